@@ -1,0 +1,77 @@
+// Bench measures the probe against its peers, as whole processes in the same
+// run, and checks the totals of every run. See docs/performance.md.
+package main
+
+import (
+	"flag"
+	"fmt"
+	"log"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+)
+
+// settings are the flags that the benchmarks share.
+type settings struct {
+	probe string
+	dir   string // scratch space, removed at the end
+	runs  int
+	scale float64
+	only  string
+}
+
+var benchmarks = map[string]func(*settings) error{
+	"files": raceFiles,
+}
+
+func main() {
+	log.SetFlags(0)
+	var s settings
+	flag.StringVar(&s.probe, "probe", "./probe", "the binary to measure")
+	flag.StringVar(&s.dir, "dir", os.TempDir(), "where to put captures and output (needs 3 GB)")
+	flag.IntVar(&s.runs, "runs", 5, "runs of each program")
+	flag.Float64Var(&s.scale, "scale", 1, "multiply the packet counts by this")
+	flag.StringVar(&s.only, "only", "", "run only these workloads, separated by commas")
+	flag.Parse()
+	benchmark := benchmarks[flag.Arg(0)]
+	if benchmark == nil || s.runs < 1 {
+		log.Fatalf("usage: bench [flags] %s", strings.Join(slices.Sorted(maps.Keys(benchmarks)), "|"))
+	}
+	if err := s.run(benchmark); err != nil {
+		log.Fatal("bench: ", err)
+	}
+}
+
+func (s *settings) run(benchmark func(*settings) error) (err error) {
+	if s.dir, err = os.MkdirTemp(s.dir, "probe-bench-"); err != nil {
+		return err
+	}
+	defer func() { _ = os.RemoveAll(s.dir) }()
+	if _, err := execute(s.probe, "keygen", "--key", s.path("key"), "--cert", s.path("cert")); err != nil {
+		return err
+	}
+	fmt.Println(machine())
+	return benchmark(s)
+}
+
+func (s *settings) path(name string) string { return filepath.Join(s.dir, name) }
+
+func (s *settings) wants(workload string) bool {
+	return s.only == "" || slices.Contains(strings.Split(s.only, ","), workload)
+}
+
+// freshOutput returns an empty folder for a run's output.
+func (s *settings) freshOutput() (string, error) {
+	out := s.path("out")
+	if err := os.RemoveAll(out); err != nil {
+		return "", err
+	}
+	return out, os.Mkdir(out, 0o750)
+}
+
+// signing returns the flags with which the probe signs.
+func (s *settings) signing() []string {
+	return []string{"--key", s.path("key"), "--cert", s.path("cert")}
+}

@@ -1,0 +1,70 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"flowprobe/internal/osfile"
+	"flowprobe/internal/traffic"
+)
+
+func demoCommand() *cobra.Command {
+	var dir string
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Meter, sign, verify and show generated traffic",
+		Example: `  probe demo
+  probe demo --out-dir demo`,
+		Args: cobra.NoArgs,
+		RunE: action(func(ctx context.Context, _ []string) error { return demo(ctx, dir) }),
+	}
+	cmd.Flags().StringVar(&dir, "out-dir", "", "put the files in `DIR` (default: a new temporary folder)")
+	return cmd
+}
+
+func demo(ctx context.Context, dir string) (err error) {
+	if dir == "" {
+		dir, err = os.MkdirTemp("", "probe-demo-")
+	} else {
+		err = os.MkdirAll(dir, 0o750)
+	}
+	if err != nil {
+		return err
+	}
+	// A second demo in the same folder gets names of its own.
+	base := filepath.Join(dir, "demo")
+	for n := 2; osfile.Exists(base + ".pcap"); n++ {
+		base = filepath.Join(dir, fmt.Sprint("demo", n))
+	}
+	trace, key, cert, flows := base+".pcap", base+".key", base+".crt", base+".ipfix"
+	if err := osfile.Write(trace, traffic.Pcap(traffic.Demo(time.Now().Add(-time.Minute))), 0o644, false); err != nil {
+		return err
+	}
+	say(os.Stdout, "Generated some traffic in ", trace, ".")
+	for _, step := range [][]string{
+		{"keygen", "--key", key, "--cert", cert, "--name", "demo"},
+		{"run", "-r", trace, "-w", flows, "--key", key, "--cert", cert},
+		{"verify", "--ca", cert, flows},
+		{"dump", flows},
+	} {
+		say(os.Stdout, "\n$ probe ", strings.Join(step, " "))
+		root := newRoot()
+		root.SetArgs(step)
+		if err := root.ExecuteContext(ctx); err != nil {
+			return err
+		}
+	}
+	self := os.Args[0]
+	say(os.Stdout, "\nTry next:",
+		"\n  ", self, " dump --format json ", flows,
+		"\n  openssl cms -verify -binary -inform DER -in ", flows, ".p7s -content ", flows, " -CAfile ", cert, " -out /dev/null",
+		"\n  ", self, " run -r YOUR.pcap -w flows.ipfix",
+		"\n  sudo ", self, " run -i eth1 --out-dir flows")
+	return nil
+}

@@ -1,0 +1,129 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"flowprobe/internal/capture"
+	"flowprobe/internal/filewriter"
+	"flowprobe/internal/meter"
+	"flowprobe/internal/osfile"
+	"flowprobe/internal/sink"
+)
+
+func runCommand() *cobra.Command {
+	var o runOptions
+	cmd := &cobra.Command{
+		Use:   "run (-i IFACE | -r FILE) [-w FILE | --out-dir DIR] [--export URL]",
+		Short: "Meter an interface or a capture file",
+		Example: `  probe run -i eth1 --out-dir flows
+  probe run -i eth1 --export udp://collector.example:4739
+  probe run -r trace.pcap -w flows.ipfix`,
+		Args: cobra.NoArgs,
+		RunE: action(func(ctx context.Context, _ []string) error { return o.run(ctx) }),
+	}
+	o.register(cmd.Flags())
+	return cmd
+}
+
+func (o *runOptions) run(ctx context.Context) error {
+	if err := o.check(); err != nil {
+		return err
+	}
+	ctx, stop := untilSignal(ctx)
+	defer stop()
+	in, err := o.openInput(ctx)
+	if err != nil {
+		return err
+	}
+	defer in.Close()
+	o.meter.Live = len(o.files) == 0
+	m, err := meter.New(o.meter, in.Sources())
+	if err != nil {
+		return err
+	}
+	defer m.Close()
+	sinks, err := o.openSinks()
+	if err != nil {
+		return err
+	}
+	outlets := make([]meter.Sink, len(sinks))
+	for i, s := range sinks {
+		outlets[i] = s
+	}
+	if o.meter.Live {
+		slog.Info("capturing", "interface", o.iface)
+	}
+	began := time.Now()
+	stats, err := m.Run(ctx, outlets)
+	for _, damage := range in.Damage() {
+		slog.Warn("damaged input: the frames before it are metered", "error", damage)
+	}
+	lost := o.summarize(&stats, sinks, time.Since(began))
+	switch {
+	case err != nil:
+		return err
+	case lost && !o.meter.Live:
+		return errFailed
+	case len(in.Damage()) > 0:
+		return errDamaged
+	}
+	return nil
+}
+
+// input is where a run's frames come from.
+type input interface {
+	Sources() []capture.Source // one for each worker
+	Damage() []error
+	Close()
+}
+
+func (o *runOptions) openInput(ctx context.Context) (input, error) {
+	if len(o.files) > 0 {
+		return capture.OpenFiles(ctx, o.files)
+	}
+	return capture.OpenSocket(o.iface)
+}
+
+func (o *runOptions) openSinks() (sinks []sink.Sink, err error) {
+	add := func(s sink.Sink, failure error) {
+		if err = failure; err == nil {
+			sinks = append(sinks, s)
+		}
+	}
+	for _, url := range o.exports {
+		if err == nil {
+			add(sink.NewExport(url, o.records))
+		}
+	}
+	if err == nil && o.write+o.outDir != "" {
+		add(o.openFile())
+	}
+	if err != nil {
+		for _, s := range sinks {
+			s.Discard()
+		}
+	}
+	return sinks, err
+}
+
+func (o *runOptions) openFile() (sink.Sink, error) {
+	path := o.write
+	if o.outDir != "" {
+		if err := os.MkdirAll(o.outDir, 0o750); err != nil {
+			return nil, fmt.Errorf("create %s: %w", o.outDir, osfile.Cause(err))
+		}
+		path = filepath.Join(o.outDir, time.Now().UTC().Format("flows-20060102T150405.000Z.ipfix"))
+	}
+	id, err := o.signing.load()
+	if err != nil {
+		return nil, err
+	}
+	return sink.NewFile(path, filewriter.Options{Identity: id, Overwrite: o.force}, o.records)
+}

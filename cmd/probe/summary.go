@@ -1,0 +1,58 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"time"
+
+	"flowprobe/internal/display"
+	"flowprobe/internal/flow"
+	"flowprobe/internal/meter"
+	"flowprobe/internal/packet"
+	"flowprobe/internal/sink"
+)
+
+// summarize accounts for every frame and record, and reports whether a sink
+// lost any.
+func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.Duration) (lost bool) {
+	line := func(topic string, text ...string) {
+		say(os.Stderr, fmt.Sprintf("%-9s", topic), strings.Join(text, ""))
+	}
+	var fates, reasons []string
+	for fate, n := range stats.Fates {
+		if n > 0 || packet.Fate(fate) == packet.Metered {
+			fates = append(fates, display.Count(n)+" "+packet.Fate(fate).String())
+		}
+	}
+	line("frames", display.Count(stats.Received), " received = ", strings.Join(fates, " + "))
+	if o.meter.Live {
+		line("kernel", display.Count(stats.KernelDrops), " dropped")
+	}
+	if stats.LabelsCut > 0 {
+		line("labels", display.Counted(stats.LabelsCut, "packet"), fmt.Sprintf(" had more than the %d that are listed", flow.MaxLabels))
+	}
+	for reason, n := range stats.Ended {
+		if n > 0 {
+			reasons = append(reasons, display.Count(n)+" "+flow.EndReason(reason).String())
+		}
+	}
+	line("records", strings.TrimSuffix(display.Count(stats.Records())+" made = "+strings.Join(reasons, " + "), " = "))
+	for _, s := range sinks {
+		r := s.Report()
+		text := fmt.Sprintf("%s: %s delivered, %s lost", r.Name, display.Counted(r.Delivered.Records, "record"), display.Count(r.Lost.Records))
+		if r.Lost.Records > 0 {
+			cause := "its queue was full: raise --queue"
+			if r.Cause != nil {
+				cause = r.Cause.Error()
+			}
+			text, lost = fmt.Sprintf("%s with %s (%s)", text, display.Counted(r.Lost.Packets, "packet"), cause), true
+		}
+		line("output", text)
+	}
+	if o.signing.cert != "" {
+		line("signer", o.signing.cert)
+	}
+	line("time", took.Round(time.Millisecond).String())
+	return lost
+}

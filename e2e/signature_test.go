@@ -1,0 +1,91 @@
+package e2e_test
+
+import (
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	. "flowprobe/internal/testenv"
+)
+
+func opensslVerify(t *testing.T, status int, flows, ca string) {
+	t.Helper()
+	exits(t, status, "openssl", "cms", "-verify", "-binary", "-inform", "DER", "-in", flows+".p7s", "-content", flows, "-CAfile", ca, "-out", os.DevNull)
+}
+
+func keygen(t *testing.T, flags ...string) (key, cert string) {
+	key, cert = temp(t, "k.key"), temp(t, "k.crt")
+	run(t, probe, append([]string{"keygen", "--key", key, "--cert", cert}, flags...)...)
+	return key, cert
+}
+
+func TestOpenSSLAndProbeAcceptEachOthersSignatures(t *testing.T) {
+	rsaKey, rsaCert := keygen(t, "--rsa")
+	foreignKey, foreignCert := temp(t, "o.key"), temp(t, "o.crt")
+	run(t, "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-384", "-nodes", "-subj", "/CN=o", "-keyout", foreignKey, "-out", foreignCert)
+	for key, cert := range map[string]string{key: cert, rsaKey: rsaCert, foreignKey: foreignCert} {
+		flows, _ := meter(t, demoPcap(t), "--key", key, "--cert", cert)
+		opensslVerify(t, 0, flows, cert)
+		variants := []string{"-keyid", "", "-keyid -noattr", "-keyid -nocerts", "-keyid -md sha512", "-keyid -outform PEM"}
+		if key == rsaKey {
+			variants = append(variants, "-keyopt rsa_padding_mode:pss")
+		}
+		for _, flags := range variants {
+			args := []string{"cms", "-sign", "-binary", "-outform", "DER", "-in", flows, "-signer", cert, "-inkey", key, "-out", flows + ".p7s"}
+			run(t, "openssl", append(args, strings.Fields(flags)...)...)
+			run(t, probe, "verify", "--ca", cert, flows)
+		}
+	}
+}
+
+func TestSignatureHasTheLayoutOfRFC5655(t *testing.T) {
+	flows, _ := meter(t, demoPcap(t))
+	layout := run(t, "openssl", "cms", "-cmsout", "-print", "-inform", "DER", "-in", flows+".p7s").out.String()
+	for _, want := range []string{
+		`d.signedData:\s+version: 3`, `eContentType: pkcs7-data \S+\s+eContent: <ABSENT>`, `signerInfos:\s+version: 3\s+d.subjectKeyIdentifier`,
+	} {
+		if !regexp.MustCompile(want).MatchString(layout) {
+			t.Errorf("no %s in\n%s", want, layout)
+		}
+	}
+}
+
+func TestVerifyNamesEachFailure(t *testing.T) {
+	change := func(suffix string, f func([]byte) []byte) func(string) {
+		return func(flows string) { Must(t, os.WriteFile(flows+suffix, f(Read(t, flows+suffix)), 0o600)) }
+	}
+	flipLast := func(b []byte) []byte { b[len(b)-1] ^= 1; return b }
+	// The stranger has the same name as the signer.
+	strangerKey, strangerCert := keygen(t, "--name", "test")
+	for cause, tamper := range map[string]func(string){
+		"the file was altered":      change("", flipLast),
+		"cut short":                 change("", func(b []byte) []byte { return b[:len(b)-10] }),
+		"does not match the signer": change(".p7s", flipLast),
+		"signature is damaged":      change(".p7s", func(b []byte) []byte { return b[:100] }),
+		"the signature is missing":  func(flows string) { Must(t, os.Remove(flows+".p7s")) },
+		"does not lead to a trusted o": func(flows string) {
+			run(t, probe, "run", "-r", demoPcap(t), "-w", flows, "--force", "--key", strangerKey, "--cert", strangerCert)
+		},
+	} {
+		flows, _ := meter(t, demoPcap(t))
+		tamper(flows)
+		exits(t, 1, probe, "verify", "--ca", cert, filepath.Dir(flows)).says("FAILED", flows, cause)
+	}
+}
+
+func TestFirstRunMakesAPrivateKey(t *testing.T) {
+	home, flows := t.TempDir(), temp(t, "flows.ipfix")
+	p := command(t, probe, "run", "-r", demoPcap(t), "-w", flows)
+	p.Env = []string{"HOME=" + home}
+	base := filepath.Join(home, ".local/state/flowprobe/probe")
+	p.start(nil).wait(0).says(base+".key", base+".crt")
+	run(t, probe, "verify", "--ca", base+".crt", flows)
+	for path, forbidden := range map[string]os.FileMode{base + ".key": 0o177, flows: 0o127} {
+		info, err := os.Stat(path)
+		Must(t, err)
+		Equal(t, "forbidden mode bits of "+path, info.Mode()&forbidden, 0)
+	}
+	exits(t, 1, probe, "keygen", "--key", temp(t, "new.key"), "--cert", base+".crt").says("file exists")
+}

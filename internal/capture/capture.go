@@ -1,0 +1,28 @@
+// Package capture yields batches of frames from capture files and from live
+// interfaces.
+package capture
+
+import (
+	"time"
+
+	"flowprobe/internal/packet"
+)
+
+// patience is the longest that Read waits for a frame.
+const patience = 50 * time.Millisecond
+
+// Source is a stream of frames. One goroutine owns it; only Stop may be called
+// from others.
+type Source interface {
+	// Read fills frames and returns how many. Their data is valid until the
+	// next call. It returns 0 when it has waited a moment in vain, and 0 with
+	// io.EOF at the end.
+	Read(frames []packet.Frame) (int, error)
+	// Now returns the time up to which all frames have been read. It is asked
+	// when Read had none.
+	Now() int64
+	// Drops returns the number of frames that the kernel could not deliver.
+	Drops() uint64
+	// Stop ends the stream. Frames that are already captured are still read.
+	Stop()
+}

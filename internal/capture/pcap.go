@@ -1,0 +1,115 @@
+package capture
+
+import (
+	"encoding/binary"
+	"fmt"
+	"math/bits"
+
+	"flowprobe/internal/packet"
+)
+
+const (
+	// MaxFrame is the most captured bytes of one frame in a file.
+	MaxFrame = 16 << 20
+
+	pcapMicro    = 0xa1b2c3d4
+	pcapNano     = 0xa1b23c4d
+	pcapModified = 0xa1b2cd34 // Kuznetzov's patch: longer record headers
+	pcapHeader   = 24
+)
+
+// byteOrder reads a file's integers without a call through an interface.
+type byteOrder struct{ big bool }
+
+func (o byteOrder) u16(b []byte) uint16 {
+	if o.big {
+		return binary.BigEndian.Uint16(b)
+	}
+	return binary.LittleEndian.Uint16(b)
+}
+
+func (o byteOrder) u32(b []byte) uint32 {
+	v := binary.LittleEndian.Uint32(b)
+	if o.big {
+		return bits.ReverseBytes32(v)
+	}
+	return v
+}
+
+// pcap parses the classic capture format.
+type pcap struct {
+	byteOrder
+	link   packet.Link
+	tick   int64 // nanoseconds in a unit of a timestamp's fraction
+	header int   // length of a record header
+}
+
+// detectPcap returns nil unless magic starts a pcap file.
+func detectPcap(magic []byte) *pcap {
+	for _, order := range []byteOrder{{false}, {true}} {
+		switch order.u32(magic) {
+		case pcapMicro:
+			return &pcap{byteOrder: order, tick: 1000, header: 16}
+		case pcapNano:
+			return &pcap{byteOrder: order, tick: 1, header: 16}
+		case pcapModified:
+			return &pcap{byteOrder: order, tick: 1000, header: 24}
+		}
+	}
+	return nil
+}
+
+func (p *pcap) start(s *stream) error {
+	b, err := s.peek(pcapHeader)
+	if err != nil {
+		return err
+	}
+	p.link = packet.Link(p.u32(b[20:])) // the upper half describes the FCS
+	s.discard(pcapHeader)
+	return checkLink(p.link)
+}
+
+func (p *pcap) read(s *stream, frames []packet.Frame) (int, error) {
+	if n := p.readAtHand(s, frames); n > 0 {
+		return n, nil
+	}
+	b, err := s.peek(p.header)
+	if err != nil {
+		return 0, err
+	}
+	size := p.u32(b[8:])
+	if size > MaxFrame {
+		return 0, fmt.Errorf("a frame claims %d captured bytes, and the limit is %d", size, MaxFrame)
+	}
+	if b, err = s.peek(p.header + int(size)); err != nil {
+		return 0, err
+	}
+	p.frame(&frames[0], b)
+	s.discard(int64(len(b)))
+	return 1, nil
+}
+
+// readAtHand parses the whole records of the current chunk.
+func (p *pcap) readAtHand(s *stream, frames []packet.Frame) (n int) {
+	b, used := s.atHand(), 0
+	for n < len(frames) && len(b)-used >= p.header {
+		end := used + p.header + int(p.u32(b[used+8:]))
+		if end > len(b) {
+			break
+		}
+		p.frame(&frames[n], b[used:end])
+		used = end
+		n++
+	}
+	if n > 0 {
+		s.discard(int64(used))
+	}
+	return n
+}
+
+func (p *pcap) frame(f *packet.Frame, record []byte) {
+	_ = record[15]
+	*f = packet.Frame{}
+	f.Time = int64(p.u32(record))*1e9 + int64(p.u32(record[4:]))*p.tick
+	f.Data, f.Length, f.Interface, f.Link = record[p.header:], p.u32(record[12:]), 1, p.link
+}

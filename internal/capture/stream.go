@@ -1,0 +1,137 @@
+package capture
+
+import (
+	"errors"
+	"io"
+	"time"
+)
+
+const (
+	chunkSize  = 512 << 10
+	chunkCount = 8
+)
+
+// errWait says that a stream has no bytes at the moment, as a pipe may.
+var errWait = errors.New("no data yet")
+
+type chunk struct {
+	data []byte
+	err  error // what follows the data
+}
+
+// stream reads ahead in a goroutine of its own, so that copying from the
+// kernel and decompressing run beside the worker. Records are parsed where
+// they lie; only one that straddles two chunks is copied.
+type stream struct {
+	full  chan chunk
+	spare chan []byte
+	done  chan struct{}
+	timer *time.Timer
+
+	held   []byte // the current chunk, to be given back
+	rest   []byte // its unread part
+	joined []byte // the start of a straddling record; it comes before rest
+	skip   int64  // bytes still to be discarded
+	offset int64  // of the next unread byte
+	err    error  // what follows the current chunk
+}
+
+// newStream reads from the reader that open returns, and closes it.
+func newStream(open func() (io.ReadCloser, error)) *stream {
+	s := &stream{
+		full:  make(chan chunk, chunkCount),
+		spare: make(chan []byte, chunkCount),
+		done:  make(chan struct{}),
+		timer: time.NewTimer(patience),
+	}
+	go s.readAhead(open)
+	return s
+}
+
+func (s *stream) readAhead(open func() (io.ReadCloser, error)) {
+	r, err := open()
+	if err != nil {
+		s.full <- chunk{err: err}
+		return
+	}
+	defer func() { _ = r.Close() }() // nothing was written
+	for made := 0; err == nil; {
+		if len(s.spare) == 0 && made < chunkCount {
+			s.spare <- make([]byte, chunkSize)
+			made++
+		}
+		select {
+		case buf := <-s.spare:
+			var n int
+			n, err = r.Read(buf)
+			s.full <- chunk{buf[:n], err}
+		case <-s.done:
+			return
+		}
+	}
+}
+
+func (s *stream) close() { close(s.done) }
+
+// atHand returns the bytes that can be read without invalidating earlier ones.
+func (s *stream) atHand() []byte {
+	if len(s.joined) > 0 {
+		return nil
+	}
+	return s.rest
+}
+
+// peek returns the next n bytes, and invalidates those returned before. The
+// error is io.EOF at a clean end and io.ErrUnexpectedEOF if some are missing.
+func (s *stream) peek(n int) ([]byte, error) {
+	for {
+		if len(s.joined) == 0 && len(s.rest) >= n {
+			return s.rest[:n], nil
+		}
+		if missing := n - len(s.joined); missing > 0 {
+			take := min(missing, len(s.rest))
+			s.joined, s.rest = append(s.joined, s.rest[:take]...), s.rest[take:]
+		}
+		if len(s.joined) >= n {
+			return s.joined[:n], nil
+		}
+		if err := s.nextChunk(); err != nil {
+			if errors.Is(err, io.EOF) && (len(s.joined) > 0 || s.skip > 0) {
+				err = io.ErrUnexpectedEOF
+			}
+			return nil, err
+		}
+	}
+}
+
+// discard consumes n bytes, which must include all that were peeked at.
+func (s *stream) discard(n int64) {
+	s.offset += n
+	s.skip += n - int64(len(s.joined))
+	s.joined = s.joined[:0]
+	s.applySkip()
+}
+
+func (s *stream) applySkip() {
+	n := min(s.skip, int64(len(s.rest)))
+	s.rest, s.skip = s.rest[n:], s.skip-n
+}
+
+func (s *stream) nextChunk() error {
+	if s.err != nil {
+		return s.err
+	}
+	if s.held != nil {
+		s.spare <- s.held[:chunkSize]
+		s.held = nil
+	}
+	s.timer.Reset(patience)
+	select {
+	case c := <-s.full:
+		s.held, s.rest, s.err = c.data, c.data, c.err
+		s.applySkip()
+		return nil
+	case <-s.timer.C:
+		return errWait
+	}
+}

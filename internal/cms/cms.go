@@ -1,0 +1,48 @@
+// Package cms makes and checks detached CMS signatures (RFC 5652) as
+// RFC 5655, 9.1 lays them out. It works on digests, so the content can be of
+// any size.
+package cms
+
+import (
+	"crypto"
+	_ "crypto/sha256" // registers the digests
+	_ "crypto/sha512"
+	"encoding/asn1"
+
+	tags "golang.org/x/crypto/cryptobyte/asn1"
+)
+
+// MaxSize is the largest signature that is read.
+const MaxSize = 1 << 20
+
+type oid = asn1.ObjectIdentifier
+
+var (
+	oidData          = oid{1, 2, 840, 113549, 1, 7, 1}
+	oidSignedData    = oid{1, 2, 840, 113549, 1, 7, 2}
+	oidContentType   = oid{1, 2, 840, 113549, 1, 9, 3}
+	oidMessageDigest = oid{1, 2, 840, 113549, 1, 9, 4}
+	oidSigningTime   = oid{1, 2, 840, 113549, 1, 9, 5}
+	oidRSA           = oid{1, 2, 840, 113549, 1, 1, 1}
+	oidRSAPSS        = oid{1, 2, 840, 113549, 1, 1, 10}
+)
+
+// digests are the digest algorithms that are accepted, each with the signature
+// algorithms that are built on it.
+var digests = map[crypto.Hash]struct{ id, withECDSA, withRSA oid }{
+	crypto.SHA256: {oid{2, 16, 840, 1, 101, 3, 4, 2, 1}, oid{1, 2, 840, 10045, 4, 3, 2}, oid{1, 2, 840, 113549, 1, 1, 11}},
+	crypto.SHA384: {oid{2, 16, 840, 1, 101, 3, 4, 2, 2}, oid{1, 2, 840, 10045, 4, 3, 3}, oid{1, 2, 840, 113549, 1, 1, 12}},
+	crypto.SHA512: {oid{2, 16, 840, 1, 101, 3, 4, 2, 3}, oid{1, 2, 840, 10045, 4, 3, 4}, oid{1, 2, 840, 113549, 1, 1, 13}},
+}
+
+var (
+	tagKeyID  = tags.Tag(0).ContextSpecific()
+	tagFirst  = tags.Tag(0).ContextSpecific().Constructed()
+	tagSecond = tags.Tag(1).ContextSpecific().Constructed()
+)
+
+func sum(h crypto.Hash, b []byte) []byte {
+	d := h.New()
+	d.Write(b)
+	return d.Sum(nil)
+}

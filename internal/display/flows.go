@@ -1,0 +1,96 @@
+package display
+
+import (
+	"fmt"
+	"net/netip"
+	"strconv"
+	"strings"
+	"time"
+
+	"flowprobe/internal/flow"
+	"flowprobe/internal/flowipfix"
+)
+
+// FlowColumns are the columns that FlowRow fills.
+var FlowColumns = []Column{
+	{Title: "DATE", Optional: 4},
+	{Title: "START (UTC)", Optional: 2},
+	{Title: "SECONDS", Right: true, Optional: 3},
+	{Title: "PROTO"},
+	{Title: "SOURCE"},
+	{Title: "DESTINATION"},
+	{Title: "PACKETS", Right: true},
+	{Title: "OCTETS", Right: true, Optional: 1},
+	{Title: "NOTES"},
+}
+
+// FlowRow returns the cells that describe a flow.
+func FlowRow(v *flowipfix.View) []string {
+	date, start, seconds := "-", "-", "-"
+	if !v.Start.IsZero() {
+		date, start = v.Start.Format(time.DateOnly), v.Start.Format("15:04:05.000")
+		seconds = strconv.FormatFloat(v.End.Sub(v.Start).Seconds(), 'f', 3, 64)
+	}
+	return []string{
+		date, start, seconds, flow.ProtocolName(v.Protocol),
+		endpoint(v, v.SrcAddr(), v.SrcPort), endpoint(v, v.DstAddr(), v.DstPort),
+		Count(v.Packets), Count(v.Octets), notes(v),
+	}
+}
+
+func endpoint(v *flowipfix.View, addr netip.Addr, port uint16) string {
+	switch {
+	case v.Version == 0:
+		return "-"
+	case v.HasPorts():
+		return netip.AddrPortFrom(addr, port).String()
+	}
+	return addr.String()
+}
+
+func notes(v *flowipfix.View) string {
+	var notes []string
+	list := func(name string, n int, member func(int) uint32) {
+		members := make([]string, n)
+		for i := range members {
+			members[i] = strconv.FormatUint(uint64(member(i)), 10)
+		}
+		if n > 0 {
+			notes = append(notes, name+" "+strings.Join(members, ","))
+		}
+	}
+	if v.TCPFlags != 0 {
+		notes = append(notes, tcpFlags(v.TCPFlags))
+	}
+	if v.IsICMP() {
+		notes = append(notes, fmt.Sprintf("type %d/%d", v.DstPort>>8, v.DstPort&0xff))
+	}
+	list("vlan", int(v.VLANCount), func(i int) uint32 { return uint32(v.VLANs[i]) })
+	list("mpls", int(v.LabelCount), v.Label)
+	return strings.Join(notes, " ")
+}
+
+func tcpFlags(flags uint8) (letters string) {
+	for bit, letter := range "FSRPAUEC" {
+		if flags>>bit&1 != 0 {
+			letters += string(letter)
+		}
+	}
+	return letters
+}
+
+// Count writes n with its thousands set apart.
+func Count(n uint64) string {
+	if n < 1000 {
+		return strconv.FormatUint(n, 10)
+	}
+	return fmt.Sprintf("%s,%03d", Count(n/1000), n%1000)
+}
+
+// Counted writes n and a noun, in the plural unless n is 1.
+func Counted(n uint64, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return Count(n) + " " + noun
+}

@@ -1,0 +1,43 @@
+// Package filereader reads and verifies IPFIX files (RFC 5655).
+package filereader
+
+import (
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"flowprobe/internal/osfile"
+)
+
+const signatureSuffix = ".p7s"
+
+// Expand replaces each folder among paths by the flow files in and below it,
+// in the order of their names.
+func Expand(paths []string) (files []string, err error) {
+	for _, path := range paths {
+		if info, err := os.Stat(path); path == "-" || err != nil || !info.IsDir() {
+			files = append(files, path) // whoever opens it reports any error
+			continue
+		}
+		before := len(files)
+		// The separator makes the walk follow a link to a folder.
+		err := filepath.WalkDir(path+string(filepath.Separator), func(name string, entry fs.DirEntry, err error) error {
+			if err != nil {
+				return fmt.Errorf("read %s: %w", name, osfile.Cause(err))
+			}
+			if !entry.IsDir() && strings.HasSuffix(name, ".ipfix") {
+				files = append(files, name)
+			}
+			return nil
+		})
+		if err != nil {
+			return nil, err
+		}
+		if len(files) == before {
+			return nil, fmt.Errorf("read %s: it holds no flow files", path)
+		}
+	}
+	return files, nil
+}

@@ -1,0 +1,78 @@
+// Package flow defines the values that travel from the decoder to the sinks:
+// the flow key, a decoded packet and an expired flow. None holds a pointer, so
+// tables of them are invisible to the garbage collector.
+package flow
+
+import "net/netip"
+
+// Limits of a key.
+const (
+	MaxVLANs  = 3  // further tags are skipped
+	MaxLabels = 16 // further labels are skipped, and the cut is counted
+	TopLabels = 3  // labels inside Key; the others are in DeepLabels
+)
+
+// Tuple is the innermost 5-tuple of a packet.
+type Tuple struct {
+	Src, Dst [16]byte // IPv4 takes the first four octets
+	SrcPort  uint16
+	DstPort  uint16 // for ICMP and ICMPv6: type<<8 | code
+	Protocol uint8
+	Version  uint8 // 4 or 6
+}
+
+// Key is the flow key. It fills one cache line and has no padding, so it can
+// be hashed and compared as eight words.
+type Key struct {
+	Tuple
+	VLANCount  uint8
+	LabelCount uint8
+	Ingress    uint32
+	TunnelID   uint32
+	VLANs      [MaxVLANs]uint16 // outermost first
+	Tunnel     Tunnel
+	Outbound   bool
+	Labels     uint64 // the top label values, 20 bits each, from bit 0 up
+}
+
+// Tunnel says what kind of identifier Key.TunnelID is.
+type Tunnel uint8
+
+// The kinds of tunnel identifier.
+const (
+	NoTunnelID Tunnel = iota
+	GREKey
+	VNI
+	TEID
+	ERSPANSession
+)
+
+// SrcAddr returns the source address.
+func (t *Tuple) SrcAddr() netip.Addr { return t.addr(&t.Src) }
+
+// DstAddr returns the destination address.
+func (t *Tuple) DstAddr() netip.Addr { return t.addr(&t.Dst) }
+
+func (t *Tuple) addr(a *[16]byte) netip.Addr {
+	if t.Version == 4 {
+		return netip.AddrFrom4([4]byte(a[:4]))
+	}
+	return netip.AddrFrom16(*a)
+}
+
+// Reverse returns the key of the packets that answer those of k.
+func (k Key) Reverse() Key {
+	k.Src, k.Dst = k.Dst, k.Src
+	if !k.IsICMP() {
+		k.SrcPort, k.DstPort = k.DstPort, k.SrcPort
+		return k
+	}
+	request, reply := uint16(8<<8), uint16(0)
+	if k.Version == 6 {
+		request, reply = 128<<8, 129<<8
+	}
+	if k.DstPort == request || k.DstPort == reply {
+		k.DstPort ^= request ^ reply
+	}
+	return k
+}

@@ -1,0 +1,52 @@
+package flow
+
+// Section is an MPLS label stack entry without its TTL: 20 bits of label,
+// 3 of traffic class and the bottom-of-stack bit.
+type Section [3]byte
+
+// Label returns the label value.
+func (s Section) Label() uint32 { return uint32(s[0])<<12 | uint32(s[1])<<4 | uint32(s[2])>>4 }
+
+// DeepLabels holds the entries below the top three. Their label values are
+// part of the flow key.
+type DeepLabels [MaxLabels - TopLabels]Section
+
+// LabelBits holds the traffic class and bottom-of-stack bits of the top
+// labels, four bits each. They are reported, but are no part of the key.
+type LabelBits uint16
+
+// PushLabel adds s below the packet's other labels. It reports false if the
+// stack is full.
+func (p *Packet) PushLabel(s Section) bool {
+	switch n := p.LabelCount; {
+	case n < TopLabels:
+		p.Labels |= uint64(s.Label()) << (20 * n)
+		p.LabelBits |= LabelBits(s[2]&0xf) << (4 * n)
+	case n < MaxLabels:
+		p.Deep[n-TopLabels] = s
+	default:
+		return false
+	}
+	p.LabelCount++
+	return true
+}
+
+// TopLabel returns the value of label i, for i below TopLabels.
+func (k *Key) TopLabel(i int) uint32 { return uint32(k.Labels>>(20*i)) & 0xfffff }
+
+// Section returns entry i of the label stack of r, a record of b.
+func (b *Batch) Section(r *Record, i int) Section {
+	if i >= TopLabels {
+		return b.Deep[r.DeepAt][i-TopLabels]
+	}
+	v := r.TopLabel(i)<<4 | uint32(r.LabelBits>>(4*i)&0xf)
+	return Section{byte(v >> 16), byte(v >> 8), byte(v)}
+}
+
+// Label returns the value of label i of the packet.
+func (p *Packet) Label(i int) uint32 {
+	if i < TopLabels {
+		return p.TopLabel(i)
+	}
+	return p.Deep[i-TopLabels].Label()
+}

@@ -1,0 +1,120 @@
+package flow
+
+// TCP flags that the flow cache acts on.
+const (
+	FIN = 0x01
+	SYN = 0x02
+	RST = 0x04
+	ACK = 0x10
+)
+
+// MACs holds the destination and then the source address of an Ethernet
+// header. It is zero where the link has none.
+type MACs [12]byte
+
+// Packet is one decoded packet.
+type Packet struct {
+	Key
+	Facts
+	Deep DeepLabels // only the first LabelCount-TopLabels entries are set
+}
+
+// Facts is what a packet adds to its flow.
+type Facts struct {
+	Time      int64 // nanoseconds since 1970
+	Octets    uint32
+	Count     uint32 // 1, or the segments of a packet that offload merged
+	MACs      MACs
+	LabelBits LabelBits
+	TCPFlags  uint8
+	TOS       uint8
+	TTL       uint8
+}
+
+// Counters sums up the packets of one direction of a flow.
+type Counters struct {
+	Packets, Octets uint64
+	Start, End      int64 // nanoseconds since 1970
+	MACs            MACs  // of the first packet
+	TCPFlags        uint8 // of any packet
+	TOS             uint8 // of the first packet
+	MinTTL, MaxTTL  uint8
+}
+
+// EndReason is a value of the flowEndReason element.
+type EndReason uint8
+
+// The reasons for which a record leaves the cache.
+const (
+	IdleTimeout EndReason = iota + 1
+	ActiveTimeout
+	EndOfFlow
+	ForcedEnd
+	LackOfResources
+	EndReasons // one more than the highest reason
+)
+
+func (r EndReason) String() string {
+	return [...]string{"", "idle timeout", "active timeout", "TCP end", "end of run", "cache full"}[r]
+}
+
+// Record is an expired flow. Its rare and bulky parts are in its Batch.
+type Record struct {
+	Key
+	Counters
+	LabelBits LabelBits
+	DeepAt    uint16 // index into Batch.Deep, if LabelCount > TopLabels
+	Reason    EndReason
+}
+
+// BatchSize is the most records in a Batch.
+const BatchSize = 1024
+
+// Batch is the unit in which records change hands.
+type Batch struct {
+	Records []Record
+	Deep    []DeepLabels
+}
+
+// NewBatch returns an empty batch that never needs to grow.
+func NewBatch() Batch {
+	return Batch{
+		Records: make([]Record, 0, BatchSize),
+		Deep:    make([]DeepLabels, 0, BatchSize),
+	}
+}
+
+// Full reports whether another record might not fit.
+func (b *Batch) Full() bool { return len(b.Records) == BatchSize }
+
+// Reset empties b.
+func (b *Batch) Reset() { b.CopyFrom(&Batch{}) }
+
+// CopyFrom makes b a copy of src.
+func (b *Batch) CopyFrom(src *Batch) {
+	b.Records = append(b.Records[:0], src.Records...)
+	b.Deep = append(b.Deep[:0], src.Deep...)
+}
+
+// Tally returns what r, a record of b, stands for.
+func (b *Batch) Tally(r *Record) Tally {
+	return Tally{Records: 1, Packets: r.Packets, Octets: r.Octets}
+}
+
+// Total returns what all records of b stand for.
+func (b *Batch) Total() (t Tally) {
+	for i := range b.Records {
+		t.Add(b.Tally(&b.Records[i]))
+	}
+	return t
+}
+
+// Tally counts flow records and the traffic in them.
+type Tally struct{ Records, Packets, Octets uint64 }
+
+// Add adds o to t.
+func (t *Tally) Add(o Tally) {
+	t.Records += o.Records
+	t.Packets += o.Packets
+	t.Octets += o.Octets
+}

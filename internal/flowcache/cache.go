@@ -1,0 +1,215 @@
+// Package flowcache counts packets into flows and expires them.
+//
+// A Cache is one shard, owned by one goroutine: it has no locks, and after New
+// it allocates nothing. Entries lie in one array that is used from the front,
+// and a separate index finds them by hash.
+package flowcache
+
+import (
+	"slices"
+	"time"
+
+	"flowprobe/internal/flow"
+)
+
+// MaxFlows is the largest Config.MaxFlows.
+const MaxFlows = 1 << 28
+
+const (
+	// stride is how many packets go through each stage before the next stage
+	// starts, so that their cache misses overlap.
+	stride = 64
+	// none is no entry. Entry 0 is never used, and equals no key.
+	none = 0
+)
+
+// Config sizes a cache and sets its timeouts, which must be positive.
+type Config struct {
+	MaxFlows      int
+	ActiveTimeout time.Duration
+	IdleTimeout   time.Duration
+}
+
+// entry is a flow in the cache: a line of key and a line of counters.
+type entry struct {
+	flow.Key
+	flow.Counters
+	hash      uint32
+	link      uint32 // of a free entry: the next free one
+	_         uint32
+	labelBits flow.LabelBits
+	state     state
+	used      bool // got a packet since the eviction hand passed
+}
+
+// state holds whatever keeps a flow's packets off the quick path.
+type state uint8
+
+const (
+	empty    state = 1 << iota // no packet since it was made or last exported
+	finished                   // TCP: FIN or RST was seen
+	reset                      // TCP: RST was seen, in either direction
+)
+
+func (e *entry) free() bool { return e.Version == 0 }
+
+// Cache is one shard of the flow cache.
+type Cache struct {
+	entries []entry
+	deep    []flow.DeepLabels // by entry; touched only for long label stacks
+	index   index
+	hash    hasher
+	memory  arena
+
+	maxFlows, flows      int
+	active, idle, linger int64
+	top                  uint32 // entries from here on were never used
+	freed                uint32 // head of the list of free entries below top
+	sweep                sweep
+	hand                 uint32 // where eviction looks next
+
+	out   flow.Batch
+	emit  func(*flow.Batch)
+	ended [flow.EndReasons]uint64
+}
+
+// New returns an empty cache. It calls emit with each batch of expired flows,
+// which is valid until emit returns.
+func New(cfg Config, emit func(*flow.Batch)) (*Cache, error) {
+	c := &Cache{
+		hash:     newHasher(),
+		maxFlows: cfg.MaxFlows,
+		active:   int64(cfg.ActiveTimeout),
+		idle:     int64(cfg.IdleTimeout),
+		linger:   int64(min(cfg.IdleTimeout, Linger)),
+		top:      1,
+		out:      flow.NewBatch(),
+		emit:     emit,
+	}
+	// The spare entries let a whole stride in before anything is evicted.
+	n := 1 + cfg.MaxFlows + stride
+	c.entries = allocate[entry](&c.memory, n)
+	c.deep = allocate[flow.DeepLabels](&c.memory, n)
+	c.index = allocate[bucket](&c.memory, bucketsFor(n))
+	if err := c.memory.err; err != nil {
+		c.Close()
+		return nil, err
+	}
+	return c, nil
+}
+
+// Close releases the cache's memory. Flows still in it are not exported.
+func (c *Cache) Close() { c.memory.free() }
+
+// Len returns the number of flows in the cache.
+func (c *Cache) Len() int { return c.flows }
+
+// Update counts packets.
+func (c *Cache) Update(packets []flow.Packet) {
+	for chunk := range slices.Chunk(packets, stride) {
+		c.update(chunk)
+		c.evict()
+	}
+}
+
+func (c *Cache) update(packets []flow.Packet) {
+	var hashes, at [stride]uint32
+	for i := range packets {
+		hashes[i] = c.hash.key(&packets[i].Key, &packets[i].Deep)
+		at[i] = c.index.home(hashes[i])
+	}
+	prefetchBuckets(&c.index[0], at[:len(packets)])
+	for i := range packets {
+		at[i] = c.index[at[i]].guess(hashes[i])
+	}
+	prefetchEntries(&c.entries[0], at[:len(packets)])
+	for i := range packets {
+		p, e := &packets[i], &c.entries[at[i]]
+		if sameKey(&e.Key, &p.Key) && c.routine(e, p) {
+			e.add(p)
+			e.End = p.Time
+		} else {
+			c.count(p, hashes[i])
+		}
+	}
+}
+
+// routine reports whether p merely adds to e, as nearly all packets do.
+func (c *Cache) routine(e *entry, p *flow.Packet) bool {
+	return uint8(e.state)|p.TCPFlags&(flow.FIN|flow.RST) == 0 && p.LabelCount <= flow.TopLabels &&
+		uint64(p.Time-e.End) < uint64(c.idle) && p.Time-e.Start < c.active
+}
+
+func (e *entry) add(p *flow.Packet) {
+	e.Packets += uint64(p.Count)
+	e.Octets += uint64(p.Octets)
+	e.TCPFlags |= p.TCPFlags
+	e.MinTTL = min(e.MinTTL, p.TTL)
+	e.MaxTTL = max(e.MaxTTL, p.TTL)
+	e.used = true
+}
+
+// count handles any packet. It applies the timeouts as of the packet's time,
+// so where a record ends doesn't depend on how far the sweep has come.
+func (c *Cache) count(p *flow.Packet, hash uint32) {
+	id := c.find(&p.Key, &p.Deep, hash)
+	if id != none && c.settle(id, p) {
+		id = none
+	}
+	if id == none {
+		id = c.insert(p, hash)
+	}
+	e := &c.entries[id]
+	if e.state&empty != 0 {
+		e.begin(p)
+	} else {
+		e.add(p)
+		e.Start, e.End = min(e.Start, p.Time), max(e.End, p.Time)
+	}
+	if p.TCPFlags&(flow.FIN|flow.RST) != 0 {
+		c.finish(id, p)
+	}
+}
+
+func (e *entry) begin(p *flow.Packet) {
+	e.Packets, e.Octets = uint64(p.Count), uint64(p.Octets)
+	e.Start, e.End = p.Time, p.Time
+	e.MACs, e.TCPFlags, e.TOS, e.MinTTL, e.MaxTTL = p.MACs, p.TCPFlags, p.TOS, p.TTL, p.TTL
+	e.labelBits = p.LabelBits
+	e.state &^= empty
+}
+
+func (c *Cache) find(k *flow.Key, deep *flow.DeepLabels, hash uint32) uint32 {
+	for id := range c.index.candidates(hash) {
+		if sameKey(&c.entries[id].Key, k) && (k.LabelCount <= flow.TopLabels || sameDeepLabels(&c.deep[id], deep, k.LabelCount)) {
+			return id
+		}
+	}
+	return none
+}
+
+func (c *Cache) insert(p *flow.Packet, hash uint32) uint32 {
+	id := c.freed
+	if id != none {
+		c.freed = c.entries[id].link
+	} else {
+		id = c.top
+		c.top++
+	}
+	e := &c.entries[id]
+	e.Key, e.hash, e.link, e.state, e.used = p.Key, hash, none, empty, false
+	if p.LabelCount > flow.TopLabels {
+		c.deep[id] = p.Deep
+	}
+	c.index.insert(hash, id)
+	c.flows++
+	return id
+}
+
+func (c *Cache) remove(id uint32) {
+	e := &c.entries[id]
+	c.index.remove(e.hash, id)
+	e.Version, e.link = 0, c.freed
+	c.freed = id
+	c.flows--
+}

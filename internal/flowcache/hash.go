@@ -1,0 +1,50 @@
+package flowcache
+
+import (
+	"math/bits"
+	"math/rand/v2"
+
+	"flowprobe/internal/flow"
+)
+
+// hasher hashes keys by folded multiplication. Its seeds are random, so that
+// nobody on the link can aim packets at one bucket.
+type hasher [10]uint64
+
+func newHasher() (h hasher) {
+	for i := range h {
+		h[i] = rand.Uint64()
+	}
+	return h
+}
+
+func fold(a, b uint64) uint64 {
+	hi, lo := bits.Mul64(a, b)
+	return hi ^ lo
+}
+
+// key hashes k and, of a long label stack, the labels in deep.
+func (h *hasher) key(k *flow.Key, deep *flow.DeepLabels) uint32 {
+	w := words(k)
+	a := fold(w[0]^h[0], w[1]^h[1]) ^ fold(w[4]^h[4], w[5]^h[5])
+	b := fold(w[2]^h[2], w[3]^h[3]) ^ fold(w[6]^h[6], w[7]^h[7])
+	for i := flow.TopLabels; i < int(k.LabelCount); i++ {
+		a = fold(a^h[8], uint64(deep[i-flow.TopLabels].Label())^h[9])
+	}
+	return uint32(fold(a^h[8], b^h[9]) >> 16)
+}
+
+func sameKey(a, b *flow.Key) bool {
+	x, y := words(a), words(b)
+	return (x[0]^y[0])|(x[1]^y[1])|(x[2]^y[2])|(x[3]^y[3])|
+		(x[4]^y[4])|(x[5]^y[5])|(x[6]^y[6])|(x[7]^y[7]) == 0
+}
+
+func sameDeepLabels(a, b *flow.DeepLabels, labelCount uint8) bool {
+	for i := range int(labelCount) - flow.TopLabels {
+		if a[i].Label() != b[i].Label() {
+			return false
+		}
+	}
+	return true
+}

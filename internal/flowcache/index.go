@@ -1,0 +1,107 @@
+package flowcache
+
+import (
+	"iter"
+	"math/bits"
+)
+
+const (
+	bucketSlots = 6
+	lowBits     = 0x0000_0101_0101_0101 // the lowest bit of each tag
+	highBits    = lowBits << 7
+	oneSpill    = 1 << 48
+	maxSpill    = 0xffff
+)
+
+// bucket is half a cache line of the index.
+type bucket struct {
+	// The low six octets are the slots' tags: seven bits of the hash under a
+	// set high bit, or zero if the slot is free. The top 16 bits count the
+	// entries that found this bucket full and moved on. A search stops where
+	// that count is zero, so removal needs no tombstones.
+	tags  uint64
+	slots [bucketSlots]uint32
+}
+
+// index maps hashes to entry numbers. It knows no keys.
+type index []bucket
+
+// bucketsFor sizes an index so that it is at most 60% full.
+func bucketsFor(entries int) int { return entries*10/(6*bucketSlots) + 2 }
+
+func (x index) home(hash uint32) uint32 { return uint32(uint64(hash) * uint64(len(x)) >> 32) }
+
+func (x index) after(b uint32) uint32 {
+	if b++; int(b) == len(x) {
+		return 0
+	}
+	return b
+}
+
+func tag(hash uint32) uint64 { return uint64(hash&0x7f | 0x80) }
+
+// match returns the high bits of the tags that may belong to hash. It can name
+// a wrong slot too, but never a free one.
+func (b *bucket) match(hash uint32) uint64 {
+	diff := b.tags ^ tag(hash)*lowBits
+	return (diff - lowBits) &^ diff & highBits
+}
+
+func firstSlot(mask uint64) int { return bits.TrailingZeros64(mask) >> 3 }
+
+// guess returns the likeliest entry for hash in this bucket, or none.
+func (b *bucket) guess(hash uint32) uint32 {
+	if slot := firstSlot(b.match(hash)); slot < bucketSlots {
+		return b.slots[slot]
+	}
+	return none
+}
+
+// candidates yields every entry that may have been inserted under hash.
+func (x index) candidates(hash uint32) iter.Seq[uint32] {
+	return func(yield func(uint32) bool) {
+		at := x.home(hash)
+		for range x {
+			b := &x[at]
+			for m := b.match(hash); m != 0; m &= m - 1 {
+				if !yield(b.slots[firstSlot(m)]) {
+					return
+				}
+			}
+			if b.tags < oneSpill {
+				return
+			}
+			at = x.after(at)
+		}
+	}
+}
+
+func (x index) insert(hash, id uint32) {
+	for at := x.home(hash); ; at = x.after(at) {
+		b := &x[at]
+		if slot := firstSlot(^b.tags & highBits); slot < bucketSlots {
+			b.tags |= tag(hash) << (8 * slot)
+			b.slots[slot] = id
+			return
+		}
+		if b.tags/oneSpill != maxSpill { // a saturated count stays so
+			b.tags += oneSpill
+		}
+	}
+}
+
+// remove takes out id, which must have been inserted under hash.
+func (x index) remove(hash, id uint32) {
+	for at := x.home(hash); ; at = x.after(at) {
+		b := &x[at]
+		for m := b.match(hash); m != 0; m &= m - 1 {
+			if slot := firstSlot(m); b.slots[slot] == id {
+				b.tags &^= 0xff << (8 * slot)
+				return
+			}
+		}
+		if b.tags/oneSpill != maxSpill {
+			b.tags -= oneSpill
+		}
+	}
+}

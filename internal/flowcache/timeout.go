@@ -1,0 +1,99 @@
+package flowcache
+
+import (
+	"time"
+
+	"flowprobe/internal/flow"
+)
+
+// Linger is how long a closed TCP connection stays, for its last ACK and any
+// retransmission. A shorter idle timeout takes its place.
+const Linger = 2 * time.Second
+
+// lasts is the verdict on a flow that has not ended.
+const lasts flow.EndReason = 0
+
+// verdict returns the reason for which the flow's record has ended by now.
+// Distances count in both directions, since a capture's time may step back.
+func (c *Cache) verdict(id uint32, now int64) flow.EndReason {
+	e := &c.entries[id]
+	start, end := e.Start, e.End
+	quiet := max(now-end, start-now)
+	age := max(now-start, end-now)
+	idle, reason := c.idle, flow.IdleTimeout
+	if e.state&finished != 0 {
+		reason = flow.EndOfFlow
+		age -= c.linger // the active timeout must not part a FIN from its last ACK
+		if quiet >= c.linger && c.closed(id, now) {
+			idle = c.linger
+		}
+	}
+	// If both timeouts have passed, the one that passed first names the reason.
+	overIdle, overActive := quiet-idle, age-c.active
+	switch {
+	case overActive >= 0 && overActive > overIdle && e.state&empty == 0:
+		return flow.ActiveTimeout
+	case overIdle >= 0:
+		return reason
+	}
+	return lasts
+}
+
+// settle exports what has ended before p, a packet of flow id, and reports
+// whether the flow has left the cache.
+func (c *Cache) settle(id uint32, p *flow.Packet) (gone bool) {
+	if p.TCPFlags&flow.SYN != 0 && c.entries[id].state&finished != 0 {
+		c.end(id, flow.EndOfFlow) // a new connection on the same ports
+		return true
+	}
+	return c.expire(id, p.Time)
+}
+
+// expire applies the timeouts to a flow and reports whether it has left the
+// cache. The active timeout ends only the record: the flow keeps its state.
+func (c *Cache) expire(id uint32, now int64) (gone bool) {
+	reason := c.verdict(id, now)
+	if reason == flow.ActiveTimeout {
+		c.export(id, reason)
+		reason = c.verdict(id, now)
+	}
+	if reason != lasts {
+		c.end(id, reason)
+	}
+	return reason != lasts
+}
+
+// finish notes a FIN or RST. An RST ends the other direction too.
+func (c *Cache) finish(id uint32, p *flow.Packet) {
+	c.entries[id].state |= finished
+	if p.TCPFlags&flow.RST == 0 {
+		return
+	}
+	c.entries[id].state |= reset
+	if other := c.opposite(id); other != none && p.Time-c.entries[other].End < c.idle {
+		c.entries[other].state |= finished | reset
+	}
+}
+
+// closed reports whether a finished flow can expect no more packets. While the
+// other side has yet to send its FIN, this side still has to acknowledge it.
+func (c *Cache) closed(id uint32, now int64) bool {
+	if c.entries[id].state&reset != 0 {
+		return true
+	}
+	other := c.opposite(id)
+	if other == none {
+		return true
+	}
+	o := &c.entries[other]
+	return now-o.End >= c.idle || o.state&finished != 0 && now-o.End >= c.linger
+}
+
+// opposite finds the flow that runs against flow id.
+func (c *Cache) opposite(id uint32) uint32 {
+	key := c.entries[id].Reverse()
+	if other := c.find(&key, &c.deep[id], c.hash.key(&key, &c.deep[id])); other != id {
+		return other
+	}
+	return none
+}

@@ -1,0 +1,53 @@
+package flowipfix
+
+import (
+	"math"
+
+	"flowprobe/internal/flow"
+	"flowprobe/internal/ipfix"
+)
+
+// Config holds what every stream of a probe has in common.
+type Config struct {
+	Domain uint32
+}
+
+// Encoder writes the flows of one transport session. One goroutine owns it.
+type Encoder struct {
+	*ipfix.Writer
+
+	cfg        Config
+	templates  [shapes]*ipfix.Template
+	pending    flow.Tally // in the open message
+	start, end int64      // of all flows so far
+	scratch    []byte
+}
+
+// NewEncoder returns an Encoder that calls emit with each message, of at most
+// maxSize bytes, and the flows in it. The message is valid until emit returns.
+func NewEncoder(cfg Config, maxSize int, emit func(message []byte, flows flow.Tally)) *Encoder {
+	e := &Encoder{cfg: cfg, start: math.MaxInt64, end: math.MinInt64, scratch: make([]byte, 0, 512)}
+	e.Writer = ipfix.NewWriter(cfg.Domain, maxSize, func(message []byte) {
+		emit(message, e.pending)
+		e.pending = flow.Tally{}
+	})
+	return e
+}
+
+// Encode writes all records of b.
+func (e *Encoder) Encode(b *flow.Batch) {
+	for i := range b.Records {
+		e.EncodeRecord(b, &b.Records[i])
+	}
+}
+
+// EncodeRecord writes r, a record of b.
+func (e *Encoder) EncodeRecord(b *flow.Batch, r *flow.Record) {
+	s := shapeOf(r)
+	if e.templates[s] == nil {
+		e.templates[s] = s.template()
+	}
+	e.Write(e.templates[s], s.appendRecord(e.scratch, b, r))
+	e.pending.Add(b.Tally(r))
+	e.start, e.end = min(e.start, r.Start), max(e.end, r.End)
+}

@@ -1,0 +1,84 @@
+package flowipfix
+
+import (
+	"encoding/binary"
+
+	"flowprobe/internal/flow"
+	"flowprobe/internal/ipfix"
+)
+
+var be = binary.BigEndian
+
+// appendRecord encodes r, a record of batch, by the template of s.
+func (s shape) appendRecord(b []byte, batch *flow.Batch, r *flow.Record) []byte {
+	b = be.AppendUint64(b, uint64(r.Start)/1e6)
+	b = be.AppendUint64(b, uint64(r.End)/1e6)
+	b = be.AppendUint64(b, r.Packets)
+	b = be.AppendUint64(b, r.Octets)
+	ports := uint64(r.SrcPort)<<16 | uint64(r.DstPort)
+	if s.has(hasICMP) {
+		ports = 0
+	}
+	b = be.AppendUint64(b, uint64(r.Ingress)<<32|ports)
+	var direction uint8
+	if r.Outbound {
+		direction = 1
+	}
+	b = append(b, r.Protocol, r.TCPFlags, r.TOS, r.MinTTL, r.MaxTTL, direction, uint8(r.Reason))
+	if s.has(hasIPv6) {
+		b = append(append(b, r.Src[:]...), r.Dst[:]...)
+	} else {
+		b = be.AppendUint32(be.AppendUint32(b, be.Uint32(r.Src[:])), be.Uint32(r.Dst[:]))
+	}
+	if s.has(hasMACs) {
+		b = be.AppendUint32(be.AppendUint64(b, be.Uint64(r.MACs[:])), be.Uint32(r.MACs[8:]))
+	}
+	if s.has(hasICMP) {
+		b = be.AppendUint16(b, r.DstPort)
+	}
+	if r.VLANCount > 0 {
+		b = appendVLANs(b, r.VLANs[:r.VLANCount])
+	}
+	if r.LabelCount > 0 {
+		b = appendLabels(b, batch, r)
+	}
+	return b
+}
+
+func appendVLANs(b []byte, ids []uint16) []byte {
+	b = be.AppendUint16(b, ids[0])
+	if len(ids) >= 2 {
+		b = be.AppendUint16(be.AppendUint16(b, ids[0]), ids[1])
+	}
+	if len(ids) >= 3 {
+		b = appendListHeader(b, ipfix.Ordered, vlanField, len(ids), 2)
+		for _, id := range ids {
+			b = be.AppendUint16(b, id)
+		}
+	}
+	return b
+}
+
+func appendLabels(b []byte, batch *flow.Batch, r *flow.Record) []byte {
+	n := int(r.LabelCount)
+	for i := range min(n, flow.TopLabels) {
+		s := batch.Section(r, i)
+		b = append(b, s[0], s[1], s[2])
+	}
+	b = appendListHeader(b, ipfix.Ordered, labelField, n, 4)
+	for i := range n {
+		s := batch.Section(r, i)
+		b = append(b, 3, s[0], s[1], s[2])
+	}
+	return b
+}
+
+// appendListHeader starts a basicList of an IANA element, with n members that
+// take size bytes each.
+func appendListHeader(b []byte, semantic ipfix.Semantic, f ipfix.Field, n, size int) []byte {
+	if n == 1 {
+		semantic = ipfix.Undefined // RFC 6313, 5.6
+	}
+	const header = 5
+	return ipfix.AppendListHeader(ipfix.AppendLongLength(b, header+n*size), semantic, f)
+}

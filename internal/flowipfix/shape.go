@@ -1,0 +1,86 @@
+// Package flowipfix says which templates and elements describe a flow.
+//
+// The choices follow what common collectors understand: counters in elements 1
+// and 2 at full size, millisecond times, TCP flags in one octet, a protocol
+// and ports in every template, and plain elements beside each list.
+package flowipfix
+
+import (
+	"flowprobe/internal/flow"
+	"flowprobe/internal/ipfix"
+)
+
+// shape says which optional parts a record has. Each shape has one template,
+// whose id is the same in every run, so a collector that missed a restart of
+// the probe never decodes with a stale template.
+type shape uint16
+
+const (
+	hasIPv6 shape = 1 << iota
+	hasICMP
+	hasMACs
+	vlanUnit // two bits: how many VLAN ids
+	_
+	labelUnit // two bits: how many of the top labels
+	_
+	shapes
+
+	firstFlowTemplate = 1024
+)
+
+func (s shape) has(part shape) bool { return s&part != 0 }
+func (s shape) vlans() int          { return int(s / vlanUnit & 3) }
+func (s shape) labels() int         { return int(s / labelUnit & 3) }
+
+func shapeOf(r *flow.Record) shape {
+	s := shape(r.VLANCount)*vlanUnit | shape(min(r.LabelCount, flow.TopLabels))*labelUnit
+	if r.Version == 6 {
+		s |= hasIPv6
+	}
+	if r.IsICMP() {
+		s |= hasICMP
+	}
+	if r.MACs != (flow.MACs{}) {
+		s |= hasMACs
+	}
+	return s
+}
+
+var (
+	// The labels in a list carry their own length: ipfixDump misreads a list
+	// of octet arrays of fixed length.
+	labelField = ipfix.Field{ID: ipfix.MPLSTopLabelStackSection, Length: ipfix.VariableLength}
+	vlanField  = ipfix.Field{ID: ipfix.Dot1qVlanId, Length: 2}
+)
+
+// template lists the fields in the order in which appendRecord writes them.
+func (s shape) template() *ipfix.Template {
+	t := &ipfix.Template{ID: firstFlowTemplate + uint16(s)}
+	add := func(when bool, length uint16, ids ...ipfix.ElementID) {
+		for _, id := range ids {
+			if when {
+				t.Fields = append(t.Fields, ipfix.Field{ID: id, Length: length})
+			}
+		}
+	}
+	const always = true
+	add(always, 8, ipfix.FlowStartMilliseconds, ipfix.FlowEndMilliseconds)
+	add(always, 8, ipfix.PacketDeltaCount, ipfix.OctetDeltaCount)
+	add(always, 4, ipfix.IngressInterface)
+	add(always, 2, ipfix.SourceTransportPort, ipfix.DestinationTransportPort)
+	add(always, 1, ipfix.ProtocolIdentifier, ipfix.TCPControlBits, ipfix.IPClassOfService)
+	add(always, 1, ipfix.MinimumTTL, ipfix.MaximumTTL, ipfix.FlowDirection, ipfix.FlowEndReason)
+	add(!s.has(hasIPv6), 4, ipfix.SourceIPv4Address, ipfix.DestinationIPv4Address)
+	add(s.has(hasIPv6), 16, ipfix.SourceIPv6Address, ipfix.DestinationIPv6Address)
+	add(s.has(hasMACs), 6, ipfix.DestinationMacAddress, ipfix.SourceMacAddress)
+	add(s.has(hasICMP) && !s.has(hasIPv6), 2, ipfix.ICMPTypeCodeIPv4)
+	add(s.has(hasICMP) && s.has(hasIPv6), 2, ipfix.ICMPTypeCodeIPv6)
+	add(s.vlans() >= 1, 2, ipfix.VLANId)
+	add(s.vlans() >= 2, 2, ipfix.Dot1qVlanId, ipfix.Dot1qCustomerVlanId)
+	add(s.vlans() == 3, ipfix.VariableLength, ipfix.BasicList)
+	add(s.labels() >= 1, 3, ipfix.MPLSTopLabelStackSection)
+	add(s.labels() >= 2, 3, ipfix.MPLSLabelStackSection2)
+	add(s.labels() >= 3, 3, ipfix.MPLSLabelStackSection3)
+	add(s.labels() >= 1, ipfix.VariableLength, ipfix.BasicList)
+	return t
+}

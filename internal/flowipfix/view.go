@@ -1,0 +1,79 @@
+package flowipfix
+
+import (
+	"time"
+
+	"flowprobe/internal/flow"
+	"flowprobe/internal/ipfix"
+)
+
+// View is what a data record of any exporter says about its flow. What it
+// doesn't say is zero.
+type View struct {
+	flow.Packet // only Key, Deep and TCPFlags are set
+	Start, End  time.Time
+	Packets     uint64
+	Octets      uint64
+}
+
+// Viewer makes Views of the records of one session.
+type Viewer struct {
+	view View
+}
+
+// View returns the view of r, which is valid until the next call.
+func (w *Viewer) View(r *ipfix.Record) *View {
+	v := &w.view
+	*v = View{}
+	for i, f := range r.Template.Fields {
+		v.take(f.ID, r.Values[i])
+	}
+	return v
+}
+
+func (v *View) take(id ipfix.ElementID, b []byte) {
+	n := ipfix.Unsigned(b)
+	switch id {
+	case ipfix.SourceIPv4Address, ipfix.SourceIPv6Address:
+		v.takeAddress(&v.Src, b)
+	case ipfix.DestinationIPv4Address, ipfix.DestinationIPv6Address:
+		v.takeAddress(&v.Dst, b)
+	case ipfix.ProtocolIdentifier:
+		v.Protocol = uint8(n)
+	case ipfix.SourceTransportPort:
+		v.SrcPort = uint16(n)
+	case ipfix.DestinationTransportPort, ipfix.ICMPTypeCodeIPv4, ipfix.ICMPTypeCodeIPv6:
+		v.DstPort = uint16(n)
+	case ipfix.TCPControlBits:
+		v.TCPFlags = uint8(n)
+	case ipfix.PacketDeltaCount:
+		v.Packets = n
+	case ipfix.OctetDeltaCount:
+		v.Octets = n
+	case ipfix.FlowStartMilliseconds:
+		v.Start = ipfix.TypeDateTimeMilliseconds.Time(b)
+	case ipfix.FlowEndMilliseconds:
+		v.End = ipfix.TypeDateTimeMilliseconds.Time(b)
+	case ipfix.VLANId:
+		v.VLANs[0], v.VLANCount = uint16(n), 1
+	case ipfix.Dot1qCustomerVlanId:
+		v.VLANs[1], v.VLANCount = uint16(n), 2
+	case ipfix.BasicList:
+		if list, err := ipfix.ParseList(b); err == nil && list.Field.ID == labelField.ID {
+			for s := range list.Values {
+				if len(s) == 3 {
+					v.PushLabel(flow.Section(s))
+				}
+			}
+		}
+	}
+}
+
+func (v *View) takeAddress(to *[16]byte, b []byte) {
+	switch copy(to[:], b) {
+	case 4:
+		v.Version = 4
+	case 16:
+		v.Version = 6
+	}
+}

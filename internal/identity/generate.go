@@ -1,0 +1,130 @@
+package identity
+
+import (
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/rsa"
+	"crypto/sha256"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"flowprobe/internal/osfile"
+)
+
+// DefaultLifetime is how long a generated certificate is valid by default.
+const DefaultLifetime = 3650 * 24 * time.Hour
+
+// Spec says what Generate makes.
+type Spec struct {
+	KeyPath, CertPath string
+	Name              string // by default, the host's
+	RSA               bool   // RSA 3072 instead of ECDSA P-256
+	Lifetime          time.Duration
+}
+
+// Generate writes a new key and a self-signed certificate. It overwrites nothing.
+func Generate(spec Spec, now time.Time) error {
+	if spec.Name == "" {
+		host, _ := os.Hostname() // a nameless host still gets a certificate
+		spec.Name = "probe " + host
+	}
+	key, err := newKey(spec.RSA)
+	if err != nil {
+		return err
+	}
+	private, err := x509.MarshalPKCS8PrivateKey(key)
+	if err != nil {
+		return err
+	}
+	cert, err := selfSign(key, spec, now)
+	if err != nil {
+		return err
+	}
+	return writeAll([]pemFile{
+		{spec.KeyPath, "PRIVATE KEY", private, 0o600},
+		{spec.CertPath, "CERTIFICATE", cert, 0o644},
+	})
+}
+
+func newKey(useRSA bool) (crypto.Signer, error) {
+	if useRSA {
+		return rsa.GenerateKey(rand.Reader, 3072)
+	}
+	return ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+}
+
+func selfSign(key crypto.Signer, spec Spec, now time.Time) ([]byte, error) {
+	public, err := x509.MarshalPKIXPublicKey(key.Public())
+	if err != nil {
+		return nil, err
+	}
+	keyID := sha256.Sum256(public)
+	cert := &x509.Certificate{
+		Subject:               pkix.Name{CommonName: spec.Name},
+		NotBefore:             now.Add(-time.Hour), // for a verifier whose clock is behind
+		NotAfter:              now.Add(spec.Lifetime),
+		KeyUsage:              x509.KeyUsageDigitalSignature,
+		BasicConstraintsValid: true,
+		SubjectKeyId:          keyID[:20], // Go adds one by itself only for a CA
+	}
+	return x509.CreateCertificate(rand.Reader, cert, cert, key.Public(), key)
+}
+
+type pemFile struct {
+	path, kind string
+	der        []byte
+	mode       os.FileMode
+}
+
+// writeAll writes all files or none.
+func writeAll(files []pemFile) error {
+	for i, f := range files {
+		if err := osfile.Write(f.path, pem.EncodeToMemory(&pem.Block{Type: f.kind, Bytes: f.der}), f.mode, false); err != nil {
+			for _, written := range files[:i] {
+				err = errors.Join(err, os.Remove(written.path))
+			}
+			return err
+		}
+	}
+	return nil
+}
+
+// StateDir returns the folder for what the probe keeps between runs.
+func StateDir() (string, error) {
+	if dirs := filepath.SplitList(os.Getenv("STATE_DIRECTORY")); len(dirs) > 0 { // from systemd
+		return dirs[0], nil
+	}
+	if dir := os.Getenv("XDG_STATE_HOME"); filepath.IsAbs(dir) {
+		return filepath.Join(dir, "flowprobe"), nil
+	}
+	home, err := os.UserHomeDir()
+	return filepath.Join(home, ".local", "state", "flowprobe"), err
+}
+
+// InDir returns the paths of the key and certificate in dir, and makes them if
+// neither is there.
+func InDir(dir string, now time.Time) (spec Spec, made bool, err error) {
+	spec = Spec{KeyPath: filepath.Join(dir, "probe.key"), CertPath: filepath.Join(dir, "probe.crt"), Lifetime: DefaultLifetime}
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return spec, false, fmt.Errorf("create %s: %w", dir, osfile.Cause(err))
+	}
+	// Two probes that start at once must end up with the same pair.
+	if d, err := os.Open(dir); err == nil {
+		defer func() { _ = d.Close() }()
+		_ = unix.Flock(int(d.Fd()), unix.LOCK_EX) // without it, the loser gets an error below
+	}
+	if osfile.Exists(spec.KeyPath) || osfile.Exists(spec.CertPath) {
+		return spec, false, nil
+	}
+	return spec, true, Generate(spec, now)
+}

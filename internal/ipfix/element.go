@@ -1,0 +1,80 @@
+// Package ipfix is the IPFIX wire format (RFC 7011): elements, templates,
+// lists (RFC 6313) and messages. It knows no flows, files or sockets.
+package ipfix
+
+import (
+	"fmt"
+	"strings"
+	"sync"
+)
+
+// ElementID identifies an information element: the enterprise number, which is
+// 0 for IANA, above the 16 bits of the element number.
+type ElementID uint64
+
+// ReversePEN is the enterprise number of reverse elements (RFC 5103, 6.1).
+const ReversePEN = 29305
+
+// EnterpriseID returns the identifier of an enterprise's element.
+func EnterpriseID(enterprise uint32, number uint16) ElementID {
+	return ElementID(enterprise)<<16 | ElementID(number)
+}
+
+// Enterprise returns the enterprise number.
+func (id ElementID) Enterprise() uint32 { return uint32(id >> 16) }
+
+// Number returns the number within the enterprise.
+func (id ElementID) Number() uint16 { return uint16(id) }
+
+// Reverse returns the reverse counterpart of an IANA element.
+func (id ElementID) Reverse() ElementID { return EnterpriseID(ReversePEN, id.Number()) }
+
+// String returns NUMBER or ENTERPRISE/NUMBER, as in RFC 7013, 10.1.
+func (id ElementID) String() string {
+	if id.Enterprise() == 0 {
+		return fmt.Sprint(id.Number())
+	}
+	return fmt.Sprintf("%d/%d", id.Enterprise(), id.Number())
+}
+
+// Element describes an information element.
+type Element struct {
+	ID   ElementID
+	Name string
+	Type Type
+}
+
+// Model is a set of element descriptions. It always holds IANA's elements and
+// their reverse counterparts; the zero value holds only those.
+type Model struct {
+	byID   map[ElementID]Element
+	byName map[string]Element
+}
+
+var builtIn = sync.OnceValue(func() *Model {
+	m := &Model{}
+	for _, e := range iana {
+		m.put(e)
+		m.put(Element{e.ID.Reverse(), "reverse" + strings.ToUpper(e.Name[:1]) + e.Name[1:], e.Type})
+	}
+	return m
+})
+
+func (m *Model) put(e Element) {
+	if m.byID == nil {
+		m.byID, m.byName = map[ElementID]Element{}, map[string]Element{}
+	}
+	m.byID[e.ID], m.byName[e.Name] = e, e
+}
+
+// Element describes id. An unknown element is an octet array that is named
+// after its number.
+func (m *Model) Element(id ElementID) (e Element, known bool) {
+	if e, known = builtIn().byID[id]; known {
+		return e, true
+	}
+	if e, known = m.byID[id]; known {
+		return e, true
+	}
+	return Element{id, id.String(), TypeOctetArray}, false
+}

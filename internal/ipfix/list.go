@@ -1,0 +1,67 @@
+package ipfix
+
+import "errors"
+
+// Semantic says how the members of a list relate (RFC 6313, 4.4).
+type Semantic uint8
+
+// The semantics of RFC 6313.
+const (
+	NoneOf Semantic = iota
+	ExactlyOneOf
+	OneOrMoreOf
+	AllOf
+	Ordered
+	Undefined Semantic = 0xff
+)
+
+// Name returns the semantic's name, or "" if it has none.
+func (s Semantic) Name() string {
+	switch {
+	case s <= Ordered:
+		return [...]string{"noneOf", "exactlyOneOf", "oneOrMoreOf", "allOf", "ordered"}[s]
+	case s == Undefined:
+		return "undefined"
+	}
+	return ""
+}
+
+var errShortList = errors.New("a list ends in the middle of its header or of a member")
+
+// List is a basicList (RFC 6313, 4.5.1).
+type List struct {
+	Semantic Semantic
+	Field    Field
+	Content  []byte
+}
+
+// ParseList reads the value of a basicList, and checks that it holds whole members.
+func ParseList(b []byte) (l List, err error) {
+	if len(b) == 0 {
+		return l, errShortList
+	}
+	l.Semantic = Semantic(b[0])
+	var ok bool
+	if l.Field, l.Content, ok = parseField(b[1:]); !ok {
+		return l, errShortList
+	}
+	for rest := l.Content; len(rest) > 0; {
+		if _, rest, ok = cutValue(rest, l.Field.Length); !ok || l.Field.Length == 0 {
+			return l, errShortList
+		}
+	}
+	return l, nil
+}
+
+// Values yields the members of a list that ParseList returned.
+func (l *List) Values(yield func([]byte) bool) {
+	for rest := l.Content; len(rest) > 0; {
+		var v []byte
+		if v, rest, _ = cutValue(rest, l.Field.Length); !yield(v) {
+			return
+		}
+	}
+}
+
+// AppendListHeader appends what precedes the members of a basicList.
+func AppendListHeader(b []byte, s Semantic, f Field) []byte { return f.append(append(b, byte(s))) }

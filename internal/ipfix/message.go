@@ -1,0 +1,54 @@
+package ipfix
+
+import "fmt"
+
+// Facts of the message format (RFC 7011, 3.1 and 3.3).
+const (
+	Version         = 10
+	HeaderLength    = 16
+	SetHeaderLength = 4
+	MaxMessage      = 0xffff
+)
+
+// Header is a message header.
+type Header struct {
+	Length     int
+	ExportTime uint32
+	Sequence   uint32
+	Domain     uint32
+}
+
+// ParseHeader reads the header at the start of b.
+func ParseHeader(b []byte) (Header, error) {
+	if len(b) < HeaderLength {
+		return Header{}, fmt.Errorf("%d bytes are too few for a message", len(b))
+	}
+	h := Header{int(be.Uint16(b[2:])), be.Uint32(b[4:]), be.Uint32(b[8:]), be.Uint32(b[12:])}
+	if version := be.Uint16(b); version != Version {
+		return h, fmt.Errorf("the version is %d, not IPFIX's 10", version)
+	}
+	if h.Length < HeaderLength {
+		return h, fmt.Errorf("a message claims the impossible length %d", h.Length)
+	}
+	return h, nil
+}
+
+// Put writes the header to the start of b.
+func (h Header) Put(b []byte) {
+	be.PutUint32(b, Version<<16|uint32(h.Length))
+	be.PutUint32(b[4:], h.ExportTime)
+	be.PutUint32(b[8:], h.Sequence)
+	be.PutUint32(b[12:], h.Domain)
+}
+
+// CutSet takes the first set off the body of a message.
+func CutSet(body []byte) (id uint16, content, rest []byte, err error) {
+	if len(body) < SetHeaderLength {
+		return 0, nil, nil, fmt.Errorf("%d stray bytes follow the last set", len(body))
+	}
+	id, n := be.Uint16(body), int(be.Uint16(body[2:]))
+	if n < SetHeaderLength || n > len(body) {
+		return 0, nil, nil, fmt.Errorf("set %d claims %d bytes, and %d are left in its message", id, n, len(body))
+	}
+	return id, body[SetHeaderLength:n], body[n:], nil
+}

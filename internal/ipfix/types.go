@@ -1,0 +1,129 @@
+package ipfix
+
+import (
+	"encoding/binary"
+	"time"
+)
+
+// Type is an abstract data type, numbered as in IANA's registry.
+type Type uint8
+
+// The abstract data types of RFC 7012, 6313 and 9740.
+const (
+	TypeOctetArray Type = iota
+	TypeUnsigned8
+	TypeUnsigned16
+	TypeUnsigned32
+	TypeUnsigned64
+	TypeSigned8
+	TypeSigned16
+	TypeSigned32
+	TypeSigned64
+	TypeFloat32
+	TypeFloat64
+	TypeBoolean
+	TypeMACAddress
+	TypeString
+	TypeDateTimeSeconds
+	TypeDateTimeMilliseconds
+	TypeDateTimeMicroseconds
+	TypeDateTimeNanoseconds
+	TypeIPv4Address
+	TypeIPv6Address
+	TypeBasicList
+	TypeSubTemplateList
+	TypeSubTemplateMultiList
+	TypeUnsigned256
+	Types // the number of types
+)
+
+// VariableLength is the length of a field whose values carry their own.
+const VariableLength = 0xffff
+
+var types = [Types]struct {
+	name string
+	size uint16
+}{
+	{"octetArray", VariableLength},
+	{"unsigned8", 1}, {"unsigned16", 2}, {"unsigned32", 4}, {"unsigned64", 8},
+	{"signed8", 1}, {"signed16", 2}, {"signed32", 4}, {"signed64", 8},
+	{"float32", 4}, {"float64", 8}, {"boolean", 1}, {"macAddress", 6}, {"string", VariableLength},
+	{"dateTimeSeconds", 4}, {"dateTimeMilliseconds", 8}, {"dateTimeMicroseconds", 8}, {"dateTimeNanoseconds", 8},
+	{"ipv4Address", 4}, {"ipv6Address", 16},
+	{"basicList", VariableLength}, {"subTemplateList", VariableLength}, {"subTemplateMultiList", VariableLength},
+	{"unsigned256", 32},
+}
+
+func (t Type) String() string { return types[t].name }
+
+// Size returns the full length of a value, or VariableLength.
+func (t Type) Size() uint16 { return types[t].size }
+
+// IsUnsigned reports whether t is an unsigned integer of up to 64 bits.
+func (t Type) IsUnsigned() bool { return t >= TypeUnsigned8 && t <= TypeUnsigned64 }
+
+// IsSigned reports whether t is a signed integer.
+func (t Type) IsSigned() bool { return t >= TypeSigned8 && t <= TypeSigned64 }
+
+// IsTime reports whether t is one of the four time types.
+func (t Type) IsTime() bool { return t >= TypeDateTimeSeconds && t <= TypeDateTimeNanoseconds }
+
+// IsList reports whether t is one of the three list types.
+func (t Type) IsList() bool { return t >= TypeBasicList && t <= TypeSubTemplateMultiList }
+
+// Fits reports whether a value can have n octets, at full or at reduced size
+// (RFC 7011, 6.2).
+func (t Type) Fits(n int) bool {
+	size := int(t.Size())
+	if t.IsUnsigned() || t.IsSigned() || t == TypeUnsigned256 {
+		return n >= 1 && n <= size
+	}
+	return n == size || size == VariableLength || t == TypeFloat64 && n == 4
+}
+
+// Unsigned decodes an unsigned integer of up to eight octets.
+func Unsigned(b []byte) (v uint64) {
+	for _, c := range b {
+		v = v<<8 | uint64(c)
+	}
+	return v
+}
+
+// Signed decodes a signed integer of one to eight octets.
+func Signed(b []byte) int64 {
+	unused := 64 - 8*len(b)
+	return int64(Unsigned(b)<<unused) >> unused
+}
+
+// AppendUnsigned appends the lowest size octets of v.
+func AppendUnsigned(b []byte, v uint64, size int) []byte {
+	var full [8]byte
+	binary.BigEndian.PutUint64(full[:], v)
+	return append(b, full[8-size:]...)
+}
+
+// ntpEpoch is the number of seconds from 1900 to 1970.
+const ntpEpoch = 2208988800
+
+// NTP encodes nanoseconds since 1970 as dateTimeNanoseconds. The fraction is
+// rounded up, so that readers who round down get the same nanosecond.
+func NTP(nanos int64) uint64 {
+	return uint64(nanos/1e9+ntpEpoch)<<32 | (uint64(nanos%1e9)<<32+1e9-1)/1e9
+}
+
+// Time decodes a value of the time type t. NTP seconds wrap in 2036, and are
+// taken to lie between 1970 and 2106 (RFC 7011, 5.2).
+func (t Type) Time(b []byte) time.Time {
+	v := Unsigned(b)
+	switch t {
+	case TypeDateTimeSeconds:
+		return time.Unix(int64(v), 0).UTC()
+	case TypeDateTimeMilliseconds:
+		return time.Unix(int64(v/1e3), int64(v%1e3)*1e6).UTC()
+	}
+	seconds, fraction := int64(uint32(v>>32)-ntpEpoch), v&0xffffffff
+	if t == TypeDateTimeMicroseconds { // its lowest 11 bits mean nothing (6.1.9)
+		return time.Unix(seconds, int64((fraction&^0x7ff*1e6+1<<31)>>32)*1e3).UTC()
+	}
+	return time.Unix(seconds, int64((fraction*1e9+1<<31)>>32)).UTC()
+}

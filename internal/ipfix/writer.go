@@ -1,0 +1,97 @@
+package ipfix
+
+// Writer packs records into the messages of one observation domain in one
+// transport session. It puts each template before its first record, and keeps
+// the sequence number. One goroutine owns it.
+type Writer struct {
+	// Now is the export time of messages that are begun from here on.
+	Now uint32
+
+	emit    func(message []byte)
+	maxSize int
+	header  Header
+	buf     []byte // the open message, or empty
+	records uint32 // data records in it
+	set     int    // offset of its last set
+	setID   uint16 // that set's id, or 0
+
+	announced [1 << 16 / 64]uint64 // a bit for each template id
+	scratch   []byte
+}
+
+// NewWriter returns a Writer that calls emit with each message, which is valid
+// until emit returns. A message is longer than maxSize only if one record is.
+func NewWriter(domain uint32, maxSize int, emit func(message []byte)) *Writer {
+	return &Writer{emit: emit, maxSize: maxSize, header: Header{Domain: domain}}
+}
+
+// MaxRecord is the longest record that fits in a message.
+const MaxRecord = MaxMessage - HeaderLength - SetHeaderLength
+
+// Write adds a data record of up to MaxRecord bytes.
+func (w *Writer) Write(t *Template, record []byte) {
+	if w.setID != t.ID || len(w.buf)+len(record) > w.maxSize {
+		w.Announce(t)
+		w.makeRoom(t.ID, len(record))
+	}
+	w.buf = append(w.buf, record...)
+	w.records++
+}
+
+// Announce adds a template record, unless the session has that template.
+func (w *Writer) Announce(t *Template) {
+	word, bit := &w.announced[t.ID/64], uint64(1)<<(t.ID%64)
+	if *word&bit != 0 {
+		return
+	}
+	w.scratch = t.Append(w.scratch[:0])
+	w.makeRoom(t.SetID(), len(w.scratch))
+	w.buf = append(w.buf, w.scratch...)
+	*word |= bit
+}
+
+// makeRoom sees to it that n bytes can be appended to a set with the given id.
+func (w *Writer) makeRoom(setID uint16, n int) {
+	if w.setID == setID && len(w.buf)+n <= w.maxSize {
+		return
+	}
+	if len(w.buf)+SetHeaderLength+n > w.maxSize {
+		w.Flush()
+	}
+	if len(w.buf) == 0 {
+		w.header.ExportTime = w.Now
+		w.buf = append(w.buf, make([]byte, HeaderLength)...)
+	}
+	w.closeSet()
+	w.set, w.setID = len(w.buf), setID
+	w.buf = be.AppendUint32(w.buf, uint32(setID)<<16)
+}
+
+func (w *Writer) closeSet() {
+	if w.setID != 0 {
+		be.PutUint16(w.buf[w.set+2:], uint16(len(w.buf)-w.set))
+		w.setID = 0
+	}
+}
+
+// Pending reports whether a message is open.
+func (w *Writer) Pending() bool { return len(w.buf) > 0 }
+
+// Flush emits the open message, if there is one.
+func (w *Writer) Flush() {
+	if !w.Pending() {
+		return
+	}
+	w.closeSet()
+	w.header.Length = len(w.buf)
+	w.header.Put(w.buf)
+	w.emit(w.buf)
+	w.header.Sequence += w.records
+	w.buf, w.records = w.buf[:0], 0
+}
+
+// ForgetTemplates flushes, and has each template sent again before its next use.
+func (w *Writer) ForgetTemplates() {
+	w.Flush()
+	clear(w.announced[:])
+}

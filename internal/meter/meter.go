@@ -1,0 +1,112 @@
+// Package meter is the metering process: it runs a worker for each source,
+// which decodes frames and counts them in its own shard of the flow cache, and
+// it carries the expired flows to the sinks.
+package meter
+
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"flowprobe/internal/capture"
+	"flowprobe/internal/flow"
+	"flowprobe/internal/flowcache"
+	"flowprobe/internal/packet"
+)
+
+// waitingBatches is the length of a queue whose worker may wait for it.
+const waitingBatches = 16
+
+// Config sets up a Meter.
+type Config struct {
+	Cache flowcache.Config // MaxFlows is shared out among the workers
+	// Live capture never waits for a sink: each sink has a queue of
+	// QueueRecords, and loses what doesn't fit. File input waits.
+	Live         bool
+	QueueRecords int
+}
+
+// Meter is a metering process.
+type Meter struct {
+	cfg     Config
+	workers []*worker
+}
+
+// New returns a meter with a worker for each source. The caller still has to
+// close the sources, after Run.
+func New(cfg Config, sources []capture.Source) (*Meter, error) {
+	m := &Meter{cfg: cfg}
+	shard := cfg.Cache
+	shard.MaxFlows = (shard.MaxFlows + len(sources) - 1) / len(sources)
+	for _, source := range sources {
+		w := &worker{source: source, decoder: packet.NewDecoder(), wait: !cfg.Live}
+		var err error
+		if w.cache, err = flowcache.New(shard, w.emit); err != nil {
+			m.Close()
+			return nil, err
+		}
+		m.workers = append(m.workers, w)
+	}
+	return m, nil
+}
+
+// Close releases the flow cache.
+func (m *Meter) Close() {
+	for _, w := range m.workers {
+		w.cache.Close()
+	}
+}
+
+// Run meters until the sources end, ctx is cancelled or a sink fails. It then
+// exports every open flow and closes the sinks. It may be called once.
+func (m *Meter) Run(ctx context.Context, sinks []Sink) (Stats, error) {
+	ctx, abort := context.WithCancel(ctx)
+	var metering, delivering sync.WaitGroup
+	delivering.Go(func() {
+		<-ctx.Done()
+		for _, w := range m.workers {
+			w.source.Stop()
+		}
+	})
+	done := make(chan struct{})
+	outlets := make([]*outlet, len(sinks))
+	for i, sink := range sinks {
+		outlets[i] = m.connect(sink)
+		delivering.Go(func() { outlets[i].run(done, abort) })
+	}
+	errs := make([]error, len(m.workers))
+	for i, w := range m.workers {
+		metering.Go(func() {
+			if errs[i] = w.run(); errs[i] != nil {
+				abort()
+			}
+		})
+	}
+	metering.Wait()
+	close(done)
+	abort()
+	delivering.Wait()
+
+	var stats Stats
+	for _, w := range m.workers {
+		stats.add(&w.progress.Stats)
+	}
+	for _, o := range outlets {
+		errs = append(errs, o.err)
+	}
+	return stats, errors.Join(errs...)
+}
+
+// connect gives a sink a queue from each worker.
+func (m *Meter) connect(sink Sink) *outlet {
+	batches := waitingBatches
+	if m.cfg.Live {
+		batches = max(2, m.cfg.QueueRecords/flow.BatchSize/len(m.workers))
+	}
+	o := &outlet{sink: sink, latest: make([]Progress, len(m.workers)), filled: newBell()}
+	for _, w := range m.workers {
+		q := newQueue(batches, o.filled)
+		w.queues, o.queues = append(w.queues, q), append(o.queues, q)
+	}
+	return o
+}

@@ -1,0 +1,133 @@
+package meter
+
+import (
+	"context"
+	"errors"
+	"io"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"flowprobe/internal/capture"
+	"flowprobe/internal/flow"
+	"flowprobe/internal/flowcache"
+	"flowprobe/internal/packet"
+	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/traffic"
+)
+
+// endless yields frames of ever new flows, a millisecond apart, until it has
+// given limit of them or is stopped.
+type endless struct {
+	limit, given int
+	frames       [packet.BatchSize][]byte
+	stopped      atomic.Bool
+	onEnd        func()
+}
+
+func newEndless(limit int) *endless {
+	s := &endless{limit: limit, onEnd: func() {}}
+	kinds := [][]byte{
+		Ether(IP("192.0.2.1", "192.0.2.2"), UDP(1, 2), Payload(20)),
+		Ether(IP("192.0.2.1", "192.0.2.2"), TCP(1, 2, flow.RST, 0)),
+		Ether(VLAN(5), IP("2001:db8::1", "2001:db8::2"), ICMPv6(128, 0)),
+		Ether(MPLS(1, 2, 3, 4, 5), IP("192.0.2.1", "192.0.2.2"), UDP(1, 2)),
+	}
+	for i := range s.frames {
+		s.frames[i] = kinds[i%len(kinds)]
+	}
+	return s
+}
+
+func (s *endless) Read(frames []packet.Frame) (int, error) {
+	if s.given >= s.limit || s.stopped.Load() {
+		s.onEnd()
+		return 0, io.EOF
+	}
+	for i := range frames {
+		s.given++
+		frames[i] = packet.Frame{Data: s.frames[i], Time: s.Now(), Interface: uint32(s.given), Link: packet.Ethernet}
+	}
+	return len(frames), nil
+}
+
+func (s *endless) Now() int64    { return int64(s.given) * 1e6 }
+func (s *endless) Drops() uint64 { return 0 }
+func (s *endless) Stop()         { s.stopped.Store(true) }
+
+// counter is a sink that counts, after calling write.
+type counter struct {
+	write func() error
+	got   flow.Tally
+	final Progress
+}
+
+func (c *counter) Write(b *flow.Batch, _ *Progress) error {
+	c.got.Add(b.Total())
+	return c.write()
+}
+
+func (c *counter) Close(p *Progress) error {
+	c.final = *p
+	return nil
+}
+
+func newMeter(t *testing.T, live bool, sources ...capture.Source) *Meter {
+	cache := flowcache.Config{MaxFlows: 2000, ActiveTimeout: time.Minute, IdleTimeout: time.Second}
+	m, err := New(Config{Cache: cache, Live: live, QueueRecords: 4096}, sources)
+	Must(t, err)
+	t.Cleanup(m.Close)
+	return m
+}
+
+func TestFileInputWaitsForEverySink(t *testing.T) {
+	slow := &counter{write: func() error { time.Sleep(50 * time.Microsecond); return nil }}
+	fast := &counter{write: func() error { return nil }}
+	stats, err := newMeter(t, false, newEndless(6400), newEndless(6400)).Run(t.Context(), []Sink{slow, fast})
+	Must(t, err)
+	Equal(t, "frames", stats.Received, 12800)
+	for _, sink := range []*counter{slow, fast} {
+		Equal(t, "packets", sink.got.Packets, 12800)
+		Equal(t, "stats at the end", sink.final.Stats, stats)
+	}
+}
+
+func TestLiveCaptureCountsWhatAStuckSinkLoses(t *testing.T) {
+	source, released := newEndless(64000), make(chan struct{})
+	source.onEnd = func() { close(released) }
+	stuck := &counter{write: func() error { <-released; return nil }}
+	stats, err := newMeter(t, true, source).Run(t.Context(), []Sink{stuck})
+	Must(t, err)
+	Equal(t, "some were lost", stuck.final.Overflow.Records > 0, true)
+	stuck.got.Add(stuck.final.Overflow)
+	Equal(t, "records", stuck.got.Records, stats.Records())
+	Equal(t, "packets", stuck.got.Packets, 64000)
+}
+
+func TestAFailedSinkEndsTheRun(t *testing.T) {
+	broken := errors.New("broken")
+	_, err := newMeter(t, false, newEndless(1<<60)).Run(t.Context(), []Sink{&counter{write: func() error { return broken }}})
+	Equal(t, "the sink's error", errors.Is(err, broken), true)
+}
+
+func TestCancellingExportsEveryOpenFlow(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	sink := &counter{write: func() error { cancel(); return nil }}
+	stats, err := newMeter(t, false, newEndless(1<<60)).Run(ctx, []Sink{sink})
+	Must(t, err)
+	Equal(t, "packets", sink.got.Packets, stats.Received)
+}
+
+func TestThePacketPathDoesNotAllocate(t *testing.T) {
+	m := newMeter(t, true, newEndless(1<<60))
+	q, w := m.connect(nil).queues[0], m.workers[0]
+	Equal(t, "allocations", testing.AllocsPerRun(1, func() {
+		for range 1000 {
+			Must(t, w.step())
+			for q.front() != nil {
+				q.pop()
+			}
+		}
+	}), 0)
+}

@@ -1,0 +1,67 @@
+package meter
+
+import (
+	"errors"
+
+	"flowprobe/internal/flow"
+)
+
+// Sink takes expired flows. Each sink is called from a goroutine of its own.
+type Sink interface {
+	// Write takes a batch, which is valid until it returns. Batches come
+	// several times a second, empty if need be, so a sink needs no timer. An
+	// error ends the run.
+	Write(*flow.Batch, *Progress) error
+	// Close follows the last Write, also one that failed.
+	Close(*Progress) error
+}
+
+// outlet feeds one sink from the queues of all workers.
+type outlet struct {
+	sink   Sink
+	queues []*queue
+	latest []Progress // by queue
+	total  Progress
+	filled bell
+	err    error
+}
+
+// run delivers until the workers are done. It calls abort if the sink fails,
+// and then discards, so that no worker waits forever.
+func (o *outlet) run(done <-chan struct{}, abort func()) {
+	for last := false; !last; {
+		select {
+		case <-o.filled:
+		case <-done:
+			last = true
+		}
+		for o.deliver() {
+			if o.err != nil {
+				abort()
+			}
+		}
+	}
+	if err := o.sink.Close(&o.total); !errors.Is(err, o.err) {
+		o.err = errors.Join(o.err, err)
+	}
+}
+
+// deliver passes on one batch of each queue, and reports whether there was any.
+func (o *outlet) deliver() (some bool) {
+	for i, q := range o.queues {
+		p := q.front()
+		if p == nil {
+			continue
+		}
+		o.latest[i], o.total = p.progress, Progress{}
+		for j := range o.latest {
+			o.total.add(&o.latest[j])
+		}
+		if o.err == nil {
+			o.err = o.sink.Write(&p.batch, &o.total)
+		}
+		q.pop()
+		some = true
+	}
+	return some
+}

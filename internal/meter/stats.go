@@ -1,0 +1,50 @@
+package meter
+
+import (
+	"flowprobe/internal/flow"
+	"flowprobe/internal/packet"
+)
+
+// Stats counts what the workers have seen since they started.
+type Stats struct {
+	packet.Counts
+	Received    uint64 // frames read from the sources
+	KernelDrops uint64 // frames that never reached a worker
+	Ended       [flow.EndReasons]uint64
+	Flows       uint64 // in the cache now
+}
+
+// Records returns the number of flow records made.
+func (s *Stats) Records() (n uint64) {
+	for _, count := range s.Ended {
+		n += count
+	}
+	return n
+}
+
+func (s *Stats) add(o *Stats) {
+	for i := range s.Fates {
+		s.Fates[i] += o.Fates[i]
+	}
+	for i := range s.Ended {
+		s.Ended[i] += o.Ended[i]
+	}
+	s.LabelsCut += o.LabelsCut
+	s.Received += o.Received
+	s.KernelDrops += o.KernelDrops
+	s.Flows += o.Flows
+}
+
+// Progress is the state of the meter as of a batch of records. It travels
+// with the batches, so a sink's view is consistent without any locking.
+type Progress struct {
+	Now      int64 // the meter's clock, in nanoseconds since 1970
+	Stats    Stats
+	Overflow flow.Tally // records that this sink's queue had no room for
+}
+
+func (p *Progress) add(o *Progress) {
+	p.Now = max(p.Now, o.Now)
+	p.Stats.add(&o.Stats)
+	p.Overflow.Add(o.Overflow)
+}

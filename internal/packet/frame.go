@@ -1,0 +1,35 @@
+package packet
+
+// Frame is one captured frame and what its source knows about it.
+type Frame struct {
+	Data      []byte // the captured bytes; the source owns them
+	Time      int64  // nanoseconds since 1970
+	Length    uint32 // on the wire
+	Interface uint32
+	Link      Link
+	// Tagged says that the kernel took the outer VLAN tag out of Data, and
+	// VLAN is that tag's control information.
+	VLAN   uint16
+	Tagged bool
+}
+
+// Fate is what became of a frame. Each frame has exactly one.
+type Fate uint8
+
+// The fates of a frame.
+const (
+	Metered Fate = iota
+	NotIP
+	Malformed
+	Fates // the number of fates
+)
+
+func (f Fate) String() string {
+	return [Fates]string{"metered", "not IP", "malformed"}[f]
+}
+
+// Counts accounts for the frames that a decoder was given.
+type Counts struct {
+	Fates     [Fates]uint64
+	LabelsCut uint64 // packets with more than flow.MaxLabels labels
+}

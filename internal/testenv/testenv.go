@@ -1,0 +1,100 @@
+// Package testenv gives tests what they need from the machine, or skips them
+// with the reason. With PROBE_TEST_STRICT set, as in CI, it fails them instead.
+package testenv
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"testing"
+
+	"flowprobe/internal/netlab"
+)
+
+func lacking(t testing.TB, what string) {
+	t.Helper()
+	if os.Getenv("PROBE_TEST_STRICT") != "" {
+		t.Fatal("needs " + what)
+	}
+	t.Skip("needs " + what)
+}
+
+// Tools demands programs on the PATH.
+func Tools(t testing.TB, names ...string) {
+	t.Helper()
+	for _, name := range names {
+		if _, err := exec.LookPath(name); err != nil {
+			lacking(t, "the program "+name)
+		}
+	}
+}
+
+// Root demands the superuser.
+func Root(t testing.TB) {
+	t.Helper()
+	if os.Geteuid() != 0 {
+		lacking(t, "root")
+	}
+}
+
+// Project returns the project's top folder.
+func Project() string {
+	_, file, _, _ := runtime.Caller(0)
+	return filepath.Join(filepath.Dir(file), "..", "..")
+}
+
+// Shared returns the files that match pattern in ../shared, beside the project,
+// which holds public captures and specifications that are not ours to ship.
+func Shared(t testing.TB, pattern string) []string {
+	t.Helper()
+	matches, _ := filepath.Glob(filepath.Join(Project(), "..", "shared", pattern))
+	if len(matches) == 0 {
+		lacking(t, "../shared/"+pattern)
+	}
+	return matches
+}
+
+// Host returns a network namespace that lasts as long as the test.
+func Host(t testing.TB) *netlab.Host {
+	t.Helper()
+	Root(t)
+	h, err := netlab.NewHost()
+	if err != nil {
+		lacking(t, "network namespaces: "+err.Error())
+	}
+	t.Cleanup(h.Close)
+	return h
+}
+
+// Must ends the test on an error.
+func Must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// Equal fails the test unless got is want.
+func Equal[T comparable](t testing.TB, what string, got, want T) {
+	t.Helper()
+	if got != want {
+		t.Errorf("%s:\n got %+v\nwant %+v", what, got, want)
+	}
+}
+
+// Read returns a file's content.
+func Read(t testing.TB, path string) []byte {
+	t.Helper()
+	b, err := os.ReadFile(path)
+	Must(t, err)
+	return b
+}
+
+// Write stores a file in a folder that lasts as long as the test, and returns its path.
+func Write(t testing.TB, name string, content []byte) string {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), name)
+	Must(t, os.WriteFile(path, content, 0o600))
+	return path
+}

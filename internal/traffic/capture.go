@@ -1,0 +1,42 @@
+package traffic
+
+import (
+	"bytes"
+	"cmp"
+	"time"
+
+	"github.com/google/gopacket"
+	"github.com/google/gopacket/layers"
+	"github.com/google/gopacket/pcapgo"
+)
+
+// Packet is a frame in a capture.
+type Packet struct {
+	Time   time.Time
+	Data   []byte
+	Length int // on the wire; 0 stands for len(Data)
+}
+
+// Spaced stamps frames a step apart.
+func Spaced(start time.Time, step time.Duration, frames ...[]byte) []Packet {
+	packets := make([]Packet, len(frames))
+	for i, frame := range frames {
+		packets[i] = Packet{Time: start.Add(time.Duration(i) * step), Data: frame}
+	}
+	return packets
+}
+
+// Pcap returns a nanosecond pcap file of Ethernet frames.
+func Pcap(packets []Packet) []byte {
+	var file bytes.Buffer
+	w := pcapgo.NewWriterNanos(&file)
+	err := w.WriteFileHeader(1<<18, layers.LinkTypeEthernet)
+	for _, p := range packets {
+		info := gopacket.CaptureInfo{Timestamp: p.Time, CaptureLength: len(p.Data), Length: cmp.Or(p.Length, len(p.Data))}
+		err = cmp.Or(err, w.WritePacket(info, p.Data))
+	}
+	if err != nil {
+		panic(err) // a Length below the data's is a fault of the caller
+	}
+	return file.Bytes()
+}
