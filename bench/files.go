@@ -104,11 +104,7 @@ func (s *settings) race(w workload, racers []racer) ([][]sample, error) {
 
 func raceFiles(s *settings) error {
 	heading("Workload", "Program", "Wall s: median (range)", "Mpps", "CPU s", "Peak MB", "Against the faster peer")
-	for _, w := range workloads {
-		if !s.wants(w.name) {
-			continue
-		}
-		w.packets = int(float64(w.packets) * s.scale)
+	for _, w := range s.workloads() {
 		samples, err := s.race(w, racers)
 		if err != nil {
 			return err

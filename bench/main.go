@@ -23,7 +23,8 @@ type settings struct {
 }
 
 var benchmarks = map[string]func(*settings) error{
-	"files": raceFiles,
+	"files":    raceFiles,
+	"generate": generate,
 }
 
 func main() {
@@ -31,7 +32,7 @@ func main() {
 	var s settings
 	flag.StringVar(&s.probe, "probe", "./probe", "the binary to measure")
 	flag.StringVar(&s.dir, "dir", os.TempDir(), "where to put captures and output (needs 3 GB)")
-	flag.IntVar(&s.runs, "runs", 5, "runs of each program")
+	flag.IntVar(&s.runs, "runs", 3, "runs of each program")
 	flag.Float64Var(&s.scale, "scale", 1, "multiply the packet counts by this")
 	flag.StringVar(&s.only, "only", "", "run only these workloads, separated by commas")
 	flag.Parse()

@@ -71,3 +71,23 @@ func (w workload) write(path string) error {
 	}
 	return errors.Join(out.Flush(), f.Close())
 }
+
+// generate leaves the workloads in the current folder, to profile with.
+func generate(s *settings) error {
+	for _, w := range s.workloads() {
+		if err := w.write(w.name + ".pcap"); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// workloads returns the chosen workloads at the chosen scale.
+func (s *settings) workloads() (chosen []workload) {
+	for _, w := range workloads {
+		if w.packets = int(float64(w.packets) * s.scale); s.wants(w.name) {
+			chosen = append(chosen, w)
+		}
+	}
+	return chosen
+}
