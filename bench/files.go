@@ -104,7 +104,7 @@ func (s *settings) race(w workload, racers []racer) ([][]sample, error) {
 
 func raceFiles(s *settings) error {
 	heading("Workload", "Program", "Wall s: median (range)", "Mpps", "CPU s", "Peak MB", "Against the faster peer")
-	for _, w := range s.workloads() {
+	for _, w := range s.choose(workloads) {
 		samples, err := s.race(w, racers)
 		if err != nil {
 			return err

@@ -24,6 +24,7 @@ type settings struct {
 
 var benchmarks = map[string]func(*settings) error{
 	"files":    raceFiles,
+	"shapes":   compareShapes,
 	"generate": generate,
 }
 

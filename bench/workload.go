@@ -6,6 +6,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"os"
+	"slices"
 
 	"flowprobe/internal/netlab"
 	"flowprobe/internal/traffic"
@@ -74,7 +75,7 @@ func (w workload) write(path string) error {
 
 // generate leaves the workloads in the current folder, to profile with.
 func generate(s *settings) error {
-	for _, w := range s.workloads() {
+	for _, w := range s.choose(slices.Concat(workloads, slices.Concat(shapes...))) {
 		if err := w.write(w.name + ".pcap"); err != nil {
 			return err
 		}
@@ -82,8 +83,8 @@ func generate(s *settings) error {
 	return nil
 }
 
-// workloads returns the chosen workloads at the chosen scale.
-func (s *settings) workloads() (chosen []workload) {
+// choose returns the workloads that are wanted, at the wanted scale.
+func (s *settings) choose(workloads []workload) (chosen []workload) {
 	for _, w := range workloads {
 		if w.packets = int(float64(w.packets) * s.scale); s.wants(w.name) {
 			chosen = append(chosen, w)

@@ -41,7 +41,7 @@ func corpusTable(t *testing.T, capture string) string {
 func corpus(t *testing.T, name string) string { return Shared(t, "corpus/pcap/"+name)[0] }
 
 func TestPublicCapturesGiveTsharksFlows(t *testing.T) {
-	for _, tsv := range slices.Concat(Shared(t, "corpus/pcap/mixed-big*.tsv"), Shared(t, "corpus/pcap/mpls-[1v]*.tsv")) {
+	for _, tsv := range Shared(t, "corpus/pcap/*.tsv") {
 		capture := strings.TrimSuffix(tsv, ".tsv")
 		t.Run(filepath.Base(capture), func(t *testing.T) {
 			flows, _ := meter(t, capture)

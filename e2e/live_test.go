@@ -89,5 +89,5 @@ func TestFlowsLeaveOnASilentLink(t *testing.T) {
 	p := l.run("-i", "eth1", "--export", collector.url, "--idle-timeout", "200ms")
 	Must(t, wire.Send(Ether(to4, UDP(1, 2))))
 	Equal(t, "packets and reason", table(collector.await(t, 1), "packetDeltaCount", "flowEndReason"), "1 1")
-	p.stop()
+	p.stop().says("1 made = 1 idle timeout")
 }

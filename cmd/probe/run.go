@@ -63,7 +63,7 @@ func (o *runOptions) run(ctx context.Context) error {
 	began := time.Now()
 	stats, err := m.Run(ctx, outlets)
 	for _, damage := range in.Damage() {
-		slog.Warn("damaged input: the frames before it are metered", "error", damage)
+		slog.Warn("part of the input could not be read; the rest is metered", "error", damage)
 	}
 	lost := o.summarize(&stats, sinks, time.Since(began))
 	switch {

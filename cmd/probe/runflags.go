@@ -3,13 +3,18 @@ package main
 import (
 	"cmp"
 	"fmt"
+	"math"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/pflag"
 
+	"flowprobe/internal/filter"
 	"flowprobe/internal/flowcache"
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/meter"
+	"flowprobe/internal/packet"
 )
 
 // runOptions are the flags of `probe run`.
@@ -20,6 +25,8 @@ type runOptions struct {
 	outDir  string
 	exports []string
 	force   bool
+	filter  string
+	time    string
 	signing signingOptions
 	meter   meter.Config
 	records flowipfix.Config
@@ -28,7 +35,7 @@ type runOptions struct {
 func (o *runOptions) register(f *pflag.FlagSet) {
 	f.SortFlags = false
 	f.StringVarP(&o.iface, "interface", "i", "", "capture on `IFACE`")
-	f.StringArrayVarP(&o.files, "read", "r", nil, "read a pcap or pcapng `FILE`")
+	f.StringArrayVarP(&o.files, "read", "r", nil, "read a pcap or pcapng `FILE`, compressed or not; - is standard input (repeatable)")
 	f.StringVarP(&o.write, "write", "w", "", "write the flows to `FILE`")
 	f.StringVar(&o.outDir, "out-dir", "", "write the flows to files in `DIR`")
 	f.StringArrayVar(&o.exports, "export", nil, "send the flows to `URL`: udp://HOST[:PORT]")
@@ -37,6 +44,15 @@ func (o *runOptions) register(f *pflag.FlagSet) {
 	f.IntVar(&o.meter.Cache.MaxFlows, "max-flows", 1_000_000, "hold `N` flows, and export early beyond that")
 	f.DurationVar(&o.meter.Cache.ActiveTimeout, "active-timeout", time.Minute, "report a long flow this often")
 	f.DurationVar(&o.meter.Cache.IdleTimeout, "idle-timeout", 15*time.Second, "end a flow after this much silence")
+	f.BoolVar(&o.meter.Cache.Biflow, "biflow", false, "put both directions in one record (RFC 5103)")
+	decode := &o.meter.Decode
+	decode.Decap = packet.AllTunnels
+	f.Var(&decode.Decap, "decap", "tunnels to open: all, none, or some of gre,erspan,vxlan,geneve,gtp,ipip,mpls,tzsp")
+	f.Var(&decode.TunnelPorts, "tunnel-port", "look for a tunnel on this UDP port instead of its usual one (repeatable)")
+	f.StringVar(&o.filter, "filter", "", "meter only the packets that match `EXPR`, in tcpdump's words")
+	f.Uint32Var(&decode.Sample, "sample", 1, "meter one packet in `N`")
+	f.DurationVar(&decode.Dedup, "dedup", 0, "count a packet once if its copies come within this time, such as 1ms")
+	f.StringVar(&o.time, "time", "ms", "the records' time precision: `ms|ns`")
 	f.IntVar(&o.meter.QueueRecords, "queue", 256<<10, "in live capture, let `N` records wait for each output")
 	f.Uint32Var(&o.records.Domain, "domain", 1, "observation domain `ID`")
 }
@@ -44,14 +60,31 @@ func (o *runOptions) register(f *pflag.FlagSet) {
 // maxTimeout is what the flowActiveTimeout and flowIdleTimeout elements hold.
 const maxTimeout = 0xffff * time.Second
 
-func within[T int | time.Duration](flag string, v, low, high T) error {
+func within[T int | uint32 | time.Duration](flag string, v, low, high T) error {
 	if v < low || v > high {
 		return usageError(fmt.Sprintf("--%s must be from %v to %v, not %v", flag, low, high, v))
 	}
 	return nil
 }
 
-func (o *runOptions) check() error {
+// oneOf checks a flag that has few values.
+func oneOf(flag, v string, values ...string) error {
+	if slices.Contains(values, v) {
+		return nil
+	}
+	return usageError(fmt.Sprintf("--%s must be one of %s, not %q", flag, strings.Join(values, ", "), v))
+}
+
+func compileFilter(text string) (*filter.Filter, error) {
+	f, err := filter.Compile(text)
+	if err != nil {
+		return nil, exitError{exitUsage, err}
+	}
+	return f, nil
+}
+
+// check validates the flags, and completes the configuration from them.
+func (o *runOptions) check() (err error) {
 	switch {
 	case (o.iface == "") == (len(o.files) == 0):
 		return usageError("give either -i IFACE or -r FILE")
@@ -60,7 +93,13 @@ func (o *runOptions) check() error {
 	case o.write == "" && o.outDir == "" && len(o.exports) == 0:
 		return usageError("say where the flows go: -w FILE, --out-dir DIR or --export URL")
 	}
+	o.records.Sample, o.records.Nanoseconds = o.meter.Decode.Sample, o.time == "ns"
+	o.meter.Decode.Filter, err = compileFilter(o.filter)
 	return cmp.Or(
+		err,
+		oneOf("time", o.time, "ms", "ns"),
+		within("sample", o.meter.Decode.Sample, 1, math.MaxUint32),
+		within("dedup", o.meter.Decode.Dedup, 0, packet.MaxDedupWindow),
 		o.signing.check(),
 		within("max-flows", o.meter.Cache.MaxFlows, 1, flowcache.MaxFlows),
 		within("active-timeout", o.meter.Cache.ActiveTimeout, time.Millisecond, maxTimeout),

@@ -57,7 +57,7 @@ func OpenFiles(ctx context.Context, paths []string) (*Files, error) {
 		err = context.Cause(ctx)
 	}
 	// A file that is cut or damaged behind a good start is still a capture.
-	if err != nil && f.stream.offset < pcapHeader || errors.As(err, new(linkError)) {
+	if err != nil && (f.stream == nil || f.stream.offset < pcapHeader) || errors.As(err, new(linkError)) {
 		f.Close()
 		return nil, fmt.Errorf("read %s: %w", paths[0], explain(err))
 	}
@@ -90,13 +90,6 @@ func (f *Files) start() error {
 	return err
 }
 
-func openFile(path string) (io.ReadCloser, error) {
-	if path == "-" {
-		return io.NopCloser(os.Stdin), nil
-	}
-	return os.Open(path)
-}
-
 // Read implements Source.
 func (f *Files) Read(frames []packet.Frame) (n int, err error) {
 	for n == 0 {
@@ -124,6 +117,11 @@ func (f *Files) Read(frames []packet.Frame) (n int, err error) {
 func (f *Files) next() {
 	if !errors.Is(f.ended, io.EOF) {
 		f.damage = append(f.damage, fmt.Errorf("read %s: at byte %d: %w", f.paths[0], f.stream.offset, explain(f.ended)))
+	}
+	if ng, ok := f.format.(*pcapng); ok {
+		for _, link := range ng.unknown {
+			f.damage = append(f.damage, fmt.Errorf("read %s: %w, so its frames count as not IP", f.paths[0], linkError(link)))
+		}
 	}
 	f.Close()
 	f.paths, f.format, f.started, f.ended = f.paths[1:], nil, false, nil
@@ -161,14 +159,7 @@ func (f *Files) Close() {
 type linkError packet.Link
 
 func (e linkError) Error() string {
-	return fmt.Sprintf("link type %d is not supported", uint16(e))
-}
-
-func checkLink(link packet.Link) error {
-	if link.Known() {
-		return nil
-	}
-	return linkError(link)
+	return fmt.Sprintf("link type %v is not supported", packet.Link(e))
 }
 
 // Sources returns f: one worker meters files.

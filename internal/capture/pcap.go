@@ -66,7 +66,10 @@ func (p *pcap) start(s *stream) error {
 	}
 	p.link = packet.Link(p.u32(b[20:])) // the upper half describes the FCS
 	s.discard(pcapHeader)
-	return checkLink(p.link)
+	if !p.link.Known() {
+		return linkError(p.link)
+	}
+	return nil
 }
 
 func (p *pcap) read(s *stream, frames []packet.Frame) (int, error) {

@@ -6,6 +6,7 @@ import (
 	"iter"
 	"math"
 	"math/bits"
+	"slices"
 
 	"flowprobe/internal/packet"
 )
@@ -23,6 +24,7 @@ const (
 
 	maxBlock      = MaxFrame + 1<<16
 	maxInterfaces = 1 << 16
+	maxUnknown    = 8 // link types that are named
 	// maxSeconds is the year 2106, where pcap and IPFIX times end too.
 	maxSeconds = math.MaxUint32
 )
@@ -32,6 +34,7 @@ type pcapng struct {
 	byteOrder
 	interfaces []ngInterface // of the current section
 	last       int64         // simple packet blocks have no time of their own
+	unknown    []packet.Link // of frames that cannot be decoded
 }
 
 type ngInterface struct {
@@ -41,14 +44,28 @@ type ngInterface struct {
 	offset    int64  // seconds
 }
 
-// start reads up to the first interface, so that a wrong link type shows early.
+func holdsFrame(kind uint32) bool {
+	return kind == blockEnhanced || kind == blockSimple || kind == blockObsolete
+}
+
+// start reads up to the first frame, and fails if no interface so far has a
+// link type that can be decoded.
 func (p *pcapng) start(s *stream) error {
-	for len(p.interfaces) == 0 {
-		if _, err := p.block(s, &packet.Frame{}); err != nil {
+	for {
+		b, err := s.peek(12)
+		if err == nil && !holdsFrame(p.u32(b)) {
+			_, err = p.block(s, nil)
+		} else if err == nil {
+			break
+		}
+		if err != nil {
 			return err
 		}
 	}
-	return nil
+	if len(p.interfaces) == 0 || slices.ContainsFunc(p.interfaces, func(in ngInterface) bool { return in.link.Known() }) {
+		return nil
+	}
+	return linkError(p.interfaces[0].link)
 }
 
 func (p *pcapng) read(s *stream, frames []packet.Frame) (n int, err error) {
@@ -87,7 +104,7 @@ func (p *pcapng) block(s *stream, f *packet.Frame) (bool, error) {
 	if size < 12 || size%4 != 0 {
 		return false, fmt.Errorf("a block claims the impossible length %d", size)
 	}
-	if kind != blockInterface && kind != blockEnhanced && kind != blockSimple && kind != blockObsolete {
+	if kind != blockInterface && !holdsFrame(kind) {
 		s.discard(int64(size))
 		return false, nil
 	}
@@ -162,8 +179,8 @@ func (p *pcapng) frame(f *packet.Frame, kind uint32, body []byte) error {
 		return fmt.Errorf("a packet names interface %d, which is not described", id)
 	}
 	in, data := &p.interfaces[id], body[header:]
-	if !in.link.Known() {
-		return checkLink(in.link)
+	if !in.link.Known() && len(p.unknown) < maxUnknown && !slices.Contains(p.unknown, in.link) {
+		p.unknown = append(p.unknown, in.link)
 	}
 	if kind == blockSimple {
 		length = p.u32(body)

@@ -65,6 +65,12 @@ func notes(v *flowipfix.View) string {
 	if v.IsICMP() {
 		notes = append(notes, fmt.Sprintf("type %d/%d", v.DstPort>>8, v.DstPort&0xff))
 	}
+	if v.ReversePackets > 0 {
+		notes = append(notes, "reply "+Count(v.ReversePackets)+"/"+Count(v.ReverseOctets))
+	}
+	if v.Tunnel != flow.NoTunnelID {
+		notes = append(notes, fmt.Sprint(v.Tunnel, " ", v.TunnelID))
+	}
 	list("vlan", int(v.VLANCount), func(i int) uint32 { return uint32(v.VLANs[i]) })
 	list("mpls", int(v.LabelCount), v.Label)
 	return strings.Join(notes, " ")

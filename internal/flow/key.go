@@ -47,6 +47,8 @@ const (
 	ERSPANSession
 )
 
+func (t Tunnel) String() string { return [...]string{"", "gre", "vni", "teid", "erspan"}[t] }
+
 // SrcAddr returns the source address.
 func (t *Tuple) SrcAddr() netip.Addr { return t.addr(&t.Src) }
 

@@ -64,7 +64,11 @@ type Record struct {
 	Counters
 	LabelBits LabelBits
 	DeepAt    uint16 // index into Batch.Deep, if LabelCount > TopLabels
+	ReverseAt uint16 // index into Batch.Reverse, if Biflow
 	Reason    EndReason
+	// Biflow says that the responder sent packets too (RFC 5103). Start and End
+	// then span both directions.
+	Biflow bool
 }
 
 // BatchSize is the most records in a Batch.
@@ -74,6 +78,7 @@ const BatchSize = 1024
 type Batch struct {
 	Records []Record
 	Deep    []DeepLabels
+	Reverse []Counters
 }
 
 // NewBatch returns an empty batch that never needs to grow.
@@ -81,6 +86,7 @@ func NewBatch() Batch {
 	return Batch{
 		Records: make([]Record, 0, BatchSize),
 		Deep:    make([]DeepLabels, 0, BatchSize),
+		Reverse: make([]Counters, 0, BatchSize),
 	}
 }
 
@@ -94,11 +100,16 @@ func (b *Batch) Reset() { b.CopyFrom(&Batch{}) }
 func (b *Batch) CopyFrom(src *Batch) {
 	b.Records = append(b.Records[:0], src.Records...)
 	b.Deep = append(b.Deep[:0], src.Deep...)
+	b.Reverse = append(b.Reverse[:0], src.Reverse...)
 }
 
 // Tally returns what r, a record of b, stands for.
 func (b *Batch) Tally(r *Record) Tally {
-	return Tally{Records: 1, Packets: r.Packets, Octets: r.Octets}
+	t := Tally{Records: 1, Packets: r.Packets, Octets: r.Octets}
+	if r.Biflow {
+		t.Add(Tally{Packets: b.Reverse[r.ReverseAt].Packets, Octets: b.Reverse[r.ReverseAt].Octets})
+	}
+	return t
 }
 
 // Total returns what all records of b stand for.

@@ -28,6 +28,8 @@ type Config struct {
 	MaxFlows      int
 	ActiveTimeout time.Duration
 	IdleTimeout   time.Duration
+	// Biflow reports both directions in one record. They are still two flows.
+	Biflow bool
 }
 
 // entry is a flow in the cache: a line of key and a line of counters.
@@ -35,7 +37,7 @@ type entry struct {
 	flow.Key
 	flow.Counters
 	hash      uint32
-	link      uint32 // of a free entry: the next free one
+	link      uint32 // the other direction of a biflow; if free, the next free entry
 	_         uint32
 	labelBits flow.LabelBits
 	state     state
@@ -46,9 +48,11 @@ type entry struct {
 type state uint8
 
 const (
-	empty    state = 1 << iota // no packet since it was made or last exported
-	finished                   // TCP: FIN or RST was seen
-	reset                      // TCP: RST was seen, in either direction
+	empty     state = 1 << iota // no packet since it was made or last exported
+	finished                    // TCP: FIN or RST was seen
+	reset                       // TCP: RST was seen, in either direction
+	paired                      // one direction of a biflow
+	responder                   // of a biflow, or of a connection whose SYN was missed
 )
 
 func (e *entry) free() bool { return e.Version == 0 }
@@ -61,6 +65,7 @@ type Cache struct {
 	hash    hasher
 	memory  arena
 
+	biflow               bool
 	maxFlows, flows      int
 	active, idle, linger int64
 	top                  uint32 // entries from here on were never used
@@ -78,6 +83,7 @@ type Cache struct {
 func New(cfg Config, emit func(*flow.Batch)) (*Cache, error) {
 	c := &Cache{
 		hash:     newHasher(),
+		biflow:   cfg.Biflow,
 		maxFlows: cfg.MaxFlows,
 		active:   int64(cfg.ActiveTimeout),
 		idle:     int64(cfg.IdleTimeout),
@@ -157,7 +163,9 @@ func (c *Cache) count(p *flow.Packet, hash uint32) {
 		id = none
 	}
 	if id == none {
-		id = c.insert(p, hash)
+		if id = c.insert(p, hash); c.biflow {
+			c.pair(id, p)
+		}
 	}
 	e := &c.entries[id]
 	if e.state&empty != 0 {

@@ -79,8 +79,12 @@ func play(t *testing.T, cfg Config, script string) string {
 	}
 	r.Drain(now)
 	var out []string
-	for _, record := range r.records {
-		out = append(out, fmt.Sprintf("%d:%d %v", record.SrcPort, record.Packets, record.Reason))
+	for b, record := range r.records {
+		packets := fmt.Sprint(record.Packets)
+		if record.Biflow {
+			packets += fmt.Sprint("+", b.Reverse[record.ReverseAt].Packets)
+		}
+		out = append(out, fmt.Sprintf("%d:%s %v", record.SrcPort, packets, record.Reason))
 	}
 	slices.Sort(out)
 	return strings.Join(out, ", ")
@@ -101,6 +105,40 @@ func TestFlowsEndForTheRightReason(t *testing.T) {
 		"0>A 14>A 28>A 42>A 56>A 59.9>F 60>A": "1:7 TCP end",
 	} {
 		Equal(t, script, play(t, usual, script), want)
+	}
+}
+
+func TestTheInitiatorIsTheSourceOfABiflow(t *testing.T) {
+	cfg := usual
+	cfg.Biflow = true
+	for script, want := range map[string]string{
+		"0<S 0>SA 1<A":                           "2:2+1 end of run",
+		"0<SA 0>A":                               "1:1+1 end of run",
+		"0<A":                                    "2:1 end of run",
+		"0<S 10>A 20>A 30>A 40>A 50>A 60>A 61<A": "2:1+1 end of run, 2:1+5 active timeout",
+		"0<S 10>A 20>A 30>A 40>A 50>A 60>A":      "2:0+1 end of run, 2:1+5 active timeout",
+		"0>S 0<SA 1>FA 9<FA 9.1>A 9.2<S":         "1:3+2 TCP end, 2:1 end of run",
+		"0>A 1<A 20<A":                           "1:1+1 idle timeout, 2:1 end of run",
+	} {
+		Equal(t, script, play(t, cfg, script), want)
+	}
+}
+
+func TestBiflowsLoseNoCount(t *testing.T) {
+	for seed := range uint64(40) {
+		random := rand.New(rand.NewPCG(seed, 3))
+		cfg := randomConfig(random, 1+random.IntN(300))
+		cfg.Biflow = true
+		r, balance := newRig(t, cfg), map[identity]uint64{}
+		feed(r, random, true, func(p *flow.Packet) { balance[identity{p.Key, p.Deep}] += uint64(p.Octets) })
+		for b, record := range r.records {
+			id := identityOf(b, record)
+			balance[id] -= record.Octets
+			if id.Key = id.Reverse(); record.Biflow {
+				balance[id] -= b.Reverse[record.ReverseAt].Octets
+			}
+		}
+		Equal(t, fmt.Sprint("seed ", seed, ": octets missing"), slices.Max(slices.Collect(maps.Values(balance))), 0)
 	}
 }
 

@@ -34,11 +34,7 @@ func (h *hasher) key(k *flow.Key, deep *flow.DeepLabels) uint32 {
 	return uint32(fold(a^h[8], b^h[9]) >> 16)
 }
 
-func sameKey(a, b *flow.Key) bool {
-	x, y := words(a), words(b)
-	return (x[0]^y[0])|(x[1]^y[1])|(x[2]^y[2])|(x[3]^y[3])|
-		(x[4]^y[4])|(x[5]^y[5])|(x[6]^y[6])|(x[7]^y[7]) == 0
-}
+func sameKey(a, b *flow.Key) bool { return *words(a) == *words(b) }
 
 func sameDeepLabels(a, b *flow.DeepLabels, labelCount uint8) bool {
 	for i := range int(labelCount) - flow.TopLabels {

@@ -16,12 +16,11 @@ const lasts flow.EndReason = 0
 // verdict returns the reason for which the flow's record has ended by now.
 // Distances count in both directions, since a capture's time may step back.
 func (c *Cache) verdict(id uint32, now int64) flow.EndReason {
-	e := &c.entries[id]
-	start, end := e.Start, e.End
+	start, end, state := c.span(&c.entries[id])
 	quiet := max(now-end, start-now)
 	age := max(now-start, end-now)
 	idle, reason := c.idle, flow.IdleTimeout
-	if e.state&finished != 0 {
+	if state&finished != 0 {
 		reason = flow.EndOfFlow
 		age -= c.linger // the active timeout must not part a FIN from its last ACK
 		if quiet >= c.linger && c.closed(id, now) {
@@ -31,7 +30,7 @@ func (c *Cache) verdict(id uint32, now int64) flow.EndReason {
 	// If both timeouts have passed, the one that passed first names the reason.
 	overIdle, overActive := quiet-idle, age-c.active
 	switch {
-	case overActive >= 0 && overActive > overIdle && e.state&empty == 0:
+	case overActive >= 0 && overActive > overIdle && state&empty == 0:
 		return flow.ActiveTimeout
 	case overIdle >= 0:
 		return reason
@@ -42,7 +41,7 @@ func (c *Cache) verdict(id uint32, now int64) flow.EndReason {
 // settle exports what has ended before p, a packet of flow id, and reports
 // whether the flow has left the cache.
 func (c *Cache) settle(id uint32, p *flow.Packet) (gone bool) {
-	if p.TCPFlags&flow.SYN != 0 && c.entries[id].state&finished != 0 {
+	if p.TCPFlags&flow.SYN != 0 && c.state(id)&finished != 0 {
 		c.end(id, flow.EndOfFlow) // a new connection on the same ports
 		return true
 	}
@@ -78,8 +77,10 @@ func (c *Cache) finish(id uint32, p *flow.Packet) {
 // closed reports whether a finished flow can expect no more packets. While the
 // other side has yet to send its FIN, this side still has to acknowledge it.
 func (c *Cache) closed(id uint32, now int64) bool {
-	if c.entries[id].state&reset != 0 {
+	if e := &c.entries[id]; c.state(id)&reset != 0 {
 		return true
+	} else if e.state&paired != 0 {
+		return e.state&c.entries[e.link].state&finished != 0
 	}
 	other := c.opposite(id)
 	if other == none {

@@ -9,7 +9,17 @@ import (
 
 // Config holds what every stream of a probe has in common.
 type Config struct {
-	Domain uint32
+	Domain      uint32
+	Sample      uint32 // one packet in so many is metered
+	Nanoseconds bool   // instead of milliseconds
+}
+
+// precision returns the part of a shape that the configuration decides.
+func (c *Config) precision() shape {
+	if c.Nanoseconds {
+		return hasNanos
+	}
+	return 0
 }
 
 // Encoder writes the flows of one transport session. One goroutine owns it.
@@ -43,7 +53,7 @@ func (e *Encoder) Encode(b *flow.Batch) {
 
 // EncodeRecord writes r, a record of b.
 func (e *Encoder) EncodeRecord(b *flow.Batch, r *flow.Record) {
-	s := shapeOf(r)
+	s := shapeOf(r) | e.cfg.precision()
 	if e.templates[s] == nil {
 		e.templates[s] = s.template()
 	}

@@ -14,7 +14,7 @@ func (e *Encoder) Describe() {
 	// understand, and some drop flows that have no rate.
 	ipfix.NewBuilder(samplingTemplate, 1).
 		Unsigned(ipfix.ObservationDomainId, uint64(e.cfg.Domain)).
-		Unsigned(ipfix.SamplingInterval, 1).
+		Unsigned(ipfix.SamplingInterval, uint64(max(e.cfg.Sample, 1))).
 		Add(e.Writer)
 }
 
@@ -25,9 +25,13 @@ func (e *Encoder) TimeWindow(now int64) {
 	if start > end {
 		start, end = now, now
 	}
+	first, last := ipfix.MinFlowStartMilliseconds, ipfix.MaxFlowEndMilliseconds
+	if e.cfg.Nanoseconds {
+		first, last = ipfix.MinFlowStartNanoseconds, ipfix.MaxFlowEndNanoseconds
+	}
 	ipfix.NewBuilder(timeWindowTemplate, 1).
 		Unsigned(ipfix.SessionScope, 0).
-		Unsigned(ipfix.MinFlowStartMilliseconds, uint64(start)/1e6).
-		Unsigned(ipfix.MaxFlowEndMilliseconds, uint64(end)/1e6).
+		Unsigned(first, e.cfg.precision().time(start)).
+		Unsigned(last, e.cfg.precision().time(end)).
 		Add(e.Writer)
 }

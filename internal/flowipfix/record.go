@@ -11,10 +11,12 @@ var be = binary.BigEndian
 
 // appendRecord encodes r, a record of batch, by the template of s.
 func (s shape) appendRecord(b []byte, batch *flow.Batch, r *flow.Record) []byte {
-	b = be.AppendUint64(b, uint64(r.Start)/1e6)
-	b = be.AppendUint64(b, uint64(r.End)/1e6)
-	b = be.AppendUint64(b, r.Packets)
-	b = be.AppendUint64(b, r.Octets)
+	if s.has(hasReverse) {
+		const byInitiator = 1
+		c := &batch.Reverse[r.ReverseAt]
+		b = append(s.appendCounts(b, c), c.TCPFlags, c.TOS, c.MinTTL, c.MaxTTL, byInitiator)
+	}
+	b = s.appendCounts(b, &r.Counters)
 	ports := uint64(r.SrcPort)<<16 | uint64(r.DstPort)
 	if s.has(hasICMP) {
 		ports = 0
@@ -36,6 +38,14 @@ func (s shape) appendRecord(b []byte, batch *flow.Batch, r *flow.Record) []byte 
 	if s.has(hasICMP) {
 		b = be.AppendUint16(b, r.DstPort)
 	}
+	switch r.Tunnel {
+	case flow.GREKey, flow.TEID:
+		b = be.AppendUint32(b, r.TunnelID)
+	case flow.VNI:
+		b = be.AppendUint64(b, segmentVNI|uint64(r.TunnelID))
+	case flow.ERSPANSession:
+		b = be.AppendUint64(b, uint64(r.TunnelID))
+	}
 	if r.VLANCount > 0 {
 		b = appendVLANs(b, r.VLANs[:r.VLANCount])
 	}
@@ -43,6 +53,21 @@ func (s shape) appendRecord(b []byte, batch *flow.Batch, r *flow.Record) []byte 
 		b = appendLabels(b, batch, r)
 	}
 	return b
+}
+
+// segmentVNI marks a layer2SegmentId as a virtual network identifier.
+const segmentVNI = 1 << 56
+
+func (s shape) time(nanos int64) uint64 {
+	if s.has(hasNanos) {
+		return ipfix.NTP(nanos)
+	}
+	return uint64(nanos) / 1e6
+}
+
+func (s shape) appendCounts(b []byte, c *flow.Counters) []byte {
+	b = be.AppendUint64(be.AppendUint64(b, s.time(c.Start)), s.time(c.End))
+	return be.AppendUint64(be.AppendUint64(b, c.Packets), c.Octets)
 }
 
 func appendVLANs(b []byte, ids []uint16) []byte {

@@ -23,6 +23,10 @@ const (
 	_
 	labelUnit // two bits: how many of the top labels
 	_
+	tunnelUnit // two bits: which element has the tunnel id
+	_
+	hasReverse
+	hasNanos
 	shapes
 
 	firstFlowTemplate = 1024
@@ -32,8 +36,25 @@ func (s shape) has(part shape) bool { return s&part != 0 }
 func (s shape) vlans() int          { return int(s / vlanUnit & 3) }
 func (s shape) labels() int         { return int(s / labelUnit & 3) }
 
+func (s shape) tunnel() int { return int(s / tunnelUnit & 3) }
+
+// The elements for a tunnel id.
+const (
+	inGREKey = iota + 1
+	inSegmentID
+	inTEID
+)
+
+var tunnelShapes = [...]shape{
+	flow.GREKey: inGREKey * tunnelUnit, flow.VNI: inSegmentID * tunnelUnit,
+	flow.ERSPANSession: inSegmentID * tunnelUnit, flow.TEID: inTEID * tunnelUnit,
+}
+
 func shapeOf(r *flow.Record) shape {
-	s := shape(r.VLANCount)*vlanUnit | shape(min(r.LabelCount, flow.TopLabels))*labelUnit
+	s := shape(r.VLANCount)*vlanUnit | shape(min(r.LabelCount, flow.TopLabels))*labelUnit | tunnelShapes[r.Tunnel]
+	if r.Biflow {
+		s |= hasReverse
+	}
 	if r.Version == 6 {
 		s |= hasIPv6
 	}
@@ -64,7 +85,15 @@ func (s shape) template() *ipfix.Template {
 		}
 	}
 	const always = true
-	add(always, 8, ipfix.FlowStartMilliseconds, ipfix.FlowEndMilliseconds)
+	start, end := ipfix.FlowStartMilliseconds, ipfix.FlowEndMilliseconds
+	if s.has(hasNanos) {
+		start, end = ipfix.FlowStartNanoseconds, ipfix.FlowEndNanoseconds
+	}
+	// Reverse elements come first: nfdump lets later ones overwrite the forward ones.
+	add(s.has(hasReverse), 8, start.Reverse(), end.Reverse(), ipfix.PacketDeltaCount.Reverse(), ipfix.OctetDeltaCount.Reverse())
+	add(s.has(hasReverse), 1, ipfix.TCPControlBits.Reverse(), ipfix.IPClassOfService.Reverse())
+	add(s.has(hasReverse), 1, ipfix.MinimumTTL.Reverse(), ipfix.MaximumTTL.Reverse(), ipfix.BiflowDirection)
+	add(always, 8, start, end)
 	add(always, 8, ipfix.PacketDeltaCount, ipfix.OctetDeltaCount)
 	add(always, 4, ipfix.IngressInterface)
 	add(always, 2, ipfix.SourceTransportPort, ipfix.DestinationTransportPort)
@@ -75,6 +104,9 @@ func (s shape) template() *ipfix.Template {
 	add(s.has(hasMACs), 6, ipfix.DestinationMacAddress, ipfix.SourceMacAddress)
 	add(s.has(hasICMP) && !s.has(hasIPv6), 2, ipfix.ICMPTypeCodeIPv4)
 	add(s.has(hasICMP) && s.has(hasIPv6), 2, ipfix.ICMPTypeCodeIPv6)
+	add(s.tunnel() == inGREKey, 4, ipfix.GreKey)
+	add(s.tunnel() == inSegmentID, 8, ipfix.Layer2SegmentId)
+	add(s.tunnel() == inTEID, 4, ipfix.GtpuTEid)
 	add(s.vlans() >= 1, 2, ipfix.VLANId)
 	add(s.vlans() >= 2, 2, ipfix.Dot1qVlanId, ipfix.Dot1qCustomerVlanId)
 	add(s.vlans() == 3, ipfix.VariableLength, ipfix.BasicList)

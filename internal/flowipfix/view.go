@@ -10,10 +10,11 @@ import (
 // View is what a data record of any exporter says about its flow. What it
 // doesn't say is zero.
 type View struct {
-	flow.Packet // only Key, Deep and TCPFlags are set
-	Start, End  time.Time
-	Packets     uint64
-	Octets      uint64
+	flow.Packet                   // only Key, Deep and TCPFlags are set
+	Start, End                    time.Time
+	Packets                       uint64
+	Octets                        uint64
+	ReversePackets, ReverseOctets uint64
 }
 
 // Viewer makes Views of the records of one session.
@@ -50,6 +51,22 @@ func (v *View) take(id ipfix.ElementID, b []byte) {
 		v.Packets = n
 	case ipfix.OctetDeltaCount:
 		v.Octets = n
+	case ipfix.PacketDeltaCount.Reverse():
+		v.ReversePackets = n
+	case ipfix.OctetDeltaCount.Reverse():
+		v.ReverseOctets = n
+	case ipfix.FlowStartNanoseconds:
+		v.Start = ipfix.TypeDateTimeNanoseconds.Time(b)
+	case ipfix.FlowEndNanoseconds:
+		v.End = ipfix.TypeDateTimeNanoseconds.Time(b)
+	case ipfix.GreKey:
+		v.Tunnel, v.TunnelID = flow.GREKey, uint32(n)
+	case ipfix.GtpuTEid:
+		v.Tunnel, v.TunnelID = flow.TEID, uint32(n)
+	case ipfix.Layer2SegmentId:
+		if v.Tunnel, v.TunnelID = flow.VNI, uint32(n); n < segmentVNI {
+			v.Tunnel = flow.ERSPANSession
+		}
 	case ipfix.FlowStartMilliseconds:
 		v.Start = ipfix.TypeDateTimeMilliseconds.Time(b)
 	case ipfix.FlowEndMilliseconds:

@@ -19,7 +19,8 @@ const waitingBatches = 16
 
 // Config sets up a Meter.
 type Config struct {
-	Cache flowcache.Config // MaxFlows is shared out among the workers
+	Decode packet.Config
+	Cache  flowcache.Config // MaxFlows is shared out among the workers
 	// Live capture never waits for a sink: each sink has a queue of
 	// QueueRecords, and loses what doesn't fit. File input waits.
 	Live         bool
@@ -36,10 +37,11 @@ type Meter struct {
 // close the sources, after Run.
 func New(cfg Config, sources []capture.Source) (*Meter, error) {
 	m := &Meter{cfg: cfg}
+	cfg.Decode.FragmentWait = min(cfg.Cache.IdleTimeout, packet.MaxFragmentWait)
 	shard := cfg.Cache
 	shard.MaxFlows = (shard.MaxFlows + len(sources) - 1) / len(sources)
 	for _, source := range sources {
-		w := &worker{source: source, decoder: packet.NewDecoder(), wait: !cfg.Live}
+		w := &worker{source: source, decoder: packet.NewDecoder(cfg.Decode), wait: !cfg.Live}
 		var err error
 		if w.cache, err = flowcache.New(shard, w.emit); err != nil {
 			m.Close()

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"flowprobe/internal/capture"
+	"flowprobe/internal/filter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowcache"
 	"flowprobe/internal/packet"
@@ -31,6 +32,8 @@ func newEndless(limit int) *endless {
 		Ether(IP("192.0.2.1", "192.0.2.2"), UDP(1, 2), Payload(20)),
 		Ether(IP("192.0.2.1", "192.0.2.2"), TCP(1, 2, flow.RST, 0)),
 		Ether(VLAN(5), IP("2001:db8::1", "2001:db8::2"), ICMPv6(128, 0)),
+		Ether(IP("192.0.2.1", "192.0.2.2"), VXLAN(1), MACs(3, 4), IP("2001:db8::1", "2001:db8::2"), UDP(1, 2)),
+		Ether(Header("192.0.2.1", "192.0.2.2").Fragments(16, UDP(1, 2), Payload(40))[1]),
 		Ether(MPLS(1, 2, 3, 4, 5), IP("192.0.2.1", "192.0.2.2"), UDP(1, 2)),
 	}
 	for i := range s.frames {
@@ -72,9 +75,13 @@ func (c *counter) Close(p *Progress) error {
 	return nil
 }
 
-func newMeter(t *testing.T, live bool, sources ...capture.Source) *Meter {
+func testConfig(live bool) Config {
 	cache := flowcache.Config{MaxFlows: 2000, ActiveTimeout: time.Minute, IdleTimeout: time.Second}
-	m, err := New(Config{Cache: cache, Live: live, QueueRecords: 4096}, sources)
+	return Config{Decode: packet.Config{Decap: packet.AllTunnels}, Cache: cache, Live: live, QueueRecords: 4096}
+}
+
+func newMeter(t *testing.T, live bool, sources ...capture.Source) *Meter {
+	m, err := New(testConfig(live), sources)
 	Must(t, err)
 	t.Cleanup(m.Close)
 	return m
@@ -120,7 +127,18 @@ func TestCancellingExportsEveryOpenFlow(t *testing.T) {
 }
 
 func TestThePacketPathDoesNotAllocate(t *testing.T) {
-	m := newMeter(t, true, newEndless(1<<60))
+	everything, err := filter.Compile("not port 7 or vlan 5 or net 192.0.2.0/24")
+	Must(t, err)
+	cfg := testConfig(true)
+	allocations(t, cfg)
+	cfg.Cache.Biflow, cfg.Decode.Dedup, cfg.Decode.Filter, cfg.Decode.Sample = true, time.Microsecond, everything, 2
+	allocations(t, cfg)
+}
+
+func allocations(t *testing.T, cfg Config) {
+	m, err := New(cfg, []capture.Source{newEndless(1 << 60)})
+	Must(t, err)
+	defer m.Close()
 	q, w := m.connect(nil).queues[0], m.workers[0]
 	Equal(t, "allocations", testing.AllocsPerRun(1, func() {
 		for range 1000 {

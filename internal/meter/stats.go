@@ -8,7 +8,7 @@ import (
 // Stats counts what the workers have seen since they started.
 type Stats struct {
 	packet.Counts
-	Received    uint64 // frames read from the sources
+	Received    uint64 // frames read, less the fragments whose fate is still open
 	KernelDrops uint64 // frames that never reached a worker
 	Ended       [flow.EndReasons]uint64
 	Flows       uint64 // in the cache now

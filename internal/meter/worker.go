@@ -23,6 +23,7 @@ type worker struct {
 	wait    bool     // for a full queue
 
 	frames   [packet.BatchSize]packet.Frame
+	received uint64
 	progress Progress
 	beatAt   int64 // start of the current beat
 }
@@ -33,6 +34,7 @@ func (w *worker) run() (err error) {
 	}
 	w.wait = true // capture has ended, so waiting costs no packets
 	w.progress.Stats.KernelDrops = w.source.Drops()
+	w.cache.Update(w.decoder.Overdue(w.progress.Now, true))
 	w.cache.Drain(w.progress.Now)
 	if errors.Is(err, io.EOF) {
 		return nil
@@ -68,9 +70,9 @@ func (w *worker) meter(frames []packet.Frame) int {
 		n++
 	}
 	w.progress.Now = max(w.beatAt, frames[n-1].Time)
-	w.progress.Stats.Received += uint64(n)
+	w.received += uint64(n)
 	w.cache.Update(w.decoder.Decode(frames[:n]))
-	w.cache.Sweep(w.progress.Now)
+	w.keepHouse()
 	return n
 }
 
@@ -81,9 +83,15 @@ func (w *worker) inBeat(t int64) bool { return uint64(t-w.beatAt+beat) < uint64(
 // idle expires flows while no frame is waiting.
 func (w *worker) idle() {
 	w.progress.Now = w.source.Now()
-	for w.cache.Sweep(w.progress.Now) {
+	for w.keepHouse() {
 	}
 	w.handOver()
+}
+
+// keepHouse does a bounded amount of expiry, and reports whether more is due.
+func (w *worker) keepHouse() bool {
+	w.cache.Update(w.decoder.Overdue(w.progress.Now, false))
+	return w.cache.Sweep(w.progress.Now)
 }
 
 func (w *worker) handOver() {
@@ -94,6 +102,7 @@ func (w *worker) handOver() {
 // emit takes a batch of records from the cache.
 func (w *worker) emit(b *flow.Batch) {
 	s := &w.progress.Stats
+	s.Received = w.received - uint64(w.decoder.Held())
 	s.Counts, s.Ended, s.Flows = w.decoder.Counts, w.cache.Ended(), uint64(w.cache.Len())
 	for _, q := range w.queues {
 		q.put(b, &w.progress, w.wait)

@@ -8,51 +8,146 @@ package packet
 
 import (
 	"encoding/binary"
+	"hash/maphash"
+	"time"
 
+	"flowprobe/internal/filter"
 	"flowprobe/internal/flow"
 )
 
 // BatchSize is the most frames that one call of Decode takes.
 const BatchSize = 64
 
+// Config says which packets are metered, and as what.
+type Config struct {
+	Decap        Decap
+	TunnelPorts  TunnelPorts
+	FragmentWait time.Duration  // for a first fragment; up to MaxFragmentWait
+	Dedup        time.Duration  // 0 meters every copy
+	Filter       *filter.Filter // nil meters every packet
+	Sample       uint32         // meter one packet in so many
+}
+
+// layer decodes one header and all that lies under it.
+type layer func(d *Decoder, p *flow.Packet, b []byte, wire int) Fate
+
+// findings is what decoding the current frame has turned up besides the packet.
+type findings struct {
+	payload   []byte // of the innermost IP packet
+	serial    uint64 // its identification, above 16 bits of fragment flags
+	depth     uint8  // tunnels opened
+	fragments uint8  // entries of Decoder.fragments
+	labelsCut bool
+}
+
 // Decoder decodes frames without allocating. One goroutine owns it.
 type Decoder struct {
 	Counts Counts
 
-	out       []flow.Packet
-	labelsCut bool // of the current frame
+	cfg         Config
+	tunnelPorts *portTable
+	sampler     sampler
+	seed        maphash.Seed
+	recent      *recent // nil without Dedup
+	datagrams   *datagrams
+	waiting     *waitingRoom
+
+	found     findings
+	fragments [MaxDepth + 1]fragment
+	attempts  uint8
+	guessing  bool // a label stack may be none
+
+	out      [BatchSize]flow.Packet
+	released []flow.Packet // fragments that no longer wait
 }
 
 // NewDecoder returns a Decoder.
-func NewDecoder() *Decoder {
-	return &Decoder{out: make([]flow.Packet, BatchSize)}
+func NewDecoder(cfg Config) *Decoder {
+	d := &Decoder{
+		cfg:         cfg,
+		tunnelPorts: &portTable{},
+		sampler:     sampler{n: cfg.Sample},
+		seed:        maphash.MakeSeed(),
+		datagrams:   &datagrams{seed: maphash.MakeSeed()},
+		waiting:     &waitingRoom{},
+		released:    make([]flow.Packet, 0, MaxHeld+BatchSize),
+	}
+	for port, kind := range cfg.TunnelPorts.Resolve(cfg.Decap) {
+		d.tunnelPorts[port] = kind
+	}
+	if cfg.Dedup > 0 {
+		d.recent = newRecent(cfg.Dedup)
+	}
+	return d
 }
 
-// Decode returns the packets to be metered, and counts every frame's fate. The
-// result is valid until the next call.
+// Decode returns the packets to be metered, and counts the fate of every frame
+// that it doesn't hold. The result is valid until the next call of Decode or
+// Overdue.
 func (d *Decoder) Decode(frames []Frame) []flow.Packet {
-	n := 0
+	n, takeAll := 0, d.recent == nil && d.cfg.Filter == nil && d.cfg.Sample <= 1
+	d.released = d.released[:0]
 	for i := range frames {
-		f, p := &frames[i], &d.out[n]
-		p.Key, p.Facts = flow.Key{}, flow.Facts{}
+		p, f := &d.out[n], &frames[i]
+		p.Key = flow.Key{}
+		p.Facts = flow.Facts{}
 		p.Ingress, p.Time, p.Count = f.Interface, f.Time, 1
 		if f.Tagged {
 			pushVLAN(p, f.VLAN)
 		}
-		d.labelsCut = false
-		fate := d.ethernet(p, f.Data, max(int(f.Length), len(f.Data)))
-		d.Counts.Fates[fate]++
-		if fate == Metered {
+		if takeAll && d.plain(p, f) {
+			d.Counts.Fates[Metered]++
 			n++
-			if d.labelsCut {
-				d.Counts.LabelsCut++
-			}
+		} else if d.decode(p, f) {
+			n++
 		}
+	}
+	if len(d.released) > 0 {
+		return append(d.released, d.out[:n]...)
 	}
 	return d.out[:n]
 }
 
+// decode reports whether p is to be metered.
+func (d *Decoder) decode(p *flow.Packet, f *Frame) bool {
+	d.found.depth, d.found.fragments, d.found.labelsCut, d.attempts = 0, 0, false, 0
+	fate := d.link(p, f)
+	if fate == Metered && d.recent != nil && d.duplicate(p) {
+		fate = Duplicate
+	}
+	if fate != Metered {
+		d.Counts.Fates[fate]++
+		return false
+	}
+	return (d.found.fragments == 0 || d.track(p)) && d.admit(p, d.found.labelsCut)
+}
+
+// admit settles the fate of a packet whose flow is known.
+func (d *Decoder) admit(p *flow.Packet, labelsCut bool) bool {
+	fate := Metered
+	switch {
+	case d.cfg.Filter != nil && !d.cfg.Filter.Match(p):
+		fate = Filtered
+	case d.cfg.Sample > 1 && !d.sampler.take():
+		fate = NotSampled
+	case labelsCut:
+		d.Counts.LabelsCut++
+	}
+	d.Counts.Fates[fate]++
+	return fate == Metered
+}
+
+func be32(b []byte) uint32 { return binary.BigEndian.Uint32(b) }
 func be16(b []byte) uint16 { return binary.BigEndian.Uint16(b) }
 
 // skip returns what was captured of b beyond its first n bytes.
 func skip(b []byte, n int) []byte { return b[min(n, len(b)):] }
+
+// copy4 and copyMACs compile to plain moves. Assigning arrays would go through
+// a temporary, in case they overlap, and stall on it.
+func copy4(to, from []byte) { binary.NativeEndian.PutUint32(to, binary.NativeEndian.Uint32(from)) }
+
+func copyMACs(to *flow.MACs, from []byte) {
+	binary.NativeEndian.PutUint64(to[:], binary.NativeEndian.Uint64(from))
+	copy4(to[8:], from[8:])
+}

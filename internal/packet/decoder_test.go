@@ -2,8 +2,11 @@ package packet
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"slices"
+	"strings"
 	"testing"
+	"time"
 
 	"flowprobe/internal/flow"
 	. "flowprobe/internal/testenv"
@@ -11,8 +14,9 @@ import (
 )
 
 var (
-	v4 = IP("192.0.2.1", "192.0.2.2")
-	v6 = IP("2001:db8::1", "2001:db8::2")
+	usual = Config{Decap: AllTunnels, FragmentWait: time.Second}
+	v4    = IP("192.0.2.1", "192.0.2.2")
+	v6    = IP("2001:db8::1", "2001:db8::2")
 )
 
 // describe writes a packet as "protocol ports octets", and then its context.
@@ -20,6 +24,9 @@ func describe(p *flow.Packet) string {
 	s := fmt.Sprintf("%s %d>%d %d", flow.ProtocolName(p.Protocol), p.SrcPort, p.DstPort, p.Octets)
 	if p.IsICMP() {
 		s = fmt.Sprintf("%s %#04x %d", flow.ProtocolName(p.Protocol), p.DstPort, p.Octets)
+	}
+	if p.Tunnel != flow.NoTunnelID {
+		s += fmt.Sprint(" ", p.Tunnel, p.TunnelID)
 	}
 	if p.VLANCount > 0 {
 		s += fmt.Sprint(" vlan", p.VLANs[:p.VLANCount])
@@ -82,6 +89,17 @@ func plainCases() []frameCase {
 		{"echo", Ether(v4, ICMP(8, 0)), 0, "icmp 0x0800 28"},
 		{"unreachable", Ether(v4, ICMP(3, 1), v4, UDP(1, 2)), 0, "icmp 0x0301 56"},
 		{"echo 6", Ether(v6, ICMPv6(128, 0)), 0, "icmp6 0x8000 48"},
+		{"IPv4 options", patched(Ether(v4, Raw(0, 17, 1, 1, 1, 1), UDP(1, 2)), 14, 0x46), 0, "udp 1>2 32"},
+		{"extension headers", Ether(v6, Extension(0), Extension(60), Extension(43), UDP(1, 2)), 0, "udp 1>2 72"},
+		{"chain past the packet", patched(Ether(v6, Extension(0), UDP(1, 2)), 55, 2), 0, "malformed"},
+		{"chain past the snap length", Ether(v6, Extension(0), Extension(60), UDP(1, 2)), 64, "60 0>0 64"},
+		{"atomic fragment", Ether(v6, Extension(44), UDP(1, 2)), 0, "udp 1>2 56"},
+		{"no next header", Ether(v6, Raw(0, 59)), 0, "59 0>0 40"},
+		{"jumbogram", patched(Ether(v6, Extension(0), ack, Payload(9000)), 18, 0, 0), 200, "tcp 1>2 9068"},
+		{"AH is not opened", Ether(v4, Raw(0, 51, 6, 1, 0, 0), Payload(8), ack), 0, "ah 0>0 52"},
+		{"SNAP", Ether(Raw(100, 0, 0xaa, 0xaa, 3, 0, 0, 0, 8, 0), v4, ack), 0, "tcp 1>2 40"},
+		{"PPPoE", Ether(Raw(0x8864, 0, 0x11, 0, 0, 1, 0, 42, 0, 0x21), v4, ack), 0, "tcp 1>2 40"},
+		{"multicast MPLS", patched(Ether(MPLS(7), v4, ack), 13, 0x48), 0, "tcp 1>2 40 mpls[7]"},
 		{"five tags", Ether(Tag(0x9100, 1), Tag(0x88a8, 2), VLAN(3), VLAN(4), VLAN(5), v4, ack), 0, "tcp 1>2 40 vlan[1 2 3]"},
 		{"11 labels", Ether(labels(11), v6, ack), 0, "tcp 1>2 60 mpls[1 2 3 4 5 6 7 8 9 10 11]"},
 		{"100 labels", Ether(labels(100), v4, ack), 0, "tcp 1>2 40 mpls[1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16]"},
@@ -99,19 +117,77 @@ func (c frameCase) frame() Frame {
 
 func TestPlainFrames(t *testing.T) {
 	for _, c := range plainCases() {
-		d := NewDecoder()
+		d := NewDecoder(usual)
 		Equal(t, c.name, outcome(d, c.frame()), c.want)
 		Equal(t, c.name+" counts as cut", d.Counts.LabelsCut == 1, c.name == "100 labels")
 	}
 }
 
-func FuzzDecode(f *testing.F) {
-	for _, c := range plainCases() {
-		f.Add(c.data)
+func TestLinkTypes(t *testing.T) {
+	udp4, udp6 := Build(v4, UDP(1, 2)), Build(v6, UDP(1, 2))
+	snap := "\xaa\xaa\x03\x00\x00\x00\x08\x00"
+	qosData := "\x88\x01" + strings.Repeat("\x00", 24)
+	for link, headers := range map[Link][]string{
+		0: {"\x02\x00\x00\x00", "\x00\x00\x00\x02", "\x00\x00\x08\x00"}, 108: {"\x00\x00\x00\x02"},
+		12: {""}, 14: {""}, 101: {""}, 228: {""},
+		9: {"\xff\x03\x00\x21", "\x00\x21", "\x21"}, 50: {"\xff\x03\x00\x21", "\x0f\x00\x08\x00"}, 104: {"\x8f\x00\x08\x00"},
+		113: {strings.Repeat("\x00", 14) + "\x08\x00"}, 276: {"\x08\x00" + strings.Repeat("\x00", 18)},
+		239: {"\x02\x00\x00\x00\x05\x00\x0a\x00x\x00\x00\x00\x20\x00\x09\x00", "\x02\x00\x00\x00\x00\x20\x00\x09"},
+		105: {qosData + snap, "\x08\x02" + strings.Repeat("\x00", 22) + snap, "\x08\x03" + strings.Repeat("\x00", 28) + snap},
+		127: {"\x00\x00\x08\x00\x00\x00\x00\x00" + qosData + snap, "\x00\x00\x09\x00\x02\x00\x00\x00\x20" + qosData + "\x00\x00" + snap},
+	} {
+		for _, header := range headers {
+			got := outcome(NewDecoder(usual), Frame{Link: link, Data: append([]byte(header), udp4...)})
+			Equal(t, fmt.Sprintf("%v % x", link, header), got, "udp 1>2 28")
+		}
 	}
-	f.Fuzz(func(t *testing.T, data []byte) {
-		d := NewDecoder()
-		packets := d.Decode([]Frame{{Data: data, Link: Ethernet}})
-		Equal(t, "packets", uint64(len(packets)), d.Counts.Fates[Metered])
+	for _, family := range []byte{10, 23, 24, 26, 28, 30} {
+		got := outcome(NewDecoder(usual), Frame{Link: 0, Data: append([]byte{family, 0, 0, 0}, udp6...)})
+		Equal(t, fmt.Sprint("family ", family), got, "udp 1>2 48")
+	}
+	encrypted := Frame{Link: 105, Data: append([]byte("\x88\x41"+qosData[2:]+snap), udp4...)}
+	Equal(t, "encrypted 802.11", outcome(NewDecoder(usual), encrypted), "not IP")
+}
+
+func FuzzDecode(f *testing.F) {
+	for i, c := range slices.Concat(plainCases(), tunnelCases()) {
+		f.Add(c.data, uint16(Ethernet), uint16(0))
+		f.Add(c.data[12:], uint16(i*9), uint16(100))
+	}
+	cfg := usual
+	cfg.Dedup = time.Microsecond
+	d, given, now := NewDecoder(cfg), uint64(0), int64(0)
+	f.Fuzz(func(t *testing.T, data []byte, link, snapped uint16) {
+		now += 1e8
+		before := d.Counts.Fates[Metered]
+		packets := len(d.Decode([]Frame{{Data: data, Link: Link(link % 300), Length: uint32(len(data) + int(snapped)), Time: now}}))
+		packets += len(d.Overdue(now, false))
+		given++
+		Equal(t, "packets", uint64(packets), d.Counts.Fates[Metered]-before)
+		Equal(t, "frames accounted for", accounted(d), given)
 	})
+}
+
+func accounted(d *Decoder) uint64 {
+	n := uint64(d.Held())
+	for _, count := range d.Counts.Fates {
+		n += count
+	}
+	return n
+}
+
+func TestTheShortcutAgreesWithTheLayers(t *testing.T) {
+	random, d, taken := rand.New(rand.NewPCG(1, 1)), NewDecoder(usual), 0
+	seeds := [][]byte{Ether(v4, UDP(1, 2)), Ether(v4, TCP(1, 2, 0xff, 0)), Ether(v4, VXLAN(1), MACs(3, 4), v4, UDP(1, 2))}
+	for i := range 50000 {
+		f := Frame{Link: Ethernet, Data: patched(seeds[i%len(seeds)], random.IntN(50), byte(random.Uint32()>>random.IntN(32)))}
+		var quick, slow flow.Packet
+		if d.plain(&quick, &f) {
+			taken++
+			if !d.decode(&slow, &f) || quick != slow {
+				t.Fatalf("frame %x:\n got %+v\nwant %+v", f.Data, quick, slow)
+			}
+		}
+	}
+	Equal(t, "the shortcut was taken", taken > 10000, true)
 }

@@ -10,13 +10,15 @@ const (
 	etherOldQinQ       = 0x9100
 	etherMPLS          = 0x8847
 	etherMPLSMulticast = 0x8848
+	etherPPPoE         = 0x8864
+	maxLengthField     = 1500 // up to here, the field is an 802.3 length
 )
 
 func (d *Decoder) ethernet(p *flow.Packet, b []byte, wire int) Fate {
 	if len(b) < 14 {
 		return Malformed
 	}
-	p.MACs = flow.MACs(b)
+	copyMACs(&p.MACs, b)
 	return d.etherType(p, be16(b[12:]), b[14:], wire-14)
 }
 
@@ -36,10 +38,21 @@ func (d *Decoder) etherType(p *flow.Packet, typ uint16, b []byte, wire int) Fate
 			typ, b, wire = be16(b[2:]), b[4:], wire-4
 		case etherMPLS, etherMPLSMulticast:
 			return d.mpls(p, b, wire)
+		case etherPPPoE:
+			return d.pppoe(p, b, wire)
 		default:
-			return NotIP
+			if typ > maxLengthField || !isSNAP(b) {
+				return NotIP
+			}
+			typ, b, wire = be16(b[6:]), b[8:], wire-8
 		}
 	}
+}
+
+// isSNAP reports whether b is an LLC header that an EtherType ends (RFC 1042,
+// IEEE 802.1H).
+func isSNAP(b []byte) bool {
+	return len(b) >= 8 && string(b[:5]) == "\xaa\xaa\x03\x00\x00" && (b[5] == 0 || b[5] == 0xf8)
 }
 
 func pushVLAN(p *flow.Packet, control uint16) {

@@ -21,11 +21,15 @@ const (
 	Metered Fate = iota
 	NotIP
 	Malformed
-	Fates // the number of fates
+	Filtered
+	NotSampled
+	Duplicate
+	Continuation // a later fragment of a tunnel packet that is counted already
+	Fates        // the number of fates
 )
 
 func (f Fate) String() string {
-	return [Fates]string{"metered", "not IP", "malformed"}[f]
+	return [Fates]string{"metered", "not IP", "malformed", "filtered", "not sampled", "duplicate", "tunnel continuation"}[f]
 }
 
 // Counts accounts for the frames that a decoder was given.

@@ -2,6 +2,15 @@ package packet
 
 import "flowprobe/internal/flow"
 
+// IPv6 extension headers, and the mark for none at all.
+const (
+	hopByHop     = 0
+	routing      = 43
+	fragmented   = 44
+	noNextHeader = 59
+	destination  = 60
+)
+
 // ip decodes an IP packet of either version.
 func (d *Decoder) ip(p *flow.Packet, b []byte, wire int) Fate {
 	switch {
@@ -27,11 +36,17 @@ func (d *Decoder) ipv4(p *flow.Packet, b []byte, wire int) Fate {
 		return Malformed
 	}
 	p.Version, p.Protocol, p.TOS, p.TTL, p.Octets = 4, b[9], b[1], b[8], uint32(length)
-	*(*[4]byte)(p.Src[:]), *(*[4]byte)(p.Dst[:]) = [4]byte(b[12:]), [4]byte(b[16:])
-	if be16(b[6:])&0x1fff != 0 {
-		return Metered
+	copy4(p.Src[:], b[12:])
+	copy4(p.Dst[:], b[16:])
+	payload := skip(b[:min(len(b), length)], header)
+	d.found.serial, d.found.payload = uint64(be32(b[4:])), payload
+	if flags := be16(b[6:]); flags&0x3fff != 0 {
+		piece := piece{id: uint32(be16(b[4:])), offset: int(flags&0x1fff) * 8, size: length - header, more: flags&0x2000 != 0}
+		if !d.noteFragment(p, piece) {
+			return Metered
+		}
 	}
-	return d.transport(p, skip(b[:min(len(b), length)], header), length-header)
+	return d.transport(p, payload, length-header)
 }
 
 func (d *Decoder) ipv6(p *flow.Packet, b []byte, wire int) Fate {
@@ -39,15 +54,44 @@ func (d *Decoder) ipv6(p *flow.Packet, b []byte, wire int) Fate {
 		return Malformed
 	}
 	length := 40 + int(be16(b[4:]))
+	if length == 40 && b[6] != noNextHeader { // segmentation offload, or a jumbogram
+		length = wire
+	}
 	p.Version, p.Protocol, p.TOS, p.TTL, p.Octets = 6, b[6], uint8(be16(b)>>4), b[7], uint32(length)
 	p.Src, p.Dst = [16]byte(b[8:]), [16]byte(b[24:])
-	return d.transport(p, b[40:min(len(b), length)], length-40)
+	b, left := b[40:min(len(b), length)], length-40
+	d.found.serial, d.found.payload = 0, b
+	for p.Protocol == hopByHop || p.Protocol == routing || p.Protocol == fragmented || p.Protocol == destination {
+		if len(b) < 8 {
+			if min(left, wire-(length-left)) < 8 {
+				return Malformed
+			}
+			return Metered // the snap length hides the rest of the chain
+		}
+		kind, size := p.Protocol, 8
+		if p.Protocol = b[0]; kind != fragmented {
+			size += 8 * int(b[1])
+		}
+		if size > left {
+			return Malformed
+		}
+		header := b
+		b, left = skip(b, size), left-size
+		d.found.payload = b
+		if flags := be16(header[2:]); kind == fragmented && flags&0xfff9 != 0 {
+			d.found.serial = uint64(be32(header[4:]))<<16 | uint64(flags)
+			if !d.noteFragment(p, piece{id: be32(header[4:]), offset: int(flags &^ 7), size: left, more: flags&1 != 0}) {
+				return Metered
+			}
+		}
+	}
+	return d.transport(p, b, left)
 }
 
 // transport decodes the payload of an IP packet. What the snap length cut off
 // stays zero.
 func (d *Decoder) transport(p *flow.Packet, b []byte, wire int) Fate {
-	var header int
+	header := 8
 	switch {
 	case p.Protocol == flow.TCP:
 		header = 20
@@ -55,7 +99,9 @@ func (d *Decoder) transport(p *flow.Packet, b []byte, wire int) Fate {
 			p.TCPFlags = b[13]
 		}
 	case p.Protocol == flow.UDP:
-		header = 8
+		if len(b) > 8 && d.tunnelPorts.either(be16(b), be16(b[2:])) && d.udpTunnel(p, b, wire) {
+			return Metered
+		}
 	case p.Protocol == flow.SCTP:
 		header = 12
 	case p.IsICMP():
@@ -67,9 +113,10 @@ func (d *Decoder) transport(p *flow.Packet, b []byte, wire int) Fate {
 		}
 		return Metered
 	default:
+		d.ipTunnel(p, b, wire)
 		return Metered
 	}
-	if wire < header {
+	if wire < header && !d.inFirstFragment() {
 		return Malformed
 	}
 	if len(b) >= 4 {

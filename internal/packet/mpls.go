@@ -2,7 +2,8 @@ package packet
 
 import "flowprobe/internal/flow"
 
-// mpls decodes a label stack (RFC 3032) and what lies under it.
+// mpls decodes a label stack (RFC 3032) and what lies under it. No header says
+// what that is, and an Ethernet address can start like an IP header.
 func (d *Decoder) mpls(p *flow.Packet, b []byte, wire int) Fate {
 	for bottom := false; !bottom; b, wire = b[4:], wire-4 {
 		if len(b) < 4 {
@@ -10,8 +11,52 @@ func (d *Decoder) mpls(p *flow.Packet, b []byte, wire int) Fate {
 		}
 		bottom = b[2]&1 != 0
 		if !p.PushLabel(flow.Section(b)) {
-			d.labelsCut = true
+			d.found.labelsCut = true
 		}
 	}
+	if surelyIP(b, wire) {
+		return d.ip(p, b, wire)
+	}
+	// Without a control word first: if a tagged frame is taken to have one, it
+	// still decodes, but wrongly.
+	if d.open(p, (*Decoder).ethernet, b, wire) ||
+		len(b) > 4 && b[0]>>4 == 0 && d.open(p, (*Decoder).ethernet, b[4:], wire-4) {
+		return Metered
+	}
+	if d.guessing || !maybeIP(b, wire) {
+		return NotIP
+	}
 	return d.ip(p, b, wire)
+}
+
+// surelyIP reports whether b starts with an IP header that has just the length
+// of what is there, or a right checksum.
+func surelyIP(b []byte, wire int) bool {
+	if len(b) < 20 {
+		return false
+	}
+	if b[0]>>4 != 4 {
+		return b[0]>>4 == 6 && 40+int(be16(b[4:])) == wire
+	}
+	if int(be16(b[2:])) == wire {
+		return true
+	}
+	sum := 0
+	for i := 0; i < int(b[0]&0xf)*4 && i+2 <= len(b); i += 2 {
+		sum += int(be16(b[i:]))
+	}
+	return sum != 0 && sum%0xffff == 0
+}
+
+// maybeIP rules out the start of a bridged frame that holds no IP. Only a mirror
+// that truncates gives a length beyond the frame, and IPv6 has no checksum to
+// vouch for it.
+func maybeIP(b []byte, wire int) bool {
+	switch {
+	case len(b) < 20:
+		return true
+	case b[0]>>4 == 4:
+		return int(be16(b[2:])) <= wire
+	}
+	return 40+int(be16(b[4:])) <= wire || b[6] == flow.TCP || b[6] == flow.UDP || b[6] == flow.ICMPv6
 }

@@ -1,0 +1,62 @@
+package capture
+
+import (
+	"bufio"
+	"bytes"
+	"compress/bzip2"
+	"io"
+	"os"
+
+	"github.com/klauspost/compress/gzip"
+	"github.com/klauspost/compress/zstd"
+)
+
+// maxZstdWindow is what the zstd program itself accepts by default.
+const maxZstdWindow = 128 << 20
+
+// input is a file, perhaps behind a decompressor.
+type input struct {
+	io.Reader
+	file    *os.File
+	release func()
+}
+
+func (in *input) Close() error {
+	if in.release != nil {
+		in.release()
+	}
+	if in.file == os.Stdin {
+		return nil
+	}
+	return in.file.Close()
+}
+
+// openFile opens a capture, and decompresses it if its magic number says so.
+func openFile(path string) (_ io.ReadCloser, err error) {
+	in := &input{file: os.Stdin}
+	if path != "-" {
+		if in.file, err = os.Open(path); err != nil {
+			return nil, err
+		}
+	}
+	// Reads of a whole chunk pass this buffer by.
+	raw := bufio.NewReaderSize(in.file, 32<<10)
+	magic, _ := raw.Peek(4) // the next read meets any error again
+	switch in.Reader = raw; {
+	case bytes.HasPrefix(magic, []byte{0x1f, 0x8b}):
+		in.Reader, err = gzip.NewReader(raw)
+	case bytes.HasPrefix(magic, []byte("BZh")):
+		in.Reader = bzip2.NewReader(raw)
+	case bytes.Equal(magic, []byte{0x28, 0xb5, 0x2f, 0xfd}),
+		len(magic) == 4 && magic[0]&0xf0 == 0x50 && string(magic[1:]) == "\x2a\x4d\x18": // a skippable frame, from pzstd
+		var z *zstd.Decoder
+		if z, err = zstd.NewReader(raw, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxZstdWindow)); err == nil {
+			in.Reader, in.release = z, z.Close
+		}
+	}
+	if err != nil {
+		_ = in.Close()
+		return nil, err
+	}
+	return in, nil
+}

@@ -1,0 +1,123 @@
+package capture
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"testing/iotest"
+	"time"
+
+	"flowprobe/internal/packet"
+	. "flowprobe/internal/testenv"
+	"flowprobe/internal/traffic"
+)
+
+// readAll returns a line for each frame, and then for each damage.
+func readAll(f *Files) (lines []string) {
+	defer f.Close()
+	var frames [packet.BatchSize]packet.Frame
+	for {
+		n, err := f.Read(frames[:])
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		for _, f := range frames[:n] {
+			lines = append(lines, fmt.Sprintf("%s/%d at %d on %d link %d", f.Data, f.Length, f.Time, f.Interface, f.Link))
+		}
+	}
+	for _, err := range f.Damage() {
+		_, cause, _ := strings.Cut(err.Error(), ": ")
+		lines = append(lines, cause)
+	}
+	return lines
+}
+
+func read(t *testing.T, content []byte) string {
+	f, err := OpenFiles(t.Context(), []string{Write(t, "capture", content)})
+	if err != nil {
+		_, cause, _ := strings.Cut(err.Error(), ": ")
+		return "refused: " + cause
+	}
+	return strings.Join(readAll(f), "\n")
+}
+
+var little, big = traffic.Pcapng{Order: binary.LittleEndian}, traffic.Pcapng{Order: binary.BigEndian}
+
+func assortedPcapng() []byte {
+	return slices.Concat(
+		little.Section(), little.Interface(1), little.Block(0xbad, make([]byte, 3*chunkSize)),
+		little.Interface(101, little.Option(9, 0x8a), little.Option(14, 100, 0, 0, 0, 0, 0, 0, 0)),
+		little.Packet(0, 1_500_000, []byte("micro")), little.Packet(1, 1024+512, []byte("binary")),
+		little.Block(3, []byte("\x06\x00\x00\x00simple")),
+		big.Section(), big.Interface(113, big.Option(9, 12), big.Option(14, 255, 255, 255, 255, 255, 255, 255, 255)),
+		big.Packet(0, 3e12+7000, []byte("pico")))
+}
+
+func TestPcapngSectionsResolutionsAndOffsets(t *testing.T) {
+	Equal(t, "frames", read(t, assortedPcapng()), `micro/5 at 1500000000 on 1 link 1
+binary/6 at 101500000000 on 2 link 101
+simple/6 at 101500000000 on 1 link 1
+pico/4 at 2000000007 on 1 link 113`)
+}
+
+func TestDamageIsNamedAndCostsOnlyWhatFollows(t *testing.T) {
+	const frame = "a/1 at 0 on 1 link 1\n"
+	start := slices.Concat(little.Section(), little.Interface(1), little.Packet(0, 0, []byte("a")))
+	pcap := traffic.Pcap([]traffic.Packet{{Time: time.Unix(0, 0), Data: []byte("a")}})
+	for want, content := range map[string][]byte{
+		frame + "at byte 84: the capture is cut short":                                                        slices.Concat(start, start[:5]),
+		frame + "at byte 284: the capture is cut short":                                                       slices.Concat(start, little.Block(99, make([]byte, 188))[:50]),
+		frame + "at byte 84: a packet names interface 5, which is not described":                              slices.Concat(start, little.Packet(5, 0, nil)),
+		frame + "at byte 84: a block claims the impossible length 0":                                          slices.Concat(start, make([]byte, 12)),
+		frame + "at byte 41: a frame claims 4294967295 captured bytes, and the limit is 16777216":             slices.Concat(pcap, slices.Repeat([]byte{255}, 16)),
+		frame + "b/1 at 0 on 2 link 227\nlink type 227 (CAN) is not supported, so its frames count as not IP": slices.Concat(start, little.Interface(227), little.Packet(1, 0, []byte("b"))),
+		"refused: link type 189 (USB) is not supported":                                                       slices.Concat(little.Section(), little.Interface(189), little.Packet(0, 0, nil)),
+		"refused: link type 147 is not supported":                                                             slices.Concat(pcap[:20], []byte{147, 0, 0, 0}),
+		"refused: the capture is cut short":                                                                   pcap[:10],
+	} {
+		Equal(t, "outcome", read(t, content), want)
+	}
+}
+
+func fromReader(r io.Reader) *Files {
+	return &Files{paths: []string{"test"}, stream: newStream(func() (io.ReadCloser, error) { return io.NopCloser(r), nil })}
+}
+
+func TestFramesDoNotDependOnHowBytesArrive(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 1))
+	var packets []traffic.Packet
+	ng := slices.Concat(little.Section(), little.Interface(1))
+	var want []string
+	for i := range 300 {
+		data := slices.Repeat([]byte{'a' + byte(i%26)}, random.IntN(100)+i%100/99*200_000)
+		packets = append(packets, traffic.Packet{Time: time.UnixMicro(int64(i)), Data: data})
+		ng = append(ng, little.Packet(0, uint64(i), data)...)
+		want = append(want, fmt.Sprintf("%s/%d at %d on 1 link 1", data, len(data), i*1000))
+	}
+	for _, content := range [][]byte{traffic.Pcap(packets), ng} {
+		var pieces []io.Reader
+		for piece := range slices.Chunk(content, 37) {
+			pieces = append(pieces, bytes.NewReader(piece))
+		}
+		for _, r := range []io.Reader{iotest.DataErrReader(bytes.NewReader(content)), bytes.NewReader(content), io.MultiReader(pieces...)} {
+			Equal(t, "frames are as written", slices.Equal(readAll(fromReader(r)), want), true)
+		}
+	}
+}
+
+func FuzzFiles(f *testing.F) {
+	f.Add(traffic.Pcap([]traffic.Packet{{Time: time.Unix(1, 0), Data: []byte("frame")}}), uint8(7))
+	f.Add(slices.Concat(big.Section(), big.Interface(1, big.Option(9, 9)), big.Packet(0, 1, []byte("frame")), big.Block(3, make([]byte, 8))), uint8(30))
+	f.Fuzz(func(t *testing.T, content []byte, cut uint8) {
+		at := min(int(cut), len(content))
+		whole := readAll(fromReader(bytes.NewReader(content)))
+		split := readAll(fromReader(io.MultiReader(bytes.NewReader(content[:at]), bytes.NewReader(content[at:]))))
+		Equal(t, "outcome", strings.Join(split, "\n"), strings.Join(whole, "\n"))
+	})
+}

@@ -1,0 +1,155 @@
+package filter
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"strconv"
+	"strings"
+
+	"flowprobe/internal/flow"
+)
+
+// number reads decimal, 0x hexadecimal or 0 octal, as tcpdump does.
+func number(word string, limit uint32) (uint32, bool) {
+	n, err := strconv.ParseUint(word, 0, 32)
+	return uint32(n), err == nil && n <= uint64(limit)
+}
+
+// tag reads what may follow "vlan" or "mpls".
+func (p *parser) tag(op operator, what string, limit uint32) *node {
+	p.last = qualifiers{}
+	if word := p.peek(0); word == "" || word[0] < '0' || word[0] > '9' {
+		return &node{op: op, high: limit}
+	}
+	id, ok := number(p.peek(0), limit)
+	if !ok {
+		return p.unexpected(fmt.Sprintf("%s up to %d", what, limit))
+	}
+	p.at++
+	return equals(op, id)
+}
+
+func (p *parser) value(q qualifiers) *node {
+	var test *node
+	switch q.kind {
+	case "proto":
+		test = p.protocol()
+	case "host", "net":
+		test = p.network(q)
+	default:
+		test = p.ports(q.kind == "portrange")
+	}
+	if test == nil {
+		return nil
+	}
+	p.at++
+	if q.kind != "proto" {
+		test = directed(test, q.direction)
+	}
+	return join(opAnd, protocolWords[q.protocol], test)
+}
+
+// directed applies a test of the source to the ends that direction names.
+func directed(src *node, direction string) *node {
+	dst := *src
+	dst.op++
+	switch direction {
+	case "src":
+		return src
+	case "dst":
+		return &dst
+	case "and":
+		return join(opAnd, src, &dst)
+	}
+	return join(opOr, src, &dst)
+}
+
+func (p *parser) protocol() *node {
+	word := strings.TrimPrefix(p.peek(0), `\`)
+	if n, ok := number(word, 255); ok {
+		return equals(opProtocol, n)
+	}
+	for n := range 256 {
+		if flow.ProtocolName(uint8(n)) == word {
+			return equals(opProtocol, uint32(n))
+		}
+	}
+	return p.unexpected("a protocol name or a number up to 255")
+}
+
+func port(word string) (uint32, bool) {
+	if word == "" || word[0] < 'a' {
+		return number(word, 0xffff)
+	}
+	for _, network := range []string{"tcp", "udp"} {
+		if n, err := net.LookupPort(network, word); err == nil {
+			return uint32(n), true
+		}
+	}
+	return 0, false
+}
+
+func (p *parser) ports(isRange bool) *node {
+	if n, ok := port(p.peek(0)); ok {
+		return equals(opSrcPort, n)
+	}
+	if !isRange {
+		return p.unexpected("a service name or a port up to 65535")
+	}
+	from, to, _ := strings.Cut(p.peek(0), "-")
+	low, lowOK := port(from)
+	high, highOK := port(to)
+	if !lowOK || !highOK {
+		return p.unexpected("a range of ports such as 6000-6010")
+	}
+	return &node{op: opSrcPort, low: min(low, high), high: max(low, high)}
+}
+
+// network reads an address, or a network as ADDRESS/BITS, as ADDRESS mask MASK
+// or as its leading octets.
+func (p *parser) network(q qualifiers) *node {
+	text, length, hasLength := strings.Cut(p.peek(0), "/")
+	missing := 0
+	if q.kind == "net" && !strings.Contains(text, ":") {
+		missing = max(0, 3-strings.Count(text, "."))
+	}
+	addr, err := netip.ParseAddr(text + strings.Repeat(".0", missing))
+	switch {
+	case err != nil || addr.Zone() != "":
+		return p.unexpected("an IP address (names are not looked up)")
+	case hasLength && q.kind == "host":
+		return p.fail(`a host has no prefix length: write "net"`)
+	case q.protocol != "" && addr.Is4() != (q.protocol == "ip"):
+		return p.fail(fmt.Sprintf("this is no %s address", q.protocol))
+	}
+	prefixBits := addr.BitLen() - 8*missing
+	if hasLength {
+		if prefixBits, err = strconv.Atoi(length); err != nil {
+			prefixBits = -1
+		}
+	} else if q.kind == "net" && addr.Is4() && p.peek(1) == "mask" {
+		p.at += 2
+		prefixBits = maskLength(p.peek(0))
+	}
+	prefix := netip.PrefixFrom(addr, prefixBits)
+	if !prefix.IsValid() {
+		return p.fail("this is no valid prefix length or mask")
+	} else if prefix != prefix.Masked() {
+		return p.fail(fmt.Sprintf("host bits are set: the network is %v", prefix.Masked()))
+	}
+	return &node{op: opSrcNet, net: prefix}
+}
+
+// maskLength returns -1 unless word is a contiguous IPv4 mask.
+func maskLength(word string) int {
+	mask, err := netip.ParseAddr(word)
+	if err != nil || !mask.Is4() {
+		return -1
+	}
+	ones, size := net.IPMask(mask.AsSlice()).Size()
+	if size == 0 {
+		return -1
+	}
+	return ones
+}

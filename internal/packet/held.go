@@ -1,0 +1,77 @@
+package packet
+
+import "flowprobe/internal/flow"
+
+// MaxHeld is how many fragments can wait for the first of their packet. When
+// there are more, the oldest stop waiting and count under ports 0.
+const MaxHeld = 1 << 13
+
+// held is a fragment that waits for the first.
+type held struct {
+	packet    flow.Packet
+	labelsCut bool
+	of        *datagram // nil once it is released
+	next      *held     // of the same datagram
+}
+
+// waitingRoom is a ring of held fragments, in order of arrival.
+type waitingRoom struct {
+	ring       [MaxHeld]held
+	head, tail int // the ring holds [tail, head)
+	count      int // of those, the ones not yet released
+}
+
+func (d *Decoder) hold(g *datagram, p *flow.Packet) {
+	w := d.waiting
+	if w.head-w.tail == MaxHeld {
+		d.dismissOldest()
+	}
+	h := &w.ring[w.head%MaxHeld]
+	w.head++
+	w.count++
+	*h = held{packet: *p, labelsCut: d.found.labelsCut, of: g}
+	if g.first == nil {
+		g.first = h
+	} else {
+		g.last.next = h
+	}
+	g.last = h
+}
+
+// release passes on the fragments that wait for g, under ports 0 if it is
+// still not named.
+func (d *Decoder) release(g *datagram) {
+	for h := g.first; h != nil; h = h.next {
+		if d.name(g, &h.packet) && d.admit(&h.packet, h.labelsCut) {
+			d.released = append(d.released, h.packet)
+		}
+		h.of = nil
+		d.waiting.count--
+	}
+	g.first = nil
+}
+
+func (d *Decoder) dismissOldest() {
+	w := d.waiting
+	if g := w.ring[w.tail%MaxHeld].of; g != nil {
+		d.release(g)
+	}
+	w.tail++
+}
+
+// Held returns the number of frames whose fate is still open.
+func (d *Decoder) Held() int { return d.waiting.count }
+
+// Overdue returns the fragments that have waited in vain until now, or all
+// that wait if all is set. The result is valid until the next call of Decode
+// or Overdue.
+func (d *Decoder) Overdue(now int64, all bool) []flow.Packet {
+	d.released = d.released[:0]
+	for w := d.waiting; w.tail < w.head; d.dismissOldest() {
+		h := &w.ring[w.tail%MaxHeld]
+		if !all && h.of != nil && max(now-h.packet.Time, h.packet.Time-now) < int64(d.cfg.FragmentWait) {
+			break
+		}
+	}
+	return d.released
+}

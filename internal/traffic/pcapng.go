@@ -1,0 +1,47 @@
+package traffic
+
+import (
+	"encoding/binary"
+	"slices"
+)
+
+// Pcapng makes the blocks of a pcapng file. Gopacket's writer has no byte
+// order, time resolution or packet flags to choose.
+type Pcapng struct{ Order binary.AppendByteOrder }
+
+func padded(b []byte) []byte { return slices.Concat(b, make([]byte, -len(b)&3)) }
+
+func (f Pcapng) words(values ...uint32) (b []byte) {
+	for _, v := range values {
+		b = f.Order.AppendUint32(b, v)
+	}
+	return b
+}
+
+// Block returns a block of any type.
+func (f Pcapng) Block(kind uint32, body ...[]byte) []byte {
+	content := padded(slices.Concat(body...))
+	size := uint32(12 + len(content))
+	return slices.Concat(f.words(kind, size), content, f.words(size))
+}
+
+// Section returns a section header block.
+func (f Pcapng) Section() []byte {
+	return f.Block(0x0a0d0d0a, f.words(0x1a2b3c4d), f.Order.AppendUint16(nil, 1), []byte{0, 0}, f.words(1<<32-1, 1<<32-1))
+}
+
+// Interface returns an interface description block.
+func (f Pcapng) Interface(link uint16, options ...[]byte) []byte {
+	return f.Block(1, f.Order.AppendUint16(nil, link), make([]byte, 6), slices.Concat(options...))
+}
+
+// Packet returns an enhanced packet block.
+func (f Pcapng) Packet(iface uint32, stamp uint64, data []byte, options ...[]byte) []byte {
+	n := uint32(len(data))
+	return f.Block(6, f.words(iface, uint32(stamp>>32), uint32(stamp), n, n), padded(data), slices.Concat(options...))
+}
+
+// Option returns an option for a block.
+func (f Pcapng) Option(code uint16, value ...byte) []byte {
+	return padded(append(f.Order.AppendUint16(f.Order.AppendUint16(nil, code), uint16(len(value))), value...))
+}
