@@ -2,10 +2,14 @@ GO ?= go
 LINT = $(GO) run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 FUZZTIME ?= 1m
 
-.PHONY: build demo test race lint fuzz bench clean
+.PHONY: generate build demo test race lint fuzz bench bench-live clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -o probe ./cmd/probe
+
+# Needs clang, llvm and libbpf's headers.
+generate:
+	MULTIARCH=$$(gcc -print-multiarch) $(GO) generate ./bpf
 
 demo: build
 	./probe demo
@@ -30,6 +34,10 @@ fuzz:
 
 bench: build
 	$(GO) run ./bench $(BENCHFLAGS) files
+
+# Needs root. See docs/performance.md for measuring a real link.
+bench-live: build
+	$(GO) run ./bench $(BENCHFLAGS) live
 
 clean:
 	rm -rf probe

@@ -23,8 +23,8 @@ type racer struct {
 var racers = []racer{{"probe", runProbe}, {"nfpcapd", runNfpcapd}, {"softflowd", runSoftflowd}}
 
 func runProbe(s *settings, _ workload, capture, out string) (sample, int64, error) {
-	args := []string{"run", "-r", capture, "-w", filepath.Join(out, "flows.ipfix"), "--max-flows", "2000000"}
-	result, err := execute(s.probe, append(args, s.signing()...)...)
+	args := []string{"run", "-r", capture, "-w", filepath.Join(out, "flows.ipfix")}
+	result, err := execute(s.probe, append(args, s.probeFlags()...)...)
 	if err != nil {
 		return result, 0, err
 	}
@@ -56,8 +56,13 @@ func runNfpcapd(_ *settings, w workload, capture, out string) (sample, int64, er
 	if err != nil {
 		return result, 0, err
 	}
-	totals, err := execute("nfdump", "-R", out, "-I")
-	return result, figure(totals.output, "Packets:"), err
+	packets, err := nfdumpPackets(out)
+	return result, packets, err
+}
+
+func nfdumpPackets(dir string) (int64, error) {
+	totals, err := execute("nfdump", "-R", dir, "-I")
+	return figure(totals.output, "Packets:"), err
 }
 
 func runSoftflowd(_ *settings, w workload, capture, out string) (sample, int64, error) {

@@ -15,16 +15,19 @@ import (
 
 // settings are the flags that the benchmarks share.
 type settings struct {
-	probe string
-	dir   string // scratch space, removed at the end
-	runs  int
-	scale float64
-	only  string
+	probe         string
+	dir           string // scratch space, removed at the end
+	runs          int
+	scale         float64
+	only          string
+	send, receive string // the two ends of a real link
+	flags         string
 }
 
 var benchmarks = map[string]func(*settings) error{
 	"files":    raceFiles,
 	"shapes":   compareShapes,
+	"live":     raceLive,
 	"generate": generate,
 }
 
@@ -36,6 +39,9 @@ func main() {
 	flag.IntVar(&s.runs, "runs", 3, "runs of each program")
 	flag.Float64Var(&s.scale, "scale", 1, "multiply the packet counts by this")
 	flag.StringVar(&s.only, "only", "", "run only these workloads, separated by commas")
+	flag.StringVar(&s.send, "send", "", "live: send on this interface instead of a private veth pair")
+	flag.StringVar(&s.receive, "receive", "", "live: capture on this interface, which is cabled to the other")
+	flag.StringVar(&s.flags, "flags", "", "more flags for probe run")
 	flag.Parse()
 	benchmark := benchmarks[flag.Arg(0)]
 	if benchmark == nil || s.runs < 1 {
@@ -73,7 +79,7 @@ func (s *settings) freshOutput() (string, error) {
 	return out, os.Mkdir(out, 0o750)
 }
 
-// signing returns the flags with which the probe signs.
-func (s *settings) signing() []string {
-	return []string{"--key", s.path("key"), "--cert", s.path("cert")}
+// probeFlags returns the flags that every run of the probe has.
+func (s *settings) probeFlags() []string {
+	return append([]string{"--key", s.path("key"), "--cert", s.path("cert"), "--max-flows", "2000000"}, strings.Fields(s.flags)...)
 }

@@ -80,7 +80,7 @@ func figure(output, label string) int64 {
 // spread is the lowest, median and highest of some values.
 type spread struct{ low, median, high float64 }
 
-func spreadOf[T sample | float64](samples []T, value func(T) float64) spread {
+func spreadOf[T sample | liveSample | float64](samples []T, value func(T) float64) spread {
 	values := make([]float64, len(samples))
 	for i, s := range samples {
 		values[i] = value(s)

@@ -47,8 +47,18 @@ func minimal(pick func(i int) uint32) generator {
 		n := pick(i) * 2654435761
 		binary.BigEndian.PutUint32(frame[26:], 10<<24|n>>8)
 		binary.BigEndian.PutUint16(frame[34:], uint16(50000+n&0xff))
+		setChecksum(frame[14:34])
 		return frame, len(frame), int64(i) * 672 / 10
 	}
+}
+
+func setChecksum(header []byte) {
+	header[10], header[11] = 0, 0
+	var sum uint32
+	for i := 0; i < len(header); i += 2 {
+		sum += uint32(binary.BigEndian.Uint16(header[i:]))
+	}
+	binary.BigEndian.PutUint16(header[10:], uint16(0xffff-sum%0xffff))
 }
 
 func (w workload) generator() generator { return w.start(rand.New(rand.NewPCG(1, 2))) }

@@ -111,7 +111,7 @@ func TestPipesInAndOut(t *testing.T) {
 func TestDemoRunsAsAnyUserWithoutInput(t *testing.T) {
 	p := command(t, probe, "demo").asNobody()
 	p.Env = []string{"TMPDIR=" + publicDir(t)}
-	p.start(nil).wait(0).says("signed by CN=demo", "[2001:db8::a]:52000", "vlan 100", "mpls 16001,24005", "Try next")
+	p.start(nil).wait(0).says("signed by CN=demo", "[2001:db8::a]:52000", "vlan 100", "mpls 16001,24005", "out allOf 2,4,8", "Try next")
 }
 
 // udpCollector gathers the datagrams that reach a loopback port.

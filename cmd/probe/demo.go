@@ -39,11 +39,13 @@ func demo(ctx context.Context, dir string) (err error) {
 	}
 	// A second demo in the same folder gets names of its own.
 	base := filepath.Join(dir, "demo")
-	for n := 2; osfile.Exists(base + ".pcap"); n++ {
+	for n := 2; osfile.Exists(base + ".pcapng"); n++ {
 		base = filepath.Join(dir, fmt.Sprint("demo", n))
 	}
-	trace, key, cert, flows := base+".pcap", base+".key", base+".crt", base+".ipfix"
-	if err := osfile.Write(trace, traffic.Pcap(traffic.Demo(time.Now().Add(-time.Minute))), 0o644, false); err != nil {
+	trace, key, cert, flows := base+".pcapng", base+".key", base+".crt", base+".ipfix"
+	start := time.Now().Add(-time.Minute)
+	packets := append(traffic.Demo(start), traffic.Multicast(start.Add(2*time.Second))...)
+	if err := osfile.Write(trace, traffic.PcapngOf(packets), 0o644, false); err != nil {
 		return err
 	}
 	say(os.Stdout, "Generated some traffic in ", trace, ".")

@@ -70,7 +70,7 @@ func newRoot() *cobra.Command {
 		SilenceUsage:  true,
 	}
 	cobra.EnableCommandSorting = false
-	root.AddCommand(demoCommand(), runCommand(), keygenCommand(), verifyCommand(), dumpCommand())
+	root.AddCommand(demoCommand(), runCommand(), keygenCommand(), verifyCommand(), dumpCommand(), checkCommand())
 	return root
 }
 

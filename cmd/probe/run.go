@@ -6,12 +6,14 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/capture"
 	"flowprobe/internal/filewriter"
+	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/osfile"
 	"flowprobe/internal/sink"
@@ -49,6 +51,12 @@ func (o *runOptions) run(ctx context.Context) error {
 		return err
 	}
 	defer m.Close()
+	o.records.Interfaces = func() (named []flowipfix.Interface) {
+		for _, p := range in.Ports() {
+			named = append(named, flowipfix.Interface{Index: p.Index, Name: p.Name})
+		}
+		return named
+	}
 	sinks, err := o.openSinks()
 	if err != nil {
 		return err
@@ -58,7 +66,7 @@ func (o *runOptions) run(ctx context.Context) error {
 		outlets[i] = s
 	}
 	if o.meter.Live {
-		slog.Info("capturing", "interface", o.iface)
+		slog.Info("capturing", "interfaces", strings.Join(o.live.ports, " "), "method", o.live.method, "workers", len(in.Sources()))
 	}
 	began := time.Now()
 	stats, err := m.Run(ctx, outlets)
@@ -80,6 +88,7 @@ func (o *runOptions) run(ctx context.Context) error {
 // input is where a run's frames come from.
 type input interface {
 	Sources() []capture.Source // one for each worker
+	Ports() []capture.Port
 	Damage() []error
 	Close()
 }
@@ -88,7 +97,8 @@ func (o *runOptions) openInput(ctx context.Context) (input, error) {
 	if len(o.files) > 0 {
 		return capture.OpenFiles(ctx, o.files)
 	}
-	return capture.OpenSocket(o.iface)
+	o.live.Decode = o.meter.Decode
+	return capture.OpenLive(o.live.LiveConfig)
 }
 
 func (o *runOptions) openSinks() (sinks []sink.Sink, err error) {

@@ -15,11 +15,12 @@ import (
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/packet"
+	"flowprobe/internal/units"
 )
 
 // runOptions are the flags of `probe run`.
 type runOptions struct {
-	iface   string
+	live    liveOptions
 	files   []string
 	write   string
 	outDir  string
@@ -34,7 +35,8 @@ type runOptions struct {
 
 func (o *runOptions) register(f *pflag.FlagSet) {
 	f.SortFlags = false
-	f.StringVarP(&o.iface, "interface", "i", "", "capture on `IFACE`")
+	o.live.register(f)
+	f.IntSliceVar(&o.meter.CPUs, "cpus", nil, "pin the workers to this `LIST` of processors")
 	f.StringArrayVarP(&o.files, "read", "r", nil, "read a pcap or pcapng `FILE`, compressed or not; - is standard input (repeatable)")
 	f.StringVarP(&o.write, "write", "w", "", "write the flows to `FILE`")
 	f.StringVar(&o.outDir, "out-dir", "", "write the flows to files in `DIR`")
@@ -53,14 +55,14 @@ func (o *runOptions) register(f *pflag.FlagSet) {
 	f.Uint32Var(&decode.Sample, "sample", 1, "meter one packet in `N`")
 	f.DurationVar(&decode.Dedup, "dedup", 0, "count a packet once if its copies come within this time, such as 1ms")
 	f.StringVar(&o.time, "time", "ms", "the records' time precision: `ms|ns`")
-	f.IntVar(&o.meter.QueueRecords, "queue", 256<<10, "in live capture, let `N` records wait for each output")
+	f.IntVar(&o.meter.QueueRecords, "queue", 128<<10, "in live capture, let `N` records wait for each output")
 	f.Uint32Var(&o.records.Domain, "domain", 1, "observation domain `ID`")
 }
 
 // maxTimeout is what the flowActiveTimeout and flowIdleTimeout elements hold.
 const maxTimeout = 0xffff * time.Second
 
-func within[T int | uint32 | time.Duration](flag string, v, low, high T) error {
+func within[T int | uint32 | units.Size | time.Duration](flag string, v, low, high T) error {
 	if v < low || v > high {
 		return usageError(fmt.Sprintf("--%s must be from %v to %v, not %v", flag, low, high, v))
 	}
@@ -86,7 +88,7 @@ func compileFilter(text string) (*filter.Filter, error) {
 // check validates the flags, and completes the configuration from them.
 func (o *runOptions) check() (err error) {
 	switch {
-	case (o.iface == "") == (len(o.files) == 0):
+	case (len(o.live.ports) == 0) == (len(o.files) == 0):
 		return usageError("give either -i IFACE or -r FILE")
 	case o.write != "" && o.outDir != "":
 		return usageError("give either -w FILE or --out-dir DIR")
@@ -100,6 +102,7 @@ func (o *runOptions) check() (err error) {
 		oneOf("time", o.time, "ms", "ns"),
 		within("sample", o.meter.Decode.Sample, 1, math.MaxUint32),
 		within("dedup", o.meter.Decode.Dedup, 0, packet.MaxDedupWindow),
+		o.live.check(o.meter.CPUs),
 		o.signing.check(),
 		within("max-flows", o.meter.Cache.MaxFlows, 1, flowcache.MaxFlows),
 		within("active-timeout", o.meter.Cache.ActiveTimeout, time.Millisecond, maxTimeout),

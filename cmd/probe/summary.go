@@ -27,7 +27,13 @@ func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.
 	}
 	line("frames", display.Count(stats.Received), " received = ", strings.Join(fates, " + "))
 	if o.meter.Live {
-		line("kernel", display.Count(stats.KernelDrops), " dropped")
+		line("kernel", display.Count(stats.KernelDrops), " dropped, ", display.Counted(stats.LinkGaps, "link gap"))
+	}
+	if stats.Split > 0 {
+		line("offload", display.Count(stats.Split), " of those frames came merged into others")
+	}
+	if stats.EgressCut > 0 {
+		line("egress", display.Counted(stats.EgressCut, "packet"), fmt.Sprintf(" left by more than the %d interfaces that are listed", flow.MaxEgress))
 	}
 	if stats.LabelsCut > 0 {
 		line("labels", display.Counted(stats.LabelsCut, "packet"), fmt.Sprintf(" had more than the %d that are listed", flow.MaxLabels))

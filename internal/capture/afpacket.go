@@ -1,140 +1,210 @@
 package capture
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 	"os"
-	"sync/atomic"
 	"time"
 
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/rlimit"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"flowprobe/bpf"
+	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 )
 
 const (
-	snapLength = 512
-	ringSize   = 32 << 20
-	blockSize  = 256 << 10
+	maxBlockSize = 256 << 10
 	// blockTimeout is how long the kernel keeps a partly filled block.
 	blockTimeout = 10 * time.Millisecond
 )
 
-// Socket is a Source that captures from an interface with AF_PACKET.
-type Socket struct {
-	fd      int
-	ring    tpacketRing
-	drops   uint64
-	stopped atomic.Bool
+var errNoSteering = errors.New("load the program that steers frames to workers")
+
+// afPacket is the AF_PACKET back end: a socket with a ring for each worker.
+//
+// With several links or workers, the sockets are bound to all interfaces and
+// a filter picks the links. A worker then has one ring, in which a packet comes
+// before its egress copies, and a fanout group, which cannot be bound anew,
+// outlives its link.
+type afPacket struct {
+	sockets []*socket
+	indexes []uint32 // by port
 }
 
-// OpenSocket starts to capture on the named interface, promiscuously.
-func OpenSocket(name string) (*Socket, error) {
-	link, err := netlink.LinkByName(name)
-	if errors.As(err, new(netlink.LinkNotFoundError)) {
-		return nil, fmt.Errorf("open %s: no such interface (`ip link` lists them)", name)
-	} else if err != nil {
-		return nil, fmt.Errorf("open %s: %w", name, err)
-	}
+func packetSocket() (int, error) {
 	// Protocol 0 receives nothing until the socket is bound.
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	if errors.Is(err, unix.EPERM) {
-		return nil, fmt.Errorf("open %s: %w (run as root or grant CAP_NET_RAW)", name, err)
-	} else if err != nil {
-		return nil, fmt.Errorf("open %s: %w", name, err)
+		err = fmt.Errorf("%w (run as root or grant CAP_NET_RAW)", err)
 	}
-	s := &Socket{fd: fd}
-	if err := s.setUp(link.Attrs().Index); err != nil {
-		s.Close()
-		return nil, fmt.Errorf("open %s: %w", name, err)
-	}
-	return s, nil
+	return fd, err
 }
 
-func (s *Socket) setUp(index int) error {
+func openAFPacket(cfg *LiveConfig) (_ backEnd, err error) {
+	a := &afPacket{indexes: make([]uint32, len(cfg.Ports))}
+	for len(a.sockets) < cfg.Workers && err == nil {
+		s := &socket{}
+		if s.fd, err = packetSocket(); err == nil {
+			a.sockets = append(a.sockets, s)
+			err = s.setUp(cfg.RingSize)
+		}
+		if err == nil && !a.direct(cfg.Workers) {
+			err = s.bind(0)
+		}
+	}
+	if err == nil && cfg.Workers > 1 {
+		err = a.fanOut(cfg)
+	}
+	if err != nil {
+		a.close()
+		return nil, err
+	}
+	return a, nil
+}
+
+// direct reports whether one socket is bound to one link.
+func (a *afPacket) direct(workers int) bool { return workers == 1 && len(a.indexes) == 1 }
+
+// fanOut makes the sockets a group. The kernel's own hash would send all MPLS,
+// or all of a tunnel, to one of them.
+func (a *afPacket) fanOut(cfg *LiveConfig) error {
+	program, err := loadFanout(cfg)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = program.Close() }() // the group keeps it
+	first := a.sockets[0].fd
+	err = unix.SetsockoptInt(first, unix.SOL_PACKET, unix.PACKET_FANOUT, (unix.PACKET_FANOUT_EBPF|unix.PACKET_FANOUT_FLAG_UNIQUEID)<<16)
+	var group int
+	if err == nil {
+		group, err = unix.GetsockoptInt(first, unix.SOL_PACKET, unix.PACKET_FANOUT)
+	}
+	for _, s := range a.sockets[1:] {
+		err = cmp.Or(err, unix.SetsockoptInt(s.fd, unix.SOL_PACKET, unix.PACKET_FANOUT, unix.PACKET_FANOUT_EBPF<<16|group&0xffff))
+	}
+	return os.NewSyscallError("join fanout group", cmp.Or(err, unix.SetsockoptInt(first, unix.SOL_PACKET, unix.PACKET_FANOUT_DATA, program.FD())))
+}
+
+func loadFanout(cfg *LiveConfig) (*ebpf.Program, error) {
+	_ = rlimit.RemoveMemlock() // only kernels before 5.11 need it
+	program, err := bpf.LoadFanout(cfg.steering())
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", errNoSteering, explainBPF(err, "5.6", "--workers 1"))
+	}
+	return program, nil
+}
+
+func (a *afPacket) rings() (rings []ring) {
+	for _, s := range a.sockets {
+		rings = append(rings, s)
+	}
+	return rings
+}
+
+func (a *afPacket) attach(port int, link *netlink.LinkAttrs) (err error) {
+	a.indexes[port] = uint32(link.Index)
+	for _, s := range a.sockets {
+		err = cmp.Or(err, s.accept(a.indexes))
+	}
+	if err == nil && a.direct(len(a.sockets)) {
+		err = a.sockets[0].bind(link.Index)
+	}
+	return err
+}
+
+func (a *afPacket) detach() {
+	for _, s := range a.sockets {
+		_ = s.accept(nil) // without it, the stream still ends at the first pause
+	}
+}
+
+func (a *afPacket) close() {
+	for _, s := range a.sockets {
+		_ = unix.Munmap(s.ring.memory)
+		_ = unix.Close(s.fd)
+	}
+}
+
+// socket is a packet socket and its ring.
+type socket struct {
+	fd      int
+	ring    tpacketRing
+	dropped uint64
+}
+
+func (s *socket) setUp(ringSize int) error {
 	if err := unix.SetsockoptInt(s.fd, unix.SOL_PACKET, unix.PACKET_VERSION, unix.TPACKET_V3); err != nil {
 		return os.NewSyscallError("select TPACKET_V3", err)
 	}
+	// This header tells the segment size of a merged packet. Older kernels drop
+	// merged UDP packets when they are asked for it.
+	s.ring.segmentSizes = nic.KernelAtLeast(6, 2) && unix.SetsockoptInt(s.fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1) == nil
+	s.ring.blockSize = max(min(maxBlockSize, ringSize/8), os.Getpagesize())
+	size, count := uint32(s.ring.blockSize), uint32(max(2, ringSize/s.ring.blockSize))
 	err := unix.SetsockoptTpacketReq3(s.fd, unix.SOL_PACKET, unix.PACKET_RX_RING, &unix.TpacketReq3{
-		Block_size: blockSize, Block_nr: ringSize / blockSize,
-		Frame_size: blockSize, Frame_nr: ringSize / blockSize,
-		Retire_blk_tov: uint32(blockTimeout.Milliseconds()),
+		Block_size: size, Block_nr: count, Frame_size: size, Frame_nr: count, Retire_blk_tov: uint32(blockTimeout.Milliseconds()),
 	})
 	if err != nil {
-		return os.NewSyscallError("create ring", err)
+		return fmt.Errorf("create ring: %w (lower --ring-size)", err)
 	}
-	s.ring.blockSize = blockSize
-	if s.ring.memory, err = unix.Mmap(s.fd, 0, ringSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED); err != nil {
+	if s.ring.memory, err = unix.Mmap(s.fd, 0, int(size*count), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED); err != nil {
 		return os.NewSyscallError("map ring", err)
 	}
-	if err := s.keep(snapLength); err != nil {
-		return err
-	}
-	promiscuous := unix.PacketMreq{Ifindex: int32(index), Type: unix.PACKET_MR_PROMISC}
-	if err := unix.SetsockoptPacketMreq(s.fd, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &promiscuous); err != nil {
-		return os.NewSyscallError("enter promiscuous mode", err)
-	}
+	return s.accept(nil)
+}
+
+func (s *socket) bind(index int) error {
 	all := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
 	return os.NewSyscallError("bind", unix.Bind(s.fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: index}))
 }
 
-// keep sets how many bytes of each frame the kernel copies; 0 drops the frame.
-func (s *Socket) keep(n uint32) error {
-	filter := unix.SockFprog{Len: 1, Filter: &unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K, K: n}}
+// accept lets in the first bytes of the frames of these links. A loopback
+// device shows each packet leaving and arriving; only the arrival is let in.
+func (s *socket) accept(indexes []uint32) error {
+	const packetType, ifIndex, hardwareType = 0xfffff004, 0xfffff008, 0xfffff01c // SKF_AD_*
+	load := func(what uint32) unix.SockFilter { return unix.SockFilter{Code: unix.BPF_LD | unix.BPF_ABS, K: what} }
+	equal := func(k uint32, yes, no int) unix.SockFilter {
+		return unix.SockFilter{Code: unix.BPF_JMP | unix.BPF_JEQ, K: k, Jt: uint8(yes), Jf: uint8(no)}
+	}
+	keep := func(n uint32) unix.SockFilter { return unix.SockFilter{Code: unix.BPF_RET, K: n} }
+
+	program := []unix.SockFilter{load(ifIndex)}
+	for i, index := range indexes {
+		program = append(program, equal(index, len(indexes)-i, 0))
+	}
+	program = append(program, keep(0),
+		load(packetType), equal(unix.PACKET_OUTGOING, 0, 3),
+		load(hardwareType), equal(unix.ARPHRD_LOOPBACK, 0, 1), keep(0),
+		keep(bpf.SnapLength))
+	filter := unix.SockFprog{Len: uint16(len(program)), Filter: &program[0]}
 	return os.NewSyscallError("attach filter", unix.SetsockoptSockFprog(s.fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &filter))
 }
 
-// Read implements Source.
-func (s *Socket) Read(frames []packet.Frame) (int, error) {
-	stopped := s.stopped.Load()
-	if n := s.ring.read(frames); n > 0 {
-		return n, nil
-	}
+func (s *socket) read(frames []packet.Frame, clock *steadyClock) int {
+	n := s.ring.read(frames)
+	clock.fromWall(frames[:n])
+	return n
+}
+
+func (s *socket) wait() {
 	fds := [1]unix.PollFd{{Fd: int32(s.fd), Events: unix.POLLIN}}
-	ready, err := unix.Poll(fds[:], int(patience.Milliseconds()))
-	if err != nil && !errors.Is(err, unix.EINTR) {
-		return 0, os.NewSyscallError("poll", err)
-	}
+	_, _ = unix.Poll(fds[:], int(patience.Milliseconds())) // an interruption is only an early return
 	if fds[0].Revents&unix.POLLERR != 0 {
-		// The link went down. Asking clears the error, and capture resumes with the link.
+		// The link went down. Asking for the error clears it.
 		_, _ = unix.GetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_ERROR)
 	}
-	n := s.ring.read(frames)
-	if n == 0 && stopped && ready == 0 && err == nil {
-		return 0, io.EOF
-	}
-	return n, nil
 }
 
-// Now implements Source.
-func (s *Socket) Now() int64 { return time.Now().Add(-2 * blockTimeout).UnixNano() }
-
-// Drops implements Source.
-func (s *Socket) Drops() uint64 {
+func (s *socket) drops() uint64 {
 	// Each query resets the kernel's counter.
 	if stats, err := unix.GetsockoptTpacketStatsV3(s.fd, unix.SOL_PACKET, unix.PACKET_STATISTICS); err == nil {
-		s.drops += uint64(stats.Drops)
+		s.dropped += uint64(stats.Drops)
 	}
-	return s.drops
+	return s.dropped
 }
-
-// Stop implements Source.
-func (s *Socket) Stop() {
-	_ = s.keep(0) // without it, the stream still ends at the first pause
-	s.stopped.Store(true)
-}
-
-// Close releases the socket, and with it promiscuous mode.
-func (s *Socket) Close() {
-	_ = unix.Munmap(s.ring.memory)
-	_ = unix.Close(s.fd)
-}
-
-// Sources returns s.
-func (s *Socket) Sources() []Source { return []Source{s} }
-
-// Damage returns nothing: only files can be damaged.
-func (s *Socket) Damage() []error { return nil }

@@ -11,6 +11,15 @@ import (
 // patience is the longest that Read waits for a frame.
 const patience = 50 * time.Millisecond
 
+// Status is what a source knows besides its frames.
+type Status struct {
+	Drops    uint64 // frames that the kernel could not deliver
+	LinkGaps uint64 // times that an interface was down or gone
+	// Skew is how far the system clock has been stepped. Add it to the times
+	// of frames, which run on steadily, to get the time of day.
+	Skew int64
+}
+
 // Source is a stream of frames. One goroutine owns it; only Stop may be called
 // from others.
 type Source interface {
@@ -21,8 +30,8 @@ type Source interface {
 	// Now returns the time up to which all frames have been read. It is asked
 	// when Read had none.
 	Now() int64
-	// Drops returns the number of frames that the kernel could not deliver.
-	Drops() uint64
+	// Status may cost a system call.
+	Status() Status
 	// Stop ends the stream. Frames that are already captured are still read.
 	Stop()
 }

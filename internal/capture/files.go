@@ -141,8 +141,11 @@ func (f *Files) Damage() []error { return f.damage }
 // Now implements Source: a file's clock is its packets'.
 func (f *Files) Now() int64 { return f.last }
 
-// Drops implements Source.
-func (f *Files) Drops() uint64 { return 0 }
+// Status implements Source.
+func (f *Files) Status() Status { return Status{} }
+
+// Ports returns nothing: a file has no interfaces to name.
+func (f *Files) Ports() []Port { return nil }
 
 // Stop implements Source.
 func (f *Files) Stop() { f.stopped.Store(true) }

@@ -19,6 +19,7 @@ const (
 	blockEnhanced  = 6
 	sectionMagic   = 0x1a2b3c4d
 
+	optionFlags      = 2
 	optionResolution = 9
 	optionOffset     = 14
 
@@ -195,6 +196,12 @@ func (p *pcapng) frame(f *packet.Frame, kind uint32, body []byte) error {
 		p.last = in.time(uint64(p.u32(body[4:]))<<32 | uint64(p.u32(body[8:])))
 	}
 	*f = packet.Frame{Data: data[:captured], Time: p.last, Length: length, Interface: id + 1, Link: in.link}
+	if kind != blockSimple {
+		const direction, outbound = 3, 2
+		for code, value := range p.options(data[(captured+3)&^3:]) {
+			f.Outbound = f.Outbound || code == optionFlags && len(value) == 4 && p.u32(value)&direction == outbound
+		}
+	}
 	return nil
 }
 

@@ -4,6 +4,7 @@ package capture
 // unsafe to lay the kernel's structures over the mapped bytes.
 
 import (
+	"encoding/binary"
 	"sync/atomic"
 	"unsafe"
 
@@ -14,12 +15,13 @@ import (
 
 // tpacketRing reads the blocks that the kernel fills, in order.
 type tpacketRing struct {
-	memory    []byte
-	blockSize int
-	block     int    // offset of the current block
-	held      bool   // the kernel has handed that block over
-	next      int    // offset of its next frame
-	left      uint32 // its unread frames
+	memory       []byte
+	blockSize    int
+	segmentSizes bool   // PACKET_VNET_HDR is on
+	block        int    // offset of the current block
+	held         bool   // the kernel has handed that block over
+	next         int    // offset of its next frame
+	left         uint32 // its unread frames
 }
 
 // tpacketFrame is what the kernel writes before each frame.
@@ -33,7 +35,7 @@ func (r *tpacketRing) header() *unix.TpacketHdrV1 {
 }
 
 // read returns frames of one block. They stay valid until the next call.
-func (r *tpacketRing) read(frames []packet.Frame) int {
+func (r *tpacketRing) read(frames []packet.Frame) (n int) {
 	for r.left == 0 {
 		if r.held {
 			// The atomic store keeps our reads of the block before its release.
@@ -47,15 +49,35 @@ func (r *tpacketRing) read(frames []packet.Frame) int {
 		}
 		r.held, r.next, r.left = true, r.block+int(h.Offset_to_first_pkt), h.Num_pkts
 	}
-	frames = frames[:min(len(frames), int(r.left))]
-	for i := range frames {
-		h, f := (*tpacketFrame)(unsafe.Pointer(&r.memory[r.next])), &frames[i]
-		start := r.next + int(h.Mac)
-		f.Data, f.Length, f.Link = r.memory[start:start+int(h.Snaplen)], h.Len, packet.Ethernet
-		f.Time, f.Interface = int64(h.Sec)*1e9+int64(h.Nsec), uint32(h.from.Ifindex)
-		f.VLAN, f.Tagged = uint16(h.Hv1.Vlan_tci), h.Status&unix.TP_STATUS_VLAN_VALID != 0
-		r.next += int(h.Next_offset)
+	for ; n < len(frames) && r.left > 0; r.left-- {
+		h := (*tpacketFrame)(unsafe.Pointer(&r.memory[r.next]))
+		at := r.next
+		if r.next += int(h.Next_offset); r.isWritten(h, at) {
+			r.frame(&frames[n], h, r.memory[at:at+int(h.Mac)+int(h.Snaplen)])
+			h.Status = 0 // so that it is never taken for a frame again
+			n++
+		}
 	}
-	r.left -= uint32(len(frames))
-	return len(frames)
+	return n
+}
+
+// isWritten tells a frame from a slot with old bytes in it. The kernel leaves
+// one, and counts a drop, for a merged packet that is neither TCP nor UDP.
+func (r *tpacketRing) isWritten(h *tpacketFrame, at int) bool {
+	return h.Status&unix.TP_STATUS_USER != 0 && h.from.Family == unix.AF_PACKET && h.Mac >= uint16(unsafe.Sizeof(*h)) &&
+		at+int(h.Mac)+int(h.Snaplen) <= r.block+r.blockSize
+}
+
+func (r *tpacketRing) frame(f *packet.Frame, h *tpacketFrame, slot []byte) {
+	f.Data, f.Length, f.Link = slot[h.Mac:], h.Len, packet.Ethernet
+	if h.from.Hatype != unix.ARPHRD_ETHER && h.from.Hatype != unix.ARPHRD_LOOPBACK {
+		header := min(int(h.Net-h.Mac), len(f.Data))
+		f.Data, f.Length, f.Link = f.Data[header:], h.Len-uint32(header), packet.RawIP
+	}
+	f.Time, f.Interface = int64(h.Sec)*1e9+int64(h.Nsec), uint32(h.from.Ifindex)
+	f.VLAN, f.Tagged = uint16(h.Hv1.Vlan_tci), h.Status&unix.TP_STATUS_VLAN_VALID != 0
+	f.SegmentSize, f.Outbound = 0, h.from.Pkttype == unix.PACKET_OUTGOING
+	if r.segmentSizes { // gso_size of the virtio_net_hdr that lies before the frame
+		f.SegmentSize = binary.LittleEndian.Uint16(slot[h.Mac-6:])
+	}
 }

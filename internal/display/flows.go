@@ -73,6 +73,11 @@ func notes(v *flowipfix.View) string {
 	}
 	list("vlan", int(v.VLANCount), func(i int) uint32 { return uint32(v.VLANs[i]) })
 	list("mpls", int(v.LabelCount), v.Label)
+	out := "out"
+	if len(v.Egress) > 1 {
+		out += " " + v.EgressSemantic.Name()
+	}
+	list(out, len(v.Egress), func(i int) uint32 { return v.Egress[i] })
 	return strings.Join(notes, " ")
 }
 

@@ -7,9 +7,10 @@ import "net/netip"
 
 // Limits of a key.
 const (
-	MaxVLANs  = 3  // further tags are skipped
-	MaxLabels = 16 // further labels are skipped, and the cut is counted
-	TopLabels = 3  // labels inside Key; the others are in DeepLabels
+	MaxVLANs  = 3   // further tags are skipped
+	MaxEgress = 128 // further egress interfaces are not listed, and the cut is counted
+	MaxLabels = 16  // further labels are skipped, and the cut is counted
+	TopLabels = 3   // labels inside Key; the others are in DeepLabels
 )
 
 // Tuple is the innermost 5-tuple of a packet.
@@ -27,7 +28,7 @@ type Key struct {
 	Tuple
 	VLANCount  uint8
 	LabelCount uint8
-	Ingress    uint32
+	Ingress    uint32 // of an outbound Packet: the interface that it left by
 	TunnelID   uint32
 	VLANs      [MaxVLANs]uint16 // outermost first
 	Tunnel     Tunnel

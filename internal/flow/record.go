@@ -19,6 +19,11 @@ type Packet struct {
 	Deep DeepLabels // only the first LabelCount-TopLabels entries are set
 }
 
+// ToGroup reports whether p is multicast or broadcast.
+func (p *Packet) ToGroup() bool {
+	return p.MACs[0]&1 != 0 || p.Dst[0] == 0xff || p.Version == 4 && p.Dst[0]>>4 == 0xe
+}
+
 // Facts is what a packet adds to its flow.
 type Facts struct {
 	Time      int64 // nanoseconds since 1970
@@ -62,10 +67,13 @@ func (r EndReason) String() string {
 type Record struct {
 	Key
 	Counters
-	LabelBits LabelBits
-	DeepAt    uint16 // index into Batch.Deep, if LabelCount > TopLabels
-	ReverseAt uint16 // index into Batch.Reverse, if Biflow
-	Reason    EndReason
+	LabelBits   LabelBits
+	DeepAt      uint16 // index into Batch.Deep, if LabelCount > TopLabels
+	ReverseAt   uint16 // index into Batch.Reverse, if Biflow
+	EgressAt    uint16 // index into Batch.Egress
+	EgressCount uint8
+	AllEgress   bool // each of those interfaces carried every packet
+	Reason      EndReason
 	// Biflow says that the responder sent packets too (RFC 5103). Start and End
 	// then span both directions.
 	Biflow bool
@@ -78,20 +86,33 @@ const BatchSize = 1024
 type Batch struct {
 	Records []Record
 	Deep    []DeepLabels
-	Reverse []Counters
+	Reverse []Reverse
+	Egress  []uint32
 }
+
+// Reverse is the responder's half of a biflow.
+type Reverse struct {
+	Counters
+	Ingress, Egress uint32 // the lowest, or 0
+}
+
+// EgressOf returns the egress interfaces of r, a record of b, in ascending order.
+func (b *Batch) EgressOf(r *Record) []uint32 { return b.Egress[r.EgressAt:][:r.EgressCount] }
 
 // NewBatch returns an empty batch that never needs to grow.
 func NewBatch() Batch {
 	return Batch{
 		Records: make([]Record, 0, BatchSize),
 		Deep:    make([]DeepLabels, 0, BatchSize),
-		Reverse: make([]Counters, 0, BatchSize),
+		Reverse: make([]Reverse, 0, BatchSize),
+		Egress:  make([]uint32, 0, 4*BatchSize),
 	}
 }
 
 // Full reports whether another record might not fit.
-func (b *Batch) Full() bool { return len(b.Records) == BatchSize }
+func (b *Batch) Full() bool {
+	return len(b.Records) == BatchSize || len(b.Egress)+MaxEgress > cap(b.Egress)
+}
 
 // Reset empties b.
 func (b *Batch) Reset() { b.CopyFrom(&Batch{}) }
@@ -101,6 +122,7 @@ func (b *Batch) CopyFrom(src *Batch) {
 	b.Records = append(b.Records[:0], src.Records...)
 	b.Deep = append(b.Deep[:0], src.Deep...)
 	b.Reverse = append(b.Reverse[:0], src.Reverse...)
+	b.Egress = append(b.Egress[:0], src.Egress...)
 }
 
 // Tally returns what r, a record of b, stands for.

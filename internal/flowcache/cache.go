@@ -38,7 +38,7 @@ type entry struct {
 	flow.Counters
 	hash      uint32
 	link      uint32 // the other direction of a biflow; if free, the next free entry
-	_         uint32
+	exits     uint32 // the first
 	labelBits flow.LabelBits
 	state     state
 	used      bool // got a packet since the eviction hand passed
@@ -53,6 +53,7 @@ const (
 	reset                       // TCP: RST was seen, in either direction
 	paired                      // one direction of a biflow
 	responder                   // of a biflow, or of a connection whose SYN was missed
+	unlisted                    // not in the index by 5-tuple
 )
 
 func (e *entry) free() bool { return e.Version == 0 }
@@ -73,6 +74,15 @@ type Cache struct {
 	sweep                sweep
 	hand                 uint32 // where eviction looks next
 
+	byTuple   index
+	joining   bool  // byTuple is kept up
+	unusual   state // the states that keep a packet off the quick path
+	exits     []exit
+	usedExits int
+	freedExit uint32 // head of the list of free exits
+	egress    EgressCounts
+
+	skew  int64
 	out   flow.Batch
 	emit  func(*flow.Batch)
 	ended [flow.EndReasons]uint64
@@ -89,6 +99,7 @@ func New(cfg Config, emit func(*flow.Batch)) (*Cache, error) {
 		idle:     int64(cfg.IdleTimeout),
 		linger:   int64(min(cfg.IdleTimeout, Linger)),
 		top:      1,
+		unusual:  ^unlisted,
 		out:      flow.NewBatch(),
 		emit:     emit,
 	}
@@ -97,6 +108,8 @@ func New(cfg Config, emit func(*flow.Batch)) (*Cache, error) {
 	c.entries = allocate[entry](&c.memory, n)
 	c.deep = allocate[flow.DeepLabels](&c.memory, n)
 	c.index = allocate[bucket](&c.memory, bucketsFor(n))
+	c.byTuple = allocate[bucket](&c.memory, bucketsFor(n))
+	c.exits = allocate[exit](&c.memory, n+spareExits)
 	if err := c.memory.err; err != nil {
 		c.Close()
 		return nil, err
@@ -109,6 +122,9 @@ func (c *Cache) Close() { c.memory.free() }
 
 // Len returns the number of flows in the cache.
 func (c *Cache) Len() int { return c.flows }
+
+// SetSkew sets what is added to the times of records from here on.
+func (c *Cache) SetSkew(skew int64) { c.skew = skew }
 
 // Update counts packets.
 func (c *Cache) Update(packets []flow.Packet) {
@@ -129,20 +145,39 @@ func (c *Cache) update(packets []flow.Packet) {
 		at[i] = c.index[at[i]].guess(hashes[i])
 	}
 	prefetchEntries(&c.entries[0], at[:len(packets)])
+	if c.joining {
+		c.prefetchListings(packets, &at)
+	}
 	for i := range packets {
 		p, e := &packets[i], &c.entries[at[i]]
 		if sameKey(&e.Key, &p.Key) && c.routine(e, p) {
 			e.add(p)
 			e.End = p.Time
+		} else if p.Outbound {
+			c.countOutbound(p)
 		} else {
 			c.count(p, hashes[i])
 		}
 	}
 }
 
+// prefetchListings prepares for the packets that have no entry, which are those
+// of new flows and outbound ones.
+func (c *Cache) prefetchListings(packets []flow.Packet, entries *[stride]uint32) {
+	var homes [stride]uint32
+	n := 0
+	for i := range packets {
+		if entries[i] == none {
+			homes[n] = c.byTuple.home(c.hash.tuple(&packets[i].Tuple))
+			n++
+		}
+	}
+	prefetchBuckets(&c.byTuple[0], homes[:n])
+}
+
 // routine reports whether p merely adds to e, as nearly all packets do.
 func (c *Cache) routine(e *entry, p *flow.Packet) bool {
-	return uint8(e.state)|p.TCPFlags&(flow.FIN|flow.RST) == 0 && p.LabelCount <= flow.TopLabels &&
+	return uint8(e.state&c.unusual)|p.TCPFlags&(flow.FIN|flow.RST) == 0 && p.LabelCount <= flow.TopLabels &&
 		uint64(p.Time-e.End) < uint64(c.idle) && p.Time-e.Start < c.active
 }
 
@@ -155,18 +190,28 @@ func (e *entry) add(p *flow.Packet) {
 	e.used = true
 }
 
-// count handles any packet. It applies the timeouts as of the packet's time,
-// so where a record ends doesn't depend on how far the sweep has come.
+// count handles any inbound packet.
 func (c *Cache) count(p *flow.Packet, hash uint32) {
-	id := c.find(&p.Key, &p.Deep, hash)
-	if id != none && c.settle(id, p) {
-		id = none
+	id := c.open(p, hash)
+	c.credit(id, p)
+	if c.joining && c.entries[id].state&unlisted != 0 {
+		c.list(id, p.Time)
 	}
-	if id == none {
+}
+
+// open returns the entry for p. It applies the timeouts as of the packet's
+// time, so where a record ends doesn't depend on how far the sweep has come.
+func (c *Cache) open(p *flow.Packet, hash uint32) uint32 {
+	id := c.find(&p.Key, &p.Deep, hash)
+	if id == none || c.settle(id, p) {
 		if id = c.insert(p, hash); c.biflow {
 			c.pair(id, p)
 		}
 	}
+	return id
+}
+
+func (c *Cache) credit(id uint32, p *flow.Packet) {
 	e := &c.entries[id]
 	if e.state&empty != 0 {
 		e.begin(p)
@@ -205,7 +250,7 @@ func (c *Cache) insert(p *flow.Packet, hash uint32) uint32 {
 		c.top++
 	}
 	e := &c.entries[id]
-	e.Key, e.hash, e.link, e.state, e.used = p.Key, hash, none, empty, false
+	e.Key, e.hash, e.link, e.exits, e.state, e.used = p.Key, hash, none, none, empty|unlisted, false
 	if p.LabelCount > flow.TopLabels {
 		c.deep[id] = p.Deep
 	}
@@ -217,6 +262,8 @@ func (c *Cache) insert(p *flow.Packet, hash uint32) uint32 {
 func (c *Cache) remove(id uint32) {
 	e := &c.entries[id]
 	c.index.remove(e.hash, id)
+	c.unlist(id)
+	c.dropExits(e)
 	e.Version, e.link = 0, c.freed
 	c.freed = id
 	c.flows--

@@ -193,7 +193,7 @@ func feed(r *rig, random *rand.Rand, rough bool, each func(*flow.Packet)) {
 				p.PushLabel(flow.Section{0, byte(random.IntN(2) * (i / 4)), 0})
 			}
 			batch[i] = p
-			each(&p)
+			each(&batch[i])
 		}
 		r.Update(batch)
 		r.Sweep(now)
@@ -277,4 +277,15 @@ func TestAFlowTakesAtMost200Bytes(t *testing.T) {
 	if size > 200*cfg.MaxFlows {
 		t.Errorf("%d bytes a flow", size/cfg.MaxFlows)
 	}
+}
+
+func TestSkewMovesRecordsButNoTimeout(t *testing.T) {
+	r := newRig(t, usual)
+	r.Update([]flow.Packet{packetOf(1, 2, second, 0)})
+	r.SetSkew(3600 * second)
+	r.Sweep(2 * second)
+	r.Update([]flow.Packet{packetOf(1, 2, 2*second, 0)})
+	r.Drain(2 * second)
+	got := r.batches[0].Records[0]
+	Equal(t, "packets, start and end", [3]int64{int64(got.Packets), got.Start, got.End}, [3]int64{2, 3601 * second, 3602 * second})
 }

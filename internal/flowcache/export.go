@@ -28,16 +28,21 @@ func (c *Cache) export(id uint32, reason flow.EndReason) {
 	out.Records = out.Records[:len(out.Records)+1]
 	r := &out.Records[len(out.Records)-1]
 	r.Key, r.LabelBits, r.Reason = e.Key, e.labelBits, reason
-	e.take(&r.Counters)
-	r.Start, r.End = start, end
+	c.take(e, &r.Counters)
+	r.Start, r.End = start+c.skew, end+c.skew
+	c.exportExits(e, r)
 	if e.LabelCount > flow.TopLabels {
 		r.DeepAt = uint16(len(out.Deep))
 		out.Deep = append(out.Deep, c.deep[id])
 	}
 	if r.Biflow = e.state&paired != 0 && c.entries[e.link].state&empty == 0; r.Biflow {
 		r.ReverseAt = uint16(len(out.Reverse))
-		out.Reverse = append(out.Reverse, flow.Counters{})
-		c.entries[e.link].take(&out.Reverse[r.ReverseAt])
+		o := &c.entries[e.link]
+		back := flow.Reverse{Ingress: o.Ingress, Egress: c.exits[o.exits].iface}
+		c.take(o, &back.Counters)
+		c.dropExits(o)
+		back.Start, back.End = back.Start+c.skew, back.End+c.skew
+		out.Reverse = append(out.Reverse, back)
 	}
 	c.ended[reason]++
 	if out.Full() {
@@ -46,11 +51,14 @@ func (c *Cache) export(id uint32, reason flow.EndReason) {
 }
 
 // take moves the counters out of an entry.
-func (e *entry) take(to *flow.Counters) {
+func (c *Cache) take(e *entry, to *flow.Counters) {
 	if e.state&empty == 0 {
 		*to = e.Counters
 	} else {
 		*to = flow.Counters{MACs: e.MACs}
+	}
+	if e.Outbound {
+		c.egress.Unsettled -= to.Packets
 	}
 	e.state |= empty
 	e.Start = e.End

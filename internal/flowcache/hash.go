@@ -1,6 +1,7 @@
 package flowcache
 
 import (
+	"encoding/binary"
 	"math/bits"
 	"math/rand/v2"
 
@@ -33,6 +34,15 @@ func (h *hasher) key(k *flow.Key, deep *flow.DeepLabels) uint32 {
 	}
 	return uint32(fold(a^h[8], b^h[9]) >> 16)
 }
+
+// tuple hashes the 5-tuple alone.
+func (h *hasher) tuple(t *flow.Tuple) uint32 {
+	a := fold(word(t.Src[:])^h[0], word(t.Src[8:])^h[1])
+	b := fold(word(t.Dst[:])^h[2], word(t.Dst[8:])^h[3])
+	return uint32(fold(a^h[8], fold(b^h[4], uint64(t.SrcPort)<<32^uint64(t.DstPort)<<16^uint64(t.Protocol)^h[5])^h[9]) >> 16)
+}
+
+func word(b []byte) uint64 { return binary.NativeEndian.Uint64(b) }
 
 func sameKey(a, b *flow.Key) bool { return *words(a) == *words(b) }
 

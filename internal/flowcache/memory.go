@@ -20,7 +20,7 @@ type arena struct {
 }
 
 // allocate returns n zeroed values of T, which must hold no pointers.
-func allocate[T entry | bucket | flow.DeepLabels](a *arena, n int) []T {
+func allocate[T entry | bucket | exit | flow.DeepLabels](a *arena, n int) []T {
 	if a.err != nil {
 		return nil
 	}

@@ -11,6 +11,9 @@ const (
 	sweepPeriod = int64(time.Second)
 	// sweepLimit is the most entries that one call of Sweep looks at.
 	sweepLimit = 256
+	// lull is the silence after which the sweep applies the active timeout. In
+	// a busier flow the next packet does, when the last one's copies are in.
+	lull = int64(100 * time.Millisecond)
 	// maxReprieves is the most flows that eviction passes over for one victim.
 	maxReprieves = 8
 )
@@ -48,7 +51,7 @@ func (c *Cache) mayBeDue(e *entry, now int64) bool {
 	if e.state&finished != 0 {
 		idle = c.linger
 	}
-	return (now-e.End >= idle || e.Start-now >= idle || now-e.Start >= c.active) && !e.free()
+	return (now-e.End >= idle || e.Start-now >= idle || now-e.Start >= c.active && now-e.End >= lull) && !e.free()
 }
 
 func (c *Cache) expireAll(due *victims, now int64) {
@@ -62,9 +65,9 @@ func (c *Cache) expireAll(due *victims, now int64) {
 // evict exports flows early until no more than maxFlows are left. A hand goes
 // round the entries and spares those that got a packet since its last visit.
 func (c *Cache) evict() {
-	for c.flows > c.maxFlows {
+	for c.flows > c.maxFlows || c.exitsAreScarce() {
 		var chosen victims
-		for reprieves := 0; chosen.n < min(c.flows-c.maxFlows, stride); {
+		for reprieves := 0; chosen.n < min(max(c.flows-c.maxFlows, 1), stride); {
 			c.hand = c.next(c.hand)
 			switch e := &c.entries[c.hand]; {
 			case e.free():
@@ -128,5 +131,11 @@ func (v *victims) take(c *Cache) []uint32 {
 	n := v.n
 	v.n = 0
 	prefetchBuckets(&c.index[0], v.homes[:n])
+	if c.joining {
+		for i, id := range v.ids[:n] {
+			v.homes[i] = c.byTuple.home(c.hash.tuple(&c.entries[id].Tuple))
+		}
+		prefetchBuckets(&c.byTuple[0], v.homes[:n])
+	}
 	return v.ids[:n]
 }

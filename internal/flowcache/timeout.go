@@ -90,11 +90,18 @@ func (c *Cache) closed(id uint32, now int64) bool {
 	return now-o.End >= c.idle || o.state&finished != 0 && now-o.End >= c.linger
 }
 
-// opposite finds the flow that runs against flow id.
+// opposite finds the flow that runs against flow id. What a host sends is the
+// opposite of what it receives, though it has no ingress interface.
 func (c *Cache) opposite(id uint32) uint32 {
 	key := c.entries[id].Reverse()
-	if other := c.find(&key, &c.deep[id], c.hash.key(&key, &c.deep[id])); other != id {
-		return other
+	other := c.find(&key, &c.deep[id], c.hash.key(&key, &c.deep[id]))
+	if other == none && c.unusual&unlisted != 0 {
+		if listed := c.listed(&key.Tuple); c.entries[listed].Outbound != key.Outbound && c.entries[listed].VLANs == key.VLANs {
+			other = listed
+		}
 	}
-	return none
+	if other == id {
+		return none
+	}
+	return other
 }

@@ -9,9 +9,17 @@ import (
 
 // Config holds what every stream of a probe has in common.
 type Config struct {
-	Domain      uint32
-	Sample      uint32 // one packet in so many is metered
-	Nanoseconds bool   // instead of milliseconds
+	Domain uint32
+	Sample uint32 // one packet in so many is metered
+	// Interfaces returns the interfaces as they are now. It may be nil.
+	Interfaces  func() []Interface
+	Nanoseconds bool // instead of milliseconds
+}
+
+// Interface is an interface's name and the index that records give for it.
+type Interface struct {
+	Index uint32
+	Name  string
 }
 
 // precision returns the part of a shape that the configuration decides.
@@ -28,15 +36,16 @@ type Encoder struct {
 
 	cfg        Config
 	templates  [shapes]*ipfix.Template
-	pending    flow.Tally // in the open message
-	start, end int64      // of all flows so far
+	pending    flow.Tally  // in the open message
+	start, end int64       // of all flows so far
+	named      []Interface // in the latest options records
 	scratch    []byte
 }
 
 // NewEncoder returns an Encoder that calls emit with each message, of at most
 // maxSize bytes, and the flows in it. The message is valid until emit returns.
 func NewEncoder(cfg Config, maxSize int, emit func(message []byte, flows flow.Tally)) *Encoder {
-	e := &Encoder{cfg: cfg, start: math.MaxInt64, end: math.MinInt64, scratch: make([]byte, 0, 512)}
+	e := &Encoder{cfg: cfg, start: math.MaxInt64, end: math.MinInt64, scratch: make([]byte, 0, 1024)}
 	e.Writer = ipfix.NewWriter(cfg.Domain, maxSize, func(message []byte) {
 		emit(message, e.pending)
 		e.pending = flow.Tally{}

@@ -14,7 +14,8 @@ func (s shape) appendRecord(b []byte, batch *flow.Batch, r *flow.Record) []byte 
 	if s.has(hasReverse) {
 		const byInitiator = 1
 		c := &batch.Reverse[r.ReverseAt]
-		b = append(s.appendCounts(b, c), c.TCPFlags, c.TOS, c.MinTTL, c.MaxTTL, byInitiator)
+		b = be.AppendUint32(be.AppendUint32(s.appendCounts(b, &c.Counters), c.Ingress), c.Egress)
+		b = append(b, c.TCPFlags, c.TOS, c.MinTTL, c.MaxTTL, byInitiator)
 	}
 	b = s.appendCounts(b, &r.Counters)
 	ports := uint64(r.SrcPort)<<16 | uint64(r.DstPort)
@@ -51,6 +52,21 @@ func (s shape) appendRecord(b []byte, batch *flow.Batch, r *flow.Record) []byte 
 	}
 	if r.LabelCount > 0 {
 		b = appendLabels(b, batch, r)
+	}
+	if s.has(hasEgress) {
+		b = appendEgress(b, batch.EgressOf(r), r.AllEgress)
+	}
+	return b
+}
+
+func appendEgress(b []byte, interfaces []uint32, all bool) []byte {
+	semantic := ipfix.OneOrMoreOf
+	if all {
+		semantic = ipfix.AllOf
+	}
+	b = appendListHeader(be.AppendUint32(b, interfaces[0]), semantic, egressField, len(interfaces), 4)
+	for _, index := range interfaces {
+		b = be.AppendUint32(b, index)
 	}
 	return b
 }

@@ -27,6 +27,7 @@ const (
 	_
 	hasReverse
 	hasNanos
+	hasEgress
 	shapes
 
 	firstFlowTemplate = 1024
@@ -52,6 +53,9 @@ var tunnelShapes = [...]shape{
 
 func shapeOf(r *flow.Record) shape {
 	s := shape(r.VLANCount)*vlanUnit | shape(min(r.LabelCount, flow.TopLabels))*labelUnit | tunnelShapes[r.Tunnel]
+	if r.EgressCount > 0 {
+		s |= hasEgress
+	}
 	if r.Biflow {
 		s |= hasReverse
 	}
@@ -70,8 +74,9 @@ func shapeOf(r *flow.Record) shape {
 var (
 	// The labels in a list carry their own length: ipfixDump misreads a list
 	// of octet arrays of fixed length.
-	labelField = ipfix.Field{ID: ipfix.MPLSTopLabelStackSection, Length: ipfix.VariableLength}
-	vlanField  = ipfix.Field{ID: ipfix.Dot1qVlanId, Length: 2}
+	labelField  = ipfix.Field{ID: ipfix.MPLSTopLabelStackSection, Length: ipfix.VariableLength}
+	egressField = ipfix.Field{ID: ipfix.EgressInterface, Length: 4}
+	vlanField   = ipfix.Field{ID: ipfix.Dot1qVlanId, Length: 2}
 )
 
 // template lists the fields in the order in which appendRecord writes them.
@@ -91,6 +96,7 @@ func (s shape) template() *ipfix.Template {
 	}
 	// Reverse elements come first: nfdump lets later ones overwrite the forward ones.
 	add(s.has(hasReverse), 8, start.Reverse(), end.Reverse(), ipfix.PacketDeltaCount.Reverse(), ipfix.OctetDeltaCount.Reverse())
+	add(s.has(hasReverse), 4, ipfix.IngressInterface.Reverse(), ipfix.EgressInterface.Reverse())
 	add(s.has(hasReverse), 1, ipfix.TCPControlBits.Reverse(), ipfix.IPClassOfService.Reverse())
 	add(s.has(hasReverse), 1, ipfix.MinimumTTL.Reverse(), ipfix.MaximumTTL.Reverse(), ipfix.BiflowDirection)
 	add(always, 8, start, end)
@@ -114,5 +120,7 @@ func (s shape) template() *ipfix.Template {
 	add(s.labels() >= 2, 3, ipfix.MPLSLabelStackSection2)
 	add(s.labels() >= 3, 3, ipfix.MPLSLabelStackSection3)
 	add(s.labels() >= 1, ipfix.VariableLength, ipfix.BasicList)
+	add(s.has(hasEgress), 4, ipfix.EgressInterface)
+	add(s.has(hasEgress), ipfix.VariableLength, ipfix.BasicList)
 	return t
 }

@@ -14,6 +14,8 @@ type View struct {
 	Start, End                    time.Time
 	Packets                       uint64
 	Octets                        uint64
+	Egress                        []uint32
+	EgressSemantic                ipfix.Semantic
 	ReversePackets, ReverseOctets uint64
 }
 
@@ -25,7 +27,7 @@ type Viewer struct {
 // View returns the view of r, which is valid until the next call.
 func (w *Viewer) View(r *ipfix.Record) *View {
 	v := &w.view
-	*v = View{}
+	*v = View{Egress: v.Egress[:0]}
 	for i, f := range r.Template.Fields {
 		v.take(f.ID, r.Values[i])
 	}
@@ -76,12 +78,19 @@ func (v *View) take(id ipfix.ElementID, b []byte) {
 	case ipfix.Dot1qCustomerVlanId:
 		v.VLANs[1], v.VLANCount = uint16(n), 2
 	case ipfix.BasicList:
-		if list, err := ipfix.ParseList(b); err == nil && list.Field.ID == labelField.ID {
-			for s := range list.Values {
-				if len(s) == 3 {
-					v.PushLabel(flow.Section(s))
-				}
-			}
+		if list, err := ipfix.ParseList(b); err == nil {
+			v.takeList(&list)
+		}
+	}
+}
+
+func (v *View) takeList(list *ipfix.List) {
+	for member := range list.Values {
+		switch {
+		case list.Field.ID == labelField.ID && len(member) == 3:
+			v.PushLabel(flow.Section(member))
+		case list.Field.ID == egressField.ID:
+			v.Egress, v.EgressSemantic = append(v.Egress, uint32(ipfix.Unsigned(member))), list.Semantic
 		}
 	}
 }

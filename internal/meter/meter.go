@@ -6,7 +6,10 @@ package meter
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
+
+	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/capture"
 	"flowprobe/internal/flow"
@@ -25,6 +28,7 @@ type Config struct {
 	// QueueRecords, and loses what doesn't fit. File input waits.
 	Live         bool
 	QueueRecords int
+	CPUs         []int // to pin the workers to, in turn
 }
 
 // Meter is a metering process.
@@ -36,6 +40,13 @@ type Meter struct {
 // New returns a meter with a worker for each source. The caller still has to
 // close the sources, after Run.
 func New(cfg Config, sources []capture.Source) (*Meter, error) {
+	var allowed unix.CPUSet
+	_ = unix.SchedGetaffinity(0, &allowed) // on failure none is allowed
+	for _, cpu := range cfg.CPUs {
+		if cpu < 0 || !allowed.IsSet(cpu) {
+			return nil, fmt.Errorf("pin a worker to processor %d: this process may not run there (`taskset -cp $$` lists where it may)", cpu)
+		}
+	}
 	m := &Meter{cfg: cfg}
 	cfg.Decode.FragmentWait = min(cfg.Cache.IdleTimeout, packet.MaxFragmentWait)
 	shard := cfg.Cache
@@ -46,6 +57,9 @@ func New(cfg Config, sources []capture.Source) (*Meter, error) {
 		if w.cache, err = flowcache.New(shard, w.emit); err != nil {
 			m.Close()
 			return nil, err
+		}
+		if cfg.Live {
+			w.cache.StartJoining()
 		}
 		m.workers = append(m.workers, w)
 	}
@@ -79,7 +93,12 @@ func (m *Meter) Run(ctx context.Context, sinks []Sink) (Stats, error) {
 	errs := make([]error, len(m.workers))
 	for i, w := range m.workers {
 		metering.Go(func() {
-			if errs[i] = w.run(); errs[i] != nil {
+			if cpus := m.cfg.CPUs; len(cpus) > 0 {
+				if errs[i] = pin(cpus[i%len(cpus)]); errs[i] != nil {
+					abort()
+				}
+			}
+			if errs[i] = errors.Join(errs[i], w.run()); errs[i] != nil {
 				abort()
 			}
 		})
@@ -91,7 +110,7 @@ func (m *Meter) Run(ctx context.Context, sinks []Sink) (Stats, error) {
 
 	var stats Stats
 	for _, w := range m.workers {
-		stats.add(&w.progress.Stats)
+		stats.add(&w.stats)
 	}
 	for _, o := range outlets {
 		errs = append(errs, o.err)

@@ -23,6 +23,7 @@ type endless struct {
 	limit, given int
 	frames       [packet.BatchSize][]byte
 	stopped      atomic.Bool
+	outbound     bool
 	onEnd        func()
 }
 
@@ -49,14 +50,14 @@ func (s *endless) Read(frames []packet.Frame) (int, error) {
 	}
 	for i := range frames {
 		s.given++
-		frames[i] = packet.Frame{Data: s.frames[i], Time: s.Now(), Interface: uint32(s.given), Link: packet.Ethernet}
+		frames[i] = packet.Frame{Data: s.frames[i], Time: s.Now(), Interface: uint32(s.given), Link: packet.Ethernet, Outbound: s.outbound && i%3 == 0}
 	}
 	return len(frames), nil
 }
 
-func (s *endless) Now() int64    { return int64(s.given) * 1e6 }
-func (s *endless) Drops() uint64 { return 0 }
-func (s *endless) Stop()         { s.stopped.Store(true) }
+func (s *endless) Now() int64             { return int64(s.given) * 1e6 }
+func (s *endless) Status() capture.Status { return capture.Status{} }
+func (s *endless) Stop()                  { s.stopped.Store(true) }
 
 // counter is a sink that counts, after calling write.
 type counter struct {
@@ -136,7 +137,9 @@ func TestThePacketPathDoesNotAllocate(t *testing.T) {
 }
 
 func allocations(t *testing.T, cfg Config) {
-	m, err := New(cfg, []capture.Source{newEndless(1 << 60)})
+	source := newEndless(1 << 60)
+	source.outbound = true
+	m, err := New(cfg, []capture.Source{source})
 	Must(t, err)
 	defer m.Close()
 	q, w := m.connect(nil).queues[0], m.workers[0]

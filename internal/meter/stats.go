@@ -8,8 +8,10 @@ import (
 // Stats counts what the workers have seen since they started.
 type Stats struct {
 	packet.Counts
-	Received    uint64 // frames read, less the fragments whose fate is still open
+	Received    uint64 // frames read, less those whose fate is still open
 	KernelDrops uint64 // frames that never reached a worker
+	LinkGaps    uint64 // times that an interface was down or gone
+	EgressCut   uint64 // packets whose egress interface found no room in a list
 	Ended       [flow.EndReasons]uint64
 	Flows       uint64 // in the cache now
 }
@@ -32,6 +34,9 @@ func (s *Stats) add(o *Stats) {
 	s.LabelsCut += o.LabelsCut
 	s.Received += o.Received
 	s.KernelDrops += o.KernelDrops
+	s.Split += o.Split
+	s.LinkGaps += o.LinkGaps
+	s.EgressCut += o.EgressCut
 	s.Flows += o.Flows
 }
 

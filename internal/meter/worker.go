@@ -3,7 +3,11 @@ package meter
 import (
 	"errors"
 	"io"
+	"os"
+	"runtime"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/capture"
 	"flowprobe/internal/flow"
@@ -22,10 +26,11 @@ type worker struct {
 	queues  []*queue // by sink
 	wait    bool     // for a full queue
 
-	frames   [packet.BatchSize]packet.Frame
-	received uint64
-	progress Progress
-	beatAt   int64 // start of the current beat
+	frames    [packet.BatchSize]packet.Frame
+	received  uint64
+	stats     Stats
+	now, skew int64 // by the source's clock
+	beatAt    int64 // start of the current beat
 }
 
 func (w *worker) run() (err error) {
@@ -33,9 +38,9 @@ func (w *worker) run() (err error) {
 		err = w.step()
 	}
 	w.wait = true // capture has ended, so waiting costs no packets
-	w.progress.Stats.KernelDrops = w.source.Drops()
-	w.cache.Update(w.decoder.Overdue(w.progress.Now, true))
-	w.cache.Drain(w.progress.Now)
+	w.takeStatus()
+	w.cache.Update(w.decoder.Overdue(w.now, true))
+	w.cache.Drain(w.now)
 	if errors.Is(err, io.EOF) {
 		return nil
 	}
@@ -62,14 +67,13 @@ func (w *worker) step() error {
 // capture has hours in one batch.
 func (w *worker) meter(frames []packet.Frame) int {
 	if now := frames[0].Time; !w.inBeat(now) {
-		w.handOver()
-		w.beatAt = now - now%beat
+		w.beginBeat(now)
 	}
 	n := 1
 	for n < len(frames) && w.inBeat(frames[n].Time) {
 		n++
 	}
-	w.progress.Now = max(w.beatAt, frames[n-1].Time)
+	w.now = max(w.beatAt, frames[n-1].Time)
 	w.received += uint64(n)
 	w.cache.Update(w.decoder.Decode(frames[:n]))
 	w.keepHouse()
@@ -82,29 +86,51 @@ func (w *worker) inBeat(t int64) bool { return uint64(t-w.beatAt+beat) < uint64(
 
 // idle expires flows while no frame is waiting.
 func (w *worker) idle() {
-	w.progress.Now = w.source.Now()
+	w.now = w.source.Now()
 	for w.keepHouse() {
 	}
-	w.handOver()
+	// A source with its own clock may be idle a thousand times a second.
+	if !w.inBeat(w.now) || w.wait {
+		w.beginBeat(w.now)
+	}
 }
 
 // keepHouse does a bounded amount of expiry, and reports whether more is due.
 func (w *worker) keepHouse() bool {
-	w.cache.Update(w.decoder.Overdue(w.progress.Now, false))
-	return w.cache.Sweep(w.progress.Now)
+	w.cache.Update(w.decoder.Overdue(w.now, false))
+	return w.cache.Sweep(w.now)
 }
 
-func (w *worker) handOver() {
-	w.progress.Stats.KernelDrops = w.source.Drops()
+// beginBeat hands over what the beat before has left.
+func (w *worker) beginBeat(now int64) {
+	w.takeStatus()
 	w.cache.Flush()
+	w.beatAt = now - now%beat
+}
+
+func (w *worker) takeStatus() {
+	status := w.source.Status()
+	w.stats.KernelDrops, w.stats.LinkGaps, w.skew = status.Drops, status.LinkGaps, status.Skew
+	w.cache.SetSkew(w.skew)
 }
 
 // emit takes a batch of records from the cache.
 func (w *worker) emit(b *flow.Batch) {
-	s := &w.progress.Stats
-	s.Received = w.received - uint64(w.decoder.Held())
-	s.Counts, s.Ended, s.Flows = w.decoder.Counts, w.cache.Ended(), uint64(w.cache.Len())
+	s, egress := &w.stats, w.cache.Egress()
+	s.Counts, s.Ended, s.Flows, s.EgressCut = w.decoder.Counts, w.cache.Ended(), uint64(w.cache.Len()), egress.Cut
+	s.Received = w.received + s.Split - uint64(w.decoder.Held()) - egress.Unsettled
+	s.Fates[packet.Metered] -= egress.Copies + egress.Unsettled
+	s.Fates[packet.EgressCopy] = egress.Copies
+	progress := Progress{Now: w.now + w.skew, Stats: *s}
 	for _, q := range w.queues {
-		q.put(b, &w.progress, w.wait)
+		q.put(b, &progress, w.wait)
 	}
+}
+
+// pin binds the calling goroutine to a processor for the rest of its life.
+func pin(cpu int) error {
+	var set unix.CPUSet
+	set.Set(cpu)
+	runtime.LockOSThread()
+	return os.NewSyscallError("pin a worker", unix.SchedSetaffinity(0, &set))
 }

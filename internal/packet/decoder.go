@@ -34,6 +34,7 @@ type layer func(d *Decoder, p *flow.Packet, b []byte, wire int) Fate
 // findings is what decoding the current frame has turned up besides the packet.
 type findings struct {
 	payload   []byte // of the innermost IP packet
+	length    int    // of that payload, by the header
 	serial    uint64 // its identification, above 16 bits of fragment flags
 	depth     uint8  // tunnels opened
 	fragments uint8  // entries of Decoder.fragments
@@ -49,6 +50,8 @@ type Decoder struct {
 	sampler     sampler
 	seed        maphash.Seed
 	recent      *recent // nil without Dedup
+	drawn       *recent // nil without sampling
+	outboundAt  int64   // when sampling last saw an outbound packet
 	datagrams   *datagrams
 	waiting     *waitingRoom
 
@@ -78,6 +81,9 @@ func NewDecoder(cfg Config) *Decoder {
 	if cfg.Dedup > 0 {
 		d.recent = newRecent(cfg.Dedup)
 	}
+	if cfg.Sample > 1 {
+		d.drawn = newRecent(forwardingTime)
+	}
 	return d
 }
 
@@ -91,7 +97,7 @@ func (d *Decoder) Decode(frames []Frame) []flow.Packet {
 		p, f := &d.out[n], &frames[i]
 		p.Key = flow.Key{}
 		p.Facts = flow.Facts{}
-		p.Ingress, p.Time, p.Count = f.Interface, f.Time, 1
+		p.Ingress, p.Outbound, p.Time, p.Count = f.Interface, f.Outbound, f.Time, 1
 		if f.Tagged {
 			pushVLAN(p, f.VLAN)
 		}
@@ -112,29 +118,48 @@ func (d *Decoder) Decode(frames []Frame) []flow.Packet {
 func (d *Decoder) decode(p *flow.Packet, f *Frame) bool {
 	d.found.depth, d.found.fragments, d.found.labelsCut, d.attempts = 0, 0, false, 0
 	fate := d.link(p, f)
+	if fate == Metered && f.SegmentSize != 0 {
+		d.split(p, int(f.SegmentSize))
+	}
 	if fate == Metered && d.recent != nil && d.duplicate(p) {
 		fate = Duplicate
 	}
 	if fate != Metered {
-		d.Counts.Fates[fate]++
+		d.Counts.Fates[fate] += uint64(p.Count)
 		return false
 	}
-	return (d.found.fragments == 0 || d.track(p)) && d.admit(p, d.found.labelsCut)
+	return (d.found.fragments == 0 || d.track(p)) && d.admit(p, d.found.labelsCut, true)
 }
 
-// admit settles the fate of a packet whose flow is known.
-func (d *Decoder) admit(p *flow.Packet, labelsCut bool) bool {
+// admit settles the fate of a packet whose flow is known. It is current
+// unless it was held.
+func (d *Decoder) admit(p *flow.Packet, labelsCut, current bool) bool {
 	fate := Metered
 	switch {
 	case d.cfg.Filter != nil && !d.cfg.Filter.Match(p):
 		fate = Filtered
-	case d.cfg.Sample > 1 && !d.sampler.take():
+	case d.cfg.Sample > 1 && !d.sample(p, current):
 		fate = NotSampled
 	case labelsCut:
 		d.Counts.LabelsCut++
 	}
-	d.Counts.Fates[fate]++
+	d.Counts.Fates[fate] += uint64(p.Count)
 	return fate == Metered
+}
+
+// split counts a merged TCP or UDP packet as its segments, each with its headers.
+func (d *Decoder) split(p *flow.Packet, segmentSize int) {
+	header := 8
+	if p.Protocol == flow.TCP && len(d.found.payload) > 12 {
+		header = int(d.found.payload[12]>>4) * 4
+	} else if p.Protocol != flow.UDP {
+		return
+	}
+	if data := d.found.length - header; data > segmentSize && d.found.fragments == 0 {
+		more := uint32((data - 1) / segmentSize)
+		p.Count, p.Octets = 1+more, p.Octets+more*(p.Octets-uint32(data))
+		d.Counts.Split += uint64(more)
+	}
 }
 
 func be32(b []byte) uint32 { return binary.BigEndian.Uint32(b) }

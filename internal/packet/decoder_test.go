@@ -178,7 +178,7 @@ func accounted(d *Decoder) uint64 {
 
 func TestTheShortcutAgreesWithTheLayers(t *testing.T) {
 	random, d, taken := rand.New(rand.NewPCG(1, 1)), NewDecoder(usual), 0
-	seeds := [][]byte{Ether(v4, UDP(1, 2)), Ether(v4, TCP(1, 2, 0xff, 0)), Ether(v4, VXLAN(1), MACs(3, 4), v4, UDP(1, 2))}
+	seeds := [][]byte{Ether(VLAN(7), v4, TCP(1, 2, 0xff, 0)), Ether(v4, UDP(1, 2)), Ether(v4, TCP(1, 2, 0xff, 0)), Ether(v4, VXLAN(1), MACs(3, 4), v4, UDP(1, 2))}
 	for i := range 50000 {
 		f := Frame{Link: Ethernet, Data: patched(seeds[i%len(seeds)], random.IntN(50), byte(random.Uint32()>>random.IntN(32)))}
 		var quick, slow flow.Packet

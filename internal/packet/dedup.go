@@ -23,6 +23,7 @@ type sighting struct {
 	time   int64
 	route  uint32 // a hash of what differs between its copies
 	copied bool
+	taken  bool // by sampling
 }
 
 // recent remembers the packets of a short window by their fingerprints.
@@ -84,7 +85,11 @@ func (d *Decoder) duplicate(p *flow.Packet) bool {
 		ttl  uint8
 	}
 	way := uint32(maphash.Comparable(d.seed, route{p.Key, p.MACs, p.TTL}))
-	s, again := d.recent.look(d.fingerprint(p), p.Time)
+	fingerprint := d.fingerprint(p)
+	if p.Outbound { // each interface that it leaves by has a copy of its own
+		fingerprint ^= (uint64(p.Ingress) + 1) * 0x9e3779b97f4a7c15 << 1
+	}
+	s, again := d.recent.look(fingerprint, p.Time)
 	// Without an identification, a retransmission can equal its original. If it
 	// comes the original's way after that one's copy, it is a new packet.
 	numbered := d.found.serial>>16 != 0

@@ -9,8 +9,12 @@ type Frame struct {
 	Link      Link
 	// Tagged says that the kernel took the outer VLAN tag out of Data, and
 	// VLAN is that tag's control information.
-	VLAN   uint16
-	Tagged bool
+	VLAN     uint16
+	Tagged   bool
+	Outbound bool // it was leaving by Interface
+	// SegmentSize is the payload of each segment, if offload merged several
+	// packets into this frame.
+	SegmentSize uint16
 }
 
 // Fate is what became of a frame. Each frame has exactly one.
@@ -24,16 +28,20 @@ const (
 	Filtered
 	NotSampled
 	Duplicate
+	EgressCopy   // of a packet that is counted inbound; the flow cache decides this
 	Continuation // a later fragment of a tunnel packet that is counted already
 	Fates        // the number of fates
 )
 
 func (f Fate) String() string {
-	return [Fates]string{"metered", "not IP", "malformed", "filtered", "not sampled", "duplicate", "tunnel continuation"}[f]
+	return [Fates]string{"metered", "not IP", "malformed", "filtered", "not sampled", "duplicate", "egress copy", "tunnel continuation"}[f]
 }
 
 // Counts accounts for the frames that a decoder was given.
 type Counts struct {
-	Fates     [Fates]uint64
+	Fates [Fates]uint64
+	// Split is the packets beyond the first in frames that offload merged. Each
+	// has a fate, as the frame that it was on the wire.
+	Split     uint64
 	LabelsCut uint64 // packets with more than flow.MaxLabels labels
 }

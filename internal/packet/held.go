@@ -42,7 +42,7 @@ func (d *Decoder) hold(g *datagram, p *flow.Packet) {
 // still not named.
 func (d *Decoder) release(g *datagram) {
 	for h := g.first; h != nil; h = h.next {
-		if d.name(g, &h.packet) && d.admit(&h.packet, h.labelsCut) {
+		if d.name(g, &h.packet) && d.admit(&h.packet, h.labelsCut, false) {
 			d.released = append(d.released, h.packet)
 		}
 		h.of = nil

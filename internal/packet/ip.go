@@ -92,6 +92,7 @@ func (d *Decoder) ipv6(p *flow.Packet, b []byte, wire int) Fate {
 // stays zero.
 func (d *Decoder) transport(p *flow.Packet, b []byte, wire int) Fate {
 	header := 8
+	d.found.length = wire
 	switch {
 	case p.Protocol == flow.TCP:
 		header = 20

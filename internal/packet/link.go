@@ -128,10 +128,13 @@ func (d *Decoder) pppoe(p *flow.Packet, b []byte, wire int) Fate {
 	return d.ppp(p, b[6:], wire-6)
 }
 
+const sllOutgoing = 4
+
 func (d *Decoder) sll(p *flow.Packet, b []byte, wire int) Fate {
 	if len(b) < 16 {
 		return Malformed
 	}
+	p.Outbound = p.Outbound || be16(b) == sllOutgoing
 	return d.etherType(p, be16(b[14:]), b[16:], wire-16)
 }
 
@@ -139,7 +142,7 @@ func (d *Decoder) sll2(p *flow.Packet, b []byte, wire int) Fate {
 	if len(b) < 20 {
 		return Malformed
 	}
-	p.Ingress = max(be32(b[4:]), 1)
+	p.Ingress, p.Outbound = max(be32(b[4:]), 1), p.Outbound || b[10] == sllOutgoing
 	return d.etherType(p, be16(b), b[20:], wire-20)
 }
 

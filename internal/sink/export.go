@@ -49,6 +49,7 @@ func (s *Export) Write(b *flow.Batch, _ *meter.Progress) error {
 		s.encoder.Describe()
 		s.described, s.flushed = now, now
 	}
+	s.encoder.NameInterfaces()
 	s.encoder.Encode(b)
 	if now.Sub(s.flushed) >= maxDelay {
 		s.encoder.Flush()

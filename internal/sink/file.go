@@ -42,6 +42,7 @@ func (s *File) begin(now int64) {
 func (s *File) Write(b *flow.Batch, p *meter.Progress) error {
 	if len(b.Records) > 0 {
 		s.begin(p.Now)
+		s.encoder.NameInterfaces()
 		s.encoder.Encode(b)
 	}
 	return s.report.Cause

@@ -12,9 +12,12 @@ import (
 
 // Packet is a frame in a capture.
 type Packet struct {
-	Time   time.Time
-	Data   []byte
-	Length int // on the wire; 0 stands for len(Data)
+	Time time.Time
+	Data []byte
+	// Interface and Outbound are kept only by PcapngOf.
+	Interface uint32 // from 0
+	Outbound  bool
+	Length    int // on the wire; 0 stands for len(Data)
 }
 
 // Spaced stamps frames a step apart.

@@ -29,6 +29,19 @@ func Conversation(outer Layer, client, server string, clientPort, serverPort uin
 	return frames
 }
 
+// Multicast returns packets that arrive on the first interface, each with a
+// copy on three others.
+func Multicast(start time.Time) (packets []Packet) {
+	frame := Ether(IP("192.0.2.201", "233.252.0.1"), UDP(5000, 5000), Payload(1316))
+	for _, p := range Spaced(start, 10*time.Millisecond, slices.Repeat([][]byte{frame}, 25)...) {
+		for _, p.Interface = range []uint32{0, 1, 3, 7} {
+			p.Outbound = p.Interface > 0
+			packets = append(packets, p)
+		}
+	}
+	return packets
+}
+
 // Demo returns a few seconds of assorted traffic.
 func Demo(start time.Time) []Packet {
 	repeat := func(n int, stack ...Layer) [][]byte { return slices.Repeat([][]byte{Ether(stack...)}, n) }

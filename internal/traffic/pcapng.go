@@ -45,3 +45,20 @@ func (f Pcapng) Packet(iface uint32, stamp uint64, data []byte, options ...[]byt
 func (f Pcapng) Option(code uint16, value ...byte) []byte {
 	return padded(append(f.Order.AppendUint16(f.Order.AppendUint16(nil, code), uint16(len(value))), value...))
 }
+
+// PcapngOf returns a pcapng file of Ethernet frames.
+func PcapngOf(packets []Packet) []byte {
+	f := Pcapng{binary.LittleEndian}
+	file, described := f.Section(), uint32(0)
+	for _, p := range packets {
+		for ; described <= p.Interface; described++ {
+			file = append(file, f.Interface(1)...)
+		}
+		direction := byte(1)
+		if p.Outbound {
+			direction = 2
+		}
+		file = append(file, f.Packet(p.Interface, uint64(p.Time.UnixMicro()), p.Data, f.Option(2, direction, 0, 0, 0))...)
+	}
+	return file
+}

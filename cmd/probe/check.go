@@ -1,0 +1,56 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"flowprobe/internal/capture"
+	"flowprobe/internal/nic"
+)
+
+func checkCommand() *cobra.Command {
+	var o liveOptions
+	cmd := &cobra.Command{
+		Use:   "check -i IFACE",
+		Short: "Check that an interface is ready for capture",
+		Example: `  probe check -i eth1
+  probe check -i eth1 --capture ebpf`,
+		Args: cobra.NoArgs,
+		RunE: action(func(context.Context, []string) error { return o.report() }),
+	}
+	o.registerPorts(cmd.Flags())
+	return cmd
+}
+
+func (o *liveOptions) report() (err error) {
+	if len(o.ports) == 0 {
+		return usageError("give -i IFACE")
+	}
+	if err := o.checkPorts(); err != nil {
+		return err
+	}
+	show := func(title string, findings nic.Findings) {
+		say(os.Stdout, title)
+		for _, f := range findings {
+			say(os.Stdout, fmt.Sprintf("  %-8v %-13s %s", f.Level, f.Topic, f.State))
+			if f.Remedy != "" {
+				say(os.Stdout, fmt.Sprintf("%25s%s", "-> ", f.Remedy))
+			}
+			if f.Level == nic.Problem {
+				err = errFailed
+			}
+		}
+	}
+	show("host", capture.CheckHost(o.EBPF))
+	for _, port := range o.Ports {
+		if link, missing := capture.FindLink(port.Name); missing != nil {
+			show(port.Name, nic.Findings{{Level: nic.Problem, Topic: "link", State: missing.Error(), Remedy: "check the name"}})
+		} else {
+			show(port.Name, nic.Check(link, o.EBPF))
+		}
+	}
+	return err
+}

@@ -1,0 +1,52 @@
+package flowcache
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"flowprobe/internal/flow"
+	. "flowprobe/internal/testenv"
+)
+
+func TestEveryOutboundPacketIsCountedOrACopy(t *testing.T) {
+	for seed := range uint64(60) {
+		random := rand.New(rand.NewPCG(seed, 4))
+		cfg := randomConfig(random, 1+random.IntN(300))
+		cfg.Biflow = seed%2 == 0
+		r, given := newRig(t, cfg), uint64(0)
+		feed(r, random, true, func(p *flow.Packet) {
+			p.Ingress, p.Outbound = 1+random.Uint32N(3), random.IntN(2) == 0
+			given++
+		})
+		var counted flow.Tally
+		for _, b := range r.batches {
+			counted.Add(b.Total())
+		}
+		Equal(t, fmt.Sprint("seed ", seed), counted.Packets+r.Egress().Copies, given)
+		Equal(t, "left over", [2]int{int(r.Egress().Unsettled), r.usedExits}, [2]int{})
+		Equal(t, "the index is empty", slices.ContainsFunc(r.byTuple, func(b bucket) bool { return b.tags != 0 }), false)
+	}
+}
+
+func TestLongEgressListsAreCutAndExitsNeverRunOut(t *testing.T) {
+	cfg := usual
+	cfg.MaxFlows = 10000
+	r := newRig(t, cfg)
+	const flows = 2500
+	for port := range uint16(flows) {
+		packets := make([]flow.Packet, flow.MaxEgress+2)
+		for i := range packets {
+			packets[i] = packetOf(port, 0, 0, 0)
+			packets[i].Ingress, packets[i].Outbound = uint32(1000-i), i > 0
+		}
+		r.Update(packets)
+	}
+	r.Drain(0)
+	Equal(t, "some left early", r.Ended()[flow.LackOfResources] > 0, true)
+	for b, record := range r.records {
+		Equal(t, "ascending", slices.IsSorted(b.EgressOf(record)), true)
+	}
+	Equal(t, "cuts are counted", r.Egress().Cut > flows*9/10, true)
+}
