@@ -78,7 +78,7 @@ func runSoftflowd(_ *settings, w workload, capture, out string) (sample, int64, 
 }
 
 func softflowdFlags(w workload, collector, out string) []string {
-	return []string{"-d", "-v", "10", "-n", collector, "-m", w.room(), "-c", "none", "-p", filepath.Join(out, "pid")}
+	return []string{"-d", "-v", "10", "-n", collector, "-m", w.room(), "-c", filepath.Join(out, "control"), "-p", filepath.Join(out, "pid")}
 }
 
 // race runs the racers in turn, so that a noisy moment hits them alike.

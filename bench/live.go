@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"runtime/debug"
 	"syscall"
@@ -87,27 +88,30 @@ type liveSample struct {
 	offered, lost, program float64
 }
 
-// listener is a program that captures until it gets SIGTERM.
+// listener is a program that captures until it is stopped.
 type listener struct {
 	name    string
 	command func(iface, collector, out string) []string
 	packets func(out string, result sample) (int64, error)
+	stop    func(out string) error // if SIGTERM would make it lose its flows
 }
 
 func (s *settings) listeners(w workload) []listener {
 	probe := func(method string) listener {
 		return listener{"probe, " + method, func(iface, _, out string) []string {
 			return append([]string{s.probe, "run", "-i", iface, "--capture", method, "-w", filepath.Join(out, "flows.ipfix")}, s.probeFlags()...)
-		}, func(out string, _ sample) (int64, error) { return s.signedPackets(out) }}
+		}, func(out string, _ sample) (int64, error) { return s.signedPackets(out) }, nil}
 	}
 	return []listener{
 		probe("afpacket"), probe("ebpf"),
 		{"nfpcapd", func(iface, _, out string) []string {
 			return []string{"nfpcapd", "-i", iface, "-w", out, "-B", w.room(), "-b", "32"}
-		}, func(out string, _ sample) (int64, error) { return nfdumpPackets(out) }},
+		}, func(out string, _ sample) (int64, error) { return nfdumpPackets(out) }, nil},
 		{"softflowd", func(iface, collector, out string) []string {
 			return append([]string{"softflowd", "-i", iface, "-B", "33554432"}, softflowdFlags(w, collector, out)...)
-		}, func(_ string, result sample) (int64, error) { return figure(result.output, "Packets processed:"), nil }},
+		}, func(_ string, result sample) (int64, error) { return figure(result.output, "Packets processed:"), nil }, func(out string) error {
+			return exec.Command("softflowctl", "-c", filepath.Join(out, "control"), "shutdown").Run()
+		}},
 	}
 }
 
@@ -128,7 +132,9 @@ func (s *settings) listen(l *link, w workload, who listener, collector string) (
 	time.Sleep(pause)
 	var statsErr, exitErr error
 	result.program, statsErr = l.xdpSeconds()
-	_ = process.Process.Signal(syscall.SIGTERM) // if it is dead, finish says why
+	if who.stop == nil || who.stop(out) != nil {
+		_ = process.Process.Signal(syscall.SIGTERM) // if it is dead, finish says why
+	}
 	if result.sample, exitErr = process.finish(); cmp.Or(exitErr, err, statsErr) != nil {
 		return result, cmp.Or(exitErr, err, statsErr)
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/vishvananda/netlink"
@@ -65,7 +66,7 @@ func (l *Live) publish() {
 		under := func(kernel uint32) alias { return alias{kernel, Port{p.Name, cmp.Or(p.Index, kernel), p.Outbound}} }
 		former, present = append(former, under(p.former)), append(present, under(p.kernel))
 	}
-	aliases := append(former, present...)
+	aliases := slices.Concat(former, present)
 	l.aliases.Store(&aliases)
 }
 

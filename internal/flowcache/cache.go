@@ -150,12 +150,13 @@ func (c *Cache) update(packets []flow.Packet) {
 	}
 	for i := range packets {
 		p, e := &packets[i], &c.entries[at[i]]
-		if sameKey(&e.Key, &p.Key) && c.routine(e, p) {
+		switch {
+		case sameKey(&e.Key, &p.Key) && c.routine(e, p):
 			e.add(p)
 			e.End = p.Time
-		} else if p.Outbound {
+		case p.Outbound:
 			c.countOutbound(p)
-		} else {
+		default:
 			c.count(p, hashes[i])
 		}
 	}
