@@ -40,9 +40,11 @@ func (s *settings) signedPackets(dir string) (packets int64, err error) {
 	files, err := filereader.Expand([]string{dir})
 	for _, path := range files {
 		var damage error
-		failure := filereader.Read(path, func(r *ipfix.Record) {
-			packets += int64(ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount)))
-		}, func(err error) { damage = err })
+		reader := filereader.Reader{
+			OnRecord: func(r *ipfix.Record) { packets += int64(ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount))) },
+			OnDamage: func(d *filereader.Damage) { damage = d },
+		}
+		failure := reader.ReadFile(path)
 		err = cmp.Or(err, failure, damage)
 	}
 	return packets, err

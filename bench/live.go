@@ -93,7 +93,7 @@ type listener struct {
 	name    string
 	command func(iface, collector, out string) []string
 	packets func(out string, result sample) (int64, error)
-	stop    func(out string) error // if SIGTERM would make it lose its flows
+	stop    func(out string, process *running) // if SIGTERM would make it lose its flows
 }
 
 func (s *settings) listeners(w workload) []listener {
@@ -109,8 +109,13 @@ func (s *settings) listeners(w workload) []listener {
 		}, func(out string, _ sample) (int64, error) { return nfdumpPackets(out) }, nil},
 		{"softflowd", func(iface, collector, out string) []string {
 			return append([]string{"softflowd", "-i", iface, "-B", "33554432"}, softflowdFlags(w, collector, out)...)
-		}, func(_ string, result sample) (int64, error) { return figure(result.output, "Packets processed:"), nil }, func(out string) error {
-			return exec.Command("softflowctl", "-c", filepath.Join(out, "control"), "shutdown").Run()
+		}, func(_ string, result sample) (int64, error) { return figure(result.output, "Packets processed:"), nil }, func(out string, process *running) {
+			ask := func(command string) []byte {
+				answer, _ := exec.Command("softflowctl", "-c", filepath.Join(out, "control"), command).Output() // no answer gives no count
+				return answer
+			}
+			process.report, process.alsoFine = string(ask("statistics")), 1
+			ask("shutdown")
 		}},
 	}
 }
@@ -132,7 +137,9 @@ func (s *settings) listen(l *link, w workload, who listener, collector string) (
 	time.Sleep(pause)
 	var statsErr, exitErr error
 	result.program, statsErr = l.xdpSeconds()
-	if who.stop == nil || who.stop(out) != nil {
+	if who.stop != nil {
+		who.stop(out, process)
+	} else {
 		_ = process.Process.Signal(syscall.SIGTERM) // if it is dead, finish says why
 	}
 	if result.sample, exitErr = process.finish(); cmp.Or(exitErr, err, statsErr) != nil {

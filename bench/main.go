@@ -28,6 +28,7 @@ var benchmarks = map[string]func(*settings) error{
 	"files":    raceFiles,
 	"shapes":   compareShapes,
 	"live":     raceLive,
+	"sign":     signLargeFile,
 	"generate": generate,
 }
 

@@ -26,8 +26,10 @@ type sample struct {
 // running is a process that is being measured.
 type running struct {
 	*exec.Cmd
-	output bytes.Buffer
-	began  time.Time
+	output   bytes.Buffer
+	began    time.Time
+	report   string // what it told when it was asked
+	alsoFine int    // an exit status besides 0
 }
 
 func prepare(name string, args ...string) *running {
@@ -45,7 +47,7 @@ func (r *running) start() error {
 }
 
 func (r *running) finish() (sample, error) {
-	if err := r.Wait(); err != nil {
+	if err := r.Wait(); err != nil && r.ProcessState.ExitCode() != r.alsoFine {
 		return sample{}, fmt.Errorf("%v: %w\n%s", r.Cmd, err, &r.output)
 	}
 	state := r.ProcessState
@@ -53,7 +55,7 @@ func (r *running) finish() (sample, error) {
 		wall:   time.Since(r.began).Seconds(),
 		cpu:    (state.UserTime() + state.SystemTime()).Seconds(),
 		peak:   float64(state.SysUsage().(*syscall.Rusage).Maxrss) * 1024 / 1e6,
-		output: r.output.String(),
+		output: r.output.String() + r.report,
 	}, nil
 }
 

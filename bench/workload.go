@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"encoding/binary"
 	"errors"
+	"io"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -69,6 +70,10 @@ func (w workload) write(path string) error {
 	if err != nil {
 		return err
 	}
+	return errors.Join(w.writeTo(f), f.Close())
+}
+
+func (w workload) writeTo(f io.Writer) error {
 	const epoch = 1_700_000_100 * 1e9 // the start of a five-minute period
 	out, next := bufio.NewWriterSize(f, 1<<20), w.generator()
 	_, _ = out.Write(traffic.Pcap(nil)) // errors stick until Flush
@@ -80,7 +85,7 @@ func (w workload) write(path string) error {
 		}
 		_, _ = out.Write(append(record, frame...))
 	}
-	return errors.Join(out.Flush(), f.Close())
+	return out.Flush()
 }
 
 // generate leaves the workloads in the current folder, to profile with.

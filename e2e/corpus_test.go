@@ -63,7 +63,7 @@ func TestTsharkReadsOurFiles(t *testing.T) {
 			}
 			packets += n
 		}
-		Equal(t, name+" packets", packets, total(dump(t, flows), "packetDeltaCount"))
+		Equal(t, name+" packets", packets, packetsIn(dump(t, flows)))
 	}
 }
 

@@ -129,7 +129,7 @@ func TestEgressListsHoldWithOtherFeatures(t *testing.T) {
 	capture := Write(t, "in.pcapng", PcapngOf(packets))
 	for flags, want := range map[string]uint64{"--active-timeout 300ms": 4000, "--dedup 1ms": 4000, "--biflow": 4000, "--sample 10": 400} {
 		records := flowsOf(t, capture, strings.Fields(flags)...)
-		Equal(t, flags+" packets", total(records, "packetDeltaCount"), want)
+		Equal(t, flags+" packets", packetsIn(records), want)
 		for _, r := range records {
 			Equal(t, flags+" list", r.get("ingressInterface", "egressInterfaceList"), `1 {"semantic":"allOf","values":[2,3]}`)
 		}

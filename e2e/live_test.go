@@ -197,7 +197,7 @@ func TestOverloadIsCountedExactly(t *testing.T) {
 		}, "-i", "eth1", "--ring-size", "32KB", "--workers", "2")
 		Equal(t, "some were dropped", p.figure("dropped") > 0, true)
 		Equal(t, "received + dropped", p.figure("received")+p.figure("dropped"), 3*len(burst))
-		Equal(t, "packets in records", int(total(records, "packetDeltaCount")), p.figure("received"))
+		Equal(t, "packets in records", int(packetsIn(records)), p.figure("received"))
 	})
 }
 

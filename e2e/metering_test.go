@@ -24,7 +24,7 @@ func TestCompressedAndSeveralInputs(t *testing.T) {
 	packets := Demo(epoch)
 	first, second := Write(t, "1.pcap", Pcap(packets[:100])), Write(t, "2.pcap", Pcap(packets[100:]))
 	Equal(t, "two files", without(flowsOf(t, first, "-r", second)), want)
-	Equal(t, "packets when time steps back", total(flowsOf(t, second, "-r", first), "packetDeltaCount"), 368)
+	Equal(t, "packets when time steps back", packetsIn(flowsOf(t, second, "-r", first)), 368)
 }
 
 func TestCountersHave64Bits(t *testing.T) {
@@ -68,7 +68,7 @@ func TestOneTupleOnManyVLANsAndAFullCache(t *testing.T) {
 	Equal(t, "flows", len(flowsOf(t, pcapOf(t, slices.Repeat(frames, 2)...))), 4000)
 	flows, p := meter(t, pcapOf(t, frames...), "--max-flows", "400")
 	p.says("400 end of run + 3,600 cache full")
-	Equal(t, "packets", total(dump(t, flows), "packetDeltaCount"), 4000)
+	Equal(t, "packets", packetsIn(dump(t, flows)), 4000)
 }
 
 func TestNanosecondBiflows(t *testing.T) {

@@ -73,9 +73,9 @@ func without(records []record, keys ...string) string {
 	return strings.Join(lines, "\n")
 }
 
-func total(records []record, key string) (sum uint64) {
+func packetsIn(records []record) (sum uint64) {
 	for _, r := range records {
-		sum += r.number(key)
+		sum += r.number("packetDeltaCount")
 	}
 	return sum
 }

@@ -10,9 +10,9 @@ import (
 	. "flowprobe/internal/testenv"
 )
 
-func opensslVerify(t *testing.T, status int, flows, ca string) {
+func opensslVerify(t *testing.T, flows, ca string) {
 	t.Helper()
-	exits(t, status, "openssl", "cms", "-verify", "-binary", "-inform", "DER", "-in", flows+".p7s", "-content", flows, "-CAfile", ca, "-out", os.DevNull)
+	run(t, "openssl", "cms", "-verify", "-binary", "-inform", "DER", "-in", flows+".p7s", "-content", flows, "-CAfile", ca, "-out", os.DevNull)
 }
 
 func keygen(t *testing.T, flags ...string) (key, cert string) {
@@ -27,7 +27,7 @@ func TestOpenSSLAndProbeAcceptEachOthersSignatures(t *testing.T) {
 	run(t, "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-384", "-nodes", "-subj", "/CN=o", "-keyout", foreignKey, "-out", foreignCert)
 	for key, cert := range map[string]string{key: cert, rsaKey: rsaCert, foreignKey: foreignCert} {
 		flows, _ := meter(t, demoPcap(t), "--key", key, "--cert", cert)
-		opensslVerify(t, 0, flows, cert)
+		opensslVerify(t, flows, cert)
 		variants := []string{"-keyid", "", "-keyid -noattr", "-keyid -nocerts", "-keyid -md sha512", "-keyid -outform PEM"}
 		if key == rsaKey {
 			variants = append(variants, "-keyopt rsa_padding_mode:pss")
@@ -71,7 +71,7 @@ func TestVerifyNamesEachFailure(t *testing.T) {
 	} {
 		flows, _ := meter(t, demoPcap(t))
 		tamper(flows)
-		exits(t, 1, probe, "verify", "--ca", cert, filepath.Dir(flows)).says("FAILED", flows, cause)
+		exits(t, 1, probe, "verify", "--ca", cert, filepath.Dir(flows)).says("FAILED: 1 problem", flows, cause)
 	}
 }
 

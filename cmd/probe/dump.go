@@ -57,7 +57,7 @@ func (o *dumpOptions) run(paths []string) error {
 	var viewer flowipfix.Viewer
 	var damaged error
 	for _, path := range files {
-		err = cmp.Or(err, filereader.Read(path, func(r *ipfix.Record) {
+		reader := filereader.Reader{OnRecord: func(r *ipfix.Record) {
 			switch {
 			case r.Template.IsOptions() && !o.all:
 			case o.format == "json":
@@ -65,10 +65,11 @@ func (o *dumpOptions) run(paths []string) error {
 			default:
 				table.Add(display.FlowRow(viewer.View(r))...)
 			}
-		}, func(err error) {
-			slog.Warn("damaged input", "error", err)
+		}, OnDamage: func(d *filereader.Damage) {
+			slog.Warn("damaged input", "file", path, "error", d)
 			damaged = errDamaged
-		}))
+		}}
+		err = cmp.Or(err, reader.ReadFile(path))
 	}
 	if o.format != "json" && err == nil {
 		table.Flush()

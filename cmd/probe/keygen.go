@@ -16,13 +16,14 @@ func keygenCommand() *cobra.Command {
 	var spec identity.Spec
 	var days int
 	cmd := &cobra.Command{
-		Use:     "keygen --key FILE --cert FILE",
-		Short:   "Make a signing key and its certificate",
-		Example: `  probe keygen --key probe.key --cert probe.crt --name "probe fra1"`,
-		Args:    cobra.NoArgs,
+		Use:   "keygen --key FILE --cert FILE",
+		Short: "Make a signing key and its certificate",
+		Example: `  probe keygen --key probe.key --cert probe.crt --name "probe fra1"
+  probe keygen --key probe.key --request probe.csr`,
+		Args: cobra.NoArgs,
 		RunE: action(func(context.Context, []string) error {
-			if spec.KeyPath == "" || spec.CertPath == "" {
-				return usageError("give --key FILE and --cert FILE")
+			if spec.KeyPath == "" || spec.CertPath+spec.RequestPath == "" {
+				return usageError("give --key FILE, and --cert FILE or --request FILE")
 			}
 			if err := within("days", days, 1, 36500); err != nil {
 				return err
@@ -31,7 +32,11 @@ func keygenCommand() *cobra.Command {
 			if err := identity.Generate(spec, time.Now()); err != nil {
 				return err
 			}
-			say(os.Stderr, "Keep ", spec.KeyPath, " secret. Give ", spec.CertPath, " to whoever verifies.")
+			if spec.RequestPath != "" {
+				say(os.Stderr, "Keep ", spec.KeyPath, " secret. Have your CA sign ", spec.RequestPath, ", with the extensions that it asks for.")
+			} else {
+				say(os.Stderr, "Keep ", spec.KeyPath, " secret. Give ", spec.CertPath, " to whoever verifies.")
+			}
 			return nil
 		}),
 	}
@@ -39,6 +44,7 @@ func keygenCommand() *cobra.Command {
 	f.SortFlags = false
 	f.StringVar(&spec.KeyPath, "key", "", "write the private key to `FILE`")
 	f.StringVar(&spec.CertPath, "cert", "", "write a self-signed certificate to `FILE`")
+	f.StringVar(&spec.RequestPath, "request", "", "write a certificate request for your own CA to `FILE`")
 	f.StringVar(&spec.Name, "name", "", "the probe's `NAME` in the certificate (default: \"probe\" and the host's name)")
 	f.IntVar(&days, "days", int(identity.DefaultLifetime/day), "make the certificate valid for `N` days")
 	f.BoolVar(&spec.RSA, "rsa", false, "make an RSA 3072 key instead of ECDSA P-256")

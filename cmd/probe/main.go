@@ -69,8 +69,11 @@ func newRoot() *cobra.Command {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
+	var logging logOptions
+	logging.register(root.PersistentFlags())
+	root.PersistentPreRunE = func(*cobra.Command, []string) error { return logging.apply() }
 	cobra.EnableCommandSorting = false
-	root.AddCommand(demoCommand(), runCommand(), keygenCommand(), verifyCommand(), dumpCommand(), checkCommand())
+	root.AddCommand(demoCommand(), runCommand(), keygenCommand(), verifyCommand(), signCommand(), dumpCommand(), checkCommand())
 	return root
 }
 

@@ -1,10 +1,9 @@
 package main
 
 import (
+	"cmp"
 	"context"
-	"fmt"
 	"log/slog"
-	"os"
 	"path/filepath"
 	"strings"
 	"time"
@@ -14,8 +13,8 @@ import (
 	"flowprobe/internal/capture"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/manifest"
 	"flowprobe/internal/meter"
-	"flowprobe/internal/osfile"
 	"flowprobe/internal/sink"
 )
 
@@ -112,7 +111,7 @@ func (o *runOptions) openSinks() (sinks []sink.Sink, err error) {
 			add(sink.NewExport(url, o.records))
 		}
 	}
-	if err == nil && o.write+o.outDir != "" {
+	if err == nil && o.write+o.out.store.Dir != "" {
 		add(o.openFile())
 	}
 	if err != nil {
@@ -124,16 +123,34 @@ func (o *runOptions) openSinks() (sinks []sink.Sink, err error) {
 }
 
 func (o *runOptions) openFile() (sink.Sink, error) {
-	path := o.write
-	if o.outDir != "" {
-		if err := os.MkdirAll(o.outDir, 0o750); err != nil {
-			return nil, fmt.Errorf("create %s: %w", o.outDir, osfile.Cause(err))
-		}
-		path = filepath.Join(o.outDir, time.Now().UTC().Format("flows-20060102T150405.000Z.ipfix"))
-	}
-	id, err := o.signing.load()
-	if err != nil {
+	if err := o.out.signing.load(); err != nil {
 		return nil, err
 	}
-	return sink.NewFile(path, filewriter.Options{Identity: id, Overwrite: o.force}, o.records)
+	cfg := sink.FileConfig{Records: o.records, Head: o.out.head(), Live: o.meter.Live, SyncEvery: o.out.sync}
+	cfg.Head.Meter = o.settings()
+	if _, err := (manifest.Note{Head: &cfg.Head}).Record(0); err != nil {
+		return nil, err
+	}
+	store := o.out.store
+	if o.write != "" {
+		return sink.NewSingle(o.write, cmp.Or(store.Compression, filewriter.CompressionOf(o.write)), o.force, o.out.signing.signer, cfg)
+	}
+	store.Signer, store.KeepFor, store.KeepSize = o.out.signing.signer, time.Duration(o.keepFor), int64(o.keepSize)
+	return sink.NewFolder(store, o.out.rotation(), cfg)
+}
+
+// settings returns what files say about how they were metered.
+func (o *runOptions) settings() *manifest.Meter {
+	cache, decode := &o.meter.Cache, &o.meter.Decode
+	ports := decode.TunnelPorts.Resolve(decode.Decap)
+	m := &manifest.Meter{
+		Interfaces: o.live.ports, ActiveTimeout: cache.ActiveTimeout.Seconds(), IdleTimeout: cache.IdleTimeout.Seconds(),
+		MaxFlows: cache.MaxFlows, Biflow: cache.Biflow, Decap: decode.Decap.String(), TunnelPorts: ports.String(),
+		Filter: o.filter, Sample: decode.Sample, Dedup: decode.Dedup.Seconds(),
+	}
+	const maxCaptures = 100
+	for _, path := range o.files[:min(len(o.files), maxCaptures)] {
+		m.Captures = append(m.Captures, filepath.Base(path))
+	}
+	return m
 }

@@ -20,17 +20,18 @@ import (
 
 // runOptions are the flags of `probe run`.
 type runOptions struct {
-	live    liveOptions
-	files   []string
-	write   string
-	outDir  string
-	exports []string
-	force   bool
-	filter  string
-	time    string
-	signing signingOptions
-	meter   meter.Config
-	records flowipfix.Config
+	live     liveOptions
+	files    []string
+	write    string
+	out      fileOptions
+	keepFor  units.Duration
+	keepSize units.Size
+	exports  []string
+	force    bool
+	filter   string
+	time     string
+	meter    meter.Config
+	records  flowipfix.Config
 }
 
 func (o *runOptions) register(f *pflag.FlagSet) {
@@ -39,10 +40,11 @@ func (o *runOptions) register(f *pflag.FlagSet) {
 	f.IntSliceVar(&o.meter.CPUs, "cpus", nil, "pin the workers to this `LIST` of processors")
 	f.StringArrayVarP(&o.files, "read", "r", nil, "read a pcap or pcapng `FILE`, compressed or not; - is standard input (repeatable)")
 	f.StringVarP(&o.write, "write", "w", "", "write the flows to `FILE`")
-	f.StringVar(&o.outDir, "out-dir", "", "write the flows to files in `DIR`")
 	f.StringArrayVar(&o.exports, "export", nil, "send the flows to `URL`: udp://HOST[:PORT]")
 	f.BoolVar(&o.force, "force", false, "let -w overwrite a file")
-	o.signing.register(f)
+	o.out.register(f)
+	f.Var(&o.keepFor, "keep-for", "delete the folder's files after this time, such as 30d")
+	f.Var(&o.keepSize, "keep-size", "delete the folder's oldest files beyond this total size")
 	f.IntVar(&o.meter.Cache.MaxFlows, "max-flows", 1_000_000, "hold `N` flows, and export early beyond that")
 	f.DurationVar(&o.meter.Cache.ActiveTimeout, "active-timeout", time.Minute, "report a long flow this often")
 	f.DurationVar(&o.meter.Cache.IdleTimeout, "idle-timeout", 15*time.Second, "end a flow after this much silence")
@@ -90,12 +92,15 @@ func (o *runOptions) check() (err error) {
 	switch {
 	case (len(o.live.ports) == 0) == (len(o.files) == 0):
 		return usageError("give either -i IFACE or -r FILE")
-	case o.write != "" && o.outDir != "":
+	case o.write != "" && o.out.store.Dir != "":
 		return usageError("give either -w FILE or --out-dir DIR")
-	case o.write == "" && o.outDir == "" && len(o.exports) == 0:
+	case o.out.store.Dir == "" && (o.keepFor > 0 || o.keepSize > 0):
+		return usageError("--keep-for and --keep-size need --out-dir")
+	case o.write == "" && o.out.store.Dir == "" && len(o.exports) == 0:
 		return usageError("say where the flows go: -w FILE, --out-dir DIR or --export URL")
 	}
 	o.records.Sample, o.records.Nanoseconds = o.meter.Decode.Sample, o.time == "ns"
+	o.records.ActiveTimeout, o.records.IdleTimeout = o.meter.Cache.ActiveTimeout, o.meter.Cache.IdleTimeout
 	o.meter.Decode.Filter, err = compileFilter(o.filter)
 	return cmp.Or(
 		err,
@@ -103,7 +108,7 @@ func (o *runOptions) check() (err error) {
 		within("sample", o.meter.Decode.Sample, 1, math.MaxUint32),
 		within("dedup", o.meter.Decode.Dedup, 0, packet.MaxDedupWindow),
 		o.live.check(o.meter.CPUs),
-		o.signing.check(),
+		o.out.check(),
 		within("max-flows", o.meter.Cache.MaxFlows, 1, flowcache.MaxFlows),
 		within("active-timeout", o.meter.Cache.ActiveTimeout, time.Millisecond, maxTimeout),
 		within("idle-timeout", o.meter.Cache.IdleTimeout, time.Millisecond, maxTimeout),

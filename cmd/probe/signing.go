@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"github.com/spf13/pflag"
@@ -15,11 +16,17 @@ import (
 type signingOptions struct {
 	key, cert string
 	noSign    bool
+	current   atomic.Pointer[cms.Identity]
+	warnedAt  atomic.Int64 // of expiry, in seconds
+}
+
+func (o *signingOptions) registerKey(f *pflag.FlagSet) {
+	f.StringVar(&o.key, "key", "", "sign with the private key in `FILE` (default: one in the state folder)")
+	f.StringVar(&o.cert, "cert", "", "the key's certificate `FILE`, with any intermediates")
 }
 
 func (o *signingOptions) register(f *pflag.FlagSet) {
-	f.StringVar(&o.key, "key", "", "sign with the private key in `FILE` (default: one in the state folder)")
-	f.StringVar(&o.cert, "cert", "", "the key's certificate `FILE`, with any intermediates")
+	o.registerKey(f)
 	f.BoolVar(&o.noSign, "no-sign", false, "leave files unsigned")
 }
 
@@ -33,11 +40,11 @@ func (o *signingOptions) check() error {
 	return nil
 }
 
-// load returns the identity to sign with, or nil. Without --key it uses the
+// load reads the identity to sign with. Without --key it uses the
 // one in the state folder, which it makes on first use.
-func (o *signingOptions) load() (*cms.Identity, error) {
+func (o *signingOptions) load() error {
 	if o.noSign {
-		return nil, nil
+		return nil
 	}
 	if o.key == "" {
 		dir, err := identity.StateDir()
@@ -47,11 +54,31 @@ func (o *signingOptions) load() (*cms.Identity, error) {
 			spec, made, err = identity.InDir(dir, time.Now())
 		}
 		if err != nil {
-			return nil, fmt.Errorf("make a signing key: %w (give --key and --cert, or --no-sign)", err)
+			return fmt.Errorf("make a signing key: %w (give --key and --cert, or --no-sign)", err)
 		}
 		if o.key, o.cert = spec.KeyPath, spec.CertPath; made {
 			slog.Info("made a signing key and its certificate", "key", o.key, "cert", o.cert)
 		}
 	}
-	return identity.Load(o.key, o.cert, time.Now())
+	id, err := identity.Load(o.key, o.cert, time.Now())
+	if err == nil {
+		o.current.Store(id)
+		o.warnedAt.Store(0)
+		o.signer()
+	}
+	return err
+}
+
+// expiryNotice is how long before a certificate's end the warnings start.
+const expiryNotice = 30 * day
+
+// signer returns the identity that was loaded last, or nil. Once a day, it
+// warns of a certificate that is about to expire.
+func (o *signingOptions) signer() *cms.Identity {
+	id, now := o.current.Load(), time.Now()
+	if id != nil && id.Expiry().Sub(now) < expiryNotice && now.Sub(time.Unix(o.warnedAt.Load(), 0)) >= day {
+		o.warnedAt.Store(now.Unix())
+		slog.Warn("the certificate expires: files signed after that will not verify", "cert", o.cert, "on", id.Expiry().Format(time.RFC3339))
+	}
+	return id
 }

@@ -56,8 +56,8 @@ func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.
 		}
 		line("output", text)
 	}
-	if o.signing.cert != "" {
-		line("signer", o.signing.cert)
+	if o.out.signing.cert != "" {
+		line("signer", o.out.signing.cert)
 	}
 	line("time", took.Round(time.Millisecond).String())
 	return lost

@@ -23,6 +23,11 @@ type Identity struct {
 	Chain []*x509.Certificate
 }
 
+// Expiry returns when the first certificate of the chain runs out.
+func (id *Identity) Expiry() time.Time {
+	return slices.MinFunc(id.Chain, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }).NotAfter
+}
+
 // Sign returns the signature of content that has the given SHA-256 digest.
 func Sign(id *Identity, digest [sha256.Size]byte, now time.Time) ([]byte, error) {
 	return new(Signature).AddSigner(id, digest, now)

@@ -41,13 +41,13 @@ func (s *Signature) Verify(content map[crypto.Hash][]byte, anchors []*x509.Certi
 		}
 	}
 	for _, signer := range s.Signers {
-		if !signer.Covers(content[signer.Hash]) {
+		if !signer.covers(content[signer.Hash]) {
 			note(ErrAltered)
 			continue
 		}
 		// A renewed certificate has the same key, so several may fit.
 		for _, cert := range slices.Concat(s.certificates, anchors) {
-			if !signer.names(cert) {
+			if !signer.Names(cert) {
 				continue
 			}
 			v, err := s.verifySigner(signer, cert, content[signer.Hash], anchors, now)
@@ -63,13 +63,24 @@ func (s *Signature) Verify(content map[crypto.Hash][]byte, anchors []*x509.Certi
 	return nil, failure
 }
 
-// Covers reports whether the signer claims content with this digest. It
-// proves nothing: Verify does.
-func (s *Signer) Covers(digest []byte) bool {
+// Intact reports whether every signer has signed this content, as far as the
+// certificates in the signature show. It says nothing about trust.
+func (s *Signature) Intact(content map[crypto.Hash][]byte) bool {
+	for _, signer := range s.Signers {
+		at := slices.IndexFunc(s.certificates, signer.Names)
+		if !signer.covers(content[signer.Hash]) || at >= 0 && !signer.signedBy(s.certificates[at], content[signer.Hash]) {
+			return false
+		}
+	}
+	return true
+}
+
+func (s *Signer) covers(digest []byte) bool {
 	return s.attributes == nil || bytes.Equal(s.digest, digest)
 }
 
-func (s *Signer) names(cert *x509.Certificate) bool {
+// Names reports whether cert has the key that the signer names.
+func (s *Signer) Names(cert *x509.Certificate) bool {
 	if s.keyID != nil {
 		return bytes.Equal(s.keyID, cert.SubjectKeyId)
 	}

@@ -11,7 +11,10 @@ import (
 	"flowprobe/internal/osfile"
 )
 
-const signatureSuffix = ".p7s"
+// IsFlowFile reports whether a name is that of an IPFIX file, compressed or not.
+func IsFlowFile(name string) bool {
+	return strings.HasSuffix(strings.TrimSuffix(strings.TrimSuffix(name, ".gz"), ".bz2"), ".ipfix")
+}
 
 // Expand replaces each folder among paths by the flow files in and below it,
 // in the order of their names.
@@ -27,7 +30,7 @@ func Expand(paths []string) (files []string, err error) {
 			if err != nil {
 				return fmt.Errorf("read %s: %w", name, osfile.Cause(err))
 			}
-			if !entry.IsDir() && strings.HasSuffix(name, ".ipfix") {
+			if !entry.IsDir() && IsFlowFile(name) {
 				files = append(files, name)
 			}
 			return nil

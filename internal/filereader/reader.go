@@ -1,61 +1,207 @@
 package filereader
 
 import (
-	"bufio"
+	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 
 	"flowprobe/internal/ipfix"
+	"flowprobe/internal/manifest"
 	"flowprobe/internal/osfile"
 )
 
-// Read passes on the records of a file; "-" is standard input. It reports
-// damage to onDamage, and returns an error if the file cannot be read at all.
-func Read(path string, onRecord func(*ipfix.Record), onDamage func(error)) error {
-	f := os.Stdin
-	if path != "-" {
-		var err error
-		if f, err = os.Open(path); err != nil {
-			return fmt.Errorf("read %s: %w", path, osfile.Cause(err))
-		}
-		defer func() { _ = f.Close() }() // nothing was written
+// Some of what can be wrong with a file.
+var (
+	ErrNotIPFIX = errors.New("not an IPFIX file")
+	ErrCut      = errors.New("the file ends in the middle of a message")
+	ErrChecksum = errors.New("the message's checksum is wrong or missing")
+)
+
+// Damage is a part of a file that could not be read.
+type Damage struct {
+	Offset  int64 // in the decompressed file
+	Skipped int64 // bytes; 0 if the messages are whole and only the content is at fault
+	Cause   error
+}
+
+func (d *Damage) Error() string {
+	if d.Skipped == 0 {
+		return fmt.Sprintf("at byte %d: %v", d.Offset, d.Cause)
 	}
-	in := bufio.NewReaderSize(f, 2*ipfix.MaxMessage)
-	offset := 0
-	session := ipfix.Session{OnRecord: onRecord, OnProblem: func(err error) {
-		onDamage(fmt.Errorf("read %s: message at byte %d: %w", path, offset, err))
-	}}
-	for {
-		message, err := peekMessage(in)
-		switch {
-		case errors.Is(err, io.EOF):
-			return nil
-		case err != nil && offset == 0 && !errors.Is(err, errCut):
-			return fmt.Errorf("read %s: not an IPFIX file: %w", path, osfile.Cause(err))
-		case err != nil:
-			session.OnProblem(err)
-			return nil
+	return fmt.Sprintf("at byte %d: %v; skipped %d bytes", d.Offset, d.Cause, d.Skipped)
+}
+
+func (d *Damage) Unwrap() error { return d.Cause }
+
+// Reader is an IPFIX File Reader (RFC 5655, 7.1) for one file. Each callback
+// may be nil.
+type Reader struct {
+	OnRecord func(*ipfix.Record)
+	// OnMessage follows the records of each whole message.
+	OnMessage func(message []byte)
+	OnDamage  func(*Damage)
+	// OptionsOnly passes flow records by without decoding them.
+	OptionsOnly bool
+	// WholeOnly leaves out the records of a message that is cut short.
+	WholeOnly bool
+
+	// What has been read so far.
+	Head *manifest.Head
+	Tail *manifest.Tail
+	// Format is that of the notes, which may be a later one than ours.
+	Format  int
+	Session ipfix.Session
+
+	in      *window
+	stopped error
+}
+
+// Stop ends Read after the current message, with the given error.
+func (r *Reader) Stop(err error) { r.stopped = err }
+
+// Open opens a file; "-" is standard input.
+func Open(path string) (*os.File, error) {
+	if path == "-" {
+		return os.Stdin, nil
+	}
+	f, err := os.Open(path)
+	return f, osfile.Cause(err)
+}
+
+// ReadFile reads the file at path.
+func (r *Reader) ReadFile(path string) error {
+	f, err := Open(path)
+	if err == nil {
+		err = r.Read(f)
+		_ = f.Close() // nothing was written
+	}
+	if err != nil {
+		return fmt.Errorf("read %s: %w", path, osfile.Cause(err))
+	}
+	return nil
+}
+
+// Read passes on everything readable. It fails only if the input does, or if
+// it is not IPFIX at all.
+func (r *Reader) Read(in io.Reader) error {
+	content, _ := Decompress(in)
+	return r.ReadContent(content)
+}
+
+// ReadContent is Read for what Decompress returned.
+func (r *Reader) ReadContent(content io.Reader) error {
+	r.in = newWindow(content, 2*ipfix.MaxMessage)
+	r.Session.OnRecord, r.Session.OptionsOnly = r.record, r.OptionsOnly
+	r.Session.OnProblem = func(err error) { r.report(r.in.offset, 0, err) }
+	for r.stopped == nil {
+		if len(r.in.ahead(ipfix.HeaderLength)) > 0 {
+			r.step()
+		} else if g, ok := errors.AsType[gap](r.in.err); ok {
+			r.report(r.in.offset, g.to-g.from, g)
+			r.in.err = nil
+		} else {
+			r.stopped = r.in.err
+			r.Session.End()
 		}
-		session.Decode(message)
-		n, _ := in.Discard(len(message)) // they are in the buffer
-		offset += n
+	}
+	if errors.Is(r.stopped, io.EOF) {
+		return nil
+	}
+	return r.stopped
+}
+
+func (r *Reader) record(record *ipfix.Record) {
+	if note := manifest.From(record); note != nil {
+		r.Head, r.Tail, r.Format = cmp.Or(r.Head, note.Head), cmp.Or(note.Tail, r.Tail), max(r.Format, note.Format)
+	}
+	if r.OnRecord != nil {
+		r.OnRecord(record)
 	}
 }
 
-var errCut = errors.New("the file ends in the middle of it")
+func (r *Reader) report(offset, skipped int64, cause error) {
+	if r.OnDamage != nil {
+		r.OnDamage(&Damage{offset, skipped, cause})
+	}
+}
 
-func peekMessage(in *bufio.Reader) ([]byte, error) {
-	b, err := in.Peek(ipfix.HeaderLength)
+func (r *Reader) needsChecksums() bool { return r.Head != nil && r.Head.Checksums }
+
+// step reads one message, or skips to the next.
+func (r *Reader) step() {
+	message, err := r.frame()
 	if err == nil {
-		var h ipfix.Header
-		if h, err = ipfix.ParseHeader(b); err == nil {
-			b, err = in.Peek(h.Length)
+		if present, right := r.Session.Checksum(message); !right && (present || r.needsChecksums()) {
+			err = ErrChecksum
 		}
 	}
-	if errors.Is(err, io.EOF) && len(b) > 0 {
-		err = errCut
+	if err != nil {
+		r.resynchronise(bytes.Clone(message), err)
+		return
 	}
-	return b, err
+	if r.Session.Decode(message); r.OnMessage != nil {
+		r.OnMessage(message)
+	}
+	r.in.consume(len(message))
+}
+
+var versionBytes = []byte{0, ipfix.Version}
+
+// frame returns the message at the front, as far as its header claims and the
+// input goes. It fails unless the sets fill that exactly.
+func (r *Reader) frame() ([]byte, error) {
+	b := r.in.ahead(ipfix.HeaderLength)
+	if len(b) < ipfix.HeaderLength && bytes.HasPrefix(versionBytes, b[:min(2, len(b))]) {
+		return b, ErrCut
+	}
+	h, err := ipfix.ParseHeader(b)
+	if err != nil {
+		return nil, err
+	}
+	if b = r.in.ahead(h.Length); len(b) < h.Length {
+		return b, ErrCut
+	}
+	return b[:h.Length], ipfix.CheckSets(b[:h.Length])
+}
+
+// resynchronise skips a broken message. If the next one starts where the broken
+// one ends, its length was right, and its leading records can still be read.
+func (r *Reader) resynchronise(broken []byte, cause error) {
+	start := r.in.offset
+	found := r.seekMessage(start == 0 && broken == nil)
+	skipped := r.in.offset - start
+	switch {
+	case !found && start == 0 && broken == nil:
+		r.Stop(fmt.Errorf("%w: %w", ErrNotIPFIX, cause))
+		return
+	case found && errors.Is(cause, ErrCut):
+		cause = errors.New("a message claims more bytes than there are")
+	case skipped == int64(len(broken)) && !errors.Is(cause, ErrChecksum) && !r.needsChecksums() && !r.WholeOnly:
+		skipped -= int64(r.Session.DecodeCut(broken))
+	}
+	r.report(start, skipped, cause)
+}
+
+// seekMessage looks for the next message, as RFC 5655, 10.3 describes. If near
+// is set, it gives up where the second message of a file must have begun.
+func (r *Reader) seekMessage(near bool) bool {
+	for r.in.consume(1); len(r.in.ahead(2)) > 0 && (!near || r.in.offset <= ipfix.MaxMessage); {
+		at := bytes.Index(r.in.data, versionBytes)
+		if at < 0 {
+			r.in.consume(max(1, len(r.in.data)-1))
+			continue
+		}
+		r.in.consume(at)
+		if message, err := r.frame(); err == nil && len(message) > ipfix.HeaderLength {
+			n := len(message)
+			if b := r.in.ahead(n + 2); bytes.HasPrefix(versionBytes, b[n:min(n+2, len(b))]) {
+				return !near || r.in.offset <= ipfix.MaxMessage
+			}
+		}
+		r.in.consume(1)
+	}
+	return false
 }

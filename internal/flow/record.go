@@ -151,3 +151,8 @@ func (t *Tally) Add(o Tally) {
 	t.Packets += o.Packets
 	t.Octets += o.Octets
 }
+
+// Minus returns t less o.
+func (t Tally) Minus(o Tally) Tally {
+	return Tally{t.Records - o.Records, t.Packets - o.Packets, t.Octets - o.Octets}
+}

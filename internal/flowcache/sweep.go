@@ -28,6 +28,9 @@ type sweep struct {
 // Sweep exports flows that have timed out by now. It does a bounded amount of
 // work, and reports whether it has fallen behind and should be called again.
 func (c *Cache) Sweep(now int64) (behind bool) {
+	if c.flows == 0 { // start again at the front, so that a past burst costs no more sweeping
+		c.top, c.freed = 1, none
+	}
 	s, size := &c.sweep, int64(c.top-1)
 	elapsed := min(max(now-s.time, s.time-now), sweepPeriod)
 	s.time, s.owed = now, min(s.owed+elapsed*size, size*sweepPeriod)

@@ -1,7 +1,7 @@
 package flowipfix
 
 import (
-	"math"
+	"time"
 
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
@@ -12,8 +12,9 @@ type Config struct {
 	Domain uint32
 	Sample uint32 // one packet in so many is metered
 	// Interfaces returns the interfaces as they are now. It may be nil.
-	Interfaces  func() []Interface
-	Nanoseconds bool // instead of milliseconds
+	Interfaces                 func() []Interface
+	ActiveTimeout, IdleTimeout time.Duration
+	Nanoseconds                bool // instead of milliseconds
 }
 
 // Interface is an interface's name and the index that records give for it.
@@ -33,19 +34,19 @@ func (c *Config) precision() shape {
 // Encoder writes the flows of one transport session. One goroutine owns it.
 type Encoder struct {
 	*ipfix.Writer
+	Window Window // of all flows so far
 
-	cfg        Config
-	templates  [shapes]*ipfix.Template
-	pending    flow.Tally  // in the open message
-	start, end int64       // of all flows so far
-	named      []Interface // in the latest options records
-	scratch    []byte
+	cfg       Config
+	templates [shapes]*ipfix.Template
+	pending   flow.Tally  // in the open message
+	named     []Interface // in the latest options records
+	scratch   []byte
 }
 
 // NewEncoder returns an Encoder that calls emit with each message, of at most
 // maxSize bytes, and the flows in it. The message is valid until emit returns.
 func NewEncoder(cfg Config, maxSize int, emit func(message []byte, flows flow.Tally)) *Encoder {
-	e := &Encoder{cfg: cfg, start: math.MaxInt64, end: math.MinInt64, scratch: make([]byte, 0, 1024)}
+	e := &Encoder{cfg: cfg, scratch: make([]byte, 0, 1024)}
 	e.Writer = ipfix.NewWriter(cfg.Domain, maxSize, func(message []byte) {
 		emit(message, e.pending)
 		e.pending = flow.Tally{}
@@ -68,5 +69,5 @@ func (e *Encoder) EncodeRecord(b *flow.Batch, r *flow.Record) {
 	}
 	e.Write(e.templates[s], s.appendRecord(e.scratch, b, r))
 	e.pending.Add(b.Tally(r))
-	e.start, e.end = min(e.start, r.Start), max(e.end, r.End)
+	e.Window.Add(r.Start, r.End)
 }

@@ -2,7 +2,9 @@ package flowipfix
 
 import (
 	"slices"
+	"time"
 
+	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
 )
 
@@ -11,15 +13,26 @@ const (
 	samplingTemplate = ipfix.MinTemplateID + iota
 	timeWindowTemplate
 	interfaceTemplate
+	timeoutTemplate
+	meteringTemplate
+	meteringLossTemplate
+	exportLossTemplate
+	sessionTemplate
+	noteTemplate
+	checksumTemplate
 )
 
 // Describe writes the options records that a reader needs before any flow.
 func (e *Encoder) Describe() {
 	// Element 34 on its own is the one form that all common collectors
 	// understand, and some drop flows that have no rate.
-	ipfix.NewBuilder(samplingTemplate, 1).
-		Unsigned(ipfix.ObservationDomainId, uint64(e.cfg.Domain)).
+	e.aboutDomain(samplingTemplate).
 		Unsigned(ipfix.SamplingInterval, uint64(max(e.cfg.Sample, 1))).
+		Add(e.Writer)
+	wholeSeconds := func(d time.Duration) uint64 { return uint64((d + time.Second - 1) / time.Second) }
+	e.aboutDomain(timeoutTemplate).
+		Unsigned(ipfix.FlowActiveTimeout, wholeSeconds(e.cfg.ActiveTimeout)).
+		Unsigned(ipfix.FlowIdleTimeout, wholeSeconds(e.cfg.IdleTimeout)).
 		Add(e.Writer)
 	e.named = nil
 	e.NameInterfaces()
@@ -43,20 +56,34 @@ func (e *Encoder) NameInterfaces() {
 	e.named = now
 }
 
-// TimeWindow writes the file time window record (RFC 5655, 8.1.2) for all
-// flows so far. If there were none, the window is the instant now.
-func (e *Encoder) TimeWindow(now int64) {
-	start, end := e.start, e.end
-	if start > end {
-		start, end = now, now
+func (e *Encoder) aboutDomain(templateID uint16) *ipfix.Builder {
+	return ipfix.NewBuilder(templateID, 1).Unsigned(ipfix.ObservationDomainId, uint64(e.cfg.Domain))
+}
+
+// Statistics are the totals of one output since the probe started.
+type Statistics struct {
+	Messages, Records, Octets uint64 // handed to the output
+	Ignored                   uint64 // frames that the kernel dropped, or that were malformed
+	IgnoredDuring             Window
+	NotSent                   flow.Tally
+	NotSentDuring             Window
+}
+
+// Statistics writes the records of RFC 7011, 4.1 to 4.3. The octets of ignored
+// packets are left out, since the kernel doesn't tell them.
+func (e *Encoder) Statistics(s *Statistics) {
+	during := func(b *ipfix.Builder, w Window) {
+		b.Unsigned(ipfix.ObservationTimeMilliseconds, uint64(w.Start)/1e6).Unsigned(ipfix.ObservationTimeMilliseconds, uint64(w.End)/1e6).Add(e.Writer)
 	}
-	first, last := ipfix.MinFlowStartMilliseconds, ipfix.MaxFlowEndMilliseconds
-	if e.cfg.Nanoseconds {
-		first, last = ipfix.MinFlowStartNanoseconds, ipfix.MaxFlowEndNanoseconds
-	}
-	ipfix.NewBuilder(timeWindowTemplate, 1).
-		Unsigned(ipfix.SessionScope, 0).
-		Unsigned(first, e.cfg.precision().time(start)).
-		Unsigned(last, e.cfg.precision().time(end)).
+	e.aboutDomain(meteringTemplate).
+		Unsigned(ipfix.ExportedMessageTotalCount, s.Messages).
+		Unsigned(ipfix.ExportedFlowRecordTotalCount, s.Records).
+		Unsigned(ipfix.ExportedOctetTotalCount, s.Octets).
 		Add(e.Writer)
+	during(e.aboutDomain(meteringLossTemplate).Unsigned(ipfix.IgnoredPacketTotalCount, s.Ignored), s.IgnoredDuring)
+	during(ipfix.NewBuilder(exportLossTemplate, 1).
+		Unsigned(ipfix.ExportingProcessId, 1).
+		Unsigned(ipfix.NotSentFlowTotalCount, s.NotSent.Records).
+		Unsigned(ipfix.NotSentPacketTotalCount, s.NotSent.Packets).
+		Unsigned(ipfix.NotSentOctetTotalCount, s.NotSent.Octets), s.NotSentDuring)
 }

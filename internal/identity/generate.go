@@ -9,11 +9,13 @@ import (
 	"crypto/sha256"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"encoding/asn1"
 	"encoding/pem"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -27,12 +29,14 @@ const DefaultLifetime = 3650 * 24 * time.Hour
 // Spec says what Generate makes.
 type Spec struct {
 	KeyPath, CertPath string
+	RequestPath       string // for a CA to sign; it or CertPath may be empty
 	Name              string // by default, the host's
 	RSA               bool   // RSA 3072 instead of ECDSA P-256
 	Lifetime          time.Duration
 }
 
-// Generate writes a new key and a self-signed certificate. It overwrites nothing.
+// Generate writes a new key and a self-signed certificate, a request, or
+// both. It overwrites nothing.
 func Generate(spec Spec, now time.Time) error {
 	if spec.Name == "" {
 		host, _ := os.Hostname() // a nameless host still gets a certificate
@@ -46,14 +50,37 @@ func Generate(spec Spec, now time.Time) error {
 	if err != nil {
 		return err
 	}
-	cert, err := selfSign(key, spec, now)
+	public, err := x509.MarshalPKIXPublicKey(key.Public())
 	if err != nil {
 		return err
 	}
-	return writeAll([]pemFile{
+	digest := sha256.Sum256(public)
+	keyID := digest[:20] // Go adds one by itself only for a CA
+	cert, err := selfSign(key, keyID, spec, now)
+	if err != nil {
+		return err
+	}
+	request, err := newRequest(key, keyID, spec)
+	if err != nil {
+		return err
+	}
+	return writeAll(slices.DeleteFunc([]pemFile{
 		{spec.KeyPath, "PRIVATE KEY", private, 0o600},
 		{spec.CertPath, "CERTIFICATE", cert, 0o644},
-	})
+		{spec.RequestPath, "CERTIFICATE REQUEST", request, 0o644},
+	}, func(f pemFile) bool { return f.path == "" }))
+}
+
+// newRequest asks for the two extensions that a signer's certificate needs.
+func newRequest(key crypto.Signer, keyID []byte, spec Spec) ([]byte, error) {
+	const digitalSignature = "\x03\x02\x07\x80"
+	return x509.CreateCertificateRequest(rand.Reader, &x509.CertificateRequest{
+		Subject: pkix.Name{CommonName: spec.Name},
+		ExtraExtensions: []pkix.Extension{
+			{Id: asn1.ObjectIdentifier{2, 5, 29, 14}, Value: append([]byte{asn1.TagOctetString, byte(len(keyID))}, keyID...)},
+			{Id: asn1.ObjectIdentifier{2, 5, 29, 15}, Critical: true, Value: []byte(digitalSignature)},
+		},
+	}, key)
 }
 
 func newKey(useRSA bool) (crypto.Signer, error) {
@@ -63,19 +90,14 @@ func newKey(useRSA bool) (crypto.Signer, error) {
 	return ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 }
 
-func selfSign(key crypto.Signer, spec Spec, now time.Time) ([]byte, error) {
-	public, err := x509.MarshalPKIXPublicKey(key.Public())
-	if err != nil {
-		return nil, err
-	}
-	keyID := sha256.Sum256(public)
+func selfSign(key crypto.Signer, keyID []byte, spec Spec, now time.Time) ([]byte, error) {
 	cert := &x509.Certificate{
 		Subject:               pkix.Name{CommonName: spec.Name},
 		NotBefore:             now.Add(-time.Hour), // for a verifier whose clock is behind
 		NotAfter:              now.Add(spec.Lifetime),
 		KeyUsage:              x509.KeyUsageDigitalSignature,
 		BasicConstraintsValid: true,
-		SubjectKeyId:          keyID[:20], // Go adds one by itself only for a CA
+		SubjectKeyId:          keyID,
 	}
 	return x509.CreateCertificate(rand.Reader, cert, cert, key.Public(), key)
 }

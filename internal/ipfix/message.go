@@ -1,6 +1,10 @@
 package ipfix
 
-import "fmt"
+import (
+	"errors"
+	"fmt"
+	"iter"
+)
 
 // Facts of the message format (RFC 7011, 3.1 and 3.3).
 const (
@@ -51,4 +55,33 @@ func CutSet(body []byte) (id uint16, content, rest []byte, err error) {
 		return 0, nil, nil, fmt.Errorf("set %d claims %d bytes, and %d are left in its message", id, n, len(body))
 	}
 	return id, body[SetHeaderLength:n], body[n:], nil
+}
+
+// Sets yields the id and content of a message's sets, up to the first broken one.
+func Sets(message []byte) iter.Seq2[uint16, []byte] {
+	return func(yield func(uint16, []byte) bool) {
+		for body := message[HeaderLength:]; len(body) > 0; {
+			id, content, rest, err := CutSet(body)
+			if err != nil || !yield(id, content) {
+				return
+			}
+			body = rest
+		}
+	}
+}
+
+// CheckSets reports why a message's sets don't fill it exactly.
+func CheckSets(message []byte) (err error) {
+	for body := message[HeaderLength:]; len(body) > 0 && err == nil; {
+		var id uint16
+		if id, _, body, err = CutSet(body); id == Version {
+			return errors.New("a message runs on into the next")
+		}
+	}
+	return err
+}
+
+// AppendSet appends a whole set.
+func AppendSet(b []byte, id uint16, content []byte) []byte {
+	return append(be.AppendUint32(b, uint32(id)<<16|uint32(SetHeaderLength+len(content))), content...)
 }

@@ -1,8 +1,11 @@
 package ipfix
 
 import (
+	"bytes"
+	"cmp"
 	"fmt"
 	"maps"
+	"slices"
 )
 
 // MaxSessionFields is the most fields that a session's templates may have in
@@ -14,6 +17,7 @@ type Record struct {
 	Header   Header // of its message
 	Template *Template
 	Values   [][]byte // one for each field
+	Data     []byte   // the whole record
 }
 
 // Value returns the first value of an element, or nil.
@@ -31,12 +35,76 @@ type templateKey struct {
 
 // Session decodes the messages of one transport session. One goroutine owns it.
 type Session struct {
-	OnRecord  func(*Record)
-	OnProblem func(error) // something was skipped; decoding goes on
+	OnRecord    func(*Record)
+	OnProblem   func(error) // something was skipped; decoding goes on
+	HoldLimit   int         // in place of MaxHeld
+	OptionsOnly bool        // pass the sets of other templates by
 
 	templates map[templateKey]*Template
 	fields    int // in all templates
+	held      map[templateKey][]heldSet
+	heldBytes int
 	record    Record
+}
+
+// MaxHeld is the most bytes of data that wait for their templates.
+const MaxHeld = 4 << 20
+
+// heldSet is a data set that came ahead of its template.
+type heldSet struct {
+	header  Header
+	content []byte
+}
+
+// Template returns a template that is in force, or nil.
+func (s *Session) Template(domain uint32, id uint16) *Template {
+	return s.templates[templateKey{domain, id}]
+}
+
+// DecodeCut passes on the whole records of a message that is cut short, and
+// returns how many bytes that has used.
+func (s *Session) DecodeCut(message []byte) int {
+	h, err := ParseHeader(message)
+	if err != nil {
+		return 0
+	}
+	body := message[HeaderLength:]
+	for id, content := range Sets(message) {
+		s.decodeSet(h, id, content)
+		body = body[SetHeaderLength+len(content):]
+	}
+	if len(body) >= SetHeaderLength && int(be.Uint16(body[2:])) > len(body) {
+		if t := s.Template(h.Domain, be.Uint16(body)); t != nil {
+			body, _ = s.decodeRecords(h, t, body[SetHeaderLength:])
+		}
+	}
+	return len(message) - len(body)
+}
+
+// End reports the data whose templates never came.
+func (s *Session) End() {
+	for _, key := range slices.SortedFunc(maps.Keys(s.held), templateKey.compare) {
+		s.OnProblem(fmt.Errorf("template %d of domain %d is never defined, and %d sets need it", key.id, key.domain, len(s.held[key])))
+	}
+	s.held, s.heldBytes = nil, 0
+}
+
+func (k templateKey) compare(o templateKey) int {
+	return cmp.Or(cmp.Compare(k.domain, o.domain), cmp.Compare(k.id, o.id))
+}
+
+func (h heldSet) cost() int { return len(h.content) + 128 }
+
+func (s *Session) hold(key templateKey, set heldSet) {
+	if s.heldBytes+set.cost() > cmp.Or(s.HoldLimit, MaxHeld) {
+		s.OnProblem(fmt.Errorf("a set needs template %d, and too much data is waiting for templates already", key.id))
+		return
+	}
+	if s.held == nil {
+		s.held = map[templateKey][]heldSet{}
+	}
+	set.content = bytes.Clone(set.content)
+	s.held[key], s.heldBytes = append(s.held[key], set), s.heldBytes+set.cost()
 }
 
 // Decode passes on the records of one whole message.
@@ -61,9 +129,11 @@ func (s *Session) decodeSet(h Header, id uint16, content []byte) {
 	case id < MinTemplateID:
 		s.OnProblem(fmt.Errorf("a set has the reserved id %d", id))
 	case t == nil:
-		s.OnProblem(fmt.Errorf("a set needs template %d, which is not defined", id))
+		s.hold(templateKey{h.Domain, id}, heldSet{h, content})
 	default:
-		s.decodeRecords(h, t, content)
+		if _, err := s.decodeRecords(h, t, content); err != nil {
+			s.OnProblem(fmt.Errorf("template %d: %w", t.ID, err))
+		}
 	}
 }
 
@@ -100,6 +170,11 @@ func (s *Session) define(domain uint32, t *Template) {
 		}
 		s.templates[key] = t
 		s.fields += len(t.Fields)
+		for _, set := range s.held[key] {
+			s.heldBytes -= set.cost()
+			s.decodeSet(set.header, t.ID, set.content)
+		}
+		delete(s.held, key)
 	}
 }
 
@@ -113,15 +188,20 @@ func (s *Session) withdrawAll(domain uint32, setID uint16) {
 	})
 }
 
-func (s *Session) decodeRecords(h Header, t *Template, b []byte) {
+// decodeRecords returns what follows the last whole record.
+func (s *Session) decodeRecords(h Header, t *Template, b []byte) ([]byte, error) {
+	if s.OptionsOnly && !t.IsOptions() {
+		return nil, nil
+	}
 	r := &s.record
 	r.Header, r.Template = h, t
 	for shortest := t.MinLength(); len(b) >= shortest; { // anything shorter is padding
-		var err error
-		if r.Values, b, err = t.Split(r.Values[:0], b); err != nil {
-			s.OnProblem(fmt.Errorf("template %d: %w", t.ID, err))
-			return
+		values, rest, err := t.Split(r.Values[:0], b)
+		if err != nil {
+			return b, err
 		}
+		r.Values, r.Data, b = values, b[:len(b)-len(rest)], rest
 		s.OnRecord(r)
 	}
+	return b, nil
 }

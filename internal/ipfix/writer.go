@@ -6,6 +6,10 @@ package ipfix
 type Writer struct {
 	// Now is the export time of messages that are begun from here on.
 	Now uint32
+	// RepeatTemplates makes each message hold the templates of its records.
+	RepeatTemplates bool
+	// Checksum, if it is set, is the template of a checksum in each message.
+	Checksum *Template
 
 	emit    func(message []byte)
 	maxSize int
@@ -30,7 +34,14 @@ const MaxRecord = MaxMessage - HeaderLength - SetHeaderLength
 
 // Write adds a data record of up to MaxRecord bytes.
 func (w *Writer) Write(t *Template, record []byte) {
-	if w.setID != t.ID || len(w.buf)+len(record) > w.maxSize {
+	if w.setID != t.ID || len(record) > w.room() {
+		need := SetHeaderLength + len(record)
+		if !w.has(t) { // keep the two together
+			need += SetHeaderLength + 6 + 8*len(t.Fields)
+		}
+		if need > w.room() {
+			w.Flush()
+		}
 		w.Announce(t)
 		w.makeRoom(t.ID, len(record))
 	}
@@ -40,22 +51,31 @@ func (w *Writer) Write(t *Template, record []byte) {
 
 // Announce adds a template record, unless the session has that template.
 func (w *Writer) Announce(t *Template) {
-	word, bit := &w.announced[t.ID/64], uint64(1)<<(t.ID%64)
-	if *word&bit != 0 {
+	if w.has(t) {
 		return
 	}
 	w.scratch = t.Append(w.scratch[:0])
 	w.makeRoom(t.SetID(), len(w.scratch))
 	w.buf = append(w.buf, w.scratch...)
-	*word |= bit
+	w.announced[t.ID/64] |= 1 << (t.ID % 64)
+}
+
+func (w *Writer) has(t *Template) bool { return w.announced[t.ID/64]>>(t.ID%64)&1 != 0 }
+
+// room returns how much more the open message can take.
+func (w *Writer) room() int {
+	if w.Checksum != nil {
+		return w.maxSize - len(w.buf) - ChecksumRoom
+	}
+	return w.maxSize - len(w.buf)
 }
 
 // makeRoom sees to it that n bytes can be appended to a set with the given id.
 func (w *Writer) makeRoom(setID uint16, n int) {
-	if w.setID == setID && len(w.buf)+n <= w.maxSize {
+	if w.setID == setID && n <= w.room() {
 		return
 	}
-	if len(w.buf)+SetHeaderLength+n > w.maxSize {
+	if SetHeaderLength+n > w.room() {
 		w.Flush()
 	}
 	if len(w.buf) == 0 {
@@ -74,17 +94,27 @@ func (w *Writer) closeSet() {
 	}
 }
 
-// Pending reports whether a message is open.
-func (w *Writer) Pending() bool { return len(w.buf) > 0 }
+// Len returns the length of the open message, or 0.
+func (w *Writer) Len() int { return len(w.buf) }
+
+// SetSequence sets the sequence number of the next message.
+func (w *Writer) SetSequence(n uint32) { w.header.Sequence = n }
 
 // Flush emits the open message, if there is one.
 func (w *Writer) Flush() {
-	if !w.Pending() {
+	if len(w.buf) == 0 {
 		return
 	}
 	w.closeSet()
 	w.header.Length = len(w.buf)
 	w.header.Put(w.buf)
+	if w.Checksum != nil {
+		w.buf = AppendChecksum(w.buf, w.Checksum)
+		w.records++
+	}
+	if w.RepeatTemplates {
+		clear(w.announced[:])
+	}
 	w.emit(w.buf)
 	w.header.Sequence += w.records
 	w.buf, w.records = w.buf[:0], 0

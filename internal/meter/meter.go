@@ -52,7 +52,7 @@ func New(cfg Config, sources []capture.Source) (*Meter, error) {
 	shard := cfg.Cache
 	shard.MaxFlows = (shard.MaxFlows + len(sources) - 1) / len(sources)
 	for _, source := range sources {
-		w := &worker{source: source, decoder: packet.NewDecoder(cfg.Decode), wait: !cfg.Live}
+		w := &worker{source: source, decoder: packet.NewDecoder(cfg.Decode), wait: !cfg.Live, idleTimeout: int64(cfg.Cache.IdleTimeout)}
 		var err error
 		if w.cache, err = flowcache.New(shard, w.emit); err != nil {
 			m.Close()

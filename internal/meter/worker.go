@@ -15,16 +15,17 @@ import (
 	"flowprobe/internal/packet"
 )
 
-// beat is how often, by the meter's clock, a worker hands over what it has.
-const beat = int64(100 * time.Millisecond)
+// Beat is how often, by the meter's clock, a worker hands over what it has.
+const Beat = int64(100 * time.Millisecond)
 
 // worker owns one source, one decoder and one shard of the cache.
 type worker struct {
-	source  capture.Source
-	decoder *packet.Decoder
-	cache   *flowcache.Cache
-	queues  []*queue // by sink
-	wait    bool     // for a full queue
+	source      capture.Source
+	decoder     *packet.Decoder
+	cache       *flowcache.Cache
+	queues      []*queue // by sink
+	idleTimeout int64
+	wait        bool // for a full queue
 
 	frames    [packet.BatchSize]packet.Frame
 	received  uint64
@@ -54,7 +55,7 @@ func (w *worker) step() error {
 		return err
 	}
 	if n == 0 {
-		w.idle()
+		w.idle(w.source.Now())
 	}
 	for frames := w.frames[:n]; len(frames) > 0; {
 		frames = frames[w.meter(frames):]
@@ -67,6 +68,10 @@ func (w *worker) step() error {
 // capture has hours in one batch.
 func (w *worker) meter(frames []packet.Frame) int {
 	if now := frames[0].Time; !w.inBeat(now) {
+		if w.wait && w.cache.Len() > 0 && now-w.now > w.idleTimeout { // a capture's clock jumps over its silences
+			w.beginBeat(w.now)
+			w.idle(w.now + w.idleTimeout)
+		}
 		w.beginBeat(now)
 	}
 	n := 1
@@ -82,11 +87,11 @@ func (w *worker) meter(frames []packet.Frame) int {
 
 // inBeat also admits slightly earlier times: processors stamp frames
 // independently, so they come a little out of order.
-func (w *worker) inBeat(t int64) bool { return uint64(t-w.beatAt+beat) < uint64(2*beat) }
+func (w *worker) inBeat(t int64) bool { return uint64(t-w.beatAt+Beat) < uint64(2*Beat) }
 
 // idle expires flows while no frame is waiting.
-func (w *worker) idle() {
-	w.now = w.source.Now()
+func (w *worker) idle(now int64) {
+	w.now = now
 	for w.keepHouse() {
 	}
 	// A source with its own clock may be idle a thousand times a second.
@@ -105,7 +110,7 @@ func (w *worker) keepHouse() bool {
 func (w *worker) beginBeat(now int64) {
 	w.takeStatus()
 	w.cache.Flush()
-	w.beatAt = now - now%beat
+	w.beatAt = now - now%Beat
 }
 
 func (w *worker) takeStatus() {

@@ -48,6 +48,16 @@ func ReadSmall(path string, limit int) ([]byte, error) {
 	return b, Cause(err)
 }
 
+// CopyTo writes a file's content to w.
+func CopyTo(w io.Writer, path string) error {
+	f, err := os.Open(path)
+	if err == nil {
+		_, err = io.Copy(w, f)
+		_ = f.Close() // nothing was written
+	}
+	return Cause(err)
+}
+
 // Rename gives a file its final name. Unless replace is set, it fails if that
 // name is taken. Call SyncDir to make it last.
 func Rename(from, to string, replace bool) error {

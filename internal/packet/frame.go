@@ -1,5 +1,7 @@
 package packet
 
+import "strings"
+
 // Frame is one captured frame and what its source knows about it.
 type Frame struct {
 	Data      []byte // the captured bytes; the source owns them
@@ -36,6 +38,9 @@ const (
 func (f Fate) String() string {
 	return [Fates]string{"metered", "not IP", "malformed", "filtered", "not sampled", "duplicate", "egress copy", "tunnel continuation"}[f]
 }
+
+// Key returns the name that files and metrics have for the fate.
+func (f Fate) Key() string { return strings.ToLower(strings.ReplaceAll(f.String(), " ", "_")) }
 
 // Counts accounts for the frames that a decoder was given.
 type Counts struct {

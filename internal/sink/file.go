@@ -1,64 +1,174 @@
 package sink
 
 import (
+	"cmp"
+	"log/slog"
+	"time"
+
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/ipfix"
+	"flowprobe/internal/manifest"
 	"flowprobe/internal/meter"
+	"flowprobe/internal/packet"
+	"flowprobe/internal/throttle"
 )
 
-// File writes a whole run to one file.
-type File struct {
-	file    *filewriter.File
-	encoder *flowipfix.Encoder
-	begun   bool
-	report  Report
+// FileConfig is what both kinds of file sink need.
+type FileConfig struct {
+	Records flowipfix.Config
+	Head    manifest.Head
+	Live    bool
+	// SyncEvery is how often live records reach the disk.
+	SyncEvery time.Duration
 }
 
-// NewFile creates the file.
-func NewFile(path string, options filewriter.Options, cfg flowipfix.Config) (*File, error) {
-	file, err := filewriter.Create(path, options)
+// disk is what outlasts a single file: the account of all records, and of the
+// period that is not yet in a finished file.
+type disk struct {
+	cfg    FileConfig
+	report Report // of the files that are closed
+	ledger ledger
+	log    throttle.Log
+
+	last        meter.Progress // as of the latest batch
+	periodStart int64
+	periodBase  meter.Progress // at periodStart; Overflow stands for all losses
+	syncedAt    time.Time
+}
+
+func (d *disk) fail(err error) {
+	if err != nil {
+		d.report.Cause = err
+		d.log.Warn("cannot write: records are being lost", throttle.Error(err))
+	}
+}
+
+// session is one file, a transport session of its own.
+type session struct {
+	*disk
+	file        *filewriter.File
+	encoder     *flowipfix.Encoder
+	firstExport uint32
+	err         error // the latest from the file
+}
+
+// begin writes what a file starts with.
+func (d *disk) begin(file *filewriter.File, chain *manifest.Chain, now int64) (*session, error) {
+	s := &session{disk: d, file: file, firstExport: seconds(now)}
+	s.encoder = flowipfix.NewEncoder(d.cfg.Records, ipfix.MaxMessage, func(message []byte, flows flow.Tally) {
+		d.ledger.sent(message, flows)
+		s.note(file.Write(message, flows))
+	})
+	s.encoder.Now = s.firstExport
+	head := d.cfg.Head
+	head.Chain = chain
+	if err := flowipfix.BeginFile(s.encoder.Writer, &head); err != nil {
+		return nil, err
+	}
+	s.encoder.Describe()
+	s.flush(d.cfg.Live)
+	return s, s.err
+}
+
+func (s *session) note(err error) {
+	if err != nil {
+		s.err = err
+		s.fail(err)
+	}
+}
+
+func (s *session) flush(sync bool) {
+	if s.encoder.Flush(); sync {
+		s.note(s.file.Sync())
+		s.syncedAt = time.Now()
+	} else {
+		s.note(s.file.Flush())
+	}
+}
+
+// prepare is called before the records of a batch.
+func (s *session) prepare(p *meter.Progress) {
+	s.encoder.Now = max(s.encoder.Now, seconds(p.Now)) // export times ascend (RFC 5655, 7.2)
+	s.encoder.NameInterfaces()
+}
+
+// settle is called after them.
+func (s *session) settle(p *meter.Progress) {
+	if s.cfg.Live && time.Since(s.syncedAt) >= s.cfg.SyncEvery {
+		if s.flush(true); s.err == nil {
+			written, _ := s.file.Flows()
+			slog.Debug("synced", "file", s.file.Path(), "records", written.Records)
+		}
+		s.err = nil
+	}
+	s.last = *p
+	s.ledger.update(p, s.lost())
+}
+
+// lost returns the records that the disk has refused since the probe started.
+func (s *session) lost() flow.Tally {
+	_, lost := s.file.Flows()
+	lost.Add(s.report.Lost)
+	return lost
+}
+
+// finish ends the file with the account of the period up to end. After an
+// error the file is as before, and can take more records.
+func (s *session) finish(end int64, retainedFrom uint64) (*filewriter.Finished, error) {
+	s.flush(true) // the tail may count only what is safe
+	s.ledger.update(&s.last, s.lost())
+	written, _ := s.file.Flows()
+	s.ledger.Records = s.report.Delivered.Records + written.Records
+	closing := s.last
+	closing.Overflow = s.ledger.NotSent
+	ending := flowipfix.Ending{
+		Window:      cmp.Or(s.encoder.Window, flowipfix.Window{Start: s.periodStart, End: end, Set: true}),
+		Nanoseconds: s.cfg.Records.Nanoseconds,
+		FirstExport: s.firstExport,
+		Tail:        manifest.Tail{Records: written.Records, RetainedFrom: retainedFrom, Period: s.period(&closing, end)},
+	}
+	s.encoder.Statistics(&s.ledger.Statistics)
+	if err := flowipfix.EndFile(s.encoder.Writer, &ending); err != nil {
+		return nil, err
+	}
+	done, err := s.file.Finish()
 	if err != nil {
 		return nil, err
 	}
-	s := &File{file: file, report: Report{Name: path}}
-	s.encoder = flowipfix.NewEncoder(cfg, ipfix.MaxMessage, func(message []byte, flows flow.Tally) {
-		s.report.Cause = file.Write(message)
-		s.report.Delivered.Add(flows)
-	})
-	return s, nil
+	s.account()
+	s.periodStart, s.periodBase = end, closing
+	return done, nil
 }
 
-func (s *File) begin(now int64) {
-	s.encoder.Now = seconds(now)
-	if !s.begun {
-		s.encoder.Describe()
-		s.begun = true
+// account adds a file that takes no more records to the report.
+func (s *session) account() {
+	written, lost := s.file.Flows()
+	s.report.Delivered.Add(written)
+	s.report.Lost.Add(lost)
+}
+
+func (d *disk) period(p *meter.Progress, end int64) *manifest.Period {
+	now, base, lost := &p.Stats, &d.periodBase.Stats, p.Overflow.Minus(d.periodBase.Overflow)
+	period := &manifest.Period{
+		Start: time.Unix(0, d.periodStart).UTC(), End: time.Unix(0, end).UTC(),
+		Received: now.Received - base.Received, Fates: map[string]uint64{},
+		KernelDrops: now.KernelDrops - base.KernelDrops, LinkGaps: now.LinkGaps - base.LinkGaps,
+		LostRecords: lost.Records, LostPackets: lost.Packets, LostOctets: lost.Octets,
 	}
-}
-
-// Write implements meter.Sink.
-func (s *File) Write(b *flow.Batch, p *meter.Progress) error {
-	if len(b.Records) > 0 {
-		s.begin(p.Now)
-		s.encoder.NameInterfaces()
-		s.encoder.Encode(b)
+	for fate := range packet.Fates {
+		period.Fates[fate.Key()] = now.Fates[fate] - base.Fates[fate]
 	}
-	return s.report.Cause
-}
-
-// Close implements meter.Sink.
-func (s *File) Close(p *meter.Progress) error {
-	s.begin(p.Now)
-	s.encoder.TimeWindow(p.Now)
-	s.encoder.Flush()
-	s.report.Lost = p.Overflow
-	return s.file.Seal()
+	return period
 }
 
 // Report implements Sink.
-func (s *File) Report() Report { return s.report }
+func (d *disk) Report() Report {
+	r := d.report
+	r.Lost.Add(d.last.Overflow)
+	return r
+}
 
-// Discard implements Sink.
-func (s *File) Discard() { s.file.Discard() }
+// blank reports whether a batch is from before the meter's clock was set.
+func blank(b *flow.Batch, p *meter.Progress) bool { return p.Now == 0 && len(b.Records) == 0 }

@@ -1,0 +1,66 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+)
+
+// flowFile has the probe write a signed file with a record for each of n
+// packets, which it gets through a pipe.
+func (s *settings) flowFile(n int) (path string, result sample, err error) {
+	out, err := s.freshOutput()
+	if err != nil {
+		return "", result, err
+	}
+	path = filepath.Join(out, "flows.ipfix")
+	process := prepare(s.probe, append(append([]string{"run", "-r", "-", "-w", path}, s.probeFlags()...), "--max-flows", "100000")...)
+	in, err := process.StdinPipe()
+	if err == nil {
+		err = process.start()
+	}
+	if err != nil {
+		return "", result, err
+	}
+	w := workload{packets: n, start: func(*rand.Rand) generator { return minimal(func(i int) uint32 { return uint32(i) }) }}
+	writeErr := errors.Join(w.writeTo(in), in.Close())
+	result, err = process.finish()
+	return path, result, cmp.Or(err, writeErr)
+}
+
+// signLargeFile shows that signing and verifying take flat memory.
+func signLargeFile(s *settings) error {
+	path, written, err := s.flowFile(int(30e6 * s.scale))
+	if err != nil {
+		return err
+	}
+	info, err := os.Stat(path)
+	if err != nil {
+		return err
+	}
+	heading("Step", "File MB", "Wall s", "Peak MB")
+	row := func(step string, r sample) {
+		fmt.Printf("| %s | %d | %.1f | %.0f |\n", step, info.Size()/1e6, r.wall, r.peak)
+	}
+	row("run, signing as it writes", written)
+	for _, step := range [][]string{
+		{"verify", "--ca", s.path("cert"), path},
+		{"sign", "--key", s.path("key"), "--cert", s.path("cert"), path},
+		{"verify", "--ca", s.path("cert"), path},
+	} {
+		if step[0] == "sign" {
+			if err := os.Remove(path + ".p7s"); err != nil {
+				return err
+			}
+		}
+		result, err := execute(s.probe, step...)
+		if err != nil {
+			return err
+		}
+		row(step[0], result)
+	}
+	return nil
+}

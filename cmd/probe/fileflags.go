@@ -1,0 +1,58 @@
+package main
+
+import (
+	"cmp"
+	"os"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"flowprobe/internal/archive"
+	"flowprobe/internal/manifest"
+	"flowprobe/internal/meter"
+	"flowprobe/internal/sink"
+	"flowprobe/internal/units"
+	"flowprobe/internal/version"
+)
+
+// fileOptions are the flags of the commands that write files to a folder.
+type fileOptions struct {
+	store      archive.Config
+	signing    signingOptions
+	rotate     units.Duration
+	rotateSize units.Size
+	sync       time.Duration
+	checksums  bool
+}
+
+func (o *fileOptions) register(f *pflag.FlagSet) {
+	o.rotate, o.rotateSize = units.Duration(5*time.Minute), 1<<30
+	f.StringVar(&o.store.Dir, "out-dir", "", "write rotated files to `DIR`")
+	f.Var(&o.rotate, "rotate", "start a new file at each multiple of this time")
+	f.Var(&o.rotateSize, "rotate-size", "start a new file at this size")
+	f.Var(&o.store.Compression, "compress", "compress the files")
+	f.BoolVar(&o.checksums, "checksums", false, "put an MD5 checksum in each message")
+	f.DurationVar(&o.sync, "sync", 5*time.Second, "bring live records to disk this often")
+	o.signing.register(f)
+}
+
+func (o *fileOptions) check() error {
+	if time.Duration(o.rotate)%time.Duration(meter.Beat) != 0 {
+		return usageError("--rotate must be a multiple of 100ms")
+	}
+	return cmp.Or(
+		o.signing.check(),
+		within("rotate", time.Duration(o.rotate), time.Duration(meter.Beat), 366*day),
+		within("rotate-size", o.rotateSize, sink.MinRotateSize, 1<<50),
+		within("sync", o.sync, time.Millisecond, time.Hour),
+	)
+}
+
+func (o *fileOptions) rotation() sink.Rotation {
+	return sink.Rotation{Every: time.Duration(o.rotate), Size: int64(o.rotateSize)}
+}
+
+func (o *fileOptions) head() manifest.Head {
+	host, _ := os.Hostname() // a nameless host still writes files
+	return manifest.Head{Checksums: o.checksums, Version: version.String(), Host: host}
+}

@@ -1,0 +1,49 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"flowprobe/internal/display"
+	"flowprobe/internal/filereader"
+	"flowprobe/internal/filewriter"
+	"flowprobe/internal/ipfixtext"
+)
+
+func signCommand() *cobra.Command {
+	var o signingOptions
+	cmd := &cobra.Command{
+		Use:     "sign [--key FILE --cert FILE] PATH...",
+		Short:   "Sign files, or add a signer to those that are signed",
+		Example: `  probe sign --key auditor.key --cert auditor.crt flows`,
+		Args:    needPaths,
+		RunE:    action(func(_ context.Context, paths []string) error { return o.signAll(paths) }),
+	}
+	o.registerKey(cmd.Flags())
+	return cmd
+}
+
+func (o *signingOptions) signAll(paths []string) error {
+	if err := o.check(); err != nil {
+		return err
+	}
+	files, err := filereader.Expand(paths)
+	if err != nil {
+		return err
+	}
+	if err := o.load(); err != nil {
+		return err
+	}
+	for _, path := range files {
+		if signers, failure := filewriter.SignExisting(path, o.signer()); failure != nil {
+			err = errors.Join(err, fmt.Errorf("sign %s: %w", path, failure))
+		} else {
+			say(os.Stdout, ipfixtext.Printable(path), ": ", display.Counted(uint64(signers), "signer"))
+		}
+	}
+	return err
+}

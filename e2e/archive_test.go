@@ -1,0 +1,257 @@
+package e2e_test
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"flowprobe/internal/audit"
+	"flowprobe/internal/cms"
+	"flowprobe/internal/identity"
+	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/traffic"
+)
+
+// newFlows returns frames that are each of another flow.
+func newFlows(n int) (frames [][]byte) {
+	for i := range n {
+		frames = append(frames, Ether(to4, UDP(uint16(i), uint16(50000+i>>16))))
+	}
+	return frames
+}
+
+// chainOf meters a packet a minute, for so many minutes, into a new folder.
+func chainOf(t *testing.T, minutes int, flags ...string) (dir string, files []string, p *process) {
+	dir = t.TempDir()
+	capture := Write(t, "in.pcap", Pcap(Spaced(epoch, time.Minute, newFlows(minutes)...)))
+	p = run(t, probe, append([]string{"run", "-r", capture, "--out-dir", dir, "--rotate", "1m"}, flags...)...)
+	return dir, flowFiles(t, dir), p
+}
+
+func flowFiles(t *testing.T, dir string) []string {
+	return slices.DeleteFunc(glob(t, dir, "*.ipfix*"), func(name string) bool { return strings.HasSuffix(name, ".p7s") })
+}
+
+func verify(t *testing.T, status int, args ...string) (report audit.Report) {
+	t.Helper()
+	p := exits(t, status, probe, append([]string{"verify", "--ca", cert, "--format", "json"}, args...)...)
+	Must(t, json.Unmarshal([]byte(p.out.String()), &report))
+	return report
+}
+
+func TestFilesRotateByPacketTimeAndSilenceIsAttested(t *testing.T) {
+	dir := t.TempDir()
+	packets := Spaced(epoch, 11*time.Minute, newFlows(2)...)
+	run(t, probe, "run", "-r", Write(t, "in.pcap", Pcap(packets)), "--out-dir", dir, "--checksums", "--filter", "udp")
+	var got []string
+	for _, f := range verify(t, 0, dir).Files {
+		got = append(got, fmt.Sprint(filepath.Base(f.Path), " to ", f.Period.End.Format(time.TimeOnly), " ", f.Period.Received, f.Period.Fates["metered"], f.Records))
+		records := foreignRecords(t, f.Path)
+		for _, once := range []string{"minFlowStartMilliseconds", "minExportSeconds", "exportedFlowRecordTotalCount", "ignoredPacketTotalCount", "notSentFlowTotalCount", "samplingInterval"} {
+			Equal(t, "records with "+once, len(slices.DeleteFunc(slices.Clone(records), func(r record) bool { return r[once] == nil })), 1)
+		}
+		opensslVerify(t, f.Path, cert)
+		Equal(t, "the head names the filter", strings.Contains(string(Read(t, f.Path)), `"filter":"udp"`), true)
+	}
+	Equal(t, "files", strings.Join(got, "\n"), `flows-20090213T233130Z-0000000001.ipfix to 23:35:00 1 1 1
+flows-20090213T233500Z-0000000002.ipfix to 23:40:00 0 0 0
+flows-20090213T234000Z-0000000003.ipfix to 23:42:30 1 1 1`)
+
+	packets[1].Time = epoch.AddDate(10, 0, 0)
+	dir = t.TempDir()
+	run(t, probe, "run", "-r", Write(t, "in.pcap", Pcap(packets)), "--out-dir", dir)
+	Equal(t, "files for a gap of years", len(verify(t, 0, dir).Files), 3)
+}
+
+func TestFilesRotateBySizeAndOtherToolsReadThem(t *testing.T) {
+	capture := pcapOf(t, newFlows(30000)...)
+	for _, tool := range []string{"none", "gzip", "bzip2"} {
+		dir := t.TempDir()
+		run(t, probe, "run", "-r", capture, "--out-dir", dir, "--rotate-size", "64KB", "--compress", tool)
+		Equal(t, "several files", len(verify(t, 0, dir).Files) > 1, true)
+		var packets uint64
+		for _, path := range flowFiles(t, dir) {
+			Equal(t, "the size is kept", len(Read(t, path)) <= 64<<10, true)
+			if tool != "none" {
+				run(t, tool, "-t", path)
+				path = Write(t, "plain.ipfix", []byte(run(t, tool, "-dc", path).out.String()))
+			}
+			records := foreignRecords(t, path)
+			packets += packetsIn(records)
+			starts, ends := strings.Split(table(records, "flowStartMilliseconds"), "\n"), strings.Split(table(records, "flowEndMilliseconds"), "\n")
+			Equal(t, "time window", table(records, "minFlowStartMilliseconds", "maxFlowEndMilliseconds"), starts[0]+" "+ends[len(ends)-1])
+		}
+		Equal(t, tool+" by ipfixDump", packets, 30000)
+		Equal(t, tool+" by dump", packetsIn(dump(t, dir)), 30000)
+	}
+}
+
+func moveSigned(t *testing.T, from, to string) {
+	Must(t, errors.Join(os.Rename(from, to), os.Rename(from+".p7s", to+".p7s")))
+}
+
+func removeSigned(t *testing.T, path string) {
+	Must(t, errors.Join(os.Remove(path), os.Remove(path+".p7s")))
+}
+
+func copySigned(t *testing.T, from, to string) {
+	Must(t, errors.Join(os.WriteFile(to, Read(t, from), 0o600), os.WriteFile(to+".p7s", Read(t, from+".p7s"), 0o600)))
+}
+
+func TestEachKindOfTamperingIsNamed(t *testing.T) {
+	_, others, _ := chainOf(t, 5)
+	alone, _ := meter(t, demoPcap(t))
+	strangerKey, strangerCert := keygen(t)
+	rewrite := func(path string, flags ...string) {
+		Must(t, errors.Join(os.WriteFile(path, bytes.Replace(Read(t, path), []byte{192, 0, 2, 2}, []byte{192, 0, 2, 3}, 1), 0o600), os.Remove(path+".p7s")))
+		run(t, probe, append([]string{"sign", path}, flags...)...)
+	}
+	for want, tamper := range map[string]func(files []string){
+		`MISSING .*: position 3, between`:                           func(f []string) { removeSigned(t, f[2]) },
+		`MISSING .*: positions 2 to 3, between`:                     func(f []string) { removeSigned(t, f[1]); removeSigned(t, f[2]) },
+		`MISSING .*5.ipfix: only its signature`:                     func(f []string) { Must(t, os.Remove(f[4])) },
+		`UNSIGNED .*3.ipfix`:                                        func(f []string) { Must(t, os.Remove(f[2]+".p7s")) },
+		`ALTERED .*3.ipfix: the file was altered`:                   func(f []string) { Must(t, os.WriteFile(f[2], append(Read(t, f[2]), 0), 0o600)) },
+		`ALTERED .*3.ipfix: it is not the file that`:                func(f []string) { rewrite(f[2]) },
+		`FOREIGN .*3.ipfix: the signer is not trusted`:              func(f []string) { rewrite(f[2], "--key", strangerKey, "--cert", strangerCert) },
+		`RENAMED .*x.ipfix: it was signed as .*3.ipfix`:             func(f []string) { moveSigned(t, f[2], f[2]+"x.ipfix") },
+		`REPEATED .*/a.ipfix: position 3 is taken by`:               func(f []string) { copySigned(t, f[2], filepath.Dir(f[2])+"/a.ipfix") },
+		`FOREIGN .*/a.ipfix: it is part of no chain`:                func(f []string) { copySigned(t, alone, filepath.Dir(f[2])+"/a.ipfix") },
+		`(?s)FOREIGN .*3.ipfix: it is part of chain.*position 3, b`: func(f []string) { copySigned(t, others[2], f[2]) },
+		`(?s)RENAMED .*2.ipfix: it was signed as .*3.ipfix.*RENAMED`: func(f []string) {
+			moveSigned(t, f[1], f[1]+"x")
+			moveSigned(t, f[2], f[1])
+			moveSigned(t, f[1]+"x", f[2])
+		},
+	} {
+		dir, files, _ := chainOf(t, 5)
+		tamper(files)
+		p := exits(t, 1, probe, "verify", "--ca", cert, dir).says(fmt.Sprint("FAILED: ", 1+strings.Count(want, "(?s)"), " problem"))
+		if !regexp.MustCompile(want).MatchString(p.out.String()) {
+			t.Errorf("no %s in\n%s", want, &p.out)
+		}
+	}
+}
+
+func TestLossAtTheEndsShowsAgainstLoggedLinks(t *testing.T) {
+	dir, files, p := chainOf(t, 4)
+	links := regexp.MustCompile(`link=(\S+)`).FindAllStringSubmatch(p.err.String(), -1)
+	first, last := links[0][1], links[3][1]
+	Equal(t, "logged link", last, fmt.Sprintf("4:%x", sha256.Sum256(Read(t, files[3]))))
+	verify(t, 0, "--first", first, "--last", last, dir)
+	exits(t, 1, probe, "verify", "--ca", cert, "--last", "4"+first[1:], dir).says("it is not the expected")
+	removeSigned(t, files[0])
+	removeSigned(t, files[3])
+	run(t, probe, "verify", "--ca", cert, dir).says("first 2:", "last  3:", "Earlier files were not seen")
+	exits(t, 1, probe, "verify", "--ca", cert, "--first", first, "--last", last, dir).says("position 1, at the start", "position 4, at the end")
+	exits(t, 1, probe, "verify", "--ca", cert, "--last", last[2:], dir).says("no file has the digest")
+}
+
+func TestTheChainGoesOnAcrossRestartsKeysAndMoves(t *testing.T) {
+	dir, files, _ := chainOf(t, 2)
+	newKey, newCert := keygen(t)
+	again := func(flags ...string) {
+		run(t, probe, append([]string{"run", "-r", demoPcap(t), "--out-dir", dir}, flags...)...)
+	}
+	again("--key", newKey, "--cert", newCert, "--compress", "gzip")
+	Must(t, os.Remove(filepath.Join(dir, ".chain.json")))
+	again()
+	moved := t.TempDir()
+	for _, path := range flowFiles(t, dir) {
+		moveSigned(t, path, filepath.Join(moved, filepath.Base(path)))
+	}
+	again()
+	report := verify(t, 0, "--ca", newCert, "--first", "1", "--last", "5", moved, dir)
+	Equal(t, "chains and files", [2]int{len(report.Chains), len(report.Files)}, [2]int{1, len(files) + 3})
+}
+
+func TestRetentionIsToldFromTampering(t *testing.T) {
+	dir, files, _ := chainOf(t, 3)
+	strangers := []string{filepath.Join(dir, "notes.txt"), filepath.Join(dir, "flows-20000101T000000Z-0000000001.ipfix")}
+	for _, path := range append(strangers, files[0]) {
+		if path != files[0] {
+			Must(t, os.WriteFile(path, nil, 0o600))
+		}
+		Must(t, os.Chtimes(path, epoch, epoch))
+	}
+	run(t, probe, "run", "-r", demoPcap(t), "--out-dir", dir, "--keep-for", "30d")
+	Must(t, errors.Join(os.Remove(strangers[0]), os.Remove(strangers[1]))) // they are still there
+	run(t, probe, "verify", "--ca", cert, "--first", "1", dir).says("retention deleted the files before position 2")
+	removeSigned(t, files[1])
+	exits(t, 1, probe, "verify", "--ca", cert, dir).says("position 2, at the start, and not by retention")
+
+	dir, files, _ = chainOf(t, 30, "--keep-size", "20KB")
+	size := 0
+	for _, path := range glob(t, dir, "flows*") {
+		size += len(Read(t, path))
+	}
+	Equal(t, "within the size, and not far below", size <= 20<<10 && len(files) > 5, true)
+	Equal(t, "retained from", verify(t, 0, dir).Chains[0].RetainedFrom, uint64(31-len(files)))
+}
+
+func TestACertificateFromTheUsersOwnCA(t *testing.T) {
+	dir := t.TempDir()
+	at := func(name string) string { return filepath.Join(dir, name) }
+	newKey := []string{"-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"}
+	run(t, "openssl", append([]string{"req", "-x509", "-subj", "/CN=root", "-keyout", at("root.key"), "-out", at("root.crt")}, newKey...)...)
+	run(t, "openssl", append([]string{"req", "-subj", "/CN=mid", "-CA", at("root.crt"), "-CAkey", at("root.key"), "-keyout", at("mid.key"), "-out", at("mid.crt")}, newKey...)...)
+	run(t, probe, "keygen", "--key", at("leaf.key"), "--request", at("leaf.csr"), "--name", "leaf")
+	run(t, "openssl", "x509", "-req", "-in", at("leaf.csr"), "-copy_extensions", "copy", "-CA", at("mid.crt"), "-CAkey", at("mid.key"), "-days", "5", "-out", at("leaf.crt"))
+	chain := Write(t, "chain.crt", append(Read(t, at("leaf.crt")), Read(t, at("mid.crt"))...))
+	flows, p := meter(t, demoPcap(t), "--key", at("leaf.key"), "--cert", chain)
+	p.says("the certificate expires")
+	opensslVerify(t, flows, at("root.crt"))
+	run(t, probe, "verify", "--ca", Write(t, "anchors.crt", append(Read(t, cert), Read(t, at("root.crt"))...)), flows).says("CN=leaf")
+	verify(t, 1, flows)
+
+	run(t, probe, "sign", flows).says("2 signers")
+	run(t, probe, "sign", flows).says("2 signers")
+	verify(t, 0, flows)
+	opensslVerify(t, flows, Write(t, "both.crt", append(Read(t, cert), Read(t, at("root.crt"))...)))
+	Must(t, os.WriteFile(flows, Read(t, flows)[1:], 0o600))
+	exits(t, 1, probe, "sign", "--key", at("leaf.key"), "--cert", chain, flows).says("altered")
+}
+
+func TestAnExpiredCertificateVoidsNoArchiveButSignsNoMore(t *testing.T) {
+	past := time.Now().AddDate(-1, 0, 0)
+	spec := identity.Spec{KeyPath: temp(t, "old.key"), CertPath: temp(t, "old.crt"), Lifetime: time.Hour}
+	Must(t, identity.Generate(spec, past))
+	exits(t, 1, probe, "run", "-r", demoPcap(t), "-w", temp(t, "f"), "--key", spec.KeyPath, "--cert", spec.CertPath).says("it expired on")
+	id, err := identity.Load(spec.KeyPath, spec.CertPath, past)
+	Must(t, err)
+	flows, _ := meter(t, demoPcap(t))
+	signature, err := cms.Sign(id, sha256.Sum256(Read(t, flows)), past)
+	Must(t, errors.Join(err, os.WriteFile(flows+".p7s", signature, 0o600)))
+	run(t, probe, "verify", "--ca", spec.CertPath, flows).says("has expired since", "VERIFIED")
+}
+
+// The files under testdata were written by a release. They are never written anew.
+func TestFilesOfEarlierReleasesStillVerifyAndGoOn(t *testing.T) {
+	for _, fixture := range glob(t, "testdata", "format*") {
+		dir := t.TempDir()
+		Must(t, os.CopyFS(dir, os.DirFS(fixture)))
+		ca, flows := filepath.Join(dir, "probe.crt"), filepath.Join(dir, "flows")
+		Equal(t, "records", run(t, probe, "dump", "--format", "json", flows).out.String(), string(Read(t, filepath.Join(dir, "records.jsonl"))))
+		run(t, probe, "verify", "--ca", ca, "--first", "1", flows).says("VERIFIED: 4 files", "recovered")
+		run(t, probe, "run", "-r", demoPcap(t), "--out-dir", flows)
+		verify(t, 0, "--ca", ca, "--first", "1", "--last", "5", flows)
+	}
+}
+
+func TestTheDocumentedScriptChecksAChain(t *testing.T) {
+	Tools(t, "jq", "openssl")
+	script := regexp.MustCompile("(?s)```sh\n(# check-chain.*?)```").FindSubmatch(Read(t, "../docs/files.md"))[1]
+	dir, files, _ := chainOf(t, 3, "--compress", "gzip")
+	run(t, "sh", "-c", string(script), "check-chain", cert, dir)
+	removeSigned(t, files[1])
+	exits(t, 1, "sh", "-c", string(script), "check-chain", cert, dir).says("broken")
+}

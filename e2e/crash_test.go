@@ -1,0 +1,173 @@
+package e2e_test
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"flowprobe/internal/display"
+	"flowprobe/internal/netlab"
+	. "flowprobe/internal/testenv"
+)
+
+// load sends new flows, 20,000 a second for two minutes at most. The result
+// stops it, and returns how many it sent.
+func load(t *testing.T, wire *netlab.Wire) (stop func() int) {
+	frames, done, result := newFlows(4000), make(chan struct{}), make(chan int, 1)
+	go func() {
+		sent := 0
+		defer func() { result <- sent }()
+		for ; sent < 2_400_000; sent += 200 {
+			select {
+			case <-done:
+				return
+			case <-time.After(10 * time.Millisecond):
+			}
+			if err := wire.Send(frames[sent%len(frames):][:200]...); err != nil {
+				t.Error(err)
+				return
+			}
+		}
+	}()
+	stop = sync.OnceValue(func() int { close(done); return <-result })
+	t.Cleanup(func() { stop() })
+	return stop
+}
+
+func TestKillsLoseNothingThatWasSynced(t *testing.T) {
+	l, dir, random := newLab(t), t.TempDir(), rand.New(rand.NewPCG(1, 1))
+	stop, kills := load(t, l.port("eth1")), 50
+	if testing.Short() {
+		kills = 5
+	}
+	synced := map[string]uint64{}
+	for i := range kills {
+		p := command(t, probe, "run", "-v", "-i", "eth1", "--out-dir", dir, "--rotate", "200ms", "--sync", "20ms", "--max-flows", "100", "--ring-size", "1MB",
+			"--compress", []string{"none", "gzip", "bzip2"}[i%3], "--checksums="+strconv.FormatBool(i%2 == 0)).start(l.host)
+		if i%5 > 0 { // the others may be hit while they recover
+			p.await("synced")
+		}
+		time.Sleep(time.Duration(random.IntN(40+i%5*60)) * time.Millisecond)
+		Must(t, p.Process.Kill())
+		for _, m := range regexp.MustCompile(`synced file=(\S+) records=(\d+)\n`).FindAllStringSubmatch(p.wait(-1).err.String(), -1) {
+			synced[m[1]], _ = strconv.ParseUint(m[2], 10, 64)
+		}
+	}
+	stop()
+	l.run("-i", "eth1", "--out-dir", dir).stop()
+	Equal(t, "temporary files", len(glob(t, dir, "*.part")), 0)
+	recovered := 0
+	for _, f := range verify(t, 0, "--first", "1", dir).Files {
+		if f.Recovered {
+			recovered++
+		}
+		held := uint64(strings.Count(run(t, probe, "dump", "--format", "json", f.Path).out.String(), "\n"))
+		if held < synced[f.Path] || held != f.Records {
+			t.Errorf("%s holds %d records; %d were synced, and it claims %d", f.Path, held, synced[f.Path], f.Records)
+		}
+		if delete(synced, f.Path); f.Recovered && strings.HasSuffix(f.Path, ".ipfix") {
+			ipfixDump(t, f.Path, "--stats")
+		}
+	}
+	Equal(t, "synced files that are gone", len(synced), 0)
+	Equal(t, "most kills left a file to recover", recovered > kills/2, true)
+}
+
+func TestACrashAtAnyStepOfSealingIsMended(t *testing.T) {
+	for step, recovered := range map[string]bool{"cut": true, "zeros": true, "empty": true, "written": true, "signed": true, "noted": false} {
+		dir, _, _ := chainOf(t, 1)
+		statePath := filepath.Join(dir, ".chain.json")
+		state := Read(t, statePath)
+		run(t, probe, "run", "-r", pcapOf(t, newFlows(3000)...), "--out-dir", dir)
+		last := flowFiles(t, dir)[1]
+		content, records := Read(t, last), 3000
+		switch step {
+		case "cut":
+			content, records = content[:150_000], 2*976
+		case "zeros":
+			clear(content[70_000:140_000])
+			records = 3000 - 2*976
+		case "empty":
+			content, records = nil, 0
+		}
+		Must(t, errors.Join(os.Remove(last), os.WriteFile(last+".77.part", content, 0o600), os.WriteFile(last+".p7s.77.part", nil, 0o600)))
+		if step != "noted" {
+			Must(t, os.WriteFile(statePath, state, 0o600))
+		}
+		if step != "noted" && step != "signed" {
+			Must(t, os.Remove(last+".p7s"))
+		}
+		run(t, probe, "run", "-r", pcapOf(t, newFlows(1)...), "--out-dir", dir)
+		f := verify(t, 0, "--first", "1", "--last", "3", dir).Files[1]
+		Equal(t, step+": recovered", f.Recovered, recovered)
+		Equal(t, step+": records", len(dump(t, last)), records)
+		Equal(t, step+": time windows", strings.Count(run(t, probe, "dump", "--all", "--format", "json", last).out.String(), "minFlowStart"), 1)
+		Equal(t, step+": temporary files", len(glob(t, dir, "*.part")), 0)
+	}
+}
+
+func TestASecondProbeIsRefused(t *testing.T) {
+	l, dir := newLab(t), t.TempDir()
+	l.run("-i", "lo", "--out-dir", dir)
+	exits(t, 1, probe, "run", "-r", demoPcap(t), "--out-dir", dir).says("another probe is writing there")
+}
+
+func TestNoPacketIsLostAcross100Rotations(t *testing.T) {
+	if testing.Short() {
+		t.Skip("takes ten seconds")
+	}
+	l, dir := newLab(t), t.TempDir()
+	wire := l.port("eth1")
+	p := l.run("-i", "eth1", "--out-dir", dir, "--rotate", "100ms", "--idle-timeout", "50ms", "--compress", "gzip")
+	stop := load(t, wire)
+	Equal(t, "rotated", eventually(func() bool { return strings.Count(p.err.String(), "sealed") > 100 }), true)
+	sent := uint64(stop())
+	p.stop()
+	var received uint64
+	files := verify(t, 0, dir).Files
+	for i, f := range files {
+		if received += f.Period.Received; i > 0 {
+			Equal(t, "periods join", f.Period.Start, files[i-1].Period.End)
+		}
+	}
+	Equal(t, "frames in the periods, and packets in the records", [2]uint64{received, packetsIn(dump(t, dir))}, [2]uint64{sent, sent})
+}
+
+func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
+	l, dir := newLab(t), t.TempDir()
+	Must(t, unix.Mount("tmpfs", dir, "tmpfs", 0, "size=16m"))
+	t.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) })
+	wire, collector, filler := l.port("eth1"), listenUDP(t, l.host.Do), filepath.Join(dir, "filler")
+	p := l.run("-i", "eth1", "--out-dir", dir, "--export", collector.url, "--rotate", "500ms", "--sync", "50ms", "--max-flows", "100")
+	stop := load(t, wire)
+	p.await("sealed")
+	Equal(t, "the disk fills", os.WriteFile(filler, make([]byte, 16<<20), 0o600) != nil, true)
+	p.await("no space left on device")
+	time.Sleep(1200 * time.Millisecond)
+	sealed := strings.Count(p.err.String(), "sealed")
+	Must(t, os.Remove(filler))
+	Equal(t, "it goes on", eventually(func() bool { return strings.Count(p.err.String(), "sealed") > sealed+1 }), true)
+	made := uint64(stop())
+	p.stop().says(collector.url + ": " + display.Count(made) + " records delivered, 0 lost")
+	Equal(t, "warnings", strings.Count(p.err.String(), "cannot write"), 1)
+
+	var lost uint64
+	for _, f := range verify(t, 0, "--first", "1", dir).Files {
+		lost += f.Period.LostRecords
+	}
+	Equal(t, "some were lost", lost > 0, true)
+	Equal(t, "written + reported lost", uint64(len(dump(t, dir)))+lost, made)
+	p.says(display.Count(lost) + " lost with")
+	files := flowFiles(t, dir)
+	Equal(t, "the total in the last file", table(dump(t, "--all", files[len(files)-1]), "notSentFlowTotalCount"), fmt.Sprint(lost))
+}

@@ -1,0 +1,60 @@
+package filereader
+
+import (
+	"crypto"
+	"errors"
+	"fmt"
+	"hash"
+	"io/fs"
+
+	"flowprobe/internal/cms"
+	"flowprobe/internal/osfile"
+)
+
+// SignatureSuffix is added to a file's name to name its signature.
+const SignatureSuffix = ".p7s"
+
+// ErrUnsigned says that a file has no signature beside it.
+var ErrUnsigned = errors.New("the signature is missing")
+
+// ReadSignature parses the signature that lies beside a file.
+func ReadSignature(path string) (*cms.Signature, error) {
+	der, err := osfile.ReadSmall(path+SignatureSuffix, cms.MaxSize)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, ErrUnsigned
+	} else if err != nil {
+		return nil, fmt.Errorf("read the signature: %w", err)
+	}
+	return cms.Parse(der)
+}
+
+// Digests is a Writer that computes SHA-256, and any other digest that a
+// signature needs.
+type Digests map[crypto.Hash]hash.Hash
+
+// NewDigests prepares for a signature, which may be nil.
+func NewDigests(s *cms.Signature) Digests {
+	d := Digests{crypto.SHA256: crypto.SHA256.New()}
+	if s != nil {
+		for _, signer := range s.Signers {
+			d[signer.Hash] = signer.Hash.New()
+		}
+	}
+	return d
+}
+
+func (d Digests) Write(b []byte) (int, error) {
+	for _, h := range d {
+		h.Write(b)
+	}
+	return len(b), nil
+}
+
+// Sums returns the digests of what was written.
+func (d Digests) Sums() map[crypto.Hash][]byte {
+	sums := map[crypto.Hash][]byte{}
+	for kind, h := range d {
+		sums[kind] = h.Sum(nil)
+	}
+	return sums
+}

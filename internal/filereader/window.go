@@ -1,0 +1,49 @@
+package filereader
+
+import "io"
+
+// window lets a parser look ahead in a stream, in a buffer of fixed size.
+type window struct {
+	in     io.Reader
+	buf    []byte
+	data   []byte // read, but not consumed
+	offset int64  // of data in the stream
+	err    error  // what follows data
+}
+
+// newWindow can look size bytes ahead.
+func newWindow(in io.Reader, size int) *window { return &window{in: in, buf: make([]byte, 2*size)} }
+
+// ahead returns at least n bytes, or all that are left. They stay valid until
+// the next call.
+func (w *window) ahead(n int) []byte {
+	for len(w.data) < n && w.err == nil {
+		if cap(w.data) < n {
+			w.data = w.buf[:copy(w.buf, w.data)]
+		}
+		var got int
+		got, w.err = w.in.Read(w.data[len(w.data):cap(w.data)])
+		w.data = w.data[:len(w.data)+got]
+	}
+	return w.data
+}
+
+func (w *window) consume(n int) { w.data, w.offset = w.data[n:], w.offset+int64(n) }
+
+func (w *window) Read(b []byte) (int, error) {
+	n := copy(b, w.ahead(1))
+	if w.consume(n); n == 0 && len(b) > 0 {
+		return 0, w.err
+	}
+	return n, nil
+}
+
+// ReadByte keeps a decompressor from reading past its own data.
+func (w *window) ReadByte() (byte, error) {
+	b := w.ahead(1)
+	if len(b) == 0 {
+		return 0, w.err
+	}
+	w.consume(1)
+	return b[0], nil
+}

@@ -1,0 +1,83 @@
+package flowipfix
+
+import (
+	"time"
+
+	"flowprobe/internal/ipfix"
+	"flowprobe/internal/manifest"
+)
+
+// Window is the time that some flows span. The zero value holds none.
+type Window struct {
+	Start, End int64 // nanoseconds since 1970
+	Set        bool
+}
+
+// Add widens the window to hold a flow.
+func (w *Window) Add(start, end int64) {
+	if !w.Set {
+		*w = Window{start, end, true}
+	}
+	w.Start, w.End = min(w.Start, start), max(w.End, end)
+}
+
+// Cover widens the window to whole milliseconds that hold v, if it has times.
+func (w *Window) Cover(v *View) {
+	if !v.Start.IsZero() {
+		w.Add(v.Start.UnixMilli()*1e6, v.End.Add(time.Millisecond-1).UnixMilli()*1e6)
+	}
+}
+
+// Record returns the file time window record (RFC 5655, 8.1.2).
+func (w Window) Record(templateID uint16, nanoseconds bool) *ipfix.Builder {
+	first, last, precision := ipfix.MinFlowStartMilliseconds, ipfix.MaxFlowEndMilliseconds, shape(0)
+	if nanoseconds {
+		first, last, precision = ipfix.MinFlowStartNanoseconds, ipfix.MaxFlowEndNanoseconds, hasNanos
+	}
+	return ipfix.NewBuilder(templateID, 1).Unsigned(ipfix.SessionScope, 0).
+		Unsigned(first, precision.time(w.Start)).Unsigned(last, precision.time(w.End))
+}
+
+// Ending is what a file's last message says.
+type Ending struct {
+	Window      Window // left out if it is not set
+	Nanoseconds bool
+	FirstExport uint32
+	Tail        manifest.Tail
+	// Session adds to the session details.
+	Session func(*ipfix.Builder)
+}
+
+// BeginFile sets w up for a file, and writes the head as a message of its own.
+// Every message repeats its templates, so that damage to one costs no other.
+func BeginFile(w *ipfix.Writer, head *manifest.Head) error {
+	if w.RepeatTemplates = true; head.Checksums {
+		w.Checksum = ipfix.ChecksumTemplate(checksumTemplate)
+	}
+	note, err := manifest.Note{Head: head}.Record(noteTemplate)
+	if err == nil {
+		note.Add(w)
+		w.Flush()
+	}
+	return err
+}
+
+// EndFile completes the open message as the file's last. Beside a meter, the
+// elements for exporters and collectors mean nothing (RFC 5655, 7.3.2), so the
+// session details have only the export times.
+func EndFile(w *ipfix.Writer, e *Ending) error {
+	if e.Window.Set {
+		e.Window.Record(timeWindowTemplate, e.Nanoseconds).Add(w)
+	}
+	details := ipfix.NewBuilder(sessionTemplate, 1).Unsigned(ipfix.SessionScope, 0)
+	if e.Session != nil {
+		e.Session(details)
+	}
+	details.Unsigned(ipfix.MinExportSeconds, uint64(e.FirstExport)).Unsigned(ipfix.MaxExportSeconds, uint64(w.Now)).Add(w)
+	note, err := manifest.Note{Tail: &e.Tail}.Record(noteTemplate)
+	if err == nil {
+		note.Add(w)
+	}
+	w.Flush()
+	return err
+}

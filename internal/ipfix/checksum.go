@@ -1,0 +1,69 @@
+package ipfix
+
+import (
+	"bytes"
+	"crypto/md5"
+)
+
+// ChecksumTemplate returns the message checksum options template (RFC 5655, 8.1.1).
+func ChecksumTemplate(id uint16) *Template {
+	return &Template{ID: id, Scopes: 1, Fields: []Field{{MessageScope, 1}, {MessageMD5Checksum, md5.Size}}}
+}
+
+// ChecksumRoom is what AppendChecksum adds to a message.
+const ChecksumRoom = 2*SetHeaderLength + 14 + 1 + md5.Size
+
+// AppendChecksum ends a message with a checksum record and its template, and
+// corrects its length.
+func AppendChecksum(message []byte, t *Template) []byte {
+	message = AppendSet(message, OptionsSetID, t.Append(make([]byte, 0, 14)))
+	message = AppendSet(message, t.ID, make([]byte, 1+md5.Size))
+	be.PutUint16(message[2:], uint16(len(message)))
+	sum := md5.Sum(message)
+	copy(message[len(message)-md5.Size:], sum[:])
+	return message
+}
+
+// Checksum reports whether a message has a checksum, and whether that is right.
+// It changes nothing in the session, so a damaged message can be left out.
+func (s *Session) Checksum(message []byte) (present, right bool) {
+	domain := be.Uint32(message[12:])
+	var own map[uint16]*Template // defined in this message
+	for id, content := range Sets(message) {
+		t, defined := own[id]
+		if !defined {
+			t = s.Template(domain, id)
+		}
+		if id == OptionsSetID {
+			own = collectTemplates(own, content)
+		} else if t != nil && t.IsOptions() && t.Index(MessageMD5Checksum) >= 0 {
+			if values, _, err := t.Split(nil, content); err == nil {
+				return true, sumMatches(message, values[t.Index(MessageMD5Checksum)])
+			}
+		}
+	}
+	return false, false
+}
+
+func collectTemplates(into map[uint16]*Template, b []byte) map[uint16]*Template {
+	if into == nil {
+		into = map[uint16]*Template{}
+	}
+	for len(b) >= 4 {
+		t, rest, err := parseTemplate(b, OptionsSetID)
+		if err != nil {
+			break
+		}
+		into[t.ID], b = t, rest
+	}
+	return into
+}
+
+// sumMatches checks stored, which is a part of message.
+func sumMatches(message, stored []byte) bool {
+	want := bytes.Clone(stored)
+	clear(stored)
+	sum := md5.Sum(message)
+	copy(stored, want)
+	return bytes.Equal(sum[:], want)
+}

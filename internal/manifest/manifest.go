@@ -1,0 +1,106 @@
+// Package manifest defines what our files say about themselves where IANA has
+// no elements: a head in the first message and a tail in the last. Each is a
+// line of JSON in an opaqueOctets record. docs/files.md describes the format,
+// which later releases must go on reading.
+package manifest
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"time"
+
+	"flowprobe/internal/ipfix"
+)
+
+// Format is the version of the format.
+const Format = 1
+
+// Note is a head or a tail.
+type Note struct {
+	Format int   `json:"flowprobe"`
+	Head   *Head `json:"head,omitempty"`
+	Tail   *Tail `json:"tail,omitempty"`
+}
+
+// Head is what is known when a file is begun.
+type Head struct {
+	Chain *Chain `json:"chain,omitempty"`
+	// Checksums says that every message has one, so one that lacks it is damaged.
+	Checksums bool   `json:"checksums"`
+	Version   string `json:"version"`
+	Host      string `json:"host"`
+	Meter     *Meter `json:"meter,omitempty"`
+}
+
+// Chain is a file's place among those of its folder.
+type Chain struct {
+	ID       string `json:"id"`
+	Position uint64 `json:"position"` // from 1
+	Previous string `json:"previous"` // SHA-256 of the file before, in hex
+	Name     string `json:"name"`     // of this file
+}
+
+// Meter is the settings of the metering process.
+type Meter struct {
+	Interfaces    []string `json:"interfaces,omitempty"`
+	Captures      []string `json:"captures,omitempty"`
+	ActiveTimeout float64  `json:"activeTimeoutSeconds"`
+	IdleTimeout   float64  `json:"idleTimeoutSeconds"`
+	MaxFlows      int      `json:"maxFlows"`
+	Decap         string   `json:"decap"`
+	TunnelPorts   string   `json:"tunnelPorts"`
+	Filter        string   `json:"filter"`
+	Sample        uint32   `json:"sample"`
+	Dedup         float64  `json:"dedupSeconds"`
+	Biflow        bool     `json:"biflow"`
+}
+
+// Tail is what is known when a file is finished.
+type Tail struct {
+	// Recovered says that the file was finished after a crash. It has no Period.
+	Recovered bool   `json:"recovered"`
+	Records   uint64 `json:"records"` // flow records in the file
+	// RetainedFrom is the first position that retention has not deleted. It is
+	// 0 if retention was never on.
+	RetainedFrom uint64  `json:"retainedFrom,omitempty"`
+	Period       *Period `json:"period,omitempty"`
+}
+
+// Period accounts for the time that a file covers.
+type Period struct {
+	Start       time.Time         `json:"start"`
+	End         time.Time         `json:"end"`
+	Received    uint64            `json:"received"`
+	Fates       map[string]uint64 `json:"fates"`
+	KernelDrops uint64            `json:"kernelDrops"`
+	LinkGaps    uint64            `json:"linkGaps"`
+	LostRecords uint64            `json:"lostRecords"`
+	LostPackets uint64            `json:"lostPackets"`
+	LostOctets  uint64            `json:"lostOctets"`
+}
+
+// MaxNote is the longest note.
+const MaxNote = 60_000
+
+// Record returns the options record that carries n.
+func (n Note) Record(templateID uint16) (*ipfix.Builder, error) {
+	n.Format = Format
+	text, err := json.Marshal(n)
+	if len(text) > MaxNote {
+		err = fmt.Errorf("the description of the file takes %d bytes, and the limit is %d", len(text), MaxNote)
+	}
+	return ipfix.NewBuilder(templateID, 1).Unsigned(ipfix.SessionScope, 0).Variable(ipfix.OpaqueOctets, append(text, '\n')), err
+}
+
+// From returns the note in r, or nil if r is another kind of record.
+func From(r *ipfix.Record) *Note {
+	if len(r.Values) != 2 || r.Template.Fields[0].ID != ipfix.SessionScope || r.Template.Fields[1].ID != ipfix.OpaqueOctets {
+		return nil
+	}
+	var n Note
+	if !bytes.HasPrefix(r.Values[1], []byte(`{"flowprobe":`)) || json.Unmarshal(r.Values[1], &n) != nil {
+		return nil
+	}
+	return &n
+}

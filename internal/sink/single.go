@@ -1,0 +1,82 @@
+package sink
+
+import (
+	"fmt"
+
+	"flowprobe/internal/cms"
+	"flowprobe/internal/filewriter"
+	"flowprobe/internal/flow"
+	"flowprobe/internal/meter"
+)
+
+// Single writes a whole run to one file, which is part of no chain.
+type Single struct {
+	disk
+	file      *filewriter.File
+	session   *session // nil until the meter's clock is set
+	signer    func() *cms.Identity
+	overwrite bool
+}
+
+// NewSingle creates the file.
+func NewSingle(path string, compression filewriter.Compression, overwrite bool, signer func() *cms.Identity, cfg FileConfig) (*Single, error) {
+	if filewriter.IsStream(path) && signer() != nil {
+		return nil, fmt.Errorf("create %s: a stream has no place for a signature (add --no-sign)", path)
+	}
+	file, err := filewriter.Create(path, compression, overwrite)
+	if err != nil {
+		return nil, err
+	}
+	return &Single{disk: disk{cfg: cfg, report: Report{Name: path}}, file: file, signer: signer, overwrite: overwrite}, nil
+}
+
+func (s *Single) open(now int64) (err error) {
+	if s.session == nil {
+		s.periodStart = now - now%meter.Beat
+		if s.session, err = s.begin(s.file, nil, now); err != nil {
+			s.session = nil
+		}
+	}
+	return err
+}
+
+// Write implements meter.Sink. A full disk ends the run only if the input can
+// be read again.
+func (s *Single) Write(b *flow.Batch, p *meter.Progress) error {
+	if blank(b, p) {
+		return nil
+	}
+	if s.open(p.Now) != nil {
+		s.report.Lost.Add(b.Total())
+		s.last = *p
+	} else {
+		s.session.prepare(p)
+		s.session.encoder.Encode(b)
+		s.session.settle(p)
+	}
+	if !s.cfg.Live || s.file.IsStream() {
+		return s.report.Cause
+	}
+	return nil
+}
+
+// Close implements meter.Sink.
+func (s *Single) Close(p *meter.Progress) error {
+	s.last = *p
+	if err := s.open(p.Now); err != nil {
+		s.file.Discard()
+		return err
+	}
+	done, err := s.session.finish(p.Now, 0)
+	if err == nil {
+		return done.Seal(s.signer(), s.overwrite)
+	}
+	s.session.account()
+	if part := s.file.Abandon(); !s.file.IsStream() {
+		err = fmt.Errorf("%w (what was written is in %s)", err, part)
+	}
+	return err
+}
+
+// Discard implements Sink.
+func (s *Single) Discard() { s.file.Discard() }
