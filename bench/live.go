@@ -10,6 +10,8 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime/debug"
+	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -171,7 +173,7 @@ func raceLive(s *settings) error {
 
 	// Each flow comes once in every million packets.
 	w := workload{"live", int(3e6 * s.scale), 1e6, func(*rand.Rand) generator { return minimal(func(i int) uint32 { return uint32(i % 1e6) }) }}
-	listeners := s.listeners(w)
+	listeners := slices.DeleteFunc(s.listeners(w), func(l listener) bool { return !s.wants(strings.TrimPrefix(l.name, "probe, ")) })
 	samples := make([][]liveSample, len(listeners))
 	for range s.runs {
 		for i, who := range listeners {

@@ -39,7 +39,7 @@ func main() {
 	flag.StringVar(&s.dir, "dir", os.TempDir(), "where to put captures and output (needs 3 GB)")
 	flag.IntVar(&s.runs, "runs", 3, "runs of each program")
 	flag.Float64Var(&s.scale, "scale", 1, "multiply the packet counts by this")
-	flag.StringVar(&s.only, "only", "", "run only these workloads, separated by commas")
+	flag.StringVar(&s.only, "only", "", "run only these workloads or programs, separated by commas")
 	flag.StringVar(&s.send, "send", "", "live: send on this interface instead of a private veth pair")
 	flag.StringVar(&s.receive, "receive", "", "live: capture on this interface, which is cabled to the other")
 	flag.StringVar(&s.flags, "flags", "", "more flags for probe run")

@@ -69,6 +69,9 @@ type Capture struct {
 // two, for each worker. With drop, inbound frames end in the driver.
 func LoadCapture(s *Steering, ringSize int, drop bool) (*Capture, error) {
 	spec, err := s.spec()
+	if err == nil {
+		err = spec.Variables["wake_every"].Set(uint64(ringSize / 16))
+	}
 	if drop && err == nil {
 		const xdpDrop = uint32(1)
 		err = spec.Variables["verdict"].Set(xdpDrop)

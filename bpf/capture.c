@@ -32,6 +32,8 @@ const struct sample *sample_type __attribute__((unused));
 const enum sample_flag *flag_type __attribute__((unused));
 
 const volatile __u32 verdict = XDP_PASS;
+// A worker is woken after so many bytes, a power of two. Below that, it looks by itself.
+const volatile __u64 wake_every = 1 << 20;
 
 struct ring {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
@@ -68,8 +70,8 @@ static __always_inline long put(void *ctx, int is_xdp, void *ring, const struct 
 	__u64 n = clamp(header->length, room);
 	*s = *header;
 	s->captured = n && !load(ctx, is_xdp, s + 1, n) ? n : 0;
-	// Workers poll, so no packet pays for a wake-up.
-	bpf_ringbuf_submit(s, BPF_RB_NO_WAKEUP);
+	__u64 past = bpf_ringbuf_query(ring, BPF_RB_PROD_POS) & (wake_every - 1);
+	bpf_ringbuf_submit(s, past < BPF_RINGBUF_HDR_SZ + sizeof(*s) + room ? BPF_RB_FORCE_WAKEUP : BPF_RB_NO_WAKEUP);
 	return 0;
 }
 

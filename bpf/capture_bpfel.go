@@ -72,6 +72,7 @@ const (
 	captureVarSeed           = "seed"
 	captureVarTunnelPorts    = "tunnel_ports"
 	captureVarVerdict        = "verdict"
+	captureVarWakeEvery      = "wake_every"
 	captureVarWorkers        = "workers"
 )
 
@@ -142,6 +143,7 @@ type captureVariableSpecs struct {
 	Seed        *ebpf.VariableSpec `ebpf:"seed"`
 	TunnelPorts *ebpf.VariableSpec `ebpf:"tunnel_ports"`
 	Verdict     *ebpf.VariableSpec `ebpf:"verdict"`
+	WakeEvery   *ebpf.VariableSpec `ebpf:"wake_every"`
 	Workers     *ebpf.VariableSpec `ebpf:"workers"`
 }
 
@@ -190,6 +192,7 @@ type captureVariables struct {
 	Seed        *ebpf.Variable `ebpf:"seed"`
 	TunnelPorts *ebpf.Variable `ebpf:"tunnel_ports"`
 	Verdict     *ebpf.Variable `ebpf:"verdict"`
+	WakeEvery   *ebpf.Variable `ebpf:"wake_every"`
 	Workers     *ebpf.Variable `ebpf:"workers"`
 }
 

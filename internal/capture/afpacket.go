@@ -19,9 +19,9 @@ import (
 )
 
 const (
-	maxBlockSize = 256 << 10
+	maxBlockSize = 1 << 20
 	// blockTimeout is how long the kernel keeps a partly filled block.
-	blockTimeout = 10 * time.Millisecond
+	blockTimeout = 40 * time.Millisecond
 )
 
 var errNoSteering = errors.New("load the program that steers frames to workers")
@@ -145,7 +145,7 @@ func (s *socket) setUp(ringSize int) error {
 	// This header tells the segment size of a merged packet. Older kernels drop
 	// merged UDP packets when they are asked for it.
 	s.ring.segmentSizes = nic.KernelAtLeast(6, 2) && unix.SetsockoptInt(s.fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1) == nil
-	s.ring.blockSize = max(min(maxBlockSize, ringSize/8), os.Getpagesize())
+	s.ring.blockSize = max(min(maxBlockSize, ringSize/16), os.Getpagesize())
 	size, count := uint32(s.ring.blockSize), uint32(max(2, ringSize/s.ring.blockSize))
 	err := unix.SetsockoptTpacketReq3(s.fd, unix.SOL_PACKET, unix.PACKET_RX_RING, &unix.TpacketReq3{
 		Block_size: size, Block_nr: count, Frame_size: size, Frame_nr: count, Retire_blk_tov: uint32(blockTimeout.Milliseconds()),

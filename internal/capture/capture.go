@@ -9,7 +9,7 @@ import (
 )
 
 // patience is the longest that Read waits for a frame.
-const patience = 50 * time.Millisecond
+const patience = 100 * time.Millisecond
 
 // Status is what a source knows besides its frames.
 type Status struct {
@@ -24,9 +24,9 @@ type Status struct {
 // from others.
 type Source interface {
 	// Read fills frames and returns how many. Their data is valid until the
-	// next call. It returns 0 when it has waited a moment in vain, and 0 with
-	// io.EOF at the end.
-	Read(frames []packet.Frame) (int, error)
+	// next call. It returns 0 when there are none, after a moment if wait is
+	// set, and 0 with io.EOF at the end.
+	Read(frames []packet.Frame, wait bool) (int, error)
 	// Now returns the time up to which all frames have been read. It is asked
 	// when Read had none.
 	Now() int64

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
-	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
@@ -24,6 +23,7 @@ type xdp struct {
 	programs *bpf.Capture
 	readers  []ring
 	mappings [][]byte
+	epolls   []int
 	hooks    [][]link.Link // by port
 }
 
@@ -51,11 +51,13 @@ func openEBPF(cfg *LiveConfig) (backEnd, error) {
 	for i, m := range programs.Rings {
 		consumer := mmap(m, 0, page, unix.PROT_READ|unix.PROT_WRITE)
 		producer := mmap(m, page, page+2*int(m.MaxEntries()), unix.PROT_READ)
-		if err != nil {
+		epoll, failure := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+		x.epolls = append(x.epolls, epoll)
+		if err = cmp.Or(err, failure, unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, m.FD(), &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLET})); err != nil {
 			x.close()
 			return nil, os.NewSyscallError("map ring", err)
 		}
-		x.readers = append(x.readers, &sampleReader{ring: newSampleRing(consumer, producer, producer[page:]), dropped: drops[8*i:]})
+		x.readers = append(x.readers, &sampleReader{newSampleRing(consumer, producer, producer[page:]), drops[8*i:], epoll})
 	}
 	return x, nil
 }
@@ -122,36 +124,27 @@ func (x *xdp) close() {
 	for _, b := range x.mappings {
 		_ = unix.Munmap(b)
 	}
+	for _, fd := range x.epolls {
+		_ = unix.Close(fd)
+	}
 	x.programs.Close()
 }
-
-// The kernel never wakes a worker, so it naps. Even the long nap at line rate
-// fills only a quarter of the default ring.
-const (
-	shortNap = time.Millisecond
-	longNap  = 5 * time.Millisecond
-)
 
 // sampleReader is a worker's end of the eBPF back end.
 type sampleReader struct {
 	ring    sampleRing
 	dropped []byte // a counter that the kernel adds to
-	seen    int    // frames since the last nap
+	// The ring is watched for edges. By its level, one frame would end the wait.
+	epoll int
 }
 
 func (r *sampleReader) read(frames []packet.Frame, clock *steadyClock) int {
-	n := r.ring.read(frames, clock.base)
-	r.seen += n
-	return n
+	return r.ring.read(frames, clock.base)
 }
 
 func (r *sampleReader) wait() {
-	nap := longNap
-	if r.seen > 0 {
-		nap = shortNap
-	}
-	r.seen = 0
-	time.Sleep(nap)
+	var events [1]unix.EpollEvent
+	_, _ = unix.EpollWait(r.epoll, events[:], int(patience.Milliseconds())) // an interruption is only an early return
 }
 
 func (r *sampleReader) drops() uint64 { return sharedWord(r.dropped).Load() }

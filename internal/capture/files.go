@@ -90,8 +90,9 @@ func (f *Files) start() error {
 	return err
 }
 
-// Read implements Source.
-func (f *Files) Read(frames []packet.Frame) (n int, err error) {
+// Read implements Source. It always waits, so that records don't depend on how
+// fast the bytes come.
+func (f *Files) Read(frames []packet.Frame, _ bool) (n int, err error) {
 	for n == 0 {
 		if f.ended != nil {
 			f.next()

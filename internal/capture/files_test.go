@@ -23,7 +23,7 @@ func readAll(f *Files) (lines []string) {
 	defer f.Close()
 	var frames [packet.BatchSize]packet.Frame
 	for {
-		n, err := f.Read(frames[:])
+		n, err := f.Read(frames[:], true)
 		if errors.Is(err, io.EOF) {
 			break
 		}

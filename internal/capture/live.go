@@ -165,7 +165,7 @@ func (l *Live) Close() {
 }
 
 // settleTime is how long a frame can take from the wire to a worker's view.
-const settleTime = 40 * time.Millisecond
+const settleTime = 2*blockTimeout + 20*time.Millisecond
 
 // liveSource is one worker's Source.
 type liveSource struct {
@@ -176,10 +176,10 @@ type liveSource struct {
 	stoppedAt int64 // when it noticed Stop
 }
 
-func (s *liveSource) Read(frames []packet.Frame) (int, error) {
+func (s *liveSource) Read(frames []packet.Frame, wait bool) (int, error) {
 	s.clock.tick()
 	n := s.ring.read(frames, &s.clock)
-	if n == 0 {
+	if n == 0 && wait {
 		if s.stoppedAt != 0 && s.clock.now-s.stoppedAt > int64(settleTime) {
 			return 0, io.EOF
 		}

@@ -72,6 +72,7 @@ type Cache struct {
 	top                  uint32 // entries from here on were never used
 	freed                uint32 // head of the list of free entries below top
 	sweep                sweep
+	draining             bool
 	hand                 uint32 // where eviction looks next
 
 	byTuple   index
@@ -110,6 +111,7 @@ func New(cfg Config, emit func(*flow.Batch)) (*Cache, error) {
 	c.index = allocate[bucket](&c.memory, bucketsFor(n))
 	c.byTuple = allocate[bucket](&c.memory, bucketsFor(n))
 	c.exits = allocate[exit](&c.memory, n+spareExits)
+	c.sweep.notBefore = make([]int64, n/sectionSize+1)
 	if err := c.memory.err; err != nil {
 		c.Close()
 		return nil, err
@@ -223,6 +225,7 @@ func (c *Cache) credit(id uint32, p *flow.Packet) {
 	if p.TCPFlags&(flow.FIN|flow.RST) != 0 {
 		c.finish(id, p)
 	}
+	c.sweep.expect(id, c.earliestEnd(e))
 }
 
 func (e *entry) begin(p *flow.Packet) {
@@ -262,8 +265,10 @@ func (c *Cache) insert(p *flow.Packet, hash uint32) uint32 {
 
 func (c *Cache) remove(id uint32) {
 	e := &c.entries[id]
-	c.index.remove(e.hash, id)
-	c.unlist(id)
+	if !c.draining { // a free entry equals no key, so a stale index does no harm
+		c.index.remove(e.hash, id)
+		c.unlist(id)
+	}
 	c.dropExits(e)
 	e.Version, e.link = 0, c.freed
 	c.freed = id

@@ -130,7 +130,7 @@ func TestBiflowsLoseNoCount(t *testing.T) {
 		cfg := randomConfig(random, 1+random.IntN(300))
 		cfg.Biflow = true
 		r, balance := newRig(t, cfg), map[identity]uint64{}
-		feed(r, random, true, func(p *flow.Packet) { balance[identity{p.Key, p.Deep}] += uint64(p.Octets) })
+		feed(t, r, random, true, func(p *flow.Packet) { balance[identity{p.Key, p.Deep}] += uint64(p.Octets) })
 		for b, record := range r.records {
 			id := identityOf(b, record)
 			balance[id] -= record.Octets
@@ -178,7 +178,7 @@ func countersOf(p *flow.Packet) flow.Counters {
 }
 
 // feed meters random traffic. If rough, it has TCP endings and a clock that steps back.
-func feed(r *rig, random *rand.Rand, rough bool, each func(*flow.Packet)) {
+func feed(t *testing.T, r *rig, random *rand.Rand, rough bool, each func(*flow.Packet)) {
 	ports, pace, now := 1+random.UintN(30), 1+random.Int64N(second/20), 1000*second
 	for range 100 {
 		batch := make([]flow.Packet, 1+random.IntN(150))
@@ -197,6 +197,14 @@ func feed(r *rig, random *rand.Rand, rough bool, each func(*flow.Packet)) {
 		}
 		r.Update(batch)
 		r.Sweep(now)
+	}
+	// Half of the runs end by timeouts alone.
+	for end := now + 15*second; pace%2 == 0 && now < end; now += second / 10 {
+		for r.Sweep(now) {
+		}
+	}
+	if pace%2 == 0 && (r.Len() > 0 || slices.ContainsFunc(slices.Concat(r.index, r.byTuple), func(b bucket) bool { return b.tags != 0 })) {
+		t.Fatalf("%d flows, or their traces in an index, are left after every timeout", r.Len())
 	}
 	r.Drain(now)
 }
@@ -217,7 +225,7 @@ func TestTotalsEqualAPlainMapsUnderTimeoutsAndEviction(t *testing.T) {
 		random := rand.New(rand.NewPCG(seed, 1))
 		cfg := randomConfig(random, 1+random.IntN(300))
 		r, want, got := newRig(t, cfg), map[identity]flow.Counters{}, map[identity]flow.Counters{}
-		feed(r, random, true, func(p *flow.Packet) {
+		feed(t, r, random, true, func(p *flow.Packet) {
 			want[identity{p.Key, p.Deep}] = merge(want[identity{p.Key, p.Deep}], countersOf(p))
 			if r.Len() > cfg.MaxFlows {
 				t.Fatalf("seed %d: %d flows in a cache for %d", seed, r.Len(), cfg.MaxFlows)
@@ -229,9 +237,6 @@ func TestTotalsEqualAPlainMapsUnderTimeoutsAndEviction(t *testing.T) {
 		if !maps.Equal(got, want) {
 			t.Fatalf("seed %d: the totals of %d flows differ from the map's %d", seed, len(got), len(want))
 		}
-		if slices.ContainsFunc(r.index, func(b bucket) bool { return b.tags != 0 }) {
-			t.Fatalf("seed %d: the index is not empty after Drain", seed)
-		}
 	}
 }
 
@@ -240,7 +245,7 @@ func TestRecordsEqualAPlainMapsWhileThereIsRoom(t *testing.T) {
 		random := rand.New(rand.NewPCG(seed, 2))
 		cfg := randomConfig(random, 5000)
 		r, want, got := newRig(t, cfg), map[identity][]flow.Counters{}, map[identity][]flow.Counters{}
-		feed(r, random, false, func(p *flow.Packet) {
+		feed(t, r, random, false, func(p *flow.Packet) {
 			id := identity{p.Key, p.Deep}
 			list := want[id]
 			if n := len(list); n == 0 || p.Time-list[n-1].End >= int64(cfg.IdleTimeout) || p.Time-list[n-1].Start >= int64(cfg.ActiveTimeout) {

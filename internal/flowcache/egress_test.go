@@ -16,7 +16,7 @@ func TestEveryOutboundPacketIsCountedOrACopy(t *testing.T) {
 		cfg := randomConfig(random, 1+random.IntN(300))
 		cfg.Biflow = seed%2 == 0
 		r, given := newRig(t, cfg), uint64(0)
-		feed(r, random, true, func(p *flow.Packet) {
+		feed(t, r, random, true, func(p *flow.Packet) {
 			p.Ingress, p.Outbound = 1+random.Uint32N(3), random.IntN(2) == 0
 			given++
 		})
@@ -26,7 +26,6 @@ func TestEveryOutboundPacketIsCountedOrACopy(t *testing.T) {
 		}
 		Equal(t, fmt.Sprint("seed ", seed), counted.Packets+r.Egress().Copies, given)
 		Equal(t, "left over", [2]int{int(r.Egress().Unsettled), r.usedExits}, [2]int{})
-		Equal(t, "the index is empty", slices.ContainsFunc(r.byTuple, func(b bucket) bool { return b.tags != 0 }), false)
 	}
 }
 

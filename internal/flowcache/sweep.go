@@ -1,6 +1,7 @@
 package flowcache
 
 import (
+	"math"
 	"time"
 
 	"flowprobe/internal/flow"
@@ -9,8 +10,8 @@ import (
 const (
 	// sweepPeriod is the time in which Sweep looks at every flow once.
 	sweepPeriod = int64(time.Second)
-	// sweepLimit is the most entries that one call of Sweep looks at.
-	sweepLimit = 256
+	// sectionSize is the most entries that one call of Sweep looks at.
+	sectionSize = 256
 	// lull is the silence after which the sweep applies the active timeout. In
 	// a busier flow the next packet does, when the last one's copies are in.
 	lull = int64(100 * time.Millisecond)
@@ -18,11 +19,19 @@ const (
 	maxReprieves = 8
 )
 
-// sweep paces the walk over the entries by the clock.
+// sweep paces the walk over the entries by the clock. It goes by sections of
+// entries, and passes over those in which nothing can be due yet.
 type sweep struct {
-	at   uint32 // the entry that was looked at last
-	time int64  // when
-	owed int64  // entries to look at, times sweepPeriod
+	section   int     // the next to look at
+	notBefore []int64 // by section
+	time      int64   // of the last call
+	latest    int64   // of any call since the clock last stepped back
+	owed      int64   // sections to look at, times sweepPeriod
+}
+
+// expect has the section of an entry looked at from the given time on.
+func (s *sweep) expect(id uint32, at int64) {
+	s.notBefore[id/sectionSize] = min(s.notBefore[id/sectionSize], at)
 }
 
 // Sweep exports flows that have timed out by now. It does a bounded amount of
@@ -31,30 +40,45 @@ func (c *Cache) Sweep(now int64) (behind bool) {
 	if c.flows == 0 { // start again at the front, so that a past burst costs no more sweeping
 		c.top, c.freed = 1, none
 	}
-	s, size := &c.sweep, int64(c.top-1)
+	s, sections := &c.sweep, int(c.top-1)/sectionSize+1
+	if s.latest = max(s.latest, now); s.latest-now > c.idle {
+		clear(s.notBefore[:sections])
+		s.latest = now
+	}
 	elapsed := min(max(now-s.time, s.time-now), sweepPeriod)
-	s.time, s.owed = now, min(s.owed+elapsed*size, size*sweepPeriod)
-	n := min(s.owed/sweepPeriod, sweepLimit)
-	s.owed -= n * sweepPeriod
-
-	var due victims
-	for range n {
-		s.at = c.next(s.at)
-		if e := &c.entries[s.at]; c.mayBeDue(e, now) && due.add(c, s.at) {
-			c.expireAll(&due, now)
+	s.time, s.owed = now, min(s.owed+elapsed*int64(sections), int64(sections+1)*sweepPeriod)
+	for passes := sectionSize; s.owed >= sweepPeriod && passes > 0; passes-- {
+		s.owed -= sweepPeriod
+		if s.section = (s.section + 1) % sections; s.notBefore[s.section] <= now {
+			c.sweepSection(uint32(s.section), now)
+			break
 		}
 	}
-	c.expireAll(&due, now)
 	return s.owed >= sweepPeriod
 }
 
-// mayBeDue is a cheap test that clears most flows without a verdict.
-func (c *Cache) mayBeDue(e *entry, now int64) bool {
-	idle := c.idle
-	if e.state&finished != 0 {
-		idle = c.linger
+func (c *Cache) sweepSection(section uint32, now int64) {
+	var due victims
+	earliest := int64(math.MaxInt64)
+	for id := section * sectionSize; id < min((section+1)*sectionSize, c.top); id++ {
+		if e := &c.entries[id]; !e.free() {
+			at := c.earliestEnd(e)
+			if earliest = min(earliest, at); (at <= now || e.Start-now >= c.idle) && due.add(c, id) {
+				c.expireAll(&due, now)
+			}
+		}
 	}
-	return (now-e.End >= idle || e.Start-now >= idle || now-e.Start >= c.active && now-e.End >= lull) && !e.free()
+	c.sweep.notBefore[section] = earliest
+	c.expireAll(&due, now)
+}
+
+// earliestEnd returns a time before which the sweep will not end a record of e.
+// Further packets only put that off, unless they finish the flow.
+func (c *Cache) earliestEnd(e *entry) int64 {
+	if e.state&finished != 0 {
+		return min(e.End+c.linger, max(e.Start+c.active, e.End+lull))
+	}
+	return min(e.End+c.idle, max(e.Start+c.active, e.End+lull))
 }
 
 func (c *Cache) expireAll(due *victims, now int64) {
@@ -87,16 +111,12 @@ func (c *Cache) evict() {
 }
 
 // Drain exports every flow and flushes. Flows that have timed out by now, or
-// whose connection has ended, say so.
+// whose connection has ended, say so. The cache takes no packets afterwards.
 func (c *Cache) Drain(now int64) {
-	var all victims
+	c.draining = true
 	for id := uint32(1); id < c.top; id++ {
-		if !c.entries[id].free() && all.add(c, id) || id == c.top-1 {
-			for _, id := range all.take(c) {
-				if !c.entries[id].free() && !c.expire(id, now) {
-					c.end(id, flow.ForcedEnd)
-				}
-			}
+		if !c.entries[id].free() && !c.expire(id, now) {
+			c.end(id, flow.ForcedEnd)
 		}
 	}
 	c.Flush()

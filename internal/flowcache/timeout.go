@@ -71,6 +71,7 @@ func (c *Cache) finish(id uint32, p *flow.Packet) {
 	c.entries[id].state |= reset
 	if other := c.opposite(id); other != none && p.Time-c.entries[other].End < c.idle {
 		c.entries[other].state |= finished | reset
+		c.sweep.expect(other, p.Time)
 	}
 }
 

@@ -43,7 +43,7 @@ func newEndless(limit int) *endless {
 	return s
 }
 
-func (s *endless) Read(frames []packet.Frame) (int, error) {
+func (s *endless) Read(frames []packet.Frame, _ bool) (int, error) {
 	if s.given >= s.limit || s.stopped.Load() {
 		s.onEnd()
 		return 0, io.EOF
@@ -151,4 +151,39 @@ func allocations(t *testing.T, cfg Config) {
 			}
 		}
 	}), 0)
+}
+
+// trickle yields a burst of flows, and then a frame whenever it is waited for.
+type trickle struct {
+	*endless
+	now int64
+}
+
+func (s *trickle) Read(frames []packet.Frame, wait bool) (int, error) {
+	switch {
+	case s.given < 100_000:
+	case !wait:
+		return 0, nil
+	default:
+		frames, s.now = frames[:1], s.now+Beat
+	}
+	n, err := s.endless.Read(frames, wait)
+	for i := range n {
+		frames[i].Time = s.now
+	}
+	return n, err
+}
+
+func (s *trickle) Now() int64 { return s.now }
+
+func TestATrickleOfFramesDoesNotStarveExpiry(t *testing.T) {
+	cfg, source := testConfig(true), &trickle{endless: newEndless(1 << 60)}
+	cfg.Cache.MaxFlows = 200_000
+	m, err := New(cfg, []capture.Source{source})
+	Must(t, err)
+	defer m.Close()
+	for source.now < int64(cfg.Cache.IdleTimeout+1500*time.Millisecond) {
+		Must(t, m.workers[0].step())
+	}
+	Equal(t, "only the trickle is left", m.workers[0].cache.Len() < 30, true)
 }

@@ -28,6 +28,7 @@ type worker struct {
 	wait        bool // for a full queue
 
 	frames    [packet.BatchSize]packet.Frame
+	behind    bool // with expiry
 	received  uint64
 	stats     Stats
 	now, skew int64 // by the source's clock
@@ -50,7 +51,7 @@ func (w *worker) run() (err error) {
 
 // step meters one batch of frames or, if none comes, keeps house.
 func (w *worker) step() error {
-	n, err := w.source.Read(w.frames[:])
+	n, err := w.source.Read(w.frames[:], !w.behind)
 	if err != nil {
 		return err
 	}
@@ -92,18 +93,19 @@ func (w *worker) inBeat(t int64) bool { return uint64(t-w.beatAt+Beat) < uint64(
 // idle expires flows while no frame is waiting.
 func (w *worker) idle(now int64) {
 	w.now = now
-	for w.keepHouse() {
+	// Live, each step of expiry is followed by a look at the ring.
+	for w.keepHouse(); w.behind && w.wait; {
+		w.keepHouse()
 	}
-	// A source with its own clock may be idle a thousand times a second.
 	if !w.inBeat(w.now) || w.wait {
 		w.beginBeat(w.now)
 	}
 }
 
-// keepHouse does a bounded amount of expiry, and reports whether more is due.
-func (w *worker) keepHouse() bool {
+// keepHouse does a bounded amount of expiry.
+func (w *worker) keepHouse() {
 	w.cache.Update(w.decoder.Overdue(w.now, false))
-	return w.cache.Sweep(w.now)
+	w.behind = w.cache.Sweep(w.now)
 }
 
 // beginBeat hands over what the beat before has left.
