@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -53,4 +54,86 @@ func TestNfdumpScalesSampledFlows(t *testing.T) {
 		run(t, probe, "run", "-r", capture, "--export", url, "--sample", "100").says("5,000 received = 50 metered + 4,950 not sampled")
 	})
 	Equal(t, "packets and octets", fmt.Sprint(lines("%pkt %byt")), "[5000 500000]")
+}
+
+// assorted has what collectors tend to get wrong.
+func assorted(t *testing.T) string {
+	return pcapOf(t, Ether(VLAN(100), to6, TCP(1, 2, 0x12, 0)), Ether(MPLS(16001, 24005), to4, UDP(3, 4)), Ether(to4, ICMP(3, 1)))
+}
+
+func TestNfdumpShowsWhatWasSent(t *testing.T) {
+	send := func(capture string, flags ...string) func(string) {
+		return func(url string) { run(t, probe, append([]string{"run", "-r", capture, "--export", url}, flags...)...) }
+	}
+	Equal(t, "fields", strings.Join(nfcapd(t, send(assorted(t)))("%ts %pr %da %dp %flg %svln %mpls1"), "\n"),
+		`2009-02-13 23:31:30.000 6 2001:db8::2 2 ...A..S. 100 0-0-0
+2009-02-13 23:31:30.001 17 192.0.2.2 4 ........ 0 16001-0-0
+2009-02-13 23:31:30.002 1 192.0.2.2 3.1 ........ 0 0-0-0`)
+
+	capture := corpus(t, "mixed-big-example.pcap")
+	Equal(t, "flows", sumRows(nfcapd(t, send(capture))("%sa %da %pr %sp %dp %pkt %byt")), corpusTable(t, capture))
+
+	frames := Conversation(Stack(), "192.0.2.200", "192.0.2.1", 50000, 80, 2)
+	Equal(t, "a biflow", fmt.Sprint(nfcapd(t, send(pcapOf(t, frames...), "--biflow"))("%sa %ipkt %opkt")), "[192.0.2.200 6 4]")
+}
+
+// sumRows turns lines of the columns of a corpus table into such a table.
+func sumRows(lines []string) string {
+	var records []record
+	for _, line := range lines {
+		r, cells := record{}, strings.Fields(line)
+		if cells[2] != "6" && cells[2] != "17" {
+			cells[3], cells[4] = "0", "0"
+		}
+		for i, key := range []string{"sourceIPv4Address", "destinationIPv4Address", "protocolIdentifier", "sourceTransportPort", "destinationTransportPort", "packetDeltaCount", "octetDeltaCount"} {
+			r[key] = []byte(cells[i])
+		}
+		records = append(records, r)
+	}
+	return byTuple(records)
+}
+
+// nfacctd runs the set-up in docs/collectors.md, and returns some columns of its output.
+func nfacctd(t *testing.T, flags ...string) func(columns string) []string {
+	port, csv := freePort(t), temp(t, "flows.csv")
+	config := regexp.MustCompile("(?s)```\n(! nfacctd.conf.*?)```").FindSubmatch(Read(t, "../docs/collectors.md"))[1]
+	config = []byte(strings.NewReplacer("4739", port, "0.0.0.0", "127.0.0.1", "/var/log/flows.csv", csv, "time: 60", "time: 1").Replace(string(config)))
+	daemon := command(t, "nfacctd", "-f", Write(t, "nfacctd.conf", config))
+	daemon.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // to end its plugin with it
+	daemon.Cancel = func() error { return syscall.Kill(-daemon.Process.Pid, syscall.SIGKILL) }
+	daemon.start(nil).await("waiting for NetFlow").await("Purging cache - END")
+	run(t, probe, append([]string{"run", "--export", "udp://127.0.0.1:" + port}, flags...)...)
+	eventually(func() bool { return regexp.MustCompile(`(?s)QN: [1-9].*QN: 0/0`).MatchString(daemon.err.String()) })
+	rows := strings.Split(strings.TrimSpace(string(Read(t, csv))), "\n")
+	return func(columns string) (lines []string) {
+		for _, row := range rows[1:] {
+			var cells []string
+			for column := range strings.FieldsSeq(columns) {
+				cells = append(cells, strings.Split(row, ",")[slices.Index(strings.Split(rows[0], ","), column)])
+			}
+			lines = append(lines, strings.Join(cells, " "))
+		}
+		slices.Sort(lines)
+		return lines
+	}
+}
+
+func TestPmacctShowsWhatWasSent(t *testing.T) {
+	t.Run("fields", func(t *testing.T) {
+		t.Parallel()
+		Equal(t, "fields", strings.Join(nfacctd(t, "-r", assorted(t))("TIMESTAMP_START PROTOCOL DST_IP DST_PORT TCP_FLAGS VLAN MPLS_LABEL_TOP"), "\n"),
+			`2009-02-13 23:31:30.000000 6 2001:db8::2 2 18 100 0
+2009-02-13 23:31:30.001000 17 192.0.2.2 4 0 0 16001
+2009-02-13 23:31:30.002000 1 192.0.2.2 0 0 0 0`)
+	})
+	t.Run("corpus", func(t *testing.T) {
+		t.Parallel()
+		capture := corpus(t, "mixed-big-example.pcap")
+		Equal(t, "flows", sumRows(nfacctd(t, "-r", capture)("SRC_IP DST_IP PROTOCOL SRC_PORT DST_PORT PACKETS BYTES")), corpusTable(t, capture))
+	})
+	t.Run("sampled", func(t *testing.T) {
+		t.Parallel()
+		capture := pcapOf(t, slices.Repeat([][]byte{Ether(to4, UDP(1, 2), Payload(72))}, 5000)...)
+		Equal(t, "packets and octets", fmt.Sprint(nfacctd(t, "-r", capture, "--sample", "100")("PACKETS BYTES")), "[5000 500000]")
+	})
 }

@@ -103,6 +103,12 @@ func (p *process) start(host *netlab.Host) *process {
 	return p
 }
 
+// finish waits for any exit.
+func (p *process) finish() *process {
+	_ = p.Wait()
+	return p
+}
+
 // wait demands an exit status.
 func (p *process) wait(status int) *process {
 	p.t.Helper()

@@ -116,18 +116,23 @@ func TestDemoRunsAsAnyUserWithoutInput(t *testing.T) {
 
 // udpCollector gathers the datagrams that reach a loopback port.
 type udpCollector struct {
+	conn   net.PacketConn
 	url    string
 	stream output
 }
 
 func listenUDP(t *testing.T, listen func(func() error) error) *udpCollector {
+	return listenUDPAt(t, listen, "127.0.0.1:0")
+}
+
+func listenUDPAt(t *testing.T, listen func(func() error) error, address string) *udpCollector {
 	var conn net.PacketConn
 	Must(t, listen(func() (err error) {
-		conn, err = net.ListenPacket("udp", "127.0.0.1:0")
+		conn, err = net.ListenPacket("udp", address)
 		return err
 	}))
 	t.Cleanup(func() { _ = conn.Close() })
-	c := &udpCollector{url: "udp://" + conn.LocalAddr().String()}
+	c := &udpCollector{conn: conn, url: "udp://" + conn.LocalAddr().String()}
 	go func() {
 		for buf := make([]byte, 1<<16); ; {
 			n, _, err := conn.ReadFrom(buf)

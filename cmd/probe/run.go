@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/capture"
+	"flowprobe/internal/exporter"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/manifest"
@@ -106,9 +107,13 @@ func (o *runOptions) openSinks() (sinks []sink.Sink, err error) {
 			sinks = append(sinks, s)
 		}
 	}
-	for _, url := range o.exports {
+	for i, target := range o.export.targets {
+		var share sink.Share
+		if o.export.share {
+			share = sink.Share{Index: uint64(i), Of: uint64(len(o.export.targets))}
+		}
 		if err == nil {
-			add(sink.NewExport(url, o.records))
+			add(sink.NewExport(target, exporter.Config{SpoolDir: o.export.spool, SpoolSize: int64(o.export.spoolSize)}, o.records, share, o.meter.Live))
 		}
 	}
 	if err == nil && o.write+o.out.store.Dir != "" {

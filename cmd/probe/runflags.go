@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"flowprobe/internal/exporter"
 	"flowprobe/internal/filter"
 	"flowprobe/internal/flowcache"
 	"flowprobe/internal/flowipfix"
@@ -26,7 +27,7 @@ type runOptions struct {
 	out      fileOptions
 	keepFor  units.Duration
 	keepSize units.Size
-	exports  []string
+	export   exportOptions
 	force    bool
 	filter   string
 	time     string
@@ -40,11 +41,11 @@ func (o *runOptions) register(f *pflag.FlagSet) {
 	f.IntSliceVar(&o.meter.CPUs, "cpus", nil, "pin the workers to this `LIST` of processors")
 	f.StringArrayVarP(&o.files, "read", "r", nil, "read a pcap or pcapng `FILE`, compressed or not; - is standard input (repeatable)")
 	f.StringVarP(&o.write, "write", "w", "", "write the flows to `FILE`")
-	f.StringArrayVar(&o.exports, "export", nil, "send the flows to `URL`: udp://HOST[:PORT]")
 	f.BoolVar(&o.force, "force", false, "let -w overwrite a file")
 	o.out.register(f)
 	f.Var(&o.keepFor, "keep-for", "delete the folder's files after this time, such as 30d")
 	f.Var(&o.keepSize, "keep-size", "delete the folder's oldest files beyond this total size")
+	o.export.register(f)
 	f.IntVar(&o.meter.Cache.MaxFlows, "max-flows", 1_000_000, "hold `N` flows, and export early beyond that")
 	f.DurationVar(&o.meter.Cache.ActiveTimeout, "active-timeout", time.Minute, "report a long flow this often")
 	f.DurationVar(&o.meter.Cache.IdleTimeout, "idle-timeout", 15*time.Second, "end a flow after this much silence")
@@ -96,7 +97,7 @@ func (o *runOptions) check() (err error) {
 		return usageError("give either -w FILE or --out-dir DIR")
 	case o.out.store.Dir == "" && (o.keepFor > 0 || o.keepSize > 0):
 		return usageError("--keep-for and --keep-size need --out-dir")
-	case o.write == "" && o.out.store.Dir == "" && len(o.exports) == 0:
+	case o.write == "" && o.out.store.Dir == "" && len(o.export.urls) == 0:
 		return usageError("say where the flows go: -w FILE, --out-dir DIR or --export URL")
 	}
 	o.records.Sample, o.records.Nanoseconds = o.meter.Decode.Sample, o.time == "ns"
@@ -113,5 +114,7 @@ func (o *runOptions) check() (err error) {
 		within("active-timeout", o.meter.Cache.ActiveTimeout, time.Millisecond, maxTimeout),
 		within("idle-timeout", o.meter.Cache.IdleTimeout, time.Millisecond, maxTimeout),
 		within("queue", o.meter.QueueRecords, 1, 1<<26),
+		within("spool-size", o.export.spoolSize, exporter.MinSpoolSize, 1<<50),
+		o.export.parse(),
 	)
 }

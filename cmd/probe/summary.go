@@ -8,13 +8,14 @@ import (
 
 	"flowprobe/internal/display"
 	"flowprobe/internal/flow"
+	"flowprobe/internal/ipfixtext"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/packet"
 	"flowprobe/internal/sink"
 )
 
 // summarize accounts for every frame and record, and reports whether a sink
-// lost any.
+// failed to deliver any.
 func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.Duration) (lost bool) {
 	line := func(topic string, text ...string) {
 		say(os.Stderr, fmt.Sprintf("%-9s", topic), strings.Join(text, ""))
@@ -46,19 +47,30 @@ func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.
 	line("records", strings.TrimSuffix(display.Count(stats.Records())+" made = "+strings.Join(reasons, " + "), " = "))
 	for _, s := range sinks {
 		r := s.Report()
-		text := fmt.Sprintf("%s: %s delivered, %s lost", r.Name, display.Counted(r.Delivered.Records, "record"), display.Count(r.Lost.Records))
-		if r.Lost.Records > 0 {
-			cause := "its queue was full: raise --queue"
-			if r.Cause != nil {
-				cause = r.Cause.Error()
-			}
-			text, lost = fmt.Sprintf("%s with %s (%s)", text, display.Counted(r.Lost.Packets, "packet"), cause), true
-		}
-		line("output", text)
+		line("output", describeOutput(r))
+		lost = lost || r.Lost.Records+r.Waiting.Records > 0
 	}
 	if o.out.signing.cert != "" {
 		line("signer", o.out.signing.cert)
 	}
 	line("time", took.Round(time.Millisecond).String())
 	return lost
+}
+
+func describeOutput(r sink.Report) string {
+	text := fmt.Sprintf("%s: %s delivered, %s lost", r.Name, display.Counted(r.Delivered.Records, "record"), display.Count(r.Lost.Records))
+	if r.Lost.Records > 0 {
+		text += " with " + display.Counted(r.Lost.Packets, "packet")
+	}
+	if r.Waiting.Records > 0 {
+		text += ", " + display.Count(r.Waiting.Records) + " spooled"
+	}
+	switch {
+	case r.Lost.Records+r.Waiting.Records == 0:
+	case r.Cause != nil:
+		text += " (" + ipfixtext.Printable(r.Cause.Error()) + ")"
+	case r.Lost.Records > 0:
+		text += " (its queue was full: raise --queue)"
+	}
+	return text
 }

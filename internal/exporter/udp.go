@@ -1,41 +1,155 @@
-// Package exporter carries IPFIX messages to collectors.
 package exporter
 
 import (
 	"cmp"
+	"context"
 	"errors"
-	"fmt"
 	"net"
-	"net/url"
+	"slices"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"flowprobe/internal/flow"
+	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/ipfix"
 )
 
-// UDP sends each message as one datagram (RFC 7011, 10.3).
-type UDP struct{ conn net.Conn }
+const (
+	// maxMTU is where a path's MTU is cut. Collectors size their buffers for it.
+	maxMTU = 1500
+	// burst is how far sending may run ahead of its pace. With the default rate,
+	// that is a quarter of what Linux's default receive buffer holds.
+	burst = 4 * time.Millisecond
+	// refusalDelay is how long after the last datagram a refusal is waited for.
+	refusalDelay = 20 * time.Millisecond
+)
 
-// MaxDatagram fits an Ethernet path under IPv6.
-const MaxDatagram = 1500 - 40 - 8
+// udp sends each message as a datagram (RFC 7011, 10.3).
+type udp struct {
+	*Exporter
+	conn *net.UDPConn
+	raw  syscall.RawConn
+	mux  ipfix.Mux
+	// The flows in the open message, and in the datagram before it.
+	open, previous flow.Tally
 
-// DialUDP connects to udp://host[:port].
-func DialUDP(address string) (*UDP, error) {
-	u, err := url.Parse(address)
-	if err == nil && (u.Scheme != "udp" || u.Hostname() == "") {
-		err = errors.New("want udp://HOST[:PORT]")
-	}
-	var conn net.Conn
-	if err == nil {
-		conn, err = net.Dial("udp", net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), "4739")))
-	}
+	sendAt, refreshAt time.Time
+	sinceRefresh      int
+	troubled          bool // a send has failed since the last refresh
+	tallier           flowipfix.Tallier
+}
+
+func dialUDP(ctx context.Context, e *Exporter) (connection, error) {
+	conn, err := new(net.Dialer).DialContext(ctx, "udp", e.target.addresses[0])
 	if err != nil {
-		return nil, fmt.Errorf("export to %s: %w", address, err)
+		return nil, err
 	}
-	return &UDP{conn}, nil
+	u := &udp{Exporter: e, conn: conn.(*net.UDPConn)}
+	if u.raw, err = u.conn.SyscallConn(); err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	u.mux = ipfix.Mux{MaxSize: u.size(), Emit: u.emit}
+	return u, nil
 }
 
-// Send sends one message.
-func (u *UDP) Send(message []byte) error {
+func (u *udp) peer() net.IP { return u.conn.RemoteAddr().(*net.UDPAddr).IP }
+
+func (u *udp) option(level, name int) (value int) {
+	_ = u.raw.Control(func(fd uintptr) { value, _ = unix.GetsockoptInt(int(fd), level, name) }) // 0 if unknown
+	return value
+}
+
+// size returns the longest message that fits the path, as far as the kernel knows it.
+func (u *udp) size() int {
+	const unknownPath = 512 // RFC 7011, 10.3.3
+	mtu, headers := u.option(unix.IPPROTO_IP, unix.IP_MTU), 20+8
+	if u.peer().To4() == nil {
+		mtu, headers = u.option(unix.IPPROTO_IPV6, unix.IPV6_MTU), 40+8
+	}
+	return cmp.Or(u.target.size, min(cmp.Or(mtu, unknownPath), maxMTU)-headers)
+}
+
+func (u *udp) deliver(ctx context.Context, parcels []parcel) (int, error) {
+	if size := u.size(); size != u.mux.MaxSize {
+		u.mux.Resize(size)
+	}
+	if u.troubled && time.Now().After(u.refreshAt) && u.moved(ctx) {
+		return 0, errors.New("its name has another address now")
+	}
+	u.refreshIfDue(uint32(time.Now().Unix()))
+	for _, p := range parcels {
+		u.unpacker.unpack(p, func(r *ipfix.Record) {
+			u.refreshIfDue(r.Header.ExportTime)
+			u.mux.Write(r)
+			u.open.Add(u.tallier.Tally(r))
+		})
+		u.progress()
+	}
+	if u.mux.Flush(); len(parcels) > 0 && u.isLast() {
+		time.Sleep(refusalDelay)
+	}
+	if errno := syscall.Errno(u.option(unix.SOL_SOCKET, unix.SO_ERROR)); errno != 0 {
+		u.fail(&u.previous, errno)
+	}
+	return len(parcels), nil
+}
+
+func (u *udp) isLast() (last bool) {
+	u.update(func(*Status) { last = len(u.backlog) == 0 })
+	return last
+}
+
+func (u *udp) moved(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	host, _, _ := net.SplitHostPort(u.target.addresses[0]) // it was joined by us
+	found, err := net.DefaultResolver.LookupIP(ctx, "ip", host)
+	return err == nil && !slices.ContainsFunc(found, u.peer().Equal)
+}
+
+func (u *udp) refreshIfDue(exportTime uint32) {
+	if u.sinceRefresh < u.target.refreshMessages && u.sendAt.Before(u.refreshAt) && (u.open.Records > 0 || time.Now().Before(u.refreshAt)) {
+		return
+	}
+	u.refreshAt, u.troubled = time.Now().Add(u.target.refresh), false
+	u.mux.Refresh(exportTime)
+	u.unpacker.introduce(&u.mux, exportTime)
+	u.sinceRefresh = 0
+}
+
+func (u *udp) emit(message []byte) {
+	if now := time.Now(); u.target.rate == 0 || u.sendAt.Before(now) {
+		u.sendAt = now
+	} else if ahead := u.sendAt.Sub(now); ahead > burst {
+		time.Sleep(ahead - burst/2)
+	}
+	u.sendAt = u.sendAt.Add(time.Second / time.Duration(cmp.Or(u.target.rate, 1e9)))
+	// An error may be the network's answer to the datagram before. Then this
+	// one has not left, and a second try sends it.
 	_, err := u.conn.Write(message)
-	return err
+	if err != nil {
+		first := err
+		if _, err = u.conn.Write(message); err == nil {
+			u.fail(&u.previous, first)
+		}
+	}
+	if u.previous, u.open = u.open, (flow.Tally{}); err != nil {
+		u.fail(&u.previous, err)
+		return
+	}
+	u.sinceRefresh++
+	u.sent(len(message))
 }
 
-// Close releases the socket.
-func (u *UDP) Close() error { return u.conn.Close() }
+// fail counts a datagram as lost. A collector that is back needs templates first.
+func (u *udp) fail(flows *flow.Tally, cause error) {
+	u.refuse(*flows, cause)
+	*flows, u.troubled = flow.Tally{}, true
+	if soon := time.Now().Add(time.Second); soon.Before(u.refreshAt) {
+		u.refreshAt = soon
+	}
+}
+
+func (u *udp) close() { _ = u.conn.Close() }

@@ -3,7 +3,10 @@
 // tables of them are invisible to the garbage collector.
 package flow
 
-import "net/netip"
+import (
+	"encoding/binary"
+	"net/netip"
+)
 
 // Limits of a key.
 const (
@@ -61,6 +64,23 @@ func (t *Tuple) addr(a *[16]byte) netip.Addr {
 		return netip.AddrFrom4([4]byte(a[:4]))
 	}
 	return netip.AddrFrom16(*a)
+}
+
+// Hash is the same for both directions of a flow, in every run and on every
+// probe. It decides which collector or partition gets a record.
+func (t *Tuple) Hash() uint64 {
+	mix := func(x uint64) uint64 {
+		x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
+		x = (x ^ x>>27) * 0x94d049bb133111eb
+		return x ^ x>>31
+	}
+	end := func(addr *[16]byte, port uint16) uint64 {
+		if !t.HasPorts() {
+			port = 0
+		}
+		return mix(mix(mix(binary.BigEndian.Uint64(addr[:]))^binary.BigEndian.Uint64(addr[8:])) ^ uint64(port))
+	}
+	return mix(end(&t.Src, t.SrcPort) + end(&t.Dst, t.DstPort) + uint64(t.Protocol))
 }
 
 // Reverse returns the key of the packets that answer those of k.

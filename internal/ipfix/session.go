@@ -28,6 +28,14 @@ func (r *Record) Value(id ElementID) []byte {
 	return nil
 }
 
+// Clone returns a copy of r that stays valid.
+func (r *Record) Clone() Record {
+	c := *r
+	c.Data = bytes.Clone(r.Data)
+	c.Values, _, _ = r.Template.Split(nil, c.Data) // it was split before
+	return c
+}
+
 type templateKey struct {
 	domain uint32
 	id     uint16

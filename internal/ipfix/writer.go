@@ -120,6 +120,17 @@ func (w *Writer) Flush() {
 	w.buf, w.records = w.buf[:0], 0
 }
 
+// forget has a template sent again before its next use, after a withdrawal if
+// that is asked for.
+func (w *Writer) forget(t *Template, withdraw bool) {
+	if withdraw {
+		w.makeRoom(t.SetID(), 4)
+		w.buf = be.AppendUint32(w.buf, uint32(t.ID)<<16)
+		w.closeSet()
+	}
+	w.announced[t.ID/64] &^= 1 << (t.ID % 64)
+}
+
 // ForgetTemplates flushes, and has each template sent again before its next use.
 func (w *Writer) ForgetTemplates() {
 	w.Flush()

@@ -127,6 +127,9 @@ func (m *Meter) connect(sink Sink) *outlet {
 	o := &outlet{sink: sink, latest: make([]Progress, len(m.workers)), filled: newBell()}
 	for _, w := range m.workers {
 		q := newQueue(batches, o.filled)
+		if s, ok := sink.(Selective); ok {
+			q.wanted = s.Selection()
+		}
 		w.queues, o.queues = append(w.queues, q), append(o.queues, q)
 	}
 	return o

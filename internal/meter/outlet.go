@@ -16,6 +16,13 @@ type Sink interface {
 	Close(*Progress) error
 }
 
+// Selective is a Sink that may want only some records. The others never enter
+// its queue, so they don't count among its losses.
+type Selective interface {
+	// Selection returns a test that the workers call, or nil for all records.
+	Selection() func(*flow.Record) bool
+}
+
 // outlet feeds one sink from the queues of all workers.
 type outlet struct {
 	sink   Sink

@@ -29,7 +29,8 @@ type queue struct {
 	// Storing a position publishes the parcels before it to the other side.
 	written, read atomic.Uint64
 	filled, freed bell
-	overflow      flow.Tally // the worker's own
+	wanted        func(*flow.Record) bool // nil for all
+	overflow      flow.Tally              // the worker's own
 }
 
 func newQueue(batches int, filled bell) *queue {
@@ -49,13 +50,25 @@ func (q *queue) put(b *flow.Batch, progress *Progress, wait bool) {
 	}
 	for at-q.read.Load() == uint64(len(q.parcels)) {
 		if !wait {
-			q.overflow.Add(b.Total())
+			for i := range b.Records {
+				if r := &b.Records[i]; q.wanted == nil || q.wanted(r) {
+					q.overflow.Add(b.Tally(r))
+				}
+			}
 			return
 		}
 		<-q.freed
 	}
 	p := &q.parcels[at%uint64(len(q.parcels))]
 	p.batch.CopyFrom(b)
+	if q.wanted != nil {
+		p.batch.Records = p.batch.Records[:0]
+		for i := range b.Records {
+			if q.wanted(&b.Records[i]) {
+				p.batch.Records = append(p.batch.Records, b.Records[i])
+			}
+		}
+	}
 	p.progress = *progress
 	p.progress.Overflow = q.overflow
 	q.written.Store(at + 1)

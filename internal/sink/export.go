@@ -6,67 +6,109 @@ import (
 	"flowprobe/internal/exporter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/ipfix"
 	"flowprobe/internal/meter"
 )
 
 const (
-	templateRefresh = 30 * time.Second
-	maxDelay        = 250 * time.Millisecond
+	// maxDelay is how long a partly filled message waits.
+	maxDelay        = 200 * time.Millisecond
+	statisticsEvery = 30 * time.Second
+	// messageRoom is kept free in a message for one more record and its template.
+	messageRoom = 2 << 10
 )
+
+// Share is one part of the flows, by their hash. The zero value is all of them.
+type Share struct{ Index, Of uint64 }
 
 // Export sends records to a collector.
 type Export struct {
-	udp                *exporter.UDP
-	encoder            *flowipfix.Encoder
-	described, flushed time.Time
-	report             Report
+	exporter *exporter.Exporter
+	encoder  *flowipfix.Encoder
+	name     string
+	share    Share
+	live     bool
+
+	ledger            ledger
+	overflow          flow.Tally
+	flushed, reported time.Time
 }
 
-// NewExport prepares to send to the collector at url.
-func NewExport(url string, cfg flowipfix.Config) (*Export, error) {
-	udp, err := exporter.DialUDP(url)
+// NewExport starts to connect to a collector.
+func NewExport(target *exporter.Target, cfg exporter.Config, records flowipfix.Config, share Share, live bool) (*Export, error) {
+	e, err := exporter.New(target, cfg)
 	if err != nil {
 		return nil, err
 	}
-	s := &Export{udp: udp, report: Report{Name: url}}
-	s.encoder = flowipfix.NewEncoder(cfg, exporter.MaxDatagram, func(message []byte, flows flow.Tally) {
-		if err := udp.Send(message); err != nil {
-			s.report.Lost.Add(flows)
-			s.report.Cause = err
-		} else {
-			s.report.Delivered.Add(flows)
-		}
-	})
+	s := &Export{exporter: e, name: target.String(), share: share, live: live}
+	// Each message says all that its records need, wherever and whenever it goes.
+	s.encoder = flowipfix.NewEncoder(records, ipfix.MaxMessage, e.Send)
+	s.encoder.RepeatTemplates = true
 	return s, nil
 }
 
+// Selection implements meter.Selective.
+func (s *Export) Selection() func(*flow.Record) bool {
+	if s.share.Of <= 1 {
+		return nil
+	}
+	return func(r *flow.Record) bool { return r.Hash()>>32%s.share.Of == s.share.Index }
+}
+
 // Write implements meter.Sink.
-func (s *Export) Write(b *flow.Batch, _ *meter.Progress) error {
+func (s *Export) Write(b *flow.Batch, p *meter.Progress) error {
 	now := time.Now()
 	s.encoder.Now = uint32(now.Unix())
-	if now.Sub(s.described) >= templateRefresh {
-		s.encoder.ForgetTemplates()
-		s.encoder.Describe()
-		s.described, s.flushed = now, now
+	s.ledger.update(p, s.exporter.Status().Lost)
+	if now.Sub(s.reported) >= statisticsEvery {
+		s.report()
 	}
-	s.encoder.NameInterfaces()
-	s.encoder.Encode(b)
+	for i := range b.Records {
+		if s.encoder.Len() > ipfix.MaxMessage-messageRoom {
+			s.encoder.Flush()
+		}
+		if s.encoder.Len() == 0 {
+			s.encoder.Describe()
+		}
+		s.encoder.EncodeRecord(b, &b.Records[i])
+	}
 	if now.Sub(s.flushed) >= maxDelay {
 		s.encoder.Flush()
+		s.exporter.Tend()
 		s.flushed = now
 	}
 	return nil
 }
 
+// report sends the statistics in a message of their own.
+func (s *Export) report() {
+	status := s.exporter.Status()
+	s.ledger.Messages, s.ledger.Octets, s.ledger.Records = status.Messages, status.Octets, status.Delivered.Records
+	s.encoder.Flush()
+	s.encoder.Describe()
+	s.encoder.Statistics(&s.ledger.Statistics)
+	s.encoder.Flush()
+	s.reported = time.Now()
+}
+
 // Close implements meter.Sink.
 func (s *Export) Close(p *meter.Progress) error {
 	s.encoder.Flush()
-	s.report.Lost.Add(p.Overflow)
-	return s.udp.Close()
+	if s.overflow = p.Overflow; s.exporter.Drain(s.live) {
+		s.ledger.update(p, s.exporter.Status().Lost)
+		s.report()
+		s.exporter.Drain(s.live)
+	}
+	s.exporter.Close()
+	return nil
 }
 
 // Report implements Sink.
-func (s *Export) Report() Report { return s.report }
+func (s *Export) Report() Report {
+	status := s.exporter.Status()
+	status.Lost.Add(s.overflow)
+	return Report{Name: s.name, Delivered: status.Delivered, Lost: status.Lost, Waiting: status.Waiting, Cause: status.Cause}
+}
 
 // Discard implements Sink.
-func (s *Export) Discard() { _ = s.udp.Close() }
+func (s *Export) Discard() { s.exporter.Close() }

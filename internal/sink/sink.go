@@ -16,11 +16,13 @@ type Sink interface {
 	Discard()
 }
 
-// Report accounts for a sink's records: delivered + lost = made.
+// Report accounts for a sink's records: delivered + lost + waiting = made, plus
+// any that an earlier run left in a spool.
 type Report struct {
 	Name      string
 	Delivered flow.Tally
 	Lost      flow.Tally
+	Waiting   flow.Tally
 	Cause     error // of the latest loss, if it was not the queue's
 }
 

@@ -1,0 +1,53 @@
+package main
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/spf13/pflag"
+
+	"flowprobe/internal/exporter"
+	"flowprobe/internal/units"
+)
+
+// exportOptions are the flags of the commands that send to collectors.
+type exportOptions struct {
+	urls      []string
+	targets   []*exporter.Target
+	share     bool
+	spool     string
+	spoolSize units.Size
+}
+
+func (o *exportOptions) registerURLs(f *pflag.FlagSet) {
+	f.StringArrayVar(&o.urls, "export", nil, "send the flows to `URL`: udp://, tcp:// or tls://HOST[:PORT], or kafka://BROKERS/TOPIC (repeatable)")
+}
+
+func (o *exportOptions) register(f *pflag.FlagSet) {
+	o.registerURLs(f)
+	f.BoolVar(&o.share, "share", false, "share the flows out among the exports instead of sending each all of them")
+	f.StringVar(&o.spool, "spool", "", "keep what a TCP, TLS or Kafka export cannot send in `DIR`")
+	o.spoolSize = 1 << 30
+	f.Var(&o.spoolSize, "spool-size", "the most that each export keeps there")
+}
+
+// parse reads the URLs, and the files that they name.
+func (o *exportOptions) parse() error {
+	o.targets = nil
+	for _, url := range o.urls {
+		target, err := exporter.ParseTarget(url)
+		if errors.Is(err, exporter.ErrURL) {
+			return exitError{exitUsage, err}
+		} else if err != nil {
+			return err
+		}
+		if slices.ContainsFunc(o.targets, func(t *exporter.Target) bool { return t.String() == target.String() }) {
+			return usageError("export to " + target.String() + ": it is named twice")
+		}
+		o.targets = append(o.targets, target)
+	}
+	if o.spool != "" && !slices.ContainsFunc(o.targets, (*exporter.Target).CanSpool) {
+		return usageError("--spool needs a tcp://, tls:// or kafka:// export")
+	}
+	return nil
+}

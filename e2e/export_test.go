@@ -1,0 +1,275 @@
+package e2e_test
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"flowprobe/internal/ipfix"
+	"flowprobe/internal/netlab"
+	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/traffic"
+)
+
+// messages splits a stream.
+func messages(t *testing.T, stream string) (all [][]byte) {
+	for b := []byte(stream); len(b) > 0; {
+		h, err := ipfix.ParseHeader(b)
+		Must(t, err)
+		all, b = append(all, b[:h.Length]), b[h.Length:]
+	}
+	return all
+}
+
+func TestALongUDPStreamHasNoGapAndTsharkDecodesIt(t *testing.T) {
+	collector := listenUDP(t, here)
+	run(t, probe, "run", "-r", demoPcap(t), "-r", pcapOf(t, newFlows(10000)...), "--export", collector.url+"?refresh-messages=50&rate=2000")
+	Equal(t, "records", len(collector.await(t, 10008)), 10008)
+	stream := collector.stream.String()
+	shown := ipfixDump(t, Write(t, "stream.ipfix", []byte(stream))) // it warns of any gap
+	Equal(t, "the sampling record is repeated", strings.Count(shown, "samplingInterval : 1") >= 9, true)
+	Equal(t, "the statistics come last", strings.Contains(shown, "exportedFlowRecordTotalCount : 10008"), true)
+	var frames [][]byte
+	for _, m := range messages(t, stream) {
+		Equal(t, "fits Ethernet", len(m) <= 1472, true)
+		frames = append(frames, Ether(to4, UDP(1, 4739), Raw(0, 0, m...)))
+	}
+	fields := run(t, "tshark", "-r", pcapOf(t, frames...), "-T", "fields", "-e", "cflow.packets", "-e", "_ws.malformed").out.String()
+	Equal(t, "flows by tshark, and nothing else", len(strings.Fields(strings.ReplaceAll(fields, ",", " "))), 10008)
+}
+
+func TestNoDatagramIsFragmentedOnANarrowLink(t *testing.T) {
+	l := newLab(t)
+	Must(t, l.host.Connect(l.sender, "eth1"))
+	for host, n := range map[*netlab.Host]string{l.host: "1", l.sender: "2"} {
+		link := netlab.Named("eth1")
+		Must(t, errors.Join(host.LinkSetMTU(link, 1280), host.LinkSetHardwareAddr(link, net.HardwareAddr{2, 0, 0, 0, 0, 2}),
+			host.Assign("eth1", "192.0.2."+n+"/24", "2001:db8::"+n+"/64")))
+	}
+	for _, address := range []string{"192.0.2.2", "[2001:db8::2]"} {
+		collector := listenUDPAt(t, l.sender.Do, address+":4739")
+		seen := temp(t, "seen.ipfix")
+		observer := l.run("-i", "eth1", "-w", seen)
+		command(t, probe, "run", "-r", pcapOf(t, newFlows(1000)...), "--export", "udp://"+address).start(l.host).wait(0)
+		Equal(t, "records", len(collector.await(t, 1000)), 1000)
+		observer.stop()
+		sent := messages(t, collector.stream.String())
+		Equal(t, "a packet for each message", table(dump(t, seen), "destinationTransportPort", "packetDeltaCount"), fmt.Sprint("4739 ", len(sent)))
+		Equal(t, "messages are filled", len(sent[2]) > 1150, true)
+	}
+}
+
+func TestARestartedUDPCollectorDecodesAgain(t *testing.T) {
+	l := newLab(t)
+	wire, first := l.port("eth1"), listenUDP(t, l.host.Do)
+	p := l.run("-i", "eth1", "--export", first.url+"?refresh=300ms", "--idle-timeout", "10ms")
+	Must(t, wire.Send(newFlows(1)...))
+	first.await(t, 1)
+	Must(t, first.conn.Close())
+	second := listenUDPAt(t, l.host.Do, strings.TrimPrefix(first.url, "udp://"))
+	Equal(t, "templates come on a silent link", eventually(func() bool { return second.stream.String() != "" }), true)
+	Must(t, wire.Send(newFlows(5)...))
+	Equal(t, "records", len(second.await(t, 5)), 5)
+	p.stop()
+}
+
+// tcpCollector keeps what each connection brings.
+type tcpCollector struct {
+	listener net.Listener
+	mu       sync.Mutex
+	conns    []net.Conn
+	streams  []*output
+}
+
+func listenTCP(t *testing.T, listen func(func() error) error, address string, reads bool) *tcpCollector {
+	c := &tcpCollector{}
+	Must(t, listen(func() (err error) {
+		c.listener, err = net.Listen("tcp", address)
+		return err
+	}))
+	t.Cleanup(c.stop)
+	go func() {
+		for {
+			conn, err := c.listener.Accept()
+			if err != nil {
+				return
+			}
+			stream := &output{}
+			c.mu.Lock()
+			c.conns, c.streams = append(c.conns, conn), append(c.streams, stream)
+			c.mu.Unlock()
+			if reads {
+				go func() { _, _ = io.Copy(stream, conn); _ = conn.Close() }()
+			}
+		}
+	}()
+	return c
+}
+
+func (c *tcpCollector) url() string { return "tcp://" + c.listener.Addr().String() }
+
+func (c *tcpCollector) stop() {
+	_ = c.listener.Close()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, conn := range c.conns {
+		_ = conn.Close()
+	}
+}
+
+// await returns the records of all connections once there are n. Each
+// connection has to make sense on its own.
+func (c *tcpCollector) await(t *testing.T, n int) (records []record) {
+	t.Helper()
+	eventually(func() bool {
+		time.Sleep(100 * time.Millisecond)
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		records = nil
+		for _, stream := range c.streams {
+			path := Write(t, "stream.ipfix", []byte(stream.String()))
+			records = append(records, dump(t, path)...)
+			ipfixDump(t, path, "--stats")
+		}
+		return len(records) >= n
+	})
+	return records
+}
+
+const loopbackCollector = "127.0.0.1:4739" // in a namespace of the test's own
+
+func TestATCPCollectorMayComeAndGo(t *testing.T) {
+	l := newLab(t)
+	wire := l.port("eth1")
+	p := l.run("-i", "eth1", "--export", "tcp://127.0.0.1?retry=200ms", "--idle-timeout", "10ms", "--sample", "1").await("connection refused")
+	for n := 1; n <= 2; n++ {
+		Must(t, wire.Send(newFlows(n)...))
+		time.Sleep(1500 * time.Millisecond)
+		collector := listenTCP(t, l.host.Do, loopbackCollector, true)
+		Equal(t, "records", len(collector.await(t, n)), n)
+		Equal(t, "interface names", table(dump(t, "--all", Write(t, "s.ipfix", []byte(collector.streams[0].String()))), "interfaceName"), "eth1")
+		if n == 2 {
+			p.stop().says("3 records delivered, 0 lost")
+		}
+		collector.stop()
+	}
+}
+
+func TestASpoolBridgesAnOutageAndARestart(t *testing.T) {
+	l, spool, frames := newLab(t), t.TempDir(), newFlows(9000)
+	wire := l.port("eth1")
+	start := func() *process {
+		return l.run("-i", "eth1", "--export", "tcp://127.0.0.1?retry=200ms", "--spool", spool, "--max-flows", "1", "--workers", "1", "--idle-timeout", "10ms")
+	}
+	spooled := func() int {
+		return strings.Count(command(t, probe, "dump", "--format", "json", spool).start(nil).finish().out.String(), "\n")
+	}
+	p := start()
+	Must(t, wire.Send(frames[:3000]...))
+	p.stop().says("0 lost, 3,000 spooled")
+	p = start()
+	Must(t, wire.Send(frames[3000:6000]...))
+	Equal(t, "spooled while it runs", eventually(func() bool { return spooled() == 6000 }), true)
+	Must(t, p.Process.Kill())
+	p.wait(-1)
+
+	p = start()
+	Must(t, wire.Send(frames[6000:]...))
+	records := listenTCP(t, l.host.Do, loopbackCollector, true).await(t, 9000)
+	p.stop().says("9,000 records delivered, 0 lost\n")
+	Equal(t, "distinct flows", strings.Count(byTuple(records), " 1 28\n"), 9000)
+	for i, r := range records {
+		if int(r.number("sourceTransportPort"))/3000 != i/3000 {
+			t.Fatalf("record %d is out of order", i)
+		}
+	}
+	Equal(t, "files left", len(glob(t, spool, "*/*")), 0)
+}
+
+func TestAFullSpoolDropsItsOldestRecords(t *testing.T) {
+	spool, url := t.TempDir(), "tcp://127.0.0.1:"+freePort(t)
+	p := exits(t, 1, probe, "run", "-r", pcapOf(t, newFlows(40000)...), "--export", url, "--spool", spool, "--spool-size", "1MB").says("the spool is full")
+	Equal(t, "lost + spooled", p.figure("lost")+p.figure("spooled"), 40000)
+	size := 0
+	for _, path := range glob(t, spool, "*/*") {
+		size += len(Read(t, path))
+	}
+	Equal(t, "within the limit", size <= 1<<20 && size > 1<<19, true)
+	Equal(t, "records in it", len(dump(t, spool)), p.figure("spooled"))
+}
+
+func TestUndeliveredRecordsAreCountedAndHarmNoOtherOutput(t *testing.T) {
+	deaf, closed := listenTCP(t, here, "127.0.0.1:0", false), freePort(t)
+	capture := pcapOf(t, newFlows(100_000)...)
+	for url, cause := range map[string]string{
+		deaf.url() + "?timeout=300ms&retry=10s":            "taken nothing for 300ms",
+		"tcp://127.0.0.1:" + closed + "?timeout=200ms":     "connection refused",
+		"udp://127.0.0.1:" + closed + "?rate=0":            "connection refused",
+		"kafka://127.0.0.1:" + closed + "/t?timeout=200ms": "connection refused",
+	} {
+		flows := temp(t, "flows.ipfix")
+		p := exits(t, 1, probe, "run", "-r", capture, "-w", flows, "--export", url).says(cause, flows+": 100,000 records delivered, 0 lost")
+		Equal(t, url+": delivered + lost", p.figure("records delivered")+p.figure("lost"), 100_000)
+		Equal(t, url+": most are lost", p.figure("lost") > 50_000, true)
+	}
+}
+
+func TestSharingKeepsBothDirectionsTogether(t *testing.T) {
+	var frames [][]byte
+	for port := range uint16(300) {
+		frames = append(frames, Ether(to4, UDP(port, 9)), Ether(IP(netlab.Target4, "192.0.2.1"), UDP(9, port)))
+	}
+	a, b := listenTCP(t, here, "127.0.0.1:0", true), listenTCP(t, here, "127.0.0.1:0", true)
+	run(t, probe, "run", "-r", pcapOf(t, frames...), "--export", a.url(), "--export", b.url(), "--share")
+	ofA, ofB := a.await(t, 1), b.await(t, 1)
+	Equal(t, "all, and about half each", len(ofA)+len(ofB) == 600 && min(len(ofA), len(ofB)) > 200, true)
+	Equal(t, "ports", table(ofA, "sourceTransportPort"), table(ofA, "destinationTransportPort"))
+}
+
+// tlsPair makes a self-signed certificate with OpenSSL.
+func tlsPair(t *testing.T, name string) (key, cert string) {
+	key, cert = temp(t, name+".key"), temp(t, name+".crt")
+	run(t, "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-subj", "/CN="+name,
+		"-addext", "subjectAltName=DNS:"+name+",IP:127.0.0.1", "-keyout", key, "-out", cert)
+	return key, cert
+}
+
+func TestTLSWithOpenSSL(t *testing.T) {
+	serverKey, serverCert := tlsPair(t, "server")
+	clientKey, clientCert := tlsPair(t, "client")
+	port, capture := freePort(t), demoPcap(t)
+	server := command(t, "openssl", "s_server", "-quiet", "-accept", "127.0.0.1:"+port, "-key", serverKey, "-cert", serverCert,
+		"-Verify", "1", "-verify_return_error", "-CAfile", clientCert)
+	_, err := server.StdinPipe()
+	Must(t, err)
+	server.start(nil)
+	base, client := "tls://127.0.0.1:"+port+"?", "&cert="+clientCert+"&key="+clientKey
+	run(t, probe, "run", "-r", capture, "--export", base+"ca="+serverCert+client)
+	for options, cause := range map[string]string{
+		"ca=" + serverCert + "&name=other" + client: "not other",
+		"ca=" + clientCert + client:                 "unknown authority",
+		client[1:]:                                  "unknown authority",
+		"ca=" + serverCert:                          "certificate required",
+	} {
+		exits(t, 1, probe, "run", "-r", capture, "--export", base+options+"&timeout=400ms").says(cause, "0 records delivered, 8 lost")
+	}
+	Equal(t, "flows", byTuple(foreignRecords(t, Write(t, "s.ipfix", []byte(server.out.String())))), byTuple(flowsOf(t, capture)))
+}
+
+func TestBadExportsStopTheStart(t *testing.T) {
+	for url, cause := range map[string]string{
+		"127.0.0.1:4739": "must start with", "udp://": "not HOST", "udp://::1": "in brackets", "udp://127.0.0.1:70000": "not HOST", "tcp://127.0.0.1/x": "want tcp://",
+		"udp://127.0.0.1?size=5": "size must be", "tcp://127.0.0.1?ca=x": `no option "ca"`, "kafka://127.0.0.1": "TOPIC", "tls://127.0.0.1?cert=x": "go together",
+		"kafka://me:hunter2@127.0.0.1/t": "no user or password", "kafka://127.0.0.1/t?password=hunter2": "no user or password",
+	} {
+		p := exits(t, 2, probe, "run", "-r", "x", "--export", url).says(cause)
+		Equal(t, "the password is shown", strings.Contains(p.err.String(), "hunter2"), false)
+	}
+	exits(t, 1, probe, "run", "-r", "x", "--export", "tls://127.0.0.1?ca=nosuch.crt").says("read certificate nosuch.crt: no such file")
+	exits(t, 1, probe, "run", "-r", "x", "--export", "kafka://127.0.0.1/t?user=me").says("needs a password")
+}

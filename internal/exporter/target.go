@@ -1,0 +1,185 @@
+// Package exporter carries IPFIX to collectors: over UDP, TCP and TLS
+// (RFC 7011, section 10), or to Kafka.
+//
+// An Exporter is given messages that each hold their own templates. They wait
+// in a backlog, in memory and perhaps on disk, and a goroutine packs their
+// records anew for whichever connection is up when their turn comes.
+package exporter
+
+import (
+	"cmp"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"flowprobe/internal/identity"
+	"flowprobe/internal/ipfix"
+)
+
+// Target is a collector, and how to talk to it.
+type Target struct {
+	scheme    string
+	addresses []string // several only for Kafka
+	topic     string
+
+	timeout time.Duration // without progress
+	retry   time.Duration // the longest pause between attempts
+
+	size            int // of a message; 0 follows the path MTU
+	rate            int // datagrams a second; 0 is no limit
+	refresh         time.Duration
+	refreshMessages int
+
+	tls   *tls.Config
+	kafka kafkaOptions
+}
+
+var (
+	defaultPorts = map[string]string{"udp": "4739", "tcp": "4739", "tls": "4740", "kafka": "9092"}
+	optionNames  = map[string]string{
+		"udp":   "timeout retry size rate refresh refresh-messages",
+		"tcp":   "timeout retry size",
+		"tls":   "timeout retry size ca cert key name",
+		"kafka": "timeout retry format compression tls ca cert key name sasl user password-file",
+	}
+)
+
+// ErrURL marks a fault in a URL itself, not in the files that it names.
+var ErrURL = errors.New("bad URL")
+
+// ParseTarget reads a URL, and the certificates and secrets that it names.
+func ParseTarget(text string) (*Target, error) {
+	t, options, err := parseURL(text)
+	if err != nil { // the URL is not repeated, since it may hold a password
+		return nil, fmt.Errorf("export: %w: %w", ErrURL, err)
+	}
+	options.duration("timeout", &t.timeout)
+	options.duration("retry", &t.retry)
+	options.duration("refresh", &t.refresh)
+	options.number("size", &t.size, 256, ipfix.MaxMessage-28)
+	options.number("rate", &t.rate, 0, 1e9)
+	options.number("refresh-messages", &t.refreshMessages, 1, 1e9)
+	if t.scheme == "kafka" {
+		t.kafka.parse(options)
+	}
+	if (options.Get("cert") == "") != (options.Get("key") == "") {
+		options.fail(errors.New("cert and key go together"))
+	}
+	if options.err != nil {
+		return nil, fmt.Errorf("export to %v: %w: %w", t, ErrURL, options.err)
+	}
+	if t.scheme == "tls" || t.kafka.useTLS {
+		t.tls, err = identity.TLSConfig(options.Get("ca"), options.Get("cert"), options.Get("key"))
+		if err == nil {
+			t.tls.ServerName = options.Get("name")
+		}
+	}
+	if err == nil {
+		err = t.kafka.readPassword()
+	}
+	if err != nil {
+		return nil, fmt.Errorf("export to %v: %w", t, err)
+	}
+	return t, nil
+}
+
+func parseURL(text string) (*Target, *options, error) {
+	scheme, rest, _ := strings.Cut(text, "://")
+	rest, query, _ := strings.Cut(rest, "?")
+	hosts, path, _ := strings.Cut(rest, "/")
+	t := &Target{
+		scheme: strings.ToLower(scheme), topic: path,
+		timeout: 10 * time.Second, retry: 5 * time.Second, rate: 5000, refresh: 30 * time.Second, refreshMessages: 1000,
+	}
+	values, err := url.ParseQuery(strings.ReplaceAll(query, "+", "%2B")) // a plus in a path is no space
+	switch isKafka := t.scheme == "kafka"; {
+	case defaultPorts[t.scheme] == "":
+		return nil, nil, errors.New("it must start with udp://, tcp://, tls:// or kafka://")
+	case strings.Contains(rest, "@") || values.Has("password"):
+		return nil, nil, errors.New("it must hold no user or password (use ?user= and ?password-file=)")
+	case err != nil:
+		return nil, nil, errors.New("its options are not of the form ?NAME=VALUE&NAME=VALUE")
+	case isKafka && !topicPattern.MatchString(path):
+		return nil, nil, errors.New("want kafka://BROKERS/TOPIC, with letters, digits, '.', '_' and '-' in TOPIC")
+	case !isKafka && (path != "" || strings.Contains(hosts, ",")):
+		return nil, nil, fmt.Errorf("want %s://HOST[:PORT]", t.scheme)
+	}
+	for _, name := range slices.Sorted(maps.Keys(values)) {
+		if known := strings.Fields(optionNames[t.scheme]); !slices.Contains(known, name) {
+			return nil, nil, fmt.Errorf("%s:// has no option %q, only %s", t.scheme, name, strings.Join(known, ", "))
+		}
+	}
+	for host := range strings.SplitSeq(hosts, ",") {
+		address, err := Address(host, defaultPorts[t.scheme])
+		if err != nil || address[0] == ':' || strings.HasSuffix(address, ":0") {
+			return nil, nil, fmt.Errorf("%q is not HOST[:PORT], with an IPv6 address in brackets", host)
+		}
+		t.addresses = append(t.addresses, address)
+	}
+	return t, &options{Values: values}, nil
+}
+
+// Address completes HOST[:PORT] from a URL. The host may be empty.
+func Address(text, defaultPort string) (string, error) {
+	u, err := url.Parse("//" + text)
+	if err != nil || u.Host == "" || strings.ContainsAny(text, "#?/@") || strings.Contains(u.Hostname(), ":") != strings.HasPrefix(text, "[") {
+		return "", errors.New("it is not HOST[:PORT], with an IPv6 address in brackets")
+	}
+	port := cmp.Or(u.Port(), defaultPort)
+	if _, err := strconv.ParseUint(port, 10, 16); err != nil {
+		return "", fmt.Errorf("%s is no port", port)
+	}
+	return net.JoinHostPort(u.Hostname(), port), nil
+}
+
+// String returns the URL without its options.
+func (t *Target) String() string {
+	return strings.TrimSuffix(t.scheme+"://"+strings.Join(t.addresses, ",")+"/"+t.topic, "/")
+}
+
+// CanSpool reports whether the transport can tell that the far end is away.
+func (t *Target) CanSpool() bool { return t.scheme != "udp" }
+
+// options reads a URL's options, and keeps the first fault.
+type options struct {
+	url.Values
+	err error
+}
+
+func (o *options) fail(err error) { o.err = cmp.Or(o.err, err) }
+
+func (o *options) duration(name string, to *time.Duration) {
+	if !o.Has(name) {
+		return
+	}
+	var err error
+	if *to, err = time.ParseDuration(o.Get(name)); err != nil || *to < time.Millisecond {
+		o.fail(fmt.Errorf("%s must be a time such as 500ms or 30s", name))
+	}
+}
+
+func (o *options) number(name string, to *int, low, high int) {
+	if !o.Has(name) {
+		return
+	}
+	var err error
+	if *to, err = strconv.Atoi(o.Get(name)); err != nil || *to < low || *to > high {
+		o.fail(fmt.Errorf("%s must be a number from %d to %d", name, low, high))
+	}
+}
+
+// choice returns one of values; the first is the default.
+func (o *options) choice(name string, values ...string) string {
+	v := cmp.Or(strings.ToLower(o.Get(name)), values[0])
+	if !slices.Contains(values, v) {
+		o.fail(fmt.Errorf("%s must be one of %s", name, strings.Join(values, ", ")))
+	}
+	return v
+}

@@ -1,0 +1,101 @@
+package ipfix
+
+import (
+	"maps"
+	"slices"
+)
+
+// maxMuxDomains bounds a Mux's memory. Past it, it starts afresh.
+const maxMuxDomains = 256
+
+// Mux packs decoded records, of any domains and sessions, into the messages of
+// one new session. Records keep their domains, export times and template ids;
+// an id that comes with another layout is defined anew. One goroutine owns it.
+type Mux struct {
+	MaxSize int
+	Emit    func(message []byte)
+	// Withdraw precedes a redefinition with a withdrawal, as streams need
+	// (RFC 7011, 8.1).
+	Withdraw        bool
+	RepeatTemplates bool
+
+	domains map[uint32]*muxDomain
+	current *muxDomain
+	fields  int
+}
+
+type muxDomain struct {
+	*Writer
+	templates map[uint16]*Template
+}
+
+// Write adds a record.
+func (m *Mux) Write(r *Record) {
+	d := m.domain(r.Header.Domain)
+	if d.Now != r.Header.ExportTime { // some times in records count from it
+		d.Flush()
+		d.Now = r.Header.ExportTime
+	}
+	m.define(d, r.Template)
+	d.Write(r.Template, r.Data)
+}
+
+func (m *Mux) domain(id uint32) *muxDomain {
+	if m.current != nil && m.current.header.Domain == id && m.fields <= MaxSessionFields {
+		return m.current
+	}
+	m.Flush()
+	if m.domains == nil || m.domains[id] == nil && len(m.domains) == maxMuxDomains || m.fields > MaxSessionFields {
+		m.domains, m.fields = map[uint32]*muxDomain{}, 0
+	}
+	if m.domains[id] == nil {
+		m.domains[id] = &muxDomain{NewWriter(id, m.MaxSize, m.Emit), map[uint16]*Template{}}
+		m.domains[id].RepeatTemplates = m.RepeatTemplates
+	}
+	m.current = m.domains[id]
+	return m.current
+}
+
+func (m *Mux) define(d *muxDomain, t *Template) {
+	old := d.templates[t.ID]
+	if old == t {
+		return
+	}
+	if old != nil {
+		if m.fields -= len(old.Fields); !old.SameLayout(t) {
+			d.Flush()
+			d.forget(old, m.Withdraw)
+		}
+	}
+	d.templates[t.ID] = t
+	m.fields += len(t.Fields)
+}
+
+// Flush emits the open message, if there is one.
+func (m *Mux) Flush() {
+	if m.current != nil {
+		m.current.Flush()
+	}
+}
+
+// Resize changes MaxSize.
+func (m *Mux) Resize(maxSize int) {
+	m.Flush()
+	m.MaxSize = maxSize
+	for _, d := range m.domains {
+		d.maxSize = maxSize
+	}
+}
+
+// Refresh sends every template again, with the given export time.
+func (m *Mux) Refresh(now uint32) {
+	for _, id := range slices.Sorted(maps.Keys(m.domains)) {
+		d := m.domains[id]
+		m.Flush()
+		m.current, d.Now = d, now
+		d.ForgetTemplates()
+		for _, id := range slices.Sorted(maps.Keys(d.templates)) {
+			d.Announce(d.templates[id])
+		}
+	}
+}
