@@ -29,6 +29,7 @@ var benchmarks = map[string]func(*settings) error{
 	"shapes":   compareShapes,
 	"live":     raceLive,
 	"sign":     signLargeFile,
+	"dump":     raceDump,
 	"generate": generate,
 }
 

@@ -64,3 +64,37 @@ func signLargeFile(s *settings) error {
 	}
 	return nil
 }
+
+// raceDump prints a million records, and then ten times as many.
+func raceDump(s *settings) error {
+	heading("Records", "Program", "Wall s: median (range)", "Peak MB", "Against ipfixDump")
+	for _, n := range []int{int(1e6 * s.scale), int(10e6 * s.scale)} {
+		path, _, err := s.flowFile(n)
+		if err != nil {
+			return err
+		}
+		commands := [][]string{{"ipfixDump", "--data", "-i", path}, {s.probe, "dump", "--format", "json", path}}
+		if n > int(1e6*s.scale) {
+			commands = commands[1:]
+		}
+		samples := make([][]sample, len(commands))
+		for range s.runs {
+			for i, args := range commands {
+				process := prepare(args[0], args[1:]...)
+				process.Stdout = nil // the null device
+				result, err := process.measure()
+				if samples[i] = append(samples[i], result); err != nil {
+					return err
+				}
+			}
+		}
+		for i, args := range commands {
+			seconds, ratio := spreadOf(samples[i], wall), ""
+			if len(commands) > 1 {
+				ratio = fmt.Sprintf("%.1f×", spreadOf(samples[0], wall).median/seconds.median)
+			}
+			fmt.Printf("| %d | %s | %v | %.0f | %s |\n", n, filepath.Base(args[0]), seconds, spreadOf(samples[i], peak).median, ratio)
+		}
+	}
+	return nil
+}

@@ -4,20 +4,22 @@ import (
 	"bufio"
 	"cmp"
 	"context"
-	"log/slog"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
 	"flowprobe/internal/display"
-	"flowprobe/internal/filereader"
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfixtext"
+	"flowprobe/internal/manifest"
 )
 
 type dumpOptions struct {
+	readOptions
+	json   ipfixtext.JSON
 	format string
 	all    bool
 }
@@ -28,12 +30,17 @@ func dumpCommand() *cobra.Command {
 		Use:   "dump PATH...",
 		Short: "Print the records of flow files",
 		Example: `  probe dump flows
-  probe dump --format json flows.ipfix`,
+  probe dump --filter 'tcp port 443' --from 2026-01-31T12:00 --to 2026-01-31T13:00 flows
+  probe dump --format csv --fields sourceIPv4Address,octetDeltaCount flows.ipfix`,
 		Args: needPaths,
 		RunE: action(func(_ context.Context, paths []string) error { return o.run(paths) }),
 	}
-	cmd.Flags().StringVar(&o.format, "format", "table", "table or json")
-	cmd.Flags().BoolVar(&o.all, "all", false, "print options records too")
+	f := cmd.Flags()
+	f.StringVar(&o.format, "format", "table", "print `table|json|csv`")
+	f.BoolVar(&o.all, "all", false, "print options records too")
+	f.StringSliceVar(&o.json.Fields, "fields", nil, "print only this `LIST` of elements")
+	f.BoolVar(&o.json.Names, "names", false, "print names for protocols, directions and end reasons")
+	o.register(f)
 	return cmd
 }
 
@@ -47,32 +54,69 @@ func terminalWidth(f *os.File) int {
 }
 
 func (o *dumpOptions) run(paths []string) error {
-	if o.format != "" && o.format != "table" && o.format != "json" {
-		return usageError("--format must be table or json")
+	if err := cmp.Or(oneOf("format", o.format, "table", "json", "csv"), o.prepare(paths)); err != nil {
+		return err
 	}
-	files, err := filereader.Expand(paths)
-	out := bufio.NewWriter(os.Stdout)
-	table := display.Table{Out: out, Columns: display.FlowColumns, Width: terminalWidth(os.Stdout)}
-	var json ipfixtext.JSON
-	var viewer flowipfix.Viewer
-	var damaged error
-	for _, path := range files {
-		reader := filereader.Reader{OnRecord: func(r *ipfix.Record) {
-			switch {
-			case r.Template.IsOptions() && !o.all:
-			case o.format == "json":
-				_, _ = out.Write(append(json.AppendRecord(out.AvailableBuffer(), r), '\n'))
-			default:
-				table.Add(display.FlowRow(viewer.View(r))...)
+	o.checkFields(o.json.Fields)
+	out := bufio.NewWriterSize(os.Stdout, 256<<10)
+	var line []byte
+	emit, flush := func(r *ipfix.Record, _ func() *flowipfix.View) {
+		line = append(o.json.AppendRecord(line[:0], r), '\n')
+		_, _ = out.Write(line)
+	}, func() {}
+	switch columns := o.json.Fields; o.format {
+	case "table":
+		emit, flush = o.table(out)
+	case "csv":
+		if columns == nil {
+			found, cleanUp, err := o.columns(o.all)
+			defer cleanUp()
+			if columns = found; err != nil {
+				return err
 			}
-		}, OnDamage: func(d *filereader.Damage) {
-			slog.Warn("damaged input", "file", path, "error", d)
-			damaged = errDamaged
-		}}
-		err = cmp.Or(err, reader.ReadFile(path))
+		}
+		csv := ipfixtext.NewCSV(out, columns, o.json.Names)
+		emit, flush = func(r *ipfix.Record, _ func() *flowipfix.View) { csv.Write(r) }, func() { _ = csv.Flush() }
 	}
-	if o.format != "json" && err == nil {
-		table.Flush()
+	err := o.each(func(r *ipfix.Record, view func() *flowipfix.View) error {
+		if o.all || !r.Template.IsOptions() {
+			emit(r, view)
+		}
+		_, err := out.Write(nil) // any error has stuck
+		return err
+	})
+	flush()
+	return o.outcome(err, out.Flush())
+}
+
+// table shows flows in the usual columns, and any other record on a line of its own.
+func (o *dumpOptions) table(out *bufio.Writer) (emit func(*ipfix.Record, func() *flowipfix.View), flush func()) {
+	table, rows := &display.Table{Out: out, Columns: display.FlowColumns, Width: terminalWidth(os.Stdout)}, 0
+	if o.json.Fields != nil {
+		table.Columns = nil
+		for _, key := range o.json.Fields {
+			table.Columns = append(table.Columns, display.Column{Title: key})
+		}
 	}
-	return cmp.Or(out.Flush(), err, damaged)
+	emit = func(r *ipfix.Record, view func() *flowipfix.View) {
+		switch rows++; {
+		case o.json.Fields != nil:
+			table.Add(o.json.Row(r, o.json.Fields, false)...)
+		case manifest.From(r) != nil:
+			table.Add("# " + ipfixtext.Printable(strings.TrimSpace(string(r.Values[1]))))
+		case r.Template.IsOptions() || view().Version == 0:
+			keys, cells, _ := o.json.Cells(r)
+			for i := range keys {
+				keys[i] += "=" + cells[i]
+			}
+			table.Add("# " + strings.Join(keys, " "))
+		default:
+			table.Add(display.FlowRow(view())...)
+		}
+	}
+	return emit, func() {
+		if rows > 0 {
+			table.Flush()
+		}
+	}
 }

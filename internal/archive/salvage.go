@@ -42,9 +42,10 @@ func walk(part string, ours bool, keep func(message []byte)) (*survey, error) {
 	r := filereader.Reader{WholeOnly: true}
 	r.OnRecord = func(record *ipfix.Record) {
 		records++
+		view := viewer.View(record)
 		if isNote = isNote || manifest.From(record) != nil; !record.Template.IsOptions() {
 			flows++
-			window.Cover(viewer.View(record))
+			window.Cover(view)
 		}
 	}
 	r.OnMessage = func(message []byte) {

@@ -33,7 +33,7 @@ type Table struct {
 	widths []int
 }
 
-// Add adds a row with a cell for each column.
+// Add adds a row with a cell for each column, or a single cell for a whole line.
 func (t *Table) Add(row ...string) {
 	if t.rows = append(t.rows, row); len(t.rows) == pageRows {
 		t.Flush()
@@ -50,7 +50,7 @@ func (t *Table) Flush() {
 		t.rows, t.widths = slices.Insert(t.rows, 0, titles), make([]int, len(titles))
 	}
 	for _, row := range t.rows {
-		for i, cell := range row {
+		for i, cell := range row[:len(row)/len(t.widths)*len(t.widths)] {
 			t.widths[i] = max(t.widths[i], utf8.RuneCountInString(cell))
 		}
 	}
@@ -82,6 +82,10 @@ func (t *Table) fit() (shown []int) {
 
 // print puts a last cell that doesn't fit on a line of its own.
 func (t *Table) print(row []string, shown []int) {
+	if len(row) < len(t.widths) {
+		_, _ = t.Out.WriteString(row[0] + "\n")
+		return
+	}
 	var line string
 	for _, i := range shown {
 		padding := strings.Repeat(" ", t.widths[i]-utf8.RuneCountInString(row[i]))

@@ -1,9 +1,6 @@
 package exporter
 
 import (
-	"bytes"
-	"slices"
-
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
 )
@@ -21,17 +18,11 @@ func total(parcels []parcel) (flows flow.Tally) {
 	return flows
 }
 
-// The most options records, and the longest one, that are kept to be sent again.
-const (
-	maxOptions    = 256
-	maxOptionSize = 400
-)
-
 // unpacker decodes parcels. It keeps the latest options record of each scope,
 // which a new connection or a restarted collector needs to be told again.
 type unpacker struct {
 	session ipfix.Session
-	options []ipfix.Record
+	options ipfix.Options
 	// repeats passes on an options record even if it says nothing new.
 	repeats bool
 }
@@ -39,30 +30,11 @@ type unpacker struct {
 func (u *unpacker) unpack(p parcel, each func(*ipfix.Record)) {
 	u.session.OnProblem = func(error) {} // parcels come from a Writer, or past a Reader
 	u.session.OnRecord = func(r *ipfix.Record) {
-		if !r.Template.IsOptions() || u.remember(r) || u.repeats {
+		if !r.Template.IsOptions() || u.options.Remember(r) || u.repeats {
 			each(r)
 		}
 	}
 	u.session.Decode(p.message)
-}
-
-// remember reports whether an options record is news.
-func (u *unpacker) remember(r *ipfix.Record) bool {
-	scopes := r.Template.Scopes
-	at := slices.IndexFunc(u.options, func(o ipfix.Record) bool {
-		return o.Header.Domain == r.Header.Domain && o.Template.ID == r.Template.ID &&
-			o.Template.SameLayout(r.Template) && slices.EqualFunc(o.Values[:scopes], r.Values[:scopes], bytes.Equal)
-	})
-	switch {
-	case len(r.Data) > maxOptionSize:
-	case at >= 0 && bytes.Equal(u.options[at].Data, r.Data):
-		return false
-	case at >= 0:
-		u.options[at] = r.Clone()
-	default:
-		u.options = append(u.options[max(0, len(u.options)+1-maxOptions):], r.Clone())
-	}
-	return true
 }
 
 // introduce writes the options records that are in force.

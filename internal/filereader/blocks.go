@@ -42,17 +42,22 @@ func (b *blocks) Read(p []byte) (int, error) {
 }
 
 // Decompress returns the content of a stream that may be compressed
-// (RFC 5655, 10.2), and reports whether it is. Where a block is damaged, Read
-// fails once, and then goes on with the next.
-func Decompress(in io.Reader) (_ io.Reader, compressed bool) {
-	w := bufio.NewReaderSize(in, 16)
-	start, _ := w.Peek(16) // the next read meets any error again
-	// Each format has a second sign, in case its magic number is what is damaged.
+// (RFC 5655, 10.2). Where a block is damaged, Read fails once, and then goes on
+// with the next.
+func Decompress(in io.Reader) io.Reader {
+	r := bufio.NewReaderSize(in, 16)
+	start, _ := r.Peek(16) // the next read meets any error again
+	return decompressAs(start, r)
+}
+
+// decompressAs goes by a file's start. Each format has a second sign there, in
+// case its magic number is what is damaged.
+func decompressAs(start []byte, in io.Reader) io.Reader {
 	switch {
 	case bytes.HasPrefix(start, []byte(gzipMagic)) || isMarked(start):
-		return &blocks{next: (&gzipBlocks{in: newWindow(w, lookahead)}).next}, true
+		return &blocks{next: (&gzipBlocks{in: newWindow(in, lookahead)}).next}
 	case bytes.HasPrefix(start, []byte("BZh")) || bitsAt(start, 32, magicBits) == blockMagic:
-		return &blocks{next: (&bzip2Blocks{in: newWindow(w, lookahead)}).next}, true
+		return &blocks{next: (&bzip2Blocks{in: newWindow(in, lookahead)}).next}
 	}
-	return w, false
+	return in
 }

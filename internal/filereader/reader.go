@@ -87,8 +87,7 @@ func (r *Reader) ReadFile(path string) error {
 // Read passes on everything readable. It fails only if the input does, or if
 // it is not IPFIX at all.
 func (r *Reader) Read(in io.Reader) error {
-	content, _ := Decompress(in)
-	return r.ReadContent(content)
+	return r.ReadContent(Decompress(in))
 }
 
 // ReadContent is Read for what Decompress returned.
@@ -133,8 +132,12 @@ func (r *Reader) needsChecksums() bool { return r.Head != nil && r.Head.Checksum
 // step reads one message, or skips to the next.
 func (r *Reader) step() {
 	message, err := r.frame()
-	if err == nil {
-		if present, right := r.Session.Checksum(message); !right && (present || r.needsChecksums()) {
+	decode := r.Session.Decode
+	if message != nil && !errors.Is(err, ErrCut) {
+		switch present, right := r.Session.Checksum(message); {
+		case right && err != nil: // it is as it was written
+			decode, err = func(m []byte) { r.Session.DecodeCut(m) }, nil
+		case !right && (present || r.needsChecksums()):
 			err = ErrChecksum
 		}
 	}
@@ -142,7 +145,7 @@ func (r *Reader) step() {
 		r.resynchronise(bytes.Clone(message), err)
 		return
 	}
-	if r.Session.Decode(message); r.OnMessage != nil {
+	if decode(message); r.OnMessage != nil {
 		r.OnMessage(message)
 	}
 	r.in.consume(len(message))

@@ -11,14 +11,15 @@ const (
 	SCTP   = 132
 )
 
-var protocolNames = [256]string{
+// ProtocolNames has the usual names of some IP protocols.
+var ProtocolNames = [256]string{
 	ICMP: "icmp", 2: "igmp", 4: "ipip", TCP: "tcp", UDP: "udp", 41: "ipv6", 46: "rsvp", 47: "gre", 50: "esp", 51: "ah",
 	ICMPv6: "icmp6", 88: "eigrp", 89: "ospf", 103: "pim", 112: "vrrp", 115: "l2tp", SCTP: "sctp",
 }
 
 // ProtocolName returns the usual name of an IP protocol, or its number.
 func ProtocolName(protocol uint8) string {
-	if name := protocolNames[protocol]; name != "" {
+	if name := ProtocolNames[protocol]; name != "" {
 		return name
 	}
 	return strconv.Itoa(int(protocol))

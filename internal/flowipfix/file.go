@@ -23,8 +23,8 @@ func (w *Window) Add(start, end int64) {
 
 // Cover widens the window to whole milliseconds that hold v, if it has times.
 func (w *Window) Cover(v *View) {
-	if !v.Start.IsZero() {
-		w.Add(v.Start.UnixMilli()*1e6, v.End.Add(time.Millisecond-1).UnixMilli()*1e6)
+	if !v.Start.IsZero() && max(v.Start.Unix(), v.End.Unix()) < 1<<33 { // later ones overflow nanoseconds
+		w.Add(max(v.Start.UnixMilli(), 0)*1e6, v.End.Add(time.Millisecond-1).UnixMilli()*1e6)
 	}
 }
 

@@ -19,9 +19,15 @@ func AppendChecksum(message []byte, t *Template) []byte {
 	message = AppendSet(message, OptionsSetID, t.Append(make([]byte, 0, 14)))
 	message = AppendSet(message, t.ID, make([]byte, 1+md5.Size))
 	be.PutUint16(message[2:], uint16(len(message)))
-	sum := md5.Sum(message)
-	copy(message[len(message)-md5.Size:], sum[:])
+	FillChecksum(message, message[len(message)-md5.Size:])
 	return message
+}
+
+// FillChecksum sets field, a part of message, to the message's checksum.
+func FillChecksum(message, field []byte) {
+	clear(field)
+	sum := md5.Sum(message)
+	copy(field, sum[:])
 }
 
 // Checksum reports whether a message has a checksum, and whether that is right.
@@ -29,7 +35,12 @@ func AppendChecksum(message []byte, t *Template) []byte {
 func (s *Session) Checksum(message []byte) (present, right bool) {
 	domain := be.Uint32(message[12:])
 	var own map[uint16]*Template // defined in this message
-	for id, content := range Sets(message) {
+	for body := message[HeaderLength:]; len(body) >= SetHeaderLength; {
+		id, content, rest, err := CutSet(body)
+		if err != nil { // the last set of RFC 5655's own example claims two bytes too many
+			id, content = be.Uint16(body), body[SetHeaderLength:]
+		}
+		body = rest
 		t, defined := own[id]
 		if !defined {
 			t = s.Template(domain, id)
@@ -62,8 +73,7 @@ func collectTemplates(into map[uint16]*Template, b []byte) map[uint16]*Template 
 // sumMatches checks stored, which is a part of message.
 func sumMatches(message, stored []byte) bool {
 	want := bytes.Clone(stored)
-	clear(stored)
-	sum := md5.Sum(message)
-	copy(stored, want)
-	return bytes.Equal(sum[:], want)
+	defer copy(stored, want)
+	FillChecksum(message, stored)
+	return len(want) == md5.Size && bytes.Equal(stored, want)
 }

@@ -4,8 +4,6 @@ package ipfix
 
 import (
 	"fmt"
-	"strings"
-	"sync"
 )
 
 // ElementID identifies an information element: the enterprise number, which is
@@ -42,39 +40,4 @@ type Element struct {
 	ID   ElementID
 	Name string
 	Type Type
-}
-
-// Model is a set of element descriptions. It always holds IANA's elements and
-// their reverse counterparts; the zero value holds only those.
-type Model struct {
-	byID   map[ElementID]Element
-	byName map[string]Element
-}
-
-var builtIn = sync.OnceValue(func() *Model {
-	m := &Model{}
-	for _, e := range iana {
-		m.put(e)
-		m.put(Element{e.ID.Reverse(), "reverse" + strings.ToUpper(e.Name[:1]) + e.Name[1:], e.Type})
-	}
-	return m
-})
-
-func (m *Model) put(e Element) {
-	if m.byID == nil {
-		m.byID, m.byName = map[ElementID]Element{}, map[string]Element{}
-	}
-	m.byID[e.ID], m.byName[e.Name] = e, e
-}
-
-// Element describes id. An unknown element is an octet array that is named
-// after its number.
-func (m *Model) Element(id ElementID) (e Element, known bool) {
-	if e, known = builtIn().byID[id]; known {
-		return e, true
-	}
-	if e, known = m.byID[id]; known {
-		return e, true
-	}
-	return Element{id, id.String(), TypeOctetArray}, false
 }

@@ -1,23 +1,13 @@
 package ipfix
 
 import (
-	"encoding/hex"
 	"fmt"
 	"math/rand/v2"
 	"slices"
-	"strings"
 	"testing"
 
 	. "flowprobe/internal/testenv"
 )
-
-func unhex(s string) []byte {
-	b, err := hex.DecodeString(strings.Join(strings.Fields(s), ""))
-	if err != nil {
-		panic(err)
-	}
-	return b
-}
 
 func keeper(maxSize int) (*Writer, *[][]byte) {
 	var messages [][]byte
@@ -85,10 +75,10 @@ func TestNanosecondsSurviveTheNTPForm(t *testing.T) {
 }
 
 func FuzzSession(f *testing.F) {
-	f.Add(unhex("000a 002a 00000000 00000000 00000001  0002 000c 0100 0001 0123 ffff  0100 000e 09 03 000e 0004 00000001"))
+	f.Add(Hex("000a 002a 00000000 00000000 00000001  0002 000c 0100 0001 0123 ffff  0100 000e 09 03 000e 0004 00000001"))
 	f.Fuzz(func(t *testing.T, message []byte) {
 		s := Session{OnProblem: func(error) {}, OnRecord: func(r *Record) {
-			Equal(t, "values", len(r.Values), len(r.Template.Fields))
+			Equal(t, "values", len(r.Tree()), len(r.Template.Fields))
 		}}
 		s.Decode(message)
 		s.Decode(message)

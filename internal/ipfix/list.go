@@ -1,6 +1,10 @@
 package ipfix
 
-import "errors"
+import (
+	"errors"
+	"strconv"
+	"strings"
+)
 
 // Semantic says how the members of a list relate (RFC 6313, 4.4).
 type Semantic uint8
@@ -24,6 +28,17 @@ func (s Semantic) Name() string {
 		return "undefined"
 	}
 	return ""
+}
+
+// ParseSemantic reads a semantic's name or number.
+func ParseSemantic(text string) (Semantic, bool) {
+	for _, s := range []Semantic{NoneOf, ExactlyOneOf, OneOrMoreOf, AllOf, Ordered, Undefined} {
+		if strings.EqualFold(s.Name(), text) {
+			return s, true
+		}
+	}
+	n, err := strconv.ParseUint(text, 10, 8)
+	return Semantic(n), err == nil
 }
 
 var errShortList = errors.New("a list ends in the middle of its header or of a member")

@@ -22,6 +22,7 @@ type Mux struct {
 	domains map[uint32]*muxDomain
 	current *muxDomain
 	fields  int
+	plain   *Template // the latest that was found to have no lists
 }
 
 type muxDomain struct {
@@ -37,7 +38,34 @@ func (m *Mux) Write(r *Record) {
 		d.Now = r.Header.ExportTime
 	}
 	m.define(d, r.Template)
+	if r.Template != m.plain {
+		m.announceLists(d, r)
+	}
 	d.Write(r.Template, r.Data)
+}
+
+// announceLists puts the templates of r's lists into the message that r will be in.
+func (m *Mux) announceLists(d *muxDomain, r *Record) {
+	mayBeList := func(f Field) bool {
+		e, _ := r.Session.Model.Element(f.ID)
+		return e.Type.IsList()
+	}
+	if !slices.ContainsFunc(r.Template.Fields, mayBeList) {
+		m.plain = r.Template
+		return
+	}
+	used, need := r.SubTemplates(), len(r.Data)+SetHeaderLength
+	for _, t := range append(used, r.Template) {
+		if m.define(d, t); !d.has(t) || m.RepeatTemplates {
+			need += t.maxSetLength()
+		}
+	}
+	if need > d.room() {
+		d.Flush()
+	}
+	for _, t := range used {
+		d.Announce(t)
+	}
 }
 
 func (m *Mux) domain(id uint32) *muxDomain {

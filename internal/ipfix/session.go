@@ -14,7 +14,8 @@ const MaxSessionFields = 1 << 18
 
 // Record is a data record. It is valid during the call that it is passed to.
 type Record struct {
-	Header   Header // of its message
+	Header   Header   // of its message
+	Session  *Session // that defines its elements and sub-templates
 	Template *Template
 	Values   [][]byte // one for each field
 	Data     []byte   // the whole record
@@ -43,6 +44,7 @@ type templateKey struct {
 
 // Session decodes the messages of one transport session. One goroutine owns it.
 type Session struct {
+	Model       Model // it learns from type records
 	OnRecord    func(*Record)
 	OnProblem   func(error) // something was skipped; decoding goes on
 	HoldLimit   int         // in place of MaxHeld
@@ -52,6 +54,7 @@ type Session struct {
 	fields    int // in all templates
 	held      map[templateKey][]heldSet
 	heldBytes int
+	made      map[string]*Template // by Assemble, by their encoding
 	record    Record
 }
 
@@ -202,13 +205,16 @@ func (s *Session) decodeRecords(h Header, t *Template, b []byte) ([]byte, error)
 		return nil, nil
 	}
 	r := &s.record
-	r.Header, r.Template = h, t
+	r.Header, r.Template, r.Session = h, t, s
 	for shortest := t.MinLength(); len(b) >= shortest; { // anything shorter is padding
 		values, rest, err := t.Split(r.Values[:0], b)
 		if err != nil {
 			return b, err
 		}
 		r.Values, r.Data, b = values, b[:len(b)-len(rest)], rest
+		if t.IsOptions() {
+			s.Model.learn(r)
+		}
 		s.OnRecord(r)
 	}
 	return b, nil

@@ -56,6 +56,9 @@ func (t *Template) MinLength() (n int) {
 	return n
 }
 
+// maxSetLength bounds the length of a set that holds only t.
+func (t *Template) maxSetLength() int { return SetHeaderLength + 6 + 8*len(t.Fields) }
+
 // SetID returns the kind of set that carries t.
 func (t *Template) SetID() uint16 {
 	if t.IsOptions() {

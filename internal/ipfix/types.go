@@ -81,6 +81,20 @@ func (t Type) Fits(n int) bool {
 	return n == size || size == VariableLength || t == TypeFloat64 && n == 4
 }
 
+// lastMillisecond ends the year 9999, the last that has a text form.
+const lastMillisecond = 253402300799999
+
+// Valid reports whether v is a value of t.
+func (t Type) Valid(v []byte) bool {
+	switch t {
+	case TypeBoolean:
+		return len(v) == 1 && (v[0] == 1 || v[0] == 2)
+	case TypeDateTimeMilliseconds:
+		return len(v) == 8 && Unsigned(v) <= lastMillisecond
+	}
+	return t.Fits(len(v))
+}
+
 // Unsigned decodes an unsigned integer of up to eight octets.
 func Unsigned(b []byte) (v uint64) {
 	for _, c := range b {
@@ -109,6 +123,20 @@ const ntpEpoch = 2208988800
 // rounded up, so that readers who round down get the same nanosecond.
 func NTP(nanos int64) uint64 {
 	return uint64(nanos/1e9+ntpEpoch)<<32 | (uint64(nanos%1e9)<<32+1e9-1)/1e9
+}
+
+// EncodeTime undoes Time, and reports whether the type's range holds at.
+func (t Type) EncodeTime(at time.Time) ([]byte, bool) {
+	switch ok := at.Unix() >= 0 && at.Unix() < 1<<32; t {
+	case TypeDateTimeSeconds:
+		return be.AppendUint32(nil, uint32(at.Unix())), ok
+	case TypeDateTimeMilliseconds:
+		return be.AppendUint64(nil, uint64(at.UnixMilli())), at.Unix() >= 0
+	case TypeDateTimeMicroseconds:
+		return be.AppendUint64(nil, (NTP(at.UnixMicro()*1e3)+0x7ff)&^0x7ff), ok
+	default:
+		return be.AppendUint64(nil, NTP(at.UnixNano())), ok
+	}
 }
 
 // Time decodes a value of the time type t. NTP seconds wrap in 2036, and are

@@ -37,7 +37,7 @@ func (w *Writer) Write(t *Template, record []byte) {
 	if w.setID != t.ID || len(record) > w.room() {
 		need := SetHeaderLength + len(record)
 		if !w.has(t) { // keep the two together
-			need += SetHeaderLength + 6 + 8*len(t.Fields)
+			need += t.maxSetLength()
 		}
 		if need > w.room() {
 			w.Flush()

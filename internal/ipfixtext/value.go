@@ -47,20 +47,6 @@ func AppendValue(b []byte, t ipfix.Type, v []byte) []byte {
 	return hex.AppendEncode(b, v)
 }
 
-// lastMillisecond ends the year 9999, the last that has a text form.
-const lastMillisecond = 253402300799999
-
-// Valid reports whether v has a text form as a value of t.
-func Valid(t ipfix.Type, v []byte) bool {
-	switch t {
-	case ipfix.TypeBoolean:
-		return len(v) == 1 && (v[0] == 1 || v[0] == 2)
-	case ipfix.TypeDateTimeMilliseconds:
-		return len(v) == 8 && ipfix.Unsigned(v) <= lastMillisecond
-	}
-	return t.Fits(len(v))
-}
-
 // trimPadding removes the zeros that fill up a string of fixed length.
 func trimPadding(v []byte) []byte {
 	for len(v) > 0 && v[len(v)-1] == 0 {

@@ -3,10 +3,12 @@
 package testenv
 
 import (
+	"encoding/hex"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"strings"
 	"testing"
 
 	"flowprobe/internal/netlab"
@@ -97,4 +99,13 @@ func Write(t testing.TB, name string, content []byte) string {
 	path := filepath.Join(t.TempDir(), name)
 	Must(t, os.WriteFile(path, content, 0o600))
 	return path
+}
+
+// Hex decodes hex digits, with any white space between them.
+func Hex(s string) []byte {
+	b, err := hex.DecodeString(strings.Join(strings.Fields(s), ""))
+	if err != nil {
+		panic(err)
+	}
+	return b
 }

@@ -1,0 +1,103 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"flowprobe/internal/convert"
+	"flowprobe/internal/display"
+	"flowprobe/internal/filewriter"
+	"flowprobe/internal/units"
+)
+
+type convertOptions struct {
+	readOptions
+	out     convert.Config
+	split   units.Duration
+	signing signingOptions
+}
+
+func convertCommand() *cobra.Command {
+	var o convertOptions
+	cmd := &cobra.Command{
+		Use:   "convert -o FILE PATH...",
+		Short: "Merge, filter, split and convert flow files",
+		Example: `  probe convert -o day.ipfix.gz flows
+  probe convert -o billing.xdr --filter 'net 192.0.2.0/24' flows
+  probe convert -o hour.csv --split 1h flows
+  probe convert -o router.ipfix netflow-capture.pcap`,
+		Args: needPaths,
+		RunE: action(func(ctx context.Context, paths []string) error { return o.run(ctx, paths) }),
+	}
+	f := cmd.Flags()
+	f.StringVarP(&o.out.Path, "output", "o", "", "write to `FILE`: .ipfix, .jsonl, .xdr or .csv, each also with .gz or .bz2")
+	f.StringVar(&o.out.Format, "format", "", "write `ipfix|jsonl|xdr|csv`, whatever the name")
+	f.Var(&o.split, "split", "write a file for each such period, with its start in the name")
+	f.BoolVar(&o.out.Overwrite, "force", false, "overwrite files")
+	f.StringSliceVar(&o.out.Columns, "fields", nil, "the `LIST` of columns for CSV (default: all that the input has)")
+	f.BoolVar(&o.out.Names, "names", false, "write names for protocols, directions and end reasons")
+	o.register(f)
+	o.signing.register(f)
+	f.Lookup("key").Usage = "sign the output with the private key in `FILE` (default: it is unsigned)"
+	return cmd
+}
+
+func (o *convertOptions) check() error {
+	out := &o.out
+	out.Format, out.Split = cmp.Or(out.Format, convert.FormatOf(out.Path)), time.Duration(o.split)
+	switch {
+	case out.Path == "":
+		return usageError("give -o FILE")
+	case out.Format == "":
+		return usageError("the name " + out.Path + " tells no format: end it in .ipfix, .jsonl, .xdr or .csv, or give --format")
+	case out.Split%time.Second != 0:
+		return usageError("--split takes whole seconds")
+	case filewriter.IsStream(out.Path) && (out.Split > 0 || o.signing.key != ""):
+		return usageError("--split and --key need a file to write to")
+	case out.Columns != nil && out.Format != "csv":
+		return usageError("--fields is for CSV")
+	}
+	return cmp.Or(oneOf("format", out.Format, convert.Formats...), o.signing.check())
+}
+
+func (o *convertOptions) run(ctx context.Context, paths []string) error {
+	if err := o.check(); err != nil {
+		return err
+	}
+	if err := o.prepare(paths); err != nil {
+		return err
+	}
+	// The probe's own key vouches for what it saw, so it is never used unasked here.
+	if o.signing.key != "" {
+		if err := o.signing.load(); err != nil {
+			return err
+		}
+		o.out.Signer = o.signing.signer()
+	}
+	if o.checkFields(o.out.Columns); o.out.Format == "csv" && o.out.Columns == nil {
+		columns, cleanUp, err := o.columns(false)
+		defer cleanUp()
+		if o.out.Columns = columns; err != nil {
+			return err
+		}
+	}
+	c, err := convert.New(o.out)
+	if err != nil {
+		return err
+	}
+	ctx, stop := untilSignal(ctx)
+	defer stop()
+	if err := o.eachWithProgress(until(ctx, c.Write)); err != nil {
+		c.Discard() // a merge that lacks a file must not pass for whole
+		return err
+	}
+	if err := c.Close(); err != nil {
+		return err
+	}
+	say(os.Stderr, display.Counted(c.Records, "flow record"), " written to ", display.Counted(uint64(len(c.Files)), "file"))
+	return o.outcome()
+}

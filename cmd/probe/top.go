@@ -1,0 +1,51 @@
+package main
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"flowprobe/internal/display"
+	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/ipfix"
+)
+
+func topCommand() *cobra.Command {
+	var o readOptions
+	var top display.Top
+	cmd := &cobra.Command{
+		Use:   "top PATH...",
+		Short: "Sum up flow files: totals, traffic over time and the biggest talkers",
+		Example: `  probe top flows
+  probe top -n 20 --filter 'not net 10.0.0.0/8' flows`,
+		Args: needPaths,
+		RunE: action(func(_ context.Context, paths []string) error {
+			if err := cmp.Or(within("rows", top.Rows, 1, 10000), o.prepare(paths)); err != nil {
+				return err
+			}
+			read := false
+			err := o.eachWithProgress(func(r *ipfix.Record, view func() *flowipfix.View) error {
+				if read = true; !r.Template.IsOptions() {
+					top.Add(view())
+				}
+				return nil
+			})
+			if err != nil && !read {
+				return err
+			}
+			out := bufio.NewWriter(os.Stdout)
+			top.Width = terminalWidth(os.Stdout)
+			if top.Print(out); o.Sampling > 1 {
+				say(out, fmt.Sprintf("\nThe input is sampled, at up to 1 in %d. These figures are not scaled.", o.Sampling))
+			}
+			return o.outcome(err, out.Flush())
+		}),
+	}
+	cmd.Flags().IntVarP(&top.Rows, "rows", "n", 5, "show the top `N` of each kind")
+	o.register(cmd.Flags())
+	return cmd
+}

@@ -1,0 +1,145 @@
+package ipfix
+
+import (
+	"fmt"
+	"maps"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+)
+
+// MaxElements is the most elements that can be added to a Model.
+const MaxElements = 1 << 16
+
+// Model is a set of element descriptions. It always holds IANA's elements and
+// their reverse counterparts; the zero value holds only those.
+type Model struct {
+	// Base holds further elements, such as the user's, and is not changed.
+	Base *Model
+
+	byID     map[ElementID]Element
+	byName   map[string]Element
+	revision int
+}
+
+var builtIn = sync.OnceValue(func() *Model {
+	m := &Model{}
+	for _, e := range iana {
+		m.put(e)
+		m.put(Element{e.ID.Reverse(), "reverse" + strings.ToUpper(e.Name[:1]) + e.Name[1:], e.Type})
+	}
+	return m
+})
+
+func (m *Model) put(e Element) {
+	if m.byID == nil {
+		m.byID, m.byName = map[ElementID]Element{}, map[string]Element{}
+	}
+	m.byID[e.ID], m.byName[e.Name] = e, e
+	m.revision++
+}
+
+func (m *Model) layers(yield func(*Model) bool) {
+	for more := yield(builtIn()); more && m != nil; m = m.Base {
+		more = yield(m)
+	}
+}
+
+// Revision grows with each change to m.
+func (m *Model) Revision() int { return m.revision }
+
+// Element describes id. An unknown element is Raw.
+func (m *Model) Element(id ElementID) (e Element, known bool) {
+	for layer := range m.layers {
+		if e, known = layer.byID[id]; known {
+			return e, true
+		}
+	}
+	return Raw(id), false
+}
+
+// Named finds an element by its name. A number gives a Raw one.
+func (m *Model) Named(name string) (e Element, ok bool) {
+	for layer := range m.layers {
+		if e, ok = layer.byName[name]; ok {
+			return e, true
+		}
+	}
+	id, ok := ParseElementID(name)
+	if !ok {
+		return Element{}, false
+	}
+	return Raw(id), true
+}
+
+// Names returns all names.
+func (m *Model) Names() (names []string) {
+	for layer := range m.layers {
+		names = append(names, slices.Sorted(maps.Keys(layer.byName))...)
+	}
+	return names
+}
+
+// ParseElementID undoes ElementID.String.
+func ParseElementID(text string) (ElementID, bool) {
+	owner, number, ok := strings.Cut(text, "/")
+	if !ok {
+		owner, number = "0", text
+	}
+	enterprise, err1 := strconv.ParseUint(owner, 10, 32)
+	n, err2 := strconv.ParseUint(number, 10, 15)
+	return EnterpriseID(uint32(enterprise), uint16(n)), err1 == nil && err2 == nil
+}
+
+var namePattern = regexp.MustCompile(`^[\pL_][\pL\pN_.:-]{0,127}$`)
+
+// Add adds an element. Nothing that is known can be redefined.
+func (m *Model) Add(e Element) error {
+	old, known := m.Element(e.ID)
+	if !known {
+		old, known = m.Named(e.Name)
+	}
+	switch {
+	case !namePattern.MatchString(e.Name):
+		return fmt.Errorf("%q is no name: it takes a letter, then up to 127 letters, digits, '_', '.', ':' and '-'", e.Name)
+	case known && old != e:
+		return fmt.Errorf("it contradicts %s(%v)<%v>", old.Name, old.ID, old.Type)
+	case len(m.byID) == MaxElements:
+		return fmt.Errorf("there are more than %d elements", MaxElements)
+	case !known:
+		m.put(e)
+	}
+	return nil
+}
+
+// learn takes in a type record (RFC 5610, 3.9), if r is one. An element that
+// gets two different descriptions becomes unknown again.
+func (m *Model) learn(r *Record) {
+	number, typ := r.Value(InformationElementId), r.Value(InformationElementDataType)
+	if number == nil || len(typ) != 1 || Type(typ[0]) >= Types {
+		return
+	}
+	id := EnterpriseID(uint32(Unsigned(r.Value(PrivateEnterpriseNumber))), uint16(Unsigned(number))&^enterpriseBit)
+	name := strings.TrimRight(string(r.Value(InformationElementName)), "\x00")
+	if !namePattern.MatchString(name) {
+		name = "element" + strings.ReplaceAll(id.String(), "/", "_")
+	}
+	if old, ours := m.byID[id]; m.Add(Element{id, name, Type(typ[0])}) != nil && ours {
+		delete(m.byName, old.Name)
+		m.byID[id] = Raw(id)
+		m.revision++
+	}
+}
+
+// TypeRecord returns the fields of the type record for e. The first two are its scope.
+func TypeRecord(e Element) []Node {
+	node := func(id ElementID, value []byte) Node { return Node{Element: builtIn().byID[id], Value: value} }
+	return []Node{
+		node(PrivateEnterpriseNumber, AppendUnsigned(nil, uint64(e.ID.Enterprise()), 4)),
+		node(InformationElementId, AppendUnsigned(nil, uint64(e.ID.Number()), 2)),
+		node(InformationElementDataType, []byte{byte(e.Type)}),
+		node(InformationElementName, []byte(e.Name)),
+	}
+}

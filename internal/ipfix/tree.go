@@ -1,0 +1,169 @@
+package ipfix
+
+import (
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// MaxNesting is how deep lists are opened. A deeper one is kept as raw octets.
+const MaxNesting = 16
+
+// Node is a field or a list member, decoded as far as it can be. One that is
+// unknown, has a wrong length or is a broken list is an octet array that is
+// named after its number.
+type Node struct {
+	Element
+	Value []byte // unless it is a list
+
+	Semantic Semantic
+	Member   Element // of a basicList,
+	Members  []Node  // and its members
+	// Groups are the records of a subTemplateList, which has one group, or of a
+	// subTemplateMultiList.
+	Groups [][][]Node
+}
+
+// Raw describes an element whose values are not interpreted.
+func Raw(id ElementID) Element { return Element{id, id.String(), TypeOctetArray} }
+
+// Tree decodes all fields of r.
+func (r *Record) Tree() []Node { return r.nodes(r.Template, r.Values, 0, nil) }
+
+// IsPlain reports whether r has no lists and no invalid values, so that its
+// keys follow from its template.
+func (r *Record) IsPlain() bool {
+	for i, f := range r.Template.Fields {
+		if e, _ := r.Session.Model.Element(f.ID); e.Type.IsList() || !e.Type.Valid(r.Values[i]) {
+			return false
+		}
+	}
+	return true
+}
+
+// SubTemplates returns the templates that r's lists refer to.
+func (r *Record) SubTemplates() (used []*Template) {
+	r.nodes(r.Template, r.Values, 0, &used)
+	return used
+}
+
+func (r *Record) nodes(t *Template, values [][]byte, depth int, used *[]*Template) []Node {
+	nodes := make([]Node, len(values))
+	for i, f := range t.Fields {
+		nodes[i] = r.node(f.ID, values[i], depth, used)
+	}
+	return nodes
+}
+
+func (r *Record) node(id ElementID, v []byte, depth int, used *[]*Template) Node {
+	n := Node{Value: v}
+	n.Element, _ = r.Session.Model.Element(id)
+	ok := n.Type.Valid(v)
+	if n.Type.IsList() {
+		ok = depth < MaxNesting && len(v) > 0 && r.open(&n, depth+1, used)
+	}
+	if !ok {
+		return Node{Element: Raw(id), Value: v}
+	}
+	return n
+}
+
+func (r *Record) open(n *Node, depth int, used *[]*Template) bool {
+	n.Semantic = Semantic(n.Value[0])
+	b := n.Value[1:]
+	switch n.Type {
+	case TypeBasicList:
+		return r.openBasic(n, depth, used)
+	case TypeSubTemplateList:
+		return len(b) >= 2 && r.openGroup(n, be.Uint16(b), b[2:], depth, used)
+	}
+	for len(b) > 0 {
+		// RFC 6313, 4.5.3 gives an empty group the length 4 in one place and 0 in another.
+		if len(b) < 4 || int(be.Uint16(b[2:])) > len(b) {
+			return false
+		}
+		size := max(int(be.Uint16(b[2:])), 4)
+		if !r.openGroup(n, be.Uint16(b), b[4:size], depth, used) {
+			return false
+		}
+		b = b[size:]
+	}
+	return true
+}
+
+func (r *Record) openBasic(n *Node, depth int, used *[]*Template) bool {
+	list, err := ParseList(n.Value)
+	if err != nil {
+		return false
+	}
+	n.Member, _ = r.Session.Model.Element(list.Field.ID)
+	for v := range list.Values {
+		n.Members = append(n.Members, r.node(list.Field.ID, v, depth, used))
+	}
+	for _, m := range n.Members { // one bad member makes all raw, so that they have one type
+		if m.Element != n.Member {
+			n.Member = m.Element
+			for i := range n.Members {
+				n.Members[i] = Node{Element: n.Member, Value: n.Members[i].Value}
+			}
+			break
+		}
+	}
+	return true
+}
+
+func (r *Record) openGroup(n *Node, id uint16, b []byte, depth int, used *[]*Template) bool {
+	t := r.Session.Template(r.Header.Domain, id)
+	if t != nil && used != nil && !slices.Contains(*used, t) {
+		*used = append(*used, t)
+	}
+	group := [][]Node{}
+	for len(b) > 0 {
+		if t == nil {
+			return false
+		}
+		values, rest, err := t.Split(nil, b)
+		if err != nil {
+			return false
+		}
+		group, b = append(group, r.nodes(t, values, depth, used)), rest
+	}
+	n.Groups = append(n.Groups, group)
+	return true
+}
+
+// Key returns the name that text formats have for n, and reports whether that
+// tells a basicList's member: a generic list goes by its member plus "List".
+func (m *Model) Key(n *Node) (key string, implied bool) {
+	if n.ID == BasicList && n.Type == TypeBasicList {
+		if _, taken := m.Named(n.Member.Name + "List"); !taken {
+			return n.Member.Name + "List", true
+		}
+	}
+	return n.Name, false
+}
+
+// Keys returns the keys of a record's fields. A repeated one gets #2, #3 and so on.
+func (m *Model) Keys(nodes []Node) []string {
+	keys, seen := make([]string, len(nodes)), make(map[string]int, len(nodes))
+	for i := range nodes {
+		key, _ := m.Key(&nodes[i])
+		if seen[key]++; seen[key] > 1 {
+			key += "#" + strconv.Itoa(seen[key])
+		}
+		keys[i] = key
+	}
+	return keys
+}
+
+// FromKey undoes Keys. The node has its Element and, if the key tells, its Member.
+func (m *Model) FromKey(key string) (n Node, ok bool) {
+	key, _, _ = strings.Cut(key, "#")
+	if n.Element, ok = m.Named(key); ok {
+		return n, true
+	}
+	member, isList := strings.CutSuffix(key, "List")
+	n.Element, _ = m.Element(BasicList)
+	n.Member, ok = m.Named(member)
+	return n, ok && isList
+}

@@ -1,0 +1,48 @@
+// Package suggest finds the word that was probably meant.
+package suggest
+
+import (
+	"fmt"
+	"strings"
+)
+
+// Hint returns ` (did you mean "WORD"?)` for the nearest of the known words, or
+// nothing if none is near.
+func Hint(word string, known []string) string {
+	best, limit := "", max(2, len(word)/3)+1
+	if len(word) > 100 {
+		return ""
+	}
+	for _, k := range known {
+		d := distance(strings.ToLower(word), strings.ToLower(k))
+		if len(word) >= 3 && strings.HasPrefix(k, word) {
+			d = min(d, 2)
+		}
+		if d < limit {
+			best, limit = k, d
+		}
+	}
+	if best == "" {
+		return ""
+	}
+	return fmt.Sprintf(" (did you mean %q?)", best)
+}
+
+// distance is Levenshtein's.
+func distance(a, b string) int {
+	row := make([]int, len(b)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range len(a) {
+		diagonal := row[0]
+		row[0]++
+		for j := range len(b) {
+			if a[i] != b[j] {
+				diagonal++
+			}
+			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
+		}
+	}
+	return row[len(b)]
+}

@@ -1,0 +1,94 @@
+// Package textfile reads text as people's editors save it.
+package textfile
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+// MaxLine is the longest line, in bytes.
+const MaxLine = 4 << 20
+
+// Decode returns the text as UTF-8 without a byte-order mark. UTF-16 is known
+// by its mark, or by the zero beside each of its first two characters.
+func Decode(in io.Reader) io.Reader {
+	r := bufio.NewReader(in)
+	fallback := transform.Transformer(transform.Nop)
+	if b, _ := r.Peek(4); len(b) == 4 && b[0] != 0 && b[2] != 0 && b[1]|b[3] == 0 {
+		fallback = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
+	} else if len(b) == 4 && b[1] != 0 && b[3] != 0 && b[0]|b[2] == 0 {
+		fallback = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
+	} else if bytes.HasPrefix(b, []byte("\ufeff")) { // BOMOverride would mend bad UTF-8 silently
+		_, _ = r.Discard(3)
+	}
+	return transform.NewReader(r, unicode.BOMOverride(fallback))
+}
+
+// LineError is a fault in one line.
+type LineError struct {
+	Line  int
+	Cause error
+}
+
+func (e *LineError) Error() string { return fmt.Sprintf("line %d: %v", e.Line, e.Cause) }
+
+func (e *LineError) Unwrap() error { return e.Cause }
+
+// Lines calls each with every line that is not blank, trimmed, or with the
+// reason why it cannot be read. Lines may end in LF, CRLF or CR. It stops at the
+// first error that each returns.
+func Lines(in io.Reader, each func(number int, line []byte, fault error) error) error {
+	r := bufio.NewReaderSize(Decode(in), 64<<10)
+	var line []byte
+	for number := 1; ; number++ {
+		var fault, err error
+		if line, err = readLine(r, line[:0]); len(line) > MaxLine {
+			fault = fmt.Errorf("it is longer than the limit of %d MB", MaxLine>>20)
+		} else if !utf8.Valid(line) {
+			fault = errors.New("it is not UTF-8 (save the file as UTF-8)")
+		}
+		// Files that were joined can have a mark on any line, and DOS ends with Ctrl-Z.
+		if text := bytes.Trim(line, " \t\u00a0\ufeff\x1a"); len(text) > 0 {
+			if err := each(number, text, fault); err != nil {
+				return err
+			}
+		}
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
+}
+
+// readLine keeps no more than a little over MaxLine.
+func readLine(r *bufio.Reader, line []byte) ([]byte, error) {
+	for {
+		if _, err := r.Peek(1); err != nil {
+			return line, err
+		}
+		b, _ := r.Peek(r.Buffered())
+		n := bytes.IndexAny(b, "\r\n")
+		if n < 0 {
+			n = len(b)
+		}
+		if len(line) <= MaxLine {
+			line = append(line, b[:n]...)
+		}
+		if _, _ = r.Discard(n); n < len(b) {
+			if end, _ := r.ReadByte(); end == '\r' {
+				if next, _ := r.Peek(1); len(next) == 1 && next[0] == '\n' {
+					_, _ = r.Discard(1)
+				}
+			}
+			return line, nil
+		}
+	}
+}
