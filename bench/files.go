@@ -33,10 +33,14 @@ func runProbe(s *settings, _ workload, capture, out string) (sample, int64, erro
 }
 
 // signedPackets verifies the files in a folder and adds up their packets.
-func (s *settings) signedPackets(dir string) (packets int64, err error) {
+func (s *settings) signedPackets(dir string) (int64, error) {
 	if _, err := execute(s.probe, "verify", "--ca", s.path("cert"), dir); err != nil {
 		return 0, err
 	}
+	return packetsIn(dir)
+}
+
+func packetsIn(dir string) (packets int64, err error) {
 	files, err := filereader.Expand([]string{dir})
 	for _, path := range files {
 		var damage error

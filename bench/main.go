@@ -30,6 +30,7 @@ var benchmarks = map[string]func(*settings) error{
 	"live":     raceLive,
 	"sign":     signLargeFile,
 	"dump":     raceDump,
+	"collect":  collectOverTCP,
 	"generate": generate,
 }
 

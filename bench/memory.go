@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"net"
 	"os"
 	"path/filepath"
 )
@@ -94,6 +95,39 @@ func raceDump(s *settings) error {
 				ratio = fmt.Sprintf("%.1f×", spreadOf(samples[0], wall).median/seconds.median)
 			}
 			fmt.Printf("| %d | %s | %v | %.0f | %s |\n", n, filepath.Base(args[0]), seconds, spreadOf(samples[i], peak).median, ratio)
+		}
+	}
+	return nil
+}
+
+// collectOverTCP replays a million records into the collector, and then ten
+// times as many.
+func collectOverTCP(s *settings) error {
+	heading("Records sent", "Records stored", "Replay wall s", "Replay peak MB", "Collector CPU s", "Collector peak MB")
+	for _, n := range []int{int(1e6 * s.scale), int(10e6 * s.scale)} {
+		path, _, err := s.flowFile(n)
+		if err != nil {
+			return err
+		}
+		free, err := net.Listen("tcp", "127.0.0.1:0")
+		if err != nil {
+			return err
+		}
+		url, dir := "tcp://"+free.Addr().String(), filepath.Join(filepath.Dir(path), "collected")
+		collector := prepare(s.probe, "collect", "--listen", url, "--out-dir", dir)
+		if err := cmp.Or(free.Close(), collector.start()); err != nil {
+			return err
+		}
+		sent, sendErr := execute(s.probe, "replay", "--export", url, path)
+		_ = collector.Process.Signal(os.Interrupt) // if it is dead, finish says why
+		received, err := collector.finish()
+		stored, readErr := packetsIn(dir)
+		if err := cmp.Or(sendErr, err, readErr); err != nil {
+			return err
+		}
+		fmt.Printf("| %d | %d | %.1f | %.0f | %.1f | %.0f |\n", n, stored, sent.wall, sent.peak, received.cpu, received.peak)
+		if stored != int64(n) {
+			return errors.New("records are missing")
 		}
 	}
 	return nil

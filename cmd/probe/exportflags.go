@@ -31,15 +31,21 @@ func (o *exportOptions) register(f *pflag.FlagSet) {
 	f.Var(&o.spoolSize, "spool-size", "the most that each export keeps there")
 }
 
+// urlError makes a fault in a URL itself wrong usage.
+func urlError(err error) error {
+	if errors.Is(err, exporter.ErrURL) {
+		return exitError{exitUsage, err}
+	}
+	return err
+}
+
 // parse reads the URLs, and the files that they name.
 func (o *exportOptions) parse() error {
 	o.targets = nil
 	for _, url := range o.urls {
 		target, err := exporter.ParseTarget(url)
-		if errors.Is(err, exporter.ErrURL) {
-			return exitError{exitUsage, err}
-		} else if err != nil {
-			return err
+		if err != nil {
+			return urlError(err)
 		}
 		if slices.ContainsFunc(o.targets, func(t *exporter.Target) bool { return t.String() == target.String() }) {
 			return usageError("export to " + target.String() + ": it is named twice")

@@ -17,43 +17,40 @@ import (
 // summarize accounts for every frame and record, and reports whether a sink
 // failed to deliver any.
 func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.Duration) (lost bool) {
-	line := func(topic string, text ...string) {
-		say(os.Stderr, fmt.Sprintf("%-9s", topic), strings.Join(text, ""))
-	}
 	var fates, reasons []string
 	for fate, n := range stats.Fates {
 		if n > 0 || packet.Fate(fate) == packet.Metered {
 			fates = append(fates, display.Count(n)+" "+packet.Fate(fate).String())
 		}
 	}
-	line("frames", display.Count(stats.Received), " received = ", strings.Join(fates, " + "))
+	summaryLine("frames", display.Count(stats.Received), " received = ", strings.Join(fates, " + "))
 	if o.meter.Live {
-		line("kernel", display.Count(stats.KernelDrops), " dropped, ", display.Counted(stats.LinkGaps, "link gap"))
+		summaryLine("kernel", display.Count(stats.KernelDrops), " dropped, ", display.Counted(stats.LinkGaps, "link gap"))
 	}
 	if stats.Split > 0 {
-		line("offload", display.Count(stats.Split), " of those frames came merged into others")
+		summaryLine("offload", display.Count(stats.Split), " of those frames came merged into others")
 	}
 	if stats.EgressCut > 0 {
-		line("egress", display.Counted(stats.EgressCut, "packet"), fmt.Sprintf(" left by more than the %d interfaces that are listed", flow.MaxEgress))
+		summaryLine("egress", display.Counted(stats.EgressCut, "packet"), fmt.Sprintf(" left by more than the %d interfaces that are listed", flow.MaxEgress))
 	}
 	if stats.LabelsCut > 0 {
-		line("labels", display.Counted(stats.LabelsCut, "packet"), fmt.Sprintf(" had more than the %d that are listed", flow.MaxLabels))
+		summaryLine("labels", display.Counted(stats.LabelsCut, "packet"), fmt.Sprintf(" had more than the %d that are listed", flow.MaxLabels))
 	}
 	for reason, n := range stats.Ended {
 		if n > 0 {
 			reasons = append(reasons, display.Count(n)+" "+flow.EndReason(reason).String())
 		}
 	}
-	line("records", strings.TrimSuffix(display.Count(stats.Records())+" made = "+strings.Join(reasons, " + "), " = "))
+	summaryLine("records", strings.TrimSuffix(display.Count(stats.Records())+" made = "+strings.Join(reasons, " + "), " = "))
 	for _, s := range sinks {
 		r := s.Report()
-		line("output", describeOutput(r))
+		summaryLine("output", describeOutput(r))
 		lost = lost || r.Lost.Records+r.Waiting.Records > 0
 	}
 	if o.out.signing.cert != "" {
-		line("signer", o.out.signing.cert)
+		summaryLine("signer", o.out.signing.cert)
 	}
-	line("time", took.Round(time.Millisecond).String())
+	summaryLine("time", took.Round(time.Millisecond).String())
 	return lost
 }
 
@@ -73,4 +70,8 @@ func describeOutput(r sink.Report) string {
 		text += " (its queue was full: raise --queue)"
 	}
 	return text
+}
+
+func summaryLine(topic string, text ...string) {
+	say(os.Stderr, fmt.Sprintf("%-9s", topic), strings.Join(text, ""))
 }

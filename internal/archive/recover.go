@@ -91,7 +91,7 @@ func (a *Archive) finish(l Leftover) error {
 	}
 	// If the state was lost or is another's, the file takes the next place all the same.
 	renamed := strings.Replace(name, fmt.Sprintf("-%010d.", position), fmt.Sprintf("-%010d.", a.state.Last.Position+1), 1)
-	done, err := Salvage(l, a.path(renamed), a.next(renamed), a.Retain(0))
+	done, _, err := Salvage(l, a.path(renamed), a.next(renamed), a.Retain(0))
 	if err != nil {
 		return err
 	}

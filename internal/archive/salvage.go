@@ -22,6 +22,7 @@ type survey struct {
 	messages int
 	records  uint64
 	window   flowipfix.Window
+	timeless bool // it has flows whose times are unknown
 	// The head and the tail are in the domain of the first message.
 	first              ipfix.Header
 	sequence, lastTime uint32 // for a message after the last
@@ -46,6 +47,7 @@ func walk(part string, ours bool, keep func(message []byte)) (*survey, error) {
 		if isNote = isNote || manifest.From(record) != nil; !record.Template.IsOptions() {
 			flows++
 			window.Cover(view)
+			s.timeless = s.timeless || view.Start.IsZero()
 		}
 	}
 	r.OnMessage = func(message []byte) {
@@ -71,12 +73,12 @@ func walk(part string, ours bool, keep func(message []byte)) (*survey, error) {
 
 // Salvage copies every whole message of a leftover into a finished file for
 // path, whose tail says that it was recovered.
-func Salvage(l Leftover, path string, chain *manifest.Chain, retainedFrom uint64) (*filewriter.Finished, error) {
+func Salvage(l Leftover, path string, chain *manifest.Chain, retainedFrom uint64) (*filewriter.Finished, *manifest.Head, error) {
 	var best *survey
 	for _, part := range l.Parts {
 		s, err := walk(part, chain != nil, func([]byte) {})
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 		if best == nil || s.messages > best.messages {
 			best = s
@@ -84,7 +86,7 @@ func Salvage(l Leftover, path string, chain *manifest.Chain, retainedFrom uint64
 	}
 	f, err := filewriter.Create(path, filewriter.CompressionOf(path), false)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	best.head.Chain = chain
 	err = best.copyTo(f, manifest.Tail{Recovered: true, Records: best.records, RetainedFrom: retainedFrom})
@@ -94,18 +96,20 @@ func Salvage(l Leftover, path string, chain *manifest.Chain, retainedFrom uint64
 	}
 	if err != nil {
 		f.Discard()
-		return nil, err
+		return nil, nil, err
 	}
 	slog.Warn("recovered an unfinished file", "file", path, "records", best.records)
-	return done, nil
+	return done, &best.head, nil
 }
 
 func (s *survey) copyTo(f *filewriter.File, tail manifest.Tail) (err error) {
 	write := func(message []byte) { err = cmp.Or(err, f.Write(message, flow.Tally{})) }
 	w := ipfix.NewWriter(s.first.Domain, ipfix.MaxMessage, write)
 	w.Now = cmp.Or(s.first.ExportTime, uint32(time.Now().Unix()))
-	ending := flowipfix.Ending{Window: s.window, FirstExport: w.Now, Tail: tail}
-	if !s.window.Set {
+	ending := flowipfix.Ending{Window: s.window, FirstExport: w.Now, Tail: tail, Session: s.head.Session}
+	if s.timeless {
+		ending.Window.Set = false
+	} else if !s.window.Set {
 		ending.Window.Add(int64(w.Now)*1e9, int64(w.Now)*1e9)
 	}
 	headErr := flowipfix.BeginFile(w, &s.head)

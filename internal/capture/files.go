@@ -65,6 +65,16 @@ func OpenFiles(ctx context.Context, paths []string) (*Files, error) {
 	return f, nil
 }
 
+// IsCapture reports whether a file that starts so is a pcap or pcapng capture.
+func IsCapture(start []byte) bool {
+	return len(start) >= 4 && (detectPcap(start) != nil || binary.BigEndian.Uint32(start) == blockSection)
+}
+
+// ReadStream reads one capture that is not compressed. Any fault is damage.
+func ReadStream(r io.Reader) *Files {
+	return &Files{paths: []string{"the capture"}, stream: newStream(func() (io.ReadCloser, error) { return io.NopCloser(r), nil })}
+}
+
 func (f *Files) start() error {
 	if f.stream == nil {
 		path := f.paths[0]

@@ -85,10 +85,6 @@ func TestDamageIsNamedAndCostsOnlyWhatFollows(t *testing.T) {
 	}
 }
 
-func fromReader(r io.Reader) *Files {
-	return &Files{paths: []string{"test"}, stream: newStream(func() (io.ReadCloser, error) { return io.NopCloser(r), nil })}
-}
-
 func TestFramesDoNotDependOnHowBytesArrive(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	var packets []traffic.Packet
@@ -106,7 +102,7 @@ func TestFramesDoNotDependOnHowBytesArrive(t *testing.T) {
 			pieces = append(pieces, bytes.NewReader(piece))
 		}
 		for _, r := range []io.Reader{iotest.DataErrReader(bytes.NewReader(content)), bytes.NewReader(content), io.MultiReader(pieces...)} {
-			Equal(t, "frames are as written", slices.Equal(readAll(fromReader(r)), want), true)
+			Equal(t, "frames are as written", slices.Equal(readAll(ReadStream(r)), want), true)
 		}
 	}
 }
@@ -116,8 +112,8 @@ func FuzzFiles(f *testing.F) {
 	f.Add(slices.Concat(big.Section(), big.Interface(1, big.Option(9, 9)), big.Packet(0, 1, []byte("frame")), big.Block(3, make([]byte, 8))), uint8(30))
 	f.Fuzz(func(t *testing.T, content []byte, cut uint8) {
 		at := min(int(cut), len(content))
-		whole := readAll(fromReader(bytes.NewReader(content)))
-		split := readAll(fromReader(io.MultiReader(bytes.NewReader(content[:at]), bytes.NewReader(content[at:]))))
+		whole := readAll(ReadStream(bytes.NewReader(content)))
+		split := readAll(ReadStream(io.MultiReader(bytes.NewReader(content[:at]), bytes.NewReader(content[at:]))))
 		Equal(t, "outcome", strings.Join(split, "\n"), strings.Join(whole, "\n"))
 	})
 }

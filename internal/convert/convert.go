@@ -66,20 +66,10 @@ func New(cfg Config) (*Converter, error) {
 	return c, err
 }
 
-// AboutItsFile reports whether a record is true only of the file or message
-// that it came in: a time window, session details, a checksum, a chain link.
-func AboutItsFile(r *ipfix.Record) bool {
-	t := r.Template
-	return t.IsOptions() && (t.Fields[0].ID == ipfix.MessageScope ||
-		t.Fields[0].ID == ipfix.SessionScope && slices.ContainsFunc(t.Fields, func(f ipfix.Field) bool {
-			return f.ID >= ipfix.MaxExportSeconds && f.ID <= ipfix.CollectorCertificate+1 && f.ID != ipfix.SessionScope
-		}))
-}
-
 // Write adds a record. A flow goes to the period in which it starts, and an
 // options record to every file from now on.
 func (c *Converter) Write(r *ipfix.Record, view func() *flowipfix.View) error {
-	if AboutItsFile(r) {
+	if r.AboutItsFile() {
 		return nil
 	}
 	if r.Template.IsOptions() {

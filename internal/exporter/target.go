@@ -51,6 +51,9 @@ var (
 	}
 )
 
+// DefaultPort returns the port of a URL that names none.
+func DefaultPort(scheme string) string { return defaultPorts[scheme] }
+
 // ErrURL marks a fault in a URL itself, not in the files that it names.
 var ErrURL = errors.New("bad URL")
 

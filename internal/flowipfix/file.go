@@ -1,8 +1,10 @@
 package flowipfix
 
 import (
+	"net/netip"
 	"time"
 
+	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/manifest"
 )
@@ -44,8 +46,7 @@ type Ending struct {
 	Nanoseconds bool
 	FirstExport uint32
 	Tail        manifest.Tail
-	// Session adds to the session details.
-	Session func(*ipfix.Builder)
+	Session     *manifest.Session // nil beside a meter
 }
 
 // BeginFile sets w up for a file, and writes the head as a message of its own.
@@ -71,7 +72,7 @@ func EndFile(w *ipfix.Writer, e *Ending) error {
 	}
 	details := ipfix.NewBuilder(sessionTemplate, 1).Unsigned(ipfix.SessionScope, 0)
 	if e.Session != nil {
-		e.Session(details)
+		addSession(details, e.Session)
 	}
 	details.Unsigned(ipfix.MinExportSeconds, uint64(e.FirstExport)).Unsigned(ipfix.MaxExportSeconds, uint64(w.Now)).Add(w)
 	note, err := manifest.Note{Tail: &e.Tail}.Record(noteTemplate)
@@ -80,4 +81,26 @@ func EndFile(w *ipfix.Writer, e *Ending) error {
 	}
 	w.Flush()
 	return err
+}
+
+// addSession adds the details of RFC 5655, 8.1.3. An address that a wildcard
+// listener doesn't know is left out.
+func addSession(b *ipfix.Builder, s *manifest.Session) {
+	end := func(at netip.AddrPort, v4, v6, port, certificate ipfix.ElementID, der []byte) {
+		if addr := at.Addr(); addr.Is4() && !addr.IsUnspecified() {
+			b.Fixed(v4, addr.AsSlice())
+		} else if addr.Is6() && !addr.IsUnspecified() {
+			b.Fixed(v6, addr.AsSlice())
+		}
+		if b.Unsigned(port, uint64(at.Port())); der != nil {
+			b.Variable(certificate, der)
+		}
+	}
+	end(s.Exporter, ipfix.ExporterIPv4Address, ipfix.ExporterIPv6Address, ipfix.ExporterTransportPort, ipfix.ExporterCertificate, s.ExporterCertificate)
+	end(s.Collector, ipfix.CollectorIPv4Address, ipfix.CollectorIPv6Address, ipfix.CollectorTransportPort, ipfix.CollectorCertificate, s.CollectorCertificate)
+	protocol := uint64(flow.TCP)
+	if s.Transport == "udp" {
+		protocol = flow.UDP
+	}
+	b.Unsigned(ipfix.ExportTransportProtocol, protocol).Unsigned(ipfix.ExportProtocolVersion, uint64(s.Version))
 }

@@ -85,3 +85,14 @@ func CheckSets(message []byte) (err error) {
 func AppendSet(b []byte, id uint16, content []byte) []byte {
 	return append(be.AppendUint32(b, uint32(id)<<16|uint32(SetHeaderLength+len(content))), content...)
 }
+
+// CheckMessage returns the message that a datagram holds, if it is whole.
+func CheckMessage(datagram []byte) ([]byte, error) {
+	h, err := ParseHeader(datagram)
+	if err != nil {
+		return nil, err
+	} else if h.Length > len(datagram) {
+		return nil, fmt.Errorf("a message of %d bytes is cut short at %d", h.Length, len(datagram))
+	}
+	return datagram[:h.Length], CheckSets(datagram[:h.Length])
+}

@@ -33,3 +33,13 @@ func (o *Options) Remember(r *Record) bool {
 	}
 	return true
 }
+
+// AboutItsFile reports whether r is true only of the file or message that it
+// came in: a time window, session details, a checksum or a note.
+func (r *Record) AboutItsFile() bool {
+	ofFiles := func(f Field) bool { // the elements of RFC 5655
+		return f.ID >= MaxExportSeconds && f.ID <= ExporterCertificate && f.ID != SessionScope
+	}
+	t := r.Template
+	return t.IsOptions() && (t.Fields[0].ID == MessageScope || t.Fields[0].ID == SessionScope && slices.ContainsFunc(t.Fields, ofFiles))
+}

@@ -44,11 +44,13 @@ type templateKey struct {
 
 // Session decodes the messages of one transport session. One goroutine owns it.
 type Session struct {
-	Model       Model // it learns from type records
-	OnRecord    func(*Record)
-	OnProblem   func(error) // something was skipped; decoding goes on
-	HoldLimit   int         // in place of MaxHeld
-	OptionsOnly bool        // pass the sets of other templates by
+	Model     Model // it learns from type records
+	OnRecord  func(*Record)
+	OnProblem func(error) // something was skipped; decoding goes on
+	// Frugal is for one session among many: its limits are an eighth, and it
+	// learns nothing from type records.
+	Frugal      bool
+	OptionsOnly bool // pass the sets of other templates by
 
 	templates map[templateKey]*Template
 	fields    int // in all templates
@@ -70,6 +72,31 @@ type heldSet struct {
 // Template returns a template that is in force, or nil.
 func (s *Session) Template(domain uint32, id uint16) *Template {
 	return s.templates[templateKey{domain, id}]
+}
+
+// Templates returns those of a domain that are in force, in the order of their ids.
+func (s *Session) Templates(domain uint32) (templates []*Template) {
+	for _, key := range slices.SortedFunc(maps.Keys(s.templates), templateKey.compare) {
+		if key.domain == domain {
+			templates = append(templates, s.templates[key])
+		}
+	}
+	return templates
+}
+
+// Uses reports whether a template id is defined, or data is waiting for it.
+func (s *Session) Uses(domain uint32, id uint16) bool {
+	return s.Template(domain, id) != nil || s.held[templateKey{domain, id}] != nil
+}
+
+// Waiting returns the bytes of data that wait for their templates.
+func (s *Session) Waiting() int { return s.heldBytes }
+
+func (s *Session) limit(n int) int {
+	if s.Frugal {
+		return n / 8
+	}
+	return n
 }
 
 // DecodeCut passes on the whole records of a message that is cut short, and
@@ -107,7 +134,7 @@ func (k templateKey) compare(o templateKey) int {
 func (h heldSet) cost() int { return len(h.content) + 128 }
 
 func (s *Session) hold(key templateKey, set heldSet) {
-	if s.heldBytes+set.cost() > cmp.Or(s.HoldLimit, MaxHeld) {
+	if s.heldBytes+set.cost() > s.limit(MaxHeld) {
 		s.OnProblem(fmt.Errorf("a set needs template %d, and too much data is waiting for templates already", key.id))
 		return
 	}
@@ -173,8 +200,8 @@ func (s *Session) define(domain uint32, t *Template) {
 		s.fields -= len(old.Fields)
 		delete(s.templates, key)
 	}
-	if s.fields+len(t.Fields) > MaxSessionFields {
-		s.OnProblem(fmt.Errorf("template %d is past the limit of %d fields in a session", t.ID, MaxSessionFields))
+	if s.fields+len(t.Fields) > s.limit(MaxSessionFields) {
+		s.OnProblem(fmt.Errorf("template %d is past the limit of %d fields in a session", t.ID, s.limit(MaxSessionFields)))
 	} else if len(t.Fields) > 0 {
 		if s.templates == nil {
 			s.templates = map[templateKey]*Template{}
@@ -212,7 +239,7 @@ func (s *Session) decodeRecords(h Header, t *Template, b []byte) ([]byte, error)
 			return b, err
 		}
 		r.Values, r.Data, b = values, b[:len(b)-len(rest)], rest
-		if t.IsOptions() {
+		if t.IsOptions() && !s.Frugal {
 			s.Model.learn(r)
 		}
 		s.OnRecord(r)

@@ -8,6 +8,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
+	"net/netip"
 	"time"
 
 	"flowprobe/internal/ipfix"
@@ -27,10 +28,28 @@ type Note struct {
 type Head struct {
 	Chain *Chain `json:"chain,omitempty"`
 	// Checksums says that every message has one, so one that lacks it is damaged.
-	Checksums bool   `json:"checksums"`
-	Version   string `json:"version"`
-	Host      string `json:"host"`
-	Meter     *Meter `json:"meter,omitempty"`
+	Checksums bool     `json:"checksums"`
+	Version   string   `json:"version"`
+	Host      string   `json:"host"`
+	Meter     *Meter   `json:"meter,omitempty"`
+	Session   *Session `json:"session,omitempty"`
+}
+
+// Session is the transport session that a collector's file is of.
+type Session struct {
+	Transport string         `json:"transport"` // udp, tcp or tls
+	Version   uint8          `json:"version"`   // 10, or 9 for NetFlow
+	Exporter  netip.AddrPort `json:"exporter"`
+	Collector netip.AddrPort `json:"collector"`
+	// ExporterCertificate is there only if the exporter has proved that it has its key.
+	ExporterCertificate  []byte `json:"exporterCertificate,omitempty"`
+	CollectorCertificate []byte `json:"collectorCertificate,omitempty"`
+}
+
+// Gaps counts the jumps in an exporter's sequence numbers.
+type Gaps struct {
+	Count   uint64 `json:"count"`
+	Missing uint64 `json:"missing"` // records, or packets of NetFlow v9
 }
 
 // Chain is a file's place among those of its folder.
@@ -65,6 +84,9 @@ type Tail struct {
 	// 0 if retention was never on.
 	RetainedFrom uint64  `json:"retainedFrom,omitempty"`
 	Period       *Period `json:"period,omitempty"`
+	// A collector's file has these in place of a Period.
+	LostRecords uint64          `json:"lostRecords,omitempty"`
+	Gaps        map[uint32]Gaps `json:"sequenceGaps,omitempty"` // by domain
 }
 
 // Period accounts for the time that a file covers.

@@ -45,15 +45,15 @@ func (d *Decoder) noteFragment(p *flow.Packet, piece piece) bool {
 	if p.Version == 6 {
 		f.key.Protocol = 0 // only the first fragment knows it
 	}
-	if !d.inFirstFragment() { // IPv6 allows a second fragment header, to no purpose
+	if !d.inFragment() { // IPv6 allows a second fragment header, to no purpose
 		d.found.fragments++
 	}
 	d.fragments[d.found.fragments-1] = f
 	return piece.offset == 0
 }
 
-// inFirstFragment reports whether the innermost IP header so far is a fragment's.
-func (d *Decoder) inFirstFragment() bool {
+// inFragment reports whether the innermost IP header so far is a fragment's.
+func (d *Decoder) inFragment() bool {
 	return d.found.fragments > 0 && d.fragments[d.found.fragments-1].depth == d.found.depth
 }
 

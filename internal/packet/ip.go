@@ -117,7 +117,7 @@ func (d *Decoder) transport(p *flow.Packet, b []byte, wire int) Fate {
 		d.ipTunnel(p, b, wire)
 		return Metered
 	}
-	if wire < header && !d.inFirstFragment() {
+	if wire < header && !d.inFragment() {
 		return Malformed
 	}
 	if len(b) >= 4 {

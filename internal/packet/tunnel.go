@@ -128,7 +128,7 @@ func (d *Decoder) udpTunnel(p *flow.Packet, b []byte, wire int) bool {
 	default:
 		inner = (*Decoder).gtp
 	}
-	if d.inFirstFragment() {
+	if d.inFragment() {
 		wire = max(wire, int(be16(b[4:])))
 	}
 	return d.open(p, inner, b[8:], wire-8)

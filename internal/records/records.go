@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"flowprobe/internal/audit"
+	"flowprobe/internal/capture"
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/filter"
 	"flowprobe/internal/flowipfix"
@@ -141,6 +142,8 @@ func (s *Source) ReadContent(path string, in io.Reader) error {
 	switch text := bytes.TrimLeft(start, "\x00\t\n\r \xef\xbb\xbf\xfe\xff"); {
 	case bytes.HasPrefix(start, []byte{0, 0, 0, 4}) || bytes.HasPrefix(start, []byte{0, 0, 0, 3}):
 		return r.readIPDR(content)
+	case capture.IsCapture(start):
+		return r.readCapture(content)
 	case bytes.HasPrefix(start, []byte{0, ipfix.Version}):
 	case bytes.HasPrefix(text, []byte("{")) || bytes.Contains(start, []byte("\n{\"")) && bytes.IndexByte(start, 0) < 0,
 		len(text) == 0 && len(bytes.Trim(start, "\x00")) > 0:

@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"slices"
 	"testing"
+	"time"
 	"unicode/utf8"
 
 	"flowprobe/internal/convert"
@@ -21,6 +22,7 @@ import (
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfixtext"
 	. "flowprobe/internal/testenv"
+	"flowprobe/internal/traffic"
 )
 
 // maker writes records of random templates: any elements, sizes and nesting.
@@ -113,7 +115,7 @@ func asJSON(t testing.TB, content []byte) string {
 	var text []byte
 	var json ipfixtext.JSON
 	read(t, content, func(r *ipfix.Record, _ func() *flowipfix.View) error {
-		if !convert.AboutItsFile(r) {
+		if !r.AboutItsFile() {
 			text = append(json.AppendRecord(fmt.Append(text, r.Header.Domain), r), '\n')
 		}
 		return nil
@@ -176,4 +178,10 @@ func FuzzIPFIX(f *testing.F) {
 
 func FuzzIPDR(f *testing.F) {
 	fuzz(f, converted(f, randomFile(1), "xdr"), converted(f, randomFile(4), "xdr"))
+}
+
+func FuzzCapture(f *testing.F) {
+	to, file := traffic.IP("192.0.2.1", "192.0.2.2"), randomFile(5)
+	fuzz(f, traffic.Pcap(traffic.Spaced(time.Unix(1, 0), 0, traffic.Ether(to, traffic.UDP(1, 2), traffic.Raw(0, 0, file...)),
+		traffic.Ether(to, traffic.TCP(1, 2, 0, 0), traffic.Raw(0, 0, file[:100]...)), traffic.Ether(to, traffic.TCP(1, 2, 0, 100), traffic.Raw(0, 0, file[100:]...)))))
 }

@@ -1,0 +1,104 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"flowprobe/internal/collector"
+	"flowprobe/internal/display"
+)
+
+type collectOptions struct {
+	collector.Config
+	out           fileOptions
+	listen, allow []string
+}
+
+func collectCommand() *cobra.Command {
+	var o collectOptions
+	cmd := &cobra.Command{
+		Use:   "collect --listen URL --out-dir DIR",
+		Short: "Store the IPFIX and NetFlow v9 of other exporters",
+		Example: `  probe collect --listen udp://0.0.0.0:2055 --allow 192.0.2.0/24 --out-dir routers
+  probe collect --listen 'tls://0.0.0.0?cert=server.crt&key=server.key&ca=exporters.crt' --out-dir routers`,
+		Args: cobra.NoArgs,
+		RunE: action(func(ctx context.Context, _ []string) error { return o.run(ctx) }),
+	}
+	f := cmd.Flags()
+	f.SortFlags = false
+	f.StringArrayVar(&o.listen, "listen", nil, "receive on `URL`: udp://, tcp:// or tls://ADDR[:PORT] (repeatable)")
+	f.StringSliceVar(&o.allow, "allow", nil, "take only this `LIST` of addresses and networks")
+	o.out.register(f)
+	f.BoolVar(&o.MessageDetails, "message-details", false, "note in each message when it arrived")
+	f.IntVar(&o.MaxSessions, "max-sessions", 256, "keep up to `N` sessions, each with one open file")
+	f.DurationVar(&o.IdleTimeout, "idle-timeout", 30*time.Minute, "end a session after this much silence")
+	return cmd
+}
+
+func (o *collectOptions) check() error {
+	if len(o.listen) == 0 || o.out.store.Dir == "" {
+		return usageError("give --listen URL and --out-dir DIR")
+	}
+	for _, text := range o.allow {
+		prefix, err := netip.ParsePrefix(text)
+		if addr, addrErr := netip.ParseAddr(text); addrErr == nil {
+			prefix, err = addr.Prefix(addr.BitLen())
+		}
+		if err != nil {
+			return usageError(fmt.Sprintf("--allow: %q is no address or network", text))
+		}
+		o.Allow = append(o.Allow, prefix)
+	}
+	for _, url := range o.listen {
+		l, err := collector.ParseListener(url)
+		if err != nil {
+			return urlError(err)
+		}
+		o.Listeners = append(o.Listeners, l)
+	}
+	return cmp.Or(o.out.check(), within("max-sessions", o.MaxSessions, 1, 1<<16), within("idle-timeout", o.IdleTimeout, time.Millisecond, 366*day))
+}
+
+func (o *collectOptions) run(ctx context.Context) error {
+	if err := o.check(); err != nil {
+		return err
+	}
+	if o.out.signing.key != "" || slices.ContainsFunc(o.Listeners, (*collector.Listener).Authenticates) {
+		if err := o.out.signing.load(); err != nil {
+			return err
+		}
+	}
+	o.Dir, o.Compression, o.Head, o.Signer = o.out.store.Dir, o.out.store.Compression, o.out.head(), o.out.signing.signer
+	o.Rotate, o.RotateSize, o.SyncEvery = time.Duration(o.out.rotate), int64(o.out.rotateSize), o.out.sync
+	ctx, stop := untilSignal(ctx)
+	defer stop()
+	c, err := collector.Open(o.Config)
+	if err != nil {
+		return err
+	}
+	for _, l := range o.Listeners {
+		if !l.Authenticates() {
+			slog.Warn("its files will be unsigned, since exporters don't prove who they are", "listener", l.String(), "remedy", "tls://ADDR?cert=FILE&key=FILE&ca=FILE")
+		}
+		slog.Info("listening", "on", l.String())
+	}
+	c.Run(ctx)
+
+	s := &c.Stats
+	summaryLine("sessions", display.Counted(s.Sessions.Load(), "session"), " with ", display.Counted(s.Messages.Load(), "message"), " and ", display.Counted(s.Gaps.Load(), "sequence gap"))
+	summaryLine("records", display.Count(s.Stored.Load()), " stored in ", display.Counted(s.Files.Load(), "file"), ", ", display.Count(s.Lost.Load()), " lost")
+	var rejected []string
+	for why := range collector.Rejections {
+		rejected = append(rejected, display.Count(s.Rejected[why].Load())+" "+why.String())
+	}
+	summaryLine("rejected", strings.Join(rejected, ", "))
+	return nil
+}

@@ -1,0 +1,72 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	"github.com/spf13/cobra"
+
+	"flowprobe/internal/replay"
+	"flowprobe/internal/sink"
+)
+
+type replayOptions struct {
+	readOptions
+	export exportOptions
+	pace   replay.Pace
+	paced  bool
+}
+
+func replayCommand() *cobra.Command {
+	var o replayOptions
+	cmd := &cobra.Command{
+		Use:   "replay --export URL PATH...",
+		Short: "Send stored flows to a collector",
+		Example: `  probe replay --export tcp://collector.example --ca probe.crt flows
+  probe replay --export udp://127.0.0.1:9995 --rate 1000 flows.ipfix
+  probe replay --export udp://127.0.0.1:9995 --pace --speed 60 flows`,
+		Args: needPaths,
+		RunE: action(func(ctx context.Context, paths []string) error { return o.run(ctx, paths) }),
+	}
+	f := cmd.Flags()
+	o.export.registerURLs(f)
+	f.IntVar(&o.pace.Rate, "rate", 0, "send `N` flow records a second (default: as fast as the transport goes)")
+	f.BoolVar(&o.paced, "pace", false, "send at the recorded pace")
+	f.Float64Var(&o.pace.Speed, "speed", 1, "with --pace, go `N` times as fast")
+	o.register(f)
+	return cmd
+}
+
+func (o *replayOptions) run(ctx context.Context, paths []string) error {
+	switch {
+	case len(o.export.urls) == 0:
+		return usageError("give --export URL")
+	case o.paced && o.pace.Rate != 0:
+		return usageError("give either --rate or --pace")
+	case !(o.pace.Speed >= 0.001 && o.pace.Speed <= 1e9) || !o.paced && o.pace.Speed != 1:
+		return usageError("--speed goes with --pace, and must be at least 0.001")
+	case !o.paced:
+		o.pace.Speed = 0
+	}
+	if err := cmp.Or(within("rate", o.pace.Rate, 0, 1e9), o.export.parse(), o.prepare(paths)); err != nil {
+		return err
+	}
+	ctx, stop := untilSignal(ctx)
+	defer stop()
+	player, err := replay.New(ctx, o.export.targets, o.pace)
+	if err != nil {
+		return err
+	}
+	if err = o.eachWithProgress(until(ctx, player.Play)); ctx.Err() != nil {
+		err = errors.New("interrupted")
+	}
+	var undelivered error
+	for i, status := range player.Close() {
+		summaryLine("output", describeOutput(sink.Report{Name: o.export.targets[i].String(), Delivered: status.Delivered, Lost: status.Lost, Cause: status.Cause}))
+		if status.Lost.Records > 0 {
+			undelivered = errFailed
+		}
+	}
+	return o.outcome(err, undelivered)
+}

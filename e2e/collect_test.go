@@ -1,0 +1,208 @@
+package e2e_test
+
+import (
+	"encoding/hex"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"flowprobe/internal/flow"
+	"flowprobe/internal/ipfix"
+	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/traffic"
+)
+
+// collect starts a collector, and returns the addresses of its listeners.
+func collect(t *testing.T, dir string, listeners []string, flags ...string) (p *process, addresses []string) {
+	for _, l := range listeners {
+		flags = append(flags, "--listen", l)
+	}
+	p = command(t, probe, append([]string{"collect", "--out-dir", dir}, flags...)...).start(nil)
+	eventually(func() bool { return strings.Count(p.await("listening").err.String(), "listening") == len(listeners) })
+	for _, m := range regexp.MustCompile(`listening on=\w+://(\S+)`).FindAllStringSubmatch(p.err.String(), -1) {
+		addresses = append(addresses, m[1])
+	}
+	return p, addresses
+}
+
+var udpAndTCP = []string{"udp://127.0.0.1:0", "tcp://127.0.0.1:0"}
+
+func dial(t *testing.T, network, address string, messages ...[]byte) net.Conn {
+	conn, err := net.Dial(network, address)
+	Must(t, err)
+	t.Cleanup(func() { _ = conn.Close() })
+	send(t, conn, messages...)
+	return conn
+}
+
+func send(t *testing.T, conn net.Conn, messages ...[]byte) {
+	for _, m := range messages {
+		_, err := conn.Write(m)
+		Must(t, err)
+	}
+}
+
+func messageOf(sequence uint32, sets string) []byte {
+	m := append(make([]byte, ipfix.HeaderLength), Hex(sets)...)
+	ipfix.Header{Length: len(m), ExportTime: 1, Sequence: sequence, Domain: 0}.Put(m)
+	return m
+}
+
+func TestSoftflowdsExportsAreStoredWhole(t *testing.T) {
+	for _, version := range []string{"9", "10"} {
+		dir := t.TempDir()
+		p, at := collect(t, dir, udpAndTCP, "--message-details", "--checksums")
+		capture := command(t, "softflowd", "-d", "-r", "mixed-big-example.pcap", "-v", version, "-n", at[0], "-c", "none", "-p", temp(t, "pid"), "-a")
+		capture.Dir = filepath.Dir(corpus(t, "mixed-big-example.pcap"))
+		capture.start(nil).wait(0)
+		p.stop().says("will be unsigned", "1 session with")
+		Equal(t, "packets", packetsIn(dump(t, dir)), 4631)
+		file := flowFiles(t, dir)[0]
+		run(t, "ipfixDump", "--data", "-i", file).says("exportProtocolVersion : "+version, "exporterIPv4Address : 127.0.0.1", "collectionTimeMilliseconds", "messageMD5Checksum")
+		day := flowsOf(t, corpus(t, "mixed-big-example.pcap"))[0].get("flowStartMilliseconds")[:10]
+		Equal(t, "flows on the capture's day", strings.Count(run(t, probe, "dump", dir).out.String(), day), len(dump(t, dir)))
+		Equal(t, "signatures", len(glob(t, dir, "*.p7s")), 0)
+	}
+}
+
+func TestNetFlowCapturesConvertToWhatTsharkFinds(t *testing.T) {
+	sources := string(Read(t, Shared(t, "corpus/SOURCES.tsv")[0]))
+	for _, capture := range Shared(t, "corpus/netflow9/*.pcap") {
+		t.Run(filepath.Base(capture), func(t *testing.T) {
+			out := temp(t, "f.ipfix")
+			run(t, probe, "convert", "-o", out, capture)
+			all := dump(t, "--all", out)
+			theirs := slices.DeleteFunc(slices.Clone(all), func(r record) bool {
+				return r["sessionScope"] != nil || len(r) == 3 && r["systemInitTimeMilliseconds"] != nil
+			})
+			Equal(t, "records", fmt.Sprint(len(theirs)), regexp.MustCompile(filepath.Base(capture) + `.*tshark: (\d+) data`).FindStringSubmatch(sources)[1])
+			run(t, "ipfixDump", "--stats", "-i", out).says(fmt.Sprintf(" %d Data Records", len(all)))
+			for field, keys := range map[string][]string{
+				"cflow.srcaddr": {"sourceIPv4Address"}, "cflow.dstaddrv6": {"destinationIPv6Address"}, "cflow.dstport": {"destinationTransportPort"}, "cflow.octets": {"octetDeltaCount"},
+			} {
+				shown := run(t, "tshark", "-r", capture, "-d", "udp.port==9991,cflow", "-T", "fields", "-e", field).out.String()
+				want := strings.Fields(strings.ReplaceAll(shown, ",", " "))
+				slices.Sort(want)
+				Equal(t, field, table(theirs, keys...), strings.Join(want, "\n"))
+			}
+		})
+	}
+}
+
+func TestIPFIXIsExtractedFromFragmentsAndStreams(t *testing.T) {
+	flows, _ := meter(t, pcapOf(t, newFlows(100)...))
+	var frames [][]byte
+	for _, m := range messages(t, string(Read(t, flows))) {
+		fragments := Header("192.0.2.1", "192.0.2.2").Fragments(1400, UDP(1, 4739), Raw(0, 0, m...))
+		for _, fragment := range slices.Backward(fragments) {
+			frames = append(frames, Ether(fragment))
+		}
+	}
+	Equal(t, "over UDP", without(dump(t, pcapOf(t, frames...))), without(dump(t, flows)))
+	frames = nil
+	for i, piece := range slices.Collect(slices.Chunk(Read(t, flows), 1000)) {
+		frames = append(frames, Ether(to6, TCP(1, 4739, flow.ACK, uint32(i*1000)-3000), Raw(0, 0, piece...)))
+	}
+	frames[2], frames[4] = frames[4], frames[2]
+	Equal(t, "over TCP", without(dump(t, pcapOf(t, append(frames, frames[1])...))), without(dump(t, flows)))
+	exits(t, 1, probe, "dump", demoPcap(t)).says("holds no IPFIX or NetFlow v9")
+}
+
+func TestSessionsKeepApartThroughGarbageRotationAndGaps(t *testing.T) {
+	dir := t.TempDir()
+	p, at := collect(t, dir, udpAndTCP, "--rotate", "500ms", "--message-details", "--compress", "gzip")
+	// Both use the id that the collector would take for itself.
+	ports := dial(t, "udp", at[0], messageOf(0, "0002 000c fff0 0001 0007 0002  fff0 0006 0035"))
+	vlans := dial(t, "tcp", at[1], messageOf(0, "0002 000c fff0 0001 003a 0002  fff0 0006 0064"))
+	v5, whole := append(Hex("0005 0001"), make([]byte, 68)...), messageOf(1, "fff0 0006 0001")
+	dial(t, "udp", at[0], []byte("hello"), v5, Hex("00000005 00000001"))
+	send(t, ports, whole[:20])
+	_, err := io.ReadAll(dial(t, "tcp", at[1], []byte("GET / HTTP/1.1\r\n\r\n")))
+	Must(t, err)
+	eventually(func() bool { return strings.Count(p.err.String(), "sealed") == 2 })
+	send(t, ports, messageOf(8, "fff0 0006 0050"))
+	send(t, vlans, messageOf(1, "fff0 0006 00c8"))
+	p.stop().says("2 sessions with 4 messages and 1 sequence gap", "4 stored in 4 files", "3 malformed, 2 of another version", "NetFlow v5")
+	for pattern, want := range map[string]string{"udp*": "53\n80", "tcp*": "100\n200"} {
+		Equal(t, pattern, table(dump(t, glob(t, dir, pattern)...), map[byte]string{'u': "sourceTransportPort", 't': "vlanId"}[pattern[0]]), want)
+	}
+	run(t, probe, "dump", "--all", dir).says(`"sequenceGaps":{"0":{"count":1,"missing":7}}`)
+	ipfixDump(t, Write(t, "plain", []byte(run(t, "gzip", "-dc", glob(t, dir, "tcp*")[1]).out.String())))
+}
+
+func TestLimitsAllowListsAndIdleConnections(t *testing.T) {
+	message := messageOf(0, "0002 000c 0100 0001 0007 0002  0100 0006 0035")
+	p, at := collect(t, t.TempDir(), udpAndTCP, "--allow", "192.0.2.0/24,::1")
+	dial(t, "udp", at[0], message)
+	p.stop().says("0 sessions", "1 not allowed")
+
+	p, at = collect(t, t.TempDir(), udpAndTCP, "--allow", "127.0.0.1", "--max-sessions", "1", "--idle-timeout", "700ms")
+	dial(t, "tcp", at[1], message)
+	dial(t, "tcp", at[1])
+	p.await("raise --max-sessions").await("closing an idle connection").await("sealed")
+	p.stop().says("1 stored", "1 over a limit")
+}
+
+func TestOnlyAuthenticatedSessionsAreSignedAlsoAfterACrash(t *testing.T) {
+	serverKey, serverCert := tlsPair(t, "server")
+	clientKey, clientCert := tlsPair(t, "client")
+	dir, open := t.TempDir(), "tls://127.0.0.1:0?cert="+serverCert+"&key="+serverKey
+	listeners := []string{open + "&ca=" + clientCert, open}
+	p, at := collect(t, dir, listeners, "--sync", "10ms")
+	Equal(t, "warnings", strings.Count(p.err.String(), "will be unsigned"), 1)
+	client, capture := "?timeout=300ms&ca="+serverCert, demoPcap(t)
+	exits(t, 1, probe, "run", "-r", capture, "--export", "tls://"+at[0]+client)
+	client += "&cert=" + clientCert + "&key=" + clientKey
+	run(t, probe, "run", "-r", capture, "--export", "tls://"+at[0]+client, "--export", "tls://"+at[1]+client)
+	eventually(func() bool { return len(glob(t, dir, "*.ipfix")) == 2 })
+	signatures := glob(t, dir, "*.p7s")
+	Equal(t, "signatures", len(signatures), 1)
+	signed := strings.TrimSuffix(signatures[0], ".p7s")
+	opensslVerify(t, signed, cert)
+	der := func(path string) string {
+		block, _ := pem.Decode(Read(t, path))
+		return hex.EncodeToString(block.Bytes)
+	}
+	Equal(t, "certificates", table(dump(t, "--all", signed), "exporterCertificate", "collectorCertificate"), der(clientCert)+" "+der(serverCert))
+
+	slow := command(t, probe, "replay", "--rate", "2", "--export", "tls://"+at[0]+client, signed).start(nil)
+	eventually(func() bool {
+		parts := glob(t, dir, "*.part")
+		return len(parts) == 1 && command(t, probe, "dump", parts[0]).start(nil).finish().out.String() != ""
+	})
+	Must(t, errors.Join(p.Process.Kill(), slow.Process.Kill()))
+	p.finish()
+	p, _ = collect(t, dir, listeners)
+	p.stop()
+	run(t, probe, "verify", "--ca", cert, glob(t, dir, "*.ipfix")[2]).says("recovered")
+}
+
+func TestReplayedFilesGiveNfdumpTheirTotals(t *testing.T) {
+	capture, dir := corpus(t, "mixed-big-tls.pcap"), t.TempDir()
+	run(t, probe, "run", "-r", capture, "--out-dir", dir, "--rotate", "10s", "--compress", "gzip", "--checksums")
+	lines := nfcapd(t, func(url string) { run(t, probe, "replay", "--ca", cert, "--export", url, dir) })
+	Equal(t, "flows", sumRows(lines("%sa %da %pr %sp %dp %pkt %byt")), corpusTable(t, capture))
+}
+
+func TestReplayKeepsListsAndPaceAndRefusesStrangers(t *testing.T) {
+	foreign := slices.Concat(Shared(t, "corpus/ipfix/yaf*"), Shared(t, "corpus/ipfix/barracuda*"))
+	collector := listenTCP(t, here, "127.0.0.1:0", true)
+	run(t, probe, append([]string{"replay", "--export", collector.url()}, foreign...)...)
+	Equal(t, "records", without(collector.await(t, 35)), without(dump(t, foreign...)))
+	exits(t, 1, probe, "replay", "--ca", cert, "--export", collector.url(), foreign[0]).says("refused as unsigned", "0 records delivered")
+
+	dir, _, _ := chainOf(t, 4)
+	for _, flags := range []string{"--rate 5", "--pace --speed 300"} {
+		began := time.Now()
+		run(t, probe, append([]string{"replay", "--export", collector.url(), dir}, strings.Fields(flags)...)...).says("4 records delivered")
+		Equal(t, flags+" takes its time", time.Since(began) >= 550*time.Millisecond, true)
+	}
+}

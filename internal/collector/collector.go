@@ -1,0 +1,192 @@
+// Package collector receives IPFIX and NetFlow v9, and stores each transport
+// session in files of its own (RFC 5655, 7.3.1).
+//
+// Each session has a goroutine, so one exporter's disk work or bad input never
+// holds up another.
+package collector
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"flowprobe/internal/archive"
+	"flowprobe/internal/cms"
+	"flowprobe/internal/filewriter"
+	"flowprobe/internal/manifest"
+	"flowprobe/internal/throttle"
+)
+
+// Config says what is received, and how it is stored.
+type Config struct {
+	Listeners   []*Listener
+	Allow       []netip.Prefix // empty allows all
+	MaxSessions int
+	IdleTimeout time.Duration
+
+	Dir            string
+	Compression    filewriter.Compression
+	Rotate         time.Duration
+	RotateSize     int64
+	SyncEvery      time.Duration
+	Head           manifest.Head
+	MessageDetails bool
+	Signer         func() *cms.Identity
+}
+
+// Stats counts what a collector has seen. Any goroutine may read it.
+type Stats struct {
+	Sessions, Messages, Files atomic.Uint64
+	Stored, Lost              atomic.Uint64 // flow records
+	Gaps                      atomic.Uint64 // in sequence numbers
+	Rejected                  [Rejections]atomic.Uint64
+}
+
+// Rejection is why a datagram, message or connection was not taken.
+type Rejection uint8
+
+// The reasons.
+const (
+	Garbage Rejection = iota
+	OtherVersion
+	NotAllowed
+	OverLimit
+	Rejections // the number of reasons
+)
+
+func (r Rejection) String() string {
+	return [Rejections]string{"malformed", "of another version", "not allowed", "over a limit"}[r]
+}
+
+// Collector is a running collecting process.
+type Collector struct {
+	Stats Stats
+
+	cfg      Config
+	lock     *os.File
+	sockets  []io.Closer
+	serve    []func(context.Context)
+	running  sync.WaitGroup
+	sessions atomic.Int64  // that are open
+	queued   atomic.Int64  // bytes of datagrams that wait for their sessions
+	position atomic.Uint64 // in the name of the latest file
+
+	rejectLogs          [Rejections]throttle.Log
+	diskLog, contentLog throttle.Log
+	gapLog              throttle.Log
+}
+
+// Open binds the listeners, takes the folder over and recovers what a crash left there.
+func Open(cfg Config) (_ *Collector, err error) {
+	c := &Collector{cfg: cfg}
+	for _, l := range cfg.Listeners {
+		if l.scheme == "udp" {
+			err = c.bindUDP(l)
+		} else {
+			err = c.bindStream(l)
+		}
+		if err != nil {
+			c.closeSockets()
+			return nil, fmt.Errorf("listen on %v: %w", l, err)
+		}
+	}
+	if c.lock, err = archive.Lock(cfg.Dir); err != nil {
+		c.closeSockets()
+		return nil, err
+	}
+	c.recover()
+	return c, nil
+}
+
+func (c *Collector) closeSockets() {
+	for _, s := range c.sockets {
+		_ = s.Close()
+	}
+}
+
+func (c *Collector) recover() {
+	for _, transport := range []string{"udp", "tcp", "tls"} {
+		leftovers, err := archive.Leftovers(c.cfg.Dir, transport)
+		for _, l := range leftovers {
+			done, head, failure := archive.Salvage(l, l.Path, nil, 0)
+			if failure == nil {
+				failure = done.Seal(c.signer(head.Session), true)
+			}
+			if err = errors.Join(err, failure); failure == nil {
+				l.Remove()
+			}
+		}
+		if err != nil {
+			slog.Warn("an unfinished file cannot be recovered yet", "error", err)
+		}
+	}
+	entries, _ := os.ReadDir(c.cfg.Dir) // a name that is taken is refused anyway
+	for _, e := range entries {
+		_, position := manifest.ParseName(e.Name())
+		c.position.Store(max(c.position.Load(), position))
+	}
+}
+
+// signer returns nil unless the exporter has proved who it is.
+func (c *Collector) signer(s *manifest.Session) *cms.Identity {
+	if s == nil || s.ExporterCertificate == nil {
+		return nil
+	}
+	return c.cfg.Signer()
+}
+
+// Run receives until ctx ends, and then seals every file.
+func (c *Collector) Run(ctx context.Context) {
+	for _, serve := range c.serve {
+		c.running.Go(func() { serve(ctx) })
+	}
+	c.running.Wait()
+	c.closeSockets()
+	_ = c.lock.Close()
+}
+
+func (c *Collector) reject(why Rejection, from netip.AddrPort, cause error) {
+	c.Stats.Rejected[why].Add(1)
+	c.rejectLogs[why].Warn("input is "+why.String(), slog.String("from", from.String()), throttle.Error(cause))
+}
+
+func (c *Collector) allows(from netip.AddrPort) bool {
+	if len(c.cfg.Allow) == 0 || slices.ContainsFunc(c.cfg.Allow, func(p netip.Prefix) bool { return p.Contains(from.Addr().WithZone("")) }) {
+		return true
+	}
+	c.reject(NotAllowed, from, errors.New("--allow does not name the sender"))
+	return false
+}
+
+// admit takes a place for a session. The caller gives it back to c.sessions.
+func (c *Collector) admit(from netip.AddrPort) bool {
+	if c.sessions.Add(1) <= int64(c.cfg.MaxSessions) {
+		return true
+	}
+	c.sessions.Add(-1)
+	c.reject(OverLimit, from, fmt.Errorf("%d sessions are open (raise --max-sessions)", c.cfg.MaxSessions))
+	return false
+}
+
+// rejectMessage names other protocols that are often sent by mistake.
+func (c *Collector) rejectMessage(from netip.AddrPort, b []byte, cause error) {
+	switch start := string(b[:min(4, len(b))]); {
+	case start == "\x00\x00\x00\x05":
+		c.reject(OtherVersion, from, errors.New("it is sFlow"))
+	case len(start) == 4 && start[0] == 0 && strings.Contains("\x01\x05\x07\x08", start[1:2]):
+		c.reject(OtherVersion, from, fmt.Errorf("it is NetFlow v%d", start[1]))
+	case strings.HasPrefix(start, "\x16\x03"):
+		c.reject(OtherVersion, from, errors.New("it is TLS (listen on tls://)"))
+	default:
+		c.reject(Garbage, from, cause)
+	}
+}

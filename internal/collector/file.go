@@ -1,0 +1,145 @@
+package collector
+
+import (
+	"cmp"
+	"log/slog"
+	"maps"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"flowprobe/internal/filewriter"
+	"flowprobe/internal/flow"
+	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/ipfix"
+	"flowprobe/internal/manifest"
+	"flowprobe/internal/throttle"
+)
+
+// file is the open file of a session.
+type file struct {
+	*filewriter.File
+	own            *ipfix.Writer // for the head and the tail, in a domain that the exporter doesn't use
+	ownDomain      uint32
+	endsAt, syncAt time.Time
+	window         flowipfix.Window
+	timeless       bool   // it has flows whose times are unknown
+	first, last    uint32 // export times
+	gaps           map[uint32]manifest.Gaps
+	failed         bool // a block was lost, perhaps with templates
+}
+
+func (s *session) fail(err error) {
+	if err != nil {
+		s.diskLog.Warn("cannot write: records are being lost", throttle.Error(err))
+		if s.file != nil {
+			s.file.failed = true
+		}
+	}
+}
+
+func (s *session) write(message []byte, flows flow.Tally) { s.fail(s.file.Write(message, flows)) }
+
+func (s *session) newWriter(domain uint32) *ipfix.Writer {
+	w := ipfix.NewWriter(domain, ipfix.MaxMessage, func(message []byte) { s.write(message, flow.Tally{}) })
+	w.Now = cmp.Or(s.file.last, uint32(time.Now().Unix()))
+	return w
+}
+
+// chooseDomain keeps our own templates apart from all that the exporter has.
+func (s *session) chooseDomain() {
+	for f := s.file; f.own == nil || s.domains[f.ownDomain] != nil; {
+		f.ownDomain--
+		f.own = s.newWriter(f.ownDomain)
+	}
+}
+
+// open sees to it that there is a file with the templates in force. Nothing that
+// the exporter sends goes into its name.
+func (s *session) open() {
+	if s.file == nil {
+		now := time.Now()
+		name := manifest.Name(s.peer.Transport, now, s.position.Add(1)) + s.cfg.Compression.Suffix()
+		f, err := filewriter.Create(filepath.Join(s.cfg.Dir, name), s.cfg.Compression, false)
+		if s.fail(err); err != nil {
+			return
+		}
+		every := int64(s.cfg.Rotate)
+		s.file = &file{File: f, endsAt: time.Unix(0, (now.UnixNano()/every+1)*every), gaps: map[uint32]manifest.Gaps{}, failed: true}
+		for _, d := range s.domains {
+			d.added = 0
+		}
+	}
+	if stored, waiting := s.file.Size(); stored+waiting == 0 {
+		head := s.cfg.Head
+		head.Session, head.Checksums = s.peer, false // a message may be too long for one
+		s.file.own = nil
+		s.chooseDomain()
+		s.fail(flowipfix.BeginFile(s.file.own, &head))
+	}
+	if s.file.failed {
+		s.file.failed = false
+		s.introduce()
+	}
+}
+
+// introduce writes the templates and options records that are in force.
+func (s *session) introduce() {
+	for _, id := range slices.Sorted(maps.Keys(s.domains)) {
+		d, w := s.domains[id], s.newWriter(id)
+		w.SetSequence(d.next + d.added)
+		for _, t := range s.decoder.Templates(id) {
+			w.Announce(t)
+		}
+		for _, r := range s.options {
+			if t := s.decoder.Template(id, r.Template.ID); r.Header.Domain == id && t != nil && t.SameLayout(r.Template) {
+				w.Write(t, r.Data)
+				d.added++
+			}
+		}
+		w.Flush()
+	}
+}
+
+// tend rotates and syncs. A silent session gets no file.
+func (s *session) tend(now time.Time) {
+	if s.file == nil {
+		return
+	}
+	if stored, waiting := s.file.Size(); stored+waiting >= s.cfg.RotateSize {
+		s.fail(s.file.Flush())
+	}
+	if stored, _ := s.file.Size(); !now.Before(s.file.endsAt) || s.file.endsAt.Sub(now) > s.cfg.Rotate || stored >= s.cfg.RotateSize {
+		s.seal()
+	} else if now.After(s.file.syncAt) {
+		s.fail(s.file.Sync())
+		s.file.syncAt = now.Add(s.cfg.SyncEvery)
+	}
+}
+
+// seal finishes the file. If the disk refuses, the next start recovers it.
+func (s *session) seal() {
+	f := s.file
+	if f == nil {
+		return
+	}
+	s.fail(f.Sync())
+	written, lost := f.Flows()
+	s.Stats.Stored.Add(written.Records)
+	s.Stats.Lost.Add(lost.Records)
+	ending := flowipfix.Ending{FirstExport: f.first, Session: s.peer, Tail: manifest.Tail{Records: written.Records, LostRecords: lost.Records, Gaps: f.gaps}}
+	if !f.timeless {
+		ending.Window = f.window
+	}
+	s.chooseDomain()
+	f.own.Now = cmp.Or(f.last, f.own.Now)
+	s.fail(flowipfix.EndFile(f.own, &ending))
+	done, err := f.Finish()
+	if s.file = nil; err != nil {
+		f.Abandon()
+	} else if err = done.Seal(s.signer(s.peer), false); err == nil {
+		s.Stats.Files.Add(1)
+		slog.Info("sealed", "file", f.Path(), s.from(), "records", written.Records, "signed", s.signer(s.peer) != nil)
+	}
+	s.fail(err)
+}

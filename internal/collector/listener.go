@@ -1,0 +1,73 @@
+package collector
+
+import (
+	"cmp"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net/netip"
+	"net/url"
+	"strings"
+
+	"flowprobe/internal/exporter"
+	"flowprobe/internal/identity"
+)
+
+// Listener is an address to receive on.
+type Listener struct {
+	scheme, address string
+	tls             *tls.Config
+}
+
+// ParseListener reads udp://ADDR, tcp://ADDR or tls://ADDR?cert=FILE&key=FILE[&ca=FILE].
+// A fault in the URL itself is an exporter.ErrURL.
+func ParseListener(text string) (*Listener, error) {
+	base, query, _ := strings.Cut(text, "?")
+	scheme, host, _ := strings.Cut(strings.TrimSuffix(base, "/"), "://")
+	options, queryErr := url.ParseQuery(strings.ReplaceAll(query, "+", "%2B"))
+	ca, cert, key := options.Get("ca"), options.Get("cert"), options.Get("key")
+	for _, name := range []string{"ca", "cert", "key"} {
+		options.Del(name)
+	}
+	address, err := exporter.Address(host, exporter.DefaultPort(scheme))
+	switch {
+	case scheme != "udp" && scheme != "tcp" && scheme != "tls":
+		err = errors.New("it must start with udp://, tcp:// or tls://")
+	case queryErr != nil || len(options) > 0 || scheme != "tls" && query != "":
+		err = errors.New("only tls:// takes options: cert, key and ca")
+	case scheme == "tls" && (cert == "" || key == ""):
+		err = cmp.Or(err, errors.New("it needs ?cert=FILE&key=FILE, and &ca=FILE to check exporters"))
+	}
+	if err != nil {
+		return nil, fmt.Errorf("listen on %s: %w: %w", base, exporter.ErrURL, err)
+	}
+	l := &Listener{scheme: scheme, address: address}
+	if scheme == "tls" {
+		if l.tls, err = identity.TLSConfig(ca, cert, key); err != nil {
+			return nil, fmt.Errorf("listen on %v: %w", l, err)
+		}
+		if ca != "" {
+			l.tls.ClientAuth = tls.RequireAndVerifyClientCert
+		}
+	}
+	return l, nil
+}
+
+func (l *Listener) String() string { return l.scheme + "://" + l.address }
+
+// Authenticates reports whether exporters have to prove who they are. Only then
+// are their files signed (RFC 5655, 7.3.1).
+func (l *Listener) Authenticates() bool {
+	return l.tls != nil && l.tls.ClientAuth == tls.RequireAndVerifyClientCert
+}
+
+// network keeps a wildcard of one family from taking in the other.
+func (l *Listener) network() string {
+	network := strings.Replace(l.scheme, "tls", "tcp", 1)
+	if address, err := netip.ParseAddrPort(l.address); err == nil && address.Addr().Is4() {
+		return network + "4"
+	} else if err == nil {
+		return network + "6"
+	}
+	return network
+}
