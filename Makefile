@@ -1,11 +1,22 @@
 GO ?= go
 LINT = $(GO) run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+NFPM = $(GO) run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 FUZZTIME ?= 1m
+PREFIX ?= /usr/local
+SYSCONFDIR ?= /etc
+ARCHES ?= amd64 arm64
 
-.PHONY: generate build demo test race lint fuzz bench bench-live clean
+# The latest tag, or else the number of commits and the latest one.
+ifndef VERSION
+VERSION := $(shell git describe --tags --match 'v*' 2>/dev/null | sed 's/^v//; s/-/+/; s/-/./g' | grep . || \
+	git log -1 --format="0.1.$$(git rev-list --count HEAD 2>/dev/null)+g%h" 2>/dev/null || echo 0.1.0)
+endif
+BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X flowprobe/internal/version.release=$(VERSION)'
+
+.PHONY: generate build demo test race lint fuzz bench bench-live soak install package clean
 
 build:
-	CGO_ENABLED=0 $(GO) build -trimpath -o probe ./cmd/probe
+	$(BUILD) -o probe ./cmd/probe
 
 # Needs clang, llvm and libbpf's headers.
 generate:
@@ -39,5 +50,28 @@ bench: build
 bench-live: build
 	$(GO) run ./bench $(BENCHFLAGS) live
 
+# Ten minutes of churn, rotation, reloads, link flaps and outages. Needs root.
+soak: build
+	$(GO) run ./bench $(BENCHFLAGS) soak
+
+# After `make build`, `sudo make install` needs no Go on root's PATH.
+probe:
+	$(MAKE) build
+
+install: $(if $(shell command -v $(GO)),build,probe)
+	packaging/install probe '$(DESTDIR)' '$(PREFIX)' '$(SYSCONFDIR)'
+
+# A .deb, an .rpm and a tarball for each architecture, in dist/.
+package: build
+	set -e; for arch in $(ARCHES); do \
+		rm -rf dist/root; \
+		GOARCH=$$arch $(BUILD) -o dist/probe ./cmd/probe; \
+		packaging/install dist/probe dist/root /usr /etc; \
+		tar -C dist/root --owner=0 --group=0 -czf dist/flowprobe_$(VERSION)_$$arch.tar.gz etc usr; \
+		for format in deb rpm; do \
+			ARCH=$$arch VERSION=$(VERSION) $(NFPM) package -f packaging/nfpm.yaml -p $$format -t dist; \
+		done; \
+	done; rm -rf dist/root dist/probe
+
 clean:
-	rm -rf probe
+	rm -rf probe dist

@@ -31,6 +31,7 @@ var benchmarks = map[string]func(*settings) error{
 	"sign":     signLargeFile,
 	"dump":     raceDump,
 	"collect":  collectOverTCP,
+	"soak":     soak,
 	"generate": generate,
 }
 

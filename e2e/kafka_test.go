@@ -64,8 +64,9 @@ func TestKafkaGetsEachFlowBesideItsOpposite(t *testing.T) {
 
 func TestKafkaWithTLSAndSASLAfterAnOutage(t *testing.T) {
 	serverKey, serverCert := tlsPair(t, "broker")
-	secure, err := identity.TLSConfig(serverCert, serverCert, serverKey)
-	Must(t, err)
+	files := &identity.TLS{CA: serverCert, Cert: serverCert, Key: serverKey}
+	Must(t, files.Load())
+	secure := files.Config()
 	port, spool, capture := freePort(t), t.TempDir(), pcapOf(t, newFlows(20)...)
 	export := func(status int, options, password string) *process {
 		p := command(t, probe, "run", "-v", "-r", capture, "--sample", "2", "--spool", spool, "--export", "kafka://127.0.0.1:"+port+"/flows?user=me&timeout=2s&ca="+serverCert+options)

@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net/netip"
@@ -19,6 +20,7 @@ import (
 type collectOptions struct {
 	collector.Config
 	out           fileOptions
+	daemon        daemonOptions
 	listen, allow []string
 }
 
@@ -40,6 +42,7 @@ func collectCommand() *cobra.Command {
 	f.BoolVar(&o.MessageDetails, "message-details", false, "note in each message when it arrived")
 	f.IntVar(&o.MaxSessions, "max-sessions", 256, "keep up to `N` sessions, each with one open file")
 	f.DurationVar(&o.IdleTimeout, "idle-timeout", 30*time.Minute, "end a session after this much silence")
+	o.daemon.register(cmd)
 	return cmd
 }
 
@@ -71,16 +74,20 @@ func (o *collectOptions) run(ctx context.Context) error {
 	if err := o.check(); err != nil {
 		return err
 	}
-	if o.out.signing.key != "" || slices.ContainsFunc(o.Listeners, (*collector.Listener).Authenticates) {
-		if err := o.out.signing.load(); err != nil {
-			return err
-		}
+	if o.daemon.checkOnly {
+		return o.daemon.checked(&o.out.signing)
 	}
 	o.Dir, o.Compression, o.Head, o.Signer = o.out.store.Dir, o.out.store.Compression, o.out.head(), o.out.signing.signer
 	o.Rotate, o.RotateSize, o.SyncEvery = time.Duration(o.out.rotate), int64(o.out.rotateSize), o.out.sync
 	ctx, stop := untilSignal(ctx)
 	defer stop()
-	c, err := collector.Open(o.Config)
+	c, err := collector.Open(o.Config, func() error {
+		err := o.daemon.dropPrivileges(&o.out.signing, []string{o.Dir})
+		if err == nil && slices.ContainsFunc(o.Listeners, (*collector.Listener).Authenticates) {
+			err = o.out.signing.ensure()
+		}
+		return err
+	})
 	if err != nil {
 		return err
 	}
@@ -90,7 +97,9 @@ func (o *collectOptions) run(ctx context.Context) error {
 		}
 		slog.Info("listening", "on", l.String())
 	}
+	stopServing := o.daemon.serve(ctx, func() bool { return true }, func() error { return errors.Join(o.out.signing.reload(), c.Reload()) })
 	c.Run(ctx)
+	stopServing()
 
 	s := &c.Stats
 	summaryLine("sessions", display.Counted(s.Sessions.Load(), "session"), " with ", display.Counted(s.Messages.Load(), "message"), " and ", display.Counted(s.Gaps.Load(), "sequence gap"))

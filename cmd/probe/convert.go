@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -98,6 +97,6 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 	if err := c.Close(); err != nil {
 		return err
 	}
-	say(os.Stderr, display.Counted(c.Records, "flow record"), " written to ", display.Counted(uint64(len(c.Files)), "file"))
+	summaryLine("written", display.Counted(c.Records, "flow record"), " in ", display.Counted(uint64(len(c.Files)), "file"))
 	return o.outcome()
 }

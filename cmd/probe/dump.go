@@ -8,8 +8,8 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
+	"flowprobe/internal/console"
 	"flowprobe/internal/display"
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/ipfix"
@@ -42,15 +42,6 @@ func dumpCommand() *cobra.Command {
 	f.BoolVar(&o.json.Names, "names", false, "print names for protocols, directions and end reasons")
 	o.register(f)
 	return cmd
-}
-
-// terminalWidth returns 0 unless f is a terminal.
-func terminalWidth(f *os.File) int {
-	width, _, err := term.GetSize(int(f.Fd()))
-	if err != nil {
-		return 0
-	}
-	return width
 }
 
 func (o *dumpOptions) run(paths []string) error {
@@ -91,7 +82,7 @@ func (o *dumpOptions) run(paths []string) error {
 
 // table shows flows in the usual columns, and any other record on a line of its own.
 func (o *dumpOptions) table(out *bufio.Writer) (emit func(*ipfix.Record, func() *flowipfix.View), flush func()) {
-	table, rows := &display.Table{Out: out, Columns: display.FlowColumns, Width: terminalWidth(os.Stdout)}, 0
+	table, rows := &display.Table{Out: out, Columns: display.FlowColumns, Width: console.Width(os.Stdout)}, 0
 	if o.json.Fields != nil {
 		table.Columns = nil
 		for _, key := range o.json.Fields {

@@ -2,18 +2,22 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
 	"os/signal"
 	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"flowprobe/internal/ipfixtext"
+	"flowprobe/internal/suggest"
 )
 
 // Exit statuses.
@@ -64,17 +68,52 @@ func say(w io.Writer, parts ...string) { _, _ = io.WriteString(w, strings.Join(p
 
 func newRoot() *cobra.Command {
 	root := &cobra.Command{
-		Use:           "probe",
-		Short:         "Meter packets into IPFIX flow records and signed files",
+		Use:   "probe",
+		Short: "Meter packets into IPFIX flow records and signed files",
+		Long: `Probe meters the packets of an interface or a capture into IPFIX flow records,
+for collectors or for signed files. It also reads, verifies and converts such files.
+
+Exit status: 0 success, 1 failure, 2 wrong usage, 3 damaged input, of which
+everything readable was delivered.`,
+		Example: `  probe demo
+  probe run -i eth1 --out-dir flows
+  probe dump flows`,
+		Version:       build(),
+		Args:          knownCommand,
+		RunE:          func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	var logging logOptions
 	logging.register(root.PersistentFlags())
 	root.PersistentPreRunE = func(*cobra.Command, []string) error { return logging.apply() }
 	cobra.EnableCommandSorting = false
-	root.AddCommand(demoCommand(), runCommand(), keygenCommand(), verifyCommand(), signCommand(), dumpCommand(), topCommand(), convertCommand(), collectCommand(), replayCommand(), checkCommand())
+	root.AddCommand(demoCommand(), runCommand(), keygenCommand(), verifyCommand(), signCommand(), dumpCommand(), topCommand(), convertCommand(), collectCommand(), replayCommand(), checkCommand(), versionCommand(), manualCommand())
+	root.SetFlagErrorFunc(suggestFlag)
+	root.SetVersionTemplate("probe {{.Version}}\n")
 	return root
+}
+
+func knownCommand(root *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	var names []string
+	for _, cmd := range root.Commands() {
+		names = append(names, cmd.Name())
+	}
+	return fmt.Errorf("unknown command %q%s", args[0], suggest.Hint(args[0], names))
+}
+
+func suggestFlag(cmd *cobra.Command, err error) error {
+	if !cmd.HasParent() && cmd.Flags().NArg() > 0 { // the flag may be right for the command that was meant
+		return knownCommand(cmd, cmd.Flags().Args())
+	}
+	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok {
+		var names []string
+		cmd.Flags().VisitAll(func(f *pflag.Flag) { names = append(names, "--"+f.Name) })
+		return fmt.Errorf("%w%s", err, suggest.Hint("--"+cmp.Or(unknown.GetSpecifiedShortnames(), unknown.GetSpecifiedName()), names))
+	}
+	return err
 }
 
 func main() {
@@ -84,7 +123,9 @@ func main() {
 	}
 	exit := exitError{exitUsage, err}
 	errors.As(err, &exit)
-	if exit.cause != nil {
+	if exit.cause != nil && logging.isJSON() && exit.status != exitUsage {
+		slog.Error(exit.cause.Error())
+	} else if exit.cause != nil {
 		for line := range strings.Lines(exit.cause.Error()) {
 			if line = strings.TrimSpace(line); line != "" {
 				say(os.Stderr, "probe: ", ipfixtext.Printable(line))

@@ -165,6 +165,7 @@ func (o *readOptions) columns(withOptions bool) (keys []string, cleanUp func(), 
 			return nil, cleanUp, err
 		}
 	}
+	o.BytesRead.Store(0)
 	return keys, cleanUp, nil
 }
 
@@ -193,4 +194,8 @@ func until(ctx context.Context, onRecord recordFunc) recordFunc {
 	}
 }
 
-func (o *readOptions) eachWithProgress(onRecord recordFunc) error { return o.each(onRecord) }
+// eachWithProgress is for commands that print nothing while they read.
+func (o *readOptions) eachWithProgress(onRecord recordFunc) error {
+	defer showProgress(o.files, o.BytesRead.Load)()
+	return o.each(onRecord)
+}

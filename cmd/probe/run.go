@@ -1,21 +1,18 @@
 package main
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"log/slog"
-	"path/filepath"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/capture"
-	"flowprobe/internal/exporter"
-	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flowipfix"
-	"flowprobe/internal/manifest"
 	"flowprobe/internal/meter"
+	"flowprobe/internal/monitor"
 	"flowprobe/internal/sink"
 )
 
@@ -26,58 +23,62 @@ func runCommand() *cobra.Command {
 		Short: "Meter an interface or a capture file",
 		Example: `  probe run -i eth1 --out-dir flows
   probe run -i eth1 --export udp://collector.example:4739
-  probe run -r trace.pcap -w flows.ipfix`,
+  probe run -r trace.pcap -w flows.ipfix
+  probe run --config /etc/flowprobe/probe.yaml --check-config`,
 		Args: cobra.NoArgs,
 		RunE: action(func(ctx context.Context, _ []string) error { return o.run(ctx) }),
 	}
 	o.register(cmd.Flags())
+	o.daemon.register(cmd)
 	return cmd
+}
+
+// input is where a run's frames come from.
+type input interface {
+	Sources() []capture.Source // one for each worker
+	Links() map[string]bool
+	Damage() []error
+	Close()
 }
 
 func (o *runOptions) run(ctx context.Context) error {
 	if err := o.check(); err != nil {
 		return err
 	}
+	if o.daemon.checkOnly {
+		return o.daemon.checked(&o.out.signing)
+	}
 	ctx, stop := untilSignal(ctx)
 	defer stop()
-	in, err := o.openInput(ctx)
+	in, keep, err := o.openInput(ctx)
 	if err != nil {
 		return err
 	}
 	defer in.Close()
-	o.meter.Live = len(o.files) == 0
 	m, err := meter.New(o.meter, in.Sources())
 	if err != nil {
 		return err
 	}
 	defer m.Close()
-	o.records.Interfaces = func() (named []flowipfix.Interface) {
-		for _, p := range in.Ports() {
-			named = append(named, flowipfix.Interface{Index: p.Index, Name: p.Name})
-		}
-		return named
+	if err := o.metrics.bind(); err != nil {
+		return err
+	}
+	if err := o.daemon.dropPrivileges(&o.out.signing, []string{o.out.store.Dir, o.export.spool}, keep...); err != nil {
+		return err
 	}
 	sinks, err := o.openSinks()
 	if err != nil {
 		return err
 	}
-	outlets := make([]meter.Sink, len(sinks))
-	for i, s := range sinks {
-		outlets[i] = s
-	}
-	if o.meter.Live {
-		slog.Info("capturing", "interfaces", strings.Join(o.live.ports, " "), "method", o.live.method, "workers", len(in.Sources()))
-	}
 	began := time.Now()
-	stats, err := m.Run(ctx, outlets)
+	stats, err := o.supervise(ctx, m, in, sinks)
 	for _, damage := range in.Damage() {
 		slog.Warn("part of the input could not be read; the rest is metered", "error", damage)
 	}
-	lost := o.summarize(&stats, sinks, time.Since(began))
-	switch {
+	switch undelivered := o.summarize(&stats, sinks, time.Since(began)); {
 	case err != nil:
 		return err
-	case lost && !o.meter.Live:
+	case undelivered && !o.meter.Live:
 		return errFailed
 	case len(in.Damage()) > 0:
 		return errDamaged
@@ -85,77 +86,49 @@ func (o *runOptions) run(ctx context.Context) error {
 	return nil
 }
 
-// input is where a run's frames come from.
-type input interface {
-	Sources() []capture.Source // one for each worker
-	Ports() []capture.Port
-	Damage() []error
-	Close()
-}
-
-func (o *runOptions) openInput(ctx context.Context) (input, error) {
-	if len(o.files) > 0 {
-		return capture.OpenFiles(ctx, o.files)
+// openInput also returns the capabilities that the input goes on needing.
+func (o *runOptions) openInput(ctx context.Context) (input, []int, error) {
+	if o.meter.Live = len(o.files) == 0; !o.meter.Live {
+		files, err := capture.OpenFiles(ctx, o.files)
+		return files, nil, err
 	}
 	o.live.Decode = o.meter.Decode
-	return capture.OpenLive(o.live.LiveConfig)
-}
-
-func (o *runOptions) openSinks() (sinks []sink.Sink, err error) {
-	add := func(s sink.Sink, failure error) {
-		if err = failure; err == nil {
-			sinks = append(sinks, s)
-		}
-	}
-	for i, target := range o.export.targets {
-		var share sink.Share
-		if o.export.share {
-			share = sink.Share{Index: uint64(i), Of: uint64(len(o.export.targets))}
-		}
-		if err == nil {
-			add(sink.NewExport(target, exporter.Config{SpoolDir: o.export.spool, SpoolSize: int64(o.export.spoolSize)}, o.records, share, o.meter.Live))
-		}
-	}
-	if err == nil && o.write+o.out.store.Dir != "" {
-		add(o.openFile())
-	}
+	live, err := capture.OpenLive(o.live.LiveConfig)
 	if err != nil {
-		for _, s := range sinks {
-			s.Discard()
+		return nil, nil, err
+	}
+	o.records.Interfaces = func() (named []flowipfix.Interface) {
+		for _, p := range live.Ports() {
+			named = append(named, flowipfix.Interface{Index: p.Index, Name: p.Name})
+		}
+		return named
+	}
+	return live, live.Capabilities(), nil
+}
+
+// supervise runs the meter, with all that watches and steers it.
+func (o *runOptions) supervise(ctx context.Context, m *meter.Meter, in input, sinks []sink.Sink) (meter.Stats, error) {
+	watch, outlets := monitor.New(monitor.Config{MaxFlows: o.meter.Cache.MaxFlows, Links: in.Links, Expiry: o.out.signing.expiry}, sinks)
+	o.metrics.serve(watch.Handler)
+	defer o.daemon.serve(ctx, watch.Metering, func() error { return o.reload(sinks) })()
+	if files, ok := in.(*capture.Files); ok {
+		defer showProgress(o.files, files.BytesRead)()
+	} else {
+		slog.Info("capturing", "interfaces", strings.Join(o.live.ports, " "), "method", o.live.method, "workers", len(in.Sources()))
+		defer showStatus(watch, o.meter.Cache.MaxFlows)()
+	}
+	return m.Run(ctx, outlets)
+}
+
+func (o *runOptions) reload(sinks []sink.Sink) error {
+	err := o.out.signing.reload()
+	for _, target := range o.export.targets {
+		err = errors.Join(err, target.Reload())
+	}
+	for _, s := range sinks {
+		if folder, ok := s.(*sink.Folder); ok {
+			folder.Rotate()
 		}
 	}
-	return sinks, err
-}
-
-func (o *runOptions) openFile() (sink.Sink, error) {
-	if err := o.out.signing.load(); err != nil {
-		return nil, err
-	}
-	cfg := sink.FileConfig{Records: o.records, Head: o.out.head(), Live: o.meter.Live, SyncEvery: o.out.sync}
-	cfg.Head.Meter = o.settings()
-	if _, err := (manifest.Note{Head: &cfg.Head}).Record(0); err != nil {
-		return nil, err
-	}
-	store := o.out.store
-	if o.write != "" {
-		return sink.NewSingle(o.write, cmp.Or(store.Compression, filewriter.CompressionOf(o.write)), o.force, o.out.signing.signer, cfg)
-	}
-	store.Signer, store.KeepFor, store.KeepSize = o.out.signing.signer, time.Duration(o.keepFor), int64(o.keepSize)
-	return sink.NewFolder(store, o.out.rotation(), cfg)
-}
-
-// settings returns what files say about how they were metered.
-func (o *runOptions) settings() *manifest.Meter {
-	cache, decode := &o.meter.Cache, &o.meter.Decode
-	ports := decode.TunnelPorts.Resolve(decode.Decap)
-	m := &manifest.Meter{
-		Interfaces: o.live.ports, ActiveTimeout: cache.ActiveTimeout.Seconds(), IdleTimeout: cache.IdleTimeout.Seconds(),
-		MaxFlows: cache.MaxFlows, Biflow: cache.Biflow, Decap: decode.Decap.String(), TunnelPorts: ports.String(),
-		Filter: o.filter, Sample: decode.Sample, Dedup: decode.Dedup.Seconds(),
-	}
-	const maxCaptures = 100
-	for _, path := range o.files[:min(len(o.files), maxCaptures)] {
-		m.Captures = append(m.Captures, filepath.Base(path))
-	}
-	return m
+	return err
 }

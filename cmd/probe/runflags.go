@@ -27,6 +27,8 @@ type runOptions struct {
 	out      fileOptions
 	keepFor  units.Duration
 	keepSize units.Size
+	daemon   daemonOptions
+	metrics  metricsServer
 	export   exportOptions
 	force    bool
 	filter   string
@@ -60,6 +62,7 @@ func (o *runOptions) register(f *pflag.FlagSet) {
 	f.StringVar(&o.time, "time", "ms", "the records' time precision: `ms|ns`")
 	f.IntVar(&o.meter.QueueRecords, "queue", 128<<10, "in live capture, let `N` records wait for each output")
 	f.Uint32Var(&o.records.Domain, "domain", 1, "observation domain `ID`")
+	f.StringVar(&o.metrics.address, "metrics", "", "serve Prometheus /metrics and /healthz on `ADDR`, such as 127.0.0.1:9739")
 }
 
 // maxTimeout is what the flowActiveTimeout and flowIdleTimeout elements hold.
@@ -115,6 +118,7 @@ func (o *runOptions) check() (err error) {
 		within("idle-timeout", o.meter.Cache.IdleTimeout, time.Millisecond, maxTimeout),
 		within("queue", o.meter.QueueRecords, 1, 1<<26),
 		within("spool-size", o.export.spoolSize, exporter.MinSpoolSize, 1<<50),
+		o.metrics.check(),
 		o.export.parse(),
 	)
 }

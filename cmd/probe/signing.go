@@ -82,3 +82,27 @@ func (o *signingOptions) signer() *cms.Identity {
 	}
 	return id
 }
+
+// ensure loads the identity unless that is done.
+func (o *signingOptions) ensure() error {
+	if o.current.Load() != nil {
+		return nil
+	}
+	return o.load()
+}
+
+// reload loads the identity again, if there is one.
+func (o *signingOptions) reload() error {
+	if o.current.Load() == nil {
+		return nil
+	}
+	return o.load()
+}
+
+// expiry returns zero if nothing is signed.
+func (o *signingOptions) expiry() time.Time {
+	if id := o.current.Load(); id != nil {
+		return id.Expiry()
+	}
+	return time.Time{}
+}

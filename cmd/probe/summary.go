@@ -2,7 +2,7 @@ package main
 
 import (
 	"fmt"
-	"os"
+	"log/slog"
 	"strings"
 	"time"
 
@@ -73,5 +73,9 @@ func describeOutput(r sink.Report) string {
 }
 
 func summaryLine(topic string, text ...string) {
-	say(os.Stderr, fmt.Sprintf("%-9s", topic), strings.Join(text, ""))
+	if logging.isJSON() {
+		slog.Info("summary", topic, strings.Join(text, ""))
+	} else {
+		say(stderr, fmt.Sprintf("%-9s", topic), strings.Join(text, ""))
+	}
 }

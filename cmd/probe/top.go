@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"flowprobe/internal/console"
 	"flowprobe/internal/display"
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/ipfix"
@@ -38,7 +39,7 @@ func topCommand() *cobra.Command {
 				return err
 			}
 			out := bufio.NewWriter(os.Stdout)
-			top.Width = terminalWidth(os.Stdout)
+			top.Width = console.Width(os.Stdout)
 			if top.Print(out); o.Sampling > 1 {
 				say(out, fmt.Sprintf("\nThe input is sampled, at up to 1 in %d. These figures are not scaled.", o.Sampling))
 			}

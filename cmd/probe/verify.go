@@ -15,7 +15,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/audit"
+	"flowprobe/internal/console"
 	"flowprobe/internal/display"
+	"flowprobe/internal/filereader"
 	"flowprobe/internal/identity"
 	"flowprobe/internal/ipfixtext"
 	"flowprobe/internal/manifest"
@@ -75,7 +77,10 @@ func (o *verifyOptions) run(paths []string) (err error) {
 		return err
 	}
 	o.Now = time.Now()
+	files, _ := filereader.Expand(paths) // the audit reports any error
+	stop := showProgress(files, o.BytesRead.Load)
 	report, err := audit.Run(paths, &o.Options)
+	stop()
 	if err != nil {
 		return err
 	}
@@ -121,9 +126,9 @@ func (o *verifyOptions) print(out io.Writer, report *audit.Report) {
 		}
 	}
 	if report.OK {
-		say(out, "\nVERIFIED: ", display.Counted(uint64(len(report.Files)), "file"))
+		say(out, "\n", console.Paint(os.Stdout, console.Green, "VERIFIED"), ": ", display.Counted(uint64(len(report.Files)), "file"))
 	} else {
-		say(out, "\nFAILED: ", display.Counted(problems, "problem"))
+		say(out, "\n", console.Paint(os.Stdout, console.Red, "FAILED"), ": ", display.Counted(problems, "problem"))
 	}
 }
 
@@ -138,6 +143,9 @@ func describeGood(f *audit.File) string {
 	text += "; " + display.Counted(f.Records, "record")
 	if f.Recovered {
 		text += "; recovered after a crash, so it lay unsigned for a while"
+	}
+	if f.LostRecords > 0 || len(f.Gaps) > 0 {
+		text += fmt.Sprintf("; the collector lost %s and saw sequence gaps in %s", display.Counted(f.LostRecords, "record"), display.Counted(uint64(len(f.Gaps)), "domain"))
 	}
 	if p := f.Period; p != nil && p.KernelDrops+p.LostRecords+p.LinkGaps > 0 {
 		text += fmt.Sprintf("; the probe missed %s, lost %s and had %s",

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"flowprobe/internal/filereader"
@@ -20,6 +21,8 @@ type Options struct {
 	// First and Last are links that must be among the files, if they are set.
 	First, Last manifest.Link
 	Now         time.Time
+	// BytesRead tells any goroutine how far the audit is.
+	BytesRead atomic.Int64
 }
 
 // Report is the result of an audit.
@@ -39,7 +42,7 @@ func Run(paths []string, o *Options) (*Report, error) {
 	}
 	r := &Report{Chains: []*Span{}, explained: map[string][]uint64{}}
 	for _, path := range files {
-		r.Files = append(r.Files, Check(path, o.Anchors, o.Now))
+		r.Files = append(r.Files, o.check(path))
 	}
 	listed := map[string]bool{} // folders that are seen whole
 	for _, path := range files {

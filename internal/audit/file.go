@@ -58,18 +58,18 @@ func (f *File) fail(status Status, cause string) {
 	}
 }
 
-// Check verifies one file, trusting only anchors.
-func Check(path string, anchors []*x509.Certificate, now time.Time) *File {
+func (o *Options) check(path string) *File {
 	in, err := os.Open(path)
 	if err != nil {
 		return &File{Path: path, Status: Unreadable, Cause: osfile.Cause(err).Error()}
 	}
 	defer func() { _ = in.Close() }() // nothing was written
-	return CheckOpen(path, in, anchors, now)
+	return Check(path, osfile.Counting(in, &o.BytesRead), o.Anchors, o.Now)
 }
 
-// CheckOpen is Check for a file that is open. It reads it once, in flat memory.
-func CheckOpen(path string, in io.Reader, anchors []*x509.Certificate, now time.Time) *File {
+// Check verifies a file that is open, trusting only anchors. It reads it once,
+// in flat memory.
+func Check(path string, in io.Reader, anchors []*x509.Certificate, now time.Time) *File {
 	f := &File{Path: path, Status: OK}
 	signature, signatureErr := filereader.ReadSignature(path)
 	digests := filereader.NewDigests(signature)

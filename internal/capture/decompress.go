@@ -6,6 +6,9 @@ import (
 	"compress/bzip2"
 	"io"
 	"os"
+	"sync/atomic"
+
+	"flowprobe/internal/osfile"
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
@@ -32,7 +35,7 @@ func (in *input) Close() error {
 }
 
 // openFile opens a capture, and decompresses it if its magic number says so.
-func openFile(path string) (_ io.ReadCloser, err error) {
+func openFile(path string, bytesRead *atomic.Int64) (_ io.ReadCloser, err error) {
 	in := &input{file: os.Stdin}
 	if path != "-" {
 		if in.file, err = os.Open(path); err != nil {
@@ -40,7 +43,7 @@ func openFile(path string) (_ io.ReadCloser, err error) {
 		}
 	}
 	// Reads of a whole chunk pass this buffer by.
-	raw := bufio.NewReaderSize(in.file, 32<<10)
+	raw := bufio.NewReaderSize(osfile.Counting(in.file, bytesRead), 32<<10)
 	magic, _ := raw.Peek(4) // the next read meets any error again
 	switch in.Reader = raw; {
 	case bytes.HasPrefix(magic, []byte{0x1f, 0x8b}):

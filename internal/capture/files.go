@@ -25,14 +25,15 @@ type format interface {
 // Files is a Source that reads capture files one after another. Damage ends a
 // file, not the stream.
 type Files struct {
-	paths   []string // the first is the current one
-	stream  *stream  // nil between files
-	format  format   // nil until the magic number is read
-	started bool     // the header is read
-	ended   error    // what ended the current file
-	last    int64
-	damage  []error
-	stopped atomic.Bool
+	paths     []string // the first is the current one
+	stream    *stream  // nil between files
+	format    format   // nil until the magic number is read
+	started   bool     // the header is read
+	ended     error    // what ended the current file
+	last      int64
+	damage    []error
+	stopped   atomic.Bool
+	bytesRead atomic.Int64
 }
 
 // OpenFiles opens pcap or pcapng files; "-" is standard input. It fails if one
@@ -78,7 +79,7 @@ func ReadStream(r io.Reader) *Files {
 func (f *Files) start() error {
 	if f.stream == nil {
 		path := f.paths[0]
-		f.stream = newStream(func() (io.ReadCloser, error) { return openFile(path) })
+		f.stream = newStream(func() (io.ReadCloser, error) { return openFile(path, &f.bytesRead) })
 	}
 	if f.format == nil {
 		magic, err := f.stream.peek(4)
@@ -155,8 +156,11 @@ func (f *Files) Now() int64 { return f.last }
 // Status implements Source.
 func (f *Files) Status() Status { return Status{} }
 
-// Ports returns nothing: a file has no interfaces to name.
-func (f *Files) Ports() []Port { return nil }
+// BytesRead tells any goroutine how much of the files has been read.
+func (f *Files) BytesRead() int64 { return f.bytesRead.Load() }
+
+// Links returns nothing: a file has none that could be down.
+func (f *Files) Links() map[string]bool { return nil }
 
 // Stop implements Source.
 func (f *Files) Stop() { f.stopped.Store(true) }

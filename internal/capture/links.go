@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/vishvananda/netlink"
@@ -21,11 +22,12 @@ const recheck = time.Second
 // portState is a port and the link that stands for it now.
 type portState struct {
 	Port
-	kernel, former uint32    // the link's index, and that of the link before
-	lostAt         time.Time // zero while frames can arrive
-	gone           bool      // the link was deleted; a new one may get the same index
-	wasRunning     bool      // by the events so far, which lag behind the link
-	complaint      string    // why it was last found unusable
+	kernel, former uint32      // the link's index, and that of the link before
+	lostAt         time.Time   // zero while frames can arrive
+	down           atomic.Bool // lostAt is set; for other goroutines
+	gone           bool        // the link was deleted; a new one may get the same index
+	wasRunning     bool        // by the events so far, which lag behind the link
+	complaint      string      // why it was last found unusable
 	switchedOff    []nic.Offload
 }
 
@@ -62,7 +64,8 @@ func (l *Live) attach(i int, link *netlink.LinkAttrs) error {
 // in the rings may still carry, and then the present ones.
 func (l *Live) publish() {
 	var former, present []alias
-	for _, p := range l.ports {
+	for i := range l.ports {
+		p := &l.ports[i]
 		under := func(kernel uint32) alias { return alias{kernel, Port{p.Name, cmp.Or(p.Index, kernel), p.Outbound}} }
 		former, present = append(former, under(p.former)), append(present, under(p.kernel))
 	}
@@ -155,12 +158,14 @@ func (l *Live) reconcile(i int) {
 	} else if !p.lostAt.IsZero() {
 		slog.Info("capture resumed", "interface", p.Name, "gap", time.Since(p.lostAt).Round(time.Millisecond))
 		p.lostAt, p.complaint = time.Time{}, ""
+		p.down.Store(false)
 	}
 }
 
 func (l *Live) lose(p *portState, cause error) {
 	if p.lostAt.IsZero() {
 		p.lostAt = time.Now()
+		p.down.Store(true)
 		l.gaps.Add(1)
 	}
 	if complaint := fmt.Sprint(cause); complaint != p.complaint {

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flowprobe/bpf"
+	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 )
 
@@ -84,7 +85,7 @@ type Live struct {
 // OpenLive starts to capture.
 func OpenLive(cfg LiveConfig) (*Live, error) {
 	cfg.RingSize = 1 << (bits.Len(uint(cfg.RingSize)) - 1)
-	l := &Live{cfg: cfg, done: make(chan struct{})}
+	l := &Live{cfg: cfg, ports: make([]portState, len(cfg.Ports)), done: make(chan struct{})}
 	l.stop = sync.OnceFunc(l.detach)
 	links := make([]*netlink.LinkAttrs, len(cfg.Ports))
 	for i, port := range cfg.Ports {
@@ -95,7 +96,7 @@ func OpenLive(cfg LiveConfig) (*Live, error) {
 		if slices.ContainsFunc(links[:i], func(o *netlink.LinkAttrs) bool { return o.Index == links[i].Index }) {
 			return nil, fmt.Errorf("open %s: it is named twice", port.Name)
 		}
-		l.ports = append(l.ports, portState{Port: port})
+		l.ports[i].Port = port
 	}
 	if err := l.openBackEnd(); err != nil {
 		return nil, fmt.Errorf("open %s: %w", cfg.Ports[0].Name, err)
@@ -142,6 +143,26 @@ func (l *Live) Ports() []Port {
 		ports[i] = aliases[len(aliases)-len(ports)+i].Port
 	}
 	return ports
+}
+
+// Links tells any goroutine, for each port, whether frames can arrive on it.
+func (l *Live) Links() map[string]bool {
+	up := map[string]bool{}
+	for i, port := range l.cfg.Ports {
+		up[port.Name] = !l.ports[i].down.Load()
+	}
+	return up
+}
+
+// Capabilities returns those that following the links still needs.
+func (l *Live) Capabilities() (needed []int) {
+	if l.cfg.Mirror {
+		needed = append(needed, unix.CAP_NET_ADMIN)
+	}
+	if l.cfg.EBPF && !nic.KernelAtLeast(5, 19) { // since then, holding the program is enough to attach it
+		needed = append(needed, unix.CAP_BPF)
+	}
+	return needed
 }
 
 // Damage returns nothing: only files can be damaged.

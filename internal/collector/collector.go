@@ -76,8 +76,9 @@ type Collector struct {
 	sockets  []io.Closer
 	serve    []func(context.Context)
 	running  sync.WaitGroup
-	sessions atomic.Int64  // that are open
-	queued   atomic.Int64  // bytes of datagrams that wait for their sessions
+	sessions atomic.Int64 // that are open
+	queued   atomic.Int64 // bytes of datagrams that wait for their sessions
+	reloads  atomic.Uint64
 	position atomic.Uint64 // in the name of the latest file
 
 	rejectLogs          [Rejections]throttle.Log
@@ -85,8 +86,9 @@ type Collector struct {
 	gapLog              throttle.Log
 }
 
-// Open binds the listeners, takes the folder over and recovers what a crash left there.
-func Open(cfg Config) (_ *Collector, err error) {
+// Open binds the listeners and calls bound. It then takes the folder over, and
+// recovers what a crash left there.
+func Open(cfg Config, bound func() error) (_ *Collector, err error) {
 	c := &Collector{cfg: cfg}
 	for _, l := range cfg.Listeners {
 		if l.scheme == "udp" {
@@ -99,7 +101,10 @@ func Open(cfg Config) (_ *Collector, err error) {
 			return nil, fmt.Errorf("listen on %v: %w", l, err)
 		}
 	}
-	if c.lock, err = archive.Lock(cfg.Dir); err != nil {
+	if err = bound(); err == nil {
+		c.lock, err = archive.Lock(cfg.Dir)
+	}
+	if err != nil {
 		c.closeSockets()
 		return nil, err
 	}
@@ -152,6 +157,15 @@ func (c *Collector) Run(ctx context.Context) {
 	c.running.Wait()
 	c.closeSockets()
 	_ = c.lock.Close()
+}
+
+// Reload reads the listeners' certificates anew, and ends the open files.
+func (c *Collector) Reload() (err error) {
+	for _, l := range c.cfg.Listeners {
+		err = errors.Join(err, l.tls.Load())
+	}
+	c.reloads.Add(1)
+	return err
 }
 
 func (c *Collector) reject(why Rejection, from netip.AddrPort, cause error) {

@@ -26,7 +26,8 @@ type file struct {
 	timeless       bool   // it has flows whose times are unknown
 	first, last    uint32 // export times
 	gaps           map[uint32]manifest.Gaps
-	failed         bool // a block was lost, perhaps with templates
+	reloads        uint64 // the collector's, when it was begun
+	failed         bool   // a block was lost, perhaps with templates
 }
 
 func (s *session) fail(err error) {
@@ -65,7 +66,7 @@ func (s *session) open() {
 			return
 		}
 		every := int64(s.cfg.Rotate)
-		s.file = &file{File: f, endsAt: time.Unix(0, (now.UnixNano()/every+1)*every), gaps: map[uint32]manifest.Gaps{}, failed: true}
+		s.file = &file{File: f, endsAt: time.Unix(0, (now.UnixNano()/every+1)*every), gaps: map[uint32]manifest.Gaps{}, failed: true, reloads: s.reloads.Load()}
 		for _, d := range s.domains {
 			d.added = 0
 		}
@@ -109,7 +110,7 @@ func (s *session) tend(now time.Time) {
 	if stored, waiting := s.file.Size(); stored+waiting >= s.cfg.RotateSize {
 		s.fail(s.file.Flush())
 	}
-	if stored, _ := s.file.Size(); !now.Before(s.file.endsAt) || s.file.endsAt.Sub(now) > s.cfg.Rotate || stored >= s.cfg.RotateSize {
+	if stored, _ := s.file.Size(); !now.Before(s.file.endsAt) || s.file.endsAt.Sub(now) > s.cfg.Rotate || stored >= s.cfg.RotateSize || s.file.reloads != s.reloads.Load() {
 		s.seal()
 	} else if now.After(s.file.syncAt) {
 		s.fail(s.file.Sync())

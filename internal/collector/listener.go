@@ -2,7 +2,6 @@ package collector
 
 import (
 	"cmp"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -16,7 +15,7 @@ import (
 // Listener is an address to receive on.
 type Listener struct {
 	scheme, address string
-	tls             *tls.Config
+	tls             *identity.TLS // nil without
 }
 
 // ParseListener reads udp://ADDR, tcp://ADDR or tls://ADDR?cert=FILE&key=FILE[&ca=FILE].
@@ -43,12 +42,10 @@ func ParseListener(text string) (*Listener, error) {
 	}
 	l := &Listener{scheme: scheme, address: address}
 	if scheme == "tls" {
-		if l.tls, err = identity.TLSConfig(ca, cert, key); err != nil {
-			return nil, fmt.Errorf("listen on %v: %w", l, err)
-		}
-		if ca != "" {
-			l.tls.ClientAuth = tls.RequireAndVerifyClientCert
-		}
+		l.tls = &identity.TLS{CA: ca, Cert: cert, Key: key}
+	}
+	if err := l.tls.Load(); err != nil {
+		return nil, fmt.Errorf("listen on %v: %w", l, err)
 	}
 	return l, nil
 }
@@ -58,7 +55,7 @@ func (l *Listener) String() string { return l.scheme + "://" + l.address }
 // Authenticates reports whether exporters have to prove who they are. Only then
 // are their files signed (RFC 5655, 7.3.1).
 func (l *Listener) Authenticates() bool {
-	return l.tls != nil && l.tls.ClientAuth == tls.RequireAndVerifyClientCert
+	return l.tls != nil && l.tls.CA != ""
 }
 
 // network keeps a wildcard of one family from taking in the other.

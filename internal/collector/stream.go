@@ -58,7 +58,11 @@ func (c *Collector) serveStream(ctx context.Context, l *Listener, tcp *net.TCPCo
 	peer := &manifest.Session{Transport: l.scheme, Version: ipfix.Version, Exporter: addressOf(tcp.RemoteAddr()), Collector: addressOf(tcp.LocalAddr())}
 	var conn net.Conn = tcp
 	if l.tls != nil {
-		server := tls.Server(tcp, l.tls)
+		cfg := l.tls.Config()
+		if peer.CollectorCertificate = cfg.Certificates[0].Certificate[0]; l.Authenticates() {
+			cfg.ClientAuth = tls.RequireAndVerifyClientCert
+		}
+		server := tls.Server(tcp, cfg)
 		if err := handshake(server, l, peer); err != nil {
 			c.reject(NotAllowed, peer.Exporter, err)
 			return
@@ -93,7 +97,7 @@ func handshake(conn *tls.Conn, l *Listener, peer *manifest.Session) error {
 	if err := conn.Handshake(); err != nil {
 		return err
 	}
-	if peer.CollectorCertificate = l.tls.Certificates[0].Certificate[0]; l.Authenticates() {
+	if l.Authenticates() {
 		peer.ExporterCertificate = conn.ConnectionState().PeerCertificates[0].Raw
 	}
 	if max(len(peer.CollectorCertificate), len(peer.ExporterCertificate)) > maxCertificate {

@@ -48,6 +48,12 @@ type Status struct {
 	Messages, Octets uint64     // sent
 	Connected        bool
 	Cause            error // of the latest failure
+	refusedAt        time.Time
+}
+
+// Failing reports whether the collector is away, or has just refused datagrams.
+func (s *Status) Failing() bool {
+	return !s.Connected && s.Cause != nil || time.Since(s.refusedAt) < throttle.Interval
 }
 
 // Exporter sends to one collector. One goroutine calls Send, Drain and Close.

@@ -85,7 +85,7 @@ func dialKafka(ctx context.Context, e *Exporter) (connection, error) {
 		kgo.ProducerBatchCompression(codecs[k.compression]), kgo.DialTimeout(t.timeout), kgo.MaxBufferedRecords(maxUnit * 2),
 	}
 	if t.tls != nil {
-		options = append(options, kgo.DialTLSConfig(t.tls))
+		options = append(options, kgo.DialTLSConfig(t.tls.Config()))
 	}
 	switch credentials := (scram.Auth{User: k.user, Pass: k.password}); k.sasl {
 	case "plain":

@@ -137,7 +137,7 @@ func (e *Exporter) delivered(n int) {
 func (e *Exporter) refuse(flows flow.Tally, cause error) {
 	e.update(func(s *Status) {
 		e.refused.Add(flows)
-		s.Cause = cause
+		s.Cause, s.refusedAt = cause, time.Now()
 	})
 	e.log.Warn("records are being lost", slog.String("to", e.target.String()), throttle.Error(cause))
 }

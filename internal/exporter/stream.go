@@ -62,7 +62,7 @@ func dialStream(ctx context.Context, e *Exporter) (connection, error) {
 	s := &stream{Exporter: e, tcp: &counted{TCPConn: conn.(*net.TCPConn)}, ended: make(chan error, 1)}
 	s.conn = s.tcp
 	var verdict time.Duration
-	if cfg := e.target.tls.Clone(); cfg != nil {
+	if cfg := e.target.tls.Config(); cfg != nil {
 		host, _, _ := net.SplitHostPort(e.target.addresses[0]) // it was joined by us
 		cfg.ServerName = cmp.Or(cfg.ServerName, host)
 		client := tls.Client(s.tcp, cfg)

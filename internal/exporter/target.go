@@ -8,7 +8,6 @@ package exporter
 
 import (
 	"cmp"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"maps"
@@ -37,7 +36,7 @@ type Target struct {
 	refresh         time.Duration
 	refreshMessages int
 
-	tls   *tls.Config
+	tls   *identity.TLS // nil without
 	kafka kafkaOptions
 }
 
@@ -79,10 +78,8 @@ func ParseTarget(text string) (*Target, error) {
 		return nil, fmt.Errorf("export to %v: %w: %w", t, ErrURL, options.err)
 	}
 	if t.scheme == "tls" || t.kafka.useTLS {
-		t.tls, err = identity.TLSConfig(options.Get("ca"), options.Get("cert"), options.Get("key"))
-		if err == nil {
-			t.tls.ServerName = options.Get("name")
-		}
+		t.tls = &identity.TLS{CA: options.Get("ca"), Cert: options.Get("cert"), Key: options.Get("key"), ServerName: options.Get("name")}
+		err = t.Reload()
 	}
 	if err == nil {
 		err = t.kafka.readPassword()
@@ -146,6 +143,9 @@ func Address(text, defaultPort string) (string, error) {
 func (t *Target) String() string {
 	return strings.TrimSuffix(t.scheme+"://"+strings.Join(t.addresses, ",")+"/"+t.topic, "/")
 }
+
+// Reload reads the certificates anew, for the next connection.
+func (t *Target) Reload() error { return t.tls.Load() }
 
 // CanSpool reports whether the transport can tell that the far end is away.
 func (t *Target) CanSpool() bool { return t.scheme != "udp" }

@@ -106,6 +106,9 @@ func (f *File) Size() (stored, waiting int64) { return f.written.size, int64(len
 // Flows returns the flows that the file holds, and those that it failed to.
 func (f *File) Flows() (written, lost flow.Tally) { return f.written.flows, f.lost }
 
+// Synced returns the flows that are safe on disk.
+func (f *File) Synced() flow.Tally { return f.synced.flows }
+
 // Write adds a message that holds flows. An error is about earlier messages.
 func (f *File) Write(message []byte, flows flow.Tally) (err error) {
 	if len(f.block)+len(message) > BlockSize {

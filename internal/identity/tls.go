@@ -4,16 +4,37 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
+	"sync/atomic"
 )
 
-// TLSConfig reads what either end of a TLS connection needs. Without caPath the
-// system's roots vouch for a server, and without certPath no certificate is shown.
-func TLSConfig(caPath, certPath, keyPath string) (*tls.Config, error) {
-	cfg := &tls.Config{MinVersion: tls.VersionTLS12}
-	if caPath != "" {
-		anchors, err := LoadCertificates(caPath)
+// TLS is the files that either end of a TLS connection needs. Without CA the
+// system's roots vouch for a server, and without Cert no certificate is shown.
+// Any goroutine may use it, and nil stands for no TLS.
+type TLS struct {
+	CA, Cert, Key string
+	ServerName    string
+
+	loaded atomic.Pointer[tls.Config]
+}
+
+// Config returns a copy of what was loaded last.
+func (t *TLS) Config() *tls.Config {
+	if t == nil {
+		return nil
+	}
+	return t.loaded.Load().Clone()
+}
+
+// Load reads the files. After an error, what was loaded before stays.
+func (t *TLS) Load() error {
+	if t == nil {
+		return nil
+	}
+	cfg := &tls.Config{MinVersion: tls.VersionTLS12, ServerName: t.ServerName}
+	if t.CA != "" {
+		anchors, err := LoadCertificates(t.CA)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		cfg.RootCAs = x509.NewCertPool()
 		for _, anchor := range anchors {
@@ -21,12 +42,13 @@ func TLSConfig(caPath, certPath, keyPath string) (*tls.Config, error) {
 		}
 		cfg.ClientCAs = cfg.RootCAs
 	}
-	if certPath != "" {
-		pair, err := tls.LoadX509KeyPair(certPath, keyPath)
+	if t.Cert != "" {
+		pair, err := tls.LoadX509KeyPair(t.Cert, t.Key)
 		if err != nil {
-			return nil, fmt.Errorf("read certificate %s and key %s: %w", certPath, keyPath, err)
+			return fmt.Errorf("read certificate %s and key %s: %w", t.Cert, t.Key, err)
 		}
 		cfg.Certificates = []tls.Certificate{pair}
 	}
-	return cfg, nil
+	t.loaded.Store(cfg)
+	return nil
 }

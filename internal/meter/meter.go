@@ -120,16 +120,19 @@ func (m *Meter) Run(ctx context.Context, sinks []Sink) (Stats, error) {
 
 // connect gives a sink a queue from each worker.
 func (m *Meter) connect(sink Sink) *outlet {
+	var selection Selection
+	if s, ok := sink.(Selective); ok {
+		selection = s.Selection()
+	}
 	batches := waitingBatches
-	if m.cfg.Live {
+	if m.cfg.Live && !selection.None {
 		batches = max(2, m.cfg.QueueRecords/flow.BatchSize/len(m.workers))
 	}
 	o := &outlet{sink: sink, latest: make([]Progress, len(m.workers)), filled: newBell()}
+	o.state = o.queueState
 	for _, w := range m.workers {
 		q := newQueue(batches, o.filled)
-		if s, ok := sink.(Selective); ok {
-			q.wanted = s.Selection()
-		}
+		q.Selection = selection
 		w.queues, o.queues = append(w.queues, q), append(o.queues, q)
 	}
 	return o

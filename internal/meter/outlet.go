@@ -2,6 +2,7 @@ package meter
 
 import (
 	"errors"
+	"math"
 
 	"flowprobe/internal/flow"
 )
@@ -19,8 +20,13 @@ type Sink interface {
 // Selective is a Sink that may want only some records. The others never enter
 // its queue, so they don't count among its losses.
 type Selective interface {
-	// Selection returns a test that the workers call, or nil for all records.
-	Selection() func(*flow.Record) bool
+	Selection() Selection
+}
+
+// Selection is the records that a sink wants. The zero value is all.
+type Selection struct {
+	None   bool                    // only the counters
+	Wanted func(*flow.Record) bool // the workers call it
 }
 
 // outlet feeds one sink from the queues of all workers.
@@ -29,6 +35,7 @@ type outlet struct {
 	queues []*queue
 	latest []Progress // by queue
 	total  Progress
+	state  func() QueueState
 	filled bell
 	err    error
 }
@@ -53,6 +60,13 @@ func (o *outlet) run(done <-chan struct{}, abort func()) {
 	}
 }
 
+func (o *outlet) queueState() (s QueueState) {
+	for _, q := range o.queues {
+		s.Waiting, s.Lost = s.Waiting+uint64(q.waiting.Load()), s.Lost+q.lost.Load()
+	}
+	return s
+}
+
 // deliver passes on one batch of each queue, and reports whether there was any.
 func (o *outlet) deliver() (some bool) {
 	for i, q := range o.queues {
@@ -60,7 +74,7 @@ func (o *outlet) deliver() (some bool) {
 		if p == nil {
 			continue
 		}
-		o.latest[i], o.total = p.progress, Progress{}
+		o.latest[i], o.total = p.progress, Progress{Slowest: math.MaxInt64, Queue: o.state}
 		for j := range o.latest {
 			o.total.add(&o.latest[j])
 		}

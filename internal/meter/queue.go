@@ -29,8 +29,10 @@ type queue struct {
 	// Storing a position publishes the parcels before it to the other side.
 	written, read atomic.Uint64
 	filled, freed bell
-	wanted        func(*flow.Record) bool // nil for all
-	overflow      flow.Tally              // the worker's own
+	waiting       atomic.Int64  // records
+	lost          atomic.Uint64 // overflow.Records, for other goroutines
+	Selection
+	overflow flow.Tally // the worker's own
 }
 
 func newQueue(batches int, filled bell) *queue {
@@ -45,32 +47,37 @@ func newQueue(batches int, filled bell) *queue {
 // the batch as lost.
 func (q *queue) put(b *flow.Batch, progress *Progress, wait bool) {
 	at := q.written.Load()
+	if q.None {
+		b = &flow.Batch{}
+	}
 	if !wait && len(b.Records) == 0 && at != q.read.Load() {
 		return // a busy sink needs its room for records
 	}
 	for at-q.read.Load() == uint64(len(q.parcels)) {
 		if !wait {
 			for i := range b.Records {
-				if r := &b.Records[i]; q.wanted == nil || q.wanted(r) {
+				if r := &b.Records[i]; q.Wanted == nil || q.Wanted(r) {
 					q.overflow.Add(b.Tally(r))
 				}
 			}
+			q.lost.Store(q.overflow.Records)
 			return
 		}
 		<-q.freed
 	}
 	p := &q.parcels[at%uint64(len(q.parcels))]
 	p.batch.CopyFrom(b)
-	if q.wanted != nil {
+	if q.Wanted != nil {
 		p.batch.Records = p.batch.Records[:0]
 		for i := range b.Records {
-			if q.wanted(&b.Records[i]) {
+			if q.Wanted(&b.Records[i]) {
 				p.batch.Records = append(p.batch.Records, b.Records[i])
 			}
 		}
 	}
 	p.progress = *progress
 	p.progress.Overflow = q.overflow
+	q.waiting.Add(int64(len(p.batch.Records)))
 	q.written.Store(at + 1)
 	q.filled.ring()
 }
@@ -85,6 +92,7 @@ func (q *queue) front() *parcel {
 }
 
 func (q *queue) pop() {
+	q.waiting.Add(-int64(len(q.front().batch.Records)))
 	q.read.Add(1)
 	q.freed.ring()
 }

@@ -9,6 +9,7 @@ import (
 type Stats struct {
 	packet.Counts
 	Received    uint64 // frames read, less those whose fate is still open
+	Bytes       uint64 // on the wire
 	KernelDrops uint64 // frames that never reached a worker
 	LinkGaps    uint64 // times that an interface was down or gone
 	EgressCut   uint64 // packets whose egress interface found no room in a list
@@ -34,6 +35,7 @@ func (s *Stats) add(o *Stats) {
 	s.LabelsCut += o.LabelsCut
 	s.Received += o.Received
 	s.KernelDrops += o.KernelDrops
+	s.Bytes += o.Bytes
 	s.Split += o.Split
 	s.LinkGaps += o.LinkGaps
 	s.EgressCut += o.EgressCut
@@ -46,10 +48,16 @@ type Progress struct {
 	Now      int64 // the meter's clock, in nanoseconds since 1970
 	Stats    Stats
 	Overflow flow.Tally // records that this sink's queue had no room for
+	Slowest  int64      // the clock of the worker that is furthest behind
+	// Queue tells any goroutine, at any later time, about this sink's queue.
+	Queue func() QueueState
 }
 
+// QueueState counts the records that wait for a sink, and those that found no room.
+type QueueState struct{ Waiting, Lost uint64 }
+
 func (p *Progress) add(o *Progress) {
-	p.Now = max(p.Now, o.Now)
+	p.Now, p.Slowest = max(p.Now, o.Now), min(p.Slowest, o.Now)
 	p.Stats.add(&o.Stats)
 	p.Overflow.Add(o.Overflow)
 }

@@ -75,10 +75,11 @@ func (w *worker) meter(frames []packet.Frame) int {
 		}
 		w.beginBeat(now)
 	}
-	n := 1
-	for n < len(frames) && w.inBeat(frames[n].Time) {
-		n++
+	n, bytes := 1, uint64(frames[0].Length)
+	for ; n < len(frames) && w.inBeat(frames[n].Time); n++ {
+		bytes += uint64(frames[n].Length)
 	}
+	w.stats.Bytes += bytes
 	w.now = max(w.beatAt, frames[n-1].Time)
 	w.received += uint64(n)
 	w.cache.Update(w.decoder.Decode(frames[:n]))

@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 )
@@ -110,4 +111,18 @@ func Write(path string, data []byte, mode fs.FileMode, replace bool) error {
 		return fmt.Errorf("write %s: %w", path, Cause(err))
 	}
 	return nil
+}
+
+// Counting returns a Reader that adds what it reads from r to total.
+func Counting(r io.Reader, total *atomic.Int64) io.Reader { return counter{r, total} }
+
+type counter struct {
+	in    io.Reader
+	total *atomic.Int64
+}
+
+func (c counter) Read(b []byte) (int, error) {
+	n, err := c.in.Read(b)
+	c.total.Add(int64(n))
+	return n, err
 }

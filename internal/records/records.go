@@ -11,6 +11,7 @@ import (
 	"io"
 	"log/slog"
 	"os"
+	"sync/atomic"
 	"time"
 
 	"flowprobe/internal/audit"
@@ -39,9 +40,9 @@ type Source struct {
 	// ends the reading.
 	OnRecord func(r *ipfix.Record, view func() *flowipfix.View) error
 	OnDamage func(path string, err error)
-	// OnRead, if it is set, is told of the stored bytes that were read.
-	OnRead func(n int)
 
+	// BytesRead counts stored bytes. Any goroutine may read it.
+	BytesRead atomic.Int64
 	// Sampling is the highest sampling interval that was seen.
 	Sampling uint64
 }
@@ -72,7 +73,7 @@ func (s *Source) readOpen(path string, f *os.File) error {
 		if path == "-" {
 			return errors.New("standard input has no signature to verify")
 		}
-		if verdict := audit.CheckOpen(path, f, s.Anchors, time.Now()); verdict.Status != audit.OK {
+		if verdict := audit.Check(path, f, s.Anchors, time.Now()); verdict.Status != audit.OK {
 			return fmt.Errorf("refused as %s: %s", verdict.Status, verdict.Cause)
 		}
 		if _, err := f.Seek(0, io.SeekStart); err != nil {
@@ -86,20 +87,7 @@ func (s *Source) readOpen(path string, f *os.File) error {
 			return nil
 		}
 	}
-	return s.ReadContent(path, counter{f, s.OnRead})
-}
-
-type counter struct {
-	io.Reader
-	onRead func(int)
-}
-
-func (c counter) Read(b []byte) (int, error) {
-	n, err := c.Reader.Read(b)
-	if c.onRead != nil {
-		c.onRead(n)
-	}
-	return n, err
+	return s.ReadContent(path, osfile.Counting(f, &s.BytesRead))
 }
 
 func (s *Source) isTimed() bool { return !s.From.IsZero() || !s.To.IsZero() }

@@ -48,16 +48,17 @@ func NewExport(target *exporter.Target, cfg exporter.Config, records flowipfix.C
 }
 
 // Selection implements meter.Selective.
-func (s *Export) Selection() func(*flow.Record) bool {
+func (s *Export) Selection() meter.Selection {
 	if s.share.Of <= 1 {
-		return nil
+		return meter.Selection{}
 	}
-	return func(r *flow.Record) bool { return r.Hash()>>32%s.share.Of == s.share.Index }
+	return meter.Selection{Wanted: func(r *flow.Record) bool { return r.Hash()>>32%s.share.Of == s.share.Index }}
 }
 
 // Write implements meter.Sink.
 func (s *Export) Write(b *flow.Batch, p *meter.Progress) error {
 	now := time.Now()
+	s.overflow = p.Overflow
 	s.encoder.Now = uint32(now.Unix())
 	s.ledger.update(p, s.exporter.Status().Lost)
 	if now.Sub(s.reported) >= statisticsEvery {
@@ -107,7 +108,7 @@ func (s *Export) Close(p *meter.Progress) error {
 func (s *Export) Report() Report {
 	status := s.exporter.Status()
 	status.Lost.Add(s.overflow)
-	return Report{Name: s.name, Delivered: status.Delivered, Lost: status.Lost, Waiting: status.Waiting, Cause: status.Cause}
+	return Report{Name: s.name, Delivered: status.Delivered, Lost: status.Lost, Waiting: status.Waiting, Cause: status.Cause, Failing: status.Failing()}
 }
 
 // Discard implements Sink.

@@ -35,12 +35,14 @@ type disk struct {
 	last        meter.Progress // as of the latest batch
 	periodStart int64
 	periodBase  meter.Progress // at periodStart; Overflow stands for all losses
+	session     *session       // the open file, or nil
+	troubledAt  time.Time
 	syncedAt    time.Time
 }
 
 func (d *disk) fail(err error) {
 	if err != nil {
-		d.report.Cause = err
+		d.report.Cause, d.troubledAt = err, time.Now()
 		d.log.Warn("cannot write: records are being lost", throttle.Error(err))
 	}
 }
@@ -147,6 +149,7 @@ func (s *session) account() {
 	written, lost := s.file.Flows()
 	s.report.Delivered.Add(written)
 	s.report.Lost.Add(lost)
+	s.session = nil
 }
 
 func (d *disk) period(p *meter.Progress, end int64) *manifest.Period {
@@ -167,6 +170,12 @@ func (d *disk) period(p *meter.Progress, end int64) *manifest.Period {
 func (d *disk) Report() Report {
 	r := d.report
 	r.Lost.Add(d.last.Overflow)
+	r.Failing = time.Since(d.troubledAt) < 2*d.cfg.SyncEvery+time.Second
+	if d.session != nil {
+		r.Delivered.Add(d.session.file.Synced())
+		_, lost := d.session.file.Flows()
+		r.Lost.Add(lost)
+	}
 	return r
 }
 

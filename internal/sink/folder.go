@@ -3,6 +3,7 @@ package sink
 import (
 	"cmp"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"flowprobe/internal/archive"
@@ -37,9 +38,9 @@ type Folder struct {
 
 	started  bool
 	boundary int64                // where the period ends
-	session  *session             // nil between files, and while none can be made
 	unsealed *filewriter.Finished // has to be sealed before the next is made
 	failedAt time.Time
+	asked    atomic.Bool // for a new file
 }
 
 // NewFolder opens the folder, and recovers what a crash left there.
@@ -48,7 +49,7 @@ func NewFolder(store archive.Config, rotation Rotation, cfg FileConfig) (*Folder
 	if err != nil {
 		return nil, err
 	}
-	return &Folder{disk: disk{cfg: cfg, report: Report{Name: store.Dir}}, archive: a, rotation: rotation}, nil
+	return &Folder{disk: disk{cfg: cfg, report: Report{Name: store.Dir, Rotation: rotation.Every, SealedAt: time.Now()}}, archive: a, rotation: rotation}, nil
 }
 
 func (s *Folder) boundaryAfter(t int64) int64 {
@@ -91,7 +92,7 @@ func (s *Folder) seal() error {
 			s.archive.Retain(0)
 			return err
 		}
-		s.unsealed = nil
+		s.report.Sealed, s.report.SealedAt, s.unsealed = s.unsealed.Path, time.Now(), nil
 	}
 	return nil
 }
@@ -107,7 +108,7 @@ func (s *Folder) rotate(end int64) error {
 	if err != nil {
 		return err
 	}
-	s.session, s.unsealed, s.boundary = nil, done, s.boundaryAfter(end)
+	s.unsealed, s.boundary = done, s.boundaryAfter(end)
 	return s.seal()
 }
 
@@ -154,6 +155,9 @@ func (s *Folder) Write(b *flow.Batch, p *meter.Progress) error {
 		return nil
 	}
 	s.advance(p.Now)
+	if s.asked.Swap(false) {
+		s.attempt(func() error { return s.rotate(max(p.Now, s.periodStart)) })
+	}
 	ready := func() {
 		if s.session != nil || s.attempt(s.open) {
 			s.session.prepare(p)
@@ -187,15 +191,19 @@ func (s *Folder) Close(p *meter.Progress) error {
 	}
 	s.last = *p
 	err := s.rotate(max(now, s.periodStart))
+	unfinished := s.session != nil || s.unsealed != nil
 	if s.session != nil {
-		s.session.account()
 		s.session.file.Abandon()
+		s.session.account()
 	}
-	if err != nil && (s.session != nil || s.unsealed != nil) {
+	if err != nil && unfinished {
 		err = fmt.Errorf("%w (the next start recovers the file)", err)
 	}
 	return err
 }
+
+// Rotate asks for a new file. Any goroutine may call it.
+func (s *Folder) Rotate() { s.asked.Store(true) }
 
 // Discard implements Sink.
 func (s *Folder) Discard() { s.archive.Close() }

@@ -13,7 +13,6 @@ import (
 type Single struct {
 	disk
 	file      *filewriter.File
-	session   *session // nil until the meter's clock is set
 	signer    func() *cms.Identity
 	overwrite bool
 }

@@ -3,6 +3,8 @@
 package sink
 
 import (
+	"time"
+
 	"flowprobe/internal/flow"
 	"flowprobe/internal/meter"
 )
@@ -10,7 +12,7 @@ import (
 // Sink is a meter.Sink that can tell what became of its records.
 type Sink interface {
 	meter.Sink
-	// Report may be called after Close.
+	// Report may be called between the calls of Write, and after Close.
 	Report() Report
 	// Discard releases a sink that was never used.
 	Discard()
@@ -24,6 +26,12 @@ type Report struct {
 	Lost      flow.Tally
 	Waiting   flow.Tally
 	Cause     error // of the latest loss, if it was not the queue's
+	Failing   bool  // now
+
+	// Of a folder:
+	Rotation time.Duration
+	Sealed   string    // the latest file
+	SealedAt time.Time // or else the start
 }
 
 func seconds(nanos int64) uint32 { return uint32(nanos / 1e9) }

@@ -1,0 +1,116 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/signal"
+	"sync"
+	"syscall"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"flowprobe/internal/config"
+	"flowprobe/internal/osfile"
+	"flowprobe/internal/service"
+)
+
+// daemonOptions are the flags of the commands that run until they are stopped.
+type daemonOptions struct {
+	config    string
+	checkOnly bool
+	userName  string
+	user      *service.User // nil to stay who we are
+	hangUps   chan os.Signal
+}
+
+func (o *daemonOptions) register(cmd *cobra.Command) {
+	f := cmd.Flags()
+	f.StringVar(&o.userName, "user", "", "once the sockets are open, run as `NAME` without privileges")
+	f.StringVar(&o.config, "config", "", "take further flags from a YAML `FILE`")
+	f.BoolVar(&o.checkOnly, "check-config", false, "check the flags, keys and certificates, and start nothing")
+	cmd.PreRunE = action(func(context.Context, []string) error { return o.prepare(f) })
+}
+
+func (o *daemonOptions) prepare(flags *pflag.FlagSet) (err error) {
+	if o.config != "" {
+		content, err := osfile.ReadSmall(o.config, config.MaxSize)
+		if err != nil {
+			return fmt.Errorf("read %s: %w", o.config, err)
+		}
+		if err := config.Apply(flags, content); err != nil {
+			return usageError(fmt.Sprintf("%s: %v", o.config, err))
+		}
+		if err := logging.apply(); err != nil {
+			return err
+		}
+	}
+	// A log reader that goes away must not take the open flows with it.
+	signal.Ignore(syscall.SIGPIPE)
+	o.hangUps = make(chan os.Signal, 1)
+	signal.Notify(o.hangUps, syscall.SIGHUP)
+	if o.userName != "" {
+		o.user, err = service.LookupUser(o.userName)
+	}
+	return err
+}
+
+// checked ends a run with --check-config.
+func (o *daemonOptions) checked(signing *signingOptions) error {
+	if signing.key != "" {
+		if err := signing.load(); err != nil {
+			return err
+		}
+	}
+	say(os.Stdout, "The configuration is valid.")
+	return nil
+}
+
+// dropPrivileges first reads a key that only root may be able to, and makes
+// the folders that the user will write to.
+func (o *daemonOptions) dropPrivileges(signing *signingOptions, dirs []string, keep ...int) error {
+	if signing.key != "" {
+		if err := signing.load(); err != nil {
+			return err
+		}
+	}
+	if o.user == nil {
+		return nil
+	}
+	for _, dir := range dirs {
+		if err := o.user.MakeDir(dir); err != nil {
+			return fmt.Errorf("create %s: %w", dir, osfile.Cause(err))
+		}
+	}
+	if !o.user.IsCurrent() { // the default key is the user's own
+		_, _ = os.Setenv("HOME", o.user.Home), os.Unsetenv("XDG_STATE_HOME") // the names are valid
+	}
+	return o.user.Become(keep...)
+}
+
+// serve answers SIGHUP and systemd until ctx ends or the result is called.
+func (o *daemonOptions) serve(ctx context.Context, alive func() bool, reload func() error) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var serving sync.WaitGroup
+	serving.Go(func() { service.Supervise(ctx, alive) })
+	serving.Go(func() {
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-o.hangUps:
+			}
+			if err := reload(); err != nil {
+				slog.Error("cannot reload: keeping what was loaded before", "error", err)
+			} else {
+				slog.Info("reloaded keys and certificates")
+			}
+		}
+	})
+	return func() {
+		cancel()
+		serving.Wait()
+	}
+}

@@ -1,0 +1,71 @@
+package main
+
+import (
+	"cmp"
+	"path/filepath"
+	"time"
+
+	"flowprobe/internal/exporter"
+	"flowprobe/internal/filewriter"
+	"flowprobe/internal/manifest"
+	"flowprobe/internal/sink"
+)
+
+func (o *runOptions) openSinks() (sinks []sink.Sink, err error) {
+	add := func(s sink.Sink, failure error) {
+		if err = failure; err == nil {
+			sinks = append(sinks, s)
+		}
+	}
+	for i, target := range o.export.targets {
+		var share sink.Share
+		if o.export.share {
+			share = sink.Share{Index: uint64(i), Of: uint64(len(o.export.targets))}
+		}
+		if err == nil {
+			add(sink.NewExport(target, exporter.Config{SpoolDir: o.export.spool, SpoolSize: int64(o.export.spoolSize)}, o.records, share, o.meter.Live))
+		}
+	}
+	if err == nil && o.write+o.out.store.Dir != "" {
+		add(o.openFile())
+	}
+	if err != nil {
+		for _, s := range sinks {
+			s.Discard()
+		}
+	}
+	return sinks, err
+}
+
+func (o *runOptions) openFile() (sink.Sink, error) {
+	if err := o.out.signing.ensure(); err != nil {
+		return nil, err
+	}
+	cfg := sink.FileConfig{Records: o.records, Head: o.out.head(), Live: o.meter.Live, SyncEvery: o.out.sync}
+	cfg.Head.Meter = o.settings()
+	if _, err := (manifest.Note{Head: &cfg.Head}).Record(0); err != nil {
+		return nil, err
+	}
+	store := o.out.store
+	if o.write != "" {
+		return sink.NewSingle(o.write, cmp.Or(store.Compression, filewriter.CompressionOf(o.write)), o.force, o.out.signing.signer, cfg)
+	}
+	store.Signer, store.KeepFor, store.KeepSize = o.out.signing.signer, time.Duration(o.keepFor), int64(o.keepSize)
+	return sink.NewFolder(store, o.out.rotation(), cfg)
+}
+
+// settings returns what files say about how they were metered.
+func (o *runOptions) settings() *manifest.Meter {
+	cache, decode := &o.meter.Cache, &o.meter.Decode
+	ports := decode.TunnelPorts.Resolve(decode.Decap)
+	m := &manifest.Meter{
+		Interfaces: o.live.ports, ActiveTimeout: cache.ActiveTimeout.Seconds(), IdleTimeout: cache.IdleTimeout.Seconds(),
+		MaxFlows: cache.MaxFlows, Biflow: cache.Biflow, Decap: decode.Decap.String(), TunnelPorts: ports.String(),
+		Filter: o.filter, Sample: decode.Sample, Dedup: decode.Dedup.Seconds(),
+	}
+	const maxCaptures = 100
+	for _, path := range o.files[:min(len(o.files), maxCaptures)] {
+		m.Captures = append(m.Captures, filepath.Base(path))
+	}
+	return m
+}

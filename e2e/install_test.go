@@ -1,0 +1,71 @@
+package e2e_test
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/traffic"
+)
+
+// checkout returns a copy of the project's files as they are now.
+func checkout(t *testing.T) string {
+	if testing.Short() {
+		t.Skip("builds the project again")
+	}
+	dir := t.TempDir()
+	run(t, "sh", "-c", `tar -C "$0" --exclude=./.git --exclude=./probe --exclude=./dist -cf - . | tar -C "$1" -xf -`, Project(), dir)
+	return dir
+}
+
+func TestAnInstalledProbeNeedsNoSourceTree(t *testing.T) {
+	source, root := checkout(t), t.TempDir()
+	run(t, "make", "-C", source, "install", "DESTDIR="+root, "PREFIX=/opt/x", "VERSION=1.2.3")
+	Must(t, os.RemoveAll(source))
+	installed := filepath.Join(root, "opt/x/bin/probe")
+	run(t, installed, "demo", "--out-dir", t.TempDir()).says("VERIFIED")
+	run(t, installed, "version").says("probe 1.2.3 (go")
+	page := run(t, "man", "--warnings", "-l", filepath.Join(root, "opt/x/share/man/man1/probe.1.gz")).says("probe collect", "max-flows")
+	Equal(t, "warnings about the manual page", page.err.String(), "")
+	run(t, "bash", "-n", filepath.Join(root, "opt/x/share/bash-completion/completions/probe"))
+
+	unit := strings.ReplaceAll(string(Read(t, filepath.Join(root, "opt/x/lib/systemd/system/flowprobe.service"))), "/opt/x/bin/probe", installed)
+	verdict := run(t, "systemd-analyze", "verify", "--man=no", Write(t, "flowprobe.service", []byte(unit)))
+	Equal(t, "warnings about the unit", strings.Contains(verdict.err.String(), "flowprobe"), false)
+}
+
+// TestTheReadmesCommandsWork runs each line of the README's shell blocks, in a
+// namespace that has an eth1. It leaves out those that run the tests or change
+// the machine.
+func TestTheReadmesCommandsWork(t *testing.T) {
+	dir, l := checkout(t), newLab(t)
+	wire := l.port("eth1")
+	Must(t, os.WriteFile(filepath.Join(dir, "trace.pcap"), Read(t, demoPcap(t)), 0o600))
+	ran := 0
+	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(string(Read(t, "../README.md")), -1) {
+		for line := range strings.Lines(block[1]) {
+			if regexp.MustCompile(`make (test|install|package)|systemctl|apt `).MatchString(line) {
+				continue
+			}
+			p := command(t, "sh", "-c", "exec "+strings.TrimPrefix(line, "sudo "))
+			p.Dir, p.Env = dir, append(os.Environ(), "PATH="+dir+":"+os.Getenv("PATH"), "STATE_DIRECTORY=")
+			if !strings.HasPrefix(line, "make") {
+				p.Env = append(p.Env, "HOME="+dir, "XDG_STATE_HOME=")
+			}
+			if ran++; strings.Contains(line, "run -i") {
+				p.start(l.host).await("capturing")
+				Must(t, errors.Join(wire.Send(Ether(to4, UDP(1, 2))), p.Process.Signal(os.Interrupt)))
+			} else if strings.HasPrefix(line, "make") {
+				p.start(nil)
+			} else {
+				p.start(l.host)
+			}
+			p.wait(0)
+		}
+	}
+	Equal(t, "enough were run", ran >= 7, true)
+}

@@ -1,0 +1,224 @@
+package e2e_test
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"flowprobe/internal/netlab"
+	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/traffic"
+)
+
+const metricsAddress = "127.0.0.1:9739" // in a namespace of the test's own
+
+// get returns the status line and the body of a page.
+func (l *lab) get(path string) (status, body string) {
+	var conn net.Conn
+	Must(l.t, l.host.Do(func() (err error) { conn, err = net.Dial("tcp", metricsAddress); return err }))
+	_, err := io.WriteString(conn, "GET "+path+" HTTP/1.0\r\n\r\n")
+	answer, readErr := io.ReadAll(conn)
+	Must(l.t, errors.Join(err, readErr, conn.Close()))
+	head, body, _ := strings.Cut(string(answer), "\r\n\r\n")
+	return strings.Fields(head)[1], body
+}
+
+func (l *lab) awaitPage(path, text string) (status, body string) {
+	l.t.Helper()
+	if !eventually(func() bool { status, body = l.get(path); return strings.Contains(body, text) }) {
+		l.t.Fatalf("%s never had %q:\n%s", path, text, body)
+	}
+	return status, body
+}
+
+func TestMetricsHealthRulesAndDashboard(t *testing.T) {
+	l, dir := newLab(t), t.TempDir()
+	wire, collector := l.port("eth1"), listenTCP(t, l.host.Do, loopbackCollector, true)
+	p := l.run("-i", "eth1", "--out-dir", dir, "--export", collector.url(), "--metrics", metricsAddress, "--idle-timeout", "10ms", "--sync", "10ms")
+	Must(t, wire.Send(Ether(to4, UDP(1, 2)), Ether(Raw(0x88b5, 0))))
+	l.awaitPage("/metrics", `flowprobe_output_delivered_records_total{output="`+dir+`"} 1`)
+	_, page := l.awaitPage("/metrics", `flowprobe_output_delivered_records_total{output="`+collector.url()+`"} 1`)
+	for _, line := range []string{`frames_total{fate="metered"} 1`, `frames_total{fate="not_ip"} 1`, "received_bytes_total 120", `records_total{reason="idle_timeout"} 1`, "healthy 1"} {
+		Equal(t, line, strings.Contains(page, "\nflowprobe_"+line+"\n"), true)
+	}
+	check := command(t, "promtool", "check", "metrics")
+	check.Stdin = strings.NewReader(page)
+	check.start(nil).wait(0)
+	run(t, "promtool", "check", "rules", "--lint-fatal", "../packaging/monitoring/alerts.yml")
+	names := regexp.MustCompile(`flowprobe_[a-z_]+`)
+	for _, path := range append(glob(t, "../packaging/monitoring", "*"), "../docs/configuration.md") {
+		for _, name := range names.FindAllString(string(Read(t, path)), -1) {
+			Equal(t, path+" names "+name, strings.Contains(page, "# TYPE "+name+" "), true)
+		}
+	}
+	var dashboard struct {
+		Panels []struct{ Targets []struct{ Expr string } }
+	}
+	Must(t, json.Unmarshal(Read(t, "../packaging/monitoring/dashboard.json"), &dashboard))
+	queries := "groups:\n- name: dashboard\n  rules:\n"
+	for i, panel := range dashboard.Panels {
+		queries += fmt.Sprintf("  - {record: panel%d, expr: '%s'}\n", i, strings.ReplaceAll(panel.Targets[0].Expr, "$__rate_interval", "1m"))
+	}
+	run(t, "promtool", "check", "rules", Write(t, "queries.yml", []byte(queries))).says("10 rules")
+
+	status, _ := l.awaitPage("/healthz", "ok")
+	Equal(t, "status when healthy", status, "200")
+	collector.stop()
+	Must(t, l.host.LinkSetDown(netlab.Named("eth1")))
+	l.awaitPage("/healthz", "interface eth1 is down")
+	status, _ = l.awaitPage("/healthz", "output "+collector.url()+" is failing")
+	Equal(t, "status when not", status, "503")
+	listenTCP(t, l.host.Do, loopbackCollector, true)
+	p.stop()
+}
+
+func TestHangUpChangesTheKeyAndLosesNoPacket(t *testing.T) {
+	l, dir := newLab(t), t.TempDir()
+	oldKey, oldCert := keygen(t, "--name", "old")
+	newKey, newCert := keygen(t, "--name", "new")
+	anchors := Write(t, "anchors.crt", append(Read(t, oldCert), Read(t, newCert)...))
+	wire := l.port("eth1")
+	p := l.run("-i", "eth1", "--out-dir", dir, "--key", oldKey, "--cert", oldCert, "--rotate", "365d")
+	stop := load(t, wire)
+	Must(t, errors.Join(os.Rename(newKey, oldKey), p.Process.Signal(syscall.SIGHUP)))
+	p.await("cannot reload").await("link=1:")
+	Must(t, errors.Join(os.Rename(newCert, oldCert), p.Process.Signal(syscall.SIGHUP)))
+	p.await("reloaded keys").await("link=2:")
+	sent := uint64(stop())
+	p.stop()
+	var signers []string
+	for _, f := range verify(t, 0, "--ca", anchors, dir).Files {
+		signers = append(signers, f.Signer)
+	}
+	Equal(t, "signers", fmt.Sprint(signers), "[CN=old CN=new CN=new]")
+	Equal(t, "packets", packetsIn(dump(t, dir)), sent)
+}
+
+// privileges returns the distinct users and capabilities of a process's threads.
+func privileges(t *testing.T, p *process) string {
+	var all []string
+	for _, status := range glob(t, fmt.Sprint("/proc/", p.Process.Pid, "/task"), "*/status") {
+		all = append(all, strings.Join(strings.Fields(strings.Join(regexp.MustCompile(`(?m)^(Uid|CapPrm|CapAmb|NoNewPrivs):.*`).FindAllString(string(Read(t, status)), -1), " ")), " "))
+	}
+	return strings.Join(slices.Compact(all), "\n")
+}
+
+func TestPrivilegesAreDroppedAndLinksStillRecover(t *testing.T) {
+	if os.Getenv("PROBE_TEST_RACE") != "" {
+		t.Skip("the race detector's cgo keeps capabilities from being changed on all threads")
+	}
+	for _, start := range []string{"as root", "with capabilities", "as root with --mirror"} {
+		eachMethod(t, func(t *testing.T, l *lab) {
+			l.port("eth1")
+			state := publicDir(t)
+			dir, kept := filepath.Join(state, "flows"), 0
+			p := command(t, probe, "run", "-i", "eth1", "--capture", l.method, "--workers", "2", "--user", "nobody", "--out-dir", dir)
+			p.Env = []string{"STATE_DIRECTORY=" + state}
+			if start == "with capabilities" {
+				p.asNobody().SysProcAttr.AmbientCaps = []uintptr{unix.CAP_NET_RAW, unix.CAP_NET_ADMIN, unix.CAP_BPF, unix.CAP_PERFMON}
+			} else if start != "as root" {
+				p.Args, kept = append(p.Args, "--mirror"), 1<<unix.CAP_NET_ADMIN
+			}
+			p.start(l.host).await("capturing")
+			Equal(t, start, privileges(t, p), fmt.Sprintf("Uid: 65534 65534 65534 65534 CapPrm: %016x CapAmb: %016x NoNewPrivs: 1", kept, 0))
+			Must(t, l.host.LinkDel(netlab.Named("eth1")))
+			wire := l.port("eth1")
+			p.await("capture resumed")
+			Must(t, wire.Send(Ether(to4, UDP(1, 2))))
+			p.stop().says("1 received = 1 metered")
+			run(t, probe, "verify", "--ca", filepath.Join(state, "probe.crt"), dir)
+		})
+	}
+}
+
+func TestSystemdIsToldOfReadinessAndLife(t *testing.T) {
+	l, path := newLab(t), temp(t, "notify")
+	socket, err := net.ListenPacket("unixgram", path)
+	Must(t, errors.Join(err, socket.SetDeadline(time.Now().Add(20*time.Second))))
+	t.Cleanup(func() { _ = socket.Close() })
+	next := func() string {
+		buf := make([]byte, 100)
+		n, _, err := socket.ReadFrom(buf)
+		Must(t, err)
+		return string(buf[:n])
+	}
+	config := Write(t, "probe.yaml", []byte("interface: lo\nlog-format: json\nout-dir: "+t.TempDir()))
+	p := command(t, probe, "run", "--config", config)
+	p.Env = append(os.Environ(), "NOTIFY_SOCKET="+path, "WATCHDOG_USEC=900000")
+	p.start(l.host)
+	Equal(t, "messages", next()+" "+next(), "READY=1 WATCHDOG=1")
+	Equal(t, "every line is JSON", table(parseRecords(t, p.stop().err.String()), "frames"), "0 received = 0 metered")
+	for next() != "STOPPING=1" {
+	}
+}
+
+func TestTheShippedConfigIsRightWithEveryKeySet(t *testing.T) {
+	shipped := "../packaging/probe.yaml"
+	exits(t, 2, probe, "run", "--config", shipped, "--check-config").says("-i IFACE")
+	all := regexp.MustCompile(`(?m)^#([a-z]|  -)`).ReplaceAll(Read(t, shipped), []byte("$1"))
+	run(t, probe, "run", "--config", Write(t, "all.yaml", all), "--key", key, "--cert", cert, "--check-config").says("valid")
+	exits(t, 2, probe, "run", "--config", Write(t, "typo.yaml", []byte("# x\nout_dir: y"))).says(`typo.yaml: line 2: unknown key "out_dir" (did you mean "out-dir"?)`)
+}
+
+func TestHelpHasExamplesAndTyposGetSuggestions(t *testing.T) {
+	for name := range strings.FieldsSeq("demo run keygen verify sign dump top convert collect replay check version") {
+		run(t, probe, name, "--help").says("Examples:\n  probe " + name)
+	}
+	exits(t, 2, probe, "verfy", "--ca", "x").says(`did you mean "verify"?`)
+	exits(t, 2, probe, "run", "--outdir", "x").says(`did you mean "--out-dir"?`)
+}
+
+// onTerminal gives the process a terminal for its standard error, and returns what that shows.
+func onTerminal(t *testing.T, p *process) *output {
+	master, err := os.OpenFile("/dev/ptmx", os.O_RDWR|unix.O_NOCTTY, 0)
+	Must(t, err)
+	number, err := unix.IoctlGetInt(int(master.Fd()), unix.TIOCGPTN)
+	Must(t, errors.Join(err, unix.IoctlSetPointerInt(int(master.Fd()), unix.TIOCSPTLCK, 0), unix.IoctlSetWinsize(int(master.Fd()), unix.TIOCSWINSZ, &unix.Winsize{Row: 24, Col: 80})))
+	terminal, err := os.OpenFile(fmt.Sprint("/dev/pts/", number), os.O_RDWR|unix.O_NOCTTY, 0)
+	Must(t, err)
+	t.Cleanup(func() { _, _ = terminal.Close(), master.Close() })
+	p.Stdout, p.Stderr, p.Env = terminal, terminal, append(os.Environ(), "TERM=xterm", "NO_COLOR=")
+	go func() { _, _ = io.Copy(&p.err, master) }()
+	return &p.err
+}
+
+func TestTerminalsGetAStatusAndColourUnlessRefused(t *testing.T) {
+	l, dir := newLab(t), t.TempDir()
+	wire := l.port("eth1")
+	p := command(t, probe, "run", "-i", "eth1", "--out-dir", dir, "--rotate", "300ms")
+	onTerminal(t, p)
+	p.start(l.host).await("capturing")
+	Must(t, wire.Send(newFlows(3)...))
+	p.await("3 open (0% of the cache)").await("█").await("last file flows-").stop()
+	for noColour, coloured := range map[string]bool{"": true, "1": false} {
+		p := command(t, probe, "verify", "--ca", cert, dir)
+		shown := onTerminal(t, p)
+		p.Env = append(p.Env, "NO_COLOR="+noColour)
+		p.start(nil).await("VERIFIED")
+		Equal(t, "coloured", strings.Contains(shown.String(), "\x1b[32m"), coloured)
+	}
+}
+
+func TestClosedPipes(t *testing.T) {
+	flows, _ := meter(t, pcapOf(t, newFlows(5000)...))
+	Equal(t, "dump ends quietly", run(t, "sh", "-c", `"$0" dump "$1" | head -1`, probe, flows).err.String(), "")
+	r, w, err := os.Pipe()
+	Must(t, errors.Join(err, r.Close()))
+	dir := t.TempDir()
+	p := command(t, probe, "run", "-r", demoPcap(t), "--out-dir", dir, "--rotate", "100ms")
+	p.Stderr = w
+	p.start(nil).wait(0)
+	Equal(t, "a run outlives its log", packetsIn(dump(t, dir)), 368)
+}

@@ -1,0 +1,136 @@
+// Package config sets a command's flags from a YAML file.
+package config
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/spf13/pflag"
+	"go.yaml.in/yaml/v3"
+
+	"flowprobe/internal/suggest"
+	"flowprobe/internal/textfile"
+)
+
+// MaxSize is the largest file.
+const MaxSize = 1 << 20
+
+// rivals are the keys that a flag on the command line sets aside, besides its own.
+var rivals = map[string][]string{
+	"interface": {"read"}, "read": {"interface", "user"},
+	"write": {"out-dir", "keep-for", "keep-size"}, "out-dir": {"write"},
+	"no-sign": {"key", "cert"}, "key": {"no-sign"},
+}
+
+// notKeys are the flags that a file cannot set.
+var notKeys = []string{"config", "check-config", "help"}
+
+// Apply sets each flag that the file names and the command line has not set.
+func Apply(flags *pflag.FlagSet, content []byte) error {
+	root, err := parse(content)
+	if root == nil {
+		return err
+	}
+	var known, overruled []string
+	flags.VisitAll(func(f *pflag.Flag) {
+		if !slices.Contains(notKeys, f.Name) {
+			known = append(known, f.Name)
+		}
+		if f.Changed {
+			overruled = append(append(overruled, f.Name), rivals[f.Name]...)
+		}
+	})
+	seen := map[string]int{}
+	for pair := range slices.Chunk(root.Content, 2) {
+		key := pair[0].Value
+		switch {
+		case !slices.Contains(known, key):
+			err = fmt.Errorf("unknown key %q%s", key, suggest.Hint(key, known))
+		case seen[key] > 0:
+			err = fmt.Errorf("%s is set already, in line %d (give several values as a list)", key, seen[key])
+		case !slices.Contains(overruled, key):
+			err = set(flags.Lookup(key), pair[1])
+		}
+		if seen[key] = pair[0].Line; err != nil {
+			return &textfile.LineError{Line: pair[0].Line, Cause: err}
+		}
+	}
+	return nil
+}
+
+// parse returns the mapping, or nil if there is none.
+func parse(content []byte) (*yaml.Node, error) {
+	text, err := io.ReadAll(textfile.Decode(bytes.NewReader(content)))
+	if err != nil {
+		return nil, err
+	}
+	text = bytes.ReplaceAll(bytes.TrimRight(text, "\x1a"), []byte("\u00a0"), []byte(" "))
+	for i, line := range bytes.Split(text, []byte("\n")) {
+		if !utf8.Valid(line) {
+			return nil, &textfile.LineError{Line: i + 1, Cause: errors.New("it is not UTF-8 (save the file as UTF-8)")}
+		}
+	}
+	var document, another yaml.Node
+	decoder := yaml.NewDecoder(bytes.NewReader(text))
+	if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
+		return nil, nil
+	} else if err != nil {
+		return nil, errors.New(strings.TrimPrefix(err.Error(), "yaml: "))
+	}
+	root := document.Content[0]
+	switch err := decoder.Decode(&another); {
+	case !errors.Is(err, io.EOF) && (err != nil || another.Content[0].Tag != "!!null"):
+		return nil, errors.New("more follows the first YAML document")
+	case root.Tag == "!!null":
+		return nil, nil
+	case root.Kind != yaml.MappingNode:
+		return nil, &textfile.LineError{Line: root.Line, Cause: errors.New(`want lines of "key: value", with a space after the colon`)}
+	}
+	return root, nil
+}
+
+var booleans = map[string]string{"yes": "true", "on": "true", "no": "false", "off": "false"}
+
+func set(f *pflag.Flag, node *yaml.Node) error {
+	node = cmp.Or(node.Alias, node)
+	values := []*yaml.Node{node}
+	if node.Kind == yaml.SequenceNode {
+		values = node.Content
+	}
+	var texts []string
+	for _, v := range values {
+		if v = cmp.Or(v.Alias, v); v.Kind != yaml.ScalarNode || v.Tag == "!!null" {
+			return fmt.Errorf("%s needs a plain value, or a list of them", f.Name)
+		}
+		texts = append(texts, strings.TrimSpace(v.Value))
+	}
+	// A flag that is not repeatable takes a list only if commas make one.
+	if _, repeatable := f.Value.(pflag.SliceValue); !repeatable && len(texts) > 1 {
+		if f.Value.Type() != "LIST" && f.Value.Type() != "KIND=PORT" {
+			return fmt.Errorf("%s takes one value", f.Name)
+		}
+		texts = []string{strings.Join(texts, ",")}
+	}
+	for _, text := range texts {
+		if f.Value.Type() == "bool" {
+			text = cmp.Or(booleans[strings.ToLower(text)], text)
+		}
+		if err := f.Value.Set(text); err != nil {
+			return fmt.Errorf("%s: %w", f.Name, explain(err, text, f))
+		}
+	}
+	return nil
+}
+
+func explain(err error, text string, f *pflag.Flag) error {
+	if f.Value.Type() == "bool" {
+		return fmt.Errorf("%q is neither true nor false", text)
+	}
+	return err
+}

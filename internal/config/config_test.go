@@ -1,0 +1,59 @@
+package config
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/spf13/pflag"
+	"golang.org/x/text/encoding/unicode"
+
+	. "flowprobe/internal/testenv"
+)
+
+func apply(t testing.TB, content string, args ...string) string {
+	f := pflag.NewFlagSet("", pflag.ContinueOnError)
+	interfaces, files, flows, mirror := f.StringArray("interface", nil, ""), f.StringArray("read", nil, ""), f.Int("max-flows", 1, ""), f.Bool("mirror", false, "")
+	Must(t, f.Parse(args))
+	if err := Apply(f, []byte(content)); err != nil {
+		return err.Error()
+	}
+	return fmt.Sprint(*interfaces, *files, *flows, *mirror)
+}
+
+func TestFilesAsPeopleSaveThem(t *testing.T) {
+	const clean = "# é\ninterface: [eth1, 'eth2,dir=out']\nmax-flows: 5\nmirror: yes\n"
+	variants := []string{clean, "\ufeff" + clean, strings.ReplaceAll(clean, "\n", "\r\n"), "---\n" + clean}
+	for _, order := range []unicode.Endianness{unicode.LittleEndian, unicode.BigEndian} {
+		for _, mark := range []unicode.BOMPolicy{unicode.UseBOM, unicode.IgnoreBOM} {
+			encoded, err := unicode.UTF16(order, mark).NewEncoder().String(clean)
+			Must(t, err)
+			variants = append(variants, encoded)
+		}
+	}
+	for _, content := range variants {
+		Equal(t, fmt.Sprintf("%.12q", content), apply(t, content), "[eth1 eth2,dir=out] [] 5 true")
+	}
+	Equal(t, "flags win", apply(t, clean, "--read", "x", "--max-flows", "7"), "[] [x] 7 true")
+}
+
+func TestFaultsHaveTheirLine(t *testing.T) {
+	for content, want := range map[string]string{
+		"":                          "[] [] 1 false",
+		"\nmax_flows: 5":            `line 2: unknown key "max_flows" (did you mean "max-flows"?)`,
+		"max-flows: many":           "line 1: max-flows: must be an integer",
+		"max-flows: [1, 2]":         "line 1: max-flows takes one value",
+		"mirror: on\nmirror: off":   "line 2: mirror is set already, in line 1 (give several values as a list)",
+		"interface:":                "line 1: interface needs a plain value, or a list of them",
+		"interface:eth1":            `line 1: want lines of "key: value", with a space after the colon`,
+		"mirror: on\n---\nread: x":  "more follows the first YAML document",
+		"mirror: on\nread: caf\xe9": "line 2: it is not UTF-8 (save the file as UTF-8)",
+	} {
+		Equal(t, content, apply(t, content), want)
+	}
+}
+
+func FuzzApply(f *testing.F) {
+	f.Add("interface: &a [x, y]\nread: *a\nmax-flows: 0x10\n")
+	f.Fuzz(func(t *testing.T, content string) { Equal(t, "the same twice", apply(t, content), apply(t, content)) })
+}

@@ -1,0 +1,154 @@
+// Package monitor tells how a running probe is doing: as Prometheus metrics, as
+// a health check, and as figures for a terminal.
+//
+// It learns everything as one more sink, from the counters that travel with
+// each batch, so asking it never touches the packet path.
+package monitor
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"flowprobe/internal/flow"
+	"flowprobe/internal/meter"
+	"flowprobe/internal/sink"
+)
+
+// stuckAfter is how long a worker or a sink may go without a step.
+const stuckAfter = 15 * time.Second
+
+// Config is what a Monitor cannot learn from the meter.
+type Config struct {
+	MaxFlows int
+	// Links returns, for each interface, whether frames can arrive on it.
+	Links func() map[string]bool
+	// Expiry returns when the signing certificate runs out, or zero.
+	Expiry func() time.Time
+}
+
+// Output is the state of one sink.
+type Output struct {
+	sink.Report
+	Queued  uint64 // records between the workers and the sink
+	Stalled bool   // it has been busy with one batch for too long
+}
+
+// Monitor watches one run. Any goroutine may ask it.
+type Monitor struct {
+	cfg     Config
+	outputs []*watched
+
+	mu      sync.Mutex
+	stats   meter.Stats
+	slowest int64     // the clock of the worker that is furthest behind,
+	movedAt time.Time // and when that last moved
+}
+
+// New returns a monitor, and the sinks to give the meter in place of these.
+func New(cfg Config, sinks []sink.Sink) (*Monitor, []meter.Sink) {
+	m := &Monitor{cfg: cfg, movedAt: time.Now()}
+	var all []meter.Sink
+	for _, s := range sinks {
+		w := &watched{Sink: s, report: s.Report()}
+		m.outputs, all = append(m.outputs, w), append(all, w)
+	}
+	return m, append(all, counters{m})
+}
+
+// counters is the sink that takes no records.
+type counters struct{ *Monitor }
+
+func (counters) Selection() meter.Selection { return meter.Selection{None: true} }
+
+func (c counters) Write(_ *flow.Batch, p *meter.Progress) error { return c.Close(p) }
+
+func (c counters) Close(p *meter.Progress) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.stats = p.Stats; p.Slowest != c.slowest {
+		c.slowest, c.movedAt = p.Slowest, time.Now()
+	}
+	return nil
+}
+
+// watched is a sink whose report is kept where other goroutines can read it.
+type watched struct {
+	sink.Sink
+
+	mu        sync.Mutex
+	report    sink.Report
+	overflow  uint64 // the records in report.Lost that its queue lost
+	queue     func() meter.QueueState
+	busySince time.Time // zero between batches
+}
+
+func (w *watched) Selection() meter.Selection {
+	if s, ok := w.Sink.(meter.Selective); ok {
+		return s.Selection()
+	}
+	return meter.Selection{}
+}
+
+func (w *watched) Write(b *flow.Batch, p *meter.Progress) error {
+	w.mu.Lock()
+	w.queue, w.busySince = p.Queue, time.Now()
+	w.mu.Unlock()
+	err := w.Sink.Write(b, p)
+	report := w.Report()
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.report, w.overflow, w.busySince = report, p.Overflow.Records, time.Time{}
+	return err
+}
+
+// Stats returns the meter's counters.
+func (m *Monitor) Stats() meter.Stats {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.stats
+}
+
+// Outputs returns the state of each sink.
+func (m *Monitor) Outputs() (outputs []Output) {
+	for _, w := range m.outputs {
+		w.mu.Lock()
+		o := Output{Report: w.report, Stalled: !w.busySince.IsZero() && time.Since(w.busySince) > stuckAfter}
+		if w.queue != nil { // a sink that is stuck cannot report what it goes on losing
+			state := w.queue()
+			o.Queued, o.Lost.Records = state.Waiting, o.Lost.Records+state.Lost-w.overflow
+		}
+		w.mu.Unlock()
+		outputs = append(outputs, o)
+	}
+	return outputs
+}
+
+// Metering reports whether every worker is making progress.
+func (m *Monitor) Metering() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return time.Since(m.movedAt) < stuckAfter
+}
+
+// Problems returns what keeps the probe from doing its job.
+func (m *Monitor) Problems() (problems []string) {
+	if !m.Metering() {
+		problems = append(problems, "capture is stuck")
+	}
+	for name, up := range m.cfg.Links() {
+		if !up {
+			problems = append(problems, "interface "+name+" is down or gone")
+		}
+	}
+	for _, o := range m.Outputs() {
+		if o.Stalled {
+			problems = append(problems, "output "+o.Name+" is stuck")
+		} else if o.Failing {
+			problems = append(problems, fmt.Sprintf("output %s is failing: %v", o.Name, o.Cause))
+		}
+	}
+	slices.Sort(problems)
+	return problems
+}

@@ -1,0 +1,48 @@
+package service
+
+import (
+	"context"
+	"log/slog"
+	"net"
+	"os"
+	"strconv"
+	"time"
+)
+
+// Notify tells systemd of a state such as READY=1, if it has asked for that.
+func Notify(state string) {
+	path := os.Getenv("NOTIFY_SOCKET")
+	if path == "" {
+		return
+	}
+	conn, err := net.Dial("unixgram", path)
+	if err == nil {
+		_ = conn.SetDeadline(time.Now().Add(time.Second)) // the socket is new
+		_, err = conn.Write([]byte(state))
+		_ = conn.Close()
+	}
+	if err != nil {
+		slog.Warn("cannot notify systemd", "error", err)
+	}
+}
+
+// Supervise reports readiness, feeds the watchdog for as long as alive says so,
+// and reports the stop when ctx ends.
+func Supervise(ctx context.Context, alive func() bool) {
+	Notify("READY=1")
+	defer Notify("STOPPING=1")
+	var feeding <-chan time.Time
+	if micros, err := strconv.ParseUint(os.Getenv("WATCHDOG_USEC"), 10, 48); err == nil && micros > 0 {
+		feeding = time.Tick(time.Duration(micros) * time.Microsecond / 3)
+	}
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-feeding:
+			if alive() {
+				Notify("WATCHDOG=1")
+			}
+		}
+	}
+}
