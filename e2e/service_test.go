@@ -160,7 +160,8 @@ func TestSystemdIsToldOfReadinessAndLife(t *testing.T) {
 	p.start(l.host)
 	Equal(t, "messages", next()+" "+next(), "READY=1 WATCHDOG=1")
 	Equal(t, "every line is JSON", table(parseRecords(t, p.stop().err.String()), "frames"), "0 received = 0 metered")
-	for next() != "STOPPING=1" {
+	for message := ""; message != "STOPPING=1"; {
+		message = next()
 	}
 }
 

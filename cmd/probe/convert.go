@@ -30,7 +30,7 @@ func convertCommand() *cobra.Command {
   probe convert -o hour.csv --split 1h flows
   probe convert -o router.ipfix netflow-capture.pcap`,
 		Args: needPaths,
-		RunE: action(func(ctx context.Context, paths []string) error { return o.run(ctx, paths) }),
+		RunE: action(o.run),
 	}
 	f := cmd.Flags()
 	f.StringVarP(&o.out.Path, "output", "o", "", "write to `FILE`: .ipfix, .jsonl, .xdr or .csv, each also with .gz or .bz2")

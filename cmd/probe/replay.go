@@ -27,7 +27,7 @@ func replayCommand() *cobra.Command {
   probe replay --export udp://127.0.0.1:9995 --rate 1000 flows.ipfix
   probe replay --export udp://127.0.0.1:9995 --pace --speed 60 flows`,
 		Args: needPaths,
-		RunE: action(func(ctx context.Context, paths []string) error { return o.run(ctx, paths) }),
+		RunE: action(o.run),
 	}
 	f := cmd.Flags()
 	o.export.registerURLs(f)

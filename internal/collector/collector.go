@@ -196,7 +196,7 @@ func (c *Collector) rejectMessage(from netip.AddrPort, b []byte, cause error) {
 	switch start := string(b[:min(4, len(b))]); {
 	case start == "\x00\x00\x00\x05":
 		c.reject(OtherVersion, from, errors.New("it is sFlow"))
-	case len(start) == 4 && start[0] == 0 && strings.Contains("\x01\x05\x07\x08", start[1:2]):
+	case len(start) == 4 && start[0] == 0 && slices.Contains([]byte{1, 5, 7, 8}, start[1]):
 		c.reject(OtherVersion, from, fmt.Errorf("it is NetFlow v%d", start[1]))
 	case strings.HasPrefix(start, "\x16\x03"):
 		c.reject(OtherVersion, from, errors.New("it is TLS (listen on tls://)"))

@@ -29,9 +29,9 @@ func decode(t *testing.T, j JSON, messages ...[]byte) string {
 }
 
 // reread reads JSON Lines, and writes the records or the faults.
-func reread(t testing.TB, j JSON, text string) string {
+func reread(t testing.TB, text string) string {
 	var out []byte
-	s := ipfix.Session{OnProblem: func(err error) { t.Error(err) }, OnRecord: func(r *ipfix.Record) { out = append(j.AppendRecord(out, r), '\n') }}
+	s := ipfix.Session{OnProblem: func(err error) { t.Error(err) }, OnRecord: func(r *ipfix.Record) { out = append(new(JSON).AppendRecord(out, r), '\n') }}
 	Must(t, ReadJSON(strings.NewReader(text), &s.Model, func(o *Object) error { return s.Assemble(o.Header, o.Scopes, o.Nodes) }, func(err error) error {
 		out = fmt.Appendln(out, err)
 		return nil
@@ -59,11 +59,12 @@ func records(t *ipfix.Template, values ...string) (b []byte) {
 func value(b []byte, f ipfix.Field, text string) []byte {
 	e, _ := new(ipfix.Model).Element(f.ID)
 	v, err := ParseValue(e, text)
-	if e.Type.IsList() {
+	switch {
+	case e.Type.IsList():
 		v = []byte(text)
-	} else if err != nil {
+	case err != nil:
 		panic(err)
-	} else if f.Length != ipfix.VariableLength {
+	case f.Length != ipfix.VariableLength:
 		v = v[len(v)-int(f.Length):]
 	}
 	return ipfix.AppendValue(b, f, v, e.Type.IsList())
@@ -164,7 +165,7 @@ func TestExamplesOfRFC6313(t *testing.T) {
 		top := c.templates[len(c.templates)-1]
 		Equal(t, name+" written", hex.EncodeToString(ipfix.AppendSet(written, top.ID, records(top, c.values...))), hex.EncodeToString(Hex(c.bytes)))
 		Equal(t, name+" read", decode(t, JSON{}, message(0, 0, Hex(c.bytes))), c.json)
-		Equal(t, name+" through JSON", reread(t, JSON{}, c.json), c.json)
+		Equal(t, name+" through JSON", reread(t, c.json), c.json)
 	}
 }
 
@@ -225,5 +226,5 @@ func TestAppendixAOfRFC7373(t *testing.T) {
 	compact := strings.Join(strings.Fields(figure), "")
 	Equal(t, "with names", decode(t, JSON{Names: true}, m), strings.Replace(compact, `:3}`, `:"endOfFlow"}`, 1))
 	Equal(t, "written", decode(t, JSON{}, m), strings.Replace(compact, `"tcp"`, "6", 1))
-	Equal(t, "read", reread(t, JSON{}, figure), decode(t, JSON{}, m))
+	Equal(t, "read", reread(t, figure), decode(t, JSON{}, m))
 }

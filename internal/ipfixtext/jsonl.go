@@ -184,7 +184,7 @@ func (p *parser) value(n *ipfix.Node, raw []byte, depth int) (err error) {
 	values := []byte("[]")
 	n.Semantic = ipfix.Undefined
 	for key, value := range members(raw) {
-		ok := true
+		var ok bool
 		switch key {
 		case "semantic":
 			n.Semantic, ok = ipfix.ParseSemantic(unquote(value))

@@ -46,7 +46,7 @@ func TestOddValuesStayVisibleAndHarmless(t *testing.T) {
 	want := `{"8":"0102","276":"07","interfaceName":"\u001b\"�\u202e","8List":{"semantic":"noneOf","values":["09"]},"9/1List":{"semantic":9,"values":[]},` +
 		`"bgpSourceCommunityList":{"semantic":"oneOrMoreOf","element":"bgpCommunity","values":[]},"292":"03099900"}`
 	Equal(t, "read", decode(t, JSON{}, m), want)
-	Equal(t, "through JSON", reread(t, JSON{}, want), want)
+	Equal(t, "through JSON", reread(t, want), want)
 }
 
 func TestNestingHasALimit(t *testing.T) {
@@ -57,11 +57,11 @@ func TestNestingHasALimit(t *testing.T) {
 	holder := template(256, 0, 291, variable)
 	text := decode(t, JSON{}, message(0, 0, ipfix.AppendSet(nil, 2, holder.Append(nil)), ipfix.AppendSet(nil, 256, records(holder, list))))
 	Equal(t, "lists opened", strings.Count(text, "semantic"), ipfix.MaxNesting)
-	Equal(t, "through JSON", reread(t, JSON{}, text), text)
+	Equal(t, "through JSON", reread(t, text), text)
 }
 
 func TestEachBadLineIsNamedAndTheRestIsRead(t *testing.T) {
-	Equal(t, "outcome", reread(t, JSON{}, "\ufeff"+`{"vlanId":1}`+"\r\n\r\n"+`{"vlanid":2}`+"\r"+`{"vlanId":"x"}`+"\n"+`{"vlanId":`+"\n\xff\n{}\n"+`{"vlanId":3,"greKey":null}`), `{"vlanId":1}
+	Equal(t, "outcome", reread(t, "\ufeff"+`{"vlanId":1}`+"\r\n\r\n"+`{"vlanid":2}`+"\r"+`{"vlanId":"x"}`+"\n"+`{"vlanId":`+"\n\xff\n{}\n"+`{"vlanId":3,"greKey":null}`), `{"vlanId":1}
 line 3: "vlanid" is no known element (did you mean "vlanId"?)
 line 4: vlanId: "x" is no unsigned16 value
 line 5: it is not JSON: unexpected end of JSON input
@@ -74,7 +74,7 @@ func FuzzJSON(f *testing.F) {
 	f.Add(`{"@scopes":1,"interfaceName":"a\n","9/1":"00","egressInterfaceList":{"semantic":"allOf","values":[1]},"flowStartMicroseconds":"2020-01-01T00:00:00Z",` +
 		`"samplingProbability":1e3,"subTemplateMultiList":{"values":[[{"subTemplateList":{"values":[{"vlanId":"0x1"}]}}],[]]}}`)
 	f.Fuzz(func(t *testing.T, text string) {
-		for line := range strings.Lines(reread(t, JSON{}, text)) {
+		for line := range strings.Lines(reread(t, text)) {
 			if line = strings.TrimSpace(line); strings.HasPrefix(line, "{") && !json.Valid([]byte(line)) {
 				t.Errorf("%s is not JSON", line)
 			}

@@ -94,7 +94,7 @@ func (t *Translator) Translate(packet []byte, emit func(message []byte)) error {
 	if err != nil {
 		return err
 	}
-	message, records := append(t.buf[:0], make([]byte, ipfix.HeaderLength)...), uint32(0)
+	message, records := slices.Grow(t.buf[:0], ipfix.HeaderLength)[:ipfix.HeaderLength], uint32(0)
 	for body := packet[HeaderLength:]; !isPadding(body); {
 		id, content, rest, _ := ipfix.CutSet(body) // it is checked
 		if body = rest; id >= ipfix.MinTemplateID {

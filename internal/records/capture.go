@@ -222,13 +222,13 @@ func (x *extraction) segment(key flow.Tuple, sequence uint32, b []byte) {
 
 func (x *extraction) decodeStream(e *export) {
 	for len(e.stream.data) >= ipfix.HeaderLength {
-		h, err := ipfix.ParseHeader(e.stream.data)
-		if err != nil {
+		switch h, err := ipfix.ParseHeader(e.stream.data); {
+		case err != nil:
 			e.session.OnProblem(err)
 			e.stream, e.synced = pieces{}, false
-		} else if h.Length > len(e.stream.data) {
+		case h.Length > len(e.stream.data):
 			return
-		} else {
+		default:
 			x.turnTo(e)
 			e.session.Decode(e.stream.data[:h.Length])
 			e.stream.data = e.stream.data[h.Length:]

@@ -77,7 +77,8 @@ func (u *User) Become(keep ...int) error {
 	}
 	// This fails past the last capability, or without CAP_SETPCAP. Then
 	// no_new_privs still keeps any from being regained.
-	for c := uintptr(0); prctl(unix.PR_CAPBSET_DROP, c) == nil; c++ {
+	for c := uintptr(0); prctl(unix.PR_CAPBSET_DROP, c) == nil; {
+		c++
 	}
 	err := prctl(unix.PR_SET_KEEPCAPS, 1)
 	if errors.Is(err, unix.ENOTSUP) && len(keep) == 0 && !u.IsCurrent() && u.uid != 0 {
