@@ -13,7 +13,7 @@ VERSION := $(shell git describe --tags --match 'v*' 2>/dev/null | sed 's/^v//; s
 endif
 BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X flowprobe/internal/version.release=$(VERSION)'
 
-.PHONY: generate build demo test race lint fuzz bench bench-live soak install package clean
+.PHONY: generate build demo test race lint fuzz bench bench-ring bench-live profile soak install package clean
 
 build:
 	$(BUILD) -o probe ./cmd/probe
@@ -45,6 +45,10 @@ fuzz:
 
 bench: build
 	$(GO) run ./bench $(BENCHFLAGS) files
+
+# Needs root and 10 GB of memory.
+bench-ring:
+	CGO_ENABLED=0 $(GO) test -p 1 -pgo cmd/probe/default.pgo -run '^$$' -bench . -benchtime 1x -count 3 ./internal/capture ./bpf
 
 # Needs root. See docs/performance.md for measuring a real link.
 bench-live: build

@@ -23,7 +23,14 @@ type racer struct {
 var racers = []racer{{"probe", runProbe}, {"nfpcapd", runNfpcapd}, {"softflowd", runSoftflowd}}
 
 func runProbe(s *settings, _ workload, capture, out string) (sample, int64, error) {
-	args := []string{"run", "-r", capture, "-w", filepath.Join(out, "flows.ipfix")}
+	return s.meter(out, "run", "-r", capture, "-w", filepath.Join(out, "flows.ipfix"))
+}
+
+func runProbeIntoFolder(s *settings, _ workload, capture, out string) (sample, int64, error) {
+	return s.meter(out, "run", "-r", capture, "--out-dir", out)
+}
+
+func (s *settings) meter(out string, args ...string) (sample, int64, error) {
 	result, err := execute(s.probe, append(args, s.probeFlags()...)...)
 	if err != nil {
 		return result, 0, err
@@ -115,6 +122,7 @@ func (s *settings) race(w workload, racers []racer) ([][]sample, error) {
 
 func raceFiles(s *settings) error {
 	heading("Workload", "Program", "Wall s: median (range)", "Mpps", "CPU s", "Peak MB", "Against the faster peer")
+	var lanes []lane
 	for _, w := range s.choose(workloads) {
 		samples, err := s.race(w, racers)
 		if err != nil {
@@ -124,11 +132,17 @@ func raceFiles(s *settings) error {
 		for _, peer := range samples[1:] {
 			best = min(best, spreadOf(peer, wall).median)
 		}
+		l := lane{workload: w.name}
 		for i, r := range racers {
 			seconds := spreadOf(samples[i], wall)
-			fmt.Printf("| %s | %s | %v | %.2f | %.2f | %.0f | %.1f× |\n", w.name, r.name, seconds, float64(w.packets)/seconds.median/1e6,
+			l.rates = append(l.rates, spreadOf(samples[i], func(s sample) float64 { return float64(w.packets) / s.wall / 1e6 }))
+			fmt.Printf("| %s | %s | %v | %.2f | %.2f | %.0f | %.1f× |\n", w.name, r.name, seconds, l.rates[i].median,
 				spreadOf(samples[i], cpu).median, spreadOf(samples[i], peak).median, best/seconds.median)
 		}
+		lanes = append(lanes, l)
 	}
-	return nil
+	if s.chart == "" {
+		return nil
+	}
+	return drawChart(s.chart, lanes)
 }

@@ -22,6 +22,7 @@ type settings struct {
 	only          string
 	send, receive string // the two ends of a real link
 	flags         string
+	chart         string
 }
 
 var benchmarks = map[string]func(*settings) error{
@@ -39,13 +40,14 @@ func main() {
 	log.SetFlags(0)
 	var s settings
 	flag.StringVar(&s.probe, "probe", "./probe", "the binary to measure")
-	flag.StringVar(&s.dir, "dir", os.TempDir(), "where to put captures and output (needs 3 GB)")
+	flag.StringVar(&s.dir, "dir", os.TempDir(), "where to put captures and output (needs 5 GB)")
 	flag.IntVar(&s.runs, "runs", 3, "runs of each program")
 	flag.Float64Var(&s.scale, "scale", 1, "multiply the packet counts by this")
 	flag.StringVar(&s.only, "only", "", "run only these workloads or programs, separated by commas")
 	flag.StringVar(&s.send, "send", "", "live: send on this interface instead of a private veth pair")
 	flag.StringVar(&s.receive, "receive", "", "live: capture on this interface, which is cabled to the other")
 	flag.StringVar(&s.flags, "flags", "", "more flags for probe run")
+	flag.StringVar(&s.chart, "chart", "", "files: draw the results into this SVG file")
 	flag.Parse()
 	benchmark := benchmarks[flag.Arg(0)]
 	if benchmark == nil || s.runs < 1 {

@@ -13,6 +13,8 @@ import (
 // group is the yardstick for the others.
 var shapes = [][]workload{
 	{{"plain-4k", 10e6, 4000, uniform(4000)}, {"vlans-4k", 10e6, 4000, oneTupleOnVLANs}},
+	{{"plain-250k", 10e6, 250_000, uniform(250_000)}, {"mixed", 10e6, 250_000, mixed}},
+	{{"short", 5e6, 100_000, uniform(100_000)}, {"long", 50e6, 100_000, uniform(100_000)}},
 }
 
 func oneTupleOnVLANs(r *rand.Rand) generator {
@@ -28,7 +30,7 @@ func compareShapes(s *settings) error {
 	for _, group := range shapes {
 		var yardstick float64
 		for _, w := range s.choose(group) {
-			samples, err := s.race(w, racers[:1])
+			samples, err := s.race(w, []racer{{"probe", runProbeIntoFolder}})
 			if err != nil {
 				return err
 			}

@@ -89,8 +89,16 @@ everything readable was delivered.`,
 	cobra.EnableCommandSorting = false
 	root.AddCommand(demoCommand(), runCommand(), keygenCommand(), verifyCommand(), signCommand(), dumpCommand(), topCommand(), convertCommand(), collectCommand(), replayCommand(), checkCommand(), versionCommand(), manualCommand())
 	root.SetFlagErrorFunc(suggestFlag)
+	cobra.AddTemplateFunc("plainSwitches", plainSwitches)
+	root.SetUsageTemplate(strings.ReplaceAll(root.UsageTemplate(), ".FlagUsages", ".FlagUsages | plainSwitches"))
 	root.SetVersionTemplate("probe {{.Version}}\n")
 	return root
+}
+
+// plainSwitches blanks out the values that pflag lists after each switch.
+func plainSwitches(usage string) string {
+	const values = "[=true|false]"
+	return strings.ReplaceAll(usage, values, strings.Repeat(" ", len(values)))
 }
 
 func knownCommand(root *cobra.Command, args []string) error {

@@ -50,6 +50,11 @@ func (o *runOptions) run(ctx context.Context) error {
 	}
 	ctx, stop := untilSignal(ctx)
 	defer stop()
+	stopProfile, err := startProfile(o.profile)
+	if err != nil {
+		return err
+	}
+	defer stopProfile()
 	in, keep, err := o.openInput(ctx)
 	if err != nil {
 		return err

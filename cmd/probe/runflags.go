@@ -24,6 +24,7 @@ type runOptions struct {
 	live     liveOptions
 	files    []string
 	write    string
+	profile  string
 	out      fileOptions
 	keepFor  units.Duration
 	keepSize units.Size
@@ -62,6 +63,7 @@ func (o *runOptions) register(f *pflag.FlagSet) {
 	f.StringVar(&o.time, "time", "ms", "the records' time precision: `ms|ns`")
 	f.IntVar(&o.meter.QueueRecords, "queue", 128<<10, "in live capture, let `N` records wait for each output")
 	f.Uint32Var(&o.records.Domain, "domain", 1, "observation domain `ID`")
+	f.StringVar(&o.profile, "cpu-profile", "", "write a profile for go tool pprof to a new `FILE`")
 	f.StringVar(&o.metrics.address, "metrics", "", "serve Prometheus /metrics and /healthz on `ADDR`, such as 127.0.0.1:9739")
 }
 

@@ -44,7 +44,11 @@ func (h *hasher) tuple(t *flow.Tuple) uint32 {
 
 func word(b []byte) uint64 { return binary.NativeEndian.Uint64(b) }
 
-func sameKey(a, b *flow.Key) bool { return *words(a) == *words(b) }
+// sameKey is spelled out because == would call the runtime.
+func sameKey(j, k *flow.Key) bool {
+	a, b := words(j), words(k)
+	return (a[0]^b[0])|(a[1]^b[1])|(a[2]^b[2])|(a[3]^b[3])|(a[4]^b[4])|(a[5]^b[5])|(a[6]^b[6])|(a[7]^b[7]) == 0
+}
 
 func sameDeepLabels(a, b *flow.DeepLabels, labelCount uint8) bool {
 	for i := range int(labelCount) - flow.TopLabels {

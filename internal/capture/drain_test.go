@@ -1,0 +1,151 @@
+package capture_test
+
+import (
+	"encoding/binary"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	"flowprobe/internal/archive"
+	"flowprobe/internal/capture"
+	"flowprobe/internal/cms"
+	"flowprobe/internal/flowcache"
+	"flowprobe/internal/identity"
+	"flowprobe/internal/meter"
+	"flowprobe/internal/packet"
+	"flowprobe/internal/sink"
+	. "flowprobe/internal/testenv"
+	"flowprobe/internal/traffic"
+)
+
+// lineRate is how many minimal frames 10 Gbit/s carry in a second.
+const lineRate = 14_880_952
+
+var backEnds = []struct {
+	name string
+	fill func(testing.TB, int, capture.Arrival) capture.Source
+	slot int
+}{{"afpacket", capture.FilledTpacket, capture.TpacketSlot}, {"ebpf", capture.FilledRingbuf, capture.SampleSlot}}
+
+// arrivals returns minimal frames at line rate, each of the flow that pick names.
+func arrivals(pick func(i int) int) capture.Arrival {
+	frame := traffic.Ether(traffic.IP("10.0.0.0", "10.0.0.1"), traffic.UDP(1, 9), traffic.Payload(18))
+	return func(i int) ([]byte, int64) {
+		binary.BigEndian.PutUint32(frame[26:], uint32(pick(i))*2654435761)
+		return frame, int64(i) * 1e9 / lineRate
+	}
+}
+
+// spreadOver opens all flows, and then picks among them evenly.
+func spreadOver(flows int) capture.Arrival {
+	r := rand.New(rand.NewPCG(1, 2))
+	return arrivals(func(i int) int {
+		if i < flows {
+			return i
+		}
+		return r.IntN(flows)
+	})
+}
+
+// timed ends a source when its ring is empty, and times the reads.
+type timed struct {
+	capture.Source
+	began      time.Time
+	latest     time.Duration
+	longestGap time.Duration
+	frames     int
+	backlog    time.Duration // the most that it fell behind line rate
+	ahead      time.Duration
+}
+
+func (t *timed) Read(frames []packet.Frame, _ bool) (int, error) {
+	now := time.Since(t.began)
+	t.latest, t.longestGap = now, max(t.longestGap, now-t.latest)
+	// A worker cannot get ahead of the wire, so the lag counts from its best moment.
+	lag := now - time.Duration(t.frames)*time.Second/lineRate
+	t.ahead = min(t.ahead, lag)
+	t.backlog = max(t.backlog, lag-t.ahead)
+	n, err := t.Source.Read(frames, false)
+	if t.frames += n; n == 0 {
+		return 0, io.EOF
+	}
+	return n, err
+}
+
+// outcome is what came of draining a ring.
+type outcome struct {
+	timed
+	sealed time.Duration // when the last file was signed
+	report sink.Report
+}
+
+// drain runs a live worker on a ring of n frames, into a folder of signed files.
+func drain(tb testing.TB, source capture.Source, n int, cache flowcache.Config, rotate time.Duration) (o outcome) {
+	spec, _, err := identity.InDir(tb.TempDir(), time.Now())
+	Must(tb, err)
+	signer, err := identity.Load(spec.KeyPath, spec.CertPath, time.Now())
+	Must(tb, err)
+	folder, err := sink.NewFolder(archive.Config{Dir: tb.TempDir(), Signer: func() *cms.Identity { return signer }},
+		sink.Rotation{Every: rotate, Size: 1 << 30}, sink.FileConfig{Live: true, SyncEvery: 5 * time.Second})
+	Must(tb, err)
+	o.Source, cache.ActiveTimeout = source, time.Minute
+	m, err := meter.New(meter.Config{Decode: packet.Config{Decap: packet.AllTunnels}, Cache: cache, Live: true, QueueRecords: 128 << 10}, []capture.Source{&o.timed})
+	Must(tb, err)
+	defer m.Close()
+	o.began = time.Now()
+	_, err = m.Run(tb.Context(), []meter.Sink{folder})
+	Must(tb, err)
+	o.sealed, o.report = time.Since(o.began), folder.Report()
+	Equal(tb, "packets written or reported lost", o.report.Delivered.Packets+o.report.Lost.Packets, uint64(n))
+	return o
+}
+
+func TestFullRingIsDrainedIntoSignedFiles(t *testing.T) {
+	const frames, flows = 20_000, 500
+	for _, backEnd := range backEnds {
+		o := drain(t, backEnd.fill(t, frames, spreadOver(flows)), frames, flowcache.Config{MaxFlows: flows, IdleTimeout: time.Minute}, time.Hour)
+		Equal(t, backEnd.name+" records", o.report.Delivered.Records, flows)
+		Equal(t, backEnd.name+" octets", o.report.Delivered.Octets, frames*46)
+	}
+}
+
+// BenchmarkDrain meters two seconds of line rate. Run it with -benchtime 1x.
+func BenchmarkDrain(b *testing.B) {
+	const n = 2 * lineRate
+	for _, backEnd := range backEnds {
+		for _, flows := range []int{100_000, 1_000_000, 10_000_000} {
+			b.Run(fmt.Sprint(backEnd.name, "/", flows), func(b *testing.B) {
+				cache := flowcache.Config{MaxFlows: max(flows, 1_000_000), IdleTimeout: 15 * time.Second}
+				o := drain(b, backEnd.fill(b, n, spreadOver(flows)), n, cache, 5*time.Minute)
+				b.ReportMetric(0, "ns/op")
+				b.ReportMetric(n/o.latest.Seconds()/1e6, "Mpps-to-empty")
+				b.ReportMetric(n/o.sealed.Seconds()/1e6, "Mpps-to-signed")
+				b.ReportMetric(float64(o.report.Lost.Records), "records-lost")
+			})
+		}
+	}
+}
+
+// BenchmarkPause opens a million flows at once and lets them expire together,
+// while a thousand others go on at line rate and files rotate twice a second.
+func BenchmarkPause(b *testing.B) {
+	const n, flows, defaultRing = 3 * lineRate, 1_000_000, 32 << 20
+	for _, backEnd := range backEnds {
+		b.Run(backEnd.name, func(b *testing.B) {
+			source := backEnd.fill(b, n, arrivals(func(i int) int {
+				if i < flows {
+					return i
+				}
+				return i % 1000
+			}))
+			o := drain(b, source, n, flowcache.Config{MaxFlows: flows, IdleTimeout: time.Second}, time.Second/2)
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(o.longestGap.Seconds()*1e3, "ms-longest-pause")
+			b.ReportMetric(o.backlog.Seconds()*1e3, "ms-behind")
+			b.ReportMetric(float64(defaultRing/backEnd.slot)/lineRate*1e3, "ms-in-ring")
+			b.ReportMetric(float64(o.report.Lost.Records), "records-lost")
+		})
+	}
+}
