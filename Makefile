@@ -13,7 +13,7 @@ VERSION := $(shell git describe --tags --match 'v*' 2>/dev/null | sed 's/^v//; s
 endif
 BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X flowprobe/internal/version.release=$(VERSION)'
 
-.PHONY: generate build demo test race lint fuzz bench bench-ring bench-live profile soak install package clean
+.PHONY: generate build demo test race lint fuzz bench bench-ring bench-live soak install package clean
 
 build:
 	$(BUILD) -o probe ./cmd/probe
@@ -46,9 +46,9 @@ fuzz:
 bench: build
 	$(GO) run ./bench $(BENCHFLAGS) files
 
-# Needs root and 10 GB of memory.
+# Needs root and 8 GB of memory.
 bench-ring:
-	CGO_ENABLED=0 $(GO) test -p 1 -pgo cmd/probe/default.pgo -run '^$$' -bench . -benchtime 1x -count 3 ./internal/capture ./bpf
+	CGO_ENABLED=0 $(GO) test -p 1 -run '^$$' -bench . -benchtime 1x -count 3 ./internal/capture ./bpf
 
 # Needs root. See docs/performance.md for measuring a real link.
 bench-live: build
@@ -67,6 +67,7 @@ install: $(if $(shell command -v $(GO)),build,probe)
 
 # A .deb, an .rpm and a tarball for each architecture, in dist/.
 package: build
+	rm -rf dist
 	set -e; for arch in $(ARCHES); do \
 		rm -rf dist/root; \
 		GOARCH=$$arch $(BUILD) -o dist/probe ./cmd/probe; \

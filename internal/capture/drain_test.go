@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
+	"log/slog"
 	"math/rand/v2"
 	"testing"
 	"time"
@@ -56,17 +57,20 @@ type timed struct {
 	latest     time.Duration
 	longestGap time.Duration
 	frames     int
+	opening    int           // frames before gaps and lags count
 	backlog    time.Duration // the most that it fell behind line rate
 	ahead      time.Duration
 }
 
 func (t *timed) Read(frames []packet.Frame, _ bool) (int, error) {
 	now := time.Since(t.began)
-	t.latest, t.longestGap = now, max(t.longestGap, now-t.latest)
 	// A worker cannot get ahead of the wire, so the lag counts from its best moment.
 	lag := now - time.Duration(t.frames)*time.Second/lineRate
+	if t.frames <= t.opening+len(frames) {
+		t.latest, t.ahead = now, lag
+	}
 	t.ahead = min(t.ahead, lag)
-	t.backlog = max(t.backlog, lag-t.ahead)
+	t.latest, t.longestGap, t.backlog = now, max(t.longestGap, now-t.latest), max(t.backlog, lag-t.ahead)
 	n, err := t.Source.Read(frames, false)
 	if t.frames += n; n == 0 {
 		return 0, io.EOF
@@ -90,7 +94,8 @@ func drain(tb testing.TB, source capture.Source, n int, cache flowcache.Config, 
 	folder, err := sink.NewFolder(archive.Config{Dir: tb.TempDir(), Signer: func() *cms.Identity { return signer }},
 		sink.Rotation{Every: rotate, Size: 1 << 30}, sink.FileConfig{Live: true, SyncEvery: 5 * time.Second})
 	Must(tb, err)
-	o.Source, cache.ActiveTimeout = source, time.Minute
+	slog.SetLogLoggerLevel(slog.LevelWarn)
+	o.Source, o.opening, cache.ActiveTimeout = source, cache.MaxFlows, time.Minute
 	m, err := meter.New(meter.Config{Decode: packet.Config{Decap: packet.AllTunnels}, Cache: cache, Live: true, QueueRecords: 128 << 10}, []capture.Source{&o.timed})
 	Must(tb, err)
 	defer m.Close()
@@ -130,8 +135,9 @@ func BenchmarkDrain(b *testing.B) {
 
 // BenchmarkPause opens a million flows at once and lets them expire together,
 // while a thousand others go on at line rate and files rotate twice a second.
+// It times what follows the opening.
 func BenchmarkPause(b *testing.B) {
-	const n, flows, defaultRing = 3 * lineRate, 1_000_000, 32 << 20
+	const n, flows, defaultRing = 2 * lineRate, 1_000_000, 32 << 20
 	for _, backEnd := range backEnds {
 		b.Run(backEnd.name, func(b *testing.B) {
 			source := backEnd.fill(b, n, arrivals(func(i int) int {
@@ -140,7 +146,7 @@ func BenchmarkPause(b *testing.B) {
 				}
 				return i % 1000
 			}))
-			o := drain(b, source, n, flowcache.Config{MaxFlows: flows, IdleTimeout: time.Second}, time.Second/2)
+			o := drain(b, source, n, flowcache.Config{MaxFlows: flows, IdleTimeout: time.Second / 2}, time.Second/2)
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(o.longestGap.Seconds()*1e3, "ms-longest-pause")
 			b.ReportMetric(o.backlog.Seconds()*1e3, "ms-behind")

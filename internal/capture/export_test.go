@@ -6,6 +6,7 @@ package capture
 import (
 	"encoding/binary"
 	"math/bits"
+	"sync"
 	"testing"
 	"unsafe"
 
@@ -25,11 +26,15 @@ const (
 	SampleSlot  = unix.BPF_RINGBUF_HDR_SZ + int(sampleSize) + 64
 )
 
+// mapping serves one ring after the other, since fresh pages are slow to come by.
+var mapping = sync.OnceValues(func() ([]byte, error) {
+	return unix.Mmap(-1, 0, 1<<34, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
+})
+
 func ringMemory(b testing.TB, size int) []byte {
-	memory, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
+	memory, err := mapping()
 	Must(b, err)
-	b.Cleanup(func() { Must(b, unix.Munmap(memory)) })
-	return memory
+	return memory[:size]
 }
 
 // detached is a ring without the kernel's end.
@@ -64,14 +69,16 @@ func FilledTpacket(b testing.TB, n int, next Arrival) Source {
 			},
 			unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Ifindex: 1, Hatype: unix.ARPHRD_ETHER},
 		}
+		clear(slot[mac-10 : mac]) // no offload
 		copy(slot[mac:], frame)
 	}
+	clear(r.memory[r.block+maxBlockSize:][:first])
 	return sourceOf(clock, s.read)
 }
 
 // FilledRingbuf returns the source of an eBPF worker whose ring holds n frames.
 func FilledRingbuf(b testing.TB, n int, next Arrival) Source {
-	positions, data := ringMemory(b, 256), ringMemory(b, 2<<bits.Len(uint(n*SampleSlot)))
+	positions, data := make([]byte, 256), ringMemory(b, 2<<bits.Len(uint(n*SampleSlot)))
 	r, clock := &sampleReader{ring: newSampleRing(positions, positions[128:], data)}, newSteadyClock(systemClocks())
 	for i := range n {
 		slot := data[i*SampleSlot:]

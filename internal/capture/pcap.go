@@ -87,32 +87,34 @@ func (p *pcap) read(s *stream, frames []packet.Frame) (int, error) {
 	if b, err = s.peek(p.header + int(size)); err != nil {
 		return 0, err
 	}
-	p.frame(&frames[0], b)
+	p.parse(b, frames[:1])
 	s.discard(int64(len(b)))
 	return 1, nil
 }
 
 // readAtHand parses the whole records of the current chunk.
-func (p *pcap) readAtHand(s *stream, frames []packet.Frame) (n int) {
-	b, used := s.atHand(), 0
-	for n < len(frames) && len(b)-used >= p.header {
-		end := used + p.header + int(p.u32(b[used+8:]))
-		if end > len(b) {
-			break
-		}
-		p.frame(&frames[n], b[used:end])
-		used = end
-		n++
-	}
+func (p *pcap) readAtHand(s *stream, frames []packet.Frame) int {
+	n, used := p.parse(s.atHand(), frames)
 	if n > 0 {
 		s.discard(int64(used))
 	}
 	return n
 }
 
-func (p *pcap) frame(f *packet.Frame, record []byte) {
-	_ = record[15]
-	*f = packet.Frame{}
-	f.Time = int64(p.u32(record))*1e9 + int64(p.u32(record[4:]))*p.tick
-	f.Data, f.Length, f.Interface, f.Link = record[p.header:], p.u32(record[12:]), 1, p.link
+// parse fills frames from the whole records at the start of b.
+func (p *pcap) parse(b []byte, frames []packet.Frame) (n, used int) {
+	order, header := p.byteOrder, p.header
+	for ; n < len(frames) && len(b)-used >= header; n++ {
+		h := (*[16]byte)(b[used:])
+		end := used + header + int(order.u32(h[8:]))
+		if end > len(b) {
+			break
+		}
+		f := &frames[n]
+		f.Data, f.Time = b[used+header:end], int64(order.u32(h[:]))*1e9+int64(order.u32(h[4:]))*p.tick
+		f.Length, f.Interface, f.Link = order.u32(h[12:]), 1, p.link
+		f.VLAN, f.Tagged, f.Outbound, f.SegmentSize = 0, false, false, 0
+		used = end
+	}
+	return n, used
 }

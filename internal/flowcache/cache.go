@@ -18,7 +18,12 @@ const MaxFlows = 1 << 28
 const (
 	// stride is how many packets go through each stage before the next stage
 	// starts, so that their cache misses overlap.
-	stride = 64
+	stride = 128
+	// Prefetches go out in bursts, lead packets ahead, with work in between:
+	// a processor drops those that it has no room for.
+	burst, lead = 8, 24
+	// nearFlows fit into a processor's own cache, where a prefetch only costs.
+	nearFlows = 4096
 	// none is no entry. Entry 0 is never used, and equals no key.
 	none = 0
 )
@@ -138,22 +143,31 @@ func (c *Cache) Update(packets []flow.Packet) {
 
 func (c *Cache) update(packets []flow.Packet) {
 	var hashes, at [stride]uint32
-	for i := range packets {
-		hashes[i] = c.hash.key(&packets[i].Key, &packets[i].Deep)
-		at[i] = c.index.home(hashes[i])
+	n, far := len(packets), c.top > nearFlows
+	for from := 0; from < n; from += burst {
+		to := min(from+burst, n)
+		c.hash.packets(packets[from:to], hashes[from:to])
+		for i := from; i < to; i++ {
+			at[i] = c.index.home(hashes[i])
+		}
+		if far {
+			prefetchBuckets(&c.index[0], at[from:to])
+		}
 	}
-	prefetchBuckets(&c.index[0], at[:len(packets)])
 	for i := range packets {
 		at[i] = c.index[at[i]].guess(hashes[i])
 	}
-	prefetchEntries(&c.entries[0], at[:len(packets)])
+	prefetchEntries(&c.entries[0], at[:min(n, lead)])
 	if c.joining {
 		c.prefetchListings(packets, &at)
 	}
 	for i := range packets {
+		if far && i%burst == 0 && i+lead < n {
+			prefetchEntries(&c.entries[0], at[i+lead:min(i+lead+burst, n)])
+		}
 		p, e := &packets[i], &c.entries[at[i]]
-		switch {
-		case sameKey(&e.Key, &p.Key) && c.routine(e, p):
+		switch a, b := words(&e.Key), words(&p.Key); {
+		case differ(a[:4], b[:4])|differ(a[4:], b[4:]) == 0 && c.routine(e, p):
 			e.add(p)
 			e.End = p.Time
 		case p.Outbound:
@@ -167,12 +181,16 @@ func (c *Cache) update(packets []flow.Packet) {
 // prefetchListings prepares for the packets that have no entry, which are those
 // of new flows and outbound ones.
 func (c *Cache) prefetchListings(packets []flow.Packet, entries *[stride]uint32) {
-	var homes [stride]uint32
+	var homes [burst]uint32
 	n := 0
 	for i := range packets {
-		if entries[i] == none {
-			homes[n] = c.byTuple.home(c.hash.tuple(&packets[i].Tuple))
-			n++
+		if entries[i] != none {
+			continue
+		}
+		homes[n] = c.byTuple.home(c.hash.tuple(&packets[i].Tuple))
+		if n++; n == burst {
+			prefetchBuckets(&c.byTuple[0], homes[:])
+			n = 0
 		}
 	}
 	prefetchBuckets(&c.byTuple[0], homes[:n])
@@ -238,7 +256,7 @@ func (e *entry) begin(p *flow.Packet) {
 
 func (c *Cache) find(k *flow.Key, deep *flow.DeepLabels, hash uint32) uint32 {
 	for id := range c.index.candidates(hash) {
-		if sameKey(&c.entries[id].Key, k) && (k.LabelCount <= flow.TopLabels || sameDeepLabels(&c.deep[id], deep, k.LabelCount)) {
+		if *words(&c.entries[id].Key) == *words(k) && (k.LabelCount <= flow.TopLabels || sameDeepLabels(&c.deep[id], deep, k.LabelCount)) {
 			return id
 		}
 	}

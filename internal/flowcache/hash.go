@@ -24,15 +24,24 @@ func fold(a, b uint64) uint64 {
 	return hi ^ lo
 }
 
-// key hashes k and, of a long label stack, the labels in deep.
-func (h *hasher) key(k *flow.Key, deep *flow.DeepLabels) uint32 {
-	w := words(k)
-	a := fold(w[0]^h[0], w[1]^h[1]) ^ fold(w[4]^h[4], w[5]^h[5])
-	b := fold(w[2]^h[2], w[3]^h[3]) ^ fold(w[6]^h[6], w[7]^h[7])
-	for i := flow.TopLabels; i < int(k.LabelCount); i++ {
-		a = fold(a^h[8], uint64(deep[i-flow.TopLabels].Label())^h[9])
+// packets hashes the key of each packet, with all of its labels.
+func (h *hasher) packets(packets []flow.Packet, hashes []uint32) {
+	for i := range packets {
+		p := &packets[i]
+		w := words(&p.Key)
+		a := fold(w[0]^h[0], w[1]^h[1]) ^ fold(w[4]^h[4], w[5]^h[5])
+		b := fold(w[2]^h[2], w[3]^h[3]) ^ fold(w[6]^h[6], w[7]^h[7])
+		for label := flow.TopLabels; label < int(p.LabelCount); label++ {
+			a = fold(a^h[8], uint64(p.Deep[label-flow.TopLabels].Label())^h[9])
+		}
+		hashes[i] = uint32(fold(a^h[8], b^h[9]) >> 16)
 	}
-	return uint32(fold(a^h[8], b^h[9]) >> 16)
+}
+
+func (h *hasher) key(k *flow.Key, deep *flow.DeepLabels) uint32 {
+	var hash [1]uint32
+	h.packets([]flow.Packet{{Key: *k, Deep: *deep}}, hash[:])
+	return hash[0]
 }
 
 // tuple hashes the 5-tuple alone.
@@ -44,10 +53,9 @@ func (h *hasher) tuple(t *flow.Tuple) uint32 {
 
 func word(b []byte) uint64 { return binary.NativeEndian.Uint64(b) }
 
-// sameKey is spelled out because == would call the runtime.
-func sameKey(j, k *flow.Key) bool {
-	a, b := words(j), words(k)
-	return (a[0]^b[0])|(a[1]^b[1])|(a[2]^b[2])|(a[3]^b[3])|(a[4]^b[4])|(a[5]^b[5])|(a[6]^b[6])|(a[7]^b[7]) == 0
+// differ is zero if four words are equal. Unlike == on a key, it is inlined.
+func differ(a, b []uint64) uint64 {
+	return (a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]) | (a[3] ^ b[3])
 }
 
 func sameDeepLabels(a, b *flow.DeepLabels, labelCount uint8) bool {

@@ -138,27 +138,39 @@ func (c *Cache) next(id uint32) uint32 {
 	return id + 1
 }
 
-// victims gathers flows about to be removed, to fetch their buckets together.
+// victims gathers flows about to be removed, to fetch their buckets meanwhile.
 type victims struct {
-	ids, homes [stride]uint32
-	n          int
+	ids        [stride]uint32
+	n, fetched int
 }
 
 func (v *victims) add(c *Cache, id uint32) (full bool) {
-	v.ids[v.n], v.homes[v.n] = id, c.index.home(c.entries[id].hash)
-	v.n++
+	v.ids[v.n] = id
+	if v.n++; v.n-v.fetched == burst {
+		v.fetch(c)
+	}
 	return v.n == stride
 }
 
-func (v *victims) take(c *Cache) []uint32 {
-	n := v.n
-	v.n = 0
-	prefetchBuckets(&c.index[0], v.homes[:n])
-	if c.joining {
-		for i, id := range v.ids[:n] {
-			v.homes[i] = c.byTuple.home(c.hash.tuple(&c.entries[id].Tuple))
-		}
-		prefetchBuckets(&c.byTuple[0], v.homes[:n])
+func (v *victims) fetch(c *Cache) {
+	var homes [burst]uint32
+	ids := v.ids[v.fetched:v.n]
+	v.fetched = v.n
+	for i, id := range ids {
+		homes[i] = c.index.home(c.entries[id].hash)
 	}
-	return v.ids[:n]
+	prefetchBuckets(&c.index[0], homes[:len(ids)])
+	if c.joining {
+		for i, id := range ids {
+			homes[i] = c.byTuple.home(c.hash.tuple(&c.entries[id].Tuple))
+		}
+		prefetchBuckets(&c.byTuple[0], homes[:len(ids)])
+	}
+}
+
+func (v *victims) take(c *Cache) []uint32 {
+	v.fetch(c)
+	ids := v.ids[:v.n]
+	v.n, v.fetched = 0, 0
+	return ids
 }

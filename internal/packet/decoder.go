@@ -16,7 +16,7 @@ import (
 )
 
 // BatchSize is the most frames that one call of Decode takes.
-const BatchSize = 64
+const BatchSize = 128
 
 // Config says which packets are metered, and as what.
 type Config struct {
@@ -91,7 +91,7 @@ func NewDecoder(cfg Config) *Decoder {
 // that it doesn't hold. The result is valid until the next call of Decode or
 // Overdue.
 func (d *Decoder) Decode(frames []Frame) []flow.Packet {
-	n, takeAll := 0, d.recent == nil && d.cfg.Filter == nil && d.cfg.Sample <= 1
+	n, plain, takeAll := 0, uint64(0), d.recent == nil && d.cfg.Filter == nil && d.cfg.Sample <= 1
 	d.released = d.released[:0]
 	for i := range frames {
 		p, f := &d.out[n], &frames[i]
@@ -102,12 +102,13 @@ func (d *Decoder) Decode(frames []Frame) []flow.Packet {
 			pushVLAN(p, f.VLAN)
 		}
 		if takeAll && d.plain(p, f) {
-			d.Counts.Fates[Metered]++
+			plain++
 			n++
 		} else if d.decode(p, f) {
 			n++
 		}
 	}
+	d.Counts.Fates[Metered] += plain
 	if len(d.released) > 0 {
 		return append(d.released, d.out[:n]...)
 	}
