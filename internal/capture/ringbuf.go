@@ -50,6 +50,8 @@ func (r *sampleRing) read(frames []packet.Frame, base int64) (n int) {
 		}
 		r.at += unix.BPF_RINGBUF_HDR_SZ + length // our samples are never discarded, and need no padding
 		offset += unix.BPF_RINGBUF_HDR_SZ
+		next := int(offset + length)
+		lookAhead(r.data, int(offset)-unix.BPF_RINGBUF_HDR_SZ, next, next+int(r.end-r.at))
 		s, f := (*bpf.Sample)(unsafe.Pointer(&r.data[offset])), &frames[n]
 		f.Data = r.data[offset+sampleSize:][:s.Captured]
 		f.Time, f.Length, f.Interface, f.Link = int64(s.Time)+base, s.Length, s.Ifindex, packet.Ethernet

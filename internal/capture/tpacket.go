@@ -52,7 +52,9 @@ func (r *tpacketRing) read(frames []packet.Frame) (n int) {
 	for ; n < len(frames) && r.left > 0; r.left-- {
 		h := (*tpacketFrame)(unsafe.Pointer(&r.memory[r.next]))
 		at := r.next
-		if r.next += int(h.Next_offset); r.isWritten(h, at) {
+		r.next += int(h.Next_offset)
+		lookAhead(r.memory, at, r.next, r.block+r.blockSize)
+		if r.isWritten(h, at) {
 			r.frame(&frames[n], h, r.memory[at:at+int(h.Mac)+int(h.Snaplen)])
 			h.Status = 0 // so that it is never taken for a frame again
 			n++
