@@ -5,15 +5,19 @@ FUZZTIME ?= 1m
 PREFIX ?= /usr/local
 SYSCONFDIR ?= /etc
 ARCHES ?= amd64 arm64
+CONCURRENT = LiveCaptureEquals|HangUp|Metrics|ComeAndGo|SessionsKeepApart|SurvivesItsLink
 
 # The latest tag, or else the number of commits and the latest one.
 ifndef VERSION
 VERSION := $(shell git describe --tags --match 'v*' 2>/dev/null | sed 's/^v//; s/-/+/; s/-/./g' | grep . || \
 	git log -1 --format="0.1.$$(git rev-list --count HEAD 2>/dev/null)+g%h" 2>/dev/null || echo 0.1.0)
 endif
-BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-X flowprobe/internal/version.release=$(VERSION)'
+# All targets share these, and so share what Go has compiled.
+export CGO_ENABLED = 0
+export GOFLAGS += -trimpath
+BUILD = $(GO) build -ldflags '-X flowprobe/internal/version.release=$(VERSION)'
 
-.PHONY: generate build demo test race lint fuzz bench bench-ring bench-live soak install package clean
+.PHONY: generate build demo test race race-meter lint fuzz bench bench-ring bench-live soak install package clean
 
 build:
 	$(BUILD) -o probe ./cmd/probe
@@ -26,15 +30,18 @@ demo: build
 	./probe demo
 
 test:
-	CGO_ENABLED=0 $(GO) test -count=1 ./...
+	$(GO) test -count=1 ./...
 
-# The race detector needs a C compiler.
-race:
-	PROBE_TEST_RACE=1 $(GO) test -count=1 -race -short ./...
+# The race detector needs a C compiler, and is too slow for all of e2e.
+race: race-meter
+	CGO_ENABLED=1 PROBE_TEST_RACE=1 $(GO) test -count=1 -race -short -run '$(CONCURRENT)' ./e2e
+
+race-meter:
+	CGO_ENABLED=1 $(GO) test -count=1 -race -short ./internal/meter
 
 lint:
-	CGO_ENABLED=0 $(GO) build ./...
-	CGO_ENABLED=0 GOARCH=arm64 $(GO) build ./...
+	$(GO) build ./...
+	GOARCH=arm64 $(GO) build ./internal/capture ./internal/flowcache # those with assembly
 	$(GO) vet ./...
 	$(LINT) run
 
@@ -48,7 +55,7 @@ bench: build
 
 # Needs root and 8 GB of memory.
 bench-ring:
-	CGO_ENABLED=0 $(GO) test -p 1 -run '^$$' -bench . -benchtime 1x -count 3 ./internal/capture ./bpf
+	$(GO) test -p 1 -run '^$$' -bench . -benchtime 1x -count 3 ./internal/capture ./bpf
 
 # Needs root. See docs/performance.md for measuring a real link.
 bench-live: build
