@@ -13,17 +13,32 @@ import (
 	"github.com/cilium/ebpf"
 )
 
-type captureChoice struct {
-	_      structs.HostLayout
-	Time   uint64
-	Worker uint32
-	Named  uint32
-}
+type captureBlockLayout uint32
 
-type captureDatagram struct {
-	_         structs.HostLayout
-	Addresses uint32
-	Id        uint32
+const (
+	captureBlockLayoutBLOCK_FULL   captureBlockLayout = 1
+	captureBlockLayoutBLOCK_HEADER captureBlockLayout = 8
+)
+
+type captureProcessor struct {
+	_     structs.HostLayout
+	Clock struct {
+		_            structs.HostLayout
+		Time         uint64
+		Tick         uint64
+		Reuses       uint32
+		Frames       uint32
+		CountedSince uint64
+		BusyUntil    uint64
+	}
+	Running uint64
+	Padding [2]uint64
+	Lanes   [64]struct {
+		_       structs.HostLayout
+		Block   uint32
+		End     uint32
+		Dropped uint64
+	}
 }
 
 type captureSample struct {
@@ -44,35 +59,33 @@ const (
 	captureSampleFlagSAMPLE_TAGGED   captureSampleFlag = 2
 )
 
-type captureWalk struct {
-	_        structs.HostLayout
-	Bytes    [304]uint8
-	At       uint32
-	Length   uint32
-	Next     uint32
-	Hash     uint32
-	Datagram captureDatagram
-	Fragment uint32
-}
-
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	captureMapChoices        = "choices"
-	captureMapDrops          = "drops"
+	captureMapOffers         = "offers"
+	captureMapProcessors     = "processors"
 	captureMapRings          = "rings"
+	captureMapTickets        = "tickets"
 	captureMapWalks          = "walks"
 	captureProgProbeFanout   = "probe_fanout"
 	captureProgProbeInbound  = "probe_inbound"
 	captureProgProbeOutbound = "probe_outbound"
+	captureProgProbeSent     = "probe_sent"
+	captureVarAlwaysWalk     = "always_walk"
+	captureVarBlockSize      = "block_size"
 	captureVarDecap          = "decap"
+	captureVarExactTimes     = "exact_times"
 	captureVarFlagType       = "flag_type"
+	captureVarLayoutType     = "layout_type"
+	captureVarMultiBuffer    = "multi_buffer"
+	captureVarOfferSlots     = "offer_slots"
 	captureVarSampleType     = "sample_type"
 	captureVarSeed           = "seed"
 	captureVarTunnelPorts    = "tunnel_ports"
 	captureVarVerdict        = "verdict"
-	captureVarWakeEvery      = "wake_every"
+	captureVarWeakOrder      = "weak_order"
 	captureVarWorkers        = "workers"
 )
 
@@ -121,29 +134,38 @@ type captureProgramSpecs struct {
 	ProbeFanout   *ebpf.ProgramSpec `ebpf:"probe_fanout"`
 	ProbeInbound  *ebpf.ProgramSpec `ebpf:"probe_inbound"`
 	ProbeOutbound *ebpf.ProgramSpec `ebpf:"probe_outbound"`
+	ProbeSent     *ebpf.ProgramSpec `ebpf:"probe_sent"`
 }
 
 // captureMapSpecs contains maps before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type captureMapSpecs struct {
-	Choices *ebpf.MapSpec `ebpf:"choices"`
-	Drops   *ebpf.MapSpec `ebpf:"drops"`
-	Rings   *ebpf.MapSpec `ebpf:"rings"`
-	Walks   *ebpf.MapSpec `ebpf:"walks"`
+	Choices    *ebpf.MapSpec `ebpf:"choices"`
+	Offers     *ebpf.MapSpec `ebpf:"offers"`
+	Processors *ebpf.MapSpec `ebpf:"processors"`
+	Rings      *ebpf.MapSpec `ebpf:"rings"`
+	Tickets    *ebpf.MapSpec `ebpf:"tickets"`
+	Walks      *ebpf.MapSpec `ebpf:"walks"`
 }
 
 // captureVariableSpecs contains global variables before they are loaded into the kernel.
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type captureVariableSpecs struct {
+	AlwaysWalk  *ebpf.VariableSpec `ebpf:"always_walk"`
+	BlockSize   *ebpf.VariableSpec `ebpf:"block_size"`
 	Decap       *ebpf.VariableSpec `ebpf:"decap"`
+	ExactTimes  *ebpf.VariableSpec `ebpf:"exact_times"`
 	FlagType    *ebpf.VariableSpec `ebpf:"flag_type"`
+	LayoutType  *ebpf.VariableSpec `ebpf:"layout_type"`
+	MultiBuffer *ebpf.VariableSpec `ebpf:"multi_buffer"`
+	OfferSlots  *ebpf.VariableSpec `ebpf:"offer_slots"`
 	SampleType  *ebpf.VariableSpec `ebpf:"sample_type"`
 	Seed        *ebpf.VariableSpec `ebpf:"seed"`
 	TunnelPorts *ebpf.VariableSpec `ebpf:"tunnel_ports"`
 	Verdict     *ebpf.VariableSpec `ebpf:"verdict"`
-	WakeEvery   *ebpf.VariableSpec `ebpf:"wake_every"`
+	WeakOrder   *ebpf.VariableSpec `ebpf:"weak_order"`
 	Workers     *ebpf.VariableSpec `ebpf:"workers"`
 }
 
@@ -167,17 +189,21 @@ func (o *captureObjects) Close() error {
 //
 // It can be passed to loadCaptureObjects or ebpf.CollectionSpec.LoadAndAssign.
 type captureMaps struct {
-	Choices *ebpf.Map `ebpf:"choices"`
-	Drops   *ebpf.Map `ebpf:"drops"`
-	Rings   *ebpf.Map `ebpf:"rings"`
-	Walks   *ebpf.Map `ebpf:"walks"`
+	Choices    *ebpf.Map `ebpf:"choices"`
+	Offers     *ebpf.Map `ebpf:"offers"`
+	Processors *ebpf.Map `ebpf:"processors"`
+	Rings      *ebpf.Map `ebpf:"rings"`
+	Tickets    *ebpf.Map `ebpf:"tickets"`
+	Walks      *ebpf.Map `ebpf:"walks"`
 }
 
 func (m *captureMaps) Close() error {
 	return _CaptureClose(
 		m.Choices,
-		m.Drops,
+		m.Offers,
+		m.Processors,
 		m.Rings,
+		m.Tickets,
 		m.Walks,
 	)
 }
@@ -186,13 +212,19 @@ func (m *captureMaps) Close() error {
 //
 // It can be passed to loadCaptureObjects or ebpf.CollectionSpec.LoadAndAssign.
 type captureVariables struct {
+	AlwaysWalk  *ebpf.Variable `ebpf:"always_walk"`
+	BlockSize   *ebpf.Variable `ebpf:"block_size"`
 	Decap       *ebpf.Variable `ebpf:"decap"`
+	ExactTimes  *ebpf.Variable `ebpf:"exact_times"`
 	FlagType    *ebpf.Variable `ebpf:"flag_type"`
+	LayoutType  *ebpf.Variable `ebpf:"layout_type"`
+	MultiBuffer *ebpf.Variable `ebpf:"multi_buffer"`
+	OfferSlots  *ebpf.Variable `ebpf:"offer_slots"`
 	SampleType  *ebpf.Variable `ebpf:"sample_type"`
 	Seed        *ebpf.Variable `ebpf:"seed"`
 	TunnelPorts *ebpf.Variable `ebpf:"tunnel_ports"`
 	Verdict     *ebpf.Variable `ebpf:"verdict"`
-	WakeEvery   *ebpf.Variable `ebpf:"wake_every"`
+	WeakOrder   *ebpf.Variable `ebpf:"weak_order"`
 	Workers     *ebpf.Variable `ebpf:"workers"`
 }
 
@@ -203,6 +235,7 @@ type capturePrograms struct {
 	ProbeFanout   *ebpf.Program `ebpf:"probe_fanout"`
 	ProbeInbound  *ebpf.Program `ebpf:"probe_inbound"`
 	ProbeOutbound *ebpf.Program `ebpf:"probe_outbound"`
+	ProbeSent     *ebpf.Program `ebpf:"probe_sent"`
 }
 
 func (p *capturePrograms) Close() error {
@@ -210,6 +243,7 @@ func (p *capturePrograms) Close() error {
 		p.ProbeFanout,
 		p.ProbeInbound,
 		p.ProbeOutbound,
+		p.ProbeSent,
 	)
 }
 

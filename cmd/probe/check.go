@@ -32,9 +32,9 @@ func (o *liveOptions) report() (err error) {
 	if err := o.checkPorts(); err != nil {
 		return err
 	}
-	show := func(title string, findings nic.Findings) {
-		say(os.Stdout, title)
-		for _, f := range findings {
+	for _, checked := range capture.Check(o.Ports, o.EBPF) {
+		say(os.Stdout, checked.Title)
+		for _, f := range checked.Findings {
 			say(os.Stdout, fmt.Sprintf("  %-8v %-13s %s", f.Level, f.Topic, f.State))
 			if f.Remedy != "" {
 				say(os.Stdout, fmt.Sprintf("%25s%s", "-> ", f.Remedy))
@@ -42,14 +42,6 @@ func (o *liveOptions) report() (err error) {
 			if f.Level == nic.Problem {
 				err = errFailed
 			}
-		}
-	}
-	show("host", capture.CheckHost(o.EBPF))
-	for _, port := range o.Ports {
-		if link, missing := capture.FindLink(port.Name); missing != nil {
-			show(port.Name, nic.Findings{{Level: nic.Problem, Topic: "link", State: missing.Error(), Remedy: "check the name"}})
-		} else {
-			show(port.Name, nic.Check(link, o.EBPF))
 		}
 	}
 	return err

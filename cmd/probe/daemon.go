@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"flowprobe/internal/config"
+	"flowprobe/internal/host/capability"
 	"flowprobe/internal/osfile"
 	"flowprobe/internal/service"
 )
@@ -70,7 +71,7 @@ func (o *daemonOptions) checked(signing *signingOptions) error {
 
 // dropPrivileges first reads a key that only root may be able to, and makes
 // the folders that the user will write to.
-func (o *daemonOptions) dropPrivileges(signing *signingOptions, dirs []string, keep ...int) error {
+func (o *daemonOptions) dropPrivileges(signing *signingOptions, dirs []string, keep ...capability.Capability) error {
 	if signing.key != "" {
 		if err := signing.load(); err != nil {
 			return err

@@ -16,7 +16,18 @@ type liveOptions struct {
 	capture.LiveConfig
 	ports    []string
 	method   string
-	ringSize units.Size
+	ringSize ringSize
+}
+
+// ringSize knows whether it was given, by a flag or by the config file.
+type ringSize struct {
+	units.Size
+	given bool
+}
+
+func (s *ringSize) Set(text string) error {
+	s.given = true
+	return s.Size.Set(text)
 }
 
 func (o *liveOptions) registerPorts(f *pflag.FlagSet) {
@@ -28,7 +39,7 @@ func (o *liveOptions) register(f *pflag.FlagSet) {
 	o.registerPorts(f)
 	f.BoolVar(&o.Mirror, "mirror", false, "the interfaces only mirror: switch offloads off, and with eBPF drop frames once seen")
 	f.IntVar(&o.Workers, "workers", 0, "meter live traffic with `N` workers (default: half the cores, up to 4)")
-	o.ringSize = 32 << 20
+	o.ringSize.Size = capture.DefaultRingSize
 	f.Var(&o.ringSize, "ring-size", "each worker's capture ring")
 }
 
@@ -52,10 +63,10 @@ func (o *liveOptions) check(cpus []int) error {
 	// The kernel's side of capture and the outputs need cores too.
 	o.FewerWorkers = o.Workers == 0 && len(cpus) == 0
 	o.Workers = cmp.Or(o.Workers, len(cpus), min(max(runtime.NumCPU()/2, 1), 4))
-	o.RingSize = int(o.ringSize)
+	o.RingSize, o.SmallerRings = int(o.ringSize.Size), !o.ringSize.given
 	return cmp.Or(
 		o.checkPorts(),
 		within("workers", o.Workers, 1, capture.MaxWorkers),
-		within("ring-size", o.ringSize, capture.MinRingSize, capture.MaxRingSize),
+		within("ring-size", o.ringSize.Size, capture.MinRingSize, capture.MaxRingSize),
 	)
 }

@@ -11,6 +11,7 @@ import (
 
 	"flowprobe/internal/capture"
 	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/host/capability"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/monitor"
 	"flowprobe/internal/sink"
@@ -92,12 +93,14 @@ func (o *runOptions) run(ctx context.Context) error {
 }
 
 // openInput also returns the capabilities that the input goes on needing.
-func (o *runOptions) openInput(ctx context.Context) (input, []int, error) {
+func (o *runOptions) openInput(ctx context.Context) (input, []capability.Capability, error) {
 	if o.meter.Live = len(o.files) == 0; !o.meter.Live {
 		files, err := capture.OpenFiles(ctx, o.files)
 		return files, nil, err
 	}
 	o.live.Decode = o.meter.Decode
+	// The order of a biflow's first two packets decides who began it.
+	o.live.ExactTimes = o.records.Nanoseconds || o.meter.Decode.Dedup > 0 || o.meter.Cache.Biflow
 	live, err := capture.OpenLive(o.live.LiveConfig)
 	if err != nil {
 		return nil, nil, err

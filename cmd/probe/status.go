@@ -62,6 +62,9 @@ func showStatus(m *monitor.Monitor, maxFlows int) (stop func()) {
 			fmt.Sprintf("flows    %s open (%d%% of the cache), %s, %s", display.Count(s.Flows), 100*s.Flows/uint64(maxFlows),
 				display.Counted(s.Records(), "record"), alarm(s.KernelDrops, "frames dropped")),
 		}
+		if s.CardDrops.Total() > 0 {
+			lines = append(lines, "card     "+alarm(s.CardDrops.Total(), "frames discarded"))
+		}
 		for _, o := range m.Outputs() {
 			line := fmt.Sprintf("output   %s: %s", o.Name, alarm(o.Lost.Records, "lost"))
 			if o.Failing || o.Stalled {

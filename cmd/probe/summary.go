@@ -10,6 +10,7 @@ import (
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfixtext"
 	"flowprobe/internal/meter"
+	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 	"flowprobe/internal/sink"
 )
@@ -26,6 +27,7 @@ func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.
 	summaryLine("frames", display.Count(stats.Received), " received = ", strings.Join(fates, " + "))
 	if o.meter.Live {
 		summaryLine("kernel", display.Count(stats.KernelDrops), " dropped, ", display.Counted(stats.LinkGaps, "link gap"))
+		summaryLine("card", describeCardDrops(stats.CardDrops))
 	}
 	if stats.Split > 0 {
 		summaryLine("offload", display.Count(stats.Split), " of those frames came merged into others")
@@ -52,6 +54,16 @@ func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.
 	}
 	summaryLine("time", took.Round(time.Millisecond).String())
 	return lost
+}
+
+func describeCardDrops(drops nic.Losses) string {
+	var reasons []string
+	for reason, n := range drops {
+		if n > 0 {
+			reasons = append(reasons, display.Count(n)+" "+nic.Loss(reason).String())
+		}
+	}
+	return strings.TrimSuffix(display.Count(drops.Total())+" discarded = "+strings.Join(reasons, " + "), " = ")
 }
 
 func describeOutput(r sink.Report) string {

@@ -151,5 +151,8 @@ func describeGood(f *audit.File) string {
 		text += fmt.Sprintf("; the probe missed %s, lost %s and had %s",
 			display.Counted(p.KernelDrops, "frame"), display.Counted(p.LostRecords, "record"), display.Counted(p.LinkGaps, "link gap"))
 	}
+	if p := f.Period; p != nil && p.Discarded() > 0 {
+		text += "; the card discarded " + display.Counted(p.Discarded(), "frame")
+	}
 	return text
 }

@@ -9,11 +9,11 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/rlimit"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"flowprobe/bpf"
+	"flowprobe/internal/host/capability"
 	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 )
@@ -41,7 +41,7 @@ func packetSocket() (int, error) {
 	// Protocol 0 receives nothing until the socket is bound.
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	if errors.Is(err, unix.EPERM) {
-		err = fmt.Errorf("%w (run as root or grant CAP_NET_RAW)", err)
+		err = &remedied{cause: err, remedy: capability.Remedy(capability.NetRaw)}
 	}
 	return fd, err
 }
@@ -55,7 +55,7 @@ func openAFPacket(cfg *LiveConfig) (_ backEnd, err error) {
 			err = s.setUp(cfg.RingSize)
 		}
 		if err == nil && !a.direct(cfg.Workers) {
-			err = s.bind(0)
+			err = bindSocket(s.fd, 0)
 		}
 	}
 	if err == nil && cfg.Workers > 1 {
@@ -92,10 +92,11 @@ func (a *afPacket) fanOut(cfg *LiveConfig) error {
 }
 
 func loadFanout(cfg *LiveConfig) (*ebpf.Program, error) {
-	_ = rlimit.RemoveMemlock() // only kernels before 5.11 need it
+	memlock := liftMemlock()
 	program, err := bpf.LoadFanout(cfg.steering())
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", errNoSteering, explainBPF(err, "5.6", "--workers 1"))
+		needs := []capability.Capability{capability.BPF, capability.Perfmon}
+		return nil, fmt.Errorf("%w: %w", errNoSteering, explainLoad(err, memlock, needs, "--workers 1"))
 	}
 	return program, nil
 }
@@ -113,10 +114,17 @@ func (a *afPacket) attach(port int, link *netlink.LinkAttrs) (err error) {
 		err = cmp.Or(err, s.accept(a.indexes))
 	}
 	if err == nil && a.direct(len(a.sockets)) {
-		err = a.sockets[0].bind(link.Index)
+		err = bindSocket(a.sockets[0].fd, link.Index)
 	}
 	return err
 }
+
+// A packet socket on a bond gets the frames of its members.
+func (a *afPacket) receiveOn(int, []nic.Device) error { return nil }
+
+func (a *afPacket) lacks() string { return "" }
+
+func (a *afPacket) capabilities() []capability.Capability { return nil }
 
 func (a *afPacket) detach() {
 	for _, s := range a.sockets {
@@ -151,7 +159,7 @@ func (s *socket) setUp(ringSize int) error {
 		Block_size: size, Block_nr: count, Frame_size: size, Frame_nr: count, Retire_blk_tov: uint32(blockTimeout.Milliseconds()),
 	})
 	if err != nil {
-		return fmt.Errorf("create ring: %w (lower --ring-size)", err)
+		return fmt.Errorf("create ring: %w", &remedied{err, "lower --ring-size", true})
 	}
 	if s.ring.memory, err = unix.Mmap(s.fd, 0, int(size*count), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED); err != nil {
 		return os.NewSyscallError("map ring", err)
@@ -159,9 +167,10 @@ func (s *socket) setUp(ringSize int) error {
 	return s.accept(nil)
 }
 
-func (s *socket) bind(index int) error {
+// bindSocket has a packet socket receive all frames of a link, or with 0 of all links.
+func bindSocket(fd, index int) error {
 	all := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
-	return os.NewSyscallError("bind", unix.Bind(s.fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: index}))
+	return os.NewSyscallError("bind", unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: index}))
 }
 
 // accept lets in the first bytes of the frames of these links. A loopback

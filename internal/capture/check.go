@@ -1,46 +1,98 @@
 package capture
 
 import (
-	"strings"
+	"errors"
+	"fmt"
 
-	"golang.org/x/sys/unix"
-
+	"flowprobe/bpf"
+	"flowprobe/internal/host/capability"
 	"flowprobe/internal/nic"
 )
 
-// CheckHost tries what capture needs from the kernel, without attaching to any
-// interface.
-func CheckHost(useEBPF bool) (f nic.Findings) {
-	f.Add("kernel", "Linux "+nic.Kernel(), useEBPF && !nic.KernelAtLeast(6, 6), nic.Warning,
-		"before Linux 6.6, eBPF capture misses what this host sends: upgrade, or use --capture afpacket")
-	f.Add("privileges", "CAP_NET_RAW", !nic.Capable(unix.CAP_NET_RAW), nic.Problem, "it is missing: run as root or grant it")
-	f.Add("privileges", "CAP_NET_ADMIN", !nic.Capable(unix.CAP_NET_ADMIN), nic.Warning, "it is missing, and --mirror needs it: run as root or grant it")
+// Checked is the findings about the host, or about one device.
+type Checked struct {
+	Title string
+	nic.Findings
+}
 
-	try := func(topic string, level nic.Level, open func(*LiveConfig) (backEnd, error), workers int) {
-		// With one port and one worker, a socket is not bound until it is attached.
-		b, err := open(&LiveConfig{Ports: make([]Port, 1), Workers: workers, RingSize: MinRingSize})
-		if err == nil {
-			b.close()
+// Check looks at the host and at the ports. It attaches to none, and changes nothing.
+func Check(ports []Port, useEBPF bool) []Checked {
+	all := []Checked{{"host", checkHost(useEBPF)}}
+	method := nic.Method{XDP: useEBPF, MultiBuffer: useEBPF && bpf.Probe().MultiBuffer}
+	for _, port := range ports {
+		devices, err := findDevices(port.Name)
+		if err != nil {
+			all = append(all, Checked{port.Name, nic.Findings{failure("link", nic.Problem, err)}})
+		}
+		for i, d := range devices {
+			checked := Checked{d.Name, d.Check(method, i == 0)}
+			if i > 0 {
+				checked.Title += ", under " + port.Name
+			}
+			if useEBPF && d.Role == nic.Receiver {
+				checkHook(&checked.Findings, d)
+			}
+			all = append(all, checked)
+		}
+	}
+	return all
+}
+
+func failure(topic string, level nic.Level, err error) nic.Finding {
+	if explained, ok := errors.AsType[*remedied](err); ok {
+		return nic.Finding{Level: level, Topic: topic, State: explained.cause.Error(), Remedy: explained.remedy}
+	}
+	return nic.Finding{Level: level, Topic: topic, State: err.Error(), Remedy: "use a kernel that has it"}
+}
+
+func checkHook(f *nic.Findings, d nic.Device) {
+	switch {
+	case d.Xdp == nil || !d.Xdp.Attached:
+	case isProbeOn(d.LinkAttrs):
+		f.Add("XDP hook", fmt.Sprintf("a running probe captures here, with program %d", d.Xdp.ProgId), false, nic.Fine, "")
+	default:
+		remedy := "stop its owner, or use --capture afpacket"
+		if !capability.SysAdmin.Held() {
+			remedy += "; to see whether it is a probe's, " + capability.Remedy(capability.SysAdmin)
+		}
+		f.Add("XDP hook", fmt.Sprint("taken by program ", d.Xdp.ProgId), true, nic.Problem, remedy)
+	}
+}
+
+func checkHost(useEBPF bool) (f nic.Findings) {
+	f.Add("kernel", "Linux "+nic.Kernel(), false, nic.Fine, "")
+	raw, admin := capability.NetRaw, capability.NetAdmin
+	f.Add("privileges", raw.String(), !raw.Held(), nic.Problem, "it is missing: "+capability.Remedy(raw))
+	f.Add("privileges", admin.String(), !admin.Held(), nic.Warning, "it is missing, and --mirror needs it: "+capability.Remedy(admin))
+
+	report := func(topic string, level nic.Level, err error) {
+		if err != nil {
+			f = append(f, failure(topic, level, err))
+		} else {
 			f.Add(topic, "available", false, level, "")
-			return
 		}
-		state, remedy := err.Error(), "use a kernel that has it"
-		if at := strings.LastIndex(state, " ("); at >= 0 {
-			state, remedy = state[:at], strings.Trim(state[at:], " ()")
-		}
-		f.Add(topic, state, true, level, remedy)
 	}
+	// With one port and one worker, a socket is not bound until it is attached.
+	cfg := &LiveConfig{Ports: make([]Port, 1), Workers: 1, RingSize: MinRingSize}
+	topic, open := "AF_PACKET", openAFPacket
 	if useEBPF {
-		try("eBPF", nic.Problem, openEBPF, 2)
-		return f
+		topic, open, cfg.Workers = "eBPF", openEBPF, 2
 	}
-	try("AF_PACKET", nic.Problem, openAFPacket, 1)
-	try("steering", nic.Warning, func(cfg *LiveConfig) (backEnd, error) {
+	b, err := open(cfg)
+	report(topic, nic.Problem, err)
+	if err == nil {
+		if lack := b.lacks(); lack != "" {
+			f.Add("outbound", lack, true, nic.Warning, lackRemedy)
+		}
+		b.close()
+	}
+	if !useEBPF {
+		cfg.Workers = 2
 		program, err := loadFanout(cfg)
 		if err == nil {
-			err = program.Close()
+			release(program)
 		}
-		return &afPacket{}, err
-	}, 2)
+		report("steering", nic.Warning, err)
+	}
 	return f
 }

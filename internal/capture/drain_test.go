@@ -28,7 +28,7 @@ var backEnds = []struct {
 	name string
 	fill func(testing.TB, int, capture.Arrival) capture.Source
 	slot int
-}{{"afpacket", capture.FilledTpacket, capture.TpacketSlot}, {"ebpf", capture.FilledRingbuf, capture.SampleSlot}}
+}{{"afpacket", capture.FilledTpacket, capture.TpacketSlot}, {"ebpf", capture.FilledBlocks, capture.SampleSlot}}
 
 // arrivals returns minimal frames at line rate, each of the flow that pick names.
 func arrivals(pick func(i int) int) capture.Arrival {
@@ -137,7 +137,7 @@ func BenchmarkDrain(b *testing.B) {
 // while a thousand others go on at line rate and files rotate twice a second.
 // It times what follows the opening.
 func BenchmarkPause(b *testing.B) {
-	const n, flows, defaultRing = 2 * lineRate, 1_000_000, 32 << 20
+	const n, flows, defaultRing = 2 * lineRate, 1_000_000, capture.DefaultRingSize
 	for _, backEnd := range backEnds {
 		b.Run(backEnd.name, func(b *testing.B) {
 			source := backEnd.fill(b, n, arrivals(func(i int) int {

@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"log/slog"
-	"os"
+	"io"
+	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
@@ -13,138 +13,174 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flowprobe/bpf"
+	"flowprobe/internal/host/capability"
 	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 )
 
-// xdp is the eBPF back end. Its programs hang on BPF links, which never
-// displace another program and which the kernel takes down with the process.
+// xdp is the eBPF back end. Its programs hang on BPF links and sockets, which
+// never displace another program and which the kernel takes down with the process.
 type xdp struct {
 	programs *bpf.Capture
+	features bpf.Features
 	readers  []ring
-	mappings [][]byte
-	epolls   []int
-	hooks    [][]link.Link // by port
+	ports    []hooks
 }
 
-// explainBPF turns a failure to load a program into a line with its remedy.
-func explainBPF(err error, kernel, instead string) error {
-	if errors.Is(err, unix.EPERM) || errors.Is(err, unix.EACCES) && !nic.Capable(unix.CAP_PERFMON) {
-		return fmt.Errorf("%w (run as root or grant CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, or use %s)", unix.EPERM, instead)
-	}
-	return fmt.Errorf("%w (this needs Linux %s or later; or use %s)", err, kernel, instead)
+// hooks is where the programs hang for one port.
+type hooks struct {
+	inbound  map[int]link.Link // by the receiver's index
+	outbound link.Link
+	// socket carries the outbound program where there is no TCX. It is made at
+	// the start, and bound to each link anew, which takes no privileges.
+	socket *sentSocket
 }
+
+var ebpfNeeds = []capability.Capability{capability.BPF, capability.Perfmon, capability.NetAdmin}
 
 func openEBPF(cfg *LiveConfig) (backEnd, error) {
-	programs, err := bpf.LoadCapture(cfg.steering(), max(cfg.RingSize, os.Getpagesize()), cfg.Mirror)
+	memlock := liftMemlock()
+	x := &xdp{features: bpf.Probe(), ports: make([]hooks, len(cfg.Ports))}
+	var err error
+	x.programs, err = bpf.Load(&bpf.Config{
+		Steering: *cfg.steering(), Features: x.features, RingSize: cfg.RingSize, Drop: cfg.Mirror, ExactTimes: cfg.ExactTimes,
+	})
 	if err != nil {
-		return nil, fmt.Errorf("load the eBPF programs: %w", explainBPF(err, "5.18", "--capture afpacket"))
+		return nil, fmt.Errorf("load the eBPF programs: %w", explainLoad(err, memlock, ebpfNeeds, "--capture afpacket"))
 	}
-	x := &xdp{programs: programs, hooks: make([][]link.Link, len(cfg.Ports))}
-	mmap := func(m *ebpf.Map, offset, size, protection int) []byte {
-		b, failure := unix.Mmap(m.FD(), int64(offset), size, protection, unix.MAP_SHARED)
-		x.mappings, err = append(x.mappings, b), cmp.Or(err, failure)
-		return b
+	for _, r := range x.programs.Rings {
+		x.readers = append(x.readers, &blockReader{r, pollInterval(cfg.RingSize, len(cfg.Ports))})
 	}
-	page := os.Getpagesize()
-	drops := mmap(programs.Drops, 0, page, unix.PROT_READ)
-	for i, m := range programs.Rings {
-		consumer := mmap(m, 0, page, unix.PROT_READ|unix.PROT_WRITE)
-		producer := mmap(m, page, page+2*int(m.MaxEntries()), unix.PROT_READ)
-		epoll, failure := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
-		x.epolls = append(x.epolls, epoll)
-		if err = cmp.Or(err, failure, unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, m.FD(), &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLET})); err != nil {
-			x.close()
-			return nil, os.NewSyscallError("map ring", err)
+	for i := range x.ports {
+		x.ports[i].inbound = map[int]link.Link{}
+		if x.features.TCX || x.programs.Outbound == nil {
+			continue
 		}
-		x.readers = append(x.readers, &sampleReader{newSampleRing(consumer, producer, producer[page:]), drops[8*i:], epoll})
+		if x.ports[i].socket, err = newSentSocket(x.programs.Outbound); err != nil {
+			x.close()
+			return nil, err
+		}
 	}
 	return x, nil
 }
 
+// lacks says what capture goes without on this kernel, if anything.
+func (x *xdp) lacks() string {
+	if x.programs.Outbound == nil {
+		return "this kernel cannot show eBPF capture what the host sends"
+	}
+	return ""
+}
+
 func (x *xdp) rings() []ring { return x.readers }
 
-func (x *xdp) attach(port int, attrs *netlink.LinkAttrs) error {
-	x.unhook(port)
-	if attrs.EncapType != "ether" && attrs.EncapType != "loopback" {
+func (x *xdp) attach(port int, attrs *netlink.LinkAttrs) (err error) {
+	h := &x.ports[port]
+	h.unhook()
+	switch {
+	case attrs.EncapType == "loopback": // what leaves it also arrives on it
+	case attrs.EncapType != "ether":
 		return errors.New("it is no Ethernet device, which XDP needs (use --capture afpacket)")
+	case h.socket != nil:
+		return h.socket.bind(attrs.Index)
+	case x.features.TCX:
+		h.outbound, err = link.AttachTCX(link.TCXOptions{Interface: attrs.Index, Program: x.programs.Outbound, Attach: ebpf.AttachTCXEgress, Anchor: link.Head()})
+		if err != nil {
+			return fmt.Errorf("attach to TC: %w", explainAttach(err))
+		}
 	}
-	inbound, err := x.attachXDP(attrs)
-	if err != nil {
-		return err
-	}
-	x.hooks[port] = append(x.hooks[port], inbound)
-	if attrs.EncapType == "loopback" { // what leaves it also arrives on it
-		return nil
-	}
-	outbound, err := link.AttachTCX(link.TCXOptions{Interface: attrs.Index, Program: x.programs.Outbound, Attach: ebpf.AttachTCXEgress, Anchor: link.Head()})
-	if errors.Is(err, ebpf.ErrNotSupported) {
-		slog.Warn("what this host sends is not seen", "interface", attrs.Name, "remedy", "Linux 6.6 or later, or --capture afpacket")
-		return nil
-	} else if err != nil {
-		x.unhook(port)
-		return fmt.Errorf("attach to TC: %w", explainBPF(err, "6.6", "--capture afpacket"))
-	}
-	x.hooks[port] = append(x.hooks[port], outbound)
 	return nil
 }
 
-func (x *xdp) attachXDP(attrs *netlink.LinkAttrs) (link.Link, error) {
-	options := link.XDPOptions{Program: x.programs.Inbound, Interface: attrs.Index, Flags: link.XDPDriverMode}
-	busy := func(err error) bool { return errors.Is(err, unix.EBUSY) || errors.Is(err, unix.EEXIST) }
-	hook, err := link.AttachXDP(options)
-	if refusal := err; err != nil && !busy(err) {
-		options.Flags = link.XDPGenericMode
-		if hook, err = link.AttachXDP(options); err == nil {
-			slog.Warn("the driver refuses native XDP: using the slower generic mode", "interface", attrs.Name, "cause", refusal)
+func (x *xdp) receiveOn(port int, receivers []nic.Device) error {
+	inbound, wanted := x.ports[port].inbound, map[int]bool{}
+	var errs []error
+	for _, d := range receivers {
+		wanted[d.Index] = true
+		if inbound[d.Index] != nil {
+			continue
+		}
+		hook, err := attachXDP(x.programs.Inbound, d.LinkAttrs)
+		if err == nil {
+			inbound[d.Index] = hook
+		} else if d.MasterIndex != 0 {
+			err = fmt.Errorf("%s: %w", d.Name, err)
+		}
+		errs = append(errs, err)
+	}
+	for index, hook := range inbound {
+		if !wanted[index] {
+			release(hook)
+			delete(inbound, index)
 		}
 	}
-	if busy(err) {
-		return nil, errors.New("another program is on its XDP hook (stop that, or use --capture afpacket)")
-	} else if err != nil {
-		return nil, fmt.Errorf("attach to XDP: %w", explainBPF(err, "5.18", "--capture afpacket"))
-	}
-	return hook, nil
+	return cmp.Or(errs...)
 }
 
-func (x *xdp) unhook(port int) {
-	for _, hook := range x.hooks[port] {
-		_ = hook.Close() // only closes a descriptor
+// release closes what holds no data.
+func release(c io.Closer) { _ = c.Close() }
+
+func (h *hooks) unhook() {
+	for _, hook := range h.inbound {
+		release(hook)
 	}
-	x.hooks[port] = nil
+	clear(h.inbound)
+	if h.outbound != nil {
+		release(h.outbound)
+		h.outbound = nil
+	}
 }
 
 func (x *xdp) detach() {
-	for port := range x.hooks {
-		x.unhook(port)
+	for i := range x.ports {
+		h := &x.ports[i]
+		h.unhook()
+		if h.socket != nil {
+			release(h.socket)
+			h.socket = nil
+		}
 	}
 }
 
 func (x *xdp) close() {
-	for _, b := range x.mappings {
-		_ = unix.Munmap(b)
-	}
-	for _, fd := range x.epolls {
-		_ = unix.Close(fd)
-	}
+	x.detach()
 	x.programs.Close()
 }
 
-// sampleReader is a worker's end of the eBPF back end.
-type sampleReader struct {
-	ring    sampleRing
-	dropped []byte // a counter that the kernel adds to
-	// The ring is watched for edges. By its level, one frame would end the wait.
-	epoll int
+// capabilities tries whether holding a program is enough to use it. Older
+// kernels refuse every BPF call without CAP_BPF.
+func (x *xdp) capabilities() []capability.Capability {
+	err := capability.Without(func() error {
+		_, err := x.programs.Inbound.Stats()
+		return err
+	})
+	if err != nil {
+		return []capability.Capability{capability.BPF}
+	}
+	return nil
 }
 
-func (r *sampleReader) read(frames []packet.Frame, clock *steadyClock) int {
-	return r.ring.read(frames, clock.base)
+// pollInterval returns the time in which ports at line rate fill a sixteenth of
+// a ring. A worker looks by itself, since waking it would take a lock.
+func pollInterval(ringSize, ports int) time.Duration {
+	const bytesPerMicrosecond = 1310 // with minimal frames at 10 Gbit/s
+	fills := time.Duration(ringSize/16/bytesPerMicrosecond/ports) * time.Microsecond
+	return min(max(fills, time.Millisecond), 10*time.Millisecond)
 }
 
-func (r *sampleReader) wait() {
-	var events [1]unix.EpollEvent
-	_, _ = unix.EpollWait(r.epoll, events[:], int(patience.Milliseconds())) // an interruption is only an early return
+// blockReader is a worker's end of the eBPF back end.
+type blockReader struct {
+	*bpf.Ring
+	interval time.Duration
 }
 
-func (r *sampleReader) drops() uint64 { return sharedWord(r.dropped).Load() }
+func (r *blockReader) read(frames []packet.Frame, clock *steadyClock) int {
+	return r.Read(frames, clock.base)
+}
+
+func (r *blockReader) wait() {
+	interval := unix.NsecToTimespec(int64(r.interval))
+	_ = unix.Nanosleep(&interval, nil) // an interruption is only an early return
+}
+
+func (r *blockReader) drops() uint64 { return r.Dropped() }

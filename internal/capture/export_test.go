@@ -7,12 +7,14 @@ import (
 	"encoding/binary"
 	"math/bits"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 
 	"flowprobe/bpf"
+	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 	. "flowprobe/internal/testenv"
 )
@@ -23,7 +25,7 @@ type Arrival func(i int) (frame []byte, at int64)
 // The room that such a frame takes in each kind of ring.
 const (
 	TpacketSlot = 152
-	SampleSlot  = unix.BPF_RINGBUF_HDR_SZ + int(sampleSize) + 64
+	SampleSlot  = bpf.SampleSize + 64
 )
 
 // mapping serves one ring after the other, since fresh pages are slow to come by.
@@ -47,6 +49,7 @@ func (detached) drops() uint64                                        { return 0
 func sourceOf(clock steadyClock, read detached) Source {
 	live := &Live{stop: func() {}}
 	live.aliases.Store(&[]alias{{kernel: 1, Port: Port{Index: 1}}})
+	live.cardDrops.Store(&nic.Losses{})
 	return &liveSource{live: live, ring: read, clock: clock}
 }
 
@@ -76,19 +79,35 @@ func FilledTpacket(b testing.TB, n int, next Arrival) Source {
 	return sourceOf(clock, s.read)
 }
 
-// FilledRingbuf returns the source of an eBPF worker whose ring holds n frames.
-func FilledRingbuf(b testing.TB, n int, next Arrival) Source {
-	positions, data := make([]byte, 256), ringMemory(b, 2<<bits.Len(uint(n*SampleSlot)))
-	r, clock := &sampleReader{ring: newSampleRing(positions, positions[128:], data)}, newSteadyClock(systemClocks())
-	for i := range n {
-		slot := data[i*SampleSlot:]
-		frame, at := next(i)
-		binary.NativeEndian.PutUint32(slot, uint32(SampleSlot-unix.BPF_RINGBUF_HDR_SZ))
-		*(*bpf.Sample)(unsafe.Pointer(&slot[unix.BPF_RINGBUF_HDR_SZ])) = bpf.Sample{
-			Time: uint64(clock.now - clock.base + at), Length: uint32(len(frame)), Ifindex: 1, Captured: uint16(len(frame)),
-		}
-		copy(slot[unix.BPF_RINGBUF_HDR_SZ+sampleSize:], frame)
+// FilledBlocks returns the source of an eBPF worker whose ring holds n frames.
+// Two processors have received them, in turns of 16 that share a time.
+func FilledBlocks(b testing.TB, n int, next Arrival) Source {
+	const size, processors, turn = bpf.MaxBlockSize, 2, 16
+	const perBlock = (size - bpf.BlockHeader - bpf.SnapLength) / SampleSlot
+	count := n/perBlock + 2*processors
+	blocks, clock := ringMemory(b, count*size), newSteadyClock(systemClocks())
+	for block := range count {
+		clear(blocks[block*size:][:bpf.BlockHeader])
 	}
-	r.ring.producer.Store(uint64(n * SampleSlot))
+	var began int64
+	for i := range n {
+		frame, at := next(i)
+		if i%turn == 0 {
+			began = at
+		}
+		nth := i/(turn*processors)*turn + i%turn // of its processor
+		block := blocks[(nth/perBlock*processors+i/turn%processors)*size:]
+		offset := bpf.BlockHeader + nth%perBlock*SampleSlot
+		*(*bpf.Sample)(unsafe.Pointer(&block[offset])) = bpf.Sample{
+			Time: uint64(clock.now - clock.base + began), Length: uint32(len(frame)), Ifindex: 1, Captured: uint16(len(frame)),
+		}
+		copy(block[offset+bpf.SampleSize:], frame)
+		header := uint64(offset + SampleSlot)
+		if nth%perBlock == perBlock-1 {
+			header |= bpf.BlockFull
+		}
+		binary.NativeEndian.PutUint64(block, header)
+	}
+	r := &blockReader{Ring: bpf.NewRing(blocks, size, make([]atomic.Uint64, 1<<bits.Len(uint(count))))}
 	return sourceOf(clock, r.read)
 }

@@ -1,89 +1,32 @@
 package capture
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
-	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
-
-	"flowprobe/internal/nic"
 )
 
-// recheck is how often links are looked at in case an event was lost.
+// recheck is how often the cards' counters are read, and links are looked at in
+// case an event was lost.
 const recheck = time.Second
 
 // portState is a port and the link that stands for it now.
 type portState struct {
 	Port
-	kernel, former uint32      // the link's index, and that of the link before
-	lostAt         time.Time   // zero while frames can arrive
-	down           atomic.Bool // lostAt is set; for other goroutines
-	gone           bool        // the link was deleted; a new one may get the same index
-	wasRunning     bool        // by the events so far, which lag behind the link
-	complaint      string      // why it was last found unusable
-	switchedOff    []nic.Offload
-}
-
-// attach starts to capture on the link that has port i's name.
-func (l *Live) attach(i int, link *netlink.LinkAttrs) error {
-	p := &l.ports[i]
-	promiscuous := unix.PacketMreq{Ifindex: int32(link.Index), Type: unix.PACKET_MR_PROMISC}
-	if err := unix.SetsockoptPacketMreq(l.holder, unix.SOL_PACKET, unix.PACKET_ADD_MEMBERSHIP, &promiscuous); err != nil {
-		return os.NewSyscallError("enter promiscuous mode", err)
-	}
-	harmful := nic.Harmful(link.Name, l.cfg.EBPF)
-	if l.cfg.Mirror {
-		var err error
-		if p.switchedOff, err = nic.Switch(link.Name, harmful, false); err != nil {
-			return err
-		}
-		harmful = nic.Harmful(link.Name, l.cfg.EBPF)
-	}
-	kernel, former := p.kernel, p.former
-	p.kernel, p.former = uint32(link.Index), p.kernel
-	l.publish()
-	if err := l.backEnd.attach(i, link); err != nil {
-		p.restoreOffloads()
-		p.kernel, p.former = kernel, former
-		return err
-	}
-	for _, o := range harmful {
-		slog.Warn(o.Harm, "interface", link.Name, "remedy", o.Remedy(link.Name))
-	}
-	return nil
-}
-
-// publish tells the workers the ports' indexes: the former ones, which frames
-// in the rings may still carry, and then the present ones.
-func (l *Live) publish() {
-	var former, present []alias
-	for i := range l.ports {
-		p := &l.ports[i]
-		under := func(kernel uint32) alias { return alias{kernel, Port{p.Name, cmp.Or(p.Index, kernel), p.Outbound}} }
-		former, present = append(former, under(p.former)), append(present, under(p.kernel))
-	}
-	aliases := slices.Concat(former, present)
-	l.aliases.Store(&aliases)
-}
-
-func (p *portState) restoreOffloads() {
-	if len(p.switchedOff) == 0 {
-		return
-	}
-	// The link may have been renamed, or may be gone.
-	if link, err := netlink.LinkByIndex(int(p.kernel)); err == nil {
-		if _, err := nic.Switch(link.Attrs().Name, p.switchedOff, true); err != nil {
-			slog.Warn("offloads are left off", "interface", p.Name, "error", err)
-		}
-	}
-	p.switchedOff = nil
+	kernel uint32 // the link's index
+	// The indexes of the link and of the devices under it, now and before they
+	// last changed. Frames in the rings may carry either.
+	devices, former []int
+	lostAt          time.Time   // zero while frames can arrive
+	down            atomic.Bool // lostAt is set; for other goroutines
+	gone            bool        // the link was deleted; a new one may get the same index
+	wasRunning      bool        // by the events so far, which lag behind the link
+	complaint       string      // why it was last found unusable
 }
 
 // watch follows the links until capture stops.
@@ -105,6 +48,7 @@ func (l *Live) watch() {
 		case <-l.done:
 			return
 		case <-ticker.C:
+			l.countCardDrops()
 			check = true
 		case event, open := <-events:
 			if !open {
@@ -124,11 +68,15 @@ func (l *Live) note(event *netlink.LinkUpdate) (ours bool) {
 			if p.wasRunning && !isRunning(link) {
 				l.lose(p, errDown)
 			}
-			p.wasRunning, p.gone = isRunning(link), p.gone || event.Header.Type == unix.RTM_DELLINK
+			p.wasRunning = isRunning(link)
+			if event.Header.Type == unix.RTM_DELLINK {
+				p.gone = true
+				l.setDevices(p, nil)
+			}
 		}
 		ours = ours || uint32(link.Index) == p.kernel || link.Name == p.Name
 	}
-	return ours
+	return ours || l.uses(int(event.Index)) || l.uses(event.Attrs().MasterIndex)
 }
 
 var errDown = errors.New("the link is down")
@@ -141,16 +89,20 @@ func isRunning(link *netlink.LinkAttrs) bool {
 // reconcile brings the capture of port i in line with its link.
 func (l *Live) reconcile(i int) {
 	p := &l.ports[i]
-	link, err := FindLink(p.Name)
-	if err == nil && (uint32(link.Index) != p.kernel || p.gone) {
-		if p.wasRunning = false; p.lostAt.IsZero() {
+	devices, err := findDevices(p.Name)
+	switch {
+	case err != nil:
+	case uint32(devices[0].Index) != p.kernel || p.gone:
+		p.wasRunning = false
+		if p.lostAt.IsZero() {
 			l.lose(p, errors.New("the interface was replaced"))
 		}
-		p.restoreOffloads()
-		err = l.attach(i, link)
+		err = l.attach(i, devices)
+	default:
+		err = l.use(i, devices, func() error { return nil })
 	}
 	p.gone = p.gone && err != nil || errors.Is(err, errNoLink)
-	if err == nil && !isRunning(link) {
+	if err == nil && !isRunning(devices[0].LinkAttrs) {
 		err = errDown
 	}
 	if err != nil {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 )
 
@@ -50,19 +51,36 @@ func (p Port) String() string {
 	return p.Name
 }
 
-// FindLink looks up an interface.
-func FindLink(name string) (*netlink.LinkAttrs, error) {
+var errNoLink = &remedied{cause: errors.New("no such interface"), remedy: "`ip link` lists them"}
+
+// findDevices looks up an interface, and then those under it.
+func findDevices(name string) ([]nic.Device, error) {
 	const maxName = 127
 	link, err := netlink.LinkByName(name)
-	if errors.As(err, new(netlink.LinkNotFoundError)) || len(name) > maxName {
+	missing := errors.As(err, new(netlink.LinkNotFoundError)) || len(name) > maxName
+	switch {
+	case missing && name == "any":
+		return nil, refuseAny()
+	case missing:
 		return nil, errNoLink
-	} else if err != nil {
+	case err != nil:
 		return nil, err
 	}
-	return link.Attrs(), nil
+	return nic.Devices(link)
 }
 
-var errNoLink = errors.New("no such interface (`ip link` lists them)")
+// refuseAny gives the flags for what tcpdump calls any. They are not taken
+// unasked, since --mirror would then cut the host off.
+func refuseAny() error {
+	names := nic.Distinct()
+	if len(names) == 0 {
+		return errNoLink
+	}
+	return &remedied{
+		cause:  errors.New("interfaces have to be named"),
+		remedy: "for all that are up, type -i " + strings.Join(names[:min(len(names), MaxPorts)], " -i "),
+	}
+}
 
 // alias is a port under one of the kernel indexes that it has had.
 type alias struct {

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"flowprobe/internal/host/prefetch"
 	"flowprobe/internal/packet"
 )
 
@@ -53,7 +54,7 @@ func (r *tpacketRing) read(frames []packet.Frame) (n int) {
 		h := (*tpacketFrame)(unsafe.Pointer(&r.memory[r.next]))
 		at := r.next
 		r.next += int(h.Next_offset)
-		lookAhead(r.memory, at, r.next, r.block+r.blockSize)
+		prefetch.Ahead(r.memory, at, r.next, r.block+r.blockSize)
 		if r.isWritten(h, at) {
 			r.frame(&frames[n], h, r.memory[at:at+int(h.Mac)+int(h.Snaplen)])
 			h.Status = 0 // so that it is never taken for a frame again

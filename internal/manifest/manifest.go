@@ -96,10 +96,20 @@ type Period struct {
 	Received    uint64            `json:"received"`
 	Fates       map[string]uint64 `json:"fates"`
 	KernelDrops uint64            `json:"kernelDrops"`
+	// CardDrops is by reason. It is absent where it is not known.
+	CardDrops   map[string]uint64 `json:"cardDrops,omitempty"`
 	LinkGaps    uint64            `json:"linkGaps"`
 	LostRecords uint64            `json:"lostRecords"`
 	LostPackets uint64            `json:"lostPackets"`
 	LostOctets  uint64            `json:"lostOctets"`
+}
+
+// Discarded returns the frames that the cards lost, for any reason.
+func (p *Period) Discarded() (n uint64) {
+	for _, count := range p.CardDrops {
+		n += count
+	}
+	return n
 }
 
 // MaxNote is the longest note.

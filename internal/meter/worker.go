@@ -118,7 +118,8 @@ func (w *worker) beginBeat(now int64) {
 
 func (w *worker) takeStatus() {
 	status := w.source.Status()
-	w.stats.KernelDrops, w.stats.LinkGaps, w.skew = status.Drops, status.LinkGaps, status.Skew
+	w.stats.KernelDrops, w.stats.CardDrops = status.Drops, status.CardDrops
+	w.stats.LinkGaps, w.skew = status.LinkGaps, status.Skew
 	w.cache.SetSkew(w.skew)
 }
 

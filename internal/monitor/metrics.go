@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"flowprobe/internal/flow"
+	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 	"flowprobe/internal/version"
 )
@@ -66,6 +67,9 @@ func (m metrics) Collect(out chan<- prometheus.Metric) {
 	}
 	put("received_bytes_total", "Length on the wire of the frames received.", float64(s.Bytes))
 	put("kernel_drops_total", "Frames that found their capture ring full.", float64(s.KernelDrops))
+	for reason, n := range s.CardDrops {
+		put("card_drops_total", "Frames that a card discarded before the kernel had them.", float64(n), "reason", nic.Loss(reason).Key())
+	}
 	put("link_gaps_total", "Times that an interface was down or gone.", float64(s.LinkGaps))
 	put("list_cuts_total", "Packets that a list had no room for.", float64(s.LabelsCut), "list", "mpls")
 	put("list_cuts_total", "Packets that a list had no room for.", float64(s.EgressCut), "list", "egress")

@@ -10,114 +10,156 @@ import (
 	"strings"
 
 	"github.com/safchain/ethtool"
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
 
-// Level is how bad a finding is.
-type Level uint8
-
-// The levels of a finding.
-const (
-	Fine    Level = iota
-	Warning       // capture works, but may lose or distort packets
-	Problem       // capture will not work
-)
-
-func (l Level) String() string { return [...]string{"ok", "warning", "PROBLEM"}[l] }
-
-// Finding is the result of one check. Unless it is Fine, it has a remedy.
-type Finding struct {
-	Level        Level
-	Topic, State string
-	Remedy       string
+// Method is how frames are captured.
+type Method struct {
+	XDP         bool // or else AF_PACKET
+	MultiBuffer bool // the XDP program takes frames of several buffers
 }
 
-// Findings is a list of results.
-type Findings []Finding
-
-// Add notes a state, which has the given level and remedy if it is bad.
-func (f *Findings) Add(topic, state string, bad bool, level Level, remedy string) {
-	if !bad {
-		level, remedy = Fine, ""
-	}
-	*f = append(*f, Finding{level, topic, state, remedy})
+// inspection gathers the findings about one device.
+type inspection struct {
+	Findings
+	Device
+	Method
+	driver string
 }
 
-func (f *Findings) note(topic, state string) { f.Add(topic, state, false, Fine, "") }
-
-// Check looks at whatever decides how well a link can be captured, by XDP or
-// by AF_PACKET. It changes nothing.
-func Check(link *netlink.LinkAttrs, xdp bool) (f Findings) {
-	f.checkLink(link, xdp)
-	if err := withEthtool(func(e *ethtool.Ethtool) error {
-		f.checkCard(e, link)
-		return nil
-	}); err != nil {
-		f.Add("driver", err.Error(), true, Warning, "allow the probe to open an AF_INET socket")
+// Check looks at whatever decides how well frames can be captured from a
+// device. It changes nothing. A device that is down is a problem if it is the
+// only way in.
+func (d Device) Check(m Method, onlyWay bool) Findings {
+	c := inspection{Device: d, Method: m}
+	c.link(onlyWay)
+	if err := withEthtool(c.card); err != nil {
+		c.Add("driver", err.Error(), true, Warning, "allow the probe to open an AF_INET socket")
 	}
-	harmful := Harmful(link.Name, xdp)
+	harmful := d.Harmful(m.XDP)
 	for _, o := range harmful {
-		f.Add("offloads", o.Harm, true, Warning, o.Remedy(link.Name)+", or run with --mirror")
+		c.Add("offloads", o.Harm, true, Warning, o.Remedy(d.Name)+", or run with --mirror")
 	}
 	if len(harmful) == 0 {
-		f.note("offloads", "none that distorts counts")
+		c.note("offloads", "none that distorts counts")
 	}
-	return f
+	return c.Findings
 }
 
-func (f *Findings) checkLink(link *netlink.LinkAttrs, xdp bool) {
+func (c *inspection) link(onlyWay bool) {
+	level := Warning
+	if onlyWay {
+		level = Problem
+	}
 	switch {
-	case link.RawFlags&unix.IFF_UP == 0:
-		f.Add("link", "down", true, Problem, "ip link set "+link.Name+" up")
-	case link.RawFlags&unix.IFF_LOWER_UP == 0:
-		f.Add("link", "no carrier", true, Problem, "check the cable and the switch port")
+	case c.RawFlags&unix.IFF_UP == 0:
+		c.Add("link", "down", true, level, "ip link set "+c.Name+" up")
+	case c.RawFlags&unix.IFF_LOWER_UP == 0:
+		c.Add("link", "no carrier", true, level, "check the cable and the switch port")
 	default:
-		f.note("link", fmt.Sprint("up, index ", link.Index))
+		c.note("link", fmt.Sprint("up, index ", c.Index))
 	}
-	f.Add("type", link.EncapType, xdp && link.EncapType != "ether" && link.EncapType != "loopback", Problem, "use --capture afpacket")
-	const roomForTags = 1600
-	f.Add("MTU", fmt.Sprint(link.MTU), link.EncapType == "ether" && link.MTU < roomForTags, Warning,
-		"the card may drop longer mirrored frames (labels, tunnels, jumbos): ip link set "+link.Name+" mtu 9000")
-	if xdp && link.Xdp != nil && link.Xdp.Attached {
-		f.Add("XDP hook", fmt.Sprint("taken by program ", link.Xdp.ProgId), true, Problem, "stop its owner, or use --capture afpacket")
-	}
+	c.Add("type", c.EncapType, c.XDP && c.EncapType != "ether" && c.EncapType != "loopback", Problem, "use --capture afpacket")
 }
 
-var dropCounter = regexp.MustCompile(`^(rx|port\.rx).*(drop|discard|miss|no_buf|no_dma|out_of_buffer|fifo|over_err|oversize|long_length)`)
-
-func (f *Findings) checkCard(e *ethtool.Ethtool, link *netlink.LinkAttrs) {
-	name, driver := link.Name, "unknown"
-	if info, err := e.DriverInfo(name); err == nil {
-		driver = strings.TrimSpace(info.Driver + " " + info.Version)
+func (c *inspection) card(e *ethtool.Ethtool) error {
+	description := "unknown"
+	if info, err := e.DriverInfo(c.Name); err == nil {
+		c.driver, description = info.Driver, strings.TrimSpace(info.Driver+" "+info.Version)
 	}
-	f.note("driver", driver)
+	advice := adviseMTU(c.Name, c.MTU, c.losesNativeXDP())
+	c.Add("MTU", fmt.Sprint(c.MTU), c.EncapType == "ether" && advice.warning != "", Warning, advice.warning)
+	c.note("driver", description)
 
-	if c, err := e.GetChannels(name); err == nil && c.CombinedCount > 0 {
-		want := min(c.MaxCombined, uint32(runtime.NumCPU()))
-		f.Add("queues", fmt.Sprintf("%d of %d", c.CombinedCount, c.MaxCombined), c.CombinedCount == 1 && want > 1, Warning,
-			fmt.Sprintf("one core takes all frames: ethtool -L %s combined %d", name, want))
+	if q, err := e.GetChannels(c.Name); err == nil && q.CombinedCount > 0 {
+		want := min(q.MaxCombined, uint32(runtime.NumCPU()))
+		c.Add("queues", fmt.Sprintf("%d of %d", q.CombinedCount, q.MaxCombined), q.CombinedCount == 1 && want > 1, Warning,
+			fmt.Sprintf("one core takes all frames: ethtool -L %s combined %d", c.Name, want))
 	} else {
-		f.note("queues", fmt.Sprint(max(c.RxCount, 1)))
+		c.note("queues", fmt.Sprint(max(q.RxCount, 1)))
 	}
-	if r, err := e.GetRing(name); err == nil && r.RxMaxPending > 0 {
-		f.Add("card's ring", fmt.Sprintf("%d of %d", r.RxPending, r.RxMaxPending), r.RxPending < r.RxMaxPending, Warning,
-			fmt.Sprintf("bursts may overflow it: ethtool -G %s rx %d", name, r.RxMaxPending))
+	if r, err := e.GetRing(c.Name); err == nil && r.RxMaxPending > 0 {
+		c.Add("card's ring", fmt.Sprintf("%d of %d", r.RxPending, r.RxMaxPending), r.RxPending < r.RxMaxPending, Warning,
+			fmt.Sprintf("bursts may overflow it: ethtool -G %s rx %d", c.Name, r.RxMaxPending))
 	}
+	counters, _ := e.Stats(c.Name) // not every driver has its own
+	c.drops(counters, advice.longer)
+	return nil
+}
 
-	counters, _ := e.Stats(name) // not every driver has its own
-	if counters == nil {
-		counters = map[string]uint64{}
+// losesNativeXDP reports whether jumbo frames would cost this device, or one
+// that shares its MTU, native XDP.
+func (c *inspection) losesNativeXDP() bool {
+	if !c.XDP || c.Role == Below {
+		return false
 	}
-	if s := link.Statistics; s != nil {
-		counters["rx_missed_errors"], counters["rx_fifo_errors"], counters["rx_over_errors"] = s.RxMissedErrors, s.RxFifoErrors, s.RxOverErrors
+	return slices.ContainsFunc(c.receivers(), func(d Device) bool {
+		driver, _ := ethtool.DriverName(d.Name) // none is no known one
+		return refusesJumboXDP(d.Index, driver, c.MultiBuffer)
+	})
+}
+
+// mtuAdvice is what to say about an MTU.
+type mtuAdvice struct {
+	warning string // if it is wrong as it is
+	longer  string // how to let longer frames in
+}
+
+func adviseMTU(name string, mtu int, losesNativeXDP bool) (a mtuAdvice) {
+	const roomForTags, jumbo, taggedJumbo = 1600, 9000, 9216
+	set := func(mtu int) string { return fmt.Sprintf("ip link set %s mtu %d", name, mtu) }
+	switch {
+	case losesNativeXDP && mtu < OneBufferMTU:
+		a.longer = set(OneBufferMTU) + " (beyond that, this driver refuses native XDP)"
+	case losesNativeXDP:
+		a.longer = "this driver refuses native XDP with jumbo frames: use --capture afpacket, and " + set(max(jumbo, mtu))
+	case mtu < jumbo:
+		a.longer = set(jumbo)
+	case mtu < taggedJumbo:
+		a.longer = set(taggedJumbo) + ", or the most that `ip -d link` shows"
+	default:
+		a.longer = "raise the MTU to the most that `ip -d link` shows"
 	}
-	var drops []string
-	for _, key := range slices.Sorted(maps.Keys(counters)) {
-		if counters[key] > 0 && dropCounter.MatchString(key) && !strings.Contains(key, "xdp") {
-			drops = append(drops, fmt.Sprint(key, " ", counters[key]))
+	const slack = 500 // the limit differs a little between drivers
+	if mtu < roomForTags {
+		a.warning = "the card may drop longer mirrored frames (labels, tunnels, jumbos): " + a.longer
+	} else if losesNativeXDP && mtu > OneBufferMTU+slack {
+		a.warning = "this driver refuses native XDP with jumbo frames: " + set(OneBufferMTU) + ", or use --capture afpacket if there are any"
+	}
+	return a
+}
+
+var (
+	dropCounter   = regexp.MustCompile(`^(rx|port\.rx).*(drop|discard|miss|no_buf|no_dma|out_of_buffer|fifo|over_err)`)
+	lengthCounter = regexp.MustCompile(`^(rx|port\.rx).*(oversize|long_length|length_err|too_long)`)
+)
+
+// drops lists the counters that show losses, by the names that the driver has for them.
+func (c *inspection) drops(own map[string]uint64, longer string) {
+	counters := map[string]uint64{}
+	if s := c.Statistics; s != nil {
+		counters = map[string]uint64{
+			"rx_missed_errors": s.RxMissedErrors, "rx_fifo_errors": s.RxFifoErrors,
+			"rx_over_errors": s.RxOverErrors, "rx_length_errors": s.RxLengthErrors,
 		}
 	}
-	f.Add("card's drops", cmp.Or(strings.Join(drops, ", "), "none"), drops != nil, Warning,
-		"if these grow, frames are lost before any probe sees them: enlarge the ring (ethtool -G) and add queues (ethtool -L)")
+	maps.Copy(counters, own)
+	// Its drops include those of XDP, which with --mirror are all frames.
+	countsXDP := c.driver == "virtio_net"
+	var drops, lengths []string
+	for _, key := range slices.Sorted(maps.Keys(counters)) {
+		text := fmt.Sprint(key, " ", counters[key])
+		switch {
+		case counters[key] == 0 || strings.Contains(key, "xdp") || countsXDP && strings.HasSuffix(key, "drops"):
+		case lengthCounter.MatchString(key) && !strings.Contains(key, "short"):
+			lengths = append(lengths, text)
+		case dropCounter.MatchString(key):
+			drops = append(drops, text)
+		}
+	}
+	c.Add("card's drops", cmp.Or(strings.Join(drops, ", "), "none"), drops != nil, Warning,
+		"if these grow, frames are lost before any probe sees them: "+Missed.Remedy(c.Name))
+	if lengths != nil {
+		c.Add("too long", strings.Join(lengths, ", "), true, Warning, fmt.Sprintf("if these grow, frames exceed the MTU of %d: %s", c.MTU, longer))
+	}
 }

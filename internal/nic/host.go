@@ -19,10 +19,3 @@ func KernelAtLeast(major, minor int) bool {
 	_, _ = fmt.Sscanf(Kernel(), "%d.%d", &a, &b) // an odd release counts as old
 	return a > major || a == major && b >= minor
 }
-
-// Capable reports whether the process has a capability.
-func Capable(capability int) bool {
-	var sets [2]unix.CapUserData
-	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
-	return err == nil && sets[capability/32].Effective>>(capability%32)&1 != 0
-}

@@ -8,6 +8,8 @@ import (
 
 	"github.com/safchain/ethtool"
 	"golang.org/x/sys/unix"
+
+	"flowprobe/internal/host/capability"
 )
 
 // Offload is a feature of a card or driver that distorts what a probe sees.
@@ -43,9 +45,10 @@ func withEthtool(f func(*ethtool.Ethtool) error) error {
 
 // Harmful returns the offloads that are on and affect the capture method. A
 // driver that doesn't tell is taken to have none.
-func Harmful(name string, xdp bool) (harmful []Offload) {
+func (d Device) Harmful(xdp bool) (harmful []Offload) {
+	xdp = xdp && d.Role != Below // what a lower device has merged, XDP gets merged
 	_ = withEthtool(func(e *ethtool.Ethtool) error {
-		on, err := e.Features(name)
+		on, err := e.Features(d.Name)
 		harmful = slices.DeleteFunc(slices.Clone(offloads), func(o Offload) bool {
 			return !on[o.feature] || xdp && !o.xdp || !xdp && !o.afPacket
 		})
@@ -73,7 +76,7 @@ func Switch(name string, which []Offload, on bool) (changed []Offload, err error
 		return e.Change(name, change)
 	})
 	if errors.Is(err, unix.EPERM) {
-		return nil, fmt.Errorf("switch offloads: %w (--mirror needs root or CAP_NET_ADMIN)", err)
+		return nil, fmt.Errorf("switch offloads for --mirror: %w (%s)", err, capability.Remedy(capability.NetAdmin))
 	} else if err != nil {
 		return nil, fmt.Errorf("switch offloads: %w", err)
 	}

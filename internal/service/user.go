@@ -17,6 +17,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"flowprobe/internal/host/capability"
 )
 
 // User is an account to run as.
@@ -69,7 +71,7 @@ func prctl(option, argument uintptr) error {
 }
 
 // Become switches to u for good, and gives up every capability but those in keep.
-func (u *User) Become(keep ...int) error {
+func (u *User) Become(keep ...capability.Capability) error {
 	var sets [2]unix.CapUserData
 	for _, c := range keep {
 		sets[c/32].Permitted |= 1 << (c % 32)
@@ -91,7 +93,7 @@ func (u *User) Become(keep ...int) error {
 		err = errors.Join(capset(&sets), prctl(unix.PR_SET_KEEPCAPS, 0), prctl(unix.PR_SET_NO_NEW_PRIVS, 1))
 	}
 	if errors.Is(err, unix.EPERM) {
-		return fmt.Errorf("run as %s: %w (only root can change its user)", u.Name, unix.EPERM)
+		return fmt.Errorf("run as %s: %w (%s)", u.Name, unix.EPERM, capability.Remedy(append(keep, capability.SetUID, capability.SetGID)...))
 	} else if err != nil {
 		return fmt.Errorf("run as %s: %w", u.Name, err)
 	}

@@ -11,6 +11,7 @@ import (
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/manifest"
 	"flowprobe/internal/meter"
+	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 	"flowprobe/internal/throttle"
 )
@@ -162,6 +163,12 @@ func (d *disk) period(p *meter.Progress, end int64) *manifest.Period {
 	}
 	for fate := range packet.Fates {
 		period.Fates[fate.Key()] = now.Fates[fate] - base.Fates[fate]
+	}
+	if d.cfg.Live {
+		period.CardDrops = map[string]uint64{}
+		for reason, n := range now.CardDrops.Since(base.CardDrops) {
+			period.CardDrops[nic.Loss(reason).Key()] = n
+		}
 	}
 	return period
 }

@@ -4,9 +4,11 @@ package testenv
 
 import (
 	"encoding/hex"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -85,8 +87,20 @@ func Must(t testing.TB, err error) {
 func Equal[T comparable](t testing.TB, what string, got, want T) {
 	t.Helper()
 	if got != want {
-		t.Errorf("%s:\n got %+v\nwant %+v", what, got, want)
+		t.Errorf("%s:\n got %s\nwant %s", what, difference(got, want), difference(want, got))
 	}
+}
+
+// difference shows a value. Of a long text, it shows the lines that the other lacks.
+func difference[T comparable](value, other T) string {
+	const long = 20
+	text := fmt.Sprintf("%+v", value)
+	lines, others := strings.Split(text, "\n"), strings.Split(fmt.Sprintf("%+v", other), "\n")
+	if len(lines) <= long {
+		return text
+	}
+	own := slices.DeleteFunc(slices.Clone(lines), func(line string) bool { return slices.Contains(others, line) })
+	return fmt.Sprintf("%d lines, of which %d differ:\n%s", len(lines), len(own), strings.Join(own[:min(len(own), long)], "\n"))
 }
 
 // Read returns a file's content.

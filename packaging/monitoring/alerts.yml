@@ -25,6 +25,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Frames are dropped before they are metered. Raise workers or ring-size."
+      - alert: FlowprobeCardDrops
+        expr: rate(flowprobe_card_drops_total[5m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The card discards frames ({{ $labels.reason }}). Run probe check."
       - alert: FlowprobeRecordsLost
         expr: rate(flowprobe_output_lost_records_total[5m]) > 0
         for: 1m

@@ -1,6 +1,6 @@
 //go:build !amd64 && !arm64
 
-package capture
+package prefetch
 
 // A prefetch is only a hint, so its portable twin does nothing.
-func prefetch([]byte) {}
+func span([]byte) {}

@@ -1,6 +1,6 @@
 #include "textflag.h"
 
-TEXT ·prefetch(SB), NOSPLIT, $0-24
+TEXT ·span(SB), NOSPLIT, $0-24
 	MOVQ b_base+0(FP), AX
 	MOVQ b_len+8(FP), CX
 

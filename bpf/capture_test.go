@@ -1,0 +1,244 @@
+package bpf
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"runtime"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/rlimit"
+	"golang.org/x/sys/unix"
+
+	"flowprobe/internal/packet"
+	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/traffic"
+)
+
+var minimal = Ether(IP("192.0.2.1", "192.0.2.2"), UDP(1, 9), Payload(18))
+
+// config has all that the kernel has, and the usual tunnels.
+func config(t testing.TB, workers, ringSize int) *Config {
+	Root(t)
+	Must(t, rlimit.RemoveMemlock())
+	cfg := &Config{Steering: Steering{Workers: workers, Decap: uint8(packet.AllTunnels), seed: 1}, Features: Probe(), RingSize: ringSize, Drop: true}
+	for port, kind := range (packet.TunnelPorts{}).Resolve(packet.AllTunnels) {
+		cfg.TunnelPorts[port] = uint8(kind)
+	}
+	return cfg
+}
+
+func load(t testing.TB, cfg *Config) *Capture {
+	t.Helper()
+	c, err := Load(cfg)
+	if err != nil {
+		t.Fatalf("%+v", err)
+	}
+	t.Cleanup(c.Close)
+	return c
+}
+
+// eachBuild runs a test with the programs as this kernel gets them, and as
+// older kernels and other processors do.
+func eachBuild(t *testing.T, workers, ringSize int, test func(*testing.T, *Capture)) {
+	for name, change := range map[string]func(*Config){
+		"native":            func(*Config) {},
+		"weak order":        func(cfg *Config) { cfg.weakOrder = true },
+		"oldest":            func(cfg *Config) { cfg.Features = Features{} },
+		"oldest weak order": func(cfg *Config) { cfg.Features, cfg.weakOrder = Features{}, true },
+	} {
+		t.Run(name, func(t *testing.T) {
+			cfg := config(t, workers, ringSize)
+			change(cfg)
+			test(t, load(t, cfg))
+		})
+	}
+}
+
+// receive has the XDP program see a frame so many times, on this thread's processor.
+func (c *Capture) receive(frame []byte, times int) error {
+	_, err := run(c.Inbound, frame, times)
+	return err
+}
+
+// run returns the kernel's figure for the time of one run. Signals are held
+// back, since the library would start over after one.
+func run(program *ebpf.Program, frame []byte, times int) (time.Duration, error) {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	var all, before unix.Sigset_t
+	all.Val[0] = ^all.Val[0]
+	if err := unix.PthreadSigmask(unix.SIG_BLOCK, &all, &before); err != nil {
+		return 0, err
+	}
+	_, each, err := program.Benchmark(frame, times, nil)
+	return each, errors.Join(err, unix.PthreadSigmask(unix.SIG_SETMASK, &before, nil))
+}
+
+// onProcessor runs f on one of the processors that the test may use.
+func onProcessor(t testing.TB, n int, f func() error) {
+	var allowed, one unix.CPUSet
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	err := unix.SchedGetaffinity(0, &allowed)
+	for cpu := 0; err == nil && one.Count() == 0; cpu = (cpu + 1) % 1024 {
+		if allowed.IsSet(cpu) {
+			if n == 0 {
+				one.Set(cpu)
+			}
+			n--
+		}
+	}
+	for _, err := range []error{err, unix.SchedSetaffinity(0, &one), f(), unix.SchedSetaffinity(0, &allowed)} {
+		if err != nil {
+			t.Error(err)
+		}
+	}
+}
+
+// drain calls each with every frame that is in the ring, and returns their number.
+func drain(r *Ring, each func(*packet.Frame)) (total int) {
+	var frames [packet.BatchSize]packet.Frame
+	for {
+		n := r.Read(frames[:], 0)
+		if n == 0 {
+			return total
+		}
+		for i := range n {
+			each(&frames[i])
+		}
+		total += n
+	}
+}
+
+func ignore(*packet.Frame) {}
+
+func numbered(sender byte, n int) []byte {
+	frame := slices.Clone(minimal)
+	frame[50] = sender
+	binary.BigEndian.PutUint32(frame[51:], uint32(n))
+	return frame
+}
+
+func numberOf(f *packet.Frame) (sender byte, n int) {
+	return f.Data[50], int(binary.BigEndian.Uint32(f.Data[51:]))
+}
+
+func TestFramesOfEveryLengthArriveWhole(t *testing.T) {
+	eachBuild(t, 1, 32<<10, func(t *testing.T, c *Capture) {
+		random := rand.NewChaCha8([32]byte{})
+		for length := 14; length < 3000; length += 1 + length/600*100 {
+			frame := make([]byte, length)
+			_, _ = random.Read(frame)
+			Must(t, c.receive(frame, 1))
+			Equal(t, "frames", drain(c.Rings[0], func(f *packet.Frame) {
+				Equal(t, "length", int(f.Length), length)
+				Equal(t, fmt.Sprint("bytes of ", length), bytes.Equal(f.Data, frame[:min(length, SnapLength)]), true)
+			}), 1)
+		}
+	})
+}
+
+func TestOneProcessorCanUseTheWholeRing(t *testing.T) {
+	const ringSize, sent = 1 << 20, 20_000
+	eachBuild(t, 1, ringSize, func(t *testing.T, c *Capture) {
+		for cpu := range runtime.NumCPU() { // each keeps a block
+			onProcessor(t, cpu, func() error { return c.receive(minimal, 1) })
+		}
+		drain(c.Rings[0], ignore)
+		for lap := range 3 {
+			before := c.Rings[0].Dropped()
+			onProcessor(t, lap, func() error { return c.receive(minimal, sent) })
+			kept := drain(c.Rings[0], ignore)
+			Equal(t, "kept + dropped", kept+int(c.Rings[0].Dropped()-before), sent)
+			Equal(t, fmt.Sprint(kept, " frames fill the ring"), kept*(SampleSize+64) > ringSize*9/10, true)
+		}
+	})
+}
+
+func TestABacklogIsReadInTheOrderOfArrival(t *testing.T) {
+	cfg := config(t, 1, 256<<10)
+	cfg.ExactTimes = true
+	c, random, sent, next := load(t, cfg), rand.New(rand.NewPCG(1, 2)), 0, 0
+	for range 3 {
+		for end := sent + 1500; sent < end; {
+			onProcessor(t, random.IntN(runtime.NumCPU()), func() (err error) {
+				for n := 1 + random.IntN(1+random.IntN(30)); n > 0 && err == nil; n-- {
+					err = c.receive(numbered(0, sent), 1)
+					sent++
+				}
+				return err
+			})
+		}
+		drain(c.Rings[0], func(f *packet.Frame) {
+			if _, n := numberOf(f); n != next {
+				t.Fatalf("frame %d came in place of %d", n, next)
+			}
+			next++
+		})
+		Equal(t, "frames", next, sent)
+	}
+}
+
+func TestProcessorsThatOverloadARingLoseOnlyWhatTheyCount(t *testing.T) {
+	const senders, bursts, burst = 4, 12, 1000
+	eachBuild(t, 1, 32<<10, func(t *testing.T, c *Capture) {
+		var sending sync.WaitGroup
+		for sender := range senders {
+			sending.Go(func() {
+				onProcessor(t, sender, func() (err error) {
+					for n := 0; n < bursts && err == nil; n++ {
+						err = c.receive(numbered(byte(sender), n), burst)
+					}
+					return err
+				})
+			})
+		}
+		done := make(chan struct{})
+		go func() { sending.Wait(); close(done) }()
+		var latest [senders]int
+		kept := 0
+		for last := false; !last; time.Sleep(50 * time.Microsecond) {
+			select {
+			case <-done:
+				last = true
+			default:
+			}
+			kept += drain(c.Rings[0], func(f *packet.Frame) {
+				sender, n := numberOf(f)
+				if n < latest[sender] || !bytes.Equal(f.Data, numbered(sender, n)) {
+					t.Errorf("after burst %d came %x", latest[sender], f.Data)
+				}
+				latest[sender] = n
+			})
+		}
+		Equal(t, "some were dropped", c.Rings[0].Dropped() > 0, true)
+		Equal(t, "kept + dropped", kept+int(c.Rings[0].Dropped()), senders*bursts*burst)
+	})
+}
+
+func TestAPreemptingRunIsCountedAsADrop(t *testing.T) {
+	c := load(t, config(t, 1, 32<<10))
+	for i := range c.processors {
+		c.processors[i].Running = 1
+	}
+	Must(t, c.receive(minimal, 1))
+	Equal(t, "kept and dropped", [2]int{drain(c.Rings[0], ignore), int(c.Rings[0].Dropped())}, [2]int{0, 1})
+}
+
+func TestReadingAllocatesNothing(t *testing.T) {
+	c := load(t, config(t, 1, 2<<20))
+	Must(t, c.receive(minimal, 20_000))
+	var frames [packet.BatchSize]packet.Frame
+	Equal(t, "allocations", testing.AllocsPerRun(100, func() {
+		if c.Rings[0].Read(frames[:], 0) != len(frames) {
+			t.Error("the ring ran dry")
+		}
+	}), 0)
+}

@@ -1,0 +1,80 @@
+package bpf
+
+import (
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"flowprobe/internal/packet"
+	. "flowprobe/internal/testenv"
+)
+
+func monotonic() int64 {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now)
+	return now.Nano()
+}
+
+// sharedTimes has one processor receive a burst, and returns how many frames
+// have the time of the one before.
+func sharedTimes(t *testing.T, c *Capture, burst int) (n int) {
+	onProcessor(t, 0, func() error { return c.receive(minimal, burst) })
+	var before int64
+	Equal(t, "frames", drain(c.Rings[0], func(f *packet.Frame) {
+		if f.Time == before {
+			n++
+		}
+		before = f.Time
+	}), burst)
+	return n
+}
+
+// makeBusy puts each processor's clock where a flood would.
+func makeBusy(c *Capture) {
+	for i := range c.processors {
+		clock := &c.processors[i].Clock
+		clock.Frames, clock.BusyUntil = 0, uint64(monotonic()+int64(time.Hour))
+	}
+}
+
+func TestTimesAreExactBelowTenThousandFramesASecond(t *testing.T) {
+	c := load(t, config(t, 1, 2<<20))
+	for range 3 {
+		Equal(t, "shared times", sharedTimes(t, c, 9999), 0)
+		time.Sleep(time.Second)
+	}
+}
+
+func TestExactTimesHoldInAFlood(t *testing.T) {
+	cfg := config(t, 1, 8<<20)
+	cfg.ExactTimes = true
+	Equal(t, "shared times", sharedTimes(t, load(t, cfg), 50_000), 0)
+}
+
+func TestAFloodSharesReadingsOfTheClock(t *testing.T) {
+	c := load(t, config(t, 1, 8<<20))
+	shared := sharedTimes(t, c, 80_000)
+	Equal(t, "some are shared, by 16 at most", shared > 0 && shared <= 80_000*15/16, true)
+}
+
+func TestAReadingIsNotUsedInALaterTick(t *testing.T) {
+	c := load(t, config(t, 1, 1<<20))
+	for burst := 20; burst < 24; burst++ {
+		makeBusy(c)
+		sharedTimes(t, c, burst)
+		awaitTick()
+		before := monotonic()
+		onProcessor(t, 0, func() error { return c.receive(minimal, 1) })
+		Equal(t, "frames", drain(c.Rings[0], func(f *packet.Frame) { Equal(t, "the time is fresh", f.Time >= before, true) }), 1)
+	}
+}
+
+// awaitTick goes by the coarse clock, which moves with the kernel's ticks.
+func awaitTick() {
+	var first, now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC_COARSE, &first)
+	for now = first; now.Nano()-first.Nano() < int64(20*time.Millisecond); time.Sleep(time.Millisecond) {
+		_ = unix.ClockGettime(unix.CLOCK_MONOTONIC_COARSE, &now)
+	}
+}

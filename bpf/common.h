@@ -1,0 +1,34 @@
+// What all parts of the kernel programs share.
+
+#pragma once
+
+#include <linux/bpf.h>
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+#define MAX_WORKERS 64
+#define CACHE_LINE 64
+#define SECOND 1000000000ULL
+
+// ONCE is for memory that another processor, or the probe, uses meanwhile.
+#define ONCE(x) (*(volatile typeof(x) *)&(x))
+#define compiler_barrier() asm volatile("" ::: "memory")
+// Keeps the compiler from checking one copy of a value and using another.
+#define opaque(x) asm volatile("" : "+r"(x))
+
+// Every number that makes an offset passes through here. Older verifiers lose
+// track of bounds that they could have worked out.
+static __always_inline __u64 clamp(__u64 n, const __u64 limit)
+{
+	opaque(n);
+	if (n > limit)
+		n = limit;
+	opaque(n);
+	return n;
+}
+
+// Gives a length that the verifier knows to be from 1 to limit, as helpers
+// demand. For 0 it gives limit, which they then refuse to read.
+static __always_inline __u64 clamp_length(__u64 n, const __u64 limit) { return clamp(n - 1, limit - 1) + 1; }
+
+static __always_inline void *element(void *array, __u32 index) { return bpf_map_lookup_elem(array, &index); }

@@ -1,0 +1,121 @@
+// The kernel's end of a worker's ring. ring.go is the other end.
+//
+// A ring is a pool of blocks. The worker offers each free block under the next
+// ticket number. A processor claims the lowest ticket, fills that block alone,
+// and publishes its length after each frame. A full block goes back to the worker.
+
+#pragma once
+
+#include "atomic.h"
+
+#define SNAP_LENGTH 512
+#define MAX_SAMPLE (sizeof(struct sample) + SNAP_LENGTH)
+#define CLAIM_ATTEMPTS 64 // each fails only because another processor's succeeded
+#define NO_BLOCK -1
+
+enum sample_flag { SAMPLE_OUTBOUND = 1, SAMPLE_TAGGED = 2 };
+
+// What precedes a frame's bytes in a block. Samples start at multiples of 8.
+struct sample {
+	__u64 time; // CLOCK_MONOTONIC
+	__u32 length;
+	__u32 ifindex;
+	__u16 captured;
+	__u16 segment_size;
+	__u16 vlan;
+	__u16 flags;
+};
+
+// A block starts with a word that holds the offset at which its samples end, or
+// 0 before the first. BLOCK_FULL is added with the last.
+enum block_layout { BLOCK_FULL = 1, BLOCK_HEADER = 8 };
+
+const volatile __u64 block_size = 1 << 16;
+const volatile __u64 offer_slots = 1; // for each worker; a power of two
+
+// By worker: an array of blocks.
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__uint(max_entries, MAX_WORKERS);
+	__type(key, __u32);
+	__type(value, __u32);
+} rings SEC(".maps");
+
+// By worker and ticket: the ticket's low half, above the number of its block.
+// One word holds both, so no order of loads matters.
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__type(key, __u32);
+	__type(value, __u64);
+} offers SEC(".maps");
+
+// By worker: the lowest ticket that is not claimed.
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, MAX_WORKERS);
+	__uint(key_size, sizeof(__u32));
+	__uint(value_size, CACHE_LINE);
+} tickets SEC(".maps");
+
+// One processor's state in one worker's ring.
+struct lane {
+	__u32 block;
+	__u32 end;     // of the samples in it; 0 if the processor has no block
+	__u64 dropped; // frames that found no room
+};
+
+// Returns the number of a free block, or NO_BLOCK.
+__attribute__((noinline)) int claim(__u32 worker)
+{
+	__u64 *next = element(&tickets, worker);
+	if (!next)
+		return NO_BLOCK;
+	for (int i = 0; i < CLAIM_ATTEMPTS; i++) {
+		__u64 ticket = ONCE(*next);
+		__u64 *slot = element(&offers, worker * offer_slots + (ticket & (offer_slots - 1)));
+		if (!slot)
+			break;
+		__u64 offer = ONCE(*slot);
+		if (offer >> 32 != (__u32)ticket) {
+			if (ONCE(*next) == ticket) // it is not yet offered
+				break;
+		} else if (compare_and_swap(next, ticket, ticket + 1, worker)) {
+			return (__u32)offer;
+		}
+	}
+	return NO_BLOCK;
+}
+
+// Returns the block that the lane fills, or NULL if the ring is full.
+static __always_inline void *open_block(struct lane *lane, __u32 worker)
+{
+	if (!lane->end) {
+		int block = claim(worker);
+		if (block == NO_BLOCK)
+			return NULL;
+		lane->block = block;
+		lane->end = BLOCK_HEADER;
+	}
+	void *blocks = element(&rings, worker);
+	return blocks ? element(blocks, lane->block) : NULL;
+}
+
+static __always_inline struct sample *next_sample(struct lane *lane, void *block)
+{
+	return block + clamp(lane->end, block_size - MAX_SAMPLE);
+}
+
+// Hands over the sample that was just written, and the block if it has no room
+// for another.
+static __always_inline void publish(struct lane *lane, void *block, __u64 captured)
+{
+	__u64 end = lane->end + sizeof(struct sample) + ((captured + 7) & ~7);
+	if (end > block_size - MAX_SAMPLE) {
+		lane->end = 0;
+		end |= BLOCK_FULL;
+	} else {
+		lane->end = end;
+	}
+	store_release(block, end);
+}

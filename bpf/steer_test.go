@@ -1,0 +1,95 @@
+package bpf
+
+import (
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/traffic"
+)
+
+// workerOf returns the worker that gets a frame.
+func workerOf(t *testing.T, c *Capture, frame []byte) int {
+	t.Helper()
+	Must(t, c.receive(frame, 1))
+	worker := slices.IndexFunc(c.Rings, func(r *Ring) bool { return drain(r, ignore) > 0 })
+	if worker < 0 {
+		t.Fatalf("no worker got %x", frame)
+	}
+	return worker
+}
+
+var outer = IP("203.0.113.1", "203.0.113.2")
+
+var wrappings = map[string]Layer{
+	"nothing": Stack(), "a tag": VLAN(1), "two tags": Stack(Tag(0x88a8, 1), VLAN(2)), "three tags": Stack(VLAN(1), VLAN(2), VLAN(3)),
+	"a label": MPLS(1), "a tag and two labels": Stack(VLAN(1), MPLS(1, 2)), "six labels": MPLS(1, 2, 3, 4, 5, 6), "nine labels": MPLS(1, 2, 3, 4, 5, 6, 7, 8, 9),
+	"a pseudowire": Stack(MPLS(3), Payload(4), MACs(3, 4)), "ERSPAN": Stack(outer, ERSPAN(1), MACs(3, 4)),
+	"VXLAN": Stack(outer, VXLAN(1), MACs(3, 4)), "GTP": Stack(VLAN(1), outer, GTP(1, 1)), "IP in IPv6": IP("2001:db8:f::1", "2001:db8:f::2"),
+}
+
+func pair(i int) IPHeader {
+	if i%2 == 0 {
+		return Header(fmt.Sprint("198.51.100.", i/2), "192.0.2.2")
+	}
+	return Header(fmt.Sprintf("2001:db8:1::%x", i/2), "2001:db8::2")
+}
+
+func TestAPairOfAddressesHasOneWorkerUnderAnyHeaders(t *testing.T) {
+	c, used := load(t, config(t, 8, 32<<10)), map[[2]int]bool{}
+	for i := range 80 {
+		there := pair(i)
+		back := IPHeader{Src: there.Dst, Dst: there.Src}
+		want := workerOf(t, c, Ether(there.Layer, TCP(1, 2, 0, 0)))
+		used[[2]int{i % 2, want}] = true
+		for name, wrapping := range wrappings {
+			Equal(t, "under "+name, workerOf(t, c, Ether(wrapping, there.Layer, UDP(uint16(i), 9))), want)
+			Equal(t, "back under "+name, workerOf(t, c, Ether(wrapping, back.Layer, SCTP(1, 2))), want)
+		}
+	}
+	Equal(t, "workers in use, for both families", len(used), 2*8)
+}
+
+func TestFixedOffsetsAgreeWithTheWalk(t *testing.T) {
+	cfg := config(t, 16, 32<<10)
+	quick := load(t, cfg)
+	cfg.alwaysWalk = true
+	walking, random := load(t, cfg), rand.New(rand.NewPCG(1, 2))
+	for _, name := range slices.Sorted(maps.Keys(wrappings)) {
+		for i := range 150 {
+			frame := Ether(wrappings[name], pair(i).Layer, UDP(1, 9), Payload(random.IntN(40)))
+			for range random.IntN(3) {
+				frame[12+random.IntN(len(frame)-12)] = []byte{0, 0x45, 0x60, 0x81, 0x88, 17, 47, byte(random.Uint32())}[random.IntN(8)]
+			}
+			frame = frame[:len(frame)-random.IntN(2)*random.IntN(len(frame)-14)]
+			Equal(t, fmt.Sprintf("worker of %x", frame), workerOf(t, quick, frame), workerOf(t, walking, frame))
+		}
+	}
+}
+
+func TestInterleavedFragmentsOfTunnelPacketsFindTheirWorkers(t *testing.T) {
+	c := load(t, config(t, 8, 32<<10))
+	for _, order := range [][2]int{{0, 1}, {1, 0}} {
+		var packets [200][]Layer
+		var workers [len(packets)]int
+		for i := range packets {
+			tunnel := Header("203.0.113.1", "203.0.113.2")
+			tunnel.ID = uint16(order[0]<<15 | i)
+			packets[i] = tunnel.Fragments(400, GTP(1, 0), pair(i).Layer, UDP(1, 2), Payload(500))
+		}
+		for batch := 0; batch < len(packets); batch += 20 {
+			for i := batch; i < batch+20; i++ {
+				workers[i] = workerOf(t, c, Ether(packets[i][order[0]]))
+			}
+			for i := batch; i < batch+20; i++ {
+				Equal(t, "worker of the other fragment", workerOf(t, c, Ether(packets[i][order[1]])), workers[i])
+			}
+		}
+		for i := 0; order[0] == 0 && i < len(packets); i++ {
+			Equal(t, "worker of the inner flow", workerOf(t, c, Ether(pair(i).Layer, UDP(1, 2))), workers[i])
+		}
+	}
+}
