@@ -4,6 +4,7 @@ NFPM = $(GO) run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 FUZZTIME ?= 1m
 PREFIX ?= /usr/local
 SYSCONFDIR ?= /etc
+KERNELS ?= 5.10 6.1 6.12
 ARCHES ?= amd64 arm64
 CONCURRENT = LiveCaptureEquals|HangUp|Metrics|ComeAndGo|SessionsKeepApart|SurvivesItsLink
 
@@ -17,7 +18,7 @@ export CGO_ENABLED = 0
 export GOFLAGS += -trimpath
 BUILD = $(GO) build -ldflags '-X flowprobe/internal/version.release=$(VERSION)'
 
-.PHONY: generate build demo test race race-meter lint fuzz bench bench-ring bench-live soak install package clean
+.PHONY: generate build demo test test-kernels race race-meter lint fuzz bench bench-ring bench-live soak install package clean
 
 build:
 	$(BUILD) -o probe ./cmd/probe
@@ -32,6 +33,10 @@ demo: build
 test:
 	$(GO) test -count=1 ./...
 
+# Boots each of Debian's KERNELS in qemu, and runs the live tests there.
+test-kernels:
+	e2e/kernels/run $(KERNELS)
+
 # The race detector needs a C compiler, and is too slow for all of e2e.
 race: race-meter
 	CGO_ENABLED=1 PROBE_TEST_RACE=1 $(GO) test -count=1 -race -short -run '$(CONCURRENT)' ./e2e
@@ -41,8 +46,8 @@ race-meter:
 
 lint:
 	$(GO) build ./...
-	GOARCH=arm64 $(GO) build ./internal/capture ./internal/flowcache # those with assembly
-	$(GO) vet ./...
+	GOARCH=arm64 $(GO) build ./internal/host/prefetch ./internal/flowcache # those with assembly
+	$(GO) vet -tags guest ./...
 	$(LINT) run
 
 # Runs each fuzz target for FUZZTIME.

@@ -83,7 +83,7 @@ type tcpCollector struct {
 	listener net.Listener
 	mu       sync.Mutex
 	conns    []net.Conn
-	streams  []*output
+	streams  []*Buffer
 }
 
 func listenTCP(t *testing.T, listen func(func() error) error, address string, reads bool) *tcpCollector {
@@ -99,7 +99,7 @@ func listenTCP(t *testing.T, listen func(func() error) error, address string, re
 			if err != nil {
 				return
 			}
-			stream := &output{}
+			stream := &Buffer{}
 			c.mu.Lock()
 			c.conns, c.streams = append(c.conns, conn), append(c.streams, stream)
 			c.mu.Unlock()

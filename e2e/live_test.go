@@ -5,89 +5,21 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"path/filepath"
-	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
-	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/flow"
 	"flowprobe/internal/netlab"
+	"flowprobe/internal/nic"
 	. "flowprobe/internal/testenv"
 	. "flowprobe/internal/traffic"
 )
-
-var (
-	to4 = IP("192.0.2.1", netlab.Target4)
-	to6 = IP("2001:db8::1", netlab.Target6)
-)
-
-// lab is a host for the probe, and one that feeds its ports.
-type lab struct {
-	t            *testing.T
-	host, sender *netlab.Host
-	method       string
-}
-
-func newLab(t *testing.T) *lab { return &lab{t, Host(t), Host(t), "afpacket"} }
-
-// port gives the probe's host an interface, and returns its other end.
-func (l *lab) port(name string) *netlab.Wire {
-	l.t.Helper()
-	wire, err := l.host.Mirror(l.sender, name)
-	Must(l.t, err)
-	l.t.Cleanup(wire.Close)
-	return wire
-}
-
-// run starts a live capture and waits until it is on.
-func (l *lab) run(args ...string) *process {
-	l.t.Helper()
-	return command(l.t, probe, append([]string{"run", "--capture", l.method}, args...)...).start(l.host).await("capturing")
-}
-
-// eachMethod runs a test with both capture methods.
-func eachMethod(t *testing.T, test func(t *testing.T, l *lab)) {
-	for _, method := range []string{"afpacket", "ebpf"} {
-		t.Run(method, func(t *testing.T) {
-			l := newLab(t)
-			l.method = method
-			test(t, l)
-		})
-	}
-}
-
-// capture returns the records of whatever send sends.
-func (l *lab) capture(send func(*process), args ...string) ([]record, *process) {
-	l.t.Helper()
-	flows := temp(l.t, "flows.ipfix")
-	p := l.run(append(args, "-w", flows)...)
-	send(p)
-	p.stop()
-	return dump(l.t, flows), p
-}
-
-func (l *lab) sending(wire *netlab.Wire, frames ...[]byte) func(*process) {
-	return func(*process) { Must(l.t, wire.Send(frames...)) }
-}
-
-func (l *lab) link(name string) *netlink.LinkAttrs {
-	link, err := l.host.LinkByName(name)
-	Must(l.t, err)
-	return link.Attrs()
-}
-
-func (l *lab) ethtool(args ...string) string {
-	return command(l.t, "ethtool", args...).start(l.host).wait(0).out.String()
-}
 
 // assortedFrames has many flows of each kind, in both directions where they are tunnelled.
 func assortedFrames() (frames [][]byte) {
@@ -125,12 +57,15 @@ var tunnels = map[string]Layer{
 var times = []string{"flowStartMilliseconds", "flowEndMilliseconds", "reverseFlowStartMilliseconds", "reverseFlowEndMilliseconds"}
 
 func TestLiveCaptureEqualsFileInput(t *testing.T) {
-	eachMethod(t, func(t *testing.T, l *lab) {
-		wire, frames := l.port("eth1"), assortedFrames()
-		want := without(flowsOf(t, pcapOf(t, frames...), "--biflow"), times...)
+	Root(t)
+	frames := assortedFrames()
+	want := without(flowsOf(t, pcapOf(t, frames...), "--biflow"), times...)
+	eachLink(t, func(t *testing.T, l *lab) {
+		wire := l.port("eth1")
 		for _, workers := range []string{"1", "4"} {
-			got, p := l.capture(l.sending(wire, frames...), "-i", "eth1,index=1", "--workers", workers, "--biflow")
-			p.says("workers="+workers, "1,120 received = 1,056 metered + 64 tunnel continuation", "0 dropped")
+			got, p := l.capture(l.sending(wire, frames...), "-i", "eth1,index=1", "--workers", workers, "--biflow", fmt.Sprint("--mirror=", l.card != ""))
+			p.says("workers="+workers, "received = 1,056 metered + ", " + 64 tunnel continuation", " 0 dropped", " 0 discarded")
+			Equal(t, "IP frames", p.figure("received")-p.figureOr0("not IP"), 1120)
 			Equal(t, "records with "+workers, without(got, times...), want)
 		}
 	})
@@ -177,27 +112,35 @@ func TestFlowsLeaveOnASilentLink(t *testing.T) {
 	})
 }
 
-// figure returns the number before a word in what the process has said.
-func (p *process) figure(word string) int {
-	p.t.Helper()
-	m := regexp.MustCompile(`([\d,]+) ` + word).FindStringSubmatch(p.err.String())
-	if m == nil {
-		p.t.Fatalf("no figure for %q in\n%s", word, &p.err)
-	}
-	n, err := strconv.Atoi(strings.ReplaceAll(m[1], ",", ""))
-	Must(p.t, err)
-	return n
-}
-
-func TestOverloadIsCountedExactly(t *testing.T) {
-	eachMethod(t, func(t *testing.T, l *lab) {
-		wire, burst := l.port("eth1"), slices.Repeat(assortedFrames()[:5], 4000)
+func TestOverloadFromSeveralProcessorsIsCountedExactly(t *testing.T) {
+	eachLink(t, func(t *testing.T, l *lab) {
+		// One queue is served by one processor at a time, so there are two ports.
+		first, card := l.port("eth1"), l.card
+		l.card = ""
+		wires := []*netlab.Wire{first, l.port("eth2"), first}
+		l.card = card
+		var burst [][]byte
+		for i := range 4000 {
+			burst = append(burst, Ether(IP(fmt.Sprint("198.51.100.", i%50), netlab.Target4), UDP(1, 2), Payload(i%7*100)))
+		}
+		sent := 3 * len(wires) * len(burst)
 		records, p := l.capture(func(p *process) {
-			Must(t, errors.Join(wire.Send(burst...), p.Process.Signal(syscall.SIGSTOP), wire.Send(burst...), p.Process.Signal(syscall.SIGCONT), wire.Send(burst...)))
-		}, "-i", "eth1", "--ring-size", "32KB", "--workers", "2")
+			l.awaitPath(first)
+			for _, signal := range []syscall.Signal{syscall.SIGCONT, syscall.SIGSTOP, syscall.SIGCONT} {
+				Must(t, p.Process.Signal(signal))
+				flood(t, wires, burst)
+			}
+			l.awaitAccounted(sent)
+		}, "-i", "eth1", "-i", "eth2", "--ring-size", "32KB", "--workers", "2", "--mirror")
 		Equal(t, "some were dropped", p.figure("dropped") > 0, true)
-		Equal(t, "received + dropped", p.figure("received")+p.figure("dropped"), 3*len(burst))
-		Equal(t, "packets in records", int(packetsIn(records)), p.figure("received"))
+		Equal(t, "metered + dropped + discarded", p.figure("metered")+p.figure("dropped")+p.figure("discarded"), sent)
+		Equal(t, "packets in records", int(packetsIn(records)), p.figure("metered"))
+		if t.Failed() {
+			for _, host := range []*netlab.Host{l.sender, l.host} {
+				t.Log(&command(t, "ip", "-s", "-s", "link").start(host).wait(0).out)
+			}
+			t.Log(l.ethtool("-S", "eth1"), l.ethtool("-S", "eth2"), &p.err)
+		}
 	})
 }
 
@@ -263,8 +206,15 @@ func TestLoopbackPacketsCountOnceAndStillArrive(t *testing.T) {
 func TestMergedPacketsCountAsTheirSegments(t *testing.T) {
 	l := newLab(t)
 	records, p := l.capture(func(*process) { l.loopbackDatagrams(1, 9500, 1000) }, "-i", "lo")
-	p.says("10 received = 10 metered", "9 of those frames came merged")
-	Equal(t, "flows", table(records, "packetDeltaCount", "octetDeltaCount"), fmt.Sprint("10 ", 9500+10*28))
+	want := fmt.Sprint("10 ", 9500+10*28)
+	switch {
+	case !strings.Contains(l.ethtool("-k", "lo"), "tx-udp-segmentation: on"): // they are not merged
+	case nic.KernelAtLeast(6, 2):
+		p.says("10 received = 10 metered", "9 of those frames came merged")
+	default: // the kernel doesn't tell the size of the segments
+		want = fmt.Sprint("1 ", 9500+28)
+	}
+	Equal(t, "flows", table(records, "packetDeltaCount", "octetDeltaCount"), want)
 }
 
 func TestTunDevice(t *testing.T) {
@@ -279,68 +229,4 @@ func TestTunDevice(t *testing.T) {
 	}, "-i", "tun1", "--workers", "2")
 	Equal(t, "flows", table(records, "destinationTransportPort", "octetDeltaCount", "sourceMacAddress"), "2 28")
 	command(t, probe, "run", "-i", "tun1", "--capture", "ebpf", "-w", temp(t, "f")).start(l.host).wait(1).says("no Ethernet device", "--capture afpacket")
-}
-
-func TestTheXDPHookIsNeverTakenAndNeverKept(t *testing.T) {
-	l := newLab(t)
-	l.method = "ebpf"
-	l.port("eth1")
-	first := l.run("-i", "eth1", "-w", temp(t, "f"))
-	owner := l.link("eth1").Xdp.ProgId
-	second := command(t, probe, "run", "-i", "eth1", "--capture", "ebpf", "-w", temp(t, "f")).start(l.host).wait(1).says("another program is on its XDP hook")
-	Equal(t, "lines", strings.Count(second.err.String(), "\n"), 1)
-	command(t, probe, "check", "-i", "eth1", "--capture", "ebpf").start(l.host).wait(1).says("taken by program")
-	Equal(t, "program on the hook", l.link("eth1").Xdp.ProgId, owner)
-	hooked := func() (n int) {
-		Must(t, l.host.Do(func() error {
-			tc, err := link.QueryPrograms(link.QueryOptions{Target: l.link("eth1").Index, Attach: ebpf.AttachTCXEgress})
-			if err == nil {
-				n = len(tc.Programs)
-			}
-			return err
-		}))
-		return n + int(min(l.link("eth1").Xdp.ProgId, 1))
-	}
-	Equal(t, "programs while running", hooked(), 2)
-	Must(t, first.Process.Kill())
-	Equal(t, "none is left after kill -9", eventually(func() bool { return hooked() == 0 }), true)
-}
-
-func TestMirrorSwitchesOffloadsAndDropsFrames(t *testing.T) {
-	eachMethod(t, func(t *testing.T, l *lab) {
-		wire := l.port("eth1")
-		l.ethtool("-K", "eth1", "gro", "on")
-		flag, feature := "gro", "generic-receive-offload"
-		if l.method == "ebpf" {
-			flag, feature = "rxvlan", "rx-vlan-offload"
-		}
-		remedy := "ethtool -K eth1 " + flag + " off"
-		_, p := l.capture(func(*process) {}, "-i", "eth1")
-		p.says(remedy)
-		command(t, probe, "check", "-i", "eth1", "--capture", l.method).start(l.host).wait(0).says(remedy, "veth", "available")
-
-		behind := temp(t, "behind.ipfix")
-		observer := command(t, probe, "run", "-i", "eth1", "-w", behind).start(l.host).await("capturing")
-		records, p := l.capture(func(*process) {
-			Equal(t, "off during the run", strings.Contains(l.ethtool("-k", "eth1"), "\n"+feature+": off"), true)
-			Must(t, wire.Send(Ether(to4, UDP(1, 2))))
-		}, "-i", "eth1", "--mirror")
-		Equal(t, "flows", len(records), 1)
-		Equal(t, "warnings", strings.Count(p.err.String(), "WARN"), 0)
-		Equal(t, "on afterwards", strings.Contains(l.ethtool("-k", "eth1"), "\n"+feature+": on"), true)
-		Equal(t, "the frame reached the host", observer.stop().figure("received") == 1, l.method == "afpacket")
-	})
-}
-
-func TestMissingCapabilitiesAreNamed(t *testing.T) {
-	l, flows := newLab(t), filepath.Join(publicDir(t), "flows.ipfix")
-	l.port("eth1")
-	for _, flags := range []string{"--capture ebpf", "--workers 2"} {
-		p := command(t, probe, append(strings.Fields(flags), "run", "-i", "eth1", "-w", flows, "--no-sign")...).asNobody()
-		p.SysProcAttr.AmbientCaps = []uintptr{unix.CAP_NET_RAW}
-		p.start(l.host).wait(1).says("grant CAP_BPF")
-		Equal(t, "lines", strings.Count(p.err.String(), "\n"), 1)
-	}
-	Must(t, l.host.LinkSetDown(netlab.Named("eth1")))
-	command(t, probe, "check", "-i", "eth1").asNobody().start(l.host).wait(1).says("CAP_NET_RAW", "run as root", "ip link set eth1 up")
 }

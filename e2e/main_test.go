@@ -3,7 +3,6 @@
 package e2e_test
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"fmt"
@@ -11,7 +10,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -45,6 +43,9 @@ func prepare(dir string) error {
 	if os.Getenv("PROBE_TEST_RACE") != "" {
 		build = exec.Command("go", "build", "-race", "-o", probe, "../cmd/probe")
 	}
+	if built := os.Getenv("PROBE_TEST_BINARY"); built != "" {
+		build = exec.Command("cp", built, probe)
+	}
 	for _, cmd := range []*exec.Cmd{build, exec.Command(probe, "keygen", "--key", key, "--cert", cert, "--name", "test")} {
 		if out, err := cmd.CombinedOutput(); err != nil {
 			return fmt.Errorf("%v: %w\n%s", cmd, err, out)
@@ -54,29 +55,11 @@ func prepare(dir string) error {
 		os.Setenv("GORACE", "atexit_sleep_ms=0 halt_on_error=1"))
 }
 
-// output is a buffer that can be read while a process writes to it.
-type output struct {
-	mu  sync.Mutex
-	buf bytes.Buffer
-}
-
-func (o *output) Write(b []byte) (int, error) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.buf.Write(b)
-}
-
-func (o *output) String() string {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.buf.String()
-}
-
 // process is a program that a test runs. It is killed when the test ends.
 type process struct {
 	*exec.Cmd
 	t        *testing.T
-	out, err output
+	out, err Buffer
 }
 
 func command(t *testing.T, name string, args ...string) *process {

@@ -118,7 +118,7 @@ func TestDemoRunsAsAnyUserWithoutInput(t *testing.T) {
 type udpCollector struct {
 	conn   net.PacketConn
 	url    string
-	stream output
+	stream Buffer
 }
 
 func listenUDP(t *testing.T, listen func(func() error) error) *udpCollector {

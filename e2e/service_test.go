@@ -7,9 +7,7 @@ import (
 	"io"
 	"net"
 	"os"
-	"path/filepath"
 	"regexp"
-	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -21,27 +19,6 @@ import (
 	. "flowprobe/internal/testenv"
 	. "flowprobe/internal/traffic"
 )
-
-const metricsAddress = "127.0.0.1:9739" // in a namespace of the test's own
-
-// get returns the status line and the body of a page.
-func (l *lab) get(path string) (status, body string) {
-	var conn net.Conn
-	Must(l.t, l.host.Do(func() (err error) { conn, err = net.Dial("tcp", metricsAddress); return err }))
-	_, err := io.WriteString(conn, "GET "+path+" HTTP/1.0\r\n\r\n")
-	answer, readErr := io.ReadAll(conn)
-	Must(l.t, errors.Join(err, readErr, conn.Close()))
-	head, body, _ := strings.Cut(string(answer), "\r\n\r\n")
-	return strings.Fields(head)[1], body
-}
-
-func (l *lab) awaitPage(path, text string) (status, body string) {
-	l.t.Helper()
-	if !eventually(func() bool { status, body = l.get(path); return strings.Contains(body, text) }) {
-		l.t.Fatalf("%s never had %q:\n%s", path, text, body)
-	}
-	return status, body
-}
 
 func TestMetricsHealthRulesAndDashboard(t *testing.T) {
 	l, dir := newLab(t), t.TempDir()
@@ -69,9 +46,11 @@ func TestMetricsHealthRulesAndDashboard(t *testing.T) {
 	Must(t, json.Unmarshal(Read(t, "../packaging/monitoring/dashboard.json"), &dashboard))
 	queries := "groups:\n- name: dashboard\n  rules:\n"
 	for i, panel := range dashboard.Panels {
-		queries += fmt.Sprintf("  - {record: panel%d, expr: '%s'}\n", i, strings.ReplaceAll(panel.Targets[0].Expr, "$__rate_interval", "1m"))
+		for j, target := range panel.Targets {
+			queries += fmt.Sprintf("  - {record: panel%d_%d, expr: '%s'}\n", i, j, strings.ReplaceAll(target.Expr, "$__rate_interval", "1m"))
+		}
 	}
-	run(t, "promtool", "check", "rules", Write(t, "queries.yml", []byte(queries))).says("10 rules")
+	run(t, "promtool", "check", "rules", Write(t, "queries.yml", []byte(queries))).says("11 rules")
 
 	status, _ := l.awaitPage("/healthz", "ok")
 	Equal(t, "status when healthy", status, "200")
@@ -104,43 +83,6 @@ func TestHangUpChangesTheKeyAndLosesNoPacket(t *testing.T) {
 	}
 	Equal(t, "signers", fmt.Sprint(signers), "[CN=old CN=new CN=new]")
 	Equal(t, "packets", packetsIn(dump(t, dir)), sent)
-}
-
-// privileges returns the distinct users and capabilities of a process's threads.
-func privileges(t *testing.T, p *process) string {
-	var all []string
-	for _, status := range glob(t, fmt.Sprint("/proc/", p.Process.Pid, "/task"), "*/status") {
-		all = append(all, strings.Join(strings.Fields(strings.Join(regexp.MustCompile(`(?m)^(Uid|CapPrm|CapAmb|NoNewPrivs):.*`).FindAllString(string(Read(t, status)), -1), " ")), " "))
-	}
-	return strings.Join(slices.Compact(all), "\n")
-}
-
-func TestPrivilegesAreDroppedAndLinksStillRecover(t *testing.T) {
-	if os.Getenv("PROBE_TEST_RACE") != "" {
-		t.Skip("the race detector's cgo keeps capabilities from being changed on all threads")
-	}
-	for _, start := range []string{"as root", "with capabilities", "as root with --mirror"} {
-		eachMethod(t, func(t *testing.T, l *lab) {
-			l.port("eth1")
-			state := publicDir(t)
-			dir, kept := filepath.Join(state, "flows"), 0
-			p := command(t, probe, "run", "-i", "eth1", "--capture", l.method, "--workers", "2", "--user", "nobody", "--out-dir", dir)
-			p.Env = []string{"STATE_DIRECTORY=" + state}
-			if start == "with capabilities" {
-				p.asNobody().SysProcAttr.AmbientCaps = []uintptr{unix.CAP_NET_RAW, unix.CAP_NET_ADMIN, unix.CAP_BPF, unix.CAP_PERFMON}
-			} else if start != "as root" {
-				p.Args, kept = append(p.Args, "--mirror"), 1<<unix.CAP_NET_ADMIN
-			}
-			p.start(l.host).await("capturing")
-			Equal(t, start, privileges(t, p), fmt.Sprintf("Uid: 65534 65534 65534 65534 CapPrm: %016x CapAmb: %016x NoNewPrivs: 1", kept, 0))
-			Must(t, l.host.LinkDel(netlab.Named("eth1")))
-			wire := l.port("eth1")
-			p.await("capture resumed")
-			Must(t, wire.Send(Ether(to4, UDP(1, 2))))
-			p.stop().says("1 received = 1 metered")
-			run(t, probe, "verify", "--ca", filepath.Join(state, "probe.crt"), dir)
-		})
-	}
 }
 
 func TestSystemdIsToldOfReadinessAndLife(t *testing.T) {
@@ -182,7 +124,7 @@ func TestHelpHasExamplesAndTyposGetSuggestions(t *testing.T) {
 }
 
 // onTerminal gives the process a terminal for its standard error, and returns what that shows.
-func onTerminal(t *testing.T, p *process) *output {
+func onTerminal(t *testing.T, p *process) *Buffer {
 	master, err := os.OpenFile("/dev/ptmx", os.O_RDWR|unix.O_NOCTTY, 0)
 	Must(t, err)
 	number, err := unix.IoctlGetInt(int(master.Fd()), unix.TIOCGPTN)

@@ -21,6 +21,8 @@ const (
 	Target6 = "2001:db8::2"
 )
 
+var targetMAC = net.HardwareAddr{2, 0, 0, 0, 0, 2}
+
 // Host is a network namespace. It goes away when it is closed and its
 // processes have ended.
 type Host struct {
@@ -78,13 +80,31 @@ func (h *Host) Close() {
 // ends and carries jumbo frames. Neither end sends anything by itself.
 func (h *Host) Connect(peer *Host, name string) error {
 	attrs := netlink.NewLinkAttrs()
-	attrs.Name, attrs.MTU, attrs.HardwareAddr = name, 9200, net.HardwareAddr{2, 0, 0, 0, 0, 2}
+	attrs.Name, attrs.MTU, attrs.HardwareAddr = name, 9200, targetMAC
 	veth := netlink.NewVeth(attrs)
 	veth.PeerName, veth.PeerNamespace, veth.PeerMTU = name, netlink.NsFd(peer.ns), 9200
 	if err := h.LinkAdd(veth); err != nil {
 		return fmt.Errorf("create veth %s: %w", name, err)
 	}
 	return errors.Join(h.Raise(name), peer.Raise(name))
+}
+
+// Borrow moves a device from the calling thread's namespace to h, and sets it
+// up like an end of a veth pair. The result moves it back.
+func (h *Host) Borrow(device netlink.Link, name string, mtu int) (giveBack func() error, err error) {
+	home, err := netns.Get()
+	if err != nil {
+		return nil, err
+	}
+	spare := fmt.Sprint("spare", device.Attrs().Index) // a name that is free in both
+	if err := errors.Join(netlink.LinkSetName(device, spare), netlink.LinkSetNsFd(device, int(h.ns))); err != nil {
+		return nil, errors.Join(fmt.Errorf("move %s: %w", device.Attrs().Name, err), home.Close())
+	}
+	link := Named(spare)
+	giveBack = func() error {
+		return errors.Join(h.LinkSetNoMaster(link), h.LinkSetDown(link), h.LinkSetName(link, spare), h.LinkSetNsFd(link, int(home)), home.Close())
+	}
+	return giveBack, errors.Join(h.LinkSetMTU(link, mtu), h.LinkSetHardwareAddr(link, targetMAC), h.LinkSetName(link, name), h.Raise(name))
 }
 
 // Raise brings a link up without neighbour discovery or a link-local address.

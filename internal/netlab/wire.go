@@ -3,7 +3,6 @@ package netlab
 // x/sys has no sendmmsg, so this file makes the system call itself.
 
 import (
-	"errors"
 	"fmt"
 	"net"
 	"slices"
@@ -49,6 +48,9 @@ type multiHeader struct {
 	sent   uint32
 }
 
+// maxRefusals is how often in a row Send tries a frame that a full queue refuses.
+const maxRefusals = 5000
+
 // Send sends the frames in order.
 func (w *Wire) Send(frames ...[]byte) error {
 	const burst = 256
@@ -61,11 +63,15 @@ func (w *Wire) Send(frames ...[]byte) error {
 			headers[i].header.Iov = &vectors[i]
 			headers[i].header.SetIovlen(1)
 		}
-		for sent := 0; sent < len(chunk); {
+		for sent, refusals := 0, 0; sent < len(chunk); {
 			n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(w.fd), uintptr(unsafe.Pointer(&headers[sent])), uintptr(len(chunk)-sent), 0, 0, 0)
-			if errno == 0 {
-				sent += int(n)
-			} else if !errors.Is(errno, unix.EINTR) {
+			switch {
+			case errno == 0:
+				sent, refusals = sent+int(n), 0
+			case errno == unix.ENOBUFS && refusals < maxRefusals:
+				refusals++
+				time.Sleep(time.Millisecond)
+			case errno != unix.EINTR:
 				return fmt.Errorf("sendmmsg: %w", errno)
 			}
 		}

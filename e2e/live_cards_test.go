@@ -1,0 +1,158 @@
+//go:build guest
+
+// These tests need what only the guests of kernels/run have: cards, and bonding.
+
+package e2e_test
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/vishvananda/netlink"
+
+	"flowprobe/internal/flow"
+	"flowprobe/internal/netlab"
+	"flowprobe/internal/nic"
+	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/traffic"
+)
+
+func eachCard(t *testing.T, test func(t *testing.T, l *lab)) {
+	for _, card := range emulatedCards {
+		t.Run(card, func(t *testing.T) {
+			l := newLab(t)
+			l.card, l.method, l.mtu = card, "ebpf", 1500
+			test(t, l)
+		})
+	}
+}
+
+func TestKnownFramesOnACardBecomeSignedFiles(t *testing.T) {
+	var frames [][]byte
+	var want []string
+	for i := range 20 {
+		v4, v6 := Header(fmt.Sprint("198.51.100.", i), netlab.Target4), Header(fmt.Sprint("2001:db8:1::", i+1), netlab.Target6)
+		frames = append(frames,
+			Ether(v4.Layer, UDP(1, 1), Payload(72)), Ether(v4.Layer, UDP(1, 1), Payload(1472)), Ether(VLAN(7), v6.Layer, TCP(1, 2, flow.ACK, 0)),
+			Ether(MPLS(16, 17), v4.Layer, UDP(1, 3)), Ether(to4, ERSPAN(1), MACs(3, 4), v4.Layer, UDP(1, 4)))
+		for _, fragment := range v4.Fragments(400, UDP(1, 5), Payload(992)) {
+			frames = append(frames, Ether(fragment))
+		}
+		want = append(want, fmt.Sprint(v4.Src, " 1 2 1600"), fmt.Sprint(v6.Src, " 2 1 60 7"), fmt.Sprint(v4.Src, " 3 1 28"),
+			fmt.Sprint(v4.Src, " 4 1 28"), fmt.Sprint(v4.Src, " 5 3 1060"))
+	}
+	slices.Sort(want)
+	eachCard(t, func(t *testing.T, l *lab) {
+		wire, dir := l.port("eth1"), t.TempDir()
+		p := command(t, probe, "run", "-i", "eth1", "--capture", "ebpf", "--mirror", "--workers", "2", "--out-dir", dir, "--rotate", "1s", "--metrics", metricsAddress)
+		p.start(l.host).await("capturing")
+		l.deliver(wire, frames...)
+		command(t, probe, "check", "-i", "eth1", "--capture", "ebpf").start(l.host).wait(0).says("a running probe captures here", "card's drops  none")
+		p.stop().says("workers=2", "160 metered", " 0 dropped", " 0 discarded")
+		Equal(t, "generic mode", strings.Contains(p.err.String(), "does not support XDP in native mode"), l.card == "e1000e")
+		Equal(t, "any refusal", strings.Contains(p.err.String(), "generic mode"), l.card == "e1000e")
+		run(t, probe, "verify", "--ca", cert, "--first", "1", dir).says("VERIFIED")
+		Equal(t, "flows", table(dump(t, dir), "sourceIPv4Address", "sourceIPv6Address", "destinationTransportPort", "packetDeltaCount", "octetDeltaCount", "vlanId"), strings.Join(want, "\n"))
+	})
+}
+
+func TestTheCardsLossesAreReportedApartFromTheKernels(t *testing.T) {
+	eachMethod(t, func(t *testing.T, l *lab) {
+		l.card, l.mtu = "e1000e", 1500
+		wire, dir := l.port("eth1"), t.TempDir()
+		Must(t, l.sender.LinkSetMTU(netlab.Named("eth1"), 9000))
+		frames := slices.Repeat([][]byte{Ether(to4, UDP(1, 2)), Ether(to4, UDP(1, 2), Payload(5000))}, 25)
+		l.capture(l.sending(wire, frames[:6]...), "-i", "eth1") // these are lost before the run
+
+		p := l.run("-i", "eth1", "--mirror", "--out-dir", dir, "--rotate", "365d", "--metrics", metricsAddress)
+		l.deliver(wire, frames...)
+		Equal(t, "metric", l.metric(`card_drops_total{reason="too_long"}`), 25)
+		Must(t, p.Process.Signal(syscall.SIGHUP))
+		p.await("link=1:")
+		l.deliver(wire, frames[:20]...)
+		p.stop().says("35 metered", " 0 dropped", "35 discarded = 35 too long", "the card is discarding frames", "raise the MTU")
+		run(t, probe, "verify", "--ca", cert, dir).says("the card discarded 25 frames", "the card discarded 10 frames")
+		run(t, probe, "verify", "--ca", cert, "--format", "json", dir).says(`"too_long": 25`, `"missed": 0`)
+		command(t, probe, "check", "-i", "eth1").start(l.host).finish().says("frames exceed the MTU of 1500: ip link set eth1 mtu 9000")
+	})
+}
+
+func TestJumboFramesAndNativeXDP(t *testing.T) {
+	l := newLab(t)
+	l.card, l.method = "virtio-net", "ebpf"
+	l.port("eth1")
+	_, p := l.capture(func(*process) {}, "-i", "eth1")
+	refused := strings.Contains(p.err.String(), "generic mode")
+	Equal(t, "native XDP is refused", refused, !nic.KernelAtLeast(6, 3))
+	if refused {
+		p.says("virtio_net: MTU too large", "builds a socket buffer")
+	}
+	check := func() string {
+		return command(t, probe, "check", "-i", "eth1", "--capture", "ebpf").start(l.host).wait(0).out.String()
+	}
+	Equal(t, "check foresees it", strings.Contains(check(), "refuses native XDP with jumbo frames"), refused)
+	Must(t, errors.Join(l.host.LinkSetDown(netlab.Named("eth1")), l.host.LinkSetMTU(netlab.Named("eth1"), 1500), l.host.LinkSetUp(netlab.Named("eth1"))))
+	Equal(t, "jumbo frames are advised", strings.Contains(check(), "mtu 9000"), !refused)
+}
+
+// enslave makes a port a member of bond0, which it creates if need be.
+func (l *lab) enslave(name string) {
+	if _, err := l.host.LinkByName("bond0"); err != nil {
+		Must(l.t, errors.Join(l.host.LinkAdd(netlink.NewLinkBond(netlink.LinkAttrs{Name: "bond0", MTU: l.mtu, TxQLen: -1})), l.host.Raise("bond0")))
+	}
+	Must(l.t, errors.Join(l.host.LinkSetDown(netlab.Named(name)), l.host.LinkSetMasterByIndex(netlab.Named(name), l.link("bond0").Index)))
+}
+
+func TestBondsAreCapturedOnTheirMembers(t *testing.T) {
+	var frames [][]byte
+	for i := range 300 { // GRO would merge these
+		h := Header("192.0.2.1", netlab.Target4)
+		h.ID = uint16(i)
+		frames = append(frames, withChecksum(Ether(VLAN(7), h.Layer, TCP(1, 2, flow.ACK, uint32(1000*i)), Payload(1000))))
+	}
+	eachMethod(t, func(t *testing.T, l *lab) {
+		l.card, l.mtu = "e1000e", 1500
+		first := l.port("eth1")
+		l.card = "virtio-net"
+		second := l.port("eth2")
+		l.enslave("eth1")
+		flag, feature := "gro", "generic-receive-offload"
+		if l.method == "ebpf" {
+			flag, feature = "rxvlan", "rx-vlan-offload"
+		}
+		isOn := func() bool { return strings.Contains(l.ethtool("-k", "eth1"), "\n"+feature+": on") }
+		command(t, probe, "check", "-i", "bond0", "--capture", l.method).start(l.host).finish().says("eth1, under bond0", "ethtool -K eth1 "+flag+" off")
+		_, p := l.capture(func(*process) {}, "-i", "bond0")
+		p.says("ethtool -K eth1 " + flag + " off")
+
+		records, _ := l.capture(func(*process) {
+			Equal(t, "on during the run", isOn(), false)
+			l.deliver(first, frames...)
+			l.enslave("eth2")
+			l.deliver(second, frames...)
+			Must(t, l.host.LinkSetNoMaster(netlab.Named("eth1")))
+			Equal(t, "on once it has left the bond", eventually(isOn), true)
+			Equal(t, "hooked once it has left the bond", eventually(func() bool { return !l.link("eth1").Xdp.Attached }), true)
+		}, "-i", "bond0,index=40", "--mirror", "--workers", "2", "--idle-timeout", "1m")
+		Equal(t, "flows", table(records, "packetDeltaCount", "octetDeltaCount", "vlanId", "ingressInterface"), "600 624000 7 40")
+
+		records, _ = l.capture(l.sending(second, frames[0]), "-i", "bond0,dir=out", "--mirror", "--idle-timeout", "10ms")
+		Equal(t, "outbound, by the bond's own index", table(records, "flowDirection", "egressInterface"), fmt.Sprint("1 ", l.link("bond0").Index))
+	})
+}
+
+// withChecksum completes a tagged frame of TCP in IPv4, since GRO demands that.
+func withChecksum(frame []byte) []byte {
+	const ip, tcp = 18, 38
+	sum := flow.TCP + len(frame) - tcp
+	for i := ip + 12; i < len(frame); i += 2 {
+		sum += int(binary.BigEndian.Uint16(frame[i:]))
+	}
+	binary.BigEndian.PutUint16(frame[tcp+16:], ^uint16((sum-1)%0xffff+1))
+	return frame
+}
