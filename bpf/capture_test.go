@@ -50,6 +50,7 @@ func eachBuild(t *testing.T, workers, ringSize int, test func(*testing.T, *Captu
 	for name, change := range map[string]func(*Config){
 		"native":            func(*Config) {},
 		"weak order":        func(cfg *Config) { cfg.weakOrder = true },
+		"one buffer":        func(cfg *Config) { cfg.MultiBuffer, cfg.TCX = false, false },
 		"oldest":            func(cfg *Config) { cfg.Features = Features{} },
 		"oldest weak order": func(cfg *Config) { cfg.Features, cfg.weakOrder = Features{}, true },
 	} {

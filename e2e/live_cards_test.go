@@ -146,6 +146,22 @@ func TestBondsAreCapturedOnTheirMembers(t *testing.T) {
 	})
 }
 
+func TestABondsMembersAreLetGoWithItAndNoDeviceAboveClaimsThem(t *testing.T) {
+	l := newLab(t)
+	l.method, l.mtu = "ebpf", 1500
+	wire := l.port("eth1")
+	l.enslave("eth1")
+	above := &netlink.Vlan{LinkAttrs: netlink.LinkAttrs{Name: "bond0.7", ParentIndex: l.link("bond0").Index, TxQLen: -1}, VlanId: 7}
+	Must(t, errors.Join(l.host.LinkAdd(above), l.host.Raise("bond0.7")))
+	l.card = "veth" // its link has just been down
+	records, _ := l.capture(func(*process) {
+		l.deliver(wire, Ether(to4, UDP(1, 2)))
+		Must(t, l.host.LinkDel(netlab.Named("bond0")))
+		Equal(t, "let go", eventually(func() bool { return !l.link("eth1").Xdp.Attached && l.link("eth1").Promisc == 0 }), true)
+	}, "-i", "bond0,index=1", "-i", "bond0.7,index=2,dir=out", "--mirror")
+	Equal(t, "flows", table(records, "ingressInterface", "flowDirection"), "1 0")
+}
+
 // withChecksum completes a tagged frame of TCP in IPv4, since GRO demands that.
 func withChecksum(frame []byte) []byte {
 	const ip, tcp = 18, 38

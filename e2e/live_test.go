@@ -23,6 +23,7 @@ import (
 
 // assortedFrames has many flows of each kind, in both directions where they are tunnelled.
 func assortedFrames() (frames [][]byte) {
+	var replies [][]byte // come late, since a link may swap neighbouring frames
 	for i := range 16 {
 		h4, h6 := Header(fmt.Sprint("198.51.100.", i), netlab.Target4), Header(fmt.Sprint("2001:db8:1::", i), netlab.Target6)
 		from4, from6, back := h4.Layer, h6.Layer, IPHeader{Src: h4.Dst, Dst: h4.Src}.Layer
@@ -37,7 +38,7 @@ func assortedFrames() (frames [][]byte) {
 		outer := Header("192.0.2.1", netlab.Target4)
 		outer.ID = uint16(i)
 		for _, tunnel := range tunnels {
-			frames = append(frames, Ether(tunnel, from4, UDP(7, 8)), Ether(tunnel, back, UDP(8, 7)))
+			frames, replies = append(frames, Ether(tunnel, from4, UDP(7, 8))), append(replies, Ether(tunnel, back, UDP(8, 7)))
 		}
 		fragments := slices.Concat(h4.Fragments(400, UDP(11, 12), Payload(1000)), h6.Fragments(400, UDP(11, 12), Payload(1000)))
 		slices.Reverse(fragments)
@@ -45,7 +46,7 @@ func assortedFrames() (frames [][]byte) {
 			frames = append(frames, Ether(fragment))
 		}
 	}
-	return slices.Concat(frames, frames)
+	return slices.Concat(frames, frames, replies, replies)
 }
 
 var tunnels = map[string]Layer{
@@ -229,4 +230,22 @@ func TestTunDevice(t *testing.T) {
 	}, "-i", "tun1", "--workers", "2")
 	Equal(t, "flows", table(records, "destinationTransportPort", "octetDeltaCount", "sourceMacAddress"), "2 28")
 	command(t, probe, "run", "-i", "tun1", "--capture", "ebpf", "-w", temp(t, "f")).start(l.host).wait(1).says("no Ethernet device", "--capture afpacket")
+}
+
+func TestNanosecondTimesAreExactInAFlood(t *testing.T) {
+	l := newLab(t)
+	l.method = "ebpf"
+	frames := slices.Concat(slices.Repeat([][]byte{Ether(to4, UDP(1, 1))}, 40_000), newFlows(500))
+	records, _ := l.capture(l.sending(l.port("eth1"), frames...), "-i", "eth1", "--time", "ns", "--workers", "1")
+	Equal(t, "distinct times", len(slices.Compact(strings.Split(table(records, "flowEndNanoseconds"), "\n"))), 501)
+}
+
+func TestALoneFrameIsReadWithoutAnother(t *testing.T) {
+	eachMethod(t, func(t *testing.T, l *lab) {
+		wire := l.port("eth1")
+		l.capture(func(*process) {
+			l.deliver(wire, Ether(to4, UDP(1, 2)))
+			Equal(t, "metered while the probe runs", l.accounted(), 1)
+		}, "-i", "eth1", "--workers", "2")
+	})
 }

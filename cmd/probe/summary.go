@@ -56,14 +56,18 @@ func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.
 	return lost
 }
 
-func describeCardDrops(drops nic.Losses) string {
+func describeCardDrops(drops nic.Account) string {
 	var reasons []string
-	for reason, n := range drops {
+	for reason, n := range drops.Losses {
 		if n > 0 {
 			reasons = append(reasons, display.Count(n)+" "+nic.Loss(reason).String())
 		}
 	}
-	return strings.TrimSuffix(display.Count(drops.Total())+" discarded = "+strings.Join(reasons, " + "), " = ")
+	text := strings.TrimSuffix(display.Count(drops.Total())+" discarded = "+strings.Join(reasons, " + "), " = ")
+	if drops.Unread > 0 {
+		text += ", and perhaps more: its counters could not always be read"
+	}
+	return text
 }
 
 func describeOutput(r sink.Report) string {

@@ -154,5 +154,8 @@ func describeGood(f *audit.File) string {
 	if p := f.Period; p != nil && p.Discarded() > 0 {
 		text += "; the card discarded " + display.Counted(p.Discarded(), "frame")
 	}
+	if f.Period != nil && f.Period.CardUnread {
+		text += "; the card's losses are not fully known"
+	}
 	return text
 }

@@ -14,9 +14,9 @@ const patience = 100 * time.Millisecond
 
 // Status is what a source knows besides its frames.
 type Status struct {
-	Drops     uint64     // frames that the kernel could not deliver
-	CardDrops nic.Losses // frames that never reached the kernel
-	LinkGaps  uint64     // times that an interface was down or gone
+	Drops     uint64      // frames that the kernel could not deliver
+	CardDrops nic.Account // frames that never reached the kernel
+	LinkGaps  uint64      // times that an interface was down or gone
 	// Skew is how far the system clock has been stepped. Add it to the times
 	// of frames, which run on steadily, to get the time of day.
 	Skew int64

@@ -25,7 +25,7 @@ type card struct {
 type cards struct {
 	xdp, mirror bool
 	all         []*card // each before those above it
-	lost        nic.Losses
+	lost        nic.Account
 }
 
 func (c *cards) find(index int) *card {
@@ -39,7 +39,7 @@ func (c *cards) find(index int) *card {
 
 // adopt takes up the devices that are new. It goes from the bottom up, since
 // switching LRO off on a bond does so on its members too.
-func (c *cards) adopt(devices []nic.Device) (err error) {
+func (c *cards) adopt(devices []nic.Device) error {
 	for _, d := range slices.Backward(devices) {
 		if known := c.find(d.Index); known != nil {
 			known.LinkAttrs = d.LinkAttrs // it may have a new name
@@ -47,7 +47,11 @@ func (c *cards) adopt(devices []nic.Device) (err error) {
 		}
 		fresh := &card{Device: d}
 		if c.mirror {
-			if fresh.switchedOff, err = nic.Switch(d.Name, d.Harmful(c.xdp), false); err != nil {
+			harmful, err := d.Harmful(c.xdp)
+			if err == nil {
+				fresh.switchedOff, err = nic.Switch(d.Name, harmful, false)
+			}
+			if err != nil {
 				return err
 			}
 		}
@@ -63,7 +67,11 @@ func (c *cards) begin() {
 		if known.begun {
 			continue
 		}
-		for _, o := range known.Harmful(c.xdp) {
+		harmful, err := known.Harmful(c.xdp)
+		if err != nil {
+			slog.Warn("offloads may distort the counts", "interface", known.Name, "error", err)
+		}
+		for _, o := range harmful {
 			slog.Warn(o.Harm, "interface", known.Name, "remedy", o.Remedy(known.Name))
 		}
 		c.count(known)
@@ -101,7 +109,7 @@ func (c *card) restoreOffloads() {
 }
 
 // countAll returns what the cards have lost while they were captured.
-func (c *cards) countAll() nic.Losses {
+func (c *cards) countAll() nic.Account {
 	for _, known := range c.all {
 		c.count(known)
 	}
@@ -112,12 +120,13 @@ func (c *cards) count(known *card) {
 	now, err := known.Losses()
 	if err != nil {
 		if _, missing := netlink.LinkByIndex(known.Index); missing == nil {
+			c.lost.Unread++
 			known.log.Warn("the card's losses are unknown", slog.String("interface", known.Name), throttle.Error(err))
 		}
 		return
 	}
 	if lost := now.Since(known.losses); known.counting && lost.Total() > 0 {
-		c.lost.Add(lost)
+		c.lost.Losses.Add(lost)
 		reason := nic.Loss(slices.Index(lost[:], slices.Max(lost[:])))
 		known.log.Warn("the card is discarding frames", slog.String("interface", known.Name), slog.Uint64("frames", lost.Total()),
 			slog.String("reason", reason.String()), slog.String("remedy", reason.Remedy(known.Name)))

@@ -49,7 +49,7 @@ func (detached) drops() uint64                                        { return 0
 func sourceOf(clock steadyClock, read detached) Source {
 	live := &Live{stop: func() {}}
 	live.aliases.Store(&[]alias{{kernel: 1, Port: Port{Index: 1}}})
-	live.cardDrops.Store(&nic.Losses{})
+	live.cardDrops.Store(&nic.Account{})
 	return &liveSource{live: live, ring: read, clock: clock}
 }
 

@@ -7,6 +7,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"flowprobe/internal/nic"
+
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
@@ -18,10 +20,11 @@ const recheck = time.Second
 // portState is a port and the link that stands for it now.
 type portState struct {
 	Port
-	kernel uint32 // the link's index
-	// The indexes of the link and of the devices under it, now and before they
-	// last changed. Frames in the rings may carry either.
-	devices, former []int
+	kernel  uint32       // the link's index
+	devices []nic.Device // the link, and those under it
+	// The indexes that its frames carry: the link's and a bond's members'. Those
+	// in the rings may be from before one of them left.
+	indexes, former []int
 	lostAt          time.Time   // zero while frames can arrive
 	down            atomic.Bool // lostAt is set; for other goroutines
 	gone            bool        // the link was deleted; a new one may get the same index
@@ -70,8 +73,7 @@ func (l *Live) note(event *netlink.LinkUpdate) (ours bool) {
 			}
 			p.wasRunning = isRunning(link)
 			if event.Header.Type == unix.RTM_DELLINK {
-				p.gone = true
-				l.setDevices(p, nil)
+				l.release(i)
 			}
 		}
 		ours = ours || uint32(link.Index) == p.kernel || link.Name == p.Name
@@ -91,6 +93,8 @@ func (l *Live) reconcile(i int) {
 	p := &l.ports[i]
 	devices, err := findDevices(p.Name)
 	switch {
+	case errors.Is(err, errNoLink):
+		l.release(i)
 	case err != nil:
 	case uint32(devices[0].Index) != p.kernel || p.gone:
 		p.wasRunning = false
@@ -99,9 +103,8 @@ func (l *Live) reconcile(i int) {
 		}
 		err = l.attach(i, devices)
 	default:
-		err = l.use(i, devices, func() error { return nil })
+		err = l.follow(i, devices)
 	}
-	p.gone = p.gone && err != nil || errors.Is(err, errNoLink)
 	if err == nil && !isRunning(devices[0].LinkAttrs) {
 		err = errDown
 	}

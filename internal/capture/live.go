@@ -55,7 +55,7 @@ type Live struct {
 
 	ports     []portState // owned by the goroutine that watches the links
 	cards     cards       // likewise
-	cardDrops atomic.Pointer[nic.Losses]
+	cardDrops atomic.Pointer[nic.Account]
 	aliases   atomic.Pointer[[]alias]
 	gaps      atomic.Uint64
 	stopped   atomic.Bool
@@ -68,7 +68,7 @@ type Live struct {
 func OpenLive(cfg LiveConfig) (*Live, error) {
 	l := &Live{cfg: cfg, ports: make([]portState, len(cfg.Ports)), cards: cards{xdp: cfg.EBPF, mirror: cfg.Mirror}, done: make(chan struct{})}
 	l.stop = sync.OnceFunc(l.detach)
-	l.cardDrops.Store(&nic.Losses{})
+	l.cardDrops.Store(&nic.Account{})
 	found := make([][]nic.Device, len(cfg.Ports))
 	for i, port := range cfg.Ports {
 		var err error

@@ -96,12 +96,14 @@ type Period struct {
 	Received    uint64            `json:"received"`
 	Fates       map[string]uint64 `json:"fates"`
 	KernelDrops uint64            `json:"kernelDrops"`
-	// CardDrops is by reason. It is absent where it is not known.
-	CardDrops   map[string]uint64 `json:"cardDrops,omitempty"`
-	LinkGaps    uint64            `json:"linkGaps"`
-	LostRecords uint64            `json:"lostRecords"`
-	LostPackets uint64            `json:"lostPackets"`
-	LostOctets  uint64            `json:"lostOctets"`
+	// CardDrops is by reason. Capture files and early releases have none.
+	CardDrops map[string]uint64 `json:"cardDrops,omitempty"`
+	// CardUnread says that counters could not be read, so CardDrops may fall short.
+	CardUnread  bool   `json:"cardUnread,omitempty"`
+	LinkGaps    uint64 `json:"linkGaps"`
+	LostRecords uint64 `json:"lostRecords"`
+	LostPackets uint64 `json:"lostPackets"`
+	LostOctets  uint64 `json:"lostOctets"`
 }
 
 // Discarded returns the frames that the cards lost, for any reason.

@@ -9,12 +9,12 @@ import (
 // Stats counts what the workers have seen since they started.
 type Stats struct {
 	packet.Counts
-	Received    uint64     // frames read, less those whose fate is still open
-	Bytes       uint64     // on the wire
-	KernelDrops uint64     // frames that never reached a worker
-	CardDrops   nic.Losses // frames that never reached the kernel
-	LinkGaps    uint64     // times that an interface was down or gone
-	EgressCut   uint64     // packets whose egress interface found no room in a list
+	Received    uint64      // frames read, less those whose fate is still open
+	Bytes       uint64      // on the wire
+	KernelDrops uint64      // frames that never reached a worker
+	CardDrops   nic.Account // frames that never reached the kernel
+	LinkGaps    uint64      // times that an interface was down or gone
+	EgressCut   uint64      // packets whose egress interface found no room in a list
 	Ended       [flow.EndReasons]uint64
 	Flows       uint64 // in the cache now
 }

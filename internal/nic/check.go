@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/safchain/ethtool"
 	"golang.org/x/sys/unix"
 )
 
@@ -33,14 +32,15 @@ type inspection struct {
 func (d Device) Check(m Method, onlyWay bool) Findings {
 	c := inspection{Device: d, Method: m}
 	c.link(onlyWay)
-	if err := withEthtool(c.card); err != nil {
-		c.Add("driver", err.Error(), true, Warning, "allow the probe to open an AF_INET socket")
+	c.card()
+	harmful, err := d.Harmful(m.XDP)
+	if err != nil {
+		c.Add("offloads", err.Error(), true, Warning, "allow the probe to open an AF_INET socket")
 	}
-	harmful := d.Harmful(m.XDP)
 	for _, o := range harmful {
 		c.Add("offloads", o.Harm, true, Warning, o.Remedy(d.Name)+", or run with --mirror")
 	}
-	if len(harmful) == 0 {
+	if len(harmful) == 0 && err == nil {
 		c.note("offloads", "none that distorts counts")
 	}
 	return c.Findings
@@ -62,41 +62,41 @@ func (c *inspection) link(onlyWay bool) {
 	c.Add("type", c.EncapType, c.XDP && c.EncapType != "ether" && c.EncapType != "loopback", Problem, "use --capture afpacket")
 }
 
-func (c *inspection) card(e *ethtool.Ethtool) error {
+func (c *inspection) card() {
 	description := "unknown"
-	if info, err := e.DriverInfo(c.Name); err == nil {
-		c.driver, description = info.Driver, strings.TrimSpace(info.Driver+" "+info.Version)
+	if driver, version, err := readDriver(c.Name); err == nil {
+		c.driver, description = driver, strings.TrimSpace(driver+" "+version)
 	}
-	advice := adviseMTU(c.Name, c.MTU, c.losesNativeXDP())
+	advice := adviseMTU(c.Name, c.MTU, c.nativeMTU())
 	c.Add("MTU", fmt.Sprint(c.MTU), c.EncapType == "ether" && advice.warning != "", Warning, advice.warning)
 	c.note("driver", description)
 
-	if q, err := e.GetChannels(c.Name); err == nil && q.CombinedCount > 0 {
-		want := min(q.MaxCombined, uint32(runtime.NumCPU()))
-		c.Add("queues", fmt.Sprintf("%d of %d", q.CombinedCount, q.MaxCombined), q.CombinedCount == 1 && want > 1, Warning,
+	if queues, receiving, err := readQueues(c.Name); err == nil && queues.now > 0 {
+		want := min(queues.most, uint32(runtime.NumCPU()))
+		c.Add("queues", fmt.Sprintf("%d of %d", queues.now, queues.most), queues.now == 1 && want > 1, Warning,
 			fmt.Sprintf("one core takes all frames: ethtool -L %s combined %d", c.Name, want))
 	} else {
-		c.note("queues", fmt.Sprint(max(q.RxCount, 1)))
+		c.note("queues", fmt.Sprint(max(receiving, 1)))
 	}
-	if r, err := e.GetRing(c.Name); err == nil && r.RxMaxPending > 0 {
-		c.Add("card's ring", fmt.Sprintf("%d of %d", r.RxPending, r.RxMaxPending), r.RxPending < r.RxMaxPending, Warning,
-			fmt.Sprintf("bursts may overflow it: ethtool -G %s rx %d", c.Name, r.RxMaxPending))
+	if ring, err := readRing(c.Name); err == nil && ring.most > 0 {
+		c.Add("card's ring", fmt.Sprintf("%d of %d", ring.now, ring.most), ring.now < ring.most, Warning,
+			fmt.Sprintf("bursts may overflow it: ethtool -G %s rx %d", c.Name, ring.most))
 	}
-	counters, _ := e.Stats(c.Name) // not every driver has its own
+	counters, _ := readCounters(c.Name) // not every driver has its own
 	c.drops(counters, advice.longer)
-	return nil
 }
 
-// losesNativeXDP reports whether jumbo frames would cost this device, or one
-// that shares its MTU, native XDP.
-func (c *inspection) losesNativeXDP() bool {
+// nativeMTU returns the lowest limit among the devices that share this one's MTU.
+func (c *inspection) nativeMTU() int {
+	limit := anyMTU
 	if !c.XDP || c.Role == Below {
-		return false
+		return limit
 	}
-	return slices.ContainsFunc(c.receivers(), func(d Device) bool {
-		driver, _ := ethtool.DriverName(d.Name) // none is no known one
-		return refusesJumboXDP(d.Index, driver, c.MultiBuffer)
-	})
+	for _, d := range c.receivers() {
+		driver, _, _ := readDriver(d.Name) // none is no known one
+		limit = min(limit, nativeMTU(d.Index, driver, c.MultiBuffer))
+	}
+	return limit
 }
 
 // mtuAdvice is what to say about an MTU.
@@ -105,13 +105,13 @@ type mtuAdvice struct {
 	longer  string // how to let longer frames in
 }
 
-func adviseMTU(name string, mtu int, losesNativeXDP bool) (a mtuAdvice) {
+func adviseMTU(name string, mtu, native int) (a mtuAdvice) {
 	const roomForTags, jumbo, taggedJumbo = 1600, 9000, 9216
 	set := func(mtu int) string { return fmt.Sprintf("ip link set %s mtu %d", name, mtu) }
 	switch {
-	case losesNativeXDP && mtu < OneBufferMTU:
-		a.longer = set(OneBufferMTU) + " (beyond that, this driver refuses native XDP)"
-	case losesNativeXDP:
+	case native != anyMTU && mtu < native:
+		a.longer = set(native) + " (beyond that, this driver refuses native XDP)"
+	case native != anyMTU:
 		a.longer = "this driver refuses native XDP with jumbo frames: use --capture afpacket, and " + set(max(jumbo, mtu))
 	case mtu < jumbo:
 		a.longer = set(jumbo)
@@ -120,11 +120,10 @@ func adviseMTU(name string, mtu int, losesNativeXDP bool) (a mtuAdvice) {
 	default:
 		a.longer = "raise the MTU to the most that `ip -d link` shows"
 	}
-	const slack = 500 // the limit differs a little between drivers
 	if mtu < roomForTags {
 		a.warning = "the card may drop longer mirrored frames (labels, tunnels, jumbos): " + a.longer
-	} else if losesNativeXDP && mtu > OneBufferMTU+slack {
-		a.warning = "this driver refuses native XDP with jumbo frames: " + set(OneBufferMTU) + ", or use --capture afpacket if there are any"
+	} else if mtu > native {
+		a.warning = "this driver refuses native XDP with jumbo frames: " + set(native) + ", or use --capture afpacket if there are any"
 	}
 	return a
 }
@@ -151,7 +150,7 @@ func (c *inspection) drops(own map[string]uint64, longer string) {
 		text := fmt.Sprint(key, " ", counters[key])
 		switch {
 		case counters[key] == 0 || strings.Contains(key, "xdp") || countsXDP && strings.HasSuffix(key, "drops"):
-		case lengthCounter.MatchString(key) && !strings.Contains(key, "short"):
+		case lengthCounter.MatchString(key) && !strings.Contains(key, "short"), slices.Contains(countersOf(c.driver, own)[TooLong], key):
 			lengths = append(lengths, text)
 		case dropCounter.MatchString(key):
 			drops = append(drops, text)

@@ -1,10 +1,12 @@
 package nic
 
 import (
+	"cmp"
+	"errors"
 	"strings"
 
-	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 )
 
 // Loss is a reason for which a card discards a frame before the kernel has it.
@@ -26,6 +28,20 @@ func (l Loss) Key() string { return strings.ToLower(strings.ReplaceAll(l.String(
 
 // Losses counts frames by reason.
 type Losses [LossKinds]uint64
+
+// Account is what some cards have lost during a run.
+type Account struct {
+	Losses
+	// Unread counts the times that a card's counters could not be read. Losses
+	// may then fall short.
+	Unread uint64
+}
+
+// Add adds other to a.
+func (a *Account) Add(other Account) {
+	a.Losses.Add(other.Losses)
+	a.Unread += other.Unread
+}
 
 // Total returns the sum over all reasons.
 func (l Losses) Total() (n uint64) {
@@ -70,47 +86,53 @@ var standardCounters = lossCounters{Missed: {linkMissed}, FIFO: {linkFIFO}, TooL
 // driverCounters is for drivers that leave losses out of the kernel's counters,
 // or put one into two. Where a counter was renamed, both names are here.
 var driverCounters = map[string]lossCounters{
-	"igb":   {FIFO: {linkFIFO}, TooLong: {linkLength}},
-	"igc":   {FIFO: {linkFIFO}, TooLong: {linkLength}},
-	"ixgbe": {Missed: {linkMissed}, NoBuffer: {"rx_no_dma_resources"}, TooLong: {linkLength, "rx_long_length_errors"}},
-	"i40e": {
-		Missed: {"port.rx_dropped", "port.rx_discards"}, NoBuffer: {"rx_dropped", "rx_missed_errors"},
-		TooLong: {linkLength, "port.rx_oversize"},
-	},
+	"igb":       {FIFO: {linkFIFO}, TooLong: {linkLength}},
+	"igc":       {FIFO: {linkFIFO}, TooLong: {linkLength}},
+	"ixgbe":     {Missed: {linkMissed}, NoBuffer: {"rx_no_dma_resources"}, TooLong: {linkLength, "rx_long_length_errors"}},
+	"i40e":      {Missed: {"port.rx_discards", "port.rx_dropped"}, NoBuffer: {"rx_missed_errors"}, TooLong: {linkLength, "port.rx_oversize", "rx_dropped"}},
 	"iavf":      {NoBuffer: {"rx_discards"}},
 	"ice":       {Missed: {linkMissed}, NoBuffer: {"rx_dropped"}, TooLong: {"rx_oversize.nic"}},
 	"mlx5_core": {Missed: {"rx_discards_phy"}, NoBuffer: {"rx_out_of_buffer"}, TooLong: {linkLength, "rx_oversize_pkts_sw_drop"}},
 }
 
+func countersOf(driver string, own map[string]uint64) lossCounters {
+	counters, special := driverCounters[driver]
+	if !special {
+		return standardCounters
+	}
+	// Earlier versions of i40e have one counter for both.
+	if _, apart := own["rx_missed_errors"]; driver == "i40e" && !apart {
+		counters[NoBuffer], counters[TooLong] = []string{"rx_dropped"}, []string{linkLength, "port.rx_oversize"}
+	}
+	return counters
+}
+
 // Losses returns what the device has discarded since its counters were reset.
 // A bond's own counters only repeat those of its members.
 func (d Device) Losses() (Losses, error) {
-	var driver string
+	link, err := netlink.LinkByIndex(d.Index) // it may have a new name
+	if err != nil || isBond(link) {
+		return Losses{}, err
+	}
 	var own map[string]uint64
-	err := withEthtool(func(e *ethtool.Ethtool) (err error) {
-		driver, _ = e.DriverName(d.Name) // not every device has one
-		// This comes first since it makes drivers fetch the card's registers.
-		own, err = e.Stats(d.Name)
-		return err
-	})
-	if _, needed := driverCounters[driver]; needed && err != nil {
+	driver, _, err := readDriver(link.Attrs().Name)
+	if err == nil {
+		own, err = readCounters(link.Attrs().Name)
+	}
+	if err != nil && !errors.Is(err, unix.EOPNOTSUPP) { // not every device has a driver, or counters of its own
 		return Losses{}, err
 	}
-	link, err := netlink.LinkByIndex(d.Index)
-	if err != nil || isBond(link) || link.Attrs().Statistics == nil {
+	// Some drivers have fetched the card's registers only now.
+	if link, err = netlink.LinkByIndex(d.Index); err != nil {
 		return Losses{}, err
 	}
-	return sumLosses(driver, link.Attrs().Statistics, own), nil
+	return sumLosses(driver, cmp.Or(link.Attrs().Statistics, &netlink.LinkStatistics{}), own), nil
 }
 
 func sumLosses(driver string, link *netlink.LinkStatistics, own map[string]uint64) (losses Losses) {
 	// Drivers use either counter for the FIFO, or both alike.
 	kernel := map[string]uint64{linkMissed: link.RxMissedErrors, linkFIFO: max(link.RxFifoErrors, link.RxOverErrors), linkLength: link.RxLengthErrors}
-	counters, special := driverCounters[driver]
-	if !special {
-		counters = standardCounters
-	}
-	for reason, names := range counters {
+	for reason, names := range countersOf(driver, own) {
 		for _, name := range names {
 			losses[reason] += kernel[name] + own[name]
 		}

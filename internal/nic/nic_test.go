@@ -23,7 +23,7 @@ func TestEachLossOfACardCountsOnce(t *testing.T) {
 		{"igb", netlink.LinkStatistics{RxMissedErrors: 10, RxFifoErrors: 210, RxLengthErrors: 3000}, nil},
 		{"ixgbe", netlink.LinkStatistics{RxMissedErrors: 10}, own{"rx_missed_errors": 10, "rx_no_dma_resources": 200, "rx_long_length_errors": 3000}},
 		{"i40e", netlink.LinkStatistics{RxDropped: 200}, own{"port.rx_dropped": 10, "rx_dropped": 200, "port.rx_oversize": 3000}},
-		{"i40e", netlink.LinkStatistics{RxMissedErrors: 200}, own{"port.rx_discards": 10, "rx_missed_errors": 200, "port.rx_oversize": 3000}},
+		{"i40e", netlink.LinkStatistics{RxMissedErrors: 200}, own{"port.rx_discards": 10, "rx_missed_errors": 200, "port.rx_oversize": 1000, "rx_dropped": 2000}},
 		{"ice", netlink.LinkStatistics{RxMissedErrors: 10, RxDropped: 200}, own{"rx_dropped.nic": 10, "rx_dropped": 200, "rx_oversize.nic": 3000}},
 		{"mlx5_core", netlink.LinkStatistics{RxMissedErrors: 200, RxLengthErrors: 3000}, own{"rx_discards_phy": 10, "rx_out_of_buffer": 200, "rx_xdp_drop": 999}},
 		{"other", netlink.LinkStatistics{RxMissedErrors: 10, RxFifoErrors: 200, RxOverErrors: 200, RxLengthErrors: 3000, RxDropped: 999}, nil},
@@ -45,10 +45,12 @@ func TestJumboFramesAreNotAdvisedWhereTheyCostNativeXDP(t *testing.T) {
 		mtu         int
 		want        string
 	}{
-		{"ixgbe", true, 1500, "mtu 3000"}, {"ice", true, 3000, ""}, {"i40e", true, 9000, "mtu 3000, or use --capture afpacket"},
+		{"ixgbe", true, 1500, "mtu 3000"}, {"ice", true, 3000, ""}, {"ixgbe", true, 3100, "mtu 3000"},
+		{"igc", true, 1500, "use --capture afpacket"}, {"igc", true, 3000, "mtu 1500"},
+		{"i40e", true, 9000, "mtu 3000, or use --capture afpacket"},
 		{"mlx5_core", true, 1500, "mtu 9000"}, {"mlx5_core", true, 9000, ""}, {"mlx5_core", false, 1500, "mtu 3000"}, {"e1000e", true, 1500, "mtu 9000"},
 	} {
-		warning := adviseMTU("eth1", c.mtu, refusesJumboXDP(noDevice, c.driver, c.multiBuffer)).warning
+		warning := adviseMTU("eth1", c.mtu, nativeMTU(noDevice, c.driver, c.multiBuffer)).warning
 		if !strings.Contains(warning, c.want) || (warning == "") != (c.want == "") {
 			t.Errorf("%+v gives %q", c, warning)
 		}

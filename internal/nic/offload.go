@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/safchain/ethtool"
 	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/host/capability"
@@ -33,28 +32,16 @@ var offloads = []Offload{
 // Remedy returns the command that switches the offload off.
 func (o Offload) Remedy(name string) string { return fmt.Sprintf("ethtool -K %s %s off", name, o.Flag) }
 
-// withEthtool runs f with an ethtool handle.
-func withEthtool(f func(*ethtool.Ethtool) error) error {
-	e, err := ethtool.NewEthtool()
-	if err != nil {
-		return err
-	}
-	defer e.Close()
-	return f(e)
-}
-
-// Harmful returns the offloads that are on and affect the capture method. A
-// driver that doesn't tell is taken to have none.
-func (d Device) Harmful(xdp bool) (harmful []Offload) {
+// Harmful returns the offloads that are on and affect the capture method.
+func (d Device) Harmful(xdp bool) ([]Offload, error) {
 	xdp = xdp && d.Role != Below // what a lower device has merged, XDP gets merged
-	_ = withEthtool(func(e *ethtool.Ethtool) error {
-		on, err := e.Features(d.Name)
-		harmful = slices.DeleteFunc(slices.Clone(offloads), func(o Offload) bool {
-			return !on[o.feature] || xdp && !o.xdp || !xdp && !o.afPacket
-		})
-		return err
-	})
-	return harmful
+	features, _, err := readFeatures(d.Name)
+	if err != nil {
+		return nil, fmt.Errorf("read the offloads: %w", err)
+	}
+	return slices.DeleteFunc(slices.Clone(offloads), func(o Offload) bool {
+		return !features[o.feature].on || xdp && !o.xdp || !xdp && !o.afPacket
+	}), nil
 }
 
 // Switch turns offloads on or off, and returns those that the card lets it change.
@@ -62,19 +49,16 @@ func Switch(name string, which []Offload, on bool) (changed []Offload, err error
 	if len(which) == 0 {
 		return nil, nil
 	}
-	err = withEthtool(func(e *ethtool.Ethtool) error {
-		states, err := e.FeaturesWithState(name)
-		if err != nil {
-			return err
-		}
-		change := map[string]bool{}
+	features, all, err := readFeatures(name)
+	if err == nil {
+		var switchable []feature
 		for _, o := range which {
-			if states[o.feature].Available {
-				change[o.feature], changed = on, append(changed, o)
+			if f := features[o.feature]; f.switchable {
+				switchable, changed = append(switchable, f), append(changed, o)
 			}
 		}
-		return e.Change(name, change)
-	})
+		err = writeFeatures(name, all, switchable, on)
+	}
 	if errors.Is(err, unix.EPERM) {
 		return nil, fmt.Errorf("switch offloads for --mirror: %w (%s)", err, capability.Remedy(capability.NetAdmin))
 	} else if err != nil {

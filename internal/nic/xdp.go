@@ -2,6 +2,7 @@ package nic
 
 import (
 	"encoding/binary"
+	"math"
 	"slices"
 
 	"github.com/vishvananda/netlink"
@@ -9,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// OneBufferMTU is about the most that drivers take in native XDP if each frame
-// has to fit one buffer.
+// OneBufferMTU is an MTU that most drivers take in native XDP if each frame has
+// to fit one buffer. Their exact limits lie a little above it.
 const OneBufferMTU = 3000
 
 // Kernels before 6.3 cannot be asked about a driver. These drivers have native
@@ -20,14 +21,24 @@ var (
 	multiBufferDrivers = []string{"mlx5_core", "bnxt_en", "veth"}
 )
 
-// refusesJumboXDP reports whether jumbo frames cost a device its native XDP.
-// multiBuffer says that the kernel lets our program take such frames.
-func refusesJumboXDP(index int, driver string, multiBuffer bool) bool {
+// anyMTU stands for no limit.
+const anyMTU = math.MaxInt
+
+// nativeMTU returns the highest MTU that is known to leave a device its native
+// XDP. multiBuffer says that the kernel lets our program take jumbo frames.
+func nativeMTU(index int, driver string, multiBuffer bool) int {
 	const basic, scatter = 1 << 0, 1 << 5 // NETDEV_XDP_ACT_BASIC and _RX_SG
+	limited := slices.Contains(oneBufferDrivers, driver) || slices.Contains(multiBufferDrivers, driver) && !multiBuffer
 	if features, told := xdpFeatures(index); told {
-		return features&basic != 0 && (features&scatter == 0 || !multiBuffer)
+		limited = features&basic != 0 && (features&scatter == 0 || !multiBuffer)
 	}
-	return slices.Contains(oneBufferDrivers, driver) || slices.Contains(multiBufferDrivers, driver) && !multiBuffer
+	switch {
+	case !limited:
+		return anyMTU
+	case driver == "igc":
+		return 1500
+	}
+	return OneBufferMTU
 }
 
 // xdpFeatures asks the kernel's netdev family.

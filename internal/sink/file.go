@@ -165,8 +165,9 @@ func (d *disk) period(p *meter.Progress, end int64) *manifest.Period {
 		period.Fates[fate.Key()] = now.Fates[fate] - base.Fates[fate]
 	}
 	if d.cfg.Live {
+		period.CardUnread = now.CardDrops.Unread > base.CardDrops.Unread
 		period.CardDrops = map[string]uint64{}
-		for reason, n := range now.CardDrops.Since(base.CardDrops) {
+		for reason, n := range now.CardDrops.Since(base.CardDrops.Losses) {
 			period.CardDrops[nic.Loss(reason).Key()] = n
 		}
 	}
