@@ -16,7 +16,7 @@ endif
 # All targets share these, and so share what Go has compiled.
 export CGO_ENABLED = 0
 export GOFLAGS += -trimpath
-BUILD = $(GO) build -ldflags '-X flowprobe/internal/version.release=$(VERSION)'
+BUILD = $(GO) build -ldflags '-X flowprobe/internal/host/version.release=$(VERSION)'
 
 .PHONY: generate build demo test test-kernels race race-meter lint fuzz bench bench-ring bench-live soak install package clean
 

@@ -19,7 +19,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"flowprobe/internal/netlab"
+	"flowprobe/internal/lab/netlab"
 )
 
 // link is what the live benchmark sends over.

@@ -6,8 +6,8 @@ import (
 	"math/rand/v2"
 
 	"flowprobe/internal/flow"
-	"flowprobe/internal/netlab"
-	"flowprobe/internal/traffic"
+	"flowprobe/internal/lab/netlab"
+	"flowprobe/internal/lab/traffic"
 )
 
 const (

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"math/rand/v2"
 
-	"flowprobe/internal/netlab"
-	"flowprobe/internal/traffic"
+	"flowprobe/internal/lab/netlab"
+	"flowprobe/internal/lab/traffic"
 )
 
 // shapes are groups of workloads that only the probe runs. The first of each

@@ -16,7 +16,7 @@ import (
 	"syscall"
 	"time"
 
-	"flowprobe/internal/netlab"
+	"flowprobe/internal/lab/netlab"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 	"os"
 	"slices"
 
-	"flowprobe/internal/netlab"
-	"flowprobe/internal/traffic"
+	"flowprobe/internal/lab/netlab"
+	"flowprobe/internal/lab/traffic"
 )
 
 // generator returns packet i of a workload: its frame, which is valid until

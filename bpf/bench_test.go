@@ -15,8 +15,8 @@ import (
 	"github.com/cilium/ebpf/asm"
 	"golang.org/x/sys/unix"
 
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 var ringBufferCommit = flag.String("ring-buffer-commit", "546c46b", "the release whose program, on BPF ring buffers, is raced")

@@ -16,9 +16,9 @@ import (
 	"github.com/cilium/ebpf/rlimit"
 	"golang.org/x/sys/unix"
 
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 	"flowprobe/internal/packet"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
 )
 
 var minimal = Ether(IP("192.0.2.1", "192.0.2.2"), UDP(1, 9), Payload(18))

@@ -6,8 +6,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	. "flowprobe/internal/lab/testenv"
 	"flowprobe/internal/packet"
-	. "flowprobe/internal/testenv"
 )
 
 func monotonic() int64 {

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"testing"
 
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 // workerOf returns the worker that gets a frame.

@@ -17,8 +17,8 @@ import (
 	"flowprobe/internal/audit"
 	"flowprobe/internal/cms"
 	"flowprobe/internal/identity"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 // newFlows returns frames that are each of another flow.

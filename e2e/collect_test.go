@@ -16,8 +16,8 @@ import (
 
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 // collect starts a collector, and returns the addresses of its listeners.

@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 // freePort returns a loopback port that was unused a moment ago.

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 // byTuple sums records into the rows of a corpus table.

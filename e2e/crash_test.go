@@ -16,8 +16,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/display"
-	"flowprobe/internal/netlab"
-	. "flowprobe/internal/testenv"
+	"flowprobe/internal/lab/netlab"
+	. "flowprobe/internal/lab/testenv"
 )
 
 // load sends new flows, 20,000 a second for two minutes at most. The result

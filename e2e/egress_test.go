@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"flowprobe/internal/flow"
-	"flowprobe/internal/netlab"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	"flowprobe/internal/lab/netlab"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 func egressOf(records []record) string {

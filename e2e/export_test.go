@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/netlab"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	"flowprobe/internal/lab/netlab"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 // messages splits a stream.

@@ -10,8 +10,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"flowprobe/internal/netlab"
-	. "flowprobe/internal/testenv"
+	"flowprobe/internal/lab/netlab"
+	. "flowprobe/internal/lab/testenv"
 )
 
 // emulatedCards are the kinds of card that kernels/run has given its guest. Of

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 // checkout returns a copy of the project's files as they are now.

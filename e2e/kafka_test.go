@@ -13,7 +13,7 @@ import (
 	"github.com/twmb/franz-go/pkg/sasl/scram"
 
 	"flowprobe/internal/identity"
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 func cluster(t *testing.T, options ...kfake.Opt) *kfake.Cluster {

@@ -17,9 +17,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flowprobe/bpf"
-	"flowprobe/internal/netlab"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	"flowprobe/internal/lab/netlab"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 var (

@@ -16,10 +16,10 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"flowprobe/internal/flow"
-	"flowprobe/internal/netlab"
+	"flowprobe/internal/lab/netlab"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 	"flowprobe/internal/nic"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
 )
 
 func eachCard(t *testing.T, test func(t *testing.T, l *lab)) {

@@ -11,9 +11,9 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"flowprobe/internal/netlab"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	"flowprobe/internal/lab/netlab"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 func TestABridgeGivesEgressLists(t *testing.T) {

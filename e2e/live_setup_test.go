@@ -17,10 +17,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flowprobe/bpf"
-	"flowprobe/internal/netlab"
+	"flowprobe/internal/lab/netlab"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 	"flowprobe/internal/nic"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
 )
 
 func TestTheXDPHookIsNeverTakenAndNeverKept(t *testing.T) {

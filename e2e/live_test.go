@@ -15,10 +15,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/flow"
-	"flowprobe/internal/netlab"
+	"flowprobe/internal/lab/netlab"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 	"flowprobe/internal/nic"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
 )
 
 // assortedFrames has many flows of each kind, in both directions where they are tunnelled.

@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
-	"flowprobe/internal/netlab"
-	. "flowprobe/internal/testenv"
+	"flowprobe/internal/lab/netlab"
+	. "flowprobe/internal/lab/testenv"
 )
 
 // probe is the binary under test, and key and cert are what it signs with by default.

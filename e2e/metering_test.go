@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"flowprobe/internal/flow"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 func TestCompressedAndSeveralInputs(t *testing.T) {

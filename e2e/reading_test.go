@@ -17,8 +17,8 @@ import (
 	"flowprobe/internal/ipdr"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfixtext"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 // leaves returns the values of a file's records in order, lists opened.

@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	. "flowprobe/internal/testenv"
-	"flowprobe/internal/traffic"
+	. "flowprobe/internal/lab/testenv"
+	"flowprobe/internal/lab/traffic"
 )
 
 var epoch = time.Date(2009, 2, 13, 23, 31, 30, 0, time.UTC)

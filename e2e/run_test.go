@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"flowprobe/internal/flow"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 func TestRecordHoldsEveryField(t *testing.T) {

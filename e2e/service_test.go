@@ -15,9 +15,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"flowprobe/internal/netlab"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	"flowprobe/internal/lab/netlab"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 func TestMetricsHealthRulesAndDashboard(t *testing.T) {

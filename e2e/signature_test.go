@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 func opensslVerify(t *testing.T, flows, ca string) {

@@ -7,10 +7,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/convert"
 	"flowprobe/internal/display"
 	"flowprobe/internal/filewriter"
-	"flowprobe/internal/units"
 )
 
 type convertOptions struct {

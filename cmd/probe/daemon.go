@@ -12,10 +12,10 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"flowprobe/internal/config"
+	"flowprobe/internal/cli/config"
 	"flowprobe/internal/host/capability"
-	"flowprobe/internal/osfile"
-	"flowprobe/internal/service"
+	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/host/service"
 )
 
 // daemonOptions are the flags of the commands that run until they are stopped.

@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"flowprobe/internal/osfile"
-	"flowprobe/internal/traffic"
+	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/lab/traffic"
 )
 
 func demoCommand() *cobra.Command {

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/exporter"
-	"flowprobe/internal/units"
 )
 
 // exportOptions are the flags of the commands that send to collectors.

@@ -8,11 +8,11 @@ import (
 	"github.com/spf13/pflag"
 
 	"flowprobe/internal/archive"
+	"flowprobe/internal/cli/units"
+	"flowprobe/internal/host/version"
 	"flowprobe/internal/manifest"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/sink"
-	"flowprobe/internal/units"
-	"flowprobe/internal/version"
 )
 
 // fileOptions are the flags of the commands that write files to a folder.

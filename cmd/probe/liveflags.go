@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"flowprobe/internal/capture"
-	"flowprobe/internal/units"
+	"flowprobe/internal/cli/units"
 )
 
 // liveOptions are the flags of live capture.

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"flowprobe/internal/console"
+	"flowprobe/internal/cli/console"
 )
 
 // stderr keeps log lines clear of the status and the progress bar.

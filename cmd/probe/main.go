@@ -16,8 +16,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"flowprobe/internal/cli/suggest"
 	"flowprobe/internal/ipfixtext"
-	"flowprobe/internal/suggest"
 )
 
 // Exit statuses.

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"flowprobe/internal/version"
+	"flowprobe/internal/host/version"
 )
 
 func versionCommand() *cobra.Command {

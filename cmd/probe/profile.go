@@ -7,7 +7,7 @@ import (
 	"os"
 	"runtime/pprof"
 
-	"flowprobe/internal/osfile"
+	"flowprobe/internal/host/osfile"
 )
 
 // startProfile writes a CPU profile to a new file, if there is a path.

@@ -13,14 +13,14 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"flowprobe/internal/cli/suggest"
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfixtext"
-	"flowprobe/internal/osfile"
 	"flowprobe/internal/records"
-	"flowprobe/internal/suggest"
 )
 
 // maxDamageLines is how much damage is logged one by one.

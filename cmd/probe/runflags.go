@@ -10,13 +10,13 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/exporter"
 	"flowprobe/internal/filter"
 	"flowprobe/internal/flowcache"
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/packet"
-	"flowprobe/internal/units"
 )
 
 // runOptions are the flags of `probe run`.

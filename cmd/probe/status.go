@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"flowprobe/internal/console"
+	"flowprobe/internal/cli/console"
 	"flowprobe/internal/display"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/monitor"

@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"flowprobe/internal/console"
+	"flowprobe/internal/cli/console"
 	"flowprobe/internal/display"
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/ipfix"

@@ -15,7 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/audit"
-	"flowprobe/internal/console"
+	"flowprobe/internal/cli/console"
 	"flowprobe/internal/display"
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/identity"

@@ -21,8 +21,8 @@ import (
 
 	"flowprobe/internal/cms"
 	"flowprobe/internal/filewriter"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/manifest"
-	"flowprobe/internal/osfile"
 )
 
 const prefix = "flows"

@@ -12,8 +12,8 @@ import (
 
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/manifest"
-	"flowprobe/internal/osfile"
 )
 
 var partPattern = regexp.MustCompile(`^(.*)\.\d+\.part$`)

@@ -14,8 +14,8 @@ import (
 
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/manifest"
-	"flowprobe/internal/osfile"
 )
 
 // stateName is the file that lets a chain go on after its files were moved away.

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"flowprobe/internal/filereader"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/manifest"
-	"flowprobe/internal/osfile"
 )
 
 // Options say what is trusted and expected.

@@ -16,8 +16,8 @@ import (
 
 	"flowprobe/internal/cms"
 	"flowprobe/internal/filereader"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/manifest"
-	"flowprobe/internal/osfile"
 )
 
 // Status is the verdict on a file.

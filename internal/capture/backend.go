@@ -7,10 +7,10 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/host/capability"
 	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
-	"flowprobe/internal/units"
 )
 
 // backEnd is a way to get frames from the kernel.

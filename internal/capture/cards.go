@@ -6,8 +6,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/nic"
-	"flowprobe/internal/throttle"
 )
 
 // card is a device that frames pass on their way to a port.

@@ -4,8 +4,8 @@ import (
 	"testing"
 	"time"
 
+	. "flowprobe/internal/lab/testenv"
 	"flowprobe/internal/packet"
-	. "flowprobe/internal/testenv"
 )
 
 func TestAStepOfTheSystemClockDoesNotShowInFrames(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"os"
 	"sync/atomic"
 
-	"flowprobe/internal/osfile"
+	"flowprobe/internal/host/osfile"
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"

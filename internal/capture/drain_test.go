@@ -14,11 +14,11 @@ import (
 	"flowprobe/internal/cms"
 	"flowprobe/internal/flowcache"
 	"flowprobe/internal/identity"
+	. "flowprobe/internal/lab/testenv"
+	"flowprobe/internal/lab/traffic"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/packet"
 	"flowprobe/internal/sink"
-	. "flowprobe/internal/testenv"
-	"flowprobe/internal/traffic"
 )
 
 // lineRate is how many minimal frames 10 Gbit/s carry in a second.

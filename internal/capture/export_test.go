@@ -14,9 +14,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flowprobe/bpf"
+	. "flowprobe/internal/lab/testenv"
 	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
-	. "flowprobe/internal/testenv"
 )
 
 // Arrival returns frame i, of 60 bytes, and its nanoseconds from the start.

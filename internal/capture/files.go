@@ -10,7 +10,7 @@ import (
 	"os"
 	"sync/atomic"
 
-	"flowprobe/internal/osfile"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/packet"
 )
 

@@ -13,9 +13,9 @@ import (
 	"testing/iotest"
 	"time"
 
+	. "flowprobe/internal/lab/testenv"
+	"flowprobe/internal/lab/traffic"
 	"flowprobe/internal/packet"
-	. "flowprobe/internal/testenv"
-	"flowprobe/internal/traffic"
 )
 
 // readAll returns a line for each frame, and then for each damage.

@@ -10,7 +10,7 @@ import (
 
 	"flowprobe/internal/cms"
 	"flowprobe/internal/identity"
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 var digest = sha256.Sum256([]byte("flows"))

@@ -22,8 +22,8 @@ import (
 	"flowprobe/internal/archive"
 	"flowprobe/internal/cms"
 	"flowprobe/internal/filewriter"
+	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/manifest"
-	"flowprobe/internal/throttle"
 )
 
 // Config says what is received, and how it is stored.

@@ -11,9 +11,9 @@ import (
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/manifest"
-	"flowprobe/internal/throttle"
 )
 
 // file is the open file of a session.

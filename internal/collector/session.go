@@ -8,10 +8,10 @@ import (
 
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/manifest"
 	"flowprobe/internal/netflow9"
-	"flowprobe/internal/throttle"
 )
 
 // tick is how often time is looked at.

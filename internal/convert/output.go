@@ -8,10 +8,10 @@ import (
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/host/version"
 	"flowprobe/internal/ipdr"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfixtext"
-	"flowprobe/internal/version"
 )
 
 // output is one file.

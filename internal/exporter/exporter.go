@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"flowprobe/internal/flow"
-	"flowprobe/internal/throttle"
+	"flowprobe/internal/host/throttle"
 )
 
 const (

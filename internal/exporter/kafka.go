@@ -15,9 +15,9 @@ import (
 	"github.com/twmb/franz-go/pkg/sasl/scram"
 
 	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfixtext"
-	"flowprobe/internal/osfile"
 )
 
 // PasswordVariable is the environment variable for the SASL password.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"flowprobe/internal/flow"
-	"flowprobe/internal/throttle"
+	"flowprobe/internal/host/throttle"
 )
 
 // send keeps a connection up until ctx ends. Each attempt resolves the name anew.

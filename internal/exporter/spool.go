@@ -16,8 +16,8 @@ import (
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/osfile"
 )
 
 // MinSpoolSize is the least size limit of a spool.

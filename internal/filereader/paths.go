@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"flowprobe/internal/osfile"
+	"flowprobe/internal/host/osfile"
 )
 
 // IsFlowFile reports whether a name is that of an IPFIX file, compressed or not.

@@ -8,9 +8,9 @@ import (
 	"io"
 	"os"
 
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/manifest"
-	"flowprobe/internal/osfile"
 )
 
 // Some of what can be wrong with a file.

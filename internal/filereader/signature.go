@@ -8,7 +8,7 @@ import (
 	"io/fs"
 
 	"flowprobe/internal/cms"
-	"flowprobe/internal/osfile"
+	"flowprobe/internal/host/osfile"
 )
 
 // SignatureSuffix is added to a file's name to name its signature.

@@ -12,8 +12,8 @@ import (
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/ipfix"
+	. "flowprobe/internal/lab/testenv"
 	"flowprobe/internal/manifest"
-	. "flowprobe/internal/testenv"
 )
 
 const recordSize = 64

@@ -13,7 +13,7 @@ import (
 
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/flow"
-	"flowprobe/internal/osfile"
+	"flowprobe/internal/host/osfile"
 )
 
 const (

@@ -14,7 +14,7 @@ import (
 
 	"flowprobe/internal/cms"
 	"flowprobe/internal/filereader"
-	"flowprobe/internal/osfile"
+	"flowprobe/internal/host/osfile"
 )
 
 // Finished is a whole file on disk that has yet to get its signature and name.

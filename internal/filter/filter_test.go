@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"flowprobe/internal/flow"
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 func TestErrorsPointAtTheWord(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"flowprobe/internal/flow"
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 const second = int64(time.Second)

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"flowprobe/internal/flow"
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 func TestEveryOutboundPacketIsCountedOrACopy(t *testing.T) {

@@ -20,7 +20,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"flowprobe/internal/osfile"
+	"flowprobe/internal/host/osfile"
 )
 
 // DefaultLifetime is how long a generated certificate is valid by default.

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"flowprobe/internal/cms"
-	"flowprobe/internal/osfile"
+	"flowprobe/internal/host/osfile"
 )
 
 const (

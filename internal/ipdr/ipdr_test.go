@@ -11,7 +11,7 @@ import (
 
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfixtext"
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 // roundTrip writes one record and reads it back, and returns it as JSON.

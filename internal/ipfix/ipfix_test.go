@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 func keeper(maxSize int) (*Writer, *[][]byte) {

@@ -10,7 +10,7 @@ import (
 
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/ipfix"
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 func message(exportTime, sequence uint32, sets ...[]byte) []byte {

@@ -9,9 +9,9 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"flowprobe/internal/cli/suggest"
+	"flowprobe/internal/cli/textfile"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/suggest"
-	"flowprobe/internal/textfile"
 )
 
 var specPattern = regexp.MustCompile(`^([^()<>]+)\(([^()]*)\)<([^<>]*)>(?:\[(?:\d+|v)\])?(?:\{[^{}]*\})?$`)

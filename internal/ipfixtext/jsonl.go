@@ -11,9 +11,9 @@ import (
 	"strconv"
 	"strings"
 
+	"flowprobe/internal/cli/suggest"
+	"flowprobe/internal/cli/textfile"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/suggest"
-	"flowprobe/internal/textfile"
 )
 
 // Object is a record that was read from another format.

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"flowprobe/internal/ipfix"
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 func TestValuesAreParsedClippedAndWritten(t *testing.T) {

@@ -12,9 +12,9 @@ import (
 	"flowprobe/internal/filter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowcache"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 	"flowprobe/internal/packet"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
 )
 
 // endless yields frames of ever new flows, a millisecond apart, until it has

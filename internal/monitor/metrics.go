@@ -11,9 +11,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"flowprobe/internal/flow"
+	"flowprobe/internal/host/version"
 	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
-	"flowprobe/internal/version"
 )
 
 // Handler serves /metrics and /healthz.

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"flowprobe/internal/ipfix"
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 const (

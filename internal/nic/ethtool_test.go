@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 // atDepth calls f below so many frames of about a hundred bytes.

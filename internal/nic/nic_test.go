@@ -7,7 +7,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 // In each case the card has missed 10 frames, had no buffer for 200, and got

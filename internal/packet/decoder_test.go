@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"flowprobe/internal/flow"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 var (

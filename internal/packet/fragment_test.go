@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"flowprobe/internal/flow"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 func fragmentsOf(h IPHeader, id uint16, size int, payload ...Layer) (frames [][]byte) {

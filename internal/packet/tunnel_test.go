@@ -11,8 +11,8 @@ import (
 	"github.com/google/gopacket/layers"
 
 	"flowprobe/internal/flow"
-	. "flowprobe/internal/testenv"
-	. "flowprobe/internal/traffic"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
 )
 
 func tunnelCases() []frameCase {

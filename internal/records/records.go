@@ -19,10 +19,10 @@ import (
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/filter"
 	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipdr"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfixtext"
-	"flowprobe/internal/osfile"
 )
 
 // Source says how files are read, and which flows are wanted. Options records

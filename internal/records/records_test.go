@@ -21,8 +21,8 @@ import (
 	"flowprobe/internal/ipdr"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfixtext"
-	. "flowprobe/internal/testenv"
-	"flowprobe/internal/traffic"
+	. "flowprobe/internal/lab/testenv"
+	"flowprobe/internal/lab/traffic"
 )
 
 // maker writes records of random templates: any elements, sizes and nesting.

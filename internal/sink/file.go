@@ -8,12 +8,12 @@ import (
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/manifest"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
-	"flowprobe/internal/throttle"
 )
 
 // FileConfig is what both kinds of file sink need.

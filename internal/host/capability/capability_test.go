@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 func TestRootIsNeverToldToRunAsRoot(t *testing.T) {

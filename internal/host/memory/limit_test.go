@@ -5,7 +5,7 @@ import (
 	"testing"
 	"testing/fstest"
 
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 func TestTheLowestLimitOfAControlGroupCounts(t *testing.T) {

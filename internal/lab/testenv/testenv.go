@@ -12,7 +12,7 @@ import (
 	"strings"
 	"testing"
 
-	"flowprobe/internal/netlab"
+	"flowprobe/internal/lab/netlab"
 )
 
 func lacking(t testing.TB, what string) {

@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/text/encoding/unicode"
 
-	. "flowprobe/internal/testenv"
+	. "flowprobe/internal/lab/testenv"
 )
 
 func apply(t testing.TB, content string, args ...string) string {

@@ -14,8 +14,8 @@ import (
 	"github.com/spf13/pflag"
 	"go.yaml.in/yaml/v3"
 
-	"flowprobe/internal/suggest"
-	"flowprobe/internal/textfile"
+	"flowprobe/internal/cli/suggest"
+	"flowprobe/internal/cli/textfile"
 )
 
 // MaxSize is the largest file.
