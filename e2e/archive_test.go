@@ -14,11 +14,11 @@ import (
 	"testing"
 	"time"
 
-	"flowprobe/internal/audit"
-	"flowprobe/internal/cms"
-	"flowprobe/internal/identity"
+	"flowprobe/internal/archive/audit"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
+	"flowprobe/internal/signing/cms"
+	"flowprobe/internal/signing/identity"
 )
 
 // newFlows returns frames that are each of another flow.

@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"flowprobe/internal/display"
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/lab/netlab"
 	. "flowprobe/internal/lab/testenv"
 )
@@ -158,7 +158,7 @@ func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
 	Must(t, os.Remove(filler))
 	Equal(t, "it goes on", eventually(func() bool { return strings.Count(p.err.String(), "sealed") > sealed+1 }), true)
 	made := uint64(stop())
-	p.stop().says(collector.url + ": " + display.Count(made) + " records delivered, 0 lost")
+	p.stop().says(collector.url + ": " + units.Count(made) + " records delivered, 0 lost")
 	Equal(t, "warnings", strings.Count(p.err.String(), "cannot write"), 1)
 
 	var lost uint64
@@ -167,7 +167,7 @@ func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
 	}
 	Equal(t, "some were lost", lost > 0, true)
 	Equal(t, "written + reported lost", uint64(len(dump(t, dir)))+lost, made)
-	p.says(display.Count(lost) + " lost with")
+	p.says(units.Count(lost) + " lost with")
 	files := flowFiles(t, dir)
 	Equal(t, "the total in the last file", table(dump(t, "--all", files[len(files)-1]), "notSentFlowTotalCount"), fmt.Sprint(lost))
 }

@@ -12,8 +12,8 @@ import (
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/sasl/scram"
 
-	"flowprobe/internal/identity"
 	. "flowprobe/internal/lab/testenv"
+	"flowprobe/internal/signing/identity"
 )
 
 func cluster(t *testing.T, options ...kfake.Opt) *kfake.Cluster {

@@ -15,11 +15,11 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/lab/netlab"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
-	"flowprobe/internal/nic"
 )
 
 func eachCard(t *testing.T, test func(t *testing.T, l *lab)) {

@@ -17,10 +17,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flowprobe/bpf"
+	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/lab/netlab"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
-	"flowprobe/internal/nic"
 )
 
 func TestTheXDPHookIsNeverTakenAndNeverKept(t *testing.T) {

@@ -14,11 +14,11 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/lab/netlab"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
-	"flowprobe/internal/nic"
 )
 
 // assortedFrames has many flows of each kind, in both directions where they are tunnelled.

@@ -14,9 +14,9 @@ import (
 	"testing"
 
 	"flowprobe/internal/filereader"
-	"flowprobe/internal/ipdr"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/ipfixtext"
+	"flowprobe/internal/ipfix/ipdr"
+	"flowprobe/internal/ipfix/text"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
 )
@@ -40,7 +40,7 @@ func leaves(t *testing.T, path string) (nodes []ipfix.Node) {
 
 // agrees reports whether ipfixDump's text can stand for a value.
 func agrees(n ipfix.Node, theirs string) bool {
-	ours := string(ipfixtext.AppendValue(nil, n.Type, n.Value))
+	ours := string(text.AppendValue(nil, n.Type, n.Value))
 	if addr, err := netip.ParseAddr(theirs); err == nil {
 		return addr.String() == ours || hex.EncodeToString(addr.AsSlice()) == ours
 	}

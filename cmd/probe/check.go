@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/capture"
-	"flowprobe/internal/nic"
+	"flowprobe/internal/capture/nic"
 )
 
 func checkCommand() *cobra.Command {

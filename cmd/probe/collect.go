@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/collector"
-	"flowprobe/internal/display"
 )
 
 type collectOptions struct {
@@ -102,11 +102,11 @@ func (o *collectOptions) run(ctx context.Context) error {
 	stopServing()
 
 	s := &c.Stats
-	summaryLine("sessions", display.Counted(s.Sessions.Load(), "session"), " with ", display.Counted(s.Messages.Load(), "message"), " and ", display.Counted(s.Gaps.Load(), "sequence gap"))
-	summaryLine("records", display.Count(s.Stored.Load()), " stored in ", display.Counted(s.Files.Load(), "file"), ", ", display.Count(s.Lost.Load()), " lost")
+	summaryLine("sessions", units.Counted(s.Sessions.Load(), "session"), " with ", units.Counted(s.Messages.Load(), "message"), " and ", units.Counted(s.Gaps.Load(), "sequence gap"))
+	summaryLine("records", units.Count(s.Stored.Load()), " stored in ", units.Counted(s.Files.Load(), "file"), ", ", units.Count(s.Lost.Load()), " lost")
 	var rejected []string
 	for why := range collector.Rejections {
-		rejected = append(rejected, display.Count(s.Rejected[why].Load())+" "+why.String())
+		rejected = append(rejected, units.Count(s.Rejected[why].Load())+" "+why.String())
 	}
 	summaryLine("rejected", strings.Join(rejected, ", "))
 	return nil

@@ -8,9 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/cli/units"
-	"flowprobe/internal/convert"
-	"flowprobe/internal/display"
 	"flowprobe/internal/filewriter"
+	"flowprobe/internal/query/convert"
 )
 
 type convertOptions struct {
@@ -97,6 +96,6 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 	if err := c.Close(); err != nil {
 		return err
 	}
-	summaryLine("written", display.Counted(c.Records, "flow record"), " in ", display.Counted(uint64(len(c.Files)), "file"))
+	summaryLine("written", units.Counted(c.Records, "flow record"), " in ", units.Counted(uint64(len(c.Files)), "file"))
 	return o.outcome()
 }

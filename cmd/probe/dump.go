@@ -10,16 +10,16 @@ import (
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/cli/console"
-	"flowprobe/internal/display"
-	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/ipfixtext"
-	"flowprobe/internal/manifest"
+	"flowprobe/internal/ipfix/manifest"
+	"flowprobe/internal/ipfix/text"
+	"flowprobe/internal/ipfix/view"
+	"flowprobe/internal/query/report"
 )
 
 type dumpOptions struct {
 	readOptions
-	json   ipfixtext.JSON
+	json   text.JSON
 	format string
 	all    bool
 }
@@ -51,7 +51,7 @@ func (o *dumpOptions) run(paths []string) error {
 	o.checkFields(o.json.Fields)
 	out := bufio.NewWriterSize(os.Stdout, 256<<10)
 	var line []byte
-	emit, flush := func(r *ipfix.Record, _ func() *flowipfix.View) {
+	emit, flush := func(r *ipfix.Record, _ view.Lazy) {
 		line = append(o.json.AppendRecord(line[:0], r), '\n')
 		_, _ = out.Write(line)
 	}, func() {}
@@ -66,12 +66,12 @@ func (o *dumpOptions) run(paths []string) error {
 				return err
 			}
 		}
-		csv := ipfixtext.NewCSV(out, columns, o.json.Names)
-		emit, flush = func(r *ipfix.Record, _ func() *flowipfix.View) { csv.Write(r) }, func() { _ = csv.Flush() }
+		csv := text.NewCSV(out, columns, o.json.Names)
+		emit, flush = func(r *ipfix.Record, _ view.Lazy) { csv.Write(r) }, func() { _ = csv.Flush() }
 	}
-	err := o.each(func(r *ipfix.Record, view func() *flowipfix.View) error {
+	err := o.each(func(r *ipfix.Record, viewOf view.Lazy) error {
 		if o.all || !r.Template.IsOptions() {
-			emit(r, view)
+			emit(r, viewOf)
 		}
 		_, err := out.Write(nil) // any error has stuck
 		return err
@@ -81,28 +81,28 @@ func (o *dumpOptions) run(paths []string) error {
 }
 
 // table shows flows in the usual columns, and any other record on a line of its own.
-func (o *dumpOptions) table(out *bufio.Writer) (emit func(*ipfix.Record, func() *flowipfix.View), flush func()) {
-	table, rows := &display.Table{Out: out, Columns: display.FlowColumns, Width: console.Width(os.Stdout)}, 0
+func (o *dumpOptions) table(out *bufio.Writer) (emit func(*ipfix.Record, view.Lazy), flush func()) {
+	table, rows := &report.Table{Out: out, Columns: report.FlowColumns, Width: console.Width(os.Stdout)}, 0
 	if o.json.Fields != nil {
 		table.Columns = nil
 		for _, key := range o.json.Fields {
-			table.Columns = append(table.Columns, display.Column{Title: key})
+			table.Columns = append(table.Columns, report.Column{Title: key})
 		}
 	}
-	emit = func(r *ipfix.Record, view func() *flowipfix.View) {
+	emit = func(r *ipfix.Record, viewOf view.Lazy) {
 		switch rows++; {
 		case o.json.Fields != nil:
 			table.Add(o.json.Row(r, o.json.Fields, false)...)
 		case manifest.From(r) != nil:
-			table.Add("# " + ipfixtext.Printable(strings.TrimSpace(string(r.Values[1]))))
-		case r.Template.IsOptions() || view().Version == 0:
+			table.Add("# " + text.Printable(strings.TrimSpace(string(r.Values[1]))))
+		case r.Template.IsOptions() || viewOf().Version == 0:
 			keys, cells, _ := o.json.Cells(r)
 			for i := range keys {
 				keys[i] += "=" + cells[i]
 			}
 			table.Add("# " + strings.Join(keys, " "))
 		default:
-			table.Add(display.FlowRow(view())...)
+			table.Add(report.FlowRow(viewOf())...)
 		}
 	}
 	return emit, func() {

@@ -10,7 +10,7 @@ import (
 	"flowprobe/internal/archive"
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/host/version"
-	"flowprobe/internal/manifest"
+	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/sink"
 )

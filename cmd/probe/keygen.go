@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"flowprobe/internal/identity"
+	"flowprobe/internal/signing/identity"
 )
 
 const day = 24 * time.Hour

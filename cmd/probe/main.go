@@ -17,7 +17,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"flowprobe/internal/cli/suggest"
-	"flowprobe/internal/ipfixtext"
+	"flowprobe/internal/ipfix/text"
 )
 
 // Exit statuses.
@@ -136,7 +136,7 @@ func main() {
 	} else if exit.cause != nil {
 		for line := range strings.Lines(exit.cause.Error()) {
 			if line = strings.TrimSpace(line); line != "" {
-				say(os.Stderr, "probe: ", ipfixtext.Printable(line))
+				say(os.Stderr, "probe: ", text.Printable(line))
 			}
 		}
 	}

@@ -16,11 +16,11 @@ import (
 	"flowprobe/internal/cli/suggest"
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
-	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/ipfixtext"
-	"flowprobe/internal/records"
+	"flowprobe/internal/ipfix/text"
+	"flowprobe/internal/ipfix/view"
+	"flowprobe/internal/query/source"
 )
 
 // maxDamageLines is how much damage is logged one by one.
@@ -28,7 +28,7 @@ const maxDamageLines = 100
 
 // readOptions are the flags of the commands that read flow files.
 type readOptions struct {
-	records.Source
+	source.Source
 	ca, elements     []string
 	filter, from, to string
 
@@ -46,11 +46,11 @@ func (o *readOptions) register(f *pflag.FlagSet) {
 	f.BoolVar(&o.IPDRWide, "ipdr-wide", false, "read IPDR's unsignedByte and unsignedShort as 4 octets, as the IPDR.org library writes them")
 }
 
-func parseBound(flag, text string, to *time.Time) (err error) {
-	if text == "" {
+func parseBound(flag, value string, to *time.Time) (err error) {
+	if value == "" {
 		return nil
 	}
-	if *to, err = ipfixtext.ParseTime(text); err != nil {
+	if *to, err = text.ParseTime(value); err != nil {
 		return usageError(fmt.Sprintf("--%s: %v", flag, err))
 	}
 	return nil
@@ -71,7 +71,7 @@ func (o *readOptions) prepare(paths []string) (err error) {
 	for _, path := range o.elements {
 		f, err := os.Open(path)
 		if err == nil {
-			err = errors.Join(ipfixtext.ReadElements(f, &o.Elements), f.Close())
+			err = errors.Join(text.ReadElements(f, &o.Elements), f.Close())
 		}
 		if err != nil {
 			return fmt.Errorf("read %s: %w", path, osfile.Cause(err))
@@ -90,7 +90,7 @@ func (o *readOptions) checkFields(keys []string) {
 	}
 }
 
-type recordFunc = func(*ipfix.Record, func() *flowipfix.View) error
+type recordFunc = func(*ipfix.Record, view.Lazy) error
 
 // each reads every file that can be read. It stops only if onRecord fails.
 func (o *readOptions) each(onRecord recordFunc) (failures error) {
@@ -102,7 +102,7 @@ func (o *readOptions) each(onRecord recordFunc) (failures error) {
 	}
 	for _, path := range o.files {
 		err := o.Read(path)
-		if failures = errors.Join(failures, err); errors.Is(err, records.ErrStopped) {
+		if failures = errors.Join(failures, err); errors.Is(err, source.ErrStopped) {
 			break
 		}
 	}
@@ -143,7 +143,7 @@ func (o *readOptions) columns(withOptions bool) (keys []string, cleanUp func(), 
 	}
 	var settled *ipfix.Template // it has no lists, whose keys depend on their values
 	o.OnDamage = func(string, error) {}
-	o.OnRecord = func(r *ipfix.Record, _ func() *flowipfix.View) error {
+	o.OnRecord = func(r *ipfix.Record, _ view.Lazy) error {
 		if r.Template.IsOptions() && !withOptions || r.Template == settled && r.IsPlain() {
 			return nil
 		}
@@ -161,7 +161,7 @@ func (o *readOptions) columns(withOptions bool) (keys []string, cleanUp func(), 
 		return nil
 	}
 	for _, path := range o.files {
-		if err := o.Read(path); errors.Is(err, records.ErrStopped) { // the second reading reports the others
+		if err := o.Read(path); errors.Is(err, source.ErrStopped) { // the second reading reports the others
 			return nil, cleanUp, err
 		}
 	}
@@ -186,11 +186,11 @@ func copyToTemp(path string) (*os.File, error) {
 
 // until makes onRecord fail once ctx has ended.
 func until(ctx context.Context, onRecord recordFunc) recordFunc {
-	return func(r *ipfix.Record, view func() *flowipfix.View) error {
+	return func(r *ipfix.Record, viewOf view.Lazy) error {
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
-		return onRecord(r, view)
+		return onRecord(r, viewOf)
 	}
 }
 

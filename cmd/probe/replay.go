@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"flowprobe/internal/replay"
+	"flowprobe/internal/query/replay"
 	"flowprobe/internal/sink"
 )
 

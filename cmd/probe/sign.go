@@ -8,10 +8,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"flowprobe/internal/display"
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
-	"flowprobe/internal/ipfixtext"
+	"flowprobe/internal/ipfix/text"
 )
 
 func signCommand() *cobra.Command {
@@ -42,7 +42,7 @@ func (o *signingOptions) signAll(paths []string) error {
 		if signers, failure := filewriter.SignExisting(path, o.signer()); failure != nil {
 			err = errors.Join(err, fmt.Errorf("sign %s: %w", path, failure))
 		} else {
-			say(os.Stdout, ipfixtext.Printable(path), ": ", display.Counted(uint64(signers), "signer"))
+			say(os.Stdout, text.Printable(path), ": ", units.Counted(uint64(signers), "signer"))
 		}
 	}
 	return err

@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"flowprobe/internal/cms"
-	"flowprobe/internal/identity"
+	"flowprobe/internal/signing/cms"
+	"flowprobe/internal/signing/identity"
 )
 
 // signingOptions are the flags of the commands that sign files.

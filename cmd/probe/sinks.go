@@ -7,7 +7,7 @@ import (
 
 	"flowprobe/internal/exporter"
 	"flowprobe/internal/filewriter"
-	"flowprobe/internal/manifest"
+	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/sink"
 )
 

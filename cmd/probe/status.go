@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"flowprobe/internal/cli/console"
-	"flowprobe/internal/display"
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/monitor"
 )
@@ -31,12 +31,12 @@ func showProgress(paths []string, done func() int64) (stop func()) {
 	began := time.Now()
 	return show(300*time.Millisecond, func(width int) []string {
 		n := float64(done())
-		text := fmt.Sprintf("%s, %s", display.SI(n, "B"), display.SI(n/time.Since(began).Seconds(), "B/s"))
+		text := fmt.Sprintf("%s, %s", units.SI(n, "B"), units.SI(n/time.Since(began).Seconds(), "B/s"))
 		if total == 0 {
 			return []string{text}
 		}
 		part, room := min(n/float64(total), 1), min(max(width-32, 10), 50)
-		return []string{fmt.Sprintf("%3.0f%% |%-*s| %s", 100*part, room, display.Bar(part, room), text)}
+		return []string{fmt.Sprintf("%3.0f%% |%-*s| %s", 100*part, room, console.Bar(part, room), text)}
 	})
 }
 
@@ -49,7 +49,7 @@ func showStatus(m *monitor.Monitor, maxFlows int) (stop func()) {
 		if n == 0 {
 			return "0 " + what
 		}
-		return console.Paint(os.Stderr, console.Red, display.Count(n)+" "+what)
+		return console.Paint(os.Stderr, console.Red, units.Count(n)+" "+what)
 	}
 	return show(time.Second, func(width int) []string {
 		s, seconds := m.Stats(), time.Since(at).Seconds()
@@ -58,9 +58,9 @@ func showStatus(m *monitor.Monitor, maxFlows int) (stop func()) {
 		rates = append(rates[max(0, len(rates)-min(max(width-40, 1), 60)):], rate)
 		lines := []string{
 			strings.Repeat("─", min(width, 80)),
-			fmt.Sprintf("traffic  %-11s %-13s %s", display.SI(rate, "pps"), display.SI(bits, "bit/s"), display.Chart(rates, 1)[0]),
-			fmt.Sprintf("flows    %s open (%d%% of the cache), %s, %s", display.Count(s.Flows), 100*s.Flows/uint64(maxFlows),
-				display.Counted(s.Records(), "record"), alarm(s.KernelDrops, "frames dropped")),
+			fmt.Sprintf("traffic  %-11s %-13s %s", units.SI(rate, "pps"), units.SI(bits, "bit/s"), console.Chart(rates, 1)[0]),
+			fmt.Sprintf("flows    %s open (%d%% of the cache), %s, %s", units.Count(s.Flows), 100*s.Flows/uint64(maxFlows),
+				units.Counted(s.Records(), "record"), alarm(s.KernelDrops, "frames dropped")),
 		}
 		if s.CardDrops.Total() > 0 {
 			lines = append(lines, "card     "+alarm(s.CardDrops.Total(), "frames discarded"))

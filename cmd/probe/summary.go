@@ -6,11 +6,11 @@ import (
 	"strings"
 	"time"
 
-	"flowprobe/internal/display"
+	"flowprobe/internal/capture/nic"
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/flow"
-	"flowprobe/internal/ipfixtext"
+	"flowprobe/internal/ipfix/text"
 	"flowprobe/internal/meter"
-	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 	"flowprobe/internal/sink"
 )
@@ -21,29 +21,29 @@ func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.
 	var fates, reasons []string
 	for fate, n := range stats.Fates {
 		if n > 0 || packet.Fate(fate) == packet.Metered {
-			fates = append(fates, display.Count(n)+" "+packet.Fate(fate).String())
+			fates = append(fates, units.Count(n)+" "+packet.Fate(fate).String())
 		}
 	}
-	summaryLine("frames", display.Count(stats.Received), " received = ", strings.Join(fates, " + "))
+	summaryLine("frames", units.Count(stats.Received), " received = ", strings.Join(fates, " + "))
 	if o.meter.Live {
-		summaryLine("kernel", display.Count(stats.KernelDrops), " dropped, ", display.Counted(stats.LinkGaps, "link gap"))
+		summaryLine("kernel", units.Count(stats.KernelDrops), " dropped, ", units.Counted(stats.LinkGaps, "link gap"))
 		summaryLine("card", describeCardDrops(stats.CardDrops))
 	}
 	if stats.Split > 0 {
-		summaryLine("offload", display.Count(stats.Split), " of those frames came merged into others")
+		summaryLine("offload", units.Count(stats.Split), " of those frames came merged into others")
 	}
 	if stats.EgressCut > 0 {
-		summaryLine("egress", display.Counted(stats.EgressCut, "packet"), fmt.Sprintf(" left by more than the %d interfaces that are listed", flow.MaxEgress))
+		summaryLine("egress", units.Counted(stats.EgressCut, "packet"), fmt.Sprintf(" left by more than the %d interfaces that are listed", flow.MaxEgress))
 	}
 	if stats.LabelsCut > 0 {
-		summaryLine("labels", display.Counted(stats.LabelsCut, "packet"), fmt.Sprintf(" had more than the %d that are listed", flow.MaxLabels))
+		summaryLine("labels", units.Counted(stats.LabelsCut, "packet"), fmt.Sprintf(" had more than the %d that are listed", flow.MaxLabels))
 	}
 	for reason, n := range stats.Ended {
 		if n > 0 {
-			reasons = append(reasons, display.Count(n)+" "+flow.EndReason(reason).String())
+			reasons = append(reasons, units.Count(n)+" "+flow.EndReason(reason).String())
 		}
 	}
-	summaryLine("records", strings.TrimSuffix(display.Count(stats.Records())+" made = "+strings.Join(reasons, " + "), " = "))
+	summaryLine("records", strings.TrimSuffix(units.Count(stats.Records())+" made = "+strings.Join(reasons, " + "), " = "))
 	for _, s := range sinks {
 		r := s.Report()
 		summaryLine("output", describeOutput(r))
@@ -60,10 +60,10 @@ func describeCardDrops(drops nic.Account) string {
 	var reasons []string
 	for reason, n := range drops.Losses {
 		if n > 0 {
-			reasons = append(reasons, display.Count(n)+" "+nic.Loss(reason).String())
+			reasons = append(reasons, units.Count(n)+" "+nic.Loss(reason).String())
 		}
 	}
-	text := strings.TrimSuffix(display.Count(drops.Total())+" discarded = "+strings.Join(reasons, " + "), " = ")
+	text := strings.TrimSuffix(units.Count(drops.Total())+" discarded = "+strings.Join(reasons, " + "), " = ")
 	if drops.Unread > 0 {
 		text += ", and perhaps more: its counters could not always be read"
 	}
@@ -71,21 +71,21 @@ func describeCardDrops(drops nic.Account) string {
 }
 
 func describeOutput(r sink.Report) string {
-	text := fmt.Sprintf("%s: %s delivered, %s lost", r.Name, display.Counted(r.Delivered.Records, "record"), display.Count(r.Lost.Records))
+	line := fmt.Sprintf("%s: %s delivered, %s lost", r.Name, units.Counted(r.Delivered.Records, "record"), units.Count(r.Lost.Records))
 	if r.Lost.Records > 0 {
-		text += " with " + display.Counted(r.Lost.Packets, "packet")
+		line += " with " + units.Counted(r.Lost.Packets, "packet")
 	}
 	if r.Waiting.Records > 0 {
-		text += ", " + display.Count(r.Waiting.Records) + " spooled"
+		line += ", " + units.Count(r.Waiting.Records) + " spooled"
 	}
 	switch {
 	case r.Lost.Records+r.Waiting.Records == 0:
 	case r.Cause != nil:
-		text += " (" + ipfixtext.Printable(r.Cause.Error()) + ")"
+		line += " (" + text.Printable(r.Cause.Error()) + ")"
 	case r.Lost.Records > 0:
-		text += " (its queue was full: raise --queue)"
+		line += " (its queue was full: raise --queue)"
 	}
-	return text
+	return line
 }
 
 func summaryLine(topic string, text ...string) {

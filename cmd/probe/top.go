@@ -10,14 +10,14 @@ import (
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/cli/console"
-	"flowprobe/internal/display"
-	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/ipfix"
+	"flowprobe/internal/ipfix/view"
+	"flowprobe/internal/query/report"
 )
 
 func topCommand() *cobra.Command {
 	var o readOptions
-	var top display.Top
+	var top report.Top
 	cmd := &cobra.Command{
 		Use:   "top PATH...",
 		Short: "Sum up flow files: totals, traffic over time and the biggest talkers",
@@ -29,9 +29,9 @@ func topCommand() *cobra.Command {
 				return err
 			}
 			read := false
-			err := o.eachWithProgress(func(r *ipfix.Record, view func() *flowipfix.View) error {
+			err := o.eachWithProgress(func(r *ipfix.Record, viewOf view.Lazy) error {
 				if read = true; !r.Template.IsOptions() {
-					top.Add(view())
+					top.Add(viewOf())
 				}
 				return nil
 			})

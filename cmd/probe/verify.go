@@ -14,13 +14,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"flowprobe/internal/audit"
+	"flowprobe/internal/archive/audit"
 	"flowprobe/internal/cli/console"
-	"flowprobe/internal/display"
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/filereader"
-	"flowprobe/internal/identity"
-	"flowprobe/internal/ipfixtext"
-	"flowprobe/internal/manifest"
+	"flowprobe/internal/ipfix/manifest"
+	"flowprobe/internal/ipfix/text"
+	"flowprobe/internal/signing/identity"
 )
 
 type verifyOptions struct {
@@ -101,16 +101,16 @@ func (o *verifyOptions) run(paths []string) (err error) {
 func (o *verifyOptions) print(out io.Writer, report *audit.Report) {
 	var problems uint64
 	for _, f := range report.Files {
-		status, text := strings.ToUpper(string(f.Status)), f.Cause
+		status, detail := strings.ToUpper(string(f.Status)), f.Cause
 		if f.Status == audit.OK {
-			status, text = "ok", describeGood(f)
+			status, detail = "ok", describeGood(f)
 		} else {
 			problems++
 		}
-		say(out, ipfixtext.Printable(fmt.Sprintf("%-10s %s: %s", status, f.Path, text)))
+		say(out, text.Printable(fmt.Sprintf("%-10s %s: %s", status, f.Path, detail)))
 	}
 	for _, s := range report.Chains {
-		say(out, "\nchain ", ipfixtext.Printable(s.ID))
+		say(out, "\nchain ", text.Printable(s.ID))
 		if !s.Start.IsZero() {
 			say(out, "  from  ", s.Start.Format(time.RFC3339), " to ", s.End.Format(time.RFC3339))
 		}
@@ -126,9 +126,9 @@ func (o *verifyOptions) print(out io.Writer, report *audit.Report) {
 		}
 	}
 	if report.OK {
-		say(out, "\n", console.Paint(os.Stdout, console.Green, "VERIFIED"), ": ", display.Counted(uint64(len(report.Files)), "file"))
+		say(out, "\n", console.Paint(os.Stdout, console.Green, "VERIFIED"), ": ", units.Counted(uint64(len(report.Files)), "file"))
 	} else {
-		say(out, "\n", console.Paint(os.Stdout, console.Red, "FAILED"), ": ", display.Counted(problems, "problem"))
+		say(out, "\n", console.Paint(os.Stdout, console.Red, "FAILED"), ": ", units.Counted(problems, "problem"))
 	}
 }
 
@@ -140,19 +140,19 @@ func describeGood(f *audit.File) string {
 	if f.Tail == nil {
 		return text
 	}
-	text += "; " + display.Counted(f.Records, "record")
+	text += "; " + units.Counted(f.Records, "record")
 	if f.Recovered {
 		text += "; recovered after a crash, so it lay unsigned for a while"
 	}
 	if f.LostRecords > 0 || len(f.Gaps) > 0 {
-		text += fmt.Sprintf("; the collector lost %s and saw sequence gaps in %s", display.Counted(f.LostRecords, "record"), display.Counted(uint64(len(f.Gaps)), "domain"))
+		text += fmt.Sprintf("; the collector lost %s and saw sequence gaps in %s", units.Counted(f.LostRecords, "record"), units.Counted(uint64(len(f.Gaps)), "domain"))
 	}
 	if p := f.Period; p != nil && p.KernelDrops+p.LostRecords+p.LinkGaps > 0 {
 		text += fmt.Sprintf("; the probe missed %s, lost %s and had %s",
-			display.Counted(p.KernelDrops, "frame"), display.Counted(p.LostRecords, "record"), display.Counted(p.LinkGaps, "link gap"))
+			units.Counted(p.KernelDrops, "frame"), units.Counted(p.LostRecords, "record"), units.Counted(p.LinkGaps, "link gap"))
 	}
 	if p := f.Period; p != nil && p.Discarded() > 0 {
-		text += "; the card discarded " + display.Counted(p.Discarded(), "frame")
+		text += "; the card discarded " + units.Counted(p.Discarded(), "frame")
 	}
 	if f.Period != nil && f.Period.CardUnread {
 		text += "; the card's losses are not fully known"

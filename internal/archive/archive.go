@@ -19,10 +19,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"flowprobe/internal/cms"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
-	"flowprobe/internal/manifest"
+	"flowprobe/internal/ipfix/manifest"
+	"flowprobe/internal/signing/cms"
 )
 
 const prefix = "flows"

@@ -13,7 +13,7 @@ import (
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
-	"flowprobe/internal/manifest"
+	"flowprobe/internal/ipfix/manifest"
 )
 
 var partPattern = regexp.MustCompile(`^(.*)\.\d+\.part$`)

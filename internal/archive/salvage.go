@@ -12,7 +12,8 @@ import (
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/manifest"
+	"flowprobe/internal/ipfix/manifest"
+	"flowprobe/internal/ipfix/view"
 )
 
 // survey is what the whole messages of an unfinished file hold.
@@ -36,18 +37,18 @@ var hole = make([]byte, 512)
 // but the head and the tail, which lay unsigned and are written anew.
 func walk(part string, ours bool, keep func(message []byte)) (*survey, error) {
 	s := &survey{part: part}
-	var viewer flowipfix.Viewer
+	var viewer view.Viewer
 	var records, flows uint32 // in the current message
 	var window flowipfix.Window
 	var isNote bool
 	r := filereader.Reader{WholeOnly: true}
 	r.OnRecord = func(record *ipfix.Record) {
 		records++
-		view := viewer.View(record)
+		seen := viewer.View(record)
 		if isNote = isNote || manifest.From(record) != nil; !record.Template.IsOptions() {
 			flows++
-			window.Cover(view)
-			s.timeless = s.timeless || view.Start.IsZero()
+			window.Cover(seen)
+			s.timeless = s.timeless || seen.Start.IsZero()
 		}
 	}
 	r.OnMessage = func(message []byte) {

@@ -15,7 +15,7 @@ import (
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
-	"flowprobe/internal/manifest"
+	"flowprobe/internal/ipfix/manifest"
 )
 
 // stateName is the file that lets a chain go on after its files were moved away.

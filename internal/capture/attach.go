@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"flowprobe/internal/nic"
+	"flowprobe/internal/capture/nic"
 )
 
 // attach starts to capture on the link that has port i's name, which is the

@@ -7,9 +7,9 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/host/capability"
-	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 )
 

@@ -5,7 +5,7 @@ package capture
 import (
 	"time"
 
-	"flowprobe/internal/nic"
+	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/packet"
 )
 

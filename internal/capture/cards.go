@@ -6,8 +6,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/host/throttle"
-	"flowprobe/internal/nic"
 )
 
 // card is a device that frames pass on their way to a port.

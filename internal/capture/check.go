@@ -5,8 +5,8 @@ import (
 	"fmt"
 
 	"flowprobe/bpf"
+	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/host/capability"
-	"flowprobe/internal/nic"
 )
 
 // Checked is the findings about the host, or about one device.

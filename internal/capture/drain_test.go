@@ -11,13 +11,13 @@ import (
 
 	"flowprobe/internal/archive"
 	"flowprobe/internal/capture"
-	"flowprobe/internal/cms"
 	"flowprobe/internal/flowcache"
-	"flowprobe/internal/identity"
 	. "flowprobe/internal/lab/testenv"
 	"flowprobe/internal/lab/traffic"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/packet"
+	"flowprobe/internal/signing/cms"
+	"flowprobe/internal/signing/identity"
 	"flowprobe/internal/sink"
 )
 

@@ -13,8 +13,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flowprobe/bpf"
+	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/host/capability"
-	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 )
 

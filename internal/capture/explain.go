@@ -8,8 +8,8 @@ import (
 	"github.com/cilium/ebpf/rlimit"
 	"golang.org/x/sys/unix"
 
+	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/host/capability"
-	"flowprobe/internal/nic"
 )
 
 // remedied is an error that knows what to do about it.

@@ -14,8 +14,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flowprobe/bpf"
+	"flowprobe/internal/capture/nic"
 	. "flowprobe/internal/lab/testenv"
-	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 )
 

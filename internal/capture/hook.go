@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flowprobe/bpf"
-	"flowprobe/internal/nic"
+	"flowprobe/internal/capture/nic"
 )
 
 // A driver gives its reasons only to a netlink socket that asks for them.

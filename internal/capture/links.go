@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"flowprobe/internal/nic"
+	"flowprobe/internal/capture/nic"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"

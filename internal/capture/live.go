@@ -10,9 +10,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flowprobe/bpf"
+	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/host/capability"
 	"flowprobe/internal/host/memory"
-	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 )
 

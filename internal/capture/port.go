@@ -8,7 +8,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"flowprobe/internal/nic"
+	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/packet"
 )
 

@@ -20,10 +20,10 @@ import (
 	"time"
 
 	"flowprobe/internal/archive"
-	"flowprobe/internal/cms"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/throttle"
-	"flowprobe/internal/manifest"
+	"flowprobe/internal/ipfix/manifest"
+	"flowprobe/internal/signing/cms"
 )
 
 // Config says what is received, and how it is stored.

@@ -13,7 +13,7 @@ import (
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/manifest"
+	"flowprobe/internal/ipfix/manifest"
 )
 
 // file is the open file of a session.

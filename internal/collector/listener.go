@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"flowprobe/internal/exporter"
-	"flowprobe/internal/identity"
+	"flowprobe/internal/signing/identity"
 )
 
 // Listener is an address to receive on.

@@ -7,11 +7,11 @@ import (
 	"time"
 
 	"flowprobe/internal/flow"
-	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/manifest"
-	"flowprobe/internal/netflow9"
+	"flowprobe/internal/ipfix/manifest"
+	"flowprobe/internal/ipfix/netflow"
+	"flowprobe/internal/ipfix/view"
 )
 
 // tick is how often time is looked at.
@@ -22,8 +22,8 @@ type session struct {
 	*Collector
 	peer       *manifest.Session
 	decoder    ipfix.Session
-	translator netflow9.Translator
-	viewer     flowipfix.Viewer
+	translator netflow.Translator
+	viewer     view.Viewer
 	options    ipfix.Options
 	domains    map[uint32]*domain
 	file       *file // nil until there is something to store
@@ -71,15 +71,15 @@ func (c *Collector) store(peer *manifest.Session, inbox <-chan []byte) {
 func (s *session) from() slog.Attr { return slog.String("from", s.peer.Exporter.String()) }
 
 func (s *session) receive(message []byte) {
-	isV9 := s.peer.Version == netflow9.Version
+	isV9 := s.peer.Version == netflow.Version
 	sequence, id := uint32(ipfix.Unsigned(message[8:12])), uint32(ipfix.Unsigned(message[12:16]))
 	if isV9 {
 		sequence, id = id, uint32(ipfix.Unsigned(message[16:20]))
 	}
 	d := s.domains[id]
 	if d == nil {
-		if len(s.domains) == netflow9.MaxDomains {
-			s.reject(OverLimit, s.peer.Exporter, fmt.Errorf("the exporter has more than %d observation domains", netflow9.MaxDomains))
+		if len(s.domains) == netflow.MaxDomains {
+			s.reject(OverLimit, s.peer.Exporter, fmt.Errorf("the exporter has more than %d observation domains", netflow.MaxDomains))
 			return
 		} else if len(s.domains) == 0 {
 			s.Stats.Sessions.Add(1)
@@ -116,7 +116,7 @@ func (s *session) noteGap(domain uint32, jump int32) {
 
 func (s *session) note(r *ipfix.Record) {
 	s.records++
-	view := s.viewer.View(r)
+	seen := s.viewer.View(r)
 	if r.Template.IsOptions() {
 		if !r.AboutItsFile() {
 			s.options.Remember(r)
@@ -124,8 +124,8 @@ func (s *session) note(r *ipfix.Record) {
 		return
 	}
 	if s.flows.Records++; s.file != nil {
-		s.file.window.Cover(view)
-		s.file.timeless = s.file.timeless || view.Start.IsZero()
+		s.file.window.Cover(seen)
+		s.file.timeless = s.file.timeless || seen.Start.IsZero()
 	}
 }
 

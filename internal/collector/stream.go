@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/manifest"
+	"flowprobe/internal/ipfix/manifest"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/manifest"
-	"flowprobe/internal/netflow9"
+	"flowprobe/internal/ipfix/manifest"
+	"flowprobe/internal/ipfix/netflow"
 )
 
 const (
@@ -62,8 +62,8 @@ func (c *Collector) serveUDP(ctx context.Context, conn *net.UDPConn) {
 			continue
 		}
 		message := buf[:n]
-		if n >= 2 && ipfix.Unsigned(message[:2]) == netflow9.Version {
-			err = netflow9.Check(message)
+		if n >= 2 && ipfix.Unsigned(message[:2]) == netflow.Version {
+			err = netflow.Check(message)
 		} else {
 			message, err = ipfix.CheckMessage(message)
 		}

@@ -14,10 +14,10 @@ import (
 	"github.com/twmb/franz-go/pkg/sasl/plain"
 	"github.com/twmb/franz-go/pkg/sasl/scram"
 
-	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/ipfixtext"
+	"flowprobe/internal/ipfix/text"
+	"flowprobe/internal/ipfix/view"
 )
 
 // PasswordVariable is the environment variable for the SASL password.
@@ -55,11 +55,11 @@ func (k *kafkaOptions) parse(o *options) {
 
 func (k *kafkaOptions) readPassword() error {
 	if k.password = os.Getenv(PasswordVariable); k.passwordFile != "" {
-		text, err := osfile.ReadSmall(k.passwordFile, 1<<16)
+		secret, err := osfile.ReadSmall(k.passwordFile, 1<<16)
 		if err != nil {
 			return fmt.Errorf("read %s: %w", k.passwordFile, err)
 		}
-		k.password = strings.TrimRight(strings.TrimPrefix(string(text), "\ufeff"), "\r\n")
+		k.password = strings.TrimRight(strings.TrimPrefix(string(secret), "\ufeff"), "\r\n")
 	}
 	if k.sasl != "" && k.password == "" {
 		return errors.New("SASL needs a password, from ?password-file= or $" + PasswordVariable)
@@ -72,8 +72,8 @@ func (k *kafkaOptions) readPassword() error {
 type kafka struct {
 	*Exporter
 	client  *kgo.Client
-	json    ipfixtext.JSON
-	viewer  flowipfix.Viewer
+	json    text.JSON
+	viewer  view.Viewer
 	records []*kgo.Record
 	groups  [kafkaKeys][]ipfix.Record
 }

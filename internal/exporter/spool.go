@@ -15,9 +15,9 @@ import (
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
-	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
+	"flowprobe/internal/ipfix/view"
 )
 
 // MinSpoolSize is the least size limit of a spool.
@@ -87,7 +87,7 @@ func (s *spool) flows() (flows flow.Tally) {
 // read returns the whole messages of a file.
 func (s *spool) read(number int64) (parcels []parcel) {
 	var flows flow.Tally
-	var tallier flowipfix.Tallier
+	var tallier view.Tallier
 	complain := func(err error) { slog.Warn("a spool file is damaged", "file", s.path(number), "error", err) }
 	r := filereader.Reader{
 		WholeOnly: true,

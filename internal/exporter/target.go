@@ -18,8 +18,8 @@ import (
 	"strings"
 	"time"
 
-	"flowprobe/internal/identity"
 	"flowprobe/internal/ipfix"
+	"flowprobe/internal/signing/identity"
 )
 
 // Target is a collector, and how to talk to it.

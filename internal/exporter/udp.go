@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/flow"
-	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/ipfix"
+	"flowprobe/internal/ipfix/view"
 )
 
 const (
@@ -38,7 +38,7 @@ type udp struct {
 	sendAt, refreshAt time.Time
 	sinceRefresh      int
 	troubled          bool // a send has failed since the last refresh
-	tallier           flowipfix.Tallier
+	tallier           view.Tallier
 }
 
 func dialUDP(ctx context.Context, e *Exporter) (connection, error) {

@@ -10,7 +10,7 @@ import (
 
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/manifest"
+	"flowprobe/internal/ipfix/manifest"
 )
 
 // Some of what can be wrong with a file.

@@ -7,8 +7,8 @@ import (
 	"hash"
 	"io/fs"
 
-	"flowprobe/internal/cms"
 	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/signing/cms"
 )
 
 // SignatureSuffix is added to a file's name to name its signature.

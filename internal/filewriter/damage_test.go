@@ -12,8 +12,8 @@ import (
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/ipfix"
+	"flowprobe/internal/ipfix/manifest"
 	. "flowprobe/internal/lab/testenv"
-	"flowprobe/internal/manifest"
 )
 
 const recordSize = 64

@@ -12,9 +12,9 @@ import (
 	"slices"
 	"time"
 
-	"flowprobe/internal/cms"
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/signing/cms"
 )
 
 // Finished is a whole file on disk that has yet to get its signature and name.

@@ -6,7 +6,8 @@ import (
 
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/manifest"
+	"flowprobe/internal/ipfix/manifest"
+	"flowprobe/internal/ipfix/view"
 )
 
 // Window is the time that some flows span. The zero value holds none.
@@ -24,7 +25,7 @@ func (w *Window) Add(start, end int64) {
 }
 
 // Cover widens the window to whole milliseconds that hold v, if it has times.
-func (w *Window) Cover(v *View) {
+func (w *Window) Cover(v *view.Flow) {
 	if !v.Start.IsZero() && max(v.Start.Unix(), v.End.Unix()) < 1<<33 { // later ones overflow nanoseconds
 		w.Add(max(v.Start.UnixMilli(), 0)*1e6, v.End.Add(time.Millisecond-1).UnixMilli()*1e6)
 	}

@@ -43,7 +43,7 @@ func (s shape) appendRecord(b []byte, batch *flow.Batch, r *flow.Record) []byte 
 	case flow.GREKey, flow.TEID:
 		b = be.AppendUint32(b, r.TunnelID)
 	case flow.VNI:
-		b = be.AppendUint64(b, segmentVNI|uint64(r.TunnelID))
+		b = be.AppendUint64(b, ipfix.SegmentVNI|uint64(r.TunnelID))
 	case flow.ERSPANSession:
 		b = be.AppendUint64(b, uint64(r.TunnelID))
 	}
@@ -70,9 +70,6 @@ func appendEgress(b []byte, interfaces []uint32, all bool) []byte {
 	}
 	return b
 }
-
-// segmentVNI marks a layer2SegmentId as a virtual network identifier.
-const segmentVNI = 1 << 56
 
 func (s shape) time(nanos int64) uint64 {
 	if s.has(hasNanos) {

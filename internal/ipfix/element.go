@@ -41,3 +41,6 @@ type Element struct {
 	Name string
 	Type Type
 }
+
+// SegmentVNI marks a layer2SegmentId as a virtual network identifier.
+const SegmentVNI = 1 << 56

@@ -1,8 +1,8 @@
 package meter
 
 import (
+	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/flow"
-	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 )
 

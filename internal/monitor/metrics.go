@@ -10,9 +10,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/host/version"
-	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 )
 

@@ -5,14 +5,14 @@ import (
 	"log/slog"
 	"time"
 
+	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/manifest"
+	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/meter"
-	"flowprobe/internal/nic"
 	"flowprobe/internal/packet"
 )
 

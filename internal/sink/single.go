@@ -3,10 +3,10 @@ package sink
 import (
 	"fmt"
 
-	"flowprobe/internal/cms"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/meter"
+	"flowprobe/internal/signing/cms"
 )
 
 // Single writes a whole run to one file, which is part of no chain.

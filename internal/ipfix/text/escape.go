@@ -1,0 +1,31 @@
+package text
+
+import (
+	"fmt"
+	"unicode"
+	"unicode/utf8"
+)
+
+// unsafeRune reports whether r could steer a terminal or reorder a line.
+func unsafeRune(r rune) bool {
+	return unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) || r == '\u2028' || r == '\u2029'
+}
+
+// appendEscaped appends s as valid UTF-8 with the escapes of JSON for whatever
+// is unsafe to display and, if quoted, for quotes and backslashes.
+func appendEscaped(b, s []byte, quoted bool) []byte {
+	for _, r := range string(s) {
+		switch {
+		case quoted && (r == '"' || r == '\\'):
+			b = append(b, '\\', byte(r))
+		case r >= ' ' && r <= '~' || !unsafeRune(r):
+			b = utf8.AppendRune(b, r)
+		default:
+			b = fmt.Appendf(b, `\u%04x`, r)
+		}
+	}
+	return b
+}
+
+// Printable returns s in a form that is safe to show on a terminal.
+func Printable(s string) string { return string(appendEscaped(nil, []byte(s), false)) }

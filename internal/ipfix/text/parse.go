@@ -1,0 +1,134 @@
+package text
+
+import (
+	"cmp"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"math"
+	"math/big"
+	"net"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"flowprobe/internal/ipfix"
+)
+
+// ParseValue reads the text form of a value that is no list, and returns it at
+// its full size.
+func ParseValue(e ipfix.Element, text string) ([]byte, error) {
+	if e.Type == ipfix.TypeString {
+		return []byte(text), nil
+	}
+	v, ok := parseValue(e, strings.TrimSpace(text))
+	if !ok {
+		return nil, fmt.Errorf("%.60q is no %v value", text, e.Type)
+	}
+	return v, nil
+}
+
+func parseValue(e ipfix.Element, text string) ([]byte, bool) {
+	switch t := e.Type; {
+	case t.IsUnsigned() || t.IsSigned() || t == ipfix.TypeUnsigned256:
+		if code := codeOf(e.ID, text); code >= 0 {
+			text = strconv.Itoa(code)
+		}
+		return parseInteger(t, text)
+	case t.IsTime():
+		at, err := ParseTime(text)
+		if err != nil {
+			return nil, false
+		}
+		return t.EncodeTime(at)
+	case t == ipfix.TypeFloat32 || t == ipfix.TypeFloat64:
+		return parseFloat(t, text)
+	case t == ipfix.TypeBoolean:
+		i := slices.Index([]string{"true", "false"}, strings.ToLower(text))
+		return []byte{byte(i + 1)}, i >= 0
+	case t == ipfix.TypeMACAddress:
+		mac, err := net.ParseMAC(text)
+		return mac, err == nil && len(mac) == 6
+	case t == ipfix.TypeIPv4Address || t == ipfix.TypeIPv6Address:
+		addr, err := netip.ParseAddr(text)
+		return addr.AsSlice(), err == nil && addr.Zone() == "" && addr.Is4() == (t == ipfix.TypeIPv4Address)
+	}
+	var v []byte
+	for group := range strings.FieldsSeq(text) {
+		var err error
+		if v, err = hex.AppendDecode(v, []byte(group)); err != nil {
+			return nil, false
+		}
+	}
+	return v, true
+}
+
+var integerPattern = regexp.MustCompile(`^(?:([+-]?\d{1,400})(?:\.0+)?|0[xX]([[:xdigit:]]{1,400})|0[bB]([01]{1,400}))$`)
+
+// parseInteger clips to the type's range (RFC 7373, 4.2 and 4.3).
+func parseInteger(t ipfix.Type, text string) ([]byte, bool) {
+	size := int(t.Size())
+	if n, err := strconv.ParseUint(text, 10, 8*min(size, 8)-1); err == nil && size <= 8 { // the usual case
+		return ipfix.AppendUnsigned(nil, n, size), true
+	}
+	m := integerPattern.FindStringSubmatch(text)
+	if m == nil {
+		return nil, false
+	}
+	n := new(big.Int)
+	for i, base := range []int{10, 16, 2} {
+		if m[i+1] != "" {
+			n.SetString(m[i+1], base)
+		}
+	}
+	whole := new(big.Int).Lsh(big.NewInt(1), uint(8*size))
+	low, end := new(big.Int), whole
+	if t.IsSigned() {
+		end = new(big.Int).Rsh(whole, 1)
+		low.Neg(end)
+	}
+	if n.Cmp(low) < 0 {
+		n = low
+	} else if n.Cmp(end) >= 0 {
+		n.Sub(end, big.NewInt(1))
+	}
+	return n.Mod(n, whole).FillBytes(make([]byte, size)), true
+}
+
+var floatPattern = regexp.MustCompile(`^(?i:[+-]?\d+(\.\d+)?(e[+-]?\d{1,3})?|NaN|[+-]inf)$`)
+
+// parseFloat clamps finite values to the type's range (RFC 7373, 4.4).
+func parseFloat(t ipfix.Type, text string) ([]byte, bool) {
+	f, err := strconv.ParseFloat(text, 8*int(t.Size()))
+	if t == ipfix.TypeFloat32 {
+		if errors.Is(err, strconv.ErrRange) {
+			f = math.Copysign(math.MaxFloat32, f)
+		}
+		return ipfix.AppendUnsigned(nil, uint64(math.Float32bits(float32(f))), 4), floatPattern.MatchString(text)
+	}
+	if errors.Is(err, strconv.ErrRange) {
+		f = math.Copysign(math.MaxFloat64, f)
+	}
+	return ipfix.AppendUnsigned(nil, math.Float64bits(f), 8), floatPattern.MatchString(text)
+}
+
+var timePattern = regexp.MustCompile(`^(?i)(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(?::(\d\d)([.,]\d+)?)?)? ?(?:Z|UTC|([+-]\d\d)(?::?(\d\d))?)?$`)
+
+// ParseTime reads a time of RFC 7373, which is in UTC. It also takes a zone, a
+// space for the T, and a time without seconds or a date alone.
+func ParseTime(text string) (time.Time, error) {
+	if m := timePattern.FindStringSubmatch(text); m != nil {
+		second, leap := cmp.Or(m[3], "00"), time.Duration(0)
+		if second == "60" {
+			second, leap = "59", time.Second
+		}
+		t, err := time.Parse(time.RFC3339, m[1]+"T"+cmp.Or(m[2], "00:00")+":"+second+m[4]+cmp.Or(m[5], "+00")+":"+cmp.Or(m[6], "00"))
+		if err == nil {
+			return t.Add(leap).UTC(), nil
+		}
+	}
+	return time.Time{}, fmt.Errorf("%.60q is no time such as 2026-01-31T12:00:00", text)
+}

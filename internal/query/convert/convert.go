@@ -1,0 +1,156 @@
+// Package convert writes records to files in any format that the probe knows.
+package convert
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"flowprobe/internal/filewriter"
+	"flowprobe/internal/ipfix"
+	"flowprobe/internal/ipfix/view"
+	"flowprobe/internal/signing/cms"
+)
+
+// Formats are the formats, which are also the suffixes of their files.
+var Formats = []string{"ipfix", "jsonl", "xdr", "csv"}
+
+// maxOpen is how many files of a split are open at once. A period whose file
+// had to be closed gets another.
+const maxOpen = 32
+
+// Config says what is written.
+type Config struct {
+	Path      string
+	Format    string
+	Split     time.Duration // a file for each such period; 0 for one file
+	Overwrite bool
+	Signer    *cms.Identity // nil leaves files unsigned
+	Names     bool          // for code points, in text
+	Columns   []string      // of CSV
+}
+
+// FormatOf returns the format that a file's name stands for, or "".
+func FormatOf(path string) string {
+	suffix := strings.TrimPrefix(filepath.Ext(strings.TrimSuffix(path, filewriter.CompressionOf(path).Suffix())), ".")
+	if suffix == "json" || suffix == "ndjson" {
+		return "jsonl"
+	} else if slices.Contains(Formats, suffix) {
+		return suffix
+	}
+	return ""
+}
+
+// Converter writes one file, or one for each period. One goroutine owns it.
+type Converter struct {
+	Files   []string // that are sealed
+	Records uint64   // flow records written
+
+	cfg     Config
+	open    []*output // the one that was used last comes last
+	opened  map[time.Time]int
+	options ipfix.Options
+}
+
+// New creates the file, unless there is to be one for each period.
+func New(cfg Config) (*Converter, error) {
+	c := &Converter{cfg: cfg, opened: map[time.Time]int{}}
+	if cfg.Split > 0 {
+		return c, nil
+	}
+	_, err := c.output(time.Time{})
+	return c, err
+}
+
+// Write adds a record. A flow goes to the period in which it starts, and an
+// options record to every file from now on.
+func (c *Converter) Write(r *ipfix.Record, viewOf view.Lazy) error {
+	if r.AboutItsFile() {
+		return nil
+	}
+	if r.Template.IsOptions() {
+		c.options.Remember(r)
+		var err error
+		for _, o := range c.open {
+			err = cmp.Or(err, o.write(r, nil))
+		}
+		return err
+	}
+	var period time.Time
+	if split := c.cfg.Split.Milliseconds(); split > 0 {
+		start := cmp.Or(viewOf().Start, time.Unix(int64(r.Header.ExportTime), 0)).UnixMilli()
+		period = time.UnixMilli(start - start%split).UTC()
+	}
+	o, err := c.output(period)
+	if err != nil {
+		return err
+	}
+	c.Records++
+	return o.write(r, viewOf)
+}
+
+func (c *Converter) output(period time.Time) (*output, error) {
+	if i := slices.IndexFunc(c.open, func(o *output) bool { return o.period.Equal(period) }); i >= 0 {
+		o := c.open[i]
+		c.open = append(slices.Delete(c.open, i, i+1), o)
+		return o, nil
+	}
+	if len(c.open) == maxOpen {
+		if err := c.sealOldest(); err != nil {
+			return nil, err
+		}
+	}
+	o, err := newOutput(c.name(period), period, &c.cfg)
+	if err != nil {
+		return nil, err
+	}
+	c.open = append(c.open, o)
+	for i := range c.options {
+		err = cmp.Or(err, o.write(&c.options[i], nil))
+	}
+	return o, err
+}
+
+// name puts the period before the suffixes.
+func (c *Converter) name(period time.Time) string {
+	path := c.cfg.Path
+	if c.cfg.Split == 0 {
+		return path
+	}
+	stem := strings.TrimSuffix(path, filewriter.CompressionOf(path).Suffix())
+	stem = strings.TrimSuffix(stem, filepath.Ext(stem))
+	label := period.Format("-20060102T150405Z")
+	if c.opened[period]++; c.opened[period] > 1 {
+		label += fmt.Sprint("-", c.opened[period])
+	}
+	return stem + label + path[len(stem):]
+}
+
+func (c *Converter) sealOldest() error {
+	o := c.open[0]
+	c.open = c.open[1:]
+	if err := o.seal(&c.cfg); err != nil {
+		return err
+	}
+	c.Files = append(c.Files, o.file.Path())
+	return nil
+}
+
+// Close seals the open files.
+func (c *Converter) Close() (err error) {
+	for len(c.open) > 0 {
+		err = errors.Join(err, c.sealOldest())
+	}
+	return err
+}
+
+// Discard removes the open files.
+func (c *Converter) Discard() {
+	for _, o := range c.open {
+		o.file.Discard()
+	}
+}

@@ -1,0 +1,252 @@
+// Package source reads flow records from files of any format that the probe
+// knows, told apart by their content, and selects among them.
+package source
+
+import (
+	"bytes"
+	"cmp"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"flowprobe/internal/archive/audit"
+	"flowprobe/internal/capture"
+	"flowprobe/internal/filereader"
+	"flowprobe/internal/filter"
+	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/ipfix"
+	"flowprobe/internal/ipfix/ipdr"
+	"flowprobe/internal/ipfix/text"
+	"flowprobe/internal/ipfix/view"
+)
+
+// Source says how files are read, and which flows are wanted. Options records
+// always pass.
+type Source struct {
+	Elements ipfix.Model // the user's
+	IPDRWide bool
+	// Anchors, if there are any, refuse each file that they don't verify.
+	Anchors []*x509.Certificate
+
+	Filter   *filter.Filter
+	From, To time.Time // a flow must overlap [From, To); zero is no bound
+
+	// OnRecord gets each record, and a function that returns its view. An error
+	// ends the reading.
+	OnRecord func(r *ipfix.Record, viewOf view.Lazy) error
+	OnDamage func(path string, err error)
+
+	// BytesRead counts stored bytes. Any goroutine may read it.
+	BytesRead atomic.Int64
+	// Sampling is the highest sampling interval that was seen.
+	Sampling uint64
+}
+
+// ErrStopped wraps an error from OnRecord.
+var ErrStopped = errors.New("stopped")
+
+type stopError struct{ error }
+
+func (e stopError) Is(target error) bool { return target == ErrStopped }
+func (e stopError) Unwrap() error        { return e.error }
+
+// Read reads one file; "-" is standard input.
+func (s *Source) Read(path string) error {
+	f, err := filereader.Open(path)
+	if err == nil {
+		err = s.readOpen(path, f)
+		_ = f.Close() // nothing was written
+	}
+	if err != nil && !errors.Is(err, ErrStopped) {
+		return fmt.Errorf("read %s: %w", path, osfile.Cause(err))
+	}
+	return err
+}
+
+func (s *Source) readOpen(path string, f *os.File) error {
+	if s.Anchors != nil {
+		if path == "-" {
+			return errors.New("standard input has no signature to verify")
+		}
+		if verdict := audit.Check(path, f, s.Anchors, time.Now()); verdict.Status != audit.OK {
+			return fmt.Errorf("refused as %s: %s", verdict.Status, verdict.Cause)
+		}
+		if _, err := f.Seek(0, io.SeekStart); err != nil {
+			return err
+		}
+	}
+	if s.isTimed() {
+		// A window of whole seconds may have cut off a fraction.
+		if start, end, ok := filereader.PeekWindow(f); ok && !s.overlaps(start, end.Add(time.Second)) {
+			slog.Debug("skipped by its time window", "file", path)
+			return nil
+		}
+	}
+	return s.ReadContent(path, osfile.Counting(f, &s.BytesRead))
+}
+
+func (s *Source) isTimed() bool { return !s.From.IsZero() || !s.To.IsZero() }
+
+func (s *Source) overlaps(start, end time.Time) bool {
+	return !end.Before(s.From) && (s.To.IsZero() || start.Before(s.To))
+}
+
+// reading is the state of one file.
+type reading struct {
+	*Source
+	path   string
+	viewer view.Viewer
+	record *ipfix.Record
+	view   *view.Flow // of record, once it is asked for
+	err    error
+	// getView is viewOf, bound once.
+	getView    view.Lazy
+	exportTime uint32 // for records that come without one
+}
+
+// ReadContent reads the content of the file that path names.
+func (s *Source) ReadContent(path string, in io.Reader) error {
+	r := &reading{Source: s, path: path}
+	r.getView = r.viewOf
+	defer func() { s.Sampling = max(s.Sampling, r.viewer.Sampling) }()
+	content := filereader.Decompress(in)
+	var first [1024]byte
+	n, err := io.ReadAtLeast(content, first[:], 16)
+	if err == nil && first[0] != 0 { // text takes more to recognise
+		var more int
+		more, err = io.ReadFull(content, first[n:])
+		n += more
+	}
+	start := first[:n]
+	if errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, io.EOF) {
+		err = nil
+	}
+	content = io.MultiReader(bytes.NewReader(start), &once{err}, content)
+	switch trimmed := bytes.TrimLeft(start, "\x00\t\n\r \xef\xbb\xbf\xfe\xff"); {
+	case bytes.HasPrefix(start, []byte{0, 0, 0, 4}) || bytes.HasPrefix(start, []byte{0, 0, 0, 3}):
+		return r.readIPDR(content)
+	case capture.IsCapture(start):
+		return r.readCapture(content)
+	case bytes.HasPrefix(start, []byte{0, ipfix.Version}):
+	case bytes.HasPrefix(trimmed, []byte("{")) || bytes.Contains(start, []byte("\n{\"")) && bytes.IndexByte(start, 0) < 0,
+		len(trimmed) == 0 && len(bytes.Trim(start, "\x00")) > 0:
+		return r.readJSON(content)
+	case bytes.HasPrefix(trimmed, []byte("[")):
+		return errors.New("it is a JSON array, and JSON Lines are needed (`jq -c '.[]'` makes them)")
+	}
+	return r.readIPFIX(content)
+}
+
+// once is a Reader that returns an error one time, and is then empty.
+type once struct{ err error }
+
+func (o *once) Read([]byte) (int, error) {
+	err := cmp.Or(o.err, io.EOF)
+	o.err = nil
+	return 0, err
+}
+
+func (r *reading) viewOf() *view.Flow {
+	if r.view == nil {
+		r.view = r.viewer.View(r.record)
+	}
+	return r.view
+}
+
+// take selects a record.
+func (r *reading) take(record *ipfix.Record) {
+	r.record, r.view = record, nil
+	switch {
+	case r.err != nil:
+		return
+	case record.Template.IsOptions():
+		r.viewOf() // the viewer learns from them
+	case r.Filter != nil && !r.Filter.Match(&r.viewOf().Packet):
+		return
+	case r.isTimed():
+		start, end := r.viewOf().Start, r.viewOf().End
+		if exported := time.Unix(int64(record.Header.ExportTime), 0); !r.overlaps(cmp.Or(start, exported), cmp.Or(end, exported)) {
+			return
+		}
+	}
+	if err := r.OnRecord(record, r.getView); err != nil {
+		r.err = stopError{err}
+	}
+}
+
+func (r *reading) damage(err error) { r.OnDamage(r.path, err) }
+
+func (r *reading) readIPFIX(content io.Reader) error {
+	reader := filereader.Reader{OnRecord: r.take, OnDamage: func(d *filereader.Damage) { r.damage(d) }}
+	reader.Session.Model.Base = &r.Elements
+	reader.OnMessage = func([]byte) { reader.Stop(r.err) }
+	err := reader.ReadContent(content)
+	if errors.Is(err, filereader.ErrNotIPFIX) {
+		return errors.New("it is none of IPFIX, JSON Lines, IPDR/XDR and a packet capture")
+	}
+	return cmp.Or(r.err, err)
+}
+
+// newSession returns a session for records of other formats. Those without an
+// export time get the latest end of a flow so far.
+func (r *reading) newSession() *ipfix.Session {
+	var viewer view.Viewer
+	s := &ipfix.Session{Model: ipfix.Model{Base: &r.Elements}, OnProblem: r.damage}
+	s.OnRecord = func(record *ipfix.Record) {
+		if record.Header.ExportTime == 0 {
+			record.Header.ExportTime = r.exportTime
+			if end := viewer.View(record).End.Unix(); end > int64(r.exportTime) && end < 1<<32 {
+				r.exportTime, record.Header.ExportTime = uint32(end), uint32(end)
+			}
+		}
+		r.take(record)
+	}
+	return s
+}
+
+func (r *reading) readJSON(content io.Reader) error {
+	s := r.newSession()
+	err := text.ReadJSON(content, &s.Model, func(o *text.Object) error {
+		return cmp.Or(s.Assemble(o.Header, o.Scopes, o.Nodes), r.err)
+	}, func(err error) error {
+		if r.err == nil {
+			r.damage(err)
+		}
+		return r.err
+	})
+	return r.settle(err)
+}
+
+// settle counts an error behind a good start as damage.
+func (r *reading) settle(err error) error {
+	if err != nil && r.err == nil {
+		r.damage(err)
+	}
+	return r.err
+}
+
+func (r *reading) readIPDR(content io.Reader) error {
+	s, reader := r.newSession(), ipdr.Reader{Wide: r.IPDRWide}
+	mapper := ipdr.Mapper{Model: &s.Model, Define: func(e ipfix.Element) {
+		_ = s.Assemble(ipfix.Header{Domain: text.DefaultDomain}, 2, ipfix.TypeRecord(e)) // it is small
+	}}
+	err := reader.Read(content, func(offset int64, d *ipdr.Descriptor, values []ipdr.Value) error {
+		o, err := mapper.ToIPFIX(d, values)
+		if err == nil {
+			err = s.Assemble(o.Header, o.Scopes, o.Nodes)
+		}
+		if err != nil {
+			r.damage(fmt.Errorf("at byte %d: %w", offset, err))
+		}
+		return r.err
+	})
+	if e, ok := errors.AsType[*ipdr.Error](err); ok && e.Offset == 0 {
+		return fmt.Errorf("not an IPDR/XDR document: %w", e.Cause)
+	}
+	return r.settle(err)
+}

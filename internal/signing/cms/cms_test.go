@@ -1,0 +1,68 @@
+package cms_test
+
+import (
+	"crypto"
+	"crypto/sha256"
+	"crypto/x509"
+	"errors"
+	"testing"
+	"time"
+
+	. "flowprobe/internal/lab/testenv"
+	"flowprobe/internal/signing/cms"
+	"flowprobe/internal/signing/identity"
+)
+
+var digest = sha256.Sum256([]byte("flows"))
+
+func newIdentity(t testing.TB) *cms.Identity {
+	spec, _, err := identity.InDir(t.TempDir(), time.Now())
+	Must(t, err)
+	id, err := identity.Load(spec.KeyPath, spec.CertPath, time.Now())
+	Must(t, err)
+	return id
+}
+
+func sign(t testing.TB, id *cms.Identity, at time.Time) []byte {
+	der, err := cms.Sign(id, digest, at)
+	Must(t, err)
+	return der
+}
+
+func verify(der []byte, digest [32]byte, anchors []*x509.Certificate, now time.Time) (*cms.Verified, error) {
+	s, err := cms.Parse(der)
+	if err != nil {
+		return nil, err
+	}
+	return s.Verify(map[crypto.Hash][]byte{crypto.SHA256: digest[:]}, anchors, now)
+}
+
+func TestOnlyAnchorsAreTrusted(t *testing.T) {
+	id := newIdentity(t)
+	der := sign(t, id, time.Now())
+	for _, anchors := range [][]*x509.Certificate{nil, newIdentity(t).Chain} {
+		_, err := verify(der, digest, anchors, time.Now())
+		Equal(t, "untrusted", errors.Is(err, cms.ErrUntrusted), true)
+	}
+	_, err := verify(der, digest, id.Chain, time.Now())
+	Must(t, err)
+}
+
+func TestValidityCountsAtTheSigningTime(t *testing.T) {
+	id, later := newIdentity(t), time.Now().Add(2*identity.DefaultLifetime)
+	v, err := verify(sign(t, id, time.Now()), digest, id.Chain, later)
+	Must(t, err)
+	Equal(t, "expired since", v.Expired, true)
+	_, err = verify(sign(t, id, later), digest, id.Chain, later)
+	Equal(t, "signed after expiry is untrusted", errors.Is(err, cms.ErrUntrusted), true)
+}
+
+func FuzzVerify(f *testing.F) {
+	id := newIdentity(f)
+	f.Add(sign(f, id, time.Now()))
+	f.Fuzz(func(t *testing.T, der []byte) {
+		if _, err := verify(der, [32]byte{}, id.Chain, time.Now()); err == nil {
+			t.Error("content that was never signed verifies")
+		}
+	})
+}

@@ -1,0 +1,132 @@
+// Package identity makes and loads the key and certificate that a probe signs
+// its files with.
+package identity
+
+import (
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/rsa"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/signing/cms"
+)
+
+const (
+	maxFile    = 4 << 20
+	minRSABits = 2048
+)
+
+// Load reads a key and its certificate, and checks that signatures made with
+// them now will verify. The certificate file may hold intermediates too.
+func Load(keyPath, certPath string, now time.Time) (*cms.Identity, error) {
+	key, err := loadKey(keyPath)
+	if err != nil {
+		return nil, fmt.Errorf("read key %s: %w", keyPath, err)
+	}
+	chain, err := LoadCertificates(certPath)
+	if err != nil {
+		return nil, err
+	}
+	public := key.Public().(interface{ Equal(crypto.PublicKey) bool })
+	for i, cert := range chain {
+		if public.Equal(cert.PublicKey) {
+			chain[0], chain[i] = cert, chain[0]
+			if err := checkSigner(cert, now); err != nil {
+				return nil, fmt.Errorf("use certificate %s: %w", certPath, err)
+			}
+			return &cms.Identity{Key: key, Chain: chain}, nil
+		}
+	}
+	return nil, fmt.Errorf("key %s does not match certificate %s", keyPath, certPath)
+}
+
+func checkSigner(cert *x509.Certificate, now time.Time) error {
+	switch {
+	case len(cert.SubjectKeyId) == 0:
+		return errors.New("it has no subject key identifier, which RFC 5655 demands (issue it with subjectKeyIdentifier=hash)")
+	case now.After(cert.NotAfter):
+		return fmt.Errorf("it expired on %s (renew it, or make a new one with `probe keygen`)", cert.NotAfter.Format(time.DateOnly))
+	case now.Before(cert.NotBefore):
+		return fmt.Errorf("it is not valid before %s (is the clock right?)", cert.NotBefore.Format(time.RFC3339))
+	}
+	return cms.CheckUsage(cert)
+}
+
+// readBlocks returns the PEM blocks of a file whose type ends in kind. A file
+// without any block is taken for DER.
+func readBlocks(path, kind string) (blocks []*pem.Block, err error) {
+	data, err := osfile.ReadSmall(path, maxFile)
+	if err != nil {
+		return nil, err
+	}
+	block, rest := pem.Decode(data)
+	if block == nil {
+		return []*pem.Block{{Bytes: data}}, nil
+	}
+	for ; block != nil; block, rest = pem.Decode(rest) {
+		if strings.HasSuffix(block.Type, kind) {
+			blocks = append(blocks, block)
+		}
+	}
+	if len(blocks) == 0 {
+		return nil, fmt.Errorf("it holds no %s", strings.ToLower(kind))
+	}
+	return blocks, nil
+}
+
+// LoadCertificates reads the certificates of a PEM or DER file.
+func LoadCertificates(path string) (certs []*x509.Certificate, err error) {
+	blocks, err := readBlocks(path, "CERTIFICATE")
+	if err != nil {
+		return nil, fmt.Errorf("read certificate %s: %w", path, err)
+	}
+	for _, block := range blocks {
+		cert, err := x509.ParseCertificate(block.Bytes)
+		if err != nil {
+			return nil, fmt.Errorf("read certificate %s: not a certificate in PEM or DER form: %w", path, err)
+		}
+		certs = append(certs, cert)
+	}
+	return certs, nil
+}
+
+func loadKey(path string) (crypto.Signer, error) {
+	blocks, err := readBlocks(path, "PRIVATE KEY")
+	if err != nil {
+		return nil, err
+	}
+	block := blocks[0]
+	if strings.HasPrefix(block.Type, "ENCRYPTED") || block.Headers["DEK-Info"] != "" {
+		return nil, errors.New("it is encrypted (`openssl pkey` writes it without the passphrase)")
+	}
+	if key, err := x509.ParseECPrivateKey(block.Bytes); err == nil {
+		return key, nil
+	}
+	if key, err := x509.ParsePKCS1PrivateKey(block.Bytes); err == nil {
+		return checkRSA(key)
+	}
+	parsed, err := x509.ParsePKCS8PrivateKey(block.Bytes)
+	if err != nil {
+		return nil, errors.New("not a private key in PEM or DER form")
+	}
+	switch key := parsed.(type) {
+	case *ecdsa.PrivateKey:
+		return key, nil
+	case *rsa.PrivateKey:
+		return checkRSA(key)
+	}
+	return nil, errors.New("only ECDSA and RSA keys can sign files")
+}
+
+func checkRSA(key *rsa.PrivateKey) (crypto.Signer, error) {
+	if bits := key.N.BitLen(); bits < minRSABits {
+		return nil, fmt.Errorf("an RSA key needs %d bits, and this one has %d", minRSABits, bits)
+	}
+	return key, nil
+}
