@@ -203,7 +203,7 @@ func (s *socket) read(frames []packet.Frame, clock *steadyClock) int {
 
 func (s *socket) wait() {
 	fds := [1]unix.PollFd{{Fd: int32(s.fd), Events: unix.POLLIN}}
-	_, _ = unix.Poll(fds[:], int(patience.Milliseconds())) // an interruption is only an early return
+	_, _ = unix.Poll(fds[:], int(maxWait.Milliseconds())) // an interruption is only an early return
 	if fds[0].Revents&unix.POLLERR != 0 {
 		// The link went down. Asking for the error clears it.
 		_, _ = unix.GetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_ERROR)

@@ -33,7 +33,7 @@ type backEnd interface {
 type ring interface {
 	// read returns frames that are valid until the next call, timed by clock.
 	read(frames []packet.Frame, clock *steadyClock) int
-	// wait returns when there may be frames, and after patience at the latest.
+	// wait returns when there may be frames, and after maxWait at the latest.
 	wait()
 	drops() uint64
 }

@@ -26,7 +26,7 @@ const lineRate = 14_880_952
 
 var backEnds = []struct {
 	name string
-	fill func(testing.TB, int, capture.Arrival) capture.Source
+	fill func(testing.TB, int, capture.Arrival) *capture.Source
 	slot int
 }{{"afpacket", capture.FilledTpacket, capture.TpacketSlot}, {"ebpf", capture.FilledBlocks, capture.SampleSlot}}
 
@@ -52,7 +52,7 @@ func spreadOver(flows int) capture.Arrival {
 
 // timed ends a source when its ring is empty, and times the reads.
 type timed struct {
-	capture.Source
+	*capture.Source
 	began      time.Time
 	latest     time.Duration
 	longestGap time.Duration
@@ -86,7 +86,7 @@ type outcome struct {
 }
 
 // drain runs a live worker on a ring of n frames, into a folder of signed files.
-func drain(tb testing.TB, source capture.Source, n int, cache flowcache.Config, rotate time.Duration) (o outcome) {
+func drain(tb testing.TB, source *capture.Source, n int, cache flowcache.Config, rotate time.Duration) (o outcome) {
 	spec, _, err := identity.InDir(tb.TempDir(), time.Now())
 	Must(tb, err)
 	signer, err := identity.Load(spec.KeyPath, spec.CertPath, time.Now())
@@ -96,7 +96,7 @@ func drain(tb testing.TB, source capture.Source, n int, cache flowcache.Config, 
 	Must(tb, err)
 	slog.SetLogLoggerLevel(slog.LevelWarn)
 	o.Source, o.opening, cache.ActiveTimeout = source, cache.MaxFlows, time.Minute
-	m, err := meter.New(meter.Config{Decode: packet.Config{Decap: packet.AllTunnels}, Cache: cache, Live: true, QueueRecords: 128 << 10}, []capture.Source{&o.timed})
+	m, err := meter.New(meter.Config{Decode: packet.Config{Decap: packet.AllTunnels}, Cache: cache, Live: true, QueueRecords: 128 << 10}, []meter.Source{&o.timed})
 	Must(tb, err)
 	defer m.Close()
 	o.began = time.Now()

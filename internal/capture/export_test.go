@@ -46,15 +46,15 @@ func (d detached) read(frames []packet.Frame, clock *steadyClock) int { return d
 func (detached) wait()                                                {}
 func (detached) drops() uint64                                        { return 0 }
 
-func sourceOf(clock steadyClock, read detached) Source {
+func sourceOf(clock steadyClock, read detached) *Source {
 	live := &Live{stop: func() {}}
 	live.aliases.Store(&[]alias{{kernel: 1, Port: Port{Index: 1}}})
 	live.cardDrops.Store(&nic.Account{})
-	return &liveSource{live: live, ring: read, clock: clock}
+	return &Source{live: live, ring: read, clock: clock}
 }
 
 // FilledTpacket returns the source of an AF_PACKET worker whose ring holds n frames.
-func FilledTpacket(b testing.TB, n int, next Arrival) Source {
+func FilledTpacket(b testing.TB, n int, next Arrival) *Source {
 	const first, mac = int(unsafe.Sizeof(unix.TpacketBlockDesc{})), 92
 	const perBlock = (maxBlockSize - first) / TpacketSlot
 	s := &socket{ring: tpacketRing{memory: ringMemory(b, (n/perBlock+2)*maxBlockSize), blockSize: maxBlockSize, segmentSizes: true}}
@@ -81,7 +81,7 @@ func FilledTpacket(b testing.TB, n int, next Arrival) Source {
 
 // FilledBlocks returns the source of an eBPF worker whose ring holds n frames.
 // Two processors have received them, in turns of 16 that share a time.
-func FilledBlocks(b testing.TB, n int, next Arrival) Source {
+func FilledBlocks(b testing.TB, n int, next Arrival) *Source {
 	const size, processors, turn = bpf.MaxBlockSize, 2, 16
 	const perBlock = (size - bpf.BlockHeader - bpf.SnapLength) / SampleSlot
 	count := n/perBlock + 2*processors

@@ -50,7 +50,7 @@ func (c *LiveConfig) steering() *bpf.Steering {
 type Live struct {
 	cfg     LiveConfig
 	backEnd backEnd
-	sources []Source
+	sources []*Source
 	holder  int // a socket that keeps the links promiscuous while it is open
 
 	ports     []portState // owned by the goroutine that watches the links
@@ -85,7 +85,7 @@ func OpenLive(cfg LiveConfig) (*Live, error) {
 	}
 	clock := newSteadyClock(systemClocks())
 	for i, r := range l.backEnd.rings() {
-		l.sources = append(l.sources, &liveSource{live: l, ring: r, clock: clock, first: i == 0})
+		l.sources = append(l.sources, &Source{live: l, ring: r, clock: clock, first: i == 0})
 	}
 	for i, devices := range found {
 		if err := l.attach(i, devices); err != nil {
@@ -117,7 +117,7 @@ func (l *Live) open() (err error) {
 }
 
 // Sources returns a source for each worker. Stopping one stops all.
-func (l *Live) Sources() []Source { return l.sources }
+func (l *Live) Sources() []*Source { return l.sources }
 
 // Ports returns the ports with the indexes that records now give for them.
 func (l *Live) Ports() []Port {
@@ -146,9 +146,6 @@ func (l *Live) Capabilities() []capability.Capability {
 	}
 	return needed
 }
-
-// Damage returns nothing: only files can be damaged.
-func (l *Live) Damage() []error { return nil }
 
 func (l *Live) detach() {
 	close(l.done)

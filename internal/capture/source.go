@@ -7,11 +7,12 @@ import (
 	"flowprobe/internal/packet"
 )
 
-// settleTime is how long a frame can take from the wire to a worker's view.
-const settleTime = 2*blockTimeout + 20*time.Millisecond
+// maxDelay is how long a frame can take from the wire to a worker's view.
+const maxDelay = 2*blockTimeout + 20*time.Millisecond
 
-// liveSource is one worker's Source.
-type liveSource struct {
+// Source is one worker's frames. That worker owns it; only Stop may be called
+// from other goroutines.
+type Source struct {
 	live      *Live
 	ring      ring
 	clock     steadyClock
@@ -19,11 +20,13 @@ type liveSource struct {
 	stoppedAt int64 // when it noticed Stop
 }
 
-func (s *liveSource) Read(frames []packet.Frame, wait bool) (int, error) {
+// Read returns frames that are valid until the next call. It returns 0 when
+// there are none, after a moment if wait is set, and 0 with io.EOF at the end.
+func (s *Source) Read(frames []packet.Frame, wait bool) (int, error) {
 	s.clock.tick()
 	n := s.ring.read(frames, &s.clock)
 	if n == 0 && wait {
-		if s.stoppedAt != 0 && s.clock.now-s.stoppedAt > int64(settleTime) {
+		if s.stoppedAt != 0 && s.clock.now-s.stoppedAt > int64(maxDelay) {
 			return 0, io.EOF
 		}
 		if s.stoppedAt == 0 && s.live.stopped.Load() {
@@ -37,9 +40,11 @@ func (s *liveSource) Read(frames []packet.Frame, wait bool) (int, error) {
 	return n, nil
 }
 
-func (s *liveSource) Now() int64 { return s.clock.now - int64(settleTime) }
+// Now returns the time up to which all frames have been read, if Read had none.
+func (s *Source) Now() int64 { return s.clock.now - int64(maxDelay) }
 
-func (s *liveSource) Status() Status {
+// Status may cost a system call.
+func (s *Source) Status() Status {
 	status := Status{Drops: s.ring.drops(), Skew: s.clock.skew}
 	if s.first {
 		status.LinkGaps, status.CardDrops = s.live.gaps.Load(), *s.live.cardDrops.Load()
@@ -47,4 +52,5 @@ func (s *liveSource) Status() Status {
 	return status
 }
 
-func (s *liveSource) Stop() { s.live.stop() }
+// Stop ends capture for all workers. What is in the rings is still read.
+func (s *Source) Stop() { s.live.stop() }

@@ -11,7 +11,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"flowprobe/internal/capture"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowcache"
 	"flowprobe/internal/packet"
@@ -39,7 +38,7 @@ type Meter struct {
 
 // New returns a meter with a worker for each source. The caller still has to
 // close the sources, after Run.
-func New(cfg Config, sources []capture.Source) (*Meter, error) {
+func New(cfg Config, sources []Source) (*Meter, error) {
 	var allowed unix.CPUSet
 	_ = unix.SchedGetaffinity(0, &allowed) // on failure none is allowed
 	for _, cpu := range cfg.CPUs {

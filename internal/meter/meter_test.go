@@ -8,7 +8,6 @@ import (
 	"testing"
 	"time"
 
-	"flowprobe/internal/capture"
 	"flowprobe/internal/filter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowcache"
@@ -55,9 +54,8 @@ func (s *endless) Read(frames []packet.Frame, _ bool) (int, error) {
 	return len(frames), nil
 }
 
-func (s *endless) Now() int64             { return int64(s.given) * 1e6 }
-func (s *endless) Status() capture.Status { return capture.Status{} }
-func (s *endless) Stop()                  { s.stopped.Store(true) }
+func (s *endless) Now() int64 { return int64(s.given) * 1e6 }
+func (s *endless) Stop()      { s.stopped.Store(true) }
 
 // counter is a sink that counts, after calling write.
 type counter struct {
@@ -81,7 +79,7 @@ func testConfig(live bool) Config {
 	return Config{Decode: packet.Config{Decap: packet.AllTunnels}, Cache: cache, Live: live, QueueRecords: 4096}
 }
 
-func newMeter(t *testing.T, live bool, sources ...capture.Source) *Meter {
+func newMeter(t *testing.T, live bool, sources ...Source) *Meter {
 	m, err := New(testConfig(live), sources)
 	Must(t, err)
 	t.Cleanup(m.Close)
@@ -139,7 +137,7 @@ func TestThePacketPathDoesNotAllocate(t *testing.T) {
 func allocations(t *testing.T, cfg Config) {
 	source := newEndless(1 << 60)
 	source.outbound = true
-	m, err := New(cfg, []capture.Source{source})
+	m, err := New(cfg, []Source{source})
 	Must(t, err)
 	defer m.Close()
 	q, w := m.connect(nil).queues[0], m.workers[0]
@@ -179,7 +177,7 @@ func (s *trickle) Now() int64 { return s.now }
 func TestATrickleOfFramesDoesNotStarveExpiry(t *testing.T) {
 	cfg, source := testConfig(true), &trickle{endless: newEndless(1 << 60)}
 	cfg.Cache.MaxFlows = 200_000
-	m, err := New(cfg, []capture.Source{source})
+	m, err := New(cfg, []Source{source})
 	Must(t, err)
 	defer m.Close()
 	for source.now < int64(cfg.Cache.IdleTimeout+1500*time.Millisecond) {

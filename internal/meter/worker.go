@@ -9,7 +9,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"flowprobe/internal/capture"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowcache"
 	"flowprobe/internal/packet"
@@ -20,7 +19,7 @@ const Beat = int64(100 * time.Millisecond)
 
 // worker owns one source, one decoder and one shard of the cache.
 type worker struct {
-	source      capture.Source
+	source      Source
 	decoder     *packet.Decoder
 	cache       *flowcache.Cache
 	queues      []*queue // by sink
@@ -117,7 +116,11 @@ func (w *worker) beginBeat(now int64) {
 }
 
 func (w *worker) takeStatus() {
-	status := w.source.Status()
+	live, isLive := w.source.(liveSource)
+	if !isLive {
+		return
+	}
+	status := live.Status()
 	w.stats.KernelDrops, w.stats.CardDrops = status.Drops, status.CardDrops
 	w.stats.LinkGaps, w.skew = status.LinkGaps, status.Skew
 	w.cache.SetSkew(w.skew)

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"flowprobe/internal/capture"
+	"flowprobe/internal/capture/pcapfile"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/netflow"
@@ -80,11 +80,11 @@ type extraction struct {
 
 func (r *reading) readCapture(content io.Reader) error {
 	x := &extraction{reading: r, exports: map[flow.Tuple]*export{}, datagrams: map[datagramKey]*pieces{}}
-	source, decoder := capture.ReadStream(content), packet.NewDecoder(packet.Config{Decap: packet.AllTunnels})
-	defer source.Close()
+	file, decoder := pcapfile.ReadStream(content), packet.NewDecoder(packet.Config{Decap: packet.AllTunnels})
+	defer file.Close()
 	var frames [packet.BatchSize]packet.Frame
 	for n, err := 0, error(nil); err == nil && r.err == nil; {
-		n, err = source.Read(frames[:], true)
+		n, err = file.Read(frames[:], true)
 		for i := range n {
 			if payload, ok := decoder.Content(&frames[i]); ok {
 				x.take(&payload)
@@ -99,7 +99,7 @@ func (r *reading) readCapture(content io.Reader) error {
 			e.session.OnProblem(errors.New("the stream ends in the middle of a message"))
 		}
 	}
-	for _, err := range source.Damage() {
+	for _, err := range file.Damage() {
 		r.damage(err)
 	}
 	if len(x.exports) == 0 {

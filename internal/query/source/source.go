@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"flowprobe/internal/archive/audit"
-	"flowprobe/internal/capture"
+	"flowprobe/internal/capture/pcapfile"
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/filter"
 	"flowprobe/internal/host/osfile"
@@ -130,7 +130,7 @@ func (s *Source) ReadContent(path string, in io.Reader) error {
 	switch trimmed := bytes.TrimLeft(start, "\x00\t\n\r \xef\xbb\xbf\xfe\xff"); {
 	case bytes.HasPrefix(start, []byte{0, 0, 0, 4}) || bytes.HasPrefix(start, []byte{0, 0, 0, 3}):
 		return r.readIPDR(content)
-	case capture.IsCapture(start):
+	case pcapfile.IsCapture(start):
 		return r.readCapture(content)
 	case bytes.HasPrefix(start, []byte{0, ipfix.Version}):
 	case bytes.HasPrefix(trimmed, []byte("{")) || bytes.Contains(start, []byte("\n{\"")) && bytes.IndexByte(start, 0) < 0,

@@ -1,4 +1,4 @@
-package capture
+package pcapfile
 
 import (
 	"bytes"
@@ -39,7 +39,7 @@ func readAll(f *Files) (lines []string) {
 }
 
 func read(t *testing.T, content []byte) string {
-	f, err := OpenFiles(t.Context(), []string{Write(t, "capture", content)})
+	f, err := Open(t.Context(), []string{Write(t, "capture", content)})
 	if err != nil {
 		_, cause, _ := strings.Cut(err.Error(), ": ")
 		return "refused: " + cause

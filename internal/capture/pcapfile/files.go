@@ -1,4 +1,5 @@
-package capture
+// Package pcapfile yields batches of frames from pcap and pcapng files.
+package pcapfile
 
 import (
 	"context"
@@ -22,7 +23,7 @@ type format interface {
 	read(*stream, []packet.Frame) (int, error)
 }
 
-// Files is a Source that reads capture files one after another. Damage ends a
+// Files is a source of frames that reads capture files one after another. Damage ends a
 // file, not the stream.
 type Files struct {
 	paths     []string // the first is the current one
@@ -36,14 +37,14 @@ type Files struct {
 	bytesRead atomic.Int64
 }
 
-// OpenFiles opens pcap or pcapng files; "-" is standard input. It fails if one
+// Open opens pcap or pcapng files; "-" is standard input. It fails if one
 // of them is no capture. Of the pipes among them, it can only check the first.
-func OpenFiles(ctx context.Context, paths []string) (*Files, error) {
+func Open(ctx context.Context, paths []string) (*Files, error) {
 	for _, path := range paths[1:] {
 		if info, err := os.Stat(path); path == "-" || err == nil && info.Mode()&(fs.ModeNamedPipe|fs.ModeCharDevice) != 0 {
 			continue
 		}
-		f, err := OpenFiles(ctx, []string{path})
+		f, err := Open(ctx, []string{path})
 		if err != nil {
 			return nil, err
 		}
@@ -101,7 +102,7 @@ func (f *Files) start() error {
 	return err
 }
 
-// Read implements Source. It always waits, so that records don't depend on how
+// Read returns frames that are valid until the next call. It always waits, so that records don't depend on how
 // fast the bytes come.
 func (f *Files) Read(frames []packet.Frame, _ bool) (n int, err error) {
 	for n == 0 {
@@ -150,19 +151,13 @@ func explain(err error) error {
 // Damage returns why files were not read to their ends.
 func (f *Files) Damage() []error { return f.damage }
 
-// Now implements Source: a file's clock is its packets'.
+// Now returns the time of the latest frame.
 func (f *Files) Now() int64 { return f.last }
-
-// Status implements Source.
-func (f *Files) Status() Status { return Status{} }
 
 // BytesRead tells any goroutine how much of the files has been read.
 func (f *Files) BytesRead() int64 { return f.bytesRead.Load() }
 
-// Links returns nothing: a file has none that could be down.
-func (f *Files) Links() map[string]bool { return nil }
-
-// Stop implements Source.
+// Stop ends the stream. Any goroutine may call it.
 func (f *Files) Stop() { f.stopped.Store(true) }
 
 // Close closes the current file.
@@ -179,6 +174,3 @@ type linkError packet.Link
 func (e linkError) Error() string {
 	return fmt.Sprintf("link type %v is not supported", packet.Link(e))
 }
-
-// Sources returns f: one worker meters files.
-func (f *Files) Sources() []Source { return []Source{f} }

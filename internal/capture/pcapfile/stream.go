@@ -1,4 +1,4 @@
-package capture
+package pcapfile
 
 import (
 	"errors"
@@ -9,6 +9,8 @@ import (
 const (
 	chunkSize  = 512 << 10
 	chunkCount = 8
+	// maxWait is the longest that a read waits for bytes.
+	maxWait = 100 * time.Millisecond
 )
 
 // errWait says that a stream has no bytes at the moment, as a pipe may.
@@ -42,7 +44,7 @@ func newStream(open func() (io.ReadCloser, error)) *stream {
 		full:  make(chan chunk, chunkCount),
 		spare: make(chan []byte, chunkCount),
 		done:  make(chan struct{}),
-		timer: time.NewTimer(patience),
+		timer: time.NewTimer(maxWait),
 	}
 	go s.readAhead(open)
 	return s
@@ -125,7 +127,7 @@ func (s *stream) nextChunk() error {
 		s.spare <- s.held[:chunkSize]
 		s.held = nil
 	}
-	s.timer.Reset(patience)
+	s.timer.Reset(maxWait)
 	select {
 	case c := <-s.full:
 		s.held, s.rest, s.err = c.data, c.data, c.err
