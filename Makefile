@@ -46,7 +46,7 @@ race-meter:
 
 lint:
 	$(GO) build ./...
-	GOARCH=arm64 $(GO) build ./internal/host/prefetch ./internal/flowcache # those with assembly
+	GOARCH=arm64 $(GO) build ./internal/host/prefetch # it has assembly
 	$(GO) vet -tags guest ./...
 	$(LINT) run
 

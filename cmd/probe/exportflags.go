@@ -8,6 +8,7 @@ import (
 
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/exporter"
+	"flowprobe/internal/host/endpoint"
 )
 
 // exportOptions are the flags of the commands that send to collectors.
@@ -33,7 +34,7 @@ func (o *exportOptions) register(f *pflag.FlagSet) {
 
 // urlError makes a fault in a URL itself wrong usage.
 func urlError(err error) error {
-	if errors.Is(err, exporter.ErrURL) {
+	if errors.Is(err, endpoint.ErrURL) {
 		return exitError{exitUsage, err}
 	}
 	return err

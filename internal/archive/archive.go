@@ -10,14 +10,10 @@ package archive
 import (
 	"crypto/rand"
 	"encoding/hex"
-	"errors"
-	"fmt"
 	"log/slog"
 	"os"
 	"path/filepath"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
@@ -46,34 +42,9 @@ type Archive struct {
 	recovered bool // nothing is left of an earlier run
 }
 
-// Lock creates a folder if need be, checks that it is writable, and keeps other
-// probes out of it until the result is closed.
-func Lock(dir string) (*os.File, error) {
-	err := os.MkdirAll(dir, 0o750)
-	if err == nil {
-		err = unix.Faccessat(unix.AT_FDCWD, dir, unix.W_OK|unix.X_OK, unix.AT_EACCESS)
-	}
-	var lock *os.File
-	if err == nil {
-		lock, err = os.Open(dir)
-	}
-	if err == nil {
-		if err = unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
-			_ = lock.Close()
-		}
-	}
-	if errors.Is(err, unix.EWOULDBLOCK) {
-		err = errors.New("another probe is writing there")
-	}
-	if err != nil {
-		return nil, fmt.Errorf("use folder %s: %w", dir, osfile.Cause(err))
-	}
-	return lock, nil
-}
-
 // Open takes a folder over, and picks up its chain.
 func Open(cfg Config) (*Archive, error) {
-	lock, err := Lock(cfg.Dir)
+	lock, err := osfile.LockDir(cfg.Dir)
 	if err != nil {
 		return nil, err
 	}

@@ -21,6 +21,7 @@ import (
 
 	"flowprobe/internal/archive"
 	"flowprobe/internal/filewriter"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/signing/cms"
@@ -102,7 +103,7 @@ func Open(cfg Config, bound func() error) (_ *Collector, err error) {
 		}
 	}
 	if err = bound(); err == nil {
-		c.lock, err = archive.Lock(cfg.Dir)
+		c.lock, err = osfile.LockDir(cfg.Dir)
 	}
 	if err != nil {
 		c.closeSockets()

@@ -5,10 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"net/url"
 	"strings"
 
-	"flowprobe/internal/exporter"
+	"flowprobe/internal/host/endpoint"
 	"flowprobe/internal/signing/identity"
 )
 
@@ -19,16 +18,16 @@ type Listener struct {
 }
 
 // ParseListener reads udp://ADDR, tcp://ADDR or tls://ADDR?cert=FILE&key=FILE[&ca=FILE].
-// A fault in the URL itself is an exporter.ErrURL.
+// A fault in the URL itself is an endpoint.ErrURL.
 func ParseListener(text string) (*Listener, error) {
 	base, query, _ := strings.Cut(text, "?")
 	scheme, host, _ := strings.Cut(strings.TrimSuffix(base, "/"), "://")
-	options, queryErr := url.ParseQuery(strings.ReplaceAll(query, "+", "%2B"))
+	options, queryErr := endpoint.Options(query)
 	ca, cert, key := options.Get("ca"), options.Get("cert"), options.Get("key")
 	for _, name := range []string{"ca", "cert", "key"} {
 		options.Del(name)
 	}
-	address, err := exporter.Address(host, exporter.DefaultPort(scheme))
+	address, err := endpoint.Address(scheme, host)
 	switch {
 	case scheme != "udp" && scheme != "tcp" && scheme != "tls":
 		err = errors.New("it must start with udp://, tcp:// or tls://")
@@ -38,7 +37,7 @@ func ParseListener(text string) (*Listener, error) {
 		err = cmp.Or(err, errors.New("it needs ?cert=FILE&key=FILE, and &ca=FILE to check exporters"))
 	}
 	if err != nil {
-		return nil, fmt.Errorf("listen on %s: %w: %w", base, exporter.ErrURL, err)
+		return nil, fmt.Errorf("listen on %s: %w: %w", base, endpoint.ErrURL, err)
 	}
 	l := &Listener{scheme: scheme, address: address}
 	if scheme == "tls" {

@@ -11,7 +11,6 @@ import (
 	"slices"
 	"strings"
 
-	"flowprobe/internal/archive"
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
@@ -52,7 +51,7 @@ func openSpool(root, url string, limit int64) (*spool, error) {
 		s.dir = filepath.Join(root, fmt.Sprintf("%.100s_%x", filepath.Base(s.dir), sha256.Sum256([]byte(url))))
 	}
 	var err error
-	if s.lock, err = archive.Lock(s.dir); err != nil {
+	if s.lock, err = osfile.LockDir(s.dir); err != nil {
 		return nil, err
 	}
 	entries, _ := os.ReadDir(s.dir) // it has just been opened

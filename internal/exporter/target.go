@@ -11,13 +11,13 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"net"
 	"net/url"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"flowprobe/internal/host/endpoint"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/signing/identity"
 )
@@ -40,27 +40,18 @@ type Target struct {
 	kafka kafkaOptions
 }
 
-var (
-	defaultPorts = map[string]string{"udp": "4739", "tcp": "4739", "tls": "4740", "kafka": "9092"}
-	optionNames  = map[string]string{
-		"udp":   "timeout retry size rate refresh refresh-messages",
-		"tcp":   "timeout retry size",
-		"tls":   "timeout retry size ca cert key name",
-		"kafka": "timeout retry format compression tls ca cert key name sasl user password-file",
-	}
-)
-
-// DefaultPort returns the port of a URL that names none.
-func DefaultPort(scheme string) string { return defaultPorts[scheme] }
-
-// ErrURL marks a fault in a URL itself, not in the files that it names.
-var ErrURL = errors.New("bad URL")
+var optionNames = map[string]string{
+	"udp":   "timeout retry size rate refresh refresh-messages",
+	"tcp":   "timeout retry size",
+	"tls":   "timeout retry size ca cert key name",
+	"kafka": "timeout retry format compression tls ca cert key name sasl user password-file",
+}
 
 // ParseTarget reads a URL, and the certificates and secrets that it names.
 func ParseTarget(text string) (*Target, error) {
 	t, options, err := parseURL(text)
 	if err != nil { // the URL is not repeated, since it may hold a password
-		return nil, fmt.Errorf("export: %w: %w", ErrURL, err)
+		return nil, fmt.Errorf("export: %w: %w", endpoint.ErrURL, err)
 	}
 	options.duration("timeout", &t.timeout)
 	options.duration("retry", &t.retry)
@@ -75,7 +66,7 @@ func ParseTarget(text string) (*Target, error) {
 		options.fail(errors.New("cert and key go together"))
 	}
 	if options.err != nil {
-		return nil, fmt.Errorf("export to %v: %w: %w", t, ErrURL, options.err)
+		return nil, fmt.Errorf("export to %v: %w: %w", t, endpoint.ErrURL, options.err)
 	}
 	if t.scheme == "tls" || t.kafka.useTLS {
 		t.tls = &identity.TLS{CA: options.Get("ca"), Cert: options.Get("cert"), Key: options.Get("key"), ServerName: options.Get("name")}
@@ -98,9 +89,9 @@ func parseURL(text string) (*Target, *options, error) {
 		scheme: strings.ToLower(scheme), topic: path,
 		timeout: 10 * time.Second, retry: 5 * time.Second, rate: 5000, refresh: 30 * time.Second, refreshMessages: 1000,
 	}
-	values, err := url.ParseQuery(strings.ReplaceAll(query, "+", "%2B")) // a plus in a path is no space
+	values, err := endpoint.Options(query)
 	switch isKafka := t.scheme == "kafka"; {
-	case defaultPorts[t.scheme] == "":
+	case optionNames[t.scheme] == "":
 		return nil, nil, errors.New("it must start with udp://, tcp://, tls:// or kafka://")
 	case strings.Contains(rest, "@") || values.Has("password"):
 		return nil, nil, errors.New("it must hold no user or password (use ?user= and ?password-file=)")
@@ -117,26 +108,13 @@ func parseURL(text string) (*Target, *options, error) {
 		}
 	}
 	for host := range strings.SplitSeq(hosts, ",") {
-		address, err := Address(host, defaultPorts[t.scheme])
+		address, err := endpoint.Address(t.scheme, host)
 		if err != nil || address[0] == ':' || strings.HasSuffix(address, ":0") {
 			return nil, nil, fmt.Errorf("%q is not HOST[:PORT], with an IPv6 address in brackets", host)
 		}
 		t.addresses = append(t.addresses, address)
 	}
 	return t, &options{Values: values}, nil
-}
-
-// Address completes HOST[:PORT] from a URL. The host may be empty.
-func Address(text, defaultPort string) (string, error) {
-	u, err := url.Parse("//" + text)
-	if err != nil || u.Host == "" || strings.ContainsAny(text, "#?/@") || strings.Contains(u.Hostname(), ":") != strings.HasPrefix(text, "[") {
-		return "", errors.New("it is not HOST[:PORT], with an IPv6 address in brackets")
-	}
-	port := cmp.Or(u.Port(), defaultPort)
-	if _, err := strconv.ParseUint(port, 10, 16); err != nil {
-		return "", fmt.Errorf("%s is no port", port)
-	}
-	return net.JoinHostPort(u.Hostname(), port), nil
 }
 
 // String returns the URL without its options.

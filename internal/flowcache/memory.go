@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/flow"
+	"flowprobe/internal/host/prefetch"
 )
 
 // arena owns anonymous mappings. Unlike the Go heap, they are aligned to cache
@@ -42,6 +43,16 @@ func (a *arena) free() {
 		_ = unix.Munmap(b) // fails only for a slice that is no mapping
 	}
 	a.mappings = nil
+}
+
+// prefetchBuckets asks the processor to load base[i] for each i in at.
+func prefetchBuckets(base *bucket, at []uint32) {
+	prefetch.OneLine(unsafe.Pointer(base), unsafe.Sizeof(*base), at)
+}
+
+// prefetchEntries does the same for both cache lines of entries.
+func prefetchEntries(base *entry, at []uint32) {
+	prefetch.TwoLines(unsafe.Pointer(base), unsafe.Sizeof(*base), at)
 }
 
 // words views a key as the eight words that it fills.
