@@ -8,8 +8,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/cli/units"
-	"flowprobe/internal/filewriter"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/query/convert"
+	"flowprobe/internal/query/source"
 )
 
 type convertOptions struct {
@@ -54,7 +55,7 @@ func (o *convertOptions) check() error {
 		return usageError("the name " + out.Path + " tells no format: end it in .ipfix, .jsonl, .xdr or .csv, or give --format")
 	case out.Split%time.Second != 0:
 		return usageError("--split takes whole seconds")
-	case filewriter.IsStream(out.Path) && (out.Split > 0 || o.signing.key != ""):
+	case osfile.IsStream(out.Path) && (out.Split > 0 || o.signing.key != ""):
 		return usageError("--split and --key need a file to write to")
 	case out.Columns != nil && out.Format != "csv":
 		return usageError("--fields is for CSV")
@@ -76,12 +77,14 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 		}
 		o.out.Signer = o.signing.signer()
 	}
-	if o.checkFields(o.out.Columns); o.out.Format == "csv" && o.out.Columns == nil {
-		columns, cleanUp, err := o.columns(false)
-		defer cleanUp()
-		if o.out.Columns = columns; err != nil {
+	o.checkFields(o.out.Columns)
+	defer o.batch.Close()
+	if o.out.Format == "csv" && o.out.Columns == nil {
+		columns, err := o.batch.Columns(false)
+		if err != nil {
 			return err
 		}
+		o.out.Columns = columns
 	}
 	c, err := convert.New(o.out)
 	if err != nil {
@@ -89,7 +92,7 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 	}
 	ctx, stop := untilSignal(ctx)
 	defer stop()
-	if err := o.eachWithProgress(until(ctx, c.Write)); err != nil {
+	if err := o.readWithProgress(source.Until(ctx, c.Write)); err != nil {
 		c.Discard() // a merge that lacks a file must not pass for whole
 		return err
 	}

@@ -1,19 +1,14 @@
 package main
 
 import (
-	"bufio"
 	"cmp"
 	"context"
 	"os"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/cli/console"
-	"flowprobe/internal/ipfix"
-	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/ipfix/text"
-	"flowprobe/internal/ipfix/view"
 	"flowprobe/internal/query/report"
 )
 
@@ -49,65 +44,15 @@ func (o *dumpOptions) run(paths []string) error {
 		return err
 	}
 	o.checkFields(o.json.Fields)
-	out := bufio.NewWriterSize(os.Stdout, 256<<10)
-	var line []byte
-	emit, flush := func(r *ipfix.Record, _ view.Lazy) {
-		line = append(o.json.AppendRecord(line[:0], r), '\n')
-		_, _ = out.Write(line)
-	}, func() {}
-	switch columns := o.json.Fields; o.format {
-	case "table":
-		emit, flush = o.table(out)
-	case "csv":
-		if columns == nil {
-			found, cleanUp, err := o.columns(o.all)
-			defer cleanUp()
-			if columns = found; err != nil {
-				return err
-			}
+	defer o.batch.Close()
+	if o.format == "csv" && o.json.Fields == nil {
+		columns, err := o.batch.Columns(o.all)
+		if err != nil {
+			return err
 		}
-		csv := text.NewCSV(out, columns, o.json.Names)
-		emit, flush = func(r *ipfix.Record, _ view.Lazy) { csv.Write(r) }, func() { _ = csv.Flush() }
+		o.json.Fields = columns
 	}
-	err := o.each(func(r *ipfix.Record, viewOf view.Lazy) error {
-		if o.all || !r.Template.IsOptions() {
-			emit(r, viewOf)
-		}
-		_, err := out.Write(nil) // any error has stuck
-		return err
-	})
-	flush()
-	return o.outcome(err, out.Flush())
-}
-
-// table shows flows in the usual columns, and any other record on a line of its own.
-func (o *dumpOptions) table(out *bufio.Writer) (emit func(*ipfix.Record, view.Lazy), flush func()) {
-	table, rows := &report.Table{Out: out, Columns: report.FlowColumns, Width: console.Width(os.Stdout)}, 0
-	if o.json.Fields != nil {
-		table.Columns = nil
-		for _, key := range o.json.Fields {
-			table.Columns = append(table.Columns, report.Column{Title: key})
-		}
-	}
-	emit = func(r *ipfix.Record, viewOf view.Lazy) {
-		switch rows++; {
-		case o.json.Fields != nil:
-			table.Add(o.json.Row(r, o.json.Fields, false)...)
-		case manifest.From(r) != nil:
-			table.Add("# " + text.Printable(strings.TrimSpace(string(r.Values[1]))))
-		case r.Template.IsOptions() || viewOf().Version == 0:
-			keys, cells, _ := o.json.Cells(r)
-			for i := range keys {
-				keys[i] += "=" + cells[i]
-			}
-			table.Add("# " + strings.Join(keys, " "))
-		default:
-			table.Add(report.FlowRow(viewOf())...)
-		}
-	}
-	return emit, func() {
-		if rows > 0 {
-			table.Flush()
-		}
-	}
+	dump := report.NewDump(os.Stdout, report.DumpConfig{Format: o.format, JSON: o.json, Options: o.all, Width: console.Width(os.Stdout)})
+	err := o.batch.Read(dump.Write)
+	return o.outcome(err, dump.Flush())
 }

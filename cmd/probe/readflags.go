@@ -2,29 +2,20 @@ package main
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"os"
-	"slices"
 	"time"
 
 	"github.com/spf13/pflag"
 
 	"flowprobe/internal/cli/suggest"
 	"flowprobe/internal/filereader"
-	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
-	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/text"
-	"flowprobe/internal/ipfix/view"
 	"flowprobe/internal/query/source"
 )
-
-// maxDamageLines is how much damage is logged one by one.
-const maxDamageLines = 100
 
 // readOptions are the flags of the commands that read flow files.
 type readOptions struct {
@@ -32,8 +23,7 @@ type readOptions struct {
 	ca, elements     []string
 	filter, from, to string
 
-	files   []string
-	damages int
+	batch source.Batch
 }
 
 func (o *readOptions) register(f *pflag.FlagSet) {
@@ -77,7 +67,8 @@ func (o *readOptions) prepare(paths []string) (err error) {
 			return fmt.Errorf("read %s: %w", path, osfile.Cause(err))
 		}
 	}
-	o.files, err = filereader.Expand(paths)
+	o.batch.Source = &o.Source
+	o.batch.Files, err = filereader.Expand(paths)
 	return err
 }
 
@@ -90,112 +81,17 @@ func (o *readOptions) checkFields(keys []string) {
 	}
 }
 
-type recordFunc = func(*ipfix.Record, view.Lazy) error
-
-// each reads every file that can be read. It stops only if onRecord fails.
-func (o *readOptions) each(onRecord recordFunc) (failures error) {
-	o.OnRecord = onRecord
-	o.OnDamage = func(path string, err error) {
-		if o.damages++; o.damages <= maxDamageLines {
-			slog.Warn("damaged input", "file", path, "error", err)
-		}
-	}
-	for _, path := range o.files {
-		err := o.Read(path)
-		if failures = errors.Join(failures, err); errors.Is(err, source.ErrStopped) {
-			break
-		}
-	}
-	return failures
-}
-
 // outcome returns the first error, or else tells of any damage.
 func (o *readOptions) outcome(errs ...error) error {
-	if o.damages > maxDamageLines {
-		slog.Warn("more damage was not logged", "count", o.damages-maxDamageLines)
-	}
-	if err := cmp.Or(errs...); err != nil || o.damages == 0 {
+	damaged := o.batch.Damaged()
+	if err := cmp.Or(errs...); err != nil || !damaged {
 		return err
 	}
 	return errDamaged
 }
 
-// maxColumns is the most columns that CSV gets without --fields.
-const maxColumns = 2000
-
-// columns reads the input once to learn its keys. It first copies each pipe to
-// a temporary file, and the result's function deletes those.
-func (o *readOptions) columns(withOptions bool) (keys []string, cleanUp func(), err error) {
-	var copies []*os.File
-	cleanUp = func() {
-		for _, f := range copies {
-			_ = f.Close() // it has no name any more
-		}
-	}
-	for i, path := range o.files {
-		if filewriter.IsStream(path) && o.Anchors == nil {
-			f, err := copyToTemp(path)
-			if err != nil {
-				return nil, cleanUp, fmt.Errorf("read %s: %w", path, err)
-			}
-			copies, o.files[i] = append(copies, f), fmt.Sprint("/proc/self/fd/", f.Fd())
-		}
-	}
-	var settled *ipfix.Template // it has no lists, whose keys depend on their values
-	o.OnDamage = func(string, error) {}
-	o.OnRecord = func(r *ipfix.Record, _ view.Lazy) error {
-		if r.Template.IsOptions() && !withOptions || r.Template == settled && r.IsPlain() {
-			return nil
-		}
-		for _, key := range r.Session.Model.Keys(r.Tree()) {
-			if !slices.Contains(keys, key) {
-				keys = append(keys, key)
-			}
-		}
-		if r.IsPlain() {
-			settled = r.Template
-		}
-		if len(keys) > maxColumns {
-			return fmt.Errorf("the input has more than %d different fields: choose some with --fields", maxColumns)
-		}
-		return nil
-	}
-	for _, path := range o.files {
-		if err := o.Read(path); errors.Is(err, source.ErrStopped) { // the second reading reports the others
-			return nil, cleanUp, err
-		}
-	}
-	o.BytesRead.Store(0)
-	return keys, cleanUp, nil
-}
-
-func copyToTemp(path string) (*os.File, error) {
-	in, err := filereader.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	f, err := os.CreateTemp("", "probe-")
-	if err != nil {
-		return nil, err
-	}
-	if err = os.Remove(f.Name()); err == nil {
-		_, err = io.Copy(f, in)
-	}
-	return f, err
-}
-
-// until makes onRecord fail once ctx has ended.
-func until(ctx context.Context, onRecord recordFunc) recordFunc {
-	return func(r *ipfix.Record, viewOf view.Lazy) error {
-		if ctx.Err() != nil {
-			return context.Cause(ctx)
-		}
-		return onRecord(r, viewOf)
-	}
-}
-
-// eachWithProgress is for commands that print nothing while they read.
-func (o *readOptions) eachWithProgress(onRecord recordFunc) error {
-	defer showProgress(o.files, o.BytesRead.Load)()
-	return o.each(onRecord)
+// readWithProgress is for commands that print nothing while they read.
+func (o *readOptions) readWithProgress(onRecord source.RecordFunc) error {
+	defer showProgress(o.batch.Files, o.BytesRead.Load)()
+	return o.batch.Read(onRecord)
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/query/replay"
+	"flowprobe/internal/query/source"
 	"flowprobe/internal/sink"
 )
 
@@ -58,7 +59,7 @@ func (o *replayOptions) run(ctx context.Context, paths []string) error {
 	if err != nil {
 		return err
 	}
-	if err = o.eachWithProgress(until(ctx, player.Play)); ctx.Err() != nil {
+	if err = o.readWithProgress(source.Until(ctx, player.Play)); ctx.Err() != nil {
 		err = errors.New("interrupted")
 	}
 	var undelivered error

@@ -29,7 +29,7 @@ func topCommand() *cobra.Command {
 				return err
 			}
 			read := false
-			err := o.eachWithProgress(func(r *ipfix.Record, viewOf view.Lazy) error {
+			err := o.readWithProgress(func(r *ipfix.Record, viewOf view.Lazy) error {
 				if read = true; !r.Template.IsOptions() {
 					top.Add(viewOf())
 				}

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"hash"
-	"io/fs"
 	"os"
 
 	"golang.org/x/sys/unix"
@@ -53,16 +52,10 @@ type File struct {
 	started         int64 // the disk has been told to start up to here
 }
 
-// IsStream reports whether path is standard output, a pipe or a device.
-func IsStream(path string) bool {
-	info, err := os.Stat(path)
-	return path == "-" || err == nil && info.Mode()&(fs.ModeNamedPipe|fs.ModeCharDevice) != 0
-}
-
 // Create starts the file that will be called path. Unless overwrite is set,
 // that name and its signature's must be free.
 func Create(path string, compression Compression, overwrite bool) (*File, error) {
-	f := &File{path: path, stream: IsStream(path), compressor: compressor{format: compression}}
+	f := &File{path: path, stream: osfile.IsStream(path), compressor: compressor{format: compression}}
 	f.written.digest = sha256.New().(hash.Cloner)
 	f.synced = f.written.clone()
 	var err error
@@ -77,7 +70,7 @@ func Open(path string, overwrite bool) (f *os.File, err error) {
 	switch info, statErr := os.Stat(path); {
 	case path == "-":
 		f = os.Stdout
-	case IsStream(path):
+	case osfile.IsStream(path):
 		f, err = os.OpenFile(path, os.O_WRONLY, 0)
 	case statErr == nil && info.IsDir():
 		err = errors.New("it is a folder")

@@ -5,6 +5,7 @@ import (
 
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/signing/cms"
 )
@@ -19,7 +20,7 @@ type Single struct {
 
 // NewSingle creates the file.
 func NewSingle(path string, compression filewriter.Compression, overwrite bool, signer func() *cms.Identity, cfg FileConfig) (*Single, error) {
-	if filewriter.IsStream(path) && signer() != nil {
+	if osfile.IsStream(path) && signer() != nil {
 		return nil, fmt.Errorf("create %s: a stream has no place for a signature (add --no-sign)", path)
 	}
 	file, err := filewriter.Create(path, compression, overwrite)

@@ -35,6 +35,12 @@ func Exists(path string) bool {
 	return err == nil
 }
 
+// IsStream reports whether path is standard output, a pipe or a device.
+func IsStream(path string) bool {
+	info, err := os.Stat(path)
+	return path == "-" || err == nil && info.Mode()&(fs.ModeNamedPipe|fs.ModeCharDevice) != 0
+}
+
 // ReadSmall reads a file that has at most limit bytes.
 func ReadSmall(path string, limit int) ([]byte, error) {
 	f, err := os.Open(path)

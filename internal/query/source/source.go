@@ -36,9 +36,7 @@ type Source struct {
 	Filter   *filter.Filter
 	From, To time.Time // a flow must overlap [From, To); zero is no bound
 
-	// OnRecord gets each record, and a function that returns its view. An error
-	// ends the reading.
-	OnRecord func(r *ipfix.Record, viewOf view.Lazy) error
+	OnRecord RecordFunc
 	OnDamage func(path string, err error)
 
 	// BytesRead counts stored bytes. Any goroutine may read it.
@@ -46,6 +44,9 @@ type Source struct {
 	// Sampling is the highest sampling interval that was seen.
 	Sampling uint64
 }
+
+// RecordFunc gets each record. An error ends the reading.
+type RecordFunc = func(r *ipfix.Record, viewOf view.Lazy) error
 
 // ErrStopped wraps an error from OnRecord.
 var ErrStopped = errors.New("stopped")
