@@ -77,14 +77,14 @@ func (o *collectOptions) run(ctx context.Context) error {
 	if o.daemon.checkOnly {
 		return o.daemon.checked(&o.out.signing)
 	}
-	o.Dir, o.Compression, o.Head, o.Signer = o.out.store.Dir, o.out.store.Compression, o.out.head(), o.out.signing.signer
+	o.Dir, o.Compression, o.Head, o.Signer = o.out.store.Dir, o.out.store.Compression, o.out.head(), o.out.signing.Signer
 	o.Rotate, o.RotateSize, o.SyncEvery = time.Duration(o.out.rotate), int64(o.out.rotateSize), o.out.sync
 	ctx, stop := untilSignal(ctx)
 	defer stop()
 	c, err := collector.Open(o.Config, func() error {
 		err := o.daemon.dropPrivileges(&o.out.signing, []string{o.Dir})
 		if err == nil && slices.ContainsFunc(o.Listeners, (*collector.Listener).Authenticates) {
-			err = o.out.signing.ensure()
+			err = o.out.signing.Ensure()
 		}
 		return err
 	})
@@ -97,7 +97,7 @@ func (o *collectOptions) run(ctx context.Context) error {
 		}
 		slog.Info("listening", "on", l.String())
 	}
-	stopServing := o.daemon.serve(ctx, func() bool { return true }, func() error { return errors.Join(o.out.signing.reload(), c.Reload()) })
+	stopServing := o.daemon.serve(ctx, func() bool { return true }, func() error { return errors.Join(o.out.signing.Reload(), c.Reload()) })
 	c.Run(ctx)
 	stopServing()
 

@@ -55,7 +55,7 @@ func (o *convertOptions) check() error {
 		return usageError("the name " + out.Path + " tells no format: end it in .ipfix, .jsonl, .xdr or .csv, or give --format")
 	case out.Split%time.Second != 0:
 		return usageError("--split takes whole seconds")
-	case osfile.IsStream(out.Path) && (out.Split > 0 || o.signing.key != ""):
+	case osfile.IsStream(out.Path) && (out.Split > 0 || o.signing.KeyPath != ""):
 		return usageError("--split and --key need a file to write to")
 	case out.Columns != nil && out.Format != "csv":
 		return usageError("--fields is for CSV")
@@ -71,11 +71,11 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 		return err
 	}
 	// The probe's own key vouches for what it saw, so it is never used unasked here.
-	if o.signing.key != "" {
-		if err := o.signing.load(); err != nil {
+	if o.signing.KeyPath != "" {
+		if err := o.signing.Load(); err != nil {
 			return err
 		}
-		o.out.Signer = o.signing.signer()
+		o.out.Signer = o.signing.Signer()
 	}
 	o.checkFields(o.out.Columns)
 	defer o.batch.Close()

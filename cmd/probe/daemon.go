@@ -60,8 +60,8 @@ func (o *daemonOptions) prepare(flags *pflag.FlagSet) (err error) {
 
 // checked ends a run with --check-config.
 func (o *daemonOptions) checked(signing *signingOptions) error {
-	if signing.key != "" {
-		if err := signing.load(); err != nil {
+	if signing.KeyPath != "" {
+		if err := signing.Load(); err != nil {
 			return err
 		}
 	}
@@ -72,8 +72,8 @@ func (o *daemonOptions) checked(signing *signingOptions) error {
 // dropPrivileges first reads a key that only root may be able to, and makes
 // the folders that the user will write to.
 func (o *daemonOptions) dropPrivileges(signing *signingOptions, dirs []string, keep ...capability.Capability) error {
-	if signing.key != "" {
-		if err := signing.load(); err != nil {
+	if signing.KeyPath != "" {
+		if err := signing.Load(); err != nil {
 			return err
 		}
 	}

@@ -15,6 +15,7 @@ import (
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/text"
 	"flowprobe/internal/query/source"
+	"flowprobe/internal/signing/identity"
 )
 
 // readOptions are the flags of the commands that read flow files.
@@ -55,7 +56,7 @@ func (o *readOptions) prepare(paths []string) (err error) {
 	if o.to != "" && o.To.Before(o.From) {
 		return usageError("--to lies before --from")
 	}
-	if o.Anchors, err = loadAnchors(o.ca); err != nil {
+	if o.Anchors, err = identity.LoadAnchors(o.ca); err != nil {
 		return err
 	}
 	for _, path := range o.elements {

@@ -83,7 +83,7 @@ func (o *runOptions) run(ctx context.Context) error {
 
 // supervise runs the meter, with all that watches and steers it.
 func (o *runOptions) supervise(ctx context.Context, m *meter.Meter, in *input, sinks []sink.Sink) (meter.Stats, error) {
-	watch, outlets := monitor.New(monitor.Config{MaxFlows: o.meter.Cache.MaxFlows, Links: in.links, Expiry: o.out.signing.expiry}, sinks)
+	watch, outlets := monitor.New(monitor.Config{MaxFlows: o.meter.Cache.MaxFlows, Links: in.links, Expiry: o.out.signing.Expiry}, sinks)
 	o.metrics.serve(watch.Handler)
 	defer o.daemon.serve(ctx, watch.Metering, func() error { return o.reload(sinks) })()
 	if in.bytesRead != nil {
@@ -96,7 +96,7 @@ func (o *runOptions) supervise(ctx context.Context, m *meter.Meter, in *input, s
 }
 
 func (o *runOptions) reload(sinks []sink.Sink) error {
-	err := o.out.signing.reload()
+	err := o.out.signing.Reload()
 	for _, target := range o.export.targets {
 		err = errors.Join(err, target.Reload())
 	}

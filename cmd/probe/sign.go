@@ -35,11 +35,11 @@ func (o *signingOptions) signAll(paths []string) error {
 	if err != nil {
 		return err
 	}
-	if err := o.load(); err != nil {
+	if err := o.Load(); err != nil {
 		return err
 	}
 	for _, path := range files {
-		if signers, failure := filewriter.SignExisting(path, o.signer()); failure != nil {
+		if signers, failure := filewriter.SignExisting(path, o.Signer()); failure != nil {
 			err = errors.Join(err, fmt.Errorf("sign %s: %w", path, failure))
 		} else {
 			say(os.Stdout, text.Printable(path), ": ", units.Counted(uint64(signers), "signer"))

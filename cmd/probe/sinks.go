@@ -38,7 +38,7 @@ func (o *runOptions) openSinks() (sinks []sink.Sink, err error) {
 }
 
 func (o *runOptions) openFile() (sink.Sink, error) {
-	if err := o.out.signing.ensure(); err != nil {
+	if err := o.out.signing.Ensure(); err != nil {
 		return nil, err
 	}
 	cfg := sink.FileConfig{Records: o.records, Head: o.out.head(), Live: o.meter.Live, SyncEvery: o.out.sync}
@@ -48,9 +48,9 @@ func (o *runOptions) openFile() (sink.Sink, error) {
 	}
 	store := o.out.store
 	if o.write != "" {
-		return sink.NewSingle(o.write, cmp.Or(store.Compression, filewriter.CompressionOf(o.write)), o.force, o.out.signing.signer, cfg)
+		return sink.NewSingle(o.write, cmp.Or(store.Compression, filewriter.CompressionOf(o.write)), o.force, o.out.signing.Signer, cfg)
 	}
-	store.Signer, store.KeepFor, store.KeepSize = o.out.signing.signer, time.Duration(o.keepFor), int64(o.keepSize)
+	store.Signer, store.KeepFor, store.KeepSize = o.out.signing.Signer, time.Duration(o.keepFor), int64(o.keepSize)
 	return sink.NewFolder(store, o.out.rotation(), cfg)
 }
 

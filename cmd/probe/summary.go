@@ -49,8 +49,8 @@ func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.
 		summaryLine("output", describeOutput(r))
 		lost = lost || r.Lost.Records+r.Waiting.Records > 0
 	}
-	if o.out.signing.cert != "" {
-		summaryLine("signer", o.out.signing.cert)
+	if o.out.signing.CertPath != "" {
+		summaryLine("signer", o.out.signing.CertPath)
 	}
 	summaryLine("time", took.Round(time.Millisecond).String())
 	return lost

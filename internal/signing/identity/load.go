@@ -96,6 +96,18 @@ func LoadCertificates(path string) (certs []*x509.Certificate, err error) {
 	return certs, nil
 }
 
+// LoadAnchors reads the certificates of several files.
+func LoadAnchors(paths []string) (anchors []*x509.Certificate, err error) {
+	for _, path := range paths {
+		certs, err := LoadCertificates(path)
+		if err != nil {
+			return nil, err
+		}
+		anchors = append(anchors, certs...)
+	}
+	return anchors, nil
+}
+
 func loadKey(path string) (crypto.Signer, error) {
 	blocks, err := readBlocks(path, "PRIVATE KEY")
 	if err != nil {
