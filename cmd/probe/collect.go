@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
-	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -15,6 +13,7 @@ import (
 
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/collector"
+	"flowprobe/internal/host/service"
 )
 
 type collectOptions struct {
@@ -51,12 +50,9 @@ func (o *collectOptions) check() error {
 		return usageError("give --listen URL and --out-dir DIR")
 	}
 	for _, text := range o.allow {
-		prefix, err := netip.ParsePrefix(text)
-		if addr, addrErr := netip.ParseAddr(text); addrErr == nil {
-			prefix, err = addr.Prefix(addr.BitLen())
-		}
+		prefix, err := collector.ParseNetwork(text)
 		if err != nil {
-			return usageError(fmt.Sprintf("--allow: %q is no address or network", text))
+			return usageError("--allow: " + err.Error())
 		}
 		o.Allow = append(o.Allow, prefix)
 	}
@@ -97,7 +93,7 @@ func (o *collectOptions) run(ctx context.Context) error {
 		}
 		slog.Info("listening", "on", l.String())
 	}
-	stopServing := o.daemon.serve(ctx, func() bool { return true }, func() error { return errors.Join(o.out.signing.Reload(), c.Reload()) })
+	stopServing := service.Serve(ctx, o.daemon.hangUps, func() bool { return true }, func() error { return errors.Join(o.out.signing.Reload(), c.Reload()) })
 	c.Run(ctx)
 	stopServing()
 

@@ -3,10 +3,8 @@ package main
 import (
 	"context"
 	"fmt"
-	"log/slog"
 	"os"
 	"os/signal"
-	"sync"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -89,29 +87,4 @@ func (o *daemonOptions) dropPrivileges(signing *signingOptions, dirs []string, k
 		_, _ = os.Setenv("HOME", o.user.Home), os.Unsetenv("XDG_STATE_HOME") // the names are valid
 	}
 	return o.user.Become(keep...)
-}
-
-// serve answers SIGHUP and systemd until ctx ends or the result is called.
-func (o *daemonOptions) serve(ctx context.Context, alive func() bool, reload func() error) (stop func()) {
-	ctx, cancel := context.WithCancel(ctx)
-	var serving sync.WaitGroup
-	serving.Go(func() { service.Supervise(ctx, alive) })
-	serving.Go(func() {
-		for {
-			select {
-			case <-ctx.Done():
-				return
-			case <-o.hangUps:
-			}
-			if err := reload(); err != nil {
-				slog.Error("cannot reload: keeping what was loaded before", "error", err)
-			} else {
-				slog.Info("reloaded keys and certificates")
-			}
-		}
-	})
-	return func() {
-		cancel()
-		serving.Wait()
-	}
 }

@@ -49,3 +49,15 @@ func (o *logOptions) apply() error {
 	slog.SetDefault(slog.New(slog.NewTextHandler(stderr, options)))
 	return oneOf("log-format", o.format, "text", "json")
 }
+
+func show(every time.Duration, lines func(width int) []string) (stop func()) {
+	if logging.isJSON() {
+		return func() {}
+	}
+	return stderr.Show(every, lines)
+}
+
+// showProgress draws a bar for work on files, once that has taken a moment.
+func showProgress(paths []string, done func() int64) (stop func()) {
+	return show(300*time.Millisecond, console.Progress(paths, done))
+}

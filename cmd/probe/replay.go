@@ -64,7 +64,7 @@ func (o *replayOptions) run(ctx context.Context, paths []string) error {
 	}
 	var undelivered error
 	for i, status := range player.Close() {
-		summaryLine("output", describeOutput(sink.Report{Name: o.export.targets[i].String(), Delivered: status.Delivered, Lost: status.Lost, Cause: status.Cause}))
+		summaryLine("output", sink.Report{Name: o.export.targets[i].String(), Delivered: status.Delivered, Lost: status.Lost, Cause: status.Cause}.Describe())
 		if status.Lost.Records > 0 {
 			undelivered = errFailed
 		}

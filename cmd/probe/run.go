@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"os"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"flowprobe/internal/host/service"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/monitor"
 	"flowprobe/internal/sink"
@@ -55,7 +57,7 @@ func (o *runOptions) run(ctx context.Context) error {
 		return err
 	}
 	defer m.Close()
-	if err := o.metrics.bind(); err != nil {
+	if err := o.metrics.Bind(); err != nil {
 		return err
 	}
 	if err := o.daemon.dropPrivileges(&o.out.signing, []string{o.out.store.Dir, o.export.spool}, in.capabilities...); err != nil {
@@ -84,13 +86,13 @@ func (o *runOptions) run(ctx context.Context) error {
 // supervise runs the meter, with all that watches and steers it.
 func (o *runOptions) supervise(ctx context.Context, m *meter.Meter, in *input, sinks []sink.Sink) (meter.Stats, error) {
 	watch, outlets := monitor.New(monitor.Config{MaxFlows: o.meter.Cache.MaxFlows, Links: in.links, Expiry: o.out.signing.Expiry}, sinks)
-	o.metrics.serve(watch.Handler)
-	defer o.daemon.serve(ctx, watch.Metering, func() error { return o.reload(sinks) })()
+	o.metrics.Serve(watch)
+	defer service.Serve(ctx, o.daemon.hangUps, watch.Metering, func() error { return o.reload(sinks) })()
 	if in.bytesRead != nil {
 		defer showProgress(o.files, in.bytesRead)()
 	} else {
 		slog.Info("capturing", "interfaces", strings.Join(o.live.ports, " "), "method", o.live.method, "workers", len(in.sources))
-		defer showStatus(watch, o.meter.Cache.MaxFlows)()
+		defer show(time.Second, watch.Status(os.Stderr))()
 	}
 	return m.Run(ctx, outlets)
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math"
+	"net"
 	"slices"
 	"strings"
 	"time"
@@ -16,6 +17,7 @@ import (
 	"flowprobe/internal/flowcache"
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/meter"
+	"flowprobe/internal/monitor"
 	"flowprobe/internal/packet"
 )
 
@@ -29,7 +31,7 @@ type runOptions struct {
 	keepFor  units.Duration
 	keepSize units.Size
 	daemon   daemonOptions
-	metrics  metricsServer
+	metrics  monitor.Server
 	export   exportOptions
 	force    bool
 	filter   string
@@ -64,7 +66,7 @@ func (o *runOptions) register(f *pflag.FlagSet) {
 	f.IntVar(&o.meter.QueueRecords, "queue", 128<<10, "in live capture, let `N` records wait for each output")
 	f.Uint32Var(&o.records.Domain, "domain", 1, "observation domain `ID`")
 	f.StringVar(&o.profile, "cpu-profile", "", "write a profile for go tool pprof to a new `FILE`")
-	f.StringVar(&o.metrics.address, "metrics", "", "serve Prometheus /metrics and /healthz on `ADDR`, such as 127.0.0.1:9739")
+	f.StringVar(&o.metrics.Address, "metrics", "", "serve Prometheus /metrics and /healthz on `ADDR`, such as 127.0.0.1:9739")
 }
 
 // maxTimeout is what the flowActiveTimeout and flowIdleTimeout elements hold.
@@ -83,6 +85,13 @@ func oneOf(flag, v string, values ...string) error {
 		return nil
 	}
 	return usageError(fmt.Sprintf("--%s must be one of %s, not %q", flag, strings.Join(values, ", "), v))
+}
+
+func checkMetricsAddress(address string) error {
+	if _, _, err := net.SplitHostPort(address); address != "" && err != nil {
+		return usageError("--metrics must be HOST:PORT or :PORT, such as 127.0.0.1:9739")
+	}
+	return nil
 }
 
 func compileFilter(text string) (*filter.Filter, error) {
@@ -120,7 +129,7 @@ func (o *runOptions) check() (err error) {
 		within("idle-timeout", o.meter.Cache.IdleTimeout, time.Millisecond, maxTimeout),
 		within("queue", o.meter.QueueRecords, 1, 1<<26),
 		within("spool-size", o.export.spoolSize, exporter.MinSpoolSize, 1<<50),
-		o.metrics.check(),
+		checkMetricsAddress(o.metrics.Address),
 		o.export.parse(),
 	)
 }

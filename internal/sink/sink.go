@@ -3,9 +3,12 @@
 package sink
 
 import (
+	"fmt"
 	"time"
 
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/flow"
+	"flowprobe/internal/ipfix/text"
 	"flowprobe/internal/meter"
 )
 
@@ -32,6 +35,25 @@ type Report struct {
 	Rotation time.Duration
 	Sealed   string    // the latest file
 	SealedAt time.Time // or else the start
+}
+
+// Describe words the report for a summary.
+func (r Report) Describe() string {
+	line := fmt.Sprintf("%s: %s delivered, %s lost", r.Name, units.Counted(r.Delivered.Records, "record"), units.Count(r.Lost.Records))
+	if r.Lost.Records > 0 {
+		line += " with " + units.Counted(r.Lost.Packets, "packet")
+	}
+	if r.Waiting.Records > 0 {
+		line += ", " + units.Count(r.Waiting.Records) + " spooled"
+	}
+	switch {
+	case r.Lost.Records+r.Waiting.Records == 0:
+	case r.Cause != nil:
+		line += " (" + text.Printable(r.Cause.Error()) + ")"
+	case r.Lost.Records > 0:
+		line += " (its queue was full: raise --queue)"
+	}
+	return line
 }
 
 func seconds(nanos int64) uint32 { return uint32(nanos / 1e9) }

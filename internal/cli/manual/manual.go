@@ -1,0 +1,42 @@
+// Package manual makes the manual page from the commands' own help.
+package manual
+
+import (
+	"bufio"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"flowprobe/internal/host/version"
+)
+
+var roff = strings.NewReplacer(`\`, `\e`, "-", `\-`, "'", `\(aq`).Replace
+
+// Write writes the page for a program's commands. Write errors stay with out.
+func Write(out *bufio.Writer, root *cobra.Command) {
+	say := func(parts ...string) { _, _ = out.WriteString(strings.Join(parts, "") + "\n") }
+	flags := func(set *pflag.FlagSet) {
+		set.VisitAll(func(f *pflag.Flag) {
+			value, usage := pflag.UnquoteUsage(f)
+			if !slices.Contains([]string{"", "0", "0s", "false", "[]"}, f.DefValue) {
+				usage += " (default " + f.DefValue + ")"
+			}
+			names := strings.TrimPrefix("-"+f.Shorthand+", --"+f.Name, "-, ")
+			say(".TP\n\\fB", roff(names), `\fR \fI`, roff(value), "\\fR\n", roff(usage))
+		})
+	}
+	say(`.TH PROBE 1 "" "flowprobe `, roff(version.String()), "\"\n.SH NAME\nprobe \\- ", roff(root.Short),
+		"\n.SH SYNOPSIS\n.B probe\n.I command\n.RI [ flags ]\n.SH DESCRIPTION\n", roff(root.Long), "\n.SH OPTIONS")
+	flags(root.PersistentFlags())
+	say(".SH COMMANDS")
+	for _, cmd := range root.Commands() {
+		if cmd.Example != "" {
+			say(`.SS "probe `, roff(cmd.Use), "\"\n", roff(cmd.Short), ".\n.PP\n.nf\n", roff(cmd.Example), "\n.fi")
+			flags(cmd.LocalNonPersistentFlags())
+		}
+	}
+	say(".SH FILES\n.TP\n/etc/flowprobe/probe.yaml\nThe service's configuration.\n.TP\n/var/lib/flowprobe\nIts key, certificate and flow files.",
+		"\n.TP\n/usr/share/doc/flowprobe\nThe full manual.")
+}

@@ -1,0 +1,33 @@
+package service
+
+import (
+	"context"
+	"log/slog"
+	"os"
+	"sync"
+)
+
+// Serve answers SIGHUP and systemd until ctx ends or the result is called.
+func Serve(ctx context.Context, hangUps <-chan os.Signal, alive func() bool, reload func() error) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var serving sync.WaitGroup
+	serving.Go(func() { Supervise(ctx, alive) })
+	serving.Go(func() {
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-hangUps:
+			}
+			if err := reload(); err != nil {
+				slog.Error("cannot reload: keeping what was loaded before", "error", err)
+			} else {
+				slog.Info("reloaded keys and certificates")
+			}
+		}
+	})
+	return func() {
+		cancel()
+		serving.Wait()
+	}
+}
