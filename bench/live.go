@@ -144,7 +144,8 @@ func (s *settings) listen(l *link, w workload, who listener, collector string) (
 	} else {
 		_ = process.Process.Signal(syscall.SIGTERM) // if it is dead, finish says why
 	}
-	if result.sample, exitErr = process.finish(); cmp.Or(exitErr, err, statsErr) != nil {
+	result.sample, exitErr = process.finish()
+	if cmp.Or(exitErr, err, statsErr) != nil {
 		return result, cmp.Or(exitErr, err, statsErr)
 	}
 	packets, err := who.packets(out, result.sample)

@@ -84,7 +84,8 @@ func raceDump(s *settings) error {
 				process := prepare(args[0], args[1:]...)
 				process.Stdout = nil // the null device
 				result, err := process.measure()
-				if samples[i] = append(samples[i], result); err != nil {
+				samples[i] = append(samples[i], result)
+				if err != nil {
 					return err
 				}
 			}

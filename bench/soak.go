@@ -64,7 +64,8 @@ func soak(s *settings) (err error) {
 		}
 		if round%6 == 5 { // each minute ends in the same state
 			gauges, err := k.scrape()
-			if samples = append(samples, gauges); err != nil {
+			samples = append(samples, gauges)
+			if err != nil {
 				return err
 			}
 			fmt.Printf("| %d | %d | %.0f | %.0f | %.0f |\n", len(samples), k.sent, gauges[0]/1e6, gauges[1], gauges[2])
@@ -163,7 +164,8 @@ func (k *soaking) account() error {
 	collected, collectedErr := packetsIn(filepath.Join(k.out, "collected"))
 	dropped := figure(result.output, "\nkernel")
 	fmt.Printf("\nsent %d, dropped %d, in verified files %d, at the collector %d\n", k.sent, dropped, inFiles, collected)
-	if err = cmp.Or(err, collectedErr); err == nil && inFiles+dropped != int64(k.sent) {
+	err = cmp.Or(err, collectedErr)
+	if err == nil && inFiles+dropped != int64(k.sent) {
 		return errors.New("frames are unaccounted for")
 	}
 	return err

@@ -101,7 +101,8 @@ func generate(s *settings) error {
 // choose returns the workloads that are wanted, at the wanted scale.
 func (s *settings) choose(workloads []workload) (chosen []workload) {
 	for _, w := range workloads {
-		if w.packets = int(float64(w.packets) * s.scale); s.wants(w.name) {
+		w.packets = int(float64(w.packets) * s.scale)
+		if s.wants(w.name) {
 			chosen = append(chosen, w)
 		}
 	}

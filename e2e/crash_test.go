@@ -75,7 +75,8 @@ func TestKillsLoseNothingThatWasSynced(t *testing.T) {
 		if held < synced[f.Path] || held != f.Records {
 			t.Errorf("%s holds %d records; %d were synced, and it claims %d", f.Path, held, synced[f.Path], f.Records)
 		}
-		if delete(synced, f.Path); f.Recovered && strings.HasSuffix(f.Path, ".ipfix") {
+		delete(synced, f.Path)
+		if f.Recovered && strings.HasSuffix(f.Path, ".ipfix") {
 			ipfixDump(t, f.Path, "--stats")
 		}
 	}
@@ -136,7 +137,8 @@ func TestNoPacketIsLostAcross100Rotations(t *testing.T) {
 	var received uint64
 	files := verify(t, 0, dir).Files
 	for i, f := range files {
-		if received += f.Period.Received; i > 0 {
+		received += f.Period.Received
+		if i > 0 {
 			Equal(t, "periods join", f.Period.Start, files[i-1].Period.End)
 		}
 	}

@@ -56,7 +56,8 @@ func TestTheReadmesCommandsWork(t *testing.T) {
 			if !strings.HasPrefix(line, "make") {
 				p.Env = append(p.Env, "HOME="+dir, "XDG_STATE_HOME=")
 			}
-			if ran++; strings.Contains(line, "run -i") {
+			ran++
+			if strings.Contains(line, "run -i") {
 				p.start(l.host).await("capturing")
 				Must(t, errors.Join(wire.Send(Ether(to4, UDP(1, 2))), p.Process.Signal(os.Interrupt)))
 			} else if strings.HasPrefix(line, "make") {

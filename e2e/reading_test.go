@@ -26,7 +26,8 @@ func leaves(t *testing.T, path string) (nodes []ipfix.Node) {
 	var walk func([]ipfix.Node)
 	walk = func(list []ipfix.Node) {
 		for _, n := range list {
-			if n.Value = slices.Clone(n.Value); !n.Type.IsList() {
+			n.Value = slices.Clone(n.Value)
+			if !n.Type.IsList() {
 				nodes = append(nodes, n)
 			}
 			for _, record := range slices.Concat(n.Groups...) {

@@ -135,7 +135,8 @@ func main() {
 		slog.Error(exit.cause.Error())
 	} else if exit.cause != nil {
 		for line := range strings.Lines(exit.cause.Error()) {
-			if line = strings.TrimSpace(line); line != "" {
+			line = strings.TrimSpace(line)
+			if line != "" {
 				say(os.Stderr, "probe: ", text.Printable(line))
 			}
 		}

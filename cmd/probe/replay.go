@@ -59,7 +59,8 @@ func (o *replayOptions) run(ctx context.Context, paths []string) error {
 	if err != nil {
 		return err
 	}
-	if err = o.readWithProgress(source.Until(ctx, player.Play)); ctx.Err() != nil {
+	err = o.readWithProgress(source.Until(ctx, player.Play))
+	if ctx.Err() != nil {
 		err = errors.New("interrupted")
 	}
 	var undelivered error

@@ -13,7 +13,8 @@ import (
 
 func (o *runOptions) openSinks() (sinks []sink.Sink, err error) {
 	add := func(s sink.Sink, failure error) {
-		if err = failure; err == nil {
+		err = failure
+		if err == nil {
 			sinks = append(sinks, s)
 		}
 	}

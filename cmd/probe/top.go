@@ -30,7 +30,8 @@ func topCommand() *cobra.Command {
 			}
 			read := false
 			err := o.readWithProgress(func(r *ipfix.Record, viewOf view.Lazy) error {
-				if read = true; !r.Template.IsOptions() {
+				read = true
+				if !r.Template.IsOptions() {
 					top.Add(viewOf())
 				}
 				return nil
@@ -40,7 +41,8 @@ func topCommand() *cobra.Command {
 			}
 			out := bufio.NewWriter(os.Stdout)
 			top.Width = console.Width(os.Stdout)
-			if top.Print(out); o.Sampling > 1 {
+			top.Print(out)
+			if o.Sampling > 1 {
 				say(out, fmt.Sprintf("\nThe input is sampled, at up to 1 in %d. These figures are not scaled.", o.Sampling))
 			}
 			return o.outcome(err, out.Flush())

@@ -74,7 +74,8 @@ func (o *verifyOptions) run(paths []string) (err error) {
 	} else {
 		report.Print(out, &o.Options, func(colour int, verdict string) string { return console.Paint(os.Stdout, colour, verdict) })
 	}
-	if err = cmp.Or(err, out.Flush()); err == nil && !report.OK {
+	err = cmp.Or(err, out.Flush())
+	if err == nil && !report.OK {
 		return errFailed
 	}
 	return err

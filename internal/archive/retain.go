@@ -19,7 +19,8 @@ func (a *Archive) Retain(room int64) uint64 {
 	}
 	doomed := a.beyondLimits(room)
 	next := a.state
-	if next.RetainedFrom = max(next.RetainedFrom, 1); len(doomed) > 0 {
+	next.RetainedFrom = max(next.RetainedFrom, 1)
+	if len(doomed) > 0 {
 		next.RetainedFrom = max(next.RetainedFrom, doomed[len(doomed)-1].position+1)
 		_ = a.saveState(next) // on a full disk, deleting comes first
 	}

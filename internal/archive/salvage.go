@@ -45,7 +45,8 @@ func walk(part string, ours bool, keep func(message []byte)) (*survey, error) {
 	r.OnRecord = func(record *ipfix.Record) {
 		records++
 		seen := viewer.View(record)
-		if isNote = isNote || manifest.From(record) != nil; !record.Template.IsOptions() {
+		isNote = isNote || manifest.From(record) != nil
+		if !record.Template.IsOptions() {
 			flows++
 			window.Cover(seen)
 			s.timeless = s.timeless || seen.Start.IsZero()
@@ -53,7 +54,8 @@ func walk(part string, ours bool, keep func(message []byte)) (*survey, error) {
 	}
 	r.OnMessage = func(message []byte) {
 		h, _ := ipfix.ParseHeader(message) // it is whole
-		if s.first = cmp.Or(s.first, h); !isNote && (!ours || !bytes.Contains(message, hole)) {
+		s.first = cmp.Or(s.first, h)
+		if !isNote && (!ours || !bytes.Contains(message, hole)) {
 			keep(message)
 			s.messages, s.records, s.window, s.lastTime = s.messages+1, s.records+uint64(flows), window, max(s.lastTime, h.ExportTime)
 			if h.Domain == s.first.Domain {
@@ -115,7 +117,8 @@ func (s *survey) copyTo(f *filewriter.File, tail manifest.Tail) (err error) {
 	}
 	headErr := flowipfix.BeginFile(w, &s.head)
 	_, readErr := walk(s.part, s.head.Chain != nil, write)
-	if w.Now = max(w.Now, s.lastTime); s.sequence != 0 {
+	w.Now = max(w.Now, s.lastTime)
+	if s.sequence != 0 {
 		w.SetSequence(s.sequence)
 	}
 	tailErr := flowipfix.EndFile(w, &ending)

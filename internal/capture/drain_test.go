@@ -72,7 +72,8 @@ func (t *timed) Read(frames []packet.Frame, _ bool) (int, error) {
 	t.ahead = min(t.ahead, lag)
 	t.latest, t.longestGap, t.backlog = now, max(t.longestGap, now-t.latest), max(t.backlog, lag-t.ahead)
 	n, err := t.Source.Read(frames, false)
-	if t.frames += n; n == 0 {
+	t.frames += n
+	if n == 0 {
 		return 0, io.EOF
 	}
 	return n, err

@@ -127,7 +127,8 @@ func (c *Collector) recover() {
 			if failure == nil {
 				failure = done.Seal(c.signer(head.Session), true)
 			}
-			if err = errors.Join(err, failure); failure == nil {
+			err = errors.Join(err, failure)
+			if failure == nil {
 				l.Remove()
 			}
 		}

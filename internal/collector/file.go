@@ -62,7 +62,8 @@ func (s *session) open() {
 		now := time.Now()
 		name := manifest.Name(s.peer.Transport, now, s.position.Add(1)) + s.cfg.Compression.Suffix()
 		f, err := filewriter.Create(filepath.Join(s.cfg.Dir, name), s.cfg.Compression, false)
-		if s.fail(err); err != nil {
+		s.fail(err)
+		if err != nil {
 			return
 		}
 		every := int64(s.cfg.Rotate)
@@ -136,7 +137,8 @@ func (s *session) seal() {
 	f.own.Now = cmp.Or(f.last, f.own.Now)
 	s.fail(flowipfix.EndFile(f.own, &ending))
 	done, err := f.Finish()
-	if s.file = nil; err != nil {
+	s.file = nil
+	if err != nil {
 		f.Abandon()
 	} else if err = done.Seal(s.signer(s.peer), false); err == nil {
 		s.Stats.Files.Add(1)

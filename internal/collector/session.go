@@ -123,7 +123,8 @@ func (s *session) note(r *ipfix.Record) {
 		}
 		return
 	}
-	if s.flows.Records++; s.file != nil {
+	s.flows.Records++
+	if s.file != nil {
 		s.file.window.Cover(seen)
 		s.file.timeless = s.file.timeless || seen.Start.IsZero()
 	}
@@ -165,7 +166,8 @@ func (s *session) annotate(message []byte, h ipfix.Header, d *domain) []byte {
 		d.added++
 	}
 	h.Length = len(message)
-	if h.Put(message); s.cfg.Head.Checksums && fits {
+	h.Put(message)
+	if s.cfg.Head.Checksums && fits {
 		message = ipfix.AppendChecksum(message, ipfix.ChecksumTemplate(d.ownID-1))
 		d.added++
 	}

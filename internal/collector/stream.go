@@ -59,7 +59,8 @@ func (c *Collector) serveStream(ctx context.Context, l *Listener, tcp *net.TCPCo
 	var conn net.Conn = tcp
 	if l.tls != nil {
 		cfg := l.tls.Config()
-		if peer.CollectorCertificate = cfg.Certificates[0].Certificate[0]; l.Authenticates() {
+		peer.CollectorCertificate = cfg.Certificates[0].Certificate[0]
+		if l.Authenticates() {
 			cfg.ClientAuth = tls.RequireAndVerifyClientCert
 		}
 		server := tls.Server(tcp, cfg)

@@ -58,7 +58,8 @@ func (c *Collector) serveUDP(ctx context.Context, conn *net.UDPConn) {
 			_ = conn.SetReadDeadline(checkAt) // a closed socket fails below
 		}
 		n, from, err := conn.ReadFromUDPAddrPort(buf)
-		if from = unmapped(from); err != nil || !c.allows(from) {
+		from = unmapped(from)
+		if err != nil || !c.allows(from) {
 			continue
 		}
 		message := buf[:n]
@@ -87,7 +88,8 @@ func (c *Collector) udpSession(sessions map[udpKey]*udpSession, key udpKey, conn
 }
 
 func (c *Collector) enqueue(s *udpSession, from netip.AddrPort, message []byte) {
-	if s.heard = time.Now(); len(s.inbox) == cap(s.inbox) || c.queued.Load() > maxQueued {
+	s.heard = time.Now()
+	if len(s.inbox) == cap(s.inbox) || c.queued.Load() > maxQueued {
 		c.reject(OverLimit, from, errors.New("the disk does not keep up"))
 		return
 	}

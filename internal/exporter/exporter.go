@@ -130,7 +130,8 @@ func (e *Exporter) Send(message []byte, flows flow.Tally) {
 		e.progressAt = time.Now()
 	}
 	e.spill(false)
-	if e.await(func() bool { return e.bytes < MaxBacklog || e.stalled() }); e.bytes >= MaxBacklog {
+	e.await(func() bool { return e.bytes < MaxBacklog || e.stalled() })
+	if e.bytes >= MaxBacklog {
 		e.status.Lost.Add(flows)
 		e.log.Warn("the backlog is full: records are being lost", slog.String("to", e.target.String()))
 		return
@@ -164,7 +165,8 @@ func (e *Exporter) spill(all bool) {
 		var dropped flow.Tally
 		n, dropped, err = e.spool.add(e.backlog)
 		e.take(n)
-		if e.settle(dropped, &e.status.Lost); dropped.Records > 0 {
+		e.settle(dropped, &e.status.Lost)
+		if dropped.Records > 0 {
 			e.status.Cause = errors.New("the spool is full")
 			e.log.Warn("the spool is full: its oldest records are being lost", slog.String("to", e.target.String()))
 		}
@@ -216,7 +218,8 @@ func (e *Exporter) Close() {
 	e.sending.Wait()
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.spill(true); e.unitFile == "" {
+	e.spill(true)
+	if e.unitFile == "" {
 		e.settle(total(e.unit), &e.status.Lost)
 	}
 	e.settle(total(e.backlog), &e.status.Lost)

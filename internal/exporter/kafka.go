@@ -47,14 +47,16 @@ func (k *kafkaOptions) parse(o *options) {
 	k.useTLS = o.choice("tls", "false", "true") == "true" || o.Has("ca") || o.Has("cert") || o.Has("name")
 	k.user, k.passwordFile = o.Get("user"), o.Get("password-file")
 	if o.Has("sasl") || o.Has("user") || o.Has("password-file") {
-		if k.sasl = o.choice("sasl", "scram-sha-512", "scram-sha-256", "plain"); k.user == "" {
+		k.sasl = o.choice("sasl", "scram-sha-512", "scram-sha-256", "plain")
+		if k.user == "" {
 			o.fail(errors.New("SASL needs a user"))
 		}
 	}
 }
 
 func (k *kafkaOptions) readPassword() error {
-	if k.password = os.Getenv(PasswordVariable); k.passwordFile != "" {
+	k.password = os.Getenv(PasswordVariable)
+	if k.passwordFile != "" {
 		secret, err := osfile.ReadSmall(k.passwordFile, 1<<16)
 		if err != nil {
 			return fmt.Errorf("read %s: %w", k.passwordFile, err)

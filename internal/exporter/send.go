@@ -69,7 +69,8 @@ func (e *Exporter) progress() { e.update(func(*Status) { e.progressAt = time.Now
 
 func (e *Exporter) use(ctx context.Context, c connection) error {
 	e.update(func(s *Status) {
-		if s.Connected = true; e.failures > 0 {
+		s.Connected = true
+		if e.failures > 0 {
 			slog.Info("the collector is back", "to", e.target.String())
 		}
 	})
@@ -78,7 +79,8 @@ func (e *Exporter) use(ctx context.Context, c connection) error {
 	for {
 		unit := e.next()
 		n, err := c.deliver(ctx, unit)
-		if e.delivered(n); err != nil {
+		e.delivered(n)
+		if err != nil {
 			return err
 		}
 		if len(unit) == 0 {
@@ -101,7 +103,8 @@ func (e *Exporter) next() []parcel {
 	for len(e.unit) == 0 && e.spool != nil && len(e.spool.files) > 0 {
 		var unreadable flow.Tally
 		e.unit, e.unitFile, unreadable = e.spool.oldest()
-		if e.settle(unreadable, &e.status.Lost); len(e.unit) == 0 {
+		e.settle(unreadable, &e.status.Lost)
+		if len(e.unit) == 0 {
 			e.releaseUnit()
 		}
 	}
@@ -128,7 +131,8 @@ func (e *Exporter) delivered(n int) {
 	// What a connection had to give up on was counted with the rest.
 	e.status.Delivered = e.status.Delivered.Minus(e.refused)
 	e.status.Lost.Add(e.refused)
-	if e.refused = (flow.Tally{}); len(e.unit) == 0 {
+	e.refused = (flow.Tally{})
+	if len(e.unit) == 0 {
 		e.releaseUnit()
 	}
 }

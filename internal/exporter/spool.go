@@ -103,7 +103,8 @@ func (s *spool) read(number int64) (parcels []parcel) {
 // oldest takes the first file out of the queue. It stays on disk until remove.
 func (s *spool) oldest() (parcels []parcel, path string, unreadable flow.Tally) {
 	f := s.pop()
-	if parcels = s.read(f.number); total(parcels).Records < f.flows.Records {
+	parcels = s.read(f.number)
+	if total(parcels).Records < f.flows.Records {
 		unreadable = f.flows.Minus(total(parcels))
 	}
 	return parcels, s.path(f.number), unreadable

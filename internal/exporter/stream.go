@@ -78,7 +78,8 @@ func dialStream(ctx context.Context, e *Exporter) (connection, error) {
 		s.ended <- cmp.Or(err, errors.New("it closed the connection"))
 	}()
 	// A proxy without a back end hangs up at once, and would swallow what we send.
-	if s.check(verdict + 20*time.Millisecond + time.Since(began)); s.err != nil {
+	s.check(verdict + 20*time.Millisecond + time.Since(began))
+	if s.err != nil {
 		s.close()
 		return nil, s.err
 	}
@@ -102,11 +103,13 @@ func (s *stream) check(d time.Duration) {
 func (s *stream) stuck() error { return fmt.Errorf("it has taken nothing for %v", s.target.timeout) }
 
 func (s *stream) emit(message []byte) {
-	if s.check(0); s.err != nil {
+	s.check(0)
+	if s.err != nil {
 		return
 	}
 	_ = s.conn.SetWriteDeadline(time.Now().Add(s.target.timeout)) // a closed connection fails below
-	if _, s.err = s.conn.Write(message); s.err == nil {
+	_, s.err = s.conn.Write(message)
+	if s.err == nil {
 		s.sent(len(message))
 	} else if errors.Is(s.err, os.ErrDeadlineExceeded) {
 		s.err = s.stuck()
@@ -119,7 +122,8 @@ func (s *stream) deliver(ctx context.Context, parcels []parcel) (settled int, _ 
 	var ends []int64
 	for _, p := range parcels {
 		s.unpacker.unpack(p, s.mux.Write)
-		if s.mux.Flush(); s.err != nil || ctx.Err() != nil {
+		s.mux.Flush()
+		if s.err != nil || ctx.Err() != nil {
 			break
 		}
 		ends = append(ends, s.tcp.written.Load())

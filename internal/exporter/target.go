@@ -141,7 +141,8 @@ func (o *options) duration(name string, to *time.Duration) {
 		return
 	}
 	var err error
-	if *to, err = time.ParseDuration(o.Get(name)); err != nil || *to < time.Millisecond {
+	*to, err = time.ParseDuration(o.Get(name))
+	if err != nil || *to < time.Millisecond {
 		o.fail(fmt.Errorf("%s must be a time such as 500ms or 30s", name))
 	}
 }
@@ -151,7 +152,8 @@ func (o *options) number(name string, to *int, low, high int) {
 		return
 	}
 	var err error
-	if *to, err = strconv.Atoi(o.Get(name)); err != nil || *to < low || *to > high {
+	*to, err = strconv.Atoi(o.Get(name))
+	if err != nil || *to < low || *to > high {
 		o.fail(fmt.Errorf("%s must be a number from %d to %d", name, low, high))
 	}
 }

@@ -87,7 +87,8 @@ func (u *udp) deliver(ctx context.Context, parcels []parcel) (int, error) {
 		})
 		u.progress()
 	}
-	if u.mux.Flush(); len(parcels) > 0 && u.isLast() {
+	u.mux.Flush()
+	if len(parcels) > 0 && u.isLast() {
 		time.Sleep(refusalDelay)
 	}
 	if errno := syscall.Errno(u.option(unix.SOL_SOCKET, unix.SO_ERROR)); errno != 0 {
@@ -135,7 +136,8 @@ func (u *udp) emit(message []byte) {
 			u.fail(&u.previous, first)
 		}
 	}
-	if u.previous, u.open = u.open, (flow.Tally{}); err != nil {
+	u.previous, u.open = u.open, (flow.Tally{})
+	if err != nil {
 		u.fail(&u.previous, err)
 		return
 	}

@@ -58,7 +58,8 @@ func (z *bzip2Blocks) next() ([]byte, error) {
 	end := findMark(b, start+1)
 	cut := end < 0
 	if cut {
-		if end = 8 * len(b); z.in.err == nil {
+		end = 8 * len(b)
+		if z.in.err == nil {
 			end -= magicBits // a mark may begin there
 		}
 	}

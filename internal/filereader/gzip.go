@@ -29,7 +29,8 @@ type gzipBlocks struct {
 }
 
 func (g *gzipBlocks) next() ([]byte, error) {
-	if g.out.Reset(); g.streaming {
+	g.out.Reset()
+	if g.streaming {
 		return g.stream()
 	}
 	stored := g.in.ahead(lookahead)
@@ -61,7 +62,8 @@ func (g *gzipBlocks) next() ([]byte, error) {
 
 func (g *gzipBlocks) stream() ([]byte, error) {
 	n, err := g.out.ReadFrom(io.LimitReader(&g.z, 1<<18))
-	if g.streaming = n > 0 && err == nil; err != nil {
+	g.streaming = n > 0 && err == nil
+	if err != nil {
 		err = g.skip(err)
 	}
 	return g.out.Bytes(), err

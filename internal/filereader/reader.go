@@ -145,7 +145,8 @@ func (r *Reader) step() {
 		r.resynchronise(bytes.Clone(message), err)
 		return
 	}
-	if decode(message); r.OnMessage != nil {
+	decode(message)
+	if r.OnMessage != nil {
 		r.OnMessage(message)
 	}
 	r.in.consume(len(message))
@@ -164,7 +165,8 @@ func (r *Reader) frame() ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if b = r.in.ahead(h.Length); len(b) < h.Length {
+	b = r.in.ahead(h.Length)
+	if len(b) < h.Length {
 		return b, ErrCut
 	}
 	return b[:h.Length], ipfix.CheckSets(b[:h.Length])
@@ -191,7 +193,8 @@ func (r *Reader) resynchronise(broken []byte, cause error) {
 // seekMessage looks for the next message, as RFC 5655, 10.3 describes. If near
 // is set, it gives up where the second message of a file must have begun.
 func (r *Reader) seekMessage(near bool) bool {
-	for r.in.consume(1); len(r.in.ahead(2)) > 0 && (!near || r.in.offset <= ipfix.MaxMessage); {
+	r.in.consume(1)
+	for len(r.in.ahead(2)) > 0 && (!near || r.in.offset <= ipfix.MaxMessage) {
 		at := bytes.Index(r.in.data, versionBytes)
 		if at < 0 {
 			r.in.consume(max(1, len(r.in.data)-1))

@@ -32,7 +32,8 @@ func (w *window) consume(n int) { w.data, w.offset = w.data[n:], w.offset+int64(
 
 func (w *window) Read(b []byte) (int, error) {
 	n := copy(b, w.ahead(1))
-	if w.consume(n); n == 0 && len(b) > 0 {
+	w.consume(n)
+	if n == 0 && len(b) > 0 {
 		return 0, w.err
 	}
 	return n, nil

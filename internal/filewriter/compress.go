@@ -62,7 +62,8 @@ type compressor struct {
 // pack returns a block as it is stored, valid until the next call.
 func (c *compressor) pack(block []byte) (_ []byte, err error) {
 	var w io.WriteCloser
-	switch c.out.Reset(); c.format {
+	c.out.Reset()
+	switch c.format {
 	case None:
 		return block, nil
 	case Gzip:

@@ -35,7 +35,8 @@ func stored(t *testing.T, c Compression, checksums bool, records, perMessage, pe
 	w := ipfix.NewWriter(1, ipfix.MaxMessage, func(message []byte) { Must(t, f.Write(message, flow.Tally{})) })
 	Must(t, flowipfix.BeginFile(w, &manifest.Head{Checksums: checksums}))
 	for n := uint64(1); n <= records; n++ {
-		if w.Write(numbered, recordOf(nil, n)); n%perMessage == 0 || n == records {
+		w.Write(numbered, recordOf(nil, n))
+		if n%perMessage == 0 || n == records {
 			w.Flush()
 		}
 		if n%perBlock == 0 {
@@ -59,7 +60,8 @@ func flip(t *testing.T, file []byte, bit int, guarded bool, records, mayLose uin
 			return
 		}
 		n := ipfix.Unsigned(r.Values[0])
-		if want = recordOf(want[:0], n); r.Template.SameLayout(numbered) && bytes.Equal(r.Data, want) && n > last {
+		want = recordOf(want[:0], n)
+		if r.Template.SameLayout(numbered) && bytes.Equal(r.Data, want) && n > last {
 			right, last = right+1, n
 		} else {
 			wrong++

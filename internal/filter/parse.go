@@ -142,7 +142,8 @@ func (p *parser) term() *node {
 	case "(":
 		outer := p.last
 		n := p.expression()
-		if p.last = outer; p.accept(")") == "" {
+		p.last = outer
+		if p.accept(")") == "" {
 			p.unexpected(`")"`)
 		}
 		return n
@@ -170,7 +171,8 @@ func (p *parser) qualifiers() (q qualifiers) {
 	if protocolWords[p.peek(0)] != nil {
 		q.protocol = p.accept(p.peek(0))
 	}
-	if q.direction = p.accept("src", "dst"); q.direction != "" {
+	q.direction = p.accept("src", "dst")
+	if q.direction != "" {
 		q.kind = "host"
 		if other := p.peek(1); (other == "src" || other == "dst") && other != q.direction {
 			if both := p.accept("and", "or"); both != "" {

@@ -30,7 +30,8 @@ func (c *Cache) span(e *entry) (start, end int64, s state) {
 		return e.Start, e.End, e.state
 	}
 	o := &c.entries[e.link]
-	switch end = max(e.End, o.End); {
+	end = max(e.End, o.End)
+	switch {
 	case e.state&o.state&empty != 0:
 		return end, end, e.state | o.state
 	case e.state&empty != 0:

@@ -188,7 +188,8 @@ func (c *Cache) prefetchListings(packets []flow.Packet, entries *[stride]uint32)
 			continue
 		}
 		homes[n] = c.byTuple.home(c.hash.tuple(&packets[i].Tuple))
-		if n++; n == burst {
+		n++
+		if n == burst {
 			prefetchBuckets(&c.byTuple[0], homes[:])
 			n = 0
 		}
@@ -225,7 +226,8 @@ func (c *Cache) count(p *flow.Packet, hash uint32) {
 func (c *Cache) open(p *flow.Packet, hash uint32) uint32 {
 	id := c.find(&p.Key, &p.Deep, hash)
 	if id == none || c.settle(id, p) {
-		if id = c.insert(p, hash); c.biflow {
+		id = c.insert(p, hash)
+		if c.biflow {
 			c.pair(id, p)
 		}
 	}

@@ -134,7 +134,8 @@ func TestBiflowsLoseNoCount(t *testing.T) {
 		for b, record := range r.records {
 			id := identityOf(b, record)
 			balance[id] -= record.Octets
-			if id.Key = id.Reverse(); record.Biflow {
+			id.Key = id.Reverse()
+			if record.Biflow {
 				balance[id] -= b.Reverse[record.ReverseAt].Octets
 			}
 		}

@@ -35,7 +35,8 @@ func (c *Cache) export(id uint32, reason flow.EndReason) {
 		r.DeepAt = uint16(len(out.Deep))
 		out.Deep = append(out.Deep, c.deep[id])
 	}
-	if r.Biflow = e.state&paired != 0 && c.entries[e.link].state&empty == 0; r.Biflow {
+	r.Biflow = e.state&paired != 0 && c.entries[e.link].state&empty == 0
+	if r.Biflow {
 		r.ReverseAt = uint16(len(out.Reverse))
 		o := &c.entries[e.link]
 		back := flow.Reverse{Ingress: o.Ingress, Egress: c.exits[o.exits].iface}

@@ -32,7 +32,8 @@ func bucketsFor(entries int) int { return entries*10/(6*bucketSlots) + 2 }
 func (x index) home(hash uint32) uint32 { return uint32(uint64(hash) * uint64(len(x)) >> 32) }
 
 func (x index) after(b uint32) uint32 {
-	if b++; int(b) == len(x) {
+	b++
+	if int(b) == len(x) {
 		return 0
 	}
 	return b

@@ -41,7 +41,8 @@ func (c *Cache) Sweep(now int64) (behind bool) {
 		c.top, c.freed = 1, none
 	}
 	s, sections := &c.sweep, int(c.top-1)/sectionSize+1
-	if s.latest = max(s.latest, now); s.latest-now > c.idle {
+	s.latest = max(s.latest, now)
+	if s.latest-now > c.idle {
 		clear(s.notBefore[:sections])
 		s.latest = now
 	}
@@ -49,7 +50,8 @@ func (c *Cache) Sweep(now int64) (behind bool) {
 	s.time, s.owed = now, min(s.owed+elapsed*int64(sections), int64(sections+1)*sweepPeriod)
 	for passes := sectionSize; s.owed >= sweepPeriod && passes > 0; passes-- {
 		s.owed -= sweepPeriod
-		if s.section = (s.section + 1) % sections; s.notBefore[s.section] <= now {
+		s.section = (s.section + 1) % sections
+		if s.notBefore[s.section] <= now {
 			c.sweepSection(uint32(s.section), now)
 			break
 		}
@@ -63,7 +65,8 @@ func (c *Cache) sweepSection(section uint32, now int64) {
 	for id := section * sectionSize; id < min((section+1)*sectionSize, c.top); id++ {
 		if e := &c.entries[id]; !e.free() {
 			at := c.earliestEnd(e)
-			if earliest = min(earliest, at); (at <= now || e.Start-now >= c.idle) && due.add(c, id) {
+			earliest = min(earliest, at)
+			if (at <= now || e.Start-now >= c.idle) && due.add(c, id) {
 				c.expireAll(&due, now)
 			}
 		}
@@ -146,7 +149,8 @@ type victims struct {
 
 func (v *victims) add(c *Cache, id uint32) (full bool) {
 	v.ids[v.n] = id
-	if v.n++; v.n-v.fetched == burst {
+	v.n++
+	if v.n-v.fetched == burst {
 		v.fetch(c)
 	}
 	return v.n == stride

@@ -53,7 +53,8 @@ type Ending struct {
 // BeginFile sets w up for a file, and writes the head as a message of its own.
 // Every message repeats its templates, so that damage to one costs no other.
 func BeginFile(w *ipfix.Writer, head *manifest.Head) error {
-	if w.RepeatTemplates = true; head.Checksums {
+	w.RepeatTemplates = true
+	if head.Checksums {
 		w.Checksum = ipfix.ChecksumTemplate(checksumTemplate)
 	}
 	note, err := manifest.Note{Head: head}.Record(noteTemplate)
@@ -93,7 +94,8 @@ func addSession(b *ipfix.Builder, s *manifest.Session) {
 		} else if addr.Is6() && !addr.IsUnspecified() {
 			b.Fixed(v6, addr.AsSlice())
 		}
-		if b.Unsigned(port, uint64(at.Port())); der != nil {
+		b.Unsigned(port, uint64(at.Port()))
+		if der != nil {
 			b.Variable(certificate, der)
 		}
 	}

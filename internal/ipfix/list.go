@@ -57,11 +57,13 @@ func ParseList(b []byte) (l List, err error) {
 	}
 	l.Semantic = Semantic(b[0])
 	var ok bool
-	if l.Field, l.Content, ok = parseField(b[1:]); !ok {
+	l.Field, l.Content, ok = parseField(b[1:])
+	if !ok {
 		return l, errShortList
 	}
 	for rest := l.Content; len(rest) > 0; {
-		if _, rest, ok = cutValue(rest, l.Field.Length); !ok || l.Field.Length == 0 {
+		_, rest, ok = cutValue(rest, l.Field.Length)
+		if !ok || l.Field.Length == 0 {
 			return l, errShortList
 		}
 	}
@@ -72,7 +74,8 @@ func ParseList(b []byte) (l List, err error) {
 func (l *List) Values(yield func([]byte) bool) {
 	for rest := l.Content; len(rest) > 0; {
 		var v []byte
-		if v, rest, _ = cutValue(rest, l.Field.Length); !yield(v) {
+		v, rest, _ = cutValue(rest, l.Field.Length)
+		if !yield(v) {
 			return
 		}
 	}

@@ -74,7 +74,8 @@ func Sets(message []byte) iter.Seq2[uint16, []byte] {
 func CheckSets(message []byte) (err error) {
 	for body := message[HeaderLength:]; len(body) > 0 && err == nil; {
 		var id uint16
-		if id, _, body, err = CutSet(body); id == Version {
+		id, _, body, err = CutSet(body)
+		if id == Version {
 			return errors.New("a message runs on into the next")
 		}
 	}

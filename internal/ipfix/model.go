@@ -53,7 +53,8 @@ func (m *Model) Revision() int { return m.revision }
 // Element describes id. An unknown element is Raw.
 func (m *Model) Element(id ElementID) (e Element, known bool) {
 	for layer := range m.layers {
-		if e, known = layer.byID[id]; known {
+		e, known = layer.byID[id]
+		if known {
 			return e, true
 		}
 	}
@@ -63,7 +64,8 @@ func (m *Model) Element(id ElementID) (e Element, known bool) {
 // Named finds an element by its name. A number gives a Raw one.
 func (m *Model) Named(name string) (e Element, ok bool) {
 	for layer := range m.layers {
-		if e, ok = layer.byName[name]; ok {
+		e, ok = layer.byName[name]
+		if ok {
 			return e, true
 		}
 	}

@@ -56,7 +56,8 @@ func (m *Mux) announceLists(d *muxDomain, r *Record) {
 	}
 	used, need := r.SubTemplates(), len(r.Data)+SetHeaderLength
 	for _, t := range append(used, r.Template) {
-		if m.define(d, t); !d.has(t) || m.RepeatTemplates {
+		m.define(d, t)
+		if !d.has(t) || m.RepeatTemplates {
 			need += t.maxSetLength()
 		}
 	}
@@ -90,7 +91,8 @@ func (m *Mux) define(d *muxDomain, t *Template) {
 		return
 	}
 	if old != nil {
-		if m.fields -= len(old.Fields); !old.SameLayout(t) {
+		m.fields -= len(old.Fields)
+		if !old.SameLayout(t) {
 			d.Flush()
 			d.forget(old, m.Withdraw)
 		}

@@ -182,7 +182,8 @@ func (s *Session) decodeTemplates(domain uint32, setID uint16, b []byte) {
 			s.OnProblem(err)
 			return
 		}
-		if b = rest; t.ID == setID {
+		b = rest
+		if t.ID == setID {
 			s.withdrawAll(domain, setID)
 		} else {
 			s.define(domain, t)

@@ -109,11 +109,13 @@ func parseTemplate(b []byte, setID uint16) (t *Template, rest []byte, err error)
 	if t.ID < MinTemplateID && (count > 0 || t.ID != setID) {
 		return nil, nil, fmt.Errorf("a template has the reserved id %d", t.ID)
 	}
-	if b = b[4:]; count == 0 {
+	b = b[4:]
+	if count == 0 {
 		return t, b, nil
 	}
 	if setID == OptionsSetID && len(b) >= 2 {
-		if t.Scopes, b = int(be.Uint16(b)), b[2:]; t.Scopes == 0 || t.Scopes > count {
+		t.Scopes, b = int(be.Uint16(b)), b[2:]
+		if t.Scopes == 0 || t.Scopes > count {
 			return nil, nil, fmt.Errorf("options template %d has %d scope fields among %d", t.ID, t.Scopes, count)
 		}
 	}

@@ -148,7 +148,8 @@ func (m *Model) Keys(nodes []Node) []string {
 	keys, seen := make([]string, len(nodes)), make(map[string]int, len(nodes))
 	for i := range nodes {
 		key, _ := m.Key(&nodes[i])
-		if seen[key]++; seen[key] > 1 {
+		seen[key]++
+		if seen[key] > 1 {
 			key += "#" + strconv.Itoa(seen[key])
 		}
 		keys[i] = key
@@ -159,7 +160,8 @@ func (m *Model) Keys(nodes []Node) []string {
 // FromKey undoes Keys. The node has its Element and, if the key tells, its Member.
 func (m *Model) FromKey(key string) (n Node, ok bool) {
 	key, _, _ = strings.Cut(key, "#")
-	if n.Element, ok = m.Named(key); ok {
+	n.Element, ok = m.Named(key)
+	if ok {
 		return n, true
 	}
 	member, isList := strings.CutSuffix(key, "List")

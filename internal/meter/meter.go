@@ -93,11 +93,13 @@ func (m *Meter) Run(ctx context.Context, sinks []Sink) (Stats, error) {
 	for i, w := range m.workers {
 		metering.Go(func() {
 			if cpus := m.cfg.CPUs; len(cpus) > 0 {
-				if errs[i] = pin(cpus[i%len(cpus)]); errs[i] != nil {
+				errs[i] = pin(cpus[i%len(cpus)])
+				if errs[i] != nil {
 					abort()
 				}
 			}
-			if errs[i] = errors.Join(errs[i], w.run()); errs[i] != nil {
+			errs[i] = errors.Join(errs[i], w.run())
+			if errs[i] != nil {
 				abort()
 			}
 		})

@@ -94,7 +94,8 @@ func (w *worker) inBeat(t int64) bool { return uint64(t-w.beatAt+Beat) < uint64(
 func (w *worker) idle(now int64) {
 	w.now = now
 	// Live, each step of expiry is followed by a look at the ring.
-	for w.keepHouse(); w.behind && w.wait; {
+	w.keepHouse()
+	for w.behind && w.wait {
 		w.keepHouse()
 	}
 	if !w.inBeat(w.now) || w.wait {

@@ -67,7 +67,8 @@ func (c counters) Write(_ *flow.Batch, p *meter.Progress) error { return c.Close
 func (c counters) Close(p *meter.Progress) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.stats = p.Stats; p.Slowest != c.slowest {
+	c.stats = p.Stats
+	if p.Slowest != c.slowest {
 		c.slowest, c.movedAt = p.Slowest, time.Now()
 	}
 	return nil

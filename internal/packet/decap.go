@@ -35,7 +35,8 @@ func parseKind(name string) (Decap, error) {
 
 // Set reads "all", "none" or a list of names.
 func (s *Decap) Set(text string) error {
-	if *s = 0; text == "all" {
+	*s = 0
+	if text == "all" {
 		*s = AllTunnels
 	} else if text != "none" {
 		for name := range strings.SplitSeq(text, ",") {

@@ -69,7 +69,8 @@ func (d *Decoder) ipv6(p *flow.Packet, b []byte, wire int) Fate {
 			return Metered // the snap length hides the rest of the chain
 		}
 		kind, size := p.Protocol, 8
-		if p.Protocol = b[0]; kind != fragmented {
+		p.Protocol = b[0]
+		if kind != fragmented {
 			size += 8 * int(b[1])
 		}
 		if size > left {

@@ -107,7 +107,8 @@ func (d *Decoder) ppp(p *flow.Packet, b []byte, wire int) Fate {
 	if b[0]&1 != 0 {
 		protocol, n = uint16(b[0]), 1
 	}
-	switch b, wire = b[n:], wire-n; protocol {
+	b, wire = b[n:], wire-n
+	switch protocol {
 	case 0x0021:
 		return d.ipv4(p, b, wire)
 	case 0x0057:

@@ -20,7 +20,8 @@ func (s *sampler) take() bool {
 		s.chosen = uint32(s.random.Uint64() % uint64(s.n))
 	}
 	taken := s.at == s.chosen
-	if s.at++; s.at == s.n {
+	s.at++
+	if s.at == s.n {
 		s.at = 0
 	}
 	return taken

@@ -70,7 +70,8 @@ func (d *Decoder) gre(p *flow.Packet, b []byte, wire int) Fate {
 		size += 4
 	}
 	if flags&keyed != 0 && len(b) >= size+4 {
-		if p.Tunnel, p.TunnelID = flow.GREKey, be32(b[size:]); version == 1 {
+		p.Tunnel, p.TunnelID = flow.GREKey, be32(b[size:])
+		if version == 1 {
 			p.TunnelID &= 0xffff // the call id; the upper half is a length
 		}
 	}
@@ -79,7 +80,8 @@ func (d *Decoder) gre(p *flow.Packet, b []byte, wire int) Fate {
 			size += 4
 		}
 	}
-	switch b, wire = skip(b, size), wire-size; {
+	b, wire = skip(b, size), wire-size
+	switch {
 	case typ == etherERSPAN && flags&numbered == 0: // type I has no header
 		return d.ethernet(p, b, wire)
 	case kind == decapERSPAN:

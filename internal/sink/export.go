@@ -95,7 +95,8 @@ func (s *Export) report() {
 // Close implements meter.Sink.
 func (s *Export) Close(p *meter.Progress) error {
 	s.encoder.Flush()
-	if s.overflow = p.Overflow; s.exporter.Drain(s.live) {
+	s.overflow = p.Overflow
+	if s.exporter.Drain(s.live) {
 		s.ledger.update(p, s.exporter.Status().Lost)
 		s.report()
 		s.exporter.Drain(s.live)

@@ -83,7 +83,8 @@ func (s *session) note(err error) {
 }
 
 func (s *session) flush(sync bool) {
-	if s.encoder.Flush(); sync {
+	s.encoder.Flush()
+	if sync {
 		s.note(s.file.Sync())
 		s.syncedAt = time.Now()
 	} else {
@@ -100,7 +101,8 @@ func (s *session) prepare(p *meter.Progress) {
 // settle is called after them.
 func (s *session) settle(p *meter.Progress) {
 	if s.cfg.Live && time.Since(s.syncedAt) >= s.cfg.SyncEvery {
-		if s.flush(true); s.err == nil {
+		s.flush(true)
+		if s.err == nil {
 			written, _ := s.file.Flows()
 			slog.Debug("synced", "file", s.file.Path(), "records", written.Records)
 		}

@@ -175,7 +175,8 @@ func (s *Folder) Write(b *flow.Batch, p *meter.Progress) error {
 			s.report.Lost.Add(b.Tally(&b.Records[i]))
 		}
 	}
-	if s.last = *p; s.session != nil {
+	s.last = *p
+	if s.session != nil {
 		s.session.settle(p)
 	}
 	return nil

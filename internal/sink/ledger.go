@@ -23,7 +23,8 @@ func (l *ledger) update(p *meter.Progress, lost flow.Tally) {
 		l.Ignored = ignored
 		l.IgnoredDuring.Add(p.Now, p.Now)
 	}
-	if lost.Add(p.Overflow); lost != l.NotSent {
+	lost.Add(p.Overflow)
+	if lost != l.NotSent {
 		l.NotSent = lost
 		l.NotSentDuring.Add(p.Now, p.Now)
 	}

@@ -104,7 +104,8 @@ func (s *Span) add(f *File) {
 	if f.Tail == nil {
 		return
 	}
-	if s.RetainedFrom = max(s.RetainedFrom, f.RetainedFrom); f.Period != nil {
+	s.RetainedFrom = max(s.RetainedFrom, f.RetainedFrom)
+	if f.Period != nil {
 		s.Start, s.End = cmp.Or(s.Start, f.Period.Start), f.Period.End
 	}
 }
@@ -146,7 +147,8 @@ func (r *Report) checkEnds(s *Span, o *Options, wholeFolder bool) {
 	for _, known := range []manifest.Link{o.First, o.Last} {
 		found := known.SHA256 == "" || known.Position > 0
 		for _, f := range s.files {
-			if found = found || f.SHA256 == known.SHA256; f.Chain.Position == known.Position && f.SHA256 != cmp.Or(known.SHA256, f.SHA256) {
+			found = found || f.SHA256 == known.SHA256
+			if f.Chain.Position == known.Position && f.SHA256 != cmp.Or(known.SHA256, f.SHA256) {
 				f.fail(Altered, "it is not the expected "+known.String())
 			}
 		}

@@ -90,7 +90,8 @@ func Check(path string, in io.Reader, anchors []*x509.Certificate, now time.Time
 	sums := digests.Sums()
 	f.SHA256 = hex.EncodeToString(sums[crypto.SHA256])
 	var verified *cms.Verified
-	if err = signatureErr; err == nil {
+	err = signatureErr
+	if err == nil {
 		verified, err = signature.Verify(sums, anchors, now)
 	}
 	if err != nil {
@@ -98,7 +99,8 @@ func Check(path string, in io.Reader, anchors []*x509.Certificate, now time.Time
 		return f
 	}
 	f.Signer, f.SignedAt, f.CertificateExpired = verified.Certificate.Subject.String(), verified.Time, verified.Expired
-	if f.Tail = r.Tail; r.Head != nil {
+	f.Tail = r.Tail
+	if r.Head != nil {
 		f.Chain = r.Head.Chain
 	}
 	switch {

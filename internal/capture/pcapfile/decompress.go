@@ -45,7 +45,8 @@ func openFile(path string, bytesRead *atomic.Int64) (_ io.ReadCloser, err error)
 	// Reads of a whole chunk pass this buffer by.
 	raw := bufio.NewReaderSize(osfile.Counting(in.file, bytesRead), 32<<10)
 	magic, _ := raw.Peek(4) // the next read meets any error again
-	switch in.Reader = raw; {
+	in.Reader = raw
+	switch {
 	case bytes.HasPrefix(magic, []byte{0x1f, 0x8b}):
 		in.Reader, err = gzip.NewReader(raw)
 	case bytes.HasPrefix(magic, []byte("BZh")):

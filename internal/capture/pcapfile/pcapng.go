@@ -185,7 +185,8 @@ func (p *pcapng) frame(f *packet.Frame, kind uint32, body []byte) error {
 	}
 	if kind == blockSimple {
 		length = p.u32(body)
-		if captured = min(length, uint32(len(data))); in.snap != 0 {
+		captured = min(length, uint32(len(data)))
+		if in.snap != 0 {
 			captured = min(captured, in.snap)
 		}
 	} else {

@@ -57,7 +57,8 @@ func Apply(flags *pflag.FlagSet, content []byte) error {
 		case !slices.Contains(overruled, key):
 			err = set(flags.Lookup(key), pair[1])
 		}
-		if seen[key] = pair[0].Line; err != nil {
+		seen[key] = pair[0].Line
+		if err != nil {
 			return &textfile.LineError{Line: pair[0].Line, Cause: err}
 		}
 	}
@@ -105,7 +106,8 @@ func set(f *pflag.Flag, node *yaml.Node) error {
 	}
 	var texts []string
 	for _, v := range values {
-		if v = cmp.Or(v.Alias, v); v.Kind != yaml.ScalarNode || v.Tag == "!!null" {
+		v = cmp.Or(v.Alias, v)
+		if v.Kind != yaml.ScalarNode || v.Tag == "!!null" {
 			return fmt.Errorf("%s needs a plain value, or a list of them", f.Name)
 		}
 		texts = append(texts, strings.TrimSpace(v.Value))

@@ -58,7 +58,8 @@ func (c *Console) redraw(text string, lines []string) error {
 	if len(c.lines) > 0 {
 		text = fmt.Sprintf("\x1b[%dA\r\x1b[J", len(c.lines)) + text
 	}
-	if c.lines = lines; len(lines) > 0 {
+	c.lines = lines
+	if len(lines) > 0 {
 		text += "\x1b[?7l" + strings.Join(lines, "\n") + "\x1b[?7h\n"
 	}
 	_, err := c.file.WriteString(text)

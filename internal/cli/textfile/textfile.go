@@ -49,7 +49,8 @@ func Lines(in io.Reader, each func(number int, line []byte, fault error) error) 
 	var line []byte
 	for number := 1; ; number++ {
 		var fault, err error
-		if line, err = readLine(r, line[:0]); len(line) > MaxLine {
+		line, err = readLine(r, line[:0])
+		if len(line) > MaxLine {
 			fault = fmt.Errorf("it is longer than the limit of %d MB", MaxLine>>20)
 		} else if !utf8.Valid(line) {
 			fault = errors.New("it is not UTF-8 (save the file as UTF-8)")
@@ -82,7 +83,8 @@ func readLine(r *bufio.Reader, line []byte) ([]byte, error) {
 		if len(line) <= MaxLine {
 			line = append(line, b[:n]...)
 		}
-		if _, _ = r.Discard(n); n < len(b) {
+		_, _ = r.Discard(n)
+		if n < len(b) {
 			if end, _ := r.ReadByte(); end == '\r' {
 				if next, _ := r.Peek(1); len(next) == 1 && next[0] == '\n' {
 					_, _ = r.Discard(1)

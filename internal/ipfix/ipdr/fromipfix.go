@@ -47,7 +47,8 @@ func FromIPFIX(r *ipfix.Record) (*Descriptor, []Value) {
 		s.add(Attribute{Name: name, Type: t}, Value{Data: be.AppendUint32(nil, n)})
 	}
 	d := &Descriptor{TypeName: "Flow"}
-	if number(domainName, UnsignedInt, r.Header.Domain); r.Template.IsOptions() {
+	number(domainName, UnsignedInt, r.Header.Domain)
+	if r.Template.IsOptions() {
 		d.TypeName = "Options"
 		number(scopesName, UnsignedInt, uint32(r.Template.Scopes))
 	}

@@ -86,7 +86,8 @@ func (r *Reader) text() string { return string(r.take(r.u32())) }
 // repeat calls f n times, within the limits.
 func (r *Reader) repeat(n uint32, f func()) {
 	for ; n > 0 && r.err == nil; n-- {
-		if r.values++; r.values > maxValues {
+		r.values++
+		if r.values > maxValues {
 			r.fail(fmt.Errorf("an element has more than %d values", maxValues))
 		}
 		f()
@@ -138,7 +139,8 @@ func (r *Reader) descriptor() {
 	id, d := r.u32(), &Descriptor{TypeName: r.text()}
 	d.Attributes = r.attributes(r.u32(), 0)
 	// Our writer forgets its descriptors well before this, and never uses them again.
-	if r.declared += r.offset - r.start; r.declared > maxDescriptors {
+	r.declared += r.offset - r.start
+	if r.declared > maxDescriptors {
 		ids := slices.Sorted(maps.Keys(r.descriptors))
 		for _, old := range ids[:len(ids)/2] {
 			delete(r.descriptors, old)

@@ -71,7 +71,8 @@ func (m *Mapper) fields(attributes []Attribute, values []Value, depth int) ([]ip
 		if errors.Is(err, errNotOurs) {
 			n, err = m.foreign(a, values[i], depth)
 		}
-		if nodes[i] = n; err != nil {
+		nodes[i] = n
+		if err != nil {
 			return nil, fmt.Errorf("%.60s: %s", a.Name, err.Error()) // not wrapped: the levels above must not try again
 		}
 	}
@@ -227,7 +228,8 @@ func (m *Mapper) element(name string, t ipfix.Type) (ipfix.Element, error) {
 	}
 	name = notInNames.ReplaceAllString(fmt.Sprintf("%.100s", name), "_")
 	for _, name := range []string{name, name + "_" + t.String()} {
-		if e, taken = m.Model.Named(name); taken && e.Type == t {
+		e, taken = m.Model.Named(name)
+		if taken && e.Type == t {
 			return e, nil
 		} else if !taken && m.made < 1<<15-1 {
 			m.made++

@@ -97,7 +97,8 @@ func (t *Translator) Translate(packet []byte, emit func(message []byte)) error {
 	message, records := slices.Grow(t.buf[:0], ipfix.HeaderLength)[:ipfix.HeaderLength], uint32(0)
 	for body := packet[HeaderLength:]; !isPadding(body); {
 		id, content, rest, _ := ipfix.CutSet(body) // it is checked
-		if body = rest; id >= ipfix.MinTemplateID {
+		body = rest
+		if id >= ipfix.MinTemplateID {
 			records += count(d.templates[id], content)
 		} else if content, err = t.templates(d, id == 1, content); err != nil {
 			return err
@@ -106,7 +107,8 @@ func (t *Translator) Translate(packet []byte, emit func(message []byte)) error {
 		}
 		message = ipfix.AppendSet(message, id, content)
 	}
-	if t.buf = message; len(message) > ipfix.MaxMessage {
+	t.buf = message
+	if len(message) > ipfix.MaxMessage {
 		return errors.New("it is too long for an IPFIX message")
 	}
 	d.tellBoot(h, int64(h.ExportTime)*1000-int64(be.Uint32(packet[4:])), emit)
@@ -184,7 +186,8 @@ func (t *Translator) templates(d *domain, options bool, b []byte) (out []byte, e
 				template.Fields = append(template.Fields, ipfix.Field{ID: ipfix.ElementID(kind), Length: length})
 			}
 		}
-		if b = b[header+size:]; len(template.Fields) == 0 {
+		b = b[header+size:]
+		if len(template.Fields) == 0 {
 			continue
 		}
 		if options { // IPFIX demands a scope, so the first field stands in for an empty one

@@ -36,7 +36,8 @@ func (j *JSON) Row(r *ipfix.Record, keys []string, guard bool) []string {
 			continue
 		}
 		text := strings.TrimSpace(cells[i])
-		if row[column] = cells[i]; guard && text != "" && strings.ContainsRune("=+-@", rune(text[0])) && (nodes[i].Type == ipfix.TypeString || text[1:] == "inf") {
+		row[column] = cells[i]
+		if guard && text != "" && strings.ContainsRune("=+-@", rune(text[0])) && (nodes[i].Type == ipfix.TypeString || text[1:] == "inf") {
 			row[column] = "'" + cells[i]
 		}
 	}

@@ -45,7 +45,8 @@ func addElement(m *ipfix.Model, spec string) error {
 	}
 	var names []string
 	for t := range ipfix.Types {
-		if names = append(names, t.String()); strings.EqualFold(t.String(), parts[3]) {
+		names = append(names, t.String())
+		if strings.EqualFold(t.String(), parts[3]) {
 			return m.Add(ipfix.Element{ID: id, Name: parts[1], Type: t})
 		}
 	}

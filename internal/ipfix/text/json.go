@@ -136,7 +136,8 @@ func (j *JSON) appendNode(b []byte, m *ipfix.Model, n *ipfix.Node, implied bool)
 	if !n.Type.IsList() {
 		return j.appendScalar(b, &n.Element, n.Value)
 	}
-	if b = append(b, `{"semantic":`...); n.Semantic.Name() != "" {
+	b = append(b, `{"semantic":`...)
+	if n.Semantic.Name() != "" {
 		b = strconv.AppendQuote(b, n.Semantic.Name())
 	} else {
 		b = strconv.AppendUint(b, uint64(n.Semantic), 10)
@@ -144,7 +145,8 @@ func (j *JSON) appendNode(b []byte, m *ipfix.Model, n *ipfix.Node, implied bool)
 	if n.Type == ipfix.TypeBasicList && !implied {
 		b = append(b, `,"element":"`+n.Member.Name+`"`...)
 	}
-	if b = append(b, `,"values":`...); n.Type == ipfix.TypeSubTemplateList {
+	b = append(b, `,"values":`...)
+	if n.Type == ipfix.TypeSubTemplateList {
 		return append(j.appendGroup(b, m, n.Groups[0]), '}')
 	}
 	start := len(b)

@@ -141,7 +141,8 @@ func unquote(raw []byte) (s string) {
 
 func (p *parser) unknown(name string) error {
 	hint := ""
-	if p.hints--; p.hints >= 0 {
+	p.hints--
+	if p.hints >= 0 {
 		hint = suggest.Hint(name, p.Names())
 	}
 	return fmt.Errorf("%.60q is no known element%s", name, cmp.Or(hint, " (--elements adds a vendor's)"))

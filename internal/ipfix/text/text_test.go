@@ -75,7 +75,8 @@ func FuzzJSON(f *testing.F) {
 		`"samplingProbability":1e3,"subTemplateMultiList":{"values":[[{"subTemplateList":{"values":[{"vlanId":"0x1"}]}}],[]]}}`)
 	f.Fuzz(func(t *testing.T, text string) {
 		for line := range strings.Lines(reread(t, text)) {
-			if line = strings.TrimSpace(line); strings.HasPrefix(line, "{") && !json.Valid([]byte(line)) {
+			line = strings.TrimSpace(line)
+			if strings.HasPrefix(line, "{") && !json.Valid([]byte(line)) {
 				t.Errorf("%s is not JSON", line)
 			}
 		}

@@ -89,7 +89,8 @@ func (v *Flow) takeKey(id ipfix.ElementID, b []byte) bool {
 	case ipfix.GtpuTEid:
 		v.Tunnel, v.TunnelID = flow.TEID, uint32(n)
 	case ipfix.Layer2SegmentId:
-		if v.Tunnel, v.TunnelID = flow.VNI, uint32(n); n < ipfix.SegmentVNI {
+		v.Tunnel, v.TunnelID = flow.VNI, uint32(n)
+		if n < ipfix.SegmentVNI {
 			v.Tunnel = flow.ERSPANSession
 		}
 	case ipfix.VLANId, ipfix.Dot1qVlanId:
@@ -117,7 +118,8 @@ func (v *Flow) takeVLAN(i uint8, id uint64) {
 func (v *Flow) takeAddress(to *[16]byte, b []byte) {
 	isZero := !slices.ContainsFunc(b, func(c byte) bool { return c != 0 })
 	if (len(b) == 4 || len(b) == 16) && (!isZero || v.Version == 0) {
-		if copy(to[:], b); len(b) == 4 {
+		copy(to[:], b)
+		if len(b) == 4 {
 			v.Version = 4
 		} else {
 			v.Version = 6

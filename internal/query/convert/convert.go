@@ -124,7 +124,8 @@ func (c *Converter) name(period time.Time) string {
 	stem := strings.TrimSuffix(path, filewriter.CompressionOf(path).Suffix())
 	stem = strings.TrimSuffix(stem, filepath.Ext(stem))
 	label := period.Format("-20060102T150405Z")
-	if c.opened[period]++; c.opened[period] > 1 {
+	c.opened[period]++
+	if c.opened[period] > 1 {
 		label += fmt.Sprint("-", c.opened[period])
 	}
 	return stem + label + path[len(stem):]

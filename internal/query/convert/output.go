@@ -88,13 +88,15 @@ func (o *output) asIPFIX() {
 		o.store(message)
 	}}
 	o.encode = func(r *ipfix.Record, viewOf view.Lazy) {
-		if mux.Write(r); viewOf != nil {
+		mux.Write(r)
+		if viewOf != nil {
 			window.Cover(viewOf())
 			timeless = timeless || viewOf().Start.IsZero()
 		}
 	}
 	o.end = func() {
-		if mux.Flush(); !window.Set || timeless {
+		mux.Flush()
+		if !window.Set || timeless {
 			return
 		}
 		details := ipfix.NewBuilder(0xfffe, 1).Unsigned(ipfix.SessionScope, 0).

@@ -76,7 +76,8 @@ func (p *Player) due(r *ipfix.Record, viewOf view.Lazy) time.Time {
 	if end := viewOf().End; end.After(recorded) {
 		recorded = end
 	}
-	if p.played++; p.played == 1 {
+	p.played++
+	if p.played == 1 {
 		p.began, p.first = time.Now(), recorded
 	}
 	seconds := float64(p.played-1) / float64(p.pace.Rate)

@@ -35,7 +35,8 @@ type Table struct {
 
 // Add adds a row with a cell for each column, or a single cell for a whole line.
 func (t *Table) Add(row ...string) {
-	if t.rows = append(t.rows, row); len(t.rows) == pageRows {
+	t.rows = append(t.rows, row)
+	if len(t.rows) == pageRows {
 		t.Flush()
 	}
 }

@@ -105,11 +105,13 @@ func (t *Top) Add(v *view.Flow) {
 	}
 	t.sources.add(v.SrcAddr(), forward)
 	t.destinations.add(v.DstAddr(), forward)
-	if back.Records = 1; back.Packets+back.Octets > 0 {
+	back.Records = 1
+	if back.Packets+back.Octets > 0 {
 		t.sources.add(v.DstAddr(), back)
 		t.destinations.add(v.SrcAddr(), back)
 	}
-	if t.protocols.add(v.Protocol, both); v.HasPorts() {
+	t.protocols.add(v.Protocol, both)
+	if v.HasPorts() {
 		t.ports.add([2]uint16{uint16(v.Protocol), min(v.SrcPort, v.DstPort)}, both) // the lower is likelier the service
 	}
 	if v.LabelCount > 0 {

@@ -95,7 +95,8 @@ func (r *reading) readCapture(content io.Reader) error {
 		for len(e.stream.early) > 0 {
 			x.skipGap(e)
 		}
-		if e.session.End(); len(e.stream.data) > 0 {
+		e.session.End()
+		if len(e.stream.data) > 0 {
 			e.session.OnProblem(errors.New("the stream ends in the middle of a message"))
 		}
 	}
@@ -111,7 +112,8 @@ func (r *reading) readCapture(content io.Reader) error {
 func (x *extraction) take(p *packet.Content) {
 	b, key := p.Data, p.Tuple
 	if p.Offset > 0 || p.More {
-		if b = x.reassemble(p); b == nil {
+		b = x.reassemble(p)
+		if b == nil {
 			return
 		}
 	}
@@ -137,7 +139,8 @@ func (x *extraction) reassemble(p *packet.Content) []byte {
 		d = &pieces{}
 		x.datagrams[key] = d
 	}
-	if d.add(uint32(p.Offset), p.Data); !p.More {
+	d.add(uint32(p.Offset), p.Data)
+	if !p.More {
 		d.total = p.Offset + len(p.Data)
 	}
 	if d.total == 0 || len(d.data) < d.total {
@@ -188,7 +191,8 @@ func (x *extraction) datagram(key flow.Tuple, b []byte) {
 	if e == nil {
 		return
 	}
-	if x.turnTo(e); err == nil && isV9 {
+	x.turnTo(e)
+	if err == nil && isV9 {
 		err = e.translator.Translate(b, e.session.Decode)
 	} else if err == nil {
 		e.session.Decode(b)
@@ -215,7 +219,8 @@ func (x *extraction) segment(key flow.Tuple, sequence uint32, b []byte) {
 	if e.synced {
 		e.stream.add(sequence, b)
 	}
-	if x.decodeStream(e); e.stream.held > maxEarly {
+	x.decodeStream(e)
+	if e.stream.held > maxEarly {
 		x.skipGap(e)
 	}
 }

@@ -108,7 +108,8 @@ func encodeOID(id oid) []byte {
 
 // encodeTime follows RFC 5652, 11.3.
 func encodeTime(t time.Time) []byte {
-	if t = t.UTC(); t.Year() >= 1950 && t.Year() < 2050 {
+	t = t.UTC()
+	if t.Year() >= 1950 && t.Year() < 2050 {
 		return element(tags.UTCTime, []byte(t.Format("060102150405Z")))
 	}
 	return element(tags.GeneralizedTime, []byte(t.Format("20060102150405Z")))

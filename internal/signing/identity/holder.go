@@ -37,7 +37,8 @@ func (h *Holder) Load() error {
 		if err != nil {
 			return fmt.Errorf("make a signing key: %w (give --key and --cert, or --no-sign)", err)
 		}
-		if h.KeyPath, h.CertPath = spec.KeyPath, spec.CertPath; made {
+		h.KeyPath, h.CertPath = spec.KeyPath, spec.CertPath
+		if made {
 			slog.Info("made a signing key and its certificate", "key", h.KeyPath, "cert", h.CertPath)
 		}
 	}
