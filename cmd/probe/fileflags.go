@@ -37,12 +37,12 @@ func (o *fileOptions) register(f *pflag.FlagSet) {
 }
 
 func (o *fileOptions) check() error {
-	if time.Duration(o.rotate)%time.Duration(meter.Beat) != 0 {
+	if time.Duration(o.rotate)%time.Duration(meter.FlushInterval) != 0 {
 		return usageError("--rotate must be a multiple of 100ms")
 	}
 	return cmp.Or(
 		o.signing.check(),
-		within("rotate", time.Duration(o.rotate), time.Duration(meter.Beat), 366*day),
+		within("rotate", time.Duration(o.rotate), time.Duration(meter.FlushInterval), 366*day),
 		within("rotate-size", o.rotateSize, sink.MinRotateSize, 1<<50),
 		within("sync", o.sync, time.Millisecond, time.Hour),
 	)

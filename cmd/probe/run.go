@@ -85,7 +85,7 @@ func (o *runOptions) run(ctx context.Context) error {
 
 // supervise runs the meter, with all that watches and steers it.
 func (o *runOptions) supervise(ctx context.Context, m *meter.Meter, in *input, sinks []sink.Sink) (meter.Stats, error) {
-	watch, outlets := monitor.New(monitor.Config{MaxFlows: o.meter.Cache.MaxFlows, Links: in.links, Expiry: o.out.signing.Expiry}, sinks)
+	watch, watched := monitor.New(monitor.Config{MaxFlows: o.meter.Cache.MaxFlows, Links: in.links, Expiry: o.out.signing.Expiry}, sinks)
 	o.metrics.Serve(watch)
 	defer service.Serve(ctx, o.daemon.hangUps, watch.Metering, func() error { return o.reload(sinks) })()
 	if in.bytesRead != nil {
@@ -94,7 +94,7 @@ func (o *runOptions) supervise(ctx context.Context, m *meter.Meter, in *input, s
 		slog.Info("capturing", "interfaces", strings.Join(o.live.ports, " "), "method", o.live.method, "workers", len(in.sources))
 		defer show(time.Second, watch.Status(os.Stderr))()
 	}
-	return m.Run(ctx, outlets)
+	return m.Run(ctx, watched)
 }
 
 func (o *runOptions) reload(sinks []sink.Sink) error {

@@ -17,15 +17,15 @@ func (a *Archive) Retain(room int64) uint64 {
 	if a.cfg.KeepFor == 0 && a.cfg.KeepSize == 0 {
 		return a.state.RetainedFrom
 	}
-	doomed := a.beyondLimits(room)
+	expired := a.beyondLimits(room)
 	next := a.state
 	next.RetainedFrom = max(next.RetainedFrom, 1)
-	if len(doomed) > 0 {
-		next.RetainedFrom = max(next.RetainedFrom, doomed[len(doomed)-1].position+1)
+	if len(expired) > 0 {
+		next.RetainedFrom = max(next.RetainedFrom, expired[len(expired)-1].position+1)
 		_ = a.saveState(next) // on a full disk, deleting comes first
 	}
 	a.state = next
-	for _, f := range doomed {
+	for _, f := range expired {
 		for _, path := range []string{a.path(f.name), a.path(f.name) + filereader.SignatureSuffix} {
 			if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 				slog.Warn("retention cannot delete a file", "error", err)
@@ -37,7 +37,7 @@ func (a *Archive) Retain(room int64) uint64 {
 }
 
 // beyondLimits goes by when files were written, not by the times in them.
-func (a *Archive) beyondLimits(room int64) (doomed []sealedFile) {
+func (a *Archive) beyondLimits(room int64) (expired []sealedFile) {
 	files, _ := a.list() // what cannot be listed stays
 	total, sizes, ages := room, make([]int64, len(files)), make([]time.Duration, len(files))
 	for i, f := range files {
@@ -54,8 +54,8 @@ func (a *Archive) beyondLimits(room int64) (doomed []sealedFile) {
 		}
 		total -= sizes[i]
 		if chain := a.chainOf(f.name); chain != nil && chain.ID == a.state.Chain {
-			doomed = append(doomed, f)
+			expired = append(expired, f)
 		}
 	}
-	return doomed
+	return expired
 }

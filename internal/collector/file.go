@@ -103,8 +103,8 @@ func (s *session) introduce() {
 	}
 }
 
-// tend rotates and syncs. A silent session gets no file.
-func (s *session) tend(now time.Time) {
+// rotateAndSync does either when it is due. A silent session gets no file.
+func (s *session) rotateAndSync(now time.Time) {
 	if s.file == nil {
 		return
 	}

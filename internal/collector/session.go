@@ -54,7 +54,7 @@ func (c *Collector) store(peer *manifest.Session, inbox <-chan []byte) {
 	for {
 		select {
 		case now := <-ticker.C:
-			s.tend(now)
+			s.rotateAndSync(now)
 		case message, open := <-inbox:
 			if !open {
 				s.seal()
@@ -88,7 +88,7 @@ func (s *session) receive(message []byte) {
 		s.domains[id] = d
 	}
 	s.Stats.Messages.Add(1)
-	s.tend(time.Now())
+	s.rotateAndSync(time.Now())
 	s.open()
 	if d.sure && sequence != d.expected {
 		s.noteGap(id, int32(sequence-d.expected))

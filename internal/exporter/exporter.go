@@ -16,8 +16,8 @@ import (
 const (
 	// MaxBacklog is the most bytes that wait in memory for one collector.
 	MaxBacklog = 16 << 20
-	// maxUnit is the most bytes that a connection is given at once.
-	maxUnit = 1 << 20
+	// maxInFlight is the most bytes that a connection is given at once.
+	maxInFlight = 1 << 20
 	// spillAfter is how long messages wait in memory before they are spooled.
 	spillAfter = time.Second
 	// tick is how often an idle connection is attended to.
@@ -27,9 +27,9 @@ const (
 
 // connection is one transport session. The sending goroutine owns it.
 type connection interface {
-	// deliver returns how many of the parcels are settled. It is also called
+	// deliver returns how many of the messages are done. It is also called
 	// with none, to keep the session up. After an error it is not called again.
-	deliver(ctx context.Context, parcels []parcel) (int, error)
+	deliver(ctx context.Context, messages []queuedMessage) (int, error)
 	close()
 }
 
@@ -58,30 +58,30 @@ func (s *Status) Failing() bool {
 
 // Exporter sends to one collector. One goroutine calls Send, Drain and Close.
 type Exporter struct {
-	target   *Target
-	unpacker unpacker
-	log      throttle.Log
-	cancel   context.CancelFunc
-	sending  sync.WaitGroup
-	work     chan struct{} // there are parcels
-	hurry    chan struct{} // try to connect now
+	target     *Target
+	unpacker   unpacker
+	log        throttle.Log
+	cancel     context.CancelFunc
+	sending    sync.WaitGroup
+	work       chan struct{} // there are messages
+	connectNow chan struct{} // ends the pause between attempts
 
-	mu         sync.Mutex
-	status     Status
-	backlog    []parcel // newer than all in the spool
-	bytes      int      // in the backlog
-	queuedAt   time.Time
-	spool      *spool   // nil for none
-	unit       []parcel // in flight, and older than all others
-	unitFile   string   // the spool file that it came from
-	progressAt time.Time
-	refused    flow.Tally // of the unit
-	failures   int
+	mu           sync.Mutex
+	status       Status
+	backlog      []queuedMessage // newer than all in the spool
+	bytes        int             // in the backlog
+	queuedAt     time.Time
+	spool        *spool          // nil for none
+	inFlight     []queuedMessage // older than all others
+	inFlightFile string          // the spool file that it came from
+	progressAt   time.Time
+	refused      flow.Tally // of those in flight
+	failures     int
 }
 
 // New starts to connect. A collector that is down is no error.
 func New(t *Target, cfg Config) (*Exporter, error) {
-	e := &Exporter{target: t, unpacker: unpacker{repeats: cfg.Replay}, work: make(chan struct{}, 1), hurry: make(chan struct{}, 1), progressAt: time.Now()}
+	e := &Exporter{target: t, unpacker: unpacker{repeats: cfg.Replay}, work: make(chan struct{}, 1), connectNow: make(chan struct{}, 1), progressAt: time.Now()}
 	if cfg.SpoolDir != "" && t.CanSpool() {
 		var err error
 		if e.spool, err = openSpool(cfg.SpoolDir, t.String(), cfg.SpoolSize); err != nil {
@@ -139,13 +139,13 @@ func (e *Exporter) Send(message []byte, flows flow.Tally) {
 	if len(e.backlog) == 0 {
 		e.queuedAt = time.Now()
 	}
-	e.backlog, e.bytes = append(e.backlog, parcel{bytes.Clone(message), flows}), e.bytes+len(message)
+	e.backlog, e.bytes = append(e.backlog, queuedMessage{bytes.Clone(message), flows}), e.bytes+len(message)
 	e.status.Waiting.Add(flows)
 	signal(e.work)
 }
 
-// Tend spools what has waited too long. Call it several times a second.
-func (e *Exporter) Tend() {
+// SpoolOverdue spools what has waited too long. Call it several times a second.
+func (e *Exporter) SpoolOverdue() {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.spill(false)
@@ -157,15 +157,15 @@ func (e *Exporter) spill(all bool) {
 		return
 	}
 	var err error
-	if len(e.unit) > 0 && (all || e.unitFile == "" && time.Since(e.progressAt) > spillAfter) {
-		e.unitFile, err = e.spool.keep(e.unit, e.unitFile)
+	if len(e.inFlight) > 0 && (all || e.inFlightFile == "" && time.Since(e.progressAt) > spillAfter) {
+		e.inFlightFile, err = e.spool.keep(e.inFlight, e.inFlightFile)
 	}
 	if err == nil && len(e.backlog) > 0 && (all || e.bytes > MaxBacklog/2 || time.Since(e.queuedAt) > spillAfter) {
 		var n int
 		var dropped flow.Tally
 		n, dropped, err = e.spool.add(e.backlog)
 		e.take(n)
-		e.settle(dropped, &e.status.Lost)
+		e.account(dropped, &e.status.Lost)
 		if dropped.Records > 0 {
 			e.status.Cause = errors.New("the spool is full")
 			e.log.Warn("the spool is full: its oldest records are being lost", slog.String("to", e.target.String()))
@@ -177,24 +177,24 @@ func (e *Exporter) spill(all bool) {
 	}
 }
 
-// take removes the first n parcels from the backlog.
-func (e *Exporter) take(n int) []parcel {
+// take removes the first n messages from the backlog.
+func (e *Exporter) take(n int) []queuedMessage {
 	taken := slices.Clone(e.backlog[:n])
 	e.backlog = slices.Delete(e.backlog, 0, n)
 	for _, p := range taken {
-		e.bytes -= len(p.message)
+		e.bytes -= len(p.data)
 	}
 	return taken
 }
 
-// settle moves waiting flows to another account.
-func (e *Exporter) settle(flows flow.Tally, to *flow.Tally) {
+// account counts waiting flows as delivered, or as lost.
+func (e *Exporter) account(flows flow.Tally, to *flow.Tally) {
 	e.status.Waiting = e.status.Waiting.Minus(flows)
 	to.Add(flows)
 }
 
 func (e *Exporter) idle() bool {
-	return len(e.unit)+len(e.backlog) == 0 && (e.spool == nil || len(e.spool.files) == 0)
+	return len(e.inFlight)+len(e.backlog) == 0 && (e.spool == nil || len(e.spool.files) == 0)
 }
 
 // Drain waits until everything is sent, and reports whether it is. It gives up
@@ -203,7 +203,7 @@ func (e *Exporter) idle() bool {
 func (e *Exporter) Drain(quick bool) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	signal(e.hurry)
+	signal(e.connectNow)
 	began, failures := time.Now(), e.failures
 	e.await(func() bool {
 		failed := e.failures > failures
@@ -219,10 +219,10 @@ func (e *Exporter) Close() {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.spill(true)
-	if e.unitFile == "" {
-		e.settle(total(e.unit), &e.status.Lost)
+	if e.inFlightFile == "" {
+		e.account(total(e.inFlight), &e.status.Lost)
 	}
-	e.settle(total(e.backlog), &e.status.Lost)
+	e.account(total(e.backlog), &e.status.Lost)
 	if e.spool != nil {
 		e.spool.close()
 	}

@@ -84,7 +84,7 @@ func dialKafka(ctx context.Context, e *Exporter) (connection, error) {
 	t, k := e.target, &e.target.kafka
 	options := []kgo.Opt{
 		kgo.SeedBrokers(t.addresses...), kgo.DefaultProduceTopic(t.topic), kgo.ClientID("flowprobe"), kgo.AllowAutoTopicCreation(),
-		kgo.ProducerBatchCompression(codecs[k.compression]), kgo.DialTimeout(t.timeout), kgo.MaxBufferedRecords(maxUnit * 2),
+		kgo.ProducerBatchCompression(codecs[k.compression]), kgo.DialTimeout(t.timeout), kgo.MaxBufferedRecords(maxInFlight * 2),
 	}
 	if t.tls != nil {
 		options = append(options, kgo.DialTLSConfig(t.tls.Config()))
@@ -108,13 +108,13 @@ func dialKafka(ctx context.Context, e *Exporter) (connection, error) {
 	return &kafka{Exporter: e, client: client}, nil
 }
 
-// deliver settles all parcels or none.
-func (k *kafka) deliver(ctx context.Context, parcels []parcel) (int, error) {
-	if len(parcels) == 0 {
+// deliver delivers all messages or none.
+func (k *kafka) deliver(ctx context.Context, messages []queuedMessage) (int, error) {
+	if len(messages) == 0 {
 		return 0, nil
 	}
 	k.records = nil
-	for _, p := range parcels {
+	for _, p := range messages {
 		k.unpacker.unpack(p, k.add)
 	}
 	k.pack()
@@ -122,23 +122,23 @@ func (k *kafka) deliver(ctx context.Context, parcels []parcel) (int, error) {
 	for _, r := range k.records {
 		k.client.Produce(ctx, r, func(_ *kgo.Record, err error) { results <- err })
 	}
-	patience := time.NewTimer(k.target.timeout)
-	defer patience.Stop()
+	silence := time.NewTimer(k.target.timeout)
+	defer silence.Stop()
 	for _, r := range k.records {
 		select {
 		case err := <-results:
 			if err != nil {
 				return 0, err
 			}
-		case <-patience.C:
+		case <-silence.C:
 			return 0, fmt.Errorf("the brokers have taken nothing for %v", k.target.timeout)
 		case <-ctx.Done():
 			return 0, ctx.Err()
 		}
-		patience.Reset(k.target.timeout)
+		silence.Reset(k.target.timeout)
 		k.sent(len(r.Value))
 	}
-	return len(parcels), nil
+	return len(messages), nil
 }
 
 // add keys a flow so that both its directions reach one partition.

@@ -34,7 +34,7 @@ func (e *Exporter) send(ctx context.Context) {
 		}
 		select {
 		case <-time.After(pause/2 + rand.N(pause/2)): // a fleet must not come back in step
-		case <-e.hurry:
+		case <-e.connectNow:
 		case <-ctx.Done():
 			return
 		}
@@ -77,13 +77,13 @@ func (e *Exporter) use(ctx context.Context, c connection) error {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
 	for {
-		unit := e.next()
-		n, err := c.deliver(ctx, unit)
+		inFlight := e.next()
+		n, err := c.deliver(ctx, inFlight)
 		e.delivered(n)
 		if err != nil {
 			return err
 		}
-		if len(unit) == 0 {
+		if len(inFlight) == 0 {
 			select {
 			case <-e.work:
 			case <-ticker.C:
@@ -96,48 +96,48 @@ func (e *Exporter) use(ctx context.Context, c connection) error {
 	}
 }
 
-// next returns the oldest parcels, which stay in flight until they are delivered.
-func (e *Exporter) next() []parcel {
+// next returns the oldest messages, which stay in flight until they are delivered.
+func (e *Exporter) next() []queuedMessage {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	for len(e.unit) == 0 && e.spool != nil && len(e.spool.files) > 0 {
+	for len(e.inFlight) == 0 && e.spool != nil && len(e.spool.files) > 0 {
 		var unreadable flow.Tally
-		e.unit, e.unitFile, unreadable = e.spool.oldest()
-		e.settle(unreadable, &e.status.Lost)
-		if len(e.unit) == 0 {
-			e.releaseUnit()
+		e.inFlight, e.inFlightFile, unreadable = e.spool.oldest()
+		e.account(unreadable, &e.status.Lost)
+		if len(e.inFlight) == 0 {
+			e.releaseInFlight()
 		}
 	}
-	if len(e.unit) == 0 {
+	if len(e.inFlight) == 0 {
 		n := 0
-		for size := 0; n < len(e.backlog) && size < maxUnit; n++ {
-			size += len(e.backlog[n].message)
+		for size := 0; n < len(e.backlog) && size < maxInFlight; n++ {
+			size += len(e.backlog[n].data)
 		}
-		e.unit = e.take(n)
+		e.inFlight = e.take(n)
 	}
-	if len(e.unit) == 0 {
+	if len(e.inFlight) == 0 {
 		e.progressAt = time.Now()
 	}
-	return e.unit
+	return e.inFlight
 }
 
 func (e *Exporter) delivered(n int) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if n > 0 {
-		e.settle(total(e.unit[:n]), &e.status.Delivered)
-		e.unit, e.progressAt = e.unit[n:], time.Now()
+		e.account(total(e.inFlight[:n]), &e.status.Delivered)
+		e.inFlight, e.progressAt = e.inFlight[n:], time.Now()
 	}
 	// What a connection had to give up on was counted with the rest.
 	e.status.Delivered = e.status.Delivered.Minus(e.refused)
 	e.status.Lost.Add(e.refused)
 	e.refused = (flow.Tally{})
-	if len(e.unit) == 0 {
-		e.releaseUnit()
+	if len(e.inFlight) == 0 {
+		e.releaseInFlight()
 	}
 }
 
-// refuse notes flows that a connection counts as settled, but that were lost.
+// refuse notes flows that a connection counts as done, but that were lost.
 func (e *Exporter) refuse(flows flow.Tally, cause error) {
 	e.update(func(s *Status) {
 		e.refused.Add(flows)
@@ -146,9 +146,9 @@ func (e *Exporter) refuse(flows flow.Tally, cause error) {
 	e.log.Warn("records are being lost", slog.String("to", e.target.String()), throttle.Error(cause))
 }
 
-func (e *Exporter) releaseUnit() {
-	if e.unitFile != "" {
-		e.spool.remove(e.unitFile)
+func (e *Exporter) releaseInFlight() {
+	if e.inFlightFile != "" {
+		e.spool.remove(e.inFlightFile)
 	}
-	e.unit, e.unitFile = nil, ""
+	e.inFlight, e.inFlightFile = nil, ""
 }

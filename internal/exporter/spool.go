@@ -84,30 +84,32 @@ func (s *spool) flows() (flows flow.Tally) {
 }
 
 // read returns the whole messages of a file.
-func (s *spool) read(number int64) (parcels []parcel) {
+func (s *spool) read(number int64) (messages []queuedMessage) {
 	var flows flow.Tally
 	var tallier view.Tallier
 	complain := func(err error) { slog.Warn("a spool file is damaged", "file", s.path(number), "error", err) }
 	r := filereader.Reader{
 		WholeOnly: true,
 		OnRecord:  func(r *ipfix.Record) { flows.Add(tallier.Tally(r)) },
-		OnMessage: func(m []byte) { parcels, flows = append(parcels, parcel{slices.Clone(m), flows}), flow.Tally{} },
-		OnDamage:  func(d *filereader.Damage) { complain(d) },
+		OnMessage: func(m []byte) {
+			messages, flows = append(messages, queuedMessage{slices.Clone(m), flows}), flow.Tally{}
+		},
+		OnDamage: func(d *filereader.Damage) { complain(d) },
 	}
 	if err := r.ReadFile(s.path(number)); err != nil {
 		complain(err)
 	}
-	return parcels
+	return messages
 }
 
 // oldest takes the first file out of the queue. It stays on disk until remove.
-func (s *spool) oldest() (parcels []parcel, path string, unreadable flow.Tally) {
+func (s *spool) oldest() (messages []queuedMessage, path string, unreadable flow.Tally) {
 	f := s.pop()
-	parcels = s.read(f.number)
-	if total(parcels).Records < f.flows.Records {
-		unreadable = f.flows.Minus(total(parcels))
+	messages = s.read(f.number)
+	if total(messages).Records < f.flows.Records {
+		unreadable = f.flows.Minus(total(messages))
 	}
-	return parcels, s.path(f.number), unreadable
+	return messages, s.path(f.number), unreadable
 }
 
 func (s *spool) pop() spoolFile {
@@ -122,42 +124,42 @@ func (s *spool) remove(path string) {
 	}
 }
 
-func join(parcels []parcel) (content []byte) {
-	for _, p := range parcels {
-		content = append(content, p.message...)
+func join(messages []queuedMessage) (content []byte) {
+	for _, p := range messages {
+		content = append(content, p.data...)
 	}
 	return content
 }
 
-// keep stores the parcels that are in flight: in place of the file that they
+// keep stores the messages that are in flight: in place of the file that they
 // came from, or else before all others. It returns that file.
-func (s *spool) keep(parcels []parcel, path string) (string, error) {
+func (s *spool) keep(messages []queuedMessage, path string) (string, error) {
 	number := s.next
 	if len(s.files) > 0 {
 		number = s.files[0].number - 1
 	} else if path == "" {
 		s.next++
 	}
-	if err := osfile.Write(cmp.Or(path, s.path(number)), join(parcels), filewriter.Mode, true); err != nil {
+	if err := osfile.Write(cmp.Or(path, s.path(number)), join(messages), filewriter.Mode, true); err != nil {
 		return path, err
 	}
 	return cmp.Or(path, s.path(number)), nil
 }
 
-// add appends parcels, and returns how many are on disk. To stay within its
+// add appends messages, and returns how many are on disk. To stay within its
 // limit, it drops the oldest files.
-func (s *spool) add(parcels []parcel) (added int, dropped flow.Tally, err error) {
-	fileSize := min(maxUnit, s.limit/8)
-	for added < len(parcels) {
+func (s *spool) add(messages []queuedMessage) (added int, dropped flow.Tally, err error) {
+	fileSize := min(maxInFlight, s.limit/8)
+	for added < len(messages) {
 		if len(s.files) == s.sealed || s.files[len(s.files)-1].size >= fileSize {
 			s.files = append(s.files, spoolFile{number: s.next})
 			s.next++
 		}
 		last, n := &s.files[len(s.files)-1], 0
-		for size := last.size; added+n < len(parcels) && size < fileSize; n++ {
-			size += int64(len(parcels[added+n].message))
+		for size := last.size; added+n < len(messages) && size < fileSize; n++ {
+			size += int64(len(messages[added+n].data))
 		}
-		content := join(parcels[added : added+n])
+		content := join(messages[added : added+n])
 		for len(s.files) > 1 && s.size+int64(len(content))+fileSize+ipfix.MaxMessage > s.limit { // one more may be in flight
 			f := s.pop()
 			s.remove(s.path(f.number))
@@ -170,7 +172,7 @@ func (s *spool) add(parcels []parcel) (added int, dropped flow.Tally, err error)
 			}
 			return added, dropped, fmt.Errorf("write %s: %w", s.dir, osfile.Cause(err))
 		}
-		last.flows.Add(total(parcels[added : added+n]))
+		last.flows.Add(total(messages[added : added+n]))
 		added += n
 	}
 	return added, dropped, nil

@@ -43,7 +43,7 @@ func (c *counted) acknowledged() (n int64) {
 }
 
 // stream is a TCP or TLS session (RFC 7011, 10.4 and 11). IPFIX has no
-// acknowledgements, so a parcel is settled when TCP has acknowledged it.
+// acknowledgements, so a message is done when TCP has acknowledged it.
 type stream struct {
 	*Exporter
 	tcp   *counted
@@ -116,11 +116,11 @@ func (s *stream) emit(message []byte) {
 	}
 }
 
-func (s *stream) deliver(ctx context.Context, parcels []parcel) (settled int, _ error) {
+func (s *stream) deliver(ctx context.Context, messages []queuedMessage) (done int, _ error) {
 	acknowledged, progressAt := s.tcp.acknowledged(), time.Now()
 	defer context.AfterFunc(ctx, func() { _ = s.conn.SetWriteDeadline(time.Now()) })()
 	var ends []int64
-	for _, p := range parcels {
+	for _, p := range messages {
 		s.unpacker.unpack(p, s.mux.Write)
 		s.mux.Flush()
 		if s.err != nil || ctx.Err() != nil {
@@ -128,22 +128,23 @@ func (s *stream) deliver(ctx context.Context, parcels []parcel) (settled int, _ 
 		}
 		ends = append(ends, s.tcp.written.Load())
 	}
-	for s.check(0); ; s.check(time.Millisecond) {
+	s.check(0)
+	for ; ; s.check(time.Millisecond) {
 		if n := s.tcp.acknowledged(); n > acknowledged {
 			acknowledged, progressAt = n, time.Now()
 			s.progress()
 		}
-		for settled < len(ends) && ends[settled] <= acknowledged {
-			settled++
+		for done < len(ends) && ends[done] <= acknowledged {
+			done++
 		}
-		if settled < len(parcels) && time.Since(progressAt) > s.target.timeout {
+		if done < len(messages) && time.Since(progressAt) > s.target.timeout {
 			s.err = cmp.Or(s.err, s.stuck())
 		}
-		if settled < len(parcels) {
+		if done < len(messages) {
 			s.err = cmp.Or(s.err, ctx.Err())
 		}
-		if settled == len(parcels) || s.err != nil {
-			return settled, s.err
+		if done == len(messages) || s.err != nil {
+			return done, s.err
 		}
 	}
 }

@@ -71,7 +71,7 @@ func (u *udp) size() int {
 	return cmp.Or(u.target.size, min(cmp.Or(mtu, unknownPath), maxMTU)-headers)
 }
 
-func (u *udp) deliver(ctx context.Context, parcels []parcel) (int, error) {
+func (u *udp) deliver(ctx context.Context, messages []queuedMessage) (int, error) {
 	if size := u.size(); size != u.mux.MaxSize {
 		u.mux.Resize(size)
 	}
@@ -79,7 +79,7 @@ func (u *udp) deliver(ctx context.Context, parcels []parcel) (int, error) {
 		return 0, errors.New("its name has another address now")
 	}
 	u.refreshIfDue(uint32(time.Now().Unix()))
-	for _, p := range parcels {
+	for _, p := range messages {
 		u.unpacker.unpack(p, func(r *ipfix.Record) {
 			u.refreshIfDue(r.Header.ExportTime)
 			u.mux.Write(r)
@@ -88,13 +88,13 @@ func (u *udp) deliver(ctx context.Context, parcels []parcel) (int, error) {
 		u.progress()
 	}
 	u.mux.Flush()
-	if len(parcels) > 0 && u.isLast() {
+	if len(messages) > 0 && u.isLast() {
 		time.Sleep(refusalDelay)
 	}
 	if errno := syscall.Errno(u.option(unix.SOL_SOCKET, unix.SO_ERROR)); errno != 0 {
 		u.fail(&u.previous, errno)
 	}
-	return len(parcels), nil
+	return len(messages), nil
 }
 
 func (u *udp) isLast() (last bool) {

@@ -12,7 +12,7 @@ func (c *Cache) pair(id uint32, p *flow.Packet) {
 		e.state |= responder
 	}
 	other := c.opposite(id)
-	if other == none || c.settle(other, p) || c.entries[other].state&paired != 0 {
+	if other == none || c.expireBefore(other, p) || c.entries[other].state&paired != 0 {
 		return
 	}
 	o := &c.entries[other]

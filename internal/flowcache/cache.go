@@ -225,7 +225,7 @@ func (c *Cache) count(p *flow.Packet, hash uint32) {
 // time, so where a record ends doesn't depend on how far the sweep has come.
 func (c *Cache) open(p *flow.Packet, hash uint32) uint32 {
 	id := c.find(&p.Key, &p.Deep, hash)
-	if id == none || c.settle(id, p) {
+	if id == none || c.expireBefore(id, p) {
 		id = c.insert(p, hash)
 		if c.biflow {
 			c.pair(id, p)

@@ -30,10 +30,10 @@ type exit struct {
 // EgressCounts accounts for outbound packets.
 type EgressCounts struct {
 	Copies uint64 // of inbound packets
-	// Unsettled are those of open flows that were seen only outbound. They
+	// OutboundOnly are those of open flows that were seen only outbound. They
 	// become copies if the inbound packets are yet to be read.
-	Unsettled uint64
-	Cut       uint64 // not listed, since the flow has flow.MaxEgress interfaces
+	OutboundOnly uint64
+	Cut          uint64 // not listed, since the flow has flow.MaxEgress interfaces
 }
 
 // Egress returns the account of outbound packets.
@@ -96,7 +96,7 @@ func (c *Cache) gone(id uint32, now int64) bool {
 func (c *Cache) takeOver(e *entry, outbound uint32) {
 	o := &c.entries[outbound]
 	if o.state&empty == 0 {
-		c.egress.Unsettled -= o.Packets
+		c.egress.OutboundOnly -= o.Packets
 		c.egress.Copies += o.Packets
 	}
 	for at := o.exits; at != none; at = c.exits[at].next {
@@ -126,7 +126,7 @@ func (c *Cache) countOutbound(p *flow.Packet) {
 		c.egress.Copies += uint64(p.Count)
 		return
 	}
-	c.egress.Unsettled += uint64(p.Count)
+	c.egress.OutboundOnly += uint64(p.Count)
 	c.credit(id, p)
 	if e.state&unlisted != 0 && c.siblings(&e.Tuple) < maxListed {
 		c.byTuple.insert(c.hash.tuple(&e.Tuple), id)

@@ -25,7 +25,7 @@ func TestEveryOutboundPacketIsCountedOrACopy(t *testing.T) {
 			counted.Add(b.Total())
 		}
 		Equal(t, fmt.Sprint("seed ", seed), counted.Packets+r.Egress().Copies, given)
-		Equal(t, "left over", [2]int{int(r.Egress().Unsettled), r.usedExits}, [2]int{})
+		Equal(t, "left over", [2]int{int(r.Egress().OutboundOnly), r.usedExits}, [2]int{})
 	}
 }
 

@@ -59,7 +59,7 @@ func (c *Cache) take(e *entry, to *flow.Counters) {
 		*to = flow.Counters{MACs: e.MACs}
 	}
 	if e.Outbound {
-		c.egress.Unsettled -= to.Packets
+		c.egress.OutboundOnly -= to.Packets
 	}
 	e.state |= empty
 	e.Start = e.End

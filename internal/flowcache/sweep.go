@@ -12,11 +12,11 @@ const (
 	sweepPeriod = int64(time.Second)
 	// sectionSize is the most entries that one call of Sweep looks at.
 	sectionSize = 256
-	// lull is the silence after which the sweep applies the active timeout. In
+	// quietTime is the silence after which the sweep applies the active timeout. In
 	// a busier flow the next packet does, when the last one's copies are in.
-	lull = int64(100 * time.Millisecond)
-	// maxReprieves is the most flows that eviction passes over for one victim.
-	maxReprieves = 8
+	quietTime = int64(100 * time.Millisecond)
+	// maxSecondChances is the most flows that eviction passes over for one victim.
+	maxSecondChances = 8
 )
 
 // sweep paces the walk over the entries by the clock. It goes by sections of
@@ -79,9 +79,9 @@ func (c *Cache) sweepSection(section uint32, now int64) {
 // Further packets only put that off, unless they finish the flow.
 func (c *Cache) earliestEnd(e *entry) int64 {
 	if e.state&finished != 0 {
-		return min(e.End+c.linger, max(e.Start+c.active, e.End+lull))
+		return min(e.End+c.linger, max(e.Start+c.active, e.End+quietTime))
 	}
-	return min(e.End+c.idle, max(e.Start+c.active, e.End+lull))
+	return min(e.End+c.idle, max(e.Start+c.active, e.End+quietTime))
 }
 
 func (c *Cache) expireAll(due *victims, now int64) {
@@ -97,16 +97,16 @@ func (c *Cache) expireAll(due *victims, now int64) {
 func (c *Cache) evict() {
 	for c.flows > c.maxFlows || c.exitsAreScarce() {
 		var chosen victims
-		for reprieves := 0; chosen.n < min(max(c.flows-c.maxFlows, 1), stride); {
+		for secondChances := 0; chosen.n < min(max(c.flows-c.maxFlows, 1), stride); {
 			c.hand = c.next(c.hand)
 			switch e := &c.entries[c.hand]; {
 			case e.free():
-			case e.used && reprieves < maxReprieves:
+			case e.used && secondChances < maxSecondChances:
 				e.used = false
-				reprieves++
+				secondChances++
 			default:
 				chosen.add(c, c.hand)
-				reprieves = 0
+				secondChances = 0
 			}
 		}
 		c.endAll(&chosen, flow.LackOfResources)

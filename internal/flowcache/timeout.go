@@ -38,9 +38,9 @@ func (c *Cache) verdict(id uint32, now int64) flow.EndReason {
 	return lasts
 }
 
-// settle exports what has ended before p, a packet of flow id, and reports
+// expireBefore exports what has ended before p, a packet of flow id, and reports
 // whether the flow has left the cache.
-func (c *Cache) settle(id uint32, p *flow.Packet) (gone bool) {
+func (c *Cache) expireBefore(id uint32, p *flow.Packet) (gone bool) {
 	if p.TCPFlags&flow.SYN != 0 && c.state(id)&finished != 0 {
 		c.end(id, flow.EndOfFlow) // a new connection on the same ports
 		return true

@@ -84,10 +84,10 @@ func (m *Meter) Run(ctx context.Context, sinks []Sink) (Stats, error) {
 		}
 	})
 	done := make(chan struct{})
-	outlets := make([]*outlet, len(sinks))
+	dispatchers := make([]*dispatcher, len(sinks))
 	for i, sink := range sinks {
-		outlets[i] = m.connect(sink)
-		delivering.Go(func() { outlets[i].run(done, abort) })
+		dispatchers[i] = m.connect(sink)
+		delivering.Go(func() { dispatchers[i].run(done, abort) })
 	}
 	errs := make([]error, len(m.workers))
 	for i, w := range m.workers {
@@ -113,14 +113,14 @@ func (m *Meter) Run(ctx context.Context, sinks []Sink) (Stats, error) {
 	for _, w := range m.workers {
 		stats.add(&w.stats)
 	}
-	for _, o := range outlets {
+	for _, o := range dispatchers {
 		errs = append(errs, o.err)
 	}
 	return stats, errors.Join(errs...)
 }
 
 // connect gives a sink a queue from each worker.
-func (m *Meter) connect(sink Sink) *outlet {
+func (m *Meter) connect(sink Sink) *dispatcher {
 	var selection Selection
 	if s, ok := sink.(Selective); ok {
 		selection = s.Selection()
@@ -129,7 +129,7 @@ func (m *Meter) connect(sink Sink) *outlet {
 	if m.cfg.Live && !selection.None {
 		batches = max(2, m.cfg.QueueRecords/flow.BatchSize/len(m.workers))
 	}
-	o := &outlet{sink: sink, latest: make([]Progress, len(m.workers)), filled: newBell()}
+	o := &dispatcher{sink: sink, latest: make([]Progress, len(m.workers)), filled: newWakeup()}
 	o.state = o.queueState
 	for _, w := range m.workers {
 		q := newQueue(batches, o.filled)

@@ -163,7 +163,7 @@ func (s *trickle) Read(frames []packet.Frame, wait bool) (int, error) {
 	case !wait:
 		return 0, nil
 	default:
-		frames, s.now = frames[:1], s.now+Beat
+		frames, s.now = frames[:1], s.now+FlushInterval
 	}
 	n, err := s.endless.Read(frames, wait)
 	for i := range n {

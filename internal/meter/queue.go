@@ -6,39 +6,39 @@ import (
 	"flowprobe/internal/flow"
 )
 
-// bell wakes a goroutine. Ringing never blocks, and a ring is never missed.
-type bell chan struct{}
+// wakeup wakes a goroutine. Sending never blocks, and is never missed.
+type wakeup chan struct{}
 
-func newBell() bell { return make(bell, 1) }
+func newWakeup() wakeup { return make(wakeup, 1) }
 
-func (b bell) ring() {
+func (w wakeup) send() {
 	select {
-	case b <- struct{}{}:
+	case w <- struct{}{}:
 	default:
 	}
 }
 
-type parcel struct {
+type slot struct {
 	batch    flow.Batch
 	progress Progress
 }
 
 // queue is a ring that carries batches from one worker to one sink.
 type queue struct {
-	parcels []parcel
-	// Storing a position publishes the parcels before it to the other side.
+	slots []slot
+	// Storing a position publishes the slots before it to the other side.
 	written, read atomic.Uint64
-	filled, freed bell
+	filled, freed wakeup
 	waiting       atomic.Int64  // records
 	lost          atomic.Uint64 // overflow.Records, for other goroutines
 	Selection
 	overflow flow.Tally // the worker's own
 }
 
-func newQueue(batches int, filled bell) *queue {
-	q := &queue{parcels: make([]parcel, batches), filled: filled, freed: newBell()}
-	for i := range q.parcels {
-		q.parcels[i].batch = flow.NewBatch()
+func newQueue(batches int, filled wakeup) *queue {
+	q := &queue{slots: make([]slot, batches), filled: filled, freed: newWakeup()}
+	for i := range q.slots {
+		q.slots[i].batch = flow.NewBatch()
 	}
 	return q
 }
@@ -53,7 +53,7 @@ func (q *queue) put(b *flow.Batch, progress *Progress, wait bool) {
 	if !wait && len(b.Records) == 0 && at != q.read.Load() {
 		return // a busy sink needs its room for records
 	}
-	for at-q.read.Load() == uint64(len(q.parcels)) {
+	for at-q.read.Load() == uint64(len(q.slots)) {
 		if !wait {
 			for i := range b.Records {
 				if r := &b.Records[i]; q.Wanted == nil || q.Wanted(r) {
@@ -65,7 +65,7 @@ func (q *queue) put(b *flow.Batch, progress *Progress, wait bool) {
 		}
 		<-q.freed
 	}
-	p := &q.parcels[at%uint64(len(q.parcels))]
+	p := &q.slots[at%uint64(len(q.slots))]
 	p.batch.CopyFrom(b)
 	if q.Wanted != nil {
 		p.batch.Records = p.batch.Records[:0]
@@ -79,20 +79,20 @@ func (q *queue) put(b *flow.Batch, progress *Progress, wait bool) {
 	p.progress.Overflow = q.overflow
 	q.waiting.Add(int64(len(p.batch.Records)))
 	q.written.Store(at + 1)
-	q.filled.ring()
+	q.filled.send()
 }
 
-// front returns the oldest parcel, which is valid until pop, or nil.
-func (q *queue) front() *parcel {
+// front returns the oldest slot, which is valid until pop, or nil.
+func (q *queue) front() *slot {
 	at := q.read.Load()
 	if at == q.written.Load() {
 		return nil
 	}
-	return &q.parcels[at%uint64(len(q.parcels))]
+	return &q.slots[at%uint64(len(q.slots))]
 }
 
 func (q *queue) pop() {
 	q.waiting.Add(-int64(len(q.front().batch.Records)))
 	q.read.Add(1)
-	q.freed.ring()
+	q.freed.send()
 }

@@ -14,8 +14,8 @@ import (
 	"flowprobe/internal/packet"
 )
 
-// Beat is how often, by the meter's clock, a worker hands over what it has.
-const Beat = int64(100 * time.Millisecond)
+// FlushInterval is how often, by the meter's clock, a worker hands over what it has.
+const FlushInterval = int64(100 * time.Millisecond)
 
 // worker owns one source, one decoder and one shard of the cache.
 type worker struct {
@@ -26,12 +26,12 @@ type worker struct {
 	idleTimeout int64
 	wait        bool // for a full queue
 
-	frames    [packet.BatchSize]packet.Frame
-	behind    bool // with expiry
-	received  uint64
-	stats     Stats
-	now, skew int64 // by the source's clock
-	beatAt    int64 // start of the current beat
+	frames        [packet.BatchSize]packet.Frame
+	behind        bool // with expiry
+	received      uint64
+	stats         Stats
+	now, skew     int64 // by the source's clock
+	intervalStart int64 // start of the current interval
 }
 
 func (w *worker) run() (err error) {
@@ -48,7 +48,7 @@ func (w *worker) run() (err error) {
 	return err
 }
 
-// step meters one batch of frames or, if none comes, keeps house.
+// step meters one batch of frames or, if none comes, expires flows.
 func (w *worker) step() error {
 	n, err := w.source.Read(w.frames[:], !w.behind)
 	if err != nil {
@@ -63,57 +63,59 @@ func (w *worker) step() error {
 	return nil
 }
 
-// meter counts the leading frames that fall into one beat, and returns their
-// number. Sinks thus see counters as of each beat's end, also when a sparse
+// meter counts the leading frames that fall into one interval, and returns their
+// number. Sinks thus see counters as of each interval's end, also when a sparse
 // capture has hours in one batch.
 func (w *worker) meter(frames []packet.Frame) int {
-	if now := frames[0].Time; !w.inBeat(now) {
+	if now := frames[0].Time; !w.inInterval(now) {
 		if w.wait && w.cache.Len() > 0 && now-w.now > w.idleTimeout { // a capture's clock jumps over its silences
-			w.beginBeat(w.now)
+			w.beginInterval(w.now)
 			w.idle(w.now + w.idleTimeout)
 		}
-		w.beginBeat(now)
+		w.beginInterval(now)
 	}
 	n, bytes := 1, uint64(frames[0].Length)
-	for ; n < len(frames) && w.inBeat(frames[n].Time); n++ {
+	for ; n < len(frames) && w.inInterval(frames[n].Time); n++ {
 		bytes += uint64(frames[n].Length)
 	}
 	w.stats.Bytes += bytes
-	w.now = max(w.beatAt, frames[n-1].Time)
+	w.now = max(w.intervalStart, frames[n-1].Time)
 	w.received += uint64(n)
 	w.cache.Update(w.decoder.Decode(frames[:n]))
-	w.keepHouse()
+	w.expireSome()
 	return n
 }
 
-// inBeat also admits slightly earlier times: processors stamp frames
+// inInterval also admits slightly earlier times: processors stamp frames
 // independently, so they come a little out of order.
-func (w *worker) inBeat(t int64) bool { return uint64(t-w.beatAt+Beat) < uint64(2*Beat) }
+func (w *worker) inInterval(t int64) bool {
+	return uint64(t-w.intervalStart+FlushInterval) < uint64(2*FlushInterval)
+}
 
 // idle expires flows while no frame is waiting.
 func (w *worker) idle(now int64) {
 	w.now = now
 	// Live, each step of expiry is followed by a look at the ring.
-	w.keepHouse()
+	w.expireSome()
 	for w.behind && w.wait {
-		w.keepHouse()
+		w.expireSome()
 	}
-	if !w.inBeat(w.now) || w.wait {
-		w.beginBeat(w.now)
+	if !w.inInterval(w.now) || w.wait {
+		w.beginInterval(w.now)
 	}
 }
 
-// keepHouse does a bounded amount of expiry.
-func (w *worker) keepHouse() {
+// expireSome does a bounded amount of expiry.
+func (w *worker) expireSome() {
 	w.cache.Update(w.decoder.Overdue(w.now, false))
 	w.behind = w.cache.Sweep(w.now)
 }
 
-// beginBeat hands over what the beat before has left.
-func (w *worker) beginBeat(now int64) {
+// beginInterval hands over what the interval before has left.
+func (w *worker) beginInterval(now int64) {
 	w.takeStatus()
 	w.cache.Flush()
-	w.beatAt = now - now%Beat
+	w.intervalStart = now - now%FlushInterval
 }
 
 func (w *worker) takeStatus() {
@@ -131,8 +133,8 @@ func (w *worker) takeStatus() {
 func (w *worker) emit(b *flow.Batch) {
 	s, egress := &w.stats, w.cache.Egress()
 	s.Counts, s.Ended, s.Flows, s.EgressCut = w.decoder.Counts, w.cache.Ended(), uint64(w.cache.Len()), egress.Cut
-	s.Received = w.received + s.Split - uint64(w.decoder.Held()) - egress.Unsettled
-	s.Fates[packet.Metered] -= egress.Copies + egress.Unsettled
+	s.Received = w.received + s.Split - uint64(w.decoder.Held()) - egress.OutboundOnly
+	s.Fates[packet.Metered] -= egress.Copies + egress.OutboundOnly
 	s.Fates[packet.EgressCopy] = egress.Copies
 	progress := Progress{Now: w.now + w.skew, Stats: *s}
 	for _, q := range w.queues {

@@ -53,7 +53,7 @@ type Decoder struct {
 	drawn       *recent // nil without sampling
 	outboundAt  int64   // when sampling last saw an outbound packet
 	datagrams   *datagrams
-	waiting     *waitingRoom
+	waiting     *heldFragments
 
 	found     findings
 	fragments [MaxDepth + 1]fragment
@@ -72,7 +72,7 @@ func NewDecoder(cfg Config) *Decoder {
 		sampler:     sampler{n: cfg.Sample},
 		seed:        maphash.MakeSeed(),
 		datagrams:   &datagrams{seed: maphash.MakeSeed()},
-		waiting:     &waitingRoom{},
+		waiting:     &heldFragments{},
 		released:    make([]flow.Packet, 0, MaxHeld+BatchSize),
 	}
 	for port, kind := range cfg.TunnelPorts.Resolve(cfg.Decap) {

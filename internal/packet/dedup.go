@@ -17,8 +17,8 @@ const (
 	lineRate   = 15e6 // packets a second
 )
 
-// sighting is a packet that was seen a moment ago.
-type sighting struct {
+// recentPacket is a packet that was seen a moment ago.
+type recentPacket struct {
 	print  uint64 // never 0
 	time   int64
 	route  uint32 // a hash of what differs between its copies
@@ -29,20 +29,20 @@ type sighting struct {
 // recent remembers the packets of a short window by their fingerprints.
 type recent struct {
 	window int64
-	sets   [][recentWays]sighting
+	sets   [][recentWays]recentPacket
 }
 
 // newRecent makes room for a window at line rate, up to maxRecent packets.
 func newRecent(window time.Duration) *recent {
 	n := min(uint(4*lineRate*window.Seconds()), maxRecent)
-	return &recent{int64(window), make([][recentWays]sighting, 1<<bits.Len(n/recentWays/2))}
+	return &recent{int64(window), make([][recentWays]recentPacket, 1<<bits.Len(n/recentWays/2))}
 }
 
-// look returns the sighting of a packet within the window, or else a new one
+// look returns what is known of a packet within the window, or else a new one
 // in the place of the oldest.
-func (r *recent) look(fingerprint uint64, now int64) (s *sighting, again bool) {
+func (r *recent) look(fingerprint uint64, now int64) (s *recentPacket, again bool) {
 	set := &r.sets[fingerprint>>1%uint64(len(r.sets))]
-	age := func(s *sighting) int64 { return max(now-s.time, s.time-now) }
+	age := func(s *recentPacket) int64 { return max(now-s.time, s.time-now) }
 	s = &set[0]
 	for i := range set {
 		if set[i].print == fingerprint {
@@ -55,7 +55,7 @@ func (r *recent) look(fingerprint uint64, now int64) (s *sighting, again bool) {
 	if s.print == fingerprint && age(s) <= r.window {
 		return s, true
 	}
-	*s = sighting{print: fingerprint, time: now}
+	*s = recentPacket{print: fingerprint, time: now}
 	return s, false
 }
 

@@ -14,8 +14,8 @@ type held struct {
 	next      *held     // of the same datagram
 }
 
-// waitingRoom is a ring of held fragments, in order of arrival.
-type waitingRoom struct {
+// heldFragments is a ring of held fragments, in order of arrival.
+type heldFragments struct {
 	ring       [MaxHeld]held
 	head, tail int // the ring holds [tail, head)
 	count      int // of those, the ones not yet released

@@ -29,7 +29,7 @@ type Export struct {
 	share    Share
 	live     bool
 
-	ledger            ledger
+	statistics        statistics
 	overflow          flow.Tally
 	flushed, reported time.Time
 }
@@ -60,7 +60,7 @@ func (s *Export) Write(b *flow.Batch, p *meter.Progress) error {
 	now := time.Now()
 	s.overflow = p.Overflow
 	s.encoder.Now = uint32(now.Unix())
-	s.ledger.update(p, s.exporter.Status().Lost)
+	s.statistics.update(p, s.exporter.Status().Lost)
 	if now.Sub(s.reported) >= statisticsEvery {
 		s.report()
 	}
@@ -75,7 +75,7 @@ func (s *Export) Write(b *flow.Batch, p *meter.Progress) error {
 	}
 	if now.Sub(s.flushed) >= maxDelay {
 		s.encoder.Flush()
-		s.exporter.Tend()
+		s.exporter.SpoolOverdue()
 		s.flushed = now
 	}
 	return nil
@@ -84,10 +84,10 @@ func (s *Export) Write(b *flow.Batch, p *meter.Progress) error {
 // report sends the statistics in a message of their own.
 func (s *Export) report() {
 	status := s.exporter.Status()
-	s.ledger.Messages, s.ledger.Octets, s.ledger.Records = status.Messages, status.Octets, status.Delivered.Records
+	s.statistics.Messages, s.statistics.Octets, s.statistics.Records = status.Messages, status.Octets, status.Delivered.Records
 	s.encoder.Flush()
 	s.encoder.Describe()
-	s.encoder.Statistics(&s.ledger.Statistics)
+	s.encoder.Statistics(&s.statistics.Statistics)
 	s.encoder.Flush()
 	s.reported = time.Now()
 }
@@ -97,7 +97,7 @@ func (s *Export) Close(p *meter.Progress) error {
 	s.encoder.Flush()
 	s.overflow = p.Overflow
 	if s.exporter.Drain(s.live) {
-		s.ledger.update(p, s.exporter.Status().Lost)
+		s.statistics.update(p, s.exporter.Status().Lost)
 		s.report()
 		s.exporter.Drain(s.live)
 	}

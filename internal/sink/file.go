@@ -28,10 +28,10 @@ type FileConfig struct {
 // disk is what outlasts a single file: the account of all records, and of the
 // period that is not yet in a finished file.
 type disk struct {
-	cfg    FileConfig
-	report Report // of the files that are closed
-	ledger ledger
-	log    throttle.Log
+	cfg        FileConfig
+	report     Report // of the files that are closed
+	statistics statistics
+	log        throttle.Log
 
 	last        meter.Progress // as of the latest batch
 	periodStart int64
@@ -61,7 +61,7 @@ type session struct {
 func (d *disk) begin(file *filewriter.File, chain *manifest.Chain, now int64) (*session, error) {
 	s := &session{disk: d, file: file, firstExport: seconds(now)}
 	s.encoder = flowipfix.NewEncoder(d.cfg.Records, ipfix.MaxMessage, func(message []byte, flows flow.Tally) {
-		d.ledger.sent(message, flows)
+		d.statistics.sent(message, flows)
 		s.note(file.Write(message, flows))
 	})
 	s.encoder.Now = s.firstExport
@@ -92,14 +92,14 @@ func (s *session) flush(sync bool) {
 	}
 }
 
-// prepare is called before the records of a batch.
-func (s *session) prepare(p *meter.Progress) {
+// beginBatch is called before the records of a batch.
+func (s *session) beginBatch(p *meter.Progress) {
 	s.encoder.Now = max(s.encoder.Now, seconds(p.Now)) // export times ascend (RFC 5655, 7.2)
 	s.encoder.NameInterfaces()
 }
 
-// settle is called after them.
-func (s *session) settle(p *meter.Progress) {
+// endBatch is called after them.
+func (s *session) endBatch(p *meter.Progress) {
 	if s.cfg.Live && time.Since(s.syncedAt) >= s.cfg.SyncEvery {
 		s.flush(true)
 		if s.err == nil {
@@ -109,7 +109,7 @@ func (s *session) settle(p *meter.Progress) {
 		s.err = nil
 	}
 	s.last = *p
-	s.ledger.update(p, s.lost())
+	s.statistics.update(p, s.lost())
 }
 
 // lost returns the records that the disk has refused since the probe started.
@@ -123,18 +123,18 @@ func (s *session) lost() flow.Tally {
 // error the file is as before, and can take more records.
 func (s *session) finish(end int64, retainedFrom uint64) (*filewriter.Finished, error) {
 	s.flush(true) // the tail may count only what is safe
-	s.ledger.update(&s.last, s.lost())
+	s.statistics.update(&s.last, s.lost())
 	written, _ := s.file.Flows()
-	s.ledger.Records = s.report.Delivered.Records + written.Records
+	s.statistics.Records = s.report.Delivered.Records + written.Records
 	closing := s.last
-	closing.Overflow = s.ledger.NotSent
+	closing.Overflow = s.statistics.NotSent
 	ending := flowipfix.Ending{
 		Window:      cmp.Or(s.encoder.Window, flowipfix.Window{Start: s.periodStart, End: end, Set: true}),
 		Nanoseconds: s.cfg.Records.Nanoseconds,
 		FirstExport: s.firstExport,
 		Tail:        manifest.Tail{Records: written.Records, RetainedFrom: retainedFrom, Period: s.period(&closing, end)},
 	}
-	s.encoder.Statistics(&s.ledger.Statistics)
+	s.encoder.Statistics(&s.statistics.Statistics)
 	if err := flowipfix.EndFile(s.encoder.Writer, &ending); err != nil {
 		return nil, err
 	}

@@ -115,7 +115,7 @@ func (s *Folder) rotate(end int64) error {
 // advance ends the periods that are over at now.
 func (s *Folder) advance(now int64) {
 	if !s.started {
-		s.started, s.periodStart, s.boundary = true, now-now%meter.Beat, s.boundaryAfter(now)
+		s.started, s.periodStart, s.boundary = true, now-now%meter.FlushInterval, s.boundaryAfter(now)
 	}
 	every := int64(s.rotation.Every)
 	for now >= s.boundary {
@@ -160,7 +160,7 @@ func (s *Folder) Write(b *flow.Batch, p *meter.Progress) error {
 	}
 	ready := func() {
 		if s.session != nil || s.attempt(s.open) {
-			s.session.prepare(p)
+			s.session.beginBatch(p)
 		}
 	}
 	ready()
@@ -177,7 +177,7 @@ func (s *Folder) Write(b *flow.Batch, p *meter.Progress) error {
 	}
 	s.last = *p
 	if s.session != nil {
-		s.session.settle(p)
+		s.session.endBatch(p)
 	}
 	return nil
 }

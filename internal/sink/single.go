@@ -32,7 +32,7 @@ func NewSingle(path string, compression filewriter.Compression, overwrite bool, 
 
 func (s *Single) open(now int64) (err error) {
 	if s.session == nil {
-		s.periodStart = now - now%meter.Beat
+		s.periodStart = now - now%meter.FlushInterval
 		if s.session, err = s.begin(s.file, nil, now); err != nil {
 			s.session = nil
 		}
@@ -50,9 +50,9 @@ func (s *Single) Write(b *flow.Batch, p *meter.Progress) error {
 		s.report.Lost.Add(b.Total())
 		s.last = *p
 	} else {
-		s.session.prepare(p)
+		s.session.beginBatch(p)
 		s.session.encoder.Encode(b)
-		s.session.settle(p)
+		s.session.endBatch(p)
 	}
 	if !s.cfg.Live || s.file.IsStream() {
 		return s.report.Cause

@@ -58,7 +58,7 @@ func (w *Viewer) View(r *ipfix.Record) *Flow {
 		}
 		w.boots[domain] = w.boot
 	}
-	w.settleTimes()
+	w.completeTimes()
 	// Some exporters fill the unused labels with zeros.
 	for i := int(v.LabelCount); i == int(v.LabelCount) && i < len(w.stack) && len(w.stack[i]) >= 3 && ipfix.Unsigned(w.stack[i]) != 0; i++ {
 		v.PushLabel(flow.Section(w.stack[i]))
@@ -193,8 +193,8 @@ func (w *Viewer) takeTime(id ipfix.ElementID, b []byte) {
 	}
 }
 
-// settleTimes works out whichever of the start and the end was not given.
-func (w *Viewer) settleTimes() {
+// completeTimes works out whichever of the start and the end was not given.
+func (w *Viewer) completeTimes() {
 	const wrap = 1 << 32 * time.Millisecond
 	v := &w.view
 	for i, t := range []*time.Time{&v.Start, &v.End} {

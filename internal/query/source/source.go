@@ -220,11 +220,11 @@ func (r *reading) readJSON(content io.Reader) error {
 		}
 		return r.err
 	})
-	return r.settle(err)
+	return r.asDamage(err)
 }
 
-// settle counts an error behind a good start as damage.
-func (r *reading) settle(err error) error {
+// asDamage counts an error behind a good start as damage.
+func (r *reading) asDamage(err error) error {
 	if err != nil && r.err == nil {
 		r.damage(err)
 	}
@@ -249,5 +249,5 @@ func (r *reading) readIPDR(content io.Reader) error {
 	if e, ok := errors.AsType[*ipdr.Error](err); ok && e.Offset == 0 {
 		return fmt.Errorf("not an IPDR/XDR document: %w", e.Cause)
 	}
-	return r.settle(err)
+	return r.asDamage(err)
 }

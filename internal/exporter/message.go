@@ -5,20 +5,20 @@ import (
 	"flowprobe/internal/ipfix"
 )
 
-// parcel is a message that holds its own templates, and the flows in it.
-type parcel struct {
-	message []byte
-	flows   flow.Tally
+// queuedMessage is an IPFIX message that holds its own templates, and the flows in it.
+type queuedMessage struct {
+	data  []byte
+	flows flow.Tally
 }
 
-func total(parcels []parcel) (flows flow.Tally) {
-	for _, p := range parcels {
+func total(messages []queuedMessage) (flows flow.Tally) {
+	for _, p := range messages {
 		flows.Add(p.flows)
 	}
 	return flows
 }
 
-// unpacker decodes parcels. It keeps the latest options record of each scope,
+// unpacker decodes messages. It keeps the latest options record of each scope,
 // which a new connection or a restarted collector needs to be told again.
 type unpacker struct {
 	session ipfix.Session
@@ -27,14 +27,14 @@ type unpacker struct {
 	repeats bool
 }
 
-func (u *unpacker) unpack(p parcel, each func(*ipfix.Record)) {
-	u.session.OnProblem = func(error) {} // parcels come from a Writer, or past a Reader
+func (u *unpacker) unpack(p queuedMessage, each func(*ipfix.Record)) {
+	u.session.OnProblem = func(error) {} // messages come from a Writer, or past a Reader
 	u.session.OnRecord = func(r *ipfix.Record) {
 		if !r.Template.IsOptions() || u.options.Remember(r) || u.repeats {
 			each(r)
 		}
 	}
-	u.session.Decode(p.message)
+	u.session.Decode(p.data)
 }
 
 // introduce writes the options records that are in force.

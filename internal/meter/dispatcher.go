@@ -29,57 +29,57 @@ type Selection struct {
 	Wanted func(*flow.Record) bool // the workers call it
 }
 
-// outlet feeds one sink from the queues of all workers.
-type outlet struct {
+// dispatcher feeds one sink from the queues of all workers.
+type dispatcher struct {
 	sink   Sink
 	queues []*queue
 	latest []Progress // by queue
 	total  Progress
 	state  func() QueueState
-	filled bell
+	filled wakeup
 	err    error
 }
 
 // run delivers until the workers are done. It calls abort if the sink fails,
 // and then discards, so that no worker waits forever.
-func (o *outlet) run(done <-chan struct{}, abort func()) {
+func (d *dispatcher) run(done <-chan struct{}, abort func()) {
 	for last := false; !last; {
 		select {
-		case <-o.filled:
+		case <-d.filled:
 		case <-done:
 			last = true
 		}
-		for o.deliver() {
-			if o.err != nil {
+		for d.deliver() {
+			if d.err != nil {
 				abort()
 			}
 		}
 	}
-	if err := o.sink.Close(&o.total); !errors.Is(err, o.err) {
-		o.err = errors.Join(o.err, err)
+	if err := d.sink.Close(&d.total); !errors.Is(err, d.err) {
+		d.err = errors.Join(d.err, err)
 	}
 }
 
-func (o *outlet) queueState() (s QueueState) {
-	for _, q := range o.queues {
+func (d *dispatcher) queueState() (s QueueState) {
+	for _, q := range d.queues {
 		s.Waiting, s.Lost = s.Waiting+uint64(q.waiting.Load()), s.Lost+q.lost.Load()
 	}
 	return s
 }
 
 // deliver passes on one batch of each queue, and reports whether there was any.
-func (o *outlet) deliver() (some bool) {
-	for i, q := range o.queues {
+func (d *dispatcher) deliver() (some bool) {
+	for i, q := range d.queues {
 		p := q.front()
 		if p == nil {
 			continue
 		}
-		o.latest[i], o.total = p.progress, Progress{Slowest: math.MaxInt64, Queue: o.state}
-		for j := range o.latest {
-			o.total.add(&o.latest[j])
+		d.latest[i], d.total = p.progress, Progress{Slowest: math.MaxInt64, Queue: d.state}
+		for j := range d.latest {
+			d.total.add(&d.latest[j])
 		}
-		if o.err == nil {
-			o.err = o.sink.Write(&p.batch, &o.total)
+		if d.err == nil {
+			d.err = d.sink.Write(&p.batch, &d.total)
 		}
 		q.pop()
 		some = true
