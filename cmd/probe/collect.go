@@ -89,7 +89,7 @@ func (o *collectOptions) run(ctx context.Context) error {
 	}
 	for _, l := range o.Listeners {
 		if !l.Authenticates() {
-			slog.Warn("its files will be unsigned, since exporters don't prove who they are", "listener", l.String(), "remedy", "tls://ADDR?cert=FILE&key=FILE&ca=FILE")
+			slog.Warn("this listener's files will be unsigned, since exporters don't prove who they are", "listener", l.String(), "remedy", "tls://ADDR?cert=FILE&key=FILE&ca=FILE")
 		}
 		slog.Info("listening", "on", l.String())
 	}

@@ -48,7 +48,7 @@ func (a *Archive) loadState() error {
 		err = json.Unmarshal(text, &a.state)
 	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		slog.Warn("the chain's state is unreadable: going by the files", "file", a.path(stateName), "error", err)
+		slog.Warn("the chain's state is unreadable: taking it from the latest file", "file", a.path(stateName), "error", err)
 		a.state = state{}
 	}
 	if a.state.Format > manifest.Format {

@@ -90,7 +90,7 @@ func (c *Collector) udpSession(sessions map[udpKey]*udpSession, key udpKey, conn
 func (c *Collector) enqueue(s *udpSession, from netip.AddrPort, message []byte) {
 	s.heard = time.Now()
 	if len(s.inbox) == cap(s.inbox) || c.queued.Load() > maxQueued {
-		c.reject(OverLimit, from, errors.New("the disk does not keep up"))
+		c.reject(OverLimit, from, errors.New("datagrams arrive faster than the disk stores them"))
 		return
 	}
 	c.queued.Add(int64(len(message)))

@@ -75,7 +75,7 @@ func dialStream(ctx context.Context, e *Exporter) (connection, error) {
 	}
 	go func() {
 		_, err := io.Copy(io.Discard, struct{ io.Reader }{s.conn})
-		s.ended <- cmp.Or(err, errors.New("it closed the connection"))
+		s.ended <- cmp.Or(err, errors.New("the collector closed the connection"))
 	}()
 	// A proxy without a back end hangs up at once, and would swallow what we send.
 	s.check(verdict + 20*time.Millisecond + time.Since(began))
@@ -100,7 +100,9 @@ func (s *stream) check(d time.Duration) {
 	}
 }
 
-func (s *stream) stuck() error { return fmt.Errorf("it has taken nothing for %v", s.target.timeout) }
+func (s *stream) stuck() error {
+	return fmt.Errorf("the collector has taken nothing for %v", s.target.timeout)
+}
 
 func (s *stream) emit(message []byte) {
 	s.check(0)

@@ -76,7 +76,7 @@ func (u *udp) deliver(ctx context.Context, messages []queuedMessage) (int, error
 		u.mux.Resize(size)
 	}
 	if u.troubled && time.Now().After(u.refreshAt) && u.moved(ctx) {
-		return 0, errors.New("its name has another address now")
+		return 0, errors.New("the collector's name now resolves to another address")
 	}
 	u.refreshIfDue(uint32(time.Now().Unix()))
 	for _, p := range messages {

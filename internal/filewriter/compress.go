@@ -34,7 +34,7 @@ func (c *Compression) Set(name string) error {
 			return nil
 		}
 	}
-	return errors.New("it is none of none, gzip and bzip2")
+	return errors.New("want none, gzip or bzip2")
 }
 
 // Type names the value in a command's help.

@@ -130,7 +130,7 @@ func (s *Session) intern(domain uint32, t *Template) (*Template, error) {
 		return known, nil
 	}
 	if MinTemplateID+len(s.made) >= 1<<16 || s.fields+len(t.Fields) > MaxSessionFields {
-		return nil, errors.New("it needs too many templates")
+		return nil, errors.New("the input has records of more layouts than IPFIX has room for")
 	}
 	t.ID = uint16(MinTemplateID + len(s.made))
 	s.made[key] = t

@@ -47,7 +47,7 @@ func (m *Mapper) ToIPFIX(d *Descriptor, values []Value) (*text.Object, error) {
 var (
 	repeatSuffix = regexp.MustCompile(`\.\d+$`)
 	notInNames   = regexp.MustCompile(`[^\pL\pN_.:-]|^[^\pL_]|^$`)
-	errNotOurs   = errors.New("it has not the form of its element")
+	errNotOurs   = errors.New("its value does not fit the type of the element of that name")
 )
 
 func (m *Mapper) fields(attributes []Attribute, values []Value, depth int) ([]ipfix.Node, error) {
@@ -241,5 +241,5 @@ func (m *Mapper) element(name string, t ipfix.Type) (ipfix.Element, error) {
 			return e, err
 		}
 	}
-	return e, errors.New("there is no element left for it")
+	return e, errors.New("the document has more distinct attributes than there are element numbers")
 }

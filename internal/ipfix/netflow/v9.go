@@ -100,12 +100,15 @@ func (t *Translator) Translate(packet []byte, emit func(message []byte)) error {
 		body = rest
 		if id >= ipfix.MinTemplateID {
 			records += count(d.templates[id], content)
-		} else if content, err = t.templates(d, id == 1, content); err != nil {
-			return err
-		} else if id += ipfix.TemplateSetID; len(content) == 0 {
+			message = ipfix.AppendSet(message, id, content)
 			continue
 		}
-		message = ipfix.AppendSet(message, id, content)
+		if content, err = t.templates(d, id == 1, content); err != nil {
+			return err
+		}
+		if len(content) > 0 {
+			message = ipfix.AppendSet(message, id+ipfix.TemplateSetID, content)
+		}
 	}
 	t.buf = message
 	if len(message) > ipfix.MaxMessage {
