@@ -7,7 +7,7 @@ linters:
   exclusions:
     rules:
       # Tests read best with their helpers and frame builders unqualified.
-      - path: _test\.go
+      - path: _test\.go|internal/lab/flowtest
         text: dot-imports|ST1001
 formatters:
   enable: [gofmt, goimports]

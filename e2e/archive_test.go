@@ -14,6 +14,8 @@ import (
 	"testing"
 	"time"
 
+	. "flowprobe/internal/lab/flowtest"
+
 	"flowprobe/internal/archive/audit"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
@@ -21,24 +23,12 @@ import (
 	"flowprobe/internal/signing/identity"
 )
 
-// newFlows returns frames that are each of another flow.
-func newFlows(n int) (frames [][]byte) {
-	for i := range n {
-		frames = append(frames, Ether(to4, UDP(uint16(i), uint16(50000+i>>16))))
-	}
-	return frames
-}
-
 // chainOf meters a packet a minute, for so many minutes, into a new folder.
 func chainOf(t *testing.T, minutes int, flags ...string) (dir string, files []string, p *process) {
 	dir = t.TempDir()
-	capture := Write(t, "in.pcap", Pcap(Spaced(epoch, time.Minute, newFlows(minutes)...)))
+	capture := Write(t, "in.pcap", Pcap(Spaced(Epoch, time.Minute, NewFlows(minutes)...)))
 	p = run(t, probe, append([]string{"run", "-r", capture, "--out-dir", dir, "--rotate", "1m"}, flags...)...)
-	return dir, flowFiles(t, dir), p
-}
-
-func flowFiles(t *testing.T, dir string) []string {
-	return slices.DeleteFunc(glob(t, dir, "*.ipfix*"), func(name string) bool { return strings.HasSuffix(name, ".p7s") })
+	return dir, FlowFiles(t, dir), p
 }
 
 func verify(t *testing.T, status int, args ...string) (report audit.Report) {
@@ -50,14 +40,14 @@ func verify(t *testing.T, status int, args ...string) (report audit.Report) {
 
 func TestFilesRotateByPacketTimeAndSilenceIsAttested(t *testing.T) {
 	dir := t.TempDir()
-	packets := Spaced(epoch, 11*time.Minute, newFlows(2)...)
+	packets := Spaced(Epoch, 11*time.Minute, NewFlows(2)...)
 	run(t, probe, "run", "-r", Write(t, "in.pcap", Pcap(packets)), "--out-dir", dir, "--checksums", "--filter", "udp")
 	var got []string
 	for _, f := range verify(t, 0, dir).Files {
 		got = append(got, fmt.Sprint(filepath.Base(f.Path), " to ", f.Period.End.Format(time.TimeOnly), " ", f.Period.Received, f.Period.Fates["metered"], f.Records))
 		records := foreignRecords(t, f.Path)
 		for _, once := range []string{"minFlowStartMilliseconds", "minExportSeconds", "exportedFlowRecordTotalCount", "ignoredPacketTotalCount", "notSentFlowTotalCount", "samplingInterval"} {
-			Equal(t, "records with "+once, len(slices.DeleteFunc(slices.Clone(records), func(r record) bool { return r[once] == nil })), 1)
+			Equal(t, "records with "+once, len(slices.DeleteFunc(slices.Clone(records), func(r Record) bool { return r[once] == nil })), 1)
 		}
 		opensslVerify(t, f.Path, cert)
 		Equal(t, "the head names the filter", strings.Contains(string(Read(t, f.Path)), `"filter":"udp"`), true)
@@ -66,45 +56,33 @@ func TestFilesRotateByPacketTimeAndSilenceIsAttested(t *testing.T) {
 flows-20090213T233500Z-0000000002.ipfix to 23:40:00 0 0 0
 flows-20090213T234000Z-0000000003.ipfix to 23:42:30 1 1 1`)
 
-	packets[1].Time = epoch.AddDate(10, 0, 0)
+	packets[1].Time = Epoch.AddDate(10, 0, 0)
 	dir = t.TempDir()
 	run(t, probe, "run", "-r", Write(t, "in.pcap", Pcap(packets)), "--out-dir", dir)
 	Equal(t, "files for a gap of years", len(verify(t, 0, dir).Files), 3)
 }
 
 func TestFilesRotateBySizeAndOtherToolsReadThem(t *testing.T) {
-	capture := pcapOf(t, newFlows(30000)...)
+	capture := pcapOf(t, NewFlows(30000)...)
 	for _, tool := range []string{"none", "gzip", "bzip2"} {
 		dir := t.TempDir()
 		run(t, probe, "run", "-r", capture, "--out-dir", dir, "--rotate-size", "64KB", "--compress", tool)
 		Equal(t, "several files", len(verify(t, 0, dir).Files) > 1, true)
 		var packets uint64
-		for _, path := range flowFiles(t, dir) {
+		for _, path := range FlowFiles(t, dir) {
 			Equal(t, "the size is kept", len(Read(t, path)) <= 64<<10, true)
 			if tool != "none" {
 				run(t, tool, "-t", path)
 				path = Write(t, "plain.ipfix", []byte(run(t, tool, "-dc", path).out.String()))
 			}
 			records := foreignRecords(t, path)
-			packets += packetsIn(records)
-			starts, ends := strings.Split(table(records, "flowStartMilliseconds"), "\n"), strings.Split(table(records, "flowEndMilliseconds"), "\n")
-			Equal(t, "time window", table(records, "minFlowStartMilliseconds", "maxFlowEndMilliseconds"), starts[0]+" "+ends[len(ends)-1])
+			packets += PacketsIn(records)
+			starts, ends := strings.Split(Table(records, "flowStartMilliseconds"), "\n"), strings.Split(Table(records, "flowEndMilliseconds"), "\n")
+			Equal(t, "time window", Table(records, "minFlowStartMilliseconds", "maxFlowEndMilliseconds"), starts[0]+" "+ends[len(ends)-1])
 		}
 		Equal(t, tool+" by ipfixDump", packets, 30000)
-		Equal(t, tool+" by dump", packetsIn(dump(t, dir)), 30000)
+		Equal(t, tool+" by dump", PacketsIn(dump(t, dir)), 30000)
 	}
-}
-
-func moveSigned(t *testing.T, from, to string) {
-	Must(t, errors.Join(os.Rename(from, to), os.Rename(from+".p7s", to+".p7s")))
-}
-
-func removeSigned(t *testing.T, path string) {
-	Must(t, errors.Join(os.Remove(path), os.Remove(path+".p7s")))
-}
-
-func copySigned(t *testing.T, from, to string) {
-	Must(t, errors.Join(os.WriteFile(to, Read(t, from), 0o600), os.WriteFile(to+".p7s", Read(t, from+".p7s"), 0o600)))
 }
 
 func TestEachKindOfTamperingIsNamed(t *testing.T) {
@@ -116,21 +94,21 @@ func TestEachKindOfTamperingIsNamed(t *testing.T) {
 		run(t, probe, append([]string{"sign", path}, flags...)...)
 	}
 	for want, tamper := range map[string]func(files []string){
-		`MISSING .*: position 3, between`:                           func(f []string) { removeSigned(t, f[2]) },
-		`MISSING .*: positions 2 to 3, between`:                     func(f []string) { removeSigned(t, f[1]); removeSigned(t, f[2]) },
+		`MISSING .*: position 3, between`:                           func(f []string) { RemoveSigned(t, f[2]) },
+		`MISSING .*: positions 2 to 3, between`:                     func(f []string) { RemoveSigned(t, f[1]); RemoveSigned(t, f[2]) },
 		`MISSING .*5.ipfix: only its signature`:                     func(f []string) { Must(t, os.Remove(f[4])) },
 		`UNSIGNED .*3.ipfix`:                                        func(f []string) { Must(t, os.Remove(f[2]+".p7s")) },
 		`ALTERED .*3.ipfix: the file was altered`:                   func(f []string) { Must(t, os.WriteFile(f[2], append(Read(t, f[2]), 0), 0o600)) },
 		`ALTERED .*3.ipfix: it is not the file that`:                func(f []string) { rewrite(f[2]) },
 		`FOREIGN .*3.ipfix: the signer is not trusted`:              func(f []string) { rewrite(f[2], "--key", strangerKey, "--cert", strangerCert) },
-		`RENAMED .*x.ipfix: it was signed as .*3.ipfix`:             func(f []string) { moveSigned(t, f[2], f[2]+"x.ipfix") },
-		`REPEATED .*/a.ipfix: position 3 is taken by`:               func(f []string) { copySigned(t, f[2], filepath.Dir(f[2])+"/a.ipfix") },
-		`FOREIGN .*/a.ipfix: it is part of no chain`:                func(f []string) { copySigned(t, alone, filepath.Dir(f[2])+"/a.ipfix") },
-		`(?s)FOREIGN .*3.ipfix: it is part of chain.*position 3, b`: func(f []string) { copySigned(t, others[2], f[2]) },
+		`RENAMED .*x.ipfix: it was signed as .*3.ipfix`:             func(f []string) { MoveSigned(t, f[2], f[2]+"x.ipfix") },
+		`REPEATED .*/a.ipfix: position 3 is taken by`:               func(f []string) { CopySigned(t, f[2], filepath.Dir(f[2])+"/a.ipfix") },
+		`FOREIGN .*/a.ipfix: it is part of no chain`:                func(f []string) { CopySigned(t, alone, filepath.Dir(f[2])+"/a.ipfix") },
+		`(?s)FOREIGN .*3.ipfix: it is part of chain.*position 3, b`: func(f []string) { CopySigned(t, others[2], f[2]) },
 		`(?s)RENAMED .*2.ipfix: it was signed as .*3.ipfix.*RENAMED`: func(f []string) {
-			moveSigned(t, f[1], f[1]+"x")
-			moveSigned(t, f[2], f[1])
-			moveSigned(t, f[1]+"x", f[2])
+			MoveSigned(t, f[1], f[1]+"x")
+			MoveSigned(t, f[2], f[1])
+			MoveSigned(t, f[1]+"x", f[2])
 		},
 	} {
 		dir, files, _ := chainOf(t, 5)
@@ -149,8 +127,8 @@ func TestLossAtTheEndsShowsAgainstLoggedLinks(t *testing.T) {
 	Equal(t, "logged link", last, fmt.Sprintf("4:%x", sha256.Sum256(Read(t, files[3]))))
 	verify(t, 0, "--first", first, "--last", last, dir)
 	exits(t, 1, probe, "verify", "--ca", cert, "--last", "4"+first[1:], dir).says("it is not the expected")
-	removeSigned(t, files[0])
-	removeSigned(t, files[3])
+	RemoveSigned(t, files[0])
+	RemoveSigned(t, files[3])
 	run(t, probe, "verify", "--ca", cert, dir).says("first 2:", "last  3:", "Earlier files were not seen")
 	exits(t, 1, probe, "verify", "--ca", cert, "--first", first, "--last", last, dir).says("position 1, at the start", "position 4, at the end")
 	exits(t, 1, probe, "verify", "--ca", cert, "--last", last[2:], dir).says("no file has the digest")
@@ -166,8 +144,8 @@ func TestTheChainGoesOnAcrossRestartsKeysAndMoves(t *testing.T) {
 	Must(t, os.Remove(filepath.Join(dir, ".chain.json")))
 	again()
 	moved := t.TempDir()
-	for _, path := range flowFiles(t, dir) {
-		moveSigned(t, path, filepath.Join(moved, filepath.Base(path)))
+	for _, path := range FlowFiles(t, dir) {
+		MoveSigned(t, path, filepath.Join(moved, filepath.Base(path)))
 	}
 	again()
 	report := verify(t, 0, "--ca", newCert, "--first", "1", "--last", "5", moved, dir)
@@ -181,17 +159,17 @@ func TestRetentionIsToldFromTampering(t *testing.T) {
 		if path != files[0] {
 			Must(t, os.WriteFile(path, nil, 0o600))
 		}
-		Must(t, os.Chtimes(path, epoch, epoch))
+		Must(t, os.Chtimes(path, Epoch, Epoch))
 	}
 	run(t, probe, "run", "-r", demoPcap(t), "--out-dir", dir, "--keep-for", "30d")
 	Must(t, errors.Join(os.Remove(strangers[0]), os.Remove(strangers[1]))) // they are still there
 	run(t, probe, "verify", "--ca", cert, "--first", "1", dir).says("retention deleted the files before position 2")
-	removeSigned(t, files[1])
+	RemoveSigned(t, files[1])
 	exits(t, 1, probe, "verify", "--ca", cert, dir).says("position 2, at the start, and not by retention")
 
 	dir, files, _ = chainOf(t, 30, "--keep-size", "20KB")
 	size := 0
-	for _, path := range glob(t, dir, "flows*") {
+	for _, path := range Glob(t, dir, "flows*") {
 		size += len(Read(t, path))
 	}
 	Equal(t, "within the size, and not far below", size <= 20<<10 && len(files) > 5, true)
@@ -236,7 +214,7 @@ func TestAnExpiredCertificateVoidsNoArchiveButSignsNoMore(t *testing.T) {
 
 // The files under testdata were written by a release. They are never written anew.
 func TestFilesOfEarlierReleasesStillVerifyAndGoOn(t *testing.T) {
-	for _, fixture := range glob(t, "testdata", "format*") {
+	for _, fixture := range Glob(t, "testdata", "format*") {
 		dir := t.TempDir()
 		Must(t, os.CopyFS(dir, os.DirFS(fixture)))
 		ca, flows := filepath.Join(dir, "probe.crt"), filepath.Join(dir, "flows")
@@ -252,6 +230,6 @@ func TestTheDocumentedScriptChecksAChain(t *testing.T) {
 	script := regexp.MustCompile("(?s)```sh\n(# check-chain.*?)```").FindSubmatch(Read(t, "../docs/files.md"))[1]
 	dir, files, _ := chainOf(t, 3, "--compress", "gzip")
 	run(t, "sh", "-c", string(script), "check-chain", cert, dir)
-	removeSigned(t, files[1])
+	RemoveSigned(t, files[1])
 	exits(t, 1, "sh", "-c", string(script), "check-chain", cert, dir).says("broken")
 }

@@ -14,6 +14,8 @@ import (
 	"testing"
 	"time"
 
+	. "flowprobe/internal/lab/flowtest"
+
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
 	. "flowprobe/internal/lab/testenv"
@@ -26,7 +28,7 @@ func collect(t *testing.T, dir string, listeners []string, flags ...string) (p *
 		flags = append(flags, "--listen", l)
 	}
 	p = command(t, probe, append([]string{"collect", "--out-dir", dir}, flags...)...).start(nil)
-	eventually(func() bool { return strings.Count(p.await("listening").err.String(), "listening") == len(listeners) })
+	Eventually(func() bool { return strings.Count(p.await("listening").err.String(), "listening") == len(listeners) })
 	for _, m := range regexp.MustCompile(`listening on=\w+://(\S+)`).FindAllStringSubmatch(p.err.String(), -1) {
 		addresses = append(addresses, m[1])
 	}
@@ -64,12 +66,12 @@ func TestSoftflowdsExportsAreStoredWhole(t *testing.T) {
 		capture.Dir = filepath.Dir(corpus(t, "mixed-big-example.pcap"))
 		capture.start(nil).wait(0)
 		p.stop().says("will be unsigned", "1 session with")
-		Equal(t, "packets", packetsIn(dump(t, dir)), 4631)
-		file := flowFiles(t, dir)[0]
+		Equal(t, "packets", PacketsIn(dump(t, dir)), 4631)
+		file := FlowFiles(t, dir)[0]
 		run(t, "ipfixDump", "--data", "-i", file).says("exportProtocolVersion : "+version, "exporterIPv4Address : 127.0.0.1", "collectionTimeMilliseconds", "messageMD5Checksum")
-		day := flowsOf(t, corpus(t, "mixed-big-example.pcap"))[0].get("flowStartMilliseconds")[:10]
+		day := flowsOf(t, corpus(t, "mixed-big-example.pcap"))[0].Get("flowStartMilliseconds")[:10]
 		Equal(t, "flows on the capture's day", strings.Count(run(t, probe, "dump", dir).out.String(), day), len(dump(t, dir)))
-		Equal(t, "signatures", len(glob(t, dir, "*.p7s")), 0)
+		Equal(t, "signatures", len(Glob(t, dir, "*.p7s")), 0)
 	}
 }
 
@@ -80,7 +82,7 @@ func TestNetFlowCapturesConvertToWhatTsharkFinds(t *testing.T) {
 			out := temp(t, "f.ipfix")
 			run(t, probe, "convert", "-o", out, capture)
 			all := dump(t, "--all", out)
-			theirs := slices.DeleteFunc(slices.Clone(all), func(r record) bool {
+			theirs := slices.DeleteFunc(slices.Clone(all), func(r Record) bool {
 				return r["sessionScope"] != nil || len(r) == 3 && r["systemInitTimeMilliseconds"] != nil
 			})
 			Equal(t, "records", fmt.Sprint(len(theirs)), regexp.MustCompile(filepath.Base(capture) + `.*tshark: (\d+) data`).FindStringSubmatch(sources)[1])
@@ -91,28 +93,28 @@ func TestNetFlowCapturesConvertToWhatTsharkFinds(t *testing.T) {
 				shown := run(t, "tshark", "-r", capture, "-d", "udp.port==9991,cflow", "-T", "fields", "-e", field).out.String()
 				want := strings.Fields(strings.ReplaceAll(shown, ",", " "))
 				slices.Sort(want)
-				Equal(t, field, table(theirs, keys...), strings.Join(want, "\n"))
+				Equal(t, field, Table(theirs, keys...), strings.Join(want, "\n"))
 			}
 		})
 	}
 }
 
 func TestIPFIXIsExtractedFromFragmentsAndStreams(t *testing.T) {
-	flows, _ := meter(t, pcapOf(t, newFlows(100)...))
+	flows, _ := meter(t, pcapOf(t, NewFlows(100)...))
 	var frames [][]byte
-	for _, m := range messages(t, string(Read(t, flows))) {
+	for _, m := range Messages(t, string(Read(t, flows))) {
 		fragments := Header("192.0.2.1", "192.0.2.2").Fragments(1400, UDP(1, 4739), Raw(0, 0, m...))
 		for _, fragment := range slices.Backward(fragments) {
 			frames = append(frames, Ether(fragment))
 		}
 	}
-	Equal(t, "over UDP", without(dump(t, pcapOf(t, frames...))), without(dump(t, flows)))
+	Equal(t, "over UDP", Without(dump(t, pcapOf(t, frames...))), Without(dump(t, flows)))
 	frames = nil
 	for i, piece := range slices.Collect(slices.Chunk(Read(t, flows), 1000)) {
-		frames = append(frames, Ether(to6, TCP(1, 4739, flow.ACK, uint32(i*1000)-3000), Raw(0, 0, piece...)))
+		frames = append(frames, Ether(To6, TCP(1, 4739, flow.ACK, uint32(i*1000)-3000), Raw(0, 0, piece...)))
 	}
 	frames[2], frames[4] = frames[4], frames[2]
-	Equal(t, "over TCP", without(dump(t, pcapOf(t, append(frames, frames[1])...))), without(dump(t, flows)))
+	Equal(t, "over TCP", Without(dump(t, pcapOf(t, append(frames, frames[1])...))), Without(dump(t, flows)))
 	exits(t, 1, probe, "dump", demoPcap(t)).says("holds no IPFIX or NetFlow v9")
 }
 
@@ -127,15 +129,15 @@ func TestSessionsKeepApartThroughGarbageRotationAndGaps(t *testing.T) {
 	send(t, ports, whole[:20])
 	_, err := io.ReadAll(dial(t, "tcp", at[1], []byte("GET / HTTP/1.1\r\n\r\n")))
 	Must(t, err)
-	eventually(func() bool { return strings.Count(p.err.String(), "sealed") == 2 })
+	Eventually(func() bool { return strings.Count(p.err.String(), "sealed") == 2 })
 	send(t, ports, messageOf(8, "fff0 0006 0050"))
 	send(t, vlans, messageOf(1, "fff0 0006 00c8"))
 	p.stop().says("2 sessions with 4 messages and 1 sequence gap", "4 stored in 4 files", "3 malformed, 2 of another version", "NetFlow v5")
 	for pattern, want := range map[string]string{"udp*": "53\n80", "tcp*": "100\n200"} {
-		Equal(t, pattern, table(dump(t, glob(t, dir, pattern)...), map[byte]string{'u': "sourceTransportPort", 't': "vlanId"}[pattern[0]]), want)
+		Equal(t, pattern, Table(dump(t, Glob(t, dir, pattern)...), map[byte]string{'u': "sourceTransportPort", 't': "vlanId"}[pattern[0]]), want)
 	}
 	run(t, probe, "dump", "--all", dir).says(`"sequenceGaps":{"0":{"count":1,"missing":7}}`)
-	ipfixDump(t, Write(t, "plain", []byte(run(t, "gzip", "-dc", glob(t, dir, "tcp*")[1]).out.String())))
+	ipfixDump(t, Write(t, "plain", []byte(run(t, "gzip", "-dc", Glob(t, dir, "tcp*")[1]).out.String())))
 }
 
 func TestLimitsAllowListsAndIdleConnections(t *testing.T) {
@@ -162,8 +164,8 @@ func TestOnlyAuthenticatedSessionsAreSignedAlsoAfterACrash(t *testing.T) {
 	exits(t, 1, probe, "run", "-r", capture, "--export", "tls://"+at[0]+client)
 	client += "&cert=" + clientCert + "&key=" + clientKey
 	run(t, probe, "run", "-r", capture, "--export", "tls://"+at[0]+client, "--export", "tls://"+at[1]+client)
-	eventually(func() bool { return len(glob(t, dir, "*.ipfix")) == 2 })
-	signatures := glob(t, dir, "*.p7s")
+	Eventually(func() bool { return len(Glob(t, dir, "*.ipfix")) == 2 })
+	signatures := Glob(t, dir, "*.p7s")
 	Equal(t, "signatures", len(signatures), 1)
 	signed := strings.TrimSuffix(signatures[0], ".p7s")
 	opensslVerify(t, signed, cert)
@@ -171,18 +173,18 @@ func TestOnlyAuthenticatedSessionsAreSignedAlsoAfterACrash(t *testing.T) {
 		block, _ := pem.Decode(Read(t, path))
 		return hex.EncodeToString(block.Bytes)
 	}
-	Equal(t, "certificates", table(dump(t, "--all", signed), "exporterCertificate", "collectorCertificate"), der(clientCert)+" "+der(serverCert))
+	Equal(t, "certificates", Table(dump(t, "--all", signed), "exporterCertificate", "collectorCertificate"), der(clientCert)+" "+der(serverCert))
 
 	slow := command(t, probe, "replay", "--rate", "2", "--export", "tls://"+at[0]+client, signed).start(nil)
-	eventually(func() bool {
-		parts := glob(t, dir, "*.part")
+	Eventually(func() bool {
+		parts := Glob(t, dir, "*.part")
 		return len(parts) == 1 && command(t, probe, "dump", parts[0]).start(nil).finish().out.String() != ""
 	})
 	Must(t, errors.Join(p.Process.Kill(), slow.Process.Kill()))
 	p.finish()
 	p, _ = collect(t, dir, listeners)
 	p.stop()
-	run(t, probe, "verify", "--ca", cert, glob(t, dir, "*.ipfix")[2]).says("recovered")
+	run(t, probe, "verify", "--ca", cert, Glob(t, dir, "*.ipfix")[2]).says("recovered")
 }
 
 func TestReplayedFilesGiveNfdumpTheirTotals(t *testing.T) {
@@ -196,7 +198,7 @@ func TestReplayKeepsListsAndPaceAndRefusesStrangers(t *testing.T) {
 	foreign := slices.Concat(Shared(t, "corpus/ipfix/yaf*"), Shared(t, "corpus/ipfix/barracuda*"))
 	collector := listenTCP(t, here, "127.0.0.1:0", true)
 	run(t, probe, append([]string{"replay", "--export", collector.url()}, foreign...)...)
-	Equal(t, "records", without(collector.await(t, 35)), without(dump(t, foreign...)))
+	Equal(t, "records", Without(collector.await(t, 35)), Without(dump(t, foreign...)))
 	exits(t, 1, probe, "replay", "--ca", cert, "--export", collector.url(), foreign[0]).says("refused as unsigned", "0 records delivered")
 
 	dir, _, _ := chainOf(t, 4)

@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	. "flowprobe/internal/lab/flowtest"
+
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
 )
@@ -44,12 +46,12 @@ func awaitDrained(t *testing.T, port string) {
 	n, err := strconv.Atoi(port)
 	Must(t, err)
 	drained := regexp.MustCompile(fmt.Sprintf(`:%04X 0+:0000 07 0+:0+ `, n))
-	Equal(t, "the collector is ready", eventually(func() bool { return drained.Match(Read(t, "/proc/net/udp")) }), true)
+	Equal(t, "the collector is ready", Eventually(func() bool { return drained.Match(Read(t, "/proc/net/udp")) }), true)
 	time.Sleep(100 * time.Millisecond)
 }
 
 func TestNfdumpScalesSampledFlows(t *testing.T) {
-	capture := pcapOf(t, slices.Repeat([][]byte{Ether(to4, UDP(1, 2), Payload(72))}, 5000)...)
+	capture := pcapOf(t, slices.Repeat([][]byte{Ether(To4, UDP(1, 2), Payload(72))}, 5000)...)
 	lines := nfcapd(t, func(url string) {
 		run(t, probe, "run", "-r", capture, "--export", url, "--sample", "100").says("5,000 received = 50 metered + 4,950 not sampled")
 	})
@@ -58,7 +60,7 @@ func TestNfdumpScalesSampledFlows(t *testing.T) {
 
 // assorted has what collectors tend to get wrong.
 func assorted(t *testing.T) string {
-	return pcapOf(t, Ether(VLAN(100), to6, TCP(1, 2, 0x12, 0)), Ether(MPLS(16001, 24005), to4, UDP(3, 4)), Ether(to4, ICMP(3, 1)))
+	return pcapOf(t, Ether(VLAN(100), To6, TCP(1, 2, 0x12, 0)), Ether(MPLS(16001, 24005), To4, UDP(3, 4)), Ether(To4, ICMP(3, 1)))
 }
 
 func TestNfdumpShowsWhatWasSent(t *testing.T) {
@@ -79,9 +81,9 @@ func TestNfdumpShowsWhatWasSent(t *testing.T) {
 
 // sumRows turns lines of the columns of a corpus table into such a table.
 func sumRows(lines []string) string {
-	var records []record
+	var records []Record
 	for _, line := range lines {
-		r, cells := record{}, strings.Fields(line)
+		r, cells := Record{}, strings.Fields(line)
 		if cells[2] != "6" && cells[2] != "17" {
 			cells[3], cells[4] = "0", "0"
 		}
@@ -90,7 +92,7 @@ func sumRows(lines []string) string {
 		}
 		records = append(records, r)
 	}
-	return byTuple(records)
+	return ByTuple(records)
 }
 
 // nfacctd runs the set-up in docs/collectors.md, and returns some columns of its output.
@@ -103,7 +105,7 @@ func nfacctd(t *testing.T, flags ...string) func(columns string) []string {
 	daemon.Cancel = func() error { return syscall.Kill(-daemon.Process.Pid, syscall.SIGKILL) }
 	daemon.start(nil).await("waiting for NetFlow").await("Purging cache - END")
 	run(t, probe, append([]string{"run", "--export", "udp://127.0.0.1:" + port}, flags...)...)
-	eventually(func() bool { return regexp.MustCompile(`(?s)QN: [1-9].*QN: 0/0`).MatchString(daemon.err.String()) })
+	Eventually(func() bool { return regexp.MustCompile(`(?s)QN: [1-9].*QN: 0/0`).MatchString(daemon.err.String()) })
 	rows := strings.Split(strings.TrimSpace(string(Read(t, csv))), "\n")
 	return func(columns string) (lines []string) {
 		for _, row := range rows[1:] {
@@ -133,7 +135,7 @@ func TestPmacctShowsWhatWasSent(t *testing.T) {
 	})
 	t.Run("sampled", func(t *testing.T) {
 		t.Parallel()
-		capture := pcapOf(t, slices.Repeat([][]byte{Ether(to4, UDP(1, 2), Payload(72))}, 5000)...)
+		capture := pcapOf(t, slices.Repeat([][]byte{Ether(To4, UDP(1, 2), Payload(72))}, 5000)...)
 		Equal(t, "packets and octets", fmt.Sprint(nfacctd(t, "-r", capture, "--sample", "100")("PACKETS BYTES")), "[5000 500000]")
 	})
 }

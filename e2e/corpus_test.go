@@ -2,34 +2,15 @@ package e2e_test
 
 import (
 	"fmt"
-	"net/netip"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 
+	. "flowprobe/internal/lab/flowtest"
+
 	. "flowprobe/internal/lab/testenv"
 )
-
-// byTuple sums records into the rows of a corpus table.
-func byTuple(records []record) string {
-	sums := map[string][2]uint64{}
-	for _, r := range records {
-		if r["packetDeltaCount"] == nil {
-			continue
-		}
-		tuple := fmt.Sprint(netip.MustParseAddr(r.get("sourceIPv4Address", "sourceIPv6Address")), " ",
-			netip.MustParseAddr(r.get("destinationIPv4Address", "destinationIPv6Address")), " ",
-			r.get("protocolIdentifier", "sourceTransportPort", "destinationTransportPort"))
-		sums[tuple] = [2]uint64{sums[tuple][0] + r.number("packetDeltaCount"), sums[tuple][1] + r.number("octetDeltaCount")}
-	}
-	var rows []string
-	for tuple, sum := range sums {
-		rows = append(rows, fmt.Sprintln(tuple, sum[0], sum[1]))
-	}
-	slices.Sort(rows)
-	return strings.Join(rows, "")
-}
 
 // corpusTable returns the flows that tshark finds in a capture.
 func corpusTable(t *testing.T, capture string) string {
@@ -45,8 +26,8 @@ func TestPublicCapturesGiveTsharksFlows(t *testing.T) {
 		capture := strings.TrimSuffix(tsv, ".tsv")
 		t.Run(filepath.Base(capture), func(t *testing.T) {
 			flows, _ := meter(t, capture)
-			Equal(t, "flows by our reader", byTuple(dump(t, flows)), corpusTable(t, capture))
-			Equal(t, "flows by ipfixDump", byTuple(foreignRecords(t, flows)), corpusTable(t, capture))
+			Equal(t, "flows by our reader", ByTuple(dump(t, flows)), corpusTable(t, capture))
+			Equal(t, "flows by ipfixDump", ByTuple(foreignRecords(t, flows)), corpusTable(t, capture))
 		})
 	}
 }
@@ -63,7 +44,7 @@ func TestTsharkReadsOurFiles(t *testing.T) {
 			}
 			packets += n
 		}
-		Equal(t, name+" packets", packets, packetsIn(dump(t, flows)))
+		Equal(t, name+" packets", packets, PacketsIn(dump(t, flows)))
 	}
 }
 

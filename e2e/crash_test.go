@@ -13,6 +13,8 @@ import (
 	"testing"
 	"time"
 
+	. "flowprobe/internal/lab/flowtest"
+
 	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/cli/units"
@@ -23,7 +25,7 @@ import (
 // load sends new flows, 20,000 a second for two minutes at most. The result
 // stops it, and returns how many it sent.
 func load(t *testing.T, wire *netlab.Wire) (stop func() int) {
-	frames, done, result := newFlows(4000), make(chan struct{}), make(chan int, 1)
+	frames, done, result := NewFlows(4000), make(chan struct{}), make(chan int, 1)
 	go func() {
 		sent := 0
 		defer func() { result <- sent }()
@@ -65,7 +67,7 @@ func TestKillsLoseNothingThatWasSynced(t *testing.T) {
 	}
 	stop()
 	l.run("-i", "eth1", "--out-dir", dir).stop()
-	Equal(t, "temporary files", len(glob(t, dir, "*.part")), 0)
+	Equal(t, "temporary files", len(Glob(t, dir, "*.part")), 0)
 	recovered := 0
 	for _, f := range verify(t, 0, "--first", "1", dir).Files {
 		if f.Recovered {
@@ -89,8 +91,8 @@ func TestACrashAtAnyStepOfSealingIsMended(t *testing.T) {
 		dir, _, _ := chainOf(t, 1)
 		statePath := filepath.Join(dir, ".chain.json")
 		state := Read(t, statePath)
-		run(t, probe, "run", "-r", pcapOf(t, newFlows(3000)...), "--out-dir", dir)
-		last := flowFiles(t, dir)[1]
+		run(t, probe, "run", "-r", pcapOf(t, NewFlows(3000)...), "--out-dir", dir)
+		last := FlowFiles(t, dir)[1]
 		content, records := Read(t, last), 3000
 		switch step {
 		case "cut":
@@ -108,12 +110,12 @@ func TestACrashAtAnyStepOfSealingIsMended(t *testing.T) {
 		if step != "noted" && step != "signed" {
 			Must(t, os.Remove(last+".p7s"))
 		}
-		run(t, probe, "run", "-r", pcapOf(t, newFlows(1)...), "--out-dir", dir)
+		run(t, probe, "run", "-r", pcapOf(t, NewFlows(1)...), "--out-dir", dir)
 		f := verify(t, 0, "--first", "1", "--last", "3", dir).Files[1]
 		Equal(t, step+": recovered", f.Recovered, recovered)
 		Equal(t, step+": records", len(dump(t, last)), records)
 		Equal(t, step+": time windows", strings.Count(run(t, probe, "dump", "--all", "--format", "json", last).out.String(), "minFlowStart"), 1)
-		Equal(t, step+": temporary files", len(glob(t, dir, "*.part")), 0)
+		Equal(t, step+": temporary files", len(Glob(t, dir, "*.part")), 0)
 	}
 }
 
@@ -131,7 +133,7 @@ func TestNoPacketIsLostAcross100Rotations(t *testing.T) {
 	wire := l.port("eth1")
 	p := l.run("-i", "eth1", "--out-dir", dir, "--rotate", "100ms", "--idle-timeout", "50ms", "--compress", "gzip")
 	stop := load(t, wire)
-	Equal(t, "rotated", eventually(func() bool { return strings.Count(p.err.String(), "sealed") > 100 }), true)
+	Equal(t, "rotated", Eventually(func() bool { return strings.Count(p.err.String(), "sealed") > 100 }), true)
 	sent := uint64(stop())
 	p.stop()
 	var received uint64
@@ -142,7 +144,7 @@ func TestNoPacketIsLostAcross100Rotations(t *testing.T) {
 			Equal(t, "periods join", f.Period.Start, files[i-1].Period.End)
 		}
 	}
-	Equal(t, "frames in the periods, and packets in the records", [2]uint64{received, packetsIn(dump(t, dir))}, [2]uint64{sent, sent})
+	Equal(t, "frames in the periods, and packets in the records", [2]uint64{received, PacketsIn(dump(t, dir))}, [2]uint64{sent, sent})
 }
 
 func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
@@ -158,7 +160,7 @@ func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
 	time.Sleep(1200 * time.Millisecond)
 	sealed := strings.Count(p.err.String(), "sealed")
 	Must(t, os.Remove(filler))
-	Equal(t, "it goes on", eventually(func() bool { return strings.Count(p.err.String(), "sealed") > sealed+1 }), true)
+	Equal(t, "it goes on", Eventually(func() bool { return strings.Count(p.err.String(), "sealed") > sealed+1 }), true)
 	made := uint64(stop())
 	p.stop().says(collector.url + ": " + units.Count(made) + " records delivered, 0 lost")
 	Equal(t, "warnings", strings.Count(p.err.String(), "cannot write"), 1)
@@ -170,6 +172,6 @@ func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
 	Equal(t, "some were lost", lost > 0, true)
 	Equal(t, "written + reported lost", uint64(len(dump(t, dir)))+lost, made)
 	p.says(units.Count(lost) + " lost with")
-	files := flowFiles(t, dir)
-	Equal(t, "the total in the last file", table(dump(t, "--all", files[len(files)-1]), "notSentFlowTotalCount"), fmt.Sprint(lost))
+	files := FlowFiles(t, dir)
+	Equal(t, "the total in the last file", Table(dump(t, "--all", files[len(files)-1]), "notSentFlowTotalCount"), fmt.Sprint(lost))
 }

@@ -7,26 +7,28 @@ import (
 	"testing"
 	"time"
 
+	. "flowprobe/internal/lab/flowtest"
+
 	"flowprobe/internal/flow"
 	"flowprobe/internal/lab/netlab"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
 )
 
-func egressOf(records []record) string {
-	return table(records, "packetDeltaCount", "flowDirection", "ingressInterface", "egressInterface", "egressInterfaceList")
+func egressOf(records []Record) string {
+	return Table(records, "packetDeltaCount", "flowDirection", "ingressInterface", "egressInterface", "egressInterfaceList")
 }
 
 // seen makes a packet that arrives on interface n, or leaves by interface -n.
 func seen(n int, frame []byte) Packet {
-	return Packet{Time: epoch, Data: frame, Interface: uint32(max(n, -n) - 1), Outbound: n < 0}
+	return Packet{Time: Epoch, Data: frame, Interface: uint32(max(n, -n) - 1), Outbound: n < 0}
 }
 
 func TestEgressListsFromFiles(t *testing.T) {
-	plain, labelled := Ether(to4, UDP(1, 2)), Ether(MPLS(7), to4, UDP(1, 2))
+	plain, labelled := Ether(To4, UDP(1, 2)), Ether(MPLS(7), To4, UDP(1, 2))
 	group := Ether(IP("192.0.2.1", "233.252.0.1"), UDP(1, 2))
 	for want, packets := range map[string][]Packet{
-		`1 0 1 2 {"semantic":"allOf","values":[2,3]}`:                                                            {seen(-3, labelled), seen(-2, plain), seen(1, Ether(VLAN(5), to4, UDP(1, 2)))},
+		`1 0 1 2 {"semantic":"allOf","values":[2,3]}`:                                                            {seen(-3, labelled), seen(-2, plain), seen(1, Ether(VLAN(5), To4, UDP(1, 2)))},
 		`2 0 1 2 {"semantic":"oneOrMoreOf","values":[2,3]}`:                                                      {seen(1, plain), seen(-3, plain), seen(-2, plain), seen(1, plain), seen(-3, plain)},
 		`2 1 0 2 {"semantic":"oneOrMoreOf","values":[2,3]}`:                                                      {seen(-2, plain), seen(-3, plain)},
 		`2 1 0 2 {"semantic":"allOf","values":[2,3]}`:                                                            {seen(-2, group), seen(-2, group), seen(-3, group), seen(-3, group)},
@@ -35,7 +37,7 @@ func TestEgressListsFromFiles(t *testing.T) {
 		Equal(t, "records", egressOf(flowsOf(t, Write(t, "in.pcapng", PcapngOf(packets)))), want)
 	}
 
-	ip, f := Build(to4, UDP(1, 2)), Pcapng{Order: binary.LittleEndian}
+	ip, f := Build(To4, UDP(1, 2)), Pcapng{Order: binary.LittleEndian}
 	sll := func(kind byte) []byte {
 		return f.Packet(0, 0, slices.Concat([]byte{0, kind}, make([]byte, 12), []byte{8, 0}, ip))
 	}
@@ -55,20 +57,20 @@ func TestEgressListsHoldWithOtherFeatures(t *testing.T) {
 		h.ID = uint16(i + 1)
 		for _, n := range []int{1, -2, -3} {
 			p := seen(n, Ether(h.Layer, UDP(1, uint16(i%2))))
-			p.Time = epoch.Add(time.Duration(i) * time.Millisecond)
+			p.Time = Epoch.Add(time.Duration(i) * time.Millisecond)
 			packets = append(packets, p)
 		}
 	}
 	capture := Write(t, "in.pcapng", PcapngOf(packets))
 	for flags, want := range map[string]uint64{"--active-timeout 300ms": 4000, "--dedup 1ms": 4000, "--biflow": 4000, "--sample 10": 400} {
 		records := flowsOf(t, capture, strings.Fields(flags)...)
-		Equal(t, flags+" packets", packetsIn(records), want)
+		Equal(t, flags+" packets", PacketsIn(records), want)
 		for _, r := range records {
-			Equal(t, flags+" list", r.get("ingressInterface", "egressInterfaceList"), `1 {"semantic":"allOf","values":[2,3]}`)
+			Equal(t, flags+" list", r.Get("ingressInterface", "egressInterfaceList"), `1 {"semantic":"allOf","values":[2,3]}`)
 		}
 	}
 
 	reply := Ether(IP(netlab.Target4, "192.0.2.1"), TCP(2, 1, flow.SYN|flow.ACK, 0))
-	host := Write(t, "host.pcapng", PcapngOf([]Packet{seen(1, Ether(to4, TCP(1, 2, flow.SYN, 0))), seen(-1, reply)}))
-	Equal(t, "a host's own biflow", table(flowsOf(t, host, "--biflow"), "packetDeltaCount", "reversePacketDeltaCount", "reverseEgressInterface"), "1 1 1")
+	host := Write(t, "host.pcapng", PcapngOf([]Packet{seen(1, Ether(To4, TCP(1, 2, flow.SYN, 0))), seen(-1, reply)}))
+	Equal(t, "a host's own biflow", Table(flowsOf(t, host, "--biflow"), "packetDeltaCount", "reversePacketDeltaCount", "reverseEgressInterface"), "1 1 1")
 }

@@ -10,34 +10,25 @@ import (
 	"testing"
 	"time"
 
-	"flowprobe/internal/ipfix"
+	. "flowprobe/internal/lab/flowtest"
+
 	"flowprobe/internal/lab/netlab"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
 )
 
-// messages splits a stream.
-func messages(t *testing.T, stream string) (all [][]byte) {
-	for b := []byte(stream); len(b) > 0; {
-		h, err := ipfix.ParseHeader(b)
-		Must(t, err)
-		all, b = append(all, b[:h.Length]), b[h.Length:]
-	}
-	return all
-}
-
 func TestALongUDPStreamHasNoGapAndTsharkDecodesIt(t *testing.T) {
 	collector := listenUDP(t, here)
-	run(t, probe, "run", "-r", demoPcap(t), "-r", pcapOf(t, newFlows(10000)...), "--export", collector.url+"?refresh-messages=50&rate=2000")
+	run(t, probe, "run", "-r", demoPcap(t), "-r", pcapOf(t, NewFlows(10000)...), "--export", collector.url+"?refresh-messages=50&rate=2000")
 	Equal(t, "records", len(collector.await(t, 10008)), 10008)
 	stream := collector.stream.String()
 	shown := ipfixDump(t, Write(t, "stream.ipfix", []byte(stream))) // it warns of any gap
 	Equal(t, "the sampling record is repeated", strings.Count(shown, "samplingInterval : 1") >= 9, true)
 	Equal(t, "the statistics come last", strings.Contains(shown, "exportedFlowRecordTotalCount : 10008"), true)
 	var frames [][]byte
-	for _, m := range messages(t, stream) {
+	for _, m := range Messages(t, stream) {
 		Equal(t, "fits Ethernet", len(m) <= 1472, true)
-		frames = append(frames, Ether(to4, UDP(1, 4739), Raw(0, 0, m...)))
+		frames = append(frames, Ether(To4, UDP(1, 4739), Raw(0, 0, m...)))
 	}
 	fields := run(t, "tshark", "-r", pcapOf(t, frames...), "-T", "fields", "-e", "cflow.packets", "-e", "_ws.malformed").out.String()
 	Equal(t, "flows by tshark, and nothing else", len(strings.Fields(strings.ReplaceAll(fields, ",", " "))), 10008)
@@ -55,11 +46,11 @@ func TestNoDatagramIsFragmentedOnANarrowLink(t *testing.T) {
 		collector := listenUDPAt(t, l.sender.Do, address+":4739")
 		seen := temp(t, "seen.ipfix")
 		observer := l.run("-i", "eth1", "-w", seen)
-		command(t, probe, "run", "-r", pcapOf(t, newFlows(1000)...), "--export", "udp://"+address).start(l.host).wait(0)
+		command(t, probe, "run", "-r", pcapOf(t, NewFlows(1000)...), "--export", "udp://"+address).start(l.host).wait(0)
 		Equal(t, "records", len(collector.await(t, 1000)), 1000)
 		observer.stop()
-		sent := messages(t, collector.stream.String())
-		Equal(t, "a packet for each message", table(dump(t, seen), "destinationTransportPort", "packetDeltaCount"), fmt.Sprint("4739 ", len(sent)))
+		sent := Messages(t, collector.stream.String())
+		Equal(t, "a packet for each message", Table(dump(t, seen), "destinationTransportPort", "packetDeltaCount"), fmt.Sprint("4739 ", len(sent)))
 		Equal(t, "messages are filled", len(sent[2]) > 1150, true)
 	}
 }
@@ -68,12 +59,12 @@ func TestARestartedUDPCollectorDecodesAgain(t *testing.T) {
 	l := newLab(t)
 	wire, first := l.port("eth1"), listenUDP(t, l.host.Do)
 	p := l.run("-i", "eth1", "--export", first.url+"?refresh=300ms", "--idle-timeout", "10ms")
-	Must(t, wire.Send(newFlows(1)...))
+	Must(t, wire.Send(NewFlows(1)...))
 	first.await(t, 1)
 	Must(t, first.conn.Close())
 	second := listenUDPAt(t, l.host.Do, strings.TrimPrefix(first.url, "udp://"))
-	Equal(t, "templates come on a silent link", eventually(func() bool { return second.stream.String() != "" }), true)
-	Must(t, wire.Send(newFlows(5)...))
+	Equal(t, "templates come on a silent link", Eventually(func() bool { return second.stream.String() != "" }), true)
+	Must(t, wire.Send(NewFlows(5)...))
 	Equal(t, "records", len(second.await(t, 5)), 5)
 	p.stop()
 }
@@ -124,9 +115,9 @@ func (c *tcpCollector) stop() {
 
 // await returns the records of all connections once there are n. Each
 // connection has to make sense on its own.
-func (c *tcpCollector) await(t *testing.T, n int) (records []record) {
+func (c *tcpCollector) await(t *testing.T, n int) (records []Record) {
 	t.Helper()
-	eventually(func() bool {
+	Eventually(func() bool {
 		time.Sleep(100 * time.Millisecond)
 		c.mu.Lock()
 		defer c.mu.Unlock()
@@ -148,11 +139,11 @@ func TestATCPCollectorMayComeAndGo(t *testing.T) {
 	wire := l.port("eth1")
 	p := l.run("-i", "eth1", "--export", "tcp://127.0.0.1?retry=200ms", "--idle-timeout", "10ms", "--sample", "1").await("connection refused")
 	for n := 1; n <= 2; n++ {
-		Must(t, wire.Send(newFlows(n)...))
+		Must(t, wire.Send(NewFlows(n)...))
 		time.Sleep(1500 * time.Millisecond)
 		collector := listenTCP(t, l.host.Do, loopbackCollector, true)
 		Equal(t, "records", len(collector.await(t, n)), n)
-		Equal(t, "interface names", table(dump(t, "--all", Write(t, "s.ipfix", []byte(collector.streams[0].String()))), "interfaceName"), "eth1")
+		Equal(t, "interface names", Table(dump(t, "--all", Write(t, "s.ipfix", []byte(collector.streams[0].String()))), "interfaceName"), "eth1")
 		if n == 2 {
 			p.stop().says("3 records delivered, 0 lost")
 		}
@@ -161,7 +152,7 @@ func TestATCPCollectorMayComeAndGo(t *testing.T) {
 }
 
 func TestASpoolBridgesAnOutageAndARestart(t *testing.T) {
-	l, spool, frames := newLab(t), t.TempDir(), newFlows(9000)
+	l, spool, frames := newLab(t), t.TempDir(), NewFlows(9000)
 	wire := l.port("eth1")
 	start := func() *process {
 		return l.run("-i", "eth1", "--export", "tcp://127.0.0.1?retry=200ms", "--spool", spool, "--max-flows", "1", "--workers", "1", "--idle-timeout", "10ms")
@@ -174,7 +165,7 @@ func TestASpoolBridgesAnOutageAndARestart(t *testing.T) {
 	p.stop().says("0 lost, 3,000 spooled")
 	p = start()
 	Must(t, wire.Send(frames[3000:6000]...))
-	Equal(t, "spooled while it runs", eventually(func() bool { return spooled() == 6000 }), true)
+	Equal(t, "spooled while it runs", Eventually(func() bool { return spooled() == 6000 }), true)
 	Must(t, p.Process.Kill())
 	p.wait(-1)
 
@@ -182,21 +173,21 @@ func TestASpoolBridgesAnOutageAndARestart(t *testing.T) {
 	Must(t, wire.Send(frames[6000:]...))
 	records := listenTCP(t, l.host.Do, loopbackCollector, true).await(t, 9000)
 	p.stop().says("9,000 records delivered, 0 lost\n")
-	Equal(t, "distinct flows", strings.Count(byTuple(records), " 1 28\n"), 9000)
+	Equal(t, "distinct flows", strings.Count(ByTuple(records), " 1 28\n"), 9000)
 	for i, r := range records {
-		if int(r.number("sourceTransportPort"))/3000 != i/3000 {
+		if int(r.Number("sourceTransportPort"))/3000 != i/3000 {
 			t.Fatalf("record %d is out of order", i)
 		}
 	}
-	Equal(t, "files left", len(glob(t, spool, "*/*")), 0)
+	Equal(t, "files left", len(Glob(t, spool, "*/*")), 0)
 }
 
 func TestAFullSpoolDropsItsOldestRecords(t *testing.T) {
 	spool, url := t.TempDir(), "tcp://127.0.0.1:"+freePort(t)
-	p := exits(t, 1, probe, "run", "-r", pcapOf(t, newFlows(40000)...), "--export", url, "--spool", spool, "--spool-size", "1MB").says("the spool is full")
+	p := exits(t, 1, probe, "run", "-r", pcapOf(t, NewFlows(40000)...), "--export", url, "--spool", spool, "--spool-size", "1MB").says("the spool is full")
 	Equal(t, "lost + spooled", p.figure("lost")+p.figure("spooled"), 40000)
 	size := 0
-	for _, path := range glob(t, spool, "*/*") {
+	for _, path := range Glob(t, spool, "*/*") {
 		size += len(Read(t, path))
 	}
 	Equal(t, "within the limit", size <= 1<<20 && size > 1<<19, true)
@@ -205,7 +196,7 @@ func TestAFullSpoolDropsItsOldestRecords(t *testing.T) {
 
 func TestUndeliveredRecordsAreCountedAndHarmNoOtherOutput(t *testing.T) {
 	deaf, closed := listenTCP(t, here, "127.0.0.1:0", false), freePort(t)
-	capture := pcapOf(t, newFlows(100_000)...)
+	capture := pcapOf(t, NewFlows(100_000)...)
 	for url, cause := range map[string]string{
 		deaf.url() + "?timeout=300ms&retry=10s":            "taken nothing for 300ms",
 		"tcp://127.0.0.1:" + closed + "?timeout=200ms":     "connection refused",
@@ -222,13 +213,13 @@ func TestUndeliveredRecordsAreCountedAndHarmNoOtherOutput(t *testing.T) {
 func TestSharingKeepsBothDirectionsTogether(t *testing.T) {
 	var frames [][]byte
 	for port := range uint16(300) {
-		frames = append(frames, Ether(to4, UDP(port, 9)), Ether(IP(netlab.Target4, "192.0.2.1"), UDP(9, port)))
+		frames = append(frames, Ether(To4, UDP(port, 9)), Ether(IP(netlab.Target4, "192.0.2.1"), UDP(9, port)))
 	}
 	a, b := listenTCP(t, here, "127.0.0.1:0", true), listenTCP(t, here, "127.0.0.1:0", true)
 	run(t, probe, "run", "-r", pcapOf(t, frames...), "--export", a.url(), "--export", b.url(), "--share")
 	ofA, ofB := a.await(t, 1), b.await(t, 1)
 	Equal(t, "all, and about half each", len(ofA)+len(ofB) == 600 && min(len(ofA), len(ofB)) > 200, true)
-	Equal(t, "ports", table(ofA, "sourceTransportPort"), table(ofA, "destinationTransportPort"))
+	Equal(t, "ports", Table(ofA, "sourceTransportPort"), Table(ofA, "destinationTransportPort"))
 }
 
 // tlsPair makes a self-signed certificate with OpenSSL.
@@ -258,7 +249,7 @@ func TestTLSWithOpenSSL(t *testing.T) {
 	} {
 		exits(t, 1, probe, "run", "-r", capture, "--export", base+options+"&timeout=400ms").says(cause, "0 records delivered, 8 lost")
 	}
-	Equal(t, "flows", byTuple(foreignRecords(t, Write(t, "s.ipfix", []byte(server.out.String())))), byTuple(flowsOf(t, capture)))
+	Equal(t, "flows", ByTuple(foreignRecords(t, Write(t, "s.ipfix", []byte(server.out.String())))), ByTuple(flowsOf(t, capture)))
 }
 
 func TestBadExportsStopTheStart(t *testing.T) {

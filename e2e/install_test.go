@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 
+	. "flowprobe/internal/lab/flowtest"
+
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
 )
@@ -59,7 +61,7 @@ func TestTheReadmesCommandsWork(t *testing.T) {
 			ran++
 			if strings.Contains(line, "run -i") {
 				p.start(l.host).await("capturing")
-				Must(t, errors.Join(wire.Send(Ether(to4, UDP(1, 2))), p.Process.Signal(os.Interrupt)))
+				Must(t, errors.Join(wire.Send(Ether(To4, UDP(1, 2))), p.Process.Signal(os.Interrupt)))
 			} else if strings.HasPrefix(line, "make") {
 				p.start(nil)
 			} else {

@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	. "flowprobe/internal/lab/flowtest"
+
 	"github.com/twmb/franz-go/pkg/kfake"
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/sasl/scram"
@@ -24,13 +26,13 @@ func cluster(t *testing.T, options ...kfake.Opt) *kfake.Cluster {
 }
 
 // consume returns the flows of each partition, once there are n in all.
-func consume(t *testing.T, c *kfake.Cluster, n int, decode func([]byte) []record, options ...kgo.Opt) (all []record, byPartition map[int32][]record) {
+func consume(t *testing.T, c *kfake.Cluster, n int, decode func([]byte) []Record, options ...kgo.Opt) (all []Record, byPartition map[int32][]Record) {
 	client, err := kgo.NewClient(append(options, kgo.SeedBrokers(c.ListenAddrs()...), kgo.ConsumeTopics("flows"))...)
 	Must(t, err)
 	defer client.Close()
 	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
 	defer cancel()
-	for byPartition = map[int32][]record{}; len(all) < n && ctx.Err() == nil; {
+	for byPartition = map[int32][]Record{}; len(all) < n && ctx.Err() == nil; {
 		client.PollFetches(ctx).EachRecord(func(r *kgo.Record) {
 			Equal(t, "from an idempotent producer", r.ProducerID >= 0, true)
 			records := decode(r.Value)
@@ -43,21 +45,21 @@ func consume(t *testing.T, c *kfake.Cluster, n int, decode func([]byte) []record
 func TestKafkaGetsEachFlowBesideItsOpposite(t *testing.T) {
 	capture := corpus(t, "ipv6-tcp-http-4-streams.pcap")
 	want := flowsOf(t, capture)
-	for format, decode := range map[string]func([]byte) []record{
-		"json": func(value []byte) []record { return parseRecords(t, string(value)) },
-		"ipfix": func(value []byte) []record {
+	for format, decode := range map[string]func([]byte) []Record{
+		"json": func(value []byte) []Record { return ParseRecords(t, string(value)) },
+		"ipfix": func(value []byte) []Record {
 			path := Write(t, "m.ipfix", value)
-			Equal(t, "one message that stands alone", len(messages(t, string(value))) == 1 && strings.Contains(ipfixDump(t, path), "samplingInterval : 1"), true)
+			Equal(t, "one message that stands alone", len(Messages(t, string(value))) == 1 && strings.Contains(ipfixDump(t, path), "samplingInterval : 1"), true)
 			return dump(t, path)
 		},
 	} {
 		c := cluster(t)
 		run(t, probe, "run", "-r", capture, "--export", "kafka://"+strings.Join(c.ListenAddrs(), ",")+"/flows?compression=lz4&format="+format)
 		all, byPartition := consume(t, c, len(want), decode)
-		Equal(t, format+" records", without(all), without(want))
+		Equal(t, format+" records", Without(all), Without(want))
 		Equal(t, "several partitions are used", len(byPartition) > 1, true)
 		for _, records := range byPartition {
-			Equal(t, "ports in a partition", table(records, "sourceTransportPort"), table(records, "destinationTransportPort"))
+			Equal(t, "ports in a partition", Table(records, "sourceTransportPort"), Table(records, "destinationTransportPort"))
 		}
 	}
 }
@@ -67,7 +69,7 @@ func TestKafkaWithTLSAndSASLAfterAnOutage(t *testing.T) {
 	files := &identity.TLS{CA: serverCert, Cert: serverCert, Key: serverKey}
 	Must(t, files.Load())
 	secure := files.Config()
-	port, spool, capture := freePort(t), t.TempDir(), pcapOf(t, newFlows(20)...)
+	port, spool, capture := freePort(t), t.TempDir(), pcapOf(t, NewFlows(20)...)
 	export := func(status int, options, password string) *process {
 		p := command(t, probe, "run", "-v", "-r", capture, "--sample", "2", "--spool", spool, "--export", "kafka://127.0.0.1:"+port+"/flows?user=me&timeout=2s&ca="+serverCert+options)
 		p.Env = append(os.Environ(), "PROBE_KAFKA_PASSWORD="+password)
@@ -80,7 +82,7 @@ func TestKafkaWithTLSAndSASLAfterAnOutage(t *testing.T) {
 	c := cluster(t, kfake.Ports(number), kfake.TLS(secure), kfake.EnableSASL(), kfake.Superuser("SCRAM-SHA-512", "me", "hunter2"))
 	export(1, "", "hunter3").says("20 spooled")
 	export(0, "&password-file="+Write(t, "password", []byte("hunter2\r\n")), "").says("30 records delivered")
-	all, _ := consume(t, c, 30, func(value []byte) []record { return parseRecords(t, string(value)) },
+	all, _ := consume(t, c, 30, func(value []byte) []Record { return ParseRecords(t, string(value)) },
 		kgo.DialTLSConfig(secure), kgo.SASL(scram.Auth{User: "me", Pass: "hunter2"}.AsSha512Mechanism()))
-	Equal(t, "records with their sampling rate", strings.Count(table(all, "samplingInterval"), "2"), 30)
+	Equal(t, "records with their sampling rate", strings.Count(Table(all, "samplingInterval"), "2"), 30)
 }

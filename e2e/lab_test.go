@@ -13,6 +13,8 @@ import (
 	"testing"
 	"time"
 
+	. "flowprobe/internal/lab/flowtest"
+
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
@@ -20,11 +22,6 @@ import (
 	"flowprobe/internal/lab/netlab"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
-)
-
-var (
-	to4 = IP("192.0.2.1", netlab.Target4)
-	to6 = IP("2001:db8::1", netlab.Target6)
 )
 
 // lab is a host for the probe, and one that feeds its ports.
@@ -83,7 +80,7 @@ func eachLink(t *testing.T, test func(t *testing.T, l *lab)) {
 }
 
 // capture returns the records of whatever send sends.
-func (l *lab) capture(send func(*process), args ...string) ([]record, *process) {
+func (l *lab) capture(send func(*process), args ...string) ([]Record, *process) {
 	l.t.Helper()
 	flows := temp(l.t, "flows.ipfix")
 	p := l.run(append(args, "-w", flows, "--metrics", metricsAddress)...)
@@ -113,13 +110,13 @@ func (l *lab) awaitPath(wire *netlab.Wire) {
 	}
 	const notIP = `frames_total{fate="not_ip"}`
 	before := l.metric(notIP)
-	Equal(l.t, "frames arrive", eventually(func() bool {
+	Equal(l.t, "frames arrive", Eventually(func() bool {
 		_ = wire.Send(Ether(Raw(0x88b5, 0))) // the link may be down
 		time.Sleep(200 * time.Millisecond)
 		return l.metric(notIP) > before
 	}), true)
 	// An emulated card may pass frames before its driver has noticed the carrier.
-	eventually(func() bool { return l.metric("interface_up") == l.interfaces() })
+	Eventually(func() bool { return l.metric("interface_up") == l.interfaces() })
 }
 
 func (l *lab) interfaces() int {
@@ -135,7 +132,7 @@ func (l *lab) accounted() int {
 
 // awaitAccounted leaves it to the test's own checks to find what is missing.
 func (l *lab) awaitAccounted(frames int) {
-	eventually(func() bool {
+	Eventually(func() bool {
 		time.Sleep(20 * time.Millisecond)
 		return l.accounted() >= frames
 	})
@@ -212,7 +209,7 @@ func (l *lab) get(path string) (status, body string) {
 
 func (l *lab) awaitPage(path, text string) (status, body string) {
 	l.t.Helper()
-	if !eventually(func() bool { status, body = l.get(path); return strings.Contains(body, text) }) {
+	if !Eventually(func() bool { status, body = l.get(path); return strings.Contains(body, text) }) {
 		l.t.Fatalf("%s never had %q:\n%s", path, text, body)
 	}
 	return status, body

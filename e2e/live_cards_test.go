@@ -13,6 +13,8 @@ import (
 	"syscall"
 	"testing"
 
+	. "flowprobe/internal/lab/flowtest"
+
 	"github.com/vishvananda/netlink"
 
 	"flowprobe/internal/capture/nic"
@@ -39,7 +41,7 @@ func TestKnownFramesOnACardBecomeSignedFiles(t *testing.T) {
 		v4, v6 := Header(fmt.Sprint("198.51.100.", i), netlab.Target4), Header(fmt.Sprint("2001:db8:1::", i+1), netlab.Target6)
 		frames = append(frames,
 			Ether(v4.Layer, UDP(1, 1), Payload(72)), Ether(v4.Layer, UDP(1, 1), Payload(1472)), Ether(VLAN(7), v6.Layer, TCP(1, 2, flow.ACK, 0)),
-			Ether(MPLS(16, 17), v4.Layer, UDP(1, 3)), Ether(to4, ERSPAN(1), MACs(3, 4), v4.Layer, UDP(1, 4)))
+			Ether(MPLS(16, 17), v4.Layer, UDP(1, 3)), Ether(To4, ERSPAN(1), MACs(3, 4), v4.Layer, UDP(1, 4)))
 		for _, fragment := range v4.Fragments(400, UDP(1, 5), Payload(992)) {
 			frames = append(frames, Ether(fragment))
 		}
@@ -57,7 +59,7 @@ func TestKnownFramesOnACardBecomeSignedFiles(t *testing.T) {
 		Equal(t, "generic mode", strings.Contains(p.err.String(), "does not support XDP in native mode"), l.card == "e1000e")
 		Equal(t, "any refusal", strings.Contains(p.err.String(), "generic mode"), l.card == "e1000e")
 		run(t, probe, "verify", "--ca", cert, "--first", "1", dir).says("VERIFIED")
-		Equal(t, "flows", table(dump(t, dir), "sourceIPv4Address", "sourceIPv6Address", "destinationTransportPort", "packetDeltaCount", "octetDeltaCount", "vlanId"), strings.Join(want, "\n"))
+		Equal(t, "flows", Table(dump(t, dir), "sourceIPv4Address", "sourceIPv6Address", "destinationTransportPort", "packetDeltaCount", "octetDeltaCount", "vlanId"), strings.Join(want, "\n"))
 	})
 }
 
@@ -66,7 +68,7 @@ func TestTheCardsLossesAreReportedApartFromTheKernels(t *testing.T) {
 		l.card, l.mtu = "e1000e", 1500
 		wire, dir := l.port("eth1"), t.TempDir()
 		Must(t, l.sender.LinkSetMTU(netlab.Named("eth1"), 9000))
-		frames := slices.Repeat([][]byte{Ether(to4, UDP(1, 2)), Ether(to4, UDP(1, 2), Payload(5000))}, 25)
+		frames := slices.Repeat([][]byte{Ether(To4, UDP(1, 2)), Ether(To4, UDP(1, 2), Payload(5000))}, 25)
 		l.capture(l.sending(wire, frames[:6]...), "-i", "eth1") // these are lost before the run
 
 		p := l.run("-i", "eth1", "--mirror", "--out-dir", dir, "--rotate", "365d", "--metrics", metricsAddress)
@@ -136,13 +138,13 @@ func TestBondsAreCapturedOnTheirMembers(t *testing.T) {
 			l.enslave("eth2")
 			l.deliver(second, frames...)
 			Must(t, l.host.LinkSetNoMaster(netlab.Named("eth1")))
-			Equal(t, "on once it has left the bond", eventually(isOn), true)
-			Equal(t, "hooked once it has left the bond", eventually(func() bool { return !l.link("eth1").Xdp.Attached }), true)
+			Equal(t, "on once it has left the bond", Eventually(isOn), true)
+			Equal(t, "hooked once it has left the bond", Eventually(func() bool { return !l.link("eth1").Xdp.Attached }), true)
 		}, "-i", "bond0,index=40", "--mirror", "--workers", "2", "--idle-timeout", "1m")
-		Equal(t, "flows", table(records, "packetDeltaCount", "octetDeltaCount", "vlanId", "ingressInterface"), "600 624000 7 40")
+		Equal(t, "flows", Table(records, "packetDeltaCount", "octetDeltaCount", "vlanId", "ingressInterface"), "600 624000 7 40")
 
 		records, _ = l.capture(l.sending(second, frames[0]), "-i", "bond0,dir=out", "--mirror", "--idle-timeout", "10ms")
-		Equal(t, "outbound, by the bond's own index", table(records, "flowDirection", "egressInterface"), fmt.Sprint("1 ", l.link("bond0").Index))
+		Equal(t, "outbound, by the bond's own index", Table(records, "flowDirection", "egressInterface"), fmt.Sprint("1 ", l.link("bond0").Index))
 	})
 }
 
@@ -155,11 +157,11 @@ func TestABondsMembersAreLetGoWithItAndNoDeviceAboveClaimsThem(t *testing.T) {
 	Must(t, errors.Join(l.host.LinkAdd(above), l.host.Raise("bond0.7")))
 	l.card = "veth" // its link has just been down
 	records, _ := l.capture(func(*process) {
-		l.deliver(wire, Ether(to4, UDP(1, 2)))
+		l.deliver(wire, Ether(To4, UDP(1, 2)))
 		Must(t, l.host.LinkDel(netlab.Named("bond0")))
-		Equal(t, "let go", eventually(func() bool { return !l.link("eth1").Xdp.Attached && l.link("eth1").Promisc == 0 }), true)
+		Equal(t, "let go", Eventually(func() bool { return !l.link("eth1").Xdp.Attached && l.link("eth1").Promisc == 0 }), true)
 	}, "-i", "bond0,index=1", "-i", "bond0.7,index=2,dir=out", "--mirror")
-	Equal(t, "flows", table(records, "ingressInterface", "flowDirection"), "1 0")
+	Equal(t, "flows", Table(records, "ingressInterface", "flowDirection"), "1 0")
 }
 
 // withChecksum completes a tagged frame of TCP in IPv4, since GRO demands that.

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 
+	. "flowprobe/internal/lab/flowtest"
+
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
@@ -38,13 +40,13 @@ func TestABridgeGivesEgressLists(t *testing.T) {
 		wire, err := l.sender.Wire("in")
 		Must(t, err)
 		defer wire.Close()
-		Equal(t, "the bridge forwards", eventually(func() bool {
+		Equal(t, "the bridge forwards", Eventually(func() bool {
 			return strings.Count(command(t, "bridge", "link").start(l.host).wait(0).out.String(), "state forwarding") == 4
 		}), true)
 
 		toAllHosts := Ether(IP("192.0.2.1", "224.0.0.1"), UDP(1, 2))
 		copy(toAllHosts, []byte{1, 0, 0x5e, 0, 0, 1})
-		frames := slices.Repeat([][]byte{toAllHosts, Build(MACs(1, 11), to4, UDP(3, 4)), Build(MACs(1, 12), to4, UDP(3, 4))}, 50)
+		frames := slices.Repeat([][]byte{toAllHosts, Build(MACs(1, 11), To4, UDP(3, 4)), Build(MACs(1, 12), To4, UDP(3, 4))}, 50)
 		for _, workers := range []string{"1", "4"} {
 			flows := temp(t, "flows.ipfix")
 			p := l.run(append(flags, "--workers", workers, "-w", flows)...)
@@ -73,8 +75,8 @@ func TestPortsThatMirrorEgress(t *testing.T) {
 		Must(t, err)
 		defer unwatched.Close()
 		records, _ := l.capture(func(*process) {
-			Must(t, errors.Join(tx.Send(Ether(MPLS(5), to4, UDP(1, 2))), rx.Send(Ether(VLAN(5), to4, UDP(1, 2))),
-				unwatched.Send(Ether(to4, UDP(7, 7))), own.Send(Ether(IP("198.51.100.1", "192.0.2.1"), UDP(3, 4)))))
+			Must(t, errors.Join(tx.Send(Ether(MPLS(5), To4, UDP(1, 2))), rx.Send(Ether(VLAN(5), To4, UDP(1, 2))),
+				unwatched.Send(Ether(To4, UDP(7, 7))), own.Send(Ether(IP("198.51.100.1", "192.0.2.1"), UDP(3, 4)))))
 		}, "-i", "rx,index=10", "-i", "tx,index=20,dir=out", "--workers", "3")
 		want := `1 0 10 20 {"semantic":"undefined","values":[20]}`
 		if !l.blindToOutbound() {

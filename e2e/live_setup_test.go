@@ -9,6 +9,8 @@ import (
 	"strings"
 	"testing"
 
+	. "flowprobe/internal/lab/flowtest"
+
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/link"
@@ -52,7 +54,7 @@ func TestTheXDPHookIsNeverTakenAndNeverKept(t *testing.T) {
 	}
 	Equal(t, "programs while running", hooked(), hooks)
 	Must(t, first.Process.Kill())
-	Equal(t, "none is left after kill -9", eventually(func() bool { return hooked() == 0 }), true)
+	Equal(t, "none is left after kill -9", Eventually(func() bool { return hooked() == 0 }), true)
 }
 
 func TestMirrorSwitchesOffloadsAndDropsFrames(t *testing.T) {
@@ -72,7 +74,7 @@ func TestMirrorSwitchesOffloadsAndDropsFrames(t *testing.T) {
 		observer := l.run("-i", "eth1", "-w", behind, "--capture", "afpacket")
 		records, p := l.capture(func(*process) {
 			Equal(t, "off during the run", strings.Contains(l.ethtool("-k", "eth1"), "\n"+feature+": off"), true)
-			l.deliver(wire, Ether(to4, UDP(1, 2)))
+			l.deliver(wire, Ether(To4, UDP(1, 2)))
 		}, "-i", "eth1", "--mirror")
 		Equal(t, "flows", len(records), 1)
 		Equal(t, "warnings", strings.Count(p.err.String(), "ethtool -K"), 0)
@@ -97,7 +99,7 @@ func TestMissingCapabilitiesAreNamed(t *testing.T) {
 // privileges returns the distinct users and capabilities of a process's threads.
 func privileges(t *testing.T, p *process) string {
 	var all []string
-	for _, status := range glob(t, fmt.Sprint("/proc/", p.Process.Pid, "/task"), "*/status") {
+	for _, status := range Glob(t, fmt.Sprint("/proc/", p.Process.Pid, "/task"), "*/status") {
 		all = append(all, strings.Join(strings.Fields(strings.Join(regexp.MustCompile(`(?m)^(Uid|CapPrm|CapAmb|NoNewPrivs):.*`).FindAllString(string(Read(t, status)), -1), " ")), " "))
 	}
 	return strings.Join(slices.Compact(all), "\n")
@@ -127,7 +129,7 @@ func TestPrivilegesAreDroppedAndLinksStillRecover(t *testing.T) {
 			Must(t, l.host.LinkDel(netlab.Named("eth1")))
 			wire := l.port("eth1")
 			p.await("capture resumed")
-			Must(t, wire.Send(Ether(to4, UDP(1, 2))))
+			Must(t, wire.Send(Ether(To4, UDP(1, 2))))
 			p.stop().says("1 received = 1 metered")
 			run(t, probe, "verify", "--ca", filepath.Join(state, "probe.crt"), dir)
 		})

@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	. "flowprobe/internal/lab/flowtest"
+
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
@@ -50,9 +52,9 @@ func assortedFrames() (frames [][]byte) {
 }
 
 var tunnels = map[string]Layer{
-	"MPLS": MPLS(1, 2), "pseudowire": Stack(MPLS(3), Payload(4), MACs(3, 4)), "GRE": Stack(to4, GRE(0x2000, 1)),
-	"ERSPAN": Stack(to4, ERSPAN(1), MACs(3, 4), VLAN(9)), "VXLAN": Stack(to6, VXLAN(1), MACs(3, 4)),
-	"Geneve": Stack(VLAN(4), to4, Geneve(2), MACs(3, 4)), "GTP": Stack(to4, GTP(5, 1)), "IP in IP": to6,
+	"MPLS": MPLS(1, 2), "pseudowire": Stack(MPLS(3), Payload(4), MACs(3, 4)), "GRE": Stack(To4, GRE(0x2000, 1)),
+	"ERSPAN": Stack(To4, ERSPAN(1), MACs(3, 4), VLAN(9)), "VXLAN": Stack(To6, VXLAN(1), MACs(3, 4)),
+	"Geneve": Stack(VLAN(4), To4, Geneve(2), MACs(3, 4)), "GTP": Stack(To4, GTP(5, 1)), "IP in IP": To6,
 }
 
 var times = []string{"flowStartMilliseconds", "flowEndMilliseconds", "reverseFlowStartMilliseconds", "reverseFlowEndMilliseconds"}
@@ -60,14 +62,14 @@ var times = []string{"flowStartMilliseconds", "flowEndMilliseconds", "reverseFlo
 func TestLiveCaptureEqualsFileInput(t *testing.T) {
 	Root(t)
 	frames := assortedFrames()
-	want := without(flowsOf(t, pcapOf(t, frames...), "--biflow"), times...)
+	want := Without(flowsOf(t, pcapOf(t, frames...), "--biflow"), times...)
 	eachLink(t, func(t *testing.T, l *lab) {
 		wire := l.port("eth1")
 		for _, workers := range []string{"1", "4"} {
 			got, p := l.capture(l.sending(wire, frames...), "-i", "eth1,index=1", "--workers", workers, "--biflow", fmt.Sprint("--mirror=", l.card != ""))
 			p.says("workers="+workers, "received = 1,056 metered + ", " + 64 tunnel continuation", " 0 dropped", " 0 discarded")
 			Equal(t, "IP frames", p.figure("received")-p.figureOr0("not IP"), 1120)
-			Equal(t, "records with "+workers, without(got, times...), want)
+			Equal(t, "records with "+workers, Without(got, times...), want)
 		}
 	})
 }
@@ -92,14 +94,14 @@ func TestInterruptSealsTheFile(t *testing.T) {
 	eachMethod(t, func(t *testing.T, l *lab) {
 		wire, dir := l.port("eth1"), t.TempDir()
 		p := l.run("-i", "eth1", "--out-dir", dir)
-		Must(t, wire.Send(Ether(to4, UDP(1, 2))))
+		Must(t, wire.Send(Ether(To4, UDP(1, 2))))
 		Equal(t, "promiscuous during the run", l.link("eth1").Promisc > 0, true)
 		Must(t, p.Process.Signal(os.Interrupt))
 		p.wait(0)
 		Equal(t, "promiscuity afterwards", l.link("eth1").Promisc, 0)
 		run(t, probe, "verify", "--ca", cert, dir)
-		Equal(t, "interfaces", table(dump(t, "--all", dir), "interfaceName"), "eth1")
-		Equal(t, "flows", table(dump(t, dir), "packetDeltaCount", "ingressInterface"), fmt.Sprint("1 ", l.link("eth1").Index))
+		Equal(t, "interfaces", Table(dump(t, "--all", dir), "interfaceName"), "eth1")
+		Equal(t, "flows", Table(dump(t, dir), "packetDeltaCount", "ingressInterface"), fmt.Sprint("1 ", l.link("eth1").Index))
 	})
 }
 
@@ -107,8 +109,8 @@ func TestFlowsLeaveOnASilentLink(t *testing.T) {
 	eachMethod(t, func(t *testing.T, l *lab) {
 		wire, collector := l.port("eth1"), listenUDP(t, l.host.Do)
 		p := l.run("-i", "eth1", "--export", collector.url, "--idle-timeout", "200ms")
-		Must(t, wire.Send(Ether(to4, UDP(1, 2))))
-		Equal(t, "packets and reason", table(collector.await(t, 1), "packetDeltaCount", "flowEndReason"), "1 1")
+		Must(t, wire.Send(Ether(To4, UDP(1, 2))))
+		Equal(t, "packets and reason", Table(collector.await(t, 1), "packetDeltaCount", "flowEndReason"), "1 1")
 		p.stop().says("1 made = 1 idle timeout")
 	})
 }
@@ -135,7 +137,7 @@ func TestOverloadFromSeveralProcessorsIsCountedExactly(t *testing.T) {
 		}, "-i", "eth1", "-i", "eth2", "--ring-size", "32KB", "--workers", "2", "--mirror")
 		Equal(t, "some were dropped", p.figure("dropped") > 0, true)
 		Equal(t, "metered + dropped + discarded", p.figure("metered")+p.figure("dropped")+p.figure("discarded"), sent)
-		Equal(t, "packets in records", int(packetsIn(records)), p.figure("metered"))
+		Equal(t, "packets in records", int(PacketsIn(records)), p.figure("metered"))
 		if t.Failed() {
 			for _, host := range []*netlab.Host{l.sender, l.host} {
 				t.Log(&command(t, "ip", "-s", "-s", "link").start(host).wait(0).out)
@@ -148,10 +150,10 @@ func TestOverloadFromSeveralProcessorsIsCountedExactly(t *testing.T) {
 func TestCaptureSurvivesItsLink(t *testing.T) {
 	for _, workers := range []string{"1", "2"} {
 		eachMethod(t, func(t *testing.T, l *lab) {
-			wire, frame := l.port("eth1"), Ether(to4, UDP(1, 2))
+			wire, frame := l.port("eth1"), Ether(To4, UDP(1, 2))
 			records, p := l.capture(func(p *process) {
 				resumed := func(n int) {
-					Equal(t, "capture resumed", eventually(func() bool { return strings.Count(p.err.String(), "capture resumed") >= n }), true)
+					Equal(t, "capture resumed", Eventually(func() bool { return strings.Count(p.err.String(), "capture resumed") >= n }), true)
 					wire, err := l.sender.Wire("eth1")
 					Must(t, err)
 					defer wire.Close()
@@ -167,7 +169,7 @@ func TestCaptureSurvivesItsLink(t *testing.T) {
 				resumed(2)
 			}, "-i", "eth1,index=7", "--workers", workers)
 			p.says("2 link gaps")
-			Equal(t, "flows", table(records, "ingressInterface", "packetDeltaCount"), "7 3")
+			Equal(t, "flows", Table(records, "ingressInterface", "packetDeltaCount"), "7 3")
 		})
 	}
 }
@@ -199,7 +201,7 @@ func TestLoopbackPacketsCountOnceAndStillArrive(t *testing.T) {
 	eachMethod(t, func(t *testing.T, l *lab) {
 		records, p := l.capture(func(*process) { l.loopbackDatagrams(5, 72, 0) }, "-i", "lo")
 		p.says("5 received = 5 metered")
-		Equal(t, "flows", table(records, "packetDeltaCount", "octetDeltaCount"), "5 500")
+		Equal(t, "flows", Table(records, "packetDeltaCount", "octetDeltaCount"), "5 500")
 		Equal(t, "generic mode is named", strings.Contains(p.err.String(), "generic mode"), l.method == "ebpf")
 	})
 }
@@ -215,7 +217,7 @@ func TestMergedPacketsCountAsTheirSegments(t *testing.T) {
 	default: // the kernel doesn't tell the size of the segments
 		want = fmt.Sprint("1 ", 9500+28)
 	}
-	Equal(t, "flows", table(records, "packetDeltaCount", "octetDeltaCount"), want)
+	Equal(t, "flows", Table(records, "packetDeltaCount", "octetDeltaCount"), want)
 }
 
 func TestTunDevice(t *testing.T) {
@@ -225,26 +227,26 @@ func TestTunDevice(t *testing.T) {
 	t.Cleanup(func() { _ = tun.Fds[0].Close() })
 	Must(t, errors.Join(l.host.Raise("tun1"), l.host.Assign("tun1", netlab.Target4+"/32")))
 	records, _ := l.capture(func(*process) {
-		_, err := tun.Fds[0].Write(Build(to4, UDP(1, 2)))
+		_, err := tun.Fds[0].Write(Build(To4, UDP(1, 2)))
 		Must(t, err)
 	}, "-i", "tun1", "--workers", "2")
-	Equal(t, "flows", table(records, "destinationTransportPort", "octetDeltaCount", "sourceMacAddress"), "2 28")
+	Equal(t, "flows", Table(records, "destinationTransportPort", "octetDeltaCount", "sourceMacAddress"), "2 28")
 	command(t, probe, "run", "-i", "tun1", "--capture", "ebpf", "-w", temp(t, "f")).start(l.host).wait(1).says("no Ethernet device", "--capture afpacket")
 }
 
 func TestNanosecondTimesAreExactInAFlood(t *testing.T) {
 	l := newLab(t)
 	l.method = "ebpf"
-	frames := slices.Concat(slices.Repeat([][]byte{Ether(to4, UDP(1, 1))}, 40_000), newFlows(500))
+	frames := slices.Concat(slices.Repeat([][]byte{Ether(To4, UDP(1, 1))}, 40_000), NewFlows(500))
 	records, _ := l.capture(l.sending(l.port("eth1"), frames...), "-i", "eth1", "--time", "ns", "--workers", "1")
-	Equal(t, "distinct times", len(slices.Compact(strings.Split(table(records, "flowEndNanoseconds"), "\n"))), 501)
+	Equal(t, "distinct times", len(slices.Compact(strings.Split(Table(records, "flowEndNanoseconds"), "\n"))), 501)
 }
 
 func TestALoneFrameIsReadWithoutAnother(t *testing.T) {
 	eachMethod(t, func(t *testing.T, l *lab) {
 		wire := l.port("eth1")
 		l.capture(func(*process) {
-			l.deliver(wire, Ether(to4, UDP(1, 2)))
+			l.deliver(wire, Ether(To4, UDP(1, 2)))
 			Equal(t, "metered while the probe runs", l.accounted(), 1)
 		}, "-i", "eth1", "--workers", "2")
 	})

@@ -123,19 +123,10 @@ func (p *process) says(texts ...string) *process {
 // await waits until the process has said text.
 func (p *process) await(text string) *process {
 	p.t.Helper()
-	if !eventually(func() bool { return strings.Contains(p.out.String()+p.err.String(), text) }) {
+	if !Eventually(func() bool { return strings.Contains(p.out.String()+p.err.String(), text) }) {
 		p.t.Fatalf("%v never said %q:\n%.2000s\n%.4000s", p.Args, text, &p.out, &p.err)
 	}
 	return p
-}
-
-func eventually(done func() bool) bool {
-	for deadline := time.Now().Add(20 * time.Second); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
-		if done() {
-			return true
-		}
-	}
-	return false
 }
 
 // run runs a program that must succeed.
@@ -164,10 +155,4 @@ func publicDir(t *testing.T) string {
 	dir := t.TempDir()
 	Must(t, cmp.Or(os.Chmod(filepath.Dir(dir), 0o755), os.Chmod(dir, 0o777)))
 	return dir
-}
-
-func glob(t *testing.T, dir, pattern string) []string {
-	matches, err := filepath.Glob(filepath.Join(dir, pattern))
-	Must(t, err)
-	return matches
 }

@@ -13,6 +13,8 @@ import (
 	"strings"
 	"testing"
 
+	. "flowprobe/internal/lab/flowtest"
+
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/ipdr"
@@ -69,7 +71,7 @@ func TestOtherExportersFilesReadAsInIpfixDump(t *testing.T) {
 				status = 3
 			}
 			text := exits(t, status, probe, "dump", "--all", "--format", "json", path).out.String()
-			Equal(t, "records", fmt.Sprint(len(parseRecords(t, text))), cells[1])
+			Equal(t, "records", fmt.Sprint(len(ParseRecords(t, text))), cells[1])
 			theirs := slices.DeleteFunc(field.FindAllStringSubmatch(run(t, "ipfixDump", "--data", "--hexdump=4096", "-i", path).out.String(), -1),
 				func(m []string) bool { return m[1] == "292" || m[1] == "293" })
 			ours := leaves(t, path)
@@ -85,9 +87,9 @@ func TestOtherExportersFilesReadAsInIpfixDump(t *testing.T) {
 
 // everyShape returns flow files that have each of our elements between them.
 func everyShape(t *testing.T) []string {
-	inner := Stack(to4, UDP(1, 2))
-	packets := slices.Concat(Demo(epoch), Multicast(epoch), Spaced(epoch, 0, Ether(VLAN(1), VLAN(2), VLAN(3), MPLS(1, 2, 3, 4), to6, ICMPv6(128, 0)),
-		Ether(to4, GRE(0x2000, 1), inner), Ether(to4, GTP(1, 0), inner), Ether(to4, VXLAN(1), MACs(3, 4), inner)))
+	inner := Stack(To4, UDP(1, 2))
+	packets := slices.Concat(Demo(Epoch), Multicast(Epoch), Spaced(Epoch, 0, Ether(VLAN(1), VLAN(2), VLAN(3), MPLS(1, 2, 3, 4), To6, ICMPv6(128, 0)),
+		Ether(To4, GRE(0x2000, 1), inner), Ether(To4, GTP(1, 0), inner), Ether(To4, VXLAN(1), MACs(3, 4), inner)))
 	capture := Write(t, "in.pcapng", PcapngOf(packets))
 	plain, _ := meter(t, capture, "--biflow", "--domain", "7")
 	fine, _ := meter(t, capture, "--biflow", "--time", "ns")
@@ -104,7 +106,7 @@ func TestOurFilesSurviveEveryFormat(t *testing.T) {
 		Equal(t, name, run(t, probe, "dump", "--format", "json", back).out.String(), want)
 		shown := ipfixDump(t, back)
 		Equal(t, "domain, windows and notes", fmt.Sprint(strings.Contains(shown, "observation domain id: 7"), strings.Count(shown, "minFlowStartMilliseconds :"),
-			strings.Count(shown, "opaqueOctets"), len(glob(t, filepath.Dir(back), "*"))), "true 1 0 1")
+			strings.Count(shown, "opaqueOctets"), len(Glob(t, filepath.Dir(back), "*"))), "true 1 0 1")
 	}
 }
 
@@ -165,12 +167,12 @@ func TestSelectingAndSplittingByTime(t *testing.T) {
 	out := t.TempDir()
 	run(t, probe, "convert", "--split", "5m", "-o", filepath.Join(out, "f.ipfix"), "--key", key, "--cert", cert, dir)
 	run(t, probe, "verify", "--ca", cert, out)
-	Equal(t, "the second period", table(foreignRecords(t, filepath.Join(out, "f-20090213T233500Z.ipfix")), "samplingInterval", "sourceTransportPort", "minFlowStartMilliseconds"),
+	Equal(t, "the second period", Table(foreignRecords(t, filepath.Join(out, "f-20090213T233500Z.ipfix")), "samplingInterval", "sourceTransportPort", "minFlowStartMilliseconds"),
 		"1\n1\n2009-02-13 23:35:30.000\n4\n5")
 
 	Must(t, os.WriteFile(files[0], Read(t, files[1]), 0o600))
 	p := exits(t, 1, probe, "dump", "--format", "json", "--ca", cert, dir).says(files[0] + ": refused as altered")
-	Equal(t, "records of the others", len(parseRecords(t, p.out.String())), 5)
+	Equal(t, "records of the others", len(ParseRecords(t, p.out.String())), 5)
 }
 
 func TestVendorElementsAndHostileStrings(t *testing.T) {
@@ -186,11 +188,11 @@ func TestVendorElementsAndHostileStrings(t *testing.T) {
 }
 
 func TestDamageGivesItsPlaceAndEveryReadableRecord(t *testing.T) {
-	flows, _ := meter(t, pcapOf(t, newFlows(100)...))
+	flows, _ := meter(t, pcapOf(t, NewFlows(100)...))
 	whole := Read(t, flows)
 	cut := Write(t, "cut.ipfix", whole[:len(whole)/2])
 	p := exits(t, 3, probe, "dump", "--format", "json", cut).says(cut, "at byte ", "ends in the middle")
-	Equal(t, "records before the cut", len(parseRecords(t, p.out.String())) > 40, true)
+	Equal(t, "records before the cut", len(ParseRecords(t, p.out.String())) > 40, true)
 	exits(t, 1, probe, "dump", cert).says("it is none of IPFIX")
 
 	// Data, then its template, a withdrawal, and the id with another meaning.

@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	. "flowprobe/internal/lab/flowtest"
+
 	"flowprobe/internal/flow"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
@@ -28,7 +30,7 @@ func TestRecordHoldsEveryField(t *testing.T) {
 			`"sourceIPv4Address":"192.0.2.1","destinationIPv4Address":"192.0.2.2","destinationMacAddress":"02:00:00:00:00:02","sourceMacAddress":"02:00:00:00:00:01",`+
 			`"vlanId":10,"dot1qVlanId":10,"dot1qCustomerVlanId":20,"mplsTopLabelStackSection":"000100","mplsLabelStackSection2":"000111",`+
 			`"mplsTopLabelStackSectionList":{"semantic":"ordered","values":["000100","000111"]}}`+"\n")
-	Equal(t, "time windows", table(foreignRecords(t, flows), "minFlowStartMilliseconds", "maxFlowEndMilliseconds"),
+	Equal(t, "time windows", Table(foreignRecords(t, flows), "minFlowStartMilliseconds", "maxFlowEndMilliseconds"),
 		"2009-02-13 23:31:30.000 2009-02-13 23:31:30.001")
 }
 
@@ -44,7 +46,7 @@ func TestCutCaptureGivesItsFlowsAndStatus3(t *testing.T) {
 	for _, missing := range []int{1, len(frame), len(frame) + 8} {
 		flows := temp(t, "flows.ipfix")
 		exits(t, 3, probe, "run", "-r", Write(t, "cut.pcap", whole[:len(whole)-missing]), "-w", flows).says("cut.pcap", "cut short")
-		Equal(t, "packets", table(dump(t, flows), "packetDeltaCount"), "2")
+		Equal(t, "packets", Table(dump(t, flows), "packetDeltaCount"), "2")
 		run(t, probe, "verify", "--ca", cert, flows)
 	}
 }
@@ -68,7 +70,7 @@ func TestBadStartsGetOneLineAndLeaveNothing(t *testing.T) {
 	} {
 		p := exits(t, 1, probe, append([]string{"run"}, args...)...).says(want)
 		Equal(t, want+": lines", strings.Count(p.err.String(), "\n"), 1)
-		Equal(t, want+": files left", len(glob(t, dir, "*")), 0)
+		Equal(t, want+": files left", len(Glob(t, dir, "*")), 0)
 	}
 }
 
@@ -97,7 +99,7 @@ func TestForceReplacesFileAndSignature(t *testing.T) {
 	run(t, probe, "verify", "--ca", cert, flows)
 	Equal(t, "records", len(dump(t, flows)), 0)
 	run(t, probe, "run", "-r", pcapOf(t), "-w", flows, "--force", "--no-sign")
-	Equal(t, "files", len(glob(t, filepath.Dir(flows), "*")), 1)
+	Equal(t, "files", len(Glob(t, filepath.Dir(flows), "*")), 1)
 }
 
 func TestPipesInAndOut(t *testing.T) {
@@ -148,9 +150,9 @@ func listenUDPAt(t *testing.T, listen func(func() error) error, address string) 
 func here(f func() error) error { return f() }
 
 // await returns the first n flow records, once they have come.
-func (c *udpCollector) await(t *testing.T, n int) (records []record) {
+func (c *udpCollector) await(t *testing.T, n int) (records []Record) {
 	t.Helper()
-	eventually(func() bool {
+	Eventually(func() bool {
 		time.Sleep(50 * time.Millisecond)
 		records = dump(t, Write(t, "stream.ipfix", []byte(c.stream.String())))
 		return len(records) >= n
@@ -161,5 +163,5 @@ func (c *udpCollector) await(t *testing.T, n int) (records []record) {
 func TestExportBesideAFileCarriesTheSameRecords(t *testing.T) {
 	collector := listenUDP(t, here)
 	want := flowsOf(t, demoPcap(t), "--export", collector.url)
-	Equal(t, "records", without(collector.await(t, len(want))), without(want))
+	Equal(t, "records", Without(collector.await(t, len(want))), Without(want))
 }

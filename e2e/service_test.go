@@ -13,6 +13,8 @@ import (
 	"testing"
 	"time"
 
+	. "flowprobe/internal/lab/flowtest"
+
 	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/lab/netlab"
@@ -24,7 +26,7 @@ func TestMetricsHealthRulesAndDashboard(t *testing.T) {
 	l, dir := newLab(t), t.TempDir()
 	wire, collector := l.port("eth1"), listenTCP(t, l.host.Do, loopbackCollector, true)
 	p := l.run("-i", "eth1", "--out-dir", dir, "--export", collector.url(), "--metrics", metricsAddress, "--idle-timeout", "10ms", "--sync", "10ms")
-	Must(t, wire.Send(Ether(to4, UDP(1, 2)), Ether(Raw(0x88b5, 0))))
+	Must(t, wire.Send(Ether(To4, UDP(1, 2)), Ether(Raw(0x88b5, 0))))
 	l.awaitPage("/metrics", `flowprobe_output_delivered_records_total{output="`+dir+`"} 1`)
 	_, page := l.awaitPage("/metrics", `flowprobe_output_delivered_records_total{output="`+collector.url()+`"} 1`)
 	for _, line := range []string{`frames_total{fate="metered"} 1`, `frames_total{fate="not_ip"} 1`, "received_bytes_total 120", `records_total{reason="idle_timeout"} 1`, "healthy 1"} {
@@ -35,7 +37,7 @@ func TestMetricsHealthRulesAndDashboard(t *testing.T) {
 	check.start(nil).wait(0)
 	run(t, "promtool", "check", "rules", "--lint-fatal", "../packaging/monitoring/alerts.yml")
 	names := regexp.MustCompile(`flowprobe_[a-z_]+`)
-	for _, path := range append(glob(t, "../packaging/monitoring", "*"), "../docs/configuration.md") {
+	for _, path := range append(Glob(t, "../packaging/monitoring", "*"), "../docs/configuration.md") {
 		for _, name := range names.FindAllString(string(Read(t, path)), -1) {
 			Equal(t, path+" names "+name, strings.Contains(page, "# TYPE "+name+" "), true)
 		}
@@ -82,7 +84,7 @@ func TestHangUpChangesTheKeyAndLosesNoPacket(t *testing.T) {
 		signers = append(signers, f.Signer)
 	}
 	Equal(t, "signers", fmt.Sprint(signers), "[CN=old CN=new CN=new]")
-	Equal(t, "packets", packetsIn(dump(t, dir)), sent)
+	Equal(t, "packets", PacketsIn(dump(t, dir)), sent)
 }
 
 func TestSystemdIsToldOfReadinessAndLife(t *testing.T) {
@@ -101,7 +103,7 @@ func TestSystemdIsToldOfReadinessAndLife(t *testing.T) {
 	p.Env = append(os.Environ(), "NOTIFY_SOCKET="+path, "WATCHDOG_USEC=900000")
 	p.start(l.host)
 	Equal(t, "messages", next()+" "+next(), "READY=1 WATCHDOG=1")
-	Equal(t, "every line is JSON", table(parseRecords(t, p.stop().err.String()), "frames"), "0 received = 0 metered")
+	Equal(t, "every line is JSON", Table(ParseRecords(t, p.stop().err.String()), "frames"), "0 received = 0 metered")
 	for message := ""; message != "STOPPING=1"; {
 		message = next()
 	}
@@ -143,7 +145,7 @@ func TestTerminalsGetAStatusAndColourUnlessRefused(t *testing.T) {
 	p := command(t, probe, "run", "-i", "eth1", "--out-dir", dir, "--rotate", "300ms")
 	onTerminal(t, p)
 	p.start(l.host).await("capturing")
-	Must(t, wire.Send(newFlows(3)...))
+	Must(t, wire.Send(NewFlows(3)...))
 	p.await("3 open (0% of the cache)").await("█").await("last file flows-").stop()
 	for noColour, coloured := range map[string]bool{"": true, "1": false} {
 		p := command(t, probe, "verify", "--ca", cert, dir)
@@ -155,7 +157,7 @@ func TestTerminalsGetAStatusAndColourUnlessRefused(t *testing.T) {
 }
 
 func TestClosedPipes(t *testing.T) {
-	flows, _ := meter(t, pcapOf(t, newFlows(5000)...))
+	flows, _ := meter(t, pcapOf(t, NewFlows(5000)...))
 	Equal(t, "dump ends quietly", run(t, "sh", "-c", `"$0" dump "$1" | head -1`, probe, flows).err.String(), "")
 	r, w, err := os.Pipe()
 	Must(t, errors.Join(err, r.Close()))
@@ -163,5 +165,5 @@ func TestClosedPipes(t *testing.T) {
 	p := command(t, probe, "run", "-r", demoPcap(t), "--out-dir", dir, "--rotate", "100ms")
 	p.Stderr = w
 	p.start(nil).wait(0)
-	Equal(t, "a run outlives its log", packetsIn(dump(t, dir)), 368)
+	Equal(t, "a run outlives its log", PacketsIn(dump(t, dir)), 368)
 }

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"flowprobe/internal/lab/netlab"
 )
@@ -103,6 +104,26 @@ func difference[T comparable](value, other T) string {
 	return fmt.Sprintf("%d lines, of which %d differ:\n%s", len(lines), len(own), strings.Join(own[:min(len(own), long)], "\n"))
 }
 
+// Contains fails the test unless text has each of the parts.
+func Contains(t testing.TB, text string, parts ...string) {
+	t.Helper()
+	for _, part := range parts {
+		if !strings.Contains(text, part) {
+			t.Errorf("no %q in:\n%.6000s", part, text)
+		}
+	}
+}
+
+// Fails fails the test unless there is an error, with each of the parts.
+func Fails(t testing.TB, err error, parts ...string) {
+	t.Helper()
+	if err == nil {
+		t.Errorf("no error, where one was to say %q", parts)
+		return
+	}
+	Contains(t, err.Error(), parts...)
+}
+
 // Read returns a file's content.
 func Read(t testing.TB, path string) []byte {
 	t.Helper()
@@ -126,4 +147,14 @@ func Hex(s string) []byte {
 		panic(err)
 	}
 	return b
+}
+
+// Eventually waits for a condition, for long enough that no load makes it late.
+func Eventually(done func() bool) bool {
+	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
+		if done() {
+			return true
+		}
+	}
+	return false
 }

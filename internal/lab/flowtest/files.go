@@ -1,0 +1,80 @@
+package flowtest
+
+import (
+	"bufio"
+	"crypto/sha256"
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"flowprobe/internal/archive/audit"
+	. "flowprobe/internal/lab/testenv"
+	"flowprobe/internal/signing/cms"
+	"flowprobe/internal/signing/identity"
+)
+
+// FlowFiles returns the flow files of a folder, in order.
+func FlowFiles(t *testing.T, dir string) []string {
+	return slices.DeleteFunc(Glob(t, dir, "*.ipfix*"), func(name string) bool { return strings.HasSuffix(name, ".p7s") })
+}
+
+// MoveSigned moves a file and its signature.
+func MoveSigned(t *testing.T, from, to string) {
+	Must(t, errors.Join(os.Rename(from, to), os.Rename(from+".p7s", to+".p7s")))
+}
+
+// RemoveSigned removes a file and its signature.
+func RemoveSigned(t *testing.T, path string) {
+	Must(t, errors.Join(os.Remove(path), os.Remove(path+".p7s")))
+}
+
+// CopySigned copies a file and its signature.
+func CopySigned(t *testing.T, from, to string) {
+	Must(t, errors.Join(os.WriteFile(to, Read(t, from), 0o600), os.WriteFile(to+".p7s", Read(t, from+".p7s"), 0o600)))
+}
+
+// Glob returns what matches in a folder.
+func Glob(t *testing.T, dir, pattern string) []string {
+	matches, err := filepath.Glob(filepath.Join(dir, pattern))
+	Must(t, err)
+	return matches
+}
+
+// Identity returns a new key, with a certificate in that name.
+func Identity(t testing.TB, name string) *cms.Identity {
+	t.Helper()
+	spec := identity.Spec{KeyPath: filepath.Join(t.TempDir(), "key"), CertPath: filepath.Join(t.TempDir(), "crt"), Name: name, Lifetime: identity.DefaultLifetime}
+	Must(t, identity.Generate(spec, time.Now()))
+	id, err := identity.Load(spec.KeyPath, spec.CertPath, time.Now())
+	Must(t, err)
+	return id
+}
+
+// Signer stands for a probe that always signs as id.
+func Signer(id *cms.Identity) func() *cms.Identity { return func() *cms.Identity { return id } }
+
+// Sign gives a file a new signature, whatever it had.
+func Sign(t *testing.T, path string, id *cms.Identity) {
+	t.Helper()
+	signature, err := cms.Sign(id, sha256.Sum256(Read(t, path)), time.Now())
+	Must(t, errors.Join(err, os.WriteFile(path+".p7s", signature, 0o600)))
+}
+
+// Verify audits files and folders, and returns the report and its text.
+func Verify(t *testing.T, o *audit.Options, paths ...string) (*audit.Report, string) {
+	t.Helper()
+	if o.Now.IsZero() {
+		o.Now = time.Now()
+	}
+	verdict, err := audit.Run(paths, o)
+	Must(t, err)
+	var text strings.Builder
+	out := bufio.NewWriter(&text)
+	verdict.Print(out, o, func(_ int, word string) string { return word })
+	Must(t, out.Flush())
+	return verdict, text.String()
+}
