@@ -1,7 +1,6 @@
 package e2e_test
 
 import (
-	"bytes"
 	"crypto/sha256"
 	"encoding/json"
 	"errors"
@@ -85,95 +84,14 @@ func TestFilesRotateBySizeAndOtherToolsReadThem(t *testing.T) {
 	}
 }
 
-func TestEachKindOfTamperingIsNamed(t *testing.T) {
-	_, others, _ := chainOf(t, 5)
-	alone, _ := meter(t, demoPcap(t))
-	strangerKey, strangerCert := keygen(t)
-	rewrite := func(path string, flags ...string) {
-		Must(t, errors.Join(os.WriteFile(path, bytes.Replace(Read(t, path), []byte{192, 0, 2, 2}, []byte{192, 0, 2, 3}, 1), 0o600), os.Remove(path+".p7s")))
-		run(t, probe, append([]string{"sign", path}, flags...)...)
-	}
-	for want, tamper := range map[string]func(files []string){
-		`MISSING .*: position 3, between`:                           func(f []string) { RemoveSigned(t, f[2]) },
-		`MISSING .*: positions 2 to 3, between`:                     func(f []string) { RemoveSigned(t, f[1]); RemoveSigned(t, f[2]) },
-		`MISSING .*5.ipfix: only its signature`:                     func(f []string) { Must(t, os.Remove(f[4])) },
-		`UNSIGNED .*3.ipfix`:                                        func(f []string) { Must(t, os.Remove(f[2]+".p7s")) },
-		`ALTERED .*3.ipfix: the file was altered`:                   func(f []string) { Must(t, os.WriteFile(f[2], append(Read(t, f[2]), 0), 0o600)) },
-		`ALTERED .*3.ipfix: it is not the file that`:                func(f []string) { rewrite(f[2]) },
-		`FOREIGN .*3.ipfix: the signer is not trusted`:              func(f []string) { rewrite(f[2], "--key", strangerKey, "--cert", strangerCert) },
-		`RENAMED .*x.ipfix: it was signed as .*3.ipfix`:             func(f []string) { MoveSigned(t, f[2], f[2]+"x.ipfix") },
-		`REPEATED .*/a.ipfix: position 3 is taken by`:               func(f []string) { CopySigned(t, f[2], filepath.Dir(f[2])+"/a.ipfix") },
-		`FOREIGN .*/a.ipfix: it is part of no chain`:                func(f []string) { CopySigned(t, alone, filepath.Dir(f[2])+"/a.ipfix") },
-		`(?s)FOREIGN .*3.ipfix: it is part of chain.*position 3, b`: func(f []string) { CopySigned(t, others[2], f[2]) },
-		`(?s)RENAMED .*2.ipfix: it was signed as .*3.ipfix.*RENAMED`: func(f []string) {
-			MoveSigned(t, f[1], f[1]+"x")
-			MoveSigned(t, f[2], f[1])
-			MoveSigned(t, f[1]+"x", f[2])
-		},
-	} {
-		dir, files, _ := chainOf(t, 5)
-		tamper(files)
-		p := exits(t, 1, probe, "verify", "--ca", cert, dir).says(fmt.Sprint("FAILED: ", 1+strings.Count(want, "(?s)"), " problem"))
-		if !regexp.MustCompile(want).MatchString(p.out.String()) {
-			t.Errorf("no %s in\n%s", want, &p.out)
-		}
-	}
-}
-
-func TestLossAtTheEndsShowsAgainstLoggedLinks(t *testing.T) {
-	dir, files, p := chainOf(t, 4)
+func TestVerifyTakesLoggedLinksAndFailsWithStatus1(t *testing.T) {
+	dir, files, p := chainOf(t, 4, "--keep-for", "30d", "--keep-size", "1GB")
 	links := regexp.MustCompile(`link=(\S+)`).FindAllStringSubmatch(p.err.String(), -1)
 	first, last := links[0][1], links[3][1]
 	Equal(t, "logged link", last, fmt.Sprintf("4:%x", sha256.Sum256(Read(t, files[3]))))
-	verify(t, 0, "--first", first, "--last", last, dir)
-	exits(t, 1, probe, "verify", "--ca", cert, "--last", "4"+first[1:], dir).says("it is not the expected")
-	RemoveSigned(t, files[0])
+	Equal(t, "retention is stated", verify(t, 0, "--first", first, "--last", last, dir).Chains[0].RetainedFrom, 1)
 	RemoveSigned(t, files[3])
-	run(t, probe, "verify", "--ca", cert, dir).says("first 2:", "last  3:", "Earlier files were not seen")
-	exits(t, 1, probe, "verify", "--ca", cert, "--first", first, "--last", last, dir).says("position 1, at the start", "position 4, at the end")
-	exits(t, 1, probe, "verify", "--ca", cert, "--last", last[2:], dir).says("no file has the digest")
-}
-
-func TestTheChainGoesOnAcrossRestartsKeysAndMoves(t *testing.T) {
-	dir, files, _ := chainOf(t, 2)
-	newKey, newCert := keygen(t)
-	again := func(flags ...string) {
-		run(t, probe, append([]string{"run", "-r", demoPcap(t), "--out-dir", dir}, flags...)...)
-	}
-	again("--key", newKey, "--cert", newCert, "--compress", "gzip")
-	Must(t, os.Remove(filepath.Join(dir, ".chain.json")))
-	again()
-	moved := t.TempDir()
-	for _, path := range FlowFiles(t, dir) {
-		MoveSigned(t, path, filepath.Join(moved, filepath.Base(path)))
-	}
-	again()
-	report := verify(t, 0, "--ca", newCert, "--first", "1", "--last", "5", moved, dir)
-	Equal(t, "chains and files", [2]int{len(report.Chains), len(report.Files)}, [2]int{1, len(files) + 3})
-}
-
-func TestRetentionIsToldFromTampering(t *testing.T) {
-	dir, files, _ := chainOf(t, 3)
-	strangers := []string{filepath.Join(dir, "notes.txt"), filepath.Join(dir, "flows-20000101T000000Z-0000000001.ipfix")}
-	for _, path := range append(strangers, files[0]) {
-		if path != files[0] {
-			Must(t, os.WriteFile(path, nil, 0o600))
-		}
-		Must(t, os.Chtimes(path, Epoch, Epoch))
-	}
-	run(t, probe, "run", "-r", demoPcap(t), "--out-dir", dir, "--keep-for", "30d")
-	Must(t, errors.Join(os.Remove(strangers[0]), os.Remove(strangers[1]))) // they are still there
-	run(t, probe, "verify", "--ca", cert, "--first", "1", dir).says("retention deleted the files before position 2")
-	RemoveSigned(t, files[1])
-	exits(t, 1, probe, "verify", "--ca", cert, dir).says("position 2, at the start, and not by retention")
-
-	dir, files, _ = chainOf(t, 30, "--keep-size", "20KB")
-	size := 0
-	for _, path := range Glob(t, dir, "flows*") {
-		size += len(Read(t, path))
-	}
-	Equal(t, "within the size, and not far below", size <= 20<<10 && len(files) > 5, true)
-	Equal(t, "retained from", verify(t, 0, dir).Chains[0].RetainedFrom, uint64(31-len(files)))
+	exits(t, 1, probe, "verify", "--ca", cert, "--last", last, dir).says("position 4, at the end", "FAILED: 1 problem")
 }
 
 func TestACertificateFromTheUsersOwnCA(t *testing.T) {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -16,10 +15,7 @@ import (
 
 	. "flowprobe/internal/lab/flowtest"
 
-	"flowprobe/internal/flow"
-	"flowprobe/internal/ipfix"
 	. "flowprobe/internal/lab/testenv"
-	. "flowprobe/internal/lab/traffic"
 )
 
 // collect starts a collector, and returns the addresses of its listeners.
@@ -36,27 +32,6 @@ func collect(t *testing.T, dir string, listeners []string, flags ...string) (p *
 }
 
 var udpAndTCP = []string{"udp://127.0.0.1:0", "tcp://127.0.0.1:0"}
-
-func dial(t *testing.T, network, address string, messages ...[]byte) net.Conn {
-	conn, err := net.Dial(network, address)
-	Must(t, err)
-	t.Cleanup(func() { _ = conn.Close() })
-	send(t, conn, messages...)
-	return conn
-}
-
-func send(t *testing.T, conn net.Conn, messages ...[]byte) {
-	for _, m := range messages {
-		_, err := conn.Write(m)
-		Must(t, err)
-	}
-}
-
-func messageOf(sequence uint32, sets string) []byte {
-	m := append(make([]byte, ipfix.HeaderLength), Hex(sets)...)
-	ipfix.Header{Length: len(m), ExportTime: 1, Sequence: sequence, Domain: 0}.Put(m)
-	return m
-}
 
 func TestSoftflowdsExportsAreStoredWhole(t *testing.T) {
 	for _, version := range []string{"9", "10"} {
@@ -99,39 +74,20 @@ func TestNetFlowCapturesConvertToWhatTsharkFinds(t *testing.T) {
 	}
 }
 
-func TestIPFIXIsExtractedFromFragmentsAndStreams(t *testing.T) {
-	flows, _ := meter(t, pcapOf(t, NewFlows(100)...))
-	var frames [][]byte
-	for _, m := range Messages(t, string(Read(t, flows))) {
-		fragments := Header("192.0.2.1", "192.0.2.2").Fragments(1400, UDP(1, 4739), Raw(0, 0, m...))
-		for _, fragment := range slices.Backward(fragments) {
-			frames = append(frames, Ether(fragment))
-		}
-	}
-	Equal(t, "over UDP", Without(dump(t, pcapOf(t, frames...))), Without(dump(t, flows)))
-	frames = nil
-	for i, piece := range slices.Collect(slices.Chunk(Read(t, flows), 1000)) {
-		frames = append(frames, Ether(To6, TCP(1, 4739, flow.ACK, uint32(i*1000)-3000), Raw(0, 0, piece...)))
-	}
-	frames[2], frames[4] = frames[4], frames[2]
-	Equal(t, "over TCP", Without(dump(t, pcapOf(t, append(frames, frames[1])...))), Without(dump(t, flows)))
-	exits(t, 1, probe, "dump", demoPcap(t)).says("holds no IPFIX or NetFlow v9")
-}
-
 func TestSessionsKeepApartThroughGarbageRotationAndGaps(t *testing.T) {
 	dir := t.TempDir()
 	p, at := collect(t, dir, udpAndTCP, "--rotate", "500ms", "--message-details", "--compress", "gzip")
 	// Both use the id that the collector would take for itself.
-	ports := dial(t, "udp", at[0], messageOf(0, "0002 000c fff0 0001 0007 0002  fff0 0006 0035"))
-	vlans := dial(t, "tcp", at[1], messageOf(0, "0002 000c fff0 0001 003a 0002  fff0 0006 0064"))
-	v5, whole := append(Hex("0005 0001"), make([]byte, 68)...), messageOf(1, "fff0 0006 0001")
-	dial(t, "udp", at[0], []byte("hello"), v5, Hex("00000005 00000001"))
-	send(t, ports, whole[:20])
-	_, err := io.ReadAll(dial(t, "tcp", at[1], []byte("GET / HTTP/1.1\r\n\r\n")))
+	ports := Dial(t, "udp", at[0], MessageOf(0, "0002 000c fff0 0001 0007 0002  fff0 0006 0035"))
+	vlans := Dial(t, "tcp", at[1], MessageOf(0, "0002 000c fff0 0001 003a 0002  fff0 0006 0064"))
+	v5, whole := append(Hex("0005 0001"), make([]byte, 68)...), MessageOf(1, "fff0 0006 0001")
+	Dial(t, "udp", at[0], []byte("hello"), v5, Hex("00000005 00000001"))
+	Send(t, ports, whole[:20])
+	_, err := io.ReadAll(Dial(t, "tcp", at[1], []byte("GET / HTTP/1.1\r\n\r\n")))
 	Must(t, err)
 	Eventually(func() bool { return strings.Count(p.err.String(), "sealed") == 2 })
-	send(t, ports, messageOf(8, "fff0 0006 0050"))
-	send(t, vlans, messageOf(1, "fff0 0006 00c8"))
+	Send(t, ports, MessageOf(8, "fff0 0006 0050"))
+	Send(t, vlans, MessageOf(1, "fff0 0006 00c8"))
 	p.stop().says("2 sessions with 4 messages and 1 sequence gap", "4 stored in 4 files", "3 malformed, 2 of another version", "NetFlow v5")
 	for pattern, want := range map[string]string{"udp*": "53\n80", "tcp*": "100\n200"} {
 		Equal(t, pattern, Table(dump(t, Glob(t, dir, pattern)...), map[byte]string{'u': "sourceTransportPort", 't': "vlanId"}[pattern[0]]), want)
@@ -140,17 +96,12 @@ func TestSessionsKeepApartThroughGarbageRotationAndGaps(t *testing.T) {
 	ipfixDump(t, Write(t, "plain", []byte(run(t, "gzip", "-dc", Glob(t, dir, "tcp*")[1]).out.String())))
 }
 
-func TestLimitsAllowListsAndIdleConnections(t *testing.T) {
-	message := messageOf(0, "0002 000c 0100 0001 0007 0002  0100 0006 0035")
-	p, at := collect(t, t.TempDir(), udpAndTCP, "--allow", "192.0.2.0/24,::1")
-	dial(t, "udp", at[0], message)
-	p.stop().says("0 sessions", "1 not allowed")
-
-	p, at = collect(t, t.TempDir(), udpAndTCP, "--allow", "127.0.0.1", "--max-sessions", "1", "--idle-timeout", "700ms")
-	dial(t, "tcp", at[1], message)
-	dial(t, "tcp", at[1])
+func TestTheCollectorsLimitsHaveFlags(t *testing.T) {
+	p, at := collect(t, t.TempDir(), udpAndTCP, "--allow", "192.0.2.0/24,127.0.0.1", "--max-sessions", "1", "--idle-timeout", "2s")
+	Dial(t, "tcp", at[1], MessageOf(0, "0002 000c 0100 0001 0007 0002  0100 0006 0035"))
+	Dial(t, "tcp", at[1])
 	p.await("raise --max-sessions").await("closing an idle connection").await("sealed")
-	p.stop().says("1 stored", "1 over a limit")
+	p.stop().says("1 stored", "0 not allowed", "1 over a limit")
 }
 
 func TestOnlyAuthenticatedSessionsAreSignedAlsoAfterACrash(t *testing.T) {
@@ -196,15 +147,15 @@ func TestReplayedFilesGiveNfdumpTheirTotals(t *testing.T) {
 
 func TestReplayKeepsListsAndPaceAndRefusesStrangers(t *testing.T) {
 	foreign := slices.Concat(Shared(t, "corpus/ipfix/yaf*"), Shared(t, "corpus/ipfix/barracuda*"))
-	collector := listenTCP(t, here, "127.0.0.1:0", true)
-	run(t, probe, append([]string{"replay", "--export", collector.url()}, foreign...)...)
-	Equal(t, "records", Without(collector.await(t, 35)), Without(dump(t, foreign...)))
-	exits(t, 1, probe, "replay", "--ca", cert, "--export", collector.url(), foreign[0]).says("refused as unsigned", "0 records delivered")
+	collector := ListenTCP(t, Here, "127.0.0.1:0", true)
+	run(t, probe, append([]string{"replay", "--export", collector.URL()}, foreign...)...)
+	Equal(t, "records", Without(checked(t, collector, 35)), Without(dump(t, foreign...)))
+	exits(t, 1, probe, "replay", "--ca", cert, "--export", collector.URL(), foreign[0]).says("refused as unsigned", "0 records delivered")
 
 	dir, _, _ := chainOf(t, 4)
 	for _, flags := range []string{"--rate 5", "--pace --speed 300"} {
 		began := time.Now()
-		run(t, probe, append([]string{"replay", "--export", collector.url(), dir}, strings.Fields(flags)...)...).says("4 records delivered")
+		run(t, probe, append([]string{"replay", "--export", collector.URL(), dir}, strings.Fields(flags)...)...).says("4 records delivered")
 		Equal(t, flags+" takes its time", time.Since(began) >= 550*time.Millisecond, true)
 	}
 }

@@ -2,7 +2,6 @@ package e2e_test
 
 import (
 	"fmt"
-	"net"
 	"regexp"
 	"slices"
 	"strconv"
@@ -17,17 +16,9 @@ import (
 	. "flowprobe/internal/lab/traffic"
 )
 
-// freePort returns a loopback port that was unused a moment ago.
-func freePort(t *testing.T) string {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	Must(t, err)
-	Must(t, l.Close())
-	return strconv.Itoa(l.Addr().(*net.TCPAddr).Port)
-}
-
 // nfcapd collects what send sends to url, and returns nfdump's lines for a format.
 func nfcapd(t *testing.T, send func(url string)) (lines func(format string) []string) {
-	dir, port := t.TempDir(), freePort(t)
+	dir, port := t.TempDir(), FreePort(t)
 	daemon := command(t, "nfcapd", "-b", "127.0.0.1", "-p", port, "-w", dir).start(nil).await("Startup")
 	send("udp://127.0.0.1:" + port)
 	awaitDrained(t, port)
@@ -97,7 +88,7 @@ func sumRows(lines []string) string {
 
 // nfacctd runs the set-up in docs/collectors.md, and returns some columns of its output.
 func nfacctd(t *testing.T, flags ...string) func(columns string) []string {
-	port, csv := freePort(t), temp(t, "flows.csv")
+	port, csv := FreePort(t), temp(t, "flows.csv")
 	config := regexp.MustCompile("(?s)```\n(! nfacctd.conf.*?)```").FindSubmatch(Read(t, "../docs/collectors.md"))[1]
 	config = []byte(strings.NewReplacer("4739", port, "0.0.0.0", "127.0.0.1", "/var/log/flows.csv", csv, "time: 60", "time: 1").Replace(string(config)))
 	daemon := command(t, "nfacctd", "-f", Write(t, "nfacctd.conf", config))

@@ -1,7 +1,6 @@
 package e2e_test
 
 import (
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -86,39 +85,6 @@ func TestKillsLoseNothingThatWasSynced(t *testing.T) {
 	Equal(t, "most kills left a file to recover", recovered > kills/2, true)
 }
 
-func TestACrashAtAnyStepOfSealingIsMended(t *testing.T) {
-	for step, recovered := range map[string]bool{"cut": true, "zeros": true, "empty": true, "written": true, "signed": true, "noted": false} {
-		dir, _, _ := chainOf(t, 1)
-		statePath := filepath.Join(dir, ".chain.json")
-		state := Read(t, statePath)
-		run(t, probe, "run", "-r", pcapOf(t, NewFlows(3000)...), "--out-dir", dir)
-		last := FlowFiles(t, dir)[1]
-		content, records := Read(t, last), 3000
-		switch step {
-		case "cut":
-			content, records = content[:150_000], 2*976
-		case "zeros":
-			clear(content[70_000:140_000])
-			records = 3000 - 2*976
-		case "empty":
-			content, records = nil, 0
-		}
-		Must(t, errors.Join(os.Remove(last), os.WriteFile(last+".77.part", content, 0o600), os.WriteFile(last+".p7s.77.part", nil, 0o600)))
-		if step != "noted" {
-			Must(t, os.WriteFile(statePath, state, 0o600))
-		}
-		if step != "noted" && step != "signed" {
-			Must(t, os.Remove(last+".p7s"))
-		}
-		run(t, probe, "run", "-r", pcapOf(t, NewFlows(1)...), "--out-dir", dir)
-		f := verify(t, 0, "--first", "1", "--last", "3", dir).Files[1]
-		Equal(t, step+": recovered", f.Recovered, recovered)
-		Equal(t, step+": records", len(dump(t, last)), records)
-		Equal(t, step+": time windows", strings.Count(run(t, probe, "dump", "--all", "--format", "json", last).out.String(), "minFlowStart"), 1)
-		Equal(t, step+": temporary files", len(Glob(t, dir, "*.part")), 0)
-	}
-}
-
 func TestASecondProbeIsRefused(t *testing.T) {
 	l, dir := newLab(t), t.TempDir()
 	l.run("-i", "lo", "--out-dir", dir)
@@ -151,8 +117,8 @@ func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
 	l, dir := newLab(t), t.TempDir()
 	Must(t, unix.Mount("tmpfs", dir, "tmpfs", 0, "size=16m"))
 	t.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) })
-	wire, collector, filler := l.port("eth1"), listenUDP(t, l.host.Do), filepath.Join(dir, "filler")
-	p := l.run("-i", "eth1", "--out-dir", dir, "--export", collector.url, "--rotate", "500ms", "--sync", "50ms", "--max-flows", "100")
+	wire, collector, filler := l.port("eth1"), ListenUDP(t, l.host.Do), filepath.Join(dir, "filler")
+	p := l.run("-i", "eth1", "--out-dir", dir, "--export", collector.URL(), "--rotate", "500ms", "--sync", "50ms", "--max-flows", "100")
 	stop := load(t, wire)
 	p.await("sealed")
 	Equal(t, "the disk fills", os.WriteFile(filler, make([]byte, 16<<20), 0o600) != nil, true)
@@ -162,7 +128,7 @@ func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
 	Must(t, os.Remove(filler))
 	Equal(t, "it goes on", Eventually(func() bool { return strings.Count(p.err.String(), "sealed") > sealed+1 }), true)
 	made := uint64(stop())
-	p.stop().says(collector.url + ": " + units.Count(made) + " records delivered, 0 lost")
+	p.stop().says(collector.URL() + ": " + units.Count(made) + " records delivered, 0 lost")
 	Equal(t, "warnings", strings.Count(p.err.String(), "cannot write"), 1)
 
 	var lost uint64

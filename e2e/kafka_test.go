@@ -69,7 +69,7 @@ func TestKafkaWithTLSAndSASLAfterAnOutage(t *testing.T) {
 	files := &identity.TLS{CA: serverCert, Cert: serverCert, Key: serverKey}
 	Must(t, files.Load())
 	secure := files.Config()
-	port, spool, capture := freePort(t), t.TempDir(), pcapOf(t, NewFlows(20)...)
+	port, spool, capture := FreePort(t), t.TempDir(), pcapOf(t, NewFlows(20)...)
 	export := func(status int, options, password string) *process {
 		p := command(t, probe, "run", "-v", "-r", capture, "--sample", "2", "--spool", spool, "--export", "kafka://127.0.0.1:"+port+"/flows?user=me&timeout=2s&ca="+serverCert+options)
 		p.Env = append(os.Environ(), "PROBE_KAFKA_PASSWORD="+password)

@@ -85,3 +85,7 @@ func TestPortsThatMirrorEgress(t *testing.T) {
 		Equal(t, "records", egressOf(records), want)
 	})
 }
+
+func egressOf(records []Record) string {
+	return Table(records, "packetDeltaCount", "flowDirection", "ingressInterface", "egressInterface", "egressInterfaceList")
+}

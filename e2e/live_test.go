@@ -107,10 +107,10 @@ func TestInterruptSealsTheFile(t *testing.T) {
 
 func TestFlowsLeaveOnASilentLink(t *testing.T) {
 	eachMethod(t, func(t *testing.T, l *lab) {
-		wire, collector := l.port("eth1"), listenUDP(t, l.host.Do)
-		p := l.run("-i", "eth1", "--export", collector.url, "--idle-timeout", "200ms")
+		wire, collector := l.port("eth1"), ListenUDP(t, l.host.Do)
+		p := l.run("-i", "eth1", "--export", collector.URL(), "--idle-timeout", "200ms")
 		Must(t, wire.Send(Ether(To4, UDP(1, 2))))
-		Equal(t, "packets and reason", Table(collector.await(t, 1), "packetDeltaCount", "flowEndReason"), "1 1")
+		Equal(t, "packets and reason", Table(collector.Await(t, 1), "packetDeltaCount", "flowEndReason"), "1 1")
 		p.stop().says("1 made = 1 idle timeout")
 	})
 }

@@ -29,12 +29,6 @@ func TestCompressedAndSeveralInputs(t *testing.T) {
 	Equal(t, "packets when time steps back", PacketsIn(flowsOf(t, second, "-r", first)), 368)
 }
 
-func TestCountersHave64Bits(t *testing.T) {
-	snapped := Packet{Time: Epoch, Data: Ether(To4, UDP(1, 2), Payload(65535-28))[:64], Length: 14 + 65535}
-	records := flowsOf(t, Write(t, "big.pcap", Pcap(slices.Repeat([]Packet{snapped}, 65538))))
-	Equal(t, "record", Table(records, "packetDeltaCount", "octetDeltaCount"), "65538 4295032830")
-}
-
 func TestLongLabelStacksAndICMPInRecords(t *testing.T) {
 	flows, p := meter(t, pcapOf(t,
 		Ether(MPLS(slices.Repeat([]uint32{1}, 100)...), To4, UDP(1, 2)),

@@ -2,12 +2,10 @@ package e2e_test
 
 import (
 	"bytes"
-	"net"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
-	"time"
 
 	. "flowprobe/internal/lab/flowtest"
 
@@ -116,52 +114,8 @@ func TestDemoRunsAsAnyUserWithoutInput(t *testing.T) {
 	p.start(nil).wait(0).says("signed by CN=demo", "[2001:db8::a]:52000", "vlan 100", "mpls 16001,24005", "out allOf 2,4,8", "Try next")
 }
 
-// udpCollector gathers the datagrams that reach a loopback port.
-type udpCollector struct {
-	conn   net.PacketConn
-	url    string
-	stream Buffer
-}
-
-func listenUDP(t *testing.T, listen func(func() error) error) *udpCollector {
-	return listenUDPAt(t, listen, "127.0.0.1:0")
-}
-
-func listenUDPAt(t *testing.T, listen func(func() error) error, address string) *udpCollector {
-	var conn net.PacketConn
-	Must(t, listen(func() (err error) {
-		conn, err = net.ListenPacket("udp", address)
-		return err
-	}))
-	t.Cleanup(func() { _ = conn.Close() })
-	c := &udpCollector{conn: conn, url: "udp://" + conn.LocalAddr().String()}
-	go func() {
-		for buf := make([]byte, 1<<16); ; {
-			n, _, err := conn.ReadFrom(buf)
-			if err != nil {
-				return
-			}
-			_, _ = c.stream.Write(buf[:n])
-		}
-	}()
-	return c
-}
-
-func here(f func() error) error { return f() }
-
-// await returns the first n flow records, once they have come.
-func (c *udpCollector) await(t *testing.T, n int) (records []Record) {
-	t.Helper()
-	Eventually(func() bool {
-		time.Sleep(50 * time.Millisecond)
-		records = dump(t, Write(t, "stream.ipfix", []byte(c.stream.String())))
-		return len(records) >= n
-	})
-	return records
-}
-
 func TestExportBesideAFileCarriesTheSameRecords(t *testing.T) {
-	collector := listenUDP(t, here)
-	want := flowsOf(t, demoPcap(t), "--export", collector.url)
-	Equal(t, "records", Without(collector.await(t, len(want))), Without(want))
+	collector := ListenUDP(t, Here)
+	want := flowsOf(t, demoPcap(t), "--export", collector.URL())
+	Equal(t, "records", Without(collector.Await(t, len(want))), Without(want))
 }

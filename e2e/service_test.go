@@ -24,11 +24,11 @@ import (
 
 func TestMetricsHealthRulesAndDashboard(t *testing.T) {
 	l, dir := newLab(t), t.TempDir()
-	wire, collector := l.port("eth1"), listenTCP(t, l.host.Do, loopbackCollector, true)
-	p := l.run("-i", "eth1", "--out-dir", dir, "--export", collector.url(), "--metrics", metricsAddress, "--idle-timeout", "10ms", "--sync", "10ms")
+	wire, collector := l.port("eth1"), ListenTCP(t, l.host.Do, loopbackCollector, true)
+	p := l.run("-i", "eth1", "--out-dir", dir, "--export", collector.URL(), "--metrics", metricsAddress, "--idle-timeout", "10ms", "--sync", "10ms")
 	Must(t, wire.Send(Ether(To4, UDP(1, 2)), Ether(Raw(0x88b5, 0))))
 	l.awaitPage("/metrics", `flowprobe_output_delivered_records_total{output="`+dir+`"} 1`)
-	_, page := l.awaitPage("/metrics", `flowprobe_output_delivered_records_total{output="`+collector.url()+`"} 1`)
+	_, page := l.awaitPage("/metrics", `flowprobe_output_delivered_records_total{output="`+collector.URL()+`"} 1`)
 	for _, line := range []string{`frames_total{fate="metered"} 1`, `frames_total{fate="not_ip"} 1`, "received_bytes_total 120", `records_total{reason="idle_timeout"} 1`, "healthy 1"} {
 		Equal(t, line, strings.Contains(page, "\nflowprobe_"+line+"\n"), true)
 	}
@@ -56,12 +56,12 @@ func TestMetricsHealthRulesAndDashboard(t *testing.T) {
 
 	status, _ := l.awaitPage("/healthz", "ok")
 	Equal(t, "status when healthy", status, "200")
-	collector.stop()
+	collector.Stop()
 	Must(t, l.host.LinkSetDown(netlab.Named("eth1")))
 	l.awaitPage("/healthz", "interface eth1 is down")
-	status, _ = l.awaitPage("/healthz", "output "+collector.url()+" is failing")
+	status, _ = l.awaitPage("/healthz", "output "+collector.URL()+" is failing")
 	Equal(t, "status when not", status, "503")
-	listenTCP(t, l.host.Do, loopbackCollector, true)
+	ListenTCP(t, l.host.Do, loopbackCollector, true)
 	p.stop()
 }
 

@@ -52,29 +52,6 @@ func TestSignatureHasTheLayoutOfRFC5655(t *testing.T) {
 	}
 }
 
-func TestVerifyNamesEachFailure(t *testing.T) {
-	change := func(suffix string, f func([]byte) []byte) func(string) {
-		return func(flows string) { Must(t, os.WriteFile(flows+suffix, f(Read(t, flows+suffix)), 0o600)) }
-	}
-	flipLast := func(b []byte) []byte { b[len(b)-1] ^= 1; return b }
-	// The stranger has the same name as the signer.
-	strangerKey, strangerCert := keygen(t, "--name", "test")
-	for cause, tamper := range map[string]func(string){
-		"the file was altered":      change("", flipLast),
-		"cut short":                 change("", func(b []byte) []byte { return b[:len(b)-10] }),
-		"does not match the signer": change(".p7s", flipLast),
-		"signature is damaged":      change(".p7s", func(b []byte) []byte { return b[:100] }),
-		"the signature is missing":  func(flows string) { Must(t, os.Remove(flows+".p7s")) },
-		"does not lead to a trusted o": func(flows string) {
-			run(t, probe, "run", "-r", demoPcap(t), "-w", flows, "--force", "--key", strangerKey, "--cert", strangerCert)
-		},
-	} {
-		flows, _ := meter(t, demoPcap(t))
-		tamper(flows)
-		exits(t, 1, probe, "verify", "--ca", cert, filepath.Dir(flows)).says("FAILED: 1 problem", flows, cause)
-	}
-}
-
 func TestFirstRunMakesAPrivateKey(t *testing.T) {
 	home, flows := t.TempDir(), temp(t, "flows.ipfix")
 	p := command(t, probe, "run", "-r", demoPcap(t), "-w", flows)

@@ -1,9 +1,12 @@
 package exporter
 
 import (
+	"errors"
+	"fmt"
 	"strings"
 	"testing"
 
+	"flowprobe/internal/host/endpoint"
 	. "flowprobe/internal/lab/testenv"
 )
 
@@ -15,6 +18,19 @@ func TestDefaultPorts(t *testing.T) {
 		target, err := ParseTarget(url)
 		Must(t, err)
 		Equal(t, url, target.String(), want)
+	}
+}
+
+func TestEachFaultOfAURLIsNamed(t *testing.T) {
+	for url, cause := range map[string]string{
+		"127.0.0.1:4739": "must start with", "udp://": "not HOST", "udp://::1": "in brackets", "udp://127.0.0.1:70000": "not HOST", "tcp://127.0.0.1/x": "want tcp://",
+		"udp://127.0.0.1?size=5": "size must be", "tcp://127.0.0.1?ca=x": `no option "ca"`, "kafka://127.0.0.1": "TOPIC", "tls://127.0.0.1?cert=x": "go together",
+		"kafka://me:hunter2@127.0.0.1/t": "no user or password", "kafka://127.0.0.1/t?password=hunter2": "no user or password",
+	} {
+		_, err := ParseTarget(url)
+		Fails(t, err, cause)
+		Equal(t, url+": the URL is at fault", errors.Is(err, endpoint.ErrURL), true)
+		Equal(t, "the password is shown", strings.Contains(fmt.Sprint(err), "hunter2"), false)
 	}
 }
 

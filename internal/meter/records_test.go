@@ -1,19 +1,30 @@
-package e2e_test
+package meter_test
 
 import (
 	"encoding/binary"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
-	. "flowprobe/internal/lab/flowtest"
-
 	"flowprobe/internal/flow"
+	. "flowprobe/internal/lab/flowtest"
 	"flowprobe/internal/lab/netlab"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
+	"flowprobe/internal/meter"
 )
+
+func flowsOf(t *testing.T, cfg meter.Config, capture []byte) []Record {
+	t.Helper()
+	path, _ := MeterFile(t, cfg, capture, nil)
+	return Dump(t, path)
+}
+
+func TestCountersHave64Bits(t *testing.T) {
+	snapped := Packet{Time: Epoch, Data: Ether(To4, UDP(1, 2), Payload(65535-28))[:64], Length: 14 + 65535}
+	records := flowsOf(t, MeterConfig(), Pcap(slices.Repeat([]Packet{snapped}, 65538)))
+	Equal(t, "record", Table(records, "packetDeltaCount", "octetDeltaCount"), "65538 4295032830")
+}
 
 func egressOf(records []Record) string {
 	return Table(records, "packetDeltaCount", "flowDirection", "ingressInterface", "egressInterface", "egressInterfaceList")
@@ -34,7 +45,7 @@ func TestEgressListsFromFiles(t *testing.T) {
 		`2 1 0 2 {"semantic":"allOf","values":[2,3]}`:                                                            {seen(-2, group), seen(-2, group), seen(-3, group), seen(-3, group)},
 		`1 0 1 3 {"semantic":"undefined","values":[3]}` + "\n" + `1 0 2 4 {"semantic":"undefined","values":[4]}`: {seen(1, plain), seen(-3, plain), seen(2, plain), seen(-4, plain)},
 	} {
-		Equal(t, "records", egressOf(flowsOf(t, Write(t, "in.pcapng", PcapngOf(packets)))), want)
+		Equal(t, "records", egressOf(flowsOf(t, MeterConfig(), PcapngOf(packets))), want)
 	}
 
 	ip, f := Build(To4, UDP(1, 2)), Pcapng{Order: binary.LittleEndian}
@@ -44,9 +55,9 @@ func TestEgressListsFromFiles(t *testing.T) {
 	sll2 := func(kind, index byte) []byte {
 		return f.Packet(0, 0, slices.Concat([]byte{8, 0, 0, 0, 0, 0, 0, index, 0, 1, kind}, make([]byte, 9), ip))
 	}
-	Equal(t, "SLL", egressOf(flowsOf(t, Write(t, "in", slices.Concat(f.Section(), f.Interface(113), sll(0), sll(4))))),
+	Equal(t, "SLL", egressOf(flowsOf(t, MeterConfig(), slices.Concat(f.Section(), f.Interface(113), sll(0), sll(4)))),
 		`1 0 1 1 {"semantic":"undefined","values":[1]}`)
-	Equal(t, "SLL2", egressOf(flowsOf(t, Write(t, "in", slices.Concat(f.Section(), f.Interface(276), sll2(0, 9), sll2(4, 8), sll2(4, 4))))),
+	Equal(t, "SLL2", egressOf(flowsOf(t, MeterConfig(), slices.Concat(f.Section(), f.Interface(276), sll2(0, 9), sll2(4, 8), sll2(4, 4)))),
 		`1 0 9 4 {"semantic":"allOf","values":[4,8]}`)
 }
 
@@ -61,9 +72,16 @@ func TestEgressListsHoldWithOtherFeatures(t *testing.T) {
 			packets = append(packets, p)
 		}
 	}
-	capture := Write(t, "in.pcapng", PcapngOf(packets))
-	for flags, want := range map[string]uint64{"--active-timeout 300ms": 4000, "--dedup 1ms": 4000, "--biflow": 4000, "--sample 10": 400} {
-		records := flowsOf(t, capture, strings.Fields(flags)...)
+	capture := PcapngOf(packets)
+	for flags, change := range map[string]func(*meter.Config){
+		"--active-timeout": func(c *meter.Config) { c.Cache.ActiveTimeout = 300 * time.Millisecond },
+		"--dedup":          func(c *meter.Config) { c.Decode.Dedup = time.Millisecond },
+		"--biflow":         func(c *meter.Config) { c.Cache.Biflow = true },
+		"--sample":         func(c *meter.Config) { c.Decode.Sample = 10 },
+	} {
+		cfg := MeterConfig()
+		change(&cfg)
+		records, want := flowsOf(t, cfg, capture), 4000/uint64(max(cfg.Decode.Sample, 1))
 		Equal(t, flags+" packets", PacketsIn(records), want)
 		for _, r := range records {
 			Equal(t, flags+" list", r.Get("ingressInterface", "egressInterfaceList"), `1 {"semantic":"allOf","values":[2,3]}`)
@@ -71,6 +89,7 @@ func TestEgressListsHoldWithOtherFeatures(t *testing.T) {
 	}
 
 	reply := Ether(IP(netlab.Target4, "192.0.2.1"), TCP(2, 1, flow.SYN|flow.ACK, 0))
-	host := Write(t, "host.pcapng", PcapngOf([]Packet{seen(1, Ether(To4, TCP(1, 2, flow.SYN, 0))), seen(-1, reply)}))
-	Equal(t, "a host's own biflow", Table(flowsOf(t, host, "--biflow"), "packetDeltaCount", "reversePacketDeltaCount", "reverseEgressInterface"), "1 1 1")
+	host, biflows := PcapngOf([]Packet{seen(1, Ether(To4, TCP(1, 2, flow.SYN, 0))), seen(-1, reply)}), MeterConfig()
+	biflows.Cache.Biflow = true
+	Equal(t, "a host's own biflow", Table(flowsOf(t, biflows, host), "packetDeltaCount", "reversePacketDeltaCount", "reverseEgressInterface"), "1 1 1")
 }

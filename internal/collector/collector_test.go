@@ -1,0 +1,132 @@
+package collector_test
+
+import (
+	"bytes"
+	"context"
+	"os"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"flowprobe/internal/collector"
+	. "flowprobe/internal/lab/flowtest"
+	. "flowprobe/internal/lab/testenv"
+)
+
+const portTemplate = "0002 000c 0100 0001 0007 0002 "
+
+// running is a collector on a UDP and a TCP port.
+type running struct {
+	*collector.Collector
+	dir, udp, tcp string
+	stop          func()
+}
+
+func start(t *testing.T, change func(*collector.Config)) *running {
+	cfg := collector.Config{
+		MaxSessions: 8, IdleTimeout: time.Hour, Dir: t.TempDir(), Rotate: 365 * 24 * time.Hour, RotateSize: 1 << 30, SyncEvery: time.Hour, Signer: Signer(nil),
+	}
+	for _, url := range []string{"udp://127.0.0.1:0", "tcp://127.0.0.1:0"} {
+		l, err := collector.ParseListener(url)
+		Must(t, err)
+		cfg.Listeners = append(cfg.Listeners, l)
+	}
+	change(&cfg)
+	c, err := collector.Open(cfg, func() error { return nil })
+	Must(t, err)
+	ctx, cancel := context.WithCancel(t.Context())
+	var serving sync.WaitGroup
+	serving.Go(func() { c.Run(ctx) })
+	stop := func() { cancel(); serving.Wait() }
+	t.Cleanup(stop)
+	address := func(i int) string { return cfg.Listeners[i].String()[len("udp://"):] }
+	return &running{c, cfg.Dir, address(0), address(1), stop}
+}
+
+func defaults(*collector.Config) {}
+
+func await(t *testing.T, what string, counter *atomic.Uint64, n uint64) {
+	t.Helper()
+	Eventually(func() bool { return counter.Load() >= n })
+	Equal(t, what, counter.Load(), n)
+}
+
+func TestOnlyAllowedSendersGetASession(t *testing.T) {
+	for networks, allowed := range map[string]uint64{"192.0.2.0/24 ::1": 0, "127.0.0.1": 1, "127.0.0.0/8": 1} {
+		c := start(t, func(cfg *collector.Config) {
+			for text := range strings.FieldsSeq(networks) {
+				network, err := collector.ParseNetwork(text)
+				Must(t, err)
+				cfg.Allow = append(cfg.Allow, network)
+			}
+		})
+		Dial(t, "udp", c.udp, MessageOf(0, portTemplate+"0100 0006 0035"))
+		Eventually(func() bool { return c.Stats.Sessions.Load()+c.Stats.Rejected[collector.NotAllowed].Load() > 0 })
+		c.stop()
+		Equal(t, networks+": sessions and rejections", [2]uint64{c.Stats.Sessions.Load(), c.Stats.Rejected[collector.NotAllowed].Load()}, [2]uint64{allowed, 1 - allowed})
+	}
+}
+
+func TestASessionBeyondTheLimitIsRefused(t *testing.T) {
+	c := start(t, func(cfg *collector.Config) { cfg.MaxSessions = 1 })
+	Dial(t, "tcp", c.tcp, MessageOf(0, portTemplate+"0100 0006 0035"))
+	await(t, "sessions", &c.Stats.Sessions, 1)
+	Dial(t, "tcp", c.tcp)
+	await(t, "refused", &c.Stats.Rejected[collector.OverLimit], 1)
+}
+
+func TestASilentSessionIsSealed(t *testing.T) {
+	c := start(t, func(cfg *collector.Config) { cfg.IdleTimeout = 50 * time.Millisecond })
+	Dial(t, "udp", c.udp, MessageOf(0, portTemplate+"0100 0006 0035"))
+	await(t, "files", &c.Stats.Files, 1)
+	Equal(t, "records", Table(Dump(t, c.dir), "sourceTransportPort"), "53")
+}
+
+func TestEachFileStandsAloneAndStatesItsGaps(t *testing.T) {
+	c := start(t, defaults)
+	conn := Dial(t, "tcp", c.tcp, MessageOf(0, portTemplate+"0100 0006 0035"))
+	await(t, "messages", &c.Stats.Messages, 1)
+	Eventually(func() bool { Must(t, c.Reload()); return c.Stats.Files.Load() == 1 })
+	Send(t, conn, MessageOf(8, "0100 0006 0050"))
+	await(t, "gaps", &c.Stats.Gaps, 1)
+	c.stop()
+	files := FlowFiles(t, c.dir)
+	Equal(t, "ports", Table(Dump(t, files[0]), "sourceTransportPort")+" "+Table(Dump(t, files[1]), "sourceTransportPort"), "53 80")
+	Contains(t, string(Read(t, files[1])), `"sequenceGaps":{"0":{"count":1,"missing":7}}`)
+	Equal(t, "stored", c.Stats.Stored.Load(), 2)
+}
+
+func TestOtherProtocolsAreNamedAndOpenNoFile(t *testing.T) {
+	log, c := Log(t), start(t, defaults)
+	Dial(t, "udp", c.udp, Hex("00000005 00000001"), []byte("hello"))
+	await(t, "of another version", &c.Stats.Rejected[collector.OtherVersion], 1)
+	await(t, "malformed", &c.Stats.Rejected[collector.Garbage], 1)
+	c.stop()
+	Contains(t, log.String(), "it is sFlow")
+	Equal(t, "files", len(Glob(t, c.dir, "*")), 0)
+}
+
+func TestTheNextStartFinishesWhatACrashLeft(t *testing.T) {
+	crashed := start(t, func(cfg *collector.Config) { cfg.SyncEvery = time.Millisecond })
+	Dial(t, "tcp", crashed.tcp, MessageOf(0, portTemplate+"0100 0006 0035"))
+	dir := t.TempDir()
+	Equal(t, "synced", Eventually(func() bool {
+		parts := Glob(t, crashed.dir, "*.part")
+		return len(parts) == 1 && bytes.HasSuffix(Read(t, parts[0]), Hex("0100 0006 0035"))
+	}), true)
+	Must(t, os.CopyFS(dir, os.DirFS(crashed.dir)))
+	start(t, func(cfg *collector.Config) { cfg.Dir = dir }).stop()
+	Equal(t, "records", Table(Dump(t, dir), "sourceTransportPort"), "53")
+	Contains(t, string(Read(t, FlowFiles(t, dir)[0])), `"recovered":true`)
+}
+
+func TestEachFaultOfAListenerIsNamed(t *testing.T) {
+	for url, cause := range map[string]string{
+		"127.0.0.1:4739": "must start with", "udp://::1": "in brackets", "tcp://127.0.0.1?ca=x": "only tls:// takes options", "tls://127.0.0.1": "needs ?cert=",
+	} {
+		_, err := collector.ParseListener(url)
+		Fails(t, err, cause)
+	}
+}
