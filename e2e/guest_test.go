@@ -38,3 +38,14 @@ func (l *lab) cardPort(name string) *netlab.Wire {
 	l.t.Cleanup(wire.Close)
 	return wire
 }
+
+// arrivedOnCards returns the frames that the cards of the probe's host have taken or discarded.
+func (l *lab) arrivedOnCards() (n int) {
+	links, _ := l.host.LinkList() // the caller asks again
+	for _, link := range links {
+		if s := link.Attrs().Statistics; link.Attrs().Name != "lo" && link.Type() != "bond" {
+			n += int(s.RxPackets + s.RxErrors)
+		}
+	}
+	return n
+}

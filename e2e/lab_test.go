@@ -7,6 +7,7 @@ import (
 	"net"
 	"regexp"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -98,7 +99,17 @@ func (l *lab) sending(wire *netlab.Wire, frames ...[]byte) func(*process) {
 func (l *lab) deliver(wire *netlab.Wire, frames ...[]byte) {
 	l.awaitPath(wire)
 	before := l.accounted()
-	flood(l.t, []*netlab.Wire{wire}, frames)
+	burst := len(frames)
+	if l.card != "" {
+		burst = 32 // qemu reorders the frames that find a card's ring full
+	}
+	for some := range slices.Chunk(frames, burst) {
+		arrived := l.arrivedOnCards()
+		flood(l.t, []*netlab.Wire{wire}, some)
+		for deadline := time.Now().Add(time.Second); l.card != "" && l.arrivedOnCards() < arrived+len(some) && time.Now().Before(deadline); {
+			time.Sleep(time.Millisecond)
+		}
+	}
 	l.awaitAccounted(before + len(frames))
 }
 

@@ -133,7 +133,16 @@ func TestOverloadFromSeveralProcessorsIsCountedExactly(t *testing.T) {
 				Must(t, p.Process.Signal(signal))
 				flood(t, wires, burst)
 			}
-			l.awaitAccounted(sent)
+			// qemu may hold frames back until another comes.
+			for before, tries := -1, 0; l.accounted() < sent && tries < 100; tries++ {
+				if now := l.accounted(); now != before {
+					before = now
+				} else if l.card != "" {
+					Must(t, first.Send(burst[0]))
+					sent++
+				}
+				time.Sleep(500 * time.Millisecond)
+			}
 		}, "-i", "eth1", "-i", "eth2", "--ring-size", "32KB", "--workers", "2", "--mirror")
 		Equal(t, "some were dropped", p.figure("dropped") > 0, true)
 		Equal(t, "metered + dropped + discarded", p.figure("metered")+p.figure("dropped")+p.figure("discarded"), sent)

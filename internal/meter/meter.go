@@ -52,6 +52,7 @@ func New(cfg Config, sources []Source) (*Meter, error) {
 	shard.MaxFlows = (shard.MaxFlows + len(sources) - 1) / len(sources)
 	for _, source := range sources {
 		w := &worker{source: source, decoder: packet.NewDecoder(cfg.Decode), wait: !cfg.Live, idleTimeout: int64(cfg.Cache.IdleTimeout)}
+		w.live, _ = source.(liveSource)
 		var err error
 		if w.cache, err = flowcache.New(shard, w.emit); err != nil {
 			m.Close()

@@ -20,6 +20,7 @@ const FlushInterval = int64(100 * time.Millisecond)
 // worker owns one source, one decoder and one shard of the cache.
 type worker struct {
 	source      Source
+	live        liveSource // the source, if it is one
 	decoder     *packet.Decoder
 	cache       *flowcache.Cache
 	queues      []*queue // by sink
@@ -119,11 +120,10 @@ func (w *worker) beginInterval(now int64) {
 }
 
 func (w *worker) takeStatus() {
-	live, isLive := w.source.(liveSource)
-	if !isLive {
+	if w.live == nil {
 		return
 	}
-	status := live.Status()
+	status := w.live.Status()
 	w.stats.KernelDrops, w.stats.CardDrops = status.Drops, status.CardDrops
 	w.stats.LinkGaps, w.skew = status.LinkGaps, status.Skew
 	w.cache.SetSkew(w.skew)

@@ -1,0 +1,34 @@
+package console_test
+
+import (
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"flowprobe/internal/cli/console"
+	. "flowprobe/internal/lab/testenv"
+)
+
+func TestAFileGetsNoColourAndNoStatus(t *testing.T) {
+	file, err := os.Create(filepath.Join(t.TempDir(), "log"))
+	Must(t, err)
+	c := console.New(file)
+	stop := c.Show(time.Nanosecond, func(int) []string { return []string{"status"} })
+	_, err = io.WriteString(c, console.Paint(file, console.Red, "plain"))
+	stop()
+	Must(t, errors.Join(err, file.Close()))
+	Equal(t, "content", string(Read(t, file.Name())), "plain")
+}
+
+func TestBarsAndChartsHaveEighths(t *testing.T) {
+	Equal(t, "bars", console.Bar(0.5, 3)+"|"+console.Bar(7, 2)+"|"+console.Bar(-1, 2), "█▌|██|")
+	Equal(t, "chart", strings.Join(console.Chart([]float64{0, 1, 2, 4}, 2), "\n"), "   █\n ▄██")
+}
+
+func TestProgressGoesByTheFilesSizes(t *testing.T) {
+	Contains(t, console.Progress([]string{Write(t, "f", make([]byte, 1000))}, func() int64 { return 500 })(42)[0], " 50% |█████     | 500 B, ")
+}

@@ -1,0 +1,112 @@
+package filereader_test
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"testing/fstest"
+	"testing/iotest"
+	"time"
+
+	"flowprobe/internal/filereader"
+	"flowprobe/internal/ipfix"
+	. "flowprobe/internal/lab/flowtest"
+	. "flowprobe/internal/lab/testenv"
+)
+
+// ports returns messages that each hold their template and one record.
+func ports(n int) (file []byte) {
+	for i := range n {
+		file = append(file, MessageOf(uint32(i), fmt.Sprintf("0002 000c 0100 0001 0007 0002  0100 0006 %04x", i+1))...)
+	}
+	return file
+}
+
+const messageSize = 34
+
+// read returns the ports that a file holds, and its damage.
+func read(t *testing.T, in io.Reader) (string, error) {
+	var seen []string
+	r := filereader.Reader{
+		OnRecord: func(r *ipfix.Record) { seen = append(seen, fmt.Sprint(ipfix.Unsigned(r.Values[0]))) },
+		OnDamage: func(d *filereader.Damage) { seen = append(seen, "("+d.Error()+")") },
+	}
+	err := r.Read(in)
+	t.Log(seen)
+	return strings.Join(seen, " "), err
+}
+
+func TestDamageCostsOnlyItsMessageAndSaysWhere(t *testing.T) {
+	whole := ports(3)
+	for want, content := range map[string][]byte{
+		"1 2 3": whole,
+		"":      nil,
+		"1 2 (at byte 68: the file ends in the middle of a message; skipped 10 bytes)": whole[:2*messageSize+10],
+		"1 (at byte 34: the version is 26469, not IPFIX's 10; skipped 17 bytes) 2 3":   slices.Concat(whole[:messageSize], []byte("get out of my way"), whole[messageSize:]),
+	} {
+		for _, in := range []io.Reader{bytes.NewReader(content), iotest.OneByteReader(bytes.NewReader(content))} {
+			got, err := read(t, in)
+			Must(t, err)
+			Equal(t, "records", got, want)
+		}
+	}
+}
+
+func TestAnotherKindOfFileAndAFailingDiskAreErrors(t *testing.T) {
+	_, err := read(t, strings.NewReader("This is a letter, and no flow file."))
+	Equal(t, "not IPFIX", errors.Is(err, filereader.ErrNotIPFIX), true)
+	got, err := read(t, io.MultiReader(bytes.NewReader(ports(2)), iotest.ErrReader(syscall.EIO)))
+	Equal(t, "what came before", got, "1 2")
+	Equal(t, "the disk's error", errors.Is(err, syscall.EIO), true)
+}
+
+func TestFilesThatOtherProgramsCompressedAndJoined(t *testing.T) {
+	for _, tool := range []string{"gzip", "bzip2"} {
+		Tools(t, tool)
+		packed, err := exec.Command(tool, "-c", Write(t, "f", ports(2))).Output()
+		Must(t, err)
+		got, err := read(t, bytes.NewReader(slices.Concat(packed, packed)))
+		Must(t, err)
+		Equal(t, tool, got, "1 2 1 2")
+
+		broken := slices.Clone(packed)
+		broken[len(broken)/2] ^= 0x10
+		got, err = read(t, bytes.NewReader(slices.Concat(packed, broken, packed)))
+		Must(t, err)
+		Equal(t, tool+": "+got, regexp.MustCompile(`^1 2 \(.*are damaged.*\) 1 2$`).MatchString(got), true)
+	}
+}
+
+func TestAFolderStandsForTheFlowFilesInAndBelowIt(t *testing.T) {
+	dir := t.TempDir()
+	Must(t, os.CopyFS(dir, fstest.MapFS{"b.ipfix.gz": {}, "a.ipfix": {}, "a.ipfix.p7s": {}, "c.ipfix.7.part": {}, "old/d.ipfix.bz2": {}, "none/notes.txt": {}}))
+	files, err := filereader.Expand([]string{dir, "-"})
+	Must(t, err)
+	Equal(t, "files", strings.ReplaceAll(strings.Join(files, " "), dir+"/", ""), "a.ipfix b.ipfix.gz old/d.ipfix.bz2 -")
+	_, err = filereader.Expand([]string{filepath.Join(dir, "none")})
+	Fails(t, err, "holds no flow files")
+}
+
+func TestTheTimeWindowIsFoundUnlessFilesWereJoined(t *testing.T) {
+	_, files := Chain(t, nil, 3)
+	peek := func(path string) (time.Time, bool) {
+		f, err := os.Open(path)
+		Must(t, err)
+		start, _, ok := filereader.PeekWindow(f)
+		Must(t, f.Close())
+		return start, ok
+	}
+	start, ok := peek(files[1])
+	Equal(t, "found", ok && start.Equal(Epoch.Add(time.Minute)), true)
+	_, ok = peek(Write(t, "joined.ipfix", slices.Concat(Read(t, files[0]), Read(t, files[2]))))
+	Equal(t, "found in joined files", ok, false)
+}

@@ -1,0 +1,68 @@
+package monitor
+
+import (
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"syscall"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"flowprobe/internal/capture/nic"
+	"flowprobe/internal/flow"
+	. "flowprobe/internal/lab/testenv"
+	"flowprobe/internal/meter"
+	"flowprobe/internal/packet"
+	"flowprobe/internal/sink"
+)
+
+// reporting is a sink that only has a report.
+type reporting struct{ report sink.Report }
+
+func (*reporting) Write(*flow.Batch, *meter.Progress) error { return nil }
+func (*reporting) Close(*meter.Progress) error              { return nil }
+func (s *reporting) Report() sink.Report                    { return s.report }
+func (*reporting) Discard()                                 {}
+
+func someStats() (s meter.Stats) {
+	s.Received, s.KernelDrops, s.CardDrops.Losses = 1003, 7, nic.Losses{nic.Missed: 2, nic.TooLong: 3}
+	s.Fates[packet.Metered], s.Fates[packet.NotIP], s.Ended[flow.IdleTimeout] = 1000, 3, 9
+	return s
+}
+
+func TestMetricsAndHealthFollowTheSinksAndLinks(t *testing.T) {
+	output, up := &reporting{sink.Report{Name: "flows"}}, true
+	m, sinks := New(Config{MaxFlows: 10, Links: func() map[string]bool { return map[string]bool{"eth1": up} }, Expiry: func() time.Time { return time.Time{} }}, []sink.Sink{output})
+	get := func(path string) (int, string) {
+		for _, s := range sinks {
+			Must(t, s.Write(&flow.Batch{}, &meter.Progress{Stats: someStats()}))
+		}
+		w := httptest.NewRecorder()
+		m.Handler().ServeHTTP(w, httptest.NewRequest(http.MethodGet, path, nil))
+		return w.Code, w.Body.String()
+	}
+	_, page := get("/metrics")
+	Contains(t, page, `frames_total{fate="not_ip"} 3`, "kernel_drops_total 7", `card_drops_total{reason="too_long"} 3`, `output_up{output="flows"} 1`, "flowprobe_healthy 1")
+
+	up, output.report.Failing, output.report.Cause = false, true, syscall.ENOSPC
+	status, page := get("/healthz")
+	Equal(t, "health", fmt.Sprint(status, " ", page), "503 interface eth1 is down or gone\noutput flows is failing: no space left on device\n")
+}
+
+func TestAWorkerThatStandsStillIsAProblem(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m, sinks := New(Config{Links: func() map[string]bool { return nil }}, nil)
+		time.Sleep(stuckAfter)
+		Equal(t, "problems", fmt.Sprint(m.Problems()), "[capture is stuck]")
+		Must(t, sinks[0].Write(&flow.Batch{}, &meter.Progress{Slowest: 1}))
+		Equal(t, "problems once it moves", len(m.Problems()), 0)
+	})
+}
+
+func TestTheSummaryAddsUp(t *testing.T) {
+	stats := someStats()
+	Equal(t, "summary", fmt.Sprint(Summarize(&stats, true, []sink.Report{{Name: "flows", Delivered: flow.Tally{Records: 9}}})),
+		"[{frames 1,003 received = 1,000 metered + 3 not IP} {kernel 7 dropped, 0 link gaps} {card 5 discarded = 2 missed + 3 too long} "+
+			"{records 9 made = 9 idle timeout} {output flows: 9 records delivered, 0 lost}]")
+}

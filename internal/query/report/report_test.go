@@ -1,0 +1,57 @@
+package report_test
+
+import (
+	"bufio"
+	"strings"
+	"testing"
+	"time"
+
+	"flowprobe/internal/flow"
+	"flowprobe/internal/ipfix"
+	"flowprobe/internal/ipfix/view"
+	. "flowprobe/internal/lab/flowtest"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
+	"flowprobe/internal/query/report"
+	"flowprobe/internal/query/source"
+)
+
+func readInto(t *testing.T, each source.RecordFunc, frames ...[]byte) {
+	path, _ := MeterFile(t, MeterConfig(), CaptureOf(time.Second, frames...), nil)
+	batch := source.Batch{Source: &source.Source{}, Files: []string{path}}
+	Must(t, batch.Read(each))
+}
+
+func TestATableHasNotesAndFitsItsTerminal(t *testing.T) {
+	for width, want := range map[int]string{
+		0: `DATE        START (UTC)   SECONDS  PROTO  SOURCE       DESTINATION  PACKETS  OCTETS  NOTES
+2009-02-13  23:31:30.000    0.000  tcp    192.0.2.1:1  192.0.2.2:2        1      40  S vlan 5 mpls 16,17
+`,
+		50: `PROTO  SOURCE       DESTINATION  PACKETS  OCTETS
+    NOTES
+tcp    192.0.2.1:1  192.0.2.2:2        1      40
+    S vlan 5 mpls 16,17
+`} {
+		var out strings.Builder
+		dump := report.NewDump(&out, report.DumpConfig{Format: "table", Width: width})
+		readInto(t, dump.Write, Ether(VLAN(5), MPLS(16, 17), To4, TCP(1, 2, flow.SYN, 0)))
+		Must(t, dump.Flush())
+		Equal(t, "table", out.String(), want)
+	}
+}
+
+func TestTopRanksByOctets(t *testing.T) {
+	top := report.Top{Rows: 1}
+	readInto(t, func(r *ipfix.Record, viewOf view.Lazy) error {
+		if !r.Template.IsOptions() {
+			top.Add(viewOf())
+		}
+		return nil
+	}, Ether(To4, UDP(9999, 53), Payload(72)), Ether(To4, UDP(9998, 53), Payload(72)), Ether(To6, TCP(443, 9999, 0, 0), Payload(740)))
+	var text strings.Builder
+	out := bufio.NewWriter(&text)
+	top.Print(out)
+	Must(t, out.Flush())
+	Contains(t, strings.Join(strings.Fields(text.String()), " "), "3 flows, 3 packets, 1,000 octets", "2001:db8::1 800 B 80.0% 1 1", "443/tcp 800 B")
+	Equal(t, "the second is shown", strings.Contains(text.String(), "192.0.2.1"), false)
+}

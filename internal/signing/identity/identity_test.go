@@ -1,0 +1,59 @@
+package identity
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"flowprobe/internal/host/osfile"
+	. "flowprobe/internal/lab/testenv"
+)
+
+func generate(t *testing.T, at time.Time, lifetime time.Duration) Spec {
+	spec := Spec{KeyPath: filepath.Join(t.TempDir(), "key"), CertPath: filepath.Join(t.TempDir(), "crt"), Name: "probe", Lifetime: lifetime}
+	Must(t, Generate(spec, at))
+	return spec
+}
+
+func TestEachUnusablePairIsNamed(t *testing.T) {
+	now := time.Now()
+	good, old, early := generate(t, now, day), generate(t, now.Add(-2*day), day), generate(t, now.Add(day), day)
+	for cause, pair := range map[string][2]string{
+		"does not match": {old.KeyPath, good.CertPath}, "it expired on": {old.KeyPath, old.CertPath}, "is the clock right": {early.KeyPath, early.CertPath},
+		"holds no private key": {good.CertPath, good.CertPath}, "holds no certificate": {good.KeyPath, good.KeyPath}, "no such file": {"nosuch", good.CertPath},
+	} {
+		_, err := Load(pair[0], pair[1], now)
+		Fails(t, err, cause)
+	}
+}
+
+func TestGeneratingOverwritesNothingAndLeavesNoHalf(t *testing.T) {
+	spec := generate(t, time.Now(), day)
+	cert := string(Read(t, spec.CertPath))
+	spec.KeyPath += "2"
+	Fails(t, Generate(spec, time.Now()), "file exists")
+	Equal(t, "the certificate", string(Read(t, spec.CertPath)), cert)
+	Equal(t, "the new key is left", osfile.Exists(spec.KeyPath), false)
+}
+
+func TestAHolderMakesItsKeyOnceAndKeepsItThroughABadReload(t *testing.T) {
+	t.Setenv("STATE_DIRECTORY", t.TempDir())
+	var first, second Holder
+	Must(t, errors.Join(first.Load(), second.Load()))
+	id := first.Signer()
+	Equal(t, "the same certificate", id.Chain[0].Equal(second.Signer().Chain[0]), true)
+	Must(t, os.WriteFile(first.KeyPath, []byte("garbage"), 0o600))
+	Fails(t, first.Reload(), "not a private key")
+	Equal(t, "signer", first.Signer(), id)
+}
+
+func TestACertificateNearItsEndIsWarnedOfOnce(t *testing.T) {
+	spec, log := generate(t, time.Now(), day), Log(t)
+	h := Holder{KeyPath: spec.KeyPath, CertPath: spec.CertPath}
+	Must(t, h.Load())
+	h.Signer()
+	Equal(t, "warnings", strings.Count(log.String(), "the certificate expires"), 1)
+}
