@@ -17,11 +17,14 @@ endif
 export CGO_ENABLED = 0
 export GOFLAGS += -trimpath
 BUILD = $(GO) build -ldflags '-X flowprobe/internal/host/version.release=$(VERSION)'
+# The tests mostly wait, so more run at once than there are cores.
+TEST = $(GO) run ./internal/lab/tally -count=1 -p 3 -parallel 6
 
-.PHONY: generate build demo test test-kernels race race-meter lint fuzz bench bench-ring bench-live soak install package clean
+.PHONY: generate build demo test test-kernels race race-packages lint fuzz bench bench-ring bench-live soak install package clean
 
 build:
 	$(BUILD) -o probe ./cmd/probe
+	GO=$(GO) packaging/notices >NOTICES
 
 # Needs clang, llvm and libbpf's headers.
 generate:
@@ -31,18 +34,18 @@ demo: build
 	./probe demo
 
 test:
-	$(GO) test -count=1 ./...
+	$(TEST) ./...
 
 # Boots each of Debian's KERNELS in qemu, and runs the live tests there.
 test-kernels:
 	e2e/kernels/run $(KERNELS)
 
 # The race detector needs a C compiler, and is too slow for all of e2e.
-race: race-meter
-	CGO_ENABLED=1 PROBE_TEST_RACE=1 $(GO) test -count=1 -race -short -run '$(CONCURRENT)' ./e2e
+race: race-packages
+	CGO_ENABLED=1 PROBE_TEST_RACE=1 $(TEST) -race -run '$(CONCURRENT)' ./e2e
 
-race-meter:
-	CGO_ENABLED=1 $(GO) test -count=1 -race -short ./internal/meter
+race-packages:
+	CGO_ENABLED=1 $(TEST) -race ./bpf ./internal/...
 
 lint:
 	$(GO) build ./...
@@ -71,10 +74,10 @@ soak: build
 	$(GO) run ./bench $(BENCHFLAGS) soak
 
 # After `make build`, `sudo make install` needs no Go on root's PATH.
-probe:
+probe NOTICES:
 	$(MAKE) build
 
-install: $(if $(shell command -v $(GO)),build,probe)
+install: $(if $(shell command -v $(GO)),build,probe NOTICES)
 	packaging/install probe '$(DESTDIR)' '$(PREFIX)' '$(SYSCONFDIR)'
 
 # A .deb, an .rpm and a tarball for each architecture, in dist/.
@@ -91,4 +94,4 @@ package: build
 	done; rm -rf dist/root dist/probe
 
 clean:
-	rm -rf probe dist
+	rm -rf probe NOTICES dist

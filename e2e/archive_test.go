@@ -38,6 +38,7 @@ func verify(t *testing.T, status int, args ...string) (report audit.Report) {
 }
 
 func TestFilesRotateByPacketTimeAndSilenceIsAttested(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	packets := Spaced(Epoch, 11*time.Minute, NewFlows(2)...)
 	run(t, probe, "run", "-r", Write(t, "in.pcap", Pcap(packets)), "--out-dir", dir, "--checksums", "--filter", "udp")
@@ -62,6 +63,7 @@ flows-20090213T234000Z-0000000003.ipfix to 23:42:30 1 1 1`)
 }
 
 func TestFilesRotateBySizeAndOtherToolsReadThem(t *testing.T) {
+	t.Parallel()
 	capture := pcapOf(t, NewFlows(30000)...)
 	for _, tool := range []string{"none", "gzip", "bzip2"} {
 		dir := t.TempDir()
@@ -80,11 +82,12 @@ func TestFilesRotateBySizeAndOtherToolsReadThem(t *testing.T) {
 			Equal(t, "time window", Table(records, "minFlowStartMilliseconds", "maxFlowEndMilliseconds"), starts[0]+" "+ends[len(ends)-1])
 		}
 		Equal(t, tool+" by ipfixDump", packets, 30000)
-		Equal(t, tool+" by dump", PacketsIn(dump(t, dir)), 30000)
+		Equal(t, tool+" by dump", PacketsIn(Dump(t, dir)), 30000)
 	}
 }
 
 func TestVerifyTakesLoggedLinksAndFailsWithStatus1(t *testing.T) {
+	t.Parallel()
 	dir, files, p := chainOf(t, 4, "--keep-for", "30d", "--keep-size", "1GB")
 	links := regexp.MustCompile(`link=(\S+)`).FindAllStringSubmatch(p.err.String(), -1)
 	first, last := links[0][1], links[3][1]
@@ -95,6 +98,7 @@ func TestVerifyTakesLoggedLinksAndFailsWithStatus1(t *testing.T) {
 }
 
 func TestACertificateFromTheUsersOwnCA(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	at := func(name string) string { return filepath.Join(dir, name) }
 	newKey := []string{"-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"}
@@ -118,6 +122,7 @@ func TestACertificateFromTheUsersOwnCA(t *testing.T) {
 }
 
 func TestAnExpiredCertificateVoidsNoArchiveButSignsNoMore(t *testing.T) {
+	t.Parallel()
 	past := time.Now().AddDate(-1, 0, 0)
 	spec := identity.Spec{KeyPath: temp(t, "old.key"), CertPath: temp(t, "old.crt"), Lifetime: time.Hour}
 	Must(t, identity.Generate(spec, past))
@@ -132,6 +137,7 @@ func TestAnExpiredCertificateVoidsNoArchiveButSignsNoMore(t *testing.T) {
 
 // The files under testdata were written by a release. They are never written anew.
 func TestFilesOfEarlierReleasesStillVerifyAndGoOn(t *testing.T) {
+	t.Parallel()
 	for _, fixture := range Glob(t, "testdata", "format*") {
 		dir := t.TempDir()
 		Must(t, os.CopyFS(dir, os.DirFS(fixture)))
@@ -144,10 +150,15 @@ func TestFilesOfEarlierReleasesStillVerifyAndGoOn(t *testing.T) {
 }
 
 func TestTheDocumentedScriptChecksAChain(t *testing.T) {
+	t.Parallel()
 	Tools(t, "jq", "openssl")
 	script := regexp.MustCompile("(?s)```sh\n(# check-chain.*?)```").FindSubmatch(Read(t, "../docs/files.md"))[1]
 	dir, files, _ := chainOf(t, 3, "--compress", "gzip")
 	run(t, "sh", "-c", string(script), "check-chain", cert, dir)
 	RemoveSigned(t, files[1])
 	exits(t, 1, "sh", "-c", string(script), "check-chain", cert, dir).says("broken")
+	packed, _, _ := chainOf(t, 1, "--compress", "bzip2")
+	for _, unchecked := range []string{t.TempDir(), temp(t, "absent"), packed} {
+		exits(t, 1, "sh", "-c", string(script), "check-chain", cert, unchecked)
+	}
 }

@@ -34,6 +34,7 @@ func collect(t *testing.T, dir string, listeners []string, flags ...string) (p *
 var udpAndTCP = []string{"udp://127.0.0.1:0", "tcp://127.0.0.1:0"}
 
 func TestSoftflowdsExportsAreStoredWhole(t *testing.T) {
+	t.Parallel()
 	for _, version := range []string{"9", "10"} {
 		dir := t.TempDir()
 		p, at := collect(t, dir, udpAndTCP, "--message-details", "--checksums")
@@ -41,40 +42,44 @@ func TestSoftflowdsExportsAreStoredWhole(t *testing.T) {
 		capture.Dir = filepath.Dir(corpus(t, "mixed-big-example.pcap"))
 		capture.start(nil).wait(0)
 		p.stop().says("will be unsigned", "1 session with")
-		Equal(t, "packets", PacketsIn(dump(t, dir)), 4631)
+		Equal(t, "packets", PacketsIn(Dump(t, dir)), 4631)
 		file := FlowFiles(t, dir)[0]
 		run(t, "ipfixDump", "--data", "-i", file).says("exportProtocolVersion : "+version, "exporterIPv4Address : 127.0.0.1", "collectionTimeMilliseconds", "messageMD5Checksum")
 		day := flowsOf(t, corpus(t, "mixed-big-example.pcap"))[0].Get("flowStartMilliseconds")[:10]
-		Equal(t, "flows on the capture's day", strings.Count(run(t, probe, "dump", dir).out.String(), day), len(dump(t, dir)))
+		Equal(t, "flows on the capture's day", strings.Count(run(t, probe, "dump", dir).out.String(), day), len(Dump(t, dir)))
 		Equal(t, "signatures", len(Glob(t, dir, "*.p7s")), 0)
 	}
 }
 
 func TestNetFlowCapturesConvertToWhatTsharkFinds(t *testing.T) {
+	t.Parallel()
 	sources := string(Read(t, Shared(t, "corpus/SOURCES.tsv")[0]))
 	for _, capture := range Shared(t, "corpus/netflow9/*.pcap") {
 		t.Run(filepath.Base(capture), func(t *testing.T) {
 			out := temp(t, "f.ipfix")
 			run(t, probe, "convert", "-o", out, capture)
-			all := dump(t, "--all", out)
+			all := DumpAll(t, out)
 			theirs := slices.DeleteFunc(slices.Clone(all), func(r Record) bool {
 				return r["sessionScope"] != nil || len(r) == 3 && r["systemInitTimeMilliseconds"] != nil
 			})
 			Equal(t, "records", fmt.Sprint(len(theirs)), regexp.MustCompile(filepath.Base(capture) + `.*tshark: (\d+) data`).FindStringSubmatch(sources)[1])
 			run(t, "ipfixDump", "--stats", "-i", out).says(fmt.Sprintf(" %d Data Records", len(all)))
-			for field, keys := range map[string][]string{
-				"cflow.srcaddr": {"sourceIPv4Address"}, "cflow.dstaddrv6": {"destinationIPv6Address"}, "cflow.dstport": {"destinationTransportPort"}, "cflow.octets": {"octetDeltaCount"},
-			} {
-				shown := run(t, "tshark", "-r", capture, "-d", "udp.port==9991,cflow", "-T", "fields", "-e", field).out.String()
-				want := strings.Fields(strings.ReplaceAll(shown, ",", " "))
+			shown := run(t, "tshark", "-r", capture, "-d", "udp.port==9991,cflow", "-T", "fields",
+				"-e", "cflow.srcaddr", "-e", "cflow.dstaddrv6", "-e", "cflow.dstport", "-e", "cflow.octets").out.String()
+			for column, key := range []string{"sourceIPv4Address", "destinationIPv6Address", "destinationTransportPort", "octetDeltaCount"} {
+				var want []string
+				for line := range strings.Lines(shown) {
+					want = append(want, strings.Fields(strings.ReplaceAll(strings.Split(line, "\t")[column], ",", " "))...)
+				}
 				slices.Sort(want)
-				Equal(t, field, Table(theirs, keys...), strings.Join(want, "\n"))
+				Equal(t, key, Table(theirs, key), strings.Join(want, "\n"))
 			}
 		})
 	}
 }
 
 func TestSessionsKeepApartThroughGarbageRotationAndGaps(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	p, at := collect(t, dir, udpAndTCP, "--rotate", "500ms", "--message-details", "--compress", "gzip")
 	// Both use the id that the collector would take for itself.
@@ -90,13 +95,14 @@ func TestSessionsKeepApartThroughGarbageRotationAndGaps(t *testing.T) {
 	Send(t, vlans, MessageOf(1, "fff0 0006 00c8"))
 	p.stop().says("2 sessions with 4 messages and 1 sequence gap", "4 stored in 4 files", "3 malformed, 2 of another version", "NetFlow v5")
 	for pattern, want := range map[string]string{"udp*": "53\n80", "tcp*": "100\n200"} {
-		Equal(t, pattern, Table(dump(t, Glob(t, dir, pattern)...), map[byte]string{'u': "sourceTransportPort", 't': "vlanId"}[pattern[0]]), want)
+		Equal(t, pattern, Table(Dump(t, Glob(t, dir, pattern)...), map[byte]string{'u': "sourceTransportPort", 't': "vlanId"}[pattern[0]]), want)
 	}
 	run(t, probe, "dump", "--all", dir).says(`"sequenceGaps":{"0":{"count":1,"missing":7}}`)
 	ipfixDump(t, Write(t, "plain", []byte(run(t, "gzip", "-dc", Glob(t, dir, "tcp*")[1]).out.String())))
 }
 
 func TestTheCollectorsLimitsHaveFlags(t *testing.T) {
+	t.Parallel()
 	p, at := collect(t, t.TempDir(), udpAndTCP, "--allow", "192.0.2.0/24,127.0.0.1", "--max-sessions", "1", "--idle-timeout", "2s")
 	Dial(t, "tcp", at[1], MessageOf(0, "0002 000c 0100 0001 0007 0002  0100 0006 0035"))
 	Dial(t, "tcp", at[1])
@@ -105,14 +111,17 @@ func TestTheCollectorsLimitsHaveFlags(t *testing.T) {
 }
 
 func TestOnlyAuthenticatedSessionsAreSignedAlsoAfterACrash(t *testing.T) {
+	t.Parallel()
 	serverKey, serverCert := tlsPair(t, "server")
 	clientKey, clientCert := tlsPair(t, "client")
 	dir, open := t.TempDir(), "tls://127.0.0.1:0?cert="+serverCert+"&key="+serverKey
 	listeners := []string{open + "&ca=" + clientCert, open}
 	p, at := collect(t, dir, listeners, "--sync", "10ms")
 	Equal(t, "warnings", strings.Count(p.err.String(), "will be unsigned"), 1)
-	client, capture := "?timeout=300ms&ca="+serverCert, demoPcap(t)
-	exits(t, 1, probe, "run", "-r", capture, "--export", "tls://"+at[0]+client)
+	client, capture := "?ca="+serverCert, demoPcap(t)
+	givesUp(t, func(timeout string) []string {
+		return []string{"run", "-r", capture, "--export", "tls://" + at[0] + client + "&timeout=" + timeout}
+	}, "0 records delivered")
 	client += "&cert=" + clientCert + "&key=" + clientKey
 	run(t, probe, "run", "-r", capture, "--export", "tls://"+at[0]+client, "--export", "tls://"+at[1]+client)
 	Eventually(func() bool { return len(Glob(t, dir, "*.ipfix")) == 2 })
@@ -124,7 +133,7 @@ func TestOnlyAuthenticatedSessionsAreSignedAlsoAfterACrash(t *testing.T) {
 		block, _ := pem.Decode(Read(t, path))
 		return hex.EncodeToString(block.Bytes)
 	}
-	Equal(t, "certificates", Table(dump(t, "--all", signed), "exporterCertificate", "collectorCertificate"), der(clientCert)+" "+der(serverCert))
+	Equal(t, "certificates", Table(DumpAll(t, signed), "exporterCertificate", "collectorCertificate"), der(clientCert)+" "+der(serverCert))
 
 	slow := command(t, probe, "replay", "--rate", "2", "--export", "tls://"+at[0]+client, signed).start(nil)
 	Eventually(func() bool {
@@ -139,6 +148,7 @@ func TestOnlyAuthenticatedSessionsAreSignedAlsoAfterACrash(t *testing.T) {
 }
 
 func TestReplayedFilesGiveNfdumpTheirTotals(t *testing.T) {
+	t.Parallel()
 	capture, dir := corpus(t, "mixed-big-tls.pcap"), t.TempDir()
 	run(t, probe, "run", "-r", capture, "--out-dir", dir, "--rotate", "10s", "--compress", "gzip", "--checksums")
 	lines := nfcapd(t, func(url string) { run(t, probe, "replay", "--ca", cert, "--export", url, dir) })
@@ -146,10 +156,11 @@ func TestReplayedFilesGiveNfdumpTheirTotals(t *testing.T) {
 }
 
 func TestReplayKeepsListsAndPaceAndRefusesStrangers(t *testing.T) {
+	t.Parallel()
 	foreign := slices.Concat(Shared(t, "corpus/ipfix/yaf*"), Shared(t, "corpus/ipfix/barracuda*"))
 	collector := ListenTCP(t, Here, "127.0.0.1:0", true)
 	run(t, probe, append([]string{"replay", "--export", collector.URL()}, foreign...)...)
-	Equal(t, "records", Without(checked(t, collector, 35)), Without(dump(t, foreign...)))
+	Equal(t, "records", Without(checked(t, collector, 35)), Without(Dump(t, foreign...)))
 	exits(t, 1, probe, "replay", "--ca", cert, "--export", collector.URL(), foreign[0]).says("refused as unsigned", "0 records delivered")
 
 	dir, _, _ := chainOf(t, 4)

@@ -42,6 +42,7 @@ func awaitDrained(t *testing.T, port string) {
 }
 
 func TestNfdumpScalesSampledFlows(t *testing.T) {
+	t.Parallel()
 	capture := pcapOf(t, slices.Repeat([][]byte{Ether(To4, UDP(1, 2), Payload(72))}, 5000)...)
 	lines := nfcapd(t, func(url string) {
 		run(t, probe, "run", "-r", capture, "--export", url, "--sample", "100").says("5,000 received = 50 metered + 4,950 not sampled")
@@ -55,6 +56,7 @@ func assorted(t *testing.T) string {
 }
 
 func TestNfdumpShowsWhatWasSent(t *testing.T) {
+	t.Parallel()
 	send := func(capture string, flags ...string) func(string) {
 		return func(url string) { run(t, probe, append([]string{"run", "-r", capture, "--export", url}, flags...)...) }
 	}
@@ -112,6 +114,7 @@ func nfacctd(t *testing.T, flags ...string) func(columns string) []string {
 }
 
 func TestPmacctShowsWhatWasSent(t *testing.T) {
+	t.Parallel()
 	t.Run("fields", func(t *testing.T) {
 		t.Parallel()
 		Equal(t, "fields", strings.Join(nfacctd(t, "-r", assorted(t))("TIMESTAMP_START PROTOCOL DST_IP DST_PORT TCP_FLAGS VLAN MPLS_LABEL_TOP"), "\n"),

@@ -22,17 +22,19 @@ func corpusTable(t *testing.T, capture string) string {
 func corpus(t *testing.T, name string) string { return Shared(t, "corpus/pcap/"+name)[0] }
 
 func TestPublicCapturesGiveTsharksFlows(t *testing.T) {
+	t.Parallel()
 	for _, tsv := range Shared(t, "corpus/pcap/*.tsv") {
 		capture := strings.TrimSuffix(tsv, ".tsv")
 		t.Run(filepath.Base(capture), func(t *testing.T) {
 			flows, _ := meter(t, capture)
-			Equal(t, "flows by our reader", ByTuple(dump(t, flows)), corpusTable(t, capture))
+			Equal(t, "flows by our reader", ByTuple(Dump(t, flows)), corpusTable(t, capture))
 			Equal(t, "flows by ipfixDump", ByTuple(foreignRecords(t, flows)), corpusTable(t, capture))
 		})
 	}
 }
 
 func TestTsharkReadsOurFiles(t *testing.T) {
+	t.Parallel()
 	for _, name := range []string{"mixed-big-example.pcap", "mixed-big-tls.pcap", "mpls-1-label.pcap", "mpls-vlan-mixed.pcap"} {
 		flows, _ := meter(t, corpus(t, name))
 		out := run(t, "tshark", "-r", flows, "-T", "fields", "-e", "cflow.packets", "-e", "_ws.malformed", "-e", "_ws.expert").out.String()
@@ -44,11 +46,12 @@ func TestTsharkReadsOurFiles(t *testing.T) {
 			}
 			packets += n
 		}
-		Equal(t, name+" packets", packets, PacketsIn(dump(t, flows)))
+		Equal(t, name+" packets", packets, PacketsIn(Dump(t, flows)))
 	}
 }
 
 func TestIpfixDumpShowsLabelLists(t *testing.T) {
+	t.Parallel()
 	for path, want := range map[string]string{
 		corpus(t, "mpls-1-label.pcap"): "count: 1 semantic: 255-undefined ie: (70) mplsTopLabelStackSection 1 : (len: 3) 0x0001d1",
 		demoPcap(t):                    "count: 2 semantic: 4-ordered ie: (70) mplsTopLabelStackSection 1 : (len: 3) 0x03e810 2 : (len: 3) 0x05dc51",

@@ -46,6 +46,7 @@ func load(t *testing.T, wire *netlab.Wire) (stop func() int) {
 }
 
 func TestKillsLoseNothingThatWasSynced(t *testing.T) {
+	t.Parallel()
 	l, dir, random := newLab(t), t.TempDir(), rand.New(rand.NewPCG(1, 1))
 	stop, kills := load(t, l.port("eth1")), 50
 	if testing.Short() {
@@ -72,7 +73,7 @@ func TestKillsLoseNothingThatWasSynced(t *testing.T) {
 		if f.Recovered {
 			recovered++
 		}
-		held := uint64(strings.Count(run(t, probe, "dump", "--format", "json", f.Path).out.String(), "\n"))
+		held := uint64(len(Dump(t, f.Path)))
 		if held < synced[f.Path] || held != f.Records {
 			t.Errorf("%s holds %d records; %d were synced, and it claims %d", f.Path, held, synced[f.Path], f.Records)
 		}
@@ -86,18 +87,20 @@ func TestKillsLoseNothingThatWasSynced(t *testing.T) {
 }
 
 func TestASecondProbeIsRefused(t *testing.T) {
+	t.Parallel()
 	l, dir := newLab(t), t.TempDir()
 	l.run("-i", "lo", "--out-dir", dir)
 	exits(t, 1, probe, "run", "-r", demoPcap(t), "--out-dir", dir).says("another probe is writing there")
 }
 
 func TestNoPacketIsLostAcross100Rotations(t *testing.T) {
+	t.Parallel()
 	if testing.Short() {
 		t.Skip("takes ten seconds")
 	}
 	l, dir := newLab(t), t.TempDir()
 	wire := l.port("eth1")
-	p := l.run("-i", "eth1", "--out-dir", dir, "--rotate", "100ms", "--idle-timeout", "50ms", "--compress", "gzip")
+	p := l.run("-i", "eth1", "--out-dir", dir, "--rotate", "100ms", "--idle-timeout", "50ms", "--ring-size", "64MB", "--compress", "gzip")
 	stop := load(t, wire)
 	Equal(t, "rotated", Eventually(func() bool { return strings.Count(p.err.String(), "sealed") > 100 }), true)
 	sent := uint64(stop())
@@ -110,10 +113,11 @@ func TestNoPacketIsLostAcross100Rotations(t *testing.T) {
 			Equal(t, "periods join", f.Period.Start, files[i-1].Period.End)
 		}
 	}
-	Equal(t, "frames in the periods, and packets in the records", [2]uint64{received, PacketsIn(dump(t, dir))}, [2]uint64{sent, sent})
+	Equal(t, "frames in the periods, and packets in the records", [2]uint64{received, PacketsIn(Dump(t, dir))}, [2]uint64{sent, sent})
 }
 
 func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
+	t.Parallel()
 	l, dir := newLab(t), t.TempDir()
 	Must(t, unix.Mount("tmpfs", dir, "tmpfs", 0, "size=16m"))
 	t.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) })
@@ -136,8 +140,8 @@ func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
 		lost += f.Period.LostRecords
 	}
 	Equal(t, "some were lost", lost > 0, true)
-	Equal(t, "written + reported lost", uint64(len(dump(t, dir)))+lost, made)
+	Equal(t, "written + reported lost", uint64(len(Dump(t, dir)))+lost, made)
 	p.says(units.Count(lost) + " lost with")
 	files := FlowFiles(t, dir)
-	Equal(t, "the total in the last file", Table(dump(t, "--all", files[len(files)-1]), "notSentFlowTotalCount"), fmt.Sprint(lost))
+	Equal(t, "the total in the last file", Table(DumpAll(t, files[len(files)-1]), "notSentFlowTotalCount"), fmt.Sprint(lost))
 }

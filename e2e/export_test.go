@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -16,6 +17,7 @@ import (
 )
 
 func TestALongUDPStreamHasNoGapAndTsharkDecodesIt(t *testing.T) {
+	t.Parallel()
 	collector := ListenUDP(t, Here)
 	run(t, probe, "run", "-r", demoPcap(t), "-r", pcapOf(t, NewFlows(10000)...), "--export", collector.URL()+"?refresh-messages=50&rate=2000")
 	Equal(t, "records", len(collector.Await(t, 10008)), 10008)
@@ -33,6 +35,7 @@ func TestALongUDPStreamHasNoGapAndTsharkDecodesIt(t *testing.T) {
 }
 
 func TestNoDatagramIsFragmentedOnANarrowLink(t *testing.T) {
+	t.Parallel()
 	l := newLab(t)
 	Must(t, l.host.Connect(l.sender, "eth1"))
 	for host, n := range map[*netlab.Host]string{l.host: "1", l.sender: "2"} {
@@ -48,12 +51,13 @@ func TestNoDatagramIsFragmentedOnANarrowLink(t *testing.T) {
 		Equal(t, "records", len(collector.Await(t, 1000)), 1000)
 		observer.stop()
 		sent := Messages(t, collector.Stream.String())
-		Equal(t, "a packet for each message", Table(dump(t, seen), "destinationTransportPort", "packetDeltaCount"), fmt.Sprint("4739 ", len(sent)))
+		Equal(t, "a packet for each message", Table(Dump(t, seen), "destinationTransportPort", "packetDeltaCount"), fmt.Sprint("4739 ", len(sent)))
 		Equal(t, "messages are filled", len(sent[2]) > 1150, true)
 	}
 }
 
 func TestARestartedUDPCollectorDecodesAgain(t *testing.T) {
+	t.Parallel()
 	l := newLab(t)
 	wire, first := l.port("eth1"), ListenUDP(t, l.host.Do)
 	p := l.run("-i", "eth1", "--export", first.URL()+"?refresh=300ms", "--idle-timeout", "10ms")
@@ -80,6 +84,7 @@ func checked(t *testing.T, c *TCPCollector, n int) []Record {
 const loopbackCollector = "127.0.0.1:4739" // in a namespace of the test's own
 
 func TestATCPCollectorMayComeAndGo(t *testing.T) {
+	t.Parallel()
 	l := newLab(t)
 	wire := l.port("eth1")
 	p := l.run("-i", "eth1", "--export", "tcp://127.0.0.1?retry=200ms", "--idle-timeout", "10ms", "--sample", "1").await("connection refused")
@@ -88,7 +93,7 @@ func TestATCPCollectorMayComeAndGo(t *testing.T) {
 		time.Sleep(1500 * time.Millisecond)
 		collector := ListenTCP(t, l.host.Do, loopbackCollector, true)
 		Equal(t, "records", len(checked(t, collector, n)), n)
-		Equal(t, "interface names", Table(dump(t, "--all", Write(t, "s.ipfix", []byte(collector.Streams()[0]))), "interfaceName"), "eth1")
+		Equal(t, "interface names", Table(DumpAll(t, Write(t, "s.ipfix", []byte(collector.Streams()[0]))), "interfaceName"), "eth1")
 		if n == 2 {
 			p.stop().says("3 records delivered, 0 lost")
 		}
@@ -97,6 +102,7 @@ func TestATCPCollectorMayComeAndGo(t *testing.T) {
 }
 
 func TestASpoolBridgesAnOutageAndARestart(t *testing.T) {
+	t.Parallel()
 	l, spool, frames := newLab(t), t.TempDir(), NewFlows(9000)
 	wire := l.port("eth1")
 	start := func() *process {
@@ -128,31 +134,44 @@ func TestASpoolBridgesAnOutageAndARestart(t *testing.T) {
 }
 
 func TestSpoolSizeIsKept(t *testing.T) {
+	t.Parallel()
 	p := exits(t, 1, probe, "run", "-r", pcapOf(t, NewFlows(20000)...), "--export", "tcp://127.0.0.1:"+FreePort(t), "--spool", t.TempDir(), "--spool-size", "1MB")
 	Equal(t, "lost + spooled", p.says("the spool is full").figure("lost")+p.figure("spooled"), 20000)
 }
 
 func TestUndeliveredRecordsAreCountedAndHarmNoOtherOutput(t *testing.T) {
+	t.Parallel()
 	deaf, closed := ListenTCP(t, Here, "127.0.0.1:0", false), FreePort(t)
 	capture := pcapOf(t, NewFlows(100_000)...)
 	for url, cause := range map[string]string{
-		deaf.URL() + "?timeout=300ms&retry=10s":            "taken nothing for 300ms",
-		"tcp://127.0.0.1:" + closed + "?timeout=200ms":     "connection refused",
-		"udp://127.0.0.1:" + closed + "?rate=0":            "connection refused",
-		"kafka://127.0.0.1:" + closed + "/t?timeout=200ms": "connection refused",
+		deaf.URL() + "?retry=10s&":               "taken nothing for",
+		"tcp://127.0.0.1:" + closed + "?":        "connection refused",
+		"udp://127.0.0.1:" + closed + "?rate=0&": "connection refused",
+		"kafka://127.0.0.1:" + closed + "/t?":    "connection refused",
 	} {
 		flows := temp(t, "flows.ipfix")
-		p := exits(t, 1, probe, "run", "-r", capture, "-w", flows, "--export", url).says(cause, flows+": 100,000 records delivered, 0 lost")
+		p := givesUp(t, func(timeout string) []string {
+			return []string{"run", "-r", capture, "-w", flows, "--force", "--export", url + "timeout=" + timeout}
+		}, cause).says(flows + ": 100,000 records delivered, 0 lost")
 		Equal(t, url+": delivered + lost", p.figure("records delivered")+p.figure("lost"), 100_000)
 		Equal(t, url+": most are lost", p.figure("lost") > 50_000, true)
 	}
 }
 
 func TestShareGivesEachExportAPart(t *testing.T) {
+	t.Parallel()
 	a, b := ListenTCP(t, Here, "127.0.0.1:0", true), ListenTCP(t, Here, "127.0.0.1:0", true)
 	p := run(t, probe, "run", "-r", pcapOf(t, NewFlows(100)...), "--export", a.URL(), "--export", b.URL(), "--share")
 	ofA := p.figure("records delivered")
 	Equal(t, "records", len(checked(t, a, ofA))+len(checked(t, b, 100-ofA)), 100)
+}
+
+func awaitListening(t *testing.T, port string) {
+	n, err := strconv.Atoi(port)
+	Must(t, err)
+	Eventually(func() bool {
+		return strings.Contains(string(Read(t, "/proc/net/tcp")), fmt.Sprintf(":%04X 00000000:0000 0A ", n))
+	})
 }
 
 // tlsPair makes a self-signed certificate with OpenSSL.
@@ -164,6 +183,7 @@ func tlsPair(t *testing.T, name string) (key, cert string) {
 }
 
 func TestTLSWithOpenSSL(t *testing.T) {
+	t.Parallel()
 	serverKey, serverCert := tlsPair(t, "server")
 	clientKey, clientCert := tlsPair(t, "client")
 	port, capture := FreePort(t), demoPcap(t)
@@ -172,6 +192,7 @@ func TestTLSWithOpenSSL(t *testing.T) {
 	_, err := server.StdinPipe()
 	Must(t, err)
 	server.start(nil)
+	awaitListening(t, port)
 	base, client := "tls://127.0.0.1:"+port+"?", "&cert="+clientCert+"&key="+clientKey
 	run(t, probe, "run", "-r", capture, "--export", base+"ca="+serverCert+client)
 	for options, cause := range map[string]string{
@@ -180,12 +201,15 @@ func TestTLSWithOpenSSL(t *testing.T) {
 		client[1:]:                                  "unknown authority",
 		"ca=" + serverCert:                          "certificate required",
 	} {
-		exits(t, 1, probe, "run", "-r", capture, "--export", base+options+"&timeout=400ms").says(cause, "0 records delivered, 8 lost")
+		givesUp(t, func(timeout string) []string {
+			return []string{"run", "-r", capture, "--export", base + options + "&timeout=" + timeout}
+		}, cause, "0 records delivered, 8 lost")
 	}
 	Equal(t, "flows", ByTuple(foreignRecords(t, Write(t, "s.ipfix", []byte(server.out.String())))), ByTuple(flowsOf(t, capture)))
 }
 
 func TestBadExportsStopTheStart(t *testing.T) {
+	t.Parallel()
 	p := exits(t, 2, probe, "run", "-r", "x", "--export", "kafka://me:hunter2@127.0.0.1/t").says("no user or password")
 	Equal(t, "the password is shown", strings.Contains(p.err.String(), "hunter2"), false)
 	exits(t, 1, probe, "run", "-r", "x", "--export", "tls://127.0.0.1?ca=nosuch.crt").says("read certificate nosuch.crt: no such file")

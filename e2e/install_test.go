@@ -1,6 +1,7 @@
 package e2e_test
 
 import (
+	"debug/buildinfo"
 	"errors"
 	"os"
 	"path/filepath"
@@ -20,11 +21,12 @@ func checkout(t *testing.T) string {
 		t.Skip("builds the project again")
 	}
 	dir := t.TempDir()
-	run(t, "sh", "-c", `tar -C "$0" --exclude=./.git --exclude=./probe --exclude=./dist -cf - . | tar -C "$1" -xf -`, Project(), dir)
+	run(t, "sh", "-c", `tar -C "$0" --exclude=./.git --exclude=./probe --exclude=./NOTICES --exclude=./dist -cf - . | tar -C "$1" -xf -`, Project(), dir)
 	return dir
 }
 
 func TestAnInstalledProbeNeedsNoSourceTree(t *testing.T) {
+	t.Parallel()
 	source, root := checkout(t), t.TempDir()
 	run(t, "make", "-C", source, "install", "DESTDIR="+root, "PREFIX=/opt/x", "VERSION=1.2.3")
 	Must(t, os.RemoveAll(source))
@@ -35,15 +37,40 @@ func TestAnInstalledProbeNeedsNoSourceTree(t *testing.T) {
 	Equal(t, "warnings about the manual page", page.err.String(), "")
 	run(t, "bash", "-n", filepath.Join(root, "opt/x/share/bash-completion/completions/probe"))
 
+	notices := string(Read(t, filepath.Join(root, "opt/x/share/doc/flowprobe/NOTICES")))
+	build, err := buildinfo.ReadFile(installed)
+	Must(t, err)
+	for _, module := range build.Deps {
+		Contains(t, notices, "==== "+module.Path+"@"+module.Version+"/")
+	}
+	Contains(t, notices, "The Go runtime", "Apache License")
+	run(t, "sh", "-n", filepath.Join(root, "opt/x/share/flowprobe/postinstall"))
+
 	unit := strings.ReplaceAll(string(Read(t, filepath.Join(root, "opt/x/lib/systemd/system/flowprobe.service"))), "/opt/x/bin/probe", installed)
 	verdict := run(t, "systemd-analyze", "verify", "--man=no", Write(t, "flowprobe.service", []byte(unit)))
 	Equal(t, "warnings about the unit", strings.Contains(verdict.err.String(), "flowprobe"), false)
+}
+
+// The script works on a copy of /etc, in a mount namespace of its own.
+func TestPostinstallCopesWithWhatIsThereAlready(t *testing.T) {
+	t.Parallel()
+	Root(t)
+	Tools(t, "useradd")
+	for _, before := range []string{"true", "groupadd flowprobe", "useradd -N flowprobe", `"$1"`} {
+		run(t, "unshare", "--mount", "--propagation", "private", "sh", "-ec", `
+			cp -a /etc/passwd /etc/group /etc/shadow /etc/login.defs /etc/nsswitch.conf "$0"
+			sed -i /^flowprobe:/d "$0/passwd" "$0/group" "$0/shadow"
+			mount --bind "$0" /etc; mount -t tmpfs none /var; mount -t tmpfs none /run
+			`+before+`
+			"$1"; stat -c '%U:%G %a' /var/lib/flowprobe`, t.TempDir(), "../packaging/postinstall").says("flowprobe:flowprobe 750")
+	}
 }
 
 // TestTheReadmesCommandsWork runs each line of the README's shell blocks, in a
 // namespace that has an eth1. It leaves out those that run the tests or change
 // the machine.
 func TestTheReadmesCommandsWork(t *testing.T) {
+	t.Parallel()
 	dir, l := checkout(t), newLab(t)
 	wire := l.port("eth1")
 	Must(t, os.WriteFile(filepath.Join(dir, "trace.pcap"), Read(t, demoPcap(t)), 0o600))

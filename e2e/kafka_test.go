@@ -30,7 +30,7 @@ func consume(t *testing.T, c *kfake.Cluster, n int, decode func([]byte) []Record
 	client, err := kgo.NewClient(append(options, kgo.SeedBrokers(c.ListenAddrs()...), kgo.ConsumeTopics("flows"))...)
 	Must(t, err)
 	defer client.Close()
-	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
 	for byPartition = map[int32][]Record{}; len(all) < n && ctx.Err() == nil; {
 		client.PollFetches(ctx).EachRecord(func(r *kgo.Record) {
@@ -43,6 +43,7 @@ func consume(t *testing.T, c *kfake.Cluster, n int, decode func([]byte) []Record
 }
 
 func TestKafkaGetsEachFlowBesideItsOpposite(t *testing.T) {
+	t.Parallel()
 	capture := corpus(t, "ipv6-tcp-http-4-streams.pcap")
 	want := flowsOf(t, capture)
 	for format, decode := range map[string]func([]byte) []Record{
@@ -50,7 +51,7 @@ func TestKafkaGetsEachFlowBesideItsOpposite(t *testing.T) {
 		"ipfix": func(value []byte) []Record {
 			path := Write(t, "m.ipfix", value)
 			Equal(t, "one message that stands alone", len(Messages(t, string(value))) == 1 && strings.Contains(ipfixDump(t, path), "samplingInterval : 1"), true)
-			return dump(t, path)
+			return Dump(t, path)
 		},
 	} {
 		c := cluster(t)
@@ -65,13 +66,14 @@ func TestKafkaGetsEachFlowBesideItsOpposite(t *testing.T) {
 }
 
 func TestKafkaWithTLSAndSASLAfterAnOutage(t *testing.T) {
+	t.Parallel()
 	serverKey, serverCert := tlsPair(t, "broker")
 	files := &identity.TLS{CA: serverCert, Cert: serverCert, Key: serverKey}
 	Must(t, files.Load())
 	secure := files.Config()
 	port, spool, capture := FreePort(t), t.TempDir(), pcapOf(t, NewFlows(20)...)
 	export := func(status int, options, password string) *process {
-		p := command(t, probe, "run", "-v", "-r", capture, "--sample", "2", "--spool", spool, "--export", "kafka://127.0.0.1:"+port+"/flows?user=me&timeout=2s&ca="+serverCert+options)
+		p := command(t, probe, "run", "-v", "-r", capture, "--sample", "2", "--spool", spool, "--export", "kafka://127.0.0.1:"+port+"/flows?user=me&ca="+serverCert+options)
 		p.Env = append(os.Environ(), "PROBE_KAFKA_PASSWORD="+password)
 		Equal(t, "a password is shown", strings.Contains(p.start(nil).wait(status).err.String(), "hunter"), false)
 		return p

@@ -50,10 +50,11 @@ func (l *lab) port(name string) *netlab.Wire {
 	return wire
 }
 
-// run starts a live capture and waits until it is on.
+// run starts a live capture and waits until it is on. Unless a test asks for
+// it, no flow ends because the machine is slow.
 func (l *lab) run(args ...string) *process {
 	l.t.Helper()
-	return command(l.t, probe, append([]string{"run", "--capture", l.method, "--ring-size", "8MB"}, args...)...).start(l.host).await("capturing")
+	return command(l.t, probe, append([]string{"run", "--capture", l.method, "--ring-size", "8MB", "--idle-timeout", "10m", "--active-timeout", "10m"}, args...)...).start(l.host).await("capturing")
 }
 
 // eachMethod runs a test with both capture methods.

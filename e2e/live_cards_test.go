@@ -35,6 +35,7 @@ func eachCard(t *testing.T, test func(t *testing.T, l *lab)) {
 }
 
 func TestKnownFramesOnACardBecomeSignedFiles(t *testing.T) {
+	t.Parallel()
 	var frames [][]byte
 	var want []string
 	for i := range 20 {
@@ -51,7 +52,7 @@ func TestKnownFramesOnACardBecomeSignedFiles(t *testing.T) {
 	slices.Sort(want)
 	eachCard(t, func(t *testing.T, l *lab) {
 		wire, dir := l.port("eth1"), t.TempDir()
-		p := command(t, probe, "run", "-i", "eth1", "--capture", "ebpf", "--mirror", "--workers", "2", "--out-dir", dir, "--rotate", "1s", "--metrics", metricsAddress)
+		p := command(t, probe, "run", "-i", "eth1", "--capture", "ebpf", "--mirror", "--workers", "2", "--out-dir", dir, "--rotate", "1s", "--idle-timeout", "10m", "--metrics", metricsAddress)
 		p.start(l.host).await("capturing")
 		l.deliver(wire, frames...)
 		command(t, probe, "check", "-i", "eth1", "--capture", "ebpf").start(l.host).wait(0).says("a running probe captures here", "card's drops  none")
@@ -59,11 +60,12 @@ func TestKnownFramesOnACardBecomeSignedFiles(t *testing.T) {
 		Equal(t, "generic mode", strings.Contains(p.err.String(), "does not support XDP in native mode"), l.card == "e1000e")
 		Equal(t, "any refusal", strings.Contains(p.err.String(), "generic mode"), l.card == "e1000e")
 		run(t, probe, "verify", "--ca", cert, "--first", "1", dir).says("VERIFIED")
-		Equal(t, "flows", Table(dump(t, dir), "sourceIPv4Address", "sourceIPv6Address", "destinationTransportPort", "packetDeltaCount", "octetDeltaCount", "vlanId"), strings.Join(want, "\n"))
+		Equal(t, "flows", Table(Dump(t, dir), "sourceIPv4Address", "sourceIPv6Address", "destinationTransportPort", "packetDeltaCount", "octetDeltaCount", "vlanId"), strings.Join(want, "\n"))
 	})
 }
 
 func TestTheCardsLossesAreReportedApartFromTheKernels(t *testing.T) {
+	t.Parallel()
 	eachMethod(t, func(t *testing.T, l *lab) {
 		l.card, l.mtu = "e1000e", 1500
 		wire, dir := l.port("eth1"), t.TempDir()
@@ -85,6 +87,7 @@ func TestTheCardsLossesAreReportedApartFromTheKernels(t *testing.T) {
 }
 
 func TestJumboFramesAndNativeXDP(t *testing.T) {
+	t.Parallel()
 	l := newLab(t)
 	l.card, l.method = "virtio-net", "ebpf"
 	l.port("eth1")
@@ -111,6 +114,7 @@ func (l *lab) enslave(name string) {
 }
 
 func TestBondsAreCapturedOnTheirMembers(t *testing.T) {
+	t.Parallel()
 	var frames [][]byte
 	for i := range 300 { // GRO would merge these
 		h := Header("192.0.2.1", netlab.Target4)
@@ -140,7 +144,7 @@ func TestBondsAreCapturedOnTheirMembers(t *testing.T) {
 			Must(t, l.host.LinkSetNoMaster(netlab.Named("eth1")))
 			Equal(t, "on once it has left the bond", Eventually(isOn), true)
 			Equal(t, "hooked once it has left the bond", Eventually(func() bool { return !l.link("eth1").Xdp.Attached }), true)
-		}, "-i", "bond0,index=40", "--mirror", "--workers", "2", "--idle-timeout", "1m")
+		}, "-i", "bond0,index=40", "--mirror", "--workers", "2")
 		Equal(t, "flows", Table(records, "packetDeltaCount", "octetDeltaCount", "vlanId", "ingressInterface"), "600 624000 7 40")
 
 		records, _ = l.capture(l.sending(second, frames[0]), "-i", "bond0,dir=out", "--mirror", "--idle-timeout", "10ms")
@@ -149,6 +153,7 @@ func TestBondsAreCapturedOnTheirMembers(t *testing.T) {
 }
 
 func TestABondsMembersAreLetGoWithItAndNoDeviceAboveClaimsThem(t *testing.T) {
+	t.Parallel()
 	l := newLab(t)
 	l.method, l.mtu = "ebpf", 1500
 	wire := l.port("eth1")

@@ -19,6 +19,7 @@ import (
 )
 
 func TestABridgeGivesEgressLists(t *testing.T) {
+	t.Parallel()
 	eachMethod(t, func(t *testing.T, l *lab) {
 		if l.blindToOutbound() {
 			return
@@ -52,7 +53,7 @@ func TestABridgeGivesEgressLists(t *testing.T) {
 			p := l.run(append(flags, "--workers", workers, "-w", flows)...)
 			Must(t, wire.Send(frames...))
 			p.stop().says("400 received = 150 metered + 250 egress copy")
-			Equal(t, "records", egressOf(dump(t, flows)), fmt.Sprintf(
+			Equal(t, "records", egressOf(Dump(t, flows)), fmt.Sprintf(
 				`100 0 %d %d {"semantic":"oneOrMoreOf","values":[%[2]d,%[3]d]}`+"\n"+`50 0 %[1]d %[2]d {"semantic":"allOf","values":[%[2]d,%[3]d,%[4]d]}`,
 				index("in"), index("p1"), index("p2"), index("p3")))
 			shown := strings.Join(strings.Fields(ipfixDump(t, flows)), " ")
@@ -65,6 +66,7 @@ func TestABridgeGivesEgressLists(t *testing.T) {
 }
 
 func TestPortsThatMirrorEgress(t *testing.T) {
+	t.Parallel()
 	eachMethod(t, func(t *testing.T, l *lab) {
 		rx, tx := l.port("rx"), l.port("tx")
 		l.port("other")

@@ -26,6 +26,7 @@ import (
 )
 
 func TestTheXDPHookIsNeverTakenAndNeverKept(t *testing.T) {
+	t.Parallel()
 	l := newLab(t)
 	l.method = "ebpf"
 	l.port("eth1")
@@ -58,6 +59,7 @@ func TestTheXDPHookIsNeverTakenAndNeverKept(t *testing.T) {
 }
 
 func TestMirrorSwitchesOffloadsAndDropsFrames(t *testing.T) {
+	t.Parallel()
 	eachMethod(t, func(t *testing.T, l *lab) {
 		wire := l.port("eth1")
 		l.ethtool("-K", "eth1", "gro", "on")
@@ -84,6 +86,7 @@ func TestMirrorSwitchesOffloadsAndDropsFrames(t *testing.T) {
 }
 
 func TestMissingCapabilitiesAreNamed(t *testing.T) {
+	t.Parallel()
 	l, flows := newLab(t), filepath.Join(publicDir(t), "flows.ipfix")
 	l.port("eth1")
 	for _, flags := range []string{"--capture ebpf", "--workers 2"} {
@@ -106,6 +109,7 @@ func privileges(t *testing.T, p *process) string {
 }
 
 func TestPrivilegesAreDroppedAndLinksStillRecover(t *testing.T) {
+	t.Parallel()
 	if os.Getenv("PROBE_TEST_RACE") != "" {
 		t.Skip("the race detector's cgo keeps capabilities from being changed on all threads")
 	}
@@ -137,6 +141,7 @@ func TestPrivilegesAreDroppedAndLinksStillRecover(t *testing.T) {
 }
 
 func TestAnotherOwnersXDPProgramIsAProblem(t *testing.T) {
+	t.Parallel()
 	l := newLab(t)
 	l.port("eth1")
 	Must(t, rlimit.RemoveMemlock())
@@ -151,6 +156,7 @@ func TestAnotherOwnersXDPProgramIsAProblem(t *testing.T) {
 }
 
 func TestRootWithoutCapabilitiesIsNotToldToBeRoot(t *testing.T) {
+	t.Parallel()
 	l := newLab(t)
 	l.port("eth1")
 	for withheld, flags := range map[string]string{
@@ -170,6 +176,7 @@ func TestRootWithoutCapabilitiesIsNotToldToBeRoot(t *testing.T) {
 }
 
 func TestAnyGivesTheFlagsToType(t *testing.T) {
+	t.Parallel()
 	l := newLab(t)
 	l.port("eth1")
 	l.port("eth2")

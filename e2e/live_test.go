@@ -60,6 +60,7 @@ var tunnels = map[string]Layer{
 var times = []string{"flowStartMilliseconds", "flowEndMilliseconds", "reverseFlowStartMilliseconds", "reverseFlowEndMilliseconds"}
 
 func TestLiveCaptureEqualsFileInput(t *testing.T) {
+	t.Parallel()
 	Root(t)
 	frames := assortedFrames()
 	want := Without(flowsOf(t, pcapOf(t, frames...), "--biflow"), times...)
@@ -75,6 +76,7 @@ func TestLiveCaptureEqualsFileInput(t *testing.T) {
 }
 
 func TestTunnelledTrafficSpreadsOverTheWorkers(t *testing.T) {
+	t.Parallel()
 	eachMethod(t, func(t *testing.T, l *lab) {
 		wire := l.port("eth1")
 		for name, tunnel := range tunnels {
@@ -83,7 +85,7 @@ func TestTunnelledTrafficSpreadsOverTheWorkers(t *testing.T) {
 				frames = append(frames, Ether(tunnel, IP(fmt.Sprint("198.51.100.", i), netlab.Target4), UDP(1, 2)))
 			}
 			// Each worker has room for only half of the flows.
-			records, p := l.capture(l.sending(wire, frames...), "-i", "eth1", "--workers", "4", "--max-flows", "400", "--cpus", "0")
+			records, p := l.capture(l.sending(wire, frames...), "-i", "eth1", "--workers", "4", "--max-flows", "400", "--ring-size", "1MB", "--cpus", "0")
 			Equal(t, name+" flows", len(records), 200)
 			p.says("200 made = 200 end of run")
 		}
@@ -91,6 +93,7 @@ func TestTunnelledTrafficSpreadsOverTheWorkers(t *testing.T) {
 }
 
 func TestInterruptSealsTheFile(t *testing.T) {
+	t.Parallel()
 	eachMethod(t, func(t *testing.T, l *lab) {
 		wire, dir := l.port("eth1"), t.TempDir()
 		p := l.run("-i", "eth1", "--out-dir", dir)
@@ -100,12 +103,13 @@ func TestInterruptSealsTheFile(t *testing.T) {
 		p.wait(0)
 		Equal(t, "promiscuity afterwards", l.link("eth1").Promisc, 0)
 		run(t, probe, "verify", "--ca", cert, dir)
-		Equal(t, "interfaces", Table(dump(t, "--all", dir), "interfaceName"), "eth1")
-		Equal(t, "flows", Table(dump(t, dir), "packetDeltaCount", "ingressInterface"), fmt.Sprint("1 ", l.link("eth1").Index))
+		Equal(t, "interfaces", Table(DumpAll(t, dir), "interfaceName"), "eth1")
+		Equal(t, "flows", Table(Dump(t, dir), "packetDeltaCount", "ingressInterface"), fmt.Sprint("1 ", l.link("eth1").Index))
 	})
 }
 
 func TestFlowsLeaveOnASilentLink(t *testing.T) {
+	t.Parallel()
 	eachMethod(t, func(t *testing.T, l *lab) {
 		wire, collector := l.port("eth1"), ListenUDP(t, l.host.Do)
 		p := l.run("-i", "eth1", "--export", collector.URL(), "--idle-timeout", "200ms")
@@ -116,6 +120,7 @@ func TestFlowsLeaveOnASilentLink(t *testing.T) {
 }
 
 func TestOverloadFromSeveralProcessorsIsCountedExactly(t *testing.T) {
+	t.Parallel()
 	eachLink(t, func(t *testing.T, l *lab) {
 		// One queue is served by one processor at a time, so there are two ports.
 		first, card := l.port("eth1"), l.card
@@ -157,6 +162,7 @@ func TestOverloadFromSeveralProcessorsIsCountedExactly(t *testing.T) {
 }
 
 func TestCaptureSurvivesItsLink(t *testing.T) {
+	t.Parallel()
 	for _, workers := range []string{"1", "2"} {
 		eachMethod(t, func(t *testing.T, l *lab) {
 			wire, frame := l.port("eth1"), Ether(To4, UDP(1, 2))
@@ -207,6 +213,7 @@ func (l *lab) loopbackDatagrams(n, size, segment int) {
 }
 
 func TestLoopbackPacketsCountOnceAndStillArrive(t *testing.T) {
+	t.Parallel()
 	eachMethod(t, func(t *testing.T, l *lab) {
 		records, p := l.capture(func(*process) { l.loopbackDatagrams(5, 72, 0) }, "-i", "lo")
 		p.says("5 received = 5 metered")
@@ -216,6 +223,7 @@ func TestLoopbackPacketsCountOnceAndStillArrive(t *testing.T) {
 }
 
 func TestMergedPacketsCountAsTheirSegments(t *testing.T) {
+	t.Parallel()
 	l := newLab(t)
 	records, p := l.capture(func(*process) { l.loopbackDatagrams(1, 9500, 1000) }, "-i", "lo")
 	want := fmt.Sprint("10 ", 9500+10*28)
@@ -230,6 +238,7 @@ func TestMergedPacketsCountAsTheirSegments(t *testing.T) {
 }
 
 func TestTunDevice(t *testing.T) {
+	t.Parallel()
 	l := newLab(t)
 	tun := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "tun1"}, Mode: netlink.TUNTAP_MODE_TUN, Flags: netlink.TUNTAP_NO_PI, Queues: 1}
 	Must(t, l.host.Do(func() error { return netlink.LinkAdd(tun) }))
@@ -244,6 +253,7 @@ func TestTunDevice(t *testing.T) {
 }
 
 func TestNanosecondTimesAreExactInAFlood(t *testing.T) {
+	t.Parallel()
 	l := newLab(t)
 	l.method = "ebpf"
 	frames := slices.Concat(slices.Repeat([][]byte{Ether(To4, UDP(1, 1))}, 40_000), NewFlows(500))
@@ -252,6 +262,7 @@ func TestNanosecondTimesAreExactInAFlood(t *testing.T) {
 }
 
 func TestALoneFrameIsReadWithoutAnother(t *testing.T) {
+	t.Parallel()
 	eachMethod(t, func(t *testing.T, l *lab) {
 		wire := l.port("eth1")
 		l.capture(func(*process) {

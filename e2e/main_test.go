@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -67,7 +68,7 @@ func command(t *testing.T, name string, args ...string) *process {
 	if name != probe {
 		Tools(t, name)
 	}
-	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
+	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Minute)
 	t.Cleanup(cancel)
 	p := &process{Cmd: exec.CommandContext(ctx, name, args...), t: t}
 	p.Stdout, p.Stderr, p.WaitDelay = &p.out, &p.err, 5*time.Second
@@ -138,6 +139,20 @@ func run(t *testing.T, name string, args ...string) *process {
 func exits(t *testing.T, status int, name string, args ...string) *process {
 	t.Helper()
 	return command(t, name, args...).start(nil).wait(status)
+}
+
+// givesUp runs a command that fails once an export's timeout is over, and
+// returns the run that says all the texts. On a loaded machine a short timeout
+// can itself be the cause, so each try has a longer one.
+func givesUp(t *testing.T, args func(timeout string) []string, texts ...string) *process {
+	t.Helper()
+	for timeout := 300 * time.Millisecond; ; timeout *= 4 {
+		p := command(t, probe, args(timeout.String())...).start(nil).finish()
+		missing := slices.ContainsFunc(texts, func(text string) bool { return !strings.Contains(p.err.String(), text) })
+		if !missing || timeout > 10*time.Second {
+			return p.wait(1).says(texts...)
+		}
+	}
 }
 
 // asNobody makes the process run without privileges, if the test has any.

@@ -61,6 +61,7 @@ func agrees(n ipfix.Node, theirs string) bool {
 }
 
 func TestOtherExportersFilesReadAsInIpfixDump(t *testing.T) {
+	t.Parallel()
 	counts := Shared(t, "corpus/ipfix/counts.tsv")[0]
 	field := regexp.MustCompile(`(?m)^\t+\(([-\d/]+)\) *(?:\(S\))? *\w+ : (.*)$`)
 	for _, row := range strings.Split(strings.TrimSpace(string(Read(t, counts))), "\n")[1:] {
@@ -97,6 +98,7 @@ func everyShape(t *testing.T) []string {
 }
 
 func TestOurFilesSurviveEveryFormat(t *testing.T) {
+	t.Parallel()
 	sources := everyShape(t)
 	want := run(t, probe, append([]string{"dump", "--format", "json"}, sources...)...).out.String()
 	for _, name := range []string{"f.jsonl", "f.xdr", "f.ipfix.bz2", "f.jsonl.gz"} {
@@ -111,6 +113,7 @@ func TestOurFilesSurviveEveryFormat(t *testing.T) {
 }
 
 func TestTheSchemaDeclaresWhatIsWritten(t *testing.T) {
+	t.Parallel()
 	type element struct {
 		Name string `xml:"name,attr"`
 		Type string `xml:"type,attr"`
@@ -143,6 +146,7 @@ func TestTheSchemaDeclaresWhatIsWritten(t *testing.T) {
 }
 
 func TestTheIPDROrgSampleNeedsItsOption(t *testing.T) {
+	t.Parallel()
 	sample := Shared(t, "corpus/ipdr/*.xdr")[0]
 	Equal(t, "records without it", exits(t, 3, probe, "dump", sample).says("--ipdr-wide", "at byte 387").out.String(), "")
 	converted := temp(t, "f.ipfix")
@@ -153,6 +157,7 @@ func TestTheIPDROrgSampleNeedsItsOption(t *testing.T) {
 }
 
 func TestSelectingAndSplittingByTime(t *testing.T) {
+	t.Parallel()
 	for _, compression := range []string{"none", "gzip", "bzip2"} {
 		dir, _, _ := chainOf(t, 6, "--compress", compression)
 		p := run(t, probe, "dump", "-v", "--format", "csv", "--fields", "sourceTransportPort,protocolIdentifier", "--names",
@@ -176,6 +181,7 @@ func TestSelectingAndSplittingByTime(t *testing.T) {
 }
 
 func TestVendorElementsAndHostileStrings(t *testing.T) {
+	t.Parallel()
 	lines := Write(t, "in.jsonl", []byte(`{"9/1":"3d434d44281b5b324a29","interfaceName":" @x"}`))
 	elements := Write(t, "vendor.txt", []byte("# ours\r\nlabel (9/1) <string> [v]\r\n"))
 	binary := temp(t, "f.ipfix")
@@ -188,6 +194,7 @@ func TestVendorElementsAndHostileStrings(t *testing.T) {
 }
 
 func TestDamageGivesItsPlaceAndEveryReadableRecord(t *testing.T) {
+	t.Parallel()
 	flows, _ := meter(t, pcapOf(t, NewFlows(100)...))
 	whole := Read(t, flows)
 	cut := Write(t, "cut.ipfix", whole[:len(whole)/2])
@@ -203,6 +210,7 @@ func TestDamageGivesItsPlaceAndEveryReadableRecord(t *testing.T) {
 }
 
 func TestTop(t *testing.T) {
+	t.Parallel()
 	flows, _ := meter(t, demoPcap(t), "--biflow")
 	text := strings.Join(strings.Fields(run(t, probe, "top", "-n", "1", flows).out.String()), " ")
 	for _, want := range []string{"5 flows, 368 packets, 234,666 octets", "bit/s │", "2009-02-13 23:31:30", "198.51.100.7 172.9 kB 73.7% 122 1 █", "443/tcp 178.0 kB", "16001 10.0 kB"} {

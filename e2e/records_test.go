@@ -34,7 +34,7 @@ func meter(t *testing.T, capture string, flags ...string) (flows string, p *proc
 func flowsOf(t *testing.T, capture string, flags ...string) []Record {
 	t.Helper()
 	flows, _ := meter(t, capture, flags...)
-	return dump(t, flows)
+	return Dump(t, flows)
 }
 
 // ipfixDump reads a file with libfixbuf, which must have nothing to warn of.

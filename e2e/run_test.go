@@ -15,6 +15,7 @@ import (
 )
 
 func TestRecordHoldsEveryField(t *testing.T) {
+	t.Parallel()
 	first, second := Header("192.0.2.1", "192.0.2.2"), Header("192.0.2.1", "192.0.2.2")
 	first.TOS, second.TTL = 0xb8, 61
 	tags := Stack(Tag(0x88a8, 10), VLAN(20), MPLS(16, 17))
@@ -33,23 +34,26 @@ func TestRecordHoldsEveryField(t *testing.T) {
 }
 
 func TestSummaryAccountsForEveryFrame(t *testing.T) {
+	t.Parallel()
 	good := Ether(IP("192.0.2.1", "192.0.2.2"), UDP(1, 2))
 	_, p := meter(t, pcapOf(t, good, good[:20], Ether(Raw(0x0806, 0)), good))
 	p.says("4 received = 2 metered + 1 not IP + 1 malformed", "1 record delivered, 0 lost")
 }
 
 func TestCutCaptureGivesItsFlowsAndStatus3(t *testing.T) {
+	t.Parallel()
 	frame := Ether(IP("192.0.2.1", "192.0.2.2"), UDP(1, 2))
 	whole := Read(t, pcapOf(t, frame, frame, frame))
 	for _, missing := range []int{1, len(frame), len(frame) + 8} {
 		flows := temp(t, "flows.ipfix")
 		exits(t, 3, probe, "run", "-r", Write(t, "cut.pcap", whole[:len(whole)-missing]), "-w", flows).says("cut.pcap", "cut short")
-		Equal(t, "packets", Table(dump(t, flows), "packetDeltaCount"), "2")
+		Equal(t, "packets", Table(Dump(t, flows), "packetDeltaCount"), "2")
 		run(t, probe, "verify", "--ca", cert, flows)
 	}
 }
 
 func TestBadStartsGetOneLineAndLeaveNothing(t *testing.T) {
+	t.Parallel()
 	capture, dir := demoPcap(t), t.TempDir()
 	otherKey, otherCert := temp(t, "other.key"), temp(t, "other.crt")
 	run(t, probe, "keygen", "--key", otherKey, "--cert", otherCert)
@@ -73,6 +77,7 @@ func TestBadStartsGetOneLineAndLeaveNothing(t *testing.T) {
 }
 
 func TestMissingPermissionsAreNamed(t *testing.T) {
+	t.Parallel()
 	dir := publicDir(t)
 	capture, locked := filepath.Join(dir, "in.pcap"), filepath.Join(dir, "locked")
 	Must(t, os.WriteFile(capture, Read(t, demoPcap(t)), 0o644))
@@ -83,6 +88,7 @@ func TestMissingPermissionsAreNamed(t *testing.T) {
 }
 
 func TestWrongUsageIsStatus2(t *testing.T) {
+	t.Parallel()
 	for _, line := range []string{
 		"nonsense", "run", "run -r a", "run -r a -i b -w c", "run -r a -w b --out-dir c", "run -r a -w b --key k",
 		"run -r a -w b --max-flows 0", "run -r a -w b --idle-timeout 5", "run --nonsense", "verify a", "dump", "dump --format xml a", "keygen",
@@ -92,15 +98,17 @@ func TestWrongUsageIsStatus2(t *testing.T) {
 }
 
 func TestForceReplacesFileAndSignature(t *testing.T) {
+	t.Parallel()
 	flows, _ := meter(t, demoPcap(t))
 	run(t, probe, "run", "-r", pcapOf(t), "-w", flows, "--force")
 	run(t, probe, "verify", "--ca", cert, flows)
-	Equal(t, "records", len(dump(t, flows)), 0)
+	Equal(t, "records", len(Dump(t, flows)), 0)
 	run(t, probe, "run", "-r", pcapOf(t), "-w", flows, "--force", "--no-sign")
 	Equal(t, "files", len(Glob(t, filepath.Dir(flows), "*")), 1)
 }
 
 func TestPipesInAndOut(t *testing.T) {
+	t.Parallel()
 	metering := command(t, probe, "run", "-r", "-", "-w", "-", "--no-sign")
 	metering.Stdin = bytes.NewReader(Read(t, demoPcap(t)))
 	dumping := command(t, probe, "dump", "-")
@@ -109,12 +117,14 @@ func TestPipesInAndOut(t *testing.T) {
 }
 
 func TestDemoRunsAsAnyUserWithoutInput(t *testing.T) {
+	t.Parallel()
 	p := command(t, probe, "demo").asNobody()
 	p.Env = []string{"TMPDIR=" + publicDir(t)}
 	p.start(nil).wait(0).says("signed by CN=demo", "[2001:db8::a]:52000", "vlan 100", "mpls 16001,24005", "out allOf 2,4,8", "Try next")
 }
 
 func TestExportBesideAFileCarriesTheSameRecords(t *testing.T) {
+	t.Parallel()
 	collector := ListenUDP(t, Here)
 	want := flowsOf(t, demoPcap(t), "--export", collector.URL())
 	Equal(t, "records", Without(collector.Await(t, len(want))), Without(want))

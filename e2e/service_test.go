@@ -23,6 +23,7 @@ import (
 )
 
 func TestMetricsHealthRulesAndDashboard(t *testing.T) {
+	t.Parallel()
 	l, dir := newLab(t), t.TempDir()
 	wire, collector := l.port("eth1"), ListenTCP(t, l.host.Do, loopbackCollector, true)
 	p := l.run("-i", "eth1", "--out-dir", dir, "--export", collector.URL(), "--metrics", metricsAddress, "--idle-timeout", "10ms", "--sync", "10ms")
@@ -66,6 +67,7 @@ func TestMetricsHealthRulesAndDashboard(t *testing.T) {
 }
 
 func TestHangUpChangesTheKeyAndLosesNoPacket(t *testing.T) {
+	t.Parallel()
 	l, dir := newLab(t), t.TempDir()
 	oldKey, oldCert := keygen(t, "--name", "old")
 	newKey, newCert := keygen(t, "--name", "new")
@@ -84,13 +86,14 @@ func TestHangUpChangesTheKeyAndLosesNoPacket(t *testing.T) {
 		signers = append(signers, f.Signer)
 	}
 	Equal(t, "signers", fmt.Sprint(signers), "[CN=old CN=new CN=new]")
-	Equal(t, "packets", PacketsIn(dump(t, dir)), sent)
+	Equal(t, "packets", PacketsIn(Dump(t, dir)), sent)
 }
 
 func TestSystemdIsToldOfReadinessAndLife(t *testing.T) {
+	t.Parallel()
 	l, path := newLab(t), temp(t, "notify")
 	socket, err := net.ListenPacket("unixgram", path)
-	Must(t, errors.Join(err, socket.SetDeadline(time.Now().Add(20*time.Second))))
+	Must(t, errors.Join(err, socket.SetDeadline(time.Now().Add(time.Minute))))
 	t.Cleanup(func() { _ = socket.Close() })
 	next := func() string {
 		buf := make([]byte, 100)
@@ -99,7 +102,7 @@ func TestSystemdIsToldOfReadinessAndLife(t *testing.T) {
 		return string(buf[:n])
 	}
 	config := Write(t, "probe.yaml", []byte("interface: lo\nlog-format: json\nout-dir: "+t.TempDir()))
-	p := command(t, probe, "run", "--config", config)
+	p := command(t, probe, "run", "--config", config, "--ring-size", "1MB")
 	p.Env = append(os.Environ(), "NOTIFY_SOCKET="+path, "WATCHDOG_USEC=900000")
 	p.start(l.host)
 	Equal(t, "messages", next()+" "+next(), "READY=1 WATCHDOG=1")
@@ -110,6 +113,7 @@ func TestSystemdIsToldOfReadinessAndLife(t *testing.T) {
 }
 
 func TestTheShippedConfigIsRightWithEveryKeySet(t *testing.T) {
+	t.Parallel()
 	shipped := "../packaging/probe.yaml"
 	exits(t, 2, probe, "run", "--config", shipped, "--check-config").says("-i IFACE")
 	all := regexp.MustCompile(`(?m)^#([a-z]|  -)`).ReplaceAll(Read(t, shipped), []byte("$1"))
@@ -118,6 +122,7 @@ func TestTheShippedConfigIsRightWithEveryKeySet(t *testing.T) {
 }
 
 func TestHelpHasExamplesAndTyposGetSuggestions(t *testing.T) {
+	t.Parallel()
 	for name := range strings.FieldsSeq("demo run keygen verify sign dump top convert collect replay check version") {
 		run(t, probe, name, "--help").says("Examples:\n  probe " + name)
 	}
@@ -140,9 +145,10 @@ func onTerminal(t *testing.T, p *process) *Buffer {
 }
 
 func TestTerminalsGetAStatusAndColourUnlessRefused(t *testing.T) {
+	t.Parallel()
 	l, dir := newLab(t), t.TempDir()
 	wire := l.port("eth1")
-	p := command(t, probe, "run", "-i", "eth1", "--out-dir", dir, "--rotate", "300ms")
+	p := command(t, probe, "run", "-i", "eth1", "--out-dir", dir, "--rotate", "300ms", "--idle-timeout", "10m", "--ring-size", "1MB")
 	onTerminal(t, p)
 	p.start(l.host).await("capturing")
 	Must(t, wire.Send(NewFlows(3)...))
@@ -157,6 +163,7 @@ func TestTerminalsGetAStatusAndColourUnlessRefused(t *testing.T) {
 }
 
 func TestClosedPipes(t *testing.T) {
+	t.Parallel()
 	flows, _ := meter(t, pcapOf(t, NewFlows(5000)...))
 	Equal(t, "dump ends quietly", run(t, "sh", "-c", `"$0" dump "$1" | head -1`, probe, flows).err.String(), "")
 	r, w, err := os.Pipe()
@@ -165,5 +172,5 @@ func TestClosedPipes(t *testing.T) {
 	p := command(t, probe, "run", "-r", demoPcap(t), "--out-dir", dir, "--rotate", "100ms")
 	p.Stderr = w
 	p.start(nil).wait(0)
-	Equal(t, "a run outlives its log", PacketsIn(dump(t, dir)), 368)
+	Equal(t, "a run outlives its log", PacketsIn(Dump(t, dir)), 368)
 }

@@ -22,6 +22,7 @@ func keygen(t *testing.T, flags ...string) (key, cert string) {
 }
 
 func TestOpenSSLAndProbeAcceptEachOthersSignatures(t *testing.T) {
+	t.Parallel()
 	rsaKey, rsaCert := keygen(t, "--rsa")
 	foreignKey, foreignCert := temp(t, "o.key"), temp(t, "o.crt")
 	run(t, "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-384", "-nodes", "-subj", "/CN=o", "-keyout", foreignKey, "-out", foreignCert)
@@ -41,6 +42,7 @@ func TestOpenSSLAndProbeAcceptEachOthersSignatures(t *testing.T) {
 }
 
 func TestSignatureHasTheLayoutOfRFC5655(t *testing.T) {
+	t.Parallel()
 	flows, _ := meter(t, demoPcap(t))
 	layout := run(t, "openssl", "cms", "-cmsout", "-print", "-inform", "DER", "-in", flows+".p7s").out.String()
 	for _, want := range []string{
@@ -53,6 +55,7 @@ func TestSignatureHasTheLayoutOfRFC5655(t *testing.T) {
 }
 
 func TestFirstRunMakesAPrivateKey(t *testing.T) {
+	t.Parallel()
 	home, flows := t.TempDir(), temp(t, "flows.ipfix")
 	p := command(t, probe, "run", "-r", demoPcap(t), "-w", flows)
 	p.Env = []string{"HOME=" + home}

@@ -19,7 +19,9 @@ func export(t *testing.T, url string, cfg exporter.Config, from, to int) sink.Re
 	Must(t, err)
 	s, err := sink.NewExport(target, cfg, FileConfig.Records, sink.Share{}, false)
 	Must(t, err)
-	_, err = MeterInto(t, MeterConfig(), CaptureOf(0, NewFlows(to)[from:]...), s)
+	metering := MeterConfig()
+	metering.Cache.MaxFlows = to + 1 // so that they leave in order
+	_, err = MeterInto(t, metering, CaptureOf(0, NewFlows(to)[from:]...), s)
 	Must(t, err)
 	return s.Report()
 }

@@ -2,23 +2,30 @@ package filereader
 
 import "io"
 
-// window lets a parser look ahead in a stream, in a buffer of fixed size.
+// window lets a parser look ahead in a stream, in a buffer of limited size.
 type window struct {
 	in     io.Reader
+	size   int
 	buf    []byte
 	data   []byte // read, but not consumed
 	offset int64  // of data in the stream
 	err    error  // what follows data
 }
 
-// newWindow can look size bytes ahead.
-func newWindow(in io.Reader, size int) *window { return &window{in: in, buf: make([]byte, 2*size)} }
+// firstBuffer is enough for a small file, or the start of a large one.
+const firstBuffer = 4 << 10
+
+// newWindow can look size bytes ahead. Its buffer grows as it fills.
+func newWindow(in io.Reader, size int) *window { return &window{in: in, size: size} }
 
 // ahead returns at least n bytes, or all that are left. They stay valid until
 // the next call.
 func (w *window) ahead(n int) []byte {
 	for len(w.data) < n && w.err == nil {
-		if cap(w.data) < n {
+		if len(w.data) == cap(w.data) {
+			if len(w.buf) < 2*w.size {
+				w.buf = make([]byte, min(max(4*len(w.buf), firstBuffer), 2*w.size))
+			}
 			w.data = w.buf[:copy(w.buf, w.data)]
 		}
 		var got int

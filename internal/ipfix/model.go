@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"unicode/utf8"
 )
 
 // MaxElements is the most elements that can be added to a Model.
@@ -95,7 +96,12 @@ func ParseElementID(text string) (ElementID, bool) {
 	return EnterpriseID(uint32(enterprise), uint16(n)), err1 == nil && err2 == nil
 }
 
-var namePattern = regexp.MustCompile(`^[\pL_][\pL\pN_.:-]{0,127}$`)
+// A count in the pattern would cost every start 20 ms.
+var namePattern = regexp.MustCompile(`^[\pL_][\pL\pN_.:-]*$`)
+
+func isName(name string) bool {
+	return utf8.RuneCountInString(name) <= 128 && namePattern.MatchString(name)
+}
 
 // Add adds an element. Nothing that is known can be redefined.
 func (m *Model) Add(e Element) error {
@@ -104,7 +110,7 @@ func (m *Model) Add(e Element) error {
 		old, known = m.Named(e.Name)
 	}
 	switch {
-	case !namePattern.MatchString(e.Name):
+	case !isName(e.Name):
 		return fmt.Errorf("%q is no name: it takes a letter, then up to 127 letters, digits, '_', '.', ':' and '-'", e.Name)
 	case known && old != e:
 		return fmt.Errorf("it contradicts %s(%v)<%v>", old.Name, old.ID, old.Type)
@@ -125,7 +131,7 @@ func (m *Model) learn(r *Record) {
 	}
 	id := EnterpriseID(uint32(Unsigned(r.Value(PrivateEnterpriseNumber))), uint16(Unsigned(number))&^enterpriseBit)
 	name := strings.TrimRight(string(r.Value(InformationElementName)), "\x00")
-	if !namePattern.MatchString(name) {
+	if !isName(name) {
 		name = "element" + strings.ReplaceAll(id.String(), "/", "_")
 	}
 	if old, ours := m.byID[id]; m.Add(Element{id, name, Type(typ[0])}) != nil && ours {

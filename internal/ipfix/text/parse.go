@@ -66,7 +66,9 @@ func parseValue(e ipfix.Element, text string) ([]byte, bool) {
 	return v, true
 }
 
-var integerPattern = regexp.MustCompile(`^(?:([+-]?\d{1,400})(?:\.0+)?|0[xX]([[:xdigit:]]{1,400})|0[bB]([01]{1,400}))$`)
+const maxDigits = 400
+
+var integerPattern = regexp.MustCompile(`^(?:([+-]?\d+)(?:\.0+)?|0[xX]([[:xdigit:]]+)|0[bB]([01]+))$`)
 
 // parseInteger clips to the type's range (RFC 7373, 4.2 and 4.3).
 func parseInteger(t ipfix.Type, text string) ([]byte, bool) {
@@ -75,7 +77,7 @@ func parseInteger(t ipfix.Type, text string) ([]byte, bool) {
 		return ipfix.AppendUnsigned(nil, n, size), true
 	}
 	m := integerPattern.FindStringSubmatch(text)
-	if m == nil {
+	if m == nil || len(m[1]+m[2]+m[3]) > maxDigits {
 		return nil, false
 	}
 	n := new(big.Int)

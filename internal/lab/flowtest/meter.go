@@ -44,7 +44,7 @@ func CaptureOf(step time.Duration, frames ...[]byte) []byte {
 func MeterConfig() meter.Config {
 	return meter.Config{
 		Decode: packet.Config{Decap: packet.AllTunnels},
-		Cache:  flowcache.Config{MaxFlows: 100_000, ActiveTimeout: time.Minute, IdleTimeout: 15 * time.Second},
+		Cache:  flowcache.Config{MaxFlows: 8192, ActiveTimeout: time.Minute, IdleTimeout: 15 * time.Second},
 	}
 }
 

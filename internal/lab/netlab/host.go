@@ -35,7 +35,13 @@ func onThread(f func() error) error {
 	done := make(chan error)
 	go func() {
 		runtime.LockOSThread()
-		done <- f()
+		if unix.Gettid() != unix.Getpid() {
+			done <- f()
+			return
+		}
+		// The first thread never ends, and /proc/net shows its namespace.
+		done <- onThread(f)
+		runtime.UnlockOSThread()
 	}()
 	return <-done
 }
