@@ -3,6 +3,7 @@ package bpf
 import (
 	"errors"
 	"math"
+	"slices"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
@@ -25,7 +26,7 @@ func Probe() Features {
 
 // try loads a program that does nothing else, and reports whether it passes the test.
 func try(spec ebpf.ProgramSpec, test func(*ebpf.Program) bool, body ...asm.Instruction) bool {
-	spec.Instructions = append(body, asm.Mov.Imm(asm.R0, 0), asm.Return())
+	spec.Instructions = slices.Concat(body, asm.Instructions{asm.Mov.Imm(asm.R0, 0), asm.Return()})
 	program, err := ebpf.NewProgramWithOptions(&spec, ebpf.ProgramOptions{LogDisabled: true})
 	if err != nil {
 		return false

@@ -86,12 +86,13 @@ func TestTheReadmesCommandsWork(t *testing.T) {
 				p.Env = append(p.Env, "HOME="+dir, "XDG_STATE_HOME=")
 			}
 			ran++
-			if strings.Contains(line, "run -i") {
+			switch {
+			case strings.Contains(line, "run -i"):
 				p.start(l.host).await("capturing")
 				Must(t, errors.Join(wire.Send(Ether(To4, UDP(1, 2))), p.Process.Signal(os.Interrupt)))
-			} else if strings.HasPrefix(line, "make") {
+			case strings.HasPrefix(line, "make"):
 				p.start(nil)
-			} else {
+			default:
 				p.start(l.host)
 			}
 			p.wait(0)

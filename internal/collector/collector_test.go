@@ -47,10 +47,10 @@ func start(t *testing.T, change func(*collector.Config)) *running {
 
 func defaults(*collector.Config) {}
 
-func await(t *testing.T, what string, counter *atomic.Uint64, n uint64) {
+func awaitOne(t *testing.T, what string, counter *atomic.Uint64) {
 	t.Helper()
-	Eventually(func() bool { return counter.Load() >= n })
-	Equal(t, what, counter.Load(), n)
+	Eventually(func() bool { return counter.Load() > 0 })
+	Equal(t, what, counter.Load(), 1)
 }
 
 func TestOnlyAllowedSendersGetASession(t *testing.T) {
@@ -72,25 +72,25 @@ func TestOnlyAllowedSendersGetASession(t *testing.T) {
 func TestASessionBeyondTheLimitIsRefused(t *testing.T) {
 	c := start(t, func(cfg *collector.Config) { cfg.MaxSessions = 1 })
 	Dial(t, "tcp", c.tcp, MessageOf(0, portTemplate+"0100 0006 0035"))
-	await(t, "sessions", &c.Stats.Sessions, 1)
+	awaitOne(t, "sessions", &c.Stats.Sessions)
 	Dial(t, "tcp", c.tcp)
-	await(t, "refused", &c.Stats.Rejected[collector.OverLimit], 1)
+	awaitOne(t, "refused", &c.Stats.Rejected[collector.OverLimit])
 }
 
 func TestASilentSessionIsSealed(t *testing.T) {
 	c := start(t, func(cfg *collector.Config) { cfg.IdleTimeout = 50 * time.Millisecond })
 	Dial(t, "udp", c.udp, MessageOf(0, portTemplate+"0100 0006 0035"))
-	await(t, "files", &c.Stats.Files, 1)
+	awaitOne(t, "files", &c.Stats.Files)
 	Equal(t, "records", Table(Dump(t, c.dir), "sourceTransportPort"), "53")
 }
 
 func TestEachFileStandsAloneAndStatesItsGaps(t *testing.T) {
 	c := start(t, defaults)
 	conn := Dial(t, "tcp", c.tcp, MessageOf(0, portTemplate+"0100 0006 0035"))
-	await(t, "messages", &c.Stats.Messages, 1)
+	awaitOne(t, "messages", &c.Stats.Messages)
 	Eventually(func() bool { Must(t, c.Reload()); return c.Stats.Files.Load() == 1 })
 	Send(t, conn, MessageOf(8, "0100 0006 0050"))
-	await(t, "gaps", &c.Stats.Gaps, 1)
+	awaitOne(t, "gaps", &c.Stats.Gaps)
 	c.stop()
 	files := FlowFiles(t, c.dir)
 	Equal(t, "ports", Table(Dump(t, files[0]), "sourceTransportPort")+" "+Table(Dump(t, files[1]), "sourceTransportPort"), "53 80")
@@ -101,8 +101,8 @@ func TestEachFileStandsAloneAndStatesItsGaps(t *testing.T) {
 func TestOtherProtocolsAreNamedAndOpenNoFile(t *testing.T) {
 	log, c := Log(t), start(t, defaults)
 	Dial(t, "udp", c.udp, Hex("00000005 00000001"), []byte("hello"))
-	await(t, "of another version", &c.Stats.Rejected[collector.OtherVersion], 1)
-	await(t, "malformed", &c.Stats.Rejected[collector.Garbage], 1)
+	awaitOne(t, "of another version", &c.Stats.Rejected[collector.OtherVersion])
+	awaitOne(t, "malformed", &c.Stats.Rejected[collector.Garbage])
 	c.stop()
 	Contains(t, log.String(), "it is sFlow")
 	Equal(t, "files", len(Glob(t, c.dir, "*")), 0)

@@ -12,15 +12,15 @@ import (
 	. "flowprobe/internal/lab/testenv"
 )
 
-func generate(t *testing.T, at time.Time, lifetime time.Duration) Spec {
-	spec := Spec{KeyPath: filepath.Join(t.TempDir(), "key"), CertPath: filepath.Join(t.TempDir(), "crt"), Name: "probe", Lifetime: lifetime}
+func generate(t *testing.T, at time.Time) Spec {
+	spec := Spec{KeyPath: filepath.Join(t.TempDir(), "key"), CertPath: filepath.Join(t.TempDir(), "crt"), Name: "probe", Lifetime: day}
 	Must(t, Generate(spec, at))
 	return spec
 }
 
 func TestEachUnusablePairIsNamed(t *testing.T) {
 	now := time.Now()
-	good, old, early := generate(t, now, day), generate(t, now.Add(-2*day), day), generate(t, now.Add(day), day)
+	good, old, early := generate(t, now), generate(t, now.Add(-2*day)), generate(t, now.Add(day))
 	for cause, pair := range map[string][2]string{
 		"does not match": {old.KeyPath, good.CertPath}, "it expired on": {old.KeyPath, old.CertPath}, "is the clock right": {early.KeyPath, early.CertPath},
 		"holds no private key": {good.CertPath, good.CertPath}, "holds no certificate": {good.KeyPath, good.KeyPath}, "no such file": {"nosuch", good.CertPath},
@@ -31,7 +31,7 @@ func TestEachUnusablePairIsNamed(t *testing.T) {
 }
 
 func TestGeneratingOverwritesNothingAndLeavesNoHalf(t *testing.T) {
-	spec := generate(t, time.Now(), day)
+	spec := generate(t, time.Now())
 	cert := string(Read(t, spec.CertPath))
 	spec.KeyPath += "2"
 	Fails(t, Generate(spec, time.Now()), "file exists")
@@ -51,7 +51,7 @@ func TestAHolderMakesItsKeyOnceAndKeepsItThroughABadReload(t *testing.T) {
 }
 
 func TestACertificateNearItsEndIsWarnedOfOnce(t *testing.T) {
-	spec, log := generate(t, time.Now(), day), Log(t)
+	spec, log := generate(t, time.Now()), Log(t)
 	h := Holder{KeyPath: spec.KeyPath, CertPath: spec.CertPath}
 	Must(t, h.Load())
 	h.Signer()
