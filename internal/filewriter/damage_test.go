@@ -100,10 +100,13 @@ func TestAFlippedBitInALargeFile(t *testing.T) {
 	if testing.Short() {
 		t.Skip("slow")
 	}
-	const records = 20e6 / recordSize
 	for i, v := range variants {
 		t.Run(fmt.Sprint(v), func(t *testing.T) {
 			t.Parallel()
+			records := uint64(20e6 / recordSize)
+			if v.c == Bzip2 { // it is ten times as slow
+				records /= 4
+			}
 			file, mayLose := stored(t, v.c, v.checksums, records, records, records), uint64(ipfix.MaxMessage/recordSize)
 			if v.c != None {
 				mayLose = BlockSize / recordSize
