@@ -9,6 +9,7 @@ import (
 	"strconv"
 
 	"flowprobe/internal/filereader"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
 )
 
@@ -48,14 +49,17 @@ func (s *settings) signedPackets(dir string) (int64, error) {
 }
 
 func packetsIn(dir string) (packets int64, err error) {
-	files, err := filereader.Expand([]string{dir})
-	for _, path := range files {
+	listing, err := filereader.List([]string{dir})
+	if err != nil {
+		return 0, err
+	}
+	for _, path := range listing.Files {
 		var damage error
 		reader := filereader.Reader{
 			OnRecord: func(r *ipfix.Record) { packets += int64(ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount))) },
 			OnDamage: func(d *filereader.Damage) { damage = d },
 		}
-		failure := reader.ReadFile(path)
+		failure := reader.ReadFile(osfile.System{}, path)
 		err = cmp.Or(err, failure, damage)
 	}
 	return packets, err

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"testing"
 
+	"flowprobe/internal/host/osfile"
 	. "flowprobe/internal/lab/flowtest"
 
 	"flowprobe/internal/filereader"
@@ -37,7 +38,7 @@ func leaves(t *testing.T, path string) (nodes []ipfix.Node) {
 			}
 		}
 	}
-	Must(t, (&filereader.Reader{OnRecord: func(r *ipfix.Record) { walk(r.Tree()) }}).ReadFile(path))
+	Must(t, (&filereader.Reader{OnRecord: func(r *ipfix.Record) { walk(r.Tree()) }}).ReadFile(osfile.System{}, path))
 	return nodes
 }
 

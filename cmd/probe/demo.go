@@ -45,7 +45,7 @@ func demo(ctx context.Context, dir string) (err error) {
 	trace, key, cert, flows := base+".pcapng", base+".key", base+".crt", base+".ipfix"
 	start := time.Now().Add(-time.Minute)
 	packets := append(traffic.Demo(start), traffic.Multicast(start.Add(2*time.Second))...)
-	if err := osfile.Write(trace, traffic.PcapngOf(packets), 0o644, false); err != nil {
+	if err := osfile.Write(osfile.System{}, trace, traffic.PcapngOf(packets), 0o644, false); err != nil {
 		return err
 	}
 	say(os.Stdout, "Generated some traffic in ", trace, ".")

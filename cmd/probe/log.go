@@ -58,6 +58,6 @@ func show(every time.Duration, lines func(width int) []string) (stop func()) {
 }
 
 // showProgress draws a bar for work on files, once that has taken a moment.
-func showProgress(paths []string, done func() int64) (stop func()) {
+func showProgress(paths func() []string, done func() int64) (stop func()) {
 	return show(300*time.Millisecond, console.Progress(paths, done))
 }

@@ -11,7 +11,6 @@ import (
 	"github.com/spf13/pflag"
 
 	"flowprobe/internal/cli/suggest"
-	"flowprobe/internal/filereader"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/text"
 	"flowprobe/internal/query/source"
@@ -56,7 +55,7 @@ func (o *readOptions) prepare(paths []string) (err error) {
 	if o.to != "" && o.To.Before(o.From) {
 		return usageError("--to lies before --from")
 	}
-	if o.Anchors, err = identity.LoadAnchors(o.ca); err != nil {
+	if o.batch.Anchors, err = identity.LoadAnchors(o.ca); err != nil {
 		return err
 	}
 	for _, path := range o.elements {
@@ -69,8 +68,7 @@ func (o *readOptions) prepare(paths []string) (err error) {
 		}
 	}
 	o.batch.Source = &o.Source
-	o.batch.Files, err = filereader.Expand(paths)
-	return err
+	return o.batch.Choose(paths)
 }
 
 // checkFields names a key that no record can have, unless a file defines it.
@@ -93,6 +91,6 @@ func (o *readOptions) outcome(errs ...error) error {
 
 // readWithProgress is for commands that print nothing while they read.
 func (o *readOptions) readWithProgress(onRecord source.RecordFunc) error {
-	defer showProgress(o.batch.Files, o.BytesRead.Load)()
+	defer showProgress(func() []string { return o.batch.Files }, o.BytesRead.Load)()
 	return o.batch.Read(onRecord)
 }

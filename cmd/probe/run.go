@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"flowprobe/internal/archive"
 	"flowprobe/internal/host/service"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/monitor"
@@ -63,12 +64,14 @@ func (o *runOptions) run(ctx context.Context) error {
 	if err := o.daemon.dropPrivileges(&o.out.signing, []string{o.out.store.Dir, o.export.spool}, in.capabilities...); err != nil {
 		return err
 	}
+	o.out.store.Stamper = archive.NewStamper(o.authority)
 	sinks, err := o.openSinks()
 	if err != nil {
 		return err
 	}
 	began := time.Now()
 	stats, err := o.supervise(ctx, m, in, sinks)
+	o.out.store.Stamper.Close(o.meter.Live)
 	for _, damage := range in.damage() {
 		slog.Warn("part of the input could not be read; the rest is metered", "error", damage)
 	}
@@ -85,11 +88,11 @@ func (o *runOptions) run(ctx context.Context) error {
 
 // supervise runs the meter, with all that watches and steers it.
 func (o *runOptions) supervise(ctx context.Context, m *meter.Meter, in *input, sinks []sink.Sink) (meter.Stats, error) {
-	watch, watched := monitor.New(monitor.Config{MaxFlows: o.meter.Cache.MaxFlows, Links: in.links, Expiry: o.out.signing.Expiry}, sinks)
+	watch, watched := monitor.New(monitor.Config{MaxFlows: o.meter.Cache.MaxFlows, Links: in.links, Expiry: o.out.signing.Expiry, Stamps: o.out.store.Stamper.Stamps}, sinks)
 	o.metrics.Serve(watch)
 	defer service.Serve(ctx, o.daemon.hangUps, watch.Metering, func() error { return o.reload(sinks) })()
 	if in.bytesRead != nil {
-		defer showProgress(o.files, in.bytesRead)()
+		defer showProgress(func() []string { return o.files }, in.bytesRead)()
 	} else {
 		slog.Info("capturing", "interfaces", strings.Join(o.live.ports, " "), "method", o.live.method, "workers", len(in.sources))
 		defer show(time.Second, watch.Status(os.Stderr))()

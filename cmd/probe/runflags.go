@@ -5,39 +5,45 @@ import (
 	"fmt"
 	"math"
 	"net"
+	"net/url"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/pflag"
 
+	"flowprobe/internal/archive"
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/exporter"
 	"flowprobe/internal/filter"
 	"flowprobe/internal/flowcache"
 	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/monitor"
 	"flowprobe/internal/packet"
+	"flowprobe/internal/signing/timestamp"
 )
 
 // runOptions are the flags of `probe run`.
 type runOptions struct {
-	live     liveOptions
-	files    []string
-	write    string
-	profile  string
-	out      fileOptions
-	keepFor  units.Duration
-	keepSize units.Size
-	daemon   daemonOptions
-	metrics  monitor.Server
-	export   exportOptions
-	force    bool
-	filter   string
-	time     string
-	meter    meter.Config
-	records  flowipfix.Config
+	live      liveOptions
+	files     []string
+	write     string
+	profile   string
+	out       fileOptions
+	keepFor   units.Duration
+	keepSize  units.Size
+	timestamp string
+	authority *url.URL
+	daemon    daemonOptions
+	metrics   monitor.Server
+	export    exportOptions
+	force     bool
+	filter    string
+	time      string
+	meter     meter.Config
+	records   flowipfix.Config
 }
 
 func (o *runOptions) register(f *pflag.FlagSet) {
@@ -50,6 +56,7 @@ func (o *runOptions) register(f *pflag.FlagSet) {
 	o.out.register(f)
 	f.Var(&o.keepFor, "keep-for", "delete the folder's files after this time, such as 30d")
 	f.Var(&o.keepSize, "keep-size", "delete the folder's oldest files beyond this total size")
+	f.StringVar(&o.timestamp, "timestamp", "", "get a token for each sealed file from the RFC 3161 authority at `URL`")
 	o.export.register(f)
 	f.IntVar(&o.meter.Cache.MaxFlows, "max-flows", 1_000_000, "hold `N` flows, and export early beyond that")
 	f.DurationVar(&o.meter.Cache.ActiveTimeout, "active-timeout", time.Minute, "report a long flow this often")
@@ -102,6 +109,16 @@ func compileFilter(text string) (*filter.Filter, error) {
 	return f, nil
 }
 
+func (o *runOptions) parseTimestamp() (err error) {
+	if o.timestamp == "" {
+		return nil
+	}
+	if o.authority, err = timestamp.ParseURL(o.timestamp); err != nil {
+		return usageError("--timestamp: " + err.Error())
+	}
+	return nil
+}
+
 // check validates the flags, and completes the configuration from them.
 func (o *runOptions) check() (err error) {
 	switch {
@@ -111,6 +128,10 @@ func (o *runOptions) check() (err error) {
 		return usageError("give either -w FILE or --out-dir DIR")
 	case o.out.store.Dir == "" && (o.keepFor > 0 || o.keepSize > 0):
 		return usageError("--keep-for and --keep-size need --out-dir")
+	case o.keepSize > 0 && o.keepSize < archive.MinKeepSize:
+		return usageError(fmt.Sprintf("--keep-size is %d bytes, which could hold no file (add a unit, as in 100GB)", o.keepSize))
+	case o.timestamp != "" && (o.write+o.out.store.Dir == "" || osfile.IsStream(o.write)):
+		return usageError("--timestamp needs files: -w FILE or --out-dir DIR")
 	case o.write == "" && o.out.store.Dir == "" && len(o.export.urls) == 0:
 		return usageError("say where the flows go: -w FILE, --out-dir DIR or --export URL")
 	}
@@ -131,5 +152,6 @@ func (o *runOptions) check() (err error) {
 		within("spool-size", o.export.spoolSize, exporter.MinSpoolSize, 1<<50),
 		checkMetricsAddress(o.metrics.Address),
 		o.export.parse(),
+		o.parseTimestamp(),
 	)
 }

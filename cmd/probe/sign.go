@@ -2,48 +2,47 @@ package main
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
 
+	"flowprobe/internal/archive/audit"
 	"flowprobe/internal/cli/units"
-	"flowprobe/internal/filereader"
-	"flowprobe/internal/filewriter"
 	"flowprobe/internal/ipfix/text"
+	"flowprobe/internal/signing/identity"
 )
 
+type signOptions struct {
+	signingOptions
+	ca []string
+}
+
 func signCommand() *cobra.Command {
-	var o signingOptions
+	var o signOptions
 	cmd := &cobra.Command{
-		Use:     "sign [--key FILE --cert FILE] PATH...",
+		Use:     "sign [--key FILE --cert FILE] [--ca FILE] PATH...",
 		Short:   "Sign files, or add a signer to those that are signed",
-		Example: `  probe sign --key auditor.key --cert auditor.crt flows`,
+		Example: `  probe sign --key auditor.key --cert auditor.crt --ca probe.crt flows`,
 		Args:    needPaths,
-		RunE:    action(func(_ context.Context, paths []string) error { return o.signAll(paths) }),
+		RunE:    action(func(_ context.Context, paths []string) error { return o.run(paths) }),
 	}
 	o.registerKey(cmd.Flags())
+	cmd.Flags().StringArrayVar(&o.ca, "ca", nil, "sign only what the certificates in `FILE` verify (repeatable)")
 	return cmd
 }
 
-func (o *signingOptions) signAll(paths []string) error {
+func (o *signOptions) run(paths []string) error {
 	if err := o.check(); err != nil {
 		return err
 	}
-	files, err := filereader.Expand(paths)
+	anchors, err := identity.LoadAnchors(o.ca)
 	if err != nil {
 		return err
 	}
 	if err := o.Load(); err != nil {
 		return err
 	}
-	for _, path := range files {
-		if signers, failure := filewriter.SignExisting(path, o.Signer()); failure != nil {
-			err = errors.Join(err, fmt.Errorf("sign %s: %w", path, failure))
-		} else {
-			say(os.Stdout, text.Printable(path), ": ", units.Counted(uint64(signers), "signer"))
-		}
-	}
-	return err
+	return audit.Sign(paths, o.Signer(), anchors, func(path string, signers int) {
+		say(os.Stdout, text.Printable(path), ": ", units.Counted(uint64(signers), "signer"))
+	})
 }

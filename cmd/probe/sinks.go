@@ -42,14 +42,15 @@ func (o *runOptions) openFile() (sink.Sink, error) {
 	if err := o.out.signing.Ensure(); err != nil {
 		return nil, err
 	}
-	cfg := sink.FileConfig{Records: o.records, Head: o.out.head(), Live: o.meter.Live, SyncEvery: o.out.sync}
+	cfg := sink.FileConfig{Records: o.records, Head: o.out.head(), Live: o.meter.Live, SyncEvery: o.out.sync, RetryEvery: 250 * time.Millisecond}
 	cfg.Head.Meter = o.settings()
 	if _, err := (manifest.Note{Head: &cfg.Head}).Record(0); err != nil {
 		return nil, err
 	}
 	store := o.out.store
 	if o.write != "" {
-		return sink.NewSingle(o.write, cmp.Or(store.Compression, filewriter.CompressionOf(o.write)), o.force, o.out.signing.Signer, cfg)
+		options := filewriter.Options{Compression: cmp.Or(store.Compression, filewriter.CompressionOf(o.write)), Overwrite: o.force}
+		return sink.NewSingle(o.write, options, o.out.signing.Signer, store.Stamper, cfg)
 	}
 	store.Signer, store.KeepFor, store.KeepSize = o.out.signing.Signer, time.Duration(o.keepFor), int64(o.keepSize)
 	return sink.NewFolder(store, o.out.rotation(), cfg)

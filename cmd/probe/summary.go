@@ -26,6 +26,9 @@ func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.
 	if o.out.signing.CertPath != "" {
 		summaryLine("signer", o.out.signing.CertPath)
 	}
+	if stamps := o.out.store.Stamper.Stamps(); stamps != nil {
+		summaryLine("tokens", stamps.Describe())
+	}
 	summaryLine("time", took.Round(time.Millisecond).String())
 	return lost
 }

@@ -18,8 +18,9 @@ import (
 
 type verifyOptions struct {
 	audit.Options
-	ca     []string
-	format string
+	ca, tsaCA, logs []string
+	quiet           bool
+	format          string
 }
 
 func verifyCommand() *cobra.Command {
@@ -28,6 +29,7 @@ func verifyCommand() *cobra.Command {
 		Use:   "verify --ca FILE PATH...",
 		Short: "Check signatures, checksums and the chain of flow files",
 		Example: `  probe verify --ca probe.crt flows
+  journalctl -u flowprobe | probe verify --ca probe.crt --links - --quiet flows
   probe verify --ca root.crt --first 1 --last 288:9f2c...e1 --format json flows`,
 		Args: needPaths,
 		RunE: action(func(_ context.Context, paths []string) error { return o.run(paths) }),
@@ -35,8 +37,11 @@ func verifyCommand() *cobra.Command {
 	f := cmd.Flags()
 	f.SortFlags = false
 	f.StringArrayVar(&o.ca, "ca", nil, "trust the certificates in `FILE` (repeatable)")
-	f.Var(&o.First, "first", "demand the chain from this link on: POSITION:SHA256, or one of the two")
-	f.Var(&o.Last, "last", "demand the chain up to this link")
+	f.Var(&o.First, "first", "demand the chain from this link on: POSITION:SHA256, or one of the two (repeatable)")
+	f.Var(&o.Last, "last", "demand the chain up to this link (repeatable)")
+	f.StringArrayVar(&o.logs, "links", nil, "demand every link in the probe's log `FILE`; - is standard input (repeatable)")
+	f.StringArrayVar(&o.tsaCA, "tsa-ca", nil, "check time-stamp tokens against the certificates in `FILE` (repeatable)")
+	f.BoolVarP(&o.quiet, "quiet", "q", false, "print only the problems")
 	f.StringVar(&o.format, "format", "text", "print `text|json`")
 	return cmd
 }
@@ -48,7 +53,7 @@ func needPaths(_ *cobra.Command, paths []string) error {
 	return nil
 }
 
-func (o *verifyOptions) run(paths []string) (err error) {
+func (o *verifyOptions) prepare() (err error) {
 	if len(o.ca) == 0 {
 		return usageError("give --ca FILE: only the certificates that it holds are trusted")
 	}
@@ -58,25 +63,60 @@ func (o *verifyOptions) run(paths []string) (err error) {
 	if o.Anchors, err = identity.LoadAnchors(o.ca); err != nil {
 		return err
 	}
+	if o.Authorities, err = identity.LoadAnchors(o.tsaCA); err != nil {
+		return err
+	}
+	for _, path := range o.logs {
+		links, err := audit.ReadLog(path)
+		if err != nil {
+			return err
+		}
+		o.Logged = append(o.Logged, links...)
+	}
 	o.Now = time.Now()
-	files, _ := filereader.Expand(paths) // the audit reports any error
-	stop := showProgress(files, o.BytesRead.Load)
+	return nil
+}
+
+func (o *verifyOptions) run(paths []string) error {
+	if err := o.prepare(); err != nil {
+		return err
+	}
+	stop := showProgress(func() []string { return filesIn(paths) }, o.BytesRead.Load)
 	report, err := audit.Run(paths, &o.Options)
 	stop()
 	if err != nil {
 		return err
 	}
-	out := bufio.NewWriter(os.Stdout)
-	if o.format == "json" {
-		encoder := json.NewEncoder(out)
-		encoder.SetIndent("", "  ")
-		err = encoder.Encode(report)
-	} else {
-		report.Print(out, &o.Options, func(colour int, verdict string) string { return console.Paint(os.Stdout, colour, verdict) })
-	}
-	err = cmp.Or(err, out.Flush())
+	err = o.print(report)
 	if err == nil && !report.OK {
 		return errFailed
 	}
 	return err
+}
+
+func filesIn(paths []string) []string {
+	listing, err := filereader.List(paths)
+	if err != nil {
+		return nil // the audit reports it
+	}
+	return listing.Files
+}
+
+func (o *verifyOptions) print(report *audit.Report) (err error) {
+	out := bufio.NewWriter(os.Stdout)
+	paint := func(colour int, verdict string) string { return console.Paint(os.Stdout, colour, verdict) }
+	switch {
+	case o.format == "json":
+		if o.quiet {
+			report.Files = report.Problems()
+		}
+		encoder := json.NewEncoder(out)
+		encoder.SetIndent("", "  ")
+		err = encoder.Encode(report)
+	case o.quiet:
+		report.PrintProblems(out, "", paint)
+	default:
+		report.Print(out, &o.Options, paint)
+	}
+	return cmp.Or(err, out.Flush())
 }

@@ -1,45 +1,64 @@
 // Package archive keeps a folder of flow files: it names them, chains them,
 // finishes those that a crash left open, and deletes old ones.
 //
-// A file is sealed in four steps, each of which is on disk before the next:
-// its content, its signature, the folder's state, its name. After a crash, a
-// temporary file that the state vouches for gets its name, and any other is
-// recovered.
+// Others may write to the folder, so names, file times and the state file are
+// hints. What gets signed or deleted is decided by signatures, and by what the
+// key's secret authenticates: the journal, the ledger and an open file's marks.
+//
+// A file is sealed in five steps, each of which is on disk before the next: its
+// content, the journal, its signature, the state, its name.
 package archive
 
 import (
-	"crypto/rand"
 	"encoding/hex"
+	"errors"
+	"fmt"
 	"log/slog"
-	"os"
 	"path/filepath"
 	"time"
 
+	"flowprobe/internal/archive/audit"
+	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/signing/cms"
 )
 
-const prefix = "flows"
+const prefix = manifest.ChainPrefix
 
 // Config says how a folder is kept.
 type Config struct {
+	Disk        osfile.Disk // nil for the host's
 	Dir         string
 	Compression filewriter.Compression
 	// Signer returns the identity to sign with now, or nil.
-	Signer func() *cms.Identity
+	Signer  func() *cms.Identity
+	Stamper *Stamper
 	// Retention deletes the oldest files beyond this age or total size; 0 is no limit.
 	KeepFor  time.Duration
 	KeepSize int64
+	// Head starts a file that only states an earlier run's losses.
+	Head manifest.Head
+	// Live says that the start must not wait long for old files to be read.
+	Live bool
 }
 
 // Archive is a folder that this process alone writes to. One goroutine owns it.
 type Archive struct {
-	cfg       Config
-	lock      *os.File
-	state     state
-	recovered bool // nothing is left of an earlier run
+	cfg      Config
+	disk     osfile.Disk
+	lock     *osfile.Lock
+	reserve  osfile.Reserve
+	journal  journal
+	ledger   ledger
+	pruneLog throttle.Log
+
+	facts     facts // as the journal has them, or is about to
+	beforeEnd facts // of the last file, should that be taken away while it is sealed
+	ending    bool  // the reserve is given up
+	recovered bool  // nothing is left of an earlier run
 }
 
 // Open takes a folder over, and picks up its chain.
@@ -48,65 +67,193 @@ func Open(cfg Config) (*Archive, error) {
 	if err != nil {
 		return nil, err
 	}
-	a := &Archive{cfg: cfg, lock: lock}
-	if err := a.loadState(); err != nil {
-		a.Close()
-		return nil, err
+	a := &Archive{cfg: cfg, disk: osfile.OrSystem(cfg.Disk), lock: lock}
+	a.journal = journal{disk: a.disk, path: a.path(journalName)}
+	names, err := a.disk.List(cfg.Dir)
+	if err == nil {
+		err = a.resume(names)
 	}
-	if a.state.Chain == "" {
-		id := make([]byte, 16)
-		_, _ = rand.Read(id) // it never fails
-		a.state = state{Chain: hex.EncodeToString(id)}
+	if err == nil {
+		err = a.begin()
 	}
+	if err != nil {
+		a.release()
+		return nil, fmt.Errorf("use folder %s: %w", cfg.Dir, err)
+	}
+	a.openLedger(names)
+	a.stampMissed(names)
 	// A full disk must not keep the probe from starting: Next tries again.
 	if err := a.recover(); err != nil {
 		slog.Warn("an unfinished file cannot be recovered yet", "error", err)
 	}
+	a.reserve.Take(a.disk, cfg.Dir)
 	return a, nil
 }
 
-// Close releases the folder.
-func (a *Archive) Close() { _ = a.lock.Close() }
+// begin notes that a probe is running, so that the next start knows of a run
+// that could write nothing more. On a full disk an empty journal says as much.
+func (a *Archive) begin() error {
+	a.facts.Running = true
+	err := a.save()
+	if !osfile.IsFull(err) {
+		return err
+	}
+	if err := a.journal.reset(); err != nil && (a.facts.Last.Position == 0 || osfile.Exists(a.journal.path)) {
+		return err // otherwise the want of a journal says it too
+	}
+	return a.disk.SyncDir(a.cfg.Dir)
+}
+
+func (a *Archive) save() error { return a.journal.write(&a.facts, a.cfg.Signer().Secret()) }
+
+// Note keeps the account of the time since the last file for the next start,
+// in case no file of this run gets to state it.
+func (a *Archive) Note(unstated *manifest.Period) {
+	a.facts.Current = unstated
+	_ = a.save() // if it fails, the next start says that the loss is unknown
+}
+
+// FreeReserve makes room for the last file of a run.
+func (a *Archive) FreeReserve() {
+	a.ending = true
+	a.reserve.Release()
+}
+
+// Close releases the folder. If there is an account that no file states, the
+// open file had so many bytes stored.
+func (a *Archive) Close(unstated *manifest.Period, stored int64) {
+	a.facts.Running = false
+	if stored > 0 {
+		a.facts.Stored = stored
+	}
+	a.reserve.Release()
+	a.Note(unstated)
+	a.release()
+}
+
+func (a *Archive) release() {
+	if a.ledger.stop != nil {
+		a.ledger.stop()
+	}
+	a.ledger.closeFile()
+	a.journal.close()
+	a.lock.Close()
+}
+
+// Mend makes the folder and its state again, if someone has removed them.
+func (a *Archive) Mend() error {
+	renewed, err := a.lock.Renew()
+	if err != nil || !renewed && !a.journal.isDisplaced() {
+		return err
+	}
+	a.journal.close()
+	a.ledger.closeFile()
+	return errors.Join(a.save(), a.saveState())
+}
 
 func (a *Archive) path(name string) string { return filepath.Join(a.cfg.Dir, name) }
 
 // next returns the place of the file that follows the last sealed one.
 func (a *Archive) next(name string) *manifest.Chain {
-	return &manifest.Chain{ID: a.state.Chain, Position: a.state.Last.Position + 1, Previous: a.state.Last.SHA256, Name: name}
+	return &manifest.Chain{ID: a.facts.Chain, Position: a.facts.Last.Position + 1, Previous: a.facts.Last.SHA256, Name: name}
 }
 
-// Next creates the file that follows the last sealed one.
-func (a *Archive) Next(start time.Time) (*filewriter.File, *manifest.Chain, error) {
+// Next creates the file that follows the last sealed one, and completes its head.
+func (a *Archive) Next(start time.Time, head *manifest.Head) (*filewriter.File, error) {
+	if err := a.Mend(); err != nil {
+		return nil, err
+	}
 	if err := a.recover(); err != nil {
-		a.Retain(0)
-		return nil, nil, err
+		return nil, err
 	}
-	name := manifest.Name(prefix, start, a.state.Last.Position+1) + a.cfg.Compression.Suffix()
-	f, err := filewriter.Create(a.path(name), a.cfg.Compression, false)
+	name := a.nextName(start)
+	if err := a.makeWay(name); err != nil {
+		return nil, err
+	}
+	secret := a.cfg.Signer().Secret()
+	f, err := filewriter.Create(a.path(name), filewriter.Options{Disk: a.disk, Compression: a.cfg.Compression, Secret: marksKey(secret)})
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	_ = a.lock.Sync() // so that the name survives a power cut; a failing disk shows at the first write
-	return f, a.next(name), nil
+	if err := a.disk.SyncDir(a.cfg.Dir); err != nil {
+		f.Discard()
+		return nil, fmt.Errorf("create %s: %w", f.Path(), err)
+	}
+	head.Chain, head.Marked, a.facts.Marked = a.next(name), secret != nil, secret != nil
+	return f, nil
 }
 
-// Seal signs a file that Next made, and adds it to the chain. After an error
-// it can be called again.
-func (a *Archive) Seal(f *filewriter.Finished) error {
-	_, position := manifest.ParseName(filepath.Base(f.Path))
-	if link := (manifest.Link{Position: position, SHA256: hex.EncodeToString(f.Digest[:])}); link != a.state.Last {
-		if err := f.Sign(a.cfg.Signer()); err != nil {
-			return err
-		}
-		next := a.state
-		next.Last = link
-		if err := a.saveState(next); err != nil {
-			return err
+// marksKey has unsigned files marked too, since marks also show what a power cut tore.
+func marksKey(secret []byte) []byte { return append([]byte{}, secret...) }
+
+func (a *Archive) nextName(start time.Time) string {
+	return manifest.Name(prefix, start, a.facts.Last.Position+1) + a.cfg.Compression.Suffix()
+}
+
+// makeWay sets aside whatever has the name of a file that is yet to be written.
+func (a *Archive) makeWay(name string) error {
+	for _, suffix := range []string{"", filereader.SignatureSuffix, filereader.TokenSuffix} {
+		if path := a.path(name) + suffix; osfile.Exists(path) {
+			if err := setAside(a.disk, path, filereader.AsideSuffix, "it has the name of the next file"); err != nil {
+				return err
+			}
+			a.facts.SetAside++
 		}
 	}
-	if err := f.Publish(); err != nil {
-		return err
-	}
-	slog.Info("sealed", "file", f.Path, "chain", a.state.Chain, "link", a.state.Last.String())
 	return nil
+}
+
+// Tail returns what the next file has to state, if it takes so much room.
+func (a *Archive) Tail(room int64) manifest.Tail {
+	a.retain(room)
+	return manifest.Tail{LossUnknown: a.facts.LossUnknown, SetAside: a.facts.SetAside, Retention: a.facts.Retention}
+}
+
+// Seal signs a file that Next made, and adds it to the chain. After an error it
+// can be called again, unless that is filewriter.ErrGone.
+func (a *Archive) Seal(f *filewriter.Finished) error {
+	err := a.seal(f, nil)
+	if err == nil && !a.ending {
+		a.reserve.Take(a.disk, a.cfg.Dir)
+	}
+	return err
+}
+
+// seal leaves unstated as the account of this run that no file has.
+func (a *Archive) seal(f *filewriter.Finished, unstated *manifest.Period) error {
+	_, position := manifest.ParseName(filepath.Base(f.Path))
+	if link := (manifest.Link{Position: position, SHA256: hex.EncodeToString(f.Digest[:])}); link != a.facts.Last {
+		a.beforeEnd = a.facts
+		a.facts.advance(link, unstated)
+	}
+	id := a.cfg.Signer()
+	for _, step := range []func() error{a.Mend, a.save, func() error { return f.Sign(id) }, a.saveState, f.Publish} {
+		err := step()
+		if errors.Is(err, filewriter.ErrGone) {
+			a.facts = a.beforeEnd
+			_, _ = a.saveState(), a.save() // or else the next file's sealing does it
+		}
+		if err != nil {
+			return err
+		}
+	}
+	a.logSealed(f)
+	a.enter(f)
+	a.prune()
+	return nil
+}
+
+func (a *Archive) logSealed(f *filewriter.Finished) {
+	slog.Info("sealed", "file", f.Path, "chain", a.facts.Chain, "link", a.facts.Last.String())
+	a.cfg.Stamper.Add(f.Path, f.Digest[:])
+}
+
+// checker reads files whoever has signed them, and tells by whom. A probe that
+// signs nothing has no more than their word to go by.
+func (a *Archive) checker() (c *audit.Checker, own string) {
+	c = &audit.Checker{Disk: a.disk, Trust: cms.Trust{Anyone: true}, Unsigned: true}
+	if id := a.cfg.Signer(); id != nil {
+		c.Own, c.Unsigned, own = id.Chain[0], false, cms.KeyOf(id.Chain[0])
+	}
+	return c, own
 }

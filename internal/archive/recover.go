@@ -1,103 +1,135 @@
 package archive
 
 import (
-	"encoding/hex"
-	"errors"
-	"fmt"
-	"io/fs"
-	"os"
 	"path/filepath"
-	"regexp"
-	"strings"
+	"slices"
 
+	"flowprobe/internal/archive/audit"
 	"flowprobe/internal/filereader"
-	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/manifest"
 )
 
-var partPattern = regexp.MustCompile(`^(.*)\.\d+\.part$`)
-
-// Leftover is a flow file that a crash left under a temporary name.
-type Leftover struct {
-	Path string // the name that it was to get
-	// Parts are its temporary files. A crash during recovery leaves more than one.
-	Parts []string
-}
-
-// Leftovers finds the unfinished files of a locked folder whose names have the
-// given prefix, and removes other temporary files of ours.
-func Leftovers(dir, prefix string) (found []Leftover, err error) {
-	entries, err := os.ReadDir(dir)
-	for _, e := range entries {
-		m := partPattern.FindStringSubmatch(e.Name())
-		if m == nil || !e.Type().IsRegular() {
-			continue
-		}
-		part, path := filepath.Join(dir, m[0]), filepath.Join(dir, m[1])
-		name, isSignature := strings.CutSuffix(m[1], filereader.SignatureSuffix)
-		switch kind, _ := manifest.ParseName(name); {
-		case kind == prefix && (isSignature || osfile.Exists(path)) || name == stateName:
-			err = errors.Join(err, os.Remove(part))
-		case kind != prefix:
-		case len(found) > 0 && found[len(found)-1].Path == path:
-			found[len(found)-1].Parts = append(found[len(found)-1].Parts, part)
-		default:
-			found = append(found, Leftover{path, []string{part}})
-		}
-	}
-	return found, err
-}
-
-// Remove deletes the temporary files.
-func (l Leftover) Remove() {
-	for _, part := range l.Parts {
-		_ = os.Remove(part) // the next start tries again
-	}
-}
-
-// recover seals what an earlier run left unfinished.
+// recover seals what an earlier run left unfinished, and states what it could not.
 func (a *Archive) recover() error {
 	if a.recovered {
 		return nil
 	}
-	leftovers, err := Leftovers(a.cfg.Dir, prefix)
+	leftovers, err := Leftovers(a.disk, a.cfg.Dir, prefix)
+	if err != nil {
+		return err
+	}
+	// A crash leaves one file open, and perhaps the remains of a sealed one.
+	open := slices.DeleteFunc(slices.Clone(leftovers), func(l Leftover) bool { return osfile.Exists(l.Path) })
 	for _, l := range leftovers {
-		if err == nil {
-			err = a.finish(l)
+		if err := a.finish(l, len(open) == 1); err != nil {
+			return err
 		}
+	}
+	if a.facts.Earlier != nil { // that run had no file open, or it has gone
+		head := a.cfg.Head
+		head.Marked = a.cfg.Signer() != nil
+		err = a.salvage(&Survey{Head: head, first: ipfix.Header{ExportTime: uint32(a.facts.Earlier.Start.Unix())}}, a.nextName(a.facts.Earlier.Start))
 	}
 	a.recovered = err == nil
 	return err
 }
 
-func (a *Archive) finish(l Leftover) error {
-	name := filepath.Base(l.Path)
-	_, position := manifest.ParseName(name)
-	for _, part := range l.Parts {
-		if position != a.state.Last.Position {
-			break
-		}
-		if digest, err := filewriter.Digest(part); err == nil && hex.EncodeToString(digest[:]) == a.state.Last.SHA256 {
-			if err := a.Seal(&filewriter.Finished{Path: l.Path, Part: part, Digest: digest}); err != nil {
-				return err
-			}
-			l.Remove()
-			return nil
-		}
-	}
-	if err := os.Remove(l.Path + filereader.SignatureSuffix); err != nil && !errors.Is(err, fs.ErrNotExist) {
+func (a *Archive) finish(l Leftover, alone bool) error {
+	if sealed, err := a.completeSealing(l); err != nil {
 		return err
+	} else if sealed {
+		return l.Clear()
 	}
-	// If the state was lost or is another's, the file takes the next place all the same.
-	renamed := strings.Replace(name, fmt.Sprintf("-%010d.", position), fmt.Sprintf("-%010d.", a.state.Last.Position+1), 1)
-	done, _, err := Salvage(l, a.path(renamed), a.next(renamed), a.Retain(0))
+	s, err := a.believable(l, alone)
 	if err != nil {
 		return err
 	}
-	if err := a.Seal(done); err != nil {
+	if s != nil {
+		a.facts.place = place{s.Head.Chain.ID, manifest.Link{Position: l.position - 1, SHA256: s.Head.Chain.Previous}}
+		if err := a.salvage(s, filepath.Base(l.Path)); err != nil {
+			return err
+		}
+		return l.Clear()
+	}
+	suffix, why := filereader.AsideSuffix, "no crash leaves such a file"
+	if alone && l.position == a.facts.Last.Position+1 {
+		suffix, why = filereader.RestSuffix, "this key has vouched for none of it"
+	}
+	n, err := l.setAside(suffix, why)
+	a.facts.SetAside += n
+	a.facts.LossUnknown = a.facts.LossUnknown || n > 0 && a.facts.Earlier == nil
+	return err
+}
+
+// completeSealing gives the chain's last file its name, and reports whether the
+// leftover is that of a sealed file.
+func (a *Archive) completeSealing(l Leftover) (sealed bool, err error) {
+	if osfile.Exists(l.Path) {
+		return l.position <= a.facts.Last.Position, nil
+	}
+	done, err := l.finishedAs(a.facts.Last)
+	if done == nil {
+		return false, err
+	}
+	if a.facts.Finished {
+		return true, a.seal(done, a.facts.Current)
+	}
+	// Only the state names it, so it gets no signature that it doesn't have.
+	checker, _ := a.checker()
+	if f := checker.Check(l.Path, done.Part); osfile.IsFault(f.Err) {
+		return false, f.Err
+	} else if f.Status != audit.OK {
+		return false, nil
+	}
+	if err := done.Publish(); err != nil {
+		return false, err
+	}
+	a.logSealed(done)
+	return true, nil
+}
+
+// believable returns the part of a leftover that may be signed as the next file, or nil.
+func (a *Archive) believable(l Leftover, alone bool) (*Survey, error) {
+	secret := a.cfg.Signer().Secret()
+	s, err := l.Survey(marksKey(secret), a.facts.Stored)
+	if err != nil {
+		return nil, err
+	}
+	if s.Head.Chain == nil && alone && (secret == nil || !a.facts.Marked) {
+		// Early releases made no marks. Their file is recovered once, and says so.
+		if s, err = l.Survey(nil, 0); err != nil || s.Head.Marked && secret != nil {
+			return nil, err
+		}
+		secret = nil
+	}
+	claim, next := s.Head.Chain, a.next(filepath.Base(l.Path))
+	switch {
+	case claim == nil || claim.Name != next.Name || claim.Position != l.position:
+	case *claim == *next:
+		return s, nil
+	case a.facts.Last.Position == 0 && (secret != nil || alone && l.position == 1): // there is no state, and no other file
+		if (place{claim.ID, manifest.Link{Position: l.position - 1, SHA256: claim.Previous}}).isValid() {
+			return s, nil
+		}
+	}
+	return nil, nil
+}
+
+// salvage seals a survey's messages as the next file, with the account of the
+// runs that could not state their own.
+func (a *Archive) salvage(s *Survey, name string) error {
+	if err := a.makeWay(name); err != nil {
 		return err
 	}
-	l.Remove()
-	return nil
+	s.Head.Chain = a.next(name)
+	tail := a.Tail(s.size)
+	tail.Period = a.facts.Earlier
+	tail.LossUnknown = tail.LossUnknown || tail.Period == nil || s.size < a.facts.Stored
+	done, err := s.Copy(a.disk, a.path(name), tail)
+	if err != nil {
+		return err
+	}
+	return a.seal(done, a.facts.Current)
 }

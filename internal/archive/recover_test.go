@@ -1,48 +1,112 @@
 package archive_test
 
 import (
+	"bytes"
+	"crypto/sha256"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
-	"time"
 
 	"flowprobe/internal/archive"
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
 )
 
-func TestACrashAtAnyStepOfSealingIsMended(t *testing.T) {
+func TestOnlyWhatTheKeyMarkedIsRecovered(t *testing.T) {
 	id := Identity(t, "probe")
-	for step, recovered := range map[string]bool{"cut": true, "zeros": true, "empty": true, "written": true, "signed": true, "noted": false} {
-		dir, _ := Chain(t, id, 1)
-		store, statePath := archive.Config{Dir: dir, Signer: Signer(id)}, filepath.Join(dir, ".chain.json")
-		state := Read(t, statePath)
-		MeterFolder(t, store, CaptureOf(time.Millisecond, NewFlows(3000)...))
-		last := FlowFiles(t, dir)[1]
-		content, records := Read(t, last), 3000
-		switch step {
-		case "cut":
-			content, records = content[:150_000], 2*976
-		case "zeros":
-			clear(content[70_000:140_000])
-			records = 3000 - 2*976
-		case "empty":
-			content, records = nil, 0
-		}
-		Must(t, errors.Join(os.Remove(last), os.WriteFile(last+".77.part", content, 0o600), os.WriteFile(last+".p7s.77.part", nil, 0o600)))
-		if step != "noted" {
-			Must(t, os.WriteFile(statePath, state, 0o600))
-		}
-		if step != "noted" && step != "signed" {
-			Must(t, os.Remove(last+".p7s"))
-		}
-		MeterFolder(t, store, oneFlow)
-		report, _ := verified(t, id.Chain, 1, 3, dir)
-		Equal(t, step+": recovered", report.Files[1].Recovered, recovered)
-		Equal(t, step+": records", len(Dump(t, last)), records)
-		Equal(t, step+": time windows", len(strings.Fields(Table(DumpAll(t, last), "minFlowStartMilliseconds"))), 1)
-		Equal(t, step+": temporary files", len(Glob(t, dir, "*.part")), 0)
+	for what, c := range map[string]struct {
+		change        func(content []byte, last int) []byte // last is where the last message starts
+		records, rest int
+	}{
+		"untouched": {func(b []byte, _ int) []byte { return b }, 10, 0},
+		"cut":       {func(b []byte, _ int) []byte { return b[:len(b)-1] }, 5, 0},
+		"zeros":     {func(b []byte, last int) []byte { clear(b[last:]); return b }, 5, 0},
+		"edited":    {func(b []byte, _ int) []byte { b[len(b)-1]++; return b }, 5, 1},
+		"added to":  {func(b []byte, last int) []byte { return append(b, b[last:]...) }, 10, 1},
+	} {
+		dir := Crashed(t, archive.Config{Signer: Signer(id)}, 1)
+		part := Glob(t, dir, "*.part")[0]
+		content := Read(t, part)
+		messages := Messages(t, string(content))
+		Must(t, os.WriteFile(part, c.change(content, len(content)-len(messages[len(messages)-1])), 0o600))
+		restart(t, dir, id)
+		report, _ := verified(t, Trusting(id), 1, 3, dir)
+		f := report.Files[2] // the restart's file sorts before it
+		Equal(t, what+": recovered, with an unknown loss", f.Recovered && f.LossUnknown && f.Period == nil, true)
+		Equal(t, what+": records", len(Dump(t, f.Path)), c.records)
+		Equal(t, what+": time windows", len(strings.Fields(Table(DumpAll(t, f.Path), "minFlowStartMilliseconds"))), 1)
+		Equal(t, what+": temporary files, and notes of the rest", [2]int{len(Glob(t, dir, "*.part")), len(report.Notes)}, [2]int{0, c.rest})
 	}
+}
+
+func TestAProbeThatSignsNothingRecoversEveryWholeMessage(t *testing.T) {
+	dir := Crashed(t, archive.Config{Signer: Signer(nil)}, 1)
+	restart(t, dir, nil)
+	Equal(t, "records", len(Dump(t, dir)), 21)
+}
+
+// unseal edits files, and makes them look as if they were never sealed.
+func unseal(t *testing.T, files []string, asEarlyRelease bool) {
+	for _, path := range files {
+		Edit(t, path)
+		if asEarlyRelease {
+			Must(t, os.WriteFile(path, bytes.Replace(Read(t, path), []byte(`"marked":true,`), []byte(`"market":true,`), 1), 0o600))
+		}
+		Must(t, errors.Join(os.Rename(path, path+".77.part"), os.Remove(path+".p7s")))
+	}
+}
+
+func TestEditedFilesAreNotSignedAsRecovered(t *testing.T) {
+	id := Identity(t, "probe")
+	for _, kept := range []int{0, 3, 7, 8} {
+		for _, state := range []string{"", ".chain.json", ".chain.*"} {
+			for _, asEarlyRelease := range []bool{false, true} {
+				what := fmt.Sprintf("%d files kept, %q removed, as an early release %v", kept, state, asEarlyRelease)
+				dir, files := Chain(t, id, 9)
+				unseal(t, files[kept:], asEarlyRelease)
+				if state != "" {
+					remove(t, dir, state)
+				}
+				restart(t, dir, id)
+				Equal(t, what+": signed and edited", strings.Contains(Table(Dump(t, dir), "sourceIPv4Address"), ".66"), false)
+				Equal(t, what+": set aside", len(Glob(t, dir, "*.part.*")), 9-kept)
+				report, text := Verify(t, Trusting(id), dir)
+				Contains(t, text, fmt.Sprint("the probe set aside ", 9-kept, " file"))
+				Equal(t, what+": verified", report.OK, kept == 8 && state != "") // as if the last file had been deleted
+			}
+		}
+	}
+}
+
+func TestAStateThatNamesAnEditedFileGetsItNoSignature(t *testing.T) {
+	id := Identity(t, "probe")
+	dir, files := Chain(t, id, 2)
+	report, _ := verified(t, Trusting(id), 1, 2, dir)
+	unseal(t, files[1:], false)
+	state := fmt.Sprintf(`{"flowprobe":1,"chain":%q,"last":{"position":2,"sha256":"%x"}}`, report.Chains[0].ID, sha256.Sum256(Read(t, files[1]+".77.part")))
+	Must(t, os.WriteFile(filepath.Join(dir, ".chain.json"), []byte(state), 0o600))
+	restart(t, dir, id)
+	_, text := Verify(t, Trusting(id), dir)
+	Contains(t, text, "position 2, between", "the probe set it aside", "FAILED")
+}
+
+func TestAForgedCrashOfAnEarlyReleaseIsExposedByTheFileBefore(t *testing.T) {
+	id := Identity(t, "probe")
+	dir, files := Chain(t, id, 2)
+	report, _ := verified(t, Trusting(id), 1, 2, dir)
+	unseal(t, files[1:], true)
+	hidden := filepath.Join(t.TempDir(), "first")
+	MoveSigned(t, files[0], hidden)
+	remove(t, dir, ".chain.*")
+	state := fmt.Sprintf(`{"flowprobe":1,"chain":%q,"last":{"position":1,"sha256":%q}}`, report.Chains[0].ID, report.Chains[0].First.SHA256)
+	Must(t, os.WriteFile(filepath.Join(dir, ".chain.json"), []byte(state), 0o600))
+	restart(t, dir, id)
+	_, text := Verify(t, Trusting(id), dir)
+	Contains(t, text, "anyone could have changed it")
+	MoveSigned(t, hidden, files[0])
+	_, text = Verify(t, Trusting(id), dir)
+	Contains(t, text, "a later release wrote the one before it", "FAILED: 1 problem")
 }

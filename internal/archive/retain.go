@@ -1,61 +1,139 @@
 package archive
 
 import (
-	"errors"
-	"io/fs"
 	"log/slog"
-	"os"
+	"slices"
 	"time"
 
 	"flowprobe/internal/filereader"
+	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/host/throttle"
+	"flowprobe/internal/ipfix/manifest"
 )
 
-// Retain deletes the oldest files of the chain that are beyond the limits, with
-// room for one more of the given size. It returns the first position that it
-// has not deleted, for that file to state under its signature.
-func (a *Archive) Retain(room int64) uint64 {
-	if a.cfg.KeepFor == 0 && a.cfg.KeepSize == 0 {
-		return a.state.RetainedFrom
+const (
+	// MinKeepSize holds a file without flows, and its signature.
+	MinKeepSize = 4 << 10
+	// maxOtherKeys is the most earlier keys whose files retention goes by.
+	maxOtherKeys = 8
+)
+
+// retain decides which files are beyond the limits, with room for one more of
+// the given size. They are deleted once a sealed file says so.
+//
+// Files of other keys count as their signatures say. What follows from them is
+// stated apart, for the verifier to believe if it trusts those keys.
+func (a *Archive) retain(room int64) {
+	if !a.retains() {
+		return
 	}
-	expired := a.beyondLimits(room)
-	next := a.state
-	next.RetainedFrom = max(next.RetainedFrom, 1)
-	if len(expired) > 0 {
-		next.RetainedFrom = max(next.RetainedFrom, expired[len(expired)-1].position+1)
-		_ = a.saveState(next) // on a full disk, deleting comes first
+	a.facts.RetainedFrom = max(a.facts.RetainedFrom, 1)
+	if !a.isSurveyed() {
+		return
 	}
-	a.state = next
-	for _, f := range expired {
-		for _, path := range []string{a.path(f.name), a.path(f.name) + filereader.SignatureSuffix} {
-			if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-				slog.Warn("retention cannot delete a file", "error", err)
+	isOver := func(size int64) bool { return a.cfg.KeepSize > 0 && size+room+a.tokenRoom() > a.cfg.KeepSize }
+	if isOver(a.ledger.total) {
+		a.forgetMoved()
+	}
+	var keys []string
+	rest := a.ledger
+	for i, e := range rest.entries {
+		isOld := a.cfg.KeepFor > 0 && time.Since(e.sealedAt) > a.cfg.KeepFor
+		switch later := rest.entries[i+1:]; {
+		case e.sealedAt.IsZero() || e.position < a.keptFrom():
+		case e.key == "" && (isOld || isOver(rest.own)):
+			a.facts.Retention = manifest.Retention{RetainedFrom: e.position + 1}
+		case !isOld && !isOver(rest.total):
+			return
+		case len(later) > 0 && later[0].key == e.key: // a key's last file stays, to show the verifier whose key it is
+			if keys == nil {
+				keys = otherKeys(rest.entries[i:])
+			}
+			if len(keys) <= maxOtherKeys {
+				a.facts.OnTrust = &manifest.OnTrust{From: e.position + 1, Keys: keys}
 			}
 		}
-		slog.Info("deleted by retention", "file", a.path(f.name))
+		rest.count(e, -1)
 	}
-	return a.state.RetainedFrom
 }
 
-// beyondLimits goes by when files were written, not by the times in them.
-func (a *Archive) beyondLimits(room int64) (expired []sealedFile) {
-	files, _ := a.list() // what cannot be listed stays
-	total, sizes, ages := room, make([]int64, len(files)), make([]time.Duration, len(files))
-	for i, f := range files {
-		for _, suffix := range []string{filereader.SignatureSuffix, ""} {
-			if info, err := os.Stat(a.path(f.name) + suffix); err == nil {
-				sizes[i], ages[i] = sizes[i]+info.Size(), time.Since(info.ModTime())
-			}
+func otherKeys(entries []entry) (keys []string) {
+	for _, e := range entries {
+		if e.key != "" && !slices.Contains(keys, e.key) {
+			keys = append(keys, e.key)
 		}
-		total += sizes[i]
 	}
-	for i, f := range files {
-		if (a.cfg.KeepSize == 0 || total <= a.cfg.KeepSize) && (a.cfg.KeepFor == 0 || ages[i] <= a.cfg.KeepFor) {
+	return keys
+}
+
+// keptFrom returns the first position that is not to be deleted.
+func (a *Archive) keptFrom() uint64 {
+	if a.facts.OnTrust != nil {
+		return max(a.facts.RetainedFrom, a.facts.OnTrust.From)
+	}
+	return a.facts.RetainedFrom
+}
+
+// forgetMoved keeps files that have left the folder from counting toward its
+// size. Listing takes a twentieth of the time at most.
+func (a *Archive) forgetMoved() {
+	l, began := &a.ledger, time.Now()
+	if began.Before(l.listAt) {
+		return
+	}
+	if names, err := a.disk.List(a.cfg.Dir); err == nil {
+		l.set(slices.DeleteFunc(l.entries, func(e entry) bool {
+			_, present := slices.BinarySearch(names, e.name)
+			return !present
+		}))
+	}
+	l.listAt = time.Now().Add(20 * time.Since(began))
+}
+
+// MakeRoom deletes what is beyond the limits now, for a disk that is too full
+// to seal the file that would say so.
+func (a *Archive) MakeRoom() {
+	a.retain(0)
+	if len(a.ledger.entries) == 0 || a.ledger.entries[0].position >= a.keptFrom() {
+		return
+	}
+	if err := a.save(); err == nil {
+		a.prune()
+	} else if osfile.IsFull(err) { // recording comes first, even if verify then misses files until the next deletion
+		a.prune()
+		_ = a.save()
+	}
+}
+
+// prune deletes the oldest first, and stops at a failure, so that it leaves no
+// hole. Signatures go last, so that a power cut leaves no file unsigned.
+func (a *Archive) prune() {
+	var deleted []string
+	for l := &a.ledger; l.survey == nil && len(l.entries) > 0 && l.entries[0].position < a.keptFrom(); l.entries = l.entries[1:] {
+		path := a.path(l.entries[0].name)
+		if err := osfile.Delete(a.disk, path); err != nil {
+			a.pruneLog.Warn("retention cannot delete a file", throttle.Error(err))
 			break
 		}
-		total -= sizes[i]
-		if chain := a.chainOf(f.name); chain != nil && chain.ID == a.state.Chain {
-			expired = append(expired, f)
+		l.count(l.entries[0], -1)
+		deleted = append(deleted, path)
+		slog.Info("deleted by retention", "file", path)
+	}
+	if deleted == nil || a.disk.SyncDir(a.cfg.Dir) != nil {
+		return
+	}
+	for _, path := range deleted { // the next start removes any that stay
+		_, _ = a.disk.Remove(path+filereader.SignatureSuffix), a.disk.Remove(path+filereader.TokenSuffix)
+	}
+}
+
+// removeOrphans deletes the signatures and tokens of files that retention has deleted.
+func (a *Archive) removeOrphans(names []string) {
+	for _, name := range names {
+		owner, isBeside := filereader.Owner(name)
+		kind, position := manifest.ParseName(owner)
+		if _, present := slices.BinarySearch(names, owner); isBeside && kind == prefix && position < a.keptFrom() && !present {
+			_ = a.disk.Remove(a.path(name)) // it is in nobody's way
 		}
 	}
-	return expired
 }

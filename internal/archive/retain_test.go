@@ -1,45 +1,151 @@
 package archive_test
 
 import (
+	"bytes"
 	"errors"
 	"os"
 	"path/filepath"
+	"regexp"
 	"testing"
 	"time"
 
 	"flowprobe/internal/archive"
-	"flowprobe/internal/archive/audit"
+	"flowprobe/internal/ipfix/manifest"
+	"flowprobe/internal/lab/faultdisk"
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
 )
+
+const month = 30 * 24 * time.Hour
 
 func TestRetentionIsToldFromTampering(t *testing.T) {
 	id := Identity(t, "probe")
 	dir, files := Chain(t, id, 3)
 	strangers := []string{filepath.Join(dir, "notes.txt"), filepath.Join(dir, "flows-20000101T000000Z-0000000001.ipfix")}
-	for _, path := range append(strangers, files[0]) {
-		if path != files[0] {
-			Must(t, os.WriteFile(path, nil, 0o600))
-		}
-		Must(t, os.Chtimes(path, Epoch, Epoch))
+	for _, path := range strangers {
+		Must(t, errors.Join(os.WriteFile(path, nil, 0o600), os.Chtimes(path, Epoch, Epoch)))
 	}
-	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(id), KeepFor: 30 * 24 * time.Hour}, oneFlow)
+	SignAt(t, files[0], id, Epoch)
+	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(id), KeepFor: month}, oneFlow)
 	Must(t, errors.Join(os.Remove(strangers[0]), os.Remove(strangers[1]))) // they are still there
-	_, text := verified(t, id.Chain, 1, 4, dir)
+	_, text := verified(t, Trusting(id), 0, 4, dir)
 	Contains(t, text, "retention deleted the files before position 2")
+
+	o := Trusting(id)
+	o.First = manifest.Links{{Position: 1}}
+	_, text = Verify(t, o, dir)
+	Contains(t, text, "position 1, at the start, where the probe's retention has deleted files", "FAILED")
 	RemoveSigned(t, files[1])
-	_, text = Verify(t, &audit.Options{Anchors: id.Chain}, dir)
+	_, text = Verify(t, Trusting(id), dir)
 	Contains(t, text, "position 2, at the start, and not by retention", "FAILED")
+}
+
+func TestNothingUnsignedMakesRetentionCoverUpADeletion(t *testing.T) {
+	id, stranger := Identity(t, "probe"), Identity(t, "stranger")
+	old := Write(t, "old", nil)
+	SignAt(t, old, id, Epoch)
+	for what, tamper := range map[string]func(dir, path string){
+		"the state": func(dir, _ string) {
+			for _, path := range Glob(t, dir, ".chain.*") {
+				Must(t, os.WriteFile(path, bytes.ReplaceAll(Read(t, path), []byte(`"retainedFrom":1`), []byte(`"retainedFrom":6`)), 0o600))
+			}
+		},
+		"the ledger": func(dir, _ string) {
+			path := filepath.Join(dir, ".chain.ledger")
+			Must(t, os.WriteFile(path, regexp.MustCompile(`\d+\n`).ReplaceAll(Read(t, path), []byte("1\n")), 0o600))
+		},
+		"file times": func(_, path string) {
+			Must(t, errors.Join(os.Chtimes(path, Epoch, Epoch), os.Chtimes(path+".p7s", Epoch, Epoch)))
+		},
+		"padding":                   func(_, path string) { Must(t, os.Truncate(path, 200<<10)) },
+		"an old signature of ours":  func(_, path string) { Must(t, os.WriteFile(path+".p7s", Read(t, old+".p7s"), 0o600)) },
+		"a stranger's old one":      func(_, path string) { SignAt(t, path, stranger, Epoch) },
+		"a stranger's padded files": func(_, path string) { Must(t, os.Truncate(path, 200<<10)); Sign(t, path, stranger) },
+	} {
+		for _, keepsLedger := range []bool{true, false} {
+			store := archive.Config{Dir: t.TempDir(), Signer: Signer(id), KeepFor: month, KeepSize: 100 << 10}
+			MeterFolder(t, store, CaptureOf(time.Minute, NewFlows(8)...))
+			files := FlowFiles(t, store.Dir)
+			for _, path := range files[:5] {
+				tamper(store.Dir, path)
+			}
+			if !keepsLedger {
+				remove(t, store.Dir, ".chain.*")
+			}
+			MeterFolder(t, store, oneFlow)
+			for _, path := range files[:5] {
+				_, _ = os.Remove(path), os.Remove(path+".p7s") // the probe may have been first
+			}
+			_, text := Verify(t, Trusting(id), store.Dir)
+			Contains(t, what+": "+text, "positions 1 to 5, at the start, and not by retention", "FAILED: 1 problem")
+		}
+	}
+}
+
+func sizeOf(t *testing.T, dir string) (size int) {
+	for _, path := range Glob(t, dir, "flows*") {
+		size += len(Read(t, path))
+	}
+	return size
 }
 
 func TestAFolderKeepsItsSize(t *testing.T) {
 	id, dir := Identity(t, "probe"), t.TempDir()
 	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(id), KeepSize: 20 << 10}, CaptureOf(time.Minute, NewFlows(30)...))
-	files, size := FlowFiles(t, dir), 0
-	for _, path := range Glob(t, dir, "flows*") {
-		size += len(Read(t, path))
-	}
-	Equal(t, "within the size, and not far below", size <= 20<<10 && len(files) > 5, true)
-	report, _ := verified(t, id.Chain, 0, 30, dir)
+	files := FlowFiles(t, dir)
+	Equal(t, "within the size, and not far below", sizeOf(t, dir) <= 20<<10 && len(files) > 5, true)
+	report, _ := verified(t, Trusting(id), 0, 30, dir)
 	Equal(t, "retained from", report.Chains[0].RetainedFrom, uint64(31-len(files)))
+}
+
+func TestUnsignedFilesGoByTheirSizeAndTime(t *testing.T) {
+	dir, files := Chain(t, nil, 30)
+	Must(t, os.Chtimes(files[0], Epoch, Epoch))
+	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(nil), KeepFor: month}, oneFlow)
+	Equal(t, "files", len(FlowFiles(t, dir)), 30)
+	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(nil), KeepSize: 20 << 10}, oneFlow)
+	Equal(t, "within the size", sizeOf(t, dir) <= 20<<10, true)
+}
+
+func TestRetentionGoesOnAcrossAChangeOfKey(t *testing.T) {
+	old, id := Identity(t, "old"), Identity(t, "new")
+	store := archive.Config{Dir: t.TempDir(), Signer: Signer(old), KeepSize: 20 << 10}
+	MeterFolder(t, store, CaptureOf(time.Minute, NewFlows(10)...))
+	store.Signer = Signer(id)
+	for run := range uint64(10) {
+		MeterFolder(t, store, oneFlow)
+		verified(t, Trusting(old, id), 0, 11+run, store.Dir)
+		Equal(t, "within the size", sizeOf(t, store.Dir) <= 20<<10, true)
+	}
+	verified(t, Trusting(id), 0, 20, store.Dir)
+}
+
+func TestFilesThatWereMovedAwayDoNotCount(t *testing.T) {
+	id, dir := Identity(t, "probe"), t.TempDir()
+	l, err := StartLive(t, archive.Config{Dir: dir, Signer: Signer(id), KeepSize: 20 << 10}, 0)
+	Must(t, err)
+	for minute := range 9 {
+		if minute == 5 {
+			remove(t, dir, "*[234].ipfix*")
+		}
+		l.Make(1, time.Minute)
+	}
+	l.Make(1, 0)
+	defer func() { Must(t, l.Stop()) }()
+	Equal(t, "the first file stays", len(Glob(t, dir, "*01.ipfix")), 1)
+}
+
+func TestTheWorkOfRetentionDoesNotGrowWithTheFolder(t *testing.T) {
+	id := Identity(t, "probe")
+	operations := func(files int) int {
+		store := archive.Config{Dir: t.TempDir(), Signer: Signer(id), KeepFor: month, KeepSize: 1 << 30}
+		d, err := faultdisk.New(store.Dir)
+		Must(t, err)
+		store.Disk = d
+		MeterFolder(t, store, CaptureOf(time.Minute, NewFlows(files)...))
+		before := d.Operations()
+		MeterFolder(t, store, oneFlow)
+		return d.Operations() - before
+	}
+	Equal(t, "operations for one more file", operations(30), operations(3))
 }

@@ -1,27 +1,36 @@
 package archive
 
 import (
+	"bufio"
 	"bytes"
 	"cmp"
 	"errors"
+	"fmt"
+	"io"
 	"log/slog"
+	"math"
+	"path/filepath"
+	"sync/atomic"
 	"time"
 
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/ipfix/view"
 )
 
-// survey is what the whole messages of an unfinished file hold.
-type survey struct {
-	part     string
-	head     manifest.Head
+// Survey is what the whole messages of an unfinished file hold.
+type Survey struct {
+	Head    manifest.Head
+	Records uint64
+
+	source
+	size     int64 // as stored
 	messages int
-	records  uint64
 	window   flowipfix.Window
 	timeless bool // it has flows whose times are unknown
 	// The head and the tail are in the domain of the first message.
@@ -29,14 +38,59 @@ type survey struct {
 	sequence, lastTime uint32 // for a message after the last
 }
 
+// source is a part, as far as it is to be read.
+type source struct {
+	of     Leftover
+	part   string // empty for none
+	secret []byte // if there is one, only what the marks vouch for
+	limit  int64
+}
+
+// Survey reads the part that has the most messages: within limit, unless that is
+// 0, and as far as the secret vouches for them, unless that is nil.
+func (l Leftover) Survey(secret []byte, limit int64) (*Survey, error) {
+	best := &Survey{}
+	for _, part := range l.parts {
+		s, err := source{l, part, secret, cmp.Or(limit, math.MaxInt64)}.walk(func([]byte) {})
+		if err != nil {
+			return nil, err
+		}
+		if s.messages > best.messages || s.messages == best.messages && s.size > best.size {
+			best = s
+		}
+	}
+	return best, nil
+}
+
+// read takes a part that is absent, or cannot be one, for empty.
+func (s source) read(r *filereader.Reader) (size int64, err error) {
+	if s.part == "" {
+		return 0, nil
+	}
+	var count atomic.Int64
+	err = osfile.With(s.of.disk, s.part, func(part osfile.File) error {
+		content := io.LimitReader(part, s.limit)
+		if s.secret == nil {
+			return r.Read(osfile.Counting(content, &count))
+		}
+		return osfile.With(s.of.disk, filewriter.MarksPath(s.of.Path), func(marks osfile.File) error {
+			return r.Read(osfile.Counting(filewriter.Vouched(content, bufio.NewReader(marks), s.of.Path, s.secret), &count))
+		})
+	})
+	if osfile.IsFault(err) {
+		return 0, fmt.Errorf("read %s: %w", s.part, err)
+	}
+	return count.Load(), nil
+}
+
 // hole is a sector that a power cut kept from being written. The meter's own
 // messages never hold that many zeros.
 var hole = make([]byte, 512)
 
 // walk surveys a part, and passes each message that is to be kept to keep: all
-// but the head and the tail, which lay unsigned and are written anew.
-func walk(part string, ours bool, keep func(message []byte)) (*survey, error) {
-	s := &survey{part: part}
+// but the head and the tail, which are written anew.
+func (from source) walk(keep func(message []byte)) (s *Survey, err error) {
+	s = &Survey{source: from}
 	var viewer view.Viewer
 	var records, flows uint32 // in the current message
 	var window flowipfix.Window
@@ -55,68 +109,57 @@ func walk(part string, ours bool, keep func(message []byte)) (*survey, error) {
 	r.OnMessage = func(message []byte) {
 		h, _ := ipfix.ParseHeader(message) // it is whole
 		s.first = cmp.Or(s.first, h)
-		if !isNote && (!ours || !bytes.Contains(message, hole)) {
+		if torn := from.secret == nil && r.Head != nil && r.Head.Chain != nil && bytes.Contains(message, hole); !isNote && !torn {
 			keep(message)
-			s.messages, s.records, s.window, s.lastTime = s.messages+1, s.records+uint64(flows), window, max(s.lastTime, h.ExportTime)
+			s.messages, s.Records, s.window, s.lastTime = s.messages+1, s.Records+uint64(flows), window, max(s.lastTime, h.ExportTime)
 			if h.Domain == s.first.Domain {
 				s.sequence = h.Sequence + records
 			}
 		}
 		records, flows, isNote, window = 0, 0, false, s.window
 	}
-	err := r.ReadFile(part)
+	s.size, err = from.read(&r)
 	if r.Head != nil {
-		s.head = *r.Head
-	}
-	if errors.Is(err, filereader.ErrNotIPFIX) { // a power cut can leave zeros
-		err = nil
+		s.Head = *r.Head
 	}
 	return s, err
 }
 
-// Salvage copies every whole message of a leftover into a finished file for
-// path, whose tail says that it was recovered.
-func Salvage(l Leftover, path string, chain *manifest.Chain, retainedFrom uint64) (*filewriter.Finished, *manifest.Head, error) {
-	var best *survey
-	for _, part := range l.Parts {
-		s, err := walk(part, chain != nil, func([]byte) {})
-		if err != nil {
-			return nil, nil, err
-		}
-		if best == nil || s.messages > best.messages {
-			best = s
-		}
-	}
-	f, err := filewriter.Create(path, filewriter.CompressionOf(path), false)
+// Copy writes the surveyed messages into a finished file for path, whose tail
+// says that it was recovered.
+func (s *Survey) Copy(disk osfile.Disk, path string, tail manifest.Tail) (*filewriter.Finished, error) {
+	f, err := filewriter.Create(path, filewriter.Options{Disk: disk, Compression: filewriter.CompressionOf(path), Overwrite: true})
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	best.head.Chain = chain
-	err = best.copyTo(f, manifest.Tail{Recovered: true, Records: best.records, RetainedFrom: retainedFrom})
+	tail.Recovered, tail.Records = true, s.Records
 	var done *filewriter.Finished
-	if err == nil {
+	if err = cmp.Or(s.copyTo(f, tail), disk.SyncDir(filepath.Dir(path))); err == nil {
 		done, err = f.Finish()
 	}
 	if err != nil {
 		f.Discard()
-		return nil, nil, err
+		return nil, err
 	}
-	slog.Warn("recovered an unfinished file", "file", path, "records", best.records)
-	return done, &best.head, nil
+	slog.Warn("recovered an unfinished file", "file", path, "records", s.Records)
+	return done, nil
 }
 
-func (s *survey) copyTo(f *filewriter.File, tail manifest.Tail) (err error) {
+func (s *Survey) copyTo(f *filewriter.File, tail manifest.Tail) (err error) {
 	write := func(message []byte) { err = cmp.Or(err, f.Write(message, flow.Tally{})) }
 	w := ipfix.NewWriter(s.first.Domain, ipfix.MaxMessage, write)
 	w.Now = cmp.Or(s.first.ExportTime, uint32(time.Now().Unix()))
-	ending := flowipfix.Ending{Window: s.window, FirstExport: w.Now, Tail: tail, Session: s.head.Session}
+	ending := flowipfix.Ending{Window: s.window, FirstExport: w.Now, Tail: tail, Session: s.Head.Session}
 	if s.timeless {
 		ending.Window.Set = false
 	} else if !s.window.Set {
 		ending.Window.Add(int64(w.Now)*1e9, int64(w.Now)*1e9)
 	}
-	headErr := flowipfix.BeginFile(w, &s.head)
-	_, readErr := walk(s.part, s.head.Chain != nil, write)
+	headErr := flowipfix.BeginFile(w, &s.Head)
+	copied, readErr := s.walk(write)
+	if readErr == nil && copied.Records != s.Records {
+		readErr = errors.New("read " + s.part + ": it changed while it was being recovered")
+	}
 	w.Now = max(w.Now, s.lastTime)
 	if s.sequence != 0 {
 		w.SetSequence(s.sequence)

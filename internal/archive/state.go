@@ -2,96 +2,156 @@ package archive
 
 import (
 	"cmp"
+	"crypto/rand"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"log/slog"
-	"os"
+	"regexp"
 	"slices"
 
-	"flowprobe/internal/filereader"
+	"flowprobe/internal/archive/audit"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/manifest"
 )
 
-// stateName is the file that lets a chain go on after its files were moved away.
+// stateName is the file that lets a chain go on after its files were moved
+// away, with any key and any release. Nobody vouches for it, so only its link is
+// taken. A false link gains nothing: no file that verifies has it.
 const stateName = ".chain.json"
 
 type state struct {
-	Format       int           `json:"flowprobe"`
-	Chain        string        `json:"chain"`
-	Last         manifest.Link `json:"last"`
-	RetainedFrom uint64        `json:"retainedFrom,omitempty"`
+	Format int `json:"flowprobe"`
+	place
+	RetainedFrom uint64 `json:"retainedFrom,omitempty"` // only early releases read it
 }
 
-func (a *Archive) saveState(s state) error {
-	s.Format = manifest.Format
-	text, err := json.Marshal(s)
+func (a *Archive) saveState() error {
+	text, err := json.Marshal(state{manifest.Format, a.facts.place, a.facts.RetainedFrom})
+	if err != nil {
+		return err
+	}
+	return osfile.Write(a.disk, a.path(stateName), append(text, '\n'), filewriter.Mode, true)
+}
+
+var placePattern = regexp.MustCompile(`^[0-9a-f]{32} ([1-9]\d{0,16}:[0-9a-f]{64})?$`)
+
+func (p place) isValid() bool { return placePattern.MatchString(p.Chain + " " + p.Last.String()) }
+
+// readState returns zero if there is no usable state.
+func (a *Archive) readState() (place, error) {
+	var s state
+	text, err := osfile.Read(a.disk, a.path(stateName), 1<<12)
 	if err == nil {
-		err = osfile.Write(a.path(stateName), append(text, '\n'), filewriter.Mode, true)
+		err = json.Unmarshal(text, &s)
 	}
-	if err == nil {
-		a.state = s
+	switch {
+	case osfile.IsFault(err):
+		return place{}, fmt.Errorf("read %s: %w", stateName, err)
+	case s.Format > manifest.Format:
+		return place{}, fmt.Errorf("a later release wrote it, in format %d", s.Format)
+	case err == nil && s.isValid():
+		return s.place, nil
+	case !errors.Is(err, fs.ErrNotExist):
+		slog.Warn("the chain's state is unreadable: taking it from the latest file", "file", a.path(stateName), "error", cmp.Or(err, errors.New("it holds no link")))
 	}
-	return err
+	return place{}, nil
 }
 
-// loadState reads the state. If that is missing, or older than the files, as
-// after a restore from backup, the latest file stands in for it.
-func (a *Archive) loadState() error {
-	text, err := osfile.ReadSmall(a.path(stateName), 1<<12)
-	if err == nil {
-		err = json.Unmarshal(text, &a.state)
+// resume finds the end of the chain, and what earlier runs have left to state.
+func (a *Archive) resume(names []string) error {
+	end, err := a.readState()
+	if err != nil {
+		return err
 	}
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		slog.Warn("the chain's state is unreadable: taking it from the latest file", "file", a.path(stateName), "error", err)
-		a.state = state{}
+	noted, hasJournal, err := a.journal.read(a.cfg.Signer().Secret())
+	if err != nil {
+		return err
 	}
-	if a.state.Format > manifest.Format {
-		return fmt.Errorf("use folder %s: a later release wrote it, in format %d", a.cfg.Dir, a.state.Format)
+	a.facts.place = end
+	if err := a.takeLatestFile(names, noted != nil && noted.place == end); err != nil {
+		return err
 	}
-	files, err := a.list()
-	for _, f := range slices.Backward(files) {
-		if f.position <= a.state.Last.Position {
-			break
-		}
-		if chain := a.chainOf(f.name); chain != nil && chain.ID == cmp.Or(a.state.Chain, chain.ID) {
-			digest, err := filewriter.Digest(a.path(f.name))
-			a.state.Chain, a.state.Last = chain.ID, manifest.Link{Position: chain.Position, SHA256: hex.EncodeToString(digest[:])}
-			return err
-		}
-	}
-	return err
-}
-
-// sealedFile is a file that is named like one of ours.
-type sealedFile struct {
-	name     string
-	position uint64
-}
-
-// list returns the sealed files in the order of their positions.
-func (a *Archive) list() (files []sealedFile, err error) {
-	entries, err := os.ReadDir(a.cfg.Dir)
-	for _, e := range entries {
-		if kind, position := manifest.ParseName(e.Name()); kind == prefix && e.Type().IsRegular() {
-			files = append(files, sealedFile{e.Name(), position})
-		}
-	}
-	slices.SortFunc(files, func(a, b sealedFile) int { return cmp.Compare(a.position, b.position) })
-	return files, err
-}
-
-// chainOf returns the place that a file claims, if it has the name to match.
-func (a *Archive) chainOf(name string) *manifest.Chain {
-	var r filereader.Reader
-	r.OnMessage = func([]byte) { r.Stop(io.EOF) }
-	if r.ReadFile(a.path(name)) != nil || r.Head == nil || r.Head.Chain == nil || r.Head.Chain.Name != name {
+	agrees, err := a.agreesWith(noted, names)
+	if agrees {
+		a.facts = *noted
+		a.facts.LossUnknown = noted.LossUnknown || noted.Running
+		a.facts.Earlier, a.facts.Current = manifest.Join(noted.Earlier, noted.Current), nil
 		return nil
 	}
-	return r.Head.Chain
+	if noted != nil && noted.Last.Position > a.facts.Last.Position {
+		slog.Warn("the folder has gone back, as after a restore: the chain forks here", "dir", a.cfg.Dir, "was", noted.Last.String(), "is", a.facts.Last.String())
+	}
+	a.facts.LossUnknown = hasJournal || a.facts.Chain != ""
+	if a.facts.Chain == "" {
+		id := make([]byte, 16)
+		_, _ = rand.Read(id) // it never fails
+		a.facts.Chain = hex.EncodeToString(id)
+	}
+	return err
+}
+
+// takeLatestFile lets a signed file stand in for a state that is missing, or
+// older than the files. Only our own key's outranks a state that says otherwise.
+func (a *Archive) takeLatestFile(names []string, stateIsVouched bool) error {
+	checker, own := a.checker()
+	known := a.facts.Last.Position
+	for _, e := range slices.Backward(sealedFiles(names)) {
+		if e.position < known || e.position == known && stateIsVouched {
+			break
+		}
+		f := checker.Check(a.path(e.name), a.path(e.name))
+		if osfile.IsFault(f.Err) {
+			return fmt.Errorf("read %s: %w", e.name, f.Err)
+		}
+		if !isLink(f, e) || f.Chain.ID != cmp.Or(a.facts.Chain, f.Chain.ID) {
+			continue
+		}
+		end, isOwn := place{f.Chain.ID, manifest.Link{Position: e.position, SHA256: f.SHA256}}, own == "" || f.SignedBy(own) != nil
+		if end.isValid() && (isOwn || e.position > known && !stateIsVouched || end == a.facts.place) {
+			a.facts.place, a.facts.Marked = end, f.Marked
+			if isOwn && f.Tail != nil {
+				a.facts.Retention = f.Retention
+			}
+			break
+		}
+	}
+	return nil
+}
+
+// isLink reports whether a file is as it was signed, and of the position that its name has.
+func isLink(f *audit.File, e entry) bool {
+	return (f.Status == audit.OK || f.Status == audit.Damaged) && f.Chain != nil && f.Chain.Position == e.position
+}
+
+// agreesWith reports whether the journal is about the end that the folder has,
+// or about a file after it whose sealing was cut short.
+func (a *Archive) agreesWith(noted *facts, names []string) (bool, error) {
+	end := a.facts.place
+	if noted == nil || noted.Chain != cmp.Or(end.Chain, noted.Chain) {
+		return false, nil
+	}
+	if noted.Finished && noted.Last.Position == end.Last.Position+1 && noted.Previous == end.Last.SHA256 {
+		for _, l := range leftoversIn(a.disk, a.cfg.Dir, prefix, names) {
+			if done, err := l.finishedAs(noted.Last); done != nil || err != nil {
+				return done != nil, err
+			}
+		}
+	}
+	return noted.Last == end.Last, nil
+}
+
+// sealedFiles returns the names that are like those of our files, in the order
+// of their positions.
+func sealedFiles(names []string) (files []entry) {
+	for _, name := range names {
+		if kind, position := manifest.ParseName(name); kind == prefix {
+			files = append(files, entry{name: name, position: position})
+		}
+	}
+	slices.SortStableFunc(files, byPosition)
+	return files
 }

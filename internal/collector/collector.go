@@ -12,14 +12,12 @@ import (
 	"io"
 	"log/slog"
 	"net/netip"
-	"os"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"flowprobe/internal/archive"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/host/throttle"
@@ -73,7 +71,7 @@ type Collector struct {
 	Stats Stats
 
 	cfg      Config
-	lock     *os.File
+	folder   folder
 	sockets  []io.Closer
 	serve    []func(context.Context)
 	running  sync.WaitGroup
@@ -103,7 +101,7 @@ func Open(cfg Config, bound func() error) (_ *Collector, err error) {
 		}
 	}
 	if err = bound(); err == nil {
-		c.lock, err = osfile.LockDir(cfg.Dir)
+		c.folder.lock, err = osfile.LockDir(cfg.Dir)
 	}
 	if err != nil {
 		c.closeSockets()
@@ -116,30 +114,6 @@ func Open(cfg Config, bound func() error) (_ *Collector, err error) {
 func (c *Collector) closeSockets() {
 	for _, s := range c.sockets {
 		_ = s.Close()
-	}
-}
-
-func (c *Collector) recover() {
-	for _, transport := range []string{"udp", "tcp", "tls"} {
-		leftovers, err := archive.Leftovers(c.cfg.Dir, transport)
-		for _, l := range leftovers {
-			done, head, failure := archive.Salvage(l, l.Path, nil, 0)
-			if failure == nil {
-				failure = done.Seal(c.signer(head.Session), true)
-			}
-			err = errors.Join(err, failure)
-			if failure == nil {
-				l.Remove()
-			}
-		}
-		if err != nil {
-			slog.Warn("an unfinished file cannot be recovered yet", "error", err)
-		}
-	}
-	entries, _ := os.ReadDir(c.cfg.Dir) // a name that is taken is refused anyway
-	for _, e := range entries {
-		_, position := manifest.ParseName(e.Name())
-		c.position.Store(max(c.position.Load(), position))
 	}
 }
 
@@ -156,9 +130,10 @@ func (c *Collector) Run(ctx context.Context) {
 	for _, serve := range c.serve {
 		c.running.Go(func() { serve(ctx) })
 	}
+	c.running.Go(func() { c.catchUpUntil(ctx) })
 	c.running.Wait()
 	c.closeSockets()
-	_ = c.lock.Close()
+	c.closeFolder()
 }
 
 // Reload reads the listeners' certificates anew, and ends the open files.

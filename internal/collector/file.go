@@ -2,7 +2,6 @@ package collector
 
 import (
 	"cmp"
-	"log/slog"
 	"maps"
 	"path/filepath"
 	"slices"
@@ -61,7 +60,8 @@ func (s *session) open() {
 	if s.file == nil {
 		now := time.Now()
 		name := manifest.Name(s.peer.Transport, now, s.position.Add(1)) + s.cfg.Compression.Suffix()
-		f, err := filewriter.Create(filepath.Join(s.cfg.Dir, name), s.cfg.Compression, false)
+		s.fail(s.mend())
+		f, err := filewriter.Create(filepath.Join(s.cfg.Dir, name), filewriter.Options{Compression: s.cfg.Compression, Secret: s.signer(s.peer).Secret()})
 		s.fail(err)
 		if err != nil {
 			return
@@ -75,7 +75,7 @@ func (s *session) open() {
 	if stored, waiting := s.file.Size(); stored+waiting == 0 {
 		head := s.cfg.Head
 		head.Session, head.Checksums = s.peer, false // a message may be too long for one
-		s.file.own = nil
+		head.Marked, s.file.own = s.signer(s.peer) != nil, nil
 		s.chooseDomain()
 		s.fail(flowipfix.BeginFile(s.file.own, &head))
 	}
@@ -111,38 +111,50 @@ func (s *session) rotateAndSync(now time.Time) {
 	if stored, waiting := s.file.Size(); stored+waiting >= s.cfg.RotateSize {
 		s.fail(s.file.Flush())
 	}
-	if stored, _ := s.file.Size(); !now.Before(s.file.endsAt) || s.file.endsAt.Sub(now) > s.cfg.Rotate || stored >= s.cfg.RotateSize || s.file.reloads != s.reloads.Load() {
+	if stored, _ := s.file.Size(); !now.Before(s.file.endsAt) || s.file.endsAt.Sub(now) > s.cfg.Rotate || stored >= s.cfg.RotateSize || s.file.reloads != s.reloads.Load() || s.file.Gone() {
 		s.seal()
 	} else if now.After(s.file.syncAt) {
-		s.fail(s.file.Sync())
+		s.fail(cmp.Or(s.mend(), s.file.Sync()))
 		s.file.syncAt = now.Add(s.cfg.SyncEvery)
 	}
 }
 
-// seal finishes the file. If the disk refuses, the next start recovers it.
+// seal finishes the file. If the disk refuses, the next start recovers it, and
+// another file states what it lost.
 func (s *session) seal() {
 	f := s.file
 	if f == nil {
 		return
 	}
-	s.fail(f.Sync())
+	s.fail(cmp.Or(s.mend(), f.Sync()))
 	written, lost := f.Flows()
-	s.Stats.Stored.Add(written.Records)
-	s.Stats.Lost.Add(lost.Records)
-	ending := flowipfix.Ending{FirstExport: f.first, Session: s.peer, Tail: manifest.Tail{Records: written.Records, LostRecords: lost.Records, Gaps: f.gaps}}
+	s.chooseDomain()
+	f.own.Now = cmp.Or(f.last, f.own.Now)
+	tail := manifest.Tail{Records: written.Records, LostRecords: s.unstated + lost.Records, Gaps: f.gaps}
+	ending := flowipfix.Ending{FirstExport: cmp.Or(f.first, f.own.Now), Session: s.peer, Tail: tail}
 	if !f.timeless {
 		ending.Window = f.window
 	}
-	s.chooseDomain()
-	f.own.Now = cmp.Or(f.last, f.own.Now)
 	s.fail(flowipfix.EndFile(f.own, &ending))
 	done, err := f.Finish()
-	s.file = nil
-	if err != nil {
-		f.Abandon()
-	} else if err = done.Seal(s.signer(s.peer), false); err == nil {
-		s.Stats.Files.Add(1)
-		slog.Info("sealed", "file", f.Path(), s.from(), "records", written.Records, "signed", s.signer(s.peer) != nil)
-	}
 	s.fail(err)
+	written, lost = f.Flows()
+	s.Stats.Stored.Add(written.Records)
+	s.Stats.Lost.Add(lost.Records)
+	s.file, s.unstated = nil, s.unstated+lost.Records
+	switch {
+	case err == nil:
+		s.publish(&finished{done, s.peer, written.Records, s.unstated})
+		s.unstated = 0
+	case written.Records == 0:
+		f.Discard()
+	default:
+		f.Abandon()
+	}
+}
+
+// end seals the session's last file.
+func (s *session) end() {
+	s.seal()
+	s.putOff(s.peer, s.unstated)
 }

@@ -26,7 +26,8 @@ type session struct {
 	viewer     view.Viewer
 	options    ipfix.Options
 	domains    map[uint32]*domain
-	file       *file // nil until there is something to store
+	file       *file  // nil until there is something to store
+	unstated   uint64 // lost records that no file has stated
 
 	// Of the current message:
 	records uint32
@@ -57,7 +58,7 @@ func (c *Collector) store(peer *manifest.Session, inbox <-chan []byte) {
 			s.rotateAndSync(now)
 		case message, open := <-inbox:
 			if !open {
-				s.seal()
+				s.end()
 				return
 			}
 			if peer.Transport == "udp" {
@@ -141,6 +142,7 @@ func (s *session) relay(message []byte) (counted bool) {
 	d.next = h.Sequence + s.records
 	if s.file == nil {
 		s.Stats.Lost.Add(s.flows.Records)
+		s.unstated += s.flows.Records
 		return counted
 	}
 	if !hasChecksum { // which any change would break

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"flowprobe/internal/flow"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/host/throttle"
 )
 
@@ -35,7 +36,8 @@ type connection interface {
 
 // Config says how an Exporter behaves.
 type Config struct {
-	SpoolDir  string // of all exporters; empty for none
+	Disk      osfile.Disk // nil for the host's
+	SpoolDir  string      // of all exporters; empty for none
 	SpoolSize int64
 	// Replay passes on options records that repeat earlier ones.
 	Replay bool
@@ -84,7 +86,7 @@ func New(t *Target, cfg Config) (*Exporter, error) {
 	e := &Exporter{target: t, unpacker: unpacker{repeats: cfg.Replay}, work: make(chan struct{}, 1), connectNow: make(chan struct{}, 1), progressAt: time.Now()}
 	if cfg.SpoolDir != "" && t.CanSpool() {
 		var err error
-		if e.spool, err = openSpool(cfg.SpoolDir, t.String(), cfg.SpoolSize); err != nil {
+		if e.spool, err = openSpool(osfile.OrSystem(cfg.Disk), cfg.SpoolDir, t.String(), cfg.SpoolSize); err != nil {
 			return nil, err
 		}
 		e.status.Waiting = e.spool.flows()

@@ -102,7 +102,12 @@ func (e *Exporter) next() []queuedMessage {
 	defer e.mu.Unlock()
 	for len(e.inFlight) == 0 && e.spool != nil && len(e.spool.files) > 0 {
 		var unreadable flow.Tally
-		e.inFlight, e.inFlightFile, unreadable = e.spool.oldest()
+		var err error
+		if e.inFlight, e.inFlightFile, unreadable, err = e.spool.oldest(); err != nil {
+			e.status.Cause = err
+			e.log.Warn("cannot read the spool", throttle.Error(err))
+			return nil
+		}
 		e.account(unreadable, &e.status.Lost)
 		if len(e.inFlight) == 0 {
 			e.releaseInFlight()

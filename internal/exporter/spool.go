@@ -5,18 +5,14 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"log/slog"
-	"os"
 	"path/filepath"
 	"regexp"
-	"slices"
 	"strings"
 
-	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/ipfix/view"
 )
 
 // MinSpoolSize is the least size limit of a spool.
@@ -26,17 +22,23 @@ const (
 	spoolName = "spool-%016d.ipfix"
 	// firstNumber leaves room for files that go before all others.
 	firstNumber = 1_000_000_000
+	// maxSpoolFile is far more than any file that a spool writes.
+	maxSpoolFile = 16 << 20
+	// maxReadFailures is how often a file that cannot be read holds up the others.
+	maxReadFailures = 10
 )
 
 // spool is a queue of ordinary IPFIX files, in the order of their names.
 type spool struct {
-	dir    string
-	lock   *os.File
-	limit  int64
-	files  []spoolFile // those not in flight
-	next   int64
-	size   int64 // of files
-	sealed int   // the first so many files take no more messages
+	disk        osfile.Disk
+	dir         string
+	lock        *osfile.Lock
+	limit       int64
+	files       []spoolFile // those not in flight
+	first, next int64       // the numbers that have been in use
+	size        int64       // of files
+	failures    int         // to read the first file
+	sealed      int         // the first so many files take no more messages
 }
 
 type spoolFile struct {
@@ -45,8 +47,8 @@ type spoolFile struct {
 }
 
 // openSpool opens the folder that belongs to a URL.
-func openSpool(root, url string, limit int64) (*spool, error) {
-	s := &spool{dir: filepath.Join(root, regexp.MustCompile(`[^a-zA-Z0-9.-]+`).ReplaceAllString(url, "_")), limit: limit, next: firstNumber}
+func openSpool(disk osfile.Disk, root, url string, limit int64) (*spool, error) {
+	s := &spool{disk: disk, dir: filepath.Join(root, regexp.MustCompile(`[^a-zA-Z0-9.-]+`).ReplaceAllString(url, "_")), limit: limit, first: firstNumber, next: firstNumber}
 	if len(filepath.Base(s.dir)) > 200 { // a long list of brokers
 		s.dir = filepath.Join(root, fmt.Sprintf("%.100s_%x", filepath.Base(s.dir), sha256.Sum256([]byte(url))))
 	}
@@ -54,23 +56,39 @@ func openSpool(root, url string, limit int64) (*spool, error) {
 	if s.lock, err = osfile.LockDir(s.dir); err != nil {
 		return nil, err
 	}
-	entries, _ := os.ReadDir(s.dir) // it has just been opened
-	for _, entry := range entries {
-		var f spoolFile
-		if _, err := fmt.Sscanf(entry.Name(), spoolName, &f.number); err != nil {
-			continue
-		} else if strings.HasSuffix(entry.Name(), osfile.PartSuffix) {
-			s.remove(filepath.Join(s.dir, entry.Name()))
-		} else if info, err := entry.Info(); err == nil && entry.Name() == filepath.Base(s.path(f.number)) {
-			f.size, f.flows = info.Size(), total(s.read(f.number))
-			s.files, s.size, s.next = append(s.files, f), s.size+f.size, f.number+1
-		}
+	if err := s.load(); err != nil {
+		s.close()
+		return nil, fmt.Errorf("use spool %s: %w", s.dir, err)
 	}
-	s.sealed = len(s.files) // a crash may have cut the last
 	return s, nil
 }
 
-func (s *spool) close() { _ = s.lock.Close() }
+// load queues the files of earlier runs.
+func (s *spool) load() error {
+	names, err := s.disk.List(s.dir)
+	for _, name := range names {
+		var f spoolFile
+		if _, err := fmt.Sscanf(name, spoolName, &f.number); err != nil {
+			continue
+		} else if strings.HasSuffix(name, osfile.PartSuffix) {
+			s.remove(filepath.Join(s.dir, name))
+		} else if name == filepath.Base(s.path(f.number)) {
+			messages, err := s.read(f.number)
+			if err != nil {
+				return err
+			}
+			for _, m := range messages {
+				f.size += int64(len(m.data))
+			}
+			f.flows = total(messages)
+			s.files, s.size, s.first, s.next = append(s.files, f), s.size+f.size, min(s.first, f.number), f.number+1
+		}
+	}
+	s.sealed = len(s.files) // a crash may have cut the last
+	return err
+}
+
+func (s *spool) close() { s.lock.Close() }
 
 func (s *spool) path(number int64) string {
 	return filepath.Join(s.dir, fmt.Sprintf(spoolName, number))
@@ -83,33 +101,27 @@ func (s *spool) flows() (flows flow.Tally) {
 	return flows
 }
 
-// read returns the whole messages of a file.
-func (s *spool) read(number int64) (messages []queuedMessage) {
-	var flows flow.Tally
-	var tallier view.Tallier
-	complain := func(err error) { slog.Warn("a spool file is damaged", "file", s.path(number), "error", err) }
-	r := filereader.Reader{
-		WholeOnly: true,
-		OnRecord:  func(r *ipfix.Record) { flows.Add(tallier.Tally(r)) },
-		OnMessage: func(m []byte) {
-			messages, flows = append(messages, queuedMessage{slices.Clone(m), flows}), flow.Tally{}
-		},
-		OnDamage: func(d *filereader.Damage) { complain(d) },
-	}
-	if err := r.ReadFile(s.path(number)); err != nil {
-		complain(err)
-	}
-	return messages
-}
-
 // oldest takes the first file out of the queue. It stays on disk until remove.
-func (s *spool) oldest() (messages []queuedMessage, path string, unreadable flow.Tally) {
+// After an error it is still queued.
+func (s *spool) oldest() (messages []queuedMessage, path string, unreadable flow.Tally, err error) {
+	messages, err = s.read(s.files[0].number)
+	if err != nil && s.failures < maxReadFailures {
+		s.failures++
+		return nil, "", unreadable, err
+	}
 	f := s.pop()
-	messages = s.read(f.number)
+	s.failures = 0
+	// More is what a failed write left there. That was counted as not stored.
+	for len(messages) > 0 && total(messages).Records > f.flows.Records {
+		messages = messages[:len(messages)-1]
+	}
 	if total(messages).Records < f.flows.Records {
 		unreadable = f.flows.Minus(total(messages))
 	}
-	return messages, s.path(f.number), unreadable
+	if err != nil { // it stays for the next start
+		return nil, "", flow.Tally{}, err
+	}
+	return messages, s.path(f.number), unreadable, nil
 }
 
 func (s *spool) pop() spoolFile {
@@ -119,7 +131,7 @@ func (s *spool) pop() spoolFile {
 }
 
 func (s *spool) remove(path string) {
-	if err := os.Remove(path); err != nil {
+	if err := osfile.Delete(s.disk, path); err != nil {
 		slog.Warn("a spool file cannot be deleted, and will be sent again", "error", err)
 	}
 }
@@ -134,21 +146,28 @@ func join(messages []queuedMessage) (content []byte) {
 // keep stores the messages that are in flight: in place of the file that they
 // came from, or else before all others. It returns that file.
 func (s *spool) keep(messages []queuedMessage, path string) (string, error) {
-	number := s.next
-	if len(s.files) > 0 {
-		number = s.files[0].number - 1
-	} else if path == "" {
-		s.next++
-	}
-	if err := osfile.Write(cmp.Or(path, s.path(number)), join(messages), filewriter.Mode, true); err != nil {
+	if _, err := s.lock.Renew(); err != nil {
 		return path, err
 	}
-	return cmp.Or(path, s.path(number)), nil
+	to := cmp.Or(path, s.path(s.first-1))
+	if err := osfile.Write(s.disk, to, join(messages), filewriter.Mode, true); err != nil {
+		if path == "" {
+			_ = s.disk.Remove(to) // it may have its name, but not for sure
+		}
+		return path, err
+	}
+	if path == "" {
+		s.first--
+	}
+	return to, nil
 }
 
 // add appends messages, and returns how many are on disk. To stay within its
 // limit, it drops the oldest files.
 func (s *spool) add(messages []queuedMessage) (added int, dropped flow.Tally, err error) {
+	if _, err := s.lock.Renew(); err != nil {
+		return 0, dropped, err
+	}
 	fileSize := min(maxInFlight, s.limit/8)
 	for added < len(messages) {
 		if len(s.files) == s.sealed || s.files[len(s.files)-1].size >= fileSize {
@@ -166,9 +185,10 @@ func (s *spool) add(messages []queuedMessage) (added int, dropped flow.Tally, er
 			dropped.Add(f.flows)
 		}
 		if err := s.extend(last, content); err != nil {
+			s.sealed = len(s.files) // the file may be gone, or end in a torn message
 			if last.size == 0 {
-				_ = os.Remove(s.path(last.number)) // it may not exist
-				s.files = s.files[:len(s.files)-1]
+				_ = s.disk.Remove(s.path(last.number)) // it may not exist
+				s.files, s.sealed = s.files[:len(s.files)-1], s.sealed-1
 			}
 			return added, dropped, fmt.Errorf("write %s: %w", s.dir, osfile.Cause(err))
 		}
@@ -176,20 +196,4 @@ func (s *spool) add(messages []queuedMessage) (added int, dropped flow.Tally, er
 		added += n
 	}
 	return added, dropped, nil
-}
-
-// extend appends to a file, all or nothing, and syncs.
-func (s *spool) extend(f *spoolFile, content []byte) error {
-	file, err := os.OpenFile(s.path(f.number), os.O_WRONLY|os.O_CREATE, filewriter.Mode)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = file.Close() }() // it is synced or taken back
-	_, err = file.WriteAt(content, f.size)
-	if err = cmp.Or(err, file.Sync(), s.lock.Sync()); err != nil {
-		_ = file.Truncate(f.size) // else the next write covers it
-		return err
-	}
-	f.size, s.size = f.size+int64(len(content)), s.size+int64(len(content))
-	return nil
 }

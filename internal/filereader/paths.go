@@ -1,4 +1,4 @@
-// Package filereader reads and verifies IPFIX files (RFC 5655).
+// Package filereader finds and reads IPFIX files (RFC 5655), and what lies beside them.
 package filereader
 
 import (
@@ -6,9 +6,20 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"flowprobe/internal/host/osfile"
+)
+
+// The endings of what lies beside flow files.
+const (
+	SignatureSuffix = ".p7s"
+	TokenSuffix     = ".tsr"
+	// RestSuffix keeps what a crash left beyond the part that could be recovered.
+	RestSuffix = ".rest"
+	// AsideSuffix keeps what lay in the probe's way, and no crash can have left.
+	AsideSuffix = ".unsigned"
 )
 
 // IsFlowFile reports whether a name is that of an IPFIX file, compressed or not.
@@ -16,31 +27,104 @@ func IsFlowFile(name string) bool {
 	return strings.HasSuffix(strings.TrimSuffix(strings.TrimSuffix(name, ".gz"), ".bz2"), ".ipfix")
 }
 
-// Expand replaces each folder among paths by the flow files in and below it,
-// in the order of their names.
-func Expand(paths []string) (files []string, err error) {
+// Owner returns the file that a signature or a time-stamp token belongs to.
+func Owner(name string) (owner string, ok bool) {
+	if owner, ok = strings.CutSuffix(name, SignatureSuffix); ok {
+		return owner, true
+	}
+	return strings.CutSuffix(name, TokenSuffix)
+}
+
+// IsUnsealed reports whether a name is that of a file that is open, or set aside.
+func IsUnsealed(name string) bool {
+	ending := filepath.Ext(name)
+	return ending == osfile.PartSuffix || ending == RestSuffix || ending == AsideSuffix
+}
+
+// Listing is what some paths stand for.
+type Listing struct {
+	// Files are the flow files of the folders, and the files that were named.
+	Files []string
+	// Others are the folders' other files, and what a wildcard has swept up.
+	Others []string
+	// Roots has each folder that was listed, and the path that led there.
+	Roots map[string]string
+}
+
+// List replaces each folder among paths by the files in and below it, in the
+// order of their names. A signature or a token stands for its file.
+func List(paths []string) (*Listing, error) {
+	l, named := &Listing{Roots: map[string]string{}}, map[string]bool{}
+	wildcard := false // nobody names a signature otherwise
 	for _, path := range paths {
-		if info, err := os.Stat(path); path == "-" || err != nil || !info.IsDir() {
-			files = append(files, path) // whoever opens it reports any error
-			continue
-		}
-		before := len(files)
-		// The separator makes the walk follow a link to a folder.
-		err := filepath.WalkDir(path+string(filepath.Separator), func(name string, entry fs.DirEntry, err error) error {
-			if err != nil {
-				return fmt.Errorf("read %s: %w", name, osfile.Cause(err))
+		_, isBeside := Owner(path)
+		named[path], wildcard = true, wildcard || isBeside
+	}
+	for _, path := range paths {
+		owner, isBeside := Owner(path)
+		switch info, err := os.Stat(path); {
+		case path != "-" && err == nil && info.IsDir():
+			before := len(l.Files)
+			if err := l.walk(filepath.Clean(path), path); err != nil {
+				return nil, err
 			}
-			if !entry.IsDir() && IsFlowFile(name) {
-				files = append(files, name)
+			if len(l.Files) == before && !wildcard {
+				return nil, fmt.Errorf("read %s: it holds no flow files", path)
 			}
-			return nil
-		})
-		if err != nil {
-			return nil, err
-		}
-		if len(files) == before {
-			return nil, fmt.Errorf("read %s: it holds no flow files", path)
+		case isBeside && !named[owner] && osfile.Exists(owner):
+			l.Files, named[owner] = append(l.Files, owner), true
+		case isBeside || wildcard && IsUnsealed(path):
+			l.Others = append(l.Others, path)
+		default:
+			l.Files = append(l.Files, path) // whoever opens it reports any error
 		}
 	}
-	return files, nil
+	if len(l.Files) == 0 && len(paths) > 0 {
+		return nil, fmt.Errorf("read %s: it is no flow file, and belongs to none that is there", paths[0])
+	}
+	return l, nil
+}
+
+func (l *Listing) walk(dir, root string) error {
+	d, err := os.Open(dir)
+	var entries []fs.DirEntry
+	if err == nil {
+		entries, err = d.ReadDir(0)
+		_ = d.Close() // nothing was written
+	}
+	if err != nil {
+		return fmt.Errorf("read %s: %w", dir, osfile.Cause(err))
+	}
+	l.Roots[dir] = root
+	prefix := strings.TrimSuffix(filepath.Join(dir, "x"), "x")
+	var names []string // of flow files, and with a slash of folders
+	for _, e := range entries {
+		switch name := e.Name(); {
+		case e.IsDir():
+			names = append(names, name+"/")
+		case IsFlowFile(name):
+			names = append(names, name)
+		default:
+			l.Others = append(l.Others, prefix+name)
+		}
+	}
+	slices.Sort(names)
+	for _, name := range names {
+		if folder, ok := strings.CutSuffix(name, "/"); !ok {
+			l.Files = append(l.Files, prefix+name)
+		} else if err := l.walk(prefix+folder, root); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Found reports whether a file was found in a folder, rather than named.
+func (l *Listing) Found(path string) bool {
+	return l.Roots[filepath.Dir(path)] != "" && IsFlowFile(path)
+}
+
+// Equal reports whether two listings of the same paths found the same names.
+func (l *Listing) Equal(other *Listing) bool {
+	return slices.Equal(l.Files, other.Files) && slices.Equal(slices.Sorted(slices.Values(l.Others)), slices.Sorted(slices.Values(other.Others)))
 }

@@ -71,17 +71,20 @@ func Open(path string) (*os.File, error) {
 	return f, osfile.Cause(err)
 }
 
-// ReadFile reads the file at path.
-func (r *Reader) ReadFile(path string) error {
-	f, err := Open(path)
-	if err == nil {
-		err = r.Read(f)
-		_ = f.Close() // nothing was written
-	}
-	if err != nil {
-		return fmt.Errorf("read %s: %w", path, osfile.Cause(err))
+// ReadFile reads the regular file at path.
+func (r *Reader) ReadFile(disk osfile.Disk, path string) error {
+	if err := osfile.With(disk, path, func(f osfile.File) error { return r.Read(f) }); err != nil {
+		return fmt.Errorf("read %s: %w", path, err)
 	}
 	return nil
+}
+
+// ReadHead returns what a file's first message says, or nil. Nobody has vouched for it.
+func ReadHead(disk osfile.Disk, path string) (*manifest.Head, error) {
+	var r Reader
+	r.OnMessage = func([]byte) { r.Stop(io.EOF) }
+	err := r.ReadFile(disk, path)
+	return r.Head, err
 }
 
 // Read passes on everything readable. It fails only if the input does, or if
@@ -180,7 +183,11 @@ func (r *Reader) resynchronise(broken []byte, cause error) {
 	skipped := r.in.offset - start
 	switch {
 	case !found && start == 0 && broken == nil:
-		r.Stop(fmt.Errorf("%w: %w", ErrNotIPFIX, cause))
+		if osfile.IsFault(r.in.err) { // the rest might have shown what it is
+			r.Stop(r.in.err)
+		} else {
+			r.Stop(fmt.Errorf("%w: %w", ErrNotIPFIX, cause))
+		}
 		return
 	case found && errors.Is(cause, ErrCut):
 		cause = errors.New("a message claims more bytes than there are")

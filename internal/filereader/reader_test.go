@@ -5,17 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"os/exec"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
 	"syscall"
 	"testing"
-	"testing/fstest"
 	"testing/iotest"
-	"time"
 
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/ipfix"
@@ -84,29 +80,4 @@ func TestFilesThatOtherProgramsCompressedAndJoined(t *testing.T) {
 		Must(t, err)
 		Equal(t, tool+": "+got, regexp.MustCompile(`^1 2 \(.*are damaged.*\) 1 2$`).MatchString(got), true)
 	}
-}
-
-func TestAFolderStandsForTheFlowFilesInAndBelowIt(t *testing.T) {
-	dir := t.TempDir()
-	Must(t, os.CopyFS(dir, fstest.MapFS{"b.ipfix.gz": {}, "a.ipfix": {}, "a.ipfix.p7s": {}, "c.ipfix.7.part": {}, "old/d.ipfix.bz2": {}, "none/notes.txt": {}}))
-	files, err := filereader.Expand([]string{dir, "-"})
-	Must(t, err)
-	Equal(t, "files", strings.ReplaceAll(strings.Join(files, " "), dir+"/", ""), "a.ipfix b.ipfix.gz old/d.ipfix.bz2 -")
-	_, err = filereader.Expand([]string{filepath.Join(dir, "none")})
-	Fails(t, err, "holds no flow files")
-}
-
-func TestTheTimeWindowIsFoundUnlessFilesWereJoined(t *testing.T) {
-	_, files := Chain(t, nil, 3)
-	peek := func(path string) (time.Time, bool) {
-		f, err := os.Open(path)
-		Must(t, err)
-		start, _, ok := filereader.PeekWindow(f)
-		Must(t, f.Close())
-		return start, ok
-	}
-	start, ok := peek(files[1])
-	Equal(t, "found", ok && start.Equal(Epoch.Add(time.Minute)), true)
-	_, ok = peek(Write(t, "joined.ipfix", slices.Concat(Read(t, files[0]), Read(t, files[2]))))
-	Equal(t, "found in joined files", ok, false)
 }

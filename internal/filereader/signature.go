@@ -11,15 +11,12 @@ import (
 	"flowprobe/internal/signing/cms"
 )
 
-// SignatureSuffix is added to a file's name to name its signature.
-const SignatureSuffix = ".p7s"
-
 // ErrUnsigned says that a file has no signature beside it.
 var ErrUnsigned = errors.New("the signature is missing")
 
 // ReadSignature parses the signature that lies beside a file.
-func ReadSignature(path string) (*cms.Signature, error) {
-	der, err := osfile.ReadSmall(path+SignatureSuffix, cms.MaxSize)
+func ReadSignature(disk osfile.Disk, path string) (*cms.Signature, error) {
+	der, err := osfile.Read(disk, path+SignatureSuffix, cms.MaxSize)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, ErrUnsigned
 	} else if err != nil {
@@ -37,10 +34,17 @@ func NewDigests(s *cms.Signature) Digests {
 	d := Digests{crypto.SHA256: crypto.SHA256.New()}
 	if s != nil {
 		for _, signer := range s.Signers {
-			d[signer.Hash] = signer.Hash.New()
+			d.Add(signer.Hash)
 		}
 	}
 	return d
+}
+
+// Add asks for one more digest, unless kind is 0.
+func (d Digests) Add(kind crypto.Hash) {
+	if kind != 0 {
+		d[kind] = kind.New()
+	}
 }
 
 func (d Digests) Write(b []byte) (int, error) {
@@ -51,8 +55,8 @@ func (d Digests) Write(b []byte) (int, error) {
 }
 
 // Sums returns the digests of what was written.
-func (d Digests) Sums() map[crypto.Hash][]byte {
-	sums := map[crypto.Hash][]byte{}
+func (d Digests) Sums() cms.Sums {
+	sums := cms.Sums{}
 	for kind, h := range d {
 		sums[kind] = h.Sum(nil)
 	}

@@ -30,7 +30,7 @@ func recordOf(b []byte, n uint64) []byte {
 
 // stored returns a file of numbered records, in messages and blocks of so many.
 func stored(t *testing.T, c Compression, checksums bool, records, perMessage, perBlock uint64) []byte {
-	f, err := Create(filepath.Join(t.TempDir(), "f"), c, false)
+	f, err := Create(filepath.Join(t.TempDir(), "f"), Options{Compression: c})
 	Must(t, err)
 	w := ipfix.NewWriter(1, ipfix.MaxMessage, func(message []byte) { Must(t, f.Write(message, flow.Tally{})) })
 	Must(t, flowipfix.BeginFile(w, &manifest.Head{Checksums: checksums}))

@@ -2,22 +2,19 @@
 package filewriter
 
 import (
+	"cmp"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"hash"
 	"os"
 
 	"golang.org/x/sys/unix"
 
-	"flowprobe/internal/filereader"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/host/osfile"
 )
 
 const (
-	// Mode keeps flow files, which tell who talked to whom, from other users.
-	Mode = 0o640
 	// BlockSize is the most message bytes that are written, and compressed, at once.
 	BlockSize = 256 << 10
 	// writeBehind is how much is written before the disk is told to start on it,
@@ -25,73 +22,45 @@ const (
 	writeBehind = 4 << 20
 )
 
-// mark is a length of a file, and what the file holds up to there.
-type mark struct {
+// extent is a length of a file, and what the file holds up to there.
+type extent struct {
 	size   int64
+	marked int64 // the length of its marks
 	digest hash.Cloner
 	flows  flow.Tally
 }
 
-func (m mark) clone() mark {
-	m.digest, _ = m.digest.Clone() // SHA-256 can always be cloned
-	return m
+func (e extent) clone() extent {
+	e.digest, _ = e.digest.Clone() // SHA-256 can always be cloned
+	return e
 }
 
 // File is a file that is being written, under a temporary name. It always
 // holds whole messages: what the disk refuses is taken back and counted as
 // lost, and writing can go on. One goroutine owns it.
 type File struct {
+	disk       osfile.Disk
 	path       string
-	file       *os.File
-	stream     bool // a pipe or device, where nothing can be taken back
+	stream     *os.File    // a pipe or device, where nothing can be taken back,
+	part       osfile.File // or else the temporary file
+	marks      osfile.File // nil for none
+	marker     *marker
 	compressor compressor
 
 	block           []byte
+	ends            []int // where the block gets marks, besides at its end
+	newMarks        []byte
 	pending, lost   flow.Tally
-	written, synced mark
+	written, synced extent
 	started         int64 // the disk has been told to start up to here
-}
-
-// Create starts the file that will be called path. Unless overwrite is set,
-// that name and its signature's must be free.
-func Create(path string, compression Compression, overwrite bool) (*File, error) {
-	f := &File{path: path, stream: osfile.IsStream(path), compressor: compressor{format: compression}}
-	f.written.digest = sha256.New().(hash.Cloner)
-	f.synced = f.written.clone()
-	var err error
-	if f.file, err = Open(path, overwrite); err != nil {
-		return nil, err
-	}
-	return f, nil
-}
-
-// Open opens a stream, or creates a temporary file that can become path.
-func Open(path string, overwrite bool) (f *os.File, err error) {
-	switch info, statErr := os.Stat(path); {
-	case path == "-":
-		f = os.Stdout
-	case osfile.IsStream(path):
-		f, err = os.OpenFile(path, os.O_WRONLY, 0)
-	case statErr == nil && info.IsDir():
-		err = errors.New("it is a folder")
-	case !overwrite && osfile.Exists(path):
-		err = errors.New("it exists (--force overwrites it)")
-	case !overwrite && osfile.Exists(path+filereader.SignatureSuffix):
-		err = errors.New("its signature exists (--force overwrites it)")
-	default:
-		f, err = osfile.CreatePart(path, Mode)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("create %s: %w", path, osfile.Cause(err))
-	}
-	return f, nil
+	gone            error
 }
 
 // Path returns the name that the file has once it is sealed.
 func (f *File) Path() string { return f.path }
 
 // IsStream reports whether the file is a pipe or a device.
-func (f *File) IsStream() bool { return f.stream }
+func (f *File) IsStream() bool { return f.stream != nil }
 
 // Size returns the bytes stored, and those that wait, uncompressed, for Flush.
 func (f *File) Size() (stored, waiting int64) { return f.written.size, int64(len(f.block)) }
@@ -107,6 +76,9 @@ func (f *File) Write(message []byte, flows flow.Tally) (err error) {
 	if len(f.block)+len(message) > BlockSize {
 		err = f.Flush()
 	}
+	if f.marks != nil && f.compressor.format == None && len(f.block) > 0 {
+		f.ends = append(f.ends, len(f.block))
+	}
 	f.block = append(f.block, message...)
 	f.pending.Add(flows)
 	return err
@@ -117,36 +89,71 @@ func (f *File) Flush() error {
 	if len(f.block) == 0 {
 		return nil
 	}
+	next := f.written.clone()
 	stored, err := f.compressor.pack(f.block)
-	if err == nil && f.stream {
-		_, err = f.file.Write(stored)
-	} else if err == nil {
-		_, err = f.file.WriteAt(stored, f.written.size)
+	if err == nil && f.gone == nil {
+		f.extend(&next, stored)
+		err = f.store(stored)
 	}
 	flows := f.pending
-	f.block, f.pending = f.block[:0], flow.Tally{}
-	if err != nil {
+	f.block, f.ends, f.pending = f.block[:0], f.ends[:0], flow.Tally{}
+	if err != nil || f.gone != nil {
 		f.lost.Add(flows)
 		return f.takeBack(err)
 	}
-	f.written.digest.Write(stored)
-	f.written.size += int64(len(stored))
+	f.written = next
 	f.written.flows.Add(flows)
-	if n := f.written.size - f.started; n >= writeBehind && !f.stream {
-		_ = unix.SyncFileRange(int(f.file.Fd()), f.started, n, unix.SYNC_FILE_RANGE_WRITE) // only a hint
-		f.started += n
+	if file, ok := f.part.(*os.File); ok && next.size-f.started >= writeBehind {
+		_ = unix.SyncFileRange(int(file.Fd()), f.started, next.size-f.started, unix.SYNC_FILE_RANGE_WRITE) // only a hint
+		f.started = next.size
 	}
 	return nil
+}
+
+// extend adds a block to e, and makes its marks.
+func (f *File) extend(e *extent, stored []byte) {
+	f.ends, f.newMarks = append(f.ends, len(stored)), f.newMarks[:0]
+	start := 0
+	for _, end := range f.ends {
+		e.digest.Write(stored[start:end])
+		e.size, start = e.size+int64(end-start), end
+		if f.marks != nil {
+			f.newMarks = f.marker.append(f.newMarks, e.size, e.digest)
+		}
+	}
+	e.marked += int64(len(f.newMarks))
+}
+
+func (f *File) store(block []byte) (err error) {
+	if f.stream != nil {
+		_, err = f.stream.Write(block)
+		return err
+	}
+	if f.marks != nil {
+		_, err = f.marks.WriteAt(f.newMarks, f.written.marked)
+	}
+	if err == nil {
+		_, err = f.part.WriteAt(block, f.written.size)
+	}
+	return err
 }
 
 // Sync flushes, and waits for the disk. If the disk fails, nobody can tell which
 // part of the data since the last Sync it has, so all of that counts as lost.
 func (f *File) Sync() error {
-	flushErr := f.Flush()
-	if f.stream || f.synced.size == f.written.size {
+	if f.stream != nil {
+		return f.Flush()
+	}
+	placeErr := f.keepInPlace()
+	flushErr := cmp.Or(f.Flush(), placeErr)
+	if f.gone != nil || f.synced.size == f.written.size {
 		return flushErr
 	}
-	if err := f.file.Sync(); err != nil {
+	err := f.part.Sync()
+	if err == nil && f.marks != nil {
+		err = f.marks.Sync()
+	}
+	if err != nil {
 		f.lost.Add(f.written.flows.Minus(f.synced.flows))
 		f.written, f.started = f.synced.clone(), f.synced.size
 		return f.takeBack(err)
@@ -156,7 +163,12 @@ func (f *File) Sync() error {
 }
 
 func (f *File) takeBack(cause error) error {
-	_ = f.file.Truncate(f.written.size) // Finish tries again
+	if f.gone != nil {
+		return f.gone
+	}
+	if f.part != nil {
+		_ = f.part.Truncate(f.written.size) // Finish tries again
+	}
 	return fmt.Errorf("write %s: %w", f.path, osfile.Cause(cause))
 }
 
@@ -165,28 +177,15 @@ func (f *File) Finish() (*Finished, error) {
 	if err := f.Sync(); err != nil {
 		return nil, err
 	}
-	done := &Finished{Path: f.path, Digest: [sha256.Size]byte(f.written.digest.Sum(nil))}
-	if !f.stream {
-		if info, err := f.file.Stat(); err != nil || info.Size() != f.written.size {
-			if err := errors.Join(f.file.Truncate(f.written.size), f.file.Sync()); err != nil {
+	done := &Finished{Disk: f.disk, Path: f.path, Size: f.written.size, Digest: [sha256.Size]byte(f.written.digest.Sum(nil)), marked: f.marks != nil}
+	if f.part != nil {
+		if info, err := f.part.Stat(); err != nil || info.Size() != f.written.size {
+			if err := cmp.Or(f.part.Truncate(f.written.size), f.part.Sync()); err != nil {
 				return nil, f.takeBack(err)
 			}
 		}
-		done.Part = f.file.Name()
+		done.Part = f.part.Name()
 	}
-	_ = f.file.Close() // it is synced
+	f.Abandon()
 	return done, nil
-}
-
-// Abandon closes the file, and returns the temporary name that it keeps.
-func (f *File) Abandon() string {
-	_ = f.file.Close()
-	return f.file.Name()
-}
-
-// Discard removes a file that will not be sealed.
-func (f *File) Discard() {
-	if part := f.Abandon(); !f.stream {
-		_ = os.Remove(part) // at worst a temporary file is left
-	}
 }

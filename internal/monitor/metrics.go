@@ -91,6 +91,11 @@ func (m metrics) Collect(out chan<- prometheus.Metric) {
 			put("rotation_period_seconds", "Time between files.", o.Rotation.Seconds())
 		}
 	}
+	if stamps := m.cfg.Stamps(); stamps != nil {
+		put("timestamp_tokens_total", "Time-stamp tokens that were stored.", float64(stamps.Stored))
+		put("timestamp_failures_total", "Attempts to get a time-stamp token that failed.", float64(stamps.Failures))
+		put("timestamp_pending_files", "Sealed files that wait for their time-stamp token.", float64(stamps.Pending))
+	}
 	if expiry := m.cfg.Expiry(); !expiry.IsZero() {
 		put("certificate_expiry_timestamp_seconds", "When the signing certificate runs out.", float64(expiry.Unix()))
 	}

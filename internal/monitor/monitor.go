@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"flowprobe/internal/archive"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/sink"
@@ -26,6 +27,8 @@ type Config struct {
 	Links func() map[string]bool
 	// Expiry returns when the signing certificate runs out, or zero.
 	Expiry func() time.Time
+	// Stamps returns nil if no time-stamp tokens are asked for.
+	Stamps func() *archive.Stamps
 }
 
 // Output is the state of one sink.
@@ -149,6 +152,9 @@ func (m *Monitor) Problems() (problems []string) {
 		} else if o.Failing {
 			problems = append(problems, fmt.Sprintf("output %s is failing: %v", o.Name, o.Cause))
 		}
+	}
+	if expiry := m.cfg.Expiry(); !expiry.IsZero() && time.Now().After(expiry) {
+		problems = append(problems, "the certificate expired on "+expiry.Format(time.RFC3339)+", so new files do not verify (renew it, reload, and run `probe sign` on them)")
 	}
 	slices.Sort(problems)
 	return problems

@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"flowprobe/internal/archive"
 	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/flow"
 	. "flowprobe/internal/lab/testenv"
@@ -32,8 +33,8 @@ func someStats() (s meter.Stats) {
 }
 
 func TestMetricsAndHealthFollowTheSinksAndLinks(t *testing.T) {
-	output, up := &reporting{sink.Report{Name: "flows"}}, true
-	m, sinks := New(Config{MaxFlows: 10, Links: func() map[string]bool { return map[string]bool{"eth1": up} }, Expiry: func() time.Time { return time.Time{} }}, []sink.Sink{output})
+	output, up, expiry := &reporting{sink.Report{Name: "flows"}}, true, time.Time{}
+	m, sinks := New(Config{MaxFlows: 10, Links: func() map[string]bool { return map[string]bool{"eth1": up} }, Expiry: func() time.Time { return expiry }, Stamps: (*archive.Stamper)(nil).Stamps}, []sink.Sink{output})
 	get := func(path string) (int, string) {
 		for _, s := range sinks {
 			Must(t, s.Write(&flow.Batch{}, &meter.Progress{Stats: someStats()}))
@@ -48,11 +49,15 @@ func TestMetricsAndHealthFollowTheSinksAndLinks(t *testing.T) {
 	up, output.report.Failing, output.report.Cause = false, true, syscall.ENOSPC
 	status, page := get("/healthz")
 	Equal(t, "health", fmt.Sprint(status, " ", page), "503 interface eth1 is down or gone\noutput flows is failing: no space left on device\n")
+
+	up, output.report.Failing, expiry = true, false, time.Now().Add(-time.Second)
+	_, page = get("/healthz")
+	Contains(t, page, "the certificate expired on")
 }
 
 func TestAWorkerThatStandsStillIsAProblem(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		m, sinks := New(Config{Links: func() map[string]bool { return nil }}, nil)
+		m, sinks := New(Config{Links: func() map[string]bool { return nil }, Expiry: func() time.Time { return time.Time{} }}, nil)
 		time.Sleep(stuckAfter)
 		Equal(t, "problems", fmt.Sprint(m.Problems()), "[capture is stuck]")
 		Must(t, sinks[0].Write(&flow.Batch{}, &meter.Progress{Slowest: 1}))

@@ -23,6 +23,8 @@ type FileConfig struct {
 	Live    bool
 	// SyncEvery is how often live records reach the disk.
 	SyncEvery time.Duration
+	// RetryEvery is how often a failing disk is asked for a new or sealed file.
+	RetryEvery time.Duration
 }
 
 // disk is what outlasts a single file: the account of all records, and of the
@@ -58,16 +60,14 @@ type session struct {
 }
 
 // begin writes what a file starts with.
-func (d *disk) begin(file *filewriter.File, chain *manifest.Chain, now int64) (*session, error) {
+func (d *disk) begin(file *filewriter.File, head *manifest.Head, now int64) (*session, error) {
 	s := &session{disk: d, file: file, firstExport: seconds(now)}
 	s.encoder = flowipfix.NewEncoder(d.cfg.Records, ipfix.MaxMessage, func(message []byte, flows flow.Tally) {
 		d.statistics.sent(message, flows)
 		s.note(file.Write(message, flows))
 	})
 	s.encoder.Now = s.firstExport
-	head := d.cfg.Head
-	head.Chain = chain
-	if err := flowipfix.BeginFile(s.encoder.Writer, &head); err != nil {
+	if err := flowipfix.BeginFile(s.encoder.Writer, head); err != nil {
 		return nil, err
 	}
 	s.encoder.Describe()
@@ -98,9 +98,11 @@ func (s *session) beginBatch(p *meter.Progress) {
 	s.encoder.NameInterfaces()
 }
 
+func (d *disk) isSyncDue() bool { return d.cfg.Live && time.Since(d.syncedAt) >= d.cfg.SyncEvery }
+
 // endBatch is called after them.
-func (s *session) endBatch(p *meter.Progress) {
-	if s.cfg.Live && time.Since(s.syncedAt) >= s.cfg.SyncEvery {
+func (s *session) endBatch(p *meter.Progress, sync bool) {
+	if sync {
 		s.flush(true)
 		if s.err == nil {
 			written, _ := s.file.Flows()
@@ -113,26 +115,30 @@ func (s *session) endBatch(p *meter.Progress) {
 }
 
 // lost returns the records that the disk has refused since the probe started.
-func (s *session) lost() flow.Tally {
-	_, lost := s.file.Flows()
-	lost.Add(s.report.Lost)
+func (d *disk) lost() flow.Tally {
+	lost := d.report.Lost
+	if d.session != nil {
+		_, refused := d.session.file.Flows()
+		lost.Add(refused)
+	}
 	return lost
 }
 
 // finish ends the file with the account of the period up to end. After an
 // error the file is as before, and can take more records.
-func (s *session) finish(end int64, retainedFrom uint64) (*filewriter.Finished, error) {
+func (s *session) finish(end int64, tail manifest.Tail) (*filewriter.Finished, error) {
 	s.flush(true) // the tail may count only what is safe
 	s.statistics.update(&s.last, s.lost())
 	written, _ := s.file.Flows()
 	s.statistics.Records = s.report.Delivered.Records + written.Records
 	closing := s.last
 	closing.Overflow = s.statistics.NotSent
+	tail.Records, tail.Period = written.Records, s.period(&closing, end)
 	ending := flowipfix.Ending{
 		Window:      cmp.Or(s.encoder.Window, flowipfix.Window{Start: s.periodStart, End: end, Set: true}),
 		Nanoseconds: s.cfg.Records.Nanoseconds,
 		FirstExport: s.firstExport,
-		Tail:        manifest.Tail{Records: written.Records, RetainedFrom: retainedFrom, Period: s.period(&closing, end)},
+		Tail:        tail,
 	}
 	s.encoder.Statistics(&s.statistics.Statistics)
 	if err := flowipfix.EndFile(s.encoder.Writer, &ending); err != nil {
@@ -179,12 +185,11 @@ func (d *disk) period(p *meter.Progress, end int64) *manifest.Period {
 // Report implements Sink.
 func (d *disk) Report() Report {
 	r := d.report
+	r.Lost = d.lost()
 	r.Lost.Add(d.last.Overflow)
 	r.Failing = time.Since(d.troubledAt) < 2*d.cfg.SyncEvery+time.Second
 	if d.session != nil {
 		r.Delivered.Add(d.session.file.Synced())
-		_, lost := d.session.file.Flows()
-		r.Lost.Add(lost)
 	}
 	return r
 }

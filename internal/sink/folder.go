@@ -1,13 +1,10 @@
 package sink
 
 import (
-	"cmp"
-	"fmt"
 	"sync/atomic"
 	"time"
 
 	"flowprobe/internal/archive"
-	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/meter"
 )
@@ -20,8 +17,6 @@ const (
 	// maxSilentFiles is the most empty files that one gap in a capture gives.
 	// A longer gap gets one file.
 	maxSilentFiles = 1000
-	// retryEvery is how often a failing disk is asked for a new or sealed file.
-	retryEvery = 250 * time.Millisecond
 )
 
 // Rotation says when a file ends.
@@ -37,14 +32,17 @@ type Folder struct {
 	rotation Rotation
 
 	started  bool
-	boundary int64                // where the period ends
-	unsealed *filewriter.Finished // has to be sealed before the next is made
+	boundary int64      // where the period ends
+	unsealed *finished  // has to be sealed before the next is made
+	noted    flow.Tally // the losses that the chain or its journal has
+	notedAt  time.Time
 	failedAt time.Time
 	asked    atomic.Bool // for a new file
 }
 
 // NewFolder opens the folder, and recovers what a crash left there.
 func NewFolder(store archive.Config, rotation Rotation, cfg FileConfig) (*Folder, error) {
+	store.Head, store.Live = cfg.Head, cfg.Live
 	a, err := archive.Open(store)
 	if err != nil {
 		return nil, err
@@ -59,57 +57,16 @@ func (s *Folder) boundaryAfter(t int64) int64 {
 
 // attempt runs a step that needs the disk, unless one has failed a moment ago.
 func (s *Folder) attempt(step func() error) bool {
-	if time.Since(s.failedAt) < retryEvery {
+	if time.Since(s.failedAt) < s.cfg.RetryEvery {
 		return false
 	}
 	err := step()
 	if err != nil {
 		s.fail(err)
 		s.failedAt = time.Now()
+		s.archive.MakeRoom()
 	}
 	return err == nil
-}
-
-// open sees to it that there is a file to write to.
-func (s *Folder) open() error {
-	if err := s.seal(); err != nil || s.session != nil {
-		return err
-	}
-	file, chain, err := s.archive.Next(time.Unix(0, s.periodStart))
-	if err != nil {
-		return err
-	}
-	if s.session, err = s.begin(file, chain, s.periodStart); err != nil {
-		s.session = nil
-		file.Discard()
-	}
-	return err
-}
-
-func (s *Folder) seal() error {
-	if s.unsealed != nil {
-		if err := s.archive.Seal(s.unsealed); err != nil {
-			s.archive.Retain(0)
-			return err
-		}
-		s.report.Sealed, s.report.SealedAt, s.unsealed = s.unsealed.Path, time.Now(), nil
-	}
-	return nil
-}
-
-// rotate ends the period at end. If the disk refuses, the period goes on.
-func (s *Folder) rotate(end int64) error {
-	if err := s.open(); err != nil {
-		s.archive.Retain(0)
-		return err
-	}
-	stored, waiting := s.session.file.Size()
-	done, err := s.session.finish(end, s.archive.Retain(stored+waiting+tailRoom))
-	if err != nil {
-		return err
-	}
-	s.unsealed, s.boundary = done, s.boundaryAfter(end)
-	return s.seal()
 }
 
 // advance ends the periods that are over at now.
@@ -177,34 +134,14 @@ func (s *Folder) Write(b *flow.Batch, p *meter.Progress) error {
 	}
 	s.last = *p
 	if s.session != nil {
-		s.session.endBatch(p)
+		s.endBatch(p)
 	}
+	s.noteLosses()
 	return nil
-}
-
-// Close implements meter.Sink.
-func (s *Folder) Close(p *meter.Progress) error {
-	defer s.archive.Close()
-	now := p.Now
-	if !s.started { // an empty capture has no time
-		now = cmp.Or(now, time.Now().UnixNano())
-		s.advance(now)
-	}
-	s.last = *p
-	err := s.rotate(max(now, s.periodStart))
-	unfinished := s.session != nil || s.unsealed != nil
-	if s.session != nil {
-		s.session.file.Abandon()
-		s.session.account()
-	}
-	if err != nil && unfinished {
-		err = fmt.Errorf("%w (the next start recovers the file)", err)
-	}
-	return err
 }
 
 // Rotate asks for a new file. Any goroutine may call it.
 func (s *Folder) Rotate() { s.asked.Store(true) }
 
 // Discard implements Sink.
-func (s *Folder) Discard() { s.archive.Close() }
+func (s *Folder) Discard() { s.archive.Close(nil, 0) }

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"flowprobe/internal/archive"
-	"flowprobe/internal/archive/audit"
 	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/exporter"
 	"flowprobe/internal/filewriter"
@@ -22,7 +21,7 @@ import (
 )
 
 func periods(t *testing.T, id *cms.Identity, dir string) (lines []string) {
-	report, text := Verify(t, &audit.Options{Anchors: id.Chain}, dir)
+	report, text := Verify(t, Trusting(id), dir)
 	Equal(t, text, report.OK, true)
 	for _, f := range report.Files {
 		p := f.Period
@@ -74,7 +73,7 @@ func TestEachPeriodStatesItsOwnLosses(t *testing.T) {
 		Must(t, folder.Write(&flow.Batch{}, &progress))
 	}
 	Must(t, folder.Close(&progress))
-	report, text := Verify(t, &audit.Options{Anchors: id.Chain}, dir)
+	report, text := Verify(t, Trusting(id), dir)
 	for i, f := range report.Files {
 		p, minute := f.Period, uint64(i)
 		Equal(t, "losses", [3]uint64{p.KernelDrops, p.CardDrops["missed"], p.LostRecords}, [3]uint64{10 + minute, 20 + minute, 30 + minute})
@@ -85,7 +84,7 @@ func TestEachPeriodStatesItsOwnLosses(t *testing.T) {
 }
 
 func TestAFileThatCannotBeWrittenEndsARunFromACapture(t *testing.T) {
-	full, err := sink.NewSingle("/dev/full", filewriter.None, false, Signer(nil), FileConfig)
+	full, err := sink.NewSingle("/dev/full", filewriter.Options{}, Signer(nil), nil, FileConfig)
 	Must(t, err)
 	_, err = MeterInto(t, MeterConfig(), CaptureOf(0, NewFlows(10)...), full)
 	Fails(t, err, "no space left")

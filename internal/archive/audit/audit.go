@@ -1,28 +1,32 @@
 package audit
 
 import (
-	"crypto/x509"
 	"errors"
-	"os"
-	"path/filepath"
+	"io/fs"
+	"runtime"
 	"slices"
-	"strings"
+	"sync"
 	"sync/atomic"
-	"time"
 
 	"flowprobe/internal/filereader"
-	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/manifest"
 )
 
+// maxRounds is how often folders that keep changing are listed.
+const maxRounds = 6
+
 // Options say what is trusted and expected.
 type Options struct {
-	Anchors []*x509.Certificate
-	// First and Last are links that must be among the files, if they are set.
-	First, Last manifest.Link
-	Now         time.Time
-	// BytesRead tells any goroutine how far the audit is.
-	BytesRead atomic.Int64
+	Checker
+	// First and Last are links that must be among the files, with all between them.
+	First, Last manifest.Links
+	Logged      []Logged
+	// Excerpt says that the files may be any part of their folders' chains.
+	Excerpt bool
+	// Listing, if it is set, spares the first look at the paths.
+	Listing *filereader.Listing
+	// Choose, if it is set, narrows an excerpt.
+	Choose func(files []string) []string
 }
 
 // Report is the result of an audit.
@@ -30,50 +34,98 @@ type Report struct {
 	OK     bool    `json:"ok"`
 	Files  []*File `json:"files"`
 	Chains []*Span `json:"chains"`
+	// Notes tell of what is no fault, but is not verified either.
+	Notes []Note `json:"notes,omitempty"`
 
-	explained map[string][]uint64 // by chain: positions of files that failed
+	listing   *filereader.Listing
+	explained map[string][]uint64 // by chain: positions whose absence needs no line
+	trusted   map[string]bool     // keys that have signed a file
 }
 
-// Run audits files and folders.
+// Note is a remark on a file or folder.
+type Note struct {
+	Path string `json:"path"`
+	Text string `json:"text"`
+}
+
+// Run audits files and folders. A probe may seal and delete files meanwhile, so
+// a failure stands only once a second look finds the same names.
 func Run(paths []string, o *Options) (*Report, error) {
-	files, err := filereader.Expand(paths)
-	if err != nil {
-		return nil, err
-	}
-	r := &Report{Chains: []*Span{}, explained: map[string][]uint64{}}
-	for _, path := range files {
-		r.Files = append(r.Files, o.check(path))
-	}
-	listed := map[string]bool{} // folders that are seen whole
-	for _, path := range files {
-		if dir := filepath.Dir(path); !listed[dir] && !slices.Contains(paths, path) {
-			listed[dir] = true
-			r.findOrphans(dir)
+	var r *Report
+	checked := map[string]*File{}
+	for round := range maxRounds {
+		listing, err := o.Listing, error(nil)
+		if round > 0 || listing == nil {
+			listing, err = filereader.List(paths)
+		}
+		if err != nil {
+			return nil, err
+		}
+		if r != nil && listing.Equal(r.listing) {
+			break
+		}
+		files := listing.Files
+		if o.Choose != nil {
+			files = o.Choose(files)
+		}
+		if r, err = o.judge(paths, listing, o.checkAll(files, checked)); err != nil || r.OK {
+			return r, err
 		}
 	}
-	r.followChains()
-	if expects := o.First != (manifest.Link{}) || o.Last != (manifest.Link{}); expects && len(r.Chains) > 1 {
-		return nil, errors.New("--first and --last are about one chain, and these files have several")
-	} else if expects && len(r.Chains) == 0 {
-		r.Files = append(r.Files, &File{Path: paths[0], Status: Missing, Cause: "no good file there is part of a chain"})
-	}
-	for _, s := range r.Chains {
-		r.checkEnds(s, o, listed[filepath.Dir(s.files[0].Path)])
-	}
-	r.OK = !slices.ContainsFunc(r.Files, func(f *File) bool { return f.Status != OK })
 	return r, nil
 }
 
-// findOrphans reports signatures whose files are gone, and not just being sealed.
-func (r *Report) findOrphans(dir string) {
-	entries, _ := os.ReadDir(dir) // it has just been read
-	for i, e := range entries {
-		name, isSignature := strings.CutSuffix(e.Name(), filereader.SignatureSuffix)
-		if !isSignature || !filereader.IsFlowFile(name) || osfile.Exists(filepath.Join(dir, name)) {
-			continue
-		}
-		if i == 0 || !strings.HasPrefix(entries[i-1].Name(), name) || !strings.HasSuffix(entries[i-1].Name(), osfile.PartSuffix) {
-			r.Files = append(r.Files, &File{Path: filepath.Join(dir, name), Status: Missing, Cause: "only its signature is there"})
+// checkAll returns a verdict of the caller's own on each file. It reads only
+// those that are new, or lacked something.
+func (o *Options) checkAll(paths []string, checked map[string]*File) []*File {
+	files := make([]*File, len(paths))
+	var next atomic.Int64
+	var checking sync.WaitGroup
+	for range min(runtime.GOMAXPROCS(0), 8) {
+		checking.Go(func() {
+			for i := next.Add(1) - 1; i < int64(len(paths)); i = next.Add(1) - 1 {
+				files[i] = checked[paths[i]]
+				if f := files[i]; f == nil || errors.Is(f.Err, fs.ErrNotExist) {
+					files[i] = o.Check(paths[i], paths[i])
+				}
+			}
+		})
+	}
+	checking.Wait()
+	for i, f := range files {
+		checked[f.Path], files[i] = f, new(*f)
+	}
+	return files
+}
+
+func (o *Options) judge(paths []string, listing *filereader.Listing, files []*File) (*Report, error) {
+	r := &Report{Files: files, Chains: []*Span{}, listing: listing, explained: map[string][]uint64{}, trusted: map[string]bool{}}
+	r.followChains(o.Excerpt)
+	r.checkOthers(o)
+	if expects := len(o.First)+len(o.Last) > 0; expects && len(r.Chains) > 1 {
+		return nil, errors.New("--first and --last are about one chain, and these files have several")
+	} else if (expects || o.Logged != nil) && len(r.Chains) == 0 {
+		r.add(paths[0], Missing, "no good file there is part of a chain")
+	}
+	logged := r.sortLogged(o.Logged)
+	for _, s := range r.Chains {
+		if !o.Excerpt {
+			r.checkEnds(s, o, logged[s.ID])
 		}
 	}
+	if o.Authorities != nil {
+		r.checkProofs()
+	}
+	r.OK = len(r.Problems()) == 0
+	return r, nil
+}
+
+// Problems returns the lines that are not ok.
+func (r *Report) Problems() []*File {
+	return slices.DeleteFunc(slices.Clone(r.Files), func(f *File) bool { return f.Status == OK })
+}
+
+// add reports a problem that belongs to no file that was checked.
+func (r *Report) add(path string, status Status, cause string) {
+	r.Files = append(r.Files, &File{Path: path, Status: status, Cause: cause})
 }

@@ -3,29 +3,39 @@ package audit_test
 import (
 	"bytes"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
 
-	"flowprobe/internal/archive/audit"
+	"golang.org/x/sys/unix"
+
 	"flowprobe/internal/ipfix/manifest"
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
 	"flowprobe/internal/signing/cms"
 )
 
-func trusting(id *cms.Identity) *audit.Options { return &audit.Options{Anchors: id.Chain} }
-
-func linkOf(t *testing.T, text string) (link manifest.Link) {
-	Must(t, link.Set(text))
-	return link
+func linkOf(t *testing.T, text string) (links manifest.Links) {
+	for link := range strings.FieldsSeq(text) {
+		Must(t, links.Set(link))
+	}
+	return links
 }
 
 func loggedLink(t *testing.T, position int, path string) string {
 	return fmt.Sprintf("%d:%x", position, sha256.Sum256(Read(t, path)))
+}
+
+// folder returns a folder beside a file.
+func folder(t *testing.T, beside, name string) string {
+	dir := filepath.Join(filepath.Dir(beside), name)
+	Must(t, os.MkdirAll(dir, 0o700))
+	return dir
 }
 
 func TestEachKindOfTamperingIsNamed(t *testing.T) {
@@ -39,15 +49,28 @@ func TestEachKindOfTamperingIsNamed(t *testing.T) {
 	for want, tamper := range map[string]func(files []string){
 		`MISSING .*: position 3, between`:                           func(f []string) { RemoveSigned(t, f[2]) },
 		`MISSING .*: positions 2 to 3, between`:                     func(f []string) { RemoveSigned(t, f[1]); RemoveSigned(t, f[2]) },
-		`MISSING .*5.ipfix: only its signature`:                     func(f []string) { Must(t, os.Remove(f[4])) },
-		`UNSIGNED .*3.ipfix`:                                        func(f []string) { Must(t, os.Remove(f[2]+".p7s")) },
-		`ALTERED .*3.ipfix: the file was altered`:                   func(f []string) { Must(t, os.WriteFile(f[2], append(Read(t, f[2]), 0), 0o600)) },
-		`ALTERED .*3.ipfix: it is not the file that`:                func(f []string) { rewrite(f[2], id) },
-		`FOREIGN .*3.ipfix: the signer is not trusted`:              func(f []string) { rewrite(f[2], stranger) },
-		`RENAMED .*x.ipfix: it was signed as .*3.ipfix`:             func(f []string) { MoveSigned(t, f[2], f[2]+"x.ipfix") },
-		`REPEATED .*/a.ipfix: position 3 is taken by`:               func(f []string) { CopySigned(t, f[2], filepath.Dir(f[2])+"/a.ipfix") },
-		`FOREIGN .*/a.ipfix: it is part of no chain`:                func(f []string) { CopySigned(t, alone, filepath.Dir(f[2])+"/a.ipfix") },
-		`(?s)FOREIGN .*3.ipfix: it is part of chain.*position 3, b`: func(f []string) { CopySigned(t, others[2], f[2]) },
+		`MISSING .*5.ipfix: only its signature.*not the signed one`: func(f []string) { Must(t, errors.Join(os.Remove(f[4]), os.WriteFile(f[4]+".7.part", nil, 0o600))) },
+		`FOREIGN .*/sub/a.ipfix: it is part of no chain`:            func(f []string) { CopySigned(t, alone, folder(t, f[0], "sub")+"/a.ipfix") },
+		`FOREIGN .*/b/a.ipfix: it is part of no chain`: func(f []string) {
+			for _, path := range f {
+				MoveSigned(t, path, filepath.Join(folder(t, path, "a"), filepath.Base(path)))
+			}
+			CopySigned(t, alone, folder(t, f[0], "b")+"/a.ipfix")
+		},
+		`UNREADABLE .*/a.ipfix: it is not a regular file`:                       func(f []string) { Must(t, unix.Mkfifo(filepath.Dir(f[0])+"/a.ipfix", 0o600)) },
+		`UNREADABLE .*3.ipfix: .* not a regular file`:                           func(f []string) { Must(t, errors.Join(os.Remove(f[2]+".p7s"), unix.Mkfifo(f[2]+".p7s", 0o600))) },
+		`UNREADABLE .*3.ipfix: the signature is damaged`:                        func(f []string) { Must(t, os.Truncate(f[2]+".p7s", 100)) },
+		`UNSIGNED .*3.ipfix.gz: it was compressed after it was signed \(gunzip`: func(f []string) { Must(t, exec.Command("gzip", f[2]).Run()) },
+		`UNSIGNED .*3.ipfix.gz: it and its signature were compressed`:           func(f []string) { Must(t, exec.Command("gzip", f[2], f[2]+".p7s").Run()) },
+		`MISSING .*5.ipfix: only its signature`:                                 func(f []string) { Must(t, os.Remove(f[4])) },
+		`UNSIGNED .*3.ipfix`:                                                    func(f []string) { Must(t, os.Remove(f[2]+".p7s")) },
+		`ALTERED .*3.ipfix: the file was altered`:                               func(f []string) { Must(t, os.WriteFile(f[2], append(Read(t, f[2]), 0), 0o600)) },
+		`ALTERED .*3.ipfix: it is not the file that`:                            func(f []string) { rewrite(f[2], id) },
+		`FOREIGN .*3.ipfix: the signer is not trusted`:                          func(f []string) { rewrite(f[2], stranger) },
+		`RENAMED .*x.ipfix: it was signed as .*3.ipfix`:                         func(f []string) { MoveSigned(t, f[2], f[2]+"x.ipfix") },
+		`REPEATED .*/a.ipfix: position 3 is taken by`:                           func(f []string) { CopySigned(t, f[2], filepath.Dir(f[2])+"/a.ipfix") },
+		`FOREIGN .*/a.ipfix: it is part of no chain`:                            func(f []string) { CopySigned(t, alone, filepath.Dir(f[2])+"/a.ipfix") },
+		`(?s)FOREIGN .*3.ipfix: it is part of chain.*position 3, b`:             func(f []string) { CopySigned(t, others[2], f[2]) },
 		`(?s)RENAMED .*2.ipfix: it was signed as .*3.ipfix.*RENAMED`: func(f []string) {
 			MoveSigned(t, f[1], f[1]+"x")
 			MoveSigned(t, f[2], f[1])
@@ -56,7 +79,7 @@ func TestEachKindOfTamperingIsNamed(t *testing.T) {
 	} {
 		dir, files := Chain(t, id, 5)
 		tamper(files)
-		report, text := Verify(t, trusting(id), dir)
+		report, text := Verify(t, Trusting(id), dir)
 		Equal(t, want+": verified", report.OK, false)
 		Contains(t, text, fmt.Sprint("FAILED: ", 1+strings.Count(want, "(?s)"), " problem"))
 		if !regexp.MustCompile(want).MatchString(text) {
@@ -71,21 +94,20 @@ func TestLossAtTheEndsShowsAgainstKnownLinks(t *testing.T) {
 	first, last := loggedLink(t, 1, files[0]), loggedLink(t, 4, files[3])
 	check := func(first, last string, ok bool, says ...string) {
 		t.Helper()
-		o := trusting(id)
-		if first != "" {
-			o.First = linkOf(t, first)
-		}
-		if last != "" {
-			o.Last = linkOf(t, last)
-		}
+		o := Trusting(id)
+		o.First, o.Last = linkOf(t, first), linkOf(t, last)
 		report, text := Verify(t, o, dir)
 		Equal(t, "verified", report.OK, ok)
 		Contains(t, text, says...)
 	}
 	check(first, last, true)
 	check("", "4"+first[1:], false, "it is not the expected")
+	check("2"+first[1:]+" "+first, "", false, "2.ipfix: it is not the expected")
+	check("", "5 "+last, false, "position 5, at the end")
 	RemoveSigned(t, files[0])
 	RemoveSigned(t, files[3])
+	check("1 2", "", false, "position 1, at the start")
+	check("7", "1", false, "position 7, which was expected", "position 1, which was expected")
 	check("", "", true, "first 2:", "last  3:", "Earlier files were not seen")
 	check(first, last, false, "position 1, at the start", "position 4, at the end")
 	check("", last[2:], false, "no file has the digest")
@@ -107,7 +129,7 @@ func TestEachFaultOfASignatureIsNamed(t *testing.T) {
 	} {
 		flows, _ := MeterFile(t, MeterConfig(), CaptureOf(0, NewFlows(8)...), id)
 		tamper(flows)
-		report, text := Verify(t, trusting(id), filepath.Dir(flows))
+		report, text := Verify(t, Trusting(id), filepath.Dir(flows))
 		Equal(t, cause+": verified", report.OK, false)
 		Contains(t, text, "FAILED: 1 problem", flows, cause)
 	}

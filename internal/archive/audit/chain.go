@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/manifest"
 )
 
@@ -19,9 +20,20 @@ type Span struct {
 	Start time.Time     `json:"start,omitzero"`
 	End   time.Time     `json:"end,omitzero"`
 	// RetainedFrom is what the probe has signed: it deleted the files before it.
-	RetainedFrom uint64 `json:"retainedFrom,omitempty"`
+	RetainedFrom uint64    `json:"retainedFrom,omitempty"`
+	Gaps         []Stretch `json:"gaps,omitempty"`
+	Overlaps     []Stretch `json:"overlaps,omitempty"`
+	Proof        *Proof    `json:"proof,omitempty"`
+	// LoggedLinks counts the links of a log that were held against files.
+	LoggedLinks uint64 `json:"loggedLinks,omitempty"`
 
 	files []*File // one for each position, in order
+}
+
+func (s *Span) dir() string { return filepath.Dir(s.files[0].Path) }
+
+func (f *File) link() manifest.Link {
+	return manifest.Link{Position: f.Chain.Position, SHA256: f.SHA256}
 }
 
 // dominantChains returns, for each folder, the chain that most of its files have.
@@ -38,27 +50,79 @@ func dominantChains(files []*File) map[string]string {
 	return dominant
 }
 
+// chainAround returns a chain that a file of no chain could be taken for part
+// of: one in or above its folder or, unless a collector wrote it, any under the
+// same path.
+func (r *Report) chainAround(f *File, dominant map[string]string) string {
+	dir := filepath.Dir(f.Path)
+	for above := dir; ; above = filepath.Dir(above) {
+		if dominant[above] != "" {
+			return dominant[above]
+		} else if r.listing.Roots[above] == "" || above == filepath.Dir(above) {
+			break
+		}
+	}
+	for _, other := range slices.Sorted(maps.Keys(dominant)) {
+		if root := r.listing.Roots[dir]; root != "" && root == r.listing.Roots[other] && !f.collected {
+			return dominant[other]
+		}
+	}
+	return ""
+}
+
 // followChains sorts the files into chains, and checks each link.
-func (r *Report) followChains() {
+func (r *Report) followChains(excerpt bool) {
 	dominant, members := dominantChains(r.Files), map[string][]*File{}
 	for _, f := range r.Files {
+		for _, signer := range f.Signers {
+			r.trusted[signer.Key] = true
+		}
 		switch id := dominant[filepath.Dir(f.Path)]; {
-		case id == "":
-		case f.Signer == "":
-			// Its content is not to be trusted, but its name says which gap it explains.
-			if _, position := manifest.ParseName(filepath.Base(f.Path)); position > 0 {
-				r.explained[id] = append(r.explained[id], position)
-			}
+		case !f.believed:
+			r.explain(id, filepath.Base(f.Path))
 		case f.Chain == nil:
-			f.fail(Foreign, "it is part of no chain, and lies among chain "+id)
+			if around := r.chainAround(f, dominant); around != "" {
+				f.fail(Foreign, "it is part of no chain, and lies among chain "+around)
+			}
 		case f.Chain.ID != id:
 			f.fail(Foreign, fmt.Sprintf("it is part of chain %s, and lies among chain %s", f.Chain.ID, id))
 		default:
 			members[id] = append(members[id], f)
 		}
 	}
+	if excerpt {
+		r.explainUnnamed(dominant)
+	}
 	for _, id := range slices.Sorted(maps.Keys(members)) {
+		slices.Sort(r.explained[id])
 		r.Chains = append(r.Chains, r.follow(id, members[id]))
+	}
+}
+
+// explain notes a file whose content is not to be trusted, but whose name says
+// which hole it stands for.
+func (r *Report) explain(chain, name string) {
+	if _, position := manifest.ParseName(name); position > 0 {
+		r.explained[chain] = append(r.explained[chain], position)
+	}
+}
+
+// explainUnnamed notes the files that the user has left out of a list.
+func (r *Report) explainUnnamed(dominant map[string]string) {
+	named := map[string]bool{}
+	for _, f := range r.Files {
+		named[filepath.Clean(f.Path)] = true
+	}
+	for dir, id := range dominant {
+		if r.listing.Roots[dir] != "" {
+			continue
+		}
+		names, _ := osfile.System{}.List(dir) // without them, each hole is reported
+		for _, name := range names {
+			if !named[filepath.Join(dir, name)] {
+				r.explain(id, name)
+			}
+		}
 	}
 }
 
@@ -82,78 +146,58 @@ func (r *Report) follow(id string, files []*File) *Span {
 	})
 	s := &Span{ID: id}
 	for _, f := range files {
-		if n := len(s.files); n > 0 {
-			switch before := s.files[n-1]; {
-			case before.Chain.Position == f.Chain.Position:
-				f.Status, f.Cause = Repeated, fmt.Sprintf("position %d is taken by %s", f.Chain.Position, before.Path)
-				continue
-			case before.Chain.Position+1 < f.Chain.Position:
-				r.miss(s, before.Chain.Position+1, f.Chain.Position-1, "between "+filepath.Base(before.Path)+" and "+filepath.Base(f.Path))
-			case before.SHA256 != f.Chain.Previous:
-				before.fail(Altered, "it is not the file that "+filepath.Base(f.Path)+" follows: it was signed again, or is from a fork of the chain")
-			}
+		if len(s.files) == 0 || r.join(s, s.files[len(s.files)-1], f) {
+			s.files, s.Last = append(s.files, f), f.link()
+			s.First, s.RetainedFrom = cmp.Or(s.First, s.Last), max(s.RetainedFrom, r.retainedFrom(f))
 		}
-		s.add(f)
 	}
+	s.joinPeriods()
 	return s
 }
 
-func (s *Span) add(f *File) {
-	s.files, s.Last = append(s.files, f), manifest.Link{Position: f.Chain.Position, SHA256: f.SHA256}
-	s.First = cmp.Or(s.First, s.Last)
+// join checks the link between two files, and reports whether f has a place of its own.
+func (r *Report) join(s *Span, before, f *File) bool {
+	switch {
+	case before.Chain.Position == f.Chain.Position:
+		f.Status, f.Cause = Repeated, fmt.Sprintf("position %d is taken by %s", f.Chain.Position, before.Path)
+		return false
+	case before.Chain.Position+1 < f.Chain.Position:
+		r.miss(s, before.Chain.Position+1, f.Chain.Position-1, "between "+filepath.Base(before.Path)+" and "+filepath.Base(f.Path))
+	case before.SHA256 != f.Chain.Previous:
+		before.fail(Altered, "it is not the file that "+filepath.Base(f.Path)+" follows: it was signed again, or is from a fork of the chain")
+	}
+	if before.Marked && f.isUnmarkedRecovery() && f.LossUnknown { // an early release says nothing of unknown losses
+		f.fail(Altered, "it was recovered as an early release's unsigned file, but a later release wrote the one before it")
+	}
+	return true
+}
+
+// isUnmarkedRecovery reports whether a file's records lay open to anyone before they were signed.
+func (f *File) isUnmarkedRecovery() bool { return f.Tail != nil && f.Recovered && !f.Marked }
+
+func (r *Report) retainedFrom(f *File) uint64 {
 	if f.Tail == nil {
-		return
+		return 0
 	}
-	s.RetainedFrom = max(s.RetainedFrom, f.RetainedFrom)
-	if f.Period != nil {
-		s.Start, s.End = cmp.Or(s.Start, f.Period.Start), f.Period.End
+	if f.OnTrust != nil && !slices.ContainsFunc(f.OnTrust.Keys, func(key string) bool { return !r.trusted[key] }) {
+		return max(f.RetainedFrom, f.OnTrust.From)
 	}
+	return f.RetainedFrom
 }
 
-// miss reports the positions from first to last as missing, except those for
-// which a file has failed in another way.
+// miss reports the positions from first to last as missing, except those that are explained.
 func (r *Report) miss(s *Span, first, last uint64, where string) {
-	for _, next := range append(slices.Sorted(slices.Values(r.explained[s.ID])), last+1) {
-		if next < first || next > last+1 {
-			continue
+	explained := r.explained[s.ID]
+	for i, _ := slices.BinarySearch(explained, first); first <= last; i++ {
+		next := last + 1
+		if i < len(explained) {
+			next = min(next, explained[i])
 		}
-		if next > first {
-			what := fmt.Sprint("position ", first)
-			if next-1 > first {
-				what = fmt.Sprintf("positions %d to %d", first, next-1)
-			}
-			r.Files = append(r.Files, &File{Path: filepath.Dir(s.files[0].Path), Status: Missing, Cause: what + ", " + where})
+		if next == first+1 {
+			r.add(s.dir(), Missing, fmt.Sprintf("position %d, %s", first, where))
+		} else if next > first {
+			r.add(s.dir(), Missing, fmt.Sprintf("positions %d to %d, %s", first, next-1, where))
 		}
-		first = next + 1
-	}
-}
-
-// checkEnds holds a span against what else is known of its ends.
-func (r *Report) checkEnds(s *Span, o *Options, wholeFolder bool) {
-	switch from := max(o.First.Position, s.RetainedFrom); {
-	case o.First.Position > 0 && from < s.First.Position:
-		r.miss(s, from, s.First.Position-1, "at the start")
-	case o.First == manifest.Link{} && wholeFolder && from > 0 && from < s.First.Position:
-		r.miss(s, from, s.First.Position-1, "at the start, and not by retention (if you moved files away, give --first)")
-	}
-	if o.Last.Position > s.Last.Position {
-		r.miss(s, s.Last.Position+1, o.Last.Position, "at the end")
-	} else if o.Last.Position > 0 && o.Last.Position < s.First.Position {
-		r.miss(s, o.Last.Position, o.Last.Position, "the expected last")
-	}
-	if o.First.Position > s.Last.Position {
-		r.miss(s, o.First.Position, o.First.Position, "the expected first")
-	}
-	for _, known := range []manifest.Link{o.First, o.Last} {
-		found := known.SHA256 == "" || known.Position > 0
-		for _, f := range s.files {
-			found = found || f.SHA256 == known.SHA256
-			if f.Chain.Position == known.Position && f.SHA256 != cmp.Or(known.SHA256, f.SHA256) {
-				f.fail(Altered, "it is not the expected "+known.String())
-			}
-		}
-		if !found {
-			r.Files = append(r.Files, &File{Path: filepath.Dir(s.files[0].Path), Status: Missing, Cause: "no file has the digest " + known.SHA256})
-		}
+		first = max(first, next+1)
 	}
 }

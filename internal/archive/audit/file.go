@@ -1,5 +1,5 @@
-// Package audit verifies flow files: each against its signature and its
-// checksums, and together as a chain.
+// Package audit verifies flow files: each against its signature, its checksums
+// and its time-stamp token, and together as a chain.
 package audit
 
 import (
@@ -9,15 +9,18 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
-	"os"
 	"path/filepath"
+	"slices"
+	"sync/atomic"
 	"time"
+	"unique"
 
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/signing/cms"
+	"flowprobe/internal/signing/timestamp"
 )
 
 // Status is the verdict on a file.
@@ -33,7 +36,8 @@ const (
 	Foreign    Status = "foreign"    // its signer is not trusted, or it is not of its folder's chain
 	Unsigned   Status = "unsigned"   // it has no signature
 	Damaged    Status = "damaged"    // the signature is good, but messages are broken
-	Unreadable Status = "unreadable" // it cannot be opened, or is of a later format
+	Unreadable Status = "unreadable" // it, its signature or its token cannot be opened or understood
+	Postdated  Status = "postdated"  // it claims a time later than a token that covers it
 )
 
 // File is what is known of one file.
@@ -47,86 +51,181 @@ type File struct {
 	Signer             string          `json:"signer,omitempty"`
 	SignedAt           time.Time       `json:"signedAt,omitzero"`
 	CertificateExpired bool            `json:"certificateExpired,omitempty"`
+	StampedAt          time.Time       `json:"stampedAt,omitzero"`
 	Chain              *manifest.Chain `json:"chain,omitempty"`
 	*manifest.Tail
+
+	Signers       []Signer `json:"-"` // the good ones, the earliest first
+	Size          int64    `json:"-"`
+	SignatureSize int64    `json:"-"`
+	Marked        bool     `json:"-"`
+	Err           error    `json:"-"` // why it failed by itself
+
+	believed, collected bool
+	lastExport          time.Time
+	claims              time.Time // the latest time in it
+	stampedBy           time.Time // the latest that its token can mean
 }
 
-// fail keeps the first thing that is found wrong.
+// Signer is one who has signed a file.
+type Signer struct {
+	Key  string // as cms.KeyOf names it
+	Time time.Time
+}
+
+// SignedBy returns the first signer with that key, or nil.
+func (f *File) SignedBy(key string) *Signer {
+	if i := slices.IndexFunc(f.Signers, func(s Signer) bool { return s.Key == key }); i >= 0 {
+		return &f.Signers[i]
+	}
+	return nil
+}
+
+// fail keeps the first thing that is found wrong, unless that was mere damage.
 func (f *File) fail(status Status, cause string) {
-	if f.Status == OK {
+	if f.Status == OK || f.Status == Damaged {
 		f.Status, f.Cause = status, cause
 	}
 }
 
-func (o *Options) check(path string) *File {
-	in, err := os.Open(path)
-	if err != nil {
-		return &File{Path: path, Status: Unreadable, Cause: osfile.Cause(err).Error()}
-	}
-	defer func() { _ = in.Close() }() // nothing was written
-	return Check(path, osfile.Counting(in, &o.BytesRead), o.Anchors, o.Now)
+// Checker verifies single files. Several goroutines may use it.
+type Checker struct {
+	Disk osfile.Disk // nil for the host's
+	cms.Trust
+	// Authorities, if there are any, are what time-stamp tokens must lead to.
+	Authorities []*x509.Certificate
+	// Unsigned takes a file that has no signature at its word.
+	Unsigned bool
+	// BytesRead tells any goroutine how far the work is.
+	BytesRead atomic.Int64
 }
 
-// Check verifies a file that is open, trusting only anchors. It reads it once,
-// in flat memory.
-func Check(path string, in io.Reader, anchors []*x509.Certificate, now time.Time) *File {
+// Check verifies the file that has, or is about to get, the name path. It lies
+// at content. It is read once, in flat memory.
+func (c *Checker) Check(path, content string) *File {
 	f := &File{Path: path, Status: OK}
-	signature, signatureErr := filereader.ReadSignature(path)
-	digests := filereader.NewDigests(signature)
-	var damage *filereader.Damage
-	r := filereader.Reader{OptionsOnly: true, WholeOnly: true, OnDamage: func(d *filereader.Damage) {
-		if damage == nil && d.Skipped > 0 {
-			damage = d
-		}
-	}}
-	err := r.Read(io.TeeReader(in, digests))
-	if errors.Is(err, filereader.ErrNotIPFIX) { // any file can be signed
-		_, err = io.Copy(digests, in)
-	}
-	if err != nil {
-		f.fail(Unreadable, osfile.Cause(err).Error())
-		return f
-	}
-	sums := digests.Sums()
-	f.SHA256 = hex.EncodeToString(sums[crypto.SHA256])
-	var verified *cms.Verified
-	err = signatureErr
-	if err == nil {
-		verified, err = signature.Verify(sums, anchors, now)
-	}
-	if err != nil {
-		f.failSignature(err, damage, r.Head != nil && r.Tail == nil)
-		return f
-	}
-	f.Signer, f.SignedAt, f.CertificateExpired = verified.Certificate.Subject.String(), verified.Time, verified.Expired
-	f.Tail = r.Tail
-	if r.Head != nil {
-		f.Chain = r.Head.Chain
-	}
-	switch {
-	case r.Format > manifest.Format:
-		f.fail(Unreadable, fmt.Sprintf("it has format %d, and this release knows up to %d", r.Format, manifest.Format))
-	case damage != nil:
-		f.fail(Damaged, damage.Error())
-	case f.Chain != nil && f.Chain.Name != filepath.Base(path):
-		f.fail(Renamed, "it was signed as "+f.Chain.Name)
+	if path == "-" {
+		f.fail(Unreadable, "standard input has no signature to verify")
+	} else if err := osfile.With(osfile.OrSystem(c.Disk), content, func(in osfile.File) error { return c.check(f, in) }); err != nil {
+		*f = File{Path: path, Status: Unreadable, Cause: err.Error(), Err: err}
 	}
 	return f
 }
 
-func (f *File) failSignature(err error, damage *filereader.Damage, lacksTail bool) {
-	status, cause := Altered, err.Error()
+func (c *Checker) check(f *File, file osfile.File) error {
+	info, err := file.Stat()
+	if err != nil {
+		return err
+	}
+	signature, signatureErr := filereader.ReadSignature(osfile.OrSystem(c.Disk), f.Path)
+	token, tokenErr := c.readToken(f.Path)
+	digests := filereader.NewDigests(signature)
+	if token != nil {
+		digests.Add(token.Hash)
+	}
+	content, err := scan(io.TeeReader(osfile.Counting(file, &c.BytesRead), digests))
+	if err != nil {
+		return err
+	}
+	sums := digests.Sums()
+	f.SHA256, f.Size, f.Err = hex.EncodeToString(sums[crypto.SHA256]), info.Size(), signatureErr
+	var signers []cms.Verified
+	if f.Err == nil {
+		f.SignatureSize = int64(signature.Size)
+		signers, f.Err = signature.Verify(sums, c.Trust)
+	}
+	if f.Err != nil && (!c.Unsigned || !errors.Is(f.Err, filereader.ErrUnsigned)) {
+		f.failSignature(content)
+		return nil
+	}
+	f.believe(content, signers)
+	c.checkToken(f, token, tokenErr, sums)
+	return nil
+}
+
+// scanned is what a file says, before anyone has vouched for it.
+type scanned struct {
+	filereader.Reader
+	damage     *filereader.Damage // the first
+	lastExport uint32
+	lastFlow   time.Time
+}
+
+func scan(in io.Reader) (*scanned, error) {
+	s := &scanned{Reader: filereader.Reader{OptionsOnly: true, WholeOnly: true}}
+	s.OnDamage = func(d *filereader.Damage) {
+		if s.damage == nil && d.Skipped > 0 {
+			s.damage = d
+		}
+	}
+	s.OnMessage = func(message []byte) { s.lastExport = max(s.lastExport, uint32(ipfix.Unsigned(message[4:8]))) }
+	s.OnRecord = func(r *ipfix.Record) {
+		if _, end, ok := filereader.WindowOf(r); ok {
+			s.lastFlow = later(s.lastFlow, end)
+		}
+	}
+	err := s.Read(in)
+	if errors.Is(err, filereader.ErrNotIPFIX) { // any file can be signed
+		_, err = io.Copy(io.Discard, in)
+	}
+	return s, err
+}
+
+func later(a, b time.Time) time.Time {
+	if b.After(a) {
+		return b
+	}
+	return a
+}
+
+// believe takes over what a file says, now that its signature is good.
+func (f *File) believe(s *scanned, signers []cms.Verified) {
+	f.believed = true
+	if signers != nil {
+		f.Signer, f.SignedAt, f.CertificateExpired = signers[0].Certificate.Subject.String(), signers[0].Time, signers[0].Expired
+	}
+	for _, signer := range signers {
+		f.Signers = append(f.Signers, Signer{unique.Make(cms.KeyOf(signer.Certificate)).Value(), signer.Time})
+	}
+	f.Tail, f.lastExport = s.Tail, time.Unix(int64(s.lastExport), 0).UTC()
+	f.claims = later(f.lastExport, s.lastFlow)
+	if s.Tail != nil && s.Tail.Period != nil {
+		f.claims = later(f.claims, s.Tail.Period.End)
+	}
+	if s.Head != nil {
+		f.Chain, f.Marked, f.collected = s.Head.Chain, s.Head.Marked, s.Head.Session != nil
+	}
+	switch {
+	case s.Format > manifest.Format:
+		f.fail(Unreadable, fmt.Sprintf("it has format %d, and this release knows up to %d", s.Format, manifest.Format))
+	case f.Chain != nil && f.Chain.Name != filepath.Base(f.Path):
+		f.fail(Renamed, "it was signed as "+f.Chain.Name)
+	case s.damage != nil:
+		f.fail(Damaged, s.damage.Error())
+	}
+}
+
+// statusOf says "altered" only where a digest or a signature is wrong.
+func statusOf(err error) Status {
 	switch {
 	case errors.Is(err, filereader.ErrUnsigned):
-		status = Unsigned
+		return Unsigned
 	case errors.Is(err, cms.ErrUntrusted):
-		status = Foreign
-	case errors.Is(err, fs.ErrPermission):
-		status = Unreadable
-	case damage != nil && errors.Is(damage, filereader.ErrCut) || damage == nil && lacksTail:
+		return Foreign
+	case errors.Is(err, cms.ErrAltered) || errors.Is(err, cms.ErrBadSignature) || errors.Is(err, timestamp.ErrOtherContent):
+		return Altered
+	}
+	return Unreadable
+}
+
+func (f *File) failSignature(s *scanned) {
+	status, cause := statusOf(f.Err), f.Err.Error()
+	switch {
+	case status != Altered:
+	case s.damage != nil && errors.Is(s.damage, filereader.ErrCut) || s.damage == nil && s.Head != nil && s.Tail == nil:
 		cause += ", and it is cut short"
-	case damage != nil:
-		cause += "; " + damage.Error()
+	case s.damage != nil:
+		cause += "; " + s.damage.Error()
 	}
 	f.fail(status, cause)
 }

@@ -30,5 +30,5 @@ func TestBarsAndChartsHaveEighths(t *testing.T) {
 }
 
 func TestProgressGoesByTheFilesSizes(t *testing.T) {
-	Contains(t, console.Progress([]string{Write(t, "f", make([]byte, 1000))}, func() int64 { return 500 })(42)[0], " 50% |█████     | 500 B, ")
+	Contains(t, console.Progress(func() []string { return []string{Write(t, "f", make([]byte, 1000))} }, func() int64 { return 500 })(42)[0], " 50% |█████     | 500 B, ")
 }

@@ -3,22 +3,26 @@ package console
 import (
 	"fmt"
 	"os"
+	"sync"
 	"time"
 
 	"flowprobe/internal/cli/units"
 )
 
-// Progress returns a function that draws a bar for work on files.
-func Progress(paths []string, done func() int64) func(width int) []string {
-	var total int64
-	for _, path := range paths {
-		if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {
-			total += info.Size()
+// Progress returns a function that draws a bar for work on files. It asks for
+// their names only when it first draws.
+func Progress(paths func() []string, done func() int64) func(width int) []string {
+	size := sync.OnceValue(func() (total int64) {
+		for _, path := range paths() {
+			if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {
+				total += info.Size()
+			}
 		}
-	}
+		return total
+	})
 	began := time.Now()
 	return func(width int) []string {
-		n := float64(done())
+		n, total := float64(done()), size()
 		text := fmt.Sprintf("%s, %s", units.SI(n, "B"), units.SI(n/time.Since(began).Seconds(), "B/s"))
 		if total == 0 {
 			return []string{text}

@@ -3,25 +3,32 @@ package osfile
 import (
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 
 	"golang.org/x/sys/unix"
 )
 
-// LockDir creates a folder if need be, checks that it is writable, and keeps other
-// probes out of it until the result is closed.
-func LockDir(dir string) (*os.File, error) {
+// Lock keeps other probes out of a folder.
+type Lock struct {
+	dir  string
+	file *os.File
+}
+
+// LockDir creates a folder if need be, checks that it is writable, and locks it
+// until Close.
+func LockDir(dir string) (*Lock, error) {
 	err := os.MkdirAll(dir, 0o750)
 	if err == nil {
 		err = unix.Faccessat(unix.AT_FDCWD, dir, unix.W_OK|unix.X_OK, unix.AT_EACCESS)
 	}
-	var lock *os.File
+	var file *os.File
 	if err == nil {
-		lock, err = os.Open(dir)
+		file, err = openDir(dir)
 	}
 	if err == nil {
-		if err = unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
-			_ = lock.Close()
+		if err = unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
+			_ = file.Close()
 		}
 	}
 	if errors.Is(err, unix.EWOULDBLOCK) {
@@ -30,5 +37,25 @@ func LockDir(dir string) (*os.File, error) {
 	if err != nil {
 		return nil, fmt.Errorf("use folder %s: %w", dir, Cause(err))
 	}
-	return lock, nil
+	return &Lock{dir, file}, nil
 }
+
+// Renew makes and locks the folder again, if someone has moved or removed it.
+func (l *Lock) Renew() (renewed bool, err error) {
+	named, _ := os.Stat(l.dir) // without either, the two differ
+	held, _ := l.file.Stat()
+	if os.SameFile(named, held) {
+		return false, nil
+	}
+	fresh, err := LockDir(l.dir)
+	if err != nil {
+		return false, err
+	}
+	slog.Warn("the folder was moved or removed: going on in a new one", "dir", l.dir)
+	l.Close()
+	*l = *fresh
+	return true, nil
+}
+
+// Close releases the folder.
+func (l *Lock) Close() { _ = l.file.Close() }

@@ -3,15 +3,15 @@
 package osfile
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync/atomic"
-
-	"golang.org/x/sys/unix"
 )
 
 // PartSuffix ends the name of a file that is not yet complete.
@@ -41,12 +41,25 @@ func IsStream(path string) bool {
 	return path == "-" || err == nil && info.Mode()&(fs.ModeNamedPipe|fs.ModeCharDevice) != 0
 }
 
-// ReadSmall reads a file that has at most limit bytes.
+// ReadSmall reads a file or a pipe that the user has named, of at most limit bytes.
 func ReadSmall(path string, limit int) ([]byte, error) {
 	f, err := os.Open(path)
 	if err != nil {
 		return nil, Cause(err)
 	}
+	return readAndClose(f, limit)
+}
+
+// Read is ReadSmall for a file that anyone may have put there.
+func Read(d Disk, path string, limit int) ([]byte, error) {
+	f, err := d.Open(path, os.O_RDONLY, 0)
+	if err != nil {
+		return nil, err
+	}
+	return readAndClose(f, limit)
+}
+
+func readAndClose(f io.ReadCloser, limit int) ([]byte, error) {
 	defer func() { _ = f.Close() }() // nothing was written
 	b, err := io.ReadAll(io.LimitReader(f, int64(limit)+1))
 	if len(b) > limit {
@@ -55,62 +68,68 @@ func ReadSmall(path string, limit int) ([]byte, error) {
 	return b, Cause(err)
 }
 
-// CopyTo writes a file's content to w.
-func CopyTo(w io.Writer, path string) error {
-	f, err := os.Open(path)
-	if err == nil {
-		_, err = io.Copy(w, f)
-		_ = f.Close() // nothing was written
-	}
-	return Cause(err)
-}
-
-// Rename gives a file its final name. Unless replace is set, it fails if that
-// name is taken. Call SyncDir to make it last.
-func Rename(from, to string, replace bool) error {
-	if replace {
-		return Cause(os.Rename(from, to))
-	}
-	err := unix.Renameat2(unix.AT_FDCWD, from, unix.AT_FDCWD, to, unix.RENAME_NOREPLACE)
-	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOSYS) { // NFS, for one
-		if err = os.Link(from, to); err == nil {
-			err = os.Remove(from)
-		}
-	}
-	return Cause(err)
-}
-
-// SyncDir makes the names in a folder survive a power cut.
-func SyncDir(dir string) error {
-	d, err := os.Open(dir)
+// With opens a file for read, and closes it afterwards.
+func With(d Disk, path string, read func(File) error) error {
+	f, err := d.Open(path, os.O_RDONLY, 0)
 	if err != nil {
-		return Cause(err)
+		return err
 	}
-	return Cause(errors.Join(d.Sync(), d.Close()))
+	defer func() { _ = f.Close() }() // nothing was written
+	return Cause(read(f))
+}
+
+// Delete removes a file, unless it is gone already.
+func Delete(d Disk, path string) error {
+	if err := d.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("delete %s: %w", path, err)
+	}
+	return nil
+}
+
+// InPlace reports whether an open file still has its name.
+func InPlace(d Disk, f File) (bool, error) {
+	named, err := d.Stat(f.Name())
+	if err != nil && !IsFault(err) {
+		return false, nil
+	} else if err != nil {
+		return false, err
+	}
+	open, err := f.Stat()
+	return err == nil && os.SameFile(named, open), Cause(err)
 }
 
 // CreatePart creates a file beside path, under a temporary name of its own.
-func CreatePart(path string, mode fs.FileMode) (*os.File, error) {
+func CreatePart(d Disk, path string, mode fs.FileMode) (File, error) {
 	for n := os.Getpid(); ; n++ {
-		f, err := os.OpenFile(fmt.Sprintf("%s.%d%s", path, n, PartSuffix), os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
+		f, err := d.Open(fmt.Sprintf("%s.%d%s", path, n, PartSuffix), os.O_RDWR|os.O_CREATE|os.O_EXCL, mode)
 		if !errors.Is(err, fs.ErrExist) {
-			return f, Cause(err)
+			return f, err
 		}
 	}
 }
 
+// FinalName returns the name that a file of CreatePart is to get.
+func FinalName(part string) (name string, ok bool) {
+	numbered, ok := strings.CutSuffix(part, PartSuffix)
+	name = strings.TrimRight(numbered, "0123456789")
+	if !ok || name == numbered {
+		return "", false
+	}
+	return strings.CutSuffix(name, ".")
+}
+
 // Write stores a file whole or not at all, and durably.
-func Write(path string, data []byte, mode fs.FileMode, replace bool) error {
-	f, err := CreatePart(path, mode)
+func Write(d Disk, path string, data []byte, mode fs.FileMode, replace bool) error {
+	f, err := CreatePart(d, path, mode)
 	if err == nil {
-		_, err = f.Write(data)
-		if err = errors.Join(err, f.Sync(), f.Close()); err == nil {
-			err = Rename(f.Name(), path, replace)
+		_, err = f.WriteAt(data, 0)
+		if err = cmp.Or(err, f.Sync(), f.Close()); err == nil {
+			err = d.Rename(f.Name(), path, replace)
 		}
 		if err != nil {
-			_ = os.Remove(f.Name()) // the first error is the one to report
+			_ = d.Remove(f.Name()) // the first error is the one to report
 		} else {
-			err = SyncDir(filepath.Dir(path))
+			err = d.SyncDir(filepath.Dir(path))
 		}
 	}
 	if err != nil {

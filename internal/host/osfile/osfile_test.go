@@ -11,10 +11,10 @@ import (
 
 func TestWritingReplacesOnlyWhenToldAndLeavesNoTemporaryFile(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "f")
-	Must(t, osfile.Write(path, []byte("first"), 0o600, false))
-	Fails(t, osfile.Write(path, []byte("second"), 0o600, false), "write "+path+": file exists")
+	Must(t, osfile.Write(osfile.System{}, path, []byte("first"), 0o600, false))
+	Fails(t, osfile.Write(osfile.System{}, path, []byte("second"), 0o600, false), "write "+path+": file exists")
 	Equal(t, "content", string(Read(t, path)), "first")
-	Must(t, osfile.Write(path, []byte("third"), 0o600, true))
+	Must(t, osfile.Write(osfile.System{}, path, []byte("third"), 0o600, true))
 	Equal(t, "content", string(Read(t, path)), "third")
 	entries, err := os.ReadDir(filepath.Dir(path))
 	Must(t, err)

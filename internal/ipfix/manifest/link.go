@@ -35,22 +35,56 @@ func (l *Link) Set(text string) error {
 	return nil
 }
 
+// Links is a flag that may be given more than once.
+type Links []Link
+
+// Set adds a link.
+func (l *Links) Set(text string) error {
+	*l = append(*l, Link{})
+	return (*l)[len(*l)-1].Set(text)
+}
+
+func (l Links) String() string { return strings.Trim(fmt.Sprint([]Link(l)), "[]") }
+
 // Type names the value in a command's help.
-func (*Link) Type() string { return "LINK" }
+func (*Links) Type() string { return "LINK" }
+
+// ChainPrefix starts the names of a meter's files.
+const ChainPrefix = "flows"
+
+const nameTime = "20060102T150405Z"
 
 // Name returns the name of a file in a folder, without a compression suffix.
 // Names sort by time, and the position keeps them apart.
 func Name(prefix string, start time.Time, position uint64) string {
-	return fmt.Sprintf("%s-%s-%010d.ipfix", prefix, start.UTC().Format("20060102T150405Z"), position)
+	return fmt.Sprintf("%s-%s-%010d.ipfix", prefix, start.UTC().Format(nameTime), position)
 }
-
-var namePattern = regexp.MustCompile(`^([a-z]+)-\d{8}T\d{6}Z-(\d{10,18})\.ipfix(\.gz|\.bz2)?$`)
 
 // ParseName undoes Name. The position is 0 for any other name.
 func ParseName(name string) (prefix string, position uint64) {
-	if m := namePattern.FindStringSubmatch(name); m != nil {
-		position, _ = strconv.ParseUint(m[2], 10, 64) // the pattern admits only numbers
-		return m[1], position
+	prefix, _, position = splitName(name)
+	return prefix, position
+}
+
+// StartOf returns the time in a name, or zero.
+func StartOf(name string) time.Time {
+	_, stamp, _ := splitName(name)
+	start, _ := time.Parse(nameTime, stamp)
+	return start
+}
+
+// splitName is run on every name of a folder, so it uses no pattern.
+func splitName(name string) (prefix, stamp string, position uint64) {
+	prefix, rest, _ := strings.Cut(name, "-")
+	stamp, rest, _ = strings.Cut(rest, "-")
+	number, ending, _ := strings.Cut(rest, ".")
+	if ending != "ipfix" && ending != "ipfix.gz" && ending != "ipfix.bz2" || len(number) < 10 || len(number) > 18 ||
+		len(stamp) != len(nameTime) || stamp[8] != 'T' || stamp[15] != 'Z' {
+		return "", "", 0
 	}
-	return "", 0
+	position, err := strconv.ParseUint(number, 10, 64)
+	if err != nil || position == 0 {
+		return "", "", 0
+	}
+	return prefix, stamp, position
 }

@@ -9,7 +9,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/netip"
-	"time"
 
 	"flowprobe/internal/ipfix"
 )
@@ -28,11 +27,14 @@ type Note struct {
 type Head struct {
 	Chain *Chain `json:"chain,omitempty"`
 	// Checksums says that every message has one, so one that lacks it is damaged.
-	Checksums bool     `json:"checksums"`
-	Version   string   `json:"version"`
-	Host      string   `json:"host"`
-	Meter     *Meter   `json:"meter,omitempty"`
-	Session   *Session `json:"session,omitempty"`
+	Checksums bool `json:"checksums"`
+	// Marked says that the writer vouched for each message as it wrote it, so
+	// that a recovery signs nothing else. Early releases did not.
+	Marked  bool     `json:"marked,omitempty"`
+	Version string   `json:"version"`
+	Host    string   `json:"host"`
+	Meter   *Meter   `json:"meter,omitempty"`
+	Session *Session `json:"session,omitempty"`
 }
 
 // Session is the transport session that a collector's file is of.
@@ -77,41 +79,35 @@ type Meter struct {
 
 // Tail is what is known when a file is finished.
 type Tail struct {
-	// Recovered says that the file was finished after a crash. It has no Period.
+	// Recovered says that the next start finished the file. It has a Period only
+	// if the run that began it could note one.
 	Recovered bool   `json:"recovered"`
 	Records   uint64 `json:"records"` // flow records in the file
-	// RetainedFrom is the first position that retention has not deleted. It is
-	// 0 if retention was never on.
-	RetainedFrom uint64  `json:"retainedFrom,omitempty"`
-	Period       *Period `json:"period,omitempty"`
+	// LossUnknown says that records may have been lost, since the file before,
+	// that nobody could count.
+	LossUnknown bool `json:"lossUnknown,omitempty"`
+	// SetAside counts the files that the probe has found since then, and would not sign.
+	SetAside uint64 `json:"setAside,omitempty"`
+	Retention
+	Period *Period `json:"period,omitempty"`
 	// A collector's file has these in place of a Period.
 	LostRecords uint64          `json:"lostRecords,omitempty"`
 	Gaps        map[uint32]Gaps `json:"sequenceGaps,omitempty"` // by domain
 }
 
-// Period accounts for the time that a file covers.
-type Period struct {
-	Start       time.Time         `json:"start"`
-	End         time.Time         `json:"end"`
-	Received    uint64            `json:"received"`
-	Fates       map[string]uint64 `json:"fates"`
-	KernelDrops uint64            `json:"kernelDrops"`
-	// CardDrops is by reason. Capture files and early releases have none.
-	CardDrops map[string]uint64 `json:"cardDrops,omitempty"`
-	// CardUnread says that counters could not be read, so CardDrops may fall short.
-	CardUnread  bool   `json:"cardUnread,omitempty"`
-	LinkGaps    uint64 `json:"linkGaps"`
-	LostRecords uint64 `json:"lostRecords"`
-	LostPackets uint64 `json:"lostPackets"`
-	LostOctets  uint64 `json:"lostOctets"`
+// Retention says which files of its chain the probe deletes.
+type Retention struct {
+	// RetainedFrom is the first position that retention keeps. It is 0 if
+	// retention was never on.
+	RetainedFrom uint64 `json:"retainedFrom,omitempty"`
+	// OnTrust is a later position, for which the probe had to go by files of other keys.
+	OnTrust *OnTrust `json:"retainedOnTrust,omitempty"`
 }
 
-// Discarded returns the frames that the cards lost, for any reason.
-func (p *Period) Discarded() (n uint64) {
-	for _, count := range p.CardDrops {
-		n += count
-	}
-	return n
+// OnTrust holds for whoever trusts all of its keys.
+type OnTrust struct {
+	From uint64   `json:"from"`
+	Keys []string `json:"keys"` // SHA-256 of each SubjectPublicKeyInfo, in hex
 }
 
 // MaxNote is the longest note.

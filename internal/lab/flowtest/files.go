@@ -2,6 +2,7 @@ package flowtest
 
 import (
 	"bufio"
+	"bytes"
 	"crypto/sha256"
 	"errors"
 	"os"
@@ -12,6 +13,7 @@ import (
 	"time"
 
 	"flowprobe/internal/archive/audit"
+	"flowprobe/internal/filereader"
 	. "flowprobe/internal/lab/testenv"
 	"flowprobe/internal/signing/cms"
 	"flowprobe/internal/signing/identity"
@@ -19,7 +21,27 @@ import (
 
 // FlowFiles returns the flow files of a folder, in order.
 func FlowFiles(t *testing.T, dir string) []string {
-	return slices.DeleteFunc(Glob(t, dir, "*.ipfix*"), func(name string) bool { return strings.HasSuffix(name, ".p7s") })
+	return slices.DeleteFunc(Glob(t, dir, "*.ipfix*"), func(name string) bool {
+		_, isBeside := filereader.Owner(name)
+		return isBeside
+	})
+}
+
+// Edit changes an address in a plain file of test traffic.
+func Edit(t *testing.T, path string) {
+	t.Helper()
+	content := Read(t, path)
+	edited := bytes.ReplaceAll(content, []byte{192, 0, 2, 1}, []byte{192, 0, 2, 66})
+	Equal(t, "the edit changes something", bytes.Equal(content, edited), false)
+	Must(t, os.WriteFile(path, edited, 0o600))
+}
+
+// CopyFolder returns a copy of a folder, such as a kill would leave.
+func CopyFolder(t *testing.T, dir string) string {
+	t.Helper()
+	to := t.TempDir()
+	Must(t, os.CopyFS(to, os.DirFS(dir)))
+	return to
 }
 
 // MoveSigned moves a file and its signature.
@@ -38,7 +60,7 @@ func CopySigned(t *testing.T, from, to string) {
 }
 
 // Glob returns what matches in a folder.
-func Glob(t *testing.T, dir, pattern string) []string {
+func Glob(t testing.TB, dir, pattern string) []string {
 	matches, err := filepath.Glob(filepath.Join(dir, pattern))
 	Must(t, err)
 	return matches
@@ -60,8 +82,23 @@ func Signer(id *cms.Identity) func() *cms.Identity { return func() *cms.Identity
 // Sign gives a file a new signature, whatever it had.
 func Sign(t *testing.T, path string, id *cms.Identity) {
 	t.Helper()
-	signature, err := cms.Sign(id, sha256.Sum256(Read(t, path)), time.Now())
+	SignAt(t, path, id, time.Now())
+}
+
+// SignAt is Sign for another signing time.
+func SignAt(t *testing.T, path string, id *cms.Identity, at time.Time) {
+	t.Helper()
+	signature, err := cms.Sign(id, sha256.Sum256(Read(t, path)), at)
 	Must(t, errors.Join(err, os.WriteFile(path+".p7s", signature, 0o600)))
+}
+
+// Trusting returns the options of an audit that trusts these identities.
+func Trusting(ids ...*cms.Identity) *audit.Options {
+	o := &audit.Options{}
+	for _, id := range ids {
+		o.Anchors = append(o.Anchors, id.Chain...)
+	}
+	return o
 }
 
 // Verify audits files and folders, and returns the report and its text.

@@ -68,9 +68,9 @@ func dump(t *testing.T, options bool, paths []string) []Record {
 	var out strings.Builder
 	printer := report.NewDump(&out, report.DumpConfig{Format: "json", Options: options})
 	s := source.Source{OnRecord: printer.Write, OnDamage: func(path string, err error) { t.Errorf("%s: %v", path, err) }}
-	files, err := filereader.Expand(paths)
+	listing, err := filereader.List(paths)
 	Must(t, err)
-	for _, path := range files {
+	for _, path := range listing.Files {
 		Must(t, s.Read(path))
 	}
 	Must(t, printer.Flush())

@@ -26,7 +26,7 @@ type output struct {
 }
 
 func newOutput(path string, period time.Time, cfg *Config) (*output, error) {
-	file, err := filewriter.Create(path, filewriter.CompressionOf(path), cfg.Overwrite)
+	file, err := filewriter.Create(path, filewriter.Options{Compression: filewriter.CompressionOf(path), Overwrite: cfg.Overwrite})
 	if err != nil {
 		return nil, err
 	}

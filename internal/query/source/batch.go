@@ -2,10 +2,17 @@ package source
 
 import (
 	"context"
+	"crypto/sha256"
+	"crypto/x509"
+	"encoding/hex"
 	"errors"
+	"io"
+	"io/fs"
 	"log/slog"
 	"os"
 
+	"flowprobe/internal/filereader"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
 )
@@ -16,10 +23,16 @@ const maxDamageLines = 100
 // Batch is the files of one command. It logs their damage.
 type Batch struct {
 	*Source
-	Files []string
+	// Anchors, if there are any, refuse each file that they don't verify.
+	Anchors []*x509.Certificate
+	Files   []string // to be read
 
-	damages int
-	copies  []*os.File // of pipes
+	listing  filereader.Listing
+	ruledOut map[string]bool // by their time windows
+	refusals error
+	digests  map[string]string // of the files, as they were verified
+	damages  int
+	copies   []*os.File // of pipes
 }
 
 // Read reads every file that can be read. It stops only if onRecord fails.
@@ -31,14 +44,40 @@ func (b *Batch) Read(onRecord RecordFunc) (failures error) {
 			slog.Warn("damaged input", "file", path, "error", err)
 		}
 	}
+	failures = b.refusals
 	for _, path := range b.Files {
-		err := b.Source.Read(path)
+		err := b.readFile(path)
+		if errors.Is(err, fs.ErrNotExist) && b.listing.Found(path) && !osfile.Exists(path) {
+			slog.Warn("a file was moved or deleted before its turn came", "file", path)
+			continue
+		}
 		failures = errors.Join(failures, err)
 		if errors.Is(err, ErrStopped) {
 			break
 		}
 	}
 	return failures
+}
+
+// readFile opens what was found in a folder only if it is a regular file.
+func (b *Batch) readFile(path string) error {
+	verified, isVerified := b.digests[path]
+	if !isVerified && !b.listing.Found(path) {
+		return b.Source.Read(path)
+	}
+	return readError(path, osfile.With(osfile.System{}, path, func(f osfile.File) error {
+		in, digest := osfile.Counting(f, &b.BytesRead), sha256.New()
+		if !isVerified {
+			return b.ReadContent(path, in)
+		}
+		if err := b.ReadContent(path, io.TeeReader(in, digest)); err != nil {
+			return err
+		}
+		if _, err := io.Copy(digest, in); err != nil || hex.EncodeToString(digest.Sum(nil)) == verified {
+			return err
+		}
+		return errors.New("it changed after it was verified, so its records are not to be trusted")
+	}))
 }
 
 // Damaged reports whether Read has met damage, and logs how much it left unsaid.

@@ -42,7 +42,7 @@ func (b *Batch) Columns(withOptions bool) (keys []string, err error) {
 		return nil
 	}
 	for _, path := range b.Files {
-		if err := b.Source.Read(path); errors.Is(err, ErrStopped) { // the second reading reports the others
+		if err := b.readFile(path); errors.Is(err, ErrStopped) { // the second reading reports the others
 			return nil, err
 		}
 	}
@@ -52,7 +52,7 @@ func (b *Batch) Columns(withOptions bool) (keys []string, err error) {
 
 func (b *Batch) copyPipes() error {
 	for i, path := range b.Files {
-		if !osfile.IsStream(path) || b.Anchors != nil {
+		if !osfile.IsStream(path) || b.listing.Found(path) {
 			continue
 		}
 		f, err := copyToTemp(path)

@@ -5,16 +5,12 @@ package source
 import (
 	"bytes"
 	"cmp"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
-	"os"
 	"sync/atomic"
 	"time"
 
-	"flowprobe/internal/archive/audit"
 	"flowprobe/internal/capture/pcapfile"
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/filter"
@@ -30,8 +26,6 @@ import (
 type Source struct {
 	Elements ipfix.Model // the user's
 	IPDRWide bool
-	// Anchors, if there are any, refuse each file that they don't verify.
-	Anchors []*x509.Certificate
 
 	Filter   *filter.Filter
 	From, To time.Time // a flow must overlap [From, To); zero is no bound
@@ -60,35 +54,17 @@ func (e stopError) Unwrap() error        { return e.error }
 func (s *Source) Read(path string) error {
 	f, err := filereader.Open(path)
 	if err == nil {
-		err = s.readOpen(path, f)
+		err = s.ReadContent(path, osfile.Counting(f, &s.BytesRead))
 		_ = f.Close() // nothing was written
 	}
+	return readError(path, err)
+}
+
+func readError(path string, err error) error {
 	if err != nil && !errors.Is(err, ErrStopped) {
 		return fmt.Errorf("read %s: %w", path, osfile.Cause(err))
 	}
 	return err
-}
-
-func (s *Source) readOpen(path string, f *os.File) error {
-	if s.Anchors != nil {
-		if path == "-" {
-			return errors.New("standard input has no signature to verify")
-		}
-		if verdict := audit.Check(path, f, s.Anchors, time.Now()); verdict.Status != audit.OK {
-			return fmt.Errorf("refused as %s: %s", verdict.Status, verdict.Cause)
-		}
-		if _, err := f.Seek(0, io.SeekStart); err != nil {
-			return err
-		}
-	}
-	if s.isTimed() {
-		// A window of whole seconds may have cut off a fraction.
-		if start, end, ok := filereader.PeekWindow(f); ok && !s.overlaps(start, end.Add(time.Second)) {
-			slog.Debug("skipped by its time window", "file", path)
-			return nil
-		}
-	}
-	return s.ReadContent(path, osfile.Counting(f, &s.BytesRead))
 }
 
 func (s *Source) isTimed() bool { return !s.From.IsZero() || !s.To.IsZero() }

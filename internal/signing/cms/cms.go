@@ -24,6 +24,8 @@ var (
 	oidMessageDigest = oid{1, 2, 840, 113549, 1, 9, 4}
 	oidSigningTime   = oid{1, 2, 840, 113549, 1, 9, 5}
 	oidRSA           = oid{1, 2, 840, 113549, 1, 1, 1}
+	oidEC            = oid{1, 2, 840, 10045, 2, 1}
+	oidEd25519       = oid{1, 3, 101, 112}
 	oidRSAPSS        = oid{1, 2, 840, 113549, 1, 1, 10}
 )
 
@@ -40,6 +42,27 @@ var (
 	tagFirst  = tags.Tag(0).ContextSpecific().Constructed()
 	tagSecond = tags.Tag(1).ContextSpecific().Constructed()
 )
+
+func hashOf(id oid) crypto.Hash {
+	for hash, d := range digests {
+		if d.id.Equal(id) {
+			return hash
+		}
+	}
+	return 0
+}
+
+// Sums are the digests of some content.
+type Sums map[crypto.Hash][]byte
+
+// SumsOf returns every accepted digest of a small content.
+func SumsOf(content []byte) Sums {
+	sums := Sums{}
+	for hash := range digests {
+		sums[hash] = sum(hash, content)
+	}
+	return sums
+}
 
 func sum(h crypto.Hash, b []byte) []byte {
 	d := h.New()

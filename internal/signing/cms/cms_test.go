@@ -34,7 +34,11 @@ func verify(der []byte, digest [32]byte, anchors []*x509.Certificate, now time.T
 	if err != nil {
 		return nil, err
 	}
-	return s.Verify(map[crypto.Hash][]byte{crypto.SHA256: digest[:]}, anchors, now)
+	good, err := s.Verify(cms.Sums{crypto.SHA256: digest[:]}, cms.Trust{Anchors: anchors, Now: now})
+	if err != nil {
+		return nil, err
+	}
+	return &good[0], nil
 }
 
 func TestOnlyAnchorsAreTrusted(t *testing.T) {

@@ -15,19 +15,6 @@ import (
 	tags "golang.org/x/crypto/cryptobyte/asn1"
 )
 
-// Identity is an ECDSA or RSA key and its certificates.
-type Identity struct {
-	Key crypto.Signer
-	// Chain starts with the key's certificate, which has a subject key
-	// identifier. Intermediate certificates may follow.
-	Chain []*x509.Certificate
-}
-
-// Expiry returns when the first certificate of the chain runs out.
-func (id *Identity) Expiry() time.Time {
-	return slices.MinFunc(id.Chain, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }).NotAfter
-}
-
 // Sign returns the signature of content that has the given SHA-256 digest.
 func Sign(id *Identity, digest [sha256.Size]byte, now time.Time) ([]byte, error) {
 	return new(Signature).AddSigner(id, digest, now)
@@ -35,6 +22,9 @@ func Sign(id *Identity, digest [sha256.Size]byte, now time.Time) ([]byte, error)
 
 // AddSigner returns the encoding of s with one more signer (RFC 5655, 9.1.2).
 func (s *Signature) AddSigner(id *Identity, digest [sha256.Size]byte, now time.Time) ([]byte, error) {
+	if len(s.Signers) == MaxSigners {
+		return nil, fmt.Errorf("it has %d signers, which is the limit", MaxSigners)
+	}
 	info, err := signerInfo(id, digest[:], now)
 	if err != nil {
 		return nil, fmt.Errorf("sign: %w", err)
@@ -42,10 +32,10 @@ func (s *Signature) AddSigner(id *Identity, digest [sha256.Size]byte, now time.T
 	infos := [][]byte{info}
 	algorithms := [][]byte{algorithm(digests[crypto.SHA256].id)}
 	for _, signer := range s.Signers {
-		infos, algorithms = append(infos, signer.raw), append(algorithms, algorithm(digests[signer.Hash].id))
+		infos, algorithms = append(infos, signer.raw), append(algorithms, algorithm(signer.hashID))
 	}
 	var certificates [][]byte
-	for _, c := range slices.Concat(s.certificates, id.Chain) {
+	for _, c := range slices.Concat(slices.DeleteFunc(slices.Clone(s.certificates), id.renews), id.Chain) {
 		certificates = append(certificates, c.Raw)
 	}
 	signedData := element(tags.SEQUENCE,
@@ -55,6 +45,24 @@ func (s *Signature) AddSigner(id *Identity, digest [sha256.Size]byte, now time.T
 		set(tagFirst, certificates...),
 		set(tags.SET, infos...))
 	return element(tags.SEQUENCE, encodeOID(oidSignedData), element(tagFirst, signedData)), nil
+}
+
+// renews reports whether the identity's certificate takes the place of old.
+// OpenSSL looks only at the first certificate that has a signer's key.
+func (id *Identity) renews(old *x509.Certificate) bool {
+	cert := id.Chain[0]
+	return KeyOf(old) == KeyOf(cert) && bytes.Equal(old.SubjectKeyId, cert.SubjectKeyId) && !old.NotAfter.After(cert.NotAfter) &&
+		(bytes.Equal(old.RawIssuer, cert.RawIssuer) || bytes.Equal(old.RawIssuer, old.RawSubject))
+}
+
+// HasSigner reports whether adding id would add nothing: its key has signed the
+// content, under this very certificate, while that was valid.
+func (s *Signature) HasSigner(id *Identity, digest [sha256.Size]byte) bool {
+	cert := id.Chain[0]
+	return slices.ContainsFunc(s.certificates, cert.Equal) && slices.ContainsFunc(s.Signers, func(signer *Signer) bool {
+		return signer.Hash == crypto.SHA256 && signer.names(cert) && bytes.Equal(signer.digest, digest[:]) && signer.check(cert, digest[:]) == nil &&
+			!signer.Time.Before(cert.NotBefore) && !signer.Time.After(cert.NotAfter)
+	})
 }
 
 func signerInfo(id *Identity, digest []byte, now time.Time) ([]byte, error) {

@@ -2,14 +2,19 @@ package cms
 
 import (
 	"bytes"
+	"cmp"
 	"crypto"
 	"crypto/ecdsa"
+	"crypto/ed25519"
 	"crypto/rsa"
 	"crypto/x509"
 	"errors"
 	"fmt"
 	"slices"
 	"time"
+
+	"golang.org/x/crypto/cryptobyte"
+	tags "golang.org/x/crypto/cryptobyte/asn1"
 )
 
 // The reasons for which verification fails.
@@ -17,137 +22,158 @@ var (
 	ErrAltered      = errors.New("the file was altered: its digest is not the signed one")
 	ErrBadSignature = errors.New("the signature does not match the signer's key")
 	ErrUntrusted    = errors.New("the signer is not trusted")
+	ErrUnsupported  = errors.New("the signature cannot be checked")
 )
+
+// Trust says whose signatures count.
+type Trust struct {
+	Anchors []*x509.Certificate
+	// Own, if it is set, has a key that counts whatever certificate came with it.
+	Own *x509.Certificate
+	// Anyone makes every signer count whose certificate is at hand.
+	Anyone bool
+	// Stamped, if it is set, asks for a time-stamping authority as of that time.
+	Stamped time.Time
+	Now     time.Time
+}
 
 // Verified describes a good signer.
 type Verified struct {
+	*Signer
 	Certificate *x509.Certificate
-	Time        time.Time // when the signer says it signed; zero if it doesn't
-	// Expired says that a certificate on the path has run out since then.
+	// Expired says that a certificate on the path has run out since the signing.
 	Expired bool
 }
 
-// Verify looks for a signer who signed the content and whose certificate leads
-// to one of the anchors. Certificates inside the signature only help to build
-// that path. The content's digests must cover every signer's Hash.
+// Verify returns the signers who signed the content and are trusted, the
+// earliest first. It fails if there is none. Certificates inside the signature
+// only help to build a path to an anchor. The sums must cover every signer's Hash.
 //
 // The path is checked as of the signing time, so that an archive outlives its
 // certificate.
-func (s *Signature) Verify(content map[crypto.Hash][]byte, anchors []*x509.Certificate, now time.Time) (*Verified, error) {
-	var failure error
-	note := func(err error) {
-		if failure == nil || errors.Is(failure, ErrUntrusted) { // the least telling cause
-			failure = err
-		}
+func (s *Signature) Verify(content Sums, trust Trust) (good []Verified, failure error) {
+	certificates := slices.Concat(s.certificates, trust.Anchors)
+	if trust.Own != nil {
+		certificates = append(certificates, trust.Own)
 	}
 	for _, signer := range s.Signers {
-		if !signer.covers(content[signer.Hash]) {
-			note(ErrAltered)
-			continue
+		v, err := s.verifySigner(signer, certificates, content[signer.Hash], &trust)
+		if err == nil {
+			good = append(good, v)
 		}
-		// A renewed certificate has the same key, so several may fit.
-		for _, cert := range slices.Concat(s.certificates, anchors) {
-			if !signer.Names(cert) {
-				continue
-			}
-			v, err := s.verifySigner(signer, cert, content[signer.Hash], anchors, now)
-			if err == nil {
-				return v, nil
-			}
-			note(err)
-		}
+		failure = moreTelling(failure, err)
 	}
-	if failure == nil {
-		failure = fmt.Errorf("%w: its certificate is neither in the signature nor among the trusted ones", ErrUntrusted)
+	if good != nil {
+		return good, nil
 	}
 	return nil, failure
 }
 
-// Intact reports whether every signer has signed this content, as far as the
-// certificates in the signature show. It says nothing about trust.
-func (s *Signature) Intact(content map[crypto.Hash][]byte) bool {
+func moreTelling(known, next error) error {
+	if known == nil || next != nil && errors.Is(known, ErrUntrusted) {
+		return next
+	}
+	return known
+}
+
+func (s *Signature) verifySigner(signer *Signer, certificates []*x509.Certificate, digest []byte, trust *Trust) (v Verified, failure error) {
+	if signer.Hash == 0 {
+		return v, fmt.Errorf("%w: it uses the digest %v, and only SHA-256, SHA-384 and SHA-512 are accepted", ErrUnsupported, signer.hashID)
+	}
+	if signer.attributes != nil && !bytes.Equal(signer.digest, digest) {
+		return v, ErrAltered
+	}
+	for _, cert := range certificates { // a renewed certificate has the same key, so several may fit
+		if !signer.names(cert) {
+			continue
+		}
+		v = Verified{Signer: signer, Certificate: cert}
+		err := signer.check(cert, digest)
+		if err == nil && !trust.Anyone && (trust.Own == nil || KeyOf(cert) != KeyOf(trust.Own)) {
+			v.Expired, err = s.checkPath(cert, cmp.Or(trust.Stamped, signer.Time, trust.Now), trust)
+		}
+		if err == nil {
+			return v, nil
+		}
+		failure = moreTelling(failure, err)
+	}
+	return v, cmp.Or(failure, fmt.Errorf("%w: its certificate is neither in the signature nor among the trusted ones", ErrUntrusted))
+}
+
+// Claim returns the SHA-256 digest that the key of cert has signed, if it has.
+// The content need not be at hand.
+func (s *Signature) Claim(cert *x509.Certificate) []byte {
 	for _, signer := range s.Signers {
-		at := slices.IndexFunc(s.certificates, signer.Names)
-		if !signer.covers(content[signer.Hash]) || at >= 0 && !signer.signedBy(s.certificates[at], content[signer.Hash]) {
-			return false
+		if signer.Hash == crypto.SHA256 && signer.attributes != nil && signer.check(cert, nil) == nil {
+			return signer.digest
 		}
 	}
-	return true
+	return nil
 }
 
-func (s *Signer) covers(digest []byte) bool {
-	return s.attributes == nil || bytes.Equal(s.digest, digest)
-}
-
-// Names reports whether cert has the key that the signer names.
-func (s *Signer) Names(cert *x509.Certificate) bool {
+// names reports whether cert has the key that the signer names.
+func (s *Signer) names(cert *x509.Certificate) bool {
 	if s.keyID != nil {
 		return bytes.Equal(s.keyID, cert.SubjectKeyId)
 	}
 	return bytes.Equal(s.issuer, cert.RawIssuer) && s.serial.Cmp(cert.SerialNumber) == 0
 }
 
-func (s *Signature) verifySigner(signer *Signer, cert *x509.Certificate, digest []byte, anchors []*x509.Certificate, now time.Time) (*Verified, error) {
-	if !signer.signedBy(cert, digest) {
-		if signer.attributes == nil { // then the two causes look the same
-			return nil, ErrAltered
-		}
-		return nil, ErrBadSignature
+func (s *Signature) checkPath(cert *x509.Certificate, at time.Time, trust *Trust) (expired bool, err error) {
+	usage := x509.ExtKeyUsageEmailProtection
+	if !trust.Stamped.IsZero() {
+		usage = x509.ExtKeyUsageTimeStamping
 	}
-	if err := CheckUsage(cert); err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrUntrusted, err)
+	if err := checkUsage(cert, usage); err != nil {
+		return false, fmt.Errorf("%w: %w", ErrUntrusted, err)
 	}
-	options := x509.VerifyOptions{
-		Roots: pool(anchors), Intermediates: pool(s.certificates), CurrentTime: now,
-		KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageEmailProtection},
-	}
-	if !signer.Time.IsZero() {
-		options.CurrentTime = signer.Time
-	}
-	paths, err := cert.Verify(options)
+	paths, err := cert.Verify(x509.VerifyOptions{
+		Roots: pool(trust.Anchors), Intermediates: pool(s.certificates), CurrentTime: at, KeyUsages: []x509.ExtKeyUsage{usage},
+	})
 	if errors.As(err, new(x509.UnknownAuthorityError)) {
-		return nil, fmt.Errorf("%w: the certificate of %q does not lead to a trusted one", ErrUntrusted, cert.Subject)
+		return false, fmt.Errorf("%w: the certificate of %q does not lead to a trusted one", ErrUntrusted, cert.Subject)
 	} else if err != nil {
-		return nil, fmt.Errorf("%w: %q: %w", ErrUntrusted, cert.Subject, err)
+		return false, fmt.Errorf("%w: %q: %w", ErrUntrusted, cert.Subject, err)
 	}
-	expired := slices.ContainsFunc(paths[0], func(c *x509.Certificate) bool { return now.After(c.NotAfter) })
-	return &Verified{Certificate: cert, Time: signer.Time, Expired: expired}, nil
+	return slices.ContainsFunc(paths[0], func(c *x509.Certificate) bool { return trust.Now.After(c.NotAfter) }), nil
 }
 
-func (s *Signer) signedBy(cert *x509.Certificate, digest []byte) bool {
+// check holds the signature against the key of cert.
+func (s *Signer) check(cert *x509.Certificate, digest []byte) error {
+	mismatch := ErrAltered // without attributes, the two causes look the same
 	if s.attributes != nil {
-		digest = sum(s.Hash, s.attributes)
+		digest, mismatch = sum(s.Hash, s.attributes), ErrBadSignature
 	}
-	switch key := cert.PublicKey.(type) {
-	case *ecdsa.PublicKey:
-		return s.method.Equal(digests[s.Hash].withECDSA) && ecdsa.VerifyASN1(key, digest, s.signature)
-	case *rsa.PublicKey:
-		if s.method.Equal(oidRSAPSS) {
-			return rsa.VerifyPSS(key, s.Hash, digest, s.signature, nil) == nil
-		}
-		return (s.method.Equal(oidRSA) || s.method.Equal(digests[s.Hash].withRSA)) &&
-			rsa.VerifyPKCS1v15(key, s.Hash, digest, s.signature) == nil
+	rsaKey, _ := cert.PublicKey.(*rsa.PublicKey)
+	ecKey, _ := cert.PublicKey.(*ecdsa.PublicKey)
+	edKey, _ := cert.PublicKey.(ed25519.PublicKey)
+	var good bool
+	switch strong := rsaKey != nil && rsaKey.N.BitLen() >= 1024; { // package rsa refuses shorter keys
+	case ecKey != nil && (s.method.Equal(digests[s.Hash].withECDSA) || s.method.Equal(oidEC)):
+		good = ecdsa.VerifyASN1(ecKey, digest, s.signature)
+	case strong && (s.method.Equal(digests[s.Hash].withRSA) || s.method.Equal(oidRSA)):
+		good = rsa.VerifyPKCS1v15(rsaKey, s.Hash, digest, s.signature) == nil
+	case strong && s.method.Equal(oidRSAPSS) && s.masksWithItsHash():
+		good = rsa.VerifyPSS(rsaKey, s.Hash, digest, s.signature, nil) == nil
+	case edKey != nil && s.method.Equal(oidEd25519) && s.attributes != nil: // RFC 8419
+		good = ed25519.Verify(edKey, s.attributes, s.signature)
+	default:
+		return fmt.Errorf("%w: the algorithm %v is not supported with this key and these parameters", ErrUnsupported, s.method)
 	}
-	return false
-}
-
-// CheckUsage reports why a certificate may not sign files. The rules are those
-// of `openssl cms -verify`.
-func CheckUsage(cert *x509.Certificate) error {
-	if cert.KeyUsage != 0 && cert.KeyUsage&(x509.KeyUsageDigitalSignature|x509.KeyUsageContentCommitment) == 0 {
-		return errors.New("the certificate's key usage lacks digitalSignature")
-	}
-	if len(cert.ExtKeyUsage)+len(cert.UnknownExtKeyUsage) > 0 && !slices.Contains(cert.ExtKeyUsage, x509.ExtKeyUsageEmailProtection) {
-		return errors.New("the certificate has an extended key usage, and it lacks emailProtection")
+	if !good {
+		return mismatch
 	}
 	return nil
 }
 
-// pool is never nil, which would stand for the system's certificates.
-func pool(certificates []*x509.Certificate) *x509.CertPool {
-	p := x509.NewCertPool()
-	for _, c := range certificates {
-		p.AddCert(c)
+// masksWithItsHash reports whether RSA-PSS uses one hash throughout (RFC 4055, 3.1).
+func (s *Signer) masksWithItsHash() bool {
+	var fields, field, mask cryptobyte.String
+	var id oid
+	in := s.parameters
+	if !in.ReadASN1(&fields, tags.SEQUENCE) || !fields.SkipOptionalASN1(tagFirst) || !fields.ReadASN1(&field, tagSecond) || !readAlgorithm(&field, &id, &mask) {
+		return false
 	}
-	return p
+	hash, _ := ReadHash(&mask)
+	return hash == s.Hash
 }

@@ -111,7 +111,7 @@ type pemFile struct {
 // writeAll writes all files or none.
 func writeAll(files []pemFile) error {
 	for i, f := range files {
-		if err := osfile.Write(f.path, pem.EncodeToMemory(&pem.Block{Type: f.kind, Bytes: f.der}), f.mode, false); err != nil {
+		if err := osfile.Write(osfile.System{}, f.path, pem.EncodeToMemory(&pem.Block{Type: f.kind, Bytes: f.der}), f.mode, false); err != nil {
 			for _, written := range files[:i] {
 				err = errors.Join(err, os.Remove(written.path))
 			}

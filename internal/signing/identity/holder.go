@@ -18,7 +18,7 @@ type Holder struct {
 	Unsigned          bool   // nothing is signed
 
 	current  atomic.Pointer[cms.Identity]
-	warnedAt atomic.Int64 // of expiry, in seconds
+	warnedAt atomic.Int64 // of expiry, in nanoseconds
 }
 
 // Load reads the identity to sign with. Without --key it uses the
@@ -58,11 +58,20 @@ const expiryNotice = 30 * day
 // warns of a certificate that is about to expire.
 func (h *Holder) Signer() *cms.Identity {
 	id, now := h.current.Load(), time.Now()
-	if id != nil && id.Expiry().Sub(now) < expiryNotice && now.Sub(time.Unix(h.warnedAt.Load(), 0)) >= day {
-		h.warnedAt.Store(now.Unix())
-		slog.Warn("the certificate expires: files signed after that will not verify", "cert", h.CertPath, "on", id.Expiry().Format(time.RFC3339))
+	if id != nil && id.Expiry().Sub(now) < expiryNotice && h.isWarningDue(now, id.Expiry()) {
+		h.warnedAt.Store(now.UnixNano())
+		message := "the certificate expires: files signed after that will not verify"
+		if now.After(id.Expiry()) {
+			message = "the certificate has expired: new files do not verify until `probe sign` adds a renewed one"
+		}
+		slog.Warn(message, "cert", h.CertPath, "on", id.Expiry().Format(time.RFC3339))
 	}
 	return id
+}
+
+func (h *Holder) isWarningDue(now, expiry time.Time) bool {
+	last := time.Unix(0, h.warnedAt.Load())
+	return now.Sub(last) >= day || now.After(expiry) && !last.After(expiry)
 }
 
 // Ensure loads the identity unless that is done.

@@ -40,7 +40,7 @@ func Load(keyPath, certPath string, now time.Time) (*cms.Identity, error) {
 			if err := checkSigner(cert, now); err != nil {
 				return nil, fmt.Errorf("use certificate %s: %w", certPath, err)
 			}
-			return &cms.Identity{Key: key, Chain: chain}, nil
+			return cms.NewIdentity(key, chain)
 		}
 	}
 	return nil, fmt.Errorf("key %s does not match certificate %s", keyPath, certPath)
@@ -87,7 +87,7 @@ func LoadCertificates(path string) (certs []*x509.Certificate, err error) {
 		return nil, fmt.Errorf("read certificate %s: %w", path, err)
 	}
 	for _, block := range blocks {
-		cert, err := x509.ParseCertificate(block.Bytes)
+		cert, err := cms.ParseCertificate(block.Bytes)
 		if err != nil {
 			return nil, fmt.Errorf("read certificate %s: not a certificate in PEM or DER form: %w", path, err)
 		}

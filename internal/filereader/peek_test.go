@@ -1,0 +1,58 @@
+package filereader_test
+
+import (
+	"fmt"
+	"path/filepath"
+	"slices"
+	"testing"
+	"time"
+
+	"flowprobe/internal/archive"
+	"flowprobe/internal/filereader"
+	"flowprobe/internal/filewriter"
+	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/ipfix"
+	. "flowprobe/internal/lab/flowtest"
+	. "flowprobe/internal/lab/testenv"
+	"flowprobe/internal/sink"
+)
+
+func TestTheTimeWindowIsFoundUnlessFilesWereJoined(t *testing.T) {
+	var peeker filereader.Peeker
+	for compression := range filewriter.Bzip2 + 1 {
+		for _, flows := range []int{3, 3000} {
+			dir, cfg := t.TempDir(), FileConfig
+			cfg.Records.Nanoseconds, cfg.Head.Checksums = flows > 3, flows > 3
+			folder, err := sink.NewFolder(archive.Config{Dir: dir, Signer: Signer(nil), Compression: compression}, sink.Rotation{Every: time.Minute, Size: 1 << 30}, cfg)
+			Must(t, err)
+			_, err = MeterInto(t, MeterConfig(), CaptureOf(3*time.Minute/time.Duration(flows), NewFlows(flows)...), folder)
+			Must(t, err)
+			files, what := FlowFiles(t, dir), fmt.Sprint(compression, " ", flows)
+			var want [2]time.Time
+			reader := filereader.Reader{OnRecord: func(r *ipfix.Record) {
+				if start, end, ok := filereader.WindowOf(r); ok {
+					want = [2]time.Time{start, end}
+				}
+			}}
+			Must(t, reader.ReadFile(osfile.System{}, files[1]))
+			start, end, ok := peeker.Window(files[1])
+			Equal(t, what+": found", ok && start.Equal(want[0]) && end.Equal(want[1]) && start.After(Epoch), true)
+			if compression == filewriter.None {
+				Equal(t, what+": allocations", testing.AllocsPerRun(5, func() { peeker.Window(files[1]) }), 1) // the path
+			}
+			_, _, ok = peeker.Window(Write(t, "joined.ipfix", slices.Concat(Read(t, files[0]), Read(t, files[2]))))
+			Equal(t, what+": found in joined files", ok, false)
+		}
+	}
+}
+
+func FuzzPeek(f *testing.F) {
+	for _, path := range Glob(f, filepath.Join(Project(), "e2e/testdata/format1/flows"), "*[xz2]") {
+		f.Add(Read(f, path))
+	}
+	f.Fuzz(func(t *testing.T, content []byte) {
+		if start, _, ok := new(filereader.Peeker).Window(Write(t, "f", content)); ok && start.IsZero() {
+			t.Error("a window without a start")
+		}
+	})
+}

@@ -1,0 +1,98 @@
+package timestamp
+
+import (
+	"bytes"
+	"context"
+	"crypto"
+	"crypto/rand"
+	"encoding/asn1"
+	"errors"
+	"fmt"
+	"io"
+	"math/big"
+	"net/http"
+	"net/url"
+	"time"
+
+	"golang.org/x/crypto/cryptobyte"
+	tags "golang.org/x/crypto/cryptobyte/asn1"
+
+	"flowprobe/internal/signing/cms"
+)
+
+const requestTimeout = 10 * time.Second
+
+var oidSHA256 = asn1.ObjectIdentifier{2, 16, 840, 1, 101, 3, 4, 2, 1}
+
+// ParseURL reads the address of an authority.
+func ParseURL(text string) (*url.URL, error) {
+	u, err := url.Parse(text)
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" {
+		return nil, errors.New("it must be the http:// or https:// URL of a time-stamping authority")
+	}
+	return u, nil
+}
+
+// client follows no redirect: it would turn the request into a GET, or lead to
+// a host that the user has not named.
+var client = http.Client{Timeout: requestTimeout, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+
+// Get returns an authority's reply for a SHA-256 digest (3.4). It checks that
+// the reply is whole and answers the request. Whom to trust is the verifier's choice.
+func Get(ctx context.Context, authority *url.URL, digest []byte) ([]byte, error) {
+	nonce, _ := rand.Int(rand.Reader, big.NewInt(1<<62)) // it never fails
+	reply, err := post(ctx, authority, request(digest, nonce))
+	if err != nil {
+		return nil, err
+	}
+	token, err := Parse(reply)
+	if err == nil {
+		err = token.verify(cms.Sums{crypto.SHA256: digest}, cms.Trust{Anyone: true})
+	}
+	if err == nil && token.nonce.Cmp(nonce) != 0 {
+		err = errors.New("it answers another request")
+	}
+	if err != nil {
+		return nil, fmt.Errorf("bad reply: %w", err)
+	}
+	return reply, nil
+}
+
+// request returns a TimeStampReq (2.4.1) that asks for the certificate too.
+func request(digest []byte, nonce *big.Int) []byte {
+	var b cryptobyte.Builder
+	b.AddASN1(tags.SEQUENCE, func(b *cryptobyte.Builder) {
+		b.AddASN1Int64(1)
+		b.AddASN1(tags.SEQUENCE, func(b *cryptobyte.Builder) {
+			b.AddASN1(tags.SEQUENCE, func(b *cryptobyte.Builder) {
+				b.AddASN1ObjectIdentifier(oidSHA256)
+				b.AddASN1NULL()
+			})
+			b.AddASN1OctetString(digest)
+		})
+		b.AddASN1BigInt(nonce)
+		b.AddASN1Boolean(true)
+	})
+	return b.BytesOrPanic()
+}
+
+func post(ctx context.Context, to *url.URL, body []byte) ([]byte, error) {
+	r, err := http.NewRequestWithContext(ctx, http.MethodPost, to.String(), bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	r.Header.Set("Content-Type", "application/timestamp-query")
+	response, err := client.Do(r)
+	if failure, ok := errors.AsType[*url.Error](err); ok {
+		return nil, failure.Err
+	}
+	defer func() { _ = response.Body.Close() }() // it was only read
+	if response.StatusCode != http.StatusOK {
+		return nil, fmt.Errorf("HTTP status %d %s", response.StatusCode, http.StatusText(response.StatusCode))
+	}
+	reply, err := io.ReadAll(io.LimitReader(response.Body, cms.MaxSize+1))
+	if len(reply) > cms.MaxSize {
+		return nil, fmt.Errorf("the reply is larger than the limit of %d MB", cms.MaxSize>>20)
+	}
+	return reply, err
+}

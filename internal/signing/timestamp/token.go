@@ -1,0 +1,152 @@
+// Package timestamp gets and checks the tokens of RFC 3161, by which an
+// authority attests that a file existed at a time.
+package timestamp
+
+import (
+	"bytes"
+	"crypto"
+	"crypto/sha1"
+	"crypto/x509"
+	"encoding/asn1"
+	"errors"
+	"fmt"
+	"math/big"
+	"time"
+
+	"golang.org/x/crypto/cryptobyte"
+	tags "golang.org/x/crypto/cryptobyte/asn1"
+
+	"flowprobe/internal/signing/cms"
+)
+
+var (
+	oidTSTInfo       = asn1.ObjectIdentifier{1, 2, 840, 113549, 1, 9, 16, 1, 4}
+	oidCertificate   = asn1.ObjectIdentifier{1, 2, 840, 113549, 1, 9, 16, 2, 12}
+	oidCertificateV2 = asn1.ObjectIdentifier{1, 2, 840, 113549, 1, 9, 16, 2, 47}
+
+	errMalformed = errors.New("it is damaged, or no reply of RFC 3161")
+	// ErrOtherContent says that a token is good, but not for this file.
+	ErrOtherContent = errors.New("it is for other content")
+)
+
+// Token is a parsed, but not yet verified, token.
+type Token struct {
+	Time     time.Time
+	Accuracy time.Duration // 0 if the authority doesn't say
+	Hash     crypto.Hash   // that the content is named by
+
+	digest    []byte
+	nonce     big.Int
+	signature *cms.Signature
+	info      []byte // as it was signed
+}
+
+// Parse reads a TimeStampResp (2.4.2), or a token without it.
+func Parse(reply []byte) (*Token, error) {
+	var response, status cryptobyte.String
+	der, ok := cms.ToDER(reply)
+	in := cryptobyte.String(der)
+	if !ok || !in.ReadASN1(&response, tags.SEQUENCE) {
+		return nil, errMalformed
+	}
+	if response.PeekASN1Tag(tags.SEQUENCE) && response.ReadASN1(&status, tags.SEQUENCE) {
+		if err := checkStatus(status); err != nil {
+			return nil, err
+		}
+		der = response
+	}
+	t := &Token{}
+	var err error
+	if t.signature, t.info, err = cms.ParseEnclosing(der, oidTSTInfo); err != nil {
+		return nil, err
+	}
+	if !t.parseInfo() || len(t.signature.Signers) != 1 {
+		return nil, errMalformed
+	}
+	if t.Hash == 0 {
+		return nil, errors.New("it names its file by another digest than SHA-256, SHA-384 or SHA-512")
+	}
+	return t, nil
+}
+
+func checkStatus(in cryptobyte.String) error {
+	const grantedWithMods = 1
+	var status uint
+	if !in.ReadASN1Integer(&status) {
+		return errMalformed
+	}
+	if status <= grantedWithMods {
+		return nil
+	}
+	var texts, text cryptobyte.String
+	if in.ReadASN1(&texts, tags.SEQUENCE) && texts.ReadASN1(&text, tags.UTF8String) {
+		return fmt.Errorf("the authority refused, with status %d: %.200q", status, []byte(text))
+	}
+	return fmt.Errorf("the authority refused, with status %d", status)
+}
+
+func (t *Token) parseInfo() bool {
+	var info, imprint, when, accuracy cryptobyte.String
+	var version int
+	in := cryptobyte.String(t.info)
+	if !in.ReadASN1(&info, tags.SEQUENCE) || !info.ReadASN1Integer(&version) || version != 1 ||
+		!info.SkipASN1(tags.OBJECT_IDENTIFIER) || !info.ReadASN1(&imprint, tags.SEQUENCE) ||
+		!info.SkipASN1(tags.INTEGER) || !info.ReadASN1(&when, tags.GeneralizedTime) ||
+		!info.ReadOptionalASN1(&accuracy, nil, tags.SEQUENCE) || !info.SkipOptionalASN1(tags.BOOLEAN) ||
+		info.PeekASN1Tag(tags.INTEGER) && !info.ReadASN1Integer(&t.nonce) {
+		return false
+	}
+	var seconds uint32 // fractions are lost in the allowance for clocks
+	if accuracy.PeekASN1Tag(tags.INTEGER) && !accuracy.ReadASN1Integer(&seconds) {
+		return false
+	}
+	t.Accuracy = time.Duration(seconds) * time.Second
+	var err error
+	var ok bool
+	t.Time, err = time.Parse("20060102150405Z", string(when)) // it takes a fraction too
+	t.Hash, ok = cms.ReadHash(&imprint)
+	return ok && err == nil && !t.Time.IsZero() && imprint.ReadASN1Bytes(&t.digest, tags.OCTET_STRING)
+}
+
+// Verify checks that an authority under the anchors has stamped this content.
+// Its certificate counts as of the token's time.
+func (t *Token) Verify(content cms.Sums, anchors []*x509.Certificate) error {
+	return t.verify(content, cms.Trust{Anchors: anchors, Stamped: t.Time})
+}
+
+func (t *Token) verify(content cms.Sums, trust cms.Trust) error {
+	signers, err := t.signature.Verify(cms.SumsOf(t.info), trust)
+	switch {
+	case errors.Is(err, cms.ErrAltered):
+		return cms.ErrBadSignature // it is the token that has changed
+	case err != nil:
+		return err
+	case !namesItsCertificate(signers[0]):
+		return fmt.Errorf("%w: the token does not name the certificate of %q", cms.ErrUntrusted, signers[0].Certificate.Subject)
+	case !bytes.Equal(content[t.Hash], t.digest):
+		return ErrOtherContent
+	}
+	return nil
+}
+
+// namesItsCertificate checks the first ESSCertID (2.4.2, and RFC 5816).
+func namesItsCertificate(v cms.Verified) bool {
+	in, isV2 := cryptobyte.String(v.Attribute(oidCertificateV2)), true
+	if in == nil {
+		in, isV2 = v.Attribute(oidCertificate), false
+	}
+	var attribute, list, id, named cryptobyte.String
+	if !in.ReadASN1(&attribute, tags.SEQUENCE) || !attribute.ReadASN1(&list, tags.SEQUENCE) || !list.ReadASN1(&id, tags.SEQUENCE) {
+		return false
+	}
+	hash := crypto.SHA256
+	if id.PeekASN1Tag(tags.SEQUENCE) {
+		hash, _ = cms.ReadHash(&id)
+	}
+	digest := cms.SumsOf(v.Certificate.Raw)[hash]
+	if !isV2 {
+		old := sha1.Sum(v.Certificate.Raw)
+		digest = old[:]
+	}
+	return digest != nil && id.ReadASN1(&named, tags.OCTET_STRING) && bytes.Equal(named, digest)
+}
