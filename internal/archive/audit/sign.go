@@ -57,8 +57,7 @@ func Sign(paths []string, id *cms.Identity, anchors []*x509.Certificate, signed 
 	return err
 }
 
-// sameSigners leaves own out where there are others, so that a signing that was
-// interrupted can be taken up again.
+// sameSigners is content if own has signed all, since nothing new is then vouched for.
 func sameSigners(files []*File, own string) error {
 	if !slices.ContainsFunc(files, func(f *File) bool { return f.SignedBy(own) == nil }) {
 		return nil
@@ -69,8 +68,7 @@ func sameSigners(files []*File, own string) error {
 			keys = append(keys, s.Key)
 		}
 		slices.Sort(keys)
-		keys = slices.Compact(keys)
-		return strings.Join(slices.DeleteFunc(keys, func(key string) bool { return key == own && len(keys) > 1 }), " ")
+		return strings.Join(slices.Compact(keys), " ")
 	}
 	describe := func(f *File) string {
 		if f.Signers == nil {

@@ -4,7 +4,9 @@ import (
 	"crypto"
 	"crypto/sha256"
 	"crypto/x509"
+	"encoding/hex"
 	"errors"
+	"strings"
 	"testing"
 	"time"
 
@@ -69,4 +71,21 @@ func FuzzVerify(f *testing.F) {
 			t.Error("content that was never signed verifies")
 		}
 	})
+}
+
+func TestBERBecomesDER(t *testing.T) {
+	for ber, der := range map[string]string{
+		"3003 020105":                    "3003020105",
+		"3080 a080 020105 0000 0000":     "3005a003020105",
+		"3083000004 02810105":            "3003020105",
+		"2480 0401aa 2404 0402bbcc 0000": "0403aabbcc",
+		"3080 020105":                    "",
+		"0280 05 0000":                   "",
+		"3003 020105 00":                 "",
+		"3088 ffffffffffffffff":          "",
+		strings.Repeat("3080", 50) + strings.Repeat("0000", 50): "",
+	} {
+		got, _ := cms.ToDER(Hex(ber))
+		Equal(t, ber, hex.EncodeToString(got), der)
+	}
 }

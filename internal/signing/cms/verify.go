@@ -12,9 +12,6 @@ import (
 	"fmt"
 	"slices"
 	"time"
-
-	"golang.org/x/crypto/cryptobyte"
-	tags "golang.org/x/crypto/cryptobyte/asn1"
 )
 
 // The reasons for which verification fails.
@@ -127,9 +124,7 @@ func (s *Signature) checkPath(cert *x509.Certificate, at time.Time, trust *Trust
 	if err := checkUsage(cert, usage); err != nil {
 		return false, fmt.Errorf("%w: %w", ErrUntrusted, err)
 	}
-	paths, err := cert.Verify(x509.VerifyOptions{
-		Roots: pool(trust.Anchors), Intermediates: pool(s.certificates), CurrentTime: at, KeyUsages: []x509.ExtKeyUsage{usage},
-	})
+	paths, err := findPaths(cert, trust.Anchors, s.certificates, x509.VerifyOptions{CurrentTime: at, KeyUsages: []x509.ExtKeyUsage{usage}})
 	if errors.As(err, new(x509.UnknownAuthorityError)) {
 		return false, fmt.Errorf("%w: the certificate of %q does not lead to a trusted one", ErrUntrusted, cert.Subject)
 	} else if err != nil {
@@ -153,7 +148,7 @@ func (s *Signer) check(cert *x509.Certificate, digest []byte) error {
 		good = ecdsa.VerifyASN1(ecKey, digest, s.signature)
 	case strong && (s.method.Equal(digests[s.Hash].withRSA) || s.method.Equal(oidRSA)):
 		good = rsa.VerifyPKCS1v15(rsaKey, s.Hash, digest, s.signature) == nil
-	case strong && s.method.Equal(oidRSAPSS) && s.masksWithItsHash():
+	case strong && s.method.Equal(oidRSAPSS) && pssHash(s.parameters) == s.Hash:
 		good = rsa.VerifyPSS(rsaKey, s.Hash, digest, s.signature, nil) == nil
 	case edKey != nil && s.method.Equal(oidEd25519) && s.attributes != nil: // RFC 8419
 		good = ed25519.Verify(edKey, s.attributes, s.signature)
@@ -164,16 +159,4 @@ func (s *Signer) check(cert *x509.Certificate, digest []byte) error {
 		return mismatch
 	}
 	return nil
-}
-
-// masksWithItsHash reports whether RSA-PSS uses one hash throughout (RFC 4055, 3.1).
-func (s *Signer) masksWithItsHash() bool {
-	var fields, field, mask cryptobyte.String
-	var id oid
-	in := s.parameters
-	if !in.ReadASN1(&fields, tags.SEQUENCE) || !fields.SkipOptionalASN1(tagFirst) || !fields.ReadASN1(&field, tagSecond) || !readAlgorithm(&field, &id, &mask) {
-		return false
-	}
-	hash, _ := ReadHash(&mask)
-	return hash == s.Hash
 }
