@@ -93,8 +93,23 @@ func TestVerifyTakesLoggedLinksAndFailsWithStatus1(t *testing.T) {
 	first, last := links[0][1], links[3][1]
 	Equal(t, "logged link", last, fmt.Sprintf("4:%x", sha256.Sum256(Read(t, files[3]))))
 	Equal(t, "retention is stated", verify(t, 0, "--first", first, "--last", last, dir).Chains[0].RetainedFrom, 1)
+	log := Write(t, "log", []byte(p.err.String()))
+	Equal(t, "what --quiet prints", run(t, probe, "verify", "--ca", cert, "--quiet", "--links", log, dir).out.String(), "")
 	RemoveSigned(t, files[3])
-	exits(t, 1, probe, "verify", "--ca", cert, "--last", last, dir).says("position 4, at the end", "FAILED: 1 problem")
+	problem := "MISSING    " + dir + ": position 4, at the end\n"
+	exits(t, 1, probe, "verify", "--ca", cert, "--last", last, "--last", "3", dir).says("\n"+problem, "  "+problem+"FAILED: 1 problem")
+	Equal(t, "what --quiet prints", exits(t, 1, probe, "verify", "--ca", cert, "--quiet", "--links", log, dir).out.String(), problem+"FAILED: 1 problem\n")
+	exits(t, 2, probe, "run", "-r", demoPcap(t), "--out-dir", dir, "--keep-size", "100").says("could hold no file")
+	Equal(t, "files", len(FlowFiles(t, dir)), 3)
+}
+
+func TestAWildcardStandsForTheFlowFiles(t *testing.T) {
+	t.Parallel()
+	dir, _, _ := chainOf(t, 2)
+	for command, says := range map[string]string{"verify --ca " + cert: "VERIFIED: 2 files", "top": "2 flow", "sign": "2.ipfix: 1 signer"} {
+		run(t, probe, append(strings.Fields(command), Glob(t, dir, "flows*")...)...).says(says)
+	}
+	Equal(t, "files", len(Glob(t, dir, "flows*")), 4)
 }
 
 func TestACertificateFromTheUsersOwnCA(t *testing.T) {
@@ -147,6 +162,17 @@ func TestFilesOfEarlierReleasesStillVerifyAndGoOn(t *testing.T) {
 		run(t, probe, "run", "-r", demoPcap(t), "--out-dir", flows)
 		verify(t, 0, "--ca", ca, "--first", "1", "--last", "5", flows)
 	}
+}
+
+// The released probe was killed there, with retention on and its collector away.
+func TestWhatAnEarlierReleasesCrashLeftIsRecovered(t *testing.T) {
+	t.Parallel()
+	dir, collector := CopyFolder(t, "testdata/crashed1"), ListenTCP(t, Here, "127.0.0.1:0", true)
+	flows, spool := filepath.Join(dir, "flows"), t.TempDir()
+	Must(t, os.Rename(filepath.Join(dir, "spool"), filepath.Join(spool, strings.NewReplacer("://", "_", ":", "_").Replace(collector.URL()))))
+	run(t, probe, "run", "-r", pcapOf(t), "--out-dir", flows, "--keep-size", "1GB", "--spool", spool, "--export", collector.URL()).says("51 records delivered")
+	run(t, probe, "verify", "--ca", cert, "--ca", filepath.Join(dir, "probe.crt"), "--last", "9", flows).says("crash of an early release", "before position 5", "VERIFIED: 5 files")
+	Equal(t, "records", run(t, probe, "dump", "--format", "json", flows).out.String(), string(Read(t, filepath.Join(dir, "records.jsonl"))))
 }
 
 func TestTheDocumentedScriptChecksAChain(t *testing.T) {

@@ -9,11 +9,14 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
 
 	. "flowprobe/internal/lab/flowtest"
+
+	"golang.org/x/sys/unix"
 
 	. "flowprobe/internal/lab/testenv"
 )
@@ -169,4 +172,25 @@ func TestReplayKeepsListsAndPaceAndRefusesStrangers(t *testing.T) {
 		run(t, probe, append([]string{"replay", "--export", collector.URL(), dir}, strings.Fields(flags)...)...).says("4 records delivered")
 		Equal(t, flags+" takes its time", time.Since(began) >= 550*time.Millisecond, true)
 	}
+}
+
+func TestACollectorOutOfDescriptorsStatesItsLoss(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	p, at := collect(t, dir, udpAndTCP[:1])
+	limit := uint64(len(Glob(t, fmt.Sprint("/proc/", p.Process.Pid, "/fd"), "*")) + 3)
+	Must(t, unix.Prlimit(p.Process.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: limit, Max: limit}, nil))
+	for range 20 {
+		Dial(t, "udp", at[0], MessageOf(0, "0002 000c 0100 0001 0007 0002 0100 0008 0035 0050"))
+	}
+	p.await("too many open files").stop()
+	lost := 0
+	for _, path := range FlowFiles(t, dir) {
+		for _, m := range regexp.MustCompile(`"lostRecords":(\d+)`).FindAllSubmatch(Read(t, path), -1) {
+			n, _ := strconv.Atoi(string(m[1]))
+			lost += n
+		}
+	}
+	Equal(t, "stated, and in the summary", lost, p.figure("lost\n"))
+	Equal(t, "stored + lost", len(Dump(t, dir))+lost, 2*p.figure("messages"))
 }

@@ -145,3 +145,37 @@ func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
 	files := FlowFiles(t, dir)
 	Equal(t, "the total in the last file", Table(DumpAll(t, files[len(files)-1]), "notSentFlowTotalCount"), fmt.Sprint(lost))
 }
+
+func TestAStopOnAFullDiskStatesItsLoss(t *testing.T) {
+	t.Parallel()
+	l, dir := newLab(t), t.TempDir()
+	Must(t, unix.Mount("tmpfs", dir, "tmpfs", 0, "size=1m"))
+	t.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) })
+	wire, filler := l.port("eth1"), filepath.Join(dir, "filler")
+	fill := func() { Fails(t, os.WriteFile(filler, make([]byte, 2<<20), 0o600), "no space left") }
+	start := func() *process {
+		return l.run("-i", "eth1", "--out-dir", dir, "--rotate", "8784h", "--sync", "10ms", "-v", "--metrics", metricsAddress)
+	}
+	stated := func() (lost uint64) {
+		for _, f := range verify(t, 0, "--first", "1", dir).Files {
+			lost += f.Period.LostRecords
+			Equal(t, f.Path+": unknown", f.LossUnknown, false)
+		}
+		return lost
+	}
+
+	p := start().await("synced") // the reserve seals its file
+	fill()
+	l.deliver(wire, NewFlows(2000)...)
+	p.stop().says("2,000 lost")
+	Equal(t, "stated at the stop", stated(), 2000)
+
+	fill()
+	p = start() // it has no room for a reserve, and the journal tells the next
+	l.deliver(wire, NewFlows(1000)...)
+	Must(t, p.Process.Signal(unix.SIGTERM))
+	p.wait(1).says("1,000 lost", "the next start")
+	Must(t, os.Remove(filler))
+	start().stop()
+	Equal(t, "stated after the next start", stated(), 3000)
+}

@@ -26,7 +26,7 @@ func TestMetricsHealthRulesAndDashboard(t *testing.T) {
 	t.Parallel()
 	l, dir := newLab(t), t.TempDir()
 	wire, collector := l.port("eth1"), ListenTCP(t, l.host.Do, loopbackCollector, true)
-	p := l.run("-i", "eth1", "--out-dir", dir, "--export", collector.URL(), "--metrics", metricsAddress, "--idle-timeout", "10ms", "--sync", "10ms")
+	p := l.run("-i", "eth1", "--out-dir", dir, "--export", collector.URL(), "--metrics", metricsAddress, "--idle-timeout", "10ms", "--sync", "10ms", "--timestamp", "http://127.0.0.1:9")
 	Must(t, wire.Send(Ether(To4, UDP(1, 2)), Ether(Raw(0x88b5, 0))))
 	l.awaitPage("/metrics", `flowprobe_output_delivered_records_total{output="`+dir+`"} 1`)
 	_, page := l.awaitPage("/metrics", `flowprobe_output_delivered_records_total{output="`+collector.URL()+`"} 1`)

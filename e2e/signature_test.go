@@ -6,8 +6,11 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
+	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
+	"flowprobe/internal/signing/identity"
 )
 
 func opensslVerify(t *testing.T, flows, ca string) {
@@ -39,6 +42,67 @@ func TestOpenSSLAndProbeAcceptEachOthersSignatures(t *testing.T) {
 			run(t, probe, "verify", "--ca", cert, flows)
 		}
 	}
+}
+
+func TestOtherKindsOfKeysAndEncodingsVerifyOrAreCalledUnreadable(t *testing.T) {
+	t.Parallel()
+	ber := Shared(t, "cases/files/ber.ipfix")[0]
+	run(t, probe, "verify", "--ca", strings.TrimSuffix(ber, "ipfix")+"crt", ber)
+
+	flows, _ := meter(t, demoPcap(t))
+	at := func(name string) string { return filepath.Join(filepath.Dir(flows), name) }
+	request := func(name string, flags ...string) {
+		run(t, "openssl", append([]string{"req", "-newkey", "rsa-pss", "-nodes", "-subj", "/CN=" + name, "-keyout", at(name + ".key"), "-out", at(name + ".crt")}, flags...)...)
+	}
+	request("root", "-x509")
+	request("leaf", "-CA", at("root.crt"), "-CAkey", at("root.key"))
+	for _, c := range []struct{ signer, flags, says string }{
+		{"root", "", "VERIFIED"}, {"root", "-md sha512 -noattr", "VERIFIED"}, {"leaf", "", "VERIFIED"},
+		{"root", "-md sha1", "UNREADABLE"}, {"root", "-keyopt rsa_mgf1_md:sha1", "UNREADABLE"},
+	} {
+		run(t, "openssl", append([]string{
+			"cms", "-sign", "-binary", "-outform", "DER", "-in", flows, "-out", flows + ".p7s",
+			"-signer", at(c.signer + ".crt"), "-inkey", at(c.signer + ".key"), "-keyopt", "rsa_padding_mode:pss",
+		}, strings.Fields(c.flags)...)...)
+		opensslVerify(t, flows, at("root.crt"))
+		command(t, probe, "verify", "--ca", at("root.crt"), flows).start(nil).finish().says(c.says)
+		if c.signer == "leaf" {
+			request("namesake", "-x509", "-subj", "/CN=root")
+			exits(t, 1, probe, "verify", "--ca", at("namesake.crt"), flows).says("FOREIGN")
+		}
+	}
+}
+
+func TestARenewedCertificateMendsFilesThatWereSignedTooLate(t *testing.T) {
+	t.Parallel()
+	past, renewed := time.Now().AddDate(-1, 0, 0), temp(t, "renewed.crt")
+	spec := identity.Spec{KeyPath: temp(t, "old.key"), CertPath: temp(t, "old.crt"), Lifetime: time.Hour}
+	Must(t, identity.Generate(spec, past))
+	id, err := identity.Load(spec.KeyPath, spec.CertPath, past)
+	Must(t, err)
+	dir, files := Chain(t, id, 2)
+	verify(t, 1, "--ca", spec.CertPath, dir)
+	run(t, "openssl", "x509", "-in", spec.CertPath, "-key", spec.KeyPath, "-days", "5", "-out", renewed)
+	for _, flags := range [][]string{{"--ca", spec.CertPath}, nil} {
+		run(t, probe, append([]string{"sign", "--key", spec.KeyPath, "--cert", renewed, dir}, flags...)...).says("2.ipfix: 2 signers")
+		verify(t, 0, "--ca", renewed, dir)
+		opensslVerify(t, files[0], renewed)
+	}
+}
+
+func TestOpenSSLAcceptsOurTimeStampTokens(t *testing.T) {
+	t.Parallel()
+	a := NewAuthority(t, "")
+	dir, files, _ := chainOf(t, 2, "--timestamp", a.URL.String())
+	single, p := meter(t, demoPcap(t), "--timestamp", a.URL.String())
+	p.says("tokens   1 stored, 0 missing")
+	for _, path := range append(files, single) {
+		run(t, "openssl", "ts", "-verify", "-data", path, "-in", path+".tsr", "-CAfile", a.CA)
+	}
+	run(t, probe, "verify", "--ca", cert, "--tsa-ca", a.CA, dir, single).says("proven up to position 2", "VERIFIED: 3 files")
+	meter(t, demoPcap(t), "--force", "-w", single)
+	exits(t, 1, probe, "verify", "--ca", cert, "--tsa-ca", a.CA, single).says("no time-stamp token")
+	exits(t, 2, probe, "run", "-r", demoPcap(t), "--out-dir", dir, "--timestamp", "tsa.example").says("http://")
 }
 
 func TestSignatureHasTheLayoutOfRFC5655(t *testing.T) {

@@ -25,6 +25,9 @@ out-dir: /var/lib/flowprobe/flows
 #key: /etc/flowprobe/probe.key
 #cert: /etc/flowprobe/probe.crt
 
+# Proof of time: an RFC 3161 token for each sealed file.
+#timestamp: https://tsa.example
+
 # Collectors, and a spool for their outages.
 #export:
 #  - udp://collector.example:4739

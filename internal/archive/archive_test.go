@@ -122,7 +122,7 @@ func TestRecordingGoesOnWhenTheOpenFileIsTakenAway(t *testing.T) {
 		lost uint64
 	}{
 		"moved":           {moveAll, 0},
-		"with the folder": {func(dir, old string) error { return unix.Rename(dir, old) }, 0},
+		"with the folder": {unix.Rename, 0},
 		"removed":         {func(dir, old string) error { return errors.Join(os.CopyFS(old, os.DirFS(dir)), os.RemoveAll(dir)) }, 0},
 		"cut short": {func(dir, old string) error {
 			return errors.Join(os.Truncate(Glob(t, dir, "*.part")[0], 100), moveAll(dir, old))

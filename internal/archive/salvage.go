@@ -63,22 +63,22 @@ func (l Leftover) Survey(secret []byte, limit int64) (*Survey, error) {
 }
 
 // read takes a part that is absent, or cannot be one, for empty.
-func (s source) read(r *filereader.Reader) (size int64, err error) {
-	if s.part == "" {
+func (from source) read(r *filereader.Reader) (size int64, err error) {
+	if from.part == "" {
 		return 0, nil
 	}
 	var count atomic.Int64
-	err = osfile.With(s.of.disk, s.part, func(part osfile.File) error {
-		content := io.LimitReader(part, s.limit)
-		if s.secret == nil {
+	err = osfile.With(from.of.disk, from.part, func(part osfile.File) error {
+		content := io.LimitReader(part, from.limit)
+		if from.secret == nil {
 			return r.Read(osfile.Counting(content, &count))
 		}
-		return osfile.With(s.of.disk, filewriter.MarksPath(s.of.Path), func(marks osfile.File) error {
-			return r.Read(osfile.Counting(filewriter.Vouched(content, bufio.NewReader(marks), s.of.Path, s.secret), &count))
+		return osfile.With(from.of.disk, filewriter.MarksPath(from.of.Path), func(marks osfile.File) error {
+			return r.Read(osfile.Counting(filewriter.Vouched(content, bufio.NewReader(marks), from.of.Path, from.secret), &count))
 		})
 	})
 	if osfile.IsFault(err) {
-		return 0, fmt.Errorf("read %s: %w", s.part, err)
+		return 0, fmt.Errorf("read %s: %w", from.part, err)
 	}
 	return count.Load(), nil
 }

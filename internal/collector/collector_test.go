@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -11,6 +12,9 @@ import (
 	"time"
 
 	"flowprobe/internal/collector"
+	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/ipfix"
+	"flowprobe/internal/ipfix/manifest"
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
 )
@@ -129,4 +133,29 @@ func TestEachFaultOfAListenerIsNamed(t *testing.T) {
 		_, err := collector.ParseListener(url)
 		Fails(t, err, cause)
 	}
+}
+
+func TestAnUnfinishedFileThatTheKeyDidNotMarkStaysUnsigned(t *testing.T) {
+	id, dir := Identity(t, "collector"), t.TempDir()
+	var forged []byte
+	w := ipfix.NewWriter(1, ipfix.MaxMessage, func(m []byte) { forged = append(forged, m...) })
+	Must(t, flowipfix.BeginFile(w, &manifest.Head{Marked: true, Session: &manifest.Session{Transport: "tls", ExporterCertificate: id.Chain[0].Raw}}))
+	forged = append(forged, MessageOf(0, portTemplate+"0100 0006 0035")...)
+	Must(t, os.WriteFile(filepath.Join(dir, "tls-20261220T120000Z-0000000001.ipfix.7.part"), forged, 0o600))
+	log := Log(t)
+	start(t, func(cfg *collector.Config) { cfg.Dir, cfg.Signer = dir, Signer(id) }).stop()
+	Equal(t, "records", Table(Dump(t, dir), "sourceTransportPort"), "53")
+	Equal(t, "signatures", len(Glob(t, dir, "*.p7s")), 0)
+	Contains(t, log.String(), "stays unsigned")
+}
+
+func TestCollectingGoesOnWhenTheFolderIsRemoved(t *testing.T) {
+	c := start(t, defaults)
+	conn := Dial(t, "tcp", c.tcp, MessageOf(0, portTemplate+"0100 0006 0035"))
+	Eventually(func() bool { return len(Glob(t, c.dir, "*.part")) == 1 })
+	Must(t, os.RemoveAll(c.dir))
+	Send(t, conn, MessageOf(1, "0100 0006 0050"))
+	Eventually(func() bool { return c.Stats.Messages.Load() == 2 })
+	c.stop()
+	Equal(t, "records", Table(Dump(t, c.dir), "sourceTransportPort"), "53\n80")
 }

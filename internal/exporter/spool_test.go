@@ -98,3 +98,15 @@ func TestEachURLHasASpoolOfItsOwnThatOneProbeHolds(t *testing.T) {
 	_, err := open("tcp://" + address + "?retry=1s")
 	Fails(t, err, "another probe is writing there")
 }
+
+func TestSpoolingGoesOnWhenTheFolderIsRemoved(t *testing.T) {
+	cfg, address := spoolIn(t, 1<<30)
+	target, err := exporter.ParseTarget("tcp://" + address)
+	Must(t, err)
+	e, err := exporter.New(target, cfg)
+	Must(t, err)
+	Must(t, os.RemoveAll(cfg.SpoolDir))
+	e.Send(MessageOf(0, "0002 000c 0100 0001 0007 0002 0100 0006 0035"), flow.Tally{Records: 1})
+	e.Close()
+	Equal(t, "spooled", Table(Dump(t, cfg.SpoolDir), "sourceTransportPort"), "53")
+}

@@ -49,6 +49,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "No file has been sealed for two periods. Check the disk."
+      - alert: FlowprobeTimestampsMissing
+        expr: flowprobe_timestamp_pending_files > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Sealed files wait for time-stamp tokens. Check the authority."
       - alert: FlowprobeCertificateExpiring
         expr: flowprobe_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         for: 1h

@@ -5,16 +5,22 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
+	"flowprobe/internal/archive"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/manifest"
+	"flowprobe/internal/lab/faultdisk"
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
 	"flowprobe/internal/signing/cms"
@@ -132,5 +138,52 @@ func TestEachFaultOfASignatureIsNamed(t *testing.T) {
 		report, text := Verify(t, Trusting(id), filepath.Dir(flows))
 		Equal(t, cause+": verified", report.OK, false)
 		Contains(t, text, "FAILED: 1 problem", flows, cause)
+	}
+}
+
+func TestAFolderThatRotatesRaisesNoAlarm(t *testing.T) {
+	id, dir := Identity(t, "probe"), faultdisk.TempDir(t)
+	l, err := StartLive(t, archive.Config{Dir: dir, Signer: Signer(id), KeepSize: 24 << 10}, 0)
+	Must(t, err)
+	rotate := func(files int) {
+		for range files {
+			l.Make(1, time.Minute)
+		}
+	}
+	rotate(10)
+	for opens := 1; opens < 16; opens++ {
+		o := Trusting(id)
+		o.Disk = &busyDisk{opens: opens, meanwhile: func() { rotate(1 + opens%5) }}
+		report, text := Verify(t, o, dir)
+		Equal(t, text, report.OK, true)
+	}
+	Must(t, l.Stop())
+}
+
+// busyDisk lets a probe work, once, before so many files are opened.
+type busyDisk struct {
+	osfile.System
+	mu        sync.Mutex
+	opens     int
+	meanwhile func()
+}
+
+func (d *busyDisk) Open(path string, flag int, mode fs.FileMode) (osfile.File, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.opens--
+	if d.opens == 0 {
+		d.meanwhile()
+	}
+	return d.System.Open(path, flag, mode)
+}
+
+func TestAFileThatIsBeingSealedIsNoProblem(t *testing.T) {
+	id := Identity(t, "probe")
+	dir, files := Chain(t, id, 2)
+	Must(t, os.Rename(files[1], files[1]+".7.part"))
+	for _, paths := range [][]string{{dir}, Glob(t, dir, "flows*")} {
+		_, text := Verify(t, Trusting(id), paths...)
+		Contains(t, text, "note ", "2.ipfix.7.part: it is not sealed", "VERIFIED: 1 file")
 	}
 }

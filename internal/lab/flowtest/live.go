@@ -53,7 +53,7 @@ func StartLive(t *testing.T, store archive.Config, minute int) (*Live, error) {
 	cfg.Live = true
 	folder, err := sink.NewFolder(store, sink.Rotation{Every: time.Minute, Size: 1 << 30}, cfg)
 	l := &Live{Folder: folder, record: sample.Record}
-	l.record.Key.SrcPort = uint16(1000 * minute)
+	l.record.SrcPort = uint16(1000 * minute)
 	l.progress.Now = Epoch.Truncate(time.Minute).Add(time.Duration(minute) * time.Minute).UnixNano()
 	return l, err
 }
@@ -62,7 +62,7 @@ func StartLive(t *testing.T, store archive.Config, minute int) (*Live, error) {
 func (l *Live) Make(n int, pass time.Duration) {
 	batch := flow.Batch{Records: slices.Repeat([]flow.Record{l.record}, n)}
 	for i := range batch.Records {
-		batch.Records[i].Key.SrcPort += uint16(l.Made) + uint16(i)
+		batch.Records[i].SrcPort += uint16(l.Made) + uint16(i)
 	}
 	l.Made += uint64(n)
 	_ = l.Write(&batch, &l.progress) // a folder never ends a run

@@ -1,0 +1,68 @@
+package audit_test
+
+import (
+	"crypto/x509"
+	"os"
+	"testing"
+
+	"flowprobe/internal/archive/audit"
+	. "flowprobe/internal/lab/flowtest"
+	. "flowprobe/internal/lab/testenv"
+	"flowprobe/internal/signing/cms"
+)
+
+func sign(id *cms.Identity, anchors []*x509.Certificate, paths ...string) (signed int, err error) {
+	err = audit.Sign(paths, id, anchors, func(string, int) { signed++ })
+	return signed, err
+}
+
+func TestSigningVouchesOnlyForWhatVerifies(t *testing.T) {
+	id, newer, stranger := Identity(t, "probe"), Identity(t, "probe"), Identity(t, "probe")
+	for what, c := range map[string]struct {
+		tamper func(files []string)
+		cause  string
+		withCA int // files that are signed
+	}{
+		"a stranger's last file": {func(f []string) { Edit(t, f[2]); Sign(t, f[2], stranger) }, "the signers differ", 2},
+		"an unsigned last file":  {func(f []string) { Edit(t, f[2]); Must(t, os.Remove(f[2]+".p7s")) }, "is unsigned", 2},
+		"an edited file":         {func(f []string) { Edit(t, f[1]) }, "refused as altered", 2},
+		"a hole":                 {func(f []string) { RemoveSigned(t, f[1]) }, "position 2, between", 2},
+		"a stranger on all files": {func(f []string) {
+			_, err := sign(stranger, nil, f...)
+			Must(t, err)
+			Edit(t, f[2])
+			Sign(t, f[2], stranger)
+		}, "the signers differ", 2},
+		"a stranger's broken chain": {func(f []string) {
+			Edit(t, f[1])
+			for _, path := range f {
+				Sign(t, path, stranger)
+			}
+		}, "it is not the file that", 0},
+	} {
+		for _, signer := range []*cms.Identity{newer, id} {
+			dir, files := Chain(t, id, 3)
+			c.tamper(files)
+			signed, err := sign(signer, nil, dir)
+			Fails(t, err, c.cause, "nothing was signed")
+			Equal(t, what+": signed without anchors", signed, 0)
+			signed, err = sign(signer, id.Chain, dir)
+			Fails(t, err, "refused as")
+			Equal(t, what+": signed with anchors", signed, c.withCA)
+			report, _ := Verify(t, Trusting(signer), dir)
+			Equal(t, what+": verified", report.OK, false)
+		}
+	}
+}
+
+func TestAWholeChainIsSignedWhetherItWasOrNot(t *testing.T) {
+	id, newer := Identity(t, "probe"), Identity(t, "auditor")
+	for _, first := range []*cms.Identity{nil, id} {
+		dir, _ := Chain(t, first, 3)
+		signed, err := sign(newer, nil, Glob(t, dir, "flows*")...)
+		Must(t, err)
+		Equal(t, "signed", signed, 3)
+		_, text := Verify(t, Trusting(newer), Glob(t, dir, "flows*")...)
+		Contains(t, text, "VERIFIED: 3 files")
+	}
+}

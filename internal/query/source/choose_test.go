@@ -1,0 +1,109 @@
+package source_test
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"flowprobe/internal/archive"
+	"flowprobe/internal/ipfix"
+	"flowprobe/internal/ipfix/view"
+	. "flowprobe/internal/lab/flowtest"
+	. "flowprobe/internal/lab/testenv"
+	"flowprobe/internal/lab/traffic"
+	"flowprobe/internal/query/source"
+)
+
+// portsIn reads a batch, after calling meanwhile.
+func portsIn(t *testing.T, b *source.Batch, meanwhile func(), paths ...string) (string, error) {
+	t.Helper()
+	var ports []uint64
+	Must(t, b.Choose(paths))
+	meanwhile()
+	err := b.Read(func(r *ipfix.Record, _ view.Lazy) error {
+		if !r.Template.IsOptions() {
+			ports = append(ports, ipfix.Unsigned(r.Value(ipfix.SourceTransportPort)))
+		}
+		return nil
+	})
+	return fmt.Sprint(ports), err
+}
+
+func nothing() {}
+
+func minutes(from, to int) *source.Source {
+	return &source.Source{From: Epoch.Add(time.Duration(from) * time.Minute), To: Epoch.Add(time.Duration(to) * time.Minute)}
+}
+
+func TestAHoleInAChainIsReportedUnlessTheUserChoseIt(t *testing.T) {
+	id := Identity(t, "probe")
+	dir, files := Chain(t, id, 4)
+	read := func(meanwhile func(), paths ...string) (string, error) {
+		return portsIn(t, &source.Batch{Source: &source.Source{}, Anchors: id.Chain}, meanwhile, paths...)
+	}
+	ports, err := read(nothing, files[0], files[2])
+	Must(t, err)
+	Equal(t, "chosen", ports, "[0 2]")
+	RemoveSigned(t, files[1])
+	for _, paths := range [][]string{{dir}, Glob(t, dir, "flows*")} {
+		ports, err = read(nothing, paths...)
+		Fails(t, err, "position 2, between")
+		Equal(t, "the rest", ports, "[0 2 3]")
+	}
+	_, err = read(func() { Edit(t, files[3]) }, files[3])
+	Fails(t, err, "it changed after it was verified")
+}
+
+func TestNoFileOfTheTimeAskedForCanBeHidden(t *testing.T) {
+	id := Identity(t, "probe")
+	moveWindow := func(path string, minute int) {
+		millis := func(at time.Time) []byte { return binary.BigEndian.AppendUint64(nil, uint64(at.UnixMilli())) }
+		Must(t, os.WriteFile(path, bytes.ReplaceAll(Read(t, path), millis(Epoch.Add(time.Duration(minute)*time.Minute)), millis(Epoch.AddDate(1, 0, 0))), 0o600))
+	}
+	for cause, tamper := range map[string]func(files []string){
+		"":                          func(f []string) { Edit(t, f[0]); Edit(t, f[11]) }, // they are not read
+		"refused as altered":        func(f []string) { moveWindow(f[5], 5); moveWindow(f[6], 6) },
+		"positions 6 to 7, between": func(f []string) { RemoveSigned(t, f[5]); RemoveSigned(t, f[6]) },
+		"refused as": func(f []string) {
+			for i := 5; i < 7; i++ {
+				moveWindow(f[i], i)
+				MoveSigned(t, f[i], filepath.Join(filepath.Dir(f[i]), fmt.Sprintf("flows-20200101T000000Z-%010d.ipfix", i+1)))
+			}
+		},
+	} {
+		dir, files := Chain(t, id, 12)
+		tamper(files)
+		ports, err := portsIn(t, &source.Batch{Source: minutes(5, 7), Anchors: id.Chain}, nothing, dir)
+		if cause == "" {
+			Must(t, err)
+			Equal(t, "ports", ports, "[5 6]")
+		} else {
+			Fails(t, err, cause)
+		}
+	}
+}
+
+func TestAFlowIsFoundWhateverItsFileIsCalled(t *testing.T) {
+	id, dir := Identity(t, "probe"), t.TempDir()
+	packets := traffic.Spaced(Epoch.AddDate(1, 0, 0), time.Minute, NewFlows(9)...)
+	packets[5].Time = Epoch
+	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(id)}, traffic.Pcap(packets))
+	for _, b := range []*source.Batch{{Source: minutes(0, 1)}, {Source: minutes(0, 1), Anchors: id.Chain}} {
+		ports, err := portsIn(t, b, nothing, dir)
+		Must(t, err)
+		Equal(t, "ports", ports, "[5]")
+	}
+}
+
+func TestAFoldersPipeIsRefusedAndItsDeletedFileIsPassedOver(t *testing.T) {
+	dir, files := Chain(t, nil, 2)
+	Must(t, unix.Mkfifo(filepath.Join(dir, "a.ipfix"), 0o600))
+	ports, err := portsIn(t, &source.Batch{Source: minutes(0, 9)}, func() { Must(t, os.Remove(files[0])) }, dir)
+	Equal(t, "ports and error", fmt.Sprint(ports, " ", err), "[1] read "+dir+"/a.ipfix: it is not a regular file")
+}

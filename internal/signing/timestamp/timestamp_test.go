@@ -1,0 +1,93 @@
+package timestamp_test
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"errors"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+	"time"
+
+	. "flowprobe/internal/lab/flowtest"
+	. "flowprobe/internal/lab/testenv"
+	"flowprobe/internal/signing/cms"
+	"flowprobe/internal/signing/timestamp"
+)
+
+var (
+	content = []byte("flows")
+	digest  = sha256.Sum256(content)
+)
+
+func TestOpenSSLsTokensVerify(t *testing.T) {
+	stranger := NewAuthority(t, "")
+	for _, settings := range []string{"", "ess_cert_id_alg = sha256\naccuracy = secs:2, millisecs:5\nclock_precision_digits = 3", "ess_cert_id_alg = sha512\nordering = yes\ntsa_name = yes\ncerts = root.crt"} {
+		a, before := NewAuthority(t, settings), time.Now().Truncate(time.Second)
+		reply, err := timestamp.Get(t.Context(), a.URL, digest[:])
+		Must(t, err)
+		bare := Write(t, "f", content)
+		a.Stamp(t, bare, "sha512", "-token_out")
+		for _, encoded := range [][]byte{reply, Read(t, bare+".tsr")} {
+			token, err := timestamp.Parse(encoded)
+			Must(t, err)
+			Must(t, token.Verify(cms.SumsOf(content), a.Anchors))
+			Equal(t, "its time is now", !token.Time.Before(before) && !token.Time.After(time.Now()), true)
+			Equal(t, "accuracy", token.Accuracy == 2*time.Second, strings.Contains(settings, "accuracy"))
+			Fails(t, token.Verify(cms.SumsOf(nil), a.Anchors), "for other content")
+			Equal(t, "under another root", errors.Is(token.Verify(cms.SumsOf(content), stranger.Anchors), cms.ErrUntrusted), true)
+		}
+		year := time.Now().UTC().Format("20060102")
+		backdated, err := timestamp.Parse(bytes.Replace(reply, []byte(year), []byte("20010101"), 1))
+		Must(t, err)
+		Fails(t, backdated.Verify(cms.SumsOf(content), a.Anchors), "does not match")
+	}
+}
+
+func TestEachBadReplyIsNamed(t *testing.T) {
+	a := NewAuthority(t, "")
+	earlier, err := timestamp.Get(t.Context(), a.URL, digest[:])
+	Must(t, err)
+	for cause, answer := range map[string]func(w http.ResponseWriter, query []byte) []byte{
+		"answers another request": func(http.ResponseWriter, []byte) []byte { return earlier },
+		"no reply of RFC 3161":    func(http.ResponseWriter, []byte) []byte { return []byte("<html>") },
+		"larger than the limit":   func(http.ResponseWriter, []byte) []byte { return make([]byte, 2<<20) },
+		"HTTP status 302": func(w http.ResponseWriter, _ []byte) []byte {
+			w.Header().Set("Location", "/")
+			w.WriteHeader(302)
+			return nil
+		},
+		"for other content": func(_ http.ResponseWriter, query []byte) []byte {
+			reply, _ := a.Reply(bytes.Replace(query, digest[:], make([]byte, 32), 1))
+			return reply
+		},
+		`refused, with status 2: "Bad request`: func(http.ResponseWriter, []byte) []byte {
+			reply, _ := a.Reply([]byte("nonsense"))
+			return reply
+		},
+	} {
+		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			query, _ := io.ReadAll(r.Body)
+			_, _ = w.Write(answer(w, query))
+		}))
+		url, err := timestamp.ParseURL(server.URL)
+		Must(t, err)
+		_, err = timestamp.Get(t.Context(), url, digest[:])
+		Fails(t, err, cause)
+		server.Close()
+	}
+}
+
+func FuzzToken(f *testing.F) {
+	a := NewAuthority(f, "")
+	reply, err := timestamp.Get(f.Context(), a.URL, digest[:])
+	Must(f, err)
+	f.Add(reply)
+	f.Fuzz(func(t *testing.T, reply []byte) {
+		if token, err := timestamp.Parse(reply); err == nil && token.Verify(cms.SumsOf(nil), a.Anchors) == nil {
+			t.Error("content that was never stamped verifies")
+		}
+	})
+}
