@@ -23,12 +23,14 @@ type settings struct {
 	send, receive string // the two ends of a real link
 	flags         string
 	chart         string
+	against       string // a commit
 }
 
 var benchmarks = map[string]func(*settings) error{
 	"files":    raceFiles,
 	"shapes":   compareShapes,
 	"live":     raceLive,
+	"folders":  raceFolders,
 	"sign":     signLargeFile,
 	"dump":     raceDump,
 	"collect":  collectOverTCP,
@@ -48,6 +50,7 @@ func main() {
 	flag.StringVar(&s.receive, "receive", "", "live: capture on this interface, which is cabled to the other")
 	flag.StringVar(&s.flags, "flags", "", "more flags for probe run")
 	flag.StringVar(&s.chart, "chart", "", "files: draw the results into this SVG file")
+	flag.StringVar(&s.against, "against", "546c46b", "commit, folders: race the probe of this commit")
 	flag.Parse()
 	benchmark := benchmarks[flag.Arg(0)]
 	if benchmark == nil || s.runs < 1 {

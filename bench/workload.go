@@ -13,6 +13,9 @@ import (
 	"flowprobe/internal/lab/traffic"
 )
 
+// epoch starts every workload, and a five-minute period.
+const epoch = 1_700_000_100 * 1e9
+
 // generator returns packet i of a workload: its frame, which is valid until
 // the next call, its length on the wire and its nanoseconds from the start.
 type generator func(i int) (frame []byte, length int, at int64)
@@ -74,7 +77,6 @@ func (w workload) write(path string) error {
 }
 
 func (w workload) writeTo(f io.Writer) error {
-	const epoch = 1_700_000_100 * 1e9 // the start of a five-minute period
 	out, next := bufio.NewWriterSize(f, 1<<20), w.generator()
 	_, _ = out.Write(traffic.Pcap(nil)) // errors stick until Flush
 	for i := range w.packets {
