@@ -35,17 +35,21 @@ func raceFolders(s *settings) error {
 		return err
 	}
 	heading("Job", "Wall s: median (range)", s.against, "Against that")
+	probes := []string{s.probe, rival}
 	inTurns := func(job string, run func(probe string) (sample, error)) error {
-		var samples [2][]sample
-		for i := range 2 * s.runs {
-			result, err := run([]string{s.probe, rival}[i%2])
+		samples := make([][]sample, len(probes))
+		for i := range len(probes) * s.runs {
+			result, err := run(probes[i%len(probes)])
 			if err != nil {
 				return err
 			}
-			samples[i%2] = append(samples[i%2], result)
+			samples[i%len(probes)] = append(samples[i%len(probes)], result)
 		}
-		ours, theirs := spreadOf(samples[0], wall), spreadOf(samples[1], wall)
-		fmt.Printf("| %s | %v | %v | %.1f× |\n", job, ours, theirs, theirs.median/ours.median)
+		ours, theirs := spreadOf(samples[0], wall), " | "
+		if len(probes) > 1 {
+			theirs = fmt.Sprintf("%v | %.1f×", spreadOf(samples[1], wall), spreadOf(samples[1], wall).median/ours.median)
+		}
+		fmt.Printf("| %s | %v | %s |\n", job, ours, theirs)
 		return nil
 	}
 	capture, few, many := s.path("capture.pcap"), int(2000*s.scale), int(100_000*s.scale)
@@ -62,6 +66,9 @@ func raceFolders(s *settings) error {
 		return err
 	}
 	for _, compression := range []string{"none", "gzip", "bzip2"} {
+		if compression != "none" { // the first release takes five minutes a run
+			probes = probes[:1]
+		}
 		if !s.wants(compression) {
 			continue
 		}

@@ -2,6 +2,7 @@
 package filereader
 
 import (
+	"cmp"
 	"fmt"
 	"io/fs"
 	"os"
@@ -121,7 +122,8 @@ func (l *Listing) walk(dir, root string) error {
 
 // Found reports whether a file was found in a folder, rather than named.
 func (l *Listing) Found(path string) bool {
-	return l.Roots[filepath.Dir(path)] != "" && IsFlowFile(path)
+	dir, name := filepath.Split(path)
+	return l.Roots[cmp.Or(strings.TrimSuffix(dir, "/"), dir, ".")] != "" && IsFlowFile(name)
 }
 
 // Equal reports whether two listings of the same paths found the same names.

@@ -77,15 +77,12 @@ func (p *Peeker) readEnds(path string) (first, last []byte) {
 		n, _ := unix.Pread(fd, b, at) // an error leaves nothing to find
 		return b[:max(n, 0)]
 	}
-	var info unix.Stat_t
-	if unix.Fstat(fd, &info) != nil || info.Mode&unix.S_IFMT != unix.S_IFREG {
-		return nil, nil
-	}
 	first = read(p.first[:], 0)
-	if info.Size <= endSize {
+	if len(first) < endSize {
 		return first, first
 	}
-	return first, read(p.last[:], info.Size-endSize)
+	size, _ := unix.Seek(fd, 0, io.SeekEnd)
+	return first, read(p.last[:], size-endSize)
 }
 
 func (p *Peeker) gunzip(block []byte, limit int) []byte {

@@ -28,7 +28,6 @@ type Batch struct {
 	Files   []string // to be read
 
 	listing  filereader.Listing
-	ruledOut map[string]bool // by their time windows
 	refusals error
 	digests  map[string]string // of the files, as they were verified
 	damages  int

@@ -51,33 +51,27 @@ func (b *Batch) Choose(paths []string) error {
 
 // inTime leaves out the files whose own time window rules them out. A name
 // cannot: it tells when a file was begun, and a flow may be from any time before.
-func (b *Batch) inTime(files []string) []string {
+func (b *Batch) inTime(files []string) (chosen []string) {
 	if !b.isTimed() {
 		return files
 	}
-	if b.ruledOut == nil {
-		b.ruledOut = map[string]bool{}
-	}
-	unknown := slices.DeleteFunc(slices.Clone(files), func(path string) bool { return b.ruledOut[path] })
-	out := make([]bool, len(unknown))
+	ruledOut := make([]bool, len(files))
 	var peeking sync.WaitGroup
-	for workers, first := runtime.GOMAXPROCS(0), 0; first < workers; first++ {
+	workers := runtime.GOMAXPROCS(0)
+	for part := range workers {
 		peeking.Go(func() {
 			var peeker filereader.Peeker
-			for i := first; i < len(unknown); i += workers {
-				if !b.listing.Found(unknown[i]) && osfile.IsStream(unknown[i]) {
-					continue
+			for i := part; i < len(files); i += workers {
+				if b.listing.Found(files[i]) || !osfile.IsStream(files[i]) {
+					start, end, ok := peeker.Window(files[i])
+					ruledOut[i] = ok && !b.overlaps(start, end.Add(time.Second)) // whole seconds may have cut off a fraction
 				}
-				start, end, ok := peeker.Window(unknown[i])
-				out[i] = ok && !b.overlaps(start, end.Add(time.Second)) // whole seconds may have cut off a fraction
 			}
 		})
 	}
 	peeking.Wait()
-	var chosen []string
-	for i, path := range unknown {
-		if out[i] {
-			b.ruledOut[path] = true
+	for i, path := range files {
+		if ruledOut[i] {
 			slog.Debug("skipped by its time window", "file", path)
 		} else {
 			chosen = append(chosen, path)
