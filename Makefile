@@ -44,8 +44,9 @@ test-kernels:
 race: race-packages
 	CGO_ENABLED=1 PROBE_TEST_RACE=1 $(TEST) -race -run '$(CONCURRENT)' ./e2e
 
+# With -short, the exhaustive tests take a sample.
 race-packages:
-	CGO_ENABLED=1 $(TEST) -race ./bpf ./internal/...
+	CGO_ENABLED=1 $(TEST) -race -short ./bpf ./internal/...
 
 lint:
 	$(GO) build ./...

@@ -97,13 +97,13 @@ func TestAnyFlippedBitCostsAtMostAMessageOrBlock(t *testing.T) {
 }
 
 func TestAFlippedBitInALargeFile(t *testing.T) {
-	if testing.Short() {
-		t.Skip("slow")
-	}
 	for i, v := range variants {
 		t.Run(fmt.Sprint(v), func(t *testing.T) {
 			t.Parallel()
 			records := uint64(20e6 / recordSize)
+			if testing.Short() {
+				records /= 10
+			}
 			if v.c == Bzip2 { // it is ten times as slow
 				records /= 4
 			}
