@@ -194,3 +194,17 @@ func TestACollectorOutOfDescriptorsStatesItsLoss(t *testing.T) {
 	Equal(t, "stated, and in the summary", lost, p.figure("lost\n"))
 	Equal(t, "stored + lost", len(Dump(t, dir))+lost, 2*p.figure("messages"))
 }
+
+func TestACollectorOnAFullDiskLeavesItsLossToTheNext(t *testing.T) {
+	t.Parallel()
+	dir, fill := smallDisk(t)
+	free := fill()
+	p, at := collect(t, dir, udpAndTCP[:1])
+	Dial(t, "udp", at[0], MessageOf(0, "0002 000c 0100 0001 0007 0002 0100 0008 0035 0050"))
+	p.await("no space left").stop().says("2 lost")
+	free()
+	p, _ = collect(t, dir, udpAndTCP[:1])
+	p.stop()
+	Equal(t, "files", len(Glob(t, dir, "*")), 1)
+	Contains(t, string(Read(t, FlowFiles(t, dir)[0])), `"lostRecords":2`)
+}

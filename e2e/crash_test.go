@@ -116,20 +116,32 @@ func TestNoPacketIsLostAcross100Rotations(t *testing.T) {
 	Equal(t, "frames in the periods, and packets in the records", [2]uint64{received, PacketsIn(Dump(t, dir))}, [2]uint64{sent, sent})
 }
 
-func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
-	t.Parallel()
-	l, dir := newLab(t), t.TempDir()
+// smallDisk returns a folder on a disk of its own, and a way to fill that.
+func smallDisk(t *testing.T) (dir string, fill func() (free func())) {
+	Root(t)
+	dir = t.TempDir()
 	Must(t, unix.Mount("tmpfs", dir, "tmpfs", 0, "size=16m"))
 	t.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) })
-	wire, collector, filler := l.port("eth1"), ListenUDP(t, l.host.Do), filepath.Join(dir, "filler")
+	return dir, func() func() {
+		filler := filepath.Join(dir, "filler")
+		Fails(t, os.WriteFile(filler, make([]byte, 17<<20), 0o600), "no space left")
+		return func() { Must(t, os.Remove(filler)) }
+	}
+}
+
+func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
+	t.Parallel()
+	l := newLab(t)
+	wire, collector := l.port("eth1"), ListenUDP(t, l.host.Do)
+	dir, fill := smallDisk(t)
 	p := l.run("-i", "eth1", "--out-dir", dir, "--export", collector.URL(), "--rotate", "500ms", "--sync", "50ms", "--max-flows", "100")
 	stop := load(t, wire)
 	p.await("sealed")
-	Equal(t, "the disk fills", os.WriteFile(filler, make([]byte, 16<<20), 0o600) != nil, true)
+	free := fill()
 	p.await("no space left on device")
 	time.Sleep(1200 * time.Millisecond)
 	sealed := strings.Count(p.err.String(), "sealed")
-	Must(t, os.Remove(filler))
+	free()
 	Equal(t, "it goes on", Eventually(func() bool { return strings.Count(p.err.String(), "sealed") > sealed+1 }), true)
 	made := uint64(stop())
 	p.stop().says(collector.URL() + ": " + units.Count(made) + " records delivered, 0 lost")
@@ -148,11 +160,9 @@ func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
 
 func TestAStopOnAFullDiskStatesItsLoss(t *testing.T) {
 	t.Parallel()
-	l, dir := newLab(t), t.TempDir()
-	Must(t, unix.Mount("tmpfs", dir, "tmpfs", 0, "size=1m"))
-	t.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) })
-	wire, filler := l.port("eth1"), filepath.Join(dir, "filler")
-	fill := func() { Fails(t, os.WriteFile(filler, make([]byte, 2<<20), 0o600), "no space left") }
+	l := newLab(t)
+	wire := l.port("eth1")
+	dir, fill := smallDisk(t)
 	start := func() *process {
 		return l.run("-i", "eth1", "--out-dir", dir, "--rotate", "8784h", "--sync", "10ms", "-v", "--metrics", metricsAddress)
 	}
@@ -170,12 +180,12 @@ func TestAStopOnAFullDiskStatesItsLoss(t *testing.T) {
 	p.stop().says("2,000 lost")
 	Equal(t, "stated at the stop", stated(), 2000)
 
-	fill()
+	free := fill()
 	p = start() // it has no room for a reserve, and the journal tells the next
 	l.deliver(wire, NewFlows(1000)...)
 	Must(t, p.Process.Signal(unix.SIGTERM))
 	p.wait(1).says("1,000 lost", "the next start")
-	Must(t, os.Remove(filler))
+	free()
 	start().stop()
 	Equal(t, "stated after the next start", stated(), 3000)
 }

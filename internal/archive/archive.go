@@ -10,10 +10,12 @@
 package archive
 
 import (
+	"cmp"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"path/filepath"
 	"time"
 
@@ -171,6 +173,10 @@ func (a *Archive) Next(start time.Time, head *manifest.Head) (*filewriter.File, 
 		return nil, err
 	}
 	secret := a.cfg.Signer().Secret()
+	if a.facts.Marked != (secret != nil) {
+		a.facts.Marked = secret != nil
+		_ = a.save() // or else the file's sealing does
+	}
 	f, err := filewriter.Create(a.path(name), filewriter.Options{Disk: a.disk, Compression: a.cfg.Compression, Secret: marksKey(secret)})
 	if err != nil {
 		return nil, err
@@ -179,7 +185,7 @@ func (a *Archive) Next(start time.Time, head *manifest.Head) (*filewriter.File, 
 		f.Discard()
 		return nil, fmt.Errorf("create %s: %w", f.Path(), err)
 	}
-	head.Chain, head.Marked, a.facts.Marked = a.next(name), secret != nil, secret != nil
+	head.Chain, head.Marked = a.next(name), secret != nil
 	return f, nil
 }
 
@@ -193,20 +199,42 @@ func (a *Archive) nextName(start time.Time) string {
 // makeWay sets aside whatever has the name of a file that is yet to be written.
 func (a *Archive) makeWay(name string) error {
 	for _, suffix := range []string{"", filereader.SignatureSuffix, filereader.TokenSuffix} {
-		if path := a.path(name) + suffix; osfile.Exists(path) {
-			if err := setAside(a.disk, path, filereader.AsideSuffix, "it has the name of the next file"); err != nil {
-				return err
-			}
-			a.facts.SetAside++
+		if err := a.clear(a.path(name) + suffix); err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
+func (a *Archive) clear(path string) error {
+	if !osfile.Exists(path) {
+		return nil
+	}
+	err := setAside(a.disk, path, filereader.AsideSuffix, "it has a name that the probe needs")
+	if err == nil {
+		a.facts.SetAside++
+	}
+	return err
+}
+
+// makeWayToSeal sets aside what has taken a finished file's name meanwhile, and
+// folders, which no file can replace.
+func (a *Archive) makeWayToSeal(f *filewriter.Finished) (err error) {
+	if f.Part != "" {
+		err = a.clear(f.Path)
+	}
+	for _, path := range []string{f.Path + filereader.SignatureSuffix, a.path(stateName)} {
+		if info, _ := os.Lstat(path); info != nil && info.IsDir() {
+			err = cmp.Or(err, a.clear(path))
+		}
+	}
+	return err
+}
+
 // Tail returns what the next file has to state, if it takes so much room.
 func (a *Archive) Tail(room int64) manifest.Tail {
 	a.retain(room)
-	return manifest.Tail{LossUnknown: a.facts.LossUnknown, SetAside: a.facts.SetAside, Retention: a.facts.Retention}
+	return manifest.Tail{LossUnknown: a.facts.LossUnknown, SetAside: a.facts.SetAside, SealedAt: time.Now().UTC().Truncate(time.Second), Retention: a.facts.Retention}
 }
 
 // Seal signs a file that Next made, and adds it to the chain. After an error it
@@ -227,7 +255,8 @@ func (a *Archive) seal(f *filewriter.Finished, unstated *manifest.Period) error 
 		a.facts.advance(link, unstated)
 	}
 	id := a.cfg.Signer()
-	for _, step := range []func() error{a.Mend, a.save, func() error { return f.Sign(id) }, a.saveState, f.Publish} {
+	makeWay, sign := func() error { return a.makeWayToSeal(f) }, func() error { return f.Sign(id) }
+	for _, step := range []func() error{a.Mend, makeWay, a.save, sign, a.saveState, f.Publish} {
 		err := step()
 		if errors.Is(err, filewriter.ErrGone) {
 			a.facts = a.beforeEnd

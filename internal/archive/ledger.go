@@ -129,7 +129,10 @@ func (a *Archive) survey(ctx context.Context, chain string, files []entry) (foun
 			}
 		} else if f := checker.Check(path, path); isLink(f, e) && f.Chain.ID == chain {
 			signer := cmp.Or(f.SignedBy(own), &f.Signers[0])
-			e.size, e.sealedAt = f.Size+f.SignatureSize+a.tokenRoom(), cmp.Or(signer.Time, time.Now())
+			e.size, e.sealedAt = f.Size+min(f.SignatureSize, a.signatureRoom())+a.tokenRoom(), cmp.Or(signer.Time, time.Now())
+			if f.Tail != nil && !f.Unvouched && !f.SealedAt.IsZero() && f.SealedAt.Before(e.sealedAt) { // it was signed again later
+				e.sealedAt = f.SealedAt
+			}
 			if signer.Key != own {
 				e.key = signer.Key
 			}
@@ -139,6 +142,14 @@ func (a *Archive) survey(ctx context.Context, chain string, files []entry) (foun
 		found = append(found, e)
 	}
 	return found
+}
+
+// signatureRoom is the most that a signature counts for, since anyone can pad one.
+func (a *Archive) signatureRoom() (size int64) {
+	for _, cert := range a.cfg.Signer().Chain {
+		size += int64(len(cert.Raw))
+	}
+	return size + 640 // the rest of it, with a key of 3,072 bits
 }
 
 func (a *Archive) tokenRoom() int64 {

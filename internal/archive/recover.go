@@ -66,12 +66,17 @@ func (a *Archive) finish(l Leftover, alone bool) error {
 // completeSealing gives the chain's last file its name, and reports whether the
 // leftover is that of a sealed file.
 func (a *Archive) completeSealing(l Leftover) (sealed bool, err error) {
-	if osfile.Exists(l.Path) {
-		return l.position <= a.facts.Last.Position, nil
-	}
 	done, err := l.finishedAs(a.facts.Last)
-	if done == nil {
+	if err != nil {
 		return false, err
+	}
+	if osfile.Exists(l.Path) {
+		named, err := Leftover{l.Path, l.disk, l.position, []string{l.Path}}.finishedAs(a.facts.Last)
+		if done == nil || named != nil || err != nil || !a.facts.Finished {
+			return l.position <= a.facts.Last.Position, err
+		}
+	} else if done == nil {
+		return false, nil
 	}
 	if a.facts.Finished {
 		return true, a.seal(done, a.facts.Current)
@@ -99,10 +104,10 @@ func (a *Archive) believable(l Leftover, alone bool) (*Survey, error) {
 	}
 	if s.Head.Chain == nil && alone && (secret == nil || !a.facts.Marked) {
 		// Early releases made no marks. Their file is recovered once, and says so.
-		if s, err = l.Survey(nil, 0); err != nil || s.Head.Marked && secret != nil {
+		if s, err = l.Survey(nil, 0); err != nil || secret != nil && !s.mayBeEarly() {
 			return nil, err
 		}
-		secret = nil
+		s.Head.Unvouched, secret = secret != nil, nil
 	}
 	claim, next := s.Head.Chain, a.next(filepath.Base(l.Path))
 	switch {
@@ -115,6 +120,10 @@ func (a *Archive) believable(l Leftover, alone bool) (*Survey, error) {
 		}
 	}
 	return nil, nil
+}
+
+func (s *Survey) mayBeEarly() bool {
+	return !s.Head.Marked && !s.undecodable && s.Head.Chain != nil && isEarlyChain(s.Head.Chain.ID)
 }
 
 // salvage seals a survey's messages as the next file, with the account of the

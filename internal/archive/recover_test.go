@@ -7,10 +7,17 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"flowprobe/internal/archive"
+	"flowprobe/internal/archive/audit"
+	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/ipfix"
+	"flowprobe/internal/ipfix/manifest"
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
 )
@@ -93,20 +100,74 @@ func TestAStateThatNamesAnEditedFileGetsItNoSignature(t *testing.T) {
 	Contains(t, text, "position 2, between", "the probe set it aside", "FAILED")
 }
 
-func TestAForgedCrashOfAnEarlyReleaseIsExposedByTheFileBefore(t *testing.T) {
+// forge leaves the file after last as an early release's crash would, and hides
+// all that tells against that.
+func forge(t *testing.T, dir string, last *audit.File, messages ...[]byte) (hidden string) {
+	name := manifest.Name("flows", Epoch.AddDate(30, 0, 0), last.Chain.Position+1)
+	var content []byte
+	w := ipfix.NewWriter(0, ipfix.MaxMessage, func(m []byte) { content = append(content, m...) })
+	Must(t, flowipfix.BeginFile(w, &manifest.Head{Chain: &manifest.Chain{ID: last.Chain.ID, Position: last.Chain.Position + 1, Previous: last.SHA256, Name: name}}))
+	Must(t, os.WriteFile(filepath.Join(dir, name+".7.part"), append(content, slices.Concat(messages...)...), 0o600))
+	hidden = filepath.Join(t.TempDir(), "hidden")
+	MoveSigned(t, last.Path, hidden)
+	remove(t, dir, ".chain.journal")
+	return hidden
+}
+
+func TestAForgedCrashOfAnEarlyReleaseIsRefusedOrExposed(t *testing.T) {
 	id := Identity(t, "probe")
-	dir, files := Chain(t, id, 2)
-	report, _ := verified(t, Trusting(id), 1, 2, dir)
-	unseal(t, files[1:], true)
-	hidden := filepath.Join(t.TempDir(), "first")
-	MoveSigned(t, files[0], hidden)
-	remove(t, dir, ".chain.*")
-	state := fmt.Sprintf(`{"flowprobe":1,"chain":%q,"last":{"position":1,"sha256":%q}}`, report.Chains[0].ID, report.Chains[0].First.SHA256)
-	Must(t, os.WriteFile(filepath.Join(dir, ".chain.json"), []byte(state), 0o600))
+	flows, undefined := MessageOf(0, "0002 000c 0100 0001 0007 0002 0100 0006 0035"), MessageOf(1, "0101 0006 0035")
+	for _, c := range []struct {
+		chain    string // that an early release began
+		messages [][]byte
+		says     string
+	}{
+		{"", [][]byte{flows}, "the probe set aside 1 file"},
+		{strings.Repeat("e", 32), [][]byte{flows, undefined}, "the probe set aside 1 file"},
+		{strings.Repeat("e", 32), [][]byte{flows}, "a later release wrote the one before it"},
+	} {
+		dir := t.TempDir()
+		if c.chain != "" {
+			Must(t, os.WriteFile(filepath.Join(dir, ".chain.json"), fmt.Appendf(nil, `{"flowprobe":1,"chain":%q}`, c.chain), 0o600))
+		}
+		restart(t, dir, id)
+		report, _ := verified(t, Trusting(id), 1, 1, dir)
+		hidden := forge(t, dir, report.Files[0], c.messages...)
+		restart(t, dir, id)
+		MoveSigned(t, hidden, report.Files[0].Path)
+		report, text := Verify(t, Trusting(id), dir)
+		Contains(t, text, c.says)
+		Equal(t, "the forged flow is verified", report.OK && strings.Contains(Table(Dump(t, dir), "sourceTransportPort"), "53"), false)
+	}
+}
+
+func TestAFirstFileCannotPassForAnEarlyReleases(t *testing.T) {
+	id := Identity(t, "probe")
+	dir := Crashed(t, archive.Config{Signer: Signer(id)}, 0)
+	part := Glob(t, dir, "*.part")[0]
+	Must(t, os.WriteFile(part, bytes.Replace(Read(t, part), []byte(`"marked"`), []byte(`"market"`), 1), 0o600))
+	remove(t, dir, ".*")
 	restart(t, dir, id)
-	_, text := Verify(t, Trusting(id), dir)
-	Contains(t, text, "anyone could have changed it")
-	MoveSigned(t, hidden, files[0])
-	_, text = Verify(t, Trusting(id), dir)
-	Contains(t, text, "a later release wrote the one before it", "FAILED: 1 problem")
+	Equal(t, "signed records", len(Dump(t, dir)), 1)
+}
+
+func TestWhatTakesTheOpenFilesNameIsSetAside(t *testing.T) {
+	id, dir := Identity(t, "probe"), t.TempDir()
+	l, err := StartLive(t, archive.Config{Dir: dir, Signer: Signer(id)}, 0)
+	Must(t, err)
+	l.Make(10, time.Minute)
+	part := Glob(t, dir, "*.part")[0]
+	name, _ := osfile.FinalName(part)
+	Must(t, errors.Join(os.WriteFile(name, Read(t, part), 0o600), os.Mkdir(filepath.Join(dir, ".chain.json"), 0o700)))
+	l.Make(10, time.Second)
+	Must(t, l.Stop())
+	remove(t, dir, "*.unsigned")
+	verified(t, Trusting(id), 1, 2, dir)
+	Equal(t, "records", len(Dump(t, dir)), 20)
+
+	last := FlowFiles(t, dir)[1] // and so after a crash
+	Must(t, errors.Join(os.Rename(last, last+".7.part"), os.WriteFile(last, Read(t, name), 0o600)))
+	restart(t, dir, id)
+	remove(t, dir, "*.unsigned")
+	verified(t, Trusting(id), 1, 3, dir)
 }

@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// MinKeepSize holds a file without flows, and its signature.
-	MinKeepSize = 4 << 10
+	// MinKeepSize holds a small signed file, beside the room for the next.
+	MinKeepSize = 8 << 10
 	// maxOtherKeys is the most earlier keys whose files retention goes by.
 	maxOtherKeys = 8
 )

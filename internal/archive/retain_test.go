@@ -2,6 +2,7 @@ package archive_test
 
 import (
 	"bytes"
+	"encoding/pem"
 	"errors"
 	"os"
 	"path/filepath"
@@ -57,7 +58,11 @@ func TestNothingUnsignedMakesRetentionCoverUpADeletion(t *testing.T) {
 		"file times": func(_, path string) {
 			Must(t, errors.Join(os.Chtimes(path, Epoch, Epoch), os.Chtimes(path+".p7s", Epoch, Epoch)))
 		},
-		"padding":                   func(_, path string) { Must(t, os.Truncate(path, 200<<10)) },
+		"padding": func(_, path string) { Must(t, os.Truncate(path, 200<<10)) },
+		"a padded signature": func(_, path string) {
+			padded := pem.EncodeToMemory(&pem.Block{Type: "CMS", Bytes: Read(t, path+".p7s")})
+			Must(t, os.WriteFile(path+".p7s", append(padded, make([]byte, 200<<10)...), 0o600))
+		},
 		"an old signature of ours":  func(_, path string) { Must(t, os.WriteFile(path+".p7s", Read(t, old+".p7s"), 0o600)) },
 		"a stranger's old one":      func(_, path string) { SignAt(t, path, stranger, Epoch) },
 		"a stranger's padded files": func(_, path string) { Must(t, os.Truncate(path, 200<<10)); Sign(t, path, stranger) },
@@ -76,8 +81,10 @@ func TestNothingUnsignedMakesRetentionCoverUpADeletion(t *testing.T) {
 			for _, path := range files[:5] {
 				_, _ = os.Remove(path), os.Remove(path+".p7s") // the probe may have been first
 			}
-			_, text := Verify(t, Trusting(id), store.Dir)
-			Contains(t, what+": "+text, "positions 1 to 5, at the start, and not by retention", "FAILED: 1 problem")
+			for _, paths := range [][]string{{store.Dir}, Glob(t, store.Dir, "flows*")} {
+				_, text := Verify(t, Trusting(id), paths...)
+				Contains(t, what+": "+text, "positions 1 to 5, at the start, and not by retention", "FAILED: 1 problem")
+			}
 		}
 	}
 }
@@ -118,6 +125,16 @@ func TestRetentionGoesOnAcrossAChangeOfKey(t *testing.T) {
 		Equal(t, "within the size", sizeOf(t, store.Dir) <= 20<<10, true)
 	}
 	verified(t, Trusting(id), 0, 20, store.Dir)
+}
+
+func TestSigningAgainMakesNoFileYounger(t *testing.T) {
+	id := Identity(t, "new")
+	dir, files := Chain(t, Identity(t, "old"), 2)
+	for _, path := range files {
+		SignAt(t, path, id, time.Now().Add(time.Hour))
+	}
+	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(id), KeepFor: time.Nanosecond}, oneFlow)
+	Equal(t, "files", len(FlowFiles(t, dir)), 1)
 }
 
 func TestFilesThatWereMovedAwayDoNotCount(t *testing.T) {

@@ -29,10 +29,11 @@ type Survey struct {
 	Records uint64
 
 	source
-	size     int64 // as stored
-	messages int
-	window   flowipfix.Window
-	timeless bool // it has flows whose times are unknown
+	size        int64 // as stored
+	messages    int
+	window      flowipfix.Window
+	undecodable bool // whole messages have parts that make no sense
+	timeless    bool // it has flows whose times are unknown
 	// The head and the tail are in the domain of the first message.
 	first              ipfix.Header
 	sequence, lastTime uint32 // for a message after the last
@@ -96,6 +97,7 @@ func (from source) walk(keep func(message []byte)) (s *Survey, err error) {
 	var window flowipfix.Window
 	var isNote bool
 	r := filereader.Reader{WholeOnly: true}
+	r.OnDamage = func(d *filereader.Damage) { s.undecodable = s.undecodable || d.Skipped == 0 }
 	r.OnRecord = func(record *ipfix.Record) {
 		records++
 		seen := viewer.View(record)

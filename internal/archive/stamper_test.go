@@ -34,7 +34,7 @@ func TestSealingWaitsForNoAuthorityAndMissedTokensAreMadeUpFor(t *testing.T) {
 	_, text := verified(t, o, 1, 4, store.Dir)
 	Contains(t, text, "proven up to position 4")
 
-	store.Stamper, store.KeepSize = nil, archive.MinKeepSize
+	store.Stamper, store.KeepFor = nil, time.Nanosecond
 	MeterFolder(t, store, oneFlow)
 	Equal(t, "tokens that retention has left", len(Glob(t, store.Dir, "*.tsr")), 0)
 }

@@ -3,6 +3,7 @@ package archive
 import (
 	"cmp"
 	"crypto/rand"
+	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
@@ -21,7 +22,7 @@ import (
 // stateName is the file that lets a chain go on after its files were moved
 // away, with any key and any release. Nobody vouches for it, so only its link is
 // taken. A false link gains nothing: no file that verifies has it.
-const stateName = ".chain.json"
+const stateName = manifest.StateName
 
 type state struct {
 	Format int `json:"flowprobe"`
@@ -87,12 +88,20 @@ func (a *Archive) resume(names []string) error {
 	}
 	a.facts.LossUnknown = hasJournal || a.facts.Chain != ""
 	if a.facts.Chain == "" {
-		id := make([]byte, 16)
-		_, _ = rand.Read(id) // it never fails
-		a.facts.Chain = hex.EncodeToString(id)
+		random := make([]byte, 12)
+		_, _ = rand.Read(random) // it never fails
+		a.facts.Chain = chainID(hex.EncodeToString(random))
 	}
 	return err
 }
+
+// chainID completes 24 digits with a check, which an early release's ids lack.
+func chainID(random string) string {
+	return fmt.Sprintf("%s%.4x", random, sha256.Sum256([]byte(random)))
+}
+
+// isEarlyChain reports whether a release without marks has begun a chain.
+func isEarlyChain(id string) bool { return len(id) == 32 && id != chainID(id[:24]) }
 
 // takeLatestFile lets a signed file stand in for a state that is missing, or
 // older than the files. Only our own key's outranks a state that says otherwise.
@@ -113,7 +122,7 @@ func (a *Archive) takeLatestFile(names []string, stateIsVouched bool) error {
 		end, isOwn := place{f.Chain.ID, manifest.Link{Position: e.position, SHA256: f.SHA256}}, own == "" || f.SignedBy(own) != nil
 		if end.isValid() && (isOwn || e.position > known && !stateIsVouched || end == a.facts.place) {
 			a.facts.place, a.facts.Marked = end, f.Marked
-			if isOwn && f.Tail != nil {
+			if isOwn && f.Tail != nil && !f.Unvouched {
 				a.facts.Retention = f.Retention
 			}
 			break

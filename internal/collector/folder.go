@@ -4,7 +4,10 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
+	"os"
+	"path/filepath"
 	"sync"
 	"time"
 
@@ -18,6 +21,9 @@ import (
 // maxOverdue is the most sessions whose losses are kept apart until a file can
 // state them. Beyond it, they are stated for no exporter in particular.
 const maxOverdue = 4096
+
+// lossName keeps a count of lost records in a name, which needs no room on the disk.
+const lossName = ".lost-%d"
 
 // folder is what the sessions share of the folder.
 type folder struct {
@@ -57,6 +63,12 @@ func (c *Collector) recover() {
 		_, position := manifest.ParseName(cmp.Or(final, name))
 		c.position.Store(max(c.position.Load(), position))
 	}
+	for _, name := range names {
+		var lost uint64
+		if _, err := fmt.Sscanf(name, lossName, &lost); err == nil && c.stateLoss(lost) == nil {
+			_ = os.Remove(filepath.Join(c.cfg.Dir, name)) // or else it is stated twice
+		}
+	}
 	c.folder.unstated = map[*manifest.Session]uint64{}
 	c.folder.reserve.Take(osfile.System{}, c.cfg.Dir)
 }
@@ -88,6 +100,22 @@ func (c *Collector) salvage(l archive.Leftover) error {
 		return err
 	}
 	return l.Clear()
+}
+
+// stateLoss writes a file for what an earlier run could not state. Nobody
+// vouches for the count, so under a signature it is unknown.
+func (c *Collector) stateLoss(lost uint64) error {
+	id, transport, tail := c.cfg.Signer(), "udp", manifest.Tail{LostRecords: lost}
+	if id != nil {
+		transport, tail = "tls", manifest.Tail{LossUnknown: true}
+	}
+	s := archive.Survey{Head: c.cfg.Head}
+	s.Head.Marked, s.Head.Session = id != nil, &manifest.Session{Transport: transport}
+	done, err := s.Copy(osfile.System{}, filepath.Join(c.cfg.Dir, manifest.Name(transport, time.Now(), c.position.Add(1))), tail)
+	if err != nil {
+		return err
+	}
+	return done.Seal(id, false)
 }
 
 // mend makes the folder again, if someone has removed it.
@@ -156,6 +184,7 @@ func (c *Collector) catchUpUntil(ctx context.Context) {
 		select {
 		case <-time.After(time.Second):
 			c.catchUp()
+			c.folder.reserve.Take(osfile.System{}, c.cfg.Dir)
 		case <-ctx.Done():
 			return
 		}
@@ -170,7 +199,10 @@ func (c *Collector) closeFolder() {
 		lost += n
 	}
 	if lost > 0 {
-		slog.Warn("no file could be written to state the lost records", "records", lost)
+		slog.Warn("no file could be written to state the lost records: the next start does it", "records", lost)
+		if f, err := osfile.CreatePart(osfile.System{}, filepath.Join(c.cfg.Dir, fmt.Sprintf(lossName, lost)), filewriter.Mode); err == nil {
+			_, _ = f.Close(), osfile.System{}.SyncDir(c.cfg.Dir) // nothing more can be done
+		}
 	}
 	c.folder.lock.Close()
 }

@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/ipfix/manifest"
 )
 
 // The endings of what lies beside flow files.
@@ -50,34 +51,23 @@ type Listing struct {
 	Others []string
 	// Roots has each folder that was listed, and the path that led there.
 	Roots map[string]string
+
+	wildcard bool // a signature is among the paths, and nobody names one otherwise
 }
 
 // List replaces each folder among paths by the files in and below it, in the
-// order of their names. A signature or a token stands for its file.
+// order of their names. A signature or a token stands for its file, and a
+// wildcard that has matched all files of a folder for those that it has now.
 func List(paths []string) (*Listing, error) {
 	l, named := &Listing{Roots: map[string]string{}}, map[string]bool{}
-	wildcard := false // nobody names a signature otherwise
 	for _, path := range paths {
 		_, isBeside := Owner(path)
-		named[path], wildcard = true, wildcard || isBeside
+		named[filepath.Clean(path)], l.wildcard = true, l.wildcard || isBeside
 	}
+	whole := l.wholeFolders(named)
 	for _, path := range paths {
-		owner, isBeside := Owner(path)
-		switch info, err := os.Stat(path); {
-		case path != "-" && err == nil && info.IsDir():
-			before := len(l.Files)
-			if err := l.walk(filepath.Clean(path), path); err != nil {
-				return nil, err
-			}
-			if len(l.Files) == before && !wildcard {
-				return nil, fmt.Errorf("read %s: it holds no flow files", path)
-			}
-		case isBeside && !named[owner] && osfile.Exists(owner):
-			l.Files, named[owner] = append(l.Files, owner), true
-		case isBeside || wildcard && IsUnsealed(path):
-			l.Others = append(l.Others, path)
-		default:
-			l.Files = append(l.Files, path) // whoever opens it reports any error
+		if err := l.add(path, named, whole); err != nil {
+			return nil, err
 		}
 	}
 	if len(l.Files) == 0 && len(paths) > 0 {
@@ -86,7 +76,56 @@ func List(paths []string) (*Listing, error) {
 	return l, nil
 }
 
-func (l *Listing) walk(dir, root string) error {
+func (l *Listing) add(path string, named, whole map[string]bool) error {
+	owner, isBeside := Owner(path)
+	dir, before := filepath.Dir(path), len(l.Files)
+	switch info, err := os.Stat(path); {
+	case path != "-" && err == nil && info.IsDir():
+		if err := l.walk(filepath.Clean(path), path, true); err != nil {
+			return err
+		}
+		if len(l.Files) == before && !l.wildcard {
+			return fmt.Errorf("read %s: it holds no flow files", path)
+		}
+	case whole[dir] && (IsFlowFile(path) || isBeside || IsUnsealed(path)):
+		if l.Roots[dir] == "" {
+			return l.walk(dir, dir, false)
+		}
+	case isBeside && !named[filepath.Clean(owner)] && osfile.Exists(owner):
+		l.Files, named[filepath.Clean(owner)] = append(l.Files, owner), true
+	case isBeside || l.wildcard && IsUnsealed(path):
+		l.Others = append(l.Others, path)
+	default:
+		l.Files = append(l.Files, path) // whoever opens it reports any error
+	}
+	return nil
+}
+
+// wholeFolders returns the folders of chains whose files a wildcard has all
+// matched, but for those sealed since: from a matched open file on.
+func (l *Listing) wholeFolders(named map[string]bool) map[string]bool {
+	whole, openAt := map[string]bool{}, map[string]uint64{}
+	for path := range named {
+		final, isPart := osfile.FinalName(path)
+		if prefix, position := manifest.ParseName(filepath.Base(cmp.Or(final, path))); l.wildcard && prefix == manifest.ChainPrefix {
+			dir := filepath.Dir(path)
+			whole[dir] = true
+			if isPart {
+				openAt[dir] = max(openAt[dir], position)
+			}
+		}
+	}
+	for dir := range whole {
+		names, err := osfile.System{}.List(dir)
+		whole[dir] = err == nil && !slices.ContainsFunc(names, func(name string) bool {
+			_, position := manifest.ParseName(name)
+			return IsFlowFile(name) && !named[filepath.Join(dir, name)] && (openAt[dir] == 0 || position < openAt[dir])
+		})
+	}
+	return whole
+}
+
+func (l *Listing) walk(dir, root string, below bool) error {
 	d, err := os.Open(dir)
 	var entries []fs.DirEntry
 	if err == nil {
@@ -101,6 +140,7 @@ func (l *Listing) walk(dir, root string) error {
 	var names []string // of flow files, and with a slash of folders
 	for _, e := range entries {
 		switch name := e.Name(); {
+		case e.IsDir() && !below:
 		case e.IsDir():
 			names = append(names, name+"/")
 		case IsFlowFile(name):
@@ -113,17 +153,17 @@ func (l *Listing) walk(dir, root string) error {
 	for _, name := range names {
 		if folder, ok := strings.CutSuffix(name, "/"); !ok {
 			l.Files = append(l.Files, prefix+name)
-		} else if err := l.walk(prefix+folder, root); err != nil {
+		} else if err := l.walk(prefix+folder, root, true); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// Found reports whether a file was found in a folder, rather than named.
+// Found reports whether a file was found in a folder or by a wildcard, rather than named.
 func (l *Listing) Found(path string) bool {
 	dir, name := filepath.Split(path)
-	return l.Roots[cmp.Or(strings.TrimSuffix(dir, "/"), dir, ".")] != "" && IsFlowFile(name)
+	return (l.wildcard || l.Roots[cmp.Or(strings.TrimSuffix(dir, "/"), dir, ".")] != "") && IsFlowFile(name)
 }
 
 // Equal reports whether two listings of the same paths found the same names.

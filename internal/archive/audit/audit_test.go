@@ -56,6 +56,7 @@ func TestEachKindOfTamperingIsNamed(t *testing.T) {
 		`MISSING .*: position 3, between`:                           func(f []string) { RemoveSigned(t, f[2]) },
 		`MISSING .*: positions 2 to 3, between`:                     func(f []string) { RemoveSigned(t, f[1]); RemoveSigned(t, f[2]) },
 		`MISSING .*5.ipfix: only its signature.*not the signed one`: func(f []string) { Must(t, errors.Join(os.Remove(f[4]), os.WriteFile(f[4]+".7.part", nil, 0o600))) },
+		`MISSING .*5.ipfix: the folder's state says`:                func(f []string) { RemoveSigned(t, f[4]); Must(t, os.WriteFile(f[4]+".7.part", nil, 0o600)) },
 		`FOREIGN .*/sub/a.ipfix: it is part of no chain`:            func(f []string) { CopySigned(t, alone, folder(t, f[0], "sub")+"/a.ipfix") },
 		`FOREIGN .*/b/a.ipfix: it is part of no chain`: func(f []string) {
 			for _, path := range f {
@@ -154,7 +155,7 @@ func TestAFolderThatRotatesRaisesNoAlarm(t *testing.T) {
 	for opens := 1; opens < 16; opens++ {
 		o := Trusting(id)
 		o.Disk = &busyDisk{opens: opens, meanwhile: func() { rotate(1 + opens%5) }}
-		report, text := Verify(t, o, dir)
+		report, text := Verify(t, o, [][]string{{dir}, Glob(t, dir, "flows*")}[opens%2]...)
 		Equal(t, text, report.OK, true)
 	}
 	Must(t, l.Stop())

@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"os"
 	"path/filepath"
 	"slices"
 	"time"
 
+	"flowprobe/internal/filereader"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/manifest"
 )
@@ -119,7 +121,11 @@ func (r *Report) explainUnnamed(dominant map[string]string) {
 		}
 		names, _ := osfile.System{}.List(dir) // without them, each hole is reported
 		for _, name := range names {
-			if !named[filepath.Join(dir, name)] {
+			path := filepath.Join(dir, name)
+			if !filereader.IsFlowFile(name) || named[path] {
+				continue
+			}
+			if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {
 				r.explain(id, name)
 			}
 		}
@@ -166,17 +172,14 @@ func (r *Report) join(s *Span, before, f *File) bool {
 	case before.SHA256 != f.Chain.Previous:
 		before.fail(Altered, "it is not the file that "+filepath.Base(f.Path)+" follows: it was signed again, or is from a fork of the chain")
 	}
-	if before.Marked && f.isUnmarkedRecovery() && f.LossUnknown { // an early release says nothing of unknown losses
+	if before.Marked && f.Unvouched {
 		f.fail(Altered, "it was recovered as an early release's unsigned file, but a later release wrote the one before it")
 	}
 	return true
 }
 
-// isUnmarkedRecovery reports whether a file's records lay open to anyone before they were signed.
-func (f *File) isUnmarkedRecovery() bool { return f.Tail != nil && f.Recovered && !f.Marked }
-
 func (r *Report) retainedFrom(f *File) uint64 {
-	if f.Tail == nil {
+	if f.Tail == nil || f.Unvouched {
 		return 0
 	}
 	if f.OnTrust != nil && !slices.ContainsFunc(f.OnTrust.Keys, func(key string) bool { return !r.trusted[key] }) {

@@ -53,6 +53,7 @@ type File struct {
 	CertificateExpired bool            `json:"certificateExpired,omitempty"`
 	StampedAt          time.Time       `json:"stampedAt,omitzero"`
 	Chain              *manifest.Chain `json:"chain,omitempty"`
+	Unvouched          bool            `json:"unvouched,omitempty"`
 	*manifest.Tail
 
 	Signers       []Signer `json:"-"` // the good ones, the earliest first
@@ -189,11 +190,14 @@ func (f *File) believe(s *scanned, signers []cms.Verified) {
 	}
 	f.Tail, f.lastExport = s.Tail, time.Unix(int64(s.lastExport), 0).UTC()
 	f.claims = later(f.lastExport, s.lastFlow)
+	if s.Tail != nil {
+		f.claims = later(f.claims, s.Tail.SealedAt)
+	}
 	if s.Tail != nil && s.Tail.Period != nil {
 		f.claims = later(f.claims, s.Tail.Period.End)
 	}
 	if s.Head != nil {
-		f.Chain, f.Marked, f.collected = s.Head.Chain, s.Head.Marked, s.Head.Session != nil
+		f.Chain, f.Marked, f.Unvouched, f.collected = s.Head.Chain, s.Head.Marked, s.Head.Unvouched, s.Head.Session != nil
 	}
 	switch {
 	case s.Format > manifest.Format:

@@ -1,6 +1,7 @@
 package audit
 
 import (
+	"encoding/json"
 	"maps"
 	"path/filepath"
 	"slices"
@@ -23,6 +24,8 @@ func (r *Report) checkOthers(o *Options) {
 	for _, path := range r.listing.Others {
 		final, isPart := osfile.FinalName(path)
 		switch {
+		case isPart && !present[final] && !osfile.Exists(final+filereader.SignatureSuffix) && wasSealed(final):
+			r.add(final, Missing, "the folder's state says that it was sealed, and only an unfinished file has its name")
 		case isPart && filereader.IsFlowFile(final):
 			parts[final] = append(parts[final], path)
 			r.Notes = append(r.Notes, Note{path, "it is not sealed, and so not checked: a probe is writing it, or has left it"})
@@ -45,6 +48,14 @@ func (r *Report) checkOthers(o *Options) {
 			r.checkOrphan(o, owner, parts[owner], present)
 		}
 	}
+}
+
+// wasSealed asks the state beside a file. That is unsigned, so it can only raise an alarm.
+func wasSealed(path string) bool {
+	var state struct{ Last manifest.Link }
+	prefix, position := manifest.ParseName(filepath.Base(path))
+	text, err := osfile.Read(osfile.System{}, filepath.Join(filepath.Dir(path), manifest.StateName), 1<<12)
+	return prefix == manifest.ChainPrefix && err == nil && json.Unmarshal(text, &state) == nil && position <= state.Last.Position
 }
 
 func (f *File) hintAtCompression() {

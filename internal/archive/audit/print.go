@@ -99,15 +99,15 @@ func describeGood(f *File) string {
 	if !f.StampedAt.IsZero() {
 		detail += "; time-stamped at " + f.StampedAt.Format(time.RFC3339)
 	}
+	if f.Unvouched || f.Tail != nil && f.Recovered && !f.Marked {
+		detail += "; recovered after a crash of an early release, so anyone could have changed it while it lay unsigned"
+	} else if f.Tail != nil && f.Recovered {
+		detail += "; recovered at the next start"
+	}
 	if f.Tail == nil {
 		return detail
 	}
 	detail += "; " + units.Counted(f.Records, "record")
-	if f.isUnmarkedRecovery() && f.Records > 0 {
-		detail += "; recovered after a crash of an early release, so anyone could have changed it while it lay unsigned"
-	} else if f.Recovered {
-		detail += "; recovered at the next start"
-	}
 	if f.LossUnknown {
 		detail += "; an unknown number of records may have been lost since the file before"
 	}

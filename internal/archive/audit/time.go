@@ -121,7 +121,8 @@ func (s *Span) prove() {
 			s.Proof = &Proof{Last: f.link(), Path: f.Path, At: f.StampedAt}
 		}
 		f.checkClaims(stamped)
-		s.Proof.LongestWait = max(s.Proof.LongestWait, stamped.StampedAt.Sub(f.claims).Round(time.Second).Seconds())
+		_, end := f.covers(time.Time{})
+		s.Proof.LongestWait = max(s.Proof.LongestWait, stamped.StampedAt.Sub(end).Round(time.Second).Seconds())
 	}
 }
 

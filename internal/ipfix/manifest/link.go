@@ -49,8 +49,11 @@ func (l Links) String() string { return strings.Trim(fmt.Sprint([]Link(l)), "[]"
 // Type names the value in a command's help.
 func (*Links) Type() string { return "LINK" }
 
-// ChainPrefix starts the names of a meter's files.
-const ChainPrefix = "flows"
+// Names in a meter's folder.
+const (
+	ChainPrefix = "flows" // starts each file's
+	StateName   = ".chain.json"
+)
 
 const nameTime = "20060102T150405Z"
 

@@ -9,6 +9,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/netip"
+	"time"
 
 	"flowprobe/internal/ipfix"
 )
@@ -30,11 +31,14 @@ type Head struct {
 	Checksums bool `json:"checksums"`
 	// Marked says that the writer vouched for each message as it wrote it, so
 	// that a recovery signs nothing else. Early releases did not.
-	Marked  bool     `json:"marked,omitempty"`
-	Version string   `json:"version"`
-	Host    string   `json:"host"`
-	Meter   *Meter   `json:"meter,omitempty"`
-	Session *Session `json:"session,omitempty"`
+	Marked bool `json:"marked,omitempty"`
+	// Unvouched says that the file was recovered without marks. Anyone may have
+	// written all that follows this head, a tail included.
+	Unvouched bool     `json:"unvouched,omitempty"`
+	Version   string   `json:"version"`
+	Host      string   `json:"host"`
+	Meter     *Meter   `json:"meter,omitempty"`
+	Session   *Session `json:"session,omitempty"`
 }
 
 // Session is the transport session that a collector's file is of.
@@ -88,6 +92,8 @@ type Tail struct {
 	LossUnknown bool `json:"lossUnknown,omitempty"`
 	// SetAside counts the files that the probe has found since then, and would not sign.
 	SetAside uint64 `json:"setAside,omitempty"`
+	// SealedAt is the host's time when a file of a chain was finished.
+	SealedAt time.Time `json:"sealedAt,omitzero"`
 	Retention
 	Period *Period `json:"period,omitempty"`
 	// A collector's file has these in place of a Period.

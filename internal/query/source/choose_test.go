@@ -51,7 +51,8 @@ func TestAHoleInAChainIsReportedUnlessTheUserChoseIt(t *testing.T) {
 	Must(t, err)
 	Equal(t, "chosen", ports, "[0 2]")
 	RemoveSigned(t, files[1])
-	for _, paths := range [][]string{{dir}, Glob(t, dir, "flows*")} {
+	Must(t, os.Mkdir(files[1], 0o700))
+	for _, paths := range [][]string{{dir}, Glob(t, dir, "flows*"), {files[0], files[2], files[3]}} {
 		ports, err = read(nothing, paths...)
 		Fails(t, err, "position 2, between")
 		Equal(t, "the rest", ports, "[0 2 3]")
@@ -106,4 +107,6 @@ func TestAFoldersPipeIsRefusedAndItsDeletedFileIsPassedOver(t *testing.T) {
 	Must(t, unix.Mkfifo(filepath.Join(dir, "a.ipfix"), 0o600))
 	ports, err := portsIn(t, &source.Batch{Source: minutes(0, 9)}, func() { Must(t, os.Remove(files[0])) }, dir)
 	Equal(t, "ports and error", fmt.Sprint(ports, " ", err), "[1] read "+dir+"/a.ipfix: it is not a regular file")
+	_, err = portsIn(t, &source.Batch{Source: &source.Source{}}, nothing, filepath.Join(dir, "a.ipfix"), files[1]+".p7s")
+	Fails(t, err, "it is not a regular file")
 }
