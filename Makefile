@@ -57,7 +57,7 @@ lint:
 # Runs each fuzz target for FUZZTIME.
 fuzz:
 	grep -rHo '^func Fuzz[A-Za-z]*' --include='*_test.go' . | while IFS=': ' read -r file _ name; do \
-		$(GO) test -run '^$$' -fuzz "^$$name$$" -fuzztime $(FUZZTIME) "$$(dirname "$$file")" || exit; done
+		$(GO) test -run '^$$' -fuzz "^$$name$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 1s "$$(dirname "$$file")" || exit; done
 
 bench: build
 	$(GO) run ./bench $(BENCHFLAGS) files
