@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/host/osfile"
-	"flowprobe/internal/lab/traffic"
+	"flowprobe/internal/lab/demo"
 )
 
 func demoCommand() *cobra.Command {
@@ -22,13 +22,13 @@ func demoCommand() *cobra.Command {
 		Example: `  probe demo
   probe demo --out-dir demo`,
 		Args: cobra.NoArgs,
-		RunE: action(func(ctx context.Context, _ []string) error { return demo(ctx, dir) }),
+		RunE: action(func(ctx context.Context, _ []string) error { return runDemo(ctx, dir) }),
 	}
 	cmd.Flags().StringVar(&dir, "out-dir", "", "put the files in `DIR` (default: a new temporary folder)")
 	return cmd
 }
 
-func demo(ctx context.Context, dir string) (err error) {
+func runDemo(ctx context.Context, dir string) (err error) {
 	if dir == "" {
 		dir, err = os.MkdirTemp("", "probe-demo-")
 	} else {
@@ -43,9 +43,11 @@ func demo(ctx context.Context, dir string) (err error) {
 		base = filepath.Join(dir, fmt.Sprint("demo", n))
 	}
 	trace, key, cert, flows := base+".pcapng", base+".key", base+".crt", base+".ipfix"
-	start := time.Now().Add(-time.Minute)
-	packets := append(traffic.Demo(start), traffic.Multicast(start.Add(2*time.Second))...)
-	if err := osfile.Write(osfile.System{}, trace, traffic.PcapngOf(packets), 0o644, false); err != nil {
+	capture, err := demo.Capture(time.Now().Add(-time.Minute))
+	if err != nil {
+		return err
+	}
+	if err := osfile.Write(osfile.System{}, trace, capture, 0o644, false); err != nil {
 		return err
 	}
 	say(os.Stdout, "Generated some traffic in ", trace, ".")
