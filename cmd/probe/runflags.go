@@ -6,6 +6,7 @@ import (
 	"math"
 	"net"
 	"net/url"
+	"runtime"
 	"slices"
 	"strings"
 	"time"
@@ -135,6 +136,7 @@ func (o *runOptions) check() (err error) {
 	case o.write == "" && o.out.store.Dir == "" && len(o.export.urls) == 0:
 		return usageError("say where the flows go: -w FILE, --out-dir DIR or --export URL")
 	}
+	o.meter.Cores = min(runtime.GOMAXPROCS(0), cmp.Or(o.live.Workers, len(o.meter.CPUs), math.MaxInt))
 	o.records.Sample, o.records.Nanoseconds = o.meter.Decode.Sample, o.time == "ns"
 	o.records.ActiveTimeout, o.records.IdleTimeout = o.meter.Cache.ActiveTimeout, o.meter.Cache.IdleTimeout
 	o.meter.Decode.Filter, err = compileFilter(o.filter)

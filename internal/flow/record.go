@@ -12,16 +12,18 @@ const (
 // header. It is zero where the link has none.
 type MACs [12]byte
 
+// CopyTo compiles to plain moves. Assigning an array would go through a
+// temporary, in case the two overlap, and stall on it.
+func (m *MACs) CopyTo(to *MACs) {
+	le.PutUint64(to[:], le.Uint64(m[:]))
+	le.PutUint32(to[8:], le.Uint32(m[8:]))
+}
+
 // Packet is one decoded packet.
 type Packet struct {
 	Key
 	Facts
 	Deep DeepLabels // only the first LabelCount-TopLabels entries are set
-}
-
-// ToGroup reports whether p is multicast or broadcast.
-func (p *Packet) ToGroup() bool {
-	return p.MACs[0]&1 != 0 || p.Dst[0] == 0xff || p.Version == 4 && p.Dst[0]>>4 == 0xe
 }
 
 // Facts is what a packet adds to its flow.

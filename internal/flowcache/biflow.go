@@ -6,7 +6,7 @@ import "flowprobe/internal/flow"
 // going. The two then time out together, and keep their roles until they leave
 // the cache. The initiator is whoever was seen first, unless that was with a
 // SYN-ACK (RFC 5103, 5.1).
-func (c *Cache) pair(id uint32, p *flow.Packet) {
+func (c *Cache) pair(id uint32, p *flow.Brief) {
 	e := &c.entries[id]
 	if p.TCPFlags&(flow.SYN|flow.ACK) == flow.SYN|flow.ACK {
 		e.state |= responder
@@ -19,33 +19,48 @@ func (c *Cache) pair(id uint32, p *flow.Packet) {
 	if e.state&responder != 0 || o.state&responder == 0 {
 		e.state, o.state = e.state|responder, o.state&^responder
 	}
-	e.link, o.link = other, id
+	c.links[id].other, c.links[other].other = other, id
 	e.state, o.state = e.state|paired, o.state|paired
+}
+
+// align lets each direction of a biflow count on the quick path, which sees only
+// its own entry, unless the other has finished or began much earlier.
+func (c *Cache) align(id uint32) {
+	mark := func(e, other *entry) {
+		e.state &^= follows
+		if other.state&finished != 0 || other.state&empty == 0 && e.start-other.start > c.slack {
+			e.state |= follows
+		}
+	}
+	e, o := &c.entries[id], &c.entries[c.links[id].other]
+	mark(e, o)
+	mark(o, e)
 }
 
 // span returns the times and the state of a flow's next record, which for a
 // biflow covers both directions.
-func (c *Cache) span(e *entry) (start, end int64, s state) {
+func (c *Cache) span(id uint32) (start, end int64, s state) {
+	e := &c.entries[id]
 	if e.state&paired == 0 {
-		return e.Start, e.End, e.state
+		return e.start, e.end, e.state
 	}
-	o := &c.entries[e.link]
-	end = max(e.End, o.End)
+	o := &c.entries[c.links[id].other]
+	end = max(e.end, o.end)
 	switch {
 	case e.state&o.state&empty != 0:
 		return end, end, e.state | o.state
 	case e.state&empty != 0:
-		start = o.Start
+		start = o.start
 	case o.state&empty != 0:
-		start = e.Start
+		start = e.start
 	default:
-		start = min(e.Start, o.Start)
+		start = min(e.start, o.start)
 	}
 	return start, end, (e.state | o.state) &^ empty
 }
 
 // state returns the state of a flow's next record.
 func (c *Cache) state(id uint32) state {
-	_, _, s := c.span(&c.entries[id])
+	_, _, s := c.span(id)
 	return s
 }

@@ -18,13 +18,14 @@ const second = int64(time.Second)
 // rig is a cache whose records are kept.
 type rig struct {
 	*Cache
+	packer  *flow.Packer
 	batches []*flow.Batch
 }
 
 func newRig(t testing.TB, cfg Config) *rig {
-	r := &rig{}
+	r := &rig{packer: flow.NewPacker()}
 	var err error
-	r.Cache, err = New(cfg, func(b *flow.Batch) {
+	r.Cache, err = New(cfg, r.packer.Contexts, func(b *flow.Batch) {
 		kept := &flow.Batch{}
 		kept.CopyFrom(b)
 		r.batches = append(r.batches, kept)
@@ -32,6 +33,25 @@ func newRig(t testing.TB, cfg Config) *rig {
 	Must(t, err)
 	t.Cleanup(r.Close)
 	return r
+}
+
+var briefs flow.Briefs
+
+func (r *rig) Update(packets []flow.Packet) {
+	for chunk := range slices.Chunk(packets, flow.MaxBriefs) {
+		for i := range chunk {
+			r.packer.Pack(&chunk[i], &briefs, i)
+		}
+		briefs.Len = len(chunk)
+		r.Cache.Update(&briefs)
+	}
+}
+
+// useUpContexts leaves no number for any further one.
+func (r *rig) useUpContexts() {
+	for i := range uint32(flow.MaxContexts) {
+		r.packer.Number(flow.On(1000+i), &flow.Extra{})
+	}
 }
 
 func (r *rig) records(yield func(*flow.Batch, *flow.Record) bool) {
@@ -181,12 +201,19 @@ func countersOf(p *flow.Packet) flow.Counters {
 // feed meters random traffic. If rough, it has TCP endings and a clock that steps back.
 func feed(t *testing.T, r *rig, random *rand.Rand, rough bool, each func(*flow.Packet)) {
 	ports, pace, now := 1+random.UintN(30), 1+random.Int64N(second/20), 1000*second
+	if pace%3 == 0 {
+		r.useUpContexts()
+	}
 	for range 100 {
 		batch := make([]flow.Packet, 1+random.IntN(150))
 		for i := range batch {
 			now += random.Int64N(pace)
 			p := packetOf(uint16(random.UintN(ports)), uint16(random.UintN(ports)), now, flow.ACK)
 			p.Octets, p.TTL = random.Uint32(), uint8(random.Uint32())
+			if random.IntN(4) == 0 {
+				p.Version, p.Src[15], p.Dst[15] = 6, byte(random.IntN(2)), byte(random.IntN(2))
+			}
+			p.VLANCount = uint8(random.IntN(8) / 7)
 			if rough && random.IntN(20) == 0 {
 				p.TCPFlags, p.Time = uint8(random.Uint32()), now-random.Int64N(10*second)
 			}

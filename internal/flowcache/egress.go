@@ -47,18 +47,18 @@ func (c *Cache) StartJoining() {
 	}
 	c.joining = true
 	for id := uint32(1); id < c.top; id++ {
-		if e := &c.entries[id]; !e.free() {
-			if rival := c.listed(&e.Tuple); rival == none || c.entries[rival].End < e.End {
-				c.list(id, e.End)
+		if e, k := &c.entries[id], c.keyOf(id); !e.free() {
+			if rival := c.listed(&k); rival == none || c.entries[rival].end < e.end {
+				c.list(id, e.end)
 			}
 		}
 	}
 }
 
-// listed returns a listed flow of a 5-tuple. An inbound one is the only one.
-func (c *Cache) listed(t *flow.Tuple) uint32 {
-	for id := range c.byTuple.candidates(c.hash.tuple(t)) {
-		if c.entries[id].Tuple == *t {
+// listed returns a listed flow of a key's 5-tuple. An inbound one is the only one.
+func (c *Cache) listed(k *wholeKey) uint32 {
+	for id := range c.byTuple.candidates(c.hash.tuple(k.ShortKey)) {
+		if !c.entries[id].free() && c.hasTuple(id, k) {
 			return id
 		}
 	}
@@ -67,7 +67,7 @@ func (c *Cache) listed(t *flow.Tuple) uint32 {
 
 func (c *Cache) unlist(id uint32) {
 	if e := &c.entries[id]; e.state&unlisted == 0 {
-		c.byTuple.remove(c.hash.tuple(&e.Tuple), id)
+		c.byTuple.remove(c.hash.tuple(e.key), id)
 		e.state |= unlisted
 	}
 }
@@ -75,79 +75,93 @@ func (c *Cache) unlist(id uint32) {
 // list makes an inbound flow the one that outbound packets join, and has it
 // take over those that came early.
 func (c *Cache) list(id uint32, now int64) {
-	e := &c.entries[id]
-	for other := c.listed(&e.Tuple); other != none; other = c.listed(&e.Tuple) {
-		if !c.entries[other].Outbound {
+	k := c.keyOf(id)
+	for other := c.listed(&k); other != none; other = c.listed(&k) {
+		if !c.entries[other].isOutbound() {
 			c.unlist(other)
 		} else if !c.gone(other, now) {
-			c.takeOver(e, other)
+			c.takeOver(id, other)
 		}
 	}
-	c.byTuple.insert(c.hash.tuple(&e.Tuple), id)
-	e.state &^= unlisted
+	c.byTuple.insert(c.hash.tuple(k.ShortKey), id)
+	c.entries[id].state &^= unlisted
 }
 
 // gone ends a flow that has timed out, but cuts no record at the active
 // timeout: that would part a packet from its copies.
 func (c *Cache) gone(id uint32, now int64) bool {
-	return now-c.entries[id].End >= c.linger && c.expire(id, now)
+	return now-c.entries[id].end >= c.linger && c.expire(id, now)
 }
 
-func (c *Cache) takeOver(e *entry, outbound uint32) {
+func (c *Cache) takeOver(id, outbound uint32) {
 	o := &c.entries[outbound]
 	if o.state&empty == 0 {
-		c.egress.OutboundOnly -= o.Packets
-		c.egress.Copies += o.Packets
+		c.egress.OutboundOnly -= o.packets()
+		c.egress.Copies += o.packets()
 	}
-	for at := o.exits; at != none; at = c.exits[at].next {
-		c.leave(e, c.exits[at].iface, c.exits[at].packets)
+	for at := c.firstExit(outbound); at != none; at = c.exits[at].next {
+		c.leave(id, c.exits[at].iface, c.exits[at].packets)
 	}
 	if o.state&paired != 0 {
-		c.entries[o.link].state &^= paired
+		c.entries[c.links[outbound].other].state &^= paired | follows
 	}
 	c.remove(outbound)
 }
 
-// countOutbound handles a packet that was seen leaving by interface p.Ingress.
-func (c *Cache) countOutbound(p *flow.Packet) {
+// countOutbound handles a packet that was seen leaving by an interface.
+func (c *Cache) countOutbound(p *flow.Brief, k *wholeKey, hash, egress uint32) {
 	c.StartJoining()
 	c.unusual |= unlisted
-	if id := c.listed(&p.Tuple); id != none && !c.entries[id].Outbound && !c.gone(id, p.Time) {
-		c.leave(&c.entries[id], p.Ingress, p.Count)
+	if id := c.listed(k); id != none && !c.entries[id].isOutbound() && !c.gone(id, p.Time) {
+		c.leave(id, egress, p.Count)
 		c.egress.Copies += uint64(p.Count)
 		return
 	}
-	own := *p
-	own.Ingress = 0
-	id := c.open(&own, c.hash.key(&own.Key, &own.Deep))
+	id := c.open(p, k, hash)
 	e := &c.entries[id]
 	// Packets for a group leave by several interfaces, and count once.
-	if n := c.leave(e, p.Ingress, p.Count); p.ToGroup() && e.state&empty == 0 && n != 0 && uint64(n) <= e.Packets {
+	if n := c.leave(id, egress, p.Count); isToGroup(p, k) && e.state&empty == 0 && n != 0 && uint64(n) <= e.packets() {
 		c.egress.Copies += uint64(p.Count)
 		return
 	}
 	c.egress.OutboundOnly += uint64(p.Count)
 	c.credit(id, p)
-	if e.state&unlisted != 0 && c.siblings(&e.Tuple) < maxListed {
-		c.byTuple.insert(c.hash.tuple(&e.Tuple), id)
+	if e.state&unlisted != 0 && c.siblings(k) < maxListed {
+		c.byTuple.insert(c.hash.tuple(k.ShortKey), id)
 		e.state &^= unlisted
 	}
 }
 
-func (c *Cache) siblings(t *flow.Tuple) (n int) {
-	for id := range c.byTuple.candidates(c.hash.tuple(t)) {
-		if c.entries[id].Tuple == *t {
+// isToGroup reports whether a packet is multicast or broadcast.
+func isToGroup(p *flow.Brief, k *wholeKey) bool {
+	var t flow.Tuple
+	k.ExpandTuple(&t, k.addresses)
+	return p.MACs[0]&1 != 0 || t.Dst[0] == 0xff || t.Version == 4 && t.Dst[0]>>4 == 0xe
+}
+
+func (c *Cache) siblings(k *wholeKey) (n int) {
+	for id := range c.byTuple.candidates(c.hash.tuple(k.ShortKey)) {
+		if c.hasTuple(id, k) {
 			n++
 		}
 	}
 	return n
 }
 
-// leave counts packets of e on an egress interface. It returns how many that
+func (c *Cache) firstExit(id uint32) uint32 {
+	if c.entries[id].state&hasExits == 0 {
+		return none
+	}
+	return c.links[id].exits
+}
+
+// leave counts packets of a flow on an egress interface. It returns how many that
 // makes, or 0 if the interface cannot be listed.
-func (c *Cache) leave(e *entry, iface, packets uint32) uint32 {
-	link, length := &e.exits, 0
-	for at := e.exits; at != none; at = c.exits[at].next {
+func (c *Cache) leave(id, iface, packets uint32) uint32 {
+	link, length := &c.links[id].exits, 0
+	*link = c.firstExit(id)
+	c.entries[id].state |= hasExits
+	for at := *link; at != none; at = c.exits[at].next {
 		if x := &c.exits[at]; x.iface == iface {
 			x.packets += min(packets, math.MaxUint32-x.packets)
 			return x.packets
@@ -174,22 +188,21 @@ func (c *Cache) leave(e *entry, iface, packets uint32) uint32 {
 // exitsAreScarce reports whether the next stride might run out of exits.
 func (c *Cache) exitsAreScarce() bool { return c.usedExits > len(c.exits)-2*(stride+flow.MaxEgress) }
 
-func (c *Cache) dropExits(e *entry) {
-	for e.exits != none {
-		at := e.exits
-		e.exits, c.exits[at].next = c.exits[at].next, c.freedExit
+func (c *Cache) dropExits(id uint32) {
+	for at, next := c.firstExit(id), uint32(none); at != none; at = next {
+		next, c.exits[at].next = c.exits[at].next, c.freedExit
 		c.freedExit = at
 		c.usedExits--
 	}
+	c.entries[id].state &^= hasExits
 }
 
-// exportExits moves the egress list of e to its record.
-func (c *Cache) exportExits(e *entry, r *flow.Record) {
-	r.EgressAt, r.EgressCount, r.AllEgress = uint16(len(c.out.Egress)), 0, true
-	for at := e.exits; at != none; at = c.exits[at].next {
+// exportExits moves a flow's egress list to its record.
+func (c *Cache) exportExits(id uint32, r *flow.Record) {
+	for at := c.firstExit(id); at != none; at = c.exits[at].next {
 		c.out.Egress = append(c.out.Egress, c.exits[at].iface)
 		r.EgressCount++
 		r.AllEgress = r.AllEgress && uint64(c.exits[at].packets) >= r.Packets
 	}
-	c.dropExits(e)
+	c.dropExits(id)
 }

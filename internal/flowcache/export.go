@@ -8,42 +8,39 @@ func (c *Cache) end(id uint32, reason flow.EndReason) {
 		reason = flow.EndOfFlow
 	}
 	c.export(id, reason)
-	if e := &c.entries[id]; e.state&paired != 0 {
-		c.remove(e.link)
+	if c.entries[id].state&paired != 0 {
+		c.remove(c.links[id].other)
 	}
 	c.remove(id)
 }
 
 // export makes a record of what a flow has counted, and leaves it empty.
 func (c *Cache) export(id uint32, reason flow.EndReason) {
-	e := &c.entries[id]
-	if e.state&(paired|responder) == paired|responder {
-		id, e = e.link, &c.entries[e.link]
+	if c.entries[id].state&(paired|responder) == paired|responder {
+		id = c.links[id].other
 	}
-	start, end, state := c.span(e)
+	start, end, state := c.span(id)
 	if state&empty != 0 {
 		return
 	}
-	out := &c.out
+	e, out := &c.entries[id], &c.out
 	out.Records = out.Records[:len(out.Records)+1]
 	r := &out.Records[len(out.Records)-1]
-	r.Key, r.LabelBits, r.Reason = e.Key, e.labelBits, reason
+	e.key.ExpandTuple(&r.Tuple, &c.addresses[id])
+	c.contextOf(id).Expand(&r.Key)
+	r.LabelBits, r.Reason, r.Biflow = flow.LabelBits(e.state>>labelBitsAt&0xfff), reason, false
 	c.take(e, &r.Counters)
 	r.Start, r.End = start+c.skew, end+c.skew
-	c.exportExits(e, r)
-	if e.LabelCount > flow.TopLabels {
+	r.EgressAt, r.EgressCount, r.AllEgress = uint16(len(out.Egress)), 0, true
+	if e.state&hasExits != 0 {
+		c.exportExits(id, r)
+	}
+	if r.LabelCount > flow.TopLabels {
 		r.DeepAt = uint16(len(out.Deep))
 		out.Deep = append(out.Deep, c.deep[id])
 	}
-	r.Biflow = e.state&paired != 0 && c.entries[e.link].state&empty == 0
-	if r.Biflow {
-		r.ReverseAt = uint16(len(out.Reverse))
-		o := &c.entries[e.link]
-		back := flow.Reverse{Ingress: o.Ingress, Egress: c.exits[o.exits].iface}
-		c.take(o, &back.Counters)
-		c.dropExits(o)
-		back.Start, back.End = back.Start+c.skew, back.End+c.skew
-		out.Reverse = append(out.Reverse, back)
+	if e.state&paired != 0 {
+		c.exportReverse(c.links[id].other, r)
 	}
 	c.ended[reason]++
 	if out.Full() {
@@ -51,18 +48,34 @@ func (c *Cache) export(id uint32, reason flow.EndReason) {
 	}
 }
 
+// exportReverse adds the responder's half to a record, if it has packets.
+func (c *Cache) exportReverse(id uint32, r *flow.Record) {
+	e := &c.entries[id]
+	if e.state&empty != 0 {
+		return
+	}
+	r.Biflow, r.ReverseAt = true, uint16(len(c.out.Reverse))
+	back := flow.Reverse{Ingress: c.contextOf(id).Ingress(), Egress: c.exits[c.firstExit(id)].iface}
+	c.take(e, &back.Counters)
+	c.dropExits(id)
+	back.Start, back.End = back.Start+c.skew, back.End+c.skew
+	c.out.Reverse = append(c.out.Reverse, back)
+}
+
 // take moves the counters out of an entry.
 func (c *Cache) take(e *entry, to *flow.Counters) {
 	if e.state&empty == 0 {
-		*to = e.Counters
+		to.Packets, to.Octets, to.Start, to.End = e.packets(), e.octets, e.start, e.end
+		to.TCPFlags, to.TOS, to.MinTTL, to.MaxTTL = e.tcpFlags, e.tos, e.minTTL, e.maxTTL
 	} else {
-		*to = flow.Counters{MACs: e.MACs}
+		*to = flow.Counters{}
 	}
-	if e.Outbound {
+	e.macs.CopyTo(&to.MACs)
+	if e.isOutbound() {
 		c.egress.OutboundOnly -= to.Packets
 	}
 	e.state |= empty
-	e.Start = e.End
+	e.start = e.end
 }
 
 // Flush emits the records made so far, even if there are none.

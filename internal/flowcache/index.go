@@ -52,7 +52,7 @@ func firstSlot(mask uint64) int { return bits.TrailingZeros64(mask) >> 3 }
 
 // guess returns the likeliest entry for hash in this bucket, or none.
 func (b *bucket) guess(hash uint32) uint32 {
-	if slot := firstSlot(b.match(hash)); slot < bucketSlots {
+	if slot := uint(firstSlot(b.match(hash))); slot < bucketSlots {
 		return b.slots[slot]
 	}
 	return none

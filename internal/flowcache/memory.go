@@ -20,8 +20,13 @@ type arena struct {
 	err      error // the first failure
 }
 
+// element is what the cache has arrays of.
+type element interface {
+	entry | bucket | exit | links | flow.Addresses | flow.Context | flow.DeepLabels
+}
+
 // allocate returns n zeroed values of T, which must hold no pointers.
-func allocate[T entry | bucket | exit | flow.DeepLabels](a *arena, n int) []T {
+func allocate[T element](a *arena, n int) []T {
 	if a.err != nil {
 		return nil
 	}
@@ -45,22 +50,13 @@ func (a *arena) free() {
 	a.mappings = nil
 }
 
-// prefetchBuckets asks the processor to load base[i] for each i in at.
-func prefetchBuckets(base *bucket, at []uint32) {
-	prefetch.OneLine(unsafe.Pointer(base), unsafe.Sizeof(*base), at)
+// prefetchAll asks the processor to load array[i] for each i in at.
+func prefetchAll[T element](array []T, at []uint32) {
+	prefetch.OneLine(unsafe.Pointer(unsafe.SliceData(array)), unsafe.Sizeof(array[0]), at)
 }
-
-// prefetchEntries does the same for both cache lines of entries.
-func prefetchEntries(base *entry, at []uint32) {
-	prefetch.TwoLines(unsafe.Pointer(base), unsafe.Sizeof(*base), at)
-}
-
-// words views a key as the eight words that it fills.
-func words(k *flow.Key) *[8]uint64 { return (*[8]uint64)(unsafe.Pointer(k)) }
 
 // These fail to compile if a size that the layout relies on changes.
 var (
-	_ [64]byte  = [unsafe.Sizeof(flow.Key{})]byte{}
-	_ [128]byte = [unsafe.Sizeof(entry{})]byte{}
-	_ [32]byte  = [unsafe.Sizeof(bucket{})]byte{}
+	_ [64]byte = [unsafe.Sizeof(entry{})]byte{}
+	_ [32]byte = [unsafe.Sizeof(bucket{})]byte{}
 )

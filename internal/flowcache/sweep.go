@@ -60,13 +60,13 @@ func (c *Cache) Sweep(now int64) (behind bool) {
 }
 
 func (c *Cache) sweepSection(section uint32, now int64) {
-	var due victims
+	var due gathered
 	earliest := int64(math.MaxInt64)
 	for id := section * sectionSize; id < min((section+1)*sectionSize, c.top); id++ {
 		if e := &c.entries[id]; !e.free() {
 			at := c.earliestEnd(e)
 			earliest = min(earliest, at)
-			if (at <= now || e.Start-now >= c.idle) && due.add(c, id) {
+			if (at <= now || e.start-now >= c.idle) && due.add(c, id) {
 				c.expireAll(&due, now)
 			}
 		}
@@ -79,12 +79,12 @@ func (c *Cache) sweepSection(section uint32, now int64) {
 // Further packets only put that off, unless they finish the flow.
 func (c *Cache) earliestEnd(e *entry) int64 {
 	if e.state&finished != 0 {
-		return min(e.End+c.linger, max(e.Start+c.active, e.End+quietTime))
+		return min(e.end+c.linger, max(e.start+c.active, e.end+quietTime))
 	}
-	return min(e.End+c.idle, max(e.Start+c.active, e.End+quietTime))
+	return min(e.end+c.idle, max(e.start+c.active, e.end+quietTime))
 }
 
-func (c *Cache) expireAll(due *victims, now int64) {
+func (c *Cache) expireAll(due *gathered, now int64) {
 	for _, id := range due.take(c) {
 		if !c.entries[id].free() {
 			c.expire(id, now)
@@ -96,13 +96,13 @@ func (c *Cache) expireAll(due *victims, now int64) {
 // round the entries and spares those that got a packet since its last visit.
 func (c *Cache) evict() {
 	for c.flows > c.maxFlows || c.exitsAreScarce() {
-		var chosen victims
+		var chosen gathered
 		for secondChances := 0; chosen.n < min(max(c.flows-c.maxFlows, 1), stride); {
 			c.hand = c.next(c.hand)
 			switch e := &c.entries[c.hand]; {
 			case e.free():
-			case e.used && secondChances < maxSecondChances:
-				e.used = false
+			case e.state&used != 0 && secondChances < maxSecondChances:
+				e.state &^= used
 				secondChances++
 			default:
 				chosen.add(c, c.hand)
@@ -125,7 +125,7 @@ func (c *Cache) Drain(now int64) {
 	c.Flush()
 }
 
-func (c *Cache) endAll(v *victims, reason flow.EndReason) {
+func (c *Cache) endAll(v *gathered, reason flow.EndReason) {
 	for _, id := range v.take(c) {
 		if !c.entries[id].free() {
 			c.end(id, reason)
@@ -141,13 +141,13 @@ func (c *Cache) next(id uint32) uint32 {
 	return id + 1
 }
 
-// victims gathers flows about to be removed, to fetch their buckets meanwhile.
-type victims struct {
+// gathered is flows about to enter or leave the indexes. Their buckets are fetched meanwhile.
+type gathered struct {
 	ids        [stride]uint32
 	n, fetched int
 }
 
-func (v *victims) add(c *Cache, id uint32) (full bool) {
+func (v *gathered) add(c *Cache, id uint32) (full bool) {
 	v.ids[v.n] = id
 	v.n++
 	if v.n-v.fetched == burst {
@@ -156,23 +156,23 @@ func (v *victims) add(c *Cache, id uint32) (full bool) {
 	return v.n == stride
 }
 
-func (v *victims) fetch(c *Cache) {
+func (v *gathered) fetch(c *Cache) {
 	var homes [burst]uint32
 	ids := v.ids[v.fetched:v.n]
 	v.fetched = v.n
 	for i, id := range ids {
-		homes[i] = c.index.home(c.entries[id].hash)
+		homes[i] = c.index.home(c.hash.key(c.entries[id].key))
 	}
-	prefetchBuckets(&c.index[0], homes[:len(ids)])
+	prefetchAll(c.index, homes[:len(ids)])
 	if c.joining {
 		for i, id := range ids {
-			homes[i] = c.byTuple.home(c.hash.tuple(&c.entries[id].Tuple))
+			homes[i] = c.byTuple.home(c.hash.tuple(c.entries[id].key))
 		}
-		prefetchBuckets(&c.byTuple[0], homes[:len(ids)])
+		prefetchAll(c.byTuple, homes[:len(ids)])
 	}
 }
 
-func (v *victims) take(c *Cache) []uint32 {
+func (v *gathered) take(c *Cache) []uint32 {
 	v.fetch(c)
 	ids := v.ids[:v.n]
 	v.n, v.fetched = 0, 0

@@ -16,7 +16,7 @@ const lasts flow.EndReason = 0
 // verdict returns the reason for which the flow's record has ended by now.
 // Distances count in both directions, since a capture's time may step back.
 func (c *Cache) verdict(id uint32, now int64) flow.EndReason {
-	start, end, state := c.span(&c.entries[id])
+	start, end, state := c.span(id)
 	quiet := max(now-end, start-now)
 	age := max(now-start, end-now)
 	idle, reason := c.idle, flow.IdleTimeout
@@ -40,7 +40,7 @@ func (c *Cache) verdict(id uint32, now int64) flow.EndReason {
 
 // expireBefore exports what has ended before p, a packet of flow id, and reports
 // whether the flow has left the cache.
-func (c *Cache) expireBefore(id uint32, p *flow.Packet) (gone bool) {
+func (c *Cache) expireBefore(id uint32, p *flow.Brief) (gone bool) {
 	if p.TCPFlags&flow.SYN != 0 && c.state(id)&finished != 0 {
 		c.end(id, flow.EndOfFlow) // a new connection on the same ports
 		return true
@@ -63,15 +63,18 @@ func (c *Cache) expire(id uint32, now int64) (gone bool) {
 }
 
 // finish notes a FIN or RST. An RST ends the other direction too.
-func (c *Cache) finish(id uint32, p *flow.Packet) {
+func (c *Cache) finish(id uint32, p *flow.Brief) {
 	c.entries[id].state |= finished
 	if p.TCPFlags&flow.RST == 0 {
 		return
 	}
 	c.entries[id].state |= reset
-	if other := c.opposite(id); other != none && p.Time-c.entries[other].End < c.idle {
+	if other := c.opposite(id); other != none && p.Time-c.entries[other].end < c.idle {
 		c.entries[other].state |= finished | reset
 		c.sweep.expect(other, p.Time)
+		if c.entries[other].state&paired != 0 {
+			c.align(other)
+		}
 	}
 }
 
@@ -81,23 +84,28 @@ func (c *Cache) closed(id uint32, now int64) bool {
 	if e := &c.entries[id]; c.state(id)&reset != 0 {
 		return true
 	} else if e.state&paired != 0 {
-		return e.state&c.entries[e.link].state&finished != 0
+		return e.state&c.entries[c.links[id].other].state&finished != 0
 	}
 	other := c.opposite(id)
 	if other == none {
 		return true
 	}
 	o := &c.entries[other]
-	return now-o.End >= c.idle || o.state&finished != 0 && now-o.End >= c.linger
+	return now-o.end >= c.idle || o.state&finished != 0 && now-o.end >= c.linger
 }
 
 // opposite finds the flow that runs against flow id. What a host sends is the
 // opposite of what it receives, though it has no ingress interface.
 func (c *Cache) opposite(id uint32) uint32 {
-	key := c.entries[id].Reverse()
-	other := c.find(&key, &c.deep[id], c.hash.key(&key, &c.deep[id]))
+	var back flow.Addresses
+	key := c.keyOf(id)
+	if key.Rest&flow.IsIPv6 != 0 {
+		back = flow.Addresses{key.addresses[2], key.addresses[3], key.addresses[0], key.addresses[1]}
+	}
+	key.ShortKey, key.addresses = key.Reverse(), &back
+	other := c.find(&key, c.hash.key(key.ShortKey))
 	if other == none && c.unusual&unlisted != 0 {
-		if listed := c.listed(&key.Tuple); c.entries[listed].Outbound != key.Outbound && c.entries[listed].VLANs == key.VLANs {
+		if listed := c.listed(&key); c.entries[listed].isOutbound() != c.entries[id].isOutbound() && c.contextOf(listed).VLANs() == c.contextOf(id).VLANs() {
 			other = listed
 		}
 	}

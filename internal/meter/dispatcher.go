@@ -37,26 +37,31 @@ type dispatcher struct {
 	total  Progress
 	state  func() QueueState
 	filled wakeup
+	abort  func() // ends the run
 	err    error
 }
 
-// run delivers until the workers are done. It calls abort if the sink fails,
+// run delivers until the workers are done. If the sink fails, it aborts,
 // and then discards, so that no worker waits forever.
-func (d *dispatcher) run(done <-chan struct{}, abort func()) {
+func (d *dispatcher) run(done <-chan struct{}) {
 	for last := false; !last; {
 		select {
 		case <-d.filled:
 		case <-done:
 			last = true
 		}
-		for d.deliver() {
-			if d.err != nil {
-				abort()
-			}
-		}
+		d.deliverAll()
 	}
 	if err := d.sink.Close(&d.total); !errors.Is(err, d.err) {
 		d.err = errors.Join(d.err, err)
+	}
+}
+
+func (d *dispatcher) deliverAll() {
+	for d.deliver() {
+		if d.err != nil {
+			d.abort()
+		}
 	}
 }
 

@@ -28,6 +28,9 @@ type Config struct {
 	Live         bool
 	QueueRecords int
 	CPUs         []int // to pin the workers to, in turn
+	// Cores is how many a file may keep busy. With one, the sinks work on the
+	// worker's goroutine; with more, they and its shard each have their own.
+	Cores int
 }
 
 // Meter is a metering process.
@@ -48,18 +51,21 @@ func New(cfg Config, sources []Source) (*Meter, error) {
 	}
 	m := &Meter{cfg: cfg}
 	cfg.Decode.FragmentWait = min(cfg.Cache.IdleTimeout, packet.MaxFragmentWait)
-	shard := cfg.Cache
-	shard.MaxFlows = (shard.MaxFlows + len(sources) - 1) / len(sources)
+	share := cfg.Cache
+	share.MaxFlows = (share.MaxFlows + len(sources) - 1) / len(sources)
 	for _, source := range sources {
-		w := &worker{source: source, decoder: packet.NewDecoder(cfg.Decode), wait: !cfg.Live, idleTimeout: int64(cfg.Cache.IdleTimeout)}
+		w := &worker{source: source, shard: &shard{}, decoder: packet.NewDecoder(cfg.Decode), wait: !cfg.Live, idleTimeout: int64(cfg.Cache.IdleTimeout)}
 		w.live, _ = source.(liveSource)
+		if !cfg.Live && w.live == nil && cfg.Cores > 1 {
+			w.pipeline = newPipeline()
+		}
 		var err error
-		if w.cache, err = flowcache.New(shard, w.emit); err != nil {
+		if w.shard.cache, err = flowcache.New(share, w.decoder.Packer.Contexts, w.shard.emit); err != nil {
 			m.Close()
 			return nil, err
 		}
 		if cfg.Live {
-			w.cache.StartJoining()
+			w.shard.cache.StartJoining()
 		}
 		m.workers = append(m.workers, w)
 	}
@@ -69,7 +75,7 @@ func New(cfg Config, sources []Source) (*Meter, error) {
 // Close releases the flow cache.
 func (m *Meter) Close() {
 	for _, w := range m.workers {
-		w.cache.Close()
+		w.shard.cache.Close()
 	}
 }
 
@@ -87,11 +93,14 @@ func (m *Meter) Run(ctx context.Context, sinks []Sink) (Stats, error) {
 	done := make(chan struct{})
 	dispatchers := make([]*dispatcher, len(sinks))
 	for i, sink := range sinks {
-		dispatchers[i] = m.connect(sink)
-		delivering.Go(func() { dispatchers[i].run(done, abort) })
+		dispatchers[i] = m.connect(sink, abort)
+		delivering.Go(func() { dispatchers[i].run(done) })
 	}
 	errs := make([]error, len(m.workers))
 	for i, w := range m.workers {
+		if w.pipeline != nil {
+			metering.Go(func() { w.pipeline.run(w.shard) })
+		}
 		metering.Go(func() {
 			if cpus := m.cfg.CPUs; len(cpus) > 0 {
 				errs[i] = pin(cpus[i%len(cpus)])
@@ -112,7 +121,7 @@ func (m *Meter) Run(ctx context.Context, sinks []Sink) (Stats, error) {
 
 	var stats Stats
 	for _, w := range m.workers {
-		stats.add(&w.stats)
+		stats.add(&w.shard.stats)
 	}
 	for _, o := range dispatchers {
 		errs = append(errs, o.err)
@@ -121,21 +130,26 @@ func (m *Meter) Run(ctx context.Context, sinks []Sink) (Stats, error) {
 }
 
 // connect gives a sink a queue from each worker.
-func (m *Meter) connect(sink Sink) *dispatcher {
+func (m *Meter) connect(sink Sink, abort func()) *dispatcher {
 	var selection Selection
 	if s, ok := sink.(Selective); ok {
 		selection = s.Selection()
 	}
-	batches := waitingBatches
-	if m.cfg.Live && !selection.None {
+	batches, inline := waitingBatches, !m.cfg.Live && m.cfg.Cores == 1 && len(m.workers) == 1
+	if inline {
+		batches = 1
+	} else if m.cfg.Live && !selection.None {
 		batches = max(2, m.cfg.QueueRecords/flow.BatchSize/len(m.workers))
 	}
-	o := &dispatcher{sink: sink, latest: make([]Progress, len(m.workers)), filled: newWakeup()}
+	o := &dispatcher{sink: sink, abort: abort, latest: make([]Progress, len(m.workers)), filled: newWakeup()}
 	o.state = o.queueState
 	for _, w := range m.workers {
-		q := newQueue(batches, o.filled)
+		q := newQueue(batches, o.filled.send)
+		if inline { // while the records are still in the processor's cache
+			q.filled = o.deliverAll
+		}
 		q.Selection = selection
-		w.queues, o.queues = append(w.queues, q), append(o.queues, q)
+		w.shard.queues, o.queues = append(w.shard.queues, q), append(o.queues, q)
 	}
 	return o
 }

@@ -2,8 +2,12 @@ package meter
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
+	"fmt"
+	"hash"
 	"io"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -112,8 +116,57 @@ func TestLiveCaptureCountsWhatAStuckSinkLoses(t *testing.T) {
 
 func TestAFailedSinkEndsTheRun(t *testing.T) {
 	broken := errors.New("broken")
-	_, err := newMeter(t, false, newEndless(1<<60)).Run(t.Context(), []Sink{&counter{write: func() error { return broken }}})
-	Equal(t, "the sink's error", errors.Is(err, broken), true)
+	for cores := range 3 {
+		_, err := onCores(t, cores, newEndless(1<<60)).Run(t.Context(), []Sink{&counter{write: func() error { return broken }}})
+		Equal(t, "the sink's error", errors.Is(err, broken), true)
+	}
+}
+
+func onCores(t *testing.T, cores int, source Source) *Meter {
+	cfg := testConfig(false)
+	cfg.Cores = cores
+	m, err := New(cfg, []Source{source})
+	Must(t, err)
+	t.Cleanup(m.Close)
+	return m
+}
+
+// transcript is a sink that hashes all that it is told.
+type transcript struct{ hash.Hash }
+
+func (s transcript) Write(b *flow.Batch, p *Progress) error {
+	for i := range b.Records {
+		_, _ = fmt.Fprint(s.Hash, b.Records[i].SrcPort, b.Records[i].Ingress, b.Records[i].Packets, b.Records[i].End, b.Records[i].Reason)
+	}
+	return s.Close(p)
+}
+
+func (s transcript) Close(p *Progress) error {
+	_, err := fmt.Fprint(s.Hash, p.Now, p.Stats)
+	return err
+}
+
+// jumpy skips a minute now and then.
+type jumpy struct{ *endless }
+
+func (s jumpy) Read(frames []packet.Frame, wait bool) (int, error) {
+	n, err := s.endless.Read(frames, wait)
+	for i := range frames[:n] {
+		frames[i].Time += frames[i].Time / 20e9 * 60e9
+	}
+	return n, err
+}
+
+func TestSinksAreToldTheSameOnAnyNumberOfCores(t *testing.T) {
+	var told []string
+	for cores := range 3 {
+		source, sink := newEndless(100_000), transcript{sha256.New()}
+		source.outbound = true
+		_, err := onCores(t, cores, jumpy{source}).Run(t.Context(), []Sink{sink})
+		Must(t, err)
+		told = append(told, fmt.Sprintf("%x", sink.Sum(nil)))
+	}
+	Equal(t, "different transcripts", len(slices.Compact(told)), 1)
 }
 
 func TestCancellingExportsEveryOpenFlow(t *testing.T) {
@@ -140,7 +193,7 @@ func allocations(t *testing.T, cfg Config) {
 	m, err := New(cfg, []Source{source})
 	Must(t, err)
 	defer m.Close()
-	q, w := m.connect(nil).queues[0], m.workers[0]
+	q, w := m.connect(nil, nil).queues[0], m.workers[0]
 	Equal(t, "allocations", testing.AllocsPerRun(1, func() {
 		for range 1000 {
 			Must(t, w.step())
@@ -183,5 +236,5 @@ func TestATrickleOfFramesDoesNotStarveExpiry(t *testing.T) {
 	for source.now < int64(cfg.Cache.IdleTimeout+1500*time.Millisecond) {
 		Must(t, m.workers[0].step())
 	}
-	Equal(t, "only the trickle is left", m.workers[0].cache.Len() < 30, true)
+	Equal(t, "only the trickle is left", m.workers[0].shard.cache.Len() < 30, true)
 }

@@ -28,14 +28,15 @@ type queue struct {
 	slots []slot
 	// Storing a position publishes the slots before it to the other side.
 	written, read atomic.Uint64
-	filled, freed wakeup
+	filled        func() // tells the sink's side
+	freed         wakeup
 	waiting       atomic.Int64  // records
 	lost          atomic.Uint64 // overflow.Records, for other goroutines
 	Selection
 	overflow flow.Tally // the worker's own
 }
 
-func newQueue(batches int, filled wakeup) *queue {
+func newQueue(batches int, filled func()) *queue {
 	q := &queue{slots: make([]slot, batches), filled: filled, freed: newWakeup()}
 	for i := range q.slots {
 		q.slots[i].batch = flow.NewBatch()
@@ -79,7 +80,7 @@ func (q *queue) put(b *flow.Batch, progress *Progress, wait bool) {
 	p.progress.Overflow = q.overflow
 	q.waiting.Add(int64(len(p.batch.Records)))
 	q.written.Store(at + 1)
-	q.filled.send()
+	q.filled()
 }
 
 // front returns the oldest slot, which is valid until pop, or nil.

@@ -5,33 +5,32 @@ import (
 	"io"
 	"os"
 	"runtime"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/flow"
-	"flowprobe/internal/flowcache"
 	"flowprobe/internal/packet"
 )
 
 // FlushInterval is how often, by the meter's clock, a worker hands over what it has.
 const FlushInterval = int64(100 * time.Millisecond)
 
-// worker owns one source, one decoder and one shard of the cache.
+// worker reads and decodes one source, and tells its shard what to do.
 type worker struct {
 	source      Source
 	live        liveSource // the source, if it is one
 	decoder     *packet.Decoder
-	cache       *flowcache.Cache
-	queues      []*queue // by sink
+	shard       *shard
+	pipeline    *pipeline // nil if the shard works on this goroutine
 	idleTimeout int64
 	wait        bool // for a full queue
 
 	frames        [packet.BatchSize]packet.Frame
-	behind        bool // with expiry
-	received      uint64
-	stats         Stats
-	now, skew     int64 // by the source's clock
+	own           task        // the only one, without a pipeline
+	kept          flow.Briefs // while earlier packets go ahead
+	account       account
 	intervalStart int64 // start of the current interval
 }
 
@@ -41,8 +40,8 @@ func (w *worker) run() (err error) {
 	}
 	w.wait = true // capture has ended, so waiting costs no packets
 	w.takeStatus()
-	w.cache.Update(w.decoder.Overdue(w.now, true))
-	w.cache.Drain(w.now)
+	w.count(w.decoder.Overdue(w.account.now, true))
+	w.order(drain)
 	if errors.Is(err, io.EOF) {
 		return nil
 	}
@@ -51,7 +50,7 @@ func (w *worker) run() (err error) {
 
 // step meters one batch of frames or, if none comes, expires flows.
 func (w *worker) step() error {
-	n, err := w.source.Read(w.frames[:], !w.behind)
+	n, err := w.source.Read(w.frames[:], w.pipeline != nil || !w.shard.behind)
 	if err != nil {
 		return err
 	}
@@ -68,10 +67,11 @@ func (w *worker) step() error {
 // number. Sinks thus see counters as of each interval's end, also when a sparse
 // capture has hours in one batch.
 func (w *worker) meter(frames []packet.Frame) int {
+	a := &w.account
 	if now := frames[0].Time; !w.inInterval(now) {
-		if w.wait && w.cache.Len() > 0 && now-w.now > w.idleTimeout { // a capture's clock jumps over its silences
-			w.beginInterval(w.now)
-			w.idle(w.now + w.idleTimeout)
+		if w.wait && now-a.now > w.idleTimeout && w.hasFlows() { // a capture's clock jumps over its silences
+			w.beginInterval(a.now)
+			w.idle(a.now + w.idleTimeout)
 		}
 		w.beginInterval(now)
 	}
@@ -79,11 +79,20 @@ func (w *worker) meter(frames []packet.Frame) int {
 	for ; n < len(frames) && w.inInterval(frames[n].Time); n++ {
 		bytes += uint64(frames[n].Length)
 	}
-	w.stats.Bytes += bytes
-	w.now = max(w.intervalStart, frames[n-1].Time)
-	w.received += uint64(n)
-	w.cache.Update(w.decoder.Decode(frames[:n]))
-	w.expireSome()
+	a.now, a.received, a.bytes = max(w.intervalStart, frames[n-1].Time), a.received+uint64(n), a.bytes+bytes
+	t := w.next()
+	if released := w.decoder.Decode(frames[:n], &t.packets); len(released) > 0 {
+		w.kept = t.packets
+		w.count(released)
+		t = w.next()
+		t.packets = w.kept
+	}
+	if w.decoder.Held() == 0 {
+		w.submit(t, sweepOnce)
+	} else {
+		w.submit(t, nothing)
+		w.expire(sweepOnce)
+	}
 	return n
 }
 
@@ -95,51 +104,77 @@ func (w *worker) inInterval(t int64) bool {
 
 // idle expires flows while no frame is waiting.
 func (w *worker) idle(now int64) {
-	w.now = now
-	// Live, each step of expiry is followed by a look at the ring.
-	w.expireSome()
-	for w.behind && w.wait {
-		w.expireSome()
+	w.account.now = now
+	if w.wait {
+		w.expire(sweepAll)
+	} else { // each step of expiry is followed by a look at the ring
+		w.expire(sweepOnce)
 	}
-	if !w.inInterval(w.now) || w.wait {
-		w.beginInterval(w.now)
+	if !w.inInterval(now) || w.wait {
+		w.beginInterval(now)
 	}
 }
 
-// expireSome does a bounded amount of expiry.
-func (w *worker) expireSome() {
-	w.cache.Update(w.decoder.Overdue(w.now, false))
-	w.behind = w.cache.Sweep(w.now)
+func (w *worker) expire(how action) {
+	w.count(w.decoder.Overdue(w.account.now, false))
+	w.order(how)
 }
 
 // beginInterval hands over what the interval before has left.
 func (w *worker) beginInterval(now int64) {
 	w.takeStatus()
-	w.cache.Flush()
+	w.order(flush)
 	w.intervalStart = now - now%FlushInterval
 }
 
 func (w *worker) takeStatus() {
-	if w.live == nil {
-		return
+	if w.live != nil {
+		w.shard.note(w.live.Status())
 	}
-	status := w.live.Status()
-	w.stats.KernelDrops, w.stats.CardDrops = status.Drops, status.CardDrops
-	w.stats.LinkGaps, w.skew = status.LinkGaps, status.Skew
-	w.cache.SetSkew(w.skew)
 }
 
-// emit takes a batch of records from the cache.
-func (w *worker) emit(b *flow.Batch) {
-	s, egress := &w.stats, w.cache.Egress()
-	s.Counts, s.Ended, s.Flows, s.EgressCut = w.decoder.Counts, w.cache.Ended(), uint64(w.cache.Len()), egress.Cut
-	s.Received = w.received + s.Split - uint64(w.decoder.Held()) - egress.OutboundOnly
-	s.Fates[packet.Metered] -= egress.Copies + egress.OutboundOnly
-	s.Fates[packet.EgressCopy] = egress.Copies
-	progress := Progress{Now: w.now + w.skew, Stats: *s}
-	for _, q := range w.queues {
-		q.put(b, &progress, w.wait)
+// count submits fragments that have waited.
+func (w *worker) count(packets []flow.Packet) {
+	for chunk := range slices.Chunk(packets, flow.MaxBriefs) {
+		t := w.next()
+		for i := range chunk {
+			w.decoder.Packer.Pack(&chunk[i], &t.packets, i)
+		}
+		t.packets.Len = len(chunk)
+		w.submit(t, nothing)
 	}
+}
+
+// order submits a task without packets.
+func (w *worker) order(then action) {
+	t := w.next()
+	t.packets.Len = 0
+	w.submit(t, then)
+}
+
+// next returns the task to fill in, and the same again until that is submitted.
+func (w *worker) next() *task {
+	if w.pipeline == nil {
+		return &w.own
+	}
+	return w.pipeline.next()
+}
+
+func (w *worker) submit(t *task, then action) {
+	w.account.counts, w.account.held = w.decoder.Counts, w.decoder.Held()
+	t.account, t.then, t.wait = w.account, then, w.wait
+	if w.pipeline == nil {
+		w.shard.do(t)
+	} else {
+		w.pipeline.submit(then >= flush)
+	}
+}
+
+func (w *worker) hasFlows() bool {
+	if w.pipeline != nil {
+		w.pipeline.await(0)
+	}
+	return w.shard.cache.Len() > 0
 }
 
 // pin binds the calling goroutine to a processor for the rest of its life.

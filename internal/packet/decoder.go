@@ -9,6 +9,7 @@ package packet
 import (
 	"encoding/binary"
 	"hash/maphash"
+	"math/rand/v2"
 	"time"
 
 	"flowprobe/internal/filter"
@@ -16,7 +17,7 @@ import (
 )
 
 // BatchSize is the most frames that one call of Decode takes.
-const BatchSize = 128
+const BatchSize = flow.MaxBriefs
 
 // Config says which packets are metered, and as what.
 type Config struct {
@@ -44,39 +45,45 @@ type findings struct {
 // Decoder decodes frames without allocating. One goroutine owns it.
 type Decoder struct {
 	Counts Counts
+	Packer *flow.Packer
 
-	cfg         Config
-	tunnelPorts *portTable
-	sampler     sampler
-	seed        maphash.Seed
-	recent      *recent // nil without Dedup
-	drawn       *recent // nil without sampling
-	outboundAt  int64   // when sampling last saw an outbound packet
-	datagrams   *datagrams
-	waiting     *heldFragments
+	cfg          Config
+	tunnelPorts  *portTable
+	sampler      sampler
+	seeds        [8]uint64 // of fingerprints
+	fingerprints bool      // packets need them
+	recent       *recent   // nil without Dedup
+	drawn        *recent   // nil without sampling
+	outboundAt   int64     // when sampling last saw an outbound packet
+	datagrams    *datagrams
+	waiting      *heldFragments
 
 	found     findings
 	fragments [MaxDepth + 1]fragment
 	attempts  uint8
 	guessing  bool // a label stack may be none
 
-	out      [BatchSize]flow.Packet
+	packet   flow.Packet   // that the layers decode into
 	released []flow.Packet // fragments that no longer wait
 }
 
 // NewDecoder returns a Decoder.
 func NewDecoder(cfg Config) *Decoder {
 	d := &Decoder{
-		cfg:         cfg,
-		tunnelPorts: &portTable{},
-		sampler:     sampler{n: cfg.Sample},
-		seed:        maphash.MakeSeed(),
-		datagrams:   &datagrams{seed: maphash.MakeSeed()},
-		waiting:     &heldFragments{},
-		released:    make([]flow.Packet, 0, MaxHeld+BatchSize),
+		cfg:          cfg,
+		tunnelPorts:  &portTable{},
+		sampler:      sampler{n: cfg.Sample},
+		Packer:       flow.NewPacker(),
+		fingerprints: cfg.Dedup > 0 || cfg.Sample > 1,
+		datagrams:    &datagrams{seed: maphash.MakeSeed()},
+		waiting:      &heldFragments{},
+		released:     make([]flow.Packet, 0, MaxHeld+BatchSize),
 	}
 	for port, kind := range cfg.TunnelPorts.Resolve(cfg.Decap) {
 		d.tunnelPorts[port] = kind
+	}
+	for i := range d.seeds {
+		d.seeds[i] = rand.Uint64()
 	}
 	if cfg.Dedup > 0 {
 		d.recent = newRecent(cfg.Dedup)
@@ -87,64 +94,89 @@ func NewDecoder(cfg Config) *Decoder {
 	return d
 }
 
-// Decode returns the packets to be metered, and counts the fate of every frame
-// that it doesn't hold. The result is valid until the next call of Decode or
-// Overdue.
-func (d *Decoder) Decode(frames []Frame) []flow.Packet {
-	n, plain, takeAll := 0, uint64(0), d.recent == nil && d.cfg.Filter == nil && d.cfg.Sample <= 1
+// Decode puts the packets to be metered into out, and counts the fate of every
+// frame that it doesn't hold. It returns the fragments that no longer wait,
+// which go first, and are valid until the next call of Decode or Overdue.
+func (d *Decoder) Decode(frames []Frame, out *flow.Briefs) (released []flow.Packet) {
+	n, taken, takeAll := 0, uint64(0), !d.fingerprints && d.cfg.Filter == nil
 	d.released = d.released[:0]
 	for i := range frames {
-		p, f := &d.out[n], &frames[i]
-		p.Key = flow.Key{}
-		p.Facts = flow.Facts{}
-		p.Ingress, p.Outbound, p.Time, p.Count = f.Interface, f.Outbound, f.Time, 1
-		if f.Tagged {
-			pushVLAN(p, f.VLAN)
-		}
-		if takeAll && d.plain(p, f) {
-			plain++
+		switch f := &frames[i]; {
+		case !d.short(f, out, n):
+			if d.layers(f, out, n) {
+				n++
+			}
+		case takeAll:
+			taken++
 			n++
-		} else if d.decode(p, f) {
+		case d.admitShort(f, out, n):
 			n++
 		}
 	}
-	d.Counts.Fates[Metered] += plain
-	if len(d.released) > 0 {
-		return append(d.released, d.out[:n]...)
-	}
-	return d.out[:n]
+	d.Counts.Fates[Metered] += taken
+	out.Len = n
+	return d.released
 }
 
-// decode reports whether p is to be metered.
-func (d *Decoder) decode(p *flow.Packet, f *Frame) bool {
+// admitShort reports whether a packet of the short path is to be metered.
+func (d *Decoder) admitShort(f *Frame, out *flow.Briefs, i int) bool {
+	b := &out.Packets[i]
+	if d.recent != nil && d.duplicate(b, f.Interface) {
+		d.Counts.Fates[Duplicate]++
+		return false
+	}
+	if d.cfg.Filter != nil {
+		d.Packer.UnpackKey(out, i, &d.packet)
+	}
+	return d.admit(&d.packet, b, f.Interface, false, true)
+}
+
+// layers decodes any frame, and reports whether it is to be metered.
+func (d *Decoder) layers(f *Frame, out *flow.Briefs, i int) bool {
+	p, b := &d.packet, &out.Packets[i]
+	p.Key = flow.Key{}
+	p.Facts = flow.Facts{}
+	p.Ingress, p.Outbound, p.Time, p.Count = f.Interface, f.Outbound, f.Time, 1
+	if f.Tagged {
+		pushVLAN(p, f.VLAN)
+	}
 	d.found.depth, d.found.fragments, d.found.labelsCut, d.attempts = 0, 0, false, 0
 	fate := d.link(p, f)
-	if fate == Metered && f.SegmentSize != 0 {
-		d.split(p, int(f.SegmentSize))
-	}
-	if fate == Metered && d.recent != nil && d.duplicate(p) {
-		fate = Duplicate
+	if fate == Metered {
+		if f.SegmentSize != 0 {
+			d.split(p, int(f.SegmentSize))
+		}
+		d.Packer.Pack(p, out, i)
+		if d.recent != nil && d.duplicate(b, p.Ingress) {
+			fate = Duplicate
+		}
 	}
 	if fate != Metered {
 		d.Counts.Fates[fate] += uint64(p.Count)
 		return false
 	}
-	return (d.found.fragments == 0 || d.track(p)) && d.admit(p, d.found.labelsCut, true)
+	if d.found.fragments > 0 {
+		if !d.track(p) {
+			return false
+		}
+		d.Packer.Pack(p, out, i) // it may have got its ports
+	}
+	return d.admit(p, b, p.Ingress, d.found.labelsCut, true)
 }
 
-// admit settles the fate of a packet whose flow is known. It is current
-// unless it was held.
-func (d *Decoder) admit(p *flow.Packet, labelsCut, current bool) bool {
+// admit settles the fate of a packet whose flow is known, and that was seen on
+// an interface. Only the filter reads p. It is current unless it was held.
+func (d *Decoder) admit(p *flow.Packet, b *flow.Brief, on uint32, labelsCut, current bool) bool {
 	fate := Metered
 	switch {
 	case d.cfg.Filter != nil && !d.cfg.Filter.Match(p):
 		fate = Filtered
-	case d.cfg.Sample > 1 && !d.sample(p, current):
+	case d.cfg.Sample > 1 && !d.sample(b, on, current):
 		fate = NotSampled
 	case labelsCut:
 		d.Counts.LabelsCut++
 	}
-	d.Counts.Fates[fate] += uint64(p.Count)
+	d.Counts.Fates[fate] += uint64(b.Count)
 	return fate == Metered
 }
 
@@ -169,11 +201,5 @@ func be16(b []byte) uint16 { return binary.BigEndian.Uint16(b) }
 // skip returns what was captured of b beyond its first n bytes.
 func skip(b []byte, n int) []byte { return b[min(n, len(b)):] }
 
-// copy4 and copyMACs compile to plain moves. Assigning arrays would go through
-// a temporary, in case they overlap, and stall on it.
+// copy4 compiles to a plain move.
 func copy4(to, from []byte) { binary.NativeEndian.PutUint32(to, binary.NativeEndian.Uint32(from)) }
-
-func copyMACs(to *flow.MACs, from []byte) {
-	binary.NativeEndian.PutUint64(to[:], binary.NativeEndian.Uint64(from))
-	copy4(to[8:], from[8:])
-}

@@ -2,7 +2,6 @@ package packet
 
 import (
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
@@ -41,9 +40,26 @@ func describe(p *flow.Packet) string {
 	return s
 }
 
+// decode returns the whole packets that a frame gives.
+func decode(d *Decoder, f Frame) []flow.Packet {
+	var out flow.Briefs
+	packets := slices.Clone(d.Decode([]Frame{f}, &out))
+	if out.Len > 0 {
+		packets = append(packets, unpack(d, &out))
+	}
+	return packets
+}
+
+func unpack(d *Decoder, in *flow.Briefs) (p flow.Packet) {
+	b := &in.Packets[0]
+	d.Packer.UnpackKey(in, 0, &p)
+	p.Facts = flow.Facts{Time: b.Time, Octets: b.Octets, Count: b.Count, MACs: b.MACs, LabelBits: b.LabelBits, TCPFlags: b.TCPFlags, TOS: b.TOS, TTL: b.TTL}
+	return p
+}
+
 // outcome describes the packet in a frame, or else the frame's fate.
 func outcome(d *Decoder, f Frame) string {
-	if packets := d.Decode([]Frame{f}); len(packets) > 0 {
+	if packets := decode(d, f); len(packets) > 0 {
 		return describe(&packets[0])
 	}
 	return Fate(slices.Index(d.Counts.Fates[:], 1)).String()
@@ -160,7 +176,7 @@ func FuzzDecode(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte, link, snapped uint16) {
 		now += 1e8
 		before := d.Counts.Fates[Metered]
-		packets := len(d.Decode([]Frame{{Data: data, Link: Link(link % 300), Length: uint32(len(data) + int(snapped)), Time: now}}))
+		packets := len(decode(d, Frame{Data: data, Link: Link(link % 300), Length: uint32(len(data) + int(snapped)), Time: now}))
 		packets += len(d.Overdue(now, false))
 		given++
 		Equal(t, "packets", uint64(packets), d.Counts.Fates[Metered]-before)
@@ -174,20 +190,4 @@ func accounted(d *Decoder) uint64 {
 		n += count
 	}
 	return n
-}
-
-func TestTheShortcutAgreesWithTheLayers(t *testing.T) {
-	random, d, taken := rand.New(rand.NewPCG(1, 1)), NewDecoder(usual), 0
-	seeds := [][]byte{Ether(VLAN(7), v4, TCP(1, 2, 0xff, 0)), Ether(v4, UDP(1, 2)), Ether(v4, TCP(1, 2, 0xff, 0)), Ether(v4, VXLAN(1), MACs(3, 4), v4, UDP(1, 2))}
-	for i := range 50000 {
-		f := Frame{Link: Ethernet, Data: patched(seeds[i%len(seeds)], random.IntN(50), byte(random.Uint32()>>random.IntN(32)))}
-		var quick, slow flow.Packet
-		if d.plain(&quick, &f) {
-			taken++
-			if !d.decode(&slow, &f) || quick != slow {
-				t.Fatalf("frame %x:\n got %+v\nwant %+v", f.Data, quick, slow)
-			}
-		}
-	}
-	Equal(t, "the shortcut was taken", taken > 10000, true)
 }

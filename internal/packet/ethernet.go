@@ -18,7 +18,7 @@ func (d *Decoder) ethernet(p *flow.Packet, b []byte, wire int) Fate {
 	if len(b) < 14 {
 		return Malformed
 	}
-	copyMACs(&p.MACs, b)
+	(*flow.MACs)(b).CopyTo(&p.MACs)
 	return d.etherType(p, be16(b[12:]), b[14:], wire-14)
 }
 

@@ -42,7 +42,11 @@ func (d *Decoder) hold(g *datagram, p *flow.Packet) {
 // still not named.
 func (d *Decoder) release(g *datagram) {
 	for h := g.first; h != nil; h = h.next {
-		if d.name(g, &h.packet) && d.admit(&h.packet, h.labelsCut, false) {
+		b := flow.Brief{Time: h.packet.Time, Count: h.packet.Count}
+		if h.packet.Outbound {
+			b.Key.Rest = flow.IsOutbound
+		}
+		if d.name(g, &h.packet) && d.admit(&h.packet, &b, h.packet.Ingress, h.labelsCut, false) {
 			d.released = append(d.released, h.packet)
 		}
 		h.of = nil

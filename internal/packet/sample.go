@@ -36,15 +36,16 @@ const (
 
 // sample reports whether p is taken. A packet and its egress copies share one
 // draw, or else a copy could be counted in place of a packet that was passed over.
-func (d *Decoder) sample(p *flow.Packet, current bool) bool {
-	if p.Outbound || d.outboundAt == 0 {
+func (d *Decoder) sample(p *flow.Brief, on uint32, current bool) bool {
+	outbound := p.Key.Rest&flow.IsOutbound != 0
+	if outbound || d.outboundAt == 0 {
 		d.outboundAt = p.Time
 	}
 	if p.Time-d.outboundAt > outboundMemory || !current {
 		return d.sampler.take()
 	}
-	side := p.Ingress << 1
-	if p.Outbound {
+	side := on << 1
+	if outbound {
 		side++
 	}
 	s, again := d.drawn.look(d.fingerprint(p), p.Time)

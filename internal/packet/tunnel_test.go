@@ -163,7 +163,7 @@ func TestDecoderAgreesWithGopacket(t *testing.T) {
 	random, d := rand.New(rand.NewPCG(1, 1)), NewDecoder(usual)
 	for range 5000 {
 		data := randomFrame(random)
-		got, want := d.Decode([]Frame{{Link: Ethernet, Data: data}})[0], reference(data)
+		got, want := decode(d, Frame{Link: Ethernet, Data: data})[0], reference(data)
 		want.Count, want.Tunnel, want.TunnelID = 1, got.Tunnel, got.TunnelID
 		if got.Key != want.Key || got.Facts != want.Facts {
 			t.Fatalf("frame %x:\n got %+v\nwant %+v", data, got, want)

@@ -22,6 +22,7 @@ type input struct {
 	io.Reader
 	file    *os.File
 	release func()
+	isPlain bool
 }
 
 func (in *input) Close() error {
@@ -34,8 +35,21 @@ func (in *input) Close() error {
 	return in.file.Close()
 }
 
+// openStream leaves any error to the first read.
+func openStream(path string, bytesRead *atomic.Int64) *stream {
+	open := func() (io.ReadCloser, error) { return openFile(path, bytesRead) }
+	if info, err := os.Stat(path); path == "-" || err != nil || !info.Mode().IsRegular() {
+		return newStream(open)
+	}
+	in, err := openFile(path, bytesRead)
+	if err == nil && in.isPlain {
+		return plainStream(in)
+	}
+	return newStream(func() (io.ReadCloser, error) { return in, err })
+}
+
 // openFile opens a capture, and decompresses it if its magic number says so.
-func openFile(path string, bytesRead *atomic.Int64) (_ io.ReadCloser, err error) {
+func openFile(path string, bytesRead *atomic.Int64) (_ *input, err error) {
 	in := &input{file: os.Stdin}
 	if path != "-" {
 		if in.file, err = os.Open(path); err != nil {
@@ -57,6 +71,8 @@ func openFile(path string, bytesRead *atomic.Int64) (_ io.ReadCloser, err error)
 		if z, err = zstd.NewReader(raw, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxZstdWindow)); err == nil {
 			in.Reader, in.release = z, z.Close
 		}
+	default:
+		in.isPlain = true
 	}
 	if err != nil {
 		_ = in.Close()

@@ -79,8 +79,7 @@ func ReadStream(r io.Reader) *Files {
 
 func (f *Files) start() error {
 	if f.stream == nil {
-		path := f.paths[0]
-		f.stream = newStream(func() (io.ReadCloser, error) { return openFile(path, &f.bytesRead) })
+		f.stream = openStream(f.paths[0], &f.bytesRead)
 	}
 	if f.format == nil {
 		magic, err := f.stream.peek(4)

@@ -7,7 +7,7 @@ import (
 )
 
 const (
-	chunkSize  = 512 << 10
+	chunkSize  = 256 << 10 // with a batch of packets, it fits a processor's own cache
 	chunkCount = 8
 	// maxWait is the longest that a read waits for bytes.
 	maxWait = 100 * time.Millisecond
@@ -21,10 +21,15 @@ type chunk struct {
 	err  error // what follows the data
 }
 
-// stream reads ahead in a goroutine of its own, so that copying from the
-// kernel and decompressing run beside the worker. Records are parsed where
-// they lie; only one that straddles two chunks is copied.
+// stream yields a capture in chunks. Records are parsed where they lie; only one
+// that straddles two chunks is copied.
+//
+// A plain file is read on the caller's thread, which then finds the bytes in its
+// own cache. Anything else is read ahead in a goroutine: a pipe may block, and
+// decompressing is work for another core.
 type stream struct {
+	plain io.ReadCloser
+
 	full  chan chunk
 	spare chan []byte
 	done  chan struct{}
@@ -73,7 +78,15 @@ func (s *stream) readAhead(open func() (io.ReadCloser, error)) {
 	}
 }
 
-func (s *stream) close() { close(s.done) }
+func plainStream(r io.ReadCloser) *stream { return &stream{plain: r, held: make([]byte, chunkSize)} }
+
+func (s *stream) close() {
+	if s.plain != nil {
+		_ = s.plain.Close() // nothing was written
+	} else {
+		close(s.done)
+	}
+}
 
 // atHand returns the bytes that can be read without invalidating earlier ones.
 func (s *stream) atHand() []byte {
@@ -122,6 +135,12 @@ func (s *stream) applySkip() {
 func (s *stream) nextChunk() error {
 	if s.err != nil {
 		return s.err
+	}
+	if s.plain != nil {
+		n, err := s.plain.Read(s.held)
+		s.rest, s.err = s.held[:n], err
+		s.applySkip()
+		return nil
 	}
 	if s.held != nil {
 		s.spare <- s.held[:chunkSize]

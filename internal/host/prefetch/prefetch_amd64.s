@@ -28,22 +28,3 @@ test:
 	DECQ CX
 	JGE  next
 	RET
-
-TEXT ·TwoLines(SB), NOSPLIT, $0-40
-	MOVQ base+0(FP), AX
-	MOVQ size+8(FP), BX
-	MOVQ at_base+16(FP), SI
-	MOVQ at_len+24(FP), CX
-	JMP  test
-
-next:
-	MOVL       (SI), DX
-	IMULQ      BX, DX
-	PREFETCHT0 (AX)(DX*1)
-	PREFETCHT0 64(AX)(DX*1)
-	ADDQ       $4, SI
-
-test:
-	DECQ CX
-	JGE  next
-	RET

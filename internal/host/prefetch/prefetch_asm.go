@@ -14,8 +14,3 @@ func span(b []byte)
 //
 //go:noescape
 func OneLine(base unsafe.Pointer, size uintptr, at []uint32)
-
-// TwoLines loads their first two.
-//
-//go:noescape
-func TwoLines(base unsafe.Pointer, size uintptr, at []uint32)

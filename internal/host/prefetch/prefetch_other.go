@@ -11,6 +11,3 @@ func span([]byte) {}
 // OneLine loads the first cache line of some elements of an array, whose
 // elements have that size.
 func OneLine(unsafe.Pointer, uintptr, []uint32) {}
-
-// TwoLines loads their first two.
-func TwoLines(unsafe.Pointer, uintptr, []uint32) {}

@@ -17,8 +17,7 @@ func TestAHintNeitherFaultsNorAllocatesNorWrites(t *testing.T) {
 			prefetch.Ahead(b, at, at+88, len(b))
 		}
 		prefetch.OneLine(unsafe.Pointer(&b[0]), 64, far)
-		prefetch.TwoLines(unsafe.Pointer(&b[0]), 128, far)
-		prefetch.TwoLines(unsafe.Pointer(&b[0]), 128, nil)
+		prefetch.OneLine(unsafe.Pointer(&b[0]), 128, nil)
 	}), 0)
 	Equal(t, "the highest byte", slices.Max(b), 0)
 }

@@ -1,0 +1,127 @@
+package flow
+
+import (
+	"encoding/binary"
+	"math/bits"
+	"math/rand/v2"
+)
+
+// Fold mixes two words by a full multiplication. With random seeds in both,
+// nobody on the link can aim packets at one result.
+func Fold(a, b uint64) uint64 {
+	hi, lo := bits.Mul64(a, b)
+	return hi ^ lo
+}
+
+// Packer makes short keys. The first contexts that it meets get a number for
+// good. Later ones travel beside their keys, so the table holds up when each
+// flow has a label or a tunnel id of its own. One goroutine owns it.
+type Packer struct {
+	Contexts *Contexts
+
+	last     Context
+	lastBits uint64 // of ShortKey.Rest
+	seeds    [6]uint64
+	used     uint16
+	numbers  [2 * MaxContexts]uint16 // by hash, probed linearly
+}
+
+// NewPacker returns a Packer with seeds of its own.
+func NewPacker() *Packer {
+	p := &Packer{Contexts: &Contexts{}}
+	for i := range p.seeds {
+		p.seeds[i] = rand.Uint64()
+	}
+	p.last = On(1)
+	p.lastBits = p.Number(p.last, &Extra{})
+	return p
+}
+
+// Recall returns what Number did last, if that was for c, and otherwise 0.
+func (p *Packer) Recall(c Context) uint64 {
+	if (c.place^p.last.place)|(c.labels^p.last.labels)|(c.tags^p.last.tags) != 0 {
+		return 0
+	}
+	return p.lastBits
+}
+
+// Number returns the bits of ShortKey.Rest that stand for c. If it has no
+// number, c goes into extra, which must have any deep labels.
+func (p *Packer) Number(c Context, extra *Extra) uint64 {
+	flags := c.tags >> 63 * IsOutbound
+	hash := Fold(Fold(c.place^p.seeds[0], c.labels^p.seeds[1])^p.seeds[2], c.tags^p.seeds[3])
+	for i := TopLabels; i < int(c.LabelCount()); i++ {
+		hash = Fold(hash^p.seeds[4], uint64(extra.Deep[i-TopLabels].Label())^p.seeds[5])
+	}
+	hash = Fold(hash, p.seeds[4])
+	for at := hash >> 32; c.LabelCount() <= TopLabels; at++ {
+		slot := &p.numbers[at%uint64(len(p.numbers))]
+		if *slot == 0 && !p.add(c, slot) {
+			break
+		}
+		if p.Contexts[*slot%MaxContexts] == c {
+			p.last, p.lastBits = c, flags|uint64(*slot)
+			return p.lastBits
+		}
+	}
+	extra.Context = c
+	return flags | OwnContext | hash&numberMask
+}
+
+// add keeps half of the numbers for contexts without labels and tunnel ids.
+func (p *Packer) add(c Context, slot *uint16) bool {
+	if isPlain := c.labels|c.place>>32 == 0; p.used == MaxContexts-1 || p.used >= MaxContexts/2 && !isPlain {
+		return false
+	}
+	p.used++
+	p.Contexts[p.used], *slot = c, p.used
+	return true
+}
+
+// Shorten returns ShortKey.Addresses for IPv6.
+func (p *Packer) Shorten(a *Addresses) uint64 {
+	src, dst := Fold(a[0]^p.seeds[0], a[1]^p.seeds[1]), Fold(a[2]^p.seeds[0], a[3]^p.seeds[1])
+	return (src^src<<32)&^(1<<32-1) | (dst^dst<<32)>>32
+}
+
+// Pack makes packet the ith of out.
+func (p *Packer) Pack(packet *Packet, out *Briefs, i int) {
+	b, extra := &out.Packets[i], &out.Extras[i]
+	b.Rare = 0
+	if packet.LabelCount > TopLabels {
+		b.Rare, extra.Deep = 1, packet.Deep
+	}
+	if packet.Outbound {
+		b.Rare, extra.Egress = 1, packet.Ingress
+	}
+	c := contextOf(&packet.Key)
+	context := p.Recall(c)
+	if context == 0 {
+		context = p.Number(c, extra)
+	}
+	b.Key.Rest = Transport(uint32(packet.SrcPort)<<16|uint32(packet.DstPort), packet.Protocol) | context
+	b.Key.Addresses = uint64(binary.BigEndian.Uint32(packet.Src[:]))<<32 | uint64(binary.BigEndian.Uint32(packet.Dst[:]))
+	if packet.Version == 6 {
+		out.Addresses[i].Set(&packet.Src, &packet.Dst)
+		b.Key.Addresses, b.Key.Rest = p.Shorten(&out.Addresses[i]), b.Key.Rest|IsIPv6
+	}
+	b.Time, b.Octets, b.Count, b.MACs = packet.Time, packet.Octets, packet.Count, packet.MACs
+	b.LabelBits, b.TCPFlags, b.TOS, b.TTL = packet.LabelBits, packet.TCPFlags, packet.TOS, packet.TTL
+}
+
+// UnpackKey undoes Pack for the key of the ith packet.
+func (p *Packer) UnpackKey(in *Briefs, i int, packet *Packet) {
+	key, extra := in.Packets[i].Key, &in.Extras[i]
+	key.ExpandTuple(&packet.Tuple, &in.Addresses[i])
+	if key.Rest&OwnContext == 0 {
+		p.Contexts[key.Number()%MaxContexts].Expand(&packet.Key)
+	} else {
+		extra.Context.Expand(&packet.Key)
+	}
+	if packet.LabelCount > TopLabels {
+		packet.Deep = extra.Deep
+	}
+	if packet.Outbound {
+		packet.Ingress = extra.Egress
+	}
+}

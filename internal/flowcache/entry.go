@@ -1,0 +1,116 @@
+package flowcache
+
+import "flowprobe/internal/flow"
+
+// entry is a flow in the cache, in one cache line. What few flows have lies in
+// other arrays, under the same number.
+type entry struct {
+	key        flow.ShortKey
+	start, end int64
+	octets     uint64 // if it is free, the next free entry
+	state      state
+	macs       flow.MACs // of the first packet
+	tcpFlags   uint8     // of any packet
+	tos        uint8     // of the first packet
+	minTTL     uint8
+	maxTTL     uint8
+}
+
+// state has an entry's flags. Above them are its label bits, and then its
+// packets: 43 bits hold the longest active timeout at nine times line rate.
+type state uint64
+
+const (
+	empty     state = 1 << iota // no packet since it was made or last exported
+	finished                    // TCP: FIN or RST was seen
+	reset                       // TCP: RST was seen, in either direction
+	paired                      // one direction of a biflow
+	responder                   // of a biflow, or of a connection whose SYN was missed
+	follows                     // the other direction decides when its biflow's record ends
+	unlisted                    // not in the index by 5-tuple
+	hasExits
+	used // got a packet since the eviction hand passed
+
+	labelBitsAt = 9
+	packetsAt   = labelBitsAt + 12
+	flags       = 1<<labelBitsAt - 1
+)
+
+// links is what only biflows and forwarded flows have.
+type links struct {
+	other uint32 // direction, if it is paired
+	exits uint32 // the first, if it has any
+}
+
+func (e *entry) free() bool { return e.key.Rest == 0 }
+
+func (e *entry) packets() uint64 { return uint64(e.state >> packetsAt) }
+
+func (e *entry) isOutbound() bool { return e.key.Rest&flow.IsOutbound != 0 }
+
+func (e *entry) begin(p *flow.Brief) {
+	e.state = e.state&(flags&^empty) | state(p.LabelBits)<<labelBitsAt | state(p.Count)<<packetsAt
+	e.octets, e.start, e.end = uint64(p.Octets), p.Time, p.Time
+	p.MACs.CopyTo(&e.macs)
+	e.tcpFlags, e.tos, e.minTTL, e.maxTTL = p.TCPFlags, p.TOS, p.TTL, p.TTL
+}
+
+func (e *entry) add(p *flow.Brief) {
+	e.state = (e.state + state(p.Count)<<packetsAt) | used
+	e.octets += uint64(p.Octets)
+	e.tcpFlags |= p.TCPFlags
+	e.minTTL = uint8(min(uint32(e.minTTL), uint32(p.TTL))) // on words, it needs no branch
+	e.maxTTL = uint8(max(uint32(e.maxTTL), uint32(p.TTL)))
+}
+
+// wholeKey is a short key, and where the rest of it lies if it has any.
+type wholeKey struct {
+	flow.ShortKey
+	addresses *flow.Addresses
+	context   *flow.Context
+	deep      *flow.DeepLabels
+}
+
+func keyOfPacket(in *flow.Briefs, i int) wholeKey {
+	return wholeKey{in.Packets[i].Key, &in.Addresses[i], &in.Extras[i].Context, &in.Extras[i].Deep}
+}
+
+// keyOf touches no more than the entry.
+func (c *Cache) keyOf(id uint32) wholeKey {
+	return wholeKey{c.entries[id].key, &c.addresses[id], &c.ownContexts[id], &c.deep[id]}
+}
+
+// hasKey reports whether an entry is that of k.
+func (c *Cache) hasKey(id uint32, k *wholeKey) bool {
+	switch {
+	case c.entries[id].key != k.ShortKey:
+		return false
+	case k.Rest&flow.IsIPv6 != 0 && !c.addresses[id].Equal(k.addresses):
+		return false
+	case k.Rest&flow.OwnContext == 0:
+		return true
+	}
+	for i := range int(k.context.LabelCount()) - flow.TopLabels {
+		if c.deep[id][i].Label() != k.deep[i].Label() {
+			return false
+		}
+	}
+	return c.ownContexts[id] == *k.context
+}
+
+// hasTuple reports whether an entry has the 5-tuple of k.
+func (c *Cache) hasTuple(id uint32, k *wholeKey) bool {
+	return tupleOf(c.entries[id].key) == tupleOf(k.ShortKey) && (k.Rest&flow.IsIPv6 == 0 || c.addresses[id].Equal(k.addresses))
+}
+
+func tupleOf(k flow.ShortKey) flow.ShortKey {
+	return flow.ShortKey{Addresses: k.Addresses, Rest: k.Rest & flow.TupleMask}
+}
+
+func (c *Cache) contextOf(id uint32) flow.Context {
+	key := c.entries[id].key
+	if key.Rest&flow.OwnContext != 0 {
+		return c.ownContexts[id]
+	}
+	return c.contexts[key.Number()%flow.MaxContexts]
+}

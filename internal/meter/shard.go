@@ -1,0 +1,85 @@
+package meter
+
+import (
+	"flowprobe/internal/capture"
+	"flowprobe/internal/flow"
+	"flowprobe/internal/flowcache"
+	"flowprobe/internal/packet"
+)
+
+// task is a shard's next piece of work: packets to count, and what to do then.
+// The same tasks give the same records, whichever goroutine does them.
+type task struct {
+	account account
+	then    action
+	wait    bool // for a full queue
+	packets flow.Briefs
+}
+
+type action uint8
+
+const (
+	nothing   action = iota
+	sweepOnce        // a bounded amount of expiry
+	sweepAll
+	flush
+	drain // the last
+)
+
+// account is what a worker has read, up to and including a task's packets.
+type account struct {
+	now             int64 // by the source's clock
+	received, bytes uint64
+	held            int
+	counts          packet.Counts
+}
+
+// shard is a worker's part of the flow cache, and its queues to the sinks.
+type shard struct {
+	cache  *flowcache.Cache
+	queues []*queue // by sink
+	task   *task    // the current one
+	behind bool     // with expiry
+	stats  Stats
+	skew   int64
+}
+
+func (s *shard) do(t *task) {
+	s.task = t
+	if t.packets.Len > 0 {
+		s.cache.Update(&t.packets)
+	}
+	switch now := t.account.now; t.then {
+	case sweepOnce:
+		s.behind = s.cache.Sweep(now)
+	case sweepAll:
+		for s.behind = true; s.behind; {
+			s.behind = s.cache.Sweep(now)
+		}
+	case flush:
+		s.cache.Flush()
+	case drain:
+		s.cache.Drain(now)
+	}
+}
+
+// note takes the status of a live source, which never has a pipeline.
+func (s *shard) note(status capture.Status) {
+	s.stats.KernelDrops, s.stats.CardDrops = status.Drops, status.CardDrops
+	s.stats.LinkGaps, s.skew = status.LinkGaps, status.Skew
+	s.cache.SetSkew(s.skew)
+}
+
+// emit takes a batch of records from the cache.
+func (s *shard) emit(b *flow.Batch) {
+	a, stats, egress := &s.task.account, &s.stats, s.cache.Egress()
+	stats.Counts, stats.Bytes = a.counts, a.bytes
+	stats.Ended, stats.Flows, stats.EgressCut = s.cache.Ended(), uint64(s.cache.Len()), egress.Cut
+	stats.Received = a.received + stats.Split - uint64(a.held) - egress.OutboundOnly
+	stats.Fates[packet.Metered] -= egress.Copies + egress.OutboundOnly
+	stats.Fates[packet.EgressCopy] = egress.Copies
+	progress := Progress{Now: a.now + s.skew, Stats: *stats}
+	for _, q := range s.queues {
+		q.put(b, &progress, s.task.wait)
+	}
+}

@@ -1,0 +1,127 @@
+package packet
+
+import (
+	"encoding/binary"
+
+	"flowprobe/internal/flow"
+)
+
+const (
+	// shortest is an IPv4 header and one of UDP.
+	shortest = 20 + 8
+	// maxShortTunnels lets a mirror's tunnel carry one more.
+	maxShortTunnels = 2
+)
+
+// short decodes what mirror ports carry all day straight into a brief: whole
+// TCP and UDP packets without IP options, under tags, a few labels, ERSPAN or
+// VXLAN. It reports false for any other frame, which the layers then decode. A
+// test holds the two ways to the same result.
+func (d *Decoder) short(f *Frame, out *flow.Briefs, i int) bool {
+	if f.Link != Ethernet || f.SegmentSize != 0 {
+		return false
+	}
+	p, context := &out.Packets[i], flow.On(f.Interface)
+	p.Time, p.Count, p.LabelBits, p.Rare = f.Time, 1, 0, 0
+	if f.Outbound {
+		context, out.Extras[i].Egress, p.Rare = flow.Leaving(), f.Interface, 1
+	}
+	if f.Tagged {
+		context = context.WithVLAN(f.VLAN)
+	}
+	b, wire := f.Data, max(int(f.Length), len(f.Data))
+	for range 1 + maxShortTunnels {
+		if len(b) < 14+shortest {
+			return false
+		}
+		(*flow.MACs)(b).CopyTo(&p.MACs)
+		typ, at := be16(b[12:]), 14
+		if typ != etherIPv4 && typ != etherIPv6 {
+			context, typ, at = shortTags(context, p, b, wire)
+		}
+		ip, length, protocol, rest := b[at:], 0, uint8(0), uint64(0)
+		if typ == etherIPv4 && len(ip) >= shortest && ip[0] == 0x45 && be16(ip[6:])&0x3fff == 0 {
+			p.Key.Addresses, p.TOS, p.TTL = binary.BigEndian.Uint64(ip[12:]), ip[1], ip[8]
+			b, length, protocol = ip[20:], int(be16(ip[2:]))-20, ip[9]
+			p.Octets, d.found.serial = uint32(length+20), uint64(be32(ip[4:]))
+		} else if typ == etherIPv6 && len(ip) >= 40+8 && ip[0]>>4 == 6 {
+			out.Addresses[i].Set((*[16]byte)(ip[8:]), (*[16]byte)(ip[24:]))
+			p.Key.Addresses, p.TOS, p.TTL = d.Packer.Shorten(&out.Addresses[i]), uint8(be16(ip)>>4), ip[7]
+			b, length, protocol, rest = ip[40:], int(be16(ip[4:])), ip[6], flow.IsIPv6
+			p.Octets, d.found.serial = uint32(length+40), 0
+		}
+		if length < 8 {
+			return false
+		}
+		b = b[:min(len(b), length)]
+		ports := be32(b)
+		if protocol == flow.UDP && !d.tunnelPorts.either(uint16(ports>>16), uint16(ports)) {
+			p.TCPFlags = 0
+		} else if protocol == flow.TCP && length >= 20 && len(b) > 13 {
+			p.TCPFlags = b[13]
+		} else {
+			context, at = d.shortTunnel(context, protocol, b)
+			if at == 0 {
+				return false
+			}
+			b, wire = b[at:], length-at
+			continue
+		}
+		number := d.Packer.Recall(context)
+		if number == 0 {
+			number = d.Packer.Number(context, &out.Extras[i])
+		}
+		p.Key.Rest = flow.Transport(ports, protocol) | rest | number
+		if d.fingerprints {
+			d.found.payload = b
+		}
+		return true
+	}
+	return false
+}
+
+// shortTags reads the tags and labels of an Ethernet frame. It returns the
+// EtherType and the offset of what follows, or 0 for both.
+func shortTags(c flow.Context, p *flow.Brief, b []byte, wire int) (_ flow.Context, typ uint16, at int) {
+	for typ, at = be16(b[12:]), 14; (typ == etherVLAN || typ == etherServiceVLAN) && at+4 <= len(b); at += 4 {
+		c, typ = c.WithVLAN(be16(b[at:])), be16(b[at+2:])
+	}
+	if typ != etherMPLS {
+		return c, typ, at
+	}
+	for bottom := false; !bottom; at += 4 {
+		if at+4 > len(b) || c.LabelCount() == flow.TopLabels {
+			return c, 0, 0
+		}
+		entry := be32(b[at:])
+		p.LabelBits |= flow.LabelBits(entry>>8&0xf) << (4 * c.LabelCount())
+		c, bottom = c.WithLabel(entry>>12), entry&0x100 != 0
+	}
+	switch {
+	case !surelyIP(b[at:], wire-at):
+		return c, 0, 0
+	case b[at]>>4 == 4:
+		return c, etherIPv4, at
+	}
+	return c, etherIPv6, at
+}
+
+// shortTunnel returns the offset of the Ethernet frame in an IP payload, or 0.
+func (d *Decoder) shortTunnel(c flow.Context, protocol uint8, b []byte) (_ flow.Context, at int) {
+	const numbered, hasVNI = 0x1000 << 16, 0x08
+	if len(b) < 20 {
+		return c, 0
+	}
+	first, isMirror := be32(b), protocol == protocolGRE && d.cfg.Decap&decapERSPAN != 0
+	switch {
+	case isMirror && first == etherERSPAN: // type I
+		return c, 4
+	case isMirror && first == numbered|etherERSPAN:
+		return c.InTunnel(flow.ERSPANSession, uint32(be16(b[10:])&0x3ff)), 16
+	case isMirror && first == numbered|etherERSPAN3 && be16(b[18:])&0x7c01 == 0: // of Ethernet, without a sub-header
+		return c.InTunnel(flow.ERSPANSession, uint32(be16(b[10:])&0x3ff)), 20
+	case protocol == flow.UDP && d.tunnelPorts[uint16(first)] == decapVXLAN && b[8]&hasVNI != 0:
+		return c.InTunnel(flow.VNI, be32(b[12:])>>8), 16
+	}
+	return c, 0
+}
