@@ -30,6 +30,7 @@ var benchmarks = map[string]func(*settings) error{
 	"files":    raceFiles,
 	"shapes":   compareShapes,
 	"live":     raceLive,
+	"commit":   raceCommit,
 	"folders":  raceFolders,
 	"sign":     signLargeFile,
 	"dump":     raceDump,

@@ -94,6 +94,8 @@ func spreadOf[T sample | liveSample | float64](samples []T, value func(T) float6
 
 func (s spread) String() string { return fmt.Sprintf("%.2f (%.2f to %.2f)", s.median, s.low, s.high) }
 
+func (s spread) short() string { return fmt.Sprintf("%.1f (%.1f–%.1f)", s.median, s.low, s.high) }
+
 func wall(s sample) float64 { return s.wall }
 func cpu(s sample) float64  { return s.cpu }
 func peak(s sample) float64 { return s.peak }
