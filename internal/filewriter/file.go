@@ -19,7 +19,7 @@ const (
 	BlockSize = 256 << 10
 	// writeBehind is how much is written before the disk is told to start on it,
 	// so that a sync never has much left to do.
-	writeBehind = 4 << 20
+	writeBehind = 1 << 20
 )
 
 // extent is a length of a file, and what the file holds up to there.

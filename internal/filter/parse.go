@@ -76,7 +76,9 @@ func Compile(text string) (*Filter, error) {
 	if p.err != nil {
 		return nil, p.err
 	}
-	return &Filter{text, root}, nil
+	f := &Filter{text: text}
+	f.flatten(root, accept, reject)
+	return f, nil
 }
 
 // peek returns a word from here on, or "" past the end and after an error.

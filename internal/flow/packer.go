@@ -21,9 +21,9 @@ type Packer struct {
 
 	last     Context
 	lastBits uint64 // of ShortKey.Rest
-	seeds    [6]uint64
-	used     uint16
-	numbers  [2 * MaxContexts]uint16 // by hash, probed linearly
+	seeds    [4]uint64
+	used     uint32
+	numbers  [2 * MaxContexts]uint32 // by hash, probed linearly; each under more bits of that hash
 }
 
 // NewPacker returns a Packer with seeds of its own.
@@ -49,33 +49,36 @@ func (p *Packer) Recall(c Context) uint64 {
 // number, c goes into extra, which must have any deep labels.
 func (p *Packer) Number(c Context, extra *Extra) uint64 {
 	flags := c.tags >> 63 * IsOutbound
-	hash := Fold(Fold(c.place^p.seeds[0], c.labels^p.seeds[1])^p.seeds[2], c.tags^p.seeds[3])
-	for i := TopLabels; i < int(c.LabelCount()); i++ {
-		hash = Fold(hash^p.seeds[4], uint64(extra.Deep[i-TopLabels].Label())^p.seeds[5])
-	}
-	hash = Fold(hash, p.seeds[4])
-	for at := hash >> 32; c.LabelCount() <= TopLabels; at++ {
-		slot := &p.numbers[at%uint64(len(p.numbers))]
-		if *slot == 0 && !p.add(c, slot) {
-			break
+	hash := Fold(Fold(c.place^p.seeds[0], c.labels^p.seeds[1])^c.tags, p.seeds[2])
+	if c.LabelCount() > TopLabels {
+		for _, s := range extra.Deep[:c.LabelCount()-TopLabels] {
+			hash = Fold(hash^uint64(s.Label()), p.seeds[3])
 		}
-		if p.Contexts[*slot%MaxContexts] == c {
-			p.last, p.lastBits = c, flags|uint64(*slot)
-			return p.lastBits
-		}
+	} else if number := p.find(c, hash); number != 0 {
+		p.last, p.lastBits = c, flags|uint64(number)
+		return p.lastBits
 	}
 	extra.Context = c
 	return flags | OwnContext | hash&numberMask
 }
 
-// add keeps half of the numbers for contexts without labels and tunnel ids.
-func (p *Packer) add(c Context, slot *uint16) bool {
-	if isPlain := c.labels|c.place>>32 == 0; p.used == MaxContexts-1 || p.used >= MaxContexts/2 && !isPlain {
-		return false
+// find returns a context's number, or 0. Half of the numbers are kept for
+// contexts without labels and tunnel ids.
+func (p *Packer) find(c Context, hash uint64) uint32 {
+	tag := uint32(hash) &^ (MaxContexts - 1)
+	for at := hash >> 32; ; at++ {
+		slot := &p.numbers[at%uint64(len(p.numbers))]
+		if *slot == 0 {
+			if isPlain := c.labels|c.place>>32 == 0; p.used == MaxContexts-1 || p.used >= MaxContexts/2 && !isPlain {
+				return 0
+			}
+			p.used++
+			p.Contexts[p.used], *slot = c, tag|p.used
+		}
+		if number := *slot ^ tag; number < MaxContexts && p.Contexts[number] == c {
+			return number
+		}
 	}
-	p.used++
-	p.Contexts[p.used], *slot = c, p.used
-	return true
 }
 
 // Shorten returns ShortKey.Addresses for IPv6.
@@ -125,3 +128,9 @@ func (p *Packer) UnpackKey(in *Briefs, i int, packet *Packet) {
 		packet.Ingress = extra.Egress
 	}
 }
+
+// WasBare reports whether the last context was no more than an interface.
+func (p *Packer) WasBare() bool { return p.last.labels|p.last.tags|p.last.place>>32 == 0 }
+
+// Last returns the interface of the last context, and its bits of ShortKey.Rest.
+func (p *Packer) Last() (ingress uint32, bits uint64) { return p.last.Ingress(), p.lastBits }

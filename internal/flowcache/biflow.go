@@ -19,7 +19,7 @@ func (c *Cache) pair(id uint32, p *flow.Brief) {
 	if e.state&responder != 0 || o.state&responder == 0 {
 		e.state, o.state = e.state|responder, o.state&^responder
 	}
-	c.links[id].other, c.links[other].other = other, id
+	c.extras[id].other, c.extras[other].other = other, id
 	e.state, o.state = e.state|paired, o.state|paired
 }
 
@@ -32,7 +32,7 @@ func (c *Cache) align(id uint32) {
 			e.state |= follows
 		}
 	}
-	e, o := &c.entries[id], &c.entries[c.links[id].other]
+	e, o := &c.entries[id], &c.entries[c.extras[id].other]
 	mark(e, o)
 	mark(o, e)
 }
@@ -44,7 +44,7 @@ func (c *Cache) span(id uint32) (start, end int64, s state) {
 	if e.state&paired == 0 {
 		return e.start, e.end, e.state
 	}
-	o := &c.entries[c.links[id].other]
+	o := &c.entries[c.extras[id].other]
 	end = max(e.end, o.end)
 	switch {
 	case e.state&o.state&empty != 0:

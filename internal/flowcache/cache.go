@@ -30,15 +30,15 @@ type Config struct {
 type Cache struct {
 	entries []entry
 	// By entry, and touched only for the flows that need them:
-	addresses   []flow.Addresses
-	ownContexts []flow.Context
-	deep        []flow.DeepLabels
-	links       []links
+	addresses []flow.Addresses
+	extras    []extra
+	deep      []flow.DeepLabels
 
 	contexts *flow.Contexts
 	index    index
 	indexed  int // the flows that the indexes have room for
 	hash     hasher
+	lookup   lookup
 	memory   arena
 
 	biflow               bool
@@ -88,9 +88,8 @@ func New(cfg Config, contexts *flow.Contexts, emit func(*flow.Batch)) (*Cache, e
 	n := 1 + cfg.MaxFlows + stride
 	c.entries = allocate[entry](&c.memory, n)
 	c.addresses = allocate[flow.Addresses](&c.memory, n)
-	c.ownContexts = allocate[flow.Context](&c.memory, n)
+	c.extras = allocate[extra](&c.memory, n)
 	c.deep = allocate[flow.DeepLabels](&c.memory, n)
-	c.links = allocate[links](&c.memory, n)
 	c.index = allocate[bucket](&c.memory, bucketsFor(n))[:0]
 	c.byTuple = allocate[bucket](&c.memory, bucketsFor(n))[:0]
 	c.exits = allocate[exit](&c.memory, n+spareExits)
@@ -128,7 +127,7 @@ func (c *Cache) grow() {
 	c.index, c.byTuple = c.index[:bucketsFor(c.indexed)], c.byTuple[:bucketsFor(c.indexed)]
 	var batch gathered
 	for id := uint32(1); id < c.top; id++ {
-		if !c.entries[id].free() && batch.add(c, id) {
+		if !c.entries[id].free() && batch.add(id) {
 			c.reindex(&batch)
 		}
 	}
@@ -168,7 +167,7 @@ func (c *Cache) insert(k *wholeKey, hash uint32) uint32 {
 		c.addresses[id] = *k.addresses
 	}
 	if k.Rest&flow.OwnContext != 0 {
-		c.ownContexts[id] = *k.context
+		c.extras[id].context = *k.context
 		if k.context.LabelCount() > flow.TopLabels {
 			c.deep[id] = *k.deep
 		}

@@ -103,7 +103,7 @@ func (c *Cache) takeOver(id, outbound uint32) {
 		c.leave(id, c.exits[at].iface, c.exits[at].packets)
 	}
 	if o.state&paired != 0 {
-		c.entries[c.links[outbound].other].state &^= paired | follows
+		c.entries[c.extras[outbound].other].state &^= paired | follows
 	}
 	c.remove(outbound)
 }
@@ -152,13 +152,13 @@ func (c *Cache) firstExit(id uint32) uint32 {
 	if c.entries[id].state&hasExits == 0 {
 		return none
 	}
-	return c.links[id].exits
+	return c.extras[id].exits
 }
 
 // leave counts packets of a flow on an egress interface. It returns how many that
 // makes, or 0 if the interface cannot be listed.
 func (c *Cache) leave(id, iface, packets uint32) uint32 {
-	link, length := &c.links[id].exits, 0
+	link, length := &c.extras[id].exits, 0
 	*link = c.firstExit(id)
 	c.entries[id].state |= hasExits
 	for at := *link; at != none; at = c.exits[at].next {

@@ -36,10 +36,11 @@ const (
 	flags       = 1<<labelBitsAt - 1
 )
 
-// links is what only biflows and forwarded flows have.
-type links struct {
-	other uint32 // direction, if it is paired
-	exits uint32 // the first, if it has any
+// extra is half a cache line of what few flows have.
+type extra struct {
+	context flow.Context // if it has no number
+	other   uint32       // direction, if it is paired
+	exits   uint32       // the first, if it has any
 }
 
 func (e *entry) free() bool { return e.key.Rest == 0 }
@@ -77,7 +78,7 @@ func keyOfPacket(in *flow.Briefs, i int) wholeKey {
 
 // keyOf touches no more than the entry.
 func (c *Cache) keyOf(id uint32) wholeKey {
-	return wholeKey{c.entries[id].key, &c.addresses[id], &c.ownContexts[id], &c.deep[id]}
+	return wholeKey{c.entries[id].key, &c.addresses[id], &c.extras[id].context, &c.deep[id]}
 }
 
 // hasKey reports whether an entry is that of k.
@@ -95,7 +96,7 @@ func (c *Cache) hasKey(id uint32, k *wholeKey) bool {
 			return false
 		}
 	}
-	return c.ownContexts[id] == *k.context
+	return c.extras[id].context == *k.context
 }
 
 // hasTuple reports whether an entry has the 5-tuple of k.
@@ -110,7 +111,7 @@ func tupleOf(k flow.ShortKey) flow.ShortKey {
 func (c *Cache) contextOf(id uint32) flow.Context {
 	key := c.entries[id].key
 	if key.Rest&flow.OwnContext != 0 {
-		return c.ownContexts[id]
+		return c.extras[id].context
 	}
 	return c.contexts[key.Number()%flow.MaxContexts]
 }

@@ -9,7 +9,7 @@ func (c *Cache) end(id uint32, reason flow.EndReason) {
 	}
 	c.export(id, reason)
 	if c.entries[id].state&paired != 0 {
-		c.remove(c.links[id].other)
+		c.remove(c.extras[id].other)
 	}
 	c.remove(id)
 }
@@ -17,7 +17,7 @@ func (c *Cache) end(id uint32, reason flow.EndReason) {
 // export makes a record of what a flow has counted, and leaves it empty.
 func (c *Cache) export(id uint32, reason flow.EndReason) {
 	if c.entries[id].state&(paired|responder) == paired|responder {
-		id = c.links[id].other
+		id = c.extras[id].other
 	}
 	start, end, state := c.span(id)
 	if state&empty != 0 {
@@ -40,7 +40,7 @@ func (c *Cache) export(id uint32, reason flow.EndReason) {
 		out.Deep = append(out.Deep, c.deep[id])
 	}
 	if e.state&paired != 0 {
-		c.exportReverse(c.links[id].other, r)
+		c.exportReverse(c.extras[id].other, r)
 	}
 	c.ended[reason]++
 	if out.Full() {

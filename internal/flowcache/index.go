@@ -52,10 +52,12 @@ func firstSlot(mask uint64) int { return bits.TrailingZeros64(mask) >> 3 }
 
 // guess returns the likeliest entry for hash in this bucket, or none.
 func (b *bucket) guess(hash uint32) uint32 {
-	if slot := uint(firstSlot(b.match(hash))); slot < bucketSlots {
-		return b.slots[slot]
+	slot := uint(firstSlot(b.match(hash)))
+	id := b.slots[min(slot, bucketSlots-1)] // which needs no branch
+	if slot >= bucketSlots {
+		id = none
 	}
-	return none
+	return id
 }
 
 // candidates yields every entry that may have been inserted under hash.

@@ -22,7 +22,7 @@ type arena struct {
 
 // element is what the cache has arrays of.
 type element interface {
-	entry | bucket | exit | links | flow.Addresses | flow.Context | flow.DeepLabels
+	entry | bucket | exit | extra | flow.Addresses | flow.DeepLabels
 }
 
 // allocate returns n zeroed values of T, which must hold no pointers.

@@ -66,7 +66,7 @@ func (c *Cache) sweepSection(section uint32, now int64) {
 		if e := &c.entries[id]; !e.free() {
 			at := c.earliestEnd(e)
 			earliest = min(earliest, at)
-			if (at <= now || e.start-now >= c.idle) && due.add(c, id) {
+			if (at <= now || e.start-now >= c.idle) && due.add(id) {
 				c.expireAll(&due, now)
 			}
 		}
@@ -105,7 +105,7 @@ func (c *Cache) evict() {
 				e.state &^= used
 				secondChances++
 			default:
-				chosen.add(c, c.hand)
+				chosen.add(c.hand)
 				secondChances = 0
 			}
 		}
@@ -141,40 +141,31 @@ func (c *Cache) next(id uint32) uint32 {
 	return id + 1
 }
 
-// gathered is flows about to enter or leave the indexes. Their buckets are fetched meanwhile.
+// gathered is flows about to enter or leave the indexes.
 type gathered struct {
-	ids        [stride]uint32
-	n, fetched int
+	ids [stride]uint32
+	n   int
 }
 
-func (v *gathered) add(c *Cache, id uint32) (full bool) {
-	v.ids[v.n] = id
-	v.n++
-	if v.n-v.fetched == burst {
-		v.fetch(c)
-	}
-	return v.n == stride
+func (g *gathered) add(id uint32) (full bool) {
+	g.ids[g.n] = id
+	g.n++
+	return g.n == stride
 }
 
-func (v *gathered) fetch(c *Cache) {
-	var homes [burst]uint32
-	ids := v.ids[v.fetched:v.n]
-	v.fetched = v.n
+// take returns the flows, and fetches their buckets.
+func (g *gathered) take(c *Cache) []uint32 {
+	ids, homes := g.ids[:g.n], c.lookup.some[:g.n]
+	g.n = 0
 	for i, id := range ids {
 		homes[i] = c.index.home(c.hash.key(c.entries[id].key))
 	}
-	prefetchAll(c.index, homes[:len(ids)])
+	prefetchAll(c.index, homes)
 	if c.joining {
 		for i, id := range ids {
 			homes[i] = c.byTuple.home(c.hash.tuple(c.entries[id].key))
 		}
-		prefetchAll(c.byTuple, homes[:len(ids)])
+		prefetchAll(c.byTuple, homes)
 	}
-}
-
-func (v *gathered) take(c *Cache) []uint32 {
-	v.fetch(c)
-	ids := v.ids[:v.n]
-	v.n, v.fetched = 0, 0
 	return ids
 }

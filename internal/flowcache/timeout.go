@@ -84,7 +84,7 @@ func (c *Cache) closed(id uint32, now int64) bool {
 	if e := &c.entries[id]; c.state(id)&reset != 0 {
 		return true
 	} else if e.state&paired != 0 {
-		return e.state&c.entries[c.links[id].other].state&finished != 0
+		return e.state&c.entries[c.extras[id].other].state&finished != 0
 	}
 	other := c.opposite(id)
 	if other == none {

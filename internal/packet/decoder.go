@@ -100,7 +100,14 @@ func NewDecoder(cfg Config) *Decoder {
 func (d *Decoder) Decode(frames []Frame, out *flow.Briefs) (released []flow.Packet) {
 	n, taken, takeAll := 0, uint64(0), !d.fingerprints && d.cfg.Filter == nil
 	d.released = d.released[:0]
-	for i := range frames {
+	for i := 0; i < len(frames); i++ {
+		if takeAll && d.Packer.WasBare() {
+			run := d.plainRun(frames[i:], out.Packets[n:])
+			i, n, taken = i+run, n+run, taken+uint64(run)
+			if i == len(frames) {
+				break
+			}
+		}
 		switch f := &frames[i]; {
 		case !d.short(f, out, n):
 			if d.layers(f, out, n) {

@@ -14,8 +14,8 @@ const (
 )
 
 // short decodes what mirror ports carry all day straight into a brief: whole
-// TCP and UDP packets without IP options, under tags, a few labels, ERSPAN or
-// VXLAN. It reports false for any other frame, which the layers then decode. A
+// TCP and UDP packets without IP options, under tags, a few labels, ERSPAN,
+// VXLAN or GTP. It reports false for any other frame, which the layers then decode. A
 // test holds the two ways to the same result.
 func (d *Decoder) short(f *Frame, out *flow.Briefs, i int) bool {
 	if f.Link != Ethernet || f.SegmentSize != 0 {
@@ -29,15 +29,15 @@ func (d *Decoder) short(f *Frame, out *flow.Briefs, i int) bool {
 	if f.Tagged {
 		context = context.WithVLAN(f.VLAN)
 	}
-	b, wire := f.Data, max(int(f.Length), len(f.Data))
+	b, wire, inner := f.Data, max(int(f.Length), len(f.Data)), uint16(etherBridged)
 	for range 1 + maxShortTunnels {
-		if len(b) < 14+shortest {
-			return false
-		}
-		(*flow.MACs)(b).CopyTo(&p.MACs)
-		typ, at := be16(b[12:]), 14
-		if typ != etherIPv4 && typ != etherIPv6 {
-			context, typ, at = shortTags(context, p, b, wire)
+		typ, at := inner, 0
+		if inner == etherBridged && len(b) >= 14 {
+			(*flow.MACs)(b).CopyTo(&p.MACs)
+			typ, at = be16(b[12:]), 14
+			if typ != etherIPv4 && typ != etherIPv6 {
+				context, typ, at = shortTags(context, p, b, wire)
+			}
 		}
 		ip, length, protocol, rest := b[at:], 0, uint8(0), uint64(0)
 		if typ == etherIPv4 && len(ip) >= shortest && ip[0] == 0x45 && be16(ip[6:])&0x3fff == 0 {
@@ -60,7 +60,7 @@ func (d *Decoder) short(f *Frame, out *flow.Briefs, i int) bool {
 		} else if protocol == flow.TCP && length >= 20 && len(b) > 13 {
 			p.TCPFlags = b[13]
 		} else {
-			context, at = d.shortTunnel(context, protocol, b)
+			context, inner, at = d.shortTunnel(context, protocol, b, length)
 			if at == 0 {
 				return false
 			}
@@ -97,31 +97,42 @@ func shortTags(c flow.Context, p *flow.Brief, b []byte, wire int) (_ flow.Contex
 		p.LabelBits |= flow.LabelBits(entry>>8&0xf) << (4 * c.LabelCount())
 		c, bottom = c.WithLabel(entry>>12), entry&0x100 != 0
 	}
-	switch {
-	case !surelyIP(b[at:], wire-at):
+	if !surelyIP(b[at:], wire-at) {
 		return c, 0, 0
-	case b[at]>>4 == 4:
-		return c, etherIPv4, at
 	}
-	return c, etherIPv6, at
+	return c, etherTypeOf(b[at]), at
 }
 
-// shortTunnel returns the offset of the Ethernet frame in an IP payload, or 0.
-func (d *Decoder) shortTunnel(c flow.Context, protocol uint8, b []byte) (_ flow.Context, at int) {
+// shortTunnel returns the EtherType and the offset of what an IP payload carries,
+// or 0 for both.
+func (d *Decoder) shortTunnel(c flow.Context, protocol uint8, b []byte, wire int) (_ flow.Context, typ uint16, at int) {
 	const numbered, hasVNI = 0x1000 << 16, 0x08
-	if len(b) < 20 {
-		return c, 0
+	if len(b) < 32 {
+		return c, 0, 0
 	}
 	first, isMirror := be32(b), protocol == protocolGRE && d.cfg.Decap&decapERSPAN != 0
-	switch {
+	switch kind := d.tunnelPorts[uint16(first)]; {
 	case isMirror && first == etherERSPAN: // type I
-		return c, 4
+		return c, etherBridged, 4
 	case isMirror && first == numbered|etherERSPAN:
-		return c.InTunnel(flow.ERSPANSession, uint32(be16(b[10:])&0x3ff)), 16
+		return c.InTunnel(flow.ERSPANSession, uint32(be16(b[10:])&0x3ff)), etherBridged, 16
 	case isMirror && first == numbered|etherERSPAN3 && be16(b[18:])&0x7c01 == 0: // of Ethernet, without a sub-header
-		return c.InTunnel(flow.ERSPANSession, uint32(be16(b[10:])&0x3ff)), 20
-	case protocol == flow.UDP && d.tunnelPorts[uint16(first)] == decapVXLAN && b[8]&hasVNI != 0:
-		return c.InTunnel(flow.VNI, be32(b[12:])>>8), 16
+		return c.InTunnel(flow.ERSPANSession, uint32(be16(b[10:])&0x3ff)), etherBridged, 20
+	case protocol == flow.UDP && kind == decapVXLAN && b[8]&hasVNI != 0:
+		return c.InTunnel(flow.VNI, be32(b[12:])>>8), etherBridged, 16
+	case protocol != flow.UDP || kind != decapGTP || 16+int(be16(b[10:])) > wire:
+	case be16(b[8:]) == 0x30ff: // a G-PDU
+		return c.InTunnel(flow.TEID, be32(b[12:])), etherTypeOf(b[16]), 16
+	case be16(b[8:]) == 0x34ff && b[19] != 0 && b[20] == 1 && b[23] == 0: // with one small extension, as in 5G
+		return c.InTunnel(flow.TEID, be32(b[12:])), etherTypeOf(b[24]), 24
 	}
-	return c, 0
+	return c, 0, 0
+}
+
+// etherTypeOf goes by an IP header's first octet, which its decoder checks.
+func etherTypeOf(first byte) uint16 {
+	if first>>4 == 4 {
+		return etherIPv4
+	}
+	return etherIPv6
 }

@@ -20,7 +20,7 @@ func shortFrames() (frames [][]byte) {
 	for _, outer := range []Layer{
 		Stack(), VLAN(7), Stack(Tag(0x88a8, 1), VLAN(2), VLAN(3), VLAN(4)), MPLS(7), Stack(VLAN(7), MPLS(1, 2, 3)),
 		Stack(v4, ERSPAN(9), MACs(3, 4)), Stack(VLAN(5), v6, erspan3, MACs(3, 4), MPLS(7, 8)), Stack(v4, GRE(0), Raw(0x88be, 0), MACs(3, 4)),
-		Stack(v4, VXLAN(1), MACs(3, 4)), Stack(MPLS(7), v4, ERSPAN(9), MACs(3, 4), VLAN(6), v6, VXLAN(1), MACs(5, 6)),
+		Stack(v4, GTP(7, 0)), Stack(VLAN(7), v6, GTP(7, 1)), Stack(v4, VXLAN(1), MACs(3, 4)), Stack(MPLS(7), v4, ERSPAN(9), MACs(3, 4), VLAN(6), v6, VXLAN(1), MACs(5, 6)),
 	} {
 		for _, inner := range []Layer{Stack(v4, TCP(1, 2, 0xff, 7)), Stack(v4, UDP(1, 2)), Stack(v6, TCP(1, 2, 0xff, 7), Payload(9)), Stack(v6, UDP(1, 2), Payload(40))} {
 			frames = append(frames, Ether(outer, inner))
@@ -33,11 +33,16 @@ func shortFrames() (frames [][]byte) {
 func agree(t *testing.T, d *Decoder, f *Frame) bool {
 	var quick, slow flow.Briefs
 	if !d.short(f, &quick, 0) {
+		Equal(t, "a plain run takes it", d.Packer.WasBare() && d.plainRun([]Frame{*f}, quick.Packets[:]) == 1, false)
 		return false
 	}
 	fingerprint := d.fingerprint(&quick.Packets[0])
 	if !d.layers(f, &slow, 0) || quick.Packets[0] != slow.Packets[0] || unpack(d, &quick) != unpack(d, &slow) || fingerprint != d.fingerprint(&slow.Packets[0]) {
 		t.Fatalf("frame %x:\n got %+v\nwant %+v", f.Data, unpack(d, &quick), unpack(d, &slow))
+	}
+	var plain flow.Briefs
+	if d.Packer.WasBare() && d.plainRun([]Frame{*f}, plain.Packets[:]) == 1 && plain.Packets[0] != slow.Packets[0] {
+		t.Fatalf("frame %x, in a plain run:\n got %+v\nwant %+v", f.Data, plain.Packets[0], slow.Packets[0])
 	}
 	return true
 }

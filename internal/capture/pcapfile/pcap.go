@@ -36,6 +36,14 @@ func (o byteOrder) u32(b []byte) uint32 {
 	return v
 }
 
+// pair reads two integers, the first into the lower half.
+func (o byteOrder) pair(b []byte) uint64 {
+	if o.big {
+		return bits.RotateLeft64(binary.BigEndian.Uint64(b), 32)
+	}
+	return binary.LittleEndian.Uint64(b)
+}
+
 // pcap parses the classic capture format.
 type pcap struct {
 	byteOrder
@@ -103,16 +111,17 @@ func (p *pcap) readAtHand(s *stream, frames []packet.Frame) int {
 
 // parse fills frames from the whole records at the start of b.
 func (p *pcap) parse(b []byte, frames []packet.Frame) (n, used int) {
-	order, header := p.byteOrder, p.header
+	order, header, tick, link := p.byteOrder, p.header, p.tick, p.link
 	for ; n < len(frames) && len(b)-used >= header; n++ {
 		h := (*[16]byte)(b[used:])
-		end := used + header + int(order.u32(h[8:]))
+		times, lengths := order.pair(h[:]), order.pair(h[8:])
+		start, end := used+header, used+header+int(uint32(lengths))
 		if end > len(b) {
 			break
 		}
 		f := &frames[n]
-		f.Data, f.Time = b[used+header:end], int64(order.u32(h[:]))*1e9+int64(order.u32(h[4:]))*p.tick
-		f.Length, f.Interface, f.Link = order.u32(h[12:]), 1, p.link
+		f.Data, f.Time = b[start:end], int64(uint32(times))*1e9+int64(times>>32)*tick
+		f.Length, f.Interface, f.Link = uint32(lengths>>32), 1, link
 		f.VLAN, f.Tagged, f.Outbound, f.SegmentSize = 0, false, false, 0
 		used = end
 	}

@@ -1,0 +1,93 @@
+package filter
+
+import (
+	"encoding/binary"
+	"net/netip"
+
+	"flowprobe/internal/flow"
+)
+
+// test is a leaf of the expression, and where each outcome leads.
+type test struct {
+	op            operator
+	version       uint8 // of a network
+	low, span     uint32
+	network, mask [2]uint64
+	yes, no       int // another test, or a verdict
+}
+
+const accept, reject = -1, -2
+
+// flatten adds the tests of n, and returns the first, which is added last.
+func (f *Filter) flatten(n *node, yes, no int) int {
+	switch n.op {
+	case opAnd:
+		return f.flatten(n.left, f.flatten(n.right, yes, no), no)
+	case opOr:
+		return f.flatten(n.left, yes, f.flatten(n.right, yes, no))
+	case opNot:
+		return f.flatten(n.left, no, yes)
+	}
+	t := test{op: n.op, low: n.low, span: n.high - n.low, yes: yes, no: no}
+	if n.net.IsValid() {
+		t.setNetwork(n.net)
+	}
+	f.tests = append(f.tests, t)
+	return len(f.tests) - 1
+}
+
+func (t *test) setNetwork(p netip.Prefix) {
+	var addr [16]byte // as in a flow.Tuple
+	copy(addr[:], p.Addr().AsSlice())
+	t.network = halves(&addr)
+	t.mask = [2]uint64{^(^uint64(0) >> p.Bits()), ^(^uint64(0) >> max(p.Bits()-64, 0))}
+	t.version = 6
+	if p.Addr().Is4() {
+		t.version = 4
+	}
+}
+
+func halves(addr *[16]byte) [2]uint64 {
+	return [2]uint64{binary.BigEndian.Uint64(addr[:]), binary.BigEndian.Uint64(addr[8:])}
+}
+
+func (t *test) has(v uint32) bool { return v-t.low <= t.span }
+
+func (t *test) contains(addr *[16]byte) bool {
+	return (binary.BigEndian.Uint64(addr[:])^t.network[0])&t.mask[0]|(binary.BigEndian.Uint64(addr[8:])^t.network[1])&t.mask[1] == 0
+}
+
+// Match reports whether p passes. It doesn't allocate.
+func (f *Filter) Match(p *flow.Packet) bool {
+	at := len(f.tests) - 1
+	for at >= 0 {
+		t, passes := &f.tests[at], false
+		switch t.op {
+		case opVersion:
+			passes = t.has(uint32(p.Version))
+		case opProtocol:
+			passes = t.has(uint32(p.Protocol))
+		case opSrcNet:
+			passes = p.Version == t.version && t.contains(&p.Src)
+		case opDstNet:
+			passes = p.Version == t.version && t.contains(&p.Dst)
+		case opSrcPort:
+			passes = t.has(uint32(p.SrcPort)) && p.HasPorts()
+		case opDstPort:
+			passes = t.has(uint32(p.DstPort)) && p.HasPorts()
+		case opVLAN:
+			for _, id := range p.VLANs[:p.VLANCount] {
+				passes = passes || t.has(uint32(id))
+			}
+		default:
+			for i := range int(p.LabelCount) {
+				passes = passes || t.has(p.Label(i))
+			}
+		}
+		at = t.no
+		if passes {
+			at = t.yes
+		}
+	}
+	return at == accept
+}
