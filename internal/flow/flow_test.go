@@ -30,7 +30,7 @@ func TestALabelStackKeepsItsOrderUpToTheLimit(t *testing.T) {
 	b, r := Batch{Deep: []DeepLabels{p.Deep}}, Record{Key: p.Key, LabelBits: p.LabelBits}
 	for i := range MaxLabels {
 		Equal(t, "label", p.Label(i), uint32(0xff003|i<<4))
-		Equal(t, "section", b.Section(&r, i), Section{0xff, byte(i), 0x3a})
+		Equal(t, "section", b.Section(&r, i), 0xff003a|uint32(i)<<8)
 	}
 }
 

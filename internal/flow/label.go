@@ -34,13 +34,13 @@ func (p *Packet) PushLabel(s Section) bool {
 // TopLabel returns the value of label i, for i below TopLabels.
 func (k *Key) TopLabel(i int) uint32 { return uint32(k.Labels>>(20*i)) & 0xfffff }
 
-// Section returns entry i of the label stack of r, a record of b.
-func (b *Batch) Section(r *Record, i int) Section {
+// Section returns entry i of the label stack of r, a record of b, as 24 bits.
+func (b *Batch) Section(r *Record, i int) uint32 {
 	if i >= TopLabels {
-		return b.Deep[r.DeepAt][i-TopLabels]
+		s := b.Deep[r.DeepAt][i-TopLabels]
+		return s.Label()<<4 | uint32(s[2]&0xf)
 	}
-	v := r.TopLabel(i)<<4 | uint32(r.LabelBits>>(4*i)&0xf)
-	return Section{byte(v >> 16), byte(v >> 8), byte(v)}
+	return r.TopLabel(i)<<4 | uint32(r.LabelBits>>(4*i)&0xf)
 }
 
 // Label returns the value of label i of the packet.

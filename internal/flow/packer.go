@@ -23,6 +23,7 @@ type Packer struct {
 	lastBits uint64 // of ShortKey.Rest
 	seeds    [4]uint64
 	used     uint32
+	known    [1 << 11]uint64         // a bit for each hash that has a number: small enough to stay in cache
 	numbers  [2 * MaxContexts]uint32 // by hash, probed linearly; each under more bits of that hash
 }
 
@@ -65,15 +66,20 @@ func (p *Packer) Number(c Context, extra *Extra) uint64 {
 // find returns a context's number, or 0. Half of the numbers are kept for
 // contexts without labels and tunnel ids.
 func (p *Packer) find(c Context, hash uint64) uint32 {
+	known, bit := &p.known[hash>>6%uint64(len(p.known))], uint64(1)<<(hash%64)
+	isFull := p.used == MaxContexts-1 || p.used >= MaxContexts/2 && c.labels|c.place>>32 != 0
+	if isFull && *known&bit == 0 {
+		return 0
+	}
 	tag := uint32(hash) &^ (MaxContexts - 1)
 	for at := hash >> 32; ; at++ {
 		slot := &p.numbers[at%uint64(len(p.numbers))]
 		if *slot == 0 {
-			if isPlain := c.labels|c.place>>32 == 0; p.used == MaxContexts-1 || p.used >= MaxContexts/2 && !isPlain {
+			if isFull {
 				return 0
 			}
 			p.used++
-			p.Contexts[p.used], *slot = c, tag|p.used
+			p.Contexts[p.used], *slot, *known = c, tag|p.used, *known|bit
 		}
 		if number := *slot ^ tag; number < MaxContexts && p.Contexts[number] == c {
 			return number
@@ -81,10 +87,16 @@ func (p *Packer) find(c Context, hash uint64) uint32 {
 	}
 }
 
-// Shorten returns ShortKey.Addresses for IPv6.
-func (p *Packer) Shorten(a *Addresses) uint64 {
-	src, dst := Fold(a[0]^p.seeds[0], a[1]^p.seeds[1]), Fold(a[2]^p.seeds[0], a[3]^p.seeds[1])
-	return (src^src<<32)&^(1<<32-1) | (dst^dst<<32)>>32
+// Shorten returns the half of ShortKey.Addresses for an IPv6 address, by its two words.
+func (p *Packer) Shorten(first, second uint64) uint64 {
+	hash := Fold(first^p.seeds[0], second^p.seeds[1])
+	return (hash ^ hash<<32) >> 32
+}
+
+// PackIPv6 sets a, and returns ShortKey.Addresses.
+func (p *Packer) PackIPv6(a *Addresses, src, dst *[16]byte) uint64 {
+	a.Set(src, dst)
+	return p.Shorten(a[0], a[1])<<32 | p.Shorten(a[2], a[3])
 }
 
 // Pack makes packet the ith of out.
@@ -105,8 +117,7 @@ func (p *Packer) Pack(packet *Packet, out *Briefs, i int) {
 	b.Key.Rest = Transport(uint32(packet.SrcPort)<<16|uint32(packet.DstPort), packet.Protocol) | context
 	b.Key.Addresses = uint64(binary.BigEndian.Uint32(packet.Src[:]))<<32 | uint64(binary.BigEndian.Uint32(packet.Dst[:]))
 	if packet.Version == 6 {
-		out.Addresses[i].Set(&packet.Src, &packet.Dst)
-		b.Key.Addresses, b.Key.Rest = p.Shorten(&out.Addresses[i]), b.Key.Rest|IsIPv6
+		b.Key.Addresses, b.Key.Rest = p.PackIPv6(&out.Addresses[i], &packet.Src, &packet.Dst), b.Key.Rest|IsIPv6
 	}
 	b.Time, b.Octets, b.Count, b.MACs = packet.Time, packet.Octets, packet.Count, packet.MACs
 	b.LabelBits, b.TCPFlags, b.TOS, b.TTL = packet.LabelBits, packet.TCPFlags, packet.TOS, packet.TTL

@@ -67,6 +67,7 @@ type Cache struct {
 
 // New returns an empty cache for packets whose keys name these contexts. It
 // calls emit with each batch of expired flows, which is valid until emit returns.
+// Emit may swap it for another of flow.NewBatch.
 func New(cfg Config, contexts *flow.Contexts, emit func(*flow.Batch)) (*Cache, error) {
 	c := &Cache{
 		contexts: contexts,

@@ -31,6 +31,9 @@ func (c *Config) precision() shape {
 	return 0
 }
 
+// maxRecord is more than the longest record, with the longest lists.
+const maxRecord = 1024
+
 // Encoder writes the flows of one transport session. One goroutine owns it.
 type Encoder struct {
 	*ipfix.Writer
@@ -46,7 +49,7 @@ type Encoder struct {
 // NewEncoder returns an Encoder that calls emit with each message, of at most
 // maxSize bytes, and the flows in it. The message is valid until emit returns.
 func NewEncoder(cfg Config, maxSize int, emit func(message []byte, flows flow.Tally)) *Encoder {
-	e := &Encoder{cfg: cfg, scratch: make([]byte, 0, 1024)}
+	e := &Encoder{cfg: cfg, scratch: make([]byte, 0, maxRecord)}
 	e.Writer = ipfix.NewWriter(cfg.Domain, maxSize, func(message []byte) {
 		emit(message, e.pending)
 		e.pending = flow.Tally{}
@@ -67,7 +70,11 @@ func (e *Encoder) EncodeRecord(b *flow.Batch, r *flow.Record) {
 	if e.templates[s] == nil {
 		e.templates[s] = s.template()
 	}
-	e.Write(e.templates[s], s.appendRecord(e.scratch, b, r))
+	if spare := e.Spare(e.templates[s], maxRecord); spare != nil {
+		e.Extend(len(s.appendRecord(spare, b, r)))
+	} else {
+		e.Write(e.templates[s], s.appendRecord(e.scratch, b, r))
+	}
 	e.pending.Add(b.Tally(r))
 	e.Window.Add(r.Start, r.End)
 }

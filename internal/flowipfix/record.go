@@ -2,6 +2,7 @@ package flowipfix
 
 import (
 	"encoding/binary"
+	"slices"
 
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
@@ -17,17 +18,7 @@ func (s shape) appendRecord(b []byte, batch *flow.Batch, r *flow.Record) []byte 
 		b = be.AppendUint32(be.AppendUint32(s.appendCounts(b, &c.Counters), c.Ingress), c.Egress)
 		b = append(b, c.TCPFlags, c.TOS, c.MinTTL, c.MaxTTL, byInitiator)
 	}
-	b = s.appendCounts(b, &r.Counters)
-	ports := uint64(r.SrcPort)<<16 | uint64(r.DstPort)
-	if s.has(hasICMP) {
-		ports = 0
-	}
-	b = be.AppendUint64(b, uint64(r.Ingress)<<32|ports)
-	var direction uint8
-	if r.Outbound {
-		direction = 1
-	}
-	b = append(b, r.Protocol, r.TCPFlags, r.TOS, r.MinTTL, r.MaxTTL, direction, uint8(r.Reason))
+	b = s.appendCommon(b, r)
 	if s.has(hasIPv6) {
 		b = append(append(b, r.Src[:]...), r.Dst[:]...)
 	} else {
@@ -56,6 +47,28 @@ func (s shape) appendRecord(b []byte, batch *flow.Batch, r *flow.Record) []byte 
 	if s.has(hasEgress) {
 		b = appendEgress(b, batch.EgressOf(r), r.AllEgress)
 	}
+	return b
+}
+
+// appendCommon adds the fields that every template has, up to the addresses.
+func (s shape) appendCommon(b []byte, r *flow.Record) []byte {
+	const size = 4*8 + 8 + 7
+	b = slices.Grow(b, size)[:len(b)+size]
+	to := (*[size]byte)(b[len(b)-size:])
+	be.PutUint64(to[0:], s.time(r.Start))
+	be.PutUint64(to[8:], s.time(r.End))
+	be.PutUint64(to[16:], r.Packets)
+	be.PutUint64(to[24:], r.Octets)
+	ports := uint64(r.SrcPort)<<16 | uint64(r.DstPort)
+	if s.has(hasICMP) {
+		ports = 0
+	}
+	be.PutUint64(to[32:], uint64(r.Ingress)<<32|ports)
+	var direction uint8
+	if r.Outbound {
+		direction = 1
+	}
+	to[40], to[41], to[42], to[43], to[44], to[45], to[46] = r.Protocol, r.TCPFlags, r.TOS, r.MinTTL, r.MaxTTL, direction, uint8(r.Reason)
 	return b
 }
 
@@ -101,12 +114,11 @@ func appendLabels(b []byte, batch *flow.Batch, r *flow.Record) []byte {
 	n := int(r.LabelCount)
 	for i := range min(n, flow.TopLabels) {
 		s := batch.Section(r, i)
-		b = append(b, s[0], s[1], s[2])
+		b = append(b, byte(s>>16), byte(s>>8), byte(s))
 	}
 	b = appendListHeader(b, ipfix.Ordered, labelField, n, 4)
 	for i := range n {
-		s := batch.Section(r, i)
-		b = append(b, 3, s[0], s[1], s[2])
+		b = be.AppendUint32(b, 3<<24|batch.Section(r, i)) // with its length
 	}
 	return b
 }

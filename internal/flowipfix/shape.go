@@ -65,7 +65,7 @@ func shapeOf(r *flow.Record) shape {
 	if r.IsICMP() {
 		s |= hasICMP
 	}
-	if r.MACs != (flow.MACs{}) {
+	if be.Uint64(r.MACs[:])|uint64(be.Uint32(r.MACs[8:])) != 0 {
 		s |= hasMACs
 	}
 	return s

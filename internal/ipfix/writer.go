@@ -49,6 +49,21 @@ func (w *Writer) Write(t *Template, record []byte) {
 	w.records++
 }
 
+// Spare returns an empty slice to build a record of t in, of up to n bytes, if it
+// can join the open set without a copy. Extend then adds it. Otherwise it returns nil.
+func (w *Writer) Spare(t *Template, n int) []byte {
+	if w.setID != t.ID || n > min(w.room(), cap(w.buf)-len(w.buf)) {
+		return nil
+	}
+	return w.buf[len(w.buf):]
+}
+
+// Extend adds the record of n bytes that was built in Spare.
+func (w *Writer) Extend(n int) {
+	w.buf = w.buf[:len(w.buf)+n]
+	w.records++
+}
+
 // Announce adds a template record, unless the session has that template.
 func (w *Writer) Announce(t *Template) {
 	if w.has(t) {

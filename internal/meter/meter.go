@@ -96,6 +96,9 @@ func (m *Meter) Run(ctx context.Context, sinks []Sink) (Stats, error) {
 		dispatchers[i] = m.connect(sink, abort)
 		delivering.Go(func() { dispatchers[i].run(done) })
 	}
+	for _, w := range m.workers {
+		w.shard.spareLastCopy()
+	}
 	errs := make([]error, len(m.workers))
 	for i, w := range m.workers {
 		if w.pipeline != nil {

@@ -33,6 +33,7 @@ type queue struct {
 	waiting       atomic.Int64  // records
 	lost          atomic.Uint64 // overflow.Records, for other goroutines
 	Selection
+	takes    bool       // the batch itself: no later queue wants records, and this one all
 	overflow flow.Tally // the worker's own
 }
 
@@ -67,7 +68,11 @@ func (q *queue) put(b *flow.Batch, progress *Progress, wait bool) {
 		<-q.freed
 	}
 	p := &q.slots[at%uint64(len(q.slots))]
-	p.batch.CopyFrom(b)
+	if q.takes { // b gets the slot's room in return
+		p.batch, *b = *b, p.batch
+	} else {
+		p.batch.CopyFrom(b)
+	}
 	if q.Wanted != nil {
 		p.batch.Records = p.batch.Records[:0]
 		for i := range b.Records {

@@ -1,6 +1,8 @@
 package meter
 
 import (
+	"slices"
+
 	"flowprobe/internal/capture"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowcache"
@@ -68,6 +70,16 @@ func (s *shard) note(status capture.Status) {
 	s.stats.KernelDrops, s.stats.CardDrops = status.Drops, status.CardDrops
 	s.stats.LinkGaps, s.skew = status.LinkGaps, status.Skew
 	s.cache.SetSkew(s.skew)
+}
+
+// spareLastCopy lets the last queue that wants records take each batch itself.
+func (s *shard) spareLastCopy() {
+	for _, q := range slices.Backward(s.queues) {
+		if !q.None {
+			q.takes = q.Wanted == nil
+			return
+		}
+	}
 }
 
 // emit takes a batch of records from the cache.

@@ -102,7 +102,7 @@ func (d *Decoder) Decode(frames []Frame, out *flow.Briefs) (released []flow.Pack
 	d.released = d.released[:0]
 	for i := 0; i < len(frames); i++ {
 		if takeAll && d.Packer.WasBare() {
-			run := d.plainRun(frames[i:], out.Packets[n:])
+			run := d.plainRun(frames[i:], out, n)
 			i, n, taken = i+run, n+run, taken+uint64(run)
 			if i == len(frames) {
 				break

@@ -57,6 +57,10 @@ func (d *Decoder) inFragment() bool {
 	return d.found.fragments > 0 && d.fragments[d.found.fragments-1].depth == d.found.depth
 }
 
+// place is 1 more than an index into a ring, or 0 for none. With pointers, the
+// garbage collector would read these large tables.
+type place uint16
+
 // datagram is what is known of a fragmented packet. Nothing is reassembled.
 type datagram struct {
 	key         datagramKey
@@ -66,19 +70,19 @@ type datagram struct {
 	named       bool       // its first fragment has come, and said:
 	tuple       flow.Tuple // the flow,
 	tunnel      bool       // or that it was counted as its inner packet
-	first, last *held      // its waiting fragments
-	next        *datagram  // in its hash chain
+	first, last place      // its waiting fragments
+	self, next  place      // the next in its hash chain
 }
 
 // datagrams is a hash table whose entries lie in a ring, in order of arrival.
 type datagrams struct {
 	ring       [MaxDatagrams]datagram
-	chains     [2 * MaxDatagrams]*datagram
+	chains     [2 * MaxDatagrams]place
 	head, tail int // the ring holds [tail, head)
 	seed       maphash.Seed
 }
 
-func (t *datagrams) chain(key *datagramKey) **datagram {
+func (t *datagrams) chain(key *datagramKey) *place {
 	return &t.chains[maphash.Comparable(t.seed, *key)%uint64(len(t.chains))]
 }
 
@@ -110,7 +114,8 @@ func (d *Decoder) track(p *flow.Packet) bool {
 func (d *Decoder) datagramOf(f *fragment, now int64) *datagram {
 	t := d.datagrams
 	chain := t.chain(&f.key)
-	for g := *chain; g != nil; g = g.next {
+	for at := *chain; at != 0; at = t.ring[at-1].next {
+		g := &t.ring[at-1]
 		if g.key != f.key {
 			continue
 		}
@@ -127,9 +132,9 @@ func (d *Decoder) datagramOf(f *fragment, now int64) *datagram {
 		t.tail++
 	}
 	g := &t.ring[t.head%MaxDatagrams]
+	*g = datagram{key: f.key, inUse: true, self: place(t.head%MaxDatagrams + 1), next: *chain}
 	t.head++
-	*g = datagram{key: f.key, inUse: true, next: *chain}
-	*chain = g
+	*chain = g.self
 	return g
 }
 
@@ -139,8 +144,8 @@ func (d *Decoder) forget(g *datagram) {
 	}
 	d.release(g)
 	link := d.datagrams.chain(&g.key)
-	for *link != g {
-		link = &(*link).next
+	for *link != g.self {
+		link = &d.datagrams.ring[*link-1].next
 	}
 	*link, g.inUse = g.next, false
 }

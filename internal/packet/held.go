@@ -10,8 +10,8 @@ const MaxHeld = 1 << 13
 type held struct {
 	packet    flow.Packet
 	labelsCut bool
-	of        *datagram // nil once it is released
-	next      *held     // of the same datagram
+	of        place // its datagram; none once it is released
+	next      place // of the same datagram
 }
 
 // heldFragments is a ring of held fragments, in order of arrival.
@@ -26,22 +26,23 @@ func (d *Decoder) hold(g *datagram, p *flow.Packet) {
 	if w.head-w.tail == MaxHeld {
 		d.dismissOldest()
 	}
-	h := &w.ring[w.head%MaxHeld]
+	at := place(w.head%MaxHeld + 1)
 	w.head++
 	w.count++
-	*h = held{packet: *p, labelsCut: d.found.labelsCut, of: g}
-	if g.first == nil {
-		g.first = h
+	w.ring[at-1] = held{packet: *p, labelsCut: d.found.labelsCut, of: g.self}
+	if g.first == 0 {
+		g.first = at
 	} else {
-		g.last.next = h
+		w.ring[g.last-1].next = at
 	}
-	g.last = h
+	g.last = at
 }
 
 // release passes on the fragments that wait for g, under ports 0 if it is
 // still not named.
 func (d *Decoder) release(g *datagram) {
-	for h := g.first; h != nil; h = h.next {
+	for at := g.first; at != 0; at = d.waiting.ring[at-1].next {
+		h := &d.waiting.ring[at-1]
 		b := flow.Brief{Time: h.packet.Time, Count: h.packet.Count}
 		if h.packet.Outbound {
 			b.Key.Rest = flow.IsOutbound
@@ -49,16 +50,16 @@ func (d *Decoder) release(g *datagram) {
 		if d.name(g, &h.packet) && d.admit(&h.packet, &b, h.packet.Ingress, h.labelsCut, false) {
 			d.released = append(d.released, h.packet)
 		}
-		h.of = nil
+		h.of = 0
 		d.waiting.count--
 	}
-	g.first = nil
+	g.first = 0
 }
 
 func (d *Decoder) dismissOldest() {
 	w := d.waiting
-	if g := w.ring[w.tail%MaxHeld].of; g != nil {
-		d.release(g)
+	if at := w.ring[w.tail%MaxHeld].of; at != 0 {
+		d.release(&d.datagrams.ring[at-1])
 	}
 	w.tail++
 }
@@ -73,7 +74,7 @@ func (d *Decoder) Overdue(now int64, all bool) []flow.Packet {
 	d.released = d.released[:0]
 	for w := d.waiting; w.tail < w.head; d.dismissOldest() {
 		h := &w.ring[w.tail%MaxHeld]
-		if !all && h.of != nil && max(now-h.packet.Time, h.packet.Time-now) < int64(d.cfg.FragmentWait) {
+		if !all && h.of != 0 && max(now-h.packet.Time, h.packet.Time-now) < int64(d.cfg.FragmentWait) {
 			break
 		}
 	}

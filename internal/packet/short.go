@@ -45,8 +45,8 @@ func (d *Decoder) short(f *Frame, out *flow.Briefs, i int) bool {
 			b, length, protocol = ip[20:], int(be16(ip[2:]))-20, ip[9]
 			p.Octets, d.found.serial = uint32(length+20), uint64(be32(ip[4:]))
 		} else if typ == etherIPv6 && len(ip) >= 40+8 && ip[0]>>4 == 6 {
-			out.Addresses[i].Set((*[16]byte)(ip[8:]), (*[16]byte)(ip[24:]))
-			p.Key.Addresses, p.TOS, p.TTL = d.Packer.Shorten(&out.Addresses[i]), uint8(be16(ip)>>4), ip[7]
+			p.Key.Addresses = d.Packer.PackIPv6(&out.Addresses[i], (*[16]byte)(ip[8:]), (*[16]byte)(ip[24:]))
+			p.TOS, p.TTL = uint8(be16(ip)>>4), ip[7]
 			b, length, protocol, rest = ip[40:], int(be16(ip[4:])), ip[6], flow.IsIPv6
 			p.Octets, d.found.serial = uint32(length+40), 0
 		}

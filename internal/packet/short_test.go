@@ -33,7 +33,7 @@ func shortFrames() (frames [][]byte) {
 func agree(t *testing.T, d *Decoder, f *Frame) bool {
 	var quick, slow flow.Briefs
 	if !d.short(f, &quick, 0) {
-		Equal(t, "a plain run takes it", d.Packer.WasBare() && d.plainRun([]Frame{*f}, quick.Packets[:]) == 1, false)
+		Equal(t, "a plain run takes it", d.Packer.WasBare() && d.plainRun([]Frame{*f}, &quick, 0) == 1, false)
 		return false
 	}
 	fingerprint := d.fingerprint(&quick.Packets[0])
@@ -41,7 +41,7 @@ func agree(t *testing.T, d *Decoder, f *Frame) bool {
 		t.Fatalf("frame %x:\n got %+v\nwant %+v", f.Data, unpack(d, &quick), unpack(d, &slow))
 	}
 	var plain flow.Briefs
-	if d.Packer.WasBare() && d.plainRun([]Frame{*f}, plain.Packets[:]) == 1 && plain.Packets[0] != slow.Packets[0] {
+	if d.Packer.WasBare() && d.plainRun([]Frame{*f}, &plain, 0) == 1 && (plain.Packets[0] != slow.Packets[0] || unpack(d, &plain) != unpack(d, &slow)) {
 		t.Fatalf("frame %x, in a plain run:\n got %+v\nwant %+v", f.Data, plain.Packets[0], slow.Packets[0])
 	}
 	return true
