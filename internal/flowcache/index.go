@@ -27,14 +27,19 @@ type bucket struct {
 type index []bucket
 
 // bucketsFor sizes an index so that it is at most 60% full.
-func bucketsFor(entries int) int { return entries*10/(6*bucketSlots) + 2 }
+func bucketsFor(entries int) int { return (entries*10/(6*bucketSlots) + 3) &^ 1 }
 
 func (x index) home(hash uint32) uint32 { return uint32(uint64(hash) * uint64(len(x)) >> 32) }
 
-func (x index) after(b uint32) uint32 {
-	b++
-	if int(b) == len(x) {
-		return 0
+// after returns the bucket to try after b, on the way from home. The other half of
+// a cache line comes before the next line.
+func (x index) after(b, home uint32) uint32 {
+	if (b^home)&1 == 0 {
+		return b ^ 1
+	}
+	b = (b ^ 1) + 2
+	if int(b) >= len(x) {
+		return b & 1
 	}
 	return b
 }
@@ -63,7 +68,8 @@ func (b *bucket) guess(hash uint32) uint32 {
 // candidates yields every entry that may have been inserted under hash.
 func (x index) candidates(hash uint32) iter.Seq[uint32] {
 	return func(yield func(uint32) bool) {
-		at := x.home(hash)
+		home := x.home(hash)
+		at := home
 		for range x {
 			b := &x[at]
 			for m := b.match(hash); m != 0; m &= m - 1 {
@@ -74,13 +80,14 @@ func (x index) candidates(hash uint32) iter.Seq[uint32] {
 			if b.tags < oneSpill {
 				return
 			}
-			at = x.after(at)
+			at = x.after(at, home)
 		}
 	}
 }
 
 func (x index) insert(hash, id uint32) {
-	for at := x.home(hash); ; at = x.after(at) {
+	home := x.home(hash)
+	for at := home; ; at = x.after(at, home) {
 		b := &x[at]
 		if slot := firstSlot(^b.tags & highBits); slot < bucketSlots {
 			b.tags |= tag(hash) << (8 * slot)
@@ -95,7 +102,8 @@ func (x index) insert(hash, id uint32) {
 
 // remove takes out id, which must have been inserted under hash.
 func (x index) remove(hash, id uint32) {
-	for at := x.home(hash); ; at = x.after(at) {
+	home := x.home(hash)
+	for at := home; ; at = x.after(at, home) {
 		b := &x[at]
 		for m := b.match(hash); m != 0; m &= m - 1 {
 			if slot := firstSlot(m); b.slots[slot] == id {

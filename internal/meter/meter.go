@@ -54,7 +54,8 @@ func New(cfg Config, sources []Source) (*Meter, error) {
 	share := cfg.Cache
 	share.MaxFlows = (share.MaxFlows + len(sources) - 1) / len(sources)
 	for _, source := range sources {
-		w := &worker{source: source, shard: &shard{}, decoder: packet.NewDecoder(cfg.Decode), wait: !cfg.Live, idleTimeout: int64(cfg.Cache.IdleTimeout)}
+		w := &worker{source: source, shard: &shard{}, decoder: packet.NewDecoder(cfg.Decode), idleTimeout: int64(cfg.Cache.IdleTimeout)}
+		w.task.wait = !cfg.Live
 		w.live, _ = source.(liveSource)
 		if !cfg.Live && w.live == nil && cfg.Cores > 1 {
 			w.pipeline = newPipeline()

@@ -1,62 +1,94 @@
 package meter
 
-import "sync/atomic"
+import (
+	"sync/atomic"
 
-// pipelineTasks is about a millisecond of work.
-const pipelineTasks = 256
+	"flowprobe/internal/flow"
+	"flowprobe/internal/host/prefetch"
+)
+
+const (
+	// pipelineTasks is about a millisecond of work.
+	pipelineTasks = 256
+	// publishEvery is how many tasks the shard hears of at once.
+	publishEvery = pipelineTasks / 8
+)
 
 // pipeline carries tasks from a worker that reads a file to its shard, on
-// another core. Waking a thread costs as much as hundreds of packets, so each
-// side sleeps until the other has done half of the ring.
+// another core. Waking a thread costs as much as hundreds of packets, and so does
+// a few cache lines' trip between cores, one by one. So all goes in bulk.
 type pipeline struct {
 	tasks [pipelineTasks]task
-	// Storing a position publishes the tasks before it. Each has a cache line.
-	submitted atomic.Uint64
-	seenDone  uint64
-	_         [48]byte
-	done      atomic.Uint64
-	_         [56]byte
-	wakeAt    atomic.Uint64 // the worker sleeps until so many are done
-	work      wakeup
-	room      wakeup
+	// Storing a position publishes the tasks before it.
+	published, done atomic.Uint64
+	wakeAt          atomic.Uint64 // the worker sleeps until so many are done
+	work, room      wakeup
+	_               [64]byte
+	// The worker's own:
+	submitted, seenDone uint64
 }
 
 func newPipeline() *pipeline { return &pipeline{work: newWakeup(), room: newWakeup()} }
 
-func (p *pipeline) next() *task {
-	at := p.submitted.Load()
-	if at-p.seenDone == pipelineTasks {
+// submit copies a task. The shard hears of an urgent one at once.
+func (p *pipeline) submit(t *task, urgent bool) {
+	if p.submitted-p.seenDone == pipelineTasks {
 		p.await(pipelineTasks / 2)
 	}
-	return &p.tasks[at%pipelineTasks]
+	to := &p.tasks[p.submitted%pipelineTasks]
+	to.account, to.then, to.wait = t.account, t.then, t.wait
+	send(&to.packets, &t.packets)
+	p.submitted++
+	if urgent || p.submitted%publishEvery == 0 {
+		p.publish()
+	}
+}
+
+// send copies the parts of a batch that are in use.
+func send(to, from *flow.Briefs) {
+	var kinds uint64
+	packets := from.Packets[:from.Len]
+	for i := range packets {
+		kinds |= packets[i].Key.Rest
+	}
+	to.Len = from.Len
+	prefetch.Stream(to.Packets[:], packets)
+	if kinds&flow.IsIPv6 != 0 {
+		prefetch.Stream(to.Addresses[:], from.Addresses[:from.Len])
+	}
+	if kinds&(flow.OwnContext|flow.IsOutbound) != 0 {
+		prefetch.Stream(to.Extras[:], from.Extras[:from.Len])
+	}
+}
+
+func (p *pipeline) publish() {
+	prefetch.Fence()
+	p.published.Store(p.submitted)
+	p.work.send()
 }
 
 // await returns when no more than so many tasks are undone.
 func (p *pipeline) await(undone uint64) {
-	goal := p.submitted.Load() - undone
+	goal := p.submitted - undone
 	p.wakeAt.Store(goal)
 	for p.seenDone = p.done.Load(); p.seenDone < goal; p.seenDone = p.done.Load() {
-		p.work.send()
+		p.publish()
 		<-p.room
-	}
-}
-
-// submit wakes the shard if the task is urgent, or it has enough to do.
-func (p *pipeline) submit(urgent bool) {
-	if at := p.submitted.Add(1); urgent || at%(pipelineTasks/4) == 0 {
-		p.work.send()
 	}
 }
 
 // run does the tasks, up to the last.
 func (p *pipeline) run(s *shard) {
 	for at := uint64(0); ; {
-		end := p.submitted.Load()
+		end := p.published.Load()
 		if at == end {
 			<-p.work
 		}
 		for at < end {
 			t := &p.tasks[at%pipelineTasks]
+			if at+1 < end {
+				prefetch.Load(p.tasks[(at+1)%pipelineTasks].packets.Packets[:])
+			}
 			s.do(t)
 			if t.then == drain {
 				return

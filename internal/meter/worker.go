@@ -25,23 +25,21 @@ type worker struct {
 	shard       *shard
 	pipeline    *pipeline // nil if the shard works on this goroutine
 	idleTimeout int64
-	wait        bool // for a full queue
 
 	frames        [packet.BatchSize]packet.Frame
-	own           task        // the only one, without a pipeline
+	task          task        // the next
 	kept          flow.Briefs // while earlier packets go ahead
-	account       account
-	intervalStart int64 // start of the current interval
+	intervalStart int64       // start of the current interval
 }
 
 func (w *worker) run() (err error) {
 	for err == nil {
 		err = w.step()
 	}
-	w.wait = true // capture has ended, so waiting costs no packets
+	w.task.wait = true // capture has ended, so waiting costs no packets
 	w.takeStatus()
-	w.count(w.decoder.Overdue(w.account.now, true))
-	w.order(drain)
+	w.count(w.decoder.Overdue(w.task.account.now, true))
+	w.submit(drain)
 	if errors.Is(err, io.EOF) {
 		return nil
 	}
@@ -67,9 +65,9 @@ func (w *worker) step() error {
 // number. Sinks thus see counters as of each interval's end, also when a sparse
 // capture has hours in one batch.
 func (w *worker) meter(frames []packet.Frame) int {
-	a := &w.account
+	a := &w.task.account
 	if now := frames[0].Time; !w.inInterval(now) {
-		if w.wait && now-a.now > w.idleTimeout && w.hasFlows() { // a capture's clock jumps over its silences
+		if w.task.wait && now-a.now > w.idleTimeout && w.hasFlows() { // a capture's clock jumps over its silences
 			w.beginInterval(a.now)
 			w.idle(a.now + w.idleTimeout)
 		}
@@ -80,17 +78,15 @@ func (w *worker) meter(frames []packet.Frame) int {
 		bytes += uint64(frames[n].Length)
 	}
 	a.now, a.received, a.bytes = max(w.intervalStart, frames[n-1].Time), a.received+uint64(n), a.bytes+bytes
-	t := w.next()
-	if released := w.decoder.Decode(frames[:n], &t.packets); len(released) > 0 {
-		w.kept = t.packets
+	if released := w.decoder.Decode(frames[:n], &w.task.packets); len(released) > 0 {
+		w.kept = w.task.packets
 		w.count(released)
-		t = w.next()
-		t.packets = w.kept
+		w.task.packets = w.kept
 	}
 	if w.decoder.Held() == 0 {
-		w.submit(t, sweepOnce)
+		w.submit(sweepOnce)
 	} else {
-		w.submit(t, nothing)
+		w.submit(nothing)
 		w.expire(sweepOnce)
 	}
 	return n
@@ -104,26 +100,26 @@ func (w *worker) inInterval(t int64) bool {
 
 // idle expires flows while no frame is waiting.
 func (w *worker) idle(now int64) {
-	w.account.now = now
-	if w.wait {
+	w.task.account.now = now
+	if w.task.wait {
 		w.expire(sweepAll)
 	} else { // each step of expiry is followed by a look at the ring
 		w.expire(sweepOnce)
 	}
-	if !w.inInterval(now) || w.wait {
+	if !w.inInterval(now) || w.task.wait {
 		w.beginInterval(now)
 	}
 }
 
 func (w *worker) expire(how action) {
-	w.count(w.decoder.Overdue(w.account.now, false))
-	w.order(how)
+	w.count(w.decoder.Overdue(w.task.account.now, false))
+	w.submit(how)
 }
 
 // beginInterval hands over what the interval before has left.
 func (w *worker) beginInterval(now int64) {
 	w.takeStatus()
-	w.order(flush)
+	w.submit(flush)
 	w.intervalStart = now - now%FlushInterval
 }
 
@@ -136,38 +132,24 @@ func (w *worker) takeStatus() {
 // count submits fragments that have waited.
 func (w *worker) count(packets []flow.Packet) {
 	for chunk := range slices.Chunk(packets, flow.MaxBriefs) {
-		t := w.next()
 		for i := range chunk {
-			w.decoder.Packer.Pack(&chunk[i], &t.packets, i)
+			w.decoder.Packer.Pack(&chunk[i], &w.task.packets, i)
 		}
-		t.packets.Len = len(chunk)
-		w.submit(t, nothing)
+		w.task.packets.Len = len(chunk)
+		w.submit(nothing)
 	}
 }
 
-// order submits a task without packets.
-func (w *worker) order(then action) {
-	t := w.next()
-	t.packets.Len = 0
-	w.submit(t, then)
-}
-
-// next returns the task to fill in, and the same again until that is submitted.
-func (w *worker) next() *task {
-	if w.pipeline == nil {
-		return &w.own
-	}
-	return w.pipeline.next()
-}
-
-func (w *worker) submit(t *task, then action) {
-	w.account.counts, w.account.held = w.decoder.Counts, w.decoder.Held()
-	t.account, t.then, t.wait = w.account, then, w.wait
+// submit hands the task over, with any packets that it has been given.
+func (w *worker) submit(then action) {
+	t := &w.task
+	t.account.counts, t.account.held, t.then = w.decoder.Counts, w.decoder.Held(), then
 	if w.pipeline == nil {
 		w.shard.do(t)
 	} else {
-		w.pipeline.submit(then >= flush)
+		w.pipeline.submit(t, then >= flush)
 	}
+	t.packets.Len = 0
 }
 
 func (w *worker) hasFlows() bool {

@@ -2,6 +2,8 @@
 // cache misses overlap.
 package prefetch
 
+import "unsafe"
+
 const (
 	lead  = 2048
 	burst = 512
@@ -14,4 +16,9 @@ func Ahead(b []byte, from, to, end int) {
 	if at := to&^(burst-1) + lead; from^to >= burst && at+burst <= end {
 		span(b[at : at+burst])
 	}
+}
+
+// Load asks the processor for some values.
+func Load[T comparable](values []T) {
+	span(unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(values))), uintptr(len(values))*unsafe.Sizeof(values[0])))
 }

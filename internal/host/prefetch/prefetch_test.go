@@ -21,3 +21,12 @@ func TestAHintNeitherFaultsNorAllocatesNorWrites(t *testing.T) {
 	}), 0)
 	Equal(t, "the highest byte", slices.Max(b), 0)
 }
+
+func TestStreamCopiesNoMoreThanCopy(t *testing.T) {
+	to := make([][3]uint64, 4)
+	prefetch.Stream(to[:0], [][3]uint64{{9}})
+	prefetch.Stream(to[1:], [][3]uint64{{1, 2, 3}, {4, 5, 6}})
+	prefetch.Fence()
+	prefetch.Load(to)
+	Equal(t, "values", [4][3]uint64(to), [4][3]uint64{{}, {1, 2, 3}, {4, 5, 6}, {}})
+}

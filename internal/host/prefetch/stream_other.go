@@ -1,0 +1,12 @@
+//go:build !amd64
+
+package prefetch
+
+import "unsafe"
+
+func stream(to, from unsafe.Pointer, size uintptr) {
+	copy(unsafe.Slice((*byte)(to), size), unsafe.Slice((*byte)(from), size))
+}
+
+// Fence has nothing to do after ordinary stores.
+func Fence() {}
