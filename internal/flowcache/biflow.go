@@ -59,8 +59,8 @@ func (c *Cache) span(id uint32) (start, end int64, s state) {
 	return start, end, (e.state | o.state) &^ empty
 }
 
-// state returns the state of a flow's next record.
-func (c *Cache) state(id uint32) state {
-	_, _, s := c.span(id)
-	return s
+// isFinished reports whether either direction has seen a FIN or an RST.
+func (c *Cache) isFinished(id uint32) bool {
+	s := c.entries[id].state
+	return s&finished != 0 || s&paired != 0 && c.entries[c.extras[id].other].state&finished != 0
 }

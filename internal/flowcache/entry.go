@@ -72,8 +72,9 @@ type wholeKey struct {
 	deep      *flow.DeepLabels
 }
 
-func keyOfPacket(in *flow.Briefs, i int) wholeKey {
-	return wholeKey{in.Packets[i].Key, &in.Addresses[i], &in.Extras[i].Context, &in.Extras[i].Deep}
+// ofPacket sets k in place. A copy of so many words would stall on their stores.
+func (k *wholeKey) ofPacket(in *flow.Briefs, i int) {
+	k.ShortKey, k.addresses, k.context, k.deep = in.Packets[i].Key, &in.Addresses[i], &in.Extras[i].Context, &in.Extras[i].Deep
 }
 
 // keyOf touches no more than the entry.

@@ -4,7 +4,7 @@ import "flowprobe/internal/flow"
 
 // end exports a flow and removes it, with its other direction if it is paired.
 func (c *Cache) end(id uint32, reason flow.EndReason) {
-	if c.state(id)&finished != 0 && reason != flow.LackOfResources {
+	if c.isFinished(id) && reason != flow.LackOfResources {
 		reason = flow.EndOfFlow
 	}
 	c.export(id, reason)
@@ -16,14 +16,18 @@ func (c *Cache) end(id uint32, reason flow.EndReason) {
 
 // export makes a record of what a flow has counted, and leaves it empty.
 func (c *Cache) export(id uint32, reason flow.EndReason) {
-	if c.entries[id].state&(paired|responder) == paired|responder {
-		id = c.extras[id].other
+	e, out := &c.entries[id], &c.out
+	start, end, state := e.start, e.end, e.state
+	if state&paired != 0 {
+		if state&responder != 0 {
+			id = c.extras[id].other
+			e = &c.entries[id]
+		}
+		start, end, state = c.span(id)
 	}
-	start, end, state := c.span(id)
 	if state&empty != 0 {
 		return
 	}
-	e, out := &c.entries[id], &c.out
 	out.Records = out.Records[:len(out.Records)+1]
 	r := &out.Records[len(out.Records)-1]
 	e.key.ExpandTuple(&r.Tuple, &c.addresses[id])

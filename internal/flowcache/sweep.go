@@ -118,11 +118,16 @@ func (c *Cache) evict() {
 func (c *Cache) Drain(now int64) {
 	c.draining = true
 	for id := uint32(1); id < c.top; id++ {
-		if !c.entries[id].free() && !c.expire(id, now) {
+		if e := &c.entries[id]; !e.free() && (c.isFresh(e, now) || !c.expire(id, now)) {
 			c.end(id, flow.ForcedEnd)
 		}
 	}
 	c.Flush()
+}
+
+// isFresh spares most flows the full verdict: no timeout can have ended them.
+func (c *Cache) isFresh(e *entry, now int64) bool {
+	return e.state&(finished|paired) == 0 && uint64(now-e.end) < uint64(c.idle) && now-e.start < c.active
 }
 
 func (c *Cache) endAll(v *gathered, reason flow.EndReason) {

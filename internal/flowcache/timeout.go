@@ -41,7 +41,7 @@ func (c *Cache) verdict(id uint32, now int64) flow.EndReason {
 // expireBefore exports what has ended before p, a packet of flow id, and reports
 // whether the flow has left the cache.
 func (c *Cache) expireBefore(id uint32, p *flow.Brief) (gone bool) {
-	if p.TCPFlags&flow.SYN != 0 && c.state(id)&finished != 0 {
+	if p.TCPFlags&flow.SYN != 0 && c.isFinished(id) {
 		c.end(id, flow.EndOfFlow) // a new connection on the same ports
 		return true
 	}
@@ -81,7 +81,8 @@ func (c *Cache) finish(id uint32, p *flow.Brief) {
 // closed reports whether a finished flow can expect no more packets. While the
 // other side has yet to send its FIN, this side still has to acknowledge it.
 func (c *Cache) closed(id uint32, now int64) bool {
-	if e := &c.entries[id]; c.state(id)&reset != 0 {
+	e := &c.entries[id]
+	if _, _, state := c.span(id); state&reset != 0 {
 		return true
 	} else if e.state&paired != 0 {
 		return e.state&c.entries[c.extras[id].other].state&finished != 0

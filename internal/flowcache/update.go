@@ -6,8 +6,8 @@ const (
 	// stride is how many packets go through each stage before the next stage
 	// starts, so that their cache misses overlap.
 	stride = flow.MaxBriefs
-	// nearFlows fit into a processor's own cache, where a prefetch only costs.
-	nearFlows = 8192
+	// nearFlows fit into a processor's nearest cache, where a prefetch only costs.
+	nearFlows = 512
 	// beyond are the flags of a key that has more than its entry holds.
 	beyond = flow.IsIPv6 | flow.OwnContext
 )
@@ -44,7 +44,8 @@ func (c *Cache) Update(in *flow.Briefs) {
 		c.prefetchListings(packets, &l.at)
 	}
 	for i := c.countRoutine(in, 0); i < len(packets); i = c.countRoutine(in, i+1) {
-		k := keyOfPacket(in, i)
+		var k wholeKey
+		k.ofPacket(in, i)
 		if k.Rest&flow.IsOutbound != 0 {
 			c.countOutbound(&packets[i], &k, l.hashes[i], in.Extras[i].Egress)
 		} else {
