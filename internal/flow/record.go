@@ -129,11 +129,11 @@ func (b *Batch) CopyFrom(src *Batch) {
 
 // Tally returns what r, a record of b, stands for.
 func (b *Batch) Tally(r *Record) Tally {
-	t := Tally{Records: 1, Packets: r.Packets, Octets: r.Octets}
 	if r.Biflow {
-		t.Add(Tally{Packets: b.Reverse[r.ReverseAt].Packets, Octets: b.Reverse[r.ReverseAt].Octets})
+		back := &b.Reverse[r.ReverseAt]
+		return Tally{1, r.Packets + back.Packets, r.Octets + back.Octets}
 	}
-	return t
+	return Tally{1, r.Packets, r.Octets}
 }
 
 // Total returns what all records of b stand for.

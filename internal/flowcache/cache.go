@@ -91,8 +91,8 @@ func New(cfg Config, contexts *flow.Contexts, emit func(*flow.Batch)) (*Cache, e
 	c.addresses = allocate[flow.Addresses](&c.memory, n)
 	c.extras = allocate[extra](&c.memory, n)
 	c.deep = allocate[flow.DeepLabels](&c.memory, n)
-	c.index = allocate[bucket](&c.memory, bucketsFor(n))[:0]
-	c.byTuple = allocate[bucket](&c.memory, bucketsFor(n))[:0]
+	c.index = allocate[bucket](&c.memory, bucketsFor(n, indexLoad))[:0]
+	c.byTuple = allocate[bucket](&c.memory, bucketsFor(n, byTupleLoad))[:0]
 	c.exits = allocate[exit](&c.memory, n+spareExits)
 	c.sweep.notBefore = make([]int64, n/sectionSize+1)
 	if err := c.memory.err; err != nil {
@@ -125,7 +125,7 @@ func (c *Cache) grow() {
 	if c.joining {
 		clear(c.byTuple)
 	}
-	c.index, c.byTuple = c.index[:bucketsFor(c.indexed)], c.byTuple[:bucketsFor(c.indexed)]
+	c.index, c.byTuple = c.index[:bucketsFor(c.indexed, indexLoad)], c.byTuple[:bucketsFor(c.indexed, byTupleLoad)]
 	var batch gathered
 	for id := uint32(1); id < c.top; id++ {
 		if !c.entries[id].free() && batch.add(id) {

@@ -26,8 +26,11 @@ type bucket struct {
 // index maps hashes to entry numbers. It knows no keys.
 type index []bucket
 
-// bucketsFor sizes an index so that it is at most 60% full.
-func bucketsFor(entries int) int { return (entries*10/(6*bucketSlots) + 3) &^ 1 }
+// How full an index gets at most, in percent. Every packet asks the first. At 60,
+// one search in eight for a new flow goes on to another cache line.
+const indexLoad, byTupleLoad = 46, 60
+
+func bucketsFor(entries, load int) int { return (entries*100/(load*bucketSlots) + 3) &^ 1 }
 
 func (x index) home(hash uint32) uint32 { return uint32(uint64(hash) * uint64(len(x)) >> 32) }
 
