@@ -60,12 +60,10 @@ func firstSlot(mask uint64) int { return bits.TrailingZeros64(mask) >> 3 }
 
 // guess returns the likeliest entry for hash in this bucket, or none.
 func (b *bucket) guess(hash uint32) uint32 {
-	slot := uint(firstSlot(b.match(hash)))
-	id := b.slots[min(slot, bucketSlots-1)] // which needs no branch
-	if slot >= bucketSlots {
-		id = none
+	if m := b.match(hash); m != 0 {
+		return b.slots[firstSlot(m)]
 	}
-	return id
+	return none
 }
 
 // candidates yields every entry that may have been inserted under hash.

@@ -69,7 +69,11 @@ func (l *lookup) locate(packets []flow.Brief, hash hasher, x index) (kinds uint6
 func (l *lookup) guess(n int, x index) {
 	hashes := l.hashes[:n]
 	for i, at := range l.at[:n] {
-		l.at[i] = x[at].guess(hashes[i])
+		id := x[at].guess(hashes[i])
+		if id == none && x[at].tags >= oneSpill { // the next bucket is in the same cache line
+			id = x[at^1].guess(hashes[i])
+		}
+		l.at[i] = id
 	}
 }
 
