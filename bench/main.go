@@ -31,6 +31,7 @@ var benchmarks = map[string]func(*settings) error{
 	"shapes":   compareShapes,
 	"live":     raceLive,
 	"commit":   raceCommit,
+	"ring":     raceRing,
 	"folders":  raceFolders,
 	"sign":     signLargeFile,
 	"dump":     raceDump,
@@ -51,7 +52,7 @@ func main() {
 	flag.StringVar(&s.receive, "receive", "", "live: capture on this interface, which is cabled to the other")
 	flag.StringVar(&s.flags, "flags", "", "more flags for probe run")
 	flag.StringVar(&s.chart, "chart", "", "files: draw the results into this SVG file")
-	flag.StringVar(&s.against, "against", "546c46b", "commit, folders: race the probe of this commit")
+	flag.StringVar(&s.against, "against", "546c46b", "commit, ring, folders: race the probe of this commit")
 	flag.Parse()
 	benchmark := benchmarks[flag.Arg(0)]
 	if benchmark == nil || s.runs < 1 {

@@ -103,6 +103,16 @@ func TestVerifyTakesLoggedLinksAndFailsWithStatus1(t *testing.T) {
 	Equal(t, "files", len(FlowFiles(t, dir)), 3)
 }
 
+func TestAFileGivesTheSameRecordsOnAnyNumberOfCores(t *testing.T) {
+	t.Parallel()
+	frames := NewFlows(20000)
+	capture := Write(t, "in.pcap", CaptureOf(time.Millisecond, slices.Concat(frames, frames[19000:], frames)...))
+	written := func(workers string) string {
+		return run(t, probe, "run", "-r", capture, "-w", "-", "--no-sign", "--max-flows", "5000", "--idle-timeout", "4s", "--workers", workers).out.String()
+	}
+	Equal(t, "the files are equal", written("1") == written("2"), true)
+}
+
 func TestAWildcardStandsForTheFlowFiles(t *testing.T) {
 	t.Parallel()
 	dir, _, _ := chainOf(t, 2)

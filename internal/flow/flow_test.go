@@ -2,6 +2,7 @@ package flow
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"testing"
 
 	. "flowprobe/internal/lab/testenv"
@@ -40,4 +41,30 @@ func TestABiflowCountsBothDirectionsOnce(t *testing.T) {
 		Reverse: []Reverse{{Counters: Counters{Packets: 4, Octets: 40}}},
 	}
 	Equal(t, "total", b.Total(), Tally{Records: 2, Packets: 7, Octets: 70})
+}
+
+func TestAKeyComesBackWholeWhetherItsContextHasANumberOrNot(t *testing.T) {
+	packer, random, numbered := NewPacker(), rand.New(rand.NewPCG(1, 1)), 0
+	var briefs Briefs
+	for i := range 4 * MaxContexts {
+		var p, got Packet
+		p.Tuple = Tuple{Version: 4, Protocol: uint8(i), SrcPort: uint16(i), DstPort: uint16(random.Uint32()), Src: [16]byte{1, 2, 3, 4}, Dst: [16]byte{5, 6, 7, 8}}
+		if i%3 == 0 {
+			p.Version, p.Src[15], p.Dst[8] = 6, 9, 10
+		}
+		p.Ingress, p.Outbound, p.VLANCount, p.VLANs[0] = random.Uint32(), i%5 == 0, 1, uint16(i%4096)
+		for range i % 2 * random.IntN(MaxLabels+1) {
+			p.PushLabel(Section{byte(i), byte(i >> 8), 0})
+			p.Tunnel, p.TunnelID = TEID, random.Uint32()
+		}
+		packer.Pack(&p, &briefs, 0)
+		packer.Pack(&p, &briefs, 1)
+		packer.UnpackKey(&briefs, 1, &got)
+		if key := briefs.Packets[0].Key; got.Key != p.Key || got.Deep != p.Deep || key != briefs.Packets[1].Key || key.Reverse().Reverse() != key {
+			t.Fatalf("got %+v\nwant %+v", got, p)
+		} else if key.Rest&OwnContext == 0 {
+			numbered++
+		}
+	}
+	Equal(t, "both kinds were seen", numbered > MaxContexts/2 && numbered < 2*MaxContexts, true)
 }

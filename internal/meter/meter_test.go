@@ -8,6 +8,7 @@ import (
 	"hash"
 	"io"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -185,6 +186,19 @@ func TestThePacketPathDoesNotAllocate(t *testing.T) {
 	allocations(t, cfg)
 	cfg.Cache.Biflow, cfg.Decode.Dedup, cfg.Decode.Filter, cfg.Decode.Sample = true, time.Microsecond, everything, 2
 	allocations(t, cfg)
+}
+
+func TestThePipelineDoesNotAllocate(t *testing.T) {
+	w := onCores(t, 2, newEndless(1<<60)).workers[0]
+	var running sync.WaitGroup
+	running.Go(func() { w.pipeline.run(w.shard) })
+	Equal(t, "allocations, in a hundred steps", testing.AllocsPerRun(20, func() {
+		for range 100 {
+			Must(t, w.step())
+		}
+	}), 0)
+	w.submit(drain)
+	running.Wait()
 }
 
 func allocations(t *testing.T, cfg Config) {
