@@ -189,9 +189,8 @@ func (c *Cache) leave(id, iface, packets uint32) uint32 {
 func (c *Cache) exitsAreScarce() bool { return c.usedExits > len(c.exits)-2*(stride+flow.MaxEgress) }
 
 func (c *Cache) dropExits(id uint32) {
-	for at, next := c.firstExit(id), uint32(none); at != none; at = next {
-		next, c.exits[at].next = c.exits[at].next, c.freedExit
-		c.freedExit = at
+	for at := c.firstExit(id); at != none; {
+		at, c.exits[at].next, c.freedExit = c.exits[at].next, c.freedExit, at
 		c.usedExits--
 	}
 	c.entries[id].state &^= hasExits

@@ -55,11 +55,12 @@ func (d *Decoder) short(f *Frame, out *flow.Briefs, i int) bool {
 		}
 		b = b[:min(len(b), length)]
 		ports := be32(b)
-		if protocol == flow.UDP && !d.tunnelPorts.either(uint16(ports>>16), uint16(ports)) {
+		switch {
+		case protocol == flow.UDP && !d.tunnelPorts.either(uint16(ports>>16), uint16(ports)):
 			p.TCPFlags = 0
-		} else if protocol == flow.TCP && length >= 20 && len(b) > 13 {
+		case protocol == flow.TCP && length >= 20 && len(b) > 13:
 			p.TCPFlags = b[13]
-		} else {
+		default:
 			context, inner, at = d.shortTunnel(context, protocol, b, length)
 			if at == 0 {
 				return false
