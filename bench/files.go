@@ -56,7 +56,9 @@ func packetsIn(dir string) (packets int64, err error) {
 	for _, path := range listing.Files {
 		var damage error
 		reader := filereader.Reader{
-			OnRecord: func(r *ipfix.Record) { packets += int64(ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount))) },
+			OnRecord: func(r *ipfix.Record) {
+				packets += int64(ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount)) + ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount.Reverse())))
+			},
 			OnDamage: func(d *filereader.Damage) { damage = d },
 		}
 		failure := reader.ReadFile(osfile.System{}, path)
