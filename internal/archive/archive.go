@@ -128,7 +128,7 @@ func (a *Archive) Close(unstated *manifest.Period, stored int64) {
 	if stored > 0 {
 		a.facts.Stored = stored
 	}
-	a.reserve.Release()
+	a.FreeReserve()
 	a.Note(unstated)
 	a.release()
 }

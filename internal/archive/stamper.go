@@ -16,6 +16,7 @@ import (
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/host/throttle"
+	"flowprobe/internal/host/wakeup"
 	"flowprobe/internal/ipfix/text"
 	"flowprobe/internal/signing/timestamp"
 )
@@ -53,7 +54,7 @@ type Stamper struct {
 	log            throttle.Log
 	cancel         context.CancelFunc
 	running        sync.WaitGroup
-	work, progress chan struct{}
+	work, progress wakeup.Signal
 	closing        chan struct{}
 
 	mu     sync.Mutex
@@ -72,16 +73,9 @@ func NewStamper(authority *url.URL) *Stamper {
 		return nil
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	s := &Stamper{authority: authority, cancel: cancel, work: make(chan struct{}, 1), progress: make(chan struct{}, 1), closing: make(chan struct{})}
+	s := &Stamper{authority: authority, cancel: cancel, work: wakeup.New(), progress: wakeup.New(), closing: make(chan struct{})}
 	s.running.Go(func() { s.run(ctx) })
 	return s
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }
 
 // Add asks for a token for the file that has this SHA-256 digest.
@@ -92,7 +86,7 @@ func (s *Stamper) Add(path string, digest []byte) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.queue = append(s.queue[max(0, len(s.queue)-maxUnstamped+1):], unstamped{path, digest})
-	signal(s.work)
+	s.work.Send()
 }
 
 // Stamps returns nil for a nil Stamper.
@@ -116,7 +110,7 @@ func (s *Stamper) run(ctx context.Context) {
 			work, retry, pause = nil, time.After(pause), min(2*pause, lastRetry)
 		} else if tried {
 			pause = firstRetry
-			signal(s.progress)
+			s.progress.Send()
 			continue
 		}
 		select {

@@ -12,6 +12,7 @@ import (
 	"flowprobe/internal/flow"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/host/throttle"
+	"flowprobe/internal/host/wakeup"
 )
 
 const (
@@ -65,8 +66,8 @@ type Exporter struct {
 	log        throttle.Log
 	cancel     context.CancelFunc
 	sending    sync.WaitGroup
-	work       chan struct{} // there are messages
-	connectNow chan struct{} // ends the pause between attempts
+	work       wakeup.Signal // there are messages
+	connectNow wakeup.Signal // ends the pause between attempts
 
 	mu           sync.Mutex
 	status       Status
@@ -83,7 +84,7 @@ type Exporter struct {
 
 // New starts to connect. A collector that is down is no error.
 func New(t *Target, cfg Config) (*Exporter, error) {
-	e := &Exporter{target: t, unpacker: unpacker{repeats: cfg.Replay}, work: make(chan struct{}, 1), connectNow: make(chan struct{}, 1), progressAt: time.Now()}
+	e := &Exporter{target: t, unpacker: unpacker{repeats: cfg.Replay}, work: wakeup.New(), connectNow: wakeup.New(), progressAt: time.Now()}
 	if cfg.SpoolDir != "" && t.CanSpool() {
 		var err error
 		if e.spool, err = openSpool(osfile.OrSystem(cfg.Disk), cfg.SpoolDir, t.String(), cfg.SpoolSize); err != nil {
@@ -95,13 +96,6 @@ func New(t *Target, cfg Config) (*Exporter, error) {
 	e.cancel = cancel
 	e.sending.Go(func() { e.send(ctx) })
 	return e, nil
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }
 
 // Status may be called from any goroutine.
@@ -143,7 +137,7 @@ func (e *Exporter) Send(message []byte, flows flow.Tally) {
 	}
 	e.backlog, e.bytes = append(e.backlog, queuedMessage{bytes.Clone(message), flows}), e.bytes+len(message)
 	e.status.Waiting.Add(flows)
-	signal(e.work)
+	e.work.Send()
 }
 
 // SpoolOverdue spools what has waited too long. Call it several times a second.
@@ -205,7 +199,7 @@ func (e *Exporter) idle() bool {
 func (e *Exporter) Drain(quick bool) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	signal(e.connectNow)
+	e.connectNow.Send()
 	began, failures := time.Now(), e.failures
 	e.await(func() bool {
 		failed := e.failures > failures

@@ -5,6 +5,7 @@ import (
 	"math"
 
 	"flowprobe/internal/flow"
+	"flowprobe/internal/host/wakeup"
 )
 
 // Sink takes expired flows. Each sink is called from a goroutine of its own.
@@ -36,7 +37,7 @@ type dispatcher struct {
 	latest []Progress // by queue
 	total  Progress
 	state  func() QueueState
-	filled wakeup
+	filled wakeup.Signal
 	abort  func() // ends the run
 	err    error
 }

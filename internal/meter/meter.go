@@ -13,6 +13,7 @@ import (
 
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowcache"
+	"flowprobe/internal/host/wakeup"
 	"flowprobe/internal/packet"
 )
 
@@ -98,7 +99,9 @@ func (m *Meter) Run(ctx context.Context, sinks []Sink) (Stats, error) {
 		delivering.Go(func() { dispatchers[i].run(done) })
 	}
 	for _, w := range m.workers {
-		w.shard.spareLastCopy()
+		if m.sinksAreInline() {
+			w.shard.spareLastCopy()
+		}
 	}
 	errs := make([]error, len(m.workers))
 	for i, w := range m.workers {
@@ -139,16 +142,16 @@ func (m *Meter) connect(sink Sink, abort func()) *dispatcher {
 	if s, ok := sink.(Selective); ok {
 		selection = s.Selection()
 	}
-	batches, inline := waitingBatches, !m.cfg.Live && m.cfg.Cores == 1 && len(m.workers) == 1
+	batches, inline := waitingBatches, m.sinksAreInline()
 	if inline {
 		batches = 1
 	} else if m.cfg.Live && !selection.None {
 		batches = max(2, m.cfg.QueueRecords/flow.BatchSize/len(m.workers))
 	}
-	o := &dispatcher{sink: sink, abort: abort, latest: make([]Progress, len(m.workers)), filled: newWakeup()}
+	o := &dispatcher{sink: sink, abort: abort, latest: make([]Progress, len(m.workers)), filled: wakeup.New()}
 	o.state = o.queueState
 	for _, w := range m.workers {
-		q := newQueue(batches, o.filled.send)
+		q := newQueue(batches, o.filled.Send)
 		if inline { // while the records are still in the processor's cache
 			q.filled = o.deliverAll
 		}
@@ -157,3 +160,6 @@ func (m *Meter) connect(sink Sink, abort func()) *dispatcher {
 	}
 	return o
 }
+
+// sinksAreInline reports whether the one worker's goroutine does the sinks' work too.
+func (m *Meter) sinksAreInline() bool { return !m.cfg.Live && m.cfg.Cores == 1 && len(m.workers) == 1 }

@@ -5,6 +5,7 @@ import (
 
 	"flowprobe/internal/flow"
 	"flowprobe/internal/host/prefetch"
+	"flowprobe/internal/host/wakeup"
 )
 
 const (
@@ -22,13 +23,13 @@ type pipeline struct {
 	// Storing a position publishes the tasks before it.
 	published, done atomic.Uint64
 	wakeAt          atomic.Uint64 // the worker sleeps until so many are done
-	work, room      wakeup
+	work, room      wakeup.Signal
 	_               [64]byte
 	// The worker's own:
 	submitted, seenDone uint64
 }
 
-func newPipeline() *pipeline { return &pipeline{work: newWakeup(), room: newWakeup()} }
+func newPipeline() *pipeline { return &pipeline{work: wakeup.New(), room: wakeup.New()} }
 
 // submit copies a task. The shard hears of an urgent one at once.
 func (p *pipeline) submit(t *task, urgent bool) {
@@ -64,7 +65,7 @@ func send(to, from *flow.Briefs) {
 func (p *pipeline) publish() {
 	prefetch.Fence()
 	p.published.Store(p.submitted)
-	p.work.send()
+	p.work.Send()
 }
 
 // await returns when no more than so many tasks are undone.
@@ -96,7 +97,7 @@ func (p *pipeline) run(s *shard) {
 			at++
 			p.done.Store(at)
 			if at == p.wakeAt.Load() {
-				p.room.send()
+				p.room.Send()
 			}
 		}
 	}

@@ -4,19 +4,8 @@ import (
 	"sync/atomic"
 
 	"flowprobe/internal/flow"
+	"flowprobe/internal/host/wakeup"
 )
-
-// wakeup wakes a goroutine. Sending never blocks, and is never missed.
-type wakeup chan struct{}
-
-func newWakeup() wakeup { return make(wakeup, 1) }
-
-func (w wakeup) send() {
-	select {
-	case w <- struct{}{}:
-	default:
-	}
-}
 
 type slot struct {
 	batch    flow.Batch
@@ -29,7 +18,7 @@ type queue struct {
 	// Storing a position publishes the slots before it to the other side.
 	written, read atomic.Uint64
 	filled        func() // tells the sink's side
-	freed         wakeup
+	freed         wakeup.Signal
 	waiting       atomic.Int64  // records
 	lost          atomic.Uint64 // overflow.Records, for other goroutines
 	Selection
@@ -38,7 +27,7 @@ type queue struct {
 }
 
 func newQueue(batches int, filled func()) *queue {
-	q := &queue{slots: make([]slot, batches), filled: filled, freed: newWakeup()}
+	q := &queue{slots: make([]slot, batches), filled: filled, freed: wakeup.New()}
 	for i := range q.slots {
 		q.slots[i].batch = flow.NewBatch()
 	}
@@ -100,5 +89,5 @@ func (q *queue) front() *slot {
 func (q *queue) pop() {
 	q.waiting.Add(-int64(len(q.front().batch.Records)))
 	q.read.Add(1)
-	q.freed.send()
+	q.freed.Send()
 }

@@ -72,12 +72,12 @@ func (s *shard) note(status capture.Status) {
 	s.cache.SetSkew(s.skew)
 }
 
-// spareLastCopy lets the last queue that wants records take each batch itself, if
-// its sink works inline. Filling a batch that another core has read is slower than a copy.
+// spareLastCopy lets the last queue that wants records take each batch itself. It is
+// for sinks that work inline: filling a batch that another core has read is slower than a copy.
 func (s *shard) spareLastCopy() {
 	for _, q := range slices.Backward(s.queues) {
 		if !q.None {
-			q.takes = q.Wanted == nil && len(q.slots) == 1
+			q.takes = q.Wanted == nil
 			return
 		}
 	}
