@@ -56,8 +56,8 @@ func released(b *testing.B, cfg *Config) racer {
 	spec, err := ebpf.LoadCollectionSpecFromReader(bytes.NewReader(object))
 	Must(b, err)
 	v := spec.Variables
-	Must(b, errors.Join(v["workers"].Set(uint32(cfg.Workers)), v["seed"].Set(cfg.seed), v["decap"].Set(cfg.Decap),
-		v["tunnel_ports"].Set(&cfg.TunnelPorts), v["wake_every"].Set(uint64(benchRingSize/16)), v["verdict"].Set(uint32(1))))
+	Must(b, errors.Join(v["workers"].Set(uint32(cfg.Workers)), v["seed"].Set(cfg.seed), v["decap"].Set(^uint8(0)),
+		v["wake_every"].Set(uint64(benchRingSize/16)), v["verdict"].Set(uint32(1))))
 	loaded, err := ebpf.NewCollection(spec)
 	Must(b, err)
 	b.Cleanup(loaded.Close)

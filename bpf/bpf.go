@@ -12,6 +12,8 @@ import (
 	"math/rand/v2"
 
 	"github.com/cilium/ebpf"
+
+	"flowprobe/internal/packet"
 )
 
 // Limits that the programs have too.
@@ -26,8 +28,8 @@ const InboundName = captureProgProbeInbound
 // Steering says how frames are shared out.
 type Steering struct {
 	Workers     int
-	Decap       uint8          // the bits of packet.Decap
-	TunnelPorts [1 << 16]uint8 // one such bit for each UDP port
+	Decap       packet.Decap
+	TunnelPorts packet.TunnelPorts
 
 	seed       uint64 // chosen at random if 0
 	alwaysWalk bool
@@ -42,7 +44,7 @@ func (s *Steering) apply(spec *ebpf.CollectionSpec) error {
 		v[captureVarWorkers].Set(uint32(s.Workers)),
 		v[captureVarSeed].Set(s.seed),
 		v[captureVarDecap].Set(s.Decap),
-		v[captureVarTunnelPorts].Set(&s.TunnelPorts),
+		v[captureVarTunnelPorts].Set(s.TunnelPorts.Table(s.Decap)),
 		v[captureVarAlwaysWalk].Set(s.alwaysWalk),
 	)
 }

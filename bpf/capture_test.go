@@ -27,11 +27,7 @@ var minimal = Ether(IP("192.0.2.1", "192.0.2.2"), UDP(1, 9), Payload(18))
 func config(t testing.TB, workers, ringSize int) *Config {
 	Root(t)
 	Must(t, rlimit.RemoveMemlock())
-	cfg := &Config{Steering: Steering{Workers: workers, Decap: uint8(packet.AllTunnels), seed: 1}, Features: Probe(), RingSize: ringSize, Drop: true}
-	for port, kind := range (packet.TunnelPorts{}).Resolve(packet.AllTunnels) {
-		cfg.TunnelPorts[port] = uint8(kind)
-	}
-	return cfg
+	return &Config{Steering: Steering{Workers: workers, Decap: packet.AllTunnels, seed: 1}, Features: Probe(), RingSize: ringSize, Drop: true}
 }
 
 func load(t testing.TB, cfg *Config) *Capture {

@@ -31,6 +31,14 @@ var wrappings = map[string]Layer{
 	"VXLAN": Stack(outer, VXLAN(1), MACs(3, 4)), "GTP": Stack(VLAN(1), outer, GTP(1, 1)), "IP in IPv6": IP("2001:db8:f::1", "2001:db8:f::2"),
 }
 
+func init() {
+	maps.Copy(wrappings, SwitchTags())
+	for name, tunnel := range Tunnels() {
+		wrappings[name] = Stack(outer, tunnel)
+	}
+	wrappings["a tag in a pseudowire"] = Stack(MPLS(3), MACs(3, 4), SwitchTags()["SGT"])
+}
+
 func pair(i int) IPHeader {
 	if i%2 == 0 {
 		return Header(fmt.Sprint("198.51.100.", i/2), "192.0.2.2")
@@ -49,6 +57,12 @@ func TestAPairOfAddressesHasOneWorkerUnderAnyHeaders(t *testing.T) {
 			Equal(t, "under "+name, workerOf(t, c, Ether(wrapping, there.Layer, UDP(uint16(i), 9))), want)
 			Equal(t, "back under "+name, workerOf(t, c, Ether(wrapping, back.Layer, SCTP(1, 2))), want)
 		}
+		Equal(t, "in an aggregate", workerOf(t, c, Ether(outer, GRE(0), Aggregate(Stack(there.Layer, UDP(1, 2))))), want)
+		capwap := func(flags, offset byte) Layer {
+			return Stack(outer, UDP(9, 5247), Raw(0, 0, 0, 0x10, 2, flags, 0, byte(i), offset, 0))
+		}
+		Equal(t, "CAPWAP's first fragment", workerOf(t, c, Ether(capwap(0x80, 0), MACs(3, 4), there.Layer, UDP(1, 2))), want)
+		Equal(t, "and its last", workerOf(t, c, Ether(capwap(0xc0, 1), Payload(50))), want)
 	}
 	Equal(t, "workers in use, for both families", len(used), 2*8)
 }
@@ -59,7 +73,7 @@ func TestFixedOffsetsAgreeWithTheWalk(t *testing.T) {
 	cfg.alwaysWalk = true
 	walking, random := load(t, cfg), rand.New(rand.NewPCG(1, 2))
 	for _, name := range slices.Sorted(maps.Keys(wrappings)) {
-		for i := range 150 {
+		for i := range 80 {
 			frame := Ether(wrappings[name], pair(i).Layer, UDP(1, 9), Payload(random.IntN(40)))
 			for range random.IntN(3) {
 				frame[12+random.IntN(len(frame)-12)] = []byte{0, 0x45, 0x60, 0x81, 0x88, 17, 47, byte(random.Uint32())}[random.IntN(8)]

@@ -65,7 +65,7 @@ func (o *runOptions) register(f *pflag.FlagSet) {
 	f.BoolVar(&o.meter.Cache.Biflow, "biflow", false, "put both directions in one record (RFC 5103)")
 	decode := &o.meter.Decode
 	decode.Decap = packet.AllTunnels
-	f.Var(&decode.Decap, "decap", "tunnels to open: all, none, or some of gre,erspan,vxlan,geneve,gtp,ipip,mpls,tzsp")
+	f.Var(&decode.Decap, "decap", "tunnels to open: all, none, or some of "+strings.Join(packet.AllTunnels.Names(), ", "))
 	f.Var(&decode.TunnelPorts, "tunnel-port", "look for a tunnel on this UDP port instead of its usual one (repeatable)")
 	f.StringVar(&o.filter, "filter", "", "meter only the packets that match `EXPR`, in tcpdump's words")
 	f.Uint32Var(&decode.Sample, "sample", 1, "meter one packet in `N`")

@@ -39,11 +39,7 @@ type LiveConfig struct {
 }
 
 func (c *LiveConfig) steering() *bpf.Steering {
-	s := &bpf.Steering{Workers: c.Workers, Decap: uint8(c.Decode.Decap)}
-	for port, kind := range c.Decode.TunnelPorts.Resolve(c.Decode.Decap) {
-		s.TunnelPorts[port] = uint8(kind)
-	}
-	return s
+	return &bpf.Steering{Workers: c.Workers, Decap: c.Decode.Decap, TunnelPorts: c.Decode.TunnelPorts}
 }
 
 // Live captures on interfaces, and follows them as they come and go.

@@ -28,18 +28,14 @@ func (s *Stats) Records() (n uint64) {
 }
 
 func (s *Stats) add(o *Stats) {
-	for i := range s.Fates {
-		s.Fates[i] += o.Fates[i]
-	}
+	s.Add(&o.Counts)
 	for i := range s.Ended {
 		s.Ended[i] += o.Ended[i]
 	}
-	s.LabelsCut += o.LabelsCut
 	s.Received += o.Received
 	s.KernelDrops += o.KernelDrops
 	s.CardDrops.Add(o.CardDrops)
 	s.Bytes += o.Bytes
-	s.Split += o.Split
 	s.LinkGaps += o.LinkGaps
 	s.EgressCut += o.EgressCut
 	s.Flows += o.Flows

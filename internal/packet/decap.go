@@ -7,30 +7,48 @@ import (
 	"strings"
 )
 
-// Decap is a set of tunnel kinds.
-type Decap uint8
+// Kind is a kind of tunnel. The kernel's programs have these numbers too.
+type Kind uint8
 
-// The kinds of tunnel that can be opened.
 const (
-	decapGRE Decap = 1 << iota
-	decapERSPAN
-	decapVXLAN
-	decapGeneve
-	decapGTP
-	decapIPIP
-	decapMPLS // MPLS in UDP, GRE or IP
-	decapTZSP
-	AllTunnels = ^Decap(0)
+	kindGRE Kind = iota + 1 // also in UDP, and with WCCP or 802.11 in it
+	kindERSPAN
+	kindVXLAN
+	kindGeneve
+	kindGTP
+	kindIPIP
+	kindMPLS // in UDP, GRE or IP
+	kindTZSP
+	kindGPE
+	kindCAPWAP
+	kindL2TP
+	kindJMirror
+	kindEtherIP
+	kinds
 )
 
-var decapNames = []string{"gre", "erspan", "vxlan", "geneve", "gtp", "ipip", "mpls", "tzsp"}
+var kindNames = [kinds]string{"", "gre", "erspan", "vxlan", "geneve", "gtp", "ipip", "mpls", "tzsp", "vxlan-gpe", "capwap", "l2tp", "jmirror", "etherip"}
 
-func parseKind(name string) (Decap, error) {
-	i := slices.Index(decapNames, strings.ToLower(strings.TrimSpace(name)))
-	if i < 0 {
-		return 0, fmt.Errorf("%q is none of %s", name, strings.Join(decapNames, ", "))
+func parseKind(name string) Kind {
+	return Kind(max(slices.Index(kindNames[:], strings.ToLower(strings.TrimSpace(name))), 0))
+}
+
+// Decap is a set of tunnel kinds, with a bit for each.
+type Decap uint16
+
+// AllTunnels has every kind.
+const AllTunnels Decap = 1<<kinds - 2
+
+func (s Decap) has(k Kind) bool { return s>>k&1 != 0 }
+
+// Names lists the kinds.
+func (s Decap) Names() (names []string) {
+	for k, name := range kindNames {
+		if s.has(Kind(k)) {
+			names = append(names, name)
+		}
 	}
-	return 1 << i, nil
+	return names
 }
 
 // Set reads "all", "none" or a list of names.
@@ -40,30 +58,24 @@ func (s *Decap) Set(text string) error {
 		*s = AllTunnels
 	} else if text != "none" {
 		for name := range strings.SplitSeq(text, ",") {
-			kind, err := parseKind(name)
-			if err != nil {
-				return err
+			kind := parseKind(name)
+			if kind == 0 {
+				return fmt.Errorf("%q is none of %s", name, strings.Join(AllTunnels.Names(), ", "))
 			}
-			*s |= kind
+			*s |= 1 << kind
 		}
 	}
 	return nil
 }
 
-func (s *Decap) String() string {
-	var names []string
-	for i, name := range decapNames {
-		if *s>>i&1 != 0 {
-			names = append(names, name)
-		}
-	}
-	switch len(names) {
+func (s Decap) String() string {
+	switch s {
 	case 0:
 		return "none"
-	case len(decapNames):
+	case AllTunnels:
 		return "all"
 	}
-	return strings.Join(names, ",")
+	return strings.Join(s.Names(), ",")
 }
 
 // Type names the value in a command's help.
@@ -71,9 +83,12 @@ func (*Decap) Type() string { return "LIST" }
 
 // TunnelPorts assigns UDP ports to kinds of tunnel. A kind that it doesn't name
 // has its usual port.
-type TunnelPorts map[uint16]Decap
+type TunnelPorts map[uint16]Kind
 
-var usualPorts = TunnelPorts{4789: decapVXLAN, 6081: decapGeneve, 2152: decapGTP, 6635: decapMPLS, 37008: decapTZSP}
+var usualPorts = TunnelPorts{
+	1701: kindL2TP, 2152: kindGTP, 4754: kindGRE, 4789: kindVXLAN, 4790: kindGPE,
+	5247: kindCAPWAP, 6081: kindGeneve, 6635: kindMPLS, 30030: kindJMirror, 37008: kindTZSP,
+}
 
 // Set adds a list of KIND=PORT.
 func (t *TunnelPorts) Set(text string) error {
@@ -82,12 +97,11 @@ func (t *TunnelPorts) Set(text string) error {
 	}
 	for item := range strings.SplitSeq(text, ",") {
 		name, number, _ := strings.Cut(item, "=")
-		kind, _ := parseKind(name)
-		port, err := strconv.ParseUint(number, 10, 16)
-		if kind&usualPorts.kinds() == 0 || err != nil {
-			return fmt.Errorf("%q is not KIND=PORT, with vxlan, geneve, gtp, mpls or tzsp for KIND", item)
+		port, err := strconv.ParseUint(strings.TrimSpace(number), 10, 16)
+		if !usualPorts.kinds().has(parseKind(name)) || err != nil {
+			return fmt.Errorf("%q is not KIND=PORT, with one of %s for KIND", item, strings.Join(usualPorts.kinds().Names(), ", "))
 		}
-		(*t)[uint16(port)] = kind
+		(*t)[uint16(port)] = parseKind(name)
 	}
 	return nil
 }
@@ -95,7 +109,7 @@ func (t *TunnelPorts) Set(text string) error {
 func (t *TunnelPorts) String() string {
 	var items []string
 	for port, kind := range *t {
-		items = append(items, fmt.Sprintf("%s=%d", &kind, port))
+		items = append(items, fmt.Sprintf("%s=%d", kindNames[kind], port))
 	}
 	slices.Sort(items)
 	return strings.Join(items, ",")
@@ -106,7 +120,7 @@ func (*TunnelPorts) Type() string { return "KIND=PORT" }
 
 func (t TunnelPorts) kinds() (all Decap) {
 	for _, kind := range t {
-		all |= kind
+		all |= 1 << kind
 	}
 	return all
 }
@@ -115,21 +129,35 @@ func (t TunnelPorts) kinds() (all Decap) {
 func (t TunnelPorts) Resolve(decap Decap) TunnelPorts {
 	all := TunnelPorts{}
 	for port, kind := range usualPorts {
-		if _, taken := t[port]; !taken && kind&decap&^t.kinds() != 0 {
+		if _, taken := t[port]; !taken && decap.has(kind) && !t.kinds().has(kind) {
 			all[port] = kind
 		}
 	}
 	for port, kind := range t {
-		if kind&decap != 0 {
+		if decap.has(kind) {
 			all[port] = kind
 		}
 	}
 	return all
 }
 
-// portTable holds the kind of tunnel for each port.
-type portTable [1 << 16]Decap
+// PortTable holds the kind of tunnel for each UDP port, with the flag bySource.
+type PortTable [1 << 16]Kind
 
-// either reports whether a datagram may be a tunnel's. Only GTP is also known
-// by its source port.
-func (t *portTable) either(src, dst uint16) bool { return t[dst]|t[src]&decapGTP != 0 }
+// bySource marks the tunnels in which one end answers from the known port to any other.
+const bySource Kind = 0x80
+
+// Table returns what Resolve does, for quick look-ups.
+func (t TunnelPorts) Table(decap Decap) *PortTable {
+	table := &PortTable{}
+	for port, kind := range t.Resolve(decap) {
+		table[port] = kind
+		if kind == kindGTP || kind == kindCAPWAP || kind == kindL2TP || kind == kindJMirror {
+			table[port] |= bySource
+		}
+	}
+	return table
+}
+
+// either reports whether a datagram may be a tunnel's.
+func (t *PortTable) either(src, dst uint16) bool { return t[dst]|t[src]&bySource != 0 }

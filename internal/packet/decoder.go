@@ -40,6 +40,8 @@ type findings struct {
 	depth     uint8  // tunnels opened
 	fragments uint8  // entries of Decoder.fragments
 	labelsCut bool
+	etherType EtherType // the last that is not IP's
+	subframes []byte    // of an 802.11 aggregate, after the one that was decoded
 }
 
 // Decoder decodes frames without allocating. One goroutine owns it.
@@ -48,7 +50,7 @@ type Decoder struct {
 	Packer *flow.Packer
 
 	cfg          Config
-	tunnelPorts  *portTable
+	tunnelPorts  *PortTable
 	sampler      sampler
 	seeds        [8]uint64 // of fingerprints
 	fingerprints bool      // packets need them
@@ -57,30 +59,30 @@ type Decoder struct {
 	outboundAt   int64     // when sampling last saw an outbound packet
 	datagrams    *datagrams
 	waiting      *heldFragments
+	framesOfType *[1 << 16]uint64 // that are not IP
 
 	found     findings
 	fragments [MaxDepth + 1]fragment
 	attempts  uint8
 	guessing  bool // a label stack may be none
 
-	packet   flow.Packet   // that the layers decode into
-	released []flow.Packet // fragments that no longer wait
+	packet    flow.Packet   // that the layers decode into
+	released  []flow.Packet // fragments that no longer wait, and further subframes
+	aggregate aggregate
 }
 
 // NewDecoder returns a Decoder.
 func NewDecoder(cfg Config) *Decoder {
 	d := &Decoder{
 		cfg:          cfg,
-		tunnelPorts:  &portTable{},
+		tunnelPorts:  cfg.TunnelPorts.Table(cfg.Decap),
 		sampler:      sampler{n: cfg.Sample},
 		Packer:       flow.NewPacker(),
 		fingerprints: cfg.Dedup > 0 || cfg.Sample > 1,
 		datagrams:    &datagrams{seed: maphash.MakeSeed()},
 		waiting:      &heldFragments{},
-		released:     make([]flow.Packet, 0, MaxHeld+BatchSize),
-	}
-	for port, kind := range cfg.TunnelPorts.Resolve(cfg.Decap) {
-		d.tunnelPorts[port] = kind
+		framesOfType: new([1 << 16]uint64),
+		released:     make([]flow.Packet, 0, MaxHeld+BatchSize*MaxSubframes),
 	}
 	for i := range d.seeds {
 		d.seeds[i] = rand.Uint64()
@@ -95,8 +97,9 @@ func NewDecoder(cfg Config) *Decoder {
 }
 
 // Decode puts the packets to be metered into out, and counts the fate of every
-// frame that it doesn't hold. It returns the fragments that no longer wait,
-// which go first, and are valid until the next call of Decode or Overdue.
+// frame that it doesn't hold. It returns the packets that have no place there
+// (fragments that no longer wait, an aggregate's further subframes). They go first,
+// and are valid until the next call of Decode or Overdue.
 func (d *Decoder) Decode(frames []Frame, out *flow.Briefs) (released []flow.Packet) {
 	n, taken, takeAll := 0, uint64(0), !d.fingerprints && d.cfg.Filter == nil
 	d.released = d.released[:0]
@@ -140,7 +143,7 @@ func (d *Decoder) admitShort(f *Frame, out *flow.Briefs, i int) bool {
 
 // layers decodes any frame, and reports whether it is to be metered.
 func (d *Decoder) layers(f *Frame, out *flow.Briefs, i int) bool {
-	p, b := &d.packet, &out.Packets[i]
+	p := &d.packet
 	p.Key = flow.Key{}
 	p.Facts = flow.Facts{}
 	p.Ingress, p.Outbound, p.Time, p.Count = f.Interface, f.Outbound, f.Time, 1
@@ -148,11 +151,24 @@ func (d *Decoder) layers(f *Frame, out *flow.Briefs, i int) bool {
 		pushVLAN(p, f.VLAN)
 	}
 	d.found.depth, d.found.fragments, d.found.labelsCut, d.attempts = 0, 0, false, 0
+	d.found.etherType, d.found.subframes = 0, nil
 	fate := d.link(p, f)
-	if fate == Metered {
-		if f.SegmentSize != 0 {
-			d.split(p, int(f.SegmentSize))
-		}
+	if fate == Metered && f.SegmentSize != 0 {
+		d.split(p, int(f.SegmentSize))
+	}
+	isMetered := d.account(p, fate, out, i)
+	if d.found.subframes != nil {
+		d.furtherSubframes(p)
+	}
+	return isMetered
+}
+
+// account gives a decoded packet its fate, and reports whether it is to be metered.
+func (d *Decoder) account(p *flow.Packet, fate Fate, out *flow.Briefs, i int) bool {
+	b := &out.Packets[i]
+	if fate == NotIP {
+		d.countType(d.found.etherType)
+	} else if fate == Metered {
 		d.Packer.Pack(p, out, i)
 		if d.recent != nil && d.duplicate(b, p.Ingress) {
 			fate = Duplicate

@@ -143,12 +143,19 @@ func TestLinkTypes(t *testing.T) {
 	udp4, udp6 := Build(v4, UDP(1, 2)), Build(v6, UDP(1, 2))
 	snap := "\xaa\xaa\x03\x00\x00\x00\x08\x00"
 	qosData := "\x88\x01" + strings.Repeat("\x00", 24)
+	ethernet := strings.Repeat("\x02", 12) + "\x08\x00"
+	erf := func(typ byte) string { return string([]byte{8: typ, 15: 99}) }
 	for link, headers := range map[Link][]string{
 		0: {"\x02\x00\x00\x00", "\x00\x00\x00\x02", "\x00\x00\x08\x00"}, 108: {"\x00\x00\x00\x02"},
 		12: {""}, 14: {""}, 101: {""}, 228: {""},
 		9: {"\xff\x03\x00\x21", "\x00\x21", "\x21"}, 50: {"\xff\x03\x00\x21", "\x0f\x00\x08\x00"}, 104: {"\x8f\x00\x08\x00"},
 		113: {strings.Repeat("\x00", 14) + "\x08\x00"}, 276: {"\x08\x00" + strings.Repeat("\x00", 18)},
 		239: {"\x02\x00\x00\x00\x05\x00\x0a\x00x\x00\x00\x00\x20\x00\x09\x00", "\x02\x00\x00\x00\x00\x20\x00\x09"},
+		107: {"\x18\x61\x08\x00", "\x18\x61\x03\xcc", "\x18\x60\x01\x03\x00\x80\x00\x00\x00\x08\x00", "\x18\x61\x03\xcf\x00\x21", "\x18\x61\x03\x00\x80\x00\x80\xc2\x00\x07" + ethernet},
+		117: {"\x3d\x02" + strings.Repeat("\x00", 62), "\x64\x02" + strings.Repeat("\x00", 98)},
+		178: {ethernet, "MGC\x01" + ethernet, "MGC\x81\x00\x03\x03\x01\x01" + ethernet, "MGC\x82\x00\x00\x02\x00\x00\x00"},
+		192: {"\x00\x00\x08\x00\x01\x00\x00\x00" + ethernet, "\x00\x00\x0c\x00\x69\x00\x00\x00\x08\x00\x00\x00" + qosData + snap},
+		ERF: {erf(2) + "\x00\x00" + ethernet, erf(0x82) + "\x80" + "234567801234567\x00\x00" + ethernet, erf(1) + "\x0f\x00\x08\x00", erf(22), erf(4) + "cell" + snap},
 		105: {qosData + snap, "\x08\x02" + strings.Repeat("\x00", 22) + snap, "\x08\x03" + strings.Repeat("\x00", 28) + snap},
 		127: {"\x00\x00\x08\x00\x00\x00\x00\x00" + qosData + snap, "\x00\x00\x09\x00\x02\x00\x00\x00\x20" + qosData + "\x00\x00" + snap},
 	} {
@@ -170,6 +177,15 @@ func FuzzDecode(f *testing.F) {
 		f.Add(c.data, uint16(Ethernet), uint16(0))
 		f.Add(c.data[12:], uint16(i*9), uint16(100))
 	}
+	for _, tag := range inOrder(SwitchTags()) {
+		f.Add(Ether(tag, v4, UDP(1, 2)), uint16(Ethernet), uint16(0))
+	}
+	for _, tunnel := range append(inOrder(Tunnels()), Stack(GRE(0), Aggregate(Stack(v4, UDP(1, 2)), Stack(v6, UDP(1, 2))))) {
+		f.Add(Ether(v4, tunnel, v4, UDP(1, 2)), uint16(Ethernet), uint16(0))
+	}
+	for _, link := range []Link{107, 117, 178, 192, ERF} {
+		f.Add([]byte("MGC\x81\x00\x03\x03\x01\x82\x00\x00\x40\x00\x00\x00\x40 and so on, for some more bytes"), uint16(link), uint16(0))
+	}
 	cfg := usual
 	cfg.Dedup = time.Microsecond
 	d, given, now := NewDecoder(cfg), uint64(0), int64(0)
@@ -180,7 +196,7 @@ func FuzzDecode(f *testing.F) {
 		packets += len(d.Overdue(now, false))
 		given++
 		Equal(t, "packets", uint64(packets), d.Counts.Fates[Metered]-before)
-		Equal(t, "frames accounted for", accounted(d), given)
+		Equal(t, "frames accounted for", accounted(d), given+d.Counts.Split)
 	})
 }
 

@@ -5,6 +5,7 @@ import "flowprobe/internal/flow"
 const (
 	etherIPv4          = 0x0800
 	etherIPv6          = 0x86dd
+	etherBridged       = 0x6558 // an Ethernet header
 	etherVLAN          = 0x8100
 	etherServiceVLAN   = 0x88a8
 	etherOldQinQ       = 0x9100
@@ -15,37 +16,45 @@ const (
 )
 
 func (d *Decoder) ethernet(p *flow.Packet, b []byte, wire int) Fate {
-	if len(b) < 14 {
-		return Malformed
-	}
-	(*flow.MACs)(b).CopyTo(&p.MACs)
-	return d.etherType(p, be16(b[12:]), b[14:], wire-14)
+	return d.etherType(p, etherBridged, b, wire)
 }
 
 // etherType decodes whatever follows a type field.
 func (d *Decoder) etherType(p *flow.Packet, typ uint16, b []byte, wire int) Fate {
 	for {
+		var size int
 		switch typ {
 		case etherIPv4:
 			return d.ipv4(p, b, wire)
 		case etherIPv6:
 			return d.ipv6(p, b, wire)
+		case etherBridged:
+			if len(b) < 14 {
+				return Malformed
+			}
+			(*flow.MACs)(b).CopyTo(&p.MACs)
+			typ, size = be16(b[12:]), 14
 		case etherVLAN, etherServiceVLAN, etherOldQinQ:
 			if len(b) < 4 {
 				return Malformed
 			}
 			pushVLAN(p, be16(b))
-			typ, b, wire = be16(b[2:]), b[4:], wire-4
+			typ, size = be16(b[2:]), 4
 		case etherMPLS, etherMPLSMulticast:
 			return d.mpls(p, b, wire)
 		case etherPPPoE:
+			d.found.etherType = etherPPPoE
 			return d.pppoe(p, b, wire)
 		default:
-			if typ > maxLengthField || !isSNAP(b) {
+			d.found.etherType = etherTypeIn(typ)
+			typ, size = skipTag(typ, b)
+			if size == 0 {
 				return NotIP
+			} else if size > len(b) {
+				return Malformed
 			}
-			typ, b, wire = be16(b[6:]), b[8:], wire-8
 		}
+		b, wire = b[size:], wire-size
 	}
 }
 

@@ -45,8 +45,22 @@ func (f Fate) Key() string { return strings.ToLower(strings.ReplaceAll(f.String(
 // Counts accounts for the frames that a decoder was given.
 type Counts struct {
 	Fates [Fates]uint64
-	// Split is the packets beyond the first in frames that offload merged. Each
-	// has a fate, as the frame that it was on the wire.
+	// Split is the packets beyond the first in frames that offload or 802.11 merged.
+	// Each has a fate, as a frame of its own.
 	Split     uint64
 	LabelsCut uint64 // packets with more than flow.MaxLabels labels
+	// Foreign is the frames that are not IP, nor ARP or the like.
+	Foreign    uint64
+	NotIPTypes CommonTypes
+}
+
+// Add adds the counts of another decoder.
+func (c *Counts) Add(other *Counts) {
+	for fate, n := range other.Fates {
+		c.Fates[fate] += n
+	}
+	c.Split += other.Split
+	c.LabelsCut += other.LabelsCut
+	c.Foreign += other.Foreign
+	c.NotIPTypes.Add(&other.NotIPTypes)
 }

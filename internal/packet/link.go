@@ -10,60 +10,77 @@ import (
 // Link is a link type, numbered as in pcap files.
 type Link uint16
 
-// The link types that other packages name.
+// The link types that are named elsewhere.
 const (
 	Ethernet Link = 1
 	RawIP    Link = 101
+	ERF      Link = 197
+
+	linkPPI Link = 192
 )
 
-type linkType struct {
-	name   string
-	decode layer // nil if it is only known by name
+// about returns the name of a link type and, unless it is only known by name, its decoder.
+func (l Link) about() (name string, decode layer) {
+	switch l {
+	case 0, 108:
+		return "loopback", (*Decoder).loopback
+	case Ethernet:
+		return "Ethernet", (*Decoder).ethernet
+	case 9, 50, 104:
+		return "PPP or Cisco HDLC", (*Decoder).serial
+	case 12, 14, RawIP, 228, 229:
+		return "raw IP", (*Decoder).ip
+	case 51:
+		return "PPPoE", (*Decoder).pppoe
+	case 105:
+		return "802.11", (*Decoder).wifi
+	case 107:
+		return "Frame Relay", (*Decoder).frameRelay
+	case 113:
+		return "SLL", (*Decoder).sll
+	case 117:
+		return "pflog", (*Decoder).pflog
+	case 127:
+		return "802.11 with radiotap", (*Decoder).radiotap
+	case 178:
+		return "Juniper Ethernet", (*Decoder).juniper
+	case linkPPI:
+		return "PPI", (*Decoder).ppi
+	case ERF:
+		return "ERF", (*Decoder).erf
+	case 239:
+		return "NFLOG", (*Decoder).nflog
+	case 276:
+		return "SLL2", (*Decoder).sll2
+	}
+	return otherLinks[l], nil
 }
 
-var linkTypes = [...]linkType{
-	0:        {"NULL", (*Decoder).loopback},
-	Ethernet: {"Ethernet", (*Decoder).ethernet},
-	9:        {"PPP", (*Decoder).serial},
-	12:       {"raw IP", (*Decoder).ip},
-	14:       {"raw IP", (*Decoder).ip},
-	50:       {"PPP in HDLC", (*Decoder).serial},
-	51:       {"PPPoE", (*Decoder).pppoe},
-	RawIP:    {"raw IP", (*Decoder).ip},
-	104:      {"Cisco HDLC", (*Decoder).serial},
-	105:      {"802.11", (*Decoder).wifi},
-	108:      {"LOOP", (*Decoder).loopback},
-	113:      {"SLL", (*Decoder).sll},
-	127:      {"802.11 with radiotap", (*Decoder).radiotap},
-	228:      {"raw IPv4", (*Decoder).ip},
-	229:      {"raw IPv6", (*Decoder).ip},
-	239:      {"NFLOG", (*Decoder).nflog},
-	276:      {"SLL2", (*Decoder).sll2},
-
-	6: {name: "Token Ring"}, 10: {name: "FDDI"}, 107: {name: "Frame Relay"}, 117: {name: "pflog"},
-	119: {name: "Prism"}, 163: {name: "AVS"}, 187: {name: "Bluetooth"}, 189: {name: "USB"},
-	192: {name: "PPI"}, 195: {name: "802.15.4"}, 197: {name: "ERF"}, 201: {name: "Bluetooth"},
-	220: {name: "USB"}, 227: {name: "CAN"}, 249: {name: "USB"}, 252: {name: "exported PDU"},
-	253: {name: "netlink"}, 258: {name: "PKTAP"},
+var otherLinks = map[Link]string{
+	6: "Token Ring", 10: "FDDI", 119: "Prism", 163: "AVS", 187: "Bluetooth", 189: "USB", 195: "802.15.4", 201: "Bluetooth",
+	220: "USB", 227: "CAN", 249: "USB", 252: "exported PDU", 253: "netlink", 258: "PKTAP",
 }
 
 // Known reports whether frames of this link type can be decoded.
-func (l Link) Known() bool { return int(l) < len(linkTypes) && linkTypes[l].decode != nil }
+func (l Link) Known() bool {
+	_, decode := l.about()
+	return decode != nil
+}
 
 func (l Link) String() string {
-	if int(l) < len(linkTypes) && linkTypes[l].name != "" {
-		return fmt.Sprintf("%d (%s)", uint16(l), linkTypes[l].name)
+	if name, _ := l.about(); name != "" {
+		return fmt.Sprintf("%d (%s)", uint16(l), name)
 	}
 	return fmt.Sprint(uint16(l))
 }
 
 func (d *Decoder) link(p *flow.Packet, f *Frame) Fate {
-	wire := max(int(f.Length), len(f.Data))
-	switch {
-	case f.Link == Ethernet:
-		return d.ethernet(p, f.Data, wire)
-	case f.Link.Known():
-		return linkTypes[f.Link].decode(d, p, f.Data, wire)
+	return d.onLink(p, f.Link, f.Data, max(int(f.Length), len(f.Data)))
+}
+
+func (d *Decoder) onLink(p *flow.Packet, l Link, b []byte, wire int) Fate {
+	if _, decode := l.about(); decode != nil {
+		return decode(d, p, b, wire)
 	}
 	return NotIP
 }
@@ -81,52 +98,10 @@ func (d *Decoder) loopback(p *flow.Packet, b []byte, wire int) Fate {
 		return d.ipv6(p, b[4:], wire-4)
 	}
 	// Some systems put a serial line's header or an EtherType in its place.
-	if be16(b) == 0xff03 {
+	if be16(b) == pppFraming {
 		return d.ppp(p, b, wire)
 	}
 	return d.etherType(p, be16(b[2:]), b[4:], wire-4)
-}
-
-// serial decodes Cisco HDLC or PPP, which captures don't label reliably.
-func (d *Decoder) serial(p *flow.Packet, b []byte, wire int) Fate {
-	if len(b) >= 4 && b[0]&0x7f == 0x0f {
-		return d.etherType(p, be16(b[2:]), b[4:], wire-4)
-	}
-	return d.ppp(p, b, wire)
-}
-
-// ppp decodes RFC 1661, with or without its two kinds of header compression.
-func (d *Decoder) ppp(p *flow.Packet, b []byte, wire int) Fate {
-	if len(b) >= 2 && be16(b) == 0xff03 {
-		b, wire = b[2:], wire-2
-	}
-	if len(b) < 2 {
-		return Malformed
-	}
-	protocol, n := be16(b), 2
-	if b[0]&1 != 0 {
-		protocol, n = uint16(b[0]), 1
-	}
-	b, wire = b[n:], wire-n
-	switch protocol {
-	case 0x0021:
-		return d.ipv4(p, b, wire)
-	case 0x0057:
-		return d.ipv6(p, b, wire)
-	case 0x0281, 0x0283:
-		return d.mpls(p, b, wire)
-	}
-	return NotIP
-}
-
-func (d *Decoder) pppoe(p *flow.Packet, b []byte, wire int) Fate {
-	switch {
-	case len(b) < 6:
-		return Malformed
-	case b[1] != 0: // discovery
-		return NotIP
-	}
-	return d.ppp(p, b[6:], wire-6)
 }
 
 const sllOutgoing = 4
@@ -170,6 +145,52 @@ func (d *Decoder) nflog(p *flow.Packet, b []byte, wire int) Fate {
 			return Malformed
 		}
 		b, wire = skip(b, size), wire-size
+	}
+	return NotIP
+}
+
+// pflog decodes the header of the BSDs' packet filter, which starts with its length.
+func (d *Decoder) pflog(p *flow.Packet, b []byte, wire int) Fate {
+	if len(b) == 0 || b[0] < 4 {
+		return Malformed
+	}
+	size := (int(b[0]) + 3) &^ 3
+	return d.ip(p, skip(b, size), wire-size)
+}
+
+// ppi decodes Per-Packet Information, which names the link type under it.
+func (d *Decoder) ppi(p *flow.Packet, b []byte, wire int) Fate {
+	if len(b) < 8 {
+		return Malformed
+	}
+	size, link := int(binary.LittleEndian.Uint16(b[2:])), Link(binary.LittleEndian.Uint16(b[4:]))
+	if size < 8 || link == linkPPI {
+		return Malformed
+	}
+	return d.onLink(p, link, skip(b, size), wire-size)
+}
+
+// juniper decodes what Junos puts before a frame, or in the place of its Ethernet header.
+func (d *Decoder) juniper(p *flow.Packet, b []byte, wire int) Fate {
+	const noEthernet, extended = 0x02, 0x80
+	if len(b) < 6 || string(b[:3]) != "MGC" { // old releases put nothing
+		return d.ethernet(p, b, wire)
+	}
+	flags, size := b[3], 4
+	if flags&extended != 0 {
+		size = 6 + int(be16(b[4:]))
+	}
+	b, wire = skip(b, size), wire-size
+	if flags&noEthernet == 0 {
+		return d.ethernet(p, b, wire)
+	} else if len(b) < 4 {
+		return Malformed
+	}
+	switch min(binary.LittleEndian.Uint32(b), be32(b)) {
+	case 2, 3, 6, 7: // IPv4 and IPv6, each also after its last label was popped
+		return d.ip(p, b[4:], wire-4)
+	case 4, 5, 8:
+		return d.mpls(p, b[4:], wire-4)
 	}
 	return NotIP
 }

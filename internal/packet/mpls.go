@@ -23,6 +23,7 @@ func (d *Decoder) mpls(p *flow.Packet, b []byte, wire int) Fate {
 		len(b) > 4 && b[0]>>4 == 0 && d.open(p, (*Decoder).ethernet, b[4:], wire-4) {
 		return Metered
 	}
+	d.found.etherType = bridgedType(b)
 	if d.guessing || !maybeIP(b, wire) {
 		return NotIP
 	}
@@ -48,15 +49,33 @@ func surelyIP(b []byte, wire int) bool {
 	return sum != 0 && sum%0xffff == 0
 }
 
-// maybeIP rules out the start of a bridged frame that holds no IP. Only a mirror
-// that truncates gives a length beyond the frame, and IPv6 has no checksum to
-// vouch for it.
+// maybeIP rules out the start of a bridged frame that holds no IP. A mirror that
+// truncates gives a length beyond the frame; such a header needs two other signs.
 func maybeIP(b []byte, wire int) bool {
-	switch {
-	case len(b) < 20:
+	if len(b) < 20 {
 		return true
-	case b[0]>>4 == 4:
-		return int(be16(b[2:])) <= wire
 	}
-	return 40+int(be16(b[4:])) <= wire || b[6] == flow.TCP || b[6] == flow.UDP || b[6] == flow.ICMPv6
+	length, protocol, isUsual := int(be16(b[2:])), b[9], b[0] == 0x45
+	if b[0]>>4 != 4 {
+		length, protocol, isUsual = 40+int(be16(b[4:])), b[6], b[8]>>4 == 2 || b[8] >= 0xfc // the source is global or local
+	} else if isUsual { // as a destination address, it would be a group that nobody uses
+		return true
+	}
+	isCommon := protocol == flow.TCP || protocol == flow.UDP || protocol == flow.ICMP || protocol == flow.ICMPv6
+	noType := bridgedType(b) == etherMPLS
+	return length <= wire || isUsual && isCommon || noType && (isUsual || isCommon)
+}
+
+// bridgedType returns the well-known type of the frame in a pseudowire, or else MPLS.
+func bridgedType(b []byte) EtherType {
+	for _, at := range [...]int{12, 4 + 12} { // without and with a control word
+		if len(b) < at+4 {
+			break
+		}
+		typ := etherTypeIn(be16(b[at:]))
+		if name, _ := typ.about(); name != "" && (typ != llc || b[at+2] == b[at+3] && b[at+2] != 0) { // LLC names its protocol twice
+			return typ
+		}
+	}
+	return etherMPLS
 }

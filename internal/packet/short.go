@@ -87,8 +87,24 @@ func shortTags(c flow.Context, p *flow.Brief, b []byte, wire int) (_ flow.Contex
 	for typ, at = be16(b[12:]), 14; (typ == etherVLAN || typ == etherServiceVLAN) && at+4 <= len(b); at += 4 {
 		c, typ = c.WithVLAN(be16(b[at:])), be16(b[at+2:])
 	}
-	if typ != etherMPLS {
-		return c, typ, at
+	for typ != etherMPLS {
+		if typ == etherIPv4 || typ == etherIPv6 {
+			return c, typ, at
+		}
+		next, size := skipTag(typ, b[at:])
+		switch {
+		case at+max(size, 14) > len(b):
+			return c, 0, 0
+		case size > 0:
+			typ, at = next, at+size
+		case typ == etherVLAN || typ == etherServiceVLAN:
+			c, typ, at = c.WithVLAN(be16(b[at:])), be16(b[at+2:]), at+4
+		case typ == etherBridged:
+			(*flow.MACs)(b[at:]).CopyTo(&p.MACs)
+			typ, at = be16(b[at+12:]), at+14
+		default:
+			return c, 0, 0
+		}
 	}
 	for bottom := false; !bottom; at += 4 {
 		if at+4 > len(b) || c.LabelCount() == flow.TopLabels {
@@ -111,17 +127,17 @@ func (d *Decoder) shortTunnel(c flow.Context, protocol uint8, b []byte, wire int
 	if len(b) < 32 {
 		return c, 0, 0
 	}
-	first, isMirror := be32(b), protocol == protocolGRE && d.cfg.Decap&decapERSPAN != 0
-	switch kind := d.tunnelPorts[uint16(first)]; {
+	first, isMirror := be32(b), protocol == protocolGRE && d.cfg.Decap.has(kindERSPAN)
+	switch kind := d.tunnelPorts[uint16(first)] &^ bySource; {
 	case isMirror && first == etherERSPAN: // type I
 		return c, etherBridged, 4
 	case isMirror && first == numbered|etherERSPAN:
 		return c.InTunnel(flow.ERSPANSession, uint32(be16(b[10:])&0x3ff)), etherBridged, 16
 	case isMirror && first == numbered|etherERSPAN3 && be16(b[18:])&0x7c01 == 0: // of Ethernet, without a sub-header
 		return c.InTunnel(flow.ERSPANSession, uint32(be16(b[10:])&0x3ff)), etherBridged, 20
-	case protocol == flow.UDP && kind == decapVXLAN && b[8]&hasVNI != 0:
+	case protocol == flow.UDP && kind == kindVXLAN && b[8]&hasVNI != 0:
 		return c.InTunnel(flow.VNI, be32(b[12:])>>8), etherBridged, 16
-	case protocol != flow.UDP || kind != decapGTP || 16+int(be16(b[10:])) > wire:
+	case protocol != flow.UDP || kind != kindGTP || 16+int(be16(b[10:])) > wire:
 	case be16(b[8:]) == 0x30ff: // a G-PDU
 		return c.InTunnel(flow.TEID, be32(b[12:])), etherTypeOf(b[16]), 16
 	case be16(b[8:]) == 0x34ff && b[19] != 0 && b[20] == 1 && b[23] == 0: // with one small extension, as in 5G

@@ -17,11 +17,11 @@ import (
 // shortFrames are one of each kind that the short path is for.
 func shortFrames() (frames [][]byte) {
 	erspan3 := Stack(GRE(0x1000, 1), Raw(0x22eb, 0, 0x20, 0, 0, 9, 0, 0, 0, 0, 0, 0, 0, 0))
-	for _, outer := range []Layer{
+	for _, outer := range append(inOrder(SwitchTags()), Stack(VLAN(1), SwitchTags()["802.1ah"], VLAN(2), MPLS(3)),
 		Stack(), VLAN(7), Stack(Tag(0x88a8, 1), VLAN(2), VLAN(3), VLAN(4)), MPLS(7), Stack(VLAN(7), MPLS(1, 2, 3)),
 		Stack(v4, ERSPAN(9), MACs(3, 4)), Stack(VLAN(5), v6, erspan3, MACs(3, 4), MPLS(7, 8)), Stack(v4, GRE(0), Raw(0x88be, 0), MACs(3, 4)),
 		Stack(v4, GTP(7, 0)), Stack(VLAN(7), v6, GTP(7, 1)), Stack(v4, VXLAN(1), MACs(3, 4)), Stack(MPLS(7), v4, ERSPAN(9), MACs(3, 4), VLAN(6), v6, VXLAN(1), MACs(5, 6)),
-	} {
+	) {
 		for _, inner := range []Layer{Stack(v4, TCP(1, 2, 0xff, 7)), Stack(v4, UDP(1, 2)), Stack(v6, TCP(1, 2, 0xff, 7), Payload(9)), Stack(v6, UDP(1, 2), Payload(40))} {
 			frames = append(frames, Ether(outer, inner))
 		}

@@ -9,12 +9,14 @@ const (
 	// maxAttempts bounds the guesses about one frame, failed ones included.
 	maxAttempts = 4 * MaxDepth
 
-	protocolIPv4 = 4
-	protocolIPv6 = 41
-	protocolGRE  = 47
-	protocolMPLS = 137
+	protocolIPv4     = 4
+	protocolIPv6     = 41
+	protocolGRE      = 47
+	protocolEtherIP  = 97 // RFC 3378
+	protocolMPLS     = 137
+	protocolEthernet = 143 // RFC 8986
 
-	etherBridged = 0x6558
+	etherWCCP    = 0x883e
 	etherPPP     = 0x880b
 	etherERSPAN  = 0x88be // types I and II
 	etherERSPAN3 = 0x22eb
@@ -39,11 +41,18 @@ func (d *Decoder) open(p *flow.Packet, inner layer, b []byte, wire int) bool {
 
 // ipTunnel opens the tunnels that have an IP protocol of their own.
 func (d *Decoder) ipTunnel(p *flow.Packet, b []byte, wire int) {
+	const etherIPVersion = 0x3000
 	switch decap := d.cfg.Decap; {
-	case (p.Protocol == protocolIPv4 || p.Protocol == protocolIPv6) && decap&decapIPIP != 0:
+	case (p.Protocol == protocolIPv4 || p.Protocol == protocolIPv6) && decap.has(kindIPIP):
 		d.open(p, (*Decoder).ip, b, wire)
-	case p.Protocol == protocolMPLS && decap&decapMPLS != 0:
+	case p.Protocol == protocolMPLS && decap.has(kindMPLS):
 		d.open(p, (*Decoder).mpls, b, wire)
+	case p.Protocol == protocolEthernet && decap.has(kindEtherIP):
+		d.open(p, (*Decoder).ethernet, b, wire)
+	case p.Protocol == protocolEtherIP && decap.has(kindEtherIP) && len(b) >= 2:
+		if be16(b) == etherIPVersion || be16(b) == etherIPVersion>>4 { // old BSDs have the nibbles swapped
+			d.open(p, (*Decoder).ethernet, b[2:], wire-2)
+		}
 	case p.Protocol == protocolGRE:
 		d.open(p, (*Decoder).gre, b, wire)
 	}
@@ -56,14 +65,14 @@ func (d *Decoder) gre(p *flow.Packet, b []byte, wire int) Fate {
 		return Malformed
 	}
 	flags, typ, size := be16(b), be16(b[2:]), 4
-	version, kind := flags&7, decapGRE
+	version, wanted := flags&7, d.cfg.Decap.has(kindGRE)
 	switch typ {
 	case etherERSPAN, etherERSPAN3:
-		kind = decapERSPAN
+		wanted = d.cfg.Decap.has(kindERSPAN)
 	case etherMPLS, etherMPLSMulticast:
-		kind = decapGRE | decapMPLS
+		wanted = wanted || d.cfg.Decap.has(kindMPLS)
 	}
-	if d.cfg.Decap&kind == 0 || version > 1 || flags&routed != 0 {
+	if !wanted || version > 1 || flags&routed != 0 {
 		return NotIP
 	}
 	if flags&checksum != 0 {
@@ -81,21 +90,27 @@ func (d *Decoder) gre(p *flow.Packet, b []byte, wire int) Fate {
 		}
 	}
 	b, wire = skip(b, size), wire-size
+	if typ == etherERSPAN && flags&numbered == 0 { // type I has no header
+		typ = etherBridged
+	}
+	return d.inGRE(p, typ, b, wire)
+}
+
+// inGRE knows the types that only GRE has, or has in a form of its own.
+func (d *Decoder) inGRE(p *flow.Packet, typ uint16, b []byte, wire int) Fate {
 	switch {
-	case typ == etherERSPAN && flags&numbered == 0: // type I has no header
-		return d.ethernet(p, b, wire)
-	case kind == decapERSPAN:
+	case typ == etherERSPAN || typ == etherERSPAN3:
 		return d.erspan(p, typ, b, wire)
 	case typ == etherPPP:
 		return d.ppp(p, b, wire)
-	}
-	return d.carried(p, typ, b, wire)
-}
-
-// carried decodes the payload of a tunnel that names it by an EtherType.
-func (d *Decoder) carried(p *flow.Packet, typ uint16, b []byte, wire int) Fate {
-	if typ == etherBridged {
-		return d.ethernet(p, b, wire)
+	case typ == etherWCCP && len(b) > 0 && b[0] >= 0x45 && b[0] <= 0x4f: // version 1 has no header
+		return d.ipv4(p, b, wire)
+	case typ == etherWCCP:
+		return d.ip(p, skip(b, 4), wire-4)
+	case typ == etherSGT && len(b) >= 8: // here, the next type comes first
+		return d.etherType(p, be16(b), b[8:], wire-8)
+	case typ >= 0x8200 && typ <= 0x8370 && typ&0xf == 0: // Aruba has one for each radio and network
+		return d.wifi(p, b, wire)
 	}
 	return d.etherType(p, typ, b, wire)
 }
@@ -113,91 +128,4 @@ func (d *Decoder) erspan(p *flow.Packet, typ uint16, b []byte, wire int) Fate {
 		return d.ip(p, skip(b, size), wire-size)
 	}
 	return d.ethernet(p, skip(b, size), wire-size)
-}
-
-// udpTunnel opens a datagram that has a tunnel's port, if it is that tunnel's.
-func (d *Decoder) udpTunnel(p *flow.Packet, b []byte, wire int) bool {
-	var inner layer
-	switch d.tunnelPorts[be16(b[2:])] {
-	case decapVXLAN:
-		inner = (*Decoder).vxlan
-	case decapGeneve:
-		inner = (*Decoder).geneve
-	case decapMPLS:
-		inner = (*Decoder).mplsInUDP
-	case decapTZSP:
-		inner = (*Decoder).tzsp
-	default:
-		inner = (*Decoder).gtp
-	}
-	if d.inFragment() {
-		wire = max(wire, int(be16(b[4:])))
-	}
-	return d.open(p, inner, b[8:], wire-8)
-}
-
-// vxlan decodes RFC 7348.
-func (d *Decoder) vxlan(p *flow.Packet, b []byte, wire int) Fate {
-	const hasVNI = 0x08
-	if len(b) < 8 || b[0]&hasVNI == 0 {
-		return NotIP
-	}
-	p.Tunnel, p.TunnelID = flow.VNI, be32(b[4:])>>8
-	return d.ethernet(p, b[8:], wire-8)
-}
-
-// geneve decodes RFC 8926.
-func (d *Decoder) geneve(p *flow.Packet, b []byte, wire int) Fate {
-	if len(b) < 8 || b[0]>>6 != 0 {
-		return NotIP
-	}
-	p.Tunnel, p.TunnelID = flow.VNI, be32(b[4:])>>8
-	size := 8 + 4*int(b[0])
-	return d.carried(p, be16(b[2:]), skip(b, size), wire-size)
-}
-
-// mplsInUDP decodes RFC 7510. Any bytes pass for a label stack, so what lies
-// under it has to be beyond doubt.
-func (d *Decoder) mplsInUDP(p *flow.Packet, b []byte, wire int) Fate {
-	was := d.guessing
-	d.guessing = true
-	fate := d.mpls(p, b, wire)
-	d.guessing = was
-	return fate
-}
-
-// gtp decodes a G-PDU of GTP-U version 1 (3GPP TS 29.281).
-func (d *Decoder) gtp(p *flow.Packet, b []byte, wire int) Fate {
-	const gPDU, extended, optional = 0xff, 0x04, 0x07
-	if len(b) < 12 || b[0]>>4 != 3 || b[1] != gPDU || 8+int(be16(b[2:])) > wire {
-		return NotIP
-	}
-	p.Tunnel, p.TunnelID = flow.TEID, be32(b[4:])
-	size := 8
-	if b[0]&optional != 0 {
-		size = 12
-	}
-	for b[0]&extended != 0 && b[size-1] != 0 { // each header ends with the type of the next
-		if size >= len(b) || b[size] == 0 || size+4*int(b[size]) > len(b) {
-			return Malformed
-		}
-		size += 4 * int(b[size])
-	}
-	return d.ip(p, b[size:], wire-size)
-}
-
-// tzsp decodes the TaZmen Sniffer Protocol: a header, tags and an Ethernet frame.
-func (d *Decoder) tzsp(p *flow.Packet, b []byte, wire int) Fate {
-	const padding, end = 0, 1
-	if len(b) < 5 || b[0] != 1 || b[1] > 1 || be16(b[2:]) != 1 {
-		return NotIP
-	}
-	for at := 4; at+1 < len(b); at++ {
-		if b[at] == end {
-			return d.ethernet(p, b[at+1:], wire-at-1)
-		} else if b[at] != padding {
-			at += 1 + int(b[at+1])
-		}
-	}
-	return Malformed
 }

@@ -10,7 +10,7 @@ import (
 // the fields that are present, and any timestamp.
 func (d *Decoder) radiotap(p *flow.Packet, b []byte, wire int) Fate {
 	const hasTime, hasFlags, moreBitmaps = 0x01, 0x02, 0x80
-	const padded, badChecksum = 0x20, 0x40
+	const badChecksum = 0x40
 	if len(b) < 8 {
 		return Malformed
 	}
@@ -29,23 +29,46 @@ func (d *Decoder) radiotap(p *flow.Packet, b []byte, wire int) Fate {
 		return Malformed
 	}
 	size := int(binary.LittleEndian.Uint16(b[2:]))
-	return d.dot11(p, skip(b, size), wire-size, flags&padded != 0)
+	return d.dot11(p, skip(b, size), wire-size, quirks(flags)&padded)
 }
 
-func (d *Decoder) wifi(p *flow.Packet, b []byte, wire int) Fate { return d.dot11(p, b, wire, false) }
+func (d *Decoder) wifi(p *flow.Packet, b []byte, wire int) Fate { return d.dot11(p, b, wire, 0) }
+
+// wifiInCAPWAP tells by the version and the type whether the first two octets
+// are swapped, as Cisco has them.
+func (d *Decoder) wifiInCAPWAP(p *flow.Packet, b []byte, wire int) Fate {
+	if len(b) > 0 && b[0]&0x0f != dataFrame {
+		return d.dot11(p, b, wire, swapped)
+	}
+	return d.wifi(p, b, wire)
+}
+
+const dataFrame = 0x08
+
+// quirks are what captures and tunnels do to an 802.11 header.
+type quirks uint8
+
+const (
+	swapped quirks = 0x01
+	padded  quirks = 0x20 // to a multiple of 4 octets; the bit is radiotap's
+)
 
 // dot11 decodes a data frame that is not encrypted (IEEE 802.11, 9.3.2.1).
-func (d *Decoder) dot11(p *flow.Packet, b []byte, wire int, padded bool) Fate {
-	const typeMask, data, noPayload, hasQoS = 0x0c, 0x08, 0x40, 0x80
+func (d *Decoder) dot11(p *flow.Packet, b []byte, wire int, q quirks) Fate {
+	const typeMask, noPayload, hasQoS, isAggregate = 0x0c, 0x40, 0x80, 0x80
 	const toDS, fromDS, encrypted, hasHTControl = 0x01, 0x02, 0x40, 0x80
 	if len(b) < 10 {
 		return Malformed
 	}
-	if b[0]&typeMask != data || b[0]&noPayload != 0 || b[1]&encrypted != 0 {
+	kind, flags := b[0], b[1]
+	if q&swapped != 0 {
+		kind, flags = flags, kind
+	}
+	if kind&typeMask != dataFrame || kind&noPayload != 0 || flags&encrypted != 0 {
 		return NotIP
 	}
 	dst, src, size := 4, 10, 24
-	switch b[1] & (toDS | fromDS) {
+	switch flags & (toDS | fromDS) {
 	case toDS | fromDS:
 		dst, src, size = 16, 24, 30
 	case toDS:
@@ -53,9 +76,10 @@ func (d *Decoder) dot11(p *flow.Packet, b []byte, wire int, padded bool) Fate {
 	case fromDS:
 		src = 16
 	}
-	if b[0]&hasQoS != 0 {
+	qos := size
+	if kind&hasQoS != 0 {
 		size += 2
-		if b[1]&hasHTControl != 0 {
+		if flags&hasHTControl != 0 {
 			size += 4
 		}
 	}
@@ -64,8 +88,12 @@ func (d *Decoder) dot11(p *flow.Packet, b []byte, wire int, padded bool) Fate {
 	}
 	copy(p.MACs[:6], b[dst:])
 	copy(p.MACs[6:], b[src:])
-	if padded {
+	if q&padded != 0 {
 		size = (size + 3) &^ 3
+	}
+	// Some access points leave the flag on a frame that they have taken apart.
+	if payload := skip(b, size); kind&hasQoS != 0 && b[qos]&isAggregate != 0 && !isSNAP(payload) {
+		return d.firstSubframe(p, payload, wire-size)
 	}
 	return d.etherType(p, maxLengthField, skip(b, size), wire-size)
 }

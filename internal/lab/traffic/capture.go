@@ -3,6 +3,8 @@ package traffic
 import (
 	"bytes"
 	"cmp"
+	"encoding/binary"
+	"slices"
 	"time"
 
 	"github.com/google/gopacket"
@@ -42,4 +44,15 @@ func Pcap(packets []Packet) []byte {
 		panic(err) // a Length below the data's is a fault of the caller
 	}
 	return file.Bytes()
+}
+
+// ERFOf returns Ethernet frames in Endace's format, each with an extension header and padding.
+func ERFOf(packets []Packet) (file []byte) {
+	for _, p := range packets {
+		body := slices.Concat([]byte{0x0e, 0, 0, 0, 0, 0, 0, 0, 0, 0}, p.Data, make([]byte, -(2+len(p.Data))&7))
+		file = binary.LittleEndian.AppendUint64(file, uint64(p.Time.Unix())<<32|uint64(p.Time.Nanosecond())<<32/1e9)
+		file = be.AppendUint32(be.AppendUint16(append(file, 0x82, 0x04), uint16(16+len(body))), uint32(len(p.Data)))
+		file = append(file, body...)
+	}
+	return file
 }

@@ -1,0 +1,61 @@
+package packet
+
+import "flowprobe/internal/flow"
+
+// ERFHeaderSize is the length of what every record of Endace's Extensible Record
+// Format starts with.
+const ERFHeaderSize = 16
+
+// ERFHeader is that start: a time, a type, flags and three numbers.
+type ERFHeader [ERFHeaderSize]byte
+
+// Type returns the record's type.
+func (h *ERFHeader) Type() uint8 { return h[8] & 0x7f }
+
+// Size returns the length of the whole record.
+func (h *ERFHeader) Size() int { return int(be16(h[10:])) }
+
+// Lost returns how many frames the card lost before this one. In the types with
+// a colour, the field means something else.
+func (h *ERFHeader) Lost() uint16 {
+	if t := h.Type(); t >= 10 && t <= 20 {
+		return 0
+	}
+	return be16(h[12:])
+}
+
+// Wire returns the length of the frame on the wire.
+func (h *ERFHeader) Wire() int { return int(be16(h[14:])) }
+
+// erf decodes a record, whether from a file of them or as a pcap's frame.
+func (d *Decoder) erf(p *flow.Packet, b []byte, _ int) Fate {
+	const extended, port, highPort = 0x80, 0x03, 0x40
+	if len(b) < ERFHeaderSize {
+		return Malformed
+	}
+	h, b := (*ERFHeader)(b), b[ERFHeaderSize:]
+	for more := h[8]&extended != 0; more; b = b[8:] {
+		if len(b) < 8 {
+			return Malformed
+		}
+		more = b[0]&extended != 0
+	}
+	p.Ingress = 1 + uint32(h[9]&port|h[9]&highPort>>4)
+	wire := h.Wire()
+	frame := func(at int) []byte { return skip(b[:min(len(b), at+wire)], at) } // records are padded
+	switch h.Type() {
+	case 2, 11, 16, 20:
+		return d.ethernet(p, frame(2), wire)
+	case 1, 10, 15, 19: // packet over SONET
+		return d.serial(p, frame(0), wire)
+	case 5, 17: // one of several serial channels
+		return d.serial(p, frame(4), wire)
+	case 22, 23:
+		return d.ip(p, frame(0), wire)
+	case 3, 4: // an ATM cell, or an AAL5 frame
+		if len(b) >= 7 && string(b[4:7]) == "\xaa\xaa\x03" {
+			return d.snap(p, b[7:], max(wire, len(b))-7, 2)
+		}
+	}
+	return NotIP
+}
