@@ -35,7 +35,7 @@ func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.
 
 func summaryLine(topic string, text ...string) {
 	if logging.isJSON() {
-		slog.Info("summary", topic, strings.Join(text, ""))
+		slog.Info("summary", strings.ToLower(strings.ReplaceAll(topic, " ", "_")), strings.Join(text, ""))
 	} else {
 		say(stderr, fmt.Sprintf("%-9s", topic), strings.Join(text, ""))
 	}

@@ -22,6 +22,7 @@ const stuckAfter = 15 * time.Second
 
 // Config is what a Monitor cannot learn from the meter.
 type Config struct {
+	Live     bool
 	MaxFlows int
 	// Links returns, for each interface, whether frames can arrive on it.
 	Links func() map[string]bool
@@ -42,6 +43,7 @@ type Output struct {
 type Monitor struct {
 	cfg     Config
 	outputs []*watched
+	notIP   notIPWatch // of the goroutine that writes the counters
 
 	mu      sync.Mutex
 	stats   meter.Stats
@@ -65,9 +67,16 @@ type counters struct{ *Monitor }
 
 func (counters) Selection() meter.Selection { return meter.Selection{None: true} }
 
-func (c counters) Write(_ *flow.Batch, p *meter.Progress) error { return c.Close(p) }
-
 func (c counters) Close(p *meter.Progress) error {
+	c.notIP.before = meter.Stats{}
+	c.notIP.judge(&p.Stats, 1)
+	return c.Write(nil, p)
+}
+
+func (c counters) Write(_ *flow.Batch, p *meter.Progress) error {
+	if c.cfg.Live {
+		c.notIP.judge(&p.Stats, framesToJudge)
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.stats = p.Stats

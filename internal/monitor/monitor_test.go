@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"strings"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -70,4 +71,19 @@ func TestTheSummaryAddsUp(t *testing.T) {
 	Equal(t, "summary", fmt.Sprint(Summarize(&stats, true, []sink.Report{{Name: "flows", Delivered: flow.Tally{Records: 9}}})),
 		"[{frames 1,003 received = 1,000 metered + 3 not IP} {kernel 7 dropped, 0 link gaps} {card 5 discarded = 2 missed + 3 too long} "+
 			"{records 9 made = 9 idle timeout} {output flows: 9 records delivered, 0 lost}]")
+}
+
+func TestMostlyForeignFramesGetOneWarning(t *testing.T) {
+	for _, c := range []struct{ metered, routine, foreign, warnings uint64 }{{0, 0, 150, 1}, {45, 10, 45, 1}, {0, 99, 1, 0}, {50, 0, 50, 0}} {
+		log := Log(t)
+		_, sinks := New(Config{Live: true}, nil)
+		p := &meter.Progress{Stats: someStats()}
+		for range 3 { // the first is of a link that was all right so far
+			Must(t, sinks[0].Write(nil, p))
+			p.Stats.Received += c.metered + c.routine + c.foreign
+			p.Stats.Fates[packet.NotIP] += c.routine + c.foreign
+			p.Stats.Foreign += c.foreign
+		}
+		Equal(t, fmt.Sprint("warnings for ", c), uint64(strings.Count(log.String(), "most frames are not IP")), c.warnings)
+	}
 }

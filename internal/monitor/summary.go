@@ -25,6 +25,9 @@ func Summarize(stats *meter.Stats, live bool, outputs []sink.Report) (lines []Li
 		}
 	}
 	add("frames", sum(stats.Received, "received", fates))
+	if types := describeTypes(stats); types != "" {
+		add("not IP", types)
+	}
 	if live {
 		add("kernel", units.Count(stats.KernelDrops), " dropped, ", units.Counted(stats.LinkGaps, "link gap"))
 		add("card", describeCardDrops(stats.CardDrops))
