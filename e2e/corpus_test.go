@@ -23,7 +23,7 @@ func corpus(t *testing.T, name string) string { return Shared(t, "corpus/pcap/"+
 
 func TestPublicCapturesGiveTsharksFlows(t *testing.T) {
 	t.Parallel()
-	for _, tsv := range Shared(t, "corpus/pcap/*.tsv") {
+	for _, tsv := range slices.Concat(Shared(t, "corpus/pcap/*.tsv"), Shared(t, "corpus/headers/*.tsv")) {
 		capture := strings.TrimSuffix(tsv, ".tsv")
 		t.Run(filepath.Base(capture), func(t *testing.T) {
 			flows, _ := meter(t, capture)

@@ -63,7 +63,7 @@ func TestBadStartsGetOneLineAndLeaveNothing(t *testing.T) {
 		"no such file":                    {"-r", temp(t, "none.pcap"), "-w", out},
 		"not a pcap or pcapng capture":    {"-r", cert, "-w", out},
 		"it is empty":                     {"-r", Write(t, "empty.pcap", nil), "-w", out},
-		"is a directory":                  {"-r", dir, "-w", out},
+		"there is no capture in it":       {"-r", dir, "-w", out},
 		"does not match certificate":      {"-r", capture, "-w", out, "--key", otherKey, "--cert", cert},
 		"holds no private key":            {"-r", capture, "-w", out, "--key", cert, "--cert", cert},
 		"not a directory":                 {"-r", capture, "--out-dir", filepath.Join(capture, "flows")},

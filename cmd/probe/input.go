@@ -16,6 +16,7 @@ type input struct {
 	close   func()
 	// Of files:
 	damage    func() []error
+	lost      func() uint64
 	bytesRead func() int64
 	// Of interfaces:
 	links        func() map[string]bool
@@ -31,8 +32,9 @@ func (o *runOptions) openInput(ctx context.Context) (*input, error) {
 	if err != nil {
 		return nil, err
 	}
+	o.files = files.Paths()
 	noLinks := func() map[string]bool { return nil }
-	return &input{sources: []meter.Source{files}, close: files.Close, damage: files.Damage, bytesRead: files.BytesRead, links: noLinks}, nil
+	return &input{sources: []meter.Source{files}, close: files.Close, damage: files.Damage, lost: files.Lost, bytesRead: files.BytesRead, links: noLinks}, nil
 }
 
 func (o *runOptions) openInterfaces() (*input, error) {

@@ -75,6 +75,9 @@ func (o *runOptions) run(ctx context.Context) error {
 	for _, damage := range in.damage() {
 		slog.Warn("part of the input could not be read; the rest is metered", "error", damage)
 	}
+	if in.lost != nil && in.lost() > 0 {
+		slog.Warn("the capture says that its card lost frames", "count", in.lost())
+	}
 	switch undelivered := o.summarize(&stats, sinks, time.Since(began)); {
 	case err != nil:
 		return err
@@ -88,7 +91,7 @@ func (o *runOptions) run(ctx context.Context) error {
 
 // supervise runs the meter, with all that watches and steers it.
 func (o *runOptions) supervise(ctx context.Context, m *meter.Meter, in *input, sinks []sink.Sink) (meter.Stats, error) {
-	watch, watched := monitor.New(monitor.Config{MaxFlows: o.meter.Cache.MaxFlows, Links: in.links, Expiry: o.out.signing.Expiry, Stamps: o.out.store.Stamper.Stamps}, sinks)
+	watch, watched := monitor.New(monitor.Config{Live: o.meter.Live, MaxFlows: o.meter.Cache.MaxFlows, Links: in.links, Expiry: o.out.signing.Expiry, Stamps: o.out.store.Stamper.Stamps}, sinks)
 	o.metrics.Serve(watch)
 	defer service.Serve(ctx, o.daemon.hangUps, watch.Metering, func() error { return o.reload(sinks) })()
 	if in.bytesRead != nil {

@@ -12,10 +12,12 @@ import (
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
+	"github.com/mikelolasagasti/xz"
+	"github.com/pierrec/lz4/v4"
 )
 
-// maxZstdWindow is what the zstd program itself accepts by default.
-const maxZstdWindow = 128 << 20
+// maxWindow is what the zstd program itself accepts by default, and twice what xz -9 needs.
+const maxWindow = 128 << 20
 
 // input is a file, perhaps behind a decompressor.
 type input struct {
@@ -68,9 +70,13 @@ func openFile(path string, bytesRead *atomic.Int64) (_ *input, err error) {
 	case bytes.Equal(magic, []byte{0x28, 0xb5, 0x2f, 0xfd}),
 		len(magic) == 4 && magic[0]&0xf0 == 0x50 && string(magic[1:]) == "\x2a\x4d\x18": // a skippable frame, from pzstd
 		var z *zstd.Decoder
-		if z, err = zstd.NewReader(raw, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxZstdWindow)); err == nil {
+		if z, err = zstd.NewReader(raw, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindow)); err == nil {
 			in.Reader, in.release = z, z.Close
 		}
+	case string(magic) == "\xfd7zX":
+		in.Reader, err = xz.NewReader(raw, maxWindow)
+	case string(magic) == "\x04\x22\x4d\x18", string(magic) == "\x02\x21\x4c\x18": // the second is the legacy format
+		in.Reader = lz4.NewReader(raw)
 	default:
 		in.isPlain = true
 	}

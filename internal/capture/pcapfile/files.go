@@ -1,15 +1,19 @@
-// Package pcapfile yields batches of frames from pcap and pcapng files.
+// Package pcapfile yields batches of frames from pcap, pcapng and ERF files.
 package pcapfile
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
-	"os"
+	"slices"
 	"sync/atomic"
+
+	"github.com/mikelolasagasti/xz"
+
+	"flowprobe/internal/cli/suggest"
 
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/packet"
@@ -33,24 +37,32 @@ type Files struct {
 	ended     error    // what ended the current file
 	last      int64
 	damage    []error
+	lost      uint64
 	stopped   atomic.Bool
 	bytesRead atomic.Int64
 }
 
-// Open opens pcap or pcapng files; "-" is standard input. It fails if one
-// of them is no capture. Of the pipes among them, it can only check the first.
+// Open opens capture files; "-" is standard input. A folder or a wildcard stands
+// for the captures that it has, in the order of their names. Open fails if a file
+// that is named is no capture. Of the pipes, it can only check one that comes first.
 func Open(ctx context.Context, paths []string) (*Files, error) {
-	for _, path := range paths[1:] {
-		if info, err := os.Stat(path); path == "-" || err == nil && info.Mode()&(fs.ModeNamedPipe|fs.ModeCharDevice) != 0 {
-			continue
-		}
-		f, err := Open(ctx, []string{path})
-		if err != nil {
+	f := &Files{}
+	for _, path := range paths {
+		if err := f.add(ctx, path); err != nil {
 			return nil, err
 		}
-		f.Close()
 	}
-	f := &Files{paths: paths}
+	if err := f.startFirst(ctx); err != nil {
+		f.Close()
+		return nil, err
+	}
+	return f, nil
+}
+
+// Paths returns the files that are yet to be read.
+func (f *Files) Paths() []string { return f.paths }
+
+func (f *Files) startFirst(ctx context.Context) error {
 	err := errWait
 	for errors.Is(err, errWait) && ctx.Err() == nil {
 		err = f.start()
@@ -59,12 +71,11 @@ func Open(ctx context.Context, paths []string) (*Files, error) {
 		err = context.Cause(ctx)
 	}
 	// A file that is cut or damaged behind a good start is still a capture.
-	if err != nil && (f.stream == nil || f.stream.offset < pcapHeader) || errors.As(err, new(linkError)) {
-		f.Close()
-		return nil, fmt.Errorf("read %s: %w", paths[0], explain(err))
+	if err != nil && f.stream.offset < pcapHeader || errors.As(err, new(linkError)) {
+		return fmt.Errorf("read %s: %w", f.paths[0], explain(err))
 	}
 	f.ended = err
-	return f, nil
+	return nil
 }
 
 // IsCapture reports whether a file that starts so is a pcap or pcapng capture.
@@ -82,23 +93,43 @@ func (f *Files) start() error {
 		f.stream = openStream(f.paths[0], &f.bytesRead)
 	}
 	if f.format == nil {
-		magic, err := f.stream.peek(4)
-		if errors.Is(err, io.EOF) {
-			return errors.New("it is empty, not a pcap or pcapng capture")
-		} else if err != nil {
+		format, err := f.detect()
+		if err != nil {
 			return err
 		}
-		if p := detectPcap(magic); p != nil {
-			f.format = p
-		} else if binary.BigEndian.Uint32(magic) == blockSection {
-			f.format = &pcapng{}
-		} else {
-			return fmt.Errorf("not a pcap or pcapng capture (it starts with % x)", magic)
-		}
+		f.format = format
 	}
 	err := f.format.start(f.stream)
 	f.started = err == nil
 	return err
+}
+
+func (f *Files) detect() (format, error) {
+	start, err := f.stream.peek(4)
+	if errors.Is(err, io.EOF) {
+		return nil, errors.New("it is empty, not a pcap or pcapng capture")
+	} else if err != nil {
+		return nil, err
+	}
+	if p := detectPcap(start); p != nil {
+		return p, nil
+	} else if binary.BigEndian.Uint32(start) == blockSection {
+		return &pcapng{}, nil
+	}
+	start = slices.Clone(start)
+	if more, err := f.stream.peek(longestMagic); err == nil {
+		start = slices.Clone(more)
+	} else if errors.Is(err, errWait) {
+		return nil, err
+	}
+	// An ERF file starts with the fraction of a second, which may be like a short magic number.
+	switch found, err := isERF(f.stream); {
+	case err != nil:
+		return nil, err
+	case found:
+		return &erf{lost: &f.lost}, nil
+	}
+	return nil, cmp.Or(foreign(f.paths[0], start), fmt.Errorf("not a pcap or pcapng capture, nor ERF (it starts with % x; if Wireshark opens it, "+editcap+")", start[:4], suggest.Quote(f.paths[0])))
 }
 
 // Read returns frames that are valid until the next call. It always waits, so that records don't depend on how
@@ -141,7 +172,7 @@ func (f *Files) next() {
 
 // explain words an error for a message that already names the file.
 func explain(err error) error {
-	if errors.Is(err, io.ErrUnexpectedEOF) {
+	if errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, xz.ErrBuf) {
 		return errors.New("the capture is cut short")
 	}
 	return osfile.Cause(err)
@@ -149,6 +180,9 @@ func explain(err error) error {
 
 // Damage returns why files were not read to their ends.
 func (f *Files) Damage() []error { return f.damage }
+
+// Lost returns how many frames the files say that their capture card lost.
+func (f *Files) Lost() uint64 { return f.lost }
 
 // Now returns the time of the latest frame.
 func (f *Files) Now() int64 { return f.last }

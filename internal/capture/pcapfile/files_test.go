@@ -7,6 +7,9 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -110,10 +113,47 @@ func TestFramesDoNotDependOnHowBytesArrive(t *testing.T) {
 func FuzzFiles(f *testing.F) {
 	f.Add(traffic.Pcap([]traffic.Packet{{Time: time.Unix(1, 0), Data: []byte("frame")}}), uint8(7))
 	f.Add(slices.Concat(big.Section(), big.Interface(1, big.Option(9, 9)), big.Packet(0, 1, []byte("frame")), big.Block(3, make([]byte, 8))), uint8(30))
+	f.Add(slices.Concat(erfRecord(1, 2, 0), erfRecord(2, 22, 1)), uint8(20))
 	f.Fuzz(func(t *testing.T, content []byte, cut uint8) {
 		at := min(int(cut), len(content))
 		whole := readAll(ReadStream(bytes.NewReader(content)))
 		split := readAll(ReadStream(io.MultiReader(bytes.NewReader(content[:at]), bytes.NewReader(content[at:]))))
 		Equal(t, "outcome", strings.Join(split, "\n"), strings.Join(whole, "\n"))
 	})
+}
+
+// erfRecord has the time 1.5 s after so many seconds, and a frame of the two bytes "hi".
+func erfRecord(seconds, kind, lost byte) []byte {
+	return []byte{0, 0, 0, 0x80, seconds, 0, 0, 0, kind, 0, 0, 18, 0, lost, 0, 2, 'h', 'i'}
+}
+
+func TestERFHasNoMagicNumberAndTellsItsLosses(t *testing.T) {
+	content := slices.Concat(erfRecord(1, erfProvenance, 9), erfRecord(1, 22, 3), erfRecord(0, erfPadding, 0), erfRecord(2, 11, 9), erfRecord(3, 22, 4))
+	for _, r := range []io.Reader{bytes.NewReader(content), iotest.OneByteReader(bytes.NewReader(content))} {
+		f := ReadStream(r)
+		lines := readAll(f)
+		Equal(t, "frames and losses", fmt.Sprint(len(lines), f.Lost()), "3 7")
+		Contains(t, lines[1], "hi/2 at 2500000000 on 1 link 197")
+	}
+	Contains(t, read(t, content[:len(content)-1]), "at byte 72: the capture is cut short")
+	Contains(t, read(t, append(content, make([]byte, 16)...)), "at byte 90: an ERF record has the impossible type 0")
+	Contains(t, read(t, bytes.Repeat([]byte("12345678\n a line of text\n"), 9000)), "refused: not a pcap")
+}
+
+func TestAFolderIsReadInTheOrderOfItsNames(t *testing.T) {
+	dir := t.TempDir()
+	Must(t, os.Mkdir(filepath.Join(dir, "later"), 0o755))
+	for _, name := range []string{"cap.pcap10", "cap.pcap", "later/x", "cap.pcap9", ".hidden.pcap"} {
+		Must(t, os.WriteFile(filepath.Join(dir, name), traffic.Pcap([]traffic.Packet{{Time: time.Unix(0, 0), Data: []byte(name + ";")}}), 0o644))
+	}
+	for _, name := range []string{"README", "a.pcap"} {
+		Must(t, os.WriteFile(filepath.Join(dir, name), nil, 0o644))
+	}
+	for path, want := range map[string]string{dir: "it is empty, not a pcap or pcapng capture", dir + "/c*": "cap.pcap10"} {
+		f, err := Open(t.Context(), []string{path})
+		Must(t, err)
+		got := regexp.MustCompile(`;.*`).ReplaceAllString(strings.Join(readAll(f), "\n"), "")
+		Equal(t, got, strings.HasPrefix(got, "cap.pcap\ncap.pcap9\ncap.pcap10") && strings.HasSuffix(got, want), true)
+		Equal(t, "the folder below is read", strings.Contains(got, "later/x"), path == dir)
+	}
 }

@@ -119,9 +119,13 @@ func (s *stream) peek(n int) ([]byte, error) {
 	}
 }
 
-// discard consumes n bytes, which must include all that were peeked at.
+// discard consumes n bytes.
 func (s *stream) discard(n int64) {
 	s.offset += n
+	if n < int64(len(s.joined)) {
+		s.joined = s.joined[n:]
+		return
+	}
 	s.skip += n - int64(len(s.joined))
 	s.joined = s.joined[:0]
 	s.applySkip()

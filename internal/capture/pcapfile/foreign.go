@@ -1,0 +1,62 @@
+package pcapfile
+
+import (
+	"fmt"
+	"strings"
+
+	"flowprobe/internal/cli/suggest"
+)
+
+// longestMagic is how much of a file's start tells its format.
+const longestMagic = 32
+
+const (
+	editcap = "convert it: editcap -F pcapng %s capture.pcapng"
+	unpack  = "unpack %s first"
+)
+
+// foreignFormats are what people bring in the place of a capture that we read.
+var foreignFormats = []struct{ magic, name, remedy string }{
+	{"snoop\x00\x00\x00", "a snoop capture", editcap},
+	{"RTSS", "a Microsoft Network Monitor capture", editcap},
+	{"GMBU", "a Microsoft Network Monitor capture", editcap},
+	{"TRSNIFF data", "a Sniffer capture", editcap},
+	{"XCP\x00", "a NetXray or Sniffer capture", editcap},
+	{"VL\x00\x00", "a NetXray capture", editcap},
+	{"ObserverPktBuffer", "a Viavi Observer capture", editcap},
+	{"\x05VNF", "a Visual Networks capture", editcap},
+	{"\xaa\xaa\xaa\xaa", "an InfoVista 5View capture", editcap},
+	{"TR\x00\x64\x00", "an HP-UX nettl trace", editcap},
+	{"\x00\x00\x00\x01\x00\x00\x00\x00\x00\x07\xd0", "an HP-UX nettl trace", editcap},
+	{"\x01\x10\x4c\x00", "a Novell LANalyzer capture", editcap},
+	{"\x07\x10\x4c\x00", "a Novell LANalyzer capture", editcap},
+	{"\x7fver", "an OmniPeek capture", editcap},
+	{"iptrace ", "an AIX iptrace capture", editcap},
+	{"cpse", "a Colasoft Capsa capture", editcap},
+	{"\x00\x00\x02\x00\x12\x05\x00\x10", "a Tektronix K12 capture", editcap},
+	{"+---------+", "a Tektronix K12 text capture", editcap},
+	{"\xac\x01\x00\x1c", "an Ixia capture", editcap},
+	{"\xab\x01\x00\x1c", "an Ixia capture", editcap},
+	{"btsnoop\x00", "a Bluetooth snoop capture", editcap},
+	{"PK\x03\x04", "a zip archive", unpack},
+	{"7z\xbc\xaf", "a 7-Zip archive", unpack},
+	{"Rar!", "a RAR archive", unpack},
+	{"\x0c\xa5", "a file of nfdump's flows", "read it: nfdump -r %s"},
+	{"\x00\x0a", "an IPFIX file", "read it: probe dump %s"},
+}
+
+// foreign returns an error that names the format of a file that starts so, or nil.
+func foreign(path string, start []byte) error {
+	named := func(name, remedy string) error {
+		return fmt.Errorf("it is %s, not a pcap, pcapng or ERF capture ("+remedy+")", name, suggest.Quote(path))
+	}
+	for _, f := range foreignFormats {
+		if strings.HasPrefix(string(start), f.magic) {
+			return named(f.name, f.remedy)
+		}
+	}
+	if strings.Contains(string(start), "NetScaler") {
+		return named("a NetScaler trace", editcap)
+	}
+	return nil
+}

@@ -1,0 +1,97 @@
+package pcapfile
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+
+	"flowprobe/internal/host/osfile"
+)
+
+var (
+	digits      = regexp.MustCompile(`\d+`)
+	captureName = regexp.MustCompile(`(?i)\.(pcap|pcapng|cap|erf|snoop)\d*(\.(gz|bz2|zst|xz|lz4))?$`)
+)
+
+// SortByName sorts paths, taking numbers by their value, as tcpdump -C names its files.
+func SortByName(paths []string) {
+	padded := map[string]string{}
+	for _, path := range paths {
+		padded[path] = digits.ReplaceAllStringFunc(path, func(n string) string { return fmt.Sprintf("%020s", n) })
+	}
+	slices.SortFunc(paths, func(a, b string) int { return cmp.Or(cmp.Compare(padded[a], padded[b]), cmp.Compare(a, b)) })
+}
+
+// add adds a capture, or those that a folder or a wildcard stands for.
+func (f *Files) add(ctx context.Context, path string) error {
+	info, err := os.Stat(path)
+	var found []string
+	switch {
+	case path != "-" && err == nil && info.IsDir():
+		if found, err = filesBelow(path); err != nil {
+			return fmt.Errorf("read %s: %w", path, osfile.Cause(err))
+		}
+	case err != nil && strings.ContainsAny(path, "*?["):
+		found, _ = filepath.Glob(path) // a bad pattern matches nothing
+	default:
+		f.paths = append(f.paths, path)
+		if len(f.paths) == 1 || osfile.IsStream(path) {
+			return nil
+		}
+		return check(ctx, path)
+	}
+	SortByName(found)
+	before := len(f.paths)
+	for _, file := range found {
+		f.addFound(ctx, file)
+	}
+	if len(f.paths) == before {
+		return cmp.Or(errors.Join(f.damage...), fmt.Errorf("read %s: there is no capture in it", path))
+	}
+	return nil
+}
+
+// addFound lets no file keep the others from being read.
+func (f *Files) addFound(ctx context.Context, path string) {
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		return
+	}
+	switch err := check(ctx, path); {
+	case err == nil:
+		f.paths = append(f.paths, path)
+	case captureName.MatchString(path):
+		f.damage = append(f.damage, err)
+	default:
+		slog.Info("skipped a file that is no capture", "file", path)
+	}
+}
+
+// filesBelow leaves out what is hidden.
+func filesBelow(dir string) (files []string, err error) {
+	root := strings.TrimSuffix(dir, "/") + "/" // it may be a link
+	err = filepath.WalkDir(root, func(path string, e fs.DirEntry, err error) error {
+		switch isHidden := path != root && strings.HasPrefix(e.Name(), "."); {
+		case isHidden && e.IsDir():
+			return fs.SkipDir
+		case err == nil && !isHidden && !e.IsDir():
+			files = append(files, path)
+		}
+		return err
+	})
+	return files, err
+}
+
+// check reads a file's header.
+func check(ctx context.Context, path string) error {
+	f := &Files{paths: []string{path}}
+	defer f.Close()
+	return f.startFirst(ctx)
+}
