@@ -17,7 +17,6 @@ import (
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/host/wakeup"
-	"flowprobe/internal/ipfix/text"
 	"flowprobe/internal/signing/timestamp"
 )
 
@@ -42,7 +41,7 @@ type Stamps struct {
 func (s *Stamps) Describe() string {
 	line := units.Count(s.Stored) + " stored, " + units.Count(s.Pending) + " missing"
 	if s.Pending > 0 {
-		line += " (" + text.Printable(cmp.Or(s.Cause, errors.New("the authority did not answer in time")).Error()) + ")"
+		line += " (" + cmp.Or(s.Cause, errors.New("the authority did not answer in time")).Error() + ")"
 	}
 	return line
 }

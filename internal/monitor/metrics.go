@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"flowprobe/internal/capture/nic"
+	"flowprobe/internal/cli/escape"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/host/version"
 	"flowprobe/internal/packet"
@@ -55,7 +56,7 @@ func (m metrics) Collect(out chan<- prometheus.Metric) {
 			kind = prometheus.CounterValue
 		}
 		if label != nil {
-			labels[label[0]] = strings.ToValidUTF8(label[1], "?")
+			labels[label[0]] = escape.Printable(label[1])
 		}
 		out <- prometheus.MustNewConstMetric(prometheus.NewDesc("flowprobe_"+name, help, nil, labels), kind, v)
 	}

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"flowprobe/internal/archive"
+	"flowprobe/internal/cli/escape"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/sink"
@@ -164,6 +165,9 @@ func (m *Monitor) Problems() (problems []string) {
 	}
 	if expiry := m.cfg.Expiry(); !expiry.IsZero() && time.Now().After(expiry) {
 		problems = append(problems, "the certificate expired on "+expiry.Format(time.RFC3339)+", so new files do not verify (renew it, reload, and run `probe sign` on them)")
+	}
+	for i := range problems {
+		problems[i] = escape.Printable(problems[i])
 	}
 	slices.Sort(problems)
 	return problems

@@ -51,6 +51,12 @@ func TestMetricsAndHealthFollowTheSinksAndLinks(t *testing.T) {
 	status, page := get("/healthz")
 	Equal(t, "health", fmt.Sprint(status, " ", page), "503 interface eth1 is down or gone\noutput flows is failing: no space left on device\n")
 
+	output.report.Name = "a\x1b[2J\n"
+	_, page = get("/healthz")
+	Contains(t, page, `output a\u001b[2J\u000a is failing`)
+	_, page = get("/metrics")
+	Contains(t, page, `output_up{output="a\\u001b[2J\\u000a"} 0`)
+
 	up, output.report.Failing, expiry = true, false, time.Now().Add(-time.Second)
 	_, page = get("/healthz")
 	Contains(t, page, "the certificate expired on")

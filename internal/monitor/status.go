@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"flowprobe/internal/cli/console"
+	"flowprobe/internal/cli/escape"
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/meter"
 )
@@ -39,12 +40,12 @@ func (m *Monitor) Status(terminal *os.File) func(width int) []string {
 			lines = append(lines, "card     "+alarm(s.CardDrops.Total(), "frames discarded"))
 		}
 		for _, o := range m.Outputs() {
-			line := fmt.Sprintf("output   %s: %s", o.Name, alarm(o.Lost.Records, "lost"))
+			line := fmt.Sprintf("output   %s: %s", escape.Printable(o.Name), alarm(o.Lost.Records, "lost"))
 			if o.Failing || o.Stalled {
 				line += ", " + console.Paint(terminal, console.Red, "failing")
 			}
 			if o.Sealed != "" {
-				line += ", last file " + filepath.Base(o.Sealed)
+				line += ", last file " + escape.Printable(filepath.Base(o.Sealed))
 			}
 			lines = append(lines, line)
 		}

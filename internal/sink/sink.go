@@ -8,7 +8,6 @@ import (
 
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/flow"
-	"flowprobe/internal/ipfix/text"
 	"flowprobe/internal/meter"
 )
 
@@ -49,7 +48,7 @@ func (r Report) Describe() string {
 	switch {
 	case r.Lost.Records+r.Waiting.Records == 0:
 	case r.Cause != nil:
-		line += " (" + text.Printable(r.Cause.Error()) + ")"
+		line += " (" + r.Cause.Error() + ")"
 	case r.Lost.Records > 0:
 		line += " (its queue was full: raise --queue)"
 	}

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"flowprobe/internal/cli/console"
+	"flowprobe/internal/cli/escape"
 	"flowprobe/internal/cli/units"
-	"flowprobe/internal/ipfix/text"
 )
 
 // Paint colours a verdict.
@@ -46,7 +46,7 @@ func (r *Report) PrintProblems(out *bufio.Writer, indent string, paint Paint) {
 }
 
 func line(status, path, detail string) string {
-	return text.Printable(fmt.Sprintf("%-10s %s: %s", status, path, detail))
+	return escape.Printable(fmt.Sprintf("%-10s %s: %s", status, path, detail))
 }
 
 func (f *File) line() string {
@@ -57,7 +57,7 @@ func (f *File) line() string {
 }
 
 func (s *Span) print(out *bufio.Writer, o *Options) {
-	say(out, "\nchain ", text.Printable(s.ID))
+	say(out, "\nchain ", escape.Printable(s.ID))
 	say(out, "  from  ", s.Start.Format(time.RFC3339), " to ", s.End.Format(time.RFC3339))
 	say(out, "  first ", s.First.String(), "\n  last  ", s.Last.String())
 	for _, gap := range s.Gaps {
@@ -67,7 +67,7 @@ func (s *Span) print(out *bufio.Writer, o *Options) {
 		say(out, "  overlap ", overlap.String())
 	}
 	if p := s.Proof; p != nil {
-		say(out, text.Printable(fmt.Sprintf("  proven up to position %d, %s, at %s", p.Last.Position, filepath.Base(p.Path), p.At.Format(time.RFC3339))))
+		say(out, escape.Printable(fmt.Sprintf("  proven up to position %d, %s, at %s", p.Last.Position, filepath.Base(p.Path), p.At.Format(time.RFC3339))))
 		say(out, fmt.Sprintf("  The longest that a file waited for a token is %v.", time.Duration(p.LongestWait)*time.Second))
 	}
 	if s.Proof != nil && s.Proof.Last != s.Last {

@@ -3,7 +3,10 @@ package text
 import (
 	"slices"
 	"strconv"
+	"strings"
+	"time"
 
+	"flowprobe/internal/cli/escape"
 	"flowprobe/internal/ipfix"
 )
 
@@ -18,9 +21,10 @@ const (
 
 // JSON writes records as JSON objects. One goroutine owns it.
 type JSON struct {
-	Names   bool     // for code points
-	Fields  []string // the keys to write, in this order; nil for all
-	Headers bool     // what converting back needs
+	Names   bool           // for code points
+	Fields  []string       // the keys to write, in this order; nil for all
+	Headers bool           // what converting back needs
+	Zone    *time.Location // gives the times of Cells an offset; nil for none
 
 	plans map[*ipfix.Template]*plan
 }
@@ -177,7 +181,7 @@ func (j *JSON) appendScalar(b []byte, e *ipfix.Element, v []byte) []byte {
 	case t.IsUnsigned() || t.IsSigned() || t == ipfix.TypeBoolean:
 		return AppendValue(b, t, v)
 	case t == ipfix.TypeString:
-		return append(appendEscaped(append(b, '"'), trimPadding(v), true), '"')
+		return append(escape.Append(append(b, '"'), trimPadding(v), true), '"')
 	case t == ipfix.TypeFloat32 || t == ipfix.TypeFloat64:
 		if text := AppendValue(b, t, v); text[len(text)-1] <= '9' { // neither NaN nor infinite
 			return text
@@ -198,9 +202,12 @@ func (j *JSON) Cells(r *ipfix.Record) (keys, cells []string, nodes []ipfix.Node)
 			_, implied := m.Key(n)
 			text = j.appendNode(text[:0], m, n, implied)
 		case n.Type == ipfix.TypeString:
-			text = appendEscaped(text[:0], trimPadding(n.Value), false)
+			text = escape.Append(text[:0], trimPadding(n.Value), false)
 		case j.Names && codeName(n.ID, n.Type, n.Value) != "":
 			text = append(text[:0], codeName(n.ID, n.Type, n.Value)...)
+		case j.Zone != nil && n.Type.IsTime():
+			decimals := strings.TrimSuffix("."+strings.Repeat("000", int(n.Type-ipfix.TypeDateTimeSeconds)), ".")
+			text = n.Type.Time(n.Value).In(j.Zone).AppendFormat(text[:0], "2006-01-02T15:04:05"+decimals+"Z07:00")
 		default:
 			text = AppendValue(text[:0], n.Type, n.Value)
 		}

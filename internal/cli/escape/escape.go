@@ -1,4 +1,5 @@
-package text
+// Package escape makes names and other strangers' text safe to show.
+package escape
 
 import (
 	"fmt"
@@ -11,9 +12,9 @@ func unsafeRune(r rune) bool {
 	return unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) || r == '\u2028' || r == '\u2029'
 }
 
-// appendEscaped appends s as valid UTF-8 with the escapes of JSON for whatever
+// Append appends s as valid UTF-8 with the escapes of JSON for whatever
 // is unsafe to display and, if quoted, for quotes and backslashes.
-func appendEscaped(b, s []byte, quoted bool) []byte {
+func Append(b, s []byte, quoted bool) []byte {
 	for _, r := range string(s) {
 		switch {
 		case quoted && (r == '"' || r == '\\'):
@@ -28,4 +29,4 @@ func appendEscaped(b, s []byte, quoted bool) []byte {
 }
 
 // Printable returns s in a form that is safe to show on a terminal.
-func Printable(s string) string { return string(appendEscaped(nil, []byte(s), false)) }
+func Printable(s string) string { return string(Append(nil, []byte(s), false)) }
