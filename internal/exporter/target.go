@@ -13,10 +13,10 @@ import (
 	"maps"
 	"net/url"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/host/endpoint"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/signing/identity"
@@ -122,6 +122,14 @@ func (t *Target) String() string {
 	return strings.TrimSuffix(t.scheme+"://"+strings.Join(t.addresses, ",")+"/"+t.topic, "/")
 }
 
+// Files returns those that the URL names.
+func (t *Target) Files() []string {
+	if t.tls == nil {
+		return []string{t.kafka.passwordFile}
+	}
+	return []string{t.kafka.passwordFile, t.tls.CA, t.tls.Cert, t.tls.Key}
+}
+
 // Reload reads the certificates anew, for the next connection.
 func (t *Target) Reload() error { return t.tls.Load() }
 
@@ -141,7 +149,7 @@ func (o *options) duration(name string, to *time.Duration) {
 		return
 	}
 	var err error
-	*to, err = time.ParseDuration(o.Get(name))
+	*to, err = units.ParseDuration(o.Get(name))
 	if err != nil || *to < time.Millisecond {
 		o.fail(fmt.Errorf("%s must be a time such as 500ms or 30s", name))
 	}
@@ -151,8 +159,7 @@ func (o *options) number(name string, to *int, low, high int) {
 	if !o.Has(name) {
 		return
 	}
-	var err error
-	*to, err = strconv.Atoi(o.Get(name))
+	err := units.NumberIn(to, 0).Set(o.Get(name))
 	if err != nil || *to < low || *to > high {
 		o.fail(fmt.Errorf("%s must be a number from %d to %d", name, low, high))
 	}

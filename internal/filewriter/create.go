@@ -20,6 +20,8 @@ type Options struct {
 	Compression Compression
 	// Overwrite lets the file's name, and its signature's, be taken.
 	Overwrite bool
+	// Inputs are never overwritten.
+	Inputs []string
 	// Secret, if there is one, marks what is written, for a recovery to trust.
 	Secret []byte
 }
@@ -29,7 +31,10 @@ func Create(path string, o Options) (*File, error) {
 	f := &File{disk: osfile.OrSystem(o.Disk), path: path, compressor: compressor{format: o.Compression}}
 	f.written.digest = sha256.New().(hash.Cloner)
 	f.synced = f.written.clone()
-	var err error
+	err := osfile.Spare(o.Inputs, path, path+filereader.SignatureSuffix, path+filereader.TokenSuffix)
+	if err != nil {
+		return nil, err
+	}
 	switch info, statErr := os.Stat(path); {
 	case path == "-":
 		f.stream = os.Stdout

@@ -2,6 +2,7 @@ package filter
 
 import (
 	"fmt"
+	"net/netip"
 	"regexp"
 	"slices"
 	"strings"
@@ -196,4 +197,14 @@ func (p *parser) qualifiers() (q qualifiers) {
 		p.accept(word)
 	}
 	return q
+}
+
+// Begins reports whether text starts as an expression does, or as one that lacks
+// the word before its address.
+func Begins(text string) bool {
+	first := words.FindString(text)
+	_, notAddress := netip.ParseAddr(first)
+	_, notNetwork := netip.ParsePrefix(first)
+	return notAddress == nil || notNetwork == nil || protocolWords[first] != nil || kinds[first] != nil ||
+		slices.Contains([]string{"(", "!", "not", "src", "dst", "vlan", "mpls"}, first)
 }

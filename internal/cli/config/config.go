@@ -82,7 +82,7 @@ func parse(content []byte) (*yaml.Node, error) {
 	if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 		return nil, nil
 	} else if err != nil {
-		return nil, errors.New(strings.TrimPrefix(err.Error(), "yaml: "))
+		return nil, explainSyntax(string(text), err)
 	}
 	root := document.Content[0]
 	switch err := decoder.Decode(&another); {
@@ -92,6 +92,9 @@ func parse(content []byte) (*yaml.Node, error) {
 		return nil, nil
 	case root.Kind != yaml.MappingNode:
 		return nil, &textfile.LineError{Line: root.Line, Cause: errors.New(`want lines of "key: value", with a space after the colon`)}
+	}
+	if err := checkDropped(string(text), root); err != nil {
+		return nil, err
 	}
 	return root, nil
 }
@@ -107,7 +110,7 @@ func set(f *pflag.Flag, node *yaml.Node) error {
 	var texts []string
 	for _, v := range values {
 		v = cmp.Or(v.Alias, v)
-		if v.Kind != yaml.ScalarNode || v.Tag == "!!null" {
+		if v.Kind != yaml.ScalarNode || v.Tag == "!!null" && (v.Value != "~" || !isPath(f)) {
 			return fmt.Errorf("%s needs a plain value, or a list of them", f.Name)
 		}
 		texts = append(texts, strings.TrimSpace(v.Value))

@@ -1,9 +1,8 @@
-// Package manual makes the manual page from the commands' own help.
+// Package manual lays out the commands' help, for a terminal and as the manual page.
 package manual
 
 import (
 	"bufio"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -19,11 +18,7 @@ func Write(out *bufio.Writer, root *cobra.Command) {
 	say := func(parts ...string) { _, _ = out.WriteString(strings.Join(parts, "") + "\n") }
 	flags := func(set *pflag.FlagSet) {
 		set.VisitAll(func(f *pflag.Flag) {
-			value, usage := pflag.UnquoteUsage(f)
-			if !slices.Contains([]string{"", "0", "0s", "false", "[]"}, f.DefValue) {
-				usage += " (default " + f.DefValue + ")"
-			}
-			names := strings.TrimPrefix("-"+f.Shorthand+", --"+f.Name, "-, ")
+			names, value, usage := describe(f)
 			say(".TP\n\\fB", roff(names), `\fR \fI`, roff(value), "\\fR\n", roff(usage))
 		})
 	}

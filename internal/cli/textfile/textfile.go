@@ -7,6 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
+	"slices"
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding/unicode"
@@ -93,4 +95,19 @@ func readLine(r *bufio.Reader, line []byte) ([]byte, error) {
 			return line, nil
 		}
 	}
+}
+
+var boundary = regexp.MustCompile(`-----(?:BEGIN|END) [A-Z0-9 ]+-----`)
+
+// PEM returns a file of PEM blocks as package pem needs it, however it was saved,
+// indented or joined. PEM is ASCII, so marks and the zeros of UTF-16 can just go.
+func PEM(file []byte) []byte {
+	ascii := slices.DeleteFunc(slices.Clone(file), func(c byte) bool { return c == 0 || c > '~' })
+	var clean []byte
+	for line := range bytes.FieldsFuncSeq(ascii, func(c rune) bool { return c == '\r' || c == '\n' }) {
+		if !bytes.HasPrefix(bytes.TrimSpace(line), []byte("#")) {
+			clean = append(append(clean, bytes.TrimSpace(boundary.ReplaceAll(line, []byte("\n$0\n")))...), '\n')
+		}
+	}
+	return clean
 }

@@ -2,27 +2,69 @@ package units
 
 import (
 	"fmt"
+	"math"
+	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
 )
 
-// Duration is a time.Duration that can also be given in days.
+// Day is 24 hours, whatever the clocks do.
+const Day = 24 * time.Hour
+
+// Duration is a time.Duration that can also be given in days, weeks, months and years.
 type Duration time.Duration
 
-// Set reads a duration such as 90s, 5m, 12h or 30d.
+var durationPart = regexp.MustCompile(`^(\d+(?:\.\d+)?) *([a-zA-Zµ]+) *`)
+
+// unitOf returns 0 for a word that is no unit. M alone could be minutes or months.
+func unitOf(word string) time.Duration {
+	for _, u := range []struct {
+		size  time.Duration
+		names string
+	}{
+		{time.Nanosecond, "ns"}, {time.Microsecond, "us µs usec"}, {time.Millisecond, "ms msec"},
+		{time.Second, "s sec secs second seconds"}, {time.Minute, "m min mins minute minutes"}, {time.Hour, "h hr hrs hour hours"},
+		{Day, "d day days"}, {7 * Day, "w wk week weeks"}, {30 * Day, "mo month months"}, {365 * Day, "y yr year years"},
+	} {
+		if word != "M" && slices.Contains(strings.Fields(u.names), strings.ToLower(word)) {
+			return u.size
+		}
+	}
+	return 0
+}
+
+// ParseDuration reads a duration such as 90s, 5min, 1d12h or 2 weeks.
+func ParseDuration(text string) (time.Duration, error) {
+	total, err := time.ParseDuration(text)
+	if err == nil && total >= 0 {
+		return total, nil
+	}
+	total = 0
+	for rest := strings.TrimSpace(text); ; {
+		m := durationPart.FindStringSubmatch(rest)
+		if m == nil {
+			break
+		}
+		n, _ := strconv.ParseFloat(m[1], 64) // on overflow it is infinite
+		part := n * float64(unitOf(m[2]))
+		if unitOf(m[2]) == 0 || part+float64(total) >= math.MaxInt64 {
+			break
+		}
+		total, rest = total+time.Duration(math.Round(part)), rest[len(m[0]):]
+		if rest == "" {
+			return total, nil
+		}
+	}
+	return 0, fmt.Errorf("%q is not a time such as 90s, 5min, 1d12h, 2w, 6mo or 1y", text)
+}
+
+// Set implements pflag.Value.
 func (d *Duration) Set(text string) error {
-	v, err := time.ParseDuration(text)
-	if number, ok := strings.CutSuffix(text, "d"); ok {
-		var days uint64
-		days, err = strconv.ParseUint(number, 10, 16)
-		v = time.Duration(days) * 24 * time.Hour
-	}
-	if err != nil || v < 0 {
-		return fmt.Errorf("%q is not a time such as 90s, 5m, 12h or 30d", text)
-	}
+	v, err := ParseDuration(text)
 	*d = Duration(v)
-	return nil
+	return err
 }
 
 func (d Duration) String() string {
@@ -34,3 +76,9 @@ func (d Duration) String() string {
 
 // Type names the value in a command's help.
 func (*Duration) Type() string { return "duration" }
+
+// DurationIn gives a variable its default, and returns it as the value of a flag.
+func DurationIn(variable *time.Duration, value time.Duration) *Duration {
+	*variable = value
+	return (*Duration)(variable)
+}

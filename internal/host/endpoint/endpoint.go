@@ -10,6 +10,8 @@ import (
 	"net/url"
 	"strconv"
 	"strings"
+
+	"flowprobe/internal/host/osfile"
 )
 
 // ErrURL marks a fault in a URL itself, not in the files that it names.
@@ -32,5 +34,11 @@ func Address(scheme, text string) (string, error) {
 
 // Options reads a URL's query. Its values are often paths, so a plus is no space.
 func Options(query string) (url.Values, error) {
-	return url.ParseQuery(strings.ReplaceAll(query, "+", "%2B"))
+	options, err := url.ParseQuery(strings.ReplaceAll(query, "+", "%2B"))
+	for _, name := range []string{"ca", "cert", "key", "password-file"} {
+		if options.Has(name) {
+			options.Set(name, osfile.ExpandHome(options.Get(name)))
+		}
+	}
+	return options, err
 }

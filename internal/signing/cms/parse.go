@@ -11,6 +11,8 @@ import (
 	"slices"
 	"time"
 
+	"flowprobe/internal/cli/textfile"
+
 	"golang.org/x/crypto/cryptobyte"
 	tags "golang.org/x/crypto/cryptobyte/asn1"
 )
@@ -56,8 +58,10 @@ func Parse(encoded []byte) (*Signature, error) {
 	if bytes.HasPrefix(encoded, []byte("MIME-Version")) {
 		return nil, errors.New("the signature is in S/MIME form (give openssl -outform DER)")
 	}
-	if block, _ := pem.Decode(encoded); block != nil && encoded[0] != byte(tags.SEQUENCE) {
-		encoded = block.Bytes
+	if len(encoded) > 0 && encoded[0] != byte(tags.SEQUENCE) {
+		if block, _ := pem.Decode(textfile.PEM(encoded)); block != nil {
+			encoded = block.Bytes
+		}
 	}
 	s, err := parse(encoded, oidData)
 	if err == nil && s.content != nil {

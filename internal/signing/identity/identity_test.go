@@ -57,3 +57,26 @@ func TestACertificateNearItsEndIsWarnedOfOnce(t *testing.T) {
 	h.Signer()
 	Equal(t, "warnings", strings.Count(log.String(), "the certificate expires"), 1)
 }
+
+func TestPEMFilesAsPeopleSaveAndJoinThem(t *testing.T) {
+	spec, other := generate(t, time.Now()), string(Read(t, generate(t, time.Now()).CertPath))
+	for name, save := range map[string]func(string) string{
+		"a mark":        func(s string) string { return "\ufeff" + s },
+		"UTF-16":        func(s string) string { return "\xff\xfe" + strings.Join(strings.Split(s, ""), "\x00") + "\x00" },
+		"CR":            func(s string) string { return strings.ReplaceAll(s, "\n", "\r") },
+		"indented":      func(s string) string { return "  " + strings.ReplaceAll(s, "\n", "\r\n  ") },
+		"no last break": strings.TrimSpace,
+	} {
+		key, chain := Write(t, "key", []byte(save(string(Read(t, spec.KeyPath))))), Write(t, "chain", []byte(save(string(Read(t, spec.CertPath)))+save(other)))
+		id, err := Load(key, chain, time.Now())
+		Must(t, err)
+		pair := TLS{Cert: chain, Key: key}
+		Must(t, pair.Load())
+		Equal(t, "certificates with "+name, [2]int{len(id.Chain), len(pair.Config().Certificates[0].Certificate)}, [2]int{2, 2})
+	}
+	log := Log(t)
+	certs, err := LoadCertificates(Write(t, "bundle", []byte(strings.Replace(other, "M", "?", 1)+other+"# "+strings.ReplaceAll(other, "\n", "\n# "))))
+	Must(t, err)
+	Equal(t, "beside a damaged one and a comment", len(certs), 1)
+	Contains(t, log.String(), "damaged PEM blocks are skipped", "count=1")
+}

@@ -3,6 +3,7 @@
 package identity
 
 import (
+	"bytes"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/rsa"
@@ -10,9 +11,11 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"log/slog"
 	"strings"
 	"time"
 
+	"flowprobe/internal/cli/textfile"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/signing/cms"
 )
@@ -65,14 +68,20 @@ func readBlocks(path, kind string) (blocks []*pem.Block, err error) {
 	if err != nil {
 		return nil, err
 	}
-	block, rest := pem.Decode(data)
+	text := textfile.PEM(data)
+	block, rest := pem.Decode(text)
 	if block == nil {
 		return []*pem.Block{{Bytes: data}}, nil
 	}
+	begun := bytes.Count(text, []byte("-----BEGIN "))
 	for ; block != nil; block, rest = pem.Decode(rest) {
+		begun--
 		if strings.HasSuffix(block.Type, kind) {
 			blocks = append(blocks, block)
 		}
+	}
+	if begun > 0 {
+		slog.Warn("damaged PEM blocks are skipped", "file", path, "count", begun)
 	}
 	if len(blocks) == 0 {
 		return nil, fmt.Errorf("it holds no %s", strings.ToLower(kind))

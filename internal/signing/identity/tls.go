@@ -1,10 +1,14 @@
 package identity
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
 	"sync/atomic"
+
+	"flowprobe/internal/cli/textfile"
+	"flowprobe/internal/host/osfile"
 )
 
 // TLS is the files that either end of a TLS connection needs. Without CA the
@@ -43,7 +47,7 @@ func (t *TLS) Load() error {
 		cfg.ClientCAs = cfg.RootCAs
 	}
 	if t.Cert != "" {
-		pair, err := tls.LoadX509KeyPair(t.Cert, t.Key)
+		pair, err := t.loadPair()
 		if err != nil {
 			return fmt.Errorf("read certificate %s and key %s: %w", t.Cert, t.Key, err)
 		}
@@ -51,4 +55,13 @@ func (t *TLS) Load() error {
 	}
 	t.loaded.Store(cfg)
 	return nil
+}
+
+func (t *TLS) loadPair() (tls.Certificate, error) {
+	cert, certErr := osfile.ReadSmall(t.Cert, maxFile)
+	key, keyErr := osfile.ReadSmall(t.Key, maxFile)
+	if err := cmp.Or(certErr, keyErr); err != nil {
+		return tls.Certificate{}, err
+	}
+	return tls.X509KeyPair(textfile.PEM(cert), textfile.PEM(key))
 }

@@ -1,0 +1,77 @@
+package manual
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"flowprobe/internal/cli/console"
+)
+
+// describe returns a flag's names, the name of its value, and what it does.
+func describe(f *pflag.Flag) (names, value, usage string) {
+	value, usage = pflag.UnquoteUsage(f)
+	if f.Value.Type() == "bool" {
+		value = ""
+	}
+	if !slices.Contains([]string{"", "0", "0s", "false", "[]"}, f.DefValue) {
+		usage += " (default " + f.DefValue + ")"
+	}
+	return strings.TrimPrefix("-"+f.Shorthand+", --"+f.Name, "-, "), value, usage
+}
+
+// Help returns a command's help, in lines of at most that width.
+func Help(cmd *cobra.Command, width int) string {
+	var lines []string
+	entry := func(name, text string, column int) {
+		if len(name)+2 > column {
+			lines, name = append(lines, name), ""
+		}
+		first, rest, _ := strings.Cut(console.Wrap(strings.Repeat(" ", column)+text, width, column)+"\n", "\n")
+		lines = append(lines, strings.TrimSuffix(name+first[len(name):]+"\n"+rest, "\n"))
+	}
+	flags := func(title string, set *pflag.FlagSet) {
+		if set.HasAvailableFlags() {
+			lines = append(lines, "", title)
+		}
+		set.VisitAll(func(f *pflag.Flag) {
+			names, value, usage := describe(f)
+			if f.Shorthand == "" {
+				names = "    " + names
+			}
+			entry(strings.TrimRight("  "+names+" "+value, " "), usage, min(26, width/3))
+		})
+	}
+	for line := range strings.SplitSeq(strings.TrimSpace(cmp.Or(cmd.Long, cmd.Short)), "\n") {
+		lines = append(lines, console.Wrap(strings.ReplaceAll(line, "\t", "  "), width, 0))
+	}
+	use := cmd.UseLine()
+	if cmd.HasAvailableSubCommands() {
+		use = cmd.CommandPath() + " COMMAND [flags]"
+	}
+	lines = append(lines, "", "Usage:", console.Wrap("  "+use, width, 6))
+	if cmd.HasExample() {
+		lines = append(lines, "", "Examples:")
+		for example := range strings.SplitSeq(cmd.Example, "\n") {
+			lines = append(lines, console.WrapCommand(example, width, 4))
+		}
+	}
+	if cmd.HasAvailableSubCommands() {
+		lines = append(lines, "", "Available Commands:")
+	}
+	for _, sub := range cmd.Commands() {
+		if !sub.Hidden {
+			entry("  "+sub.Name(), sub.Short, 14)
+		}
+	}
+	flags("Flags:", cmd.LocalFlags())
+	flags("Global Flags:", cmd.InheritedFlags())
+	if cmd.HasAvailableSubCommands() {
+		lines = append(lines, "", fmt.Sprintf("See '%s COMMAND --help' for more.", cmd.CommandPath()))
+	}
+	return strings.Join(lines, "\n") + "\n"
+}

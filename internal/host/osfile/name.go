@@ -1,0 +1,52 @@
+package osfile
+
+import (
+	"fmt"
+	"io/fs"
+	"os"
+	"os/user"
+	"strings"
+)
+
+// ExpandHome replaces a leading "~" or "~NAME" by that home folder, if there is one.
+func ExpandHome(path string) string {
+	first, _, _ := strings.Cut(path, "/")
+	name, ok := strings.CutPrefix(first, "~")
+	if !ok {
+		return path
+	}
+	if home := os.Getenv("HOME"); name == "" && home != "" {
+		return home + path[len(first):]
+	}
+	owner, err := user.Lookup(name)
+	if name == "" {
+		owner, err = user.Current()
+	}
+	if err != nil {
+		return path
+	}
+	return owner.HomeDir + path[len(first):]
+}
+
+// Spare fails if an output is one of the inputs, under any name. For each, "-"
+// is the standard one.
+func Spare(inputs []string, outputs ...string) error {
+	stat := func(path string, standard *os.File) (fs.FileInfo, error) {
+		if path == "-" {
+			return standard.Stat()
+		}
+		return os.Stat(path)
+	}
+	for _, output := range outputs {
+		written, err := stat(output, os.Stdout)
+		if err != nil || !written.Mode().IsRegular() {
+			continue
+		}
+		for _, input := range inputs {
+			if read, err := stat(input, os.Stdin); err == nil && os.SameFile(read, written) {
+				return fmt.Errorf("write %s: it is the input %s (choose another name)", output, input)
+			}
+		}
+	}
+	return nil
+}
