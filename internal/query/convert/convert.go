@@ -25,24 +25,50 @@ const maxOpen = 32
 
 // Config says what is written.
 type Config struct {
-	Path      string
-	Format    string
-	Split     time.Duration // a file for each such period; 0 for one file
-	Overwrite bool
-	Signer    *cms.Identity // nil leaves files unsigned
-	Names     bool          // for code points, in text
-	Columns   []string      // of CSV
+	Path   string
+	Format string
+	Split  time.Duration // a file for each such period; 0 for one file
+	// Without a Compression, the name says which.
+	filewriter.Options
+	OnSealed func(path string, digest []byte) // may be nil
+	Signer   *cms.Identity                    // nil leaves files unsigned
+	Names    bool                             // for code points, in text
+	Columns  []string                         // of CSV
 }
 
 // FormatOf returns the format that a file's name stands for, or "".
 func FormatOf(path string) string {
 	suffix := strings.TrimPrefix(filepath.Ext(strings.TrimSuffix(path, filewriter.CompressionOf(path).Suffix())), ".")
-	if suffix == "json" || suffix == "ndjson" {
-		return "jsonl"
-	} else if slices.Contains(Formats, suffix) {
-		return suffix
+	if format := Canonical(suffix); slices.Contains(Formats, format) {
+		return format
 	}
 	return ""
+}
+
+// Canonical returns the name that Formats has for a format.
+func Canonical(format string) string {
+	format = strings.ToLower(format)
+	if format == "json" || format == "ndjson" {
+		return "jsonl"
+	}
+	return format
+}
+
+// All converts the records that read gives. CSV without Columns asks for them first.
+func All(cfg Config, columns func(withOptions bool) ([]string, error), read func(func(*ipfix.Record, view.Lazy) error) error) (c *Converter, err error) {
+	if cfg.Format == "csv" && cfg.Columns == nil {
+		if cfg.Columns, err = columns(false); err != nil {
+			return nil, err
+		}
+	}
+	if c, err = New(cfg); err != nil {
+		return nil, err
+	}
+	if err := read(c.Write); err != nil {
+		c.Discard() // a merge that lacks a file must not pass for whole
+		return nil, err
+	}
+	return c, c.Close()
 }
 
 // Converter writes one file, or one for each period. One goroutine owns it.

@@ -26,7 +26,9 @@ type output struct {
 }
 
 func newOutput(path string, period time.Time, cfg *Config) (*output, error) {
-	file, err := filewriter.Create(path, filewriter.Options{Compression: filewriter.CompressionOf(path), Overwrite: cfg.Overwrite})
+	options := cfg.Options
+	options.Compression = cmp.Or(options.Compression, filewriter.CompressionOf(path))
+	file, err := filewriter.Create(path, options)
 	if err != nil {
 		return nil, err
 	}
@@ -73,7 +75,11 @@ func (o *output) seal(cfg *Config) error {
 		o.file.Discard()
 		return err
 	}
-	return done.Seal(cfg.Signer, cfg.Overwrite)
+	err = done.Seal(cfg.Signer, cfg.Overwrite)
+	if err == nil && cfg.OnSealed != nil {
+		cfg.OnSealed(done.Path, done.Digest[:])
+	}
+	return err
 }
 
 // asIPFIX ends the file with a time window of its own, if every flow has times

@@ -2,9 +2,12 @@ package report
 
 import (
 	"bufio"
+	"cmp"
 	"io"
 	"strings"
+	"time"
 
+	"flowprobe/internal/cli/escape"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/ipfix/text"
@@ -13,10 +16,11 @@ import (
 
 // DumpConfig says how records are printed.
 type DumpConfig struct {
-	Format  string    // table, json or csv
-	JSON    text.JSON // its Fields are the columns; CSV needs them
-	Options bool      // options records are printed too
-	Width   int       // of the terminal, or 0
+	Format  string         // table, json or csv
+	JSON    text.JSON      // its Fields are the columns; CSV needs them
+	Options bool           // options records are printed too
+	Width   int            // of the terminal, or 0
+	Zone    *time.Location // of the table; nil for UTC
 }
 
 // Dump prints records one by one. One goroutine owns it.
@@ -31,6 +35,10 @@ type Dump struct {
 
 // NewDump returns a Dump that writes to w.
 func NewDump(w io.Writer, cfg DumpConfig) *Dump {
+	cfg.Zone = cmp.Or(cfg.Zone, time.UTC)
+	if cfg.Format == "table" && cfg.Zone != time.UTC {
+		cfg.JSON.Zone = cfg.Zone
+	}
 	d := &Dump{cfg: cfg, out: bufio.NewWriterSize(w, 256<<10)}
 	if cfg.Format == "csv" {
 		d.csv = text.NewCSV(d.out, cfg.JSON.Fields, cfg.JSON.Names)
@@ -69,7 +77,7 @@ func (d *Dump) Flush() error {
 }
 
 func (d *Dump) newTable() *Table {
-	table := &Table{Out: d.out, Columns: FlowColumns, Width: d.cfg.Width}
+	table := &Table{Out: d.out, Columns: flowColumns(d.cfg.Zone), Width: d.cfg.Width}
 	if d.cfg.JSON.Fields != nil {
 		table.Columns = nil
 		for _, key := range d.cfg.JSON.Fields {
@@ -85,7 +93,7 @@ func (d *Dump) row(r *ipfix.Record, viewOf view.Lazy) []string {
 	case json.Fields != nil:
 		return json.Row(r, json.Fields, false)
 	case manifest.From(r) != nil:
-		return []string{"# " + text.Printable(strings.TrimSpace(string(r.Values[1])))}
+		return []string{"# " + escape.Printable(strings.TrimSpace(string(r.Values[1])))}
 	case r.Template.IsOptions() || viewOf().Version == 0:
 		keys, cells, _ := json.Cells(r)
 		for i := range keys {
@@ -93,5 +101,5 @@ func (d *Dump) row(r *ipfix.Record, viewOf view.Lazy) []string {
 		}
 		return []string{"# " + strings.Join(keys, " ")}
 	}
-	return FlowRow(viewOf())
+	return flowRow(viewOf(), d.cfg.Zone)
 }

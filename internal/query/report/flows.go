@@ -12,24 +12,32 @@ import (
 	"flowprobe/internal/ipfix/view"
 )
 
-// FlowColumns are the columns that FlowRow fills.
-var FlowColumns = []Column{
-	{Title: "DATE", Optional: 4},
-	{Title: "START (UTC)", Optional: 2},
-	{Title: "SECONDS", Right: true, Optional: 3},
-	{Title: "PROTO"},
-	{Title: "SOURCE"},
-	{Title: "DESTINATION"},
-	{Title: "PACKETS", Right: true},
-	{Title: "OCTETS", Right: true, Optional: 1},
-	{Title: "NOTES"},
+// flowColumns returns the columns that flowRow fills.
+func flowColumns(zone *time.Location) []Column {
+	return []Column{
+		{Title: "DATE", Optional: 2, Heading: true},
+		{Title: "START (" + zoneName(zone) + ")"},
+		{Title: "SECONDS", Right: true, Optional: 1},
+		{Title: "PROTO"},
+		{Title: "SOURCE", Endpoint: true},
+		{Title: "DESTINATION", Endpoint: true},
+		{Title: "PACKETS", Right: true},
+		{Title: "OCTETS", Right: true},
+		{Title: "NOTES", Trailing: true},
+	}
 }
 
-// FlowRow returns the cells that describe a flow.
-func FlowRow(v *view.Flow) []string {
+// zoneName is short, and holds all year.
+func zoneName(zone *time.Location) string {
+	name := zone.String()
+	return strings.Replace(name[strings.LastIndex(name, "/")+1:], "Local", "local", 1)
+}
+
+// flowRow returns the cells that describe a flow.
+func flowRow(v *view.Flow, zone *time.Location) []string {
 	date, start, seconds := "-", "-", "-"
 	if !v.Start.IsZero() {
-		date, start = v.Start.Format(time.DateOnly), v.Start.Format("15:04:05.000")
+		date, start = v.Start.In(zone).Format(time.DateOnly), v.Start.In(zone).Format("15:04:05.000")
 		seconds = strconv.FormatFloat(v.End.Sub(v.Start).Seconds(), 'f', 3, 64)
 	}
 	return []string{

@@ -2,9 +2,12 @@ package report_test
 
 import (
 	"bufio"
+	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
+	"unicode/utf8"
 
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
@@ -27,9 +30,9 @@ func TestATableHasNotesAndFitsItsTerminal(t *testing.T) {
 		0: `DATE        START (UTC)   SECONDS  PROTO  SOURCE       DESTINATION  PACKETS  OCTETS  NOTES
 2009-02-13  23:31:30.000    0.000  tcp    192.0.2.1:1  192.0.2.2:2        1      40  S vlan 5 mpls 16,17
 `,
-		50: `PROTO  SOURCE       DESTINATION  PACKETS  OCTETS
-    NOTES
-tcp    192.0.2.1:1  192.0.2.2:2        1      40
+		70: `START (UTC)   PROTO  SOURCE       DESTINATION  PACKETS  OCTETS  NOTES
+2009-02-13
+23:31:30.000  tcp    192.0.2.1:1  192.0.2.2:2        1      40
     S vlan 5 mpls 16,17
 `} {
 		var out strings.Builder
@@ -54,4 +57,25 @@ func TestTopRanksByOctets(t *testing.T) {
 	Must(t, out.Flush())
 	Contains(t, strings.Join(strings.Fields(text.String()), " "), "3 flows, 3 packets, 1,000 octets", "2001:db8::1 800 B 80.0% 1 1", "443/tcp 800 B")
 	Equal(t, "the second is shown", strings.Contains(text.String(), "192.0.2.1"), false)
+}
+
+func TestNoWidthLosesACellOrBreaksAnAddress(t *testing.T) {
+	const src, dst = "2001:db8:1111:2222:3333:4444:5555:6666", "2001:db8:7777:8888:9999:aaaa:bbbb:cccc"
+	for width := 60; width <= 180; width += 10 {
+		var out strings.Builder
+		dump := report.NewDump(&out, report.DumpConfig{Format: "table", Width: width, Zone: time.FixedZone("+01:00", 3600)})
+		top := report.Top{Rows: 5, Width: width}
+		readInto(t, func(r *ipfix.Record, viewOf view.Lazy) error {
+			top.Add(viewOf())
+			return dump.Write(r, viewOf)
+		}, Ether(To4, UDP(1, 2)), Ether(MPLS(slices.Repeat([]uint32{1000000}, 16)...), IP(src, dst), UDP(50000, 50001), Payload(1000)))
+		Must(t, dump.Flush())
+		Contains(t, out.String(), "2009-02-14", "00:31:31.000", "["+src+"]:50000", "["+dst+"]:50001", "1,048", "192.0.2.1:1")
+		buffered := bufio.NewWriter(&out)
+		top.Print(buffered)
+		Must(t, buffered.Flush())
+		for line := range strings.Lines(out.String()) {
+			Equal(t, fmt.Sprintf("%q fits %d", line, width), utf8.RuneCountInString(line)-1 <= width, true)
+		}
+	}
 }

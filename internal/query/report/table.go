@@ -6,21 +6,12 @@ import (
 	"slices"
 	"strings"
 	"unicode/utf8"
+
+	"flowprobe/internal/cli/console"
 )
 
-const (
-	// pageRows is how many rows a Table holds back to size its columns.
-	pageRows = 2000
-	gap      = 2
-)
-
-// Column describes a column of a Table.
-type Column struct {
-	Title string
-	Right bool // aligned to the right
-	// Optional columns are left out, highest first, if the table is too wide.
-	Optional int
-}
+// pageRows is how many rows a Table holds back to size its columns.
+const pageRows = 2000
 
 // Table prints rows in aligned columns, in bounded memory. Write errors stay
 // with Out.
@@ -29,8 +20,10 @@ type Table struct {
 	Columns []Column
 	Width   int // of the terminal, or 0
 
-	rows   [][]string
-	widths []int
+	rows    [][]string
+	widths  []int
+	places  []place
+	heading string // the last that was printed
 }
 
 // Add adds a row with a cell for each column, or a single cell for a whole line.
@@ -43,61 +36,76 @@ func (t *Table) Add(row ...string) {
 
 // Flush prints the rows that are held back.
 func (t *Table) Flush() {
+	titles := make([]string, len(t.Columns))
+	for i, c := range t.Columns {
+		titles[i] = c.Title
+	}
 	if t.widths == nil {
-		titles := make([]string, len(t.Columns))
-		for i, c := range t.Columns {
-			titles[i] = c.Title
-		}
-		t.rows, t.widths = slices.Insert(t.rows, 0, titles), make([]int, len(titles))
+		t.widths = make([]int, len(titles))
 	}
-	for _, row := range t.rows {
+	for _, row := range append(t.rows, titles) {
 		for i, cell := range row[:len(row)/len(t.widths)*len(t.widths)] {
-			t.widths[i] = max(t.widths[i], utf8.RuneCountInString(cell))
+			t.widths[i] = max(t.widths[i], length(cell))
 		}
 	}
-	shown := t.fit()
+	before := t.places
+	t.places = layOut(t.Columns, t.widths, t.Width)
+	if before == nil || len(before) != len(t.places) {
+		t.print(titles, true)
+	}
 	for _, row := range t.rows {
-		t.print(row, shown)
+		if len(row) < len(t.widths) {
+			t.line(console.Wrap(row[0], t.Width, indent))
+		} else {
+			t.printHeading(row)
+			t.print(row, false)
+		}
 	}
 	t.rows = t.rows[:0]
 }
 
-// fit chooses the columns to show.
-func (t *Table) fit() (shown []int) {
-	width := -gap
-	for i, w := range t.widths {
-		shown, width = append(shown, i), width+w+gap
+func length(cell string) int { return utf8.RuneCountInString(cell) }
+
+func (t *Table) line(text string) { _, _ = t.Out.WriteString(strings.TrimRight(text, " ") + "\n") }
+
+// printHeading gives a first column that is left out a line, whenever it changes.
+func (t *Table) printHeading(row []string) {
+	if t.Columns[0].Heading && t.places[0].column != 0 && row[0] != t.heading && row[0] != "-" {
+		t.heading = row[0]
+		t.line(row[0])
 	}
-	if last := len(shown) - 1; !t.Columns[last].Right { // it can have a line of its own
-		width -= t.widths[last] + gap
-	}
-	for t.Width > 0 && width > t.Width {
-		drop := slices.MaxFunc(shown, func(a, b int) int { return t.Columns[a].Optional - t.Columns[b].Optional })
-		if t.Columns[drop].Optional == 0 {
-			break
-		}
-		shown, width = slices.DeleteFunc(shown, func(i int) bool { return i == drop }), width-t.widths[drop]-gap
-	}
-	return shown
 }
 
-// print puts a last cell that doesn't fit on a line of its own.
-func (t *Table) print(row []string, shown []int) {
-	if len(row) < len(t.widths) {
-		_, _ = t.Out.WriteString(row[0] + "\n")
-		return
-	}
+// print never cuts a cell. One that has no room starts a new line.
+func (t *Table) print(row []string, isTitles bool) {
+	isLong := func(p place) bool { return t.Columns[p.column].Endpoint && length(row[p.column]) > p.width }
+	stacked, firstEndpoint := slices.ContainsFunc(t.places, isLong), -1
 	var line string
-	for _, i := range shown {
-		padding := strings.Repeat(" ", t.widths[i]-utf8.RuneCountInString(row[i]))
+	for _, p := range t.places {
+		c, cell, at := t.Columns[p.column], row[p.column], p.at
 		switch {
-		case t.Columns[i].Right:
-			line += padding + row[i] + "  "
-		case i == len(row)-1 && row[i] != "" && t.Width > 0 && utf8.RuneCountInString(line+row[i]) > t.Width:
-			line = strings.TrimRight(line, " ") + "\n    " + row[i]
-		default:
-			line += row[i] + padding + "  "
+		case c.Right:
+			at += p.width - length(cell)
+		case c.Endpoint && firstEndpoint < 0:
+			firstEndpoint = at
+		case c.Endpoint && stacked:
+			cell, at = "-> "+cell, max(firstEndpoint-3, 0)
+		case c.Trailing && t.Width > 0 && at+length(cell) > t.Width:
+			at = indent
+			if isTitles {
+				cell = ""
+			}
+		}
+		if t.Width > 0 && at+length(cell) > t.Width {
+			at = max(t.Width-length(cell), indent)
+		}
+		if line != "" && (p.startsLine || cell != "" && length(line)+gap > at) {
+			t.line(console.Wrap(line, t.Width, indent))
+			line = ""
+		}
+		if cell != "" {
+			line += strings.Repeat(" ", at-length(line)) + cell
 		}
 	}
-	_, _ = t.Out.WriteString(strings.TrimRight(line, " ") + "\n")
+	t.line(console.Wrap(line, t.Width, indent))
 }

@@ -41,7 +41,7 @@ func (t *timeline) add(from, to time.Time, octets float64) {
 	}
 }
 
-func (t *timeline) print(out *bufio.Writer, width int) {
+func (t *timeline) print(out *bufio.Writer, width int, zone *time.Location) {
 	if t.slots == nil {
 		return
 	}
@@ -60,6 +60,6 @@ func (t *timeline) print(out *bufio.Writer, width int) {
 		_, _ = fmt.Fprintf(out, "%*s │%s\n", margin-2, label, strings.TrimRight(line, " "))
 		label = ""
 	}
-	_, _ = fmt.Fprintf(out, "%*s └%s\n%*s%s %*s\n", margin-2, "UTC", strings.Repeat("─", len(rates)), margin, "",
-		time.UnixMilli(t.start).UTC().Format(layout), len(rates)-len(layout)-1, time.UnixMilli(t.end-1).UTC().Format(layout))
+	_, _ = fmt.Fprintf(out, "%*s └%s\n%*s%s %*s\n", margin-2, fmt.Sprintf("%.*s", margin-2, zoneName(zone)), strings.Repeat("─", len(rates)), margin, "",
+		time.UnixMilli(t.start).In(zone).Format(layout), len(rates)-len(layout)-1, time.UnixMilli(t.end-1).In(zone).Format(layout))
 }

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"time"
 
 	"flowprobe/internal/cli/console"
 	"flowprobe/internal/cli/units"
@@ -68,7 +69,7 @@ func (r *ranking[K]) print(out *bufio.Writer, title string, t *Top, name func(K)
 	_ = out.WriteByte('\n')
 	table := Table{Out: out, Width: t.Width, Columns: []Column{
 		{Title: fmt.Sprintf("%-21s", title)}, {Title: "  OCTETS", Right: true}, {Title: "SHARE", Right: true},
-		{Title: "    PACKETS", Right: true, Optional: 1}, {Title: "  FLOWS", Right: true, Optional: 2}, {},
+		{Title: "    PACKETS", Right: true, Optional: 1}, {Title: "  FLOWS", Right: true, Optional: 2}, {Optional: 3},
 	}}
 	for _, k := range keys[:min(t.Rows, len(keys))] {
 		v := r.totals[k]
@@ -83,7 +84,8 @@ func (r *ranking[K]) print(out *bufio.Writer, title string, t *Top, name func(K)
 
 // Top sums up flows in bounded memory.
 type Top struct {
-	Rows, Width int // of each ranking, and of the terminal
+	Rows, Width int            // of each ranking, and of the terminal
+	Zone        *time.Location // nil for UTC
 
 	total                 flow.Tally
 	sources, destinations ranking[netip.Addr]
@@ -121,9 +123,10 @@ func (t *Top) Add(v *view.Flow) {
 
 // Print writes the report. Write errors stay with out.
 func (t *Top) Print(out *bufio.Writer) {
-	_, _ = fmt.Fprintf(out, "%s, %s, %s (%s)\n", units.Counted(t.total.Records, "flow"), units.Counted(t.total.Packets, "packet"),
+	totals := fmt.Sprintf("%s, %s, %s (%s)", units.Counted(t.total.Records, "flow"), units.Counted(t.total.Packets, "packet"),
 		units.Counted(t.total.Octets, "octet"), units.SI(float64(t.total.Octets), "B"))
-	t.timeline.print(out, cmp.Or(t.Width, 80))
+	_, _ = out.WriteString(console.Wrap(totals, t.Width, 0) + "\n")
+	t.timeline.print(out, cmp.Or(t.Width, 80), cmp.Or(t.Zone, time.UTC))
 	t.sources.print(out, "SOURCE", t, netip.Addr.String)
 	t.destinations.print(out, "DESTINATION", t, netip.Addr.String)
 	t.ports.print(out, "LOWER PORT", t, func(p [2]uint16) string { return fmt.Sprint(p[1], "/", flow.ProtocolName(uint8(p[0]))) })

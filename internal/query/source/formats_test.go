@@ -152,6 +152,7 @@ func fuzz(f *testing.F, seeds ...[]byte) {
 	f.Fuzz(func(t *testing.T, content []byte) {
 		var j text.JSON
 		var top report.Top
+		table := report.NewDump(io.Discard, report.DumpConfig{Format: "table", Width: 1 + len(content)%100})
 		mux := ipfix.Mux{MaxSize: 1400, Withdraw: true, Emit: func(m []byte) { Must(t, ipfix.CheckSets(m)) }}
 		s := Source{OnDamage: func(string, error) {}, OnRecord: func(r *ipfix.Record, viewOf view.Lazy) error {
 			if lines := j.AppendRecord(nil, r); !json.Valid(lines) || !utf8.Valid(lines) {
@@ -159,12 +160,13 @@ func fuzz(f *testing.F, seeds ...[]byte) {
 			}
 			mux.Write(r)
 			ipdr.FromIPFIX(r)
-			report.FlowRow(viewOf())
+			Must(t, table.Write(r, viewOf))
 			top.Add(viewOf())
 			return nil
 		}}
 		_ = s.ReadContent("", bytes.NewReader(content))
 		top.Print(bufio.NewWriter(io.Discard))
+		Must(t, table.Flush())
 	})
 }
 
