@@ -9,6 +9,7 @@ import (
 
 	"flowprobe/internal/capture"
 	"flowprobe/internal/capture/nic"
+	"flowprobe/internal/cli/escape"
 )
 
 func checkCommand() *cobra.Command {
@@ -33,11 +34,11 @@ func (o *liveOptions) report() (err error) {
 		return err
 	}
 	for _, checked := range capture.Check(o.Ports, o.EBPF) {
-		say(os.Stdout, checked.Title)
+		tell(os.Stdout, checked.Title)
 		for _, f := range checked.Findings {
-			say(os.Stdout, fmt.Sprintf("  %-8v %-13s %s", f.Level, f.Topic, f.State))
+			tell(os.Stdout, fmt.Sprintf("  %-8v %-13s %s", f.Level, f.Topic, f.State))
 			if f.Remedy != "" {
-				say(os.Stdout, fmt.Sprintf("%25s%s", "-> ", f.Remedy))
+				say(os.Stdout, fmt.Sprintf("%25s%s", "-> ", escape.Printable(f.Remedy))) // it may be a command
 			}
 			if f.Level == nic.Problem {
 				err = errFailed

@@ -39,8 +39,8 @@ func collectCommand() *cobra.Command {
 	f.StringSliceVar(&o.allow, "allow", nil, "take only this `LIST` of addresses and networks")
 	o.out.register(f)
 	f.BoolVar(&o.MessageDetails, "message-details", false, "note in each message when it arrived")
-	f.IntVar(&o.MaxSessions, "max-sessions", 256, "keep up to `N` sessions, each with one open file")
-	f.DurationVar(&o.IdleTimeout, "idle-timeout", 30*time.Minute, "end a session after this much silence")
+	f.Var(units.NumberIn(&o.MaxSessions, 256), "max-sessions", "keep up to `N` sessions, each with one open file")
+	f.Var(units.DurationIn(&o.IdleTimeout, 30*time.Minute), "idle-timeout", "end a session after this much silence")
 	o.daemon.register(cmd)
 	return cmd
 }
@@ -63,7 +63,7 @@ func (o *collectOptions) check() error {
 		}
 		o.Listeners = append(o.Listeners, l)
 	}
-	return cmp.Or(o.out.check(), within("max-sessions", o.MaxSessions, 1, 1<<16), within("idle-timeout", o.IdleTimeout, time.Millisecond, 366*day))
+	return cmp.Or(o.out.check(), within("max-sessions", o.MaxSessions, 1, 1<<16), within("idle-timeout", o.IdleTimeout, time.Millisecond, 366*units.Day))
 }
 
 func (o *collectOptions) run(ctx context.Context) error {

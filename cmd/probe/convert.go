@@ -23,7 +23,7 @@ type convertOptions struct {
 func convertCommand() *cobra.Command {
 	var o convertOptions
 	cmd := &cobra.Command{
-		Use:   "convert -o FILE PATH...",
+		Use:   "convert -o FILE PATH... [FILTER]",
 		Short: "Merge, filter, split and convert flow files",
 		Example: `  probe convert -o day.ipfix.gz flows
   probe convert -o billing.xdr --filter 'net 192.0.2.0/24' flows
@@ -47,7 +47,7 @@ func convertCommand() *cobra.Command {
 
 func (o *convertOptions) check() error {
 	out := &o.out
-	out.Format, out.Split = cmp.Or(out.Format, convert.FormatOf(out.Path)), time.Duration(o.split)
+	out.Format, out.Split = cmp.Or(convert.Canonical(out.Format), convert.FormatOf(out.Path)), time.Duration(o.split)
 	switch {
 	case out.Path == "":
 		return usageError("give -o FILE")
@@ -77,26 +77,15 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 		}
 		o.out.Signer = o.signing.Signer()
 	}
-	o.checkFields(o.out.Columns)
 	defer o.batch.Close()
-	if o.out.Format == "csv" && o.out.Columns == nil {
-		columns, err := o.batch.Columns(false)
-		if err != nil {
-			return err
-		}
-		o.out.Columns = columns
-	}
-	c, err := convert.New(o.out)
-	if err != nil {
+	if err := o.checkFields(o.out.Columns); err != nil {
 		return err
 	}
+	o.out.Inputs = append(o.inputs, o.signing.KeyPath, o.signing.CertPath)
 	ctx, stop := untilSignal(ctx)
 	defer stop()
-	if err := o.readWithProgress(source.Until(ctx, c.Write)); err != nil {
-		c.Discard() // a merge that lacks a file must not pass for whole
-		return err
-	}
-	if err := c.Close(); err != nil {
+	c, err := convert.All(o.out, o.batch.Columns, func(write source.RecordFunc) error { return o.readWithProgress(source.Until(ctx, write)) })
+	if err != nil {
 		return err
 	}
 	summaryLine("written", units.Counted(c.Records, "flow record"), " in ", units.Counted(uint64(len(c.Files)), "file"))

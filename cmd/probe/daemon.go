@@ -42,6 +42,7 @@ func (o *daemonOptions) prepare(flags *pflag.FlagSet) (err error) {
 		if err := config.Apply(flags, content); err != nil {
 			return usageError(fmt.Sprintf("%s: %v", o.config, err))
 		}
+		config.ExpandHomes(flags)
 		if err := logging.apply(); err != nil {
 			return err
 		}

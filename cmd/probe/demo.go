@@ -5,11 +5,13 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"flowprobe/internal/cli/console"
+	"flowprobe/internal/cli/escape"
+	"flowprobe/internal/cli/suggest"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/lab/demo"
 )
@@ -50,14 +52,15 @@ func runDemo(ctx context.Context, dir string) (err error) {
 	if err := osfile.Write(osfile.System{}, trace, capture, 0o644, false); err != nil {
 		return err
 	}
-	say(os.Stdout, "Generated some traffic in ", trace, ".")
+	tell(os.Stdout, "Generated some traffic in ", trace, ".")
 	for _, step := range [][]string{
 		{"keygen", "--key", key, "--cert", cert, "--name", "demo"},
 		{"run", "-r", trace, "-w", flows, "--key", key, "--cert", cert},
 		{"verify", "--ca", cert, flows},
 		{"dump", flows},
 	} {
-		say(os.Stdout, "\n$ probe ", strings.Join(step, " "))
+		say(os.Stdout)
+		showCommand("$ probe", step...)
 		root := newRoot()
 		root.SetArgs(step)
 		if err := root.ExecuteContext(ctx); err != nil {
@@ -65,10 +68,18 @@ func runDemo(ctx context.Context, dir string) (err error) {
 		}
 	}
 	self := os.Args[0]
-	say(os.Stdout, "\nTry next:",
-		"\n  ", self, " dump --format json ", flows,
-		"\n  openssl cms -verify -binary -inform DER -in ", flows, ".p7s -content ", flows, " -CAfile ", cert, " -out /dev/null",
-		"\n  ", self, " run -r YOUR.pcap -w flows.ipfix",
-		"\n  sudo ", self, " run -i eth1 --out-dir flows")
+	say(os.Stdout, "\nTry next:")
+	showCommand(" ", self, "dump", "--format", "json", flows)
+	showCommand("  openssl cms -verify -binary -inform DER", "-in", flows+".p7s", "-content", flows, "-CAfile", cert, "-out", os.DevNull)
+	showCommand(" ", self, "run", "-r", "YOUR.pcap", "-w", "flows.ipfix")
+	showCommand("  sudo", self, "run", "-i", "eth1", "--out-dir", "flows")
 	return nil
+}
+
+// showCommand prints a command so that it can be pasted.
+func showCommand(line string, args ...string) {
+	for _, arg := range args {
+		line += " " + escape.Printable(suggest.Quote(arg))
+	}
+	say(os.Stdout, console.WrapCommand(line, console.Width(os.Stdout), 4))
 }

@@ -8,7 +8,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/cli/console"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/text"
+	"flowprobe/internal/query/convert"
 	"flowprobe/internal/query/report"
 )
 
@@ -22,10 +24,11 @@ type dumpOptions struct {
 func dumpCommand() *cobra.Command {
 	var o dumpOptions
 	cmd := &cobra.Command{
-		Use:   "dump PATH...",
+		Use:   "dump PATH... [FILTER]",
 		Short: "Print the records of flow files",
 		Example: `  probe dump flows
-  probe dump --filter 'tcp port 443' --from 2026-01-31T12:00 --to 2026-01-31T13:00 flows
+  probe dump --from '1h ago' flows tcp port 443
+  probe dump --tz --from 2026-01-31T12:00 --to 2026-01-31T13:00 flows
   probe dump --format csv --fields sourceIPv4Address,octetDeltaCount flows.ipfix`,
 		Args: needPaths,
 		RunE: action(func(_ context.Context, paths []string) error { return o.run(paths) }),
@@ -40,11 +43,16 @@ func dumpCommand() *cobra.Command {
 }
 
 func (o *dumpOptions) run(paths []string) error {
+	if convert.Canonical(o.format) == "jsonl" {
+		o.format = "json"
+	}
 	if err := cmp.Or(oneOf("format", o.format, "table", "json", "csv"), o.prepare(paths)); err != nil {
 		return err
 	}
-	o.checkFields(o.json.Fields)
 	defer o.batch.Close()
+	if err := cmp.Or(osfile.Spare(o.inputs, "-"), o.checkFields(o.json.Fields)); err != nil {
+		return err
+	}
 	if o.format == "csv" && o.json.Fields == nil {
 		columns, err := o.batch.Columns(o.all)
 		if err != nil {
@@ -52,7 +60,7 @@ func (o *dumpOptions) run(paths []string) error {
 		}
 		o.json.Fields = columns
 	}
-	dump := report.NewDump(os.Stdout, report.DumpConfig{Format: o.format, JSON: o.json, Options: o.all, Width: console.Width(os.Stdout)})
+	dump := report.NewDump(os.Stdout, report.DumpConfig{Format: o.format, JSON: o.json, Options: o.all, Width: console.Width(os.Stdout), Zone: o.zone})
 	err := o.batch.Read(dump.Write)
 	return o.outcome(err, dump.Flush())
 }

@@ -32,7 +32,7 @@ func (o *fileOptions) register(f *pflag.FlagSet) {
 	f.Var(&o.rotateSize, "rotate-size", "start a new file at this size")
 	f.Var(&o.store.Compression, "compress", "compress the files")
 	f.BoolVar(&o.checksums, "checksums", false, "put an MD5 checksum in each message")
-	f.DurationVar(&o.sync, "sync", 5*time.Second, "bring live records to disk this often")
+	f.Var(units.DurationIn(&o.sync, 5*time.Second), "sync", "bring live records to disk this often")
 	o.signing.register(f)
 }
 
@@ -42,7 +42,7 @@ func (o *fileOptions) check() error {
 	}
 	return cmp.Or(
 		o.signing.check(),
-		within("rotate", time.Duration(o.rotate), time.Duration(meter.FlushInterval), 366*day),
+		within("rotate", time.Duration(o.rotate), time.Duration(meter.FlushInterval), 366*units.Day),
 		within("rotate-size", o.rotateSize, sink.MinRotateSize, 1<<50),
 		within("sync", o.sync, time.Millisecond, time.Hour),
 	)

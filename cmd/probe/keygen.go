@@ -7,10 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/signing/identity"
 )
-
-const day = 24 * time.Hour
 
 func keygenCommand() *cobra.Command {
 	var spec identity.Spec
@@ -28,14 +27,14 @@ func keygenCommand() *cobra.Command {
 			if err := within("days", days, 1, 36500); err != nil {
 				return err
 			}
-			spec.Lifetime = time.Duration(days) * day
+			spec.Lifetime = time.Duration(days) * units.Day
 			if err := identity.Generate(spec, time.Now()); err != nil {
 				return err
 			}
 			if spec.RequestPath != "" {
-				say(os.Stderr, "Keep ", spec.KeyPath, " secret. Have your CA sign ", spec.RequestPath, ", with the extensions that it asks for.")
+				tell(os.Stderr, "Keep ", spec.KeyPath, " secret. Have your CA sign ", spec.RequestPath, ", with the extensions that it asks for.")
 			} else {
-				say(os.Stderr, "Keep ", spec.KeyPath, " secret. Give ", spec.CertPath, " to whoever verifies.")
+				tell(os.Stderr, "Keep ", spec.KeyPath, " secret. Give ", spec.CertPath, " to whoever verifies.")
 			}
 			return nil
 		}),
@@ -46,7 +45,7 @@ func keygenCommand() *cobra.Command {
 	f.StringVar(&spec.CertPath, "cert", "", "write a self-signed certificate to `FILE`")
 	f.StringVar(&spec.RequestPath, "request", "", "write a certificate request for your own CA to `FILE`")
 	f.StringVar(&spec.Name, "name", "", "the probe's `NAME` in the certificate (default: \"probe\" and the host's name)")
-	f.IntVar(&days, "days", int(identity.DefaultLifetime/day), "make the certificate valid for `N` days")
+	f.Var(units.NumberIn(&days, int(identity.DefaultLifetime/units.Day)), "days", "make the certificate valid for `N` days")
 	f.BoolVar(&spec.RSA, "rsa", false, "make an RSA 3072 key instead of ECDSA P-256")
 	return cmd
 }

@@ -38,7 +38,7 @@ func (o *liveOptions) registerPorts(f *pflag.FlagSet) {
 func (o *liveOptions) register(f *pflag.FlagSet) {
 	o.registerPorts(f)
 	f.BoolVar(&o.Mirror, "mirror", false, "the interfaces only mirror: switch offloads off, and with eBPF drop frames once seen")
-	f.IntVar(&o.Workers, "workers", 0, "meter live traffic with `N` workers (default: half the cores, up to 4); 1 keeps a file on one core")
+	f.Var(units.NumberIn(&o.Workers, 0), "workers", "meter live traffic with `N` workers (default: half the cores, up to 4); 1 keeps a file on one core")
 	o.ringSize.Size = capture.DefaultRingSize
 	f.Var(&o.ringSize, "ring-size", "each worker's capture ring")
 }

@@ -13,11 +13,12 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
+	"flowprobe/internal/cli/config"
+	"flowprobe/internal/cli/console"
+	"flowprobe/internal/cli/escape"
+	"flowprobe/internal/cli/manual"
 
-	"flowprobe/internal/cli/suggest"
-	"flowprobe/internal/ipfix/text"
+	"github.com/spf13/cobra"
 )
 
 // Exit statuses.
@@ -66,15 +67,18 @@ func untilSignal(ctx context.Context) (context.Context, context.CancelFunc) {
 // of a buffer, and on standard error there is nobody left to tell.
 func say(w io.Writer, parts ...string) { _, _ = io.WriteString(w, strings.Join(parts, "")+"\n") }
 
+// tell prints a line that may hold any name, and fits it to a terminal.
+func tell(f *os.File, parts ...string) {
+	say(console.Fitted(f), escape.Printable(strings.Join(parts, "")))
+}
+
 func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "probe",
 		Short: "Meter packets into IPFIX flow records and signed files",
-		Long: `Probe meters the packets of an interface or a capture into IPFIX flow records,
-for collectors or for signed files. It also reads, verifies and converts such files.
+		Long: `Probe meters the packets of an interface or a capture into IPFIX flow records, for collectors or for signed files. It also reads, verifies and converts such files.
 
-Exit status: 0 success, 1 failure, 2 wrong usage, 3 damaged input, of which
-everything readable was delivered.`,
+Exit status: 0 success, 1 failure, 2 wrong usage, 3 damaged input, of which everything readable was delivered.`,
 		Example: `  probe demo
   probe run -i eth1 --out-dir flows
   probe dump flows`,
@@ -85,47 +89,24 @@ everything readable was delivered.`,
 		SilenceUsage:  true,
 	}
 	logging.register(root.PersistentFlags())
-	root.PersistentPreRunE = func(*cobra.Command, []string) error { return logging.apply() }
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
+		config.ExpandHomes(cmd.Flags())
+		return logging.apply()
+	}
 	cobra.EnableCommandSorting = false
 	root.AddCommand(demoCommand(), runCommand(), keygenCommand(), verifyCommand(), signCommand(), dumpCommand(), topCommand(), convertCommand(), collectCommand(), replayCommand(), checkCommand(), versionCommand(), manualCommand())
 	root.SetFlagErrorFunc(suggestFlag)
-	cobra.AddTemplateFunc("plainSwitches", plainSwitches)
-	root.SetUsageTemplate(strings.ReplaceAll(root.UsageTemplate(), ".FlagUsages", ".FlagUsages | plainSwitches"))
+	root.SetHelpFunc(func(cmd *cobra.Command, _ []string) {
+		_, _ = os.Stdout.WriteString(manual.Help(cmd, min(cmp.Or(console.Width(os.Stdout), 80), 100)))
+	})
 	root.SetVersionTemplate("probe {{.Version}}\n")
 	return root
 }
 
-// plainSwitches blanks out the values that pflag lists after each switch.
-func plainSwitches(usage string) string {
-	const values = "[=true|false]"
-	return strings.ReplaceAll(usage, values, strings.Repeat(" ", len(values)))
-}
-
-func knownCommand(root *cobra.Command, args []string) error {
-	if len(args) == 0 {
-		return nil
-	}
-	var names []string
-	for _, cmd := range root.Commands() {
-		names = append(names, cmd.Name())
-	}
-	return fmt.Errorf("unknown command %q%s", args[0], suggest.Hint(args[0], names))
-}
-
-func suggestFlag(cmd *cobra.Command, err error) error {
-	if !cmd.HasParent() && cmd.Flags().NArg() > 0 { // the flag may be right for the command that was meant
-		return knownCommand(cmd, cmd.Flags().Args())
-	}
-	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok {
-		var names []string
-		cmd.Flags().VisitAll(func(f *pflag.Flag) { names = append(names, "--"+f.Name) })
-		return fmt.Errorf("%w%s", err, suggest.Hint("--"+cmp.Or(unknown.GetSpecifiedShortnames(), unknown.GetSpecifiedName()), names))
-	}
-	return err
-}
-
 func main() {
-	cmd, err := newRoot().ExecuteContextC(context.Background())
+	root := newRoot()
+	root.SetArgs(joinZone(os.Args[1:]))
+	cmd, err := root.ExecuteContextC(context.Background())
 	if err == nil {
 		return
 	}
@@ -137,7 +118,7 @@ func main() {
 		for line := range strings.Lines(exit.cause.Error()) {
 			line = strings.TrimSpace(line)
 			if line != "" {
-				say(os.Stderr, "probe: ", text.Printable(line))
+				say(os.Stderr, "probe: ", escape.Printable(line))
 			}
 		}
 	}

@@ -6,11 +6,14 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/pflag"
 
 	"flowprobe/internal/cli/suggest"
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/text"
 	"flowprobe/internal/query/source"
@@ -22,38 +25,76 @@ type readOptions struct {
 	source.Source
 	ca, elements     []string
 	filter, from, to string
+	zoneName         string
 
-	batch source.Batch
+	zone   *time.Location
+	inputs []string // every file that is named or found
+	batch  source.Batch
 }
 
 func (o *readOptions) register(f *pflag.FlagSet) {
 	f.SortFlags = false
 	f.StringVar(&o.filter, "filter", "", "take only the flows that match `EXPR`, in tcpdump's words")
-	f.StringVar(&o.from, "from", "", "take only the flows that end at or after `TIME` (UTC unless it has an offset)")
+	f.StringVar(&o.from, "from", "", "take only the flows that end at or after `TIME`, such as 2026-01-31T12:00, 14:00, today or '1h ago'")
 	f.StringVar(&o.to, "to", "", "take only the flows that start before `TIME`")
+	f.StringVar(&o.zoneName, "tz", "UTC", "show and read times in local time, or in a `[ZONE]` such as Europe/Berlin")
+	f.Lookup("tz").NoOptDefVal = "local"
 	f.StringArrayVar(&o.ca, "ca", nil, "refuse files that the certificates in `FILE` don't verify (repeatable)")
 	f.StringArrayVar(&o.elements, "elements", nil, "learn vendor elements from an IESpec `FILE` (repeatable)")
 	f.BoolVar(&o.IPDRWide, "ipdr-wide", false, "read IPDR's unsignedByte and unsignedShort as 4 octets, as the IPDR.org library writes them")
 }
 
-func parseBound(flag, value string, to *time.Time) (err error) {
-	if value == "" {
-		return nil
+// parseTimes reads --from and --to. A time without a date is of the last day that the files have it.
+func (o *readOptions) parseTimes(paths []string) (err error) {
+	if o.zone, err = units.ParseZone(o.zoneName); err != nil {
+		return usageError("--tz: " + err.Error())
 	}
-	if *to, err = text.ParseTime(value); err != nil {
-		return usageError(fmt.Sprintf("--%s: %v", flag, err))
+	now := time.Now().In(o.zone)
+	day := now
+	if units.IsTimeOfDay(o.from) || units.IsTimeOfDay(o.to) {
+		day = cmp.Or(source.LastTime(paths), now).In(o.zone)
+	}
+	if from, err := units.ParseTime(o.from, day); err == nil && units.IsTimeOfDay(o.from) && from.After(day) {
+		day = day.AddDate(0, 0, -1)
+	}
+	if o.From, err = parseBound("from", o.from, now, day); err != nil {
+		return err
+	}
+	if o.To, err = parseBound("to", o.to, now, cmp.Or(o.From, day).In(o.zone)); err != nil {
+		return err
+	}
+	if units.IsTimeOfDay(o.from) && units.IsTimeOfDay(o.to) && o.To.Before(o.From) { // past midnight
+		o.To = o.To.AddDate(0, 0, 1)
+	}
+	if units.IsTimeOfDay(o.from) || units.IsTimeOfDay(o.to) {
+		slog.Info("a time without a date is taken to be of " + cmp.Or(o.From, o.To).In(o.zone).Format(time.DateOnly))
+	}
+	if o.to != "" && o.To.Before(o.From) {
+		return usageError("--to lies before --from")
 	}
 	return nil
 }
 
-// prepare checks the flags, and finds the files.
-func (o *readOptions) prepare(paths []string) (err error) {
-	o.Filter, err = compileFilter(o.filter)
-	if err := cmp.Or(err, parseBound("from", o.from, &o.From), parseBound("to", o.to, &o.To)); err != nil {
-		return err
+func parseBound(flag, value string, now, day time.Time) (time.Time, error) {
+	if value == "" {
+		return time.Time{}, nil
 	}
-	if o.to != "" && o.To.Before(o.From) {
-		return usageError("--to lies before --from")
+	if units.IsTimeOfDay(value) {
+		now = day
+	}
+	t, err := units.ParseTime(value, now)
+	if err != nil {
+		return t, usageError(fmt.Sprintf("--%s: %v", flag, err))
+	}
+	return t, nil
+}
+
+// prepare checks the flags, and finds the files.
+func (o *readOptions) prepare(args []string) (err error) {
+	paths, words := splitArguments(args)
+	o.Filter, err = compileFilter(bothFilters(o.filter, words))
+	if err := cmp.Or(needPaths(nil, paths), err, o.parseTimes(paths)); err != nil {
+		return err
 	}
 	if o.batch.Anchors, err = identity.LoadAnchors(o.ca); err != nil {
 		return err
@@ -68,16 +109,35 @@ func (o *readOptions) prepare(paths []string) (err error) {
 		}
 	}
 	o.batch.Source = &o.Source
-	return o.batch.Choose(paths)
+	err = o.batch.Choose(paths)
+	o.inputs = slices.Concat(o.batch.Listed(), o.ca, o.elements)
+	return err
 }
 
-// checkFields names a key that no record can have, unless a file defines it.
-func (o *readOptions) checkFields(keys []string) {
-	for _, key := range keys {
-		if _, ok := o.Elements.FromKey(key); !ok {
-			slog.Warn(fmt.Sprintf("--fields: %s is no known element%s", key, suggest.Hint(key, o.Elements.Names())))
+// checkFields names each key that no record can have, and fails if that is all of them.
+func (o *readOptions) checkFields(keys []string) error {
+	unknown := slices.DeleteFunc(slices.Clone(keys), func(key string) bool {
+		_, ok := o.Elements.FromKey(key)
+		return ok
+	})
+	if len(unknown) == len(keys) && keys != nil { // the files may define them
+		defined, err := o.batch.Columns(true)
+		if err != nil {
+			return err
 		}
+		unknown = slices.DeleteFunc(unknown, func(key string) bool { return slices.Contains(defined, key) })
 	}
+	var faults []string
+	for _, key := range unknown {
+		faults = append(faults, fmt.Sprintf("--fields: %s is no known element%s", key, suggest.Hint(key, o.Elements.Names())))
+	}
+	if len(unknown) == len(keys) && keys != nil {
+		return usageError(cmp.Or(strings.Join(faults, "\n"), "--fields names nothing"))
+	}
+	for _, fault := range faults {
+		slog.Warn(fault)
+	}
+	return nil
 }
 
 // outcome returns the first error, or else tells of any damage.

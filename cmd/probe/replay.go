@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/query/replay"
 	"flowprobe/internal/query/source"
 	"flowprobe/internal/sink"
@@ -22,7 +23,7 @@ type replayOptions struct {
 func replayCommand() *cobra.Command {
 	var o replayOptions
 	cmd := &cobra.Command{
-		Use:   "replay --export URL PATH...",
+		Use:   "replay --export URL PATH... [FILTER]",
 		Short: "Send stored flows to a collector",
 		Example: `  probe replay --export tcp://collector.example --ca probe.crt flows
   probe replay --export udp://127.0.0.1:9995 --rate 1000 flows.ipfix
@@ -32,7 +33,7 @@ func replayCommand() *cobra.Command {
 	}
 	f := cmd.Flags()
 	o.export.registerURLs(f)
-	f.IntVar(&o.pace.Rate, "rate", 0, "send `N` flow records a second (default: as fast as the transport goes)")
+	f.Var(units.NumberIn(&o.pace.Rate, 0), "rate", "send `N` flow records a second (default: as fast as the transport goes)")
 	f.BoolVar(&o.paced, "pace", false, "send at the recorded pace")
 	f.Float64Var(&o.pace.Speed, "speed", 1, "with --pace, go `N` times as fast")
 	o.register(f)

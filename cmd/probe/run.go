@@ -3,14 +3,19 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/archive"
+	"flowprobe/internal/capture/pcapfile"
+	"flowprobe/internal/cli/suggest"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/host/service"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/monitor"
@@ -20,18 +25,37 @@ import (
 func runCommand() *cobra.Command {
 	var o runOptions
 	cmd := &cobra.Command{
-		Use:   "run (-i IFACE | -r FILE) [-w FILE | --out-dir DIR] [--export URL]",
+		Use:   "run (-i IFACE | -r FILE) [-w FILE | --out-dir DIR] [--export URL] [FILTER]",
 		Short: "Meter an interface or a capture file",
 		Example: `  probe run -i eth1 --out-dir flows
   probe run -i eth1 --export udp://collector.example:4739
   probe run -r trace.pcap -w flows.ipfix
+  probe run -r captures/ -w web.csv tcp port 443
   probe run --config /etc/flowprobe/probe.yaml --check-config`,
-		Args: cobra.NoArgs,
+		Args: o.takeArguments,
 		RunE: action(func(ctx context.Context, _ []string) error { return o.run(ctx) }),
 	}
 	o.register(cmd.Flags())
 	o.daemon.register(cmd)
 	return cmd
+}
+
+// takeArguments takes the further files that a wildcard has put behind -r, and
+// the filter, as if flags had given them.
+func (o *runOptions) takeArguments(cmd *cobra.Command, args []string) error {
+	paths, words := splitArguments(args)
+	if missing := slices.IndexFunc(paths, func(path string) bool { return !osfile.Exists(path) }); missing >= 0 {
+		return usageError(fmt.Sprintf("%q is neither a file nor the start of a filter", paths[missing]))
+	} else if len(paths) > 0 && len(o.files) == 0 {
+		return usageError("to read a capture, give -r " + suggest.Quote(paths[0]))
+	} else if len(paths) > 0 {
+		o.files = append(o.files, paths...)
+		pcapfile.SortByName(o.files)
+	}
+	if words == "" {
+		return nil
+	}
+	return cmd.Flags().Set("filter", bothFilters(o.filter, words))
 }
 
 func (o *runOptions) run(ctx context.Context) error {

@@ -8,7 +8,6 @@ import (
 
 	"flowprobe/internal/archive/audit"
 	"flowprobe/internal/cli/units"
-	"flowprobe/internal/ipfix/text"
 	"flowprobe/internal/signing/identity"
 )
 
@@ -43,6 +42,6 @@ func (o *signOptions) run(paths []string) error {
 		return err
 	}
 	return audit.Sign(paths, o.Signer(), anchors, func(path string, signers int) {
-		say(os.Stdout, text.Printable(path), ": ", units.Counted(uint64(signers), "signer"))
+		tell(os.Stdout, path, ": ", units.Counted(uint64(signers), "signer"))
 	})
 }

@@ -8,6 +8,7 @@ import (
 	"flowprobe/internal/exporter"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/ipfix/manifest"
+	"flowprobe/internal/query/convert"
 	"flowprobe/internal/sink"
 )
 
@@ -49,11 +50,23 @@ func (o *runOptions) openFile() (sink.Sink, error) {
 	}
 	store := o.out.store
 	if o.write != "" {
-		options := filewriter.Options{Compression: cmp.Or(store.Compression, filewriter.CompressionOf(o.write)), Overwrite: o.force}
+		options := filewriter.Options{Compression: cmp.Or(store.Compression, filewriter.CompressionOf(o.write)), Overwrite: o.force, Inputs: o.inputs()}
+		if format := convert.FormatOf(o.write); format != "" && format != "ipfix" {
+			return o.openConverted(format, options, cfg)
+		}
 		return sink.NewSingle(o.write, options, o.out.signing.Signer, store.Stamper, cfg)
 	}
 	store.Signer, store.KeepFor, store.KeepSize = o.out.signing.Signer, time.Duration(o.keepFor), int64(o.keepSize)
 	return sink.NewFolder(store, o.out.rotation(), cfg)
+}
+
+// inputs returns the files that the run reads.
+func (o *runOptions) inputs() []string {
+	inputs := append([]string{o.daemon.config, o.out.signing.KeyPath, o.out.signing.CertPath}, o.files...)
+	for _, target := range o.export.targets {
+		inputs = append(inputs, target.Files()...)
+	}
+	return inputs
 }
 
 // settings returns what files say about how they were metered.

@@ -3,9 +3,12 @@ package main
 import (
 	"fmt"
 	"log/slog"
+	"os"
 	"strings"
 	"time"
 
+	"flowprobe/internal/cli/console"
+	"flowprobe/internal/cli/escape"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/monitor"
 	"flowprobe/internal/sink"
@@ -33,10 +36,11 @@ func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.
 	return lost
 }
 
-func summaryLine(topic string, text ...string) {
+func summaryLine(topic string, parts ...string) {
+	text := escape.Printable(strings.Join(parts, ""))
 	if logging.isJSON() {
-		slog.Info("summary", strings.ToLower(strings.ReplaceAll(topic, " ", "_")), strings.Join(text, ""))
+		slog.Info("summary", strings.ToLower(strings.ReplaceAll(topic, " ", "_")), text)
 	} else {
-		say(stderr, fmt.Sprintf("%-9s", topic), strings.Join(text, ""))
+		say(stderr, console.Wrap(fmt.Sprintf("%-9s%s", topic, text), console.Width(os.Stderr), 9))
 	}
 }

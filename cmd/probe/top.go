@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/cli/console"
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
 	"flowprobe/internal/query/report"
@@ -19,10 +20,11 @@ func topCommand() *cobra.Command {
 	var o readOptions
 	var top report.Top
 	cmd := &cobra.Command{
-		Use:   "top PATH...",
+		Use:   "top PATH... [FILTER]",
 		Short: "Sum up flow files: totals, traffic over time and the biggest talkers",
 		Example: `  probe top flows
-  probe top -n 20 --filter 'not net 10.0.0.0/8' flows`,
+  probe top -n 20 --filter 'not net 10.0.0.0/8' flows
+  probe top --from '1h ago' flows port 53`,
 		Args: needPaths,
 		RunE: action(func(_ context.Context, paths []string) error {
 			if err := cmp.Or(within("rows", top.Rows, 1, 10000), o.prepare(paths)); err != nil {
@@ -40,15 +42,15 @@ func topCommand() *cobra.Command {
 				return err
 			}
 			out := bufio.NewWriter(os.Stdout)
-			top.Width = console.Width(os.Stdout)
+			top.Width, top.Zone = console.Width(os.Stdout), o.zone
 			top.Print(out)
 			if o.Sampling > 1 {
-				say(out, fmt.Sprintf("\nThe input is sampled, at up to 1 in %d. These figures are not scaled.", o.Sampling))
+				say(out, "\n", console.Wrap(fmt.Sprintf("The input is sampled, at up to 1 in %d. These figures are not scaled.", o.Sampling), top.Width, 0))
 			}
 			return o.outcome(err, out.Flush())
 		}),
 	}
-	cmd.Flags().IntVarP(&top.Rows, "rows", "n", 5, "show the top `N` of each kind")
+	cmd.Flags().VarP(units.NumberIn(&top.Rows, 5), "rows", "n", "show the top `N` of each kind")
 	o.register(cmd.Flags())
 	return cmd
 }

@@ -103,14 +103,14 @@ func filesIn(paths []string) []string {
 }
 
 func (o *verifyOptions) print(report *audit.Report) (err error) {
-	out := bufio.NewWriter(os.Stdout)
+	out := bufio.NewWriter(console.Fitted(os.Stdout))
 	paint := func(colour int, verdict string) string { return console.Paint(os.Stdout, colour, verdict) }
 	switch {
 	case o.format == "json":
 		if o.quiet {
 			report.Files = report.Problems()
 		}
-		encoder := json.NewEncoder(out)
+		encoder := json.NewEncoder(os.Stdout)
 		encoder.SetIndent("", "  ")
 		err = encoder.Encode(report)
 	case o.quiet:

@@ -1,0 +1,109 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"flowprobe/internal/cli/suggest"
+)
+
+// captureHabits answers the letters of tcpdump, tshark and nfpcapd.
+var captureHabits = map[byte]string{
+	'c': "for a config file, give --config FILE; to stop after N packets: tcpdump -c N -w - | probe run -r - -w FILE",
+	'f': "give the filter as the last words, or as --filter EXPR",
+	'F': `give the filter as --filter "$(cat FILE)"`,
+	's': "there is no snap length to set, since only headers are read; to meter one packet in N, give --sample N",
+	'n': "leave it out, since names are never looked up",
+	'p': "leave it out, since capture is always promiscuous",
+	'B': "give --ring-size SIZE",
+	'C': "give --out-dir DIR and --rotate-size SIZE",
+	'G': "give --out-dir DIR and --rotate 5m",
+	't': "give --out-dir DIR and --rotate 5m",
+	'W': "give --keep-for 30d or --keep-size SIZE",
+	'l': "give --out-dir DIR",
+	'o': "give -w FILE or --out-dir DIR",
+	'H': "give --export udp://HOST:PORT",
+	'e': "give --active-timeout and --idle-timeout",
+	'z': "give --compress gzip",
+	'Z': "give --user NAME",
+	'D': "`ip link` lists the interfaces",
+}
+
+// readingHabits answers those of nfdump and tcpdump -r.
+var readingHabits = map[byte]string{
+	'r': "give the file without a flag: probe %s FILE",
+	'R': "give the folder without a flag: probe %s DIR",
+	'M': "give the folders without a flag: probe %s DIR...",
+	'f': "give the filter as the last words, or as --filter EXPR",
+	't': "give --from TIME and --to TIME",
+	's': "statistics come from: probe top PATH",
+	'A': "statistics come from: probe top PATH",
+	'a': "statistics come from: probe top PATH",
+	'c': "for the first N records: probe dump PATH | head -N",
+	'o': "give --format and --fields to probe dump",
+	'w': "files are written by: probe convert -o FILE PATH",
+	'n': "names are never looked up; for the top N: probe top -n N PATH",
+}
+
+// collectingHabits answers those of nfcapd.
+var collectingHabits = map[byte]string{
+	'p': "give --listen udp://0.0.0.0:PORT",
+	'b': "give --listen udp://ADDR:PORT",
+	'c': "give --config FILE",
+	'l': "give --out-dir DIR",
+	'w': "give --out-dir DIR",
+	't': "give --rotate 5m",
+}
+
+func habitsOf(cmd *cobra.Command) map[byte]string {
+	switch cmd.Name() {
+	case "run":
+		return captureHabits
+	case "collect":
+		return collectingHabits
+	case "dump", "top", "convert", "replay":
+		return readingHabits
+	case "verify", "sign":
+		return map[byte]string{'r': readingHabits['r'], 'R': readingHabits['R']}
+	}
+	return nil
+}
+
+func knownCommand(root *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	var names []string
+	for _, cmd := range root.Commands() {
+		names = append(names, cmd.Name())
+	}
+	return fmt.Errorf("unknown command %q%s", args[0], suggest.Hint(args[0], names))
+}
+
+func suggestFlag(cmd *cobra.Command, err error) error {
+	if !cmd.HasParent() && cmd.Flags().NArg() > 0 { // the flag may be right for the command that was meant
+		return knownCommand(cmd, cmd.Flags().Args())
+	}
+	unknown, ok := errors.AsType[*pflag.NotExistError](err)
+	if !ok {
+		return err
+	}
+	var names []string
+	cmd.Flags().VisitAll(func(f *pflag.Flag) { names = append(names, "--"+f.Name) })
+	letters := unknown.GetSpecifiedShortnames()
+	if letters == "" {
+		return fmt.Errorf("%w%s", err, suggest.Hint("--"+unknown.GetSpecifiedName(), names))
+	}
+	if hint := suggest.Hint("--"+letters, names); hint != "" && (len(letters) > 3 || slices.Contains(names, "--"+letters)) { // it lacks a dash
+		return fmt.Errorf("%w%s", err, hint)
+	}
+	if advice := habitsOf(cmd)[letters[0]]; advice != "" {
+		return fmt.Errorf("there is no -%c: %s", letters[0], strings.ReplaceAll(advice, "%s", cmd.Name()))
+	}
+	return err
+}
