@@ -112,7 +112,7 @@ linters:
           files: ["**/internal/capture/pcapfile/*.go", "!$test"]
           list-mode: lax
           deny: *others
-          allow: [flowprobe/internal/packet, flowprobe/internal/host]
+          allow: [flowprobe/internal/packet, flowprobe/internal/cli, flowprobe/internal/host]
   exclusions:
     rules:
       # Tests read best with their helpers and frame builders unqualified.

@@ -67,7 +67,7 @@ func TestBadStartsGetOneLineAndLeaveNothing(t *testing.T) {
 		"does not match certificate":      {"-r", capture, "-w", out, "--key", otherKey, "--cert", cert},
 		"holds no private key":            {"-r", capture, "-w", out, "--key", cert, "--cert", cert},
 		"not a directory":                 {"-r", capture, "--out-dir", filepath.Join(capture, "flows")},
-		"it exists (--force":              {"-r", capture, "-w", capture},
+		"it exists (--force":              {"-r", capture, "-w", otherCert},
 		"add --no-sign":                   {"-r", capture, "-w", "-"},
 	} {
 		p := exits(t, 1, probe, append([]string{"run"}, args...)...).says(want)

@@ -81,7 +81,7 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 	if err := o.checkFields(o.out.Columns); err != nil {
 		return err
 	}
-	o.out.Inputs = append(o.inputs, o.signing.KeyPath, o.signing.CertPath)
+	o.out.Inputs = append([]string{o.signing.KeyPath, o.signing.CertPath}, o.inputs...)
 	ctx, stop := untilSignal(ctx)
 	defer stop()
 	c, err := convert.All(o.out, o.batch.Columns, func(write source.RecordFunc) error { return o.readWithProgress(source.Until(ctx, write)) })

@@ -168,7 +168,8 @@ func (d *Decoder) account(p *flow.Packet, fate Fate, out *flow.Briefs, i int) bo
 	b := &out.Packets[i]
 	if fate == NotIP {
 		d.countType(d.found.etherType)
-	} else if fate == Metered {
+	}
+	if fate == Metered {
 		d.Packer.Pack(p, out, i)
 		if d.recent != nil && d.duplicate(b, p.Ingress) {
 			fate = Duplicate

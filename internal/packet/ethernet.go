@@ -12,6 +12,7 @@ const (
 	etherMPLS          = 0x8847
 	etherMPLSMulticast = 0x8848
 	etherPPPoE         = 0x8864
+	etherReserved      = 0xffff
 	maxLengthField     = 1500 // up to here, the field is an 802.3 length
 )
 

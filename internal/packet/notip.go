@@ -9,10 +9,8 @@ import (
 // EtherType is the last type field that was read in a frame that is not IP.
 type EtherType uint16
 
-const (
-	llc           EtherType = 4 // stands for any 802.3 length, as in Linux
-	etherReserved           = 0xffff
-)
+// llc stands for any 802.3 length, as in Linux.
+const llc EtherType = 4
 
 func etherTypeIn(field uint16) EtherType {
 	if field <= maxLengthField {
