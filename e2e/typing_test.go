@@ -47,15 +47,16 @@ func (d desk) ports(dump string) string {
 func TestNoCommandOverwritesItsInput(t *testing.T) {
 	t.Parallel()
 	d := newDesk(t)
-	d.types(0, "ln -s t.pcap link; cp t.pcap x.p7s; cp t.pcap t.csv; cp t.ipfix t-20090213T000000Z.ipfix; probe keygen --key k --cert c; cksum * >.before")
+	d.types(0, "ln -s t.pcap link; cp t.pcap x.p7s; cp t.pcap t.csv; head -c 9 t.pcap >cut.pcap; cp t.ipfix t-20090213T000000Z.ipfix; probe keygen --key k --cert c; cksum * >.before")
 	for _, line := range []string{
 		"run -r t.pcap -w ./t.pcap", "run -r link -w t.pcap", "run -r t.pcap -w link", "run -r - -w t.pcap <t.pcap", "run -r . -w t.pcap", "run -r x.p7s -w x",
 		"run -r t.csv -w t.csv", "run -r t.pcap -w k --key k --cert c", "run -r t.pcap --no-sign -w - >>t.pcap",
-		"convert -o t.ipfix t.ipfix", "convert -o t.ipfix .", "convert -o t.ipfix --split 1d t-2009*Z.ipfix",
+		"run -r . -w cut.pcap", "convert -o t.ipfix t.ipfix", "convert -o t.ipfix .", "convert -o t.ipfix --split 1d t-2009*Z.ipfix",
 	} {
 		d.types(1, "probe "+line+" --force").says("it is the input")
 	}
 	d.types(1, "probe dump t.ipfix >>t.ipfix").says("it is the input")
+	d.types(1, "probe top t.ipfix >>t.ipfix").says("it is the input")
 	d.types(0, "cksum * | cmp - .before")
 }
 
@@ -67,6 +68,7 @@ func TestTheNameOfARunsFileChoosesItsFormat(t *testing.T) {
 	d.types(0, "probe run -r t.pcap -w a.xdr --no-sign")
 	Equal(t, "IPDR", d.ports("probe dump a.xdr"), "53 80")
 	d.types(0, "probe verify --ca "+cert+" a.csv")
+	d.types(2, "probe run -r t.pcap -w a.csv.zst").says("cannot write")
 	d.types(1, "probe run -r t.pcap -w a.csv").says("it exists")
 	Equal(t, "files", d.types(0, "echo a*").out.String(), "a.csv a.csv.p7s a.jsonl.gz a.jsonl.gz.p7s a.xdr\n")
 	d.types(0, "probe convert --format json -o - t.ipfix | probe dump --format jsonl -").says(`"destinationTransportPort":80`)
@@ -76,10 +78,13 @@ func TestTrailingWordsAreFilesOrTheFilter(t *testing.T) {
 	t.Parallel()
 	d := newDesk(t)
 	d.put("53", nil)
+	d.put("dst", nil)
 	d.put("dns.yaml", []byte("filter: port 53\nsample: 01\nmax-flows: 2M\nidle-timeout: 1min\nkeep-for: 1y\nout-dir: ~/flows\n"))
 	for line, want := range map[string]string{
 		"probe dump t.ipfix port 53":                                              "53",
 		"probe dump t.ipfix t.ipfix '!(port 53)'":                                 "80 80",
+		"probe dump t.ipfix dst port 80":                                          "80",
+		"xz <t.ipfix >t.xz; probe dump t.xz udp":                                  "53",
 		"probe dump tcp port 80 t.ipfix":                                          "80",
 		"probe dump --filter 'tcp or udp' t.ipfix udp or icmp":                    "53",
 		"probe run -r t.pcap --no-sign -w - tcp port 80 | probe dump -":           "80",
@@ -91,6 +96,8 @@ func TestTrailingWordsAreFilesOrTheFilter(t *testing.T) {
 	d.types(0, "probe run -r . -w all.ipfix").says("4 received")
 	d.types(1, "probe dump t.ipfix gone.ipfix").says("gone.ipfix: no such file")
 	d.types(2, "probe dump t.ipfix prot 54").says(`not "prot"`)
+	Equal(t, "records under a bad filter", d.types(2, "probe dump t.ipfix gre").says("neither a file nor").out.String(), "")
+	d.types(3, "touch z.pcap; probe run -r *.pcap -w some.ipfix").says("z.pcap: it is empty", "4 received")
 	d.types(2, "probe run t.pcap -w x").says("give -r t.pcap")
 	d.types(2, "probe run -r t.pcap -w x nonsense").says("neither a file nor")
 }
@@ -99,11 +106,12 @@ func TestTimesAreReadAndShownInAZone(t *testing.T) {
 	t.Parallel()
 	d := newDesk(t) // its flows are of 2009-02-13 23:31:30, and an hour later
 	for flags, want := range map[string]string{
-		"--from '2009-02-14  00:31:30.000'": "80", "--from 00:31:30.000": "80", "--from 23:31 --to 00:00": "53", "--to 1234567891": "53", "--from today": "",
+		"--from '2009-02-14  00:31:30.000'": "80", "--from 00:31:30.000": "80", "--from 23:31 --to 00:00": "53", "--to 1234567891": "53", "--from today": "", "--from 02:00": "",
 		"--tz --from '2009-02-14 09:00'": "80", "--tz America/New_York --to 2009-02-13T19:00": "53", "--tz=-05:00 --to 20090214T000000Z": "53", "--to '1h ago' --tz": "53 80",
 	} {
 		Equal(t, flags, d.ports("probe dump "+flags+" t.ipfix"), want)
 	}
+	Equal(t, "from a pipe", d.ports("probe convert -o - --format json t.ipfix | probe dump --from 00:31:30 -"), "80")
 	d.types(0, "probe dump --tz t.ipfix").says("START (Tokyo)", "2009-02-14  08:31:30.000")
 	d.types(0, "probe dump --tz --fields flowStartMilliseconds t.ipfix").says("2009-02-14T08:31:30.000+09:00")
 	d.types(0, "probe top --tz Europe/Berlin t.ipfix").says("Berlin └", "2009-02-14 00:31:30")

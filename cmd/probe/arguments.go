@@ -1,8 +1,8 @@
 package main
 
 import (
+	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 
 	"flowprobe/internal/cli/units"
@@ -10,25 +10,35 @@ import (
 	"flowprobe/internal/host/osfile"
 )
 
-// splitArguments tells the paths from the words of a filter. Those start at the
-// first argument that is neither there nor like the name of a missing file.
-func splitArguments(args []string) (paths []string, words string) {
-	start := len(args)
+// splitArguments tells the paths, of which so many are needed, from the words of a filter.
+func splitArguments(args []string, needed int) (paths []string, words string) {
+	isMissing := func(arg string) bool { return arg != "-" && !osfile.Exists(arg) }
+	// A filter that is whole may well start with the name of a folder, such as src.
+	for start := needed; start < len(args); start++ {
+		if filter.Begins(args[start]) && slices.ContainsFunc(args[start:], isMissing) && compiles(args[start:]) {
+			return args[:start], strings.Join(args[start:], " ")
+		}
+	}
+	start, end := len(args), len(args)
 	for i, arg := range slices.Backward(args) {
-		_, notNumber := strconv.Atoi(arg)
-		switch {
-		case arg == "-" || osfile.Exists(arg):
-		case filter.Begins(arg) || notNumber == nil && i > 0 && !osfile.Exists(args[i-1]):
-			start = i
-		case start == i+1 && start < len(args) && !strings.ContainsAny(arg, "./"): // a word that is misspelt
+		first, _, _ := strings.Cut(arg, " ")
+		isWord := i >= needed && start == i+1 && !strings.ContainsAny(first, "./")
+		if isMissing(arg) && (filter.Begins(arg) || isWord) {
 			start = i
 		}
 	}
-	end := len(args)
-	for end > start+1 && osfile.Exists(args[end-1]) && !compiles(args[start:end]) {
+	for end > start+1 && !isMissing(args[end-1]) && !compiles(args[start:end]) { // the paths come last
 		end--
 	}
 	return slices.Concat(args[:start], args[end:]), strings.Join(args[start:end], " ")
+}
+
+// compileArguments compiles --filter together with the trailing words.
+func compileArguments(flag, words string) (*filter.Filter, error) {
+	if _, err := compileFilter(words); err != nil && !filter.Begins(words) {
+		return nil, usageError(fmt.Sprintf("%q is neither a file nor the start of a filter\n%v", strings.Fields(words)[0], err))
+	}
+	return compileFilter(bothFilters(flag, words))
 }
 
 func compiles(words []string) bool {
@@ -52,7 +62,7 @@ func joinZone(args []string) []string {
 	}
 	next := args[at]
 	_, err := units.ParseZone(next)
-	isMisspelt := !osfile.Exists(next) && !strings.Contains(next, ".") && next >= "A" && next < "["
+	isMisspelt := len(args) > 3 && !osfile.Exists(next) && !strings.Contains(next, ".") && (next >= "A" && next < "[" || strings.Count(next, "/") == 1)
 	if err != nil && !isMisspelt {
 		return args
 	}

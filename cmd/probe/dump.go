@@ -8,7 +8,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/cli/console"
-	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/text"
 	"flowprobe/internal/query/convert"
 	"flowprobe/internal/query/report"
@@ -50,7 +49,7 @@ func (o *dumpOptions) run(paths []string) error {
 		return err
 	}
 	defer o.batch.Close()
-	if err := cmp.Or(osfile.Spare(o.inputs, "-"), o.checkFields(o.json.Fields)); err != nil {
+	if err := o.checkFields(o.json.Fields); err != nil {
 		return err
 	}
 	if o.format == "csv" && o.json.Fields == nil {

@@ -24,15 +24,15 @@ type input struct {
 }
 
 func (o *runOptions) openInput(ctx context.Context) (*input, error) {
-	o.meter.Live = len(o.files) == 0
+	o.meter.Live = len(o.live.ports) > 0
 	if o.meter.Live {
 		return o.openInterfaces()
 	}
-	files, err := pcapfile.Open(ctx, o.files)
+	files, err := pcapfile.Open(ctx, o.files, o.matches...)
 	if err != nil {
 		return nil, err
 	}
-	o.files = files.Paths()
+	o.files, o.captures = files.Paths(), files.Seen()
 	noLinks := func() map[string]bool { return nil }
 	return &input{sources: []meter.Source{files}, close: files.Close, damage: files.Damage, lost: files.Lost, bytesRead: files.BytesRead, links: noLinks}, nil
 }

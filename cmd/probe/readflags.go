@@ -44,18 +44,15 @@ func (o *readOptions) register(f *pflag.FlagSet) {
 	f.BoolVar(&o.IPDRWide, "ipdr-wide", false, "read IPDR's unsignedByte and unsignedShort as 4 octets, as the IPDR.org library writes them")
 }
 
-// parseTimes reads --from and --to. A time without a date is of the last day that the files have it.
+// parseTimes reads --from and --to.
 func (o *readOptions) parseTimes(paths []string) (err error) {
 	if o.zone, err = units.ParseZone(o.zoneName); err != nil {
 		return usageError("--tz: " + err.Error())
 	}
 	now := time.Now().In(o.zone)
-	day := now
-	if units.IsTimeOfDay(o.from) || units.IsTimeOfDay(o.to) {
-		day = cmp.Or(source.LastTime(paths), now).In(o.zone)
-	}
-	if from, err := units.ParseTime(o.from, day); err == nil && units.IsTimeOfDay(o.from) && from.After(day) {
-		day = day.AddDate(0, 0, -1)
+	day, err := o.dayOfTimes(paths, now)
+	if err != nil {
+		return err
 	}
 	if o.From, err = parseBound("from", o.from, now, day); err != nil {
 		return err
@@ -75,6 +72,21 @@ func (o *readOptions) parseTimes(paths []string) (err error) {
 	return nil
 }
 
+// dayOfTimes returns the day that a time without a date is of: the files' last,
+// or the day before if only that has the time.
+func (o *readOptions) dayOfTimes(paths []string, now time.Time) (time.Time, error) {
+	if !units.IsTimeOfDay(o.from) && !units.IsTimeOfDay(o.to) {
+		return now, nil
+	}
+	start, end, err := o.batch.Span(paths)
+	day := cmp.Or(end, now).In(o.zone)
+	from, _ := units.ParseTime(o.from, day) // its faults are told later
+	if dayBefore := from.AddDate(0, 0, -1); units.IsTimeOfDay(o.from) && from.After(day) && dayBefore.After(start.Add(-time.Hour)) {
+		day = dayBefore
+	}
+	return day, err
+}
+
 func parseBound(flag, value string, now, day time.Time) (time.Time, error) {
 	if value == "" {
 		return time.Time{}, nil
@@ -91,9 +103,9 @@ func parseBound(flag, value string, now, day time.Time) (time.Time, error) {
 
 // prepare checks the flags, and finds the files.
 func (o *readOptions) prepare(args []string) (err error) {
-	paths, words := splitArguments(args)
-	o.Filter, err = compileFilter(bothFilters(o.filter, words))
-	if err := cmp.Or(needPaths(nil, paths), err, o.parseTimes(paths)); err != nil {
+	paths, words := splitArguments(args, 1)
+	o.Filter, err = compileArguments(o.filter, words)
+	if err := cmp.Or(needPaths(nil, paths), err); err != nil {
 		return err
 	}
 	if o.batch.Anchors, err = identity.LoadAnchors(o.ca); err != nil {
@@ -109,9 +121,14 @@ func (o *readOptions) prepare(args []string) (err error) {
 		}
 	}
 	o.batch.Source = &o.Source
-	err = o.batch.Choose(paths)
+	if err := o.parseTimes(paths); err != nil {
+		return err
+	}
+	if err := o.batch.Choose(paths); err != nil {
+		return err
+	}
 	o.inputs = slices.Concat(o.batch.Listed(), o.ca, o.elements)
-	return err
+	return osfile.Spare(o.inputs, "-")
 }
 
 // checkFields names each key that no record can have, and fails if that is all of them.

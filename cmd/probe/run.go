@@ -13,7 +13,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/archive"
-	"flowprobe/internal/capture/pcapfile"
 	"flowprobe/internal/cli/suggest"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/host/service"
@@ -43,17 +42,17 @@ func runCommand() *cobra.Command {
 // takeArguments takes the further files that a wildcard has put behind -r, and
 // the filter, as if flags had given them.
 func (o *runOptions) takeArguments(cmd *cobra.Command, args []string) error {
-	paths, words := splitArguments(args)
+	paths, words := splitArguments(args, 0)
 	if missing := slices.IndexFunc(paths, func(path string) bool { return !osfile.Exists(path) }); missing >= 0 {
 		return usageError(fmt.Sprintf("%q is neither a file nor the start of a filter", paths[missing]))
 	} else if len(paths) > 0 && len(o.files) == 0 {
 		return usageError("to read a capture, give -r " + suggest.Quote(paths[0]))
 	} else if len(paths) > 0 {
-		o.files = append(o.files, paths...)
-		pcapfile.SortByName(o.files)
+		last := len(o.files) - 1
+		o.files, o.matches = o.files[:last], slices.Concat(o.files[last:], paths)
 	}
-	if words == "" {
-		return nil
+	if _, err := compileArguments("", words); err != nil || words == "" {
+		return err
 	}
 	return cmd.Flags().Set("filter", bothFilters(o.filter, words))
 }

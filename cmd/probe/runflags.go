@@ -6,6 +6,7 @@ import (
 	"math"
 	"net"
 	"net/url"
+	"regexp"
 	"runtime"
 	"slices"
 	"strings"
@@ -30,6 +31,8 @@ import (
 type runOptions struct {
 	live      liveOptions
 	files     []string
+	matches   []string // of a wildcard behind the last -r
+	captures  []string // all that those stand for
 	write     string
 	profile   string
 	out       fileOptions
@@ -77,6 +80,9 @@ func (o *runOptions) register(f *pflag.FlagSet) {
 	f.StringVar(&o.metrics.Address, "metrics", "", "serve Prometheus /metrics and /healthz on `ADDR`, such as 127.0.0.1:9739")
 }
 
+// unwritableName promises text, in a form that is not written.
+var unwritableName = regexp.MustCompile(`(?i)\.(tsv(\.\w+)?|(csv|jsonl?|ndjson|xdr)\.(zst|xz|lz4|zip))$`)
+
 // maxTimeout is what the flowActiveTimeout and flowIdleTimeout elements hold.
 const maxTimeout = 0xffff * time.Second
 
@@ -123,8 +129,10 @@ func (o *runOptions) parseTimestamp() (err error) {
 // check validates the flags, and completes the configuration from them.
 func (o *runOptions) check() (err error) {
 	switch {
-	case (len(o.live.ports) == 0) == (len(o.files) == 0):
+	case (len(o.live.ports) == 0) == (len(o.files)+len(o.matches) == 0):
 		return usageError("give either -i IFACE or -r FILE")
+	case unwritableName.MatchString(o.write):
+		return usageError("-w cannot write " + o.write + ": end it in .ipfix, .csv, .jsonl or .xdr, each also with .gz or .bz2")
 	case o.write != "" && o.out.store.Dir != "":
 		return usageError("give either -w FILE or --out-dir DIR")
 	case o.out.store.Dir == "" && (o.keepFor > 0 || o.keepSize > 0):

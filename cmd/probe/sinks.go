@@ -62,7 +62,7 @@ func (o *runOptions) openFile() (sink.Sink, error) {
 
 // inputs returns the files that the run reads.
 func (o *runOptions) inputs() []string {
-	inputs := append([]string{o.daemon.config, o.out.signing.KeyPath, o.out.signing.CertPath}, o.files...)
+	inputs := append([]string{o.daemon.config, o.out.signing.KeyPath, o.out.signing.CertPath}, o.captures...)
 	for _, target := range o.export.targets {
 		inputs = append(inputs, target.Files()...)
 	}

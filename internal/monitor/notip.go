@@ -1,6 +1,7 @@
 package monitor
 
 import (
+	"cmp"
 	"log/slog"
 	"strings"
 
@@ -27,7 +28,7 @@ func (w *notIPWatch) judge(s *meter.Stats, atLeast uint64) {
 	notIP, foreign := s.Fates[packet.NotIP]-w.before.Fates[packet.NotIP], s.Foreign-w.before.Foreign
 	w.before, w.warned = *s, 2*notIP > frames && 2*foreign > notIP
 	if w.warned {
-		slog.Warn("most frames are not IP, so their traffic is not metered", "ethertypes", describeTypes(s),
+		slog.Warn("most frames are not IP, so their traffic is not metered", "ethertypes", cmp.Or(describeTypes(s), "the link has none"),
 			"remedy", "if a switch adds a header of its own, have it strip that on the mirror port")
 	}
 }

@@ -41,6 +41,7 @@ type findings struct {
 	fragments uint8  // entries of Decoder.fragments
 	labelsCut bool
 	etherType EtherType // the last that is not IP's
+	routine   bool      // it is the link's own business
 	subframes []byte    // of an 802.11 aggregate, after the one that was decoded
 }
 
@@ -151,7 +152,7 @@ func (d *Decoder) layers(f *Frame, out *flow.Briefs, i int) bool {
 		pushVLAN(p, f.VLAN)
 	}
 	d.found.depth, d.found.fragments, d.found.labelsCut, d.attempts = 0, 0, false, 0
-	d.found.etherType, d.found.subframes = 0, nil
+	d.found.etherType, d.found.routine, d.found.subframes = 0, false, nil
 	fate := d.link(p, f)
 	if fate == Metered && f.SegmentSize != 0 {
 		d.split(p, int(f.SegmentSize))
@@ -167,7 +168,7 @@ func (d *Decoder) layers(f *Frame, out *flow.Briefs, i int) bool {
 func (d *Decoder) account(p *flow.Packet, fate Fate, out *flow.Briefs, i int) bool {
 	b := &out.Packets[i]
 	if fate == NotIP {
-		d.countType(d.found.etherType)
+		d.countNotIP()
 	}
 	if fate == Metered {
 		d.Packer.Pack(p, out, i)

@@ -53,9 +53,17 @@ func (d *Decoder) erf(p *flow.Packet, b []byte, _ int) Fate {
 	case 22, 23:
 		return d.ip(p, frame(0), wire)
 	case 3, 4: // an ATM cell, or an AAL5 frame
-		if len(b) >= 7 && string(b[4:7]) == "\xaa\xaa\x03" {
-			return d.snap(p, b[7:], max(wire, len(b))-7, 2)
-		}
+		return d.atm(p, b, wire)
+	case 9: // of one of several channels
+		return d.atm(p, skip(b, 4), wire)
 	}
 	return NotIP
+}
+
+// atm decodes a cell's header, and LLC (RFC 2684).
+func (d *Decoder) atm(p *flow.Packet, b []byte, wire int) Fate {
+	if len(b) < 7 || string(b[4:7]) != "\xaa\xaa\x03" {
+		return NotIP
+	}
+	return d.snap(p, b[7:], max(wire, len(b))-7, 2)
 }

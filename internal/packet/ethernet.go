@@ -47,7 +47,7 @@ func (d *Decoder) etherType(p *flow.Packet, typ uint16, b []byte, wire int) Fate
 			d.found.etherType = etherPPPoE
 			return d.pppoe(p, b, wire)
 		default:
-			d.found.etherType = etherTypeIn(typ)
+			d.found.etherType = etherTypeIn(typ, b)
 			typ, size = skipTag(typ, b)
 			if size == 0 {
 				return NotIP

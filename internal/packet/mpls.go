@@ -1,6 +1,10 @@
 package packet
 
-import "flowprobe/internal/flow"
+import (
+	"slices"
+
+	"flowprobe/internal/flow"
+)
 
 // mpls decodes a label stack (RFC 3032) and what lies under it. No header says
 // what that is, and an Ethernet address can start like an IP header.
@@ -61,7 +65,7 @@ func maybeIP(b []byte, wire int) bool {
 	} else if isUsual { // as a destination address, it would be a group that nobody uses
 		return true
 	}
-	isCommon := protocol == flow.TCP || protocol == flow.UDP || protocol == flow.ICMP || protocol == flow.ICMPv6
+	isCommon := slices.Contains([]uint8{flow.TCP, flow.UDP, flow.SCTP, flow.ICMP, flow.ICMPv6, protocolGRE, protocolESP}, protocol)
 	noType := bridgedType(b) == etherMPLS
 	return length <= wire || isUsual && isCommon || noType && (isUsual || isCommon)
 }
@@ -72,8 +76,8 @@ func bridgedType(b []byte) EtherType {
 		if len(b) < at+4 {
 			break
 		}
-		typ := etherTypeIn(be16(b[at:]))
-		if name, _ := typ.about(); name != "" && (typ != llc || b[at+2] == b[at+3] && b[at+2] != 0) { // LLC names its protocol twice
+		typ := etherTypeIn(be16(b[at:]), b[at+2:])
+		if name, _ := typ.about(); name != "" {
 			return typ
 		}
 	}

@@ -9,14 +9,21 @@ import (
 // EtherType is the last type field that was read in a frame that is not IP.
 type EtherType uint16
 
-// llc stands for any 802.3 length, as in Linux.
-const llc EtherType = 4
+// These stand for any 802.3 length: of the link's own protocols, and of others.
+const llc, otherLLC EtherType = 4, 5
 
-func etherTypeIn(field uint16) EtherType {
-	if field <= maxLengthField {
-		return llc
+// etherTypeIn goes by a type field, and what follows it.
+func etherTypeIn(field uint16, b []byte) EtherType {
+	const spanningTree, isis, vendor, cisco = 0x4242, 0xfefe, 0xaaaa, "\x00\x00\x0c"
+	switch {
+	case field > maxLengthField:
+		return EtherType(field)
+	case len(b) < 8 || be16(b) != spanningTree && be16(b) != isis && be16(b) != vendor:
+		return otherLLC
+	case be16(b) == vendor && string(b[3:6]) == cisco && b[6] != 0x20 && (b[6] != 1 || b[7] > 0x11): // not CDP and its kin, but ISL
+		return otherLLC
 	}
-	return EtherType(field)
+	return llc
 }
 
 // about names the well-known types. The routine ones are on every link, and
@@ -24,7 +31,7 @@ func etherTypeIn(field uint16) EtherType {
 func (t EtherType) about() (name string, routine bool) {
 	switch t {
 	case llc:
-		return "STP, CDP and other LLC", true
+		return "STP, CDP and the like", true
 	case 0x0806:
 		return "ARP", true
 	case 0x0842:
@@ -37,8 +44,8 @@ func (t EtherType) about() (name string, routine bool) {
 		return "flow control", true
 	case 0x8809:
 		return "LACP", true
-	case 0x8863, etherPPPoE:
-		return "PPPoE", true
+	case 0x8863:
+		return "PPPoE discovery", true
 	case 0x888e:
 		return "802.1X", true
 	case 0x88cc:
@@ -49,6 +56,8 @@ func (t EtherType) about() (name string, routine bool) {
 		return "CFM", true
 	case 0x9000:
 		return "loopback", true
+	case etherPPPoE:
+		return "PPPoE", false
 	case 0x22f3:
 		return "TRILL", false
 	case etherMPLS:
@@ -63,16 +72,12 @@ func (t EtherType) about() (name string, routine bool) {
 	return "", false
 }
 
-// IsRoutine reports whether t is ARP or the like.
-func (t EtherType) IsRoutine() bool {
-	_, routine := t.about()
-	return routine
-}
-
 func (t EtherType) String() string {
 	switch name, _ := t.about(); {
 	case t == llc:
 		return "802.3 (" + name + ")"
+	case t == otherLLC:
+		return "802.3"
 	case name != "":
 		return fmt.Sprintf("%#04x (%s)", uint16(t), name)
 	}
@@ -120,14 +125,14 @@ func (c *CommonTypes) Sorted() []TypeCount {
 	return seen
 }
 
-// countType counts a frame that is not IP, unless its link has no EtherTypes.
-func (d *Decoder) countType(t EtherType) {
-	if t == 0 {
-		return
-	}
-	d.framesOfType[t]++
-	d.Counts.NotIPTypes.set(t, d.framesOfType[t])
-	if !t.IsRoutine() {
+// countNotIP notes what the current frame is instead.
+func (d *Decoder) countNotIP() {
+	t := d.found.etherType
+	if _, routine := t.about(); !routine && !d.found.routine {
 		d.Counts.Foreign++
+	}
+	if t != 0 { // some links have none
+		d.framesOfType[t]++
+		d.Counts.NotIPTypes.set(t, d.framesOfType[t])
 	}
 }

@@ -33,7 +33,12 @@ func (d *Decoder) ppp(p *flow.Packet, b []byte, wire int) Fate {
 		return d.ipv6(p, b, wire)
 	case 0x0281, 0x0283:
 		return d.mpls(p, b, wire)
+	case 0x003d:
+		if len(b) > 4 && b[0] == 0xc0 && d.open(p, (*Decoder).ppp, b[4:], wire-4) { // multilink, in one fragment (RFC 1990)
+			return Metered
+		}
 	}
+	d.found.routine = protocol >= 0x8000 // control protocols
 	return NotIP
 }
 
@@ -73,6 +78,7 @@ func (d *Decoder) frameRelay(p *flow.Packet, b []byte, wire int) Fate {
 	case snap:
 		return d.snap(p, b, wire, 0)
 	}
+	d.found.routine = protocol == 0x08 || protocol == 0x09 // link management
 	return NotIP
 }
 

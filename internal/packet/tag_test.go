@@ -61,7 +61,7 @@ func TestEachNewTunnelHasItsKind(t *testing.T) {
 }
 
 func TestALengthBeyondTheFrameCountsUnderLabelsToo(t *testing.T) {
-	for _, inner := range []Layer{Stack(v4, UDP(1, 2)), Stack(v4, Raw(0, 89)), Stack(IP("8.6.0.1", "8.6.0.1"), ICMP(8, 0)), Stack(v6, TCP(1, 2, 0, 0)), Stack(v6, Raw(0, 50))} {
+	for _, inner := range []Layer{Stack(v4, UDP(1, 2)), Stack(v4, Raw(0, 89)), Stack(IP("8.6.0.1", "8.6.0.1"), ICMP(8, 0)), Stack(v6, TCP(1, 2, 0, 0)), Stack(IP("64:ff9b::1", "64:ff9b::2"), Raw(0, 50))} {
 		claiming := func(p Part) Part {
 			p = inner(p)
 			p.Bytes[2+p.Bytes[0]>>4&2] = 5
@@ -121,6 +121,26 @@ func TestFramesThatAreNotIPAreCountedByType(t *testing.T) {
 	for _, c := range total.NotIPTypes.Sorted()[:4] {
 		got = append(got, fmt.Sprint(c.Frames(), " ", c.Type()))
 	}
-	Equal(t, "commonest", strings.Join(got, "; "), "600 0xa000; 20 0x0806 (ARP); 14 0x88e5 (encrypted MACsec); 10 802.3 (STP, CDP and other LLC)")
+	Equal(t, "commonest", strings.Join(got, "; "), "600 0xa000; 20 0x0806 (ARP); 14 0x88e5 (encrypted MACsec); 10 802.3 (STP, CDP and the like)")
 	Equal(t, "foreign", d.Counts.Foreign, 607)
+}
+
+func TestOnlyALinksOwnProtocolsAreRoutine(t *testing.T) {
+	pppoe := Raw(0x8864, 0, 0x11, 0, 0, 1, 0, 42)
+	for name, c := range map[string]struct {
+		link    Link
+		data    []byte
+		foreign uint64
+	}{
+		"CDP":       {Ethernet, Ether(Raw(50, 0, 0xaa, 0xaa, 3, 0, 0, 0x0c, 0x20, 0)), 0},
+		"ISL":       {Ethernet, Ether(Raw(50, 0, 0xaa, 0xaa, 3, 0, 0, 0x0c, 0, 20)), 1},
+		"LCP":       {Ethernet, Ether(pppoe, Raw(0, 0, 0xc0, 0x21)), 0},
+		"MPPE":      {Ethernet, Ether(pppoe, Raw(0, 0, 0, 0xfd)), 1},
+		"a beacon":  {105, Build(WiFi(0x80, 0), Payload(40)), 0},
+		"encrypted": {105, Build(WiFi(0x08, 0x41), Payload(40)), 1},
+	} {
+		d := NewDecoder(usual)
+		Equal(t, name, outcome(d, Frame{Link: c.link, Data: c.data}), "not IP")
+		Equal(t, name+" is foreign", d.Counts.Foreign, c.foreign)
+	}
 }

@@ -12,6 +12,7 @@ const (
 	protocolIPv4     = 4
 	protocolIPv6     = 41
 	protocolGRE      = 47
+	protocolESP      = 50
 	protocolEtherIP  = 97 // RFC 3378
 	protocolMPLS     = 137
 	protocolEthernet = 143 // RFC 8986

@@ -36,6 +36,8 @@ func tunnelCases() []frameCase {
 		{"WCCP 1", Ether(v4, GRE(0), Raw(0x883e, 0), in4), 0, "udp 1>2 28"},
 		{"WCCP 2 that starts like IPv4", Ether(v4, GRE(0), Raw(0x883e, 0, 0x40, 0, 0, 1), in4), 0, "udp 1>2 28"},
 		{"CAPWAP of 802.11", Ether(v4, UDP(9, 5247), Raw(0, 0, 0, 0x10, 3, 0, 0, 0, 0, 0), WiFi(0x88, 1, 0, 0), SNAP, in4), 0, "udp 1>2 28"},
+		{"Cisco's CAPWAP of a retry", Ether(v4, UDP(9, 5247), Raw(0, 0, 0, 0x10, 3, 0, 0, 0, 0, 0), WiFi(8, 0x88, 0, 0), SNAP, in4), 0, "udp 1>2 28"},
+		{"multilink in L2TP", Ether(v4, UDP(1701, 1701), Raw(0, 0, 0, 2, 0, 7, 0, 9, 0x3d, 0xc0, 0, 0, 1, 0x21), in4), 0, "udp 1>2 28"},
 		{"CAPWAP in DTLS", Ether(v4, UDP(9, 5247), Raw(0, 0, 1, 0x10, 2, 0, 0, 0, 0, 0), bridged), 0, "udp 9>5247 96"},
 		{"CAPWAP to another tunnel's port", Ether(v4, UDP(5247, 30030), Raw(0, 0, 0, 0x10, 2, 0, 0, 0, 0, 0), bridged), 0, "udp 1>2 28"},
 		{"L2TP control", Ether(v4, UDP(1701, 1701), Raw(0, 0, 0x80, 2, 0, 7, 0, 9), PPP, in4), 0, "udp 1701>1701 66"},

@@ -37,7 +37,7 @@ func (d *Decoder) wifi(p *flow.Packet, b []byte, wire int) Fate { return d.dot11
 // wifiInCAPWAP tells by the version and the type whether the first two octets
 // are swapped, as Cisco has them.
 func (d *Decoder) wifiInCAPWAP(p *flow.Packet, b []byte, wire int) Fate {
-	if len(b) > 0 && b[0]&0x0f != dataFrame {
+	if len(b) > 1 && (b[0]&0x0f != dataFrame || b[1]&0x0f == dataFrame) {
 		return d.dot11(p, b, wire, swapped)
 	}
 	return d.wifi(p, b, wire)
@@ -64,7 +64,8 @@ func (d *Decoder) dot11(p *flow.Packet, b []byte, wire int, q quirks) Fate {
 	if q&swapped != 0 {
 		kind, flags = flags, kind
 	}
-	if kind&typeMask != dataFrame || kind&noPayload != 0 || flags&encrypted != 0 {
+	d.found.routine = kind&typeMask != dataFrame || kind&noPayload != 0
+	if d.found.routine || flags&encrypted != 0 {
 		return NotIP
 	}
 	dst, src, size := 4, 10, 24

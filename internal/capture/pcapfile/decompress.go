@@ -2,10 +2,11 @@ package pcapfile
 
 import (
 	"bufio"
-	"bytes"
 	"compress/bzip2"
+	"encoding/binary"
 	"io"
 	"os"
+	"strings"
 	"sync/atomic"
 
 	"flowprobe/internal/host/osfile"
@@ -19,6 +20,8 @@ import (
 // maxWindow is what the zstd program itself accepts by default, and twice what xz -9 needs.
 const maxWindow = 128 << 20
 
+const zstdMagic, xzMagic, lz4Magic, legacyLZ4Magic = "\x28\xb5\x2f\xfd", "\xfd7zX", "\x04\x22\x4d\x18", "\x02\x21\x4c\x18"
+
 // input is a file, perhaps behind a decompressor.
 type input struct {
 	io.Reader
@@ -28,9 +31,7 @@ type input struct {
 }
 
 func (in *input) Close() error {
-	if in.release != nil {
-		in.release()
-	}
+	in.release()
 	if in.file == os.Stdin {
 		return nil
 	}
@@ -60,29 +61,44 @@ func openFile(path string, bytesRead *atomic.Int64) (_ *input, err error) {
 	}
 	// Reads of a whole chunk pass this buffer by.
 	raw := bufio.NewReaderSize(osfile.Counting(in.file, bytesRead), 32<<10)
-	magic, _ := raw.Peek(4) // the next read meets any error again
-	in.Reader = raw
-	switch {
-	case bytes.HasPrefix(magic, []byte{0x1f, 0x8b}):
-		in.Reader, err = gzip.NewReader(raw)
-	case bytes.HasPrefix(magic, []byte("BZh")):
-		in.Reader = bzip2.NewReader(raw)
-	case bytes.Equal(magic, []byte{0x28, 0xb5, 0x2f, 0xfd}),
-		len(magic) == 4 && magic[0]&0xf0 == 0x50 && string(magic[1:]) == "\x2a\x4d\x18": // a skippable frame, from pzstd
-		var z *zstd.Decoder
-		if z, err = zstd.NewReader(raw, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindow)); err == nil {
-			in.Reader, in.release = z, z.Close
-		}
-	case string(magic) == "\xfd7zX":
-		in.Reader, err = xz.NewReader(raw, maxWindow)
-	case string(magic) == "\x04\x22\x4d\x18", string(magic) == "\x02\x21\x4c\x18": // the second is the legacy format
-		in.Reader = lz4.NewReader(raw)
-	default:
-		in.isPlain = true
-	}
-	if err != nil {
+	if in.Reader, in.release, err = Decompress(raw); err != nil {
 		_ = in.Close()
 		return nil, err
 	}
+	in.isPlain = in.Reader == raw
 	return in, nil
+}
+
+// Decompress returns the content of raw, which is raw itself unless its magic
+// number says otherwise. Call release after any use.
+func Decompress(raw *bufio.Reader) (content io.Reader, release func(), err error) {
+	start, _ := raw.Peek(4) // the next read meets any error again
+	magic, release := string(start), func() {}
+	if isSkippable := len(magic) == 4 && magic[0]&0xf0 == 0x50 && magic[1:] == "\x2a\x4d\x18"; isSkippable { // zstd and lz4 both have such frames
+		magic = zstdMagic
+		if start, _ = raw.Peek(8); len(start) == 8 {
+			next := 8 + int(binary.LittleEndian.Uint16(start[4:]))
+			if start, _ = raw.Peek(next + 4); string(start[min(next, len(start)):]) == lz4Magic {
+				magic = lz4Magic
+			}
+		}
+	}
+	switch {
+	case strings.HasPrefix(magic, "\x1f\x8b"):
+		content, err = gzip.NewReader(raw)
+	case strings.HasPrefix(magic, "BZh"):
+		content = bzip2.NewReader(raw)
+	case magic == zstdMagic:
+		var z *zstd.Decoder
+		if z, err = zstd.NewReader(raw, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindow)); err == nil {
+			content, release = z, z.Close
+		}
+	case magic == xzMagic:
+		content, err = xz.NewReader(raw, maxWindow)
+	case magic == lz4Magic || magic == legacyLZ4Magic:
+		content = lz4.NewReader(raw)
+	default:
+		content = raw
+	}
+	return content, release, err
 }

@@ -37,6 +37,7 @@ type Files struct {
 	ended     error    // what ended the current file
 	last      int64
 	damage    []error
+	seen      []string
 	lost      uint64
 	stopped   atomic.Bool
 	bytesRead atomic.Int64
@@ -45,10 +46,16 @@ type Files struct {
 // Open opens capture files; "-" is standard input. A folder or a wildcard stands
 // for the captures that it has, in the order of their names. Open fails if a file
 // that is named is no capture. Of the pipes, it can only check one that comes first.
-func Open(ctx context.Context, paths []string) (*Files, error) {
+// The matches of a wildcard that a shell has expanded come last.
+func Open(ctx context.Context, paths []string, matches ...string) (*Files, error) {
 	f := &Files{}
 	for _, path := range paths {
 		if err := f.add(ctx, path); err != nil {
+			return nil, err
+		}
+	}
+	if len(matches) > 0 {
+		if err := f.addFound(ctx, matches[0]+" and the others", matches); err != nil {
 			return nil, err
 		}
 	}
@@ -58,6 +65,9 @@ func Open(ctx context.Context, paths []string) (*Files, error) {
 	}
 	return f, nil
 }
+
+// Seen returns every capture that was named or found, readable or not.
+func (f *Files) Seen() []string { return f.seen }
 
 // Paths returns the files that are yet to be read.
 func (f *Files) Paths() []string { return f.paths }
@@ -117,10 +127,12 @@ func (f *Files) detect() (format, error) {
 		return &pcapng{}, nil
 	}
 	start = slices.Clone(start)
-	if more, err := f.stream.peek(longestMagic); err == nil {
-		start = slices.Clone(more)
-	} else if errors.Is(err, errWait) {
-		return nil, err
+	for _, size := range []int{longestMagic, tarMagicAt + 5} {
+		if more, err := f.stream.peek(size); err == nil {
+			start = slices.Clone(more)
+		} else if errors.Is(err, errWait) {
+			return nil, err
+		}
 	}
 	// An ERF file starts with the fraction of a second, which may be like a short magic number.
 	switch found, err := isERF(f.stream); {

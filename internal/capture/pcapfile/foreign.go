@@ -7,8 +7,8 @@ import (
 	"flowprobe/internal/cli/suggest"
 )
 
-// longestMagic is how much of a file's start tells its format.
-const longestMagic = 32
+// longestMagic is how much of a file's start tells its format, unless it is tar.
+const longestMagic, tarMagicAt = 32, 257
 
 const (
 	editcap = "convert it: editcap -F pcapng %s capture.pcapng"
@@ -45,17 +45,26 @@ var foreignFormats = []struct{ magic, name, remedy string }{
 	{"\x00\x0a", "an IPFIX file", "read it: probe dump %s"},
 }
 
+// convertibleError is for a capture in a format that we don't read.
+type convertibleError struct{ error }
+
 // foreign returns an error that names the format of a file that starts so, or nil.
 func foreign(path string, start []byte) error {
 	named := func(name, remedy string) error {
-		return fmt.Errorf("it is %s, not a pcap, pcapng or ERF capture ("+remedy+")", name, suggest.Quote(path))
+		err := fmt.Errorf("it is %s, not a pcap, pcapng or ERF capture ("+remedy+")", name, suggest.Quote(path))
+		if remedy == editcap {
+			return convertibleError{err}
+		}
+		return err
 	}
 	for _, f := range foreignFormats {
 		if strings.HasPrefix(string(start), f.magic) {
 			return named(f.name, f.remedy)
 		}
 	}
-	if strings.Contains(string(start), "NetScaler") {
+	if len(start) > tarMagicAt && string(start[tarMagicAt:]) == "ustar" {
+		return named("a tar archive", unpack)
+	} else if strings.Contains(string(start[:min(len(start), longestMagic)]), "NetScaler") {
 		return named("a NetScaler trace", editcap)
 	}
 	return nil

@@ -21,8 +21,8 @@ var (
 	captureName = regexp.MustCompile(`(?i)\.(pcap|pcapng|cap|erf|snoop)\d*(\.(gz|bz2|zst|xz|lz4))?$`)
 )
 
-// SortByName sorts paths, taking numbers by their value, as tcpdump -C names its files.
-func SortByName(paths []string) {
+// sortByName sorts paths, taking numbers by their value, as tcpdump -C names its files.
+func sortByName(paths []string) {
 	padded := map[string]string{}
 	for _, path := range paths {
 		padded[path] = digits.ReplaceAllStringFunc(path, func(n string) string { return fmt.Sprintf("%020s", n) })
@@ -33,45 +33,54 @@ func SortByName(paths []string) {
 // add adds a capture, or those that a folder or a wildcard stands for.
 func (f *Files) add(ctx context.Context, path string) error {
 	info, err := os.Stat(path)
-	var found []string
-	switch {
-	case path != "-" && err == nil && info.IsDir():
-		if found, err = filesBelow(path); err != nil {
-			return fmt.Errorf("read %s: %w", path, osfile.Cause(err))
-		}
-	case err != nil && strings.ContainsAny(path, "*?["):
-		found, _ = filepath.Glob(path) // a bad pattern matches nothing
-	default:
-		f.paths = append(f.paths, path)
-		if len(f.paths) == 1 || osfile.IsStream(path) {
-			return nil
-		}
-		return check(ctx, path)
+	if path != "-" && err == nil && info.IsDir() {
+		return f.addFound(ctx, path, []string{path})
 	}
-	SortByName(found)
-	before := len(f.paths)
-	for _, file := range found {
-		f.addFound(ctx, file)
+	if matches, _ := filepath.Glob(path); err != nil && matches != nil { // a bad pattern matches nothing
+		return f.addFound(ctx, path, matches)
 	}
-	if len(f.paths) == before {
-		return cmp.Or(errors.Join(f.damage...), fmt.Errorf("read %s: there is no capture in it", path))
+	f.paths, f.seen = append(f.paths, path), append(f.seen, path)
+	if len(f.paths) == 1 || osfile.IsStream(path) {
+		return nil
 	}
-	return nil
+	return check(ctx, path)
 }
 
-// addFound lets no file keep the others from being read.
-func (f *Files) addFound(ctx context.Context, path string) {
-	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
-		return
+// addFound adds the captures among and below some paths, which have that name.
+// No file keeps the others from being read.
+func (f *Files) addFound(ctx context.Context, name string, paths []string) error {
+	var files []string
+	for _, path := range paths {
+		below := []string{path}
+		if info, err := os.Stat(path); err == nil && info.IsDir() {
+			if below, err = filesBelow(path); err != nil {
+				return fmt.Errorf("read %s: %w", path, osfile.Cause(err))
+			}
+		}
+		files = append(files, below...)
 	}
-	switch err := check(ctx, path); {
-	case err == nil:
-		f.paths = append(f.paths, path)
-	case captureName.MatchString(path):
-		f.damage = append(f.damage, err)
-	default:
-		slog.Info("skipped a file that is no capture", "file", path)
+	sortByName(files)
+	before := len(f.paths)
+	for _, path := range files {
+		if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() && !slices.Contains(paths, path) {
+			continue
+		} else if osfile.IsStream(path) {
+			f.paths = append(f.paths, path)
+			continue
+		}
+		switch err := check(ctx, path); {
+		case err == nil:
+			f.paths, f.seen = append(f.paths, path), append(f.seen, path)
+		case captureName.MatchString(path) || errors.As(err, new(convertibleError)) || errors.As(err, new(linkError)):
+			f.damage, f.seen = append(f.damage, err), append(f.seen, path)
+		default:
+			slog.Info("skipped a file that is no capture", "file", path)
+		}
 	}
+	if len(f.paths) == before {
+		return cmp.Or(errors.Join(f.damage...), fmt.Errorf("read %s: there is no capture in it", name))
+	}
+	return nil
 }
 
 // filesBelow leaves out what is hidden.

@@ -52,6 +52,8 @@ func TestFaultsHaveTheirLine(t *testing.T) {
 		"read:\n  ! port 53":                     `line 2: YAML drops a word that starts with "!", so write: '! port 53'`,
 		"read: &x y":                             `line 1: YAML drops a word that starts with "&", so write: read: '&x y'`,
 		"read: &x ! y\ninterface: *x":            `line 1: YAML drops a word that starts with "!", so write: read: '&x ! y'`,
+		"read: [a, !b c]":                        `line 1: YAML drops a word that starts with "!", so put that item in quotes, as in ['!a', b]`,
+		`read: "a" b`:                            `line 1: YAML cannot read this value, so write: read: '"a" b'`,
 		"read: *.pcap":                           `line 1: YAML cannot read this value, so write: read: '*.pcap'`,
 		"mirror: on\nread: [::1]:9739":           `line 2: YAML cannot read this value, so write: read: '[::1]:9739'`,
 		"read: &x !!str 5\ninterface: [*x, '!']": "[5 !] [5] 1 false",

@@ -15,6 +15,7 @@ import (
 var (
 	// entry splits a line into its key or dash, its value and any comment.
 	entry      = regexp.MustCompile(`^(\s*(?:[\w-]+:|-)\s+|\s*)(\S.*?)(\s+#.*|\s*)$`)
+	inBrackets = regexp.MustCompile(`^\s*([\w-]+:\s+)?[\[{].*[\]}]\s*(#.*)?$`)
 	lineBreaks = regexp.MustCompile("\r\n|[\r\n\u0085\u2028\u2029]")
 	plainTags  = []string{"!!str", "!!int", "!!float", "!!bool", "!!null", "!!seq", "!!map"}
 )
@@ -29,7 +30,11 @@ func quoted(line string) string {
 }
 
 func needsQuotes(lines []string, number int, why string) error {
-	return &textfile.LineError{Line: number, Cause: fmt.Errorf("%s, so write: %s", why, strings.TrimSpace(quoted(lines[number-1])))}
+	remedy := "write: " + strings.TrimSpace(quoted(lines[number-1]))
+	if inBrackets.MatchString(lines[number-1]) {
+		remedy = "put that item in quotes, as in ['!a', b]"
+	}
+	return &textfile.LineError{Line: number, Cause: fmt.Errorf("%s, so %s", why, remedy)}
 }
 
 // explainSyntax looks for the line that only lacks quotes.
@@ -40,7 +45,7 @@ func explainSyntax(text string, err error) error {
 			continue
 		}
 		mended := slices.Concat(lines[:i], []string{quoted(line)})
-		if yaml.Unmarshal([]byte(strings.Join(mended, "\n")), &yaml.Node{}) == nil && !strings.ContainsAny(entry.FindStringSubmatch(line)[2][:1], `"'`) && !isOpenList(line) {
+		if yaml.Unmarshal([]byte(strings.Join(mended, "\n")), &yaml.Node{}) == nil && !isOpen(line) {
 			return needsQuotes(lines, i+1, "YAML cannot read this value")
 		}
 		tries++
@@ -51,7 +56,10 @@ func explainSyntax(text string, err error) error {
 	return errors.New(strings.TrimPrefix(err.Error(), "yaml: "))
 }
 
-func isOpenList(line string) bool { return strings.Count(line, "[") > strings.Count(line, "]") }
+// isOpen reports whether a list or a quote may go on in the next line.
+func isOpen(line string) bool {
+	return strings.Count(line, "[") > strings.Count(line, "]") || strings.Count(line, `"`)%2+strings.Count(line, "'")%2 > 0
+}
 
 // checkDropped refuses a value that starts with what YAML takes for a tag or an
 // anchor, and so would leave out.

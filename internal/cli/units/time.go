@@ -19,7 +19,8 @@ var (
 	dateAndTime = regexp.MustCompile(`^(\d{4})[-/]?(\d\d)[-/]?(\d\d)(?:[t ._]?` + clockPattern + `)? ?(?:(z|utc|gmt)|` + offsetPattern + `)?$`)
 	timeOfDay   = regexp.MustCompile(`^\d\d?:\d\d`)
 	inFileName  = regexp.MustCompile(`\d{8}t\d{6}z`)
-	epochTime   = regexp.MustCompile(`^(@\d{1,11}|0|\d{5,11}|\d{13}|\d{16}|\d{19})(?:\.(\d+))?$`)
+	epochTime   = regexp.MustCompile(`^(@\d{1,11}|0|\d{5,7}|\d{9,11}|\d{13}|\d{16}|\d{19})(?:\.(\d+))?$`)
+	agoSuffix   = regexp.MustCompile(`(?i)ago$`)
 	offsetAlone = regexp.MustCompile(`^(?i:utc|gmt)?` + offsetPattern + `$`)
 )
 
@@ -42,8 +43,8 @@ func ParseTime(text string, now time.Time) (time.Time, error) {
 	case IsTimeOfDay(s):
 		s = now.Format("2006-01-02 ") + s
 	case strings.HasSuffix(s, "ago") || strings.HasPrefix(s, "-") || strings.HasPrefix(s, "now-"):
-		before := strings.TrimSpace(text)
-		if d, err := ParseDuration(strings.TrimPrefix(strings.TrimPrefix(strings.TrimSuffix(before, "ago"), "now"), "-")); err == nil {
+		before := agoSuffix.ReplaceAllString(strings.TrimSpace(text), "")
+		if d, err := ParseDuration(strings.TrimPrefix(strings.TrimPrefix(before, "now"), "-")); err == nil {
 			return now.Add(-d), nil
 		}
 	}

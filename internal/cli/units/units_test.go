@@ -55,7 +55,7 @@ func TestTimesAsPeopleTypeAndPasteThem(t *testing.T) {
 	Must(t, err)
 	now := time.Date(2026, 3, 29, 15, 0, 0, 0, zone) // the clocks went forward that night
 	for want, texts := range map[string][]string{
-		"03-29 12:00:00":     {"1h ago", "60 minutes ago", "-1h", "now-1h", "14:00", "today 14:00", "12:00Z", "2026-03-29T14:00", "2026/03/29.14:00:00", "202603291400", "2026-03-29 17:30+05:30"},
+		"03-29 12:00:00":     {"1h ago", "1H AGO", "60 minutes ago", "-1h", "now-1h", "14:00", "today 14:00", "12:00Z", "2026-03-29T14:00", "2026/03/29.14:00:00", "202603291400", "2026-03-29 17:30+05:30"},
 		"03-29 13:00:00":     {"now", "1774789200", "@1774789200", "1774789200000", "20260329T130000Z", "flows/flows-20260329T130000Z-000007.ipfix.gz", "2026-03-29 13:00 UTC", "2026-03-29T12:59:60Z"},
 		"03-29 13:00:00.125": {"2026-03-29  15:00:00.125", "15:00:00.125 ", "1774789200.125", "1774789200125000"},
 		"03-28 23:00:00":     {"today", "Today", "2026-03-29", "20260329", "yesterday 24:00"},
@@ -68,7 +68,7 @@ func TestTimesAsPeopleTypeAndPasteThem(t *testing.T) {
 			Equal(t, text, got.UTC().Format("2006-01-02 15:04:05.999"), "2026-"+want)
 		}
 	}
-	for _, text := range []string{"", "soon", "2026", "1M ago", "2026-02-30", "25:00", "24:01", "12:60", "01/02/2026", "2026-03-29T12:00+99", "1h"} {
+	for _, text := range []string{"", "soon", "2026", "20231131", "1M ago", "2026-02-30", "25:00", "24:01", "12:60", "01/02/2026", "2026-03-29T12:00+99", "1h"} {
 		_, err := units.ParseTime(text, now)
 		Fails(t, err, "is no time")
 	}

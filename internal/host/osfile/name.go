@@ -8,11 +8,13 @@ import (
 	"strings"
 )
 
-// ExpandHome replaces a leading "~" or "~NAME" by that home folder, if there is one.
+// ExpandHome replaces a leading "~", "~NAME" or "$HOME" by that home folder, if there is one.
 func ExpandHome(path string) string {
 	first, _, _ := strings.Cut(path, "/")
 	name, ok := strings.CutPrefix(first, "~")
-	if !ok {
+	if first == "$HOME" || first == "${HOME}" {
+		name = ""
+	} else if !ok {
 		return path
 	}
 	if home := os.Getenv("HOME"); name == "" && home != "" {

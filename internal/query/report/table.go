@@ -83,6 +83,9 @@ func (t *Table) print(row []string, isTitles bool) {
 	var line string
 	for _, p := range t.places {
 		c, cell, at := t.Columns[p.column], row[p.column], p.at
+		if cell == "" && !c.Trailing && slices.ContainsFunc(t.places, func(p place) bool { return p.startsLine }) {
+			cell = "-" // or a row might lack its first line
+		}
 		switch {
 		case c.Right:
 			at += p.width - length(cell)

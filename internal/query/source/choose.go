@@ -134,23 +134,3 @@ func (b *Batch) run(links []link, inTime map[string]bool) (first, last int) {
 
 // Listed returns the files that Choose chose from.
 func (b *Batch) Listed() []string { return b.listing.Files }
-
-// LastTime returns the end of the time window of the last file that has one, of
-// the last few that the paths stand for. It is zero if there is none.
-func LastTime(paths []string) time.Time {
-	const few = 100
-	listing, err := filereader.List(paths)
-	if err != nil {
-		return time.Time{}
-	}
-	var peeker filereader.Peeker
-	for _, path := range slices.Backward(listing.Files[max(0, len(listing.Files)-few):]) {
-		if osfile.IsStream(path) {
-			continue
-		}
-		if _, end, ok := peeker.Window(path); ok {
-			return end
-		}
-	}
-	return time.Time{}
-}

@@ -19,7 +19,7 @@ const maxColumns = 2000
 // Columns reads the files once to learn their keys. It first copies each pipe to
 // a temporary file, which lasts until Close.
 func (b *Batch) Columns(withOptions bool) (keys []string, err error) {
-	if err := b.copyPipes(); err != nil {
+	if err := b.copyPipes(b.Files); err != nil {
 		return nil, err
 	}
 	var known *ipfix.Template // it has no lists, whose keys depend on their values
@@ -50,8 +50,8 @@ func (b *Batch) Columns(withOptions bool) (keys []string, err error) {
 	return keys, nil
 }
 
-func (b *Batch) copyPipes() error {
-	for i, path := range b.Files {
+func (b *Batch) copyPipes(paths []string) error {
+	for i, path := range paths {
 		if !osfile.IsStream(path) || b.listing.Found(path) {
 			continue
 		}
@@ -59,7 +59,7 @@ func (b *Batch) copyPipes() error {
 		if err != nil {
 			return fmt.Errorf("read %s: %w", path, err)
 		}
-		b.copies, b.Files[i] = append(b.copies, f), fmt.Sprint("/proc/self/fd/", f.Fd())
+		b.copies, paths[i] = append(b.copies, f), fmt.Sprint("/proc/self/fd/", f.Fd())
 	}
 	return nil
 }

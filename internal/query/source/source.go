@@ -3,11 +3,13 @@
 package source
 
 import (
+	"bufio"
 	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -91,7 +93,11 @@ func (s *Source) ReadContent(path string, in io.Reader) error {
 	r := &reading{Source: s, path: path}
 	r.getView = r.viewOf
 	defer func() { s.Sampling = max(s.Sampling, r.viewer.Sampling) }()
-	content := filereader.Decompress(in)
+	content, release, err := decompress(in)
+	defer release()
+	if err != nil {
+		return err
+	}
 	var first [1024]byte
 	n, err := io.ReadAtLeast(content, first[:], 16)
 	if err == nil && first[0] != 0 { // text takes more to recognise
@@ -117,6 +123,15 @@ func (s *Source) ReadContent(path string, in io.Reader) error {
 		return errors.New("it is a JSON array, and JSON Lines are needed (`jq -c '.[]'` makes them)")
 	}
 	return r.readIPFIX(content)
+}
+
+// decompress leaves gzip and bzip2 to the reader that gets past their damage.
+func decompress(in io.Reader) (content io.Reader, release func(), err error) {
+	raw := bufio.NewReaderSize(in, 512)
+	if start, _ := raw.Peek(1); len(start) == 1 && strings.IndexByte("\x00\x1fB", start[0]) < 0 {
+		return pcapfile.Decompress(raw)
+	}
+	return filereader.Decompress(raw), func() {}, nil
 }
 
 // once is a Reader that returns an error one time, and is then empty.
