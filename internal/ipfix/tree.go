@@ -43,24 +43,31 @@ func (r *Record) IsPlain() bool {
 
 // SubTemplates returns the templates that r's lists refer to.
 func (r *Record) SubTemplates() (used []*Template) {
-	r.nodes(r.Template, r.Values, 0, &used)
+	r.nodes(r.Template, r.Values, 0, func(t *Template, _ []byte) {
+		if !slices.Contains(used, t) {
+			used = append(used, t)
+		}
+	})
 	return used
 }
 
-func (r *Record) nodes(t *Template, values [][]byte, depth int, used *[]*Template) []Node {
+// templateVisitor gets each template that a list refers to, and the two octets that name it.
+type templateVisitor func(t *Template, id []byte)
+
+func (r *Record) nodes(t *Template, values [][]byte, depth int, visit templateVisitor) []Node {
 	nodes := make([]Node, len(values))
 	for i, f := range t.Fields {
-		nodes[i] = r.node(f.ID, values[i], depth, used)
+		nodes[i] = r.node(f.ID, values[i], depth, visit)
 	}
 	return nodes
 }
 
-func (r *Record) node(id ElementID, v []byte, depth int, used *[]*Template) Node {
+func (r *Record) node(id ElementID, v []byte, depth int, visit templateVisitor) Node {
 	n := Node{Value: v}
 	n.Element, _ = r.Session.Model.Element(id)
 	ok := n.Type.Valid(v)
 	if n.Type.IsList() {
-		ok = depth < MaxNesting && len(v) > 0 && r.open(&n, depth+1, used)
+		ok = depth < MaxNesting && len(v) > 0 && r.open(&n, depth+1, visit)
 	}
 	if !ok {
 		return Node{Element: Raw(id), Value: v}
@@ -68,14 +75,14 @@ func (r *Record) node(id ElementID, v []byte, depth int, used *[]*Template) Node
 	return n
 }
 
-func (r *Record) open(n *Node, depth int, used *[]*Template) bool {
+func (r *Record) open(n *Node, depth int, visit templateVisitor) bool {
 	n.Semantic = Semantic(n.Value[0])
 	b := n.Value[1:]
 	switch n.Type {
 	case TypeBasicList:
-		return r.openBasic(n, depth, used)
+		return r.openBasic(n, depth, visit)
 	case TypeSubTemplateList:
-		return len(b) >= 2 && r.openGroup(n, be.Uint16(b), b[2:], depth, used)
+		return len(b) >= 2 && r.openGroup(n, b[:2], b[2:], depth, visit)
 	}
 	for len(b) > 0 {
 		// RFC 6313, 4.5.3 gives an empty group the length 4 in one place and 0 in another.
@@ -83,7 +90,7 @@ func (r *Record) open(n *Node, depth int, used *[]*Template) bool {
 			return false
 		}
 		size := max(int(be.Uint16(b[2:])), 4)
-		if !r.openGroup(n, be.Uint16(b), b[4:size], depth, used) {
+		if !r.openGroup(n, b[:2], b[4:size], depth, visit) {
 			return false
 		}
 		b = b[size:]
@@ -91,14 +98,14 @@ func (r *Record) open(n *Node, depth int, used *[]*Template) bool {
 	return true
 }
 
-func (r *Record) openBasic(n *Node, depth int, used *[]*Template) bool {
+func (r *Record) openBasic(n *Node, depth int, visit templateVisitor) bool {
 	list, err := ParseList(n.Value)
 	if err != nil {
 		return false
 	}
 	n.Member, _ = r.Session.Model.Element(list.Field.ID)
 	for v := range list.Values {
-		n.Members = append(n.Members, r.node(list.Field.ID, v, depth, used))
+		n.Members = append(n.Members, r.node(list.Field.ID, v, depth, visit))
 	}
 	for _, m := range n.Members { // one bad member makes all raw, so that they have one type
 		if m.Element != n.Member {
@@ -112,10 +119,10 @@ func (r *Record) openBasic(n *Node, depth int, used *[]*Template) bool {
 	return true
 }
 
-func (r *Record) openGroup(n *Node, id uint16, b []byte, depth int, used *[]*Template) bool {
-	t := r.Session.Template(r.Header.Domain, id)
-	if t != nil && used != nil && !slices.Contains(*used, t) {
-		*used = append(*used, t)
+func (r *Record) openGroup(n *Node, id, b []byte, depth int, visit templateVisitor) bool {
+	t := r.Session.Template(r.Header.Domain, be.Uint16(id))
+	if t != nil && visit != nil {
+		visit(t, id)
 	}
 	group := [][]Node{}
 	for len(b) > 0 {
@@ -126,7 +133,7 @@ func (r *Record) openGroup(n *Node, id uint16, b []byte, depth int, used *[]*Tem
 		if err != nil {
 			return false
 		}
-		group, b = append(group, r.nodes(t, values, depth, used)), rest
+		group, b = append(group, r.nodes(t, values, depth, visit)), rest
 	}
 	n.Groups = append(n.Groups, group)
 	return true

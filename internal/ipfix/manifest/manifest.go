@@ -43,7 +43,7 @@ type Head struct {
 
 // Session is the transport session that a collector's file is of.
 type Session struct {
-	Transport string         `json:"transport"` // udp, tcp or tls
+	Transport string         `json:"transport"` // udp, tcp, sctp, tls or dtls
 	Version   uint8          `json:"version"`   // 10, or 9 for NetFlow
 	Exporter  netip.AddrPort `json:"exporter"`
 	Collector netip.AddrPort `json:"collector"`

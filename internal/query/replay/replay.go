@@ -22,6 +22,7 @@ type Player struct {
 	ctx       context.Context
 	exporters []*exporter.Exporter
 	mux       ipfix.Mux
+	ids       ipfix.Renumberer
 	tallier   view.Tallier
 	open      flow.Tally // in the open message
 
@@ -64,7 +65,7 @@ func (p *Player) Play(r *ipfix.Record, viewOf view.Lazy) error {
 			}
 		}
 	}
-	p.mux.Write(r)
+	p.mux.Write(p.ids.Renumber(r))
 	p.open.Add(p.tallier.Tally(r))
 	return nil
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"flowprobe/internal/exporter"
+	"flowprobe/internal/ipfix"
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
 	"flowprobe/internal/query/replay"
@@ -28,4 +29,27 @@ func TestRecordsArriveWithoutWhatWasTrueOnlyOfTheirFiles(t *testing.T) {
 		Equal(t, "records", Without(collector.Await(t, 4)), Without(Dump(t, dir)))
 		Equal(t, "notes were sent", strings.Contains(collector.Streams()[0], "flowprobe"), false)
 	}
+}
+
+func TestNoTemplateIDIsReusedOverUDP(t *testing.T) {
+	collector := ListenUDP(t, Here)
+	target, err := exporter.ParseTarget(collector.URL())
+	Must(t, err)
+	player, err := replay.New(t.Context(), []*exporter.Target{target}, replay.Pace{})
+	Must(t, err)
+	batch := source.Batch{Source: &source.Source{}}
+	for _, field := range []string{"0007", "000b", "0007"} {
+		batch.Files = append(batch.Files, Write(t, "f.ipfix", MessageOf(0, "0002 000c 0100 0001 "+field+" 0002 0100 0006 0035")))
+	}
+	Must(t, batch.Read(player.Play))
+	player.Close()
+	collector.Await(t, 3)
+	var got []string
+	s := ipfix.Session{OnRecord: func(r *ipfix.Record) {
+		got = append(got, fmt.Sprint(r.Template.ID, "=", r.Template.Fields[0].ID.Number()))
+	}}
+	for _, m := range Messages(t, collector.Stream.String()) {
+		s.Decode(m)
+	}
+	Equal(t, "templates", strings.Join(got, " "), "256=7 32768=11 256=7")
 }
