@@ -17,7 +17,7 @@ import (
 // ErrURL marks a fault in a URL itself, not in the files that it names.
 var ErrURL = errors.New("bad URL")
 
-var defaultPorts = map[string]string{"udp": "4739", "tcp": "4739", "tls": "4740", "kafka": "9092"}
+var defaultPorts = map[string]string{"udp": "4739", "tcp": "4739", "sctp": "4739", "tls": "4740", "dtls": "4740", "kafka": "9092"}
 
 // Address completes HOST[:PORT] from a URL. The host may be empty.
 func Address(scheme, text string) (string, error) {
