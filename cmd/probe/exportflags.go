@@ -21,13 +21,13 @@ type exportOptions struct {
 }
 
 func (o *exportOptions) registerURLs(f *pflag.FlagSet) {
-	f.StringArrayVar(&o.urls, "export", nil, "send the flows to `URL`: udp://, tcp:// or tls://HOST[:PORT], or kafka://BROKERS/TOPIC (repeatable)")
+	f.StringArrayVar(&o.urls, "export", nil, "send the flows to `URL`: udp://, tcp://, sctp://, tls:// or dtls://HOST[:PORT], or kafka://BROKERS/TOPIC (repeatable)")
 }
 
 func (o *exportOptions) register(f *pflag.FlagSet) {
 	o.registerURLs(f)
 	f.BoolVar(&o.share, "share", false, "share the flows out among the exports instead of sending each all of them")
-	f.StringVar(&o.spool, "spool", "", "keep what a TCP, TLS or Kafka export cannot send in `DIR`")
+	f.StringVar(&o.spool, "spool", "", "keep what an export cannot send in `DIR`; not for udp://")
 	o.spoolSize = 1 << 30
 	f.Var(&o.spoolSize, "spool-size", "the most that each export keeps there")
 }
@@ -54,7 +54,7 @@ func (o *exportOptions) parse() error {
 		o.targets = append(o.targets, target)
 	}
 	if o.spool != "" && !slices.ContainsFunc(o.targets, (*exporter.Target).CanSpool) {
-		return usageError("--spool needs a tcp://, tls:// or kafka:// export")
+		return usageError("--spool needs a tcp://, tls:// or kafka:// export, or one by sctp:// or dtls://")
 	}
 	return nil
 }

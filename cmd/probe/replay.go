@@ -66,8 +66,9 @@ func (o *replayOptions) run(ctx context.Context, paths []string) error {
 	}
 	var undelivered error
 	for i, status := range player.Close() {
-		summaryLine("output", sink.Report{Name: o.export.targets[i].String(), Delivered: status.Delivered, Lost: status.Lost, Cause: status.Cause}.Describe())
-		if status.Lost.Records > 0 {
+		report := sink.ReportOf(o.export.targets[i], status)
+		summaryLine("output", report.Describe())
+		if report.Undelivered() > 0 {
 			undelivered = errFailed
 		}
 	}

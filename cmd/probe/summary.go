@@ -21,7 +21,7 @@ func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.
 	for _, s := range sinks {
 		r := s.Report()
 		outputs = append(outputs, r)
-		lost = lost || r.Lost.Records+r.Waiting.Records > 0
+		lost = lost || r.Undelivered() > 0
 	}
 	for _, line := range monitor.Summarize(stats, o.meter.Live, outputs) {
 		summaryLine(line.Topic, line.Text)

@@ -2,11 +2,13 @@ package exporter
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
-	"log/slog"
+	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"flowprobe/internal/flow"
@@ -18,22 +20,9 @@ import (
 const (
 	// MaxBacklog is the most bytes that wait in memory for one collector.
 	MaxBacklog = 16 << 20
-	// maxInFlight is the most bytes that a connection is given at once.
-	maxInFlight = 1 << 20
 	// spillAfter is how long messages wait in memory before they are spooled.
 	spillAfter = time.Second
-	// tick is how often an idle connection is attended to.
-	tick       = 100 * time.Millisecond
-	firstRetry = 100 * time.Millisecond
 )
-
-// connection is one transport session. The sending goroutine owns it.
-type connection interface {
-	// deliver returns how many of the messages are done. It is also called
-	// with none, to keep the session up. After an error it is not called again.
-	deliver(ctx context.Context, messages []queuedMessage) (int, error)
-	close()
-}
 
 // Config says how an Exporter behaves.
 type Config struct {
@@ -44,42 +33,34 @@ type Config struct {
 	Replay bool
 }
 
-// Status accounts for the flows that an Exporter was given, or found in its spool.
-type Status struct {
-	Delivered, Lost  flow.Tally
-	Waiting          flow.Tally // in memory or spooled
-	Messages, Octets uint64     // sent
-	Connected        bool
-	Cause            error // of the latest failure
-	refusedAt        time.Time
-}
-
-// Failing reports whether the collector is away, or has just refused datagrams.
-func (s *Status) Failing() bool {
-	return !s.Connected && s.Cause != nil || time.Since(s.refusedAt) < throttle.Interval
-}
-
 // Exporter sends to one collector. One goroutine calls Send, Drain and Close.
 type Exporter struct {
+	// Urgent says that records will be lost if Send has to wait.
+	Urgent atomic.Bool
+
 	target     *Target
 	unpacker   unpacker
-	log        throttle.Log
 	cancel     context.CancelFunc
 	sending    sync.WaitGroup
 	work       wakeup.Signal // there are messages
 	connectNow wakeup.Signal // ends the pause between attempts
 
-	mu           sync.Mutex
-	status       Status
-	backlog      []queuedMessage // newer than all in the spool
-	bytes        int             // in the backlog
-	queuedAt     time.Time
-	spool        *spool          // nil for none
-	inFlight     []queuedMessage // older than all others
-	inFlightFile string          // the spool file that it came from
-	progressAt   time.Time
-	refused      flow.Tally // of those in flight
-	failures     int
+	troubleLogs       [troubles]throttle.Log
+	lossLog, spoolLog throttle.Log
+
+	mu            sync.Mutex
+	status        Status
+	backlog       []*queuedMessage // newer than all in the spool
+	bytes         int              // in the backlog
+	queuedAt      time.Time
+	spool         *spool           // nil for none
+	inFlight      []*queuedMessage // older than all others
+	inFlightFiles []string         // the spool files that they came from
+	unanswered    flow.Tally       // of those in flight, what Kafka may have stored
+	connected     bool
+	progressAt    time.Time
+	retryAt       time.Time // if it cannot be brought forward
+	failures      int
 }
 
 // New starts to connect. A collector that is down is no error.
@@ -96,13 +77,6 @@ func New(t *Target, cfg Config) (*Exporter, error) {
 	e.cancel = cancel
 	e.sending.Go(func() { e.send(ctx) })
 	return e, nil
-}
-
-// Status may be called from any goroutine.
-func (e *Exporter) Status() Status {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	return e.status
 }
 
 // stalled reports whether the collector has taken nothing for too long.
@@ -122,22 +96,35 @@ func (e *Exporter) await(done func() bool) {
 func (e *Exporter) Send(message []byte, flows flow.Tally) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.status.Waiting.Records == 0 && e.status.Connected {
+	if e.status.Waiting.Records == 0 && e.connected {
 		e.progressAt = time.Now()
 	}
 	e.spill(false)
+	e.status.Behind = e.status.Behind || e.bytes > MaxBacklog-maxInFlight
 	e.await(func() bool { return e.bytes < MaxBacklog || e.stalled() })
+	e.status.Waiting.Add(flows)
 	if e.bytes >= MaxBacklog {
-		e.status.Lost.Add(flows)
-		e.log.Warn("the backlog is full: records are being lost", slog.String("to", e.target.String()))
+		e.lose(flows, &e.status.Waiting, e.backlogFull())
 		return
 	}
 	if len(e.backlog) == 0 {
 		e.queuedAt = time.Now()
 	}
-	e.backlog, e.bytes = append(e.backlog, queuedMessage{bytes.Clone(message), flows}), e.bytes+len(message)
-	e.status.Waiting.Add(flows)
+	e.backlog, e.bytes = append(e.backlog, &queuedMessage{data: bytes.Clone(message), flows: flows}), e.bytes+len(message)
 	e.work.Send()
+}
+
+var errBacklogFull = errors.New("the backlog is full")
+
+// backlogFull adds to the reason why it is.
+func (e *Exporter) backlogFull() error {
+	cause, remedy := cmp.Or(e.status.Cause, e.target.stuck()), ""
+	if errors.Is(cause, errBacklogFull) {
+		return cause
+	} else if e.spool == nil && e.target.CanSpool() {
+		remedy = ", and there is no --spool"
+	}
+	return fmt.Errorf("%w; %w%s", cause, errBacklogFull, remedy)
 }
 
 // SpoolOverdue spools what has waited too long. Call it several times a second.
@@ -152,41 +139,27 @@ func (e *Exporter) spill(all bool) {
 	if e.spool == nil {
 		return
 	}
-	var err error
-	if len(e.inFlight) > 0 && (all || e.inFlightFile == "" && time.Since(e.progressAt) > spillAfter) {
-		e.inFlightFile, err = e.spool.keep(e.inFlight, e.inFlightFile)
-	}
+	err := e.keepInFlight(all)
 	if err == nil && len(e.backlog) > 0 && (all || e.bytes > MaxBacklog/2 || time.Since(e.queuedAt) > spillAfter) {
 		var n int
 		var dropped flow.Tally
-		n, dropped, err = e.spool.add(e.backlog)
+		n, dropped, err = e.spool.add(e.backlog, size(e.inFlight))
 		e.take(n)
-		e.account(dropped, &e.status.Lost)
 		if dropped.Records > 0 {
-			e.status.Cause = errors.New("the spool is full")
-			e.log.Warn("the spool is full: its oldest records are being lost", slog.String("to", e.target.String()))
+			e.lose(dropped, &e.status.Waiting, errors.New("the spool is full: raise --spool-size"))
 		}
 	}
 	if err != nil {
 		e.status.Cause, e.queuedAt = err, time.Now()
-		e.log.Warn("cannot spool", throttle.Error(err))
+		e.spoolLog.Warn("cannot spool", throttle.Error(err))
 	}
 }
 
 // take removes the first n messages from the backlog.
-func (e *Exporter) take(n int) []queuedMessage {
+func (e *Exporter) take(n int) []*queuedMessage {
 	taken := slices.Clone(e.backlog[:n])
-	e.backlog = slices.Delete(e.backlog, 0, n)
-	for _, p := range taken {
-		e.bytes -= len(p.data)
-	}
+	e.backlog, e.bytes = slices.Delete(e.backlog, 0, n), e.bytes-size(taken)
 	return taken
-}
-
-// account counts waiting flows as delivered, or as lost.
-func (e *Exporter) account(flows flow.Tally, to *flow.Tally) {
-	e.status.Waiting = e.status.Waiting.Minus(flows)
-	to.Add(flows)
 }
 
 func (e *Exporter) idle() bool {
@@ -194,16 +167,17 @@ func (e *Exporter) idle() bool {
 }
 
 // Drain waits until everything is sent, and reports whether it is. It gives up
-// on a collector that has stalled and fails once more. If quick is set and
-// there is a spool, it waits only a moment.
+// on a collector that has stalled and fails once more, or is not to be tried
+// again in time. With a spool it gives up sooner, and if quick is set, after a moment.
 func (e *Exporter) Drain(quick bool) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.connectNow.Send()
 	began, failures := time.Now(), e.failures
 	e.await(func() bool {
-		failed := e.failures > failures
-		return e.idle() || failed && e.stalled() || e.spool != nil && (failed || quick && time.Since(began) > 2*spillAfter)
+		failed, isQuiet := e.failures > failures, !e.connected || time.Since(e.progressAt) > spillAfter
+		return e.idle() || failed && e.stalled() || time.Until(e.retryAt) > e.target.timeout ||
+			e.spool != nil && (failed && isQuiet || quick && time.Since(began) > 2*spillAfter)
 	})
 	return e.idle()
 }
@@ -215,11 +189,20 @@ func (e *Exporter) Close() {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.spill(true)
-	if e.inFlightFile == "" {
-		e.account(total(e.inFlight), &e.status.Lost)
+	for _, m := range slices.Concat(e.inFlight, e.backlog) {
+		switch {
+		case m.spooled:
+		case m.doubtful:
+			e.account(m.flows, &e.status.Unconfirmed)
+			e.status.Resent -= m.flows.Records
+		default:
+			e.account(m.flows, &e.status.Lost)
+		}
 	}
-	e.account(total(e.backlog), &e.status.Lost)
 	if e.spool != nil {
 		e.spool.close()
+	} else {
+		e.status.Lost = e.status.Lost.Minus(e.unanswered)
+		e.status.Unconfirmed.Add(e.unanswered)
 	}
 }

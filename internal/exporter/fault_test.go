@@ -23,7 +23,7 @@ func filled(n byte) (message []byte) {
 // progress has a bit for each message.
 type progress struct{ spooled, delivered uint32 }
 
-func bits(messages []queuedMessage) (set uint32) {
+func bits(messages []*queuedMessage) (set uint32) {
 	for _, m := range messages {
 		set |= 1 << m.data[len(m.data)-1]
 	}
@@ -50,15 +50,13 @@ func spoolRun(t *testing.T, d *faultdisk.Disk, root string, p *progress) {
 		before := bits(e.backlog)
 		e.spill(true)
 		p.spooled |= before &^ bits(e.backlog)
-		if e.inFlightFile != "" {
-			p.spooled |= bits(e.inFlight)
-		}
+		p.spooled |= bits(slices.DeleteFunc(slices.Clone(e.inFlight), func(m *queuedMessage) bool { return !m.spooled }))
 	}
 	deliver := func(n int) {
-		messages := e.next()
+		messages := e.next(0)
 		n = min(n, len(messages))
 		p.delivered |= bits(messages[:n])
-		e.delivered(n)
+		e.delivered(messages[:n]...)
 	}
 	send(2)
 	spill()
@@ -72,6 +70,11 @@ func spoolRun(t *testing.T, d *faultdisk.Disk, root string, p *progress) {
 	send(1)
 	spill()
 	deliver(1)
+	send(1)
+	spill()
+	e.next(1 << 20) // as beside messages that a partition holds up
+	e.next(1 << 20)
+	spill()
 	send(1)
 	e.Close()
 	status := e.Status()
@@ -90,7 +93,7 @@ func drain(d *faultdisk.Disk, root string, p progress) error {
 	e := &Exporter{spool: s, target: &Target{}, cancel: func() {}}
 	defer e.Close()
 	var order []byte
-	for messages := e.next(); len(messages) > 0; messages = e.next() {
+	for messages := e.next(0); len(messages) > 0; messages = e.next(0) {
 		for _, m := range messages {
 			n := m.data[len(m.data)-1]
 			if !slices.Equal(m.data, filled(n)) {
@@ -101,7 +104,7 @@ func drain(d *faultdisk.Disk, root string, p progress) error {
 			}
 			p.delivered |= 1 << n
 		}
-		e.delivered(len(messages))
+		e.delivered(messages...)
 	}
 	if gone := (p.spooled | 0b11110) &^ p.delivered; gone != 0 || !slices.IsSorted(order) {
 		return fmt.Errorf("the messages %b are gone, and the order is %v", gone, order)

@@ -1,189 +1,227 @@
 package exporter
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"regexp"
-	"strconv"
-	"strings"
+	"log/slog"
+	"slices"
+	"sync"
 	"time"
 
+	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
-	"github.com/twmb/franz-go/pkg/sasl/plain"
-	"github.com/twmb/franz-go/pkg/sasl/scram"
 
-	"flowprobe/internal/host/osfile"
-	"flowprobe/internal/ipfix"
-	"flowprobe/internal/ipfix/text"
-	"flowprobe/internal/ipfix/view"
+	"flowprobe/internal/flow"
+	"flowprobe/internal/host/wakeup"
 )
 
-// PasswordVariable is the environment variable for the SASL password.
-const PasswordVariable = "PROBE_KAFKA_PASSWORD"
-
-// kafkaKeys is how many keys IPFIX messages are spread over.
-const kafkaKeys = 256
-
-var (
-	topicPattern = regexp.MustCompile(`^[a-zA-Z0-9._-]{1,249}$`)
-	codecs       = map[string]kgo.CompressionCodec{
-		"zstd": kgo.ZstdCompression(), "lz4": kgo.Lz4Compression(), "snappy": kgo.SnappyCompression(),
-		"gzip": kgo.GzipCompression(), "none": kgo.NoCompression(),
-	}
+const (
+	// maxHeldUp is how many bytes may wait for some partitions while the others go on.
+	maxHeldUp = 4 << 20
+	// A batch starts at Kafka's default limit, and is halved until the topic takes it.
+	largestBatch, smallestBatch = 1_000_012, 512
+	batchOverhead               = 128
 )
 
-type kafkaOptions struct {
-	format, compression          string
-	useTLS                       bool
-	sasl                         string // empty for none
-	user, password, passwordFile string
-}
-
-func (k *kafkaOptions) parse(o *options) {
-	k.format = o.choice("format", "json", "ipfix")
-	k.compression = o.choice("compression", "zstd", "lz4", "snappy", "gzip", "none")
-	k.useTLS = o.choice("tls", "false", "true") == "true" || o.Has("ca") || o.Has("cert") || o.Has("name")
-	k.user, k.passwordFile = o.Get("user"), o.Get("password-file")
-	if o.Has("sasl") || o.Has("user") || o.Has("password-file") {
-		k.sasl = o.choice("sasl", "scram-sha-512", "scram-sha-256", "plain")
-		if k.user == "" {
-			o.fail(errors.New("SASL needs a user"))
-		}
-	}
-}
-
-func (k *kafkaOptions) readPassword() error {
-	k.password = os.Getenv(PasswordVariable)
-	if k.passwordFile != "" {
-		secret, err := osfile.ReadSmall(k.passwordFile, 1<<16)
-		if err != nil {
-			return fmt.Errorf("read %s: %w", k.passwordFile, err)
-		}
-		k.password = strings.TrimRight(strings.TrimPrefix(string(secret), "\ufeff"), "\r\n")
-	}
-	if k.sasl != "" && k.password == "" {
-		return errors.New("SASL needs a password, from ?password-file= or $" + PasswordVariable)
-	}
-	return nil
-}
-
-// kafka is an idempotent producer that waits for all replicas, as franz-go's
-// is by default.
+// kafka follows each record until a broker has stored it. It keeps its producer
+// through every failure, since only that one's repeats are known as such.
 type kafka struct {
 	*Exporter
-	client  *kgo.Client
-	json    text.JSON
-	viewer  view.Viewer
-	records []*kgo.Record
-	groups  [kafkaKeys][]ipfix.Record
+	client     *kgo.Client
+	packer     kafkaPacker
+	batchBytes int
+	tooLarge   bool // the batches must shrink, once the client has no record
+
+	open     []*openMessage // those in flight
+	out      int            // values that the client has
+	retryAt  time.Time      // for records that failed
+	cause    error          // of the latest failure
+	stored   bool           // something, in this round
+	answered wakeup.Signal
+
+	answersMu sync.Mutex
+	answers   []answer
+}
+
+type answer struct {
+	*kafkaValue
+	err error
 }
 
 func dialKafka(ctx context.Context, e *Exporter) (connection, error) {
-	t, k := e.target, &e.target.kafka
-	options := []kgo.Opt{
-		kgo.SeedBrokers(t.addresses...), kgo.DefaultProduceTopic(t.topic), kgo.ClientID("flowprobe"), kgo.AllowAutoTopicCreation(),
-		kgo.ProducerBatchCompression(codecs[k.compression]), kgo.DialTimeout(t.timeout), kgo.MaxBufferedRecords(maxInFlight * 2),
-	}
-	if t.tls != nil {
-		options = append(options, kgo.DialTLSConfig(t.tls.Config()))
-	}
-	switch credentials := (scram.Auth{User: k.user, Pass: k.password}); k.sasl {
-	case "plain":
-		options = append(options, kgo.SASL(plain.Auth{User: k.user, Pass: k.password}.AsMechanism()))
-	case "scram-sha-256":
-		options = append(options, kgo.SASL(credentials.AsSha256Mechanism()))
-	case "scram-sha-512":
-		options = append(options, kgo.SASL(credentials.AsSha512Mechanism()))
-	}
-	client, err := kgo.NewClient(options...)
+	client, err := newProducer(e.target, largestBatch)
 	if err != nil {
 		return nil, err
 	}
-	if err := client.Ping(ctx); err != nil {
+	if err := findTopic(ctx, client, e.target.topic); err != nil {
 		client.Close()
 		return nil, err
 	}
-	return &kafka{Exporter: e, client: client}, nil
+	packer := kafkaPacker{asIPFIX: e.target.kafka.format == "ipfix", keepTimes: e.unpacker.repeats}
+	return &kafka{Exporter: e, client: client, packer: packer, batchBytes: largestBatch, answered: wakeup.New()}, nil
 }
 
-// deliver delivers all messages or none.
-func (k *kafka) deliver(ctx context.Context, messages []queuedMessage) (int, error) {
-	if len(messages) == 0 {
-		return 0, nil
+// deliver returns when the answers have stopped coming, so that further messages can join.
+func (k *kafka) deliver(ctx context.Context, messages []*queuedMessage) error {
+	for _, m := range messages[len(k.open):] {
+		k.open = append(k.open, k.packer.open(m))
 	}
-	k.records = nil
-	for _, p := range messages {
-		k.unpacker.unpack(p, k.add)
+	if ctx.Err() == nil {
+		k.produce()
 	}
-	k.pack()
-	results := make(chan error, len(k.records))
-	for _, r := range k.records {
-		k.client.Produce(ctx, r, func(_ *kgo.Record, err error) { results <- err })
+	for k.out > 0 && ctx.Err() == nil && k.awaitAnswer() {
+		k.collect()
 	}
-	silence := time.NewTimer(k.target.timeout)
-	defer silence.Stop()
-	for _, r := range k.records {
-		select {
-		case err := <-results:
-			if err != nil {
-				return 0, err
-			}
-		case <-silence.C:
-			return 0, fmt.Errorf("the brokers have taken nothing for %v", k.target.timeout)
-		case <-ctx.Done():
-			return 0, ctx.Err()
-		}
-		silence.Reset(k.target.timeout)
-		k.sent(len(r.Value))
+	err := ctx.Err()
+	if err != nil {
+		k.abort()
 	}
-	return len(messages), nil
+	k.settle()
+	k.judge()
+	if len(k.open) > 0 && k.out == 0 && !k.tooLarge {
+		happens(ctx.Done(), tick)
+	}
+	return err
 }
 
-// add keys a flow so that both its directions reach one partition.
-func (k *kafka) add(r *ipfix.Record) {
-	if r.Template.IsOptions() {
+func (k *kafka) awaitAnswer() bool {
+	select {
+	case <-k.answered:
+		return true
+	case <-time.After(tick):
+		return false
+	}
+}
+
+// produce hands the client the new records, and those that failed a while ago.
+func (k *kafka) produce() {
+	if k.tooLarge && (k.out > 0 || !k.shrink()) {
 		return
 	}
-	hash := k.viewer.View(r).Hash()
-	if k.target.kafka.format == "ipfix" {
-		k.groups[hash%kafkaKeys] = append(k.groups[hash%kafkaKeys], r.Clone())
-		return
-	}
-	value := k.json.AppendRecord(make([]byte, 0, 640), r)
-	// A consumer sees no options records, and must not miss the sampling rate.
-	for _, o := range k.unpacker.options {
-		if n := ipfix.Unsigned(o.Value(ipfix.SamplingInterval)); n > 1 && o.Header.Domain == r.Header.Domain && r.Value(ipfix.SamplingInterval) == nil {
-			value = fmt.Appendf(value[:len(value)-1], `,"samplingInterval":%d}`, n)
-			break
+	var due []*kafkaRecord
+	isRetryDue := time.Now().After(k.retryAt)
+	for _, m := range k.open {
+		for i := range m.records {
+			if r := &m.records[i]; r.state == unsent || r.state == failed && isRetryDue {
+				r.state, due = produced, append(due, r)
+			}
 		}
 	}
-	k.records = append(k.records, &kgo.Record{Key: strconv.AppendUint(nil, hash, 16), Value: value})
-}
-
-// pack makes the grouped records into messages that each stand alone.
-func (k *kafka) pack() {
-	for key, group := range k.groups {
-		k.groups[key] = nil
-		for len(group) > 0 {
-			n := 1
-			for size := len(group[0].Data); n < len(group) && size+len(group[n].Data) < ipfix.MaxMessage/2; n++ {
-				size += len(group[n].Data)
-			}
-			var value []byte
-			mux := ipfix.Mux{MaxSize: ipfix.MaxMessage, Emit: func(message []byte) { value = append(value, message...) }}
-			k.unpacker.introduce(&mux, group[0].Header.ExportTime)
-			for i := range n {
-				if !k.unpacker.repeats { // our own times don't count from it
-					group[i].Header.ExportTime = group[0].Header.ExportTime
-				}
-				mux.Write(&group[i])
-			}
-			mux.Flush()
-			k.records, group = append(k.records, &kgo.Record{Key: strconv.AppendInt(nil, int64(key), 10), Value: value}), group[n:]
-		}
+	for _, v := range k.packer.pack(due, k.batchBytes-batchOverhead) {
+		k.out++
+		k.client.Produce(context.Background(), &v.Record, func(_ *kgo.Record, err error) {
+			k.answersMu.Lock()
+			defer k.answersMu.Unlock()
+			k.answers = append(k.answers, answer{v, err})
+			k.answered.Send()
+		})
 	}
 }
 
-func (k *kafka) close() { k.client.Close() }
+// shrink takes a new client, since one keeps its batches' limit for good.
+func (k *kafka) shrink() bool {
+	smaller := max(k.batchBytes/2, smallestBatch)
+	client, err := newProducer(k.target, smaller)
+	if err != nil {
+		k.cause = err
+		return false
+	}
+	k.client.Close()
+	k.client, k.batchBytes, k.tooLarge = client, smaller, false
+	slog.Info("the topic takes only smaller batches", k.to(), "bytes", smaller)
+	return true
+}
+
+func (k *kafka) collect() {
+	k.answersMu.Lock()
+	answers := k.answers
+	k.answers = nil
+	k.answersMu.Unlock()
+	for _, a := range answers {
+		k.out--
+		state := k.verdict(a)
+		for _, r := range a.records {
+			r.become(state)
+		}
+	}
+}
+
+func (k *kafka) verdict(a answer) recordState {
+	switch tooLarge := errors.Is(a.err, kerr.MessageTooLarge) || errors.Is(a.err, kerr.RecordListTooLarge); {
+	case a.err == nil:
+		k.stored = true
+		k.sent(len(a.Value))
+		return stored
+	case tooLarge && (k.batchBytes == smallestBatch || len(a.records) == 1 && len(a.Value)+batchOverhead > k.batchBytes):
+		k.cause = fmt.Errorf("a message of %d bytes is too large for the topic: raise its max.message.bytes", len(a.Value))
+		return refused
+	case tooLarge:
+		k.tooLarge = true
+		return unsent
+	case !errors.Is(a.err, kgo.ErrAborting):
+		k.cause, k.retryAt = fmt.Errorf("partition %d: %w", a.Partition, a.err), time.Now().Add(time.Second)
+		k.trouble(refusing, k.cause)
+	}
+	return failed
+}
+
+// abort takes back all that it can. The rest may or may not have been stored.
+func (k *kafka) abort() {
+	ctx, cancel := context.WithTimeout(context.Background(), closingTime)
+	defer cancel()
+	_ = k.client.AbortBufferedRecords(ctx) // the records' own answers tell
+	k.collect()
+	var unanswered flow.Tally
+	for _, m := range k.open {
+		for _, r := range m.records {
+			if r.state == produced {
+				unanswered.Add(r.flows)
+			}
+		}
+	}
+	k.update(func(*Status) { k.unanswered = unanswered })
+}
+
+// settle leaves in flight only what has been neither stored nor refused.
+func (k *kafka) settle() {
+	k.open = slices.DeleteFunc(k.open, func(m *openMessage) bool {
+		gone := m.stored
+		gone.Add(m.refused)
+		if gone.Records == 0 && m.left > 0 {
+			return false
+		}
+		rest := k.packer.rest(m)
+		k.update(func(s *Status) {
+			k.account(m.stored, &s.Delivered)
+			if m.refused.Records > 0 {
+				k.lose(m.refused, &s.Waiting, k.cause)
+				s.refusedAt = time.Now()
+			}
+			k.reduce(m.queued, rest, gone)
+		})
+		m.stored, m.refused = flow.Tally{}, flow.Tally{}
+		return m.left == 0
+	})
+}
+
+// judge calls the output up only if it stores records, and none is held up.
+func (k *kafka) judge() {
+	if k.stored {
+		k.progress()
+	}
+	switch hasFailed := func(m *openMessage) bool { return m.hasFailed }; {
+	case len(k.open) > 0 && time.Since(k.open[0].openedAt) > k.target.timeout:
+		k.trouble(refusing, cmp.Or(k.cause, fmt.Errorf("the brokers have taken nothing for %v", k.target.timeout)))
+	case k.stored && !slices.ContainsFunc(k.open, hasFailed):
+		k.cause = nil
+		k.update(func(*Status) { k.recover() })
+	}
+	k.stored = false
+}
+
+func (k *kafka) close() receipts {
+	k.client.Close()
+	return receipts{}
+}

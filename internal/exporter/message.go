@@ -1,6 +1,8 @@
 package exporter
 
 import (
+	"time"
+
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
 )
@@ -9,9 +11,21 @@ import (
 type queuedMessage struct {
 	data  []byte
 	flows flow.Tally
+
+	// These are of one in flight.
+	takenAt  time.Time
+	spooled  bool // a file has it
+	doubtful bool // it was sent before, and may have been read
 }
 
-func total(messages []queuedMessage) (flows flow.Tally) {
+func size(messages []*queuedMessage) (bytes int) {
+	for _, m := range messages {
+		bytes += len(m.data)
+	}
+	return bytes
+}
+
+func total(messages []*queuedMessage) (flows flow.Tally) {
 	for _, p := range messages {
 		flows.Add(p.flows)
 	}
@@ -27,7 +41,7 @@ type unpacker struct {
 	repeats bool
 }
 
-func (u *unpacker) unpack(p queuedMessage, each func(*ipfix.Record)) {
+func (u *unpacker) unpack(p *queuedMessage, each func(*ipfix.Record)) {
 	u.session.OnProblem = func(error) {} // messages come from a Writer, or past a Reader
 	u.session.OnRecord = func(r *ipfix.Record) {
 		if !r.Template.IsOptions() || u.options.Remember(r) || u.repeats {

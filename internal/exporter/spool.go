@@ -22,8 +22,8 @@ const (
 	spoolName = "spool-%016d.ipfix"
 	// firstNumber leaves room for files that go before all others.
 	firstNumber = 1_000_000_000
-	// maxSpoolFile is far more than any file that a spool writes.
-	maxSpoolFile = 16 << 20
+	// maxSpoolFile is more than any file that a spool writes.
+	maxSpoolFile = 2 * maxResend
 	// maxReadFailures is how often a file that cannot be read holds up the others.
 	maxReadFailures = 10
 )
@@ -77,10 +77,7 @@ func (s *spool) load() error {
 			if err != nil {
 				return err
 			}
-			for _, m := range messages {
-				f.size += int64(len(m.data))
-			}
-			f.flows = total(messages)
+			f.size, f.flows = int64(size(messages)), total(messages)
 			s.files, s.size, s.first, s.next = append(s.files, f), s.size+f.size, min(s.first, f.number), f.number+1
 		}
 	}
@@ -103,7 +100,7 @@ func (s *spool) flows() (flows flow.Tally) {
 
 // oldest takes the first file out of the queue. It stays on disk until remove.
 // After an error it is still queued.
-func (s *spool) oldest() (messages []queuedMessage, path string, unreadable flow.Tally, err error) {
+func (s *spool) oldest() (messages []*queuedMessage, path string, unreadable flow.Tally, err error) {
 	messages, err = s.read(s.files[0].number)
 	if err != nil && s.failures < maxReadFailures {
 		s.failures++
@@ -136,7 +133,7 @@ func (s *spool) remove(path string) {
 	}
 }
 
-func join(messages []queuedMessage) (content []byte) {
+func join(messages []*queuedMessage) (content []byte) {
 	for _, p := range messages {
 		content = append(content, p.data...)
 	}
@@ -145,7 +142,7 @@ func join(messages []queuedMessage) (content []byte) {
 
 // keep stores the messages that are in flight: in place of the file that they
 // came from, or else before all others. It returns that file.
-func (s *spool) keep(messages []queuedMessage, path string) (string, error) {
+func (s *spool) keep(messages []*queuedMessage, path string) (string, error) {
 	if _, err := s.lock.Renew(); err != nil {
 		return path, err
 	}
@@ -163,8 +160,8 @@ func (s *spool) keep(messages []queuedMessage, path string) (string, error) {
 }
 
 // add appends messages, and returns how many are on disk. To stay within its
-// limit, it drops the oldest files.
-func (s *spool) add(messages []queuedMessage) (added int, dropped flow.Tally, err error) {
+// limit beside so many bytes in flight, it drops the oldest files.
+func (s *spool) add(messages []*queuedMessage, inFlight int) (added int, dropped flow.Tally, err error) {
 	if _, err := s.lock.Renew(); err != nil {
 		return 0, dropped, err
 	}
@@ -175,11 +172,11 @@ func (s *spool) add(messages []queuedMessage) (added int, dropped flow.Tally, er
 			s.next++
 		}
 		last, n := &s.files[len(s.files)-1], 0
-		for size := last.size; added+n < len(messages) && size < fileSize; n++ {
-			size += int64(len(messages[added+n].data))
+		for filled := last.size; added+n < len(messages) && filled < fileSize; n++ {
+			filled += int64(len(messages[added+n].data))
 		}
 		content := join(messages[added : added+n])
-		for len(s.files) > 1 && s.size+int64(len(content))+fileSize+ipfix.MaxMessage > s.limit { // one more may be in flight
+		for len(s.files) > 1 && s.size+int64(len(content))+max(fileSize+ipfix.MaxMessage, int64(inFlight)) > s.limit {
 			f := s.pop()
 			s.remove(s.path(f.number))
 			dropped.Add(f.flows)

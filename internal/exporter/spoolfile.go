@@ -17,7 +17,7 @@ import (
 )
 
 // read returns the whole messages of a file. It fails only if the disk does.
-func (s *spool) read(number int64) (messages []queuedMessage, err error) {
+func (s *spool) read(number int64) (messages []*queuedMessage, err error) {
 	var flows flow.Tally
 	var tallier view.Tallier
 	complain := func(err error) { slog.Warn("a spool file is damaged", "file", s.path(number), "error", err) }
@@ -25,7 +25,7 @@ func (s *spool) read(number int64) (messages []queuedMessage, err error) {
 		WholeOnly: true,
 		OnRecord:  func(r *ipfix.Record) { flows.Add(tallier.Tally(r)) },
 		OnMessage: func(m []byte) {
-			messages, flows = append(messages, queuedMessage{slices.Clone(m), flows}), flow.Tally{}
+			messages, flows = append(messages, &queuedMessage{data: slices.Clone(m), flows: flows, spooled: true}), flow.Tally{}
 		},
 		OnDamage: func(d *filereader.Damage) { complain(d) },
 	}

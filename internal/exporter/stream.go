@@ -5,78 +5,64 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"io"
+	"log/slog"
 	"net"
-	"os"
-	"sync/atomic"
+	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
-
+	"flowprobe/internal/host/sctp"
 	"flowprobe/internal/ipfix"
 )
 
-// counted is a TCP connection that knows how much of it the peer has taken.
-type counted struct {
-	*net.TCPConn
-	written atomic.Int64 // TLS may also write while it reads
-}
+// closingTime is how long a collector gets to end its side of a connection.
+const closingTime = time.Second
 
-func (c *counted) Write(b []byte) (int, error) {
-	n, err := c.TCPConn.Write(b)
-	c.written.Add(int64(n))
-	return n, err
-}
-
-// acknowledged returns how many bytes the peer's kernel has, or 0 if unknown.
-func (c *counted) acknowledged() (n int64) {
-	written := c.written.Load()
-	if raw, err := c.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) {
-			if queued, err := unix.IoctlGetInt(int(fd), unix.SIOCOUTQ); err == nil {
-				n = written - int64(queued)
-			}
-		})
-	}
-	return n
-}
-
-// stream is a TCP or TLS session (RFC 7011, 10.4 and 11). IPFIX has no
-// acknowledgements, so a message is done when TCP has acknowledged it.
+// stream is a TCP, TLS or SCTP session (RFC 7011, 10.2, 10.4 and 11). Over SCTP
+// each write is a message, and all go in order and reliably on stream 0.
 type stream struct {
 	*Exporter
-	tcp   *counted
-	conn  net.Conn // tcp, or TLS over it
-	mux   ipfix.Mux
-	ended chan error // receives why the collector hung up
-	err   error
+	peer *peer
+	conn net.Conn // peer, or TLS over it
+	mux  ipfix.Mux
+	err  error
+
+	hungUp, closed chan struct{} // the collector has ended the session, and the connection
+	why, closeErr  error         // for each of the two
+}
+
+func (e *Exporter) dialPeer(ctx context.Context) (*peer, error) {
+	p := &peer{exporter: e, state: tcpState, ctx: ctx, progressAt: time.Now(), receipts: e.newReceipts()}
+	if e.target.scheme == "sctp" {
+		var err error
+		p.TCPConn, err = sctp.Dial(ctx, e.target.addresses[0], e.target.timeout)
+		p.state = sctpState
+		return p, err
+	}
+	conn, err := new(net.Dialer).DialContext(ctx, "tcp", e.target.addresses[0])
+	p.TCPConn, _ = conn.(*net.TCPConn)
+	return p, err
 }
 
 func dialStream(ctx context.Context, e *Exporter) (connection, error) {
 	began := time.Now()
-	conn, err := new(net.Dialer).DialContext(ctx, "tcp", e.target.addresses[0])
+	p, err := e.dialPeer(ctx)
 	if err != nil {
 		return nil, err
 	}
-	s := &stream{Exporter: e, tcp: &counted{TCPConn: conn.(*net.TCPConn)}, ended: make(chan error, 1)}
-	s.conn = s.tcp
+	p.look()
+	s := &stream{Exporter: e, peer: p, conn: p, hungUp: make(chan struct{}), closed: make(chan struct{})}
 	var verdict time.Duration
-	if cfg := e.target.tls.Config(); cfg != nil {
-		host, _, _ := net.SplitHostPort(e.target.addresses[0]) // it was joined by us
-		cfg.ServerName = cmp.Or(cfg.ServerName, host)
-		client := tls.Client(s.tcp, cfg)
+	if cfg := e.target.tlsConfig(); cfg != nil {
+		client := tls.Client(p, cfg)
 		if err := client.HandshakeContext(ctx); err != nil {
-			_ = conn.Close()
+			_ = p.Close()
 			return nil, err
 		}
 		// In TLS 1.3 a server refuses our certificate only after the handshake.
 		s.conn, verdict = client, 200*time.Millisecond
 	}
-	go func() {
-		_, err := io.Copy(io.Discard, struct{ io.Reader }{s.conn})
-		s.ended <- cmp.Or(err, errors.New("the collector closed the connection"))
-	}()
+	go s.listen()
 	// A proxy without a back end hangs up at once, and would swallow what we send.
 	s.check(verdict + 20*time.Millisecond + time.Since(began))
 	if s.err != nil {
@@ -88,20 +74,37 @@ func dialStream(ctx context.Context, e *Exporter) (connection, error) {
 	return s, nil
 }
 
-// check waits up to d for the collector to hang up.
-func (s *stream) check(d time.Duration) {
-	if len(s.ended) == 0 && d == 0 {
-		return
+// listen reads until the collector hangs up. Under TLS, how the connection then ends is told apart.
+func (s *stream) listen() {
+	_, err := io.Copy(io.Discard, struct{ io.Reader }{s.conn})
+	s.why = cmp.Or(err, errors.New("the collector closed the connection"))
+	close(s.hungUp)
+	_, s.closeErr = io.Copy(io.Discard, struct{ io.Reader }{s.peer})
+	s.closeErr = errors.Join(err, s.closeErr)
+	close(s.closed)
+}
+
+// happens waits up to d for an event.
+func happens(event <-chan struct{}, d time.Duration) bool {
+	if d > 0 {
+		select {
+		case <-event:
+		case <-time.After(d):
+		}
 	}
 	select {
-	case err := <-s.ended:
-		s.err = cmp.Or(s.err, err)
-	case <-time.After(max(d, time.Millisecond)):
+	case <-event:
+		return true
+	default:
+		return false
 	}
 }
 
-func (s *stream) stuck() error {
-	return fmt.Errorf("the collector has taken nothing for %v", s.target.timeout)
+// check waits up to d for the collector to hang up.
+func (s *stream) check(d time.Duration) {
+	if s.err == nil && happens(s.hungUp, d) {
+		s.err = s.why
+	}
 }
 
 func (s *stream) emit(message []byte) {
@@ -109,59 +112,78 @@ func (s *stream) emit(message []byte) {
 	if s.err != nil {
 		return
 	}
-	_ = s.conn.SetWriteDeadline(time.Now().Add(s.target.timeout)) // a closed connection fails below
-	_, s.err = s.conn.Write(message)
-	if s.err == nil {
+	if _, s.err = s.conn.Write(message); s.err == nil {
 		s.sent(len(message))
-	} else if errors.Is(s.err, os.ErrDeadlineExceeded) {
-		s.err = s.stuck()
 	}
 }
 
-func (s *stream) deliver(ctx context.Context, messages []queuedMessage) (done int, _ error) {
-	acknowledged, progressAt := s.tcp.acknowledged(), time.Now()
-	defer context.AfterFunc(ctx, func() { _ = s.conn.SetWriteDeadline(time.Now()) })()
-	var ends []int64
-	for _, p := range messages {
-		s.unpacker.unpack(p, s.mux.Write)
+func (s *stream) deliver(ctx context.Context, messages []*queuedMessage) error {
+	s.check(0)
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	s.peer.begin(ctx)
+	for _, m := range messages {
+		s.unpacker.unpack(m, s.mux.Write)
 		s.mux.Flush()
-		if s.err != nil || ctx.Err() != nil {
+		if s.err != nil {
 			break
 		}
-		ends = append(ends, s.tcp.written.Load())
+		s.peer.await(m)
+		_, s.err = s.peer.attend(false)
 	}
-	s.check(0)
-	for ; ; s.check(time.Millisecond) {
-		if n := s.tcp.acknowledged(); n > acknowledged {
-			acknowledged, progressAt = n, time.Now()
-			s.progress()
-		}
-		for done < len(ends) && ends[done] <= acknowledged {
-			done++
-		}
-		if done < len(messages) && time.Since(progressAt) > s.target.timeout {
-			s.err = cmp.Or(s.err, s.stuck())
-		}
-		if done < len(messages) {
-			s.err = cmp.Or(s.err, ctx.Err())
-		}
-		if done == len(messages) || s.err != nil {
-			return done, s.err
+	for began := time.Now(); ; s.check(min(time.Millisecond+time.Since(began)/16, tick)) {
+		waiting, err := s.peer.attend(false)
+		s.err = cmp.Or(s.err, err)
+		if !waiting || s.err != nil {
+			return s.err
 		}
 	}
 }
 
 // close ends a good session in order. A broken one is reset, so that the kernel
 // doesn't go on sending what will be sent again.
-func (s *stream) close() {
+func (s *stream) close() receipts {
+	defer func() { _ = s.peer.Close() }()
+	if s.err == nil {
+		s.finish()
+	} else if happens(s.hungUp, 0) {
+		happens(s.closed, closingTime)
+	}
 	if s.err != nil {
-		_ = s.tcp.SetLinger(0)
-		_ = s.tcp.Close()
+		_ = s.peer.SetLinger(0)
+	}
+	// A kernel resets a connection that is closed with data unread.
+	isClosed := happens(s.closed, 0)
+	wasReset := errors.Is(s.err, syscall.ECONNRESET) || isClosed && errors.Is(s.closeErr, syscall.ECONNRESET)
+	if !wasReset && (isClosed && s.closeErr == nil && s.err == nil || !s.peer.isStalled()) {
+		return receipts{}
+	}
+	s.peer.mu.Lock()
+	defer s.peer.mu.Unlock()
+	return s.peer.receipts
+}
+
+// finish gives a collector that is behind the time to read on, and to close.
+func (s *stream) finish() {
+	ctx, cancel := context.WithTimeout(context.Background(), s.target.timeout)
+	defer cancel()
+	s.peer.begin(ctx)
+	for s.err == nil && s.peer.isStalled() {
+		s.check(tick / 10)
+		if ctx.Err() != nil {
+			s.err = s.target.stuck()
+			s.update(func(status *Status) { status.Cause = s.err })
+		}
+	}
+	if s.err != nil {
 		return
 	}
-	_ = s.conn.SetWriteDeadline(time.Now().Add(time.Second))
-	if half, ok := s.conn.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
-		s.check(time.Second)
+	if client, ok := s.conn.(*tls.Conn); ok {
+		_ = client.CloseWrite() // listen hears of any fault
 	}
-	_ = s.tcp.Close()
+	_ = s.peer.CloseWrite()
+	if !happens(s.closed, closingTime) {
+		slog.Debug("the collector has not closed its side of the connection", s.to())
+	}
 }

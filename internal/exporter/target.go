@@ -1,5 +1,5 @@
-// Package exporter carries IPFIX to collectors: over UDP, TCP and TLS
-// (RFC 7011, section 10), or to Kafka.
+// Package exporter carries IPFIX to collectors: over UDP, TCP, SCTP, TLS and DTLS
+// (RFC 7011, sections 10 and 11), or to Kafka.
 //
 // An Exporter is given messages that each hold their own templates. They wait
 // in a backlog, in memory and perhaps on disk, and a goroutine packs their
@@ -8,9 +8,11 @@ package exporter
 
 import (
 	"cmp"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"maps"
+	"net"
 	"net/url"
 	"slices"
 	"strings"
@@ -18,7 +20,9 @@ import (
 
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/host/endpoint"
+	"flowprobe/internal/host/sctp"
 	"flowprobe/internal/ipfix"
+	"flowprobe/internal/signing/dtls"
 	"flowprobe/internal/signing/identity"
 )
 
@@ -29,10 +33,11 @@ type Target struct {
 	topic     string
 
 	timeout time.Duration // without progress
-	retry   time.Duration // the longest pause between attempts
+	retry   time.Duration // between attempts; 0 starts short and backs off
+	resend  bool          // what is unconfirmed
 
 	size            int // of a message; 0 follows the path MTU
-	rate            int // datagrams a second; 0 is no limit
+	rate            int // datagrams a second; 0 is no limit, and -1 the default pace
 	refresh         time.Duration
 	refreshMessages int
 
@@ -42,8 +47,10 @@ type Target struct {
 
 var optionNames = map[string]string{
 	"udp":   "timeout retry size rate refresh refresh-messages",
-	"tcp":   "timeout retry size",
-	"tls":   "timeout retry size ca cert key name",
+	"tcp":   "timeout retry resend size",
+	"sctp":  "timeout retry resend size",
+	"tls":   "timeout retry resend size ca cert key name",
+	"dtls":  "timeout retry resend size rate refresh refresh-messages ca cert key name",
 	"kafka": "timeout retry format compression tls ca cert key name sasl user password-file",
 }
 
@@ -56,7 +63,12 @@ func ParseTarget(text string) (*Target, error) {
 	options.duration("timeout", &t.timeout)
 	options.duration("retry", &t.retry)
 	options.duration("refresh", &t.refresh)
-	options.number("size", &t.size, 256, ipfix.MaxMessage-28)
+	if t.scheme == "dtls" {
+		options.number("size", &t.size, 256, dtls.MaxMessage)
+	} else {
+		options.number("size", &t.size, 256, ipfix.MaxMessage-28)
+	}
+	t.resend = options.choice("resend", "false", "true") == "true"
 	options.number("rate", &t.rate, 0, 1e9)
 	options.number("refresh-messages", &t.refreshMessages, 1, 1e9)
 	if t.scheme == "kafka" {
@@ -68,7 +80,9 @@ func ParseTarget(text string) (*Target, error) {
 	if options.err != nil {
 		return nil, fmt.Errorf("export to %v: %w: %w", t, endpoint.ErrURL, options.err)
 	}
-	if t.scheme == "tls" || t.kafka.useTLS {
+	if t.scheme == "sctp" {
+		err = sctp.Check()
+	} else if t.scheme == "tls" || t.scheme == "dtls" || t.kafka.useTLS {
 		t.tls = &identity.TLS{CA: options.Get("ca"), Cert: options.Get("cert"), Key: options.Get("key"), ServerName: options.Get("name")}
 		err = t.Reload()
 	}
@@ -87,12 +101,12 @@ func parseURL(text string) (*Target, *options, error) {
 	hosts, path, _ := strings.Cut(rest, "/")
 	t := &Target{
 		scheme: strings.ToLower(scheme), topic: path,
-		timeout: 10 * time.Second, retry: 5 * time.Second, rate: 5000, refresh: 30 * time.Second, refreshMessages: 1000,
+		timeout: 10 * time.Second, rate: -1, refresh: 30 * time.Second, refreshMessages: 1000,
 	}
 	values, err := endpoint.Options(query)
 	switch isKafka := t.scheme == "kafka"; {
 	case optionNames[t.scheme] == "":
-		return nil, nil, errors.New("it must start with udp://, tcp://, tls:// or kafka://")
+		return nil, nil, errors.New("it must start with udp://, tcp://, sctp://, tls://, dtls:// or kafka://")
 	case strings.Contains(rest, "@") || values.Has("password"):
 		return nil, nil, errors.New("it must hold no user or password (use ?user= and ?password-file=)")
 	case err != nil:
@@ -132,6 +146,32 @@ func (t *Target) Files() []string {
 
 // Reload reads the certificates anew, for the next connection.
 func (t *Target) Reload() error { return t.tls.Load() }
+
+// tlsConfig returns nil for a transport without certificates.
+func (t *Target) tlsConfig() *tls.Config {
+	cfg := t.tls.Config()
+	if cfg != nil {
+		host, _, _ := net.SplitHostPort(t.addresses[0]) // it was joined by us
+		cfg.ServerName = cmp.Or(cfg.ServerName, host)
+	}
+	return cfg
+}
+
+func (t *Target) stuck() error {
+	return fmt.Errorf("the collector has taken nothing for %v", t.timeout)
+}
+
+// Bottleneck says what to change if records came faster than they left. It is
+// empty if the transport was not the cause.
+func (t *Target) Bottleneck(s *Status) string {
+	switch {
+	case s.Behind && t.rate > 0:
+		return fmt.Sprintf("rate=%d holds it back: raise that, or leave it out", t.rate)
+	case s.Behind && t.CanSpool():
+		return "the collector is too slow: give --spool, or raise --queue for bursts"
+	}
+	return ""
+}
 
 // CanSpool reports whether the transport can tell that the far end is away.
 func (t *Target) CanSpool() bool { return t.scheme != "udp" }

@@ -14,31 +14,33 @@ import (
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
+	"flowprobe/internal/signing/dtls"
 )
 
 const (
 	// maxMTU is where a path's MTU is cut. Collectors size their buffers for it.
 	maxMTU = 1500
-	// burst is how far sending may run ahead of its pace. With the default rate,
-	// that is a quarter of what Linux's default receive buffer holds.
-	burst = 4 * time.Millisecond
 	// refusalDelay is how long after the last datagram a refusal is waited for.
 	refusalDelay = 20 * time.Millisecond
 )
 
-// udp sends each message as a datagram (RFC 7011, 10.3).
+// udp sends each message as a datagram (RFC 7011, 10.3), perhaps under DTLS.
 type udp struct {
 	*Exporter
-	conn *net.UDPConn
-	raw  syscall.RawConn
-	mux  ipfix.Mux
+	conn   *net.UDPConn
+	raw    syscall.RawConn
+	mux    ipfix.Mux
+	secure *secure // nil without DTLS
+	pacer  pacer
 	// The flows in the open message, and in the datagram before it.
 	open, previous flow.Tally
+	refused        flow.Tally // and not yet counted so
+	refusal        error
 
-	sendAt, refreshAt time.Time
-	sinceRefresh      int
-	troubled          bool // a send has failed since the last refresh
-	tallier           view.Tallier
+	refreshAt    time.Time
+	sinceRefresh int
+	troubled     bool // a send has failed since the last refresh
+	tallier      view.Tallier
 }
 
 func dialUDP(ctx context.Context, e *Exporter) (connection, error) {
@@ -49,6 +51,11 @@ func dialUDP(ctx context.Context, e *Exporter) (connection, error) {
 	u := &udp{Exporter: e, conn: conn.(*net.UDPConn)}
 	if u.raw, err = u.conn.SyscallConn(); err != nil {
 		return nil, errors.Join(err, conn.Close())
+	}
+	if e.target.scheme == "dtls" {
+		if u.secure, err = dialDTLS(ctx, e, u.conn); err != nil {
+			return nil, err
+		}
 	}
 	u.mux = ipfix.Mux{MaxSize: u.size(), Emit: u.emit}
 	return u, nil
@@ -68,33 +75,75 @@ func (u *udp) size() int {
 	if u.peer().To4() == nil {
 		mtu, headers = u.option(unix.IPPROTO_IPV6, unix.IPV6_MTU), 40+8
 	}
+	if u.secure != nil {
+		headers += dtls.Overhead
+	}
 	return cmp.Or(u.target.size, min(cmp.Or(mtu, unknownPath), maxMTU)-headers)
 }
 
-func (u *udp) deliver(ctx context.Context, messages []queuedMessage) (int, error) {
-	if size := u.size(); size != u.mux.MaxSize {
-		u.mux.Resize(size)
+func (u *udp) deliver(ctx context.Context, messages []*queuedMessage) error {
+	if ctx.Err() != nil {
+		return ctx.Err()
 	}
-	if u.troubled && time.Now().After(u.refreshAt) && u.moved(ctx) {
-		return 0, errors.New("the collector's name now resolves to another address")
+	if err := u.prepare(ctx); err != nil {
+		return err
 	}
-	u.refreshIfDue(uint32(time.Now().Unix()))
-	for _, p := range messages {
-		u.unpacker.unpack(p, func(r *ipfix.Record) {
+	for i, m := range messages {
+		u.unpacker.unpack(m, func(r *ipfix.Record) {
 			u.refreshIfDue(r.Header.ExportTime)
 			u.mux.Write(r)
 			u.open.Add(u.tallier.Tally(r))
 		})
-		u.progress()
+		if u.secure != nil || i == len(messages)-1 {
+			u.mux.Flush()
+		}
+		if err := u.secure.sent(m, u.refused); err != nil {
+			return err
+		}
+		u.delivered(m)
+		u.countRefused()
 	}
 	u.mux.Flush()
 	if len(messages) > 0 && u.isLast() {
 		time.Sleep(refusalDelay)
 	}
+	if u.secure != nil {
+		return u.secure.err()
+	}
 	if errno := syscall.Errno(u.option(unix.SOL_SOCKET, unix.SO_ERROR)); errno != 0 {
 		u.fail(&u.previous, errno)
 	}
-	return len(messages), nil
+	u.countRefused()
+	return nil
+}
+
+// prepare follows the path, and tells the collector anew what it may have forgotten.
+func (u *udp) prepare(ctx context.Context) error {
+	if size := u.size(); size != u.mux.MaxSize {
+		u.mux.Resize(size)
+	}
+	if u.troubled && time.Now().After(u.refreshAt) && u.moved(ctx) {
+		return errors.New("the collector's name now resolves to another address")
+	}
+	if u.secure != nil && u.secure.isDue() {
+		if err := u.secure.renew(ctx); err != nil {
+			return err
+		}
+		u.refreshAt = time.Time{}
+	}
+	u.refreshIfDue(uint32(time.Now().Unix()))
+	return nil
+}
+
+// countRefused takes back flows that were counted as delivered with the rest.
+func (u *udp) countRefused() {
+	if u.refusal != nil {
+		u.update(func(s *Status) {
+			u.lose(u.refused, &s.Delivered, u.refusal)
+			s.refusedAt = time.Now()
+		})
+		u.refused, u.refusal = flow.Tally{}, nil
+	}
 }
 
 func (u *udp) isLast() (last bool) {
@@ -111,7 +160,7 @@ func (u *udp) moved(ctx context.Context) bool {
 }
 
 func (u *udp) refreshIfDue(exportTime uint32) {
-	if u.sinceRefresh < u.target.refreshMessages && u.sendAt.Before(u.refreshAt) && (u.open.Records > 0 || time.Now().Before(u.refreshAt)) {
+	if u.sinceRefresh < u.target.refreshMessages && u.pacer.sendAt.Before(u.refreshAt) && (u.open.Records > 0 || time.Now().Before(u.refreshAt)) {
 		return
 	}
 	u.refreshAt, u.troubled = time.Now().Add(u.target.refresh), false
@@ -121,21 +170,9 @@ func (u *udp) refreshIfDue(exportTime uint32) {
 }
 
 func (u *udp) emit(message []byte) {
-	if now := time.Now(); u.target.rate == 0 || u.sendAt.Before(now) {
-		u.sendAt = now
-	} else if ahead := u.sendAt.Sub(now); ahead > burst {
-		time.Sleep(ahead - burst/2)
-	}
-	u.sendAt = u.sendAt.Add(time.Second / time.Duration(cmp.Or(u.target.rate, 1e9)))
-	// An error may be the network's answer to the datagram before. Then this
-	// one has not left, and a second try sends it.
-	_, err := u.conn.Write(message)
-	if err != nil {
-		first := err
-		if _, err = u.conn.Write(message); err == nil {
-			u.fail(&u.previous, first)
-		}
-	}
+	u.pacer.wait(u.interval())
+	u.progress()
+	err := u.write(message)
 	u.previous, u.open = u.open, (flow.Tally{})
 	if err != nil {
 		u.fail(&u.previous, err)
@@ -145,13 +182,33 @@ func (u *udp) emit(message []byte) {
 	u.sent(len(message))
 }
 
+func (u *udp) write(message []byte) error {
+	if u.secure != nil {
+		return u.secure.write(message)
+	}
+	// An error may be the network's answer to the datagram before. Then this
+	// one has not left, and a second try sends it.
+	_, first := u.conn.Write(message)
+	if first == nil {
+		return nil
+	}
+	_, err := u.conn.Write(message)
+	if err == nil {
+		u.fail(&u.previous, first)
+	}
+	return err
+}
+
 // fail counts a datagram as lost. A collector that is back needs templates first.
 func (u *udp) fail(flows *flow.Tally, cause error) {
-	u.refuse(*flows, cause)
-	*flows, u.troubled = flow.Tally{}, true
+	u.refused.Add(*flows)
+	*flows, u.troubled, u.refusal = flow.Tally{}, true, cause
 	if soon := time.Now().Add(time.Second); soon.Before(u.refreshAt) {
 		u.refreshAt = soon
 	}
 }
 
-func (u *udp) close() { _ = u.conn.Close() }
+func (u *udp) close() receipts {
+	defer func() { _ = u.conn.Close() }()
+	return u.secure.close()
+}

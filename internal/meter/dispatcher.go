@@ -80,7 +80,7 @@ func (d *dispatcher) deliver() (some bool) {
 		if p == nil {
 			continue
 		}
-		d.latest[i], d.total = p.progress, Progress{Slowest: math.MaxInt64, Queue: d.state}
+		d.latest[i], d.total = p.progress, Progress{Slowest: math.MaxInt64, Waits: true, Queue: d.state}
 		for j := range d.latest {
 			d.total.add(&d.latest[j])
 		}

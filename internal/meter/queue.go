@@ -71,7 +71,7 @@ func (q *queue) put(b *flow.Batch, progress *Progress, wait bool) {
 		}
 	}
 	p.progress = *progress
-	p.progress.Overflow = q.overflow
+	p.progress.Overflow, p.progress.Waits = q.overflow, wait
 	q.waiting.Add(int64(len(p.batch.Records)))
 	q.written.Store(at + 1)
 	q.filled()

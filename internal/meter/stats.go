@@ -48,6 +48,7 @@ type Progress struct {
 	Stats    Stats
 	Overflow flow.Tally // records that this sink's queue had no room for
 	Slowest  int64      // the clock of the worker that is furthest behind
+	Waits    bool       // the workers wait for room in the queues, as for a file, so none overflows
 	// Queue tells any goroutine, at any later time, about this sink's queue.
 	Queue func() QueueState
 }
@@ -57,6 +58,7 @@ type QueueState struct{ Waiting, Lost uint64 }
 
 func (p *Progress) add(o *Progress) {
 	p.Now, p.Slowest = max(p.Now, o.Now), min(p.Slowest, o.Now)
+	p.Waits = p.Waits && o.Waits
 	p.Stats.add(&o.Stats)
 	p.Overflow.Add(o.Overflow)
 }

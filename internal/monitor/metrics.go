@@ -85,6 +85,7 @@ func (m metrics) Collect(out chan<- prometheus.Metric) {
 	for _, o := range m.Outputs() {
 		put("output_delivered_records_total", "Flow records that the output has written or sent.", float64(o.Delivered.Records), "output", o.Name)
 		put("output_lost_records_total", "Flow records that the output has lost.", float64(o.Lost.Records), "output", o.Name)
+		put("output_unconfirmed_records_total", "Flow records that were sent, but that the collector may never have read.", float64(o.Unconfirmed.Records), "output", o.Name)
 		put("output_queued_records", "Flow records that wait for the output, in memory or in a spool.", float64(o.Queued+o.Waiting.Records), "output", o.Name)
 		put("output_up", "Whether the output is taking records.", number(!o.Failing && !o.Stalled), "output", o.Name)
 		if o.Rotation > 0 {

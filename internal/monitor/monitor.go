@@ -7,6 +7,7 @@ package monitor
 
 import (
 	"fmt"
+	"log/slog"
 	"slices"
 	"sync"
 	"time"
@@ -14,6 +15,7 @@ import (
 	"flowprobe/internal/archive"
 	"flowprobe/internal/cli/escape"
 	"flowprobe/internal/flow"
+	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/sink"
 )
@@ -78,6 +80,9 @@ func (c counters) Write(_ *flow.Batch, p *meter.Progress) error {
 	if c.cfg.Live {
 		c.notIP.judge(&p.Stats, framesToJudge)
 	}
+	for _, w := range c.outputs {
+		w.logOverflow()
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.stats = p.Stats
@@ -91,11 +96,29 @@ func (c counters) Write(_ *flow.Batch, p *meter.Progress) error {
 type watched struct {
 	sink.Sink
 
-	mu        sync.Mutex
-	report    sink.Report
-	overflow  uint64 // the records in report.Lost that its queue lost
-	queue     func() meter.QueueState
-	busySince time.Time // zero between batches
+	mu          sync.Mutex
+	report      sink.Report
+	overflow    uint64 // the records in report.Lost that its queue lost
+	queue       func() meter.QueueState
+	busySince   time.Time // zero between batches
+	logged      uint64    // of the records that its queue lost
+	loggedCause string
+	log         *throttle.Log // for that cause
+}
+
+// logOverflow tells of a loss when it begins. The sink itself would hear of it only
+// after all that is in its queue.
+func (w *watched) logOverflow() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.queue == nil || w.queue().Lost == w.logged {
+		return
+	}
+	if w.loggedCause != w.report.OverflowCause() {
+		w.log = &throttle.Log{}
+	}
+	w.logged, w.loggedCause = w.queue().Lost, w.report.OverflowCause()
+	w.log.Warn("records are being lost", slog.String("to", w.report.Name), slog.String("error", w.loggedCause), slog.Uint64("lost", w.logged))
 }
 
 func (w *watched) Selection() meter.Selection {
@@ -113,6 +136,8 @@ func (w *watched) Write(b *flow.Batch, p *meter.Progress) error {
 	report := w.Report()
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	// A counter must not fall, so it rests until the sink has made up for what it took back.
+	report.Delivered.Records = max(report.Delivered.Records, w.report.Delivered.Records)
 	w.report, w.overflow, w.busySince = report, p.Overflow.Records, time.Time{}
 	return err
 }

@@ -41,6 +41,9 @@ func (m *Monitor) Status(terminal *os.File) func(width int) []string {
 		}
 		for _, o := range m.Outputs() {
 			line := fmt.Sprintf("output   %s: %s", escape.Printable(o.Name), alarm(o.Lost.Records, "lost"))
+			if o.Unconfirmed.Records > 0 {
+				line += ", " + alarm(o.Unconfirmed.Records, "unconfirmed")
+			}
 			if o.Failing || o.Stalled {
 				line += ", " + console.Paint(terminal, console.Red, "failing")
 			}

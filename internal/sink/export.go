@@ -25,7 +25,7 @@ type Share struct{ Index, Of uint64 }
 type Export struct {
 	exporter *exporter.Exporter
 	encoder  *flowipfix.Encoder
-	name     string
+	target   *exporter.Target
 	share    Share
 	live     bool
 
@@ -40,7 +40,7 @@ func NewExport(target *exporter.Target, cfg exporter.Config, records flowipfix.C
 	if err != nil {
 		return nil, err
 	}
-	s := &Export{exporter: e, name: target.String(), share: share, live: live}
+	s := &Export{exporter: e, target: target, share: share, live: live}
 	// Each message says all that its records need, wherever and whenever it goes.
 	s.encoder = flowipfix.NewEncoder(records, ipfix.MaxMessage, e.Send)
 	s.encoder.RepeatTemplates = true
@@ -59,6 +59,7 @@ func (s *Export) Selection() meter.Selection {
 func (s *Export) Write(b *flow.Batch, p *meter.Progress) error {
 	now := time.Now()
 	s.overflow = p.Overflow
+	s.exporter.Urgent.Store(!p.Waits)
 	s.encoder.Now = uint32(now.Unix())
 	s.statistics.update(p, s.exporter.Status().Lost)
 	if now.Sub(s.reported) >= statisticsEvery {
@@ -94,6 +95,7 @@ func (s *Export) report() {
 
 // Close implements meter.Sink.
 func (s *Export) Close(p *meter.Progress) error {
+	s.exporter.Urgent.Store(false)
 	s.encoder.Flush()
 	s.overflow = p.Overflow
 	if s.exporter.Drain(s.live) {
@@ -107,9 +109,18 @@ func (s *Export) Close(p *meter.Progress) error {
 
 // Report implements Sink.
 func (s *Export) Report() Report {
-	status := s.exporter.Status()
-	status.Lost.Add(s.overflow)
-	return Report{Name: s.name, Delivered: status.Delivered, Lost: status.Lost, Waiting: status.Waiting, Cause: status.Cause, Failing: status.Failing()}
+	r := ReportOf(s.target, s.exporter.Status())
+	r.Lost.Add(s.overflow)
+	r.Overflow = s.overflow.Records
+	return r
+}
+
+// ReportOf words an exporter's status as a sink's.
+func ReportOf(t *exporter.Target, s exporter.Status) Report {
+	return Report{
+		Name: t.String(), Delivered: s.Delivered, Lost: s.Lost, Waiting: s.Waiting, Unconfirmed: s.Unconfirmed, Resent: s.Resent,
+		Cause: s.Cause, Failing: s.Failing(), Bottleneck: t.Bottleneck(&s),
+	}
 }
 
 // Discard implements Sink.

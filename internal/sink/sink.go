@@ -3,7 +3,9 @@
 package sink
 
 import (
+	"cmp"
 	"fmt"
+	"strings"
 	"time"
 
 	"flowprobe/internal/cli/units"
@@ -20,15 +22,19 @@ type Sink interface {
 	Discard()
 }
 
-// Report accounts for a sink's records: delivered + lost + waiting = made, plus
-// any that an earlier run left in a spool.
+// Report accounts for a sink's records: delivered + lost + unconfirmed + waiting =
+// made, plus any that an earlier run left in a spool.
 type Report struct {
-	Name      string
-	Delivered flow.Tally
-	Lost      flow.Tally
-	Waiting   flow.Tally
-	Cause     error // of the latest loss, if it was not the queue's
-	Failing   bool  // now
+	Name        string
+	Delivered   flow.Tally
+	Lost        flow.Tally
+	Waiting     flow.Tally
+	Unconfirmed flow.Tally // sent, but perhaps never read
+	Resent      uint64
+	Overflow    uint64 // of the lost records, those that its queue had no room for
+	Bottleneck  string // the remedy for that, unless it is the usual one
+	Cause       error  // of the latest loss, if it was not the queue's
+	Failing     bool   // now
 
 	// Of a folder:
 	Rotation time.Duration
@@ -42,17 +48,36 @@ func (r Report) Describe() string {
 	if r.Lost.Records > 0 {
 		line += " with " + units.Counted(r.Lost.Packets, "packet")
 	}
+	if r.Unconfirmed.Records > 0 {
+		line += ", " + units.Count(r.Unconfirmed.Records) + " unconfirmed"
+	}
 	if r.Waiting.Records > 0 {
 		line += ", " + units.Count(r.Waiting.Records) + " spooled"
 	}
-	switch {
-	case r.Lost.Records+r.Waiting.Records == 0:
-	case r.Cause != nil:
-		line += " (" + r.Cause.Error() + ")"
-	case r.Lost.Records > 0:
-		line += " (its queue was full: raise --queue)"
+	if r.Resent > 0 {
+		line += "; " + units.Count(r.Resent) + " may arrive twice"
+	}
+	var causes []string
+	if r.Cause != nil && r.Undelivered() > r.Overflow {
+		causes = append(causes, r.Cause.Error())
+	}
+	if r.Overflow > 0 || r.Lost.Records > 0 && r.Cause == nil {
+		causes = append(causes, r.OverflowCause())
+	}
+	if causes != nil {
+		line += " (" + strings.Join(causes, "; ") + ")"
 	}
 	return line
+}
+
+// OverflowCause names the setting to change if the sink's queue overflows.
+func (r Report) OverflowCause() string {
+	return cmp.Or(r.Bottleneck, "its queue was full: raise --queue")
+}
+
+// Undelivered returns the records that are not known to have arrived.
+func (r Report) Undelivered() uint64 {
+	return r.Lost.Records + r.Unconfirmed.Records + r.Waiting.Records
 }
 
 func seconds(nanos int64) uint32 { return uint32(nanos / 1e9) }

@@ -37,6 +37,11 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.output }} is losing records."
+      - alert: FlowprobeRecordsUnconfirmed
+        expr: rate(flowprobe_output_unconfirmed_records_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.output }} may never have read some records. resend=true sends them again."
       - alert: FlowprobeCacheFull
         expr: rate(flowprobe_records_total{reason="lack_of_resources"}[5m]) > 0
         for: 15m

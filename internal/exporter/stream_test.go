@@ -1,0 +1,47 @@
+package exporter_test
+
+import (
+	"net"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"flowprobe/internal/exporter"
+	"flowprobe/internal/flow"
+	. "flowprobe/internal/lab/flowtest"
+	. "flowprobe/internal/lab/testenv"
+)
+
+func TestRetryIsTheLeastTimeBetweenAttempts(t *testing.T) {
+	t.Parallel()
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	Must(t, err)
+	t.Cleanup(func() { _ = l.Close() })
+	var attempts atomic.Int32
+	go func() {
+		for conn, err := l.Accept(); err == nil; conn, err = l.Accept() {
+			attempts.Add(1)
+			_ = conn.Close()
+		}
+	}()
+	target, err := exporter.ParseTarget("tcp://" + l.Addr().String() + "?retry=1m")
+	Must(t, err)
+	e, err := exporter.New(target, exporter.Config{})
+	Must(t, err)
+	time.Sleep(time.Second)
+	e.Send(MessageOf(0, "0002 000c 0100 0001 0007 0002 0100 0006 0035"), flow.Tally{Records: 1})
+	Equal(t, "drained", e.Drain(false), false)
+	e.Close()
+	Equal(t, "attempts", attempts.Load(), 1)
+}
+
+func TestWhatAStalledConnectionHoldsAtTheEndIsUnconfirmedOrSpooled(t *testing.T) {
+	t.Parallel()
+	deaf := ListenTCP(t, Here, "127.0.0.1:0", false)
+	report := export(t, deaf.URL()+"?timeout=500ms", exporter.Config{}, 0, 10000)
+	Equal(t, report.Describe(), report.Delivered.Records == 0 && report.Unconfirmed.Records > 0 && report.Undelivered() == 10000, true)
+	cfg, _ := spoolIn(t, 1<<30)
+	Equal(t, "spooled", export(t, deaf.URL()+"?timeout=500ms&resend=true", cfg, 0, 10000).Waiting.Records, 10000)
+	inOrder(t, Dump(t, cfg.SpoolDir), 0)
+	Equal(t, "connections", len(deaf.Streams()), 2)
+}
