@@ -35,7 +35,7 @@ func collectCommand() *cobra.Command {
 	}
 	f := cmd.Flags()
 	f.SortFlags = false
-	f.StringArrayVar(&o.listen, "listen", nil, "receive on `URL`: udp://, tcp:// or tls://ADDR[:PORT] (repeatable)")
+	f.StringArrayVar(&o.listen, "listen", nil, "receive on `URL`: udp://, tcp://, sctp://, tls:// or dtls://ADDR[:PORT] (repeatable)")
 	f.StringSliceVar(&o.allow, "allow", nil, "take only this `LIST` of addresses and networks")
 	o.out.register(f)
 	f.BoolVar(&o.MessageDetails, "message-details", false, "note in each message when it arrived")
@@ -89,7 +89,7 @@ func (o *collectOptions) run(ctx context.Context) error {
 	}
 	for _, l := range o.Listeners {
 		if !l.Authenticates() {
-			slog.Warn("this listener's files will be unsigned, since exporters don't prove who they are", "listener", l.String(), "remedy", "tls://ADDR?cert=FILE&key=FILE&ca=FILE")
+			slog.Warn("this listener's files will be unsigned, since exporters don't prove who they are", "listener", l.String(), "remedy", "tls:// or dtls://ADDR?cert=FILE&key=FILE&ca=FILE")
 		}
 		slog.Info("listening", "on", l.String())
 	}

@@ -90,7 +90,7 @@ type Collector struct {
 func Open(cfg Config, bound func() error) (_ *Collector, err error) {
 	c := &Collector{cfg: cfg}
 	for _, l := range cfg.Listeners {
-		if l.scheme == "udp" {
+		if l.scheme == "udp" || l.scheme == "dtls" {
 			err = c.bindUDP(l)
 		} else {
 			err = c.bindStream(l)
@@ -177,6 +177,8 @@ func (c *Collector) rejectMessage(from netip.AddrPort, b []byte, cause error) {
 		c.reject(OtherVersion, from, fmt.Errorf("it is NetFlow v%d", start[1]))
 	case strings.HasPrefix(start, "\x16\x03"):
 		c.reject(OtherVersion, from, errors.New("it is TLS (listen on tls://)"))
+	case strings.HasPrefix(start, "\x16\xfe"):
+		c.reject(OtherVersion, from, errors.New("it is DTLS (listen on dtls://)"))
 	default:
 		c.reject(Garbage, from, cause)
 	}

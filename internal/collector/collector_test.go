@@ -128,7 +128,7 @@ func TestTheNextStartFinishesWhatACrashLeft(t *testing.T) {
 
 func TestEachFaultOfAListenerIsNamed(t *testing.T) {
 	for url, cause := range map[string]string{
-		"127.0.0.1:4739": "must start with", "udp://::1": "in brackets", "tcp://127.0.0.1?ca=x": "only tls:// takes options", "tls://127.0.0.1": "needs ?cert=",
+		"127.0.0.1:4739": "must start with", "udp://::1": "in brackets", "tcp://127.0.0.1?ca=x": "only tls:// and dtls:// take options", "tls://127.0.0.1": "needs ?cert=",
 	} {
 		_, err := collector.ParseListener(url)
 		Fails(t, err, cause)

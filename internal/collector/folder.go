@@ -48,7 +48,7 @@ var nobody = &manifest.Session{Transport: "udp"}
 
 // recover finishes what a crash left, and finds the next serial number.
 func (c *Collector) recover() {
-	for _, transport := range []string{"udp", "tcp", "tls"} {
+	for _, transport := range transports {
 		leftovers, err := archive.Leftovers(osfile.System{}, c.cfg.Dir, transport)
 		for _, l := range leftovers {
 			err = errors.Join(err, c.salvage(l))

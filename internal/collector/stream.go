@@ -14,6 +14,7 @@ import (
 	"sync"
 	"time"
 
+	"flowprobe/internal/host/sctp"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/manifest"
 )
@@ -24,7 +25,11 @@ const (
 )
 
 func (c *Collector) bindStream(l *Listener) error {
-	socket, err := net.Listen(l.network(), l.address)
+	listen := func(address string) (net.Listener, error) { return net.Listen(l.network(), address) }
+	if l.scheme == "sctp" { // each stream's messages come whole, so they read as those of TCP do
+		listen = sctp.Listen
+	}
+	socket, err := listen(l.address)
 	if err != nil {
 		return err
 	}
@@ -62,6 +67,7 @@ func (c *Collector) serveStream(ctx context.Context, l *Listener, tcp *net.TCPCo
 		peer.CollectorCertificate = cfg.Certificates[0].Certificate[0]
 		if l.Authenticates() {
 			cfg.ClientAuth = tls.RequireAndVerifyClientCert
+			cfg.VerifyConnection = func(s tls.ConnectionState) error { return l.checkName(s.PeerCertificates[0]) }
 		}
 		server := tls.Server(tcp, cfg)
 		if err := handshake(server, l, peer); err != nil {
@@ -101,6 +107,10 @@ func handshake(conn *tls.Conn, l *Listener, peer *manifest.Session) error {
 	if l.Authenticates() {
 		peer.ExporterCertificate = conn.ConnectionState().PeerCertificates[0].Raw
 	}
+	return checkCertificateSizes(peer)
+}
+
+func checkCertificateSizes(peer *manifest.Session) error {
 	if max(len(peer.CollectorCertificate), len(peer.ExporterCertificate)) > maxCertificate {
 		return fmt.Errorf("a certificate is larger than the limit of %d KB", maxCertificate>>10)
 	}

@@ -30,7 +30,11 @@ func (c *Collector) bindUDP(l *Listener) error {
 	conn := socket.(*net.UDPConn)
 	_ = conn.SetReadBuffer(16 << 20) // as far as net.core.rmem_max allows
 	l.address = conn.LocalAddr().String()
-	c.sockets, c.serve = append(c.sockets, conn), append(c.serve, func(ctx context.Context) { c.serveUDP(ctx, conn) })
+	serve := func(ctx context.Context) { c.serveUDP(ctx, conn) }
+	if l.scheme == "dtls" {
+		serve = c.newDTLSServer(l, conn).serve
+	}
+	c.sockets, c.serve = append(c.sockets, conn), append(c.serve, serve)
 	return nil
 }
 

@@ -102,8 +102,11 @@ func addSession(b *ipfix.Builder, s *manifest.Session) {
 	end(s.Exporter, ipfix.ExporterIPv4Address, ipfix.ExporterIPv6Address, ipfix.ExporterTransportPort, ipfix.ExporterCertificate, s.ExporterCertificate)
 	end(s.Collector, ipfix.CollectorIPv4Address, ipfix.CollectorIPv6Address, ipfix.CollectorTransportPort, ipfix.CollectorCertificate, s.CollectorCertificate)
 	protocol := uint64(flow.TCP)
-	if s.Transport == "udp" {
+	switch s.Transport {
+	case "udp", "dtls":
 		protocol = flow.UDP
+	case "sctp":
+		protocol = flow.SCTP
 	}
 	b.Unsigned(ipfix.ExportTransportProtocol, protocol).Unsigned(ipfix.ExportProtocolVersion, uint64(s.Version))
 }
