@@ -133,3 +133,20 @@ func TestPmacctShowsWhatWasSent(t *testing.T) {
 		Equal(t, "packets and octets", fmt.Sprint(nfacctd(t, "-r", capture, "--sample", "100")("PACKETS BYTES")), "[5000 500000]")
 	})
 }
+
+func TestGoflow2ShowsWhatWasSent(t *testing.T) {
+	t.Parallel()
+	port, capture := FreePort(t), corpus(t, "mixed-big-example.pcap")
+	daemon := command(t, "goflow2", "-listen", "netflow://127.0.0.1:"+port, "-metrics.addr", "127.0.0.1:0").start(nil)
+	awaitDrained(t, port)
+	records := func(flags ...string) (all []Record) {
+		before := len(daemon.out.String())
+		made := run(t, probe, append([]string{"run", "--export", "udp://127.0.0.1:" + port + "?rate=500"}, flags...)...).figure("made")
+		Eventually(func() bool { return strings.Count(daemon.out.String()[before:], "\n") >= made })
+		return ParseRecords(t, daemon.out.String()[before:])
+	}
+	Equal(t, "flows", sumRows(strings.Split(Table(records("-r", capture), "SrcAddr", "DstAddr", "Proto", "SrcPort", "DstPort", "Packets", "Bytes"), "\n")), corpusTable(t, capture))
+	Equal(t, "fields", Table(records("-r", assorted(t)), "TimeFlowStartMs", "TcpFlags", "VlanId", "Mpls_1Label", "Mpls_2Label", "IcmpType", "IcmpCode", "InIf"),
+		"1234567890000 18 100 0 0 0 0 1\n1234567890001 0 0 16001 24005 0 0 1\n1234567890002 0 0 0 0 3 1 1")
+	Equal(t, "sampled", Table(records("-r", pcapOf(t, slices.Repeat(NewFlows(1), 500)...), "--sample", "100"), "SamplingRate", "Packets"), "100 5")
+}

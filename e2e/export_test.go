@@ -144,7 +144,7 @@ func TestUndeliveredRecordsAreCountedAndHarmNoOtherOutput(t *testing.T) {
 	deaf, closed := ListenTCP(t, Here, "127.0.0.1:0", false), FreePort(t)
 	capture := pcapOf(t, NewFlows(100_000)...)
 	for url, cause := range map[string]string{
-		deaf.URL() + "?retry=10s&":               "taken nothing for",
+		deaf.URL() + "?":                         "taken nothing for",
 		"tcp://127.0.0.1:" + closed + "?":        "connection refused",
 		"udp://127.0.0.1:" + closed + "?rate=0&": "connection refused",
 		"kafka://127.0.0.1:" + closed + "/t?":    "connection refused",
@@ -153,7 +153,7 @@ func TestUndeliveredRecordsAreCountedAndHarmNoOtherOutput(t *testing.T) {
 		p := givesUp(t, func(timeout string) []string {
 			return []string{"run", "-r", capture, "-w", flows, "--force", "--export", url + "timeout=" + timeout}
 		}, cause).says(flows + ": 100,000 records delivered, 0 lost")
-		Equal(t, url+": delivered + lost", p.figure("records delivered")+p.figure("lost"), 100_000)
+		Equal(t, url+": delivered + lost", p.figure("records delivered")+p.figure("lost")+p.figureOr0("unconfirmed"), 100_000)
 		Equal(t, url+": most are lost", p.figure("lost") > 50_000, true)
 	}
 }

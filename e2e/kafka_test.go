@@ -3,6 +3,7 @@ package e2e_test
 import (
 	"context"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -87,4 +88,16 @@ func TestKafkaWithTLSAndSASLAfterAnOutage(t *testing.T) {
 	all, _ := consume(t, c, 30, func(value []byte) []Record { return ParseRecords(t, string(value)) },
 		kgo.DialTLSConfig(secure), kgo.SASL(scram.Auth{User: "me", Pass: "hunter2"}.AsSha512Mechanism()))
 	Equal(t, "records with their sampling rate", strings.Count(Table(all, "samplingInterval"), "2"), 30)
+}
+
+func TestReplayGivesKafkaOneMessageInEachValue(t *testing.T) {
+	t.Parallel()
+	files := slices.Concat(Shared(t, "corpus/ipfix/[bhimy]*.ipfix"), Shared(t, "corpus/ipfix/cisco*.ipfix"))
+	c, want := cluster(t), Dump(t, files...)
+	run(t, probe, append([]string{"replay", "--export", "kafka://" + c.ListenAddrs()[0] + "/flows?format=ipfix"}, files...)...)
+	all, _ := consume(t, c, len(want), func(value []byte) []Record {
+		Equal(t, "messages in a value", len(Messages(t, string(value))), 1)
+		return Dump(t, Write(t, "m.ipfix", value))
+	})
+	Equal(t, "records", Without(all), Without(want))
 }

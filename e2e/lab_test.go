@@ -188,7 +188,7 @@ func (l *lab) ethtool(args ...string) string {
 
 // figureOr0 is for figures that the summary leaves out when they are 0.
 func (p *process) figureOr0(word string) int {
-	if !regexp.MustCompile(`\d ` + word).MatchString(p.err.String()) {
+	if !regexp.MustCompile(`\s[\d,]+ ` + word).MatchString(p.err.String()) {
 		return 0
 	}
 	return p.figure(word)
@@ -197,7 +197,7 @@ func (p *process) figureOr0(word string) int {
 // figure returns the number before a word in what the process has said.
 func (p *process) figure(word string) int {
 	p.t.Helper()
-	m := regexp.MustCompile(`([\d,]+) ` + word).FindStringSubmatch(p.err.String())
+	m := regexp.MustCompile(`\s([\d,]+) ` + word).FindStringSubmatch(p.err.String())
 	if m == nil {
 		p.t.Fatalf("no figure for %q in\n%s", word, &p.err)
 	}
