@@ -61,6 +61,8 @@ type Exporter struct {
 	progressAt    time.Time
 	retryAt       time.Time // if it cannot be brought forward
 	failures      int
+	fruitless     int       // connections in a row that left nothing delivered
+	upFrom        time.Time // until then, a delivery proves nothing
 }
 
 // New starts to connect. A collector that is down is no error.
@@ -73,10 +75,24 @@ func New(t *Target, cfg Config) (*Exporter, error) {
 		}
 		e.status.Waiting = e.spool.flows()
 	}
+	e.start()
+	return e, nil
+}
+
+func (e *Exporter) start() {
 	ctx, cancel := context.WithCancel(context.Background())
 	e.cancel = cancel
 	e.sending.Go(func() { e.send(ctx) })
-	return e, nil
+}
+
+// stop ends the connection, and reports whether only that left records waiting.
+func (e *Exporter) stop() (hasDoubts bool) {
+	var wasIdle bool
+	e.update(func(*Status) { wasIdle = e.idle() })
+	e.cancel()
+	e.sending.Wait()
+	e.connected = false
+	return wasIdle && !e.idle()
 }
 
 // stalled reports whether the collector has taken nothing for too long.
@@ -184,8 +200,12 @@ func (e *Exporter) Drain(quick bool) bool {
 
 // Close ends the session. What has not been sent is spooled, or else lost.
 func (e *Exporter) Close() {
-	e.cancel()
-	e.sending.Wait()
+	if e.stop() && e.spool == nil && e.target.retry == 0 { // they get one more connection
+		e.progressAt = time.Now()
+		e.start()
+		e.Drain(true)
+		e.stop()
+	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.spill(true)

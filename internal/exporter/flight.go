@@ -3,6 +3,7 @@ package exporter
 // This file keeps the messages that a connection has been given.
 
 import (
+	"cmp"
 	"errors"
 	"log/slog"
 	"slices"
@@ -133,10 +134,13 @@ func (e *Exporter) doubt(receipts receipts) {
 		} else {
 			again = append(again, &queuedMessage{data: r.data, flows: r.flows, takenAt: time.Now(), doubtful: true})
 		}
+		if r.data != nil && !r.again {
+			e.status.Resent += r.flows.Records
+		}
+		e.status.Cause = cmp.Or(receipts.cause, e.status.Cause)
 	}
 	e.inFlight = append(again, e.inFlight...)
 	e.status.Waiting.Add(total(again))
-	e.status.Resent += total(again).Records
 	e.status.Unconfirmed.Add(unconfirmed)
 	if unconfirmed.Records > 0 {
 		slog.Warn("the collector may never have read the connection's last records", e.to(), "unconfirmed", unconfirmed.Records, "remedy", "?resend=true sends them again")

@@ -30,12 +30,13 @@ const (
 type kafka struct {
 	*Exporter
 	client     *kgo.Client
+	retired    []*kgo.Client // with larger batches; they may still have records
 	packer     kafkaPacker
 	batchBytes int
-	tooLarge   bool // the batches must shrink, once the client has no record
+	tooLarge   bool // the batches must shrink
 
 	open     []*openMessage // those in flight
-	out      int            // values that the client has
+	out      int            // values that the clients have
 	retryAt  time.Time      // for records that failed
 	cause    error          // of the latest failure
 	stored   bool           // something, in this round
@@ -47,7 +48,8 @@ type kafka struct {
 
 type answer struct {
 	*kafkaValue
-	err error
+	err        error
+	batchBytes int // of the client
 }
 
 func dialKafka(ctx context.Context, e *Exporter) (connection, error) {
@@ -80,6 +82,9 @@ func (k *kafka) deliver(ctx context.Context, messages []*queuedMessage) error {
 	}
 	k.settle()
 	k.judge()
+	if k.out == 0 {
+		k.closeRetired()
+	}
 	if len(k.open) > 0 && k.out == 0 && !k.tooLarge {
 		happens(ctx.Done(), tick)
 	}
@@ -97,7 +102,7 @@ func (k *kafka) awaitAnswer() bool {
 
 // produce hands the client the new records, and those that failed a while ago.
 func (k *kafka) produce() {
-	if k.tooLarge && (k.out > 0 || !k.shrink()) {
+	if k.tooLarge && !k.shrink() {
 		return
 	}
 	var due []*kafkaRecord
@@ -109,12 +114,13 @@ func (k *kafka) produce() {
 			}
 		}
 	}
-	for _, v := range k.packer.pack(due, k.batchBytes-batchOverhead) {
+	batchBytes := k.batchBytes
+	for _, v := range k.packer.pack(due, batchBytes-batchOverhead) {
 		k.out++
 		k.client.Produce(context.Background(), &v.Record, func(_ *kgo.Record, err error) {
 			k.answersMu.Lock()
 			defer k.answersMu.Unlock()
-			k.answers = append(k.answers, answer{v, err})
+			k.answers = append(k.answers, answer{v, err, batchBytes})
 			k.answered.Send()
 		})
 	}
@@ -128,7 +134,7 @@ func (k *kafka) shrink() bool {
 		k.cause = err
 		return false
 	}
-	k.client.Close()
+	k.retired = append(k.retired, k.client)
 	k.client, k.batchBytes, k.tooLarge = client, smaller, false
 	slog.Info("the topic takes only smaller batches", k.to(), "bytes", smaller)
 	return true
@@ -154,11 +160,11 @@ func (k *kafka) verdict(a answer) recordState {
 		k.stored = true
 		k.sent(len(a.Value))
 		return stored
-	case tooLarge && (k.batchBytes == smallestBatch || len(a.records) == 1 && len(a.Value)+batchOverhead > k.batchBytes):
+	case tooLarge && (a.batchBytes == smallestBatch || len(a.records) == 1 && len(a.Value)+batchOverhead > a.batchBytes):
 		k.cause = fmt.Errorf("a message of %d bytes is too large for the topic: raise its max.message.bytes", len(a.Value))
 		return refused
 	case tooLarge:
-		k.tooLarge = true
+		k.tooLarge = k.tooLarge || a.batchBytes == k.batchBytes
 		return unsent
 	case !errors.Is(a.err, kgo.ErrAborting):
 		k.cause, k.retryAt = fmt.Errorf("partition %d: %w", a.Partition, a.err), time.Now().Add(time.Second)
@@ -171,7 +177,9 @@ func (k *kafka) verdict(a answer) recordState {
 func (k *kafka) abort() {
 	ctx, cancel := context.WithTimeout(context.Background(), closingTime)
 	defer cancel()
-	_ = k.client.AbortBufferedRecords(ctx) // the records' own answers tell
+	for _, client := range append(k.retired, k.client) {
+		_ = client.AbortBufferedRecords(ctx) // the records' own answers tell
+	}
 	k.collect()
 	var unanswered flow.Tally
 	for _, m := range k.open {
@@ -222,6 +230,14 @@ func (k *kafka) judge() {
 }
 
 func (k *kafka) close() receipts {
+	k.closeRetired()
 	k.client.Close()
 	return receipts{}
+}
+
+func (k *kafka) closeRetired() {
+	for _, client := range k.retired {
+		client.Close()
+	}
+	k.retired = nil
 }

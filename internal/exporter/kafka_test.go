@@ -152,3 +152,13 @@ func TestKafkaIsUpOnlyWhileItStoresRecords(t *testing.T) {
 		Equal(t, "delivered, lost and unconfirmed", fmt.Sprint(status.Delivered.Records, status.Lost.Records, status.Unconfirmed.Records), want)
 	}
 }
+
+func TestOtherPartitionsGoOnWhileBatchesShrink(t *testing.T) {
+	t.Parallel()
+	b := newBroker(t, kfake.BrokerConfigs(map[string]string{"message.max.bytes": "100000"}))
+	b.refusal.Store(int32(kerr.NotEnoughReplicas.Code))
+	report := export(t, b.url("compression=none&timeout=3s"), exporter.Config{}, 0, 6000)
+	ports, _ := b.holds(t)
+	eachOnce(t, ports, int(report.Delivered.Records))
+	Equal(t, report.Describe(), len(ports) > 4000, true)
+}

@@ -19,6 +19,8 @@ type peerState struct {
 	queued int64 // bytes that it has not acknowledged
 	window int64 // bytes that it has room for
 	silent bool  // its kernel doesn't answer
+	// quit says that it has reset the connection, and not in answer to data of ours.
+	quit bool
 }
 
 func tcpState(fd int) (peerState, error) {
@@ -33,7 +35,8 @@ func tcpState(fd int) (peerState, error) {
 	// A kernel whose program hangs still answers each probe and each retransmission.
 	patience := 200 + 2*info.Rtt/1000
 	unanswered := info.Retransmits > 0 && info.Last_data_sent < info.Last_ack_recv && info.Last_data_sent > patience
-	return peerState{int64(queued), int64(info.Snd_wnd), info.Probes > 1 || unanswered}, nil
+	quit := info.State == unix.BPF_TCP_CLOSE && info.Bytes_sent-info.Bytes_retrans < info.Bytes_acked // which counts the SYN
+	return peerState{int64(queued), int64(info.Snd_wnd), info.Probes > 1 || unanswered, quit}, nil
 }
 
 // sctpState leaves it to the kernel to give up on a silent peer.
@@ -149,4 +152,12 @@ func (p *peer) isStalled() bool {
 	defer p.mu.Unlock()
 	state := p.look()
 	return p.window < p.widest/4 || p.widest == 0 && state.queued > 0 && !state.silent
+}
+
+// hasQuit reports whether a reset has followed the peer's FIN, of which no read tells.
+func (p *peer) hasQuit() bool {
+	time.Sleep(tick / 5)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.look().quit
 }

@@ -7,14 +7,16 @@ type receipt struct {
 	flows flow.Tally
 	data  []byte // if it may be sent again
 	mark  int64  // the byte or the time at which it ended
+	again bool   // it was in doubt before
 }
 
 // receipts are the latest messages of a connection, which its end may put in doubt.
 type receipts struct {
-	all  []receipt
-	room int // for data; 0 keeps none
-	used int
-	bare int // the first so many have no data
+	all   []receipt
+	room  int // for data; 0 keeps none
+	used  int
+	bare  int   // the first so many have no data
+	cause error // of the doubt, if the connection's error doesn't tell it
 }
 
 // maxReceipts bounds the memory for a long trickle of small messages.
@@ -31,7 +33,7 @@ func (r *receipts) add(m *queuedMessage, mark int64) {
 	if m.flows.Records == 0 {
 		return
 	}
-	r.all, r.used = append(r.all, receipt{m.flows, m.data, mark}), r.used+len(m.data)
+	r.all, r.used = append(r.all, receipt{m.flows, m.data, mark, m.doubtful}), r.used+len(m.data)
 	for ; r.used > r.room || len(r.all) > maxReceipts && r.bare < 2; r.bare++ {
 		r.used -= len(r.all[r.bare].data)
 		r.all[r.bare].data = nil

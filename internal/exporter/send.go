@@ -31,8 +31,7 @@ func (e *Exporter) send(ctx context.Context) {
 		began := time.Now()
 		c, err := e.connect(ctx)
 		if err == nil {
-			err = e.use(ctx, c)
-			e.doubt(c.close())
+			err = e.useAndClose(ctx, c)
 		}
 		if ctx.Err() != nil {
 			return
@@ -69,6 +68,30 @@ func (e *Exporter) connect(ctx context.Context) (connection, error) {
 		return dialKafka(ctx, e)
 	}
 	return dialStream(ctx, e)
+}
+
+// useAndClose counts it as no progress if all that a connection took ends up in
+// doubt. After two such, the next has to last before the output is up again.
+func (e *Exporter) useAndClose(ctx context.Context, c connection) error {
+	var delivered uint64
+	var progressAt time.Time
+	e.update(func(s *Status) {
+		delivered, progressAt = s.Delivered.Records, e.progressAt
+		if e.fruitless > 1 {
+			e.upFrom = time.Now().Add(e.target.timeout)
+		}
+	})
+	err := e.use(ctx, c)
+	doubted := c.close()
+	e.doubt(doubted)
+	e.update(func(s *Status) {
+		if len(doubted.all) > 0 && s.Delivered.Records <= delivered {
+			e.progressAt, e.fruitless = progressAt, e.fruitless+1
+		} else {
+			e.upFrom, e.fruitless = time.Time{}, 0
+		}
+	})
+	return err
 }
 
 func (e *Exporter) use(ctx context.Context, c connection) error {

@@ -73,6 +73,9 @@ func (e *Exporter) trouble(kind trouble, cause error) {
 
 // recover ends a failure. The lock is held.
 func (e *Exporter) recover() {
+	if time.Now().Before(e.upFrom) {
+		return
+	}
 	if e.status.failing {
 		slog.Info("the collector is back", e.to())
 	}

@@ -145,22 +145,25 @@ func (s *stream) deliver(ctx context.Context, messages []*queuedMessage) error {
 // doesn't go on sending what will be sent again.
 func (s *stream) close() receipts {
 	defer func() { _ = s.peer.Close() }()
+	s.check(0)
 	if s.err == nil {
 		s.finish()
-	} else if happens(s.hungUp, 0) {
-		happens(s.closed, closingTime)
 	}
+	hasQuit := s.err != nil && happens(s.hungUp, 0) && happens(s.closed, closingTime) && s.peer.hasQuit()
 	if s.err != nil {
 		_ = s.peer.SetLinger(0)
 	}
 	// A kernel resets a connection that is closed with data unread.
 	isClosed := happens(s.closed, 0)
-	wasReset := errors.Is(s.err, syscall.ECONNRESET) || isClosed && errors.Is(s.closeErr, syscall.ECONNRESET)
+	wasReset := hasQuit || errors.Is(s.err, syscall.ECONNRESET) || isClosed && errors.Is(s.closeErr, syscall.ECONNRESET)
 	if !wasReset && (isClosed && s.closeErr == nil && s.err == nil || !s.peer.isStalled()) {
 		return receipts{}
 	}
 	s.peer.mu.Lock()
 	defer s.peer.mu.Unlock()
+	if wasReset {
+		s.peer.receipts.cause = errors.New("the collector reset the connection")
+	}
 	return s.peer.receipts
 }
 
@@ -184,6 +187,6 @@ func (s *stream) finish() {
 	}
 	_ = s.peer.CloseWrite()
 	if !happens(s.closed, closingTime) {
-		slog.Debug("the collector has not closed its side of the connection", s.to())
+		slog.Warn("the collector has not closed its side of the connection: if it hangs, it has yet to read the last records", s.to())
 	}
 }

@@ -1,6 +1,7 @@
 package exporter_test
 
 import (
+	"io"
 	"net"
 	"sync/atomic"
 	"testing"
@@ -44,4 +45,58 @@ func TestWhatAStalledConnectionHoldsAtTheEndIsUnconfirmedOrSpooled(t *testing.T)
 	Equal(t, "spooled", export(t, deaf.URL()+"?timeout=500ms&resend=true", cfg, 0, 10000).Waiting.Records, 10000)
 	inOrder(t, Dump(t, cfg.SpoolDir), 0)
 	Equal(t, "connections", len(deaf.Streams()), 2)
+}
+
+// serve closes each connection once handle returns.
+func serve(t *testing.T, handle func(conn *net.TCPConn, isFirst bool)) (url string) {
+	l, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	Must(t, err)
+	t.Cleanup(func() { _ = l.Close() })
+	go func() {
+		for isFirst := true; ; isFirst = false {
+			conn, err := l.AcceptTCP()
+			if err != nil {
+				return
+			}
+			handle(conn, isFirst)
+			_ = conn.Close()
+		}
+	}()
+	return "tcp://" + l.Addr().String()
+}
+
+func TestWhatACollectorLeavesUnreadIsSentAgain(t *testing.T) {
+	t.Parallel()
+	for _, c := range []struct {
+		flows     int
+		shutsDown bool
+	}{{10000, true}, {300, false}} { // the second is reset as the run ends
+		var second Buffer
+		url := serve(t, func(conn *net.TCPConn, isFirst bool) {
+			if !isFirst {
+				_, _ = io.Copy(&second, conn)
+				return
+			}
+			_, _ = conn.Read(make([]byte, 1))
+			time.Sleep(400 * time.Millisecond)
+			if c.shutsDown {
+				_ = conn.CloseWrite()
+			}
+		})
+		report := export(t, url+"?resend=true", exporter.Config{}, 0, c.flows)
+		Equal(t, report.Describe(), report.Undelivered(), 0)
+		Equal(t, "records", len(Dump(t, Write(t, "second.ipfix", []byte(second.String())))), c.flows)
+	}
+}
+
+func TestARunEndsThoughEveryConnectionIsReset(t *testing.T) {
+	t.Parallel()
+	url := serve(t, func(conn *net.TCPConn, _ bool) {
+		_, _ = conn.Read(make([]byte, 1))
+		time.Sleep(200 * time.Millisecond)
+	})
+	report := export(t, url+"?resend=true&timeout=2s", exporter.Config{}, 0, 10000)
+	Equal(t, report.Describe(), [3]uint64{report.Delivered.Records, report.Undelivered(), report.Resent}, [3]uint64{0, 10000, 0})
+	Equal(t, "failing", report.Failing, true)
+	Contains(t, report.Describe(), "reset")
 }
