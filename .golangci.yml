@@ -92,12 +92,12 @@ linters:
           files: ["**/internal/ipfix/*.go", "**/internal/ipfix/**/*.go", "!$test"]
           list-mode: lax
           deny: *others
-          allow: [flowprobe/internal/ipfix, flowprobe/internal/flow$, flowprobe/internal/cli, flowprobe/internal/host]
+          allow: [flowprobe/internal/ipfix, flowprobe/internal/packet, flowprobe/internal/flow$, flowprobe/internal/cli, flowprobe/internal/host]
         monitor:
           files: ["**/internal/monitor/*.go", "**/internal/monitor/**/*.go", "!$test"]
           list-mode: lax
           deny: *others
-          allow: [flowprobe/internal/monitor, flowprobe/internal/meter, flowprobe/internal/capture/nic, flowprobe/internal/packet, flowprobe/internal/flow$, flowprobe/internal/sink, flowprobe/internal/archive$, flowprobe/internal/cli, flowprobe/internal/host]
+          allow: [flowprobe/internal/monitor, flowprobe/internal/collector, flowprobe/internal/meter, flowprobe/internal/capture/nic, flowprobe/internal/packet, flowprobe/internal/flow$, flowprobe/internal/sink, flowprobe/internal/archive$, flowprobe/internal/cli, flowprobe/internal/host]
         cli:
           files: ["**/internal/cli/*.go", "**/internal/cli/**/*.go", "!$test"]
           list-mode: lax

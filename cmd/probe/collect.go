@@ -14,12 +14,14 @@ import (
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/collector"
 	"flowprobe/internal/host/service"
+	"flowprobe/internal/monitor"
 )
 
 type collectOptions struct {
 	collector.Config
 	out           fileOptions
 	daemon        daemonOptions
+	metrics       monitor.Server
 	listen, allow []string
 }
 
@@ -27,7 +29,7 @@ func collectCommand() *cobra.Command {
 	var o collectOptions
 	cmd := &cobra.Command{
 		Use:   "collect --listen URL --out-dir DIR",
-		Short: "Store the IPFIX and NetFlow v9 of other exporters",
+		Short: "Store the IPFIX and NetFlow of other exporters",
 		Example: `  probe collect --listen udp://0.0.0.0:2055 --allow 192.0.2.0/24 --out-dir routers
   probe collect --listen 'tls://0.0.0.0?cert=server.crt&key=server.key&ca=exporters.crt' --out-dir routers`,
 		Args: cobra.NoArgs,
@@ -41,6 +43,7 @@ func collectCommand() *cobra.Command {
 	f.BoolVar(&o.MessageDetails, "message-details", false, "note in each message when it arrived")
 	f.Var(units.NumberIn(&o.MaxSessions, 256), "max-sessions", "keep up to `N` sessions, each with one open file")
 	f.Var(units.DurationIn(&o.IdleTimeout, 30*time.Minute), "idle-timeout", "end a session after this much silence")
+	registerMetrics(f, &o.metrics)
 	o.daemon.register(cmd)
 	return cmd
 }
@@ -63,7 +66,7 @@ func (o *collectOptions) check() error {
 		}
 		o.Listeners = append(o.Listeners, l)
 	}
-	return cmp.Or(o.out.check(), within("max-sessions", o.MaxSessions, 1, 1<<16), within("idle-timeout", o.IdleTimeout, time.Millisecond, 366*units.Day))
+	return cmp.Or(o.out.check(), checkMetricsAddress(o.metrics.Address), within("max-sessions", o.MaxSessions, 1, 1<<16), within("idle-timeout", o.IdleTimeout, time.Millisecond, 366*units.Day))
 }
 
 func (o *collectOptions) run(ctx context.Context) error {
@@ -75,6 +78,10 @@ func (o *collectOptions) run(ctx context.Context) error {
 	}
 	o.Dir, o.Compression, o.Head, o.Signer = o.out.store.Dir, o.out.store.Compression, o.out.head(), o.out.signing.Signer
 	o.Rotate, o.RotateSize, o.SyncEvery = time.Duration(o.out.rotate), int64(o.out.rotateSize), o.out.sync
+	o.KeepFor, o.KeepSize = time.Duration(o.out.keepFor), int64(o.out.keepSize)
+	if err := o.metrics.Bind(); err != nil {
+		return err
+	}
 	ctx, stop := untilSignal(ctx)
 	defer stop()
 	c, err := collector.Open(o.Config, func() error {
@@ -87,6 +94,7 @@ func (o *collectOptions) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	o.metrics.Serve(monitor.CollectorHandler(c, o.out.signing.Expiry))
 	for _, l := range o.Listeners {
 		if !l.Authenticates() {
 			slog.Warn("this listener's files will be unsigned, since exporters don't prove who they are", "listener", l.String(), "remedy", "tls:// or dtls://ADDR?cert=FILE&key=FILE&ca=FILE")

@@ -81,6 +81,7 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 	if err := o.checkFields(o.out.Columns); err != nil {
 		return err
 	}
+	o.Merge, o.out.Original, o.out.OnLimit = true, o.Original, func(err error) { o.OnDamage(o.out.Path, err) }
 	o.out.Inputs = append([]string{o.signing.KeyPath, o.signing.CertPath}, o.inputs...)
 	ctx, stop := untilSignal(ctx)
 	defer stop()

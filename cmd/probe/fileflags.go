@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"fmt"
 	"os"
 	"time"
 
@@ -23,6 +24,8 @@ type fileOptions struct {
 	rotateSize units.Size
 	sync       time.Duration
 	checksums  bool
+	keepFor    units.Duration
+	keepSize   units.Size
 }
 
 func (o *fileOptions) register(f *pflag.FlagSet) {
@@ -33,12 +36,19 @@ func (o *fileOptions) register(f *pflag.FlagSet) {
 	f.Var(&o.store.Compression, "compress", "compress the files")
 	f.BoolVar(&o.checksums, "checksums", false, "put an MD5 checksum in each message")
 	f.Var(units.DurationIn(&o.sync, 5*time.Second), "sync", "bring live records to disk this often")
+	f.Var(&o.keepFor, "keep-for", "delete the folder's files after this time, such as 30d")
+	f.Var(&o.keepSize, "keep-size", "delete the folder's oldest files beyond this total size")
 	o.signing.register(f)
 }
 
 func (o *fileOptions) check() error {
 	if time.Duration(o.rotate)%time.Duration(meter.FlushInterval) != 0 {
 		return usageError("--rotate must be a multiple of 100ms")
+	}
+	if o.store.Dir == "" && (o.keepFor > 0 || o.keepSize > 0) {
+		return usageError("--keep-for and --keep-size need --out-dir")
+	} else if o.keepSize > 0 && o.keepSize < archive.MinKeepSize {
+		return usageError(fmt.Sprintf("--keep-size is %d bytes, which could hold no file (add a unit, as in 100GB)", o.keepSize))
 	}
 	return cmp.Or(
 		o.signing.check(),

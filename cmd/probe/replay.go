@@ -60,6 +60,7 @@ func (o *replayOptions) run(ctx context.Context, paths []string) error {
 	if err != nil {
 		return err
 	}
+	o.Merge = true
 	err = o.readWithProgress(source.Until(ctx, player.Play))
 	if ctx.Err() != nil {
 		err = errors.New("interrupted")

@@ -115,7 +115,7 @@ func (o *runOptions) run(ctx context.Context) error {
 // supervise runs the meter, with all that watches and steers it.
 func (o *runOptions) supervise(ctx context.Context, m *meter.Meter, in *input, sinks []sink.Sink) (meter.Stats, error) {
 	watch, watched := monitor.New(monitor.Config{Live: o.meter.Live, MaxFlows: o.meter.Cache.MaxFlows, Links: in.links, Expiry: o.out.signing.Expiry, Stamps: o.out.store.Stamper.Stamps}, sinks)
-	o.metrics.Serve(watch)
+	o.metrics.Serve(watch.Handler())
 	defer service.Serve(ctx, o.daemon.hangUps, watch.Metering, func() error { return o.reload(sinks) })()
 	if in.bytesRead != nil {
 		defer showProgress(func() []string { return o.files }, in.bytesRead)()

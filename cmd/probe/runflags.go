@@ -14,7 +14,6 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"flowprobe/internal/archive"
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/exporter"
 	"flowprobe/internal/filter"
@@ -36,8 +35,6 @@ type runOptions struct {
 	write     string
 	profile   string
 	out       fileOptions
-	keepFor   units.Duration
-	keepSize  units.Size
 	timestamp string
 	authority *url.URL
 	daemon    daemonOptions
@@ -58,8 +55,6 @@ func (o *runOptions) register(f *pflag.FlagSet) {
 	f.StringVarP(&o.write, "write", "w", "", "write the flows to `FILE`: IPFIX, unless it ends in .csv, .jsonl or .xdr")
 	f.BoolVar(&o.force, "force", false, "let -w overwrite a file")
 	o.out.register(f)
-	f.Var(&o.keepFor, "keep-for", "delete the folder's files after this time, such as 30d")
-	f.Var(&o.keepSize, "keep-size", "delete the folder's oldest files beyond this total size")
 	f.StringVar(&o.timestamp, "timestamp", "", "get a token for each sealed file from the RFC 3161 authority at `URL`")
 	o.export.register(f)
 	f.Var(units.NumberIn(&o.meter.Cache.MaxFlows, 1_000_000), "max-flows", "hold `N` flows, and export early beyond that")
@@ -77,7 +72,7 @@ func (o *runOptions) register(f *pflag.FlagSet) {
 	f.Var(units.NumberIn(&o.meter.QueueRecords, 128<<10), "queue", "in live capture, let `N` records wait for each output")
 	f.Var(units.NumberIn(&o.records.Domain, 1), "domain", "observation domain `ID`")
 	f.StringVar(&o.profile, "cpu-profile", "", "write a profile for go tool pprof to a new `FILE`")
-	f.StringVar(&o.metrics.Address, "metrics", "", "serve Prometheus /metrics and /healthz on `ADDR`, such as 127.0.0.1:9739")
+	registerMetrics(f, &o.metrics)
 }
 
 // unwritableName promises text, in a form that is not written.
@@ -99,6 +94,10 @@ func oneOf(flag, v string, values ...string) error {
 		return nil
 	}
 	return usageError(fmt.Sprintf("--%s must be one of %s, not %q", flag, strings.Join(values, ", "), v))
+}
+
+func registerMetrics(f *pflag.FlagSet, server *monitor.Server) {
+	f.StringVar(&server.Address, "metrics", "", "serve Prometheus /metrics and /healthz on `ADDR`, such as 127.0.0.1:9739")
 }
 
 func checkMetricsAddress(address string) error {
@@ -135,10 +134,6 @@ func (o *runOptions) check() (err error) {
 		return usageError("-w cannot write " + o.write + ": end it in .ipfix, .csv, .jsonl or .xdr, each also with .gz or .bz2")
 	case o.write != "" && o.out.store.Dir != "":
 		return usageError("give either -w FILE or --out-dir DIR")
-	case o.out.store.Dir == "" && (o.keepFor > 0 || o.keepSize > 0):
-		return usageError("--keep-for and --keep-size need --out-dir")
-	case o.keepSize > 0 && o.keepSize < archive.MinKeepSize:
-		return usageError(fmt.Sprintf("--keep-size is %d bytes, which could hold no file (add a unit, as in 100GB)", o.keepSize))
 	case o.timestamp != "" && (o.write+o.out.store.Dir == "" || osfile.IsStream(o.write)):
 		return usageError("--timestamp needs files: -w FILE or --out-dir DIR")
 	case o.write == "" && o.out.store.Dir == "" && len(o.export.urls) == 0:

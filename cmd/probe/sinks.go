@@ -56,7 +56,7 @@ func (o *runOptions) openFile() (sink.Sink, error) {
 		}
 		return sink.NewSingle(o.write, options, o.out.signing.Signer, store.Stamper, cfg)
 	}
-	store.Signer, store.KeepFor, store.KeepSize = o.out.signing.Signer, time.Duration(o.keepFor), int64(o.keepSize)
+	store.Signer, store.KeepFor, store.KeepSize = o.out.signing.Signer, time.Duration(o.out.keepFor), int64(o.out.keepSize)
 	return sink.NewFolder(store, o.out.rotation(), cfg)
 }
 

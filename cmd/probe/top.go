@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"cmp"
 	"context"
-	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -44,9 +43,6 @@ func topCommand() *cobra.Command {
 			out := bufio.NewWriter(os.Stdout)
 			top.Width, top.Zone = console.Width(os.Stdout), o.zone
 			top.Print(out)
-			if o.Sampling > 1 {
-				say(out, "\n", console.Wrap(fmt.Sprintf("The input is sampled, at up to 1 in %d. These figures are not scaled.", o.Sampling), top.Width, 0))
-			}
 			return o.outcome(err, out.Flush())
 		}),
 	}

@@ -51,7 +51,7 @@ type Config struct {
 type Archive struct {
 	cfg      Config
 	disk     osfile.Disk
-	lock     *osfile.Lock
+	lock     *osfile.Lock // nil under a Collection, whose owner has it
 	reserve  osfile.Reserve
 	journal  journal
 	ledger   ledger
@@ -139,18 +139,28 @@ func (a *Archive) release() {
 	}
 	a.ledger.closeFile()
 	a.journal.close()
-	a.lock.Close()
+	if a.lock != nil {
+		a.lock.Close()
+	}
 }
 
 // Mend makes the folder and its state again, if someone has removed them.
 func (a *Archive) Mend() error {
-	renewed, err := a.lock.Renew()
+	renewed, err := false, error(nil)
+	if a.lock != nil {
+		renewed, err = a.lock.Renew()
+	}
 	if err != nil || !renewed && !a.journal.isDisplaced() {
 		return err
 	}
 	a.journal.close()
 	a.ledger.closeFile()
 	return errors.Join(a.save(), a.saveState())
+}
+
+// isOfChain reports whether a name's prefix is that of the chain's files.
+func (a *Archive) isOfChain(kind string) bool {
+	return manifest.IsChained(kind) && (kind == prefix) == (a.lock != nil)
 }
 
 func (a *Archive) path(name string) string { return filepath.Join(a.cfg.Dir, name) }

@@ -85,7 +85,7 @@ func (a *Archive) openLedger(names []string) {
 	}
 	l, noted := &a.ledger, a.readLedger()
 	var known, unknown []entry
-	for _, e := range sealedFiles(names) {
+	for _, e := range a.sealedFiles(names) {
 		if n, ok := noted[e.name]; ok {
 			known = append(known, n)
 		} else if e.position <= a.facts.Last.Position {
@@ -120,7 +120,7 @@ func (a *Archive) survey(ctx context.Context, chain string, files []entry) (foun
 		}
 		path := a.path(e.name)
 		head, _ := filereader.ReadHead(a.disk, path) // what cannot be read stays
-		if head == nil || head.Chain == nil || head.Chain.ID != chain || head.Chain.Name != e.name {
+		if head == nil || !head.Linked && (head.Chain == nil || head.Chain.ID != chain || head.Chain.Name != e.name) {
 			continue
 		}
 		if own == "" { // nothing is signed, so nothing false can be

@@ -71,7 +71,7 @@ func leftoversIn(disk osfile.Disk, dir, prefix string, names []string) (found []
 // finishedAs returns the part that is the whole file of a link, or nil.
 func (l Leftover) finishedAs(link manifest.Link) (*filewriter.Finished, error) {
 	for _, part := range l.parts {
-		if l.position != link.Position {
+		if l.position != link.Position && !strings.HasPrefix(filepath.Base(l.Path), OpenPrefix) {
 			break
 		}
 		done, digest := &filewriter.Finished{Disk: l.disk, Path: l.Path, Part: part}, sha256.New()
@@ -92,9 +92,13 @@ func (l Leftover) finishedAs(link manifest.Link) (*filewriter.Finished, error) {
 
 // Clear ends a leftover whose file is sealed. A part that has more records than
 // that is kept, unsigned; the others are removed.
-func (l Leftover) Clear() error {
+func (l Leftover) Clear() error { return l.clearBeside(l.Path) }
+
+// clearBeside is Clear for a file that lies elsewhere, perhaps among the parts.
+func (l Leftover) clearBeside(path string) error {
+	l.parts = slices.DeleteFunc(slices.Clone(l.parts), func(part string) bool { return part == path })
 	sealed := filereader.Reader{OptionsOnly: true, WholeOnly: true, Tail: &manifest.Tail{}}
-	_ = sealed.ReadFile(l.disk, l.Path) // it then counts as empty
+	_ = sealed.ReadFile(l.disk, path) // it then counts as empty
 	all, err := l.Survey(nil, 0)
 	if err == nil && all.Records > sealed.Tail.Records {
 		err = setAside(l.disk, all.part, filereader.RestSuffix, "it has more than was vouched for, and recovered")

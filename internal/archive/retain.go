@@ -132,7 +132,7 @@ func (a *Archive) removeOrphans(names []string) {
 	for _, name := range names {
 		owner, isBeside := filereader.Owner(name)
 		kind, position := manifest.ParseName(owner)
-		if _, present := slices.BinarySearch(names, owner); isBeside && kind == prefix && position < a.keptFrom() && !present {
+		if _, present := slices.BinarySearch(names, owner); isBeside && a.isOfChain(kind) && position < a.keptFrom() && !present {
 			_ = a.disk.Remove(a.path(name)) // it is in nobody's way
 		}
 	}

@@ -101,7 +101,7 @@ func (from source) walk(keep func(message []byte)) (s *Survey, err error) {
 	r.OnRecord = func(record *ipfix.Record) {
 		records++
 		seen := viewer.View(record)
-		isNote = isNote || manifest.From(record) != nil
+		isNote = isNote || manifest.From(record) != nil && record.Header.Domain == cmp.Or(s.first, record.Header).Domain
 		if !record.Template.IsOptions() {
 			flows++
 			window.Cover(seen)
@@ -130,11 +130,20 @@ func (from source) walk(keep func(message []byte)) (s *Survey, err error) {
 // Copy writes the surveyed messages into a finished file for path, whose tail
 // says that it was recovered.
 func (s *Survey) Copy(disk osfile.Disk, path string, tail manifest.Tail) (*filewriter.Finished, error) {
+	tail.Recovered = true
+	done, err := s.write(disk, path, tail)
+	if err == nil {
+		slog.Warn("recovered an unfinished file", "file", path, "records", s.Records)
+	}
+	return done, err
+}
+
+func (s *Survey) write(disk osfile.Disk, path string, tail manifest.Tail) (*filewriter.Finished, error) {
 	f, err := filewriter.Create(path, filewriter.Options{Disk: disk, Compression: filewriter.CompressionOf(path), Overwrite: true})
 	if err != nil {
 		return nil, err
 	}
-	tail.Recovered, tail.Records = true, s.Records
+	tail.Records = s.Records
 	var done *filewriter.Finished
 	if err = cmp.Or(s.copyTo(f, tail), disk.SyncDir(filepath.Dir(path))); err == nil {
 		done, err = f.Finish()
@@ -143,7 +152,6 @@ func (s *Survey) Copy(disk osfile.Disk, path string, tail manifest.Tail) (*filew
 		f.Discard()
 		return nil, err
 	}
-	slog.Warn("recovered an unfinished file", "file", path, "records", s.Records)
 	return done, nil
 }
 

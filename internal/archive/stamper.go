@@ -191,7 +191,7 @@ func (a *Archive) stampMissed(names []string) {
 			_ = a.disk.Remove(a.path(name)) // a crash cut it short
 		}
 	}
-	files := sealedFiles(names)
+	files := a.sealedFiles(names)
 	for _, e := range files[max(0, len(files)-maxMissed):] {
 		if _, stamped := slices.BinarySearch(names, e.name+filereader.TokenSuffix); stamped {
 			continue

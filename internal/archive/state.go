@@ -108,7 +108,7 @@ func isEarlyChain(id string) bool { return len(id) == 32 && id != chainID(id[:24
 func (a *Archive) takeLatestFile(names []string, stateIsVouched bool) error {
 	checker, own := a.checker()
 	known := a.facts.Last.Position
-	for _, e := range slices.Backward(sealedFiles(names)) {
+	for _, e := range slices.Backward(a.sealedFiles(names)) {
 		if e.position < known || e.position == known && stateIsVouched {
 			break
 		}
@@ -144,7 +144,7 @@ func (a *Archive) agreesWith(noted *facts, names []string) (bool, error) {
 		return false, nil
 	}
 	if noted.Finished && noted.Last.Position == end.Last.Position+1 && noted.Previous == end.Last.SHA256 {
-		for _, l := range leftoversIn(a.disk, a.cfg.Dir, prefix, names) {
+		for _, l := range slices.Concat(leftoversIn(a.disk, a.cfg.Dir, prefix, names), leftoversIn(a.disk, a.cfg.Dir, OpenPrefix, names)) {
 			if done, err := l.finishedAs(noted.Last); done != nil || err != nil {
 				return done != nil, err
 			}
@@ -155,9 +155,9 @@ func (a *Archive) agreesWith(noted *facts, names []string) (bool, error) {
 
 // sealedFiles returns the names that are like those of our files, in the order
 // of their positions.
-func sealedFiles(names []string) (files []entry) {
+func (a *Archive) sealedFiles(names []string) (files []entry) {
 	for _, name := range names {
-		if kind, position := manifest.ParseName(name); kind == prefix {
+		if kind, position := manifest.ParseName(name); a.isOfChain(kind) {
 			files = append(files, entry{name: name, position: position})
 		}
 	}

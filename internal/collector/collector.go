@@ -1,4 +1,4 @@
-// Package collector receives IPFIX and NetFlow v9, and stores each transport
+// Package collector receives IPFIX and NetFlow, and stores each transport
 // session in files of its own (RFC 5655, 7.3.1).
 //
 // Each session has a goroutine, so one exporter's disk work or bad input never
@@ -18,6 +18,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"flowprobe/internal/archive"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/host/throttle"
@@ -37,6 +38,8 @@ type Config struct {
 	Rotate         time.Duration
 	RotateSize     int64
 	SyncEvery      time.Duration
+	KeepFor        time.Duration // 0 for ever
+	KeepSize       int64         // 0 for no limit
 	Head           manifest.Head
 	MessageDetails bool
 	Signer         func() *cms.Identity
@@ -47,7 +50,11 @@ type Stats struct {
 	Sessions, Messages, Files atomic.Uint64
 	Stored, Lost              atomic.Uint64 // flow records
 	Gaps                      atomic.Uint64 // in sequence numbers
+	Missing                   atomic.Uint64 // in those: records, or packets of NetFlow v9
+	Received                  atomic.Uint64 // flow records
+	OptionsCut                atomic.Uint64 // sessions with more options than are kept
 	Rejected                  [Rejections]atomic.Uint64
+	SealedAt, FailedAt        atomic.Int64 // the latest, in seconds since 1970
 }
 
 // Rejection is why a datagram, message or connection was not taken.
@@ -66,19 +73,28 @@ func (r Rejection) String() string {
 	return [Rejections]string{"malformed", "of another version", "not allowed", "over a limit"}[r]
 }
 
+// Key is the reason as a metric's label.
+func (r Rejection) Key() string {
+	return [Rejections]string{"malformed", "other_version", "not_allowed", "over_limit"}[r]
+}
+
+// maxOptions is the memory for the options records in force in all sessions.
+const maxOptions = 1 << 30
+
 // Collector is a running collecting process.
 type Collector struct {
 	Stats Stats
 
-	cfg      Config
-	folder   folder
-	sockets  []io.Closer
-	serve    []func(context.Context)
-	running  sync.WaitGroup
-	sessions atomic.Int64 // that are open
-	queued   atomic.Int64 // bytes of datagrams that wait for their sessions
-	reloads  atomic.Uint64
-	position atomic.Uint64 // in the name of the latest file
+	cfg         Config
+	folder      folder
+	sockets     []io.Closer
+	serve       []func(context.Context)
+	running     sync.WaitGroup
+	sessions    atomic.Int64 // that are open
+	queued      atomic.Int64 // bytes of datagrams that wait for their sessions
+	optionsRoom atomic.Int64
+	reloads     atomic.Uint64
+	position    atomic.Uint64 // in the name of the latest file
 
 	rejectLogs          [Rejections]throttle.Log
 	diskLog, contentLog throttle.Log
@@ -89,6 +105,8 @@ type Collector struct {
 // recovers what a crash left there.
 func Open(cfg Config, bound func() error) (_ *Collector, err error) {
 	c := &Collector{cfg: cfg}
+	c.optionsRoom.Store(maxOptions)
+	c.Stats.SealedAt.Store(time.Now().Unix())
 	for _, l := range cfg.Listeners {
 		if l.scheme == "udp" || l.scheme == "dtls" {
 			err = c.bindUDP(l)
@@ -107,8 +125,23 @@ func Open(cfg Config, bound func() error) (_ *Collector, err error) {
 		c.closeSockets()
 		return nil, err
 	}
+	c.folder.collection, err = archive.OpenCollection(archive.Config{Dir: cfg.Dir, Signer: cfg.Signer, KeepFor: cfg.KeepFor, KeepSize: cfg.KeepSize, Head: cfg.Head, Live: true})
+	if err != nil {
+		c.closeSockets()
+		c.folder.lock.Close()
+		return nil, err
+	}
 	c.recover()
 	return c, nil
+}
+
+// OpenSessions returns how many there are now.
+func (c *Collector) OpenSessions() int64 { return c.sessions.Load() }
+
+// failDisk logs a fault of the disk, which counts against the collector's health.
+func (c *Collector) failDisk(message string, err error) {
+	c.Stats.FailedAt.Store(time.Now().Unix())
+	c.diskLog.Warn(message, throttle.Error(err))
 }
 
 func (c *Collector) closeSockets() {
@@ -173,7 +206,7 @@ func (c *Collector) rejectMessage(from netip.AddrPort, b []byte, cause error) {
 	switch start := string(b[:min(4, len(b))]); {
 	case start == "\x00\x00\x00\x05":
 		c.reject(OtherVersion, from, errors.New("it is sFlow"))
-	case len(start) == 4 && start[0] == 0 && slices.Contains([]byte{1, 5, 7, 8}, start[1]):
+	case len(start) == 4 && start[0] == 0 && slices.Contains([]byte{1, 7, 8}, start[1]):
 		c.reject(OtherVersion, from, fmt.Errorf("it is NetFlow v%d", start[1]))
 	case strings.HasPrefix(start, "\x16\x03"):
 		c.reject(OtherVersion, from, errors.New("it is TLS (listen on tls://)"))

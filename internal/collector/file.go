@@ -2,15 +2,16 @@ package collector
 
 import (
 	"cmp"
+	"errors"
 	"maps"
 	"path/filepath"
 	"slices"
 	"time"
 
+	"flowprobe/internal/archive"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowipfix"
-	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/manifest"
 )
@@ -23,7 +24,8 @@ type file struct {
 	endsAt, syncAt time.Time
 	window         flowipfix.Window
 	timeless       bool   // it has flows whose times are unknown
-	first, last    uint32 // export times
+	first, last    uint32 // the least and the greatest export time
+	opening        int64  // bytes of templates and options from before it
 	gaps           map[uint32]manifest.Gaps
 	reloads        uint64 // the collector's, when it was begun
 	failed         bool   // a block was lost, perhaps with templates
@@ -31,7 +33,7 @@ type file struct {
 
 func (s *session) fail(err error) {
 	if err != nil {
-		s.diskLog.Warn("cannot write: records are being lost", throttle.Error(err))
+		s.failDisk("cannot write: records are being lost", err)
 		if s.file != nil {
 			s.file.failed = true
 		}
@@ -42,7 +44,7 @@ func (s *session) write(message []byte, flows flow.Tally) { s.fail(s.file.Write(
 
 func (s *session) newWriter(domain uint32) *ipfix.Writer {
 	w := ipfix.NewWriter(domain, ipfix.MaxMessage, func(message []byte) { s.write(message, flow.Tally{}) })
-	w.Now = cmp.Or(s.file.last, uint32(time.Now().Unix()))
+	w.Now = cmp.Or(s.file.last, s.exportTime, uint32(time.Now().Unix()))
 	return w
 }
 
@@ -59,7 +61,8 @@ func (s *session) chooseDomain() {
 func (s *session) open() {
 	if s.file == nil {
 		now := time.Now()
-		name := manifest.Name(s.peer.Transport, now, s.position.Add(1)) + s.cfg.Compression.Suffix()
+		name := s.nextName(now)
+		s.decoder.Epoch++
 		s.fail(s.mend())
 		f, err := filewriter.Create(filepath.Join(s.cfg.Dir, name), filewriter.Options{Compression: s.cfg.Compression, Secret: s.signer(s.peer).Secret()})
 		s.fail(err)
@@ -75,7 +78,7 @@ func (s *session) open() {
 	if stored, waiting := s.file.Size(); stored+waiting == 0 {
 		head := s.cfg.Head
 		head.Session, head.Checksums = s.peer, false // a message may be too long for one
-		head.Marked, s.file.own = s.signer(s.peer) != nil, nil
+		head.Marked, head.Linked, s.file.own = s.signer(s.peer) != nil, s.signer(s.peer) != nil, nil
 		s.chooseDomain()
 		s.fail(flowipfix.BeginFile(s.file.own, &head))
 	}
@@ -85,21 +88,46 @@ func (s *session) open() {
 	}
 }
 
-// introduce writes the templates and options records that are in force.
+func (s *session) nextName(now time.Time) string {
+	prefix, number := s.peer.Transport, s.position.Add(1)
+	if s.signer(s.peer) != nil {
+		prefix = archive.OpenPrefix
+	} else if s.cfg.Signer() != nil && manifest.IsChained(prefix) {
+		number += archive.UnchainedFrom
+	}
+	return manifest.Name(prefix, now, number) + s.cfg.Compression.Suffix()
+}
+
+// introduce writes the templates and options records that are in force. If
+// those are many, they don't count toward the file's size.
 func (s *session) introduce() {
+	options := map[uint32][]ipfix.Record{}
+	for _, r := range s.options.InForce() {
+		options[r.Header.Domain] = append(options[r.Header.Domain], r)
+	}
 	for _, id := range slices.Sorted(maps.Keys(s.domains)) {
 		d, w := s.domains[id], s.newWriter(id)
 		w.SetSequence(d.next + d.added)
 		for _, t := range s.decoder.Templates(id) {
 			w.Announce(t)
 		}
-		for _, r := range s.options {
-			if t := s.decoder.Template(id, r.Template.ID); r.Header.Domain == id && t != nil && t.SameLayout(r.Template) {
-				w.Write(t, r.Data)
-				d.added++
+		standIn := &ipfix.Template{ID: d.ownID - 1} // for a template that was withdrawn or redefined
+		for _, r := range options[id] {
+			t := s.decoder.Template(id, r.Template.ID)
+			if t == nil || !t.SameLayout(r.Template) {
+				if !standIn.SameLayout(r.Template) {
+					standIn = &ipfix.Template{ID: s.spareID(id, standIn.ID-1), Scopes: r.Template.Scopes, Fields: r.Template.Fields}
+					w.ForgetTemplates()
+				}
+				t = standIn
 			}
+			w.Write(t, r.Data)
+			d.added++
 		}
 		w.Flush()
+	}
+	if stored, waiting := s.file.Size(); stored+waiting > s.cfg.RotateSize/2 {
+		s.file.opening = stored + waiting
 	}
 }
 
@@ -108,10 +136,10 @@ func (s *session) rotateAndSync(now time.Time) {
 	if s.file == nil {
 		return
 	}
-	if stored, waiting := s.file.Size(); stored+waiting >= s.cfg.RotateSize {
+	if stored, waiting := s.file.Size(); stored+waiting >= s.file.opening+s.cfg.RotateSize {
 		s.fail(s.file.Flush())
 	}
-	if stored, _ := s.file.Size(); !now.Before(s.file.endsAt) || s.file.endsAt.Sub(now) > s.cfg.Rotate || stored >= s.cfg.RotateSize || s.file.reloads != s.reloads.Load() || s.file.Gone() {
+	if stored, _ := s.file.Size(); !now.Before(s.file.endsAt) || s.file.endsAt.Sub(now) > s.cfg.Rotate || stored >= s.file.opening+s.cfg.RotateSize || s.file.reloads != s.reloads.Load() || s.file.Gone() {
 		s.seal()
 	} else if now.After(s.file.syncAt) {
 		s.fail(cmp.Or(s.mend(), s.file.Sync()))
@@ -119,7 +147,7 @@ func (s *session) rotateAndSync(now time.Time) {
 	}
 }
 
-// seal finishes the file. If the disk refuses, the next start recovers it, and
+// seal finishes the file. If the disk refuses, it is recovered later, and
 // another file states what it lost.
 func (s *session) seal() {
 	f := s.file
@@ -127,34 +155,65 @@ func (s *session) seal() {
 		return
 	}
 	s.fail(cmp.Or(s.mend(), f.Sync()))
-	written, lost := f.Flows()
-	s.chooseDomain()
-	f.own.Now = cmp.Or(f.last, f.own.Now)
-	tail := manifest.Tail{Records: written.Records, LostRecords: s.unstated + lost.Records, Gaps: f.gaps}
-	ending := flowipfix.Ending{FirstExport: cmp.Or(f.first, f.own.Now), Session: s.peer, Tail: tail}
-	if !f.timeless {
-		ending.Window = f.window
+	var done *filewriter.Finished
+	var path string
+	var err error
+	if s.signer(s.peer) == nil {
+		done, err = s.finish(manifest.Tail{})
+	} else {
+		size, _ := f.Size()
+		path, err = s.folder.collection.Link(filepath.Base(f.Path()), s.peer.Transport, size+tailRoom+int64(len(s.peer.ExporterCertificate)+len(s.peer.CollectorCertificate)), s.finish)
 	}
-	s.fail(flowipfix.EndFile(f.own, &ending))
-	done, err := f.Finish()
 	s.fail(err)
-	written, lost = f.Flows()
+	written, lost := f.Flows()
+	if errors.Is(err, filewriter.ErrGone) && path != "" {
+		written.Records, lost.Records = 0, lost.Records+written.Records
+	}
 	s.Stats.Stored.Add(written.Records)
 	s.Stats.Lost.Add(lost.Records)
 	s.file, s.unstated = nil, s.unstated+lost.Records
 	switch {
-	case err == nil:
+	case done != nil:
 		s.publish(&finished{done, s.peer, written.Records, s.unstated})
+		s.unstated = 0
+	case path != "" && !errors.Is(err, filewriter.ErrGone):
+		s.noteSealed(path, s.peer, written.Records)
 		s.unstated = 0
 	case written.Records == 0:
 		f.Discard()
 	default:
 		f.Abandon()
+		if s.signer(s.peer) != nil {
+			s.abandon(f.Path())
+		}
 	}
+}
+
+// tailRoom is about what a file's last message takes, without certificates.
+const tailRoom = 1 << 10
+
+// finish completes a tail, and ends the file with it.
+func (s *session) finish(tail manifest.Tail) (*filewriter.Finished, error) {
+	f := s.file
+	written, lost := f.Flows()
+	s.chooseDomain()
+	f.own.Now = cmp.Or(f.last, f.own.Now)
+	tail.Records, tail.LostRecords, tail.Gaps = written.Records, s.unstated+lost.Records, f.gaps
+	ending := flowipfix.Ending{FirstExport: cmp.Or(f.first, f.own.Now), Session: s.peer, Tail: tail}
+	if !f.timeless {
+		ending.Window = f.window
+	}
+	err := flowipfix.EndFile(f.own, &ending)
+	if err != nil && tail.Chain != nil { // without its tail, it is no link
+		return nil, err
+	}
+	s.fail(err)
+	return f.Finish()
 }
 
 // end seals the session's last file.
 func (s *session) end() {
 	s.seal()
 	s.putOff(s.peer, s.unstated)
+	s.options.Forget()
 }

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
 	"path/filepath"
 	"sync"
 	"time"
@@ -14,7 +13,6 @@ import (
 	"flowprobe/internal/archive"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
-	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/ipfix/manifest"
 )
 
@@ -27,13 +25,15 @@ const lossName = ".lost-%d"
 
 // folder is what the sessions share of the folder.
 type folder struct {
-	mu      sync.Mutex
-	lock    *osfile.Lock
-	reserve osfile.Reserve
+	mu         sync.Mutex
+	lock       *osfile.Lock
+	reserve    osfile.Reserve
+	collection *archive.Collection
 
 	// What the disk, or the want of descriptors, has put off:
-	unsealed []*finished
-	unstated map[*manifest.Session]uint64 // lost records
+	unsealed  []*finished
+	abandoned map[string]bool              // the paths of files that have yet to join the chain
+	unstated  map[*manifest.Session]uint64 // lost records
 }
 
 // finished is a whole file that has no name yet.
@@ -46,78 +46,6 @@ type finished struct {
 // nobody stands for the sessions beyond maxOverdue.
 var nobody = &manifest.Session{Transport: "udp"}
 
-// recover finishes what a crash left, and finds the next serial number.
-func (c *Collector) recover() {
-	for _, transport := range transports {
-		leftovers, err := archive.Leftovers(osfile.System{}, c.cfg.Dir, transport)
-		for _, l := range leftovers {
-			err = errors.Join(err, c.salvage(l))
-		}
-		if err != nil {
-			slog.Warn("an unfinished file cannot be recovered yet", "error", err)
-		}
-	}
-	names, _ := osfile.System{}.List(c.cfg.Dir) // a name that is taken is refused anyway
-	for _, name := range names {
-		final, _ := osfile.FinalName(name)
-		_, position := manifest.ParseName(cmp.Or(final, name))
-		c.position.Store(max(c.position.Load(), position))
-	}
-	for _, name := range names {
-		var lost uint64
-		if _, err := fmt.Sscanf(name, lossName, &lost); err == nil && c.stateLoss(lost) == nil {
-			_ = os.Remove(filepath.Join(c.cfg.Dir, name)) // or else it is stated twice
-		}
-	}
-	c.folder.unstated = map[*manifest.Session]uint64{}
-	c.folder.reserve.Take(osfile.System{}, c.cfg.Dir)
-}
-
-// salvage signs only what our key has marked. Any other file stays unsigned,
-// whatever certificate its head shows.
-func (c *Collector) salvage(l archive.Leftover) error {
-	if osfile.Exists(l.Path) {
-		return l.Clear()
-	}
-	id := c.cfg.Signer()
-	s, err := l.Survey(id.Secret(), 0)
-	if err == nil && id != nil && s.Head.Session == nil {
-		id = nil
-		s, err = l.Survey(nil, 0)
-	}
-	if err != nil {
-		return err
-	}
-	s.Head.Marked = id != nil
-	if id == nil && c.signer(s.Head.Session) != nil {
-		slog.Warn("a recovered file stays unsigned, since this key has not vouched for it", "file", l.Path)
-	}
-	done, err := s.Copy(osfile.System{}, l.Path, manifest.Tail{LossUnknown: true})
-	if err != nil {
-		return err
-	}
-	if err := done.Seal(id, true); err != nil {
-		return err
-	}
-	return l.Clear()
-}
-
-// stateLoss writes a file for what an earlier run could not state. Nobody
-// vouches for the count, so under a signature it is unknown.
-func (c *Collector) stateLoss(lost uint64) error {
-	id, transport, tail := c.cfg.Signer(), "udp", manifest.Tail{LostRecords: lost}
-	if id != nil {
-		transport, tail = "tls", manifest.Tail{LossUnknown: true}
-	}
-	s := archive.Survey{Head: c.cfg.Head}
-	s.Head.Marked, s.Head.Session = id != nil, &manifest.Session{Transport: transport}
-	done, err := s.Copy(osfile.System{}, filepath.Join(c.cfg.Dir, manifest.Name(transport, time.Now(), c.position.Add(1))), tail)
-	if err != nil {
-		return err
-	}
-	return done.Seal(id, false)
-}
-
 // mend makes the folder again, if someone has removed it.
 func (c *Collector) mend() error {
 	c.folder.mu.Lock()
@@ -126,14 +54,13 @@ func (c *Collector) mend() error {
 	return err
 }
 
-// publish seals a file now, or else later.
+// publish seals an unsigned file now, or else later.
 func (c *Collector) publish(f *finished) {
-	id := c.signer(f.peer)
-	err := cmp.Or(c.mend(), f.Seal(id, false))
+	err := cmp.Or(c.mend(), f.Seal(nil, false))
 	switch {
 	case err == nil:
-		c.Stats.Files.Add(1)
-		slog.Info("sealed", "file", f.Path, "from", f.peer.Exporter.String(), "records", f.stored, "signed", id != nil)
+		c.folder.collection.Keep(f.Finished)
+		c.noteSealed(f.Path, f.peer, f.stored)
 		return
 	case errors.Is(err, filewriter.ErrGone):
 		c.Stats.Stored.Add(-f.stored)
@@ -146,7 +73,13 @@ func (c *Collector) publish(f *finished) {
 		}
 		c.folder.mu.Unlock()
 	}
-	c.diskLog.Warn("cannot seal a file", throttle.Error(err))
+	c.failDisk("cannot seal a file", err)
+}
+
+func (c *Collector) noteSealed(path string, peer *manifest.Session, records uint64) {
+	c.Stats.Files.Add(1)
+	c.Stats.SealedAt.Store(time.Now().Unix())
+	slog.Info("sealed", "file", path, "from", peer.Exporter.String(), "records", records, "signed", c.signer(peer) != nil)
 }
 
 // putOff keeps the count of a session's lost records, for a file of its own.
@@ -161,12 +94,32 @@ func (c *Collector) putOff(peer *manifest.Session, lost uint64) {
 	}
 }
 
+// abandon leaves a file that could not join the chain to be recovered.
+func (c *Collector) abandon(path string) {
+	c.folder.mu.Lock()
+	defer c.folder.mu.Unlock()
+	if c.folder.abandoned == nil {
+		c.folder.abandoned = map[string]bool{}
+	}
+	if len(c.folder.abandoned) < maxOverdue { // the next start recovers any other
+		c.folder.abandoned[path] = true
+	}
+}
+
 // catchUp tries again what was put off.
 func (c *Collector) catchUp() {
 	c.folder.mu.Lock()
-	unsealed, unstated := c.folder.unsealed, c.folder.unstated
-	c.folder.unsealed, c.folder.unstated = nil, map[*manifest.Session]uint64{}
+	unsealed, unstated, abandoned := c.folder.unsealed, c.folder.unstated, c.folder.abandoned
+	c.folder.unsealed, c.folder.unstated, c.folder.abandoned = nil, map[*manifest.Session]uint64{}, nil
 	c.folder.mu.Unlock()
+	if err := c.folder.collection.Tend(c.cfg.Rotate + time.Second); err != nil {
+		c.failDisk("cannot seal a file", err)
+	}
+	if abandoned != nil && c.folder.collection.Recover(func(path string) bool { return abandoned[path] }) != nil {
+		for path := range abandoned {
+			c.abandon(path)
+		}
+	}
 	for _, f := range unsealed {
 		c.publish(f)
 	}
@@ -204,5 +157,6 @@ func (c *Collector) closeFolder() {
 			_, _ = f.Close(), osfile.System{}.SyncDir(c.cfg.Dir) // nothing more can be done
 		}
 	}
+	c.folder.collection.Close()
 	c.folder.lock.Close()
 }

@@ -1,7 +1,6 @@
 package collector
 
 import (
-	"cmp"
 	"fmt"
 	"log/slog"
 	"time"
@@ -24,14 +23,18 @@ type session struct {
 	decoder    ipfix.Session
 	translator netflow.Translator
 	viewer     view.Viewer
-	options    ipfix.Options
+	options    view.Options
 	domains    map[uint32]*domain
 	file       *file  // nil until there is something to store
 	unstated   uint64 // lost records that no file has stated
 
 	// Of the current message:
-	records uint32
-	flows   flow.Tally
+	exportTime uint32
+	records    uint32
+	flows      flow.Tally
+	released   uint32            // of the records, those of earlier messages
+	claims     map[uint16]uint32 // records about the exporter's own file, by template
+	late       []ipfix.HeldSet   // that it has the templates for, and that came before this file
 }
 
 // domain follows the sequence numbers of an observation domain.
@@ -46,9 +49,14 @@ type domain struct {
 
 // store writes a session's messages until inbox is closed.
 func (c *Collector) store(peer *manifest.Session, inbox <-chan []byte) {
-	s := &session{Collector: c, peer: peer, domains: map[uint32]*domain{}}
+	s := &session{Collector: c, peer: peer, domains: map[uint32]*domain{}, claims: map[uint16]uint32{}}
 	s.decoder = ipfix.Session{Frugal: true, OnRecord: s.note, OnProblem: func(err error) {
 		c.contentLog.Warn("a part of a message cannot be decoded, and is stored as it is", s.from(), throttle.Error(err))
+	}}
+	s.decoder.OnRelease = s.release
+	s.options = view.Options{Pool: &c.optionsRoom, OnLimit: func(err error) {
+		c.Stats.OptionsCut.Add(1)
+		slog.Warn("an exporter's options are past the limit", s.from(), "error", err)
 	}}
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
@@ -72,10 +80,13 @@ func (c *Collector) store(peer *manifest.Session, inbox <-chan []byte) {
 func (s *session) from() slog.Attr { return slog.String("from", s.peer.Exporter.String()) }
 
 func (s *session) receive(message []byte) {
-	isV9 := s.peer.Version == netflow.Version
-	sequence, id := uint32(ipfix.Unsigned(message[8:12])), uint32(ipfix.Unsigned(message[12:16]))
-	if isV9 {
-		sequence, id = id, uint32(ipfix.Unsigned(message[16:20]))
+	isNetFlow := s.peer.Version != ipfix.Version
+	h, _ := ipfix.ParseHeader(message) // it is checked
+	id, sequence, next := h.Domain, h.Sequence, uint32(0)
+	s.exportTime = h.ExportTime
+	if isNetFlow {
+		id, sequence, next = netflow.Numbering(message)
+		s.exportTime = h.Sequence // which is where NetFlow has it
 	}
 	d := s.domains[id]
 	if d == nil {
@@ -94,12 +105,12 @@ func (s *session) receive(message []byte) {
 	if d.sure && sequence != d.expected {
 		s.noteGap(id, int32(sequence-d.expected))
 	}
-	if !isV9 {
+	if !isNetFlow {
 		d.sure = s.relay(message)
-		d.expected = sequence + s.records
+		d.expected = sequence + s.records - s.released
 		return
 	}
-	d.sure, d.expected = true, sequence+1
+	d.sure, d.expected = true, next
 	if err := s.translator.Translate(message, func(m []byte) { s.relay(m) }); err != nil {
 		s.reject(Garbage, s.peer.Exporter, err)
 	}
@@ -108,6 +119,7 @@ func (s *session) receive(message []byte) {
 // noteGap counts a jump in the sequence. Only one forward says what is missing.
 func (s *session) noteGap(domain uint32, jump int32) {
 	s.Stats.Gaps.Add(1)
+	s.Stats.Missing.Add(uint64(max(jump, 0)))
 	s.gapLog.Warn("the sequence numbers have a gap", s.from(), slog.Uint64("domain", uint64(domain)), slog.Int("jump", int(jump)))
 	if s.file != nil {
 		gap := s.file.gaps[domain]
@@ -119,59 +131,17 @@ func (s *session) note(r *ipfix.Record) {
 	s.records++
 	seen := s.viewer.View(r)
 	if r.Template.IsOptions() {
-		if !r.AboutItsFile() {
+		if !view.AboutItsFile(r) {
 			s.options.Remember(r)
+		} else if r.Template.Fields[0].ID == ipfix.SessionScope {
+			s.claims[r.Template.ID]++
 		}
 		return
 	}
 	s.flows.Records++
+	s.Stats.Received.Add(1)
 	if s.file != nil {
 		s.file.window.Cover(seen)
 		s.file.timeless = s.file.timeless || seen.Start.IsZero()
 	}
-}
-
-// relay stores an IPFIX message, and reports whether s.records is all that it has.
-func (s *session) relay(message []byte) (counted bool) {
-	h, _ := ipfix.ParseHeader(message) // it is checked
-	d, waiting := s.domains[h.Domain], s.decoder.Waiting()
-	hasChecksum, _ := s.decoder.Checksum(message)
-	s.records, s.flows = 0, flow.Tally{}
-	s.decoder.Decode(message)
-	counted = waiting == s.decoder.Waiting()
-	d.next = h.Sequence + s.records
-	if s.file == nil {
-		s.Stats.Lost.Add(s.flows.Records)
-		s.unstated += s.flows.Records
-		return counted
-	}
-	if !hasChecksum { // which any change would break
-		message = s.annotate(message, h, d)
-	}
-	s.file.timeless = s.file.timeless || !counted && s.decoder.Waiting() > 0
-	s.file.first, s.file.last = cmp.Or(s.file.first, h.ExportTime), h.ExportTime
-	s.write(message, s.flows)
-	return counted
-}
-
-// annotate adds our records to a message, if they are wanted and fit (RFC 5655, 7.3.1).
-func (s *session) annotate(message []byte, h ipfix.Header, d *domain) []byte {
-	const room = 2*ipfix.SetHeaderLength + 14 + 9 + ipfix.ChecksumRoom
-	for s.decoder.Uses(h.Domain, d.ownID) || s.decoder.Uses(h.Domain, d.ownID-1) {
-		d.ownID--
-	}
-	h.Sequence += d.added
-	fits := len(message)+room <= ipfix.MaxMessage
-	if s.cfg.MessageDetails && fits {
-		b := ipfix.NewBuilder(d.ownID, 1).Unsigned(ipfix.MessageScope, 0).Unsigned(ipfix.CollectionTimeMilliseconds, uint64(time.Now().UnixMilli()))
-		message = ipfix.AppendSet(ipfix.AppendSet(message, ipfix.OptionsSetID, b.Template.Append(nil)), d.ownID, b.Data)
-		d.added++
-	}
-	h.Length = len(message)
-	h.Put(message)
-	if s.cfg.Head.Checksums && fits {
-		message = ipfix.AppendChecksum(message, ipfix.ChecksumTemplate(d.ownID-1))
-		d.added++
-	}
-	return message
 }

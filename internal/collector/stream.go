@@ -17,6 +17,7 @@ import (
 	"flowprobe/internal/host/sctp"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/manifest"
+	"flowprobe/internal/ipfix/netflow"
 )
 
 const (
@@ -90,8 +91,8 @@ func (c *Collector) serveStream(ctx context.Context, l *Listener, tcp *net.TCPCo
 			continue
 		case errors.Is(err, os.ErrDeadlineExceeded):
 			slog.Info("closing an idle connection", "from", peer.Exporter)
-		case len(message) > 0 && string(message[:min(2, len(message))]) == "\x00\x09":
-			c.reject(OtherVersion, peer.Exporter, errors.New("NetFlow v9 is taken only over UDP"))
+		case netflow.Is(message):
+			c.reject(OtherVersion, peer.Exporter, errors.New("NetFlow is taken only over UDP"))
 		case len(message) > 0: // a stream cannot be trusted past a broken message
 			c.rejectMessage(peer.Exporter, message, err)
 		}

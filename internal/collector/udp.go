@@ -52,6 +52,7 @@ type udpSession struct {
 func (c *Collector) serveUDP(ctx context.Context, conn *net.UDPConn) {
 	sessions, buf := map[udpKey]*udpSession{}, make([]byte, 1<<16)
 	var checkAt, stopAt time.Time
+	var ports netflow.Ports
 	for now := time.Now(); stopAt.IsZero() || now.Before(stopAt); now = time.Now() {
 		if now.After(checkAt) {
 			if ctx.Err() != nil && stopAt.IsZero() {
@@ -67,14 +68,14 @@ func (c *Collector) serveUDP(ctx context.Context, conn *net.UDPConn) {
 			continue
 		}
 		message := buf[:n]
-		if n >= 2 && ipfix.Unsigned(message[:2]) == netflow.Version {
+		if netflow.Is(message) {
 			err = netflow.Check(message)
 		} else {
 			message, err = ipfix.CheckMessage(message)
 		}
 		if err != nil {
 			c.rejectMessage(from, buf[:n], err)
-		} else if s := c.udpSession(sessions, udpKey{from, message[1]}, conn); s != nil {
+		} else if s := c.udpSession(sessions, udpKey{ports.First(from, message), message[1]}, conn); s != nil {
 			c.enqueue(s, from, message)
 		}
 	}

@@ -15,6 +15,7 @@ import (
 
 	"flowprobe/internal/flow"
 	"flowprobe/internal/host/wakeup"
+	"flowprobe/internal/ipfix/view"
 )
 
 const (
@@ -61,7 +62,7 @@ func dialKafka(ctx context.Context, e *Exporter) (connection, error) {
 		client.Close()
 		return nil, err
 	}
-	packer := kafkaPacker{asIPFIX: e.target.kafka.format == "ipfix", keepTimes: e.unpacker.repeats}
+	packer := kafkaPacker{asIPFIX: e.target.kafka.format == "ipfix", keepTimes: e.unpacker.repeats, options: view.Options{Room: kafkaOptionsRoom}}
 	return &kafka{Exporter: e, client: client, packer: packer, batchBytes: largestBatch, answered: wakeup.New()}, nil
 }
 

@@ -1,8 +1,8 @@
 package exporter
 
 import (
+	"cmp"
 	"fmt"
-	"slices"
 	"strconv"
 	"time"
 
@@ -16,6 +16,9 @@ import (
 
 // kafkaKeys is how many keys IPFIX messages are spread over.
 const kafkaKeys = 256
+
+// kafkaOptionsRoom is for the options records that each IPFIX message repeats: about 400 of each kind.
+const kafkaOptionsRoom = 128 << 10
 
 type recordState uint8
 
@@ -43,7 +46,10 @@ type kafkaRecord struct {
 	of       *openMessage
 	template *ipfix.Template
 	data     []byte
-	options  *ipfix.Options // in force for it
+	options  *[]ipfix.Record // in force for it
+	sampling float64
+	hash     uint64
+	dated    *ipfix.Record // if it needs absolute times
 	flows    flow.Tally
 	state    recordState
 }
@@ -74,10 +80,11 @@ type kafkaPacker struct {
 	keepTimes bool // records may count from their export times; our own don't
 
 	session ipfix.Session
-	options ipfix.Options
-	inForce *ipfix.Options // a copy that never changes
+	options view.Options
+	inForce *[]ipfix.Record // a copy that never changes
 	tallier view.Tallier
 	viewer  view.Viewer
+	dater   view.Dater
 	json    text.JSON
 	record  ipfix.Record
 }
@@ -93,13 +100,27 @@ func (p *kafkaPacker) open(queued *queuedMessage) *openMessage {
 		} else if p.options.Remember(r) {
 			p.inForce = nil
 		}
-		if p.inForce == nil && state == unsent {
-			p.inForce = new(slices.Clone(p.options))
+		if p.inForce == nil && state == unsent && p.asIPFIX {
+			p.inForce = new(p.options.InForce())
 		}
-		m.header, m.records = r.Header, append(m.records, kafkaRecord{m, r.Template, r.Data, p.inForce, p.tallier.Tally(r), state})
+		record := kafkaRecord{of: m, template: r.Template, data: r.Data, options: p.inForce, flows: p.tallier.Tally(r), state: state}
+		if v := p.viewer.View(r); state == unsent {
+			record.hash, record.sampling = v.Hash(), v.Sampling
+			if !p.asIPFIX {
+				p.date(&record, r, v)
+			}
+		}
+		m.header, m.records = r.Header, append(m.records, record)
 	}
 	p.session.Decode(queued.data)
 	return m
+}
+
+// date gives a record its absolute times, since a consumer of JSON sees no boot time.
+func (p *kafkaPacker) date(record *kafkaRecord, r *ipfix.Record, v *view.Flow) {
+	if dated := p.dater.Date(r, func() *view.Flow { return v }); dated != r {
+		record.dated = new(dated.Clone())
+	}
 }
 
 // decode returns a record that is valid until the next call.
@@ -128,11 +149,10 @@ func (p *kafkaPacker) rest(m *openMessage) (rest []byte) {
 func (p *kafkaPacker) pack(records []*kafkaRecord, room int) (values []*kafkaValue) {
 	var groups [kafkaKeys][]*kafkaRecord
 	for i, r := range records {
-		record := p.decode(r)
-		if hash := p.viewer.View(record).Hash(); p.asIPFIX {
-			groups[hash%kafkaKeys] = append(groups[hash%kafkaKeys], r)
+		if p.asIPFIX {
+			groups[r.hash%kafkaKeys] = append(groups[r.hash%kafkaKeys], r)
 		} else {
-			values = append(values, &kafkaValue{kgo.Record{Key: strconv.AppendUint(nil, hash, 16), Value: p.line(record, *r.options)}, records[i : i+1]})
+			values = append(values, &kafkaValue{kgo.Record{Key: strconv.AppendUint(nil, r.hash, 16), Value: p.line(r)}, records[i : i+1]})
 		}
 	}
 	for key, group := range groups {
@@ -145,12 +165,11 @@ func (p *kafkaPacker) pack(records []*kafkaRecord, room int) (values []*kafkaVal
 }
 
 // line adds the sampling rate to a record's JSON, since a consumer sees no options records.
-func (p *kafkaPacker) line(r *ipfix.Record, options ipfix.Options) []byte {
+func (p *kafkaPacker) line(record *kafkaRecord) []byte {
+	r := cmp.Or(record.dated, p.decode(record))
 	line := p.json.AppendRecord(make([]byte, 0, 640), r)
-	for _, o := range options {
-		if n := ipfix.Unsigned(o.Value(ipfix.SamplingInterval)); n > 1 && o.Header.Domain == r.Header.Domain && r.Value(ipfix.SamplingInterval) == nil {
-			return fmt.Appendf(line[:len(line)-1], `,"samplingInterval":%d}`, n)
-		}
+	if record.sampling > 1 && r.Value(ipfix.SamplingInterval) == nil {
+		return fmt.Appendf(line[:len(line)-1], `,"samplingInterval":%.0f}`, record.sampling)
 	}
 	return line
 }
@@ -178,7 +197,7 @@ func (p *kafkaPacker) goTogether(a, b *kafkaRecord) bool {
 	return a.options == b.options && a.of.header.Domain == b.of.header.Domain && (!p.keepTimes || a.of.header.ExportTime == b.of.header.ExportTime)
 }
 
-func (p *kafkaPacker) write(options ipfix.Options, records []*kafkaRecord) (value []byte, messages int) {
+func (p *kafkaPacker) write(options []ipfix.Record, records []*kafkaRecord) (value []byte, messages int) {
 	header := records[0].of.header
 	mux := ipfix.Mux{MaxSize: ipfix.MaxMessage, Emit: func(message []byte) { value, messages = append(value, message...), messages+1 }}
 	for _, o := range options {

@@ -5,6 +5,7 @@ import (
 
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
+	"flowprobe/internal/ipfix/view"
 )
 
 // queuedMessage is an IPFIX message that holds its own templates, and the flows in it.
@@ -36,7 +37,7 @@ func total(messages []*queuedMessage) (flows flow.Tally) {
 // which a new connection or a restarted collector needs to be told again.
 type unpacker struct {
 	session ipfix.Session
-	options ipfix.Options
+	options view.Options
 	// repeats passes on an options record even if it says nothing new.
 	repeats bool
 }
@@ -53,7 +54,7 @@ func (u *unpacker) unpack(p *queuedMessage, each func(*ipfix.Record)) {
 
 // introduce writes the options records that are in force.
 func (u *unpacker) introduce(m *ipfix.Mux, now uint32) {
-	for _, r := range u.options {
+	for _, r := range u.options.InForce() {
 		r.Header.ExportTime = now
 		m.Write(&r)
 	}

@@ -57,7 +57,15 @@ type Reader struct {
 
 	in      *window
 	stopped error
+	chains  setChains
+	wasted  int64 // the bytes of all messages that proved broken
 }
+
+var errSets = errors.New("a message's sets don't fill it")
+
+// isWary reports whether broken messages overlap so much that a close look at
+// each would take time out of all proportion.
+func (r *Reader) isWary() bool { return r.wasted > 16*r.in.offset+(4<<20) }
 
 // Stop ends Read after the current message, with the given error.
 func (r *Reader) Stop(err error) { r.stopped = err }
@@ -118,6 +126,9 @@ func (r *Reader) ReadContent(content io.Reader) error {
 func (r *Reader) record(record *ipfix.Record) {
 	if note := manifest.From(record); note != nil {
 		r.Head, r.Tail, r.Format = cmp.Or(r.Head, note.Head), cmp.Or(note.Tail, r.Tail), max(r.Format, note.Format)
+		if note.Head != nil {
+			r.Session.Exporter = note.Head.Exporter()
+		}
 	}
 	if r.OnRecord != nil {
 		r.OnRecord(record)
@@ -134,9 +145,9 @@ func (r *Reader) needsChecksums() bool { return r.Head != nil && r.Head.Checksum
 
 // step reads one message, or skips to the next.
 func (r *Reader) step() {
-	message, err := r.frame()
+	message, err := r.frame(r.isWary())
 	decode := r.Session.Decode
-	if message != nil && !errors.Is(err, ErrCut) {
+	if err == nil || message != nil && !errors.Is(err, ErrCut) && !r.isWary() {
 		switch present, right := r.Session.Checksum(message); {
 		case right && err != nil: // it is as it was written
 			decode, err = func(m []byte) { r.Session.DecodeCut(m) }, nil
@@ -145,7 +156,7 @@ func (r *Reader) step() {
 		}
 	}
 	if err != nil {
-		r.resynchronise(bytes.Clone(message), err)
+		r.resynchronise(message, err)
 		return
 	}
 	decode(message)
@@ -159,7 +170,7 @@ var versionBytes = []byte{0, ipfix.Version}
 
 // frame returns the message at the front, as far as its header claims and the
 // input goes. It fails unless the sets fill that exactly.
-func (r *Reader) frame() ([]byte, error) {
+func (r *Reader) frame(quickly bool) ([]byte, error) {
 	b := r.in.ahead(ipfix.HeaderLength)
 	if len(b) < ipfix.HeaderLength && bytes.HasPrefix(versionBytes, b[:min(2, len(b))]) {
 		return b, ErrCut
@@ -172,13 +183,26 @@ func (r *Reader) frame() ([]byte, error) {
 	if len(b) < h.Length {
 		return b, ErrCut
 	}
-	return b[:h.Length], ipfix.CheckSets(b[:h.Length])
+	if !quickly {
+		return b[:h.Length], ipfix.CheckSets(b[:h.Length])
+	} else if !r.chains.fill(b[:h.Length], r.in.offset) {
+		return b[:h.Length], errSets
+	}
+	return b[:h.Length], nil
 }
 
 // resynchronise skips a broken message. If the next one starts where the broken
 // one ends, its length was right, and its leading records can still be read.
 func (r *Reader) resynchronise(broken []byte, cause error) {
 	start := r.in.offset
+	r.wasted += int64(len(broken))
+	if !r.isWary() {
+		broken = bytes.Clone(broken)
+	} else if errors.Is(cause, ErrChecksum) {
+		r.in.consume(len(broken) - 1)
+	} else {
+		broken = []byte{}
+	}
 	found := r.seekMessage(start == 0 && broken == nil)
 	skipped := r.in.offset - start
 	switch {
@@ -208,7 +232,7 @@ func (r *Reader) seekMessage(near bool) bool {
 			continue
 		}
 		r.in.consume(at)
-		if message, err := r.frame(); err == nil && len(message) > ipfix.HeaderLength {
+		if message, err := r.frame(true); err == nil && len(message) > ipfix.HeaderLength {
 			n := len(message)
 			if b := r.in.ahead(n + 2); bytes.HasPrefix(versionBytes, b[n:min(n+2, len(b))]) {
 				return !near || r.in.offset <= ipfix.MaxMessage

@@ -177,7 +177,10 @@ func (f *File) Finish() (*Finished, error) {
 	if err := f.Sync(); err != nil {
 		return nil, err
 	}
-	done := &Finished{Disk: f.disk, Path: f.path, Size: f.written.size, Digest: [sha256.Size]byte(f.written.digest.Sum(nil)), marked: f.marks != nil}
+	done := &Finished{Disk: f.disk, Path: f.path, Size: f.written.size, Digest: [sha256.Size]byte(f.written.digest.Sum(nil))}
+	if f.marks != nil {
+		done.marks = MarksPath(f.path)
+	}
 	if f.part != nil {
 		if info, err := f.part.Stat(); err != nil || info.Size() != f.written.size {
 			if err := cmp.Or(f.part.Truncate(f.written.size), f.part.Sync()); err != nil {

@@ -21,8 +21,8 @@ type Finished struct {
 	Size   int64  // with its signature, once it has one
 	Digest [sha256.Size]byte
 
-	marked    bool
-	signature int64 // its size
+	marks     string // their path, if there are any
+	signature int64  // its size
 }
 
 // Sign writes the signature, unless id is nil.
@@ -53,8 +53,8 @@ func (f *Finished) Publish() error {
 		f.Part = ""
 	}
 	err := f.Disk.SyncDir(filepath.Dir(f.Path))
-	if err == nil && f.marked {
-		_ = f.Disk.Remove(MarksPath(f.Path)) // or else the next start does
+	if err == nil && f.marks != "" {
+		_ = f.Disk.Remove(f.marks) // or else the next start does
 	}
 	return err
 }

@@ -1,6 +1,10 @@
 package flow
 
-import "strconv"
+import (
+	"strconv"
+	"strings"
+	"sync"
+)
 
 // IP protocol numbers that decide what a key's ports mean.
 const (
@@ -32,3 +36,37 @@ func (t *Tuple) IsICMP() bool {
 
 // HasPorts reports whether SrcPort and DstPort are ports.
 func (t *Tuple) HasPorts() bool { return t.Protocol == TCP || t.Protocol == UDP || t.Protocol == SCTP }
+
+// registry has the keywords of IANA's protocol numbers, from 0 on. A bar comes before another spelling.
+const registry = `HOPOPT,ICMP,IGMP,GGP,IPv4,ST,TCP,CBT,EGP,IGP,BBN-RCC-MON,NVP-II,PUP,ARGUS,EMCON,XNET,CHAOS,UDP,MUX,DCN-MEAS,
+HMP,PRM,XNS-IDP,TRUNK-1,TRUNK-2,LEAF-1,LEAF-2,RDP,IRTP,ISO-TP4,NETBLT,MFE-NSP,MERIT-INP,DCCP,3PC,IDPR,XTP,DDP,IDPR-CMTP,TP++,
+IL,IPv6,SDRP,IPv6-Route,IPv6-Frag,IDRP,RSVP,GRE,DSR,BNA,ESP,AH,I-NLSP,SWIPE,NARP,Min-IPv4|MOBILE,TLSP,SKIP,IPv6-ICMP|ICMPv6,IPv6-NoNxt,
+IPv6-Opts,,CFTP,,SAT-EXPAK,KRYPTOLAN,RVD,IPPC,,SAT-MON,VISA,IPCV,CPNX,CPHB,WSN,PVP,BR-SAT-MON,SUN-ND,WB-MON,WB-EXPAK,
+ISO-IP,VMTP,SECURE-VMTP,VINES,IPTM|TTP,NSFNET-IGP,DGP,TCF,EIGRP,OSPFIGP,Sprite-RPC,LARP,MTP,AX.25,IPIP,MICP,SCC-SP,ETHERIP,ENCAP,,
+GMTP,IFMP,PNNI,PIM,ARIS,SCPS,QNX,A/N,IPComp,SNP,Compaq-Peer,IPX-in-IP,VRRP,PGM,,L2TP,DDX,IATP,STP,SRP,
+UTI,SMP,SM,PTP,ISIS over IPv4|ISIS,FIRE,CRTP,CRUDP,SSCOPMCE,IPLT,SPS,PIPE,SCTP,FC,RSVP-E2E-IGNORE,Mobility Header|Mobility-Header,UDPLite,MPLS-in-IP,manet,HIP,
+Shim6,WESP,ROHC,Ethernet,AGGFRAG,NSH,Homa,BIT-EMU`
+
+var protocolNumbers = sync.OnceValue(func() map[string]uint8 {
+	numbers := map[string]uint8{"reserved": 255}
+	for number, keywords := range strings.Split(strings.ToLower(registry), ",") {
+		for keyword := range strings.SplitSeq(strings.TrimSpace(keywords), "|") {
+			numbers[keyword] = uint8(number)
+		}
+	}
+	for number, name := range ProtocolNames {
+		numbers[name] = uint8(number)
+	}
+	delete(numbers, "")
+	return numbers
+})
+
+// ProtocolNumber reads a usual name or IANA's keyword, in any case. The two
+// differ in one: ipip is 4, as on Linux, and only IPIP in capitals is IANA's 94.
+func ProtocolNumber(name string) (protocol uint8, ok bool) {
+	if name == "IPIP" {
+		return 94, true
+	}
+	protocol, ok = protocolNumbers()[strings.TrimSuffix(strings.ToLower(name), " (deprecated)")]
+	return protocol, ok
+}

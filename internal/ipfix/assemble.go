@@ -23,7 +23,7 @@ func (s *Session) Assemble(h Header, scopes int, nodes []Node) error {
 	if len(data) > MaxRecord || 8*len(nodes) > MaxRecord {
 		return errTooLong
 	}
-	_, err = s.decodeRecords(h, t, data)
+	_, err = s.decodeRecords(h, newDefined(t), data)
 	return err
 }
 

@@ -33,39 +33,45 @@ func FillChecksum(message, field []byte) {
 // Checksum reports whether a message has a checksum, and whether that is right.
 // It changes nothing in the session, so a damaged message can be left out.
 func (s *Session) Checksum(message []byte) (present, right bool) {
+	field := s.ChecksumField(message)
+	return field != nil, field != nil && sumMatches(message, field)
+}
+
+// ChecksumField returns the part of a message that is its checksum, or nil.
+func (s *Session) ChecksumField(message []byte) []byte {
 	domain := be.Uint32(message[12:])
-	var own map[uint16]*Template // defined in this message
+	var own map[uint16]defined // in this message
 	for body := message[HeaderLength:]; len(body) >= SetHeaderLength; {
 		id, content, rest, err := CutSet(body)
 		if err != nil { // the last set of RFC 5655's own example claims two bytes too many
 			id, content = be.Uint16(body), body[SetHeaderLength:]
 		}
 		body = rest
-		t, defined := own[id]
-		if !defined {
-			t = s.Template(domain, id)
+		t, ok := own[id]
+		if !ok {
+			t, ok = s.templates[keyOf(domain, id)]
 		}
 		if id == OptionsSetID {
 			own = collectTemplates(own, content)
-		} else if t != nil && t.IsOptions() && t.Index(MessageMD5Checksum) >= 0 {
+		} else if ok && t.checksum >= 0 && t.IsOptions() && len(content) >= t.shortest {
 			if values, _, err := t.Split(nil, content); err == nil {
-				return true, sumMatches(message, values[t.Index(MessageMD5Checksum)])
+				return values[t.checksum]
 			}
 		}
 	}
-	return false, false
+	return nil
 }
 
-func collectTemplates(into map[uint16]*Template, b []byte) map[uint16]*Template {
+func collectTemplates(into map[uint16]defined, b []byte) map[uint16]defined {
 	if into == nil {
-		into = map[uint16]*Template{}
+		into = map[uint16]defined{}
 	}
 	for len(b) >= 4 {
 		t, rest, err := parseTemplate(b, OptionsSetID)
 		if err != nil {
 			break
 		}
-		into[t.ID], b = t, rest
+		into[t.ID], b = newDefined(t), rest
 	}
 	return into
 }

@@ -13,6 +13,10 @@ type ElementID uint64
 // ReversePEN is the enterprise number of reverse elements (RFC 5103, 6.1).
 const ReversePEN = 29305
 
+// ExamplePEN is the enterprise number for examples (RFC 5612). It serves for
+// elements that have no number of their own, and that type records name.
+const ExamplePEN = 32473
+
 // EnterpriseID returns the identifier of an enterprise's element.
 func EnterpriseID(enterprise uint32, number uint16) ElementID {
 	return ElementID(enterprise)<<16 | ElementID(number)
@@ -26,6 +30,15 @@ func (id ElementID) Number() uint16 { return uint16(id) }
 
 // Reverse returns the reverse counterpart of an IANA element.
 func (id ElementID) Reverse() ElementID { return EnterpriseID(ReversePEN, id.Number()) }
+
+// Range returns the least and the greatest value, if IANA has registered any.
+func (id ElementID) Range() (low, high uint64, ok bool) {
+	if id.Enterprise() == ReversePEN {
+		id = ElementID(id.Number())
+	}
+	r, ok := ranges[id]
+	return r[0], r[1], ok
+}
 
 // String returns NUMBER or ENTERPRISE/NUMBER, as in RFC 7013, 10.1.
 func (id ElementID) String() string {

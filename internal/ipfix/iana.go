@@ -1012,3 +1012,24 @@ var iana = [...]Element{
 	{PathDelayMaxDeltaMicroseconds, "pathDelayMaxDeltaMicroseconds", TypeUnsigned32},
 	{PathDelaySumDeltaMicroseconds, "pathDelaySumDeltaMicroseconds", TypeUnsigned64},
 }
+
+var ranges = map[ElementID][2]uint64{
+	SourceIPv4PrefixLength:       {0, 32},
+	DestinationIPv4PrefixLength:  {0, 32},
+	SourceIPv6PrefixLength:       {0, 128},
+	DestinationIPv6PrefixLength:  {0, 128},
+	FlowLabelIPv6:                {0, 0xFFFFF},
+	FragmentOffset:               {0, 0x1FFF},
+	MPLSTopLabelPrefixLength:     {0, 128},
+	PostIpDiffServCodePoint:      {0, 63},
+	IPDiffServCodePoint:          {0, 63},
+	IPPrecedence:                 {0, 7},
+	NatOriginatingAddressRealm:   {1, 2},
+	PostIpPrecedence:             {0, 7},
+	MessageScope:                 {0, 0},
+	SessionScope:                 {0, 0},
+	Dot1qServiceInstanceId:       {0, 0xFFFFFF},
+	Dot1qServiceInstancePriority: {0, 7},
+	HttpStatusCode:               {0, 999},
+	SourceTransportPortsLimit:    {1, 65535},
+}

@@ -1,6 +1,7 @@
 package ipfix
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"iter"
@@ -96,4 +97,45 @@ func CheckMessage(datagram []byte) ([]byte, error) {
 		return nil, fmt.Errorf("a message of %d bytes is cut short at %d", h.Length, len(datagram))
 	}
 	return datagram[:h.Length], CheckSets(datagram[:h.Length])
+}
+
+// WithoutWithdrawals returns a whole message without its template withdrawals,
+// which mean nothing over UDP (RFC 7011, 8.4). It returns nil if there are none.
+func WithoutWithdrawals(message []byte) (clean []byte) {
+	at := HeaderLength
+	for id, content := range Sets(message) {
+		kept := content
+		if id == TemplateSetID || id == OptionsSetID {
+			kept = definitions(id, content)
+		}
+		if clean == nil && len(kept) < len(content) {
+			clean = bytes.Clone(message[:at])
+		}
+		if clean != nil && len(kept) > 0 {
+			clean = AppendSet(clean, id, kept)
+		}
+		at += SetHeaderLength + len(content)
+	}
+	if clean != nil {
+		be.PutUint16(clean[2:], uint16(len(clean)))
+	}
+	return clean
+}
+
+// definitions returns a template set's content without its withdrawals.
+func definitions(setID uint16, b []byte) (kept []byte) {
+	for len(b) >= 4 && be.Uint32(b) != 0 {
+		t, rest, err := parseTemplate(b, setID)
+		if err != nil {
+			break
+		}
+		if len(t.Fields) > 0 {
+			kept = append(kept, b[:len(b)-len(rest)]...)
+		}
+		b = rest
+	}
+	if len(kept) == 0 && len(b) < 4 {
+		return nil
+	}
+	return append(kept, b...)
 }

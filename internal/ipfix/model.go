@@ -34,6 +34,14 @@ var builtIn = sync.OnceValue(func() *Model {
 	return m
 })
 
+// byNumber finds IANA's elements faster than a map does.
+var byNumber = func() (index [1024]*Element) {
+	for i := range iana {
+		index[iana[i].ID] = &iana[i]
+	}
+	return index
+}()
+
 func (m *Model) put(e Element) {
 	if m.byID == nil {
 		m.byID, m.byName = map[ElementID]Element{}, map[string]Element{}
@@ -52,14 +60,29 @@ func (m *Model) layers(yield func(*Model) bool) {
 func (m *Model) Revision() int { return m.revision }
 
 // Element describes id. An unknown element is Raw.
-func (m *Model) Element(id ElementID) (e Element, known bool) {
+func (m *Model) Element(id ElementID) (Element, bool) {
+	if e, known := m.find(id); known {
+		return e, true
+	}
+	return Raw(id), false
+}
+
+func (m *Model) typeOf(id ElementID) (Type, bool) {
+	e, known := m.find(id)
+	return e.Type, known
+}
+
+func (m *Model) find(id ElementID) (e Element, known bool) {
+	if id < ElementID(len(byNumber)) && byNumber[id] != nil {
+		return *byNumber[id], true
+	}
 	for layer := range m.layers {
 		e, known = layer.byID[id]
 		if known {
-			return e, true
+			break
 		}
 	}
-	return Raw(id), false
+	return e, known
 }
 
 // Named finds an element by its name. A number gives a Raw one.
@@ -103,18 +126,21 @@ func isName(name string) bool {
 	return utf8.RuneCountInString(name) <= 128 && namePattern.MatchString(name)
 }
 
-// Add adds an element. Nothing that is known can be redefined.
+// Add adds an element. Nothing that is known can be redefined. A vendor's name
+// that IANA has too gets the enterprise number added: httpUserAgent_6871.
 func (m *Model) Add(e Element) error {
+	if !isName(e.Name) {
+		return fmt.Errorf("%q is no name: it takes a letter, then up to 127 letters, digits, '_', '.', ':' and '-'", e.Name)
+	}
+	e = builtIn().Qualify(e)
 	old, known := m.Element(e.ID)
 	if !known {
 		old, known = m.Named(e.Name)
 	}
 	switch {
-	case !isName(e.Name):
-		return fmt.Errorf("%q is no name: it takes a letter, then up to 127 letters, digits, '_', '.', ':' and '-'", e.Name)
 	case known && old != e:
 		return fmt.Errorf("it contradicts %s(%v)<%v>", old.Name, old.ID, old.Type)
-	case len(m.byID) == MaxElements:
+	case !known && len(m.byID) == MaxElements:
 		return fmt.Errorf("there are more than %d elements", MaxElements)
 	case !known:
 		m.put(e)
@@ -122,23 +148,47 @@ func (m *Model) Add(e Element) error {
 	return nil
 }
 
-// learn takes in a type record (RFC 5610, 3.9), if r is one. An element that
-// gets two different descriptions becomes unknown again.
-func (m *Model) learn(r *Record) {
+// Qualify adds numbers to a name for as long as another element has it.
+func (m *Model) Qualify(e Element) Element {
+	for _, number := range []uint32{e.ID.Enterprise(), uint32(e.ID.Number())} {
+		if other, taken := m.Named(e.Name); taken && other.ID != e.ID {
+			e.Name = fmt.Sprintf("%.110s_%d", e.Name, number)
+		}
+	}
+	return e
+}
+
+// Described returns the element of a type record (RFC 5610, 3.9), if r is one.
+func (r *Record) Described() (Element, bool) {
 	number, typ := r.Value(InformationElementId), r.Value(InformationElementDataType)
-	if number == nil || len(typ) != 1 || Type(typ[0]) >= Types {
-		return
+	if !r.Template.IsOptions() || number == nil || len(typ) != 1 || Type(typ[0]) >= Types {
+		return Element{}, false
 	}
 	id := EnterpriseID(uint32(Unsigned(r.Value(PrivateEnterpriseNumber))), uint16(Unsigned(number))&^enterpriseBit)
 	name := strings.TrimRight(string(r.Value(InformationElementName)), "\x00")
 	if !isName(name) {
 		name = "element" + strings.ReplaceAll(id.String(), "/", "_")
 	}
-	if old, ours := m.byID[id]; m.Add(Element{id, name, Type(typ[0])}) != nil && ours {
+	return Element{id, name, Type(typ[0])}, true
+}
+
+// learn takes in a type record, if r is one. An element that gets two different
+// descriptions becomes unknown again.
+func (m *Model) learn(r *Record, limit int) error {
+	e, ok := r.Described()
+	if !ok {
+		return nil
+	}
+	old, ours := m.byID[e.ID]
+	if !ours && len(m.byID) >= limit {
+		return fmt.Errorf("the type record of %v is past the limit of %d", e.ID, limit)
+	}
+	if m.Add(m.Qualify(e)) != nil && ours {
 		delete(m.byName, old.Name)
-		m.byID[id] = Raw(id)
+		m.byID[e.ID] = Raw(e.ID)
 		m.revision++
 	}
+	return nil
 }
 
 // TypeRecord returns the fields of the type record for e. The first two are its scope.

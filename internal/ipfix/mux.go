@@ -1,12 +1,13 @@
 package ipfix
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 )
 
 // maxMuxDomains bounds a Mux's memory. Past it, it starts afresh.
-const maxMuxDomains = 256
+const maxMuxDomains = 4096
 
 // Mux packs decoded records, of any domains and sessions, into the messages of
 // one new session. Records keep their domains, export times and template ids;
@@ -22,7 +23,8 @@ type Mux struct {
 	domains map[uint32]*muxDomain
 	current *muxDomain
 	fields  int
-	plain   *Template // the latest that was found to have no lists
+	plain   *Template   // the latest that was found to have no lists
+	used    []*Template // by the current record's lists
 }
 
 type muxDomain struct {
@@ -46,25 +48,29 @@ func (m *Mux) Write(r *Record) {
 
 // announceLists puts the templates of r's lists into the message that r will be in.
 func (m *Mux) announceLists(d *muxDomain, r *Record) {
-	mayBeList := func(f Field) bool {
-		e, _ := r.Session.Model.Element(f.ID)
-		return e.Type.IsList()
-	}
-	if !slices.ContainsFunc(r.Template.Fields, mayBeList) {
+	if !r.MayRefer() {
 		m.plain = r.Template
 		return
 	}
-	used, need := r.SubTemplates(), len(r.Data)+SetHeaderLength
-	for _, t := range append(used, r.Template) {
+	m.used = m.used[:0]
+	for reference := range r.References {
+		if reference.Template != nil {
+			m.used = append(m.used, reference.Template)
+		}
+	}
+	slices.SortFunc(m.used, func(a, b *Template) int { return cmp.Compare(a.ID, b.ID) })
+	m.used = slices.Compact(m.used)
+	need := len(r.Data) + SetHeaderLength
+	for _, t := range append(m.used, r.Template) {
 		m.define(d, t)
-		if !d.has(t) || m.RepeatTemplates {
+		if !d.has(t) {
 			need += t.maxSetLength()
 		}
 	}
 	if need > d.room() {
 		d.Flush()
 	}
-	for _, t := range used {
+	for _, t := range m.used {
 		d.Announce(t)
 	}
 }
@@ -81,8 +87,16 @@ func (m *Mux) domain(id uint32) *muxDomain {
 		m.domains[id] = &muxDomain{NewWriter(id, m.MaxSize, m.Emit), map[uint16]*Template{}}
 		m.domains[id].RepeatTemplates = m.RepeatTemplates
 	}
-	m.current = m.domains[id]
+	m.turnTo(m.domains[id])
 	return m.current
+}
+
+// turnTo hands the one buffer on. It is empty.
+func (m *Mux) turnTo(d *muxDomain) {
+	if m.current != nil && m.current != d {
+		d.buf, m.current.buf = m.current.buf, nil
+	}
+	m.current = d
 }
 
 func (m *Mux) define(d *muxDomain, t *Template) {
@@ -122,7 +136,8 @@ func (m *Mux) Refresh(now uint32) {
 	for _, id := range slices.Sorted(maps.Keys(m.domains)) {
 		d := m.domains[id]
 		m.Flush()
-		m.current, d.Now = d, now
+		m.turnTo(d)
+		d.Now = now
 		d.ForgetTemplates()
 		for _, id := range slices.Sorted(maps.Keys(d.templates)) {
 			d.Announce(d.templates[id])

@@ -1,5 +1,7 @@
 package ipfix
 
+import "cmp"
+
 // firstSpareID is where a Renumberer starts to look for ids. Exporters count from 256.
 const firstSpareID = 1 << 15
 
@@ -21,7 +23,8 @@ type Renumberer struct {
 // names a template. The result is valid until the next call.
 func (n *Renumberer) Renumber(r *Record) *Record {
 	if n.given == nil || n.session.fields > MaxSessionFields/2 || len(n.given) > firstSpareID/2 {
-		*n = Renumberer{given: map[string]*Template{}, spare: map[uint32]uint16{}}
+		*n = Renumberer{given: map[string]*Template{}, known: map[*Template]*Template{}, spare: map[uint32]uint16{}}
+		n.session.OnProblem = func(error) {}
 	}
 	domain := r.Header.Domain
 	n.session.Model = Model{Base: &r.Session.Model}
@@ -29,49 +32,72 @@ func (n *Renumberer) Renumber(r *Record) *Record {
 	if r.Template != n.plain {
 		n.renumberWithin(&n.record)
 	}
-	n.record.Session, n.record.Template = &n.session, n.template(domain, r.Template)
+	n.record.Session, n.record.Template, n.record.Moved = &n.session, n.template(domain, r.Template), 0
 	return &n.record
 }
 
 // renumberWithin gives r a copy of its data, with the new ids in it.
 func (n *Renumberer) renumberWithin(r *Record) {
+	domain := r.Header.Domain
+	if !r.MayRefer() && r.Template.Index(TemplateId) < 0 {
+		n.plain = r.Template
+		return
+	}
 	r.Data = append(n.data[:0], r.Data...)
 	r.Values, _, _ = r.Template.Split(n.values[:0], r.Data) // it was split before
-	n.data, n.values, n.plain = r.Data, r.Values, r.Template
-	renumber := func(t *Template, id []byte) {
-		if t != nil {
-			be.PutUint16(id, n.template(r.Header.Domain, t).ID)
+	n.data, n.values = r.Data, r.Values
+	for reference := range r.References {
+		if reference.Guessed {
+			n.pin(domain, reference.Template)
+		}
+	}
+	for reference := range r.References {
+		if reference.Template != nil && !reference.Guessed {
+			be.PutUint16(reference.ID, n.template(domain, reference.Template).ID)
 		}
 	}
 	for i, f := range r.Template.Fields {
-		switch e, _ := r.Session.Model.Element(f.ID); {
-		case e.Type.IsList():
-			n.plain = nil
-			r.node(f.ID, r.Values[i], 0, renumber)
-		case f.ID == TemplateId && len(r.Values[i]) == 2:
-			n.plain = nil
-			renumber(r.Session.Template(r.Header.Domain, be.Uint16(r.Values[i])), r.Values[i])
+		if f.ID != TemplateId || len(r.Values[i]) != 2 {
+			continue
+		}
+		if t := r.subTemplate(r.Values[i]).Template; t != nil {
+			be.PutUint16(r.Values[i], n.template(domain, t).ID)
 		}
 	}
 }
 
+// pin leaves a template its id, even if another layout has had that, since the
+// octets that name it cannot be changed.
+func (n *Renumberer) pin(domain uint32, t *Template) {
+	if n.template(domain, t).ID != t.ID {
+		n.give(domain, t, t.ID)
+	}
+}
+
+func layoutKey(domain uint32, t *Template) string {
+	return string(t.Append(be.AppendUint16(be.AppendUint32(nil, domain), t.SetID())))
+}
+
+func (n *Renumberer) give(domain uint32, t *Template, id uint16) {
+	n.session.define(domain, &Template{ID: id, Scopes: t.Scopes, Fields: t.Fields})
+	n.given[layoutKey(domain, t)], n.known[t] = n.session.Template(domain, id), n.session.Template(domain, id)
+}
+
 func (n *Renumberer) template(domain uint32, t *Template) *Template {
-	if known := n.known[t]; known != nil && n.session.Template(domain, known.ID) == known {
+	isInForce := func(given *Template) bool { return given != nil && n.session.Template(domain, given.ID) == given }
+	if known := n.known[t]; isInForce(known) {
 		return known
 	}
-	key := string(t.Append(be.AppendUint16(be.AppendUint32(nil, domain), t.SetID())))
-	if n.given[key] == nil {
-		given := &Template{ID: t.ID, Scopes: t.Scopes, Fields: t.Fields}
-		for tries := 0; n.session.Template(domain, given.ID) != nil && tries < firstSpareID; tries++ {
-			given.ID, n.spare[domain] = firstSpareID|n.spare[domain], n.spare[domain]+1
-		}
-		n.session.OnProblem = func(error) {} // it stays within its limit
-		n.session.define(domain, given)
-		n.given[key] = given
-	}
-	if n.known == nil || len(n.known) > 1<<12 {
+	if len(n.known) > 1<<12 {
 		n.known = map[*Template]*Template{}
 	}
-	n.known[t] = n.given[key]
-	return n.given[key]
+	n.known[t] = n.given[layoutKey(domain, t)]
+	if !isInForce(n.known[t]) {
+		id := t.ID
+		for tries := 0; n.session.Template(domain, id) != nil && tries < firstSpareID; tries++ {
+			id, n.spare[domain] = firstSpareID|n.spare[domain], n.spare[domain]+1
+		}
+		n.give(domain, t, id)
+	}
+	return cmp.Or(n.known[t], t) // t, if one record's lists have filled the session
 }

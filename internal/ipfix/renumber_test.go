@@ -25,7 +25,9 @@ func TestNoTemplateIDIsReusedAndListsFollow(t *testing.T) {
 		if r.Template.IsOptions() {
 			got += fmt.Sprintln(ipfix.Unsigned(r.Values[0]))
 		} else {
-			got += fmt.Sprint(r.Tree()[0].Groups[0][0][0].Name, " in ", r.SubTemplates()[0].ID, " ")
+			for reference := range r.References {
+				got += fmt.Sprint(r.Tree()[0].Groups[0][0][0].Name, " in ", reference.Template.ID, " ")
+			}
 		}
 	}}
 	s.Decode(stream)

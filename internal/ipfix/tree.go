@@ -1,7 +1,6 @@
 package ipfix
 
 import (
-	"slices"
 	"strconv"
 	"strings"
 )
@@ -28,7 +27,7 @@ type Node struct {
 func Raw(id ElementID) Element { return Element{id, id.String(), TypeOctetArray} }
 
 // Tree decodes all fields of r.
-func (r *Record) Tree() []Node { return r.nodes(r.Template, r.Values, 0, nil) }
+func (r *Record) Tree() []Node { return r.nodes(r.Template, r.Values, 0) }
 
 // IsPlain reports whether r has no lists and no invalid values, so that its
 // keys follow from its template.
@@ -41,33 +40,20 @@ func (r *Record) IsPlain() bool {
 	return true
 }
 
-// SubTemplates returns the templates that r's lists refer to.
-func (r *Record) SubTemplates() (used []*Template) {
-	r.nodes(r.Template, r.Values, 0, func(t *Template, _ []byte) {
-		if !slices.Contains(used, t) {
-			used = append(used, t)
-		}
-	})
-	return used
-}
-
-// templateVisitor gets each template that a list refers to, and the two octets that name it.
-type templateVisitor func(t *Template, id []byte)
-
-func (r *Record) nodes(t *Template, values [][]byte, depth int, visit templateVisitor) []Node {
+func (r *Record) nodes(t *Template, values [][]byte, depth int) []Node {
 	nodes := make([]Node, len(values))
 	for i, f := range t.Fields {
-		nodes[i] = r.node(f.ID, values[i], depth, visit)
+		nodes[i] = r.node(f.ID, values[i], depth)
 	}
 	return nodes
 }
 
-func (r *Record) node(id ElementID, v []byte, depth int, visit templateVisitor) Node {
+func (r *Record) node(id ElementID, v []byte, depth int) Node {
 	n := Node{Value: v}
 	n.Element, _ = r.Session.Model.Element(id)
 	ok := n.Type.Valid(v)
 	if n.Type.IsList() {
-		ok = depth < MaxNesting && len(v) > 0 && r.open(&n, depth+1, visit)
+		ok = depth < MaxNesting && len(v) > 0 && r.open(&n, depth+1)
 	}
 	if !ok {
 		return Node{Element: Raw(id), Value: v}
@@ -75,37 +61,31 @@ func (r *Record) node(id ElementID, v []byte, depth int, visit templateVisitor) 
 	return n
 }
 
-func (r *Record) open(n *Node, depth int, visit templateVisitor) bool {
+func (r *Record) open(n *Node, depth int) bool {
 	n.Semantic = Semantic(n.Value[0])
 	b := n.Value[1:]
 	switch n.Type {
 	case TypeBasicList:
-		return r.openBasic(n, depth, visit)
+		return r.openBasic(n, depth)
 	case TypeSubTemplateList:
-		return len(b) >= 2 && r.openGroup(n, b[:2], b[2:], depth, visit)
+		return len(b) >= 2 && r.openGroup(n, b[:2], b[2:], depth)
 	}
-	for len(b) > 0 {
-		// RFC 6313, 4.5.3 gives an empty group the length 4 in one place and 0 in another.
-		if len(b) < 4 || int(be.Uint16(b[2:])) > len(b) {
+	for group := range groups(b) {
+		if group == nil || !r.openGroup(n, group[:2], group[4:], depth) {
 			return false
 		}
-		size := max(int(be.Uint16(b[2:])), 4)
-		if !r.openGroup(n, b[:2], b[4:size], depth, visit) {
-			return false
-		}
-		b = b[size:]
 	}
 	return true
 }
 
-func (r *Record) openBasic(n *Node, depth int, visit templateVisitor) bool {
+func (r *Record) openBasic(n *Node, depth int) bool {
 	list, err := ParseList(n.Value)
 	if err != nil {
 		return false
 	}
 	n.Member, _ = r.Session.Model.Element(list.Field.ID)
 	for v := range list.Values {
-		n.Members = append(n.Members, r.node(list.Field.ID, v, depth, visit))
+		n.Members = append(n.Members, r.node(list.Field.ID, v, depth))
 	}
 	for _, m := range n.Members { // one bad member makes all raw, so that they have one type
 		if m.Element != n.Member {
@@ -119,11 +99,8 @@ func (r *Record) openBasic(n *Node, depth int, visit templateVisitor) bool {
 	return true
 }
 
-func (r *Record) openGroup(n *Node, id, b []byte, depth int, visit templateVisitor) bool {
-	t := r.Session.Template(r.Header.Domain, be.Uint16(id))
-	if t != nil && visit != nil {
-		visit(t, id)
-	}
+func (r *Record) openGroup(n *Node, id, b []byte, depth int) bool {
+	t := r.subTemplate(id).Template
 	group := [][]Node{}
 	for len(b) > 0 {
 		if t == nil {
@@ -133,7 +110,7 @@ func (r *Record) openGroup(n *Node, id, b []byte, depth int, visit templateVisit
 		if err != nil {
 			return false
 		}
-		group, b = append(group, r.nodes(t, values, depth, visit)), rest
+		group, b = append(group, r.nodes(t, values, depth)), rest
 	}
 	n.Groups = append(n.Groups, group)
 	return true

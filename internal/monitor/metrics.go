@@ -1,43 +1,16 @@
 package monitor
 
 import (
-	"io"
 	"net/http"
-	"strings"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/collectors"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
-
 	"flowprobe/internal/capture/nic"
-	"flowprobe/internal/cli/escape"
 	"flowprobe/internal/flow"
-	"flowprobe/internal/host/version"
 	"flowprobe/internal/packet"
 )
 
 // Handler serves /metrics and /healthz.
-func (m *Monitor) Handler() http.Handler {
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(metrics{m}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8}))
-	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
-		if problems := m.Problems(); problems != nil {
-			http.Error(w, strings.Join(problems, "\n"), http.StatusServiceUnavailable)
-		} else {
-			_, _ = io.WriteString(w, "ok\n") // the client may have gone
-		}
-	})
-	return mux
-}
-
-// metrics makes the values at each scrape. Their names are a promise to users.
-type metrics struct{ *Monitor }
-
-// Describe describes nothing, since some metrics come only with some flags.
-func (metrics) Describe(chan<- *prometheus.Desc) {}
+func (m *Monitor) Handler() http.Handler { return handler(m.Problems, m.cfg.Expiry, m.collect) }
 
 func number(b bool) float64 {
 	if b {
@@ -48,21 +21,8 @@ func number(b bool) float64 {
 
 var reasonLabels = [flow.EndReasons]string{"", "idle_timeout", "active_timeout", "end_of_flow", "forced_end", "lack_of_resources"}
 
-func (m metrics) Collect(out chan<- prometheus.Metric) {
-	// The name says whether it is a counter. A label is a name and a value.
-	put := func(name, help string, v float64, label ...string) {
-		kind, labels := prometheus.GaugeValue, prometheus.Labels{}
-		if strings.HasSuffix(name, "_total") {
-			kind = prometheus.CounterValue
-		}
-		if label != nil {
-			labels[label[0]] = escape.Printable(label[1])
-		}
-		out <- prometheus.MustNewConstMetric(prometheus.NewDesc("flowprobe_"+name, help, nil, labels), kind, v)
-	}
+func (m *Monitor) collect(put putFunc) {
 	s := m.Stats()
-	put("build_info", "The version that is running.", 1, "version", version.String())
-	put("healthy", "Whether /healthz succeeds.", number(m.Problems() == nil))
 	for fate := range packet.Fates {
 		put("frames_total", "Frames received, by what became of them.", float64(s.Fates[fate]), "fate", fate.Key())
 	}
@@ -97,8 +57,5 @@ func (m metrics) Collect(out chan<- prometheus.Metric) {
 		put("timestamp_tokens_total", "Time-stamp tokens that were stored.", float64(stamps.Stored))
 		put("timestamp_failures_total", "Attempts to get a time-stamp token that failed.", float64(stamps.Failures))
 		put("timestamp_pending_files", "Sealed files that wait for their time-stamp token.", float64(stamps.Pending))
-	}
-	if expiry := m.cfg.Expiry(); !expiry.IsZero() {
-		put("certificate_expiry_timestamp_seconds", "When the signing certificate runs out.", float64(expiry.Unix()))
 	}
 }

@@ -29,11 +29,11 @@ func (s *Server) Bind() (err error) {
 }
 
 // Serve goes on until the process ends.
-func (s *Server) Serve(m *Monitor) {
+func (s *Server) Serve(handler http.Handler) {
 	if s.listener == nil {
 		return
 	}
-	server := &http.Server{Handler: m.Handler(), ReadTimeout: 10 * time.Second, WriteTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10}
+	server := &http.Server{Handler: handler, ReadTimeout: 10 * time.Second, WriteTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10}
 	go func() { _ = server.Serve(netutil.LimitListener(s.listener, 64)) }()
 	slog.Info("serving metrics", "on", s.listener.Addr().String())
 }

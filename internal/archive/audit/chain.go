@@ -75,6 +75,8 @@ func (r *Report) chainAround(f *File, dominant map[string]string) string {
 // followChains sorts the files into chains, and checks each link.
 func (r *Report) followChains(excerpt bool) {
 	dominant, members := dominantChains(r.Files), map[string][]*File{}
+	// A collector's chain may follow files from before it had one.
+	metered := dominantChains(slices.DeleteFunc(slices.Clone(r.Files), func(f *File) bool { return f.collected }))
 	for _, f := range r.Files {
 		for _, signer := range f.Signers {
 			r.trusted[signer.Key] = true
@@ -83,7 +85,7 @@ func (r *Report) followChains(excerpt bool) {
 		case !f.believed:
 			r.explain(id, filepath.Base(f.Path))
 		case f.Chain == nil:
-			if around := r.chainAround(f, dominant); around != "" {
+			if around := r.chainAround(f, metered); around != "" {
 				f.fail(Foreign, "it is part of no chain, and lies among chain "+around)
 			}
 		case f.Chain.ID != id:
@@ -92,9 +94,8 @@ func (r *Report) followChains(excerpt bool) {
 			members[id] = append(members[id], f)
 		}
 	}
-	if excerpt {
-		r.explainUnnamed(dominant)
-	}
+	maps.DeleteFunc(dominant, func(dir, _ string) bool { return !excerpt && metered[dir] != "" })
+	r.explainUnnamed(dominant)
 	for _, id := range slices.Sorted(maps.Keys(members)) {
 		slices.Sort(r.explained[id])
 		r.Chains = append(r.Chains, r.follow(id, members[id]))
@@ -104,12 +105,13 @@ func (r *Report) followChains(excerpt bool) {
 // explain notes a file whose content is not to be trusted, but whose name says
 // which hole it stands for.
 func (r *Report) explain(chain, name string) {
-	if _, position := manifest.ParseName(name); position > 0 {
+	if prefix, position := manifest.ParseName(name); manifest.IsChained(prefix) {
 		r.explained[chain] = append(r.explained[chain], position)
 	}
 }
 
-// explainUnnamed notes the files that the user has left out of a list.
+// explainUnnamed notes the files that the user has left out of a list. A collector's
+// are often named by exporter or by time, and so have others between them.
 func (r *Report) explainUnnamed(dominant map[string]string) {
 	named := map[string]bool{}
 	for _, f := range r.Files {

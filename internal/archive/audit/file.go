@@ -199,6 +199,9 @@ func (f *File) believe(s *scanned, signers []cms.Verified) {
 	if s.Head != nil {
 		f.Chain, f.Marked, f.Unvouched, f.collected = s.Head.Chain, s.Head.Marked, s.Head.Unvouched, s.Head.Session != nil
 	}
+	if s.Head != nil && s.Head.Linked && s.Tail != nil {
+		f.Chain = s.Tail.Chain
+	}
 	switch {
 	case s.Format > manifest.Format:
 		f.fail(Unreadable, fmt.Sprintf("it has format %d, and this release knows up to %d", s.Format, manifest.Format))

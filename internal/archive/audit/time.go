@@ -38,7 +38,9 @@ type Proof struct {
 // covers returns the time that a file accounts for, after one that ended at
 // before. A recovered file may have only whole seconds to show.
 func (f *File) covers(before time.Time) (start, end time.Time) {
-	if f.Tail != nil && f.Period != nil && !f.Recovered {
+	if f.collected {
+		return manifest.StartOf(f.Chain.Name), f.SealedAt
+	} else if f.Tail != nil && f.Period != nil && !f.Recovered {
 		return f.Period.Start, f.Period.End
 	}
 	start, end = manifest.StartOf(f.Chain.Name), f.lastExport
@@ -57,6 +59,8 @@ func (s *Span) joinPeriods() {
 		switch {
 		case i == 0:
 			s.Start = start
+		case f.collected: // its sessions come and go, side by side
+			s.Start = slices.MinFunc([]time.Time{s.Start, start}, time.Time.Compare)
 		case start.After(s.End):
 			s.Gaps = append(s.Gaps, Stretch{s.files[i-1].Chain.Position, s.End, start})
 		case start.Before(s.End):

@@ -83,6 +83,13 @@ type Header struct {
 	ID        []byte
 }
 
+// Original is a record of another service than ours, as its document has it.
+type Original struct {
+	Header     *Header
+	Descriptor *Descriptor
+	Values     []Value
+}
+
 const (
 	version    = 4
 	indefinite = 0xffffffff

@@ -12,11 +12,6 @@ import (
 	"flowprobe/internal/ipfix/text"
 )
 
-// foreignEnterprise numbers the attributes of other services, which have no
-// IPFIX elements. It is the number for examples (RFC 5612); type records give
-// the elements their names.
-const foreignEnterprise = 32473
-
 // Mapper turns the records of one document into IPFIX's.
 type Mapper struct {
 	Model *ipfix.Model
@@ -65,7 +60,7 @@ func (m *Mapper) fields(attributes []Attribute, values []Value, depth int) ([]ip
 		}
 		n, known := m.Model.FromKey(key)
 		err := errNotOurs
-		if known && n.ID.Enterprise() != foreignEnterprise || known && m.made == 0 {
+		if known && n.ID.Enterprise() != ipfix.ExamplePEN || known && m.made == 0 {
 			err = m.known(&n, a, values[i], depth)
 		}
 		if errors.Is(err, errNotOurs) {
@@ -101,8 +96,11 @@ func (m *Mapper) known(n *ipfix.Node, a Attribute, v Value, depth int) (err erro
 	if a.Type != TypeOf(n.Type) {
 		return errNotOurs
 	} else if !n.Type.IsList() {
-		n.Value, err = toScalar(n.Type, v.Data)
-		return err
+		var fits bool
+		if n.Value, fits = toScalar(n.Type, v.Data); !fits {
+			return errNotOurs
+		}
+		return nil
 	}
 	last := len(a.Members) - 1
 	if last < 1 || a.Members[0].Name != "semantic" || len(v.Items[0].Data) != 1 || depth >= ipfix.MaxNesting {
@@ -145,8 +143,8 @@ func (m *Mapper) group(n *ipfix.Node, a Attribute, v Value, depth int) error {
 	return err
 }
 
-func toScalar(t ipfix.Type, data []byte) ([]byte, error) {
-	ok := true
+func toScalar(t ipfix.Type, data []byte) (_ []byte, ok bool) {
+	ok = true
 	switch n := int64(ipfix.Unsigned(data)); t {
 	case ipfix.TypeMACAddress:
 		data = data[2:]
@@ -157,10 +155,18 @@ func toScalar(t ipfix.Type, data []byte) ([]byte, error) {
 	case ipfix.TypeDateTimeNanoseconds:
 		data, ok = t.EncodeTime(time.Unix(0, n))
 	}
-	if !ok || !t.Fits(len(data)) {
-		return nil, fmt.Errorf("it is no %v value that IPFIX can hold", t)
+	return data, ok && t.Fits(len(data))
+}
+
+// holding returns a type, or its basic one if IPFIX cannot hold one of the
+// values, such as a time before 1970.
+func holding(t Type, values ...Value) Type {
+	for _, v := range values {
+		if _, fits := toScalar(foreignType(t), spell(t, v.Data)); !fits {
+			return t.basic()
+		}
 	}
-	return data, nil
+	return t
 }
 
 // foreign maps an attribute of another service: an array to a basicList, and a
@@ -177,7 +183,7 @@ func (m *Mapper) foreign(a Attribute, v Value, depth int) (n ipfix.Node, err err
 		}
 	case a.Type&Array != 0:
 		n.Element, _ = m.Model.Element(ipfix.BasicList)
-		n.Semantic = ipfix.Ordered
+		n.Semantic, a.Type = ipfix.Ordered, Array|holding(a.Type&^Array, v.Items...)
 		if n.Member, err = m.element(a.Name, foreignType(a.Type&^Array)); err == nil {
 			err = each(a, v, func(a Attribute, v Value) error {
 				member, err := m.foreign(a, v, depth)
@@ -186,9 +192,9 @@ func (m *Mapper) foreign(a Attribute, v Value, depth int) (n ipfix.Node, err err
 			})
 		}
 	default:
-		if n.Element, err = m.element(a.Name, foreignType(a.Type)); err == nil {
-			n.Value, err = toScalar(n.Type, spell(a.Type, v.Data))
-		}
+		a.Type = holding(a.Type, v)
+		n.Element, err = m.element(a.Name, foreignType(a.Type))
+		n.Value, _ = toScalar(foreignType(a.Type), spell(a.Type, v.Data)) // it fits
 	}
 	return n, err
 }
@@ -223,7 +229,7 @@ func spell(t Type, data []byte) []byte {
 // element finds or makes an element. A name that is taken gets its type added.
 func (m *Mapper) element(name string, t ipfix.Type) (ipfix.Element, error) {
 	e, taken := m.Model.Named(name)
-	if taken && e.Type == t && e.ID.Enterprise() == foreignEnterprise {
+	if taken && e.Type == t && e.ID.Enterprise() == ipfix.ExamplePEN {
 		return e, nil
 	}
 	name = notInNames.ReplaceAllString(fmt.Sprintf("%.100s", name), "_")
@@ -233,7 +239,7 @@ func (m *Mapper) element(name string, t ipfix.Type) (ipfix.Element, error) {
 			return e, nil
 		} else if !taken && m.made < 1<<15-1 {
 			m.made++
-			e = ipfix.Element{ID: ipfix.EnterpriseID(foreignEnterprise, m.made), Name: name, Type: t}
+			e = ipfix.Element{ID: ipfix.EnterpriseID(ipfix.ExamplePEN, m.made), Name: name, Type: t}
 			err := m.Model.Add(e)
 			if err == nil {
 				m.Define(e)

@@ -55,6 +55,11 @@ const (
 	StateName   = ".chain.json"
 )
 
+// IsChained reports whether a name's prefix is one that a file of a chain can have.
+func IsChained(prefix string) bool {
+	return prefix == ChainPrefix || prefix == "tls" || prefix == "dtls"
+}
+
 const nameTime = "20060102T150405Z"
 
 // Name returns the name of a file in a folder, without a compression suffix.

@@ -27,6 +27,8 @@ type Note struct {
 // Head is what is known when a file is begun.
 type Head struct {
 	Chain *Chain `json:"chain,omitempty"`
+	// Linked says that the chain is in the tail: a collector's files end in another order than they begin.
+	Linked bool `json:"linked,omitempty"`
 	// Checksums says that every message has one, so one that lacks it is damaged.
 	Checksums bool `json:"checksums"`
 	// Marked says that the writer vouched for each message as it wrote it, so
@@ -41,10 +43,20 @@ type Head struct {
 	Session   *Session `json:"session,omitempty"`
 }
 
+// Exporter returns the address or the host's name of who saw the file's flows.
+func (h *Head) Exporter() string {
+	if h.Session == nil {
+		return h.Host
+	} else if !h.Session.Exporter.IsValid() {
+		return ""
+	}
+	return h.Session.Exporter.Addr().WithZone("").String()
+}
+
 // Session is the transport session that a collector's file is of.
 type Session struct {
 	Transport string         `json:"transport"` // udp, tcp, sctp, tls or dtls
-	Version   uint8          `json:"version"`   // 10, or 9 for NetFlow
+	Version   uint8          `json:"version"`   // 10, or 5 or 9 for NetFlow
 	Exporter  netip.AddrPort `json:"exporter"`
 	Collector netip.AddrPort `json:"collector"`
 	// ExporterCertificate is there only if the exporter has proved that it has its key.
@@ -97,6 +109,7 @@ type Tail struct {
 	Retention
 	Period *Period `json:"period,omitempty"`
 	// A collector's file has these in place of a Period.
+	Chain       *Chain          `json:"chain,omitempty"`
 	LostRecords uint64          `json:"lostRecords,omitempty"`
 	Gaps        map[uint32]Gaps `json:"sequenceGaps,omitempty"` // by domain
 }

@@ -26,5 +26,15 @@ func codeName(id ipfix.ElementID, t ipfix.Type, v []byte) string {
 
 // codeOf returns -1 for a name that the element doesn't have.
 func codeOf(id ipfix.ElementID, name string) int {
-	return slices.IndexFunc(codeNames[id], func(known string) bool { return known != "" && strings.EqualFold(known, name) })
+	if id.Enterprise() == ipfix.ReversePEN {
+		id = ipfix.ElementID(id.Number())
+	}
+	if strings.Trim(name, "0123456789") == "" {
+		return -1
+	} else if id != ipfix.ProtocolIdentifier && id != ipfix.NextHeaderIPv6 {
+		return slices.IndexFunc(codeNames[id], func(known string) bool { return strings.EqualFold(known, name) })
+	} else if protocol, ok := flow.ProtocolNumber(name); ok {
+		return int(protocol)
+	}
+	return -1
 }

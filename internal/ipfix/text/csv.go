@@ -33,7 +33,11 @@ func (j *JSON) Row(r *ipfix.Record, keys []string, guard bool) []string {
 	for column, key := range keys {
 		i := slices.Index(have, key)
 		if i < 0 {
-			continue
+			n, ok := standIn(&r.Session.Model, nodes, key)
+			if !ok {
+				continue
+			}
+			i, nodes, cells = len(nodes), append(nodes, n), append(cells, j.cell(&r.Session.Model, &n))
 		}
 		text := strings.TrimSpace(cells[i])
 		row[column] = cells[i]

@@ -131,9 +131,25 @@ func (j *JSON) appendFields(b []byte, m *ipfix.Model, nodes []ipfix.Node, only [
 	for _, key := range only {
 		if i := slices.Index(keys, key); i >= 0 {
 			field(i)
+		} else if n, ok := standIn(m, nodes, key); ok {
+			b = j.appendNode(append(append(append(b, `,"`...), key...), `":`...), m, &n, false)
 		}
 	}
 	return b
+}
+
+// standIn finds a field that is asked for by its number and goes by its name, or
+// an integer that goes by its number because it is longer than its type.
+func standIn(m *ipfix.Model, nodes []ipfix.Node, key string) (ipfix.Node, bool) {
+	e, ok := m.Named(key)
+	i := slices.IndexFunc(nodes, func(n ipfix.Node) bool { return n.ID == e.ID })
+	switch {
+	case !ok || i < 0:
+		return ipfix.Node{}, false
+	case e == ipfix.Raw(e.ID):
+		return nodes[i], true
+	}
+	return ipfix.Node{Element: e, Value: nodes[i].Value}, e.Type.IsUnsigned() && ipfix.TypeUnsigned64.Fits(len(nodes[i].Value))
 }
 
 func (j *JSON) appendNode(b []byte, m *ipfix.Model, n *ipfix.Node, implied bool) []byte {
@@ -195,23 +211,24 @@ func (j *JSON) appendScalar(b []byte, e *ipfix.Element, v []byte) []byte {
 func (j *JSON) Cells(r *ipfix.Record) (keys, cells []string, nodes []ipfix.Node) {
 	m, nodes := &r.Session.Model, r.Tree()
 	cells = make([]string, len(nodes))
-	var text []byte
 	for i := range nodes {
-		switch n := &nodes[i]; {
-		case n.Type.IsList():
-			_, implied := m.Key(n)
-			text = j.appendNode(text[:0], m, n, implied)
-		case n.Type == ipfix.TypeString:
-			text = escape.Append(text[:0], trimPadding(n.Value), false)
-		case j.Names && codeName(n.ID, n.Type, n.Value) != "":
-			text = append(text[:0], codeName(n.ID, n.Type, n.Value)...)
-		case j.Zone != nil && n.Type.IsTime():
-			decimals := strings.TrimSuffix("."+strings.Repeat("000", int(n.Type-ipfix.TypeDateTimeSeconds)), ".")
-			text = n.Type.Time(n.Value).In(j.Zone).AppendFormat(text[:0], "2006-01-02T15:04:05"+decimals+"Z07:00")
-		default:
-			text = AppendValue(text[:0], n.Type, n.Value)
-		}
-		cells[i] = string(text)
+		cells[i] = j.cell(m, &nodes[i])
 	}
 	return m.Keys(nodes), cells, nodes
+}
+
+func (j *JSON) cell(m *ipfix.Model, n *ipfix.Node) string {
+	switch {
+	case n.Type.IsList():
+		_, implied := m.Key(n)
+		return string(j.appendNode(nil, m, n, implied))
+	case n.Type == ipfix.TypeString:
+		return string(escape.Append(nil, trimPadding(n.Value), false))
+	case j.Names && codeName(n.ID, n.Type, n.Value) != "":
+		return codeName(n.ID, n.Type, n.Value)
+	case j.Zone != nil && n.Type.IsTime():
+		decimals := strings.TrimSuffix("."+strings.Repeat("000", int(n.Type-ipfix.TypeDateTimeSeconds)), ".")
+		return n.Type.Time(n.Value).In(j.Zone).Format("2006-01-02T15:04:05" + decimals + "Z07:00")
+	}
+	return string(AppendValue(nil, n.Type, n.Value))
 }

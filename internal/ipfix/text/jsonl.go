@@ -28,15 +28,15 @@ type Object struct {
 // to onDamage, and an error from there ends the reading.
 func ReadJSON(in io.Reader, m *ipfix.Model, each func(*Object) error, onDamage func(error) error) error {
 	var spread []byte
-	first := 0
+	first, depth := 0, 0
 	p := parser{Model: m, hints: 20}
 	err := textfile.Lines(in, func(number int, line []byte, fault error) error {
 		if spread != nil || string(line) == "{" {
 			if spread == nil {
-				first = number
+				first, depth = number, 0
 			}
-			spread = append(append(spread, line...), ' ')
-			if fault == nil && len(spread) < textfile.MaxLine && (line[0] != '}' || bytes.Count(spread, []byte("{")) > bytes.Count(spread, []byte("}"))) {
+			spread, depth = append(append(spread, line...), ' '), depth+bytes.Count(line, []byte("{"))-bytes.Count(line, []byte("}"))
+			if fault == nil && len(spread) < textfile.MaxLine && (line[0] != '}' || depth > 0) {
 				return nil
 			}
 			number, line, spread = first, spread, nil

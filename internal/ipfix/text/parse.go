@@ -37,7 +37,11 @@ func parseValue(e ipfix.Element, text string) ([]byte, bool) {
 		if code := codeOf(e.ID, text); code >= 0 {
 			text = strconv.Itoa(code)
 		}
-		return parseInteger(t, text)
+		v, ok := parseInteger(t, text)
+		if low, high, has := e.ID.Range(); ok && has { // RFC 7373, 4.2
+			v = ipfix.AppendUnsigned(nil, min(max(ipfix.Unsigned(v), low), high), len(v))
+		}
+		return v, ok
 	case t.IsTime():
 		at, err := ParseTime(text)
 		if err != nil {

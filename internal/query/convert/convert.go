@@ -12,6 +12,7 @@ import (
 
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/ipfix"
+	"flowprobe/internal/ipfix/ipdr"
 	"flowprobe/internal/ipfix/view"
 	"flowprobe/internal/signing/cms"
 )
@@ -31,9 +32,12 @@ type Config struct {
 	// Without a Compression, the name says which.
 	filewriter.Options
 	OnSealed func(path string, digest []byte) // may be nil
-	Signer   *cms.Identity                    // nil leaves files unsigned
-	Names    bool                             // for code points, in text
-	Columns  []string                         // of CSV
+	OnLimit  func(error)                      // hears that a file lacks some options; may be nil
+	// Original, which may be nil, returns the record that is being written, if it came in IPDR.
+	Original func() *ipdr.Original
+	Signer   *cms.Identity // nil leaves files unsigned
+	Names    bool          // for code points, in text
+	Columns  []string      // of CSV
 }
 
 // FormatOf returns the format that a file's name stands for, or "".
@@ -79,12 +83,14 @@ type Converter struct {
 	cfg     Config
 	open    []*output // the one that was used last comes last
 	opened  map[time.Time]int
-	options ipfix.Options
+	options view.Options
+	now     uint32 // the export time of the latest flow
 }
 
 // New creates the file, unless there is to be one for each period.
 func New(cfg Config) (*Converter, error) {
 	c := &Converter{cfg: cfg, opened: map[time.Time]int{}}
+	c.options.OnLimit = cfg.OnLimit
 	if cfg.Split > 0 {
 		return c, nil
 	}
@@ -95,11 +101,13 @@ func New(cfg Config) (*Converter, error) {
 // Write adds a record. A flow goes to the period in which it starts, and an
 // options record to every file from now on.
 func (c *Converter) Write(r *ipfix.Record, viewOf view.Lazy) error {
-	if r.AboutItsFile() {
+	if view.AboutItsFile(r) {
 		return nil
 	}
 	if r.Template.IsOptions() {
-		c.options.Remember(r)
+		if c.cfg.Split > 0 {
+			c.options.Remember(r)
+		}
 		var err error
 		for _, o := range c.open {
 			err = cmp.Or(err, o.write(r, nil))
@@ -111,6 +119,7 @@ func (c *Converter) Write(r *ipfix.Record, viewOf view.Lazy) error {
 		start := cmp.Or(viewOf().Start, time.Unix(int64(r.Header.ExportTime), 0)).UnixMilli()
 		period = time.UnixMilli(start - start%split).UTC()
 	}
+	c.now = r.Header.ExportTime
 	o, err := c.output(period)
 	if err != nil {
 		return err
@@ -135,8 +144,9 @@ func (c *Converter) output(period time.Time) (*output, error) {
 		return nil, err
 	}
 	c.open = append(c.open, o)
-	for i := range c.options {
-		err = cmp.Or(err, o.write(&c.options[i], nil))
+	for _, r := range c.options.InForce() {
+		r.Header.ExportTime = c.now
+		err = cmp.Or(err, o.write(&r, nil))
 	}
 	return o, err
 }

@@ -2,15 +2,11 @@ package convert
 
 import (
 	"cmp"
-	"crypto/rand"
 	"time"
 
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
-	"flowprobe/internal/flowipfix"
-	"flowprobe/internal/host/version"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/ipfix/ipdr"
 	"flowprobe/internal/ipfix/text"
 	"flowprobe/internal/ipfix/view"
 )
@@ -23,6 +19,9 @@ type output struct {
 	// encode gets no view for an options record.
 	encode func(r *ipfix.Record, viewOf view.Lazy)
 	end    func()
+
+	needsDates bool // the format has no export times
+	dater      view.Dater
 }
 
 func newOutput(path string, period time.Time, cfg *Config) (*output, error) {
@@ -32,12 +31,14 @@ func newOutput(path string, period time.Time, cfg *Config) (*output, error) {
 	if err != nil {
 		return nil, err
 	}
-	o := &output{period: period, file: file, end: func() {}}
+	o := &output{period: period, file: file, end: func() {}, needsDates: cfg.Format != "ipfix"}
 	switch cfg.Format {
 	case "ipfix":
-		o.asIPFIX()
+		w := newIPFIXWriter(o.store)
+		o.encode, o.end = w.write, w.end
 	case "xdr":
-		o.asIPDR()
+		w := &ipdrWriter{out: o, original: cfg.Original}
+		o.encode, o.end = w.write, w.end
 	case "jsonl":
 		json, line := text.JSON{Names: cfg.Names, Headers: true}, []byte(nil)
 		o.encode = func(r *ipfix.Record, _ view.Lazy) {
@@ -64,6 +65,9 @@ func (o *output) Write(b []byte) (int, error) {
 }
 
 func (o *output) write(r *ipfix.Record, viewOf view.Lazy) error {
+	if o.needsDates && viewOf != nil {
+		r = o.dater.Date(r, viewOf)
+	}
 	o.encode(r, viewOf)
 	return o.err
 }
@@ -80,48 +84,4 @@ func (o *output) seal(cfg *Config) error {
 		cfg.OnSealed(done.Path, done.Digest[:])
 	}
 	return err
-}
-
-// asIPFIX ends the file with a time window of its own, if every flow has times
-// (RFC 5655, 7.3.7).
-func (o *output) asIPFIX() {
-	var first, last ipfix.Header
-	var window flowipfix.Window
-	timeless := false
-	mux := ipfix.Mux{MaxSize: ipfix.MaxMessage, Withdraw: true, Emit: func(message []byte) {
-		last, _ = ipfix.ParseHeader(message) // it is ours
-		first = cmp.Or(first, last)
-		o.store(message)
-	}}
-	o.encode = func(r *ipfix.Record, viewOf view.Lazy) {
-		mux.Write(r)
-		if viewOf != nil {
-			window.Cover(viewOf())
-			timeless = timeless || viewOf().Start.IsZero()
-		}
-	}
-	o.end = func() {
-		mux.Flush()
-		if !window.Set || timeless {
-			return
-		}
-		details := ipfix.NewBuilder(0xfffe, 1).Unsigned(ipfix.SessionScope, 0).
-			Unsigned(ipfix.MinExportSeconds, uint64(first.ExportTime)).Unsigned(ipfix.MaxExportSeconds, uint64(last.ExportTime))
-		for _, b := range []*ipfix.Builder{window.Record(0xffff, false), details} {
-			mux.Write(&ipfix.Record{Header: last, Session: &ipfix.Session{}, Template: &b.Template, Data: b.Data})
-		}
-		mux.Flush()
-	}
-}
-
-func (o *output) asIPDR() {
-	id := make([]byte, 16)
-	_, _ = rand.Read(id)                            // it never fails
-	id[6], id[8] = id[6]&0x0f|0x40, id[8]&0x3f|0x80 // a UUID of version 4
-	w := ipdr.NewWriter(o, &ipdr.Header{
-		Recorder: "flowprobe " + version.String(), Start: time.Now().UnixMilli(), Namespace: ipdr.Namespace, Services: []string{ipdr.Service}, ID: id,
-	})
-	// The writer's errors are in o.err.
-	o.encode = func(r *ipfix.Record, _ view.Lazy) { _ = w.Write(ipdr.FromIPFIX(r)) }
-	o.end = func() { _ = w.End(time.Now().UnixMilli()) }
 }

@@ -53,7 +53,7 @@ func New(ctx context.Context, targets []*exporter.Target, pace Pace) (*Player, e
 
 // Play sends a record when its time has come. What is true only of its file is left out.
 func (p *Player) Play(r *ipfix.Record, viewOf view.Lazy) error {
-	if r.AboutItsFile() {
+	if view.AboutItsFile(r) {
 		return nil
 	}
 	if p.pace != (Pace{}) && !r.Template.IsOptions() {

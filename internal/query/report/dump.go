@@ -25,10 +25,11 @@ type DumpConfig struct {
 
 // Dump prints records one by one. One goroutine owns it.
 type Dump struct {
-	cfg  DumpConfig
-	out  *bufio.Writer
-	line []byte
-	csv  *text.CSV
+	cfg   DumpConfig
+	out   *bufio.Writer
+	line  []byte
+	csv   *text.CSV
+	dater view.Dater
 	// table is nil until it has a row, since an empty one has no titles either.
 	table *Table
 }
@@ -48,6 +49,7 @@ func NewDump(w io.Writer, cfg DumpConfig) *Dump {
 
 // Write prints a record. It fails once the output has.
 func (d *Dump) Write(r *ipfix.Record, viewOf view.Lazy) error {
+	r = d.dater.Date(r, viewOf)
 	switch {
 	case r.Template.IsOptions() && !d.cfg.Options:
 	case d.csv != nil:

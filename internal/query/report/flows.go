@@ -2,6 +2,7 @@ package report
 
 import (
 	"fmt"
+	"math"
 	"net/netip"
 	"strconv"
 	"strings"
@@ -35,26 +36,38 @@ func zoneName(zone *time.Location) string {
 
 // flowRow returns the cells that describe a flow.
 func flowRow(v *view.Flow, zone *time.Location) []string {
-	date, start, seconds := "-", "-", "-"
+	date, start := "-", "-"
 	if !v.Start.IsZero() {
 		date, start = v.Start.In(zone).Format(time.DateOnly), v.Start.In(zone).Format("15:04:05.000")
-		seconds = strconv.FormatFloat(v.End.Sub(v.Start).Seconds(), 'f', 3, 64)
 	}
 	return []string{
-		date, start, seconds, flow.ProtocolName(v.Protocol),
-		endpoint(v, v.SrcAddr(), v.SrcPort), endpoint(v, v.DstAddr(), v.DstPort),
-		units.Count(v.Packets), units.Count(v.Octets), notes(v),
+		date, start, said(v, view.HasDuration, strconv.FormatFloat(v.Duration.Seconds(), 'f', 3, 64)), said(v, view.HasProtocol, flow.ProtocolName(v.Protocol)),
+		said(v, view.HasSrc, endpoint(v, v.SrcAddr(), view.HasSrcPort, v.SrcPort)), said(v, view.HasDst, endpoint(v, v.DstAddr(), view.HasDstPort, v.DstPort)),
+		said(v, view.HasPackets, units.Count(v.Packets)), said(v, view.HasOctets, units.Count(v.Octets)), notes(v),
 	}
 }
 
-func endpoint(v *view.Flow, addr netip.Addr, port uint16) string {
-	switch {
-	case v.Version == 0:
-		return "-"
-	case v.HasPorts():
+// said returns a dash for what the record doesn't say.
+func said(v *view.Flow, fact view.Facts, cell string) string {
+	if v.Says(fact) {
+		return cell
+	}
+	return "-"
+}
+
+func endpoint(v *view.Flow, addr netip.Addr, hasPort view.Facts, port uint16) string {
+	if v.Says(hasPort) && (v.HasPorts() || !v.Says(view.HasProtocol)) {
 		return netip.AddrPortFrom(addr, port).String()
 	}
 	return addr.String()
+}
+
+// oneIn describes a sampling rate.
+func oneIn(rate float64) string {
+	if rate != math.Round(rate) {
+		return "1 in " + strconv.FormatFloat(math.Round(100*rate)/100, 'f', -1, 64)
+	}
+	return "1 in " + units.Count(uint64(rate))
 }
 
 func notes(v *view.Flow) string {
@@ -71,11 +84,11 @@ func notes(v *view.Flow) string {
 	if v.TCPFlags != 0 {
 		notes = append(notes, tcpFlags(v.TCPFlags))
 	}
-	if v.IsICMP() {
+	if v.Says(view.HasICMPType) {
 		notes = append(notes, fmt.Sprintf("type %d/%d", v.DstPort>>8, v.DstPort&0xff))
 	}
-	if v.ReversePackets > 0 {
-		notes = append(notes, "reply "+units.Count(v.ReversePackets)+"/"+units.Count(v.ReverseOctets))
+	if v.ReversePackets > 0 || v.ReverseOctets > 0 {
+		notes = append(notes, "reply "+said(v, view.HasReversePackets, units.Count(v.ReversePackets))+"/"+said(v, view.HasReverseOctets, units.Count(v.ReverseOctets)))
 	}
 	if v.Tunnel != flow.NoTunnelID {
 		notes = append(notes, fmt.Sprint(v.Tunnel, " ", v.TunnelID))
@@ -87,6 +100,12 @@ func notes(v *view.Flow) string {
 		out += " " + v.EgressSemantic.Name()
 	}
 	list(out, len(v.Egress), func(i int) uint32 { return v.Egress[i] })
+	if v.Says(view.HasTotals) {
+		notes = append(notes, "total")
+	}
+	if v.Sampling > 1 {
+		notes = append(notes, "sampled "+oneIn(v.Sampling))
+	}
 	return strings.Join(notes, " ")
 }
 

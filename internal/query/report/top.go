@@ -93,27 +93,39 @@ type Top struct {
 	protocols             ranking[uint8]
 	labels                ranking[uint32]
 	timeline              timeline
+	running               view.Totals
+	leastRate, mostRate   float64
+	uncounted             uint64 // flows that give no packets
 }
 
 // Add counts a flow. Each direction of a biflow counts for its own sender.
 func (t *Top) Add(v *view.Flow) {
+	t.running.Reduce(v)
+	rate := max(v.Sampling, 1)
+	t.leastRate, t.mostRate = min(cmp.Or(t.leastRate, rate), rate), max(t.mostRate, rate)
+	if !v.Says(view.HasPackets) {
+		t.uncounted++
+	}
 	forward, back := flow.Tally{Records: 1, Packets: v.Packets, Octets: v.Octets}, flow.Tally{Packets: v.ReversePackets, Octets: v.ReverseOctets}
 	both := forward
 	both.Add(back)
 	t.total.Add(both)
 	t.timeline.add(v.Start, v.End, float64(both.Octets))
-	if v.Version == 0 {
-		return
-	}
-	t.sources.add(v.SrcAddr(), forward)
-	t.destinations.add(v.DstAddr(), forward)
 	back.Records = 1
-	if back.Packets+back.Octets > 0 {
-		t.sources.add(v.DstAddr(), back)
-		t.destinations.add(v.SrcAddr(), back)
+	end := func(has view.Facts, addr netip.Addr, as, inReply *ranking[netip.Addr]) {
+		if v.Says(has) {
+			as.add(addr, forward)
+		}
+		if v.Says(has) && back.Packets+back.Octets > 0 {
+			inReply.add(addr, back)
+		}
 	}
-	t.protocols.add(v.Protocol, both)
-	if v.HasPorts() {
+	end(view.HasSrc, v.SrcAddr(), &t.sources, &t.destinations)
+	end(view.HasDst, v.DstAddr(), &t.destinations, &t.sources)
+	if v.Says(view.HasProtocol) {
+		t.protocols.add(v.Protocol, both)
+	}
+	if v.HasPorts() && v.Says(view.HasSrcPort|view.HasDstPort) {
 		t.ports.add([2]uint16{uint16(v.Protocol), min(v.SrcPort, v.DstPort)}, both) // the lower is likelier the service
 	}
 	if v.LabelCount > 0 {
@@ -125,7 +137,19 @@ func (t *Top) Add(v *view.Flow) {
 func (t *Top) Print(out *bufio.Writer) {
 	totals := fmt.Sprintf("%s, %s, %s (%s)", units.Counted(t.total.Records, "flow"), units.Counted(t.total.Packets, "packet"),
 		units.Counted(t.total.Octets, "octet"), units.SI(float64(t.total.Octets), "B"))
+	switch {
+	case t.mostRate > t.leastRate:
+		totals += ", sampled at " + oneIn(t.leastRate) + " to " + oneIn(t.mostRate) + ", and not scaled"
+	case t.mostRate > 1:
+		totals += ", sampled at " + oneIn(t.mostRate) + ", and not scaled"
+	}
 	_, _ = out.WriteString(console.Wrap(totals, t.Width, 0) + "\n")
+	if t.uncounted > 0 {
+		_, _ = out.WriteString("No packet count is given for " + units.Counted(t.uncounted, "flow") + ".\n")
+	}
+	if t.running.Forgot {
+		_, _ = out.WriteString(console.Wrap("Over "+units.Count(view.MaxRunning)+" flows with running totals were open at once, so some may be counted twice.", t.Width, 0) + "\n")
+	}
 	t.timeline.print(out, cmp.Or(t.Width, 80), cmp.Or(t.Zone, time.UTC))
 	t.sources.print(out, "SOURCE", t, netip.Addr.String)
 	t.destinations.print(out, "DESTINATION", t, netip.Addr.String)

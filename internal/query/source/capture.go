@@ -1,8 +1,6 @@
 package source
 
 import (
-	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -15,7 +13,6 @@ import (
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/netflow"
-	"flowprobe/internal/ipfix/view"
 	"flowprobe/internal/packet"
 )
 
@@ -32,37 +29,9 @@ type export struct {
 	name       string
 	session    ipfix.Session
 	translator netflow.Translator
-	viewer     view.Viewer
 
 	stream pieces // of TCP
 	synced bool   // its buffer starts with a message
-}
-
-// pieces puts bytes in order.
-type pieces struct {
-	data  []byte
-	next  uint32 // the position behind data
-	early map[uint32][]byte
-	held  int
-	total int // of a datagram, once its last fragment has come
-}
-
-func (p *pieces) add(at uint32, b []byte) {
-	if ahead := int32(at - p.next); ahead > 0 {
-		if p.early == nil {
-			p.early = map[uint32][]byte{}
-		}
-		p.held += len(b) + 64
-		p.early[at] = bytes.Clone(b)
-		return
-	} else if int(-int64(ahead)) < len(b) {
-		p.data, p.next = append(p.data, b[-ahead:]...), at+uint32(len(b))
-	}
-	if b, ok := p.early[p.next]; ok {
-		delete(p.early, p.next)
-		p.held -= len(b) + 64
-		p.add(p.next, b)
-	}
 }
 
 type datagramKey struct {
@@ -75,7 +44,7 @@ type extraction struct {
 	*reading
 	exports   map[flow.Tuple]*export
 	datagrams map[datagramKey]*pieces
-	current   *export
+	ports     netflow.Ports
 }
 
 func (r *reading) readCapture(content io.Reader) error {
@@ -92,8 +61,8 @@ func (r *reading) readCapture(content io.Reader) error {
 		}
 	}
 	for _, e := range slices.SortedFunc(maps.Values(x.exports), func(a, b *export) int { return strings.Compare(a.name, b.name) }) {
-		for len(e.stream.early) > 0 {
-			x.skipGap(e)
+		if len(e.stream.early) > 0 {
+			x.skipGaps(e)
 		}
 		e.session.End()
 		if len(e.stream.data) > 0 {
@@ -104,7 +73,7 @@ func (r *reading) readCapture(content io.Reader) error {
 		r.damage(err)
 	}
 	if len(x.exports) == 0 {
-		return errors.New("the capture holds no IPFIX or NetFlow v9 (`probe run -r` meters its packets)")
+		return errors.New("the capture holds no IPFIX or NetFlow (`probe run -r` meters its packets)")
 	}
 	return r.err
 }
@@ -157,7 +126,7 @@ func (x *extraction) exportOf(key flow.Tuple, convincing bool) *export {
 		return e
 	}
 	e = &export{name: fmt.Sprint(netip.AddrPortFrom(key.SrcAddr(), key.SrcPort), " to ", netip.AddrPortFrom(key.DstAddr(), key.DstPort))}
-	e.session = ipfix.Session{Model: ipfix.Model{Base: &x.Elements}, Frugal: true, OnRecord: x.reading.take,
+	e.session = ipfix.Session{Model: ipfix.Model{Base: &x.Elements}, Frugal: true, Exporter: key.SrcAddr().String(), OnRecord: x.newStream().take,
 		OnProblem: func(err error) { x.damage(fmt.Errorf("from %s: %w", e.name, err)) }}
 	if len(x.exports) == maxExports {
 		e.session.OnProblem(fmt.Errorf("the capture has more than %d exports", maxExports))
@@ -167,93 +136,30 @@ func (x *extraction) exportOf(key flow.Tuple, convincing bool) *export {
 	return e
 }
 
-// turnTo lets the records that follow be seen with what e has told of itself.
-func (x *extraction) turnTo(e *export) {
-	if x.current == e {
-		return
-	}
-	if x.current != nil {
-		x.current.viewer = x.viewer
-	}
-	e.viewer.Sampling = x.viewer.Sampling
-	x.current, x.viewer = e, e.viewer
-	e.translator.ForgetBoot() // in the output, another exporter may have the same domain
-}
-
 func (x *extraction) datagram(key flow.Tuple, b []byte) {
-	isV9, err := ipfix.Unsigned(b[:min(2, len(b))]) == netflow.Version, error(nil)
-	if isV9 {
+	isNetFlow, err := netflow.Is(b), error(nil)
+	if isNetFlow {
 		err = netflow.Check(b)
 	} else {
 		b, err = ipfix.CheckMessage(b)
 	}
-	e := x.exportOf(key, err == nil && len(b) > netflow.HeaderLength && ipfix.Unsigned(b[16:24]) != 0)
-	if e == nil {
-		return
+	convincing := err == nil && len(b) > netflow.HeaderLength && (isNetFlow && b[1] == netflow.V5 || ipfix.Unsigned(b[16:min(24, len(b))]) != 0)
+	if convincing && isNetFlow {
+		key.SrcPort = x.ports.First(netip.AddrPortFrom(key.SrcAddr(), key.SrcPort), b).Port()
 	}
-	x.turnTo(e)
-	if err == nil && isV9 {
-		err = e.translator.Translate(b, e.session.Decode)
-	} else if err == nil {
-		e.session.Decode(b)
-	}
-	if err != nil {
+	e := x.exportOf(key, convincing)
+	switch {
+	case e == nil:
+	case err != nil:
 		e.session.OnProblem(err)
-	}
-}
-
-func startsMessage(b []byte) bool {
-	_, err := ipfix.ParseHeader(b)
-	set := ipfix.Unsigned(b[min(16, len(b)):min(18, len(b))])
-	return err == nil && (set == ipfix.TemplateSetID || set == ipfix.OptionsSetID || set >= ipfix.MinTemplateID)
-}
-
-func (x *extraction) segment(key flow.Tuple, sequence uint32, b []byte) {
-	e := x.exportOf(key, startsMessage(b) && b[16] == 0) // a stream starts with templates
-	if e == nil {
-		return
-	}
-	if !e.synced && startsMessage(b) {
-		e.stream.next, e.synced = sequence, true
-	}
-	if e.synced {
-		e.stream.add(sequence, b)
-	}
-	x.decodeStream(e)
-	if e.stream.held > maxEarly {
-		x.skipGap(e)
-	}
-}
-
-func (x *extraction) decodeStream(e *export) {
-	for len(e.stream.data) >= ipfix.HeaderLength {
-		switch h, err := ipfix.ParseHeader(e.stream.data); {
-		case err != nil:
+	case isNetFlow:
+		if err := e.translator.Translate(b, e.session.Decode); err != nil {
 			e.session.OnProblem(err)
-			e.stream, e.synced = pieces{}, false
-		case h.Length > len(e.stream.data):
-			return
-		default:
-			x.turnTo(e)
-			e.session.Decode(e.stream.data[:h.Length])
-			e.stream.data = e.stream.data[h.Length:]
 		}
-	}
-}
-
-// skipGap gives up on a segment that the capture lacks, and goes on with the
-// first after it that starts a message.
-func (x *extraction) skipGap(e *export) {
-	e.session.OnProblem(errors.New("the capture lacks a part of the stream"))
-	old := e.stream
-	e.stream, e.synced = pieces{}, false
-	for _, at := range slices.SortedFunc(maps.Keys(old.early), func(a, b uint32) int { return cmp.Compare(a-old.next, b-old.next) }) {
-		if !e.synced && startsMessage(old.early[at]) {
-			e.stream.next, e.synced = at, true
+	default:
+		if clean := ipfix.WithoutWithdrawals(b); clean != nil {
+			b = clean
 		}
-		if e.synced {
-			e.stream.add(at, old.early[at])
-			x.decodeStream(e)
-		}
+		e.session.Decode(b)
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"slices"
 
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/host/osfile"
@@ -23,14 +22,17 @@ func (b *Batch) Columns(withOptions bool) (keys []string, err error) {
 		return nil, err
 	}
 	var known *ipfix.Template // it has no lists, whose keys depend on their values
+	var dater view.Dater
+	seen := map[string]bool{}
 	b.OnDamage = func(string, error) {}
-	b.OnRecord = func(r *ipfix.Record, _ view.Lazy) error {
+	b.OnRecord = func(r *ipfix.Record, viewOf view.Lazy) error {
+		r = dater.Date(r, viewOf)
 		if r.Template.IsOptions() && !withOptions || r.Template == known && r.IsPlain() {
 			return nil
 		}
 		for _, key := range r.Session.Model.Keys(r.Tree()) {
-			if !slices.Contains(keys, key) {
-				keys = append(keys, key)
+			if !seen[key] {
+				keys, seen[key] = append(keys, key), true
 			}
 		}
 		if r.IsPlain() {
@@ -47,6 +49,7 @@ func (b *Batch) Columns(withOptions bool) (keys []string, err error) {
 		}
 	}
 	b.BytesRead.Store(0)
+	b.merger = merger{}
 	return keys, nil
 }
 

@@ -115,7 +115,7 @@ func asJSON(t testing.TB, content []byte) string {
 	var lines []byte
 	var json text.JSON
 	read(t, content, func(r *ipfix.Record, _ view.Lazy) error {
-		if !r.AboutItsFile() {
+		if !view.AboutItsFile(r) {
 			lines = append(json.AppendRecord(fmt.Append(lines, r.Header.Domain), r), '\n')
 		}
 		return nil

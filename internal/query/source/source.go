@@ -32,13 +32,25 @@ type Source struct {
 	Filter   *filter.Filter
 	From, To time.Time // a flow must overlap [From, To); zero is no bound
 
+	// Merge keeps the inputs apart, for an output that makes one session of them.
+	Merge bool
+
 	OnRecord RecordFunc
 	OnDamage func(path string, err error)
 
 	// BytesRead counts stored bytes. Any goroutine may read it.
 	BytesRead atomic.Int64
-	// Sampling is the highest sampling interval that was seen.
-	Sampling uint64
+
+	merger   merger
+	original ipdr.Original
+}
+
+// Original returns the IPDR form of the current record, if it has come in another service's.
+func (s *Source) Original() *ipdr.Original {
+	if s.original.Header == nil {
+		return nil
+	}
+	return &s.original
 }
 
 // RecordFunc gets each record. An error ends the reading.
@@ -78,21 +90,21 @@ func (s *Source) overlaps(start, end time.Time) bool {
 // reading is the state of one file.
 type reading struct {
 	*Source
-	path   string
-	viewer view.Viewer
-	record *ipfix.Record
-	view   *view.Flow // of record, once it is asked for
-	err    error
-	// getView is viewOf, bound once.
-	getView    view.Lazy
+	path       string
+	err        error
 	exportTime uint32 // for records that come without one
 }
 
 // ReadContent reads the content of the file that path names.
 func (s *Source) ReadContent(path string, in io.Reader) error {
 	r := &reading{Source: s, path: path}
-	r.getView = r.viewOf
-	defer func() { s.Sampling = max(s.Sampling, r.viewer.Sampling) }()
+	err := r.read(in)
+	s.merger.endFile()
+	s.original = ipdr.Original{}
+	return cmp.Or(r.err, err)
+}
+
+func (r *reading) read(in io.Reader) error {
 	content, release, err := decompress(in)
 	defer release()
 	if err != nil {
@@ -143,38 +155,10 @@ func (o *once) Read([]byte) (int, error) {
 	return 0, err
 }
 
-func (r *reading) viewOf() *view.Flow {
-	if r.view == nil {
-		r.view = r.viewer.View(r.record)
-	}
-	return r.view
-}
-
-// take selects a record.
-func (r *reading) take(record *ipfix.Record) {
-	r.record, r.view = record, nil
-	switch {
-	case r.err != nil:
-		return
-	case record.Template.IsOptions():
-		r.viewOf() // the viewer learns from them
-	case r.Filter != nil && !r.Filter.Match(&r.viewOf().Packet):
-		return
-	case r.isTimed():
-		start, end := r.viewOf().Start, r.viewOf().End
-		if exported := time.Unix(int64(record.Header.ExportTime), 0); !r.overlaps(cmp.Or(start, exported), cmp.Or(end, exported)) {
-			return
-		}
-	}
-	if err := r.OnRecord(record, r.getView); err != nil {
-		r.err = stopError{err}
-	}
-}
-
 func (r *reading) damage(err error) { r.OnDamage(r.path, err) }
 
 func (r *reading) readIPFIX(content io.Reader) error {
-	reader := filereader.Reader{OnRecord: r.take, OnDamage: func(d *filereader.Damage) { r.damage(d) }}
+	reader := filereader.Reader{OnRecord: r.newStream().take, OnDamage: func(d *filereader.Damage) { r.damage(d) }}
 	reader.Session.Model.Base = &r.Elements
 	reader.OnMessage = func([]byte) { reader.Stop(r.err) }
 	err := reader.ReadContent(content)
@@ -188,6 +172,7 @@ func (r *reading) readIPFIX(content io.Reader) error {
 // export time get the latest end of a flow so far.
 func (r *reading) newSession() *ipfix.Session {
 	var viewer view.Viewer
+	take := r.newStream().take
 	s := &ipfix.Session{Model: ipfix.Model{Base: &r.Elements}, OnProblem: r.damage}
 	s.OnRecord = func(record *ipfix.Record) {
 		if record.Header.ExportTime == 0 {
@@ -196,7 +181,7 @@ func (r *reading) newSession() *ipfix.Session {
 				r.exportTime, record.Header.ExportTime = uint32(end), uint32(end)
 			}
 		}
-		r.take(record)
+		take(record)
 	}
 	return s
 }
@@ -228,6 +213,10 @@ func (r *reading) readIPDR(content io.Reader) error {
 		_ = s.Assemble(ipfix.Header{Domain: text.DefaultDomain}, 2, ipfix.TypeRecord(e)) // it is small
 	}}
 	err := reader.Read(content, func(offset int64, d *ipdr.Descriptor, values []ipdr.Value) error {
+		r.original = ipdr.Original{}
+		if reader.Header.Namespace != ipdr.Namespace {
+			r.original = ipdr.Original{Header: &reader.Header, Descriptor: d, Values: values}
+		}
 		o, err := mapper.ToIPFIX(d, values)
 		if err == nil {
 			err = s.Assemble(o.Header, o.Scopes, o.Nodes)

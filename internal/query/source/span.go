@@ -26,6 +26,7 @@ func (b *Batch) Span(paths []string) (start, end time.Time, err error) {
 		start, _ = b.spanOf(listing.Files[i])
 	}
 	b.BytesRead.Store(0)
+	b.merger = merger{}
 	return start, end, nil
 }
 

@@ -1,0 +1,266 @@
+package archive
+
+import (
+	"cmp"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"log/slog"
+	"path/filepath"
+	"slices"
+	"sync"
+	"time"
+
+	"flowprobe/internal/filereader"
+	"flowprobe/internal/filewriter"
+	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/ipfix/manifest"
+)
+
+// OpenPrefix starts the name of a collector's file until it has its place in the chain.
+const OpenPrefix = "open"
+
+// Collection is the chain and the retention of a collector's folder, which has
+// many files open at once. A signed one gets its place, in its tail and in its
+// name, when it ends. Any goroutine may use it.
+type Collection struct {
+	cfg   Config
+	loose looseFiles
+
+	mu      sync.Mutex
+	chain   *Archive             // nil if nothing is signed
+	pending *filewriter.Finished // has its place, and yet to be sealed
+	stateAt time.Time            // when a file may next be written only to state deletions
+}
+
+// OpenCollection picks up the chain of a folder that the caller has locked.
+func OpenCollection(cfg Config) (*Collection, error) {
+	c, disk := &Collection{cfg: cfg}, osfile.OrSystem(cfg.Disk)
+	c.cfg.Disk = disk
+	names, err := disk.List(cfg.Dir)
+	if err == nil {
+		names = c.loose.find(&c.cfg, names)
+	}
+	if err == nil && cfg.Signer() != nil {
+		c.chain = &Archive{cfg: cfg, disk: disk, journal: journal{disk: disk, path: filepath.Join(cfg.Dir, journalName)}}
+		if err = c.chain.resume(names); err == nil {
+			err = c.chain.begin()
+		}
+	}
+	if err != nil {
+		return nil, fmt.Errorf("use folder %s: %w", cfg.Dir, err)
+	}
+	if c.chain != nil {
+		c.chain.openLedger(names)
+	}
+	return c, nil
+}
+
+// Close notes that the run has ended in order.
+func (c *Collection) Close() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.chain != nil {
+		_ = c.sealPending() // or else the next start does
+		c.chain.Close(nil, 0)
+	}
+}
+
+// Link gives the open file of that name the next place, and returns its path
+// there. finish has to end the file with that tail. Once it has, the file is
+// sealed, at the latest with the next one or by Tend.
+func (c *Collection) Link(name, transport string, size int64, finish func(manifest.Tail) (*filewriter.Finished, error)) (path string, err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	done, err := c.link(name, transport, size, finish)
+	if err != nil {
+		return "", err
+	}
+	return done.Path, c.sealPending()
+}
+
+func (c *Collection) link(name, transport string, size int64, finish func(manifest.Tail) (*filewriter.Finished, error)) (*filewriter.Finished, error) {
+	if err := c.sealPending(); err != nil {
+		return nil, err
+	}
+	a, start, final := c.chain, manifest.StartOf(name), ""
+	for ; final == "" || osfile.Exists(a.path(final)); start = start.Add(time.Second) { // a file of no chain may have that number
+		final = manifest.Name(transport, start, a.facts.Last.Position+1) + filewriter.CompressionOf(name).Suffix()
+	}
+	tail := a.Tail(size + a.signatureRoom() + c.pruneLoose(size+a.signatureRoom()))
+	tail.Chain = a.next(final)
+	done, err := finish(tail)
+	if err != nil {
+		return nil, err
+	}
+	done.Path, c.pending = a.path(final), done
+	return done, nil
+}
+
+func (c *Collection) sealPending() error {
+	if c.pending == nil {
+		return nil
+	}
+	err := c.chain.seal(c.pending, nil)
+	if errors.Is(err, filewriter.ErrGone) {
+		c.chain.facts.LossUnknown = true
+	} else if err != nil {
+		return err
+	}
+	c.pending = nil
+	return err
+}
+
+// Recover seals the files under OpenPrefix that nobody is writing any more: what
+// the key has marked as the chain's next, and anything else unsigned.
+func (c *Collection) Recover(isAbandoned func(path string) bool) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.sealPending(); err != nil {
+		return err
+	}
+	names, err := c.cfg.Disk.List(c.cfg.Dir)
+	if err != nil {
+		return err
+	}
+	leftovers := slices.DeleteFunc(leftoversIn(c.cfg.Disk, c.cfg.Dir, OpenPrefix, names), func(l Leftover) bool { return !isAbandoned(l.Path) })
+	for i, l := range leftovers {
+		if sealed, err := c.completeSealing(l); err != nil {
+			return err
+		} else if sealed {
+			leftovers = slices.Delete(leftovers, i, i+1)
+			break
+		}
+	}
+	for _, l := range leftovers {
+		if err := c.salvage(l); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// completeSealing seals the leftover that the journal has as the chain's last file.
+func (c *Collection) completeSealing(l Leftover) (sealed bool, err error) {
+	if c.chain == nil || !c.chain.facts.Finished {
+		return false, nil
+	}
+	done, err := l.finishedAs(c.chain.facts.Last)
+	if done == nil {
+		return false, err
+	}
+	r := filereader.Reader{OptionsOnly: true, WholeOnly: true}
+	if err := r.ReadFile(l.disk, done.Part); err != nil || r.Tail == nil || r.Tail.Chain == nil {
+		return false, err
+	}
+	done.Path = c.chain.path(filepath.Base(r.Tail.Chain.Name))
+	if err := l.clearBeside(done.Part); err != nil {
+		return false, err
+	}
+	c.pending = done
+	return true, c.sealPending()
+}
+
+func (c *Collection) salvage(l Leftover) error {
+	s, err := l.Survey(c.cfg.Signer().Secret(), 0)
+	if err != nil {
+		return err
+	}
+	if c.chain == nil || s.Head.Session == nil {
+		return c.salvageUnsigned(l)
+	}
+	done, err := c.link(filepath.Base(l.Path), s.Head.Session.Transport, s.size, func(tail manifest.Tail) (*filewriter.Finished, error) {
+		tail.LossUnknown = true
+		return s.Copy(l.disk, l.Path, tail)
+	})
+	if err != nil {
+		return err
+	}
+	// The journal has the copy before the original goes, and the copy has no name
+	// until then. So no crash loses the records, or has them twice.
+	a := c.chain
+	a.beforeEnd = a.facts
+	a.facts.advance(manifest.Link{Position: a.facts.Last.Position + 1, SHA256: hex.EncodeToString(done.Digest[:])}, nil)
+	if err = a.save(); err == nil {
+		err = l.clearBeside(done.Part)
+	}
+	if err != nil {
+		c.pending = nil // the next Recover finds it
+		return err
+	}
+	return c.sealPending()
+}
+
+func (c *Collection) salvageUnsigned(l Leftover) error {
+	s, err := l.Survey(nil, 0)
+	if err != nil {
+		return err
+	}
+	if s.Records > 0 {
+		path := filepath.Join(c.cfg.Dir, manifest.Name("tls", manifest.StartOf(filepath.Base(l.Path)), UnchainedFrom+l.position)) + filewriter.CompressionOf(l.Path).Suffix()
+		slog.Warn("a recovered file stays unsigned, since this key has not vouched for it", "file", path)
+		s.Head.Marked, s.Head.Linked = false, false
+		done, err := s.Copy(l.disk, path, manifest.Tail{LossUnknown: true})
+		if err != nil {
+			return err
+		}
+		if err := done.Seal(nil, true); err != nil {
+			return err
+		}
+		c.Keep(done)
+		return l.clearBeside(path)
+	}
+	_, err = l.setAside(filereader.RestSuffix, "this key has vouched for none of it")
+	return err
+}
+
+// UnchainedFrom is added to the number of an unsigned file that has the prefix of a signed one.
+const UnchainedFrom = 9_000_000_000
+
+// Keep puts a sealed file of no chain under retention.
+func (c *Collection) Keep(f *filewriter.Finished) { c.loose.add(&c.cfg, f) }
+
+// Tend seals what the disk has refused, and applies retention. Signed files go
+// only once another says so: if none has come in time, an empty one is written.
+func (c *Collection) Tend(within time.Duration) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	room, a := c.pruneLoose(0), c.chain
+	if a == nil || !a.retains() {
+		return c.sealPending()
+	}
+	if err := c.sealPending(); err != nil {
+		a.MakeRoom()
+		return err
+	}
+	a.retain(room)
+	if len(a.ledger.entries) == 0 || a.ledger.entries[0].position >= a.keptFrom() {
+		c.stateAt = time.Now().Add(within)
+	}
+	if time.Now().Before(c.stateAt) {
+		return nil
+	}
+	c.stateAt = time.Now().Add(within)
+	err := c.writeEmpty(false)
+	if osfile.IsFull(err) {
+		a.MakeRoom()
+	}
+	return err
+}
+
+// StateLoss writes a signed file which says that an unknown number of records was lost.
+func (c *Collection) StateLoss() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.writeEmpty(true)
+}
+
+func (c *Collection) writeEmpty(lossUnknown bool) error {
+	s, name := Survey{Head: c.cfg.Head}, manifest.Name(OpenPrefix, time.Now(), UnchainedFrom)
+	s.Head.Marked, s.Head.Linked, s.Head.Session = true, true, &manifest.Session{Transport: "tls"}
+	_, err := c.link(name, "tls", 1<<10, func(tail manifest.Tail) (*filewriter.Finished, error) {
+		tail.LossUnknown = tail.LossUnknown || lossUnknown
+		return s.write(c.cfg.Disk, c.chain.path(name), tail)
+	})
+	return cmp.Or(err, c.sealPending())
+}
