@@ -6,6 +6,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+
+	frugal "github.com/dsnet/compress/bzip2"
 )
 
 // The marks that start a block and end a stream. They have 48 bits, and can lie
@@ -16,6 +18,8 @@ const (
 	magicBits  = 48
 	// maxFraming is the bits of an end mark, its checksum, padding and the next header.
 	maxFraming = magicBits + 32 + 7 + 32
+	// smallBlock is not worth the 3.6 MB that the standard library's reader starts with.
+	smallBlock = 16 << 10
 )
 
 // bzip2Blocks finds each block of a bzip2 file by its mark, and decompresses it
@@ -25,6 +29,7 @@ type bzip2Blocks struct {
 	bit    int // where reading goes on, in the window's first byte
 	stream bitWriter
 	out    bytes.Buffer
+	small  frugal.Reader
 }
 
 // bitsAt returns n bits, up to 56, with zeros for those past the end.
@@ -93,7 +98,13 @@ func (z *bzip2Blocks) decompress(b []byte, start, end int) error {
 	w.write(bitsAt(b, start+magicBits, 32), 32) // a stream of one block has that block's checksum
 	w.write(0, 7)
 	z.out.Reset()
-	_, err := z.out.ReadFrom(bzip2.NewReader(bytes.NewReader(w.out)))
+	var content io.Reader = &z.small
+	if len(w.out) > smallBlock {
+		content = bzip2.NewReader(bytes.NewReader(w.out))
+	} else if err := z.small.Reset(bytes.NewReader(w.out)); err != nil {
+		return err
+	}
+	_, err := z.out.ReadFrom(content)
 	return err
 }
 

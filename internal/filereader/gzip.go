@@ -26,6 +26,7 @@ type gzipBlocks struct {
 	out       bytes.Buffer
 	streaming bool  // the member is too large to hold
 	start     int64 // of the member
+	wasted    int64 // bytes that were read for members that proved broken
 }
 
 func (g *gzipBlocks) next() ([]byte, error) {
@@ -56,6 +57,12 @@ func (g *gzipBlocks) next() ([]byte, error) {
 	case err == nil:
 		g.in.consume(len(stored) - r.Len())
 		return g.out.Bytes(), nil
+	}
+	// False headers can overlap so much that trying each would take time out of all proportion.
+	used := len(stored) - r.Len()
+	g.wasted += int64(used + g.out.Len())
+	if g.wasted > 16*g.in.offset+4*maxHeld {
+		g.in.consume(used)
 	}
 	return nil, g.skip(err)
 }

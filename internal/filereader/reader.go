@@ -196,11 +196,12 @@ func (r *Reader) frame(quickly bool) ([]byte, error) {
 func (r *Reader) resynchronise(broken []byte, cause error) {
 	start := r.in.offset
 	r.wasted += int64(len(broken))
-	if !r.isWary() {
+	switch {
+	case !r.isWary():
 		broken = bytes.Clone(broken)
-	} else if errors.Is(cause, ErrChecksum) {
+	case errors.Is(cause, ErrChecksum):
 		r.in.consume(len(broken) - 1)
-	} else {
+	default:
 		broken = []byte{}
 	}
 	found := r.seekMessage(start == 0 && broken == nil)

@@ -70,10 +70,8 @@ func (p *parser) protocol() *node {
 	if n, ok := number(word, 255); ok {
 		return equals(opProtocol, n)
 	}
-	for n := range 256 {
-		if flow.ProtocolName(uint8(n)) == word {
-			return equals(opProtocol, uint32(n))
-		}
+	if n, ok := flow.ProtocolNumber(word); ok {
+		return equals(opProtocol, uint32(n))
 	}
 	return p.unexpected("a protocol name or a number up to 255")
 }

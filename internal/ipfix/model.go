@@ -199,5 +199,11 @@ func TypeRecord(e Element) []Node {
 		node(InformationElementId, AppendUnsigned(nil, uint64(e.ID.Number()), 2)),
 		node(InformationElementDataType, []byte{byte(e.Type)}),
 		node(InformationElementName, []byte(e.Name)),
+		// These say nothing, but libfixbuf takes no type record without them.
+		node(InformationElementSemantics, []byte{0}),
+		node(InformationElementUnits, make([]byte, 2)),
+		node(InformationElementRangeBegin, make([]byte, 8)),
+		node(InformationElementRangeEnd, make([]byte, 8)),
+		node(InformationElementDescription, nil),
 	}
 }

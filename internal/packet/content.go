@@ -12,6 +12,11 @@ type Content struct {
 	More   bool
 }
 
+// NewContentDecoder returns a Decoder that is good only for Content, and has no tables to clear.
+func NewContentDecoder(decap Decap) *Decoder {
+	return &Decoder{cfg: Config{Decap: decap}, tunnelPorts: TunnelPorts{}.Table(decap)}
+}
+
 // Content decodes a frame without counting it. The result lies in f.Data.
 func (d *Decoder) Content(f *Frame) (Content, bool) {
 	var p flow.Packet

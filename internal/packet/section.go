@@ -6,7 +6,7 @@ import (
 	"flowprobe/internal/flow"
 )
 
-var sectionDecoders = sync.Pool{New: func() any { return &Decoder{tunnelPorts: TunnelPorts{}.Table(0)} }}
+var sectionDecoders = sync.Pool{New: func() any { return NewContentDecoder(0) }}
 
 // DecodeSection reads the start of a frame that a router has exported (RFC 5477),
 // and opens no tunnel. It reports whether p is then an IP packet, and whether
@@ -19,5 +19,5 @@ func DecodeSection(p *flow.Packet, link Link, section []byte, length uint32) (is
 		return false, false
 	}
 	*p = d.packet
-	return true, !d.inFragment() || d.fragments[d.found.fragments-1].piece.offset == 0
+	return true, !d.inFragment() || d.fragments[d.found.fragments-1].offset == 0
 }

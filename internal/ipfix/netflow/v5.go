@@ -2,6 +2,7 @@ package netflow
 
 import (
 	"fmt"
+	"slices"
 
 	"flowprobe/internal/ipfix"
 )
@@ -47,7 +48,7 @@ func checkV5(b []byte) error {
 
 // translateV5 emits one message, with the template and the sampling rate if they are news.
 func (t *Translator) translateV5(d *domain, h ipfix.Header, packet []byte, emit func([]byte)) {
-	message, count := append(t.buf[:0], make([]byte, ipfix.HeaderLength)...), be.Uint16(packet[2:])
+	message, count := slices.Grow(t.buf[:0], ipfix.HeaderLength)[:ipfix.HeaderLength], be.Uint16(packet[2:])
 	h.Sequence = d.sequence
 	if d.templates[v5Template.ID].Template != v5Template {
 		d.templates[v5Template.ID] = known{Template: v5Template}

@@ -17,7 +17,8 @@ import (
 
 // Facts of the packet format.
 const (
-	V5, V9       = 5, 9
+	V5           = 5
+	V9           = 9
 	HeaderLength = 20 // of v9
 )
 

@@ -2,6 +2,8 @@ package netflow
 
 import (
 	"encoding/hex"
+	"fmt"
+	"net/netip"
 	"testing"
 
 	"flowprobe/internal/ipfix"
@@ -44,7 +46,42 @@ func TestTheBootTimeKeepsClearOfTheExportersTemplates(t *testing.T) {
 func FuzzTranslate(f *testing.F) {
 	f.Add(figure13)
 	f.Add(Hex("0009 0001 000003e8 00000010 00000000 00000001  0001 0018 0101 0004 0008 00010004 00220004 9c400002 0000"))
+	f.Add(append(Hex("0005 0001 000003e8 00000010 00000000 00000000 0000 4064"), make([]byte, v5Record)...))
 	f.Fuzz(func(t *testing.T, packet []byte) {
-		_ = new(Translator).Translate(packet, func(m []byte) { Must(t, ipfix.CheckSets(m)) })
+		defer Briskly(t)()
+		var translator Translator
+		var ports Ports
+		for port := range uint16(2) {
+			if translator.Translate(packet, func(m []byte) { Must(t, ipfix.CheckSets(m)) }) == nil {
+				Equal(t, "its stream", ports.First(netip.AddrPortFrom(netip.IPv6Loopback(), 1+port), packet).Addr(), netip.IPv6Loopback())
+			}
+		}
 	})
+}
+
+func TestPortsShareAStreamUnlessTheyAreOfTwoPrograms(t *testing.T) {
+	var ports Ports
+	for i, step := range []struct {
+		port         uint16
+		uptime, sets string
+		first        uint16
+	}{
+		{1, "00000000", "0000" + template, 1}, {2, "00000100", data, 1}, {3, "00000200", "0000" + template, 1},
+		{4, "00000000", "0000 000c 0100 0001 00070002", 4}, // another layout
+		{2, "00000000", data, 1}, {5, "00000000", data, 4},
+		{6, "01000000", data, 6}, // another boot time
+	} {
+		packet := Hex("0009 0001" + step.uptime + "45d48cfb 00000000 00000021" + step.sets)
+		Equal(t, fmt.Sprint("step ", i), ports.First(netip.AddrPortFrom(netip.IPv6Loopback(), step.port), packet).Port(), step.first)
+	}
+}
+
+func TestV5TimesHoldAcrossTheWrapOfTheUptime(t *testing.T) {
+	packet := append(Hex("0005 0001 000003e8 6553f100 1dcd6500 00000000 0102 8064"), make([]byte, v5Record)...)
+	copy(packet[v5Header+24:], Hex("fffffc18 000003e8"))
+	var got []uint64
+	s := ipfix.Session{OnRecord: func(r *ipfix.Record) { got = append(got, ipfix.Unsigned(r.Values[0]), ipfix.Unsigned(r.Values[1])) }}
+	Must(t, new(Translator).Translate(packet, s.Decode))
+	Equal(t, "domain, rate, start and end", fmt.Sprint(got), "[258 100 1699999998500 1700000000500]")
+	Fails(t, Check(packet[:60]), "of 1 records has 60 bytes")
 }

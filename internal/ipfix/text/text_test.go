@@ -92,3 +92,17 @@ func FuzzElements(f *testing.F) {
 		}
 	})
 }
+
+func TestRegisteredRangesAndProtocolNames(t *testing.T) {
+	for text, want := range map[string]uint64{
+		"sourceIPv4PrefixLength=200": 32, "flowLabelIPv6=0xffffff": 0xfffff, "reverseIpPrecedence=9": 7, "natOriginatingAddressRealm=0": 1,
+		"protocolIdentifier=IPv6-ICMP": 58, "nextHeaderIPv6=hopopt": 0, "protocolIdentifier=3PC": 34, "protocolIdentifier=BIT-EMU": 147,
+		"protocolIdentifier=ipip": 4, "protocolIdentifier=IPIP": 94, "protocolIdentifier=Mobility Header": 135,
+	} {
+		name, value, _ := strings.Cut(text, "=")
+		e, _ := new(ipfix.Model).Named(name)
+		v, err := ParseValue(e, value)
+		Must(t, err)
+		Equal(t, text, ipfix.Unsigned(v), want)
+	}
+}

@@ -9,6 +9,7 @@ import (
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
 	. "flowprobe/internal/lab/testenv"
+	"flowprobe/internal/lab/traffic"
 	"flowprobe/internal/query/source"
 )
 
@@ -41,4 +42,71 @@ func TestAddressesAndCountersHaveStandIns(t *testing.T) {
 	Equal(t, "flows", viewsOf(t, `{"sourceIPv4Address":"0.0.0.0","sourceIPv6Address":"2001:db8::1","initiatorPackets":1,"initiatorOctets":10,"responderOctets":30}
 		{"sourceIPv4Address":"192.0.2.1","sourceIPv6Address":"::","packetTotalCount":9,"packetDeltaCount":2,"postOctetDeltaCount":20}`,
 		func(f *view.Flow) string { return fmt.Sprint(f.SrcAddr(), " ", f.Packets, f.Octets, f.ReverseOctets) }), "2001:db8::1 1 10 30\n192.0.2.1 2 20 0")
+}
+
+func TestEachFlowHasItsOwnSamplingRate(t *testing.T) {
+	const scope = `{"@scopes":1,"exportingProcessId":1,`
+	for want, lines := range map[string]string{
+		"0 100 0": `{"samplingInterval":0} ` + scope + `"samplingInterval":100} {"ipVersion":4} ` + scope + `"samplingInterval":0} {"ipVersion":4}`,
+		"10 20 0 0 7": scope + `"samplerId":1,"samplerRandomInterval":10} ` + scope + `"48":"0102","samplerRandomInterval":20} ` +
+			`{"48":"00000001"} {"selectorId":258} {"samplerId":3} {"ipVersion":4} {"samplerId":1,"samplingInterval":7}`,
+		"1000 1000 0": `{"@scopes":1,"selectorId":1,"samplingPacketInterval":2,"samplingPacketSpace":1998} {"selectorId":1} {"ipVersion":4} {"@domain":2,"selectorId":1}`,
+		"2.5":         `{"@scopes":1,"selectorId":1,"samplingPacketInterval":1,"samplingSize":2,"samplingPopulation":5} {"selectorId":1}`,
+		"0":           `{"@scopes":1,"selectorId":1,"samplingPacketInterval":1} {"selectorId":1}`,
+		"50 4":        `{"@scopes":1,"ingressInterface":3,"samplingInterval":50} ` + scope + `"samplingProbability":0.25} {"ingressInterface":3} {"ingressInterface":4}`,
+	} {
+		got := viewsOf(t, strings.ReplaceAll(lines, " ", "\n"), func(f *view.Flow) string { return fmt.Sprint(f.Sampling) })
+		Equal(t, lines, strings.ReplaceAll(got, "\n", " "), want)
+	}
+}
+
+func TestRunningTotalsCountOnce(t *testing.T) {
+	var totals view.Totals
+	report := func(port, start, octets, endReason int) string {
+		return fmt.Sprintf(`{"sourceTransportPort":%d,"flowStartSysUpTime":%d,"octetTotalCount":%d,"flowEndReason":%d}`+"\n", port, start, octets, endReason)
+	}
+	lines := report(1, 5, 10, 2) + report(2, 5, 7, 2) + report(1, 5, 30, 2) + report(1, 5, 20, 2) + report(1, 6, 40, 2) + report(1, 5, 35, 3) + report(1, 5, 35, 3) +
+		strings.Repeat(`{"octetTotalCount":9}`+"\n", 2) // nothing shows that these are of one flow
+	Equal(t, "octets", strings.ReplaceAll(viewsOf(t, lines, func(f *view.Flow) string {
+		totals.Reduce(f)
+		return fmt.Sprint(f.Octets)
+	}), "\n", " "), "10 7 20 0 40 5 35 9 9")
+}
+
+func TestAFrameSectionIsOnePacket(t *testing.T) {
+	frame := traffic.Ether(traffic.VLAN(5), traffic.IP("2001:db8::1", "2001:db8::2"), traffic.UDP(1, 2), traffic.Payload(952))
+	describe := func(f *view.Flow) string {
+		return fmt.Sprint(f.Says(view.HasSrc), f.DstPort, f.VLANs[0], f.Packets, f.Octets)
+	}
+	for line, want := range map[string]string{
+		fmt.Sprintf(`{"dataLinkFrameSection":"%x"}`, frame[:70]):                                     "true 2 5 1 1000",
+		fmt.Sprintf(`{"ipHeaderPacketSection":"%x"}`, frame[18:70]):                                  "true 2 0 1 1000",
+		fmt.Sprintf(`{"packetDeltaCount":3,"octetDeltaCount":7,"dataLinkFrameSection":"%x"}`, frame): "true 2 5 3 7",
+		fmt.Sprintf(`{"sectionOffset":4,"dataLinkFrameSection":"%x"}`, frame):                        "false 0 0 1 0",
+		`{"dataLinkFrameSection":"00"}`:                                                              "false 0 0 1 0",
+	} {
+		Equal(t, line, viewsOf(t, line, describe), want)
+	}
+}
+
+func TestOptionsKeepEachRowAndWhatFlowsNeedPastTheirRoom(t *testing.T) {
+	var limits int
+	options := view.Options{Room: 4 << 10, OnLimit: func(error) { limits++ }}
+	remember := func(id ipfix.ElementID, row uint64, other ipfix.ElementID, value uint64) {
+		b := ipfix.NewBuilder(256, 1).Unsigned(ipfix.ExportingProcessId, 1).Unsigned(id, row).Unsigned(other, value)
+		values, _, err := b.Template.Split(nil, b.Data)
+		Must(t, err)
+		options.Remember(&ipfix.Record{Template: &b.Template, Values: values, Data: b.Data})
+	}
+	for i := range uint64(100) {
+		remember(ipfix.IngressInterface, i, ipfix.IngressInterfaceType, 6)
+	}
+	for _, sampler := range []uint64{1, 2, 3, 1} {
+		remember(ipfix.SamplerId, sampler, ipfix.SamplerRandomInterval, 10*sampler+uint64(len(options.InForce())%2))
+	}
+	var samplers []byte
+	for _, r := range options.InForce() {
+		samplers = append(samplers, r.Value(ipfix.SamplerId)...)
+	}
+	Equal(t, "samplers, and reports of the limit", fmt.Sprintf("%d %d", samplers, limits), "[2 3 1] 1")
 }

@@ -1,6 +1,7 @@
 package flowtest
 
 import (
+	"fmt"
 	"io"
 	"net"
 	"strconv"
@@ -179,4 +180,16 @@ func MessageOf(sequence uint32, sets string) []byte {
 	m := append(make([]byte, ipfix.HeaderLength), Hex(sets)...)
 	ipfix.Header{Length: len(m), ExportTime: 1, Sequence: sequence, Domain: 0}.Put(m)
 	return m
+}
+
+// V9Packet returns a NetFlow packet with FlowSets that are given in hex. It is
+// sent at 1700000000, 1,000 s after the boot.
+func V9Packet(sequence uint32, sets string) []byte {
+	return Hex(fmt.Sprintf("0009 0001 000f4240 6553f100 %08x 00000000 %s", sequence, sets))
+}
+
+// V5Packet returns one such with a flow of 10 packets and 5,000 octets, from 10 s before for 5 s.
+func V5Packet(sampling uint16) []byte {
+	return Hex(fmt.Sprintf("0005 0001 000f4240 6553f100 00000000 00000000 0000 %04x", sampling) +
+		"c0000201 c6336402 00000000 0001 0002 0000000a 00001388 000f1b30 000f2eb8 9c40 01bb 00 1b 06 00 0000 0000 00 00 0000")
 }

@@ -4,12 +4,14 @@ package testenv
 
 import (
 	"encoding/hex"
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -157,4 +159,20 @@ func Eventually(done func() bool) bool {
 		}
 	}
 	return false
+}
+
+// Briskly returns a function that fails a fuzzed input which has taken a second
+// of the processor. In a plain test it does nothing.
+func Briskly(t testing.TB) (check func()) {
+	used := func() time.Duration {
+		var usage syscall.Rusage
+		_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage) // it cannot fail
+		return time.Duration(usage.Utime.Nano())
+	}
+	before := used()
+	return func() {
+		if took := used() - before; took > time.Second && flag.Lookup("test.fuzzworker").Value.String() == "true" {
+			t.Errorf("the input took %v", took)
+		}
+	}
 }

@@ -49,7 +49,7 @@ type extraction struct {
 
 func (r *reading) readCapture(content io.Reader) error {
 	x := &extraction{reading: r, exports: map[flow.Tuple]*export{}, datagrams: map[datagramKey]*pieces{}}
-	file, decoder := pcapfile.ReadStream(content), packet.NewDecoder(packet.Config{Decap: packet.AllTunnels})
+	file, decoder := pcapfile.ReadStream(content), packet.NewContentDecoder(packet.AllTunnels)
 	defer file.Close()
 	var frames [packet.BatchSize]packet.Frame
 	for n, err := 0, error(nil); err == nil && r.err == nil; {

@@ -35,7 +35,7 @@ func TestIPFIXIsExtractedFromFragmentsAndStreams(t *testing.T) {
 	}
 	frames[2], frames[4] = frames[4], frames[2]
 	Equal(t, "over TCP", Without(Dump(t, captured(append(frames, frames[1])...))), Without(Dump(t, flows)))
-	Fails(t, new(source.Source).Read(captured(NewFlows(1)...)), "holds no IPFIX or NetFlow v9")
+	Fails(t, new(source.Source).Read(captured(NewFlows(1)...)), "holds no IPFIX or NetFlow")
 }
 
 func TestColumnsAreThoseOfAllFilesAndAPipeIsStillRead(t *testing.T) {

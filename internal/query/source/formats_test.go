@@ -1,4 +1,4 @@
-package source
+package source_test
 
 import (
 	"bufio"
@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"math/rand/v2"
 	"path/filepath"
 	"slices"
@@ -19,10 +20,12 @@ import (
 	"flowprobe/internal/ipfix/ipdr"
 	"flowprobe/internal/ipfix/text"
 	"flowprobe/internal/ipfix/view"
+	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
 	"flowprobe/internal/lab/traffic"
 	"flowprobe/internal/query/convert"
 	"flowprobe/internal/query/report"
+	. "flowprobe/internal/query/source"
 )
 
 // maker writes records of random templates: any elements, sizes and nesting.
@@ -88,6 +91,9 @@ func (m *maker) value(b []byte, f ipfix.Field, depth int) []byte {
 			v[i] = byte(m.Uint32() >> m.IntN(32))
 		}
 	}
+	if low, high, has := f.ID.Range(); has && e.Type.Valid(v) { // text is clipped to it
+		v = ipfix.AppendUnsigned(nil, min(max(ipfix.Unsigned(v), low), high), len(v))
+	}
 	return ipfix.AppendValue(b, f, v, e.Type.IsList())
 }
 
@@ -150,21 +156,28 @@ func fuzz(f *testing.F, seeds ...[]byte) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, content []byte) {
+		defer Briskly(t)()
 		var j text.JSON
+		var ids ipfix.Renumberer
+		var options view.Options
 		var top report.Top
 		table := report.NewDump(io.Discard, report.DumpConfig{Format: "table", Width: 1 + len(content)%100})
 		mux := ipfix.Mux{MaxSize: 1400, Withdraw: true, Emit: func(m []byte) { Must(t, ipfix.CheckSets(m)) }}
-		s := Source{OnDamage: func(string, error) {}, OnRecord: func(r *ipfix.Record, viewOf view.Lazy) error {
+		s := Source{Merge: true, OnDamage: func(string, error) {}, OnRecord: func(r *ipfix.Record, viewOf view.Lazy) error {
 			if lines := j.AppendRecord(nil, r); !json.Valid(lines) || !utf8.Valid(lines) {
 				t.Errorf("%s is not JSON", lines)
 			}
-			mux.Write(r)
+			if r.Template.IsOptions() {
+				options.Remember(r)
+			}
+			mux.Write(ids.Renumber(r))
 			ipdr.FromIPFIX(r)
 			Must(t, table.Write(r, viewOf))
 			top.Add(viewOf())
 			return nil
 		}}
 		_ = s.ReadContent("", bytes.NewReader(content))
+		_ = s.ReadContent("", bytes.NewReader(content[:len(content)/2]))
 		top.Print(bufio.NewWriter(io.Discard))
 		Must(t, table.Flush())
 	})
@@ -185,5 +198,17 @@ func FuzzIPDR(f *testing.F) {
 func FuzzCapture(f *testing.F) {
 	to, file := traffic.IP("192.0.2.1", "192.0.2.2"), randomFile(5)
 	fuzz(f, traffic.Pcap(traffic.Spaced(time.Unix(1, 0), 0, traffic.Ether(to, traffic.UDP(1, 2), traffic.Raw(0, 0, file...)),
-		traffic.Ether(to, traffic.TCP(1, 2, 0, 0), traffic.Raw(0, 0, file[:100]...)), traffic.Ether(to, traffic.TCP(1, 2, 0, 100), traffic.Raw(0, 0, file[100:]...)))))
+		traffic.Ether(to, traffic.TCP(1, 2, 0, 0), traffic.Raw(0, 0, file[:100]...)), traffic.Ether(to, traffic.TCP(1, 2, 0, 100), traffic.Raw(0, 0, file[100:]...)))), exports(map[uint16][]byte{1: V5Packet(1000)}), exports(map[uint16][]byte{
+		1: V9Packet(1, "0000 0014 0100 0003 00160004 00300002 013b0004  0001 0016 0101 0004 0008 00010004 00300002 00320004"),
+		2: V9Packet(2, "0101 000e 00000001 0001 00000064  0100 000e 00000001 0001 00000000"),
+	}))
+}
+
+// exports returns a capture of a datagram from each port.
+func exports(datagrams map[uint16][]byte) []byte {
+	var frames [][]byte
+	for _, port := range slices.Sorted(maps.Keys(datagrams)) {
+		frames = append(frames, traffic.Ether(To4, traffic.UDP(port, 2055), traffic.Raw(0, 0, datagrams[port]...)))
+	}
+	return CaptureOf(time.Millisecond, frames...)
 }
