@@ -38,14 +38,18 @@ var udpAndTCP = []string{"udp://127.0.0.1:0", "tcp://127.0.0.1:0"}
 
 func TestSoftflowdsExportsAreStoredWhole(t *testing.T) {
 	t.Parallel()
-	for _, version := range []string{"9", "10"} {
+	for _, version := range []string{"5", "9", "10"} {
 		dir := t.TempDir()
 		p, at := collect(t, dir, udpAndTCP, "--message-details", "--checksums")
 		capture := command(t, "softflowd", "-d", "-r", "mixed-big-example.pcap", "-v", version, "-n", at[0], "-c", "none", "-p", temp(t, "pid"), "-a")
 		capture.Dir = filepath.Dir(corpus(t, "mixed-big-example.pcap"))
 		capture.start(nil).wait(0)
 		p.stop().says("will be unsigned", "1 session with")
-		Equal(t, "packets", PacketsIn(Dump(t, dir)), 4631)
+		want := uint64(4631)
+		if version == "5" { // it has no IPv6
+			want = PacketsIn(slices.DeleteFunc(flowsOf(t, corpus(t, "mixed-big-example.pcap")), func(r Record) bool { return r["sourceIPv4Address"] == nil }))
+		}
+		Equal(t, "packets", PacketsIn(Dump(t, dir)), want)
 		file := FlowFiles(t, dir)[0]
 		run(t, "ipfixDump", "--data", "-i", file).says("exportProtocolVersion : "+version, "exporterIPv4Address : 127.0.0.1", "collectionTimeMilliseconds", "messageMD5Checksum")
 		day := flowsOf(t, corpus(t, "mixed-big-example.pcap"))[0].Get("flowStartMilliseconds")[:10]
@@ -63,7 +67,7 @@ func TestNetFlowCapturesConvertToWhatTsharkFinds(t *testing.T) {
 			run(t, probe, "convert", "-o", out, capture)
 			all := DumpAll(t, out)
 			theirs := slices.DeleteFunc(slices.Clone(all), func(r Record) bool {
-				return r["sessionScope"] != nil || len(r) == 3 && r["systemInitTimeMilliseconds"] != nil
+				return r["sessionScope"] != nil || len(r) == 3 && (r["systemInitTimeMilliseconds"] != nil || r["originalExporterIPv4Address"] != nil)
 			})
 			Equal(t, "records", fmt.Sprint(len(theirs)), regexp.MustCompile(filepath.Base(capture) + `.*tshark: (\d+) data`).FindStringSubmatch(sources)[1])
 			run(t, "ipfixDump", "--stats", "-i", out).says(fmt.Sprintf(" %d Data Records", len(all)))
@@ -88,15 +92,15 @@ func TestSessionsKeepApartThroughGarbageRotationAndGaps(t *testing.T) {
 	// Both use the id that the collector would take for itself.
 	ports := Dial(t, "udp", at[0], MessageOf(0, "0002 000c fff0 0001 0007 0002  fff0 0006 0035"))
 	vlans := Dial(t, "tcp", at[1], MessageOf(0, "0002 000c fff0 0001 003a 0002  fff0 0006 0064"))
-	v5, whole := append(Hex("0005 0001"), make([]byte, 68)...), MessageOf(1, "fff0 0006 0001")
-	Dial(t, "udp", at[0], []byte("hello"), v5, Hex("00000005 00000001"))
+	v7, whole := append(Hex("0007 0001"), make([]byte, 68)...), MessageOf(1, "fff0 0006 0001")
+	Dial(t, "udp", at[0], []byte("hello"), v7, Hex("00000005 00000001"))
 	Send(t, ports, whole[:20])
 	_, err := io.ReadAll(Dial(t, "tcp", at[1], []byte("GET / HTTP/1.1\r\n\r\n")))
 	Must(t, err)
 	Eventually(func() bool { return strings.Count(p.err.String(), "sealed") == 2 })
 	Send(t, ports, MessageOf(8, "fff0 0006 0050"))
 	Send(t, vlans, MessageOf(1, "fff0 0006 00c8"))
-	p.stop().says("2 sessions with 4 messages and 1 sequence gap", "4 stored in 4 files", "3 malformed, 2 of another version", "NetFlow v5")
+	p.stop().says("2 sessions with 4 messages and 1 sequence gap", "4 stored in 4 files", "3 malformed, 2 of another version", "NetFlow v7")
 	for pattern, want := range map[string]string{"udp*": "53\n80", "tcp*": "100\n200"} {
 		Equal(t, pattern, Table(Dump(t, Glob(t, dir, pattern)...), map[byte]string{'u': "sourceTransportPort", 't': "vlanId"}[pattern[0]]), want)
 	}

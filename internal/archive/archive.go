@@ -10,17 +10,14 @@
 package archive
 
 import (
-	"cmp"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
 	"path/filepath"
 	"time"
 
 	"flowprobe/internal/archive/audit"
-	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/host/throttle"
@@ -206,41 +203,6 @@ func (a *Archive) nextName(start time.Time) string {
 	return manifest.Name(prefix, start, a.facts.Last.Position+1) + a.cfg.Compression.Suffix()
 }
 
-// makeWay sets aside whatever has the name of a file that is yet to be written.
-func (a *Archive) makeWay(name string) error {
-	for _, suffix := range []string{"", filereader.SignatureSuffix, filereader.TokenSuffix} {
-		if err := a.clear(a.path(name) + suffix); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (a *Archive) clear(path string) error {
-	if !osfile.Exists(path) {
-		return nil
-	}
-	err := setAside(a.disk, path, filereader.AsideSuffix, "it has a name that the probe needs")
-	if err == nil {
-		a.facts.SetAside++
-	}
-	return err
-}
-
-// makeWayToSeal sets aside what has taken a finished file's name meanwhile, and
-// folders, which no file can replace.
-func (a *Archive) makeWayToSeal(f *filewriter.Finished) (err error) {
-	if f.Part != "" {
-		err = a.clear(f.Path)
-	}
-	for _, path := range []string{f.Path + filereader.SignatureSuffix, a.path(stateName)} {
-		if info, _ := os.Lstat(path); info != nil && info.IsDir() {
-			err = cmp.Or(err, a.clear(path))
-		}
-	}
-	return err
-}
-
 // Tail returns what the next file has to state, if it takes so much room.
 func (a *Archive) Tail(room int64) manifest.Tail {
 	a.retain(room)
@@ -257,13 +219,18 @@ func (a *Archive) Seal(f *filewriter.Finished) error {
 	return err
 }
 
-// seal leaves unstated as the account of this run that no file has.
-func (a *Archive) seal(f *filewriter.Finished, unstated *manifest.Period) error {
+// advance makes f the chain's last file, unless it is.
+func (a *Archive) advance(f *filewriter.Finished, unstated *manifest.Period) {
 	_, position := manifest.ParseName(filepath.Base(f.Path))
 	if link := (manifest.Link{Position: position, SHA256: hex.EncodeToString(f.Digest[:])}); link != a.facts.Last {
 		a.beforeEnd = a.facts
 		a.facts.advance(link, unstated)
 	}
+}
+
+// seal leaves unstated as the account of this run that no file has.
+func (a *Archive) seal(f *filewriter.Finished, unstated *manifest.Period) error {
+	a.advance(f, unstated)
 	id := a.cfg.Signer()
 	makeWay, sign := func() error { return a.makeWayToSeal(f) }, func() error { return f.Sign(id) }
 	for _, step := range []func() error{a.Mend, makeWay, a.save, sign, a.saveState, f.Publish} {

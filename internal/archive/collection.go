@@ -2,10 +2,8 @@ package archive
 
 import (
 	"cmp"
-	"encoding/hex"
 	"errors"
 	"fmt"
-	"log/slog"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -27,10 +25,11 @@ type Collection struct {
 	cfg   Config
 	loose looseFiles
 
-	mu      sync.Mutex
-	chain   *Archive             // nil if nothing is signed
-	pending *filewriter.Finished // has its place, and yet to be sealed
-	stateAt time.Time            // when a file may next be written only to state deletions
+	mu       sync.Mutex
+	chain    *Archive             // nil if nothing is signed
+	pending  *filewriter.Finished // has its place, and yet to be sealed
+	original *Leftover            // that pending is the recovery of
+	stateAt  time.Time            // when a file may next be written only to state deletions
 }
 
 // OpenCollection picks up the chain of a folder that the caller has locked.
@@ -101,6 +100,11 @@ func (c *Collection) sealPending() error {
 	if c.pending == nil {
 		return nil
 	}
+	if c.original != nil {
+		if err := c.dropOriginal(); err != nil {
+			return err
+		}
+	}
 	err := c.chain.seal(c.pending, nil)
 	if errors.Is(err, filewriter.ErrGone) {
 		c.chain.facts.LossUnknown = true
@@ -111,12 +115,12 @@ func (c *Collection) sealPending() error {
 	return err
 }
 
-// Recover seals the files under OpenPrefix that nobody is writing any more: what
-// the key has marked as the chain's next, and anything else unsigned.
+// Recover seals the files under OpenPrefix that nobody is writing any more, as
+// far as the key has marked them. Without a key, they wait for a start with one.
 func (c *Collection) Recover(isAbandoned func(path string) bool) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if err := c.sealPending(); err != nil {
+	if err := c.sealPending(); err != nil || c.chain == nil {
 		return err
 	}
 	names, err := c.cfg.Disk.List(c.cfg.Dir)
@@ -142,7 +146,7 @@ func (c *Collection) Recover(isAbandoned func(path string) bool) error {
 
 // completeSealing seals the leftover that the journal has as the chain's last file.
 func (c *Collection) completeSealing(l Leftover) (sealed bool, err error) {
-	if c.chain == nil || !c.chain.facts.Finished {
+	if !c.chain.facts.Finished {
 		return false, nil
 	}
 	done, err := l.finishedAs(c.chain.facts.Last)
@@ -154,10 +158,7 @@ func (c *Collection) completeSealing(l Leftover) (sealed bool, err error) {
 		return false, err
 	}
 	done.Path = c.chain.path(filepath.Base(r.Tail.Chain.Name))
-	if err := l.clearBeside(done.Part); err != nil {
-		return false, err
-	}
-	c.pending = done
+	c.pending, c.original = done, &l
 	return true, c.sealPending()
 }
 
@@ -166,52 +167,35 @@ func (c *Collection) salvage(l Leftover) error {
 	if err != nil {
 		return err
 	}
-	if c.chain == nil || s.Head.Session == nil {
-		return c.salvageUnsigned(l)
+	if s.Head.Session == nil {
+		n, err := l.setAside(filereader.RestSuffix, "this key has vouched for none of it")
+		c.chain.facts.SetAside += n
+		c.chain.facts.LossUnknown = c.chain.facts.LossUnknown || n > 0
+		return err
 	}
-	done, err := c.link(filepath.Base(l.Path), s.Head.Session.Transport, s.size, func(tail manifest.Tail) (*filewriter.Finished, error) {
+	_, err = c.link(filepath.Base(l.Path), s.Head.Session.Transport, s.size, func(tail manifest.Tail) (*filewriter.Finished, error) {
 		tail.LossUnknown = true
 		return s.Copy(l.disk, l.Path, tail)
 	})
 	if err != nil {
 		return err
 	}
-	// The journal has the copy before the original goes, and the copy has no name
-	// until then. So no crash loses the records, or has them twice.
-	a := c.chain
-	a.beforeEnd = a.facts
-	a.facts.advance(manifest.Link{Position: a.facts.Last.Position + 1, SHA256: hex.EncodeToString(done.Digest[:])}, nil)
-	if err = a.save(); err == nil {
-		err = l.clearBeside(done.Part)
-	}
-	if err != nil {
-		c.pending = nil // the next Recover finds it
-		return err
-	}
+	c.original = &l
 	return c.sealPending()
 }
 
-func (c *Collection) salvageUnsigned(l Leftover) error {
-	s, err := l.Survey(nil, 0)
-	if err != nil {
+// dropOriginal lets the journal have a recovered copy before its original goes.
+// The copy has no name until then, so no crash loses the records or has them twice.
+func (c *Collection) dropOriginal() error {
+	c.chain.advance(c.pending, nil)
+	if err := c.chain.save(); err != nil {
 		return err
 	}
-	if s.Records > 0 {
-		path := filepath.Join(c.cfg.Dir, manifest.Name("tls", manifest.StartOf(filepath.Base(l.Path)), UnchainedFrom+l.position)) + filewriter.CompressionOf(l.Path).Suffix()
-		slog.Warn("a recovered file stays unsigned, since this key has not vouched for it", "file", path)
-		s.Head.Marked, s.Head.Linked = false, false
-		done, err := s.Copy(l.disk, path, manifest.Tail{LossUnknown: true})
-		if err != nil {
-			return err
-		}
-		if err := done.Seal(nil, true); err != nil {
-			return err
-		}
-		c.Keep(done)
-		return l.clearBeside(path)
+	if err := c.original.clearBeside(c.pending.Part); err != nil {
+		return err
 	}
-	_, err = l.setAside(filereader.RestSuffix, "this key has vouched for none of it")
-	return err
+	c.original = nil
+	return c.cfg.Disk.SyncDir(c.cfg.Dir)
 }
 
 // UnchainedFrom is added to the number of an unsigned file that has the prefix of a signed one.

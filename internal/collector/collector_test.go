@@ -3,6 +3,7 @@ package collector_test
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -15,6 +16,7 @@ import (
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/manifest"
+	"flowprobe/internal/ipfix/view"
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
 )
@@ -30,7 +32,7 @@ type running struct {
 
 func start(t *testing.T, change func(*collector.Config)) *running {
 	cfg := collector.Config{
-		MaxSessions: 8, IdleTimeout: time.Hour, Dir: t.TempDir(), Rotate: 365 * 24 * time.Hour, RotateSize: 1 << 30, SyncEvery: time.Hour, Signer: Signer(nil),
+		MaxSessions: 64, IdleTimeout: time.Hour, Dir: t.TempDir(), Rotate: 365 * 24 * time.Hour, RotateSize: 1 << 30, SyncEvery: time.Hour, Signer: Signer(nil),
 	}
 	for _, url := range []string{"udp://127.0.0.1:0", "tcp://127.0.0.1:0"} {
 		l, err := collector.ParseListener(url)
@@ -158,4 +160,88 @@ func TestCollectingGoesOnWhenTheFolderIsRemoved(t *testing.T) {
 	Eventually(func() bool { return c.Stats.Messages.Load() == 2 })
 	c.stop()
 	Equal(t, "records", Table(Dump(t, c.dir), "sourceTransportPort"), "53\n80")
+}
+
+// rotate waits for so many messages, and has the next begin a file.
+func (c *running) rotate(t *testing.T, messages uint64) {
+	Eventually(func() bool { return c.Stats.Messages.Load() == messages })
+	time.Sleep(10 * time.Millisecond)
+	Must(t, c.Reload())
+}
+
+func TestAllOptionsInForceAreInTheNextFile(t *testing.T) {
+	c := start(t, func(cfg *collector.Config) { cfg.RotateSize = 64 << 10 })
+	conn := Dial(t, "tcp", c.tcp,
+		MessageOf(0, "0003 0012 0101 0002 0001 00950004 00a00008  0101 0010 00000000 00000000000003e8"),
+		MessageOf(1, "0003 0016 0101 0003 0001 00900001 00300001 00320002  0101 0010 01 01 000a 01 02 0014 01 03 001e"), // the id is reused
+		MessageOf(4, "0003 0012 0102 0002 0001 000a0004 00520004  0002 0010 0100 0002 00160004 00300001"))
+	for first := 0; first < 40000; first += 8000 {
+		var rows strings.Builder
+		for i := range 8000 {
+			fmt.Fprintf(&rows, "%08x 65746830", first+i)
+		}
+		Send(t, conn, MessageOf(uint32(4+first), "0102 fa04"+rows.String()))
+	}
+	c.rotate(t, 8)
+	Send(t, conn, MessageOf(40004, "0100 0009 00000005 01"), MessageOf(40005, "0100 000e 00000006 02 00000007 03"))
+	c.rotate(t, 10)
+	c.stop()
+	files := FlowFiles(t, c.dir)
+	var got []string
+	readAll(t, files[len(files)-1:], false, func(r *ipfix.Record, viewOf view.Lazy) error {
+		if !r.Template.IsOptions() {
+			got = append(got, fmt.Sprint(viewOf().Start.UnixMilli(), " ", viewOf().Sampling))
+		}
+		return nil
+	})
+	Equal(t, "starts and rates", strings.Join(got, ", "), "1005 10, 1006 20, 1007 30")
+	Equal(t, "interfaces", strings.Count(Table(DumpAll(t, files[len(files)-1]), "interfaceName"), "eth0"), 40000)
+}
+
+func TestAWithdrawalOverUDPIsIgnored(t *testing.T) {
+	c := start(t, defaults)
+	Dial(t, "udp", c.udp, MessageOf(0, portTemplate+"0100 0006 0035"), MessageOf(1, "0002 0008 0100 0000  0100 0006 0050"), MessageOf(2, "0002 0008 0002 0000"), MessageOf(2, "0100 0006 0051"))
+	c.rotate(t, 4)
+	c.stop()
+	Equal(t, "ports", Table(Dump(t, c.dir), "sourceTransportPort"), "53\n80\n81")
+}
+
+func TestDataIsStoredAgainWhenItsTemplateComesInALaterFile(t *testing.T) {
+	c := start(t, defaults)
+	conn := Dial(t, "udp", c.udp, MessageOf(0, "0100 0006 0035"))
+	c.rotate(t, 1)
+	Send(t, conn, MessageOf(1, portTemplate+"0100 0006 0050"))
+	c.rotate(t, 2)
+	c.stop()
+	Equal(t, "ports", Table(Dump(t, FlowFiles(t, c.dir)[1]), "sourceTransportPort"), "53\n80")
+	Equal(t, "stored", c.Stats.Stored.Load(), 2)
+}
+
+func TestNetFlowV9MayUseSeveralPorts(t *testing.T) {
+	c := start(t, defaults)
+	Dial(t, "udp", c.udp, V9Packet(0, "0000 000c 0100 0001 0007 0002"))
+	Dial(t, "udp", c.udp, V9Packet(1, "0100 0006 0035"))
+	c.rotate(t, 2)
+	c.stop()
+	Equal(t, "ports", Table(Dump(t, c.dir), "sourceTransportPort"), "53")
+	Equal(t, "sessions and gaps", [2]uint64{c.Stats.Sessions.Load(), c.Stats.Gaps.Load()}, [2]uint64{1, 0})
+}
+
+func TestUnsignedFilesGoBySizeAndByAge(t *testing.T) {
+	c := start(t, func(cfg *collector.Config) { cfg.KeepSize = 8 << 10 })
+	Must(t, os.WriteFile(filepath.Join(c.dir, "notes.ipfix"), make([]byte, 20<<10), 0o600))
+	conn := Dial(t, "tcp", c.tcp)
+	for i := range uint32(20) {
+		Send(t, conn, MessageOf(i, portTemplate+fmt.Sprintf("0100 0006 %04x", 10+i)))
+		c.rotate(t, uint64(i+1))
+	}
+	c.stop()
+	var size int
+	for _, path := range Glob(t, c.dir, "tcp*") {
+		size += len(Read(t, path))
+	}
+	Equal(t, fmt.Sprint(size, " bytes are near the limit"), size <= 8<<10 && size > 7<<10, true)
+	Contains(t, Table(Dump(t, Glob(t, c.dir, "tcp*")...), "sourceTransportPort"), "28\n29")
+	start(t, func(cfg *collector.Config) { cfg.Dir, cfg.KeepFor = c.dir, time.Nanosecond }).stop()
+	Equal(t, "what is left", fmt.Sprint(Glob(t, c.dir, "*")), "["+filepath.Join(c.dir, "notes.ipfix")+"]")
 }
