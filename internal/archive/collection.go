@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"log/slog"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -51,6 +52,8 @@ func OpenCollection(cfg Config) (*Collection, error) {
 	}
 	if c.chain != nil {
 		c.chain.openLedger(names)
+	} else if (cfg.KeepFor > 0 || cfg.KeepSize > 0) && osfile.Exists(filepath.Join(cfg.Dir, stateName)) {
+		slog.Warn("retention leaves the files of the folder's chain alone, since nothing is signed")
 	}
 	return c, nil
 }
@@ -120,7 +123,7 @@ func (c *Collection) sealPending() error {
 func (c *Collection) Recover(isAbandoned func(path string) bool) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if err := c.sealPending(); err != nil || c.chain == nil {
+	if err := c.sealPending(); err != nil {
 		return err
 	}
 	names, err := c.cfg.Disk.List(c.cfg.Dir)
@@ -128,6 +131,10 @@ func (c *Collection) Recover(isAbandoned func(path string) bool) error {
 		return err
 	}
 	leftovers := slices.DeleteFunc(leftoversIn(c.cfg.Disk, c.cfg.Dir, OpenPrefix, names), func(l Leftover) bool { return !isAbandoned(l.Path) })
+	if c.chain == nil && len(leftovers) > 0 {
+		slog.Warn("unfinished files of the chain wait for a start that signs; `probe convert` can read them meanwhile", "files", len(leftovers), "first", leftovers[0].parts[0])
+		return nil
+	}
 	for i, l := range leftovers {
 		if sealed, err := c.completeSealing(l); err != nil {
 			return err

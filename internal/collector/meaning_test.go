@@ -50,8 +50,9 @@ func meanings(t *testing.T, paths ...string) (lines []string) {
 	var dater view.Dater
 	readAll(t, paths, false, func(r *ipfix.Record, viewOf view.Lazy) error {
 		if v := viewOf(); !r.Template.IsOptions() {
+			fields := string(json.AppendRecord(nil, dater.Date(r, viewOf))) // in text, a template's rate joins them
 			lines = append(lines, fmt.Sprint(v.Tuple, v.Labels, v.Start.UnixMicro(), v.End.UnixMicro(), v.Duration, v.Packets, v.Octets, v.ReversePackets, v.ReverseOctets,
-				v.Sampling, v.Has&^(view.HasRelativeStart|view.HasRelativeEnd), string(json.AppendRecord(nil, dater.Date(r, viewOf)))))
+				v.Sampling, v.Has&^(view.HasRelativeStart|view.HasRelativeEnd|view.HasTemplateRate), strings.Replace(fields, `,"samplingProbability":0.001`, "", 1)))
 		}
 		return nil
 	})
@@ -142,8 +143,10 @@ func exports(t *testing.T) []string {
 	if testing.Short() {
 		return Shared(t, "corpus/*/router-*")
 	}
+	byTemplate := Write(t, "rates.ipfix", MessageOf(0, "0002 0014 0100 0001 00070002 0101 0001 000b0002  0003 0012 0102 0002 0001 00910002 00220002"+
+		"0102 0008 0101 03e8  0100 0006 0035  0101 0006 0050"))
 	cases := slices.DeleteFunc(Shared(t, "cases/files/*.ipfix"), func(path string) bool { return strings.Contains(path, "stl-late") })
-	return slices.Concat(Shared(t, "corpus/ipfix/*.ipfix"), Shared(t, "corpus/netflow?/*.pcap"), Shared(t, "cases/exports/*.pcap"), cases)
+	return slices.Concat(Shared(t, "corpus/ipfix/*.ipfix"), Shared(t, "corpus/netflow?/*.pcap"), Shared(t, "cases/exports/*.pcap"), cases, []string{byTemplate})
 }
 
 func TestARecordReadsTheSameAfterAnyTwoSteps(t *testing.T) {

@@ -55,10 +55,11 @@ type Reader struct {
 	Format  int
 	Session ipfix.Session
 
-	in      *window
-	stopped error
-	chains  setChains
-	wasted  int64 // the bytes of all messages that proved broken
+	in         *window
+	stopped    error
+	hasOptions bool // the message at the front may have an options template
+	chains     setChains
+	wasted     int64 // the bytes of all messages that proved broken
 }
 
 var errSets = errors.New("a message's sets don't fill it")
@@ -103,20 +104,48 @@ func (r *Reader) Read(in io.Reader) error {
 
 // ReadContent is Read for what Decompress returned.
 func (r *Reader) ReadContent(content io.Reader) error {
+	r.Begin(content)
+	for r.stopped == nil {
+		r.Next()
+	}
+	return r.Err()
+}
+
+// Begin prepares for Next.
+func (r *Reader) Begin(content io.Reader) {
 	r.in = newWindow(content, 2*ipfix.MaxMessage)
 	r.Session.OnRecord, r.Session.OptionsOnly = r.record, r.OptionsOnly
 	r.Session.OnProblem = func(err error) { r.report(r.in.offset, 0, err) }
-	for r.stopped == nil {
-		if len(r.in.ahead(ipfix.HeaderLength)) > 0 {
-			r.step()
-		} else if g, ok := errors.AsType[gap](r.in.err); ok {
-			r.report(r.in.offset, g.to-g.from, g)
-			r.in.err = nil
-		} else {
-			r.stopped = r.in.err
-			r.Session.End()
-		}
+}
+
+// Next reads a message or skips damage, unless it reports that the reading has ended.
+func (r *Reader) Next() bool {
+	if r.stopped != nil {
+		return false
 	}
+	if len(r.in.ahead(ipfix.HeaderLength)) > 0 {
+		r.step()
+	} else if g, ok := errors.AsType[gap](r.in.err); ok {
+		r.report(r.in.offset, g.to-g.from, g)
+		r.in.err = nil
+	} else {
+		r.stopped = r.in.err
+		r.Session.End()
+	}
+	return true
+}
+
+// Lend has the Reader go on in another buffer, of four longest messages at least.
+// Sets that it passes on from now stay valid there until it calls beforeReuse.
+func (r *Reader) Lend(buffer []byte, beforeReuse func()) {
+	r.in.buf, r.in.data, r.in.beforeMove = buffer, buffer[:copy(buffer, r.in.data)], beforeReuse
+}
+
+// Offset returns where the current message starts, in the decompressed file.
+func (r *Reader) Offset() int64 { return r.in.offset }
+
+// Err returns why the reading has ended, if not by the end of the input.
+func (r *Reader) Err() error {
 	if errors.Is(r.stopped, io.EOF) {
 		return nil
 	}
@@ -147,7 +176,8 @@ func (r *Reader) needsChecksums() bool { return r.Head != nil && r.Head.Checksum
 func (r *Reader) step() {
 	message, err := r.frame(r.isWary())
 	decode := r.Session.Decode
-	if err == nil || message != nil && !errors.Is(err, ErrCut) && !r.isWary() {
+	isPlain := err == nil && !r.hasOptions && !r.Session.HasChecksums() && !r.needsChecksums()
+	if !isPlain && (err == nil || message != nil && !errors.Is(err, ErrCut) && !r.isWary()) {
 		switch present, right := r.Session.Checksum(message); {
 		case right && err != nil: // it is as it was written
 			decode, err = func(m []byte) { r.Session.DecodeCut(m) }, nil
@@ -183,63 +213,12 @@ func (r *Reader) frame(quickly bool) ([]byte, error) {
 	if len(b) < h.Length {
 		return b, ErrCut
 	}
+	r.hasOptions = true
 	if !quickly {
-		return b[:h.Length], ipfix.CheckSets(b[:h.Length])
+		r.hasOptions, err = ipfix.SurveySets(b[:h.Length])
+		return b[:h.Length], err
 	} else if !r.chains.fill(b[:h.Length], r.in.offset) {
 		return b[:h.Length], errSets
 	}
 	return b[:h.Length], nil
-}
-
-// resynchronise skips a broken message. If the next one starts where the broken
-// one ends, its length was right, and its leading records can still be read.
-func (r *Reader) resynchronise(broken []byte, cause error) {
-	start := r.in.offset
-	r.wasted += int64(len(broken))
-	switch {
-	case !r.isWary():
-		broken = bytes.Clone(broken)
-	case errors.Is(cause, ErrChecksum):
-		r.in.consume(len(broken) - 1)
-	default:
-		broken = []byte{}
-	}
-	found := r.seekMessage(start == 0 && broken == nil)
-	skipped := r.in.offset - start
-	switch {
-	case !found && start == 0 && broken == nil:
-		if osfile.IsFault(r.in.err) { // the rest might have shown what it is
-			r.Stop(r.in.err)
-		} else {
-			r.Stop(fmt.Errorf("%w: %w", ErrNotIPFIX, cause))
-		}
-		return
-	case found && errors.Is(cause, ErrCut):
-		cause = errors.New("a message claims more bytes than there are")
-	case skipped == int64(len(broken)) && !errors.Is(cause, ErrChecksum) && !r.needsChecksums() && !r.WholeOnly:
-		skipped -= int64(r.Session.DecodeCut(broken))
-	}
-	r.report(start, skipped, cause)
-}
-
-// seekMessage looks for the next message, as RFC 5655, 10.3 describes. If near
-// is set, it gives up where the second message of a file must have begun.
-func (r *Reader) seekMessage(near bool) bool {
-	r.in.consume(1)
-	for len(r.in.ahead(2)) > 0 && (!near || r.in.offset <= ipfix.MaxMessage) {
-		at := bytes.Index(r.in.data, versionBytes)
-		if at < 0 {
-			r.in.consume(max(1, len(r.in.data)-1))
-			continue
-		}
-		r.in.consume(at)
-		if message, err := r.frame(true); err == nil && len(message) > ipfix.HeaderLength {
-			n := len(message)
-			if b := r.in.ahead(n + 2); bytes.HasPrefix(versionBytes, b[n:min(n+2, len(b))]) {
-				return !near || r.in.offset <= ipfix.MaxMessage
-			}
-		}
-		r.in.consume(1)
-	}
-	return false
 }

@@ -10,6 +10,8 @@ type window struct {
 	data   []byte // read, but not consumed
 	offset int64  // of data in the stream
 	err    error  // what follows data
+	// beforeMove, if it is set, precedes the reuse of consumed bytes.
+	beforeMove func()
 }
 
 // firstBuffer is enough for a small file, or the start of a large one.
@@ -23,6 +25,9 @@ func newWindow(in io.Reader, size int) *window { return &window{in: in, size: si
 func (w *window) ahead(n int) []byte {
 	for len(w.data) < n && w.err == nil {
 		if len(w.data) == cap(w.data) {
+			if w.beforeMove != nil {
+				w.beforeMove()
+			}
 			if len(w.buf) < 2*w.size {
 				w.buf = make([]byte, min(max(4*len(w.buf), firstBuffer), 2*w.size))
 			}

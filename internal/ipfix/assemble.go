@@ -14,6 +14,7 @@ func (s *Session) Assemble(h Header, scopes int, nodes []Node) error {
 		return errors.New("it has too few fields")
 	}
 	if s.made == nil || len(s.made) > 1<<15 || s.fields > MaxSessionFields/2 { // ids and memory are finite
+		s.change()
 		s.made, s.templates, s.fields = map[string]*Template{}, nil, 0
 	}
 	t, data, err := s.encodeGroup(h.Domain, scopes, [][]Node{nodes})
@@ -137,3 +138,6 @@ func (s *Session) intern(domain uint32, t *Template) (*Template, error) {
 	s.define(domain, t)
 	return t, nil
 }
+
+// IsAssembled reports whether the session's templates are of its own making.
+func (s *Session) IsAssembled() bool { return s.made != nil }

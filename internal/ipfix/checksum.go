@@ -40,7 +40,7 @@ func (s *Session) Checksum(message []byte) (present, right bool) {
 // ChecksumField returns the part of a message that is its checksum, or nil.
 func (s *Session) ChecksumField(message []byte) []byte {
 	domain := be.Uint32(message[12:])
-	var own map[uint16]defined // in this message
+	var own map[uint16]*defined // in this message
 	for body := message[HeaderLength:]; len(body) >= SetHeaderLength; {
 		id, content, rest, err := CutSet(body)
 		if err != nil { // the last set of RFC 5655's own example claims two bytes too many
@@ -49,11 +49,11 @@ func (s *Session) ChecksumField(message []byte) []byte {
 		body = rest
 		t, ok := own[id]
 		if !ok {
-			t, ok = s.templates[keyOf(domain, id)]
+			t = s.lookUp(keyOf(domain, id))
 		}
 		if id == OptionsSetID {
 			own = collectTemplates(own, content)
-		} else if ok && t.checksum >= 0 && t.IsOptions() && len(content) >= t.shortest {
+		} else if t.Template != nil && t.checksum >= 0 && t.IsOptions() && len(content) >= t.shortest {
 			if values, _, err := t.Split(nil, content); err == nil {
 				return values[t.checksum]
 			}
@@ -62,9 +62,9 @@ func (s *Session) ChecksumField(message []byte) []byte {
 	return nil
 }
 
-func collectTemplates(into map[uint16]defined, b []byte) map[uint16]defined {
+func collectTemplates(into map[uint16]*defined, b []byte) map[uint16]*defined {
 	if into == nil {
-		into = map[uint16]defined{}
+		into = map[uint16]*defined{}
 	}
 	for len(b) >= 4 {
 		t, rest, err := parseTemplate(b, OptionsSetID)

@@ -72,15 +72,25 @@ func Sets(message []byte) iter.Seq2[uint16, []byte] {
 }
 
 // CheckSets reports why a message's sets don't fill it exactly.
-func CheckSets(message []byte) (err error) {
-	for body := message[HeaderLength:]; len(body) > 0 && err == nil; {
-		var id uint16
-		id, _, body, err = CutSet(body)
-		if id == Version {
-			return errors.New("a message runs on into the next")
-		}
-	}
+func CheckSets(message []byte) error {
+	_, err := SurveySets(message)
 	return err
+}
+
+// SurveySets is CheckSets, and also reports whether any set has options templates.
+func SurveySets(message []byte) (hasOptions bool, err error) {
+	for body := message[HeaderLength:]; len(body) > 0; {
+		if len(body) < SetHeaderLength || int(be.Uint16(body[2:])) > len(body) || be.Uint16(body[2:]) < SetHeaderLength {
+			_, _, _, err := CutSet(body)
+			return hasOptions, err
+		}
+		id := be.Uint16(body)
+		if id == Version {
+			return hasOptions, errors.New("a message runs on into the next")
+		}
+		hasOptions, body = hasOptions || id == OptionsSetID, body[be.Uint16(body[2:]):]
+	}
+	return hasOptions, nil
 }
 
 // AppendSet appends a whole set.

@@ -56,8 +56,13 @@ func (m *Model) layers(yield func(*Model) bool) {
 	}
 }
 
-// Revision grows with each change to m.
-func (m *Model) Revision() int { return m.revision }
+// Revision grows with each change to m or its base.
+func (m *Model) Revision() (sum int) {
+	for ; m != nil; m = m.Base {
+		sum += m.revision
+	}
+	return sum
+}
 
 // Element describes id. An unknown element is Raw.
 func (m *Model) Element(id ElementID) (Element, bool) {

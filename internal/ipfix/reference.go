@@ -2,7 +2,7 @@ package ipfix
 
 import "iter"
 
-// Reference is a place where a list names a template.
+// Reference is a place where a list, or a templateId field, names a template.
 type Reference struct {
 	Template *Template // nil if it is not in force
 	ID       []byte    // the two octets that name it, in the record
@@ -17,7 +17,8 @@ const maxUnneeded = 256
 func (r *Record) References(yield func(Reference) bool) {
 	w := referenceWalk{r, yield}
 	for i, f := range r.Template.Fields {
-		if !w.value(f.ID, r.Values[i], 0, false) {
+		v := r.Values[i]
+		if f.ID == TemplateId && len(v) == 2 && r.subTemplate(v).Template != nil && !yield(Reference{Template: r.subTemplate(v).Template, ID: v}) || !w.value(f.ID, v, 0, false) {
 			return
 		}
 	}
@@ -126,7 +127,7 @@ func (w referenceWalk) group(id, b []byte, depth int, guessed bool) bool {
 // MayRefer reports whether any record of r's template can have References.
 func (r *Record) MayRefer() bool {
 	for _, f := range r.Template.Fields {
-		if t, known := r.Session.Model.typeOf(f.ID); t.IsList() || !known && f.Length >= 3 {
+		if t, known := r.Session.Model.typeOf(f.ID); t.IsList() || !known && f.Length >= 3 || f.ID == TemplateId {
 			return true
 		}
 	}

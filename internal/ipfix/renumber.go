@@ -39,7 +39,7 @@ func (n *Renumberer) Renumber(r *Record) *Record {
 // renumberWithin gives r a copy of its data, with the new ids in it.
 func (n *Renumberer) renumberWithin(r *Record) {
 	domain := r.Header.Domain
-	if !r.MayRefer() && r.Template.Index(TemplateId) < 0 {
+	if !r.MayRefer() {
 		n.plain = r.Template
 		return
 	}
@@ -54,14 +54,6 @@ func (n *Renumberer) renumberWithin(r *Record) {
 	for reference := range r.References {
 		if reference.Template != nil && !reference.Guessed {
 			be.PutUint16(reference.ID, n.template(domain, reference.Template).ID)
-		}
-	}
-	for i, f := range r.Template.Fields {
-		if f.ID != TemplateId || len(r.Values[i]) != 2 {
-			continue
-		}
-		if t := r.subTemplate(r.Values[i]).Template; t != nil {
-			be.PutUint16(r.Values[i], n.template(domain, t).ID)
 		}
 	}
 }

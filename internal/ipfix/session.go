@@ -18,12 +18,13 @@ func keyOf(domain uint32, id uint16) templateKey { return templateKey(domain)<<1
 // defined is a template in force, with what would take a look at each field.
 type defined struct {
 	*Template
-	shortest int // record
-	checksum int // the index of that field, or -1
+	shortest int  // record
+	checksum int  // the index of that field, or -1
+	isFixed  bool // no field has a variable length
 }
 
-func newDefined(t *Template) defined {
-	return defined{t, t.MinLength(), t.Index(MessageMD5Checksum)}
+func newDefined(t *Template) *defined {
+	return &defined{t, t.MinLength(), t.Index(MessageMD5Checksum), t.IsFixed()}
 }
 
 // Session decodes the messages of one transport session. One goroutine owns it.
@@ -31,6 +32,10 @@ type Session struct {
 	Model     Model // it learns from type records
 	OnRecord  func(*Record)
 	OnProblem func(error) // something was skipped; decoding goes on
+	// OnSet, if it is set, may take a set of flow records, to Walk it later.
+	OnSet func(*DataSet) (taken bool)
+	// BeforeChange, if it is set, precedes each change to the templates, and each options record.
+	BeforeChange func()
 	// OnRelease, if it is set, gets the sets whose template has come, to pass them to DecodeSet.
 	OnRelease func(HeldSet)
 	Epoch     int // is noted on those
@@ -40,18 +45,48 @@ type Session struct {
 	Frugal      bool
 	OptionsOnly bool // pass the sets of other templates by
 
-	templates map[templateKey]defined
+	templates map[templateKey]*defined
 	ofSet     map[templateKey]map[uint16]struct{} // their ids, by the kind of set
 	fields    int                                 // in all templates
 	held      map[templateKey][]HeldSet
 	heldBytes int
-	made      map[string]*Template // by Assemble, by their encoding
-	record    Record
+	recent    [7]struct { // spares most sets the map
+		key templateKey
+		*defined
+	}
+	made         map[string]*Template // by Assemble, by their encoding
+	record       Record
+	set          DataSet
+	hasChecksums bool
+}
+
+// undefined stands for a template that is not in force.
+var undefined = &defined{checksum: -1}
+
+func (s *Session) find(key templateKey) *defined { return cmp.Or(s.templates[key], undefined) }
+
+// lookUp is find for the goroutine that owns s.
+func (s *Session) lookUp(key templateKey) *defined {
+	recent := &s.recent[key%7]
+	if recent.key != key || recent.defined == nil {
+		recent.key, recent.defined = key, s.find(key)
+	}
+	return recent.defined
+}
+
+// HasChecksums reports whether a template with a checksum was ever defined.
+func (s *Session) HasChecksums() bool { return s.hasChecksums }
+
+func (s *Session) change() {
+	if s.BeforeChange != nil {
+		s.BeforeChange()
+	}
+	clear(s.recent[:])
 }
 
 // Template returns a template that is in force, or nil.
 func (s *Session) Template(domain uint32, id uint16) *Template {
-	return s.templates[keyOf(domain, id)].Template
+	return s.find(keyOf(domain, id)).Template
 }
 
 // Templates returns those of a domain that are in force, in the order of their ids.
@@ -114,13 +149,14 @@ func (s *Session) Decode(message []byte) {
 
 // DecodeSet passes on the records of one set.
 func (s *Session) DecodeSet(h Header, id uint16, content []byte) {
-	switch t := s.templates[keyOf(h.Domain, id)]; {
+	switch t := s.lookUp(keyOf(h.Domain, id)); {
 	case id == TemplateSetID || id == OptionsSetID:
 		s.decodeTemplates(h.Domain, id, content)
 	case id < MinTemplateID:
 		s.OnProblem(fmt.Errorf("a set has the reserved id %d", id))
 	case t.Template == nil:
 		s.hold(HeldSet{h, id, content, s.Epoch})
+	case s.OnSet != nil && !t.IsOptions() && s.offer(h, t, content):
 	default:
 		if _, err := s.decodeRecords(h, t, content); err != nil {
 			s.OnProblem(fmt.Errorf("template %d: %w", t.ID, err))
@@ -128,67 +164,8 @@ func (s *Session) DecodeSet(h Header, id uint16, content []byte) {
 	}
 }
 
-func (s *Session) decodeTemplates(domain uint32, setID uint16, b []byte) {
-	for len(b) >= 4 && be.Uint32(b) != 0 { // anything else is padding
-		t, rest, err := parseTemplate(b, setID)
-		if err != nil {
-			s.OnProblem(err)
-			return
-		}
-		b = rest
-		if t.ID == setID {
-			s.withdrawAll(domain, setID)
-		} else {
-			s.define(domain, t)
-		}
-	}
-}
-
-// define replaces a template or, if t has no fields, withdraws it.
-func (s *Session) define(domain uint32, t *Template) {
-	if old := s.Template(domain, t.ID); old != nil {
-		if old.SameLayout(t) {
-			return
-		}
-		s.withdraw(domain, old)
-	}
-	if len(t.Fields) == 0 {
-		return
-	}
-	if s.fields+len(t.Fields) > s.limit(MaxSessionFields) {
-		s.OnProblem(fmt.Errorf("template %d is past the limit of %d fields in a session", t.ID, s.limit(MaxSessionFields)))
-		return
-	}
-	if s.templates == nil {
-		s.templates, s.ofSet = map[templateKey]defined{}, map[templateKey]map[uint16]struct{}{}
-	}
-	key, set := keyOf(domain, t.ID), keyOf(domain, t.SetID())
-	if s.ofSet[set] == nil {
-		s.ofSet[set] = map[uint16]struct{}{}
-	}
-	s.templates[key], s.ofSet[set][t.ID] = newDefined(t), struct{}{}
-	s.fields += len(t.Fields)
-	s.release(key)
-}
-
-func (s *Session) withdraw(domain uint32, t *Template) {
-	set := keyOf(domain, t.SetID())
-	s.fields -= len(t.Fields)
-	delete(s.templates, keyOf(domain, t.ID))
-	delete(s.ofSet[set], t.ID)
-	if len(s.ofSet[set]) == 0 {
-		delete(s.ofSet, set)
-	}
-}
-
-func (s *Session) withdrawAll(domain uint32, setID uint16) {
-	for id := range s.ofSet[keyOf(domain, setID)] {
-		s.withdraw(domain, s.Template(domain, id))
-	}
-}
-
 // decodeRecords returns what follows the last whole record.
-func (s *Session) decodeRecords(h Header, t defined, b []byte) ([]byte, error) {
+func (s *Session) decodeRecords(h Header, t *defined, b []byte) ([]byte, error) {
 	if s.OptionsOnly && !t.IsOptions() {
 		return nil, nil
 	}
@@ -201,6 +178,7 @@ func (s *Session) decodeRecords(h Header, t defined, b []byte) ([]byte, error) {
 		}
 		r.Values, r.Data, b = values, b[:len(b)-len(rest)], rest
 		if t.IsOptions() {
+			s.change() // it may change the model, or what flows mean
 			if err := s.Model.learn(r, s.limit(MaxElements)); err != nil {
 				s.OnProblem(err)
 			}

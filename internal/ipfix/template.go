@@ -56,6 +56,11 @@ func (t *Template) MinLength() (n int) {
 	return n
 }
 
+// IsFixed reports whether all records have one length.
+func (t *Template) IsFixed() bool {
+	return !slices.ContainsFunc(t.Fields, func(f Field) bool { return f.Length == VariableLength })
+}
+
 // maxSetLength bounds the length of a set that holds only t.
 func (t *Template) maxSetLength() int { return SetHeaderLength + 6 + 8*len(t.Fields) }
 

@@ -29,17 +29,6 @@ func Raw(id ElementID) Element { return Element{id, id.String(), TypeOctetArray}
 // Tree decodes all fields of r.
 func (r *Record) Tree() []Node { return r.nodes(r.Template, r.Values, 0) }
 
-// IsPlain reports whether r has no lists and no invalid values, so that its
-// keys follow from its template.
-func (r *Record) IsPlain() bool {
-	for i, f := range r.Template.Fields {
-		if e, _ := r.Session.Model.Element(f.ID); e.Type.IsList() || !e.Type.Valid(r.Values[i]) {
-			return false
-		}
-	}
-	return true
-}
-
 func (r *Record) nodes(t *Template, values [][]byte, depth int) []Node {
 	nodes := make([]Node, len(values))
 	for i, f := range t.Fields {

@@ -97,6 +97,12 @@ func (t Type) Valid(v []byte) bool {
 
 // Unsigned decodes an unsigned integer of up to eight octets.
 func Unsigned(b []byte) (v uint64) {
+	switch len(b) {
+	case 8:
+		return be.Uint64(b)
+	case 4:
+		return uint64(be.Uint32(b))
+	}
 	for _, c := range b {
 		v = v<<8 | uint64(c)
 	}

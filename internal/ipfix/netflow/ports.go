@@ -17,7 +17,7 @@ const (
 // Ports finds the stream of a v9 packet. An address and a source id name it
 // (RFC 3954, 5.1), so an exporter may use many ports. But two programs on one
 // host often have the same id. A port therefore gets a stream of its own if it
-// has another boot time, or contradicts a template. The zero value is ready.
+// has another boot time, contradicts a template, or repeats one out of sequence. The zero value is ready.
 type Ports struct {
 	streams    map[source]*stream // by each port, and the latest by port 0
 	remembered int
@@ -32,6 +32,7 @@ type source struct {
 type stream struct {
 	first   netip.AddrPort
 	boot    int64
+	next    uint32 // sequence number
 	layouts map[uint16]layout
 }
 
@@ -48,7 +49,7 @@ func (p *Ports) First(from netip.AddrPort, packet []byte) netip.AddrPort {
 	if p.streams == nil || p.remembered > maxRemembered {
 		*p = Ports{streams: map[source]*stream{}, seed: maphash.MakeSeed()}
 	}
-	id, _, _ := Numbering(packet)
+	id, sequence, next := Numbering(packet)
 	port, host, boot := source{from, id}, source{netip.AddrPortFrom(from.Addr(), 0), id}, bootOf(packet)
 	s, layouts := p.streams[port], p.layoutsIn(packet, from.Port())
 	if s == nil {
@@ -57,7 +58,7 @@ func (p *Ports) First(from netip.AddrPort, packet []byte) netip.AddrPort {
 			s = latest
 		}
 	}
-	if s == nil || s.first != from && s.contradicts(layouts) {
+	if s == nil || s.first != from && s.contradicts(layouts, sequence == s.next) {
 		s = &stream{first: from, layouts: map[uint16]layout{}}
 		p.streams[host] = s
 	}
@@ -65,13 +66,13 @@ func (p *Ports) First(from netip.AddrPort, packet []byte) netip.AddrPort {
 	for id, l := range layouts {
 		s.layouts[id] = l
 	}
-	p.streams[port], p.remembered, s.boot = s, p.remembered+len(s.layouts), boot
+	p.streams[port], p.remembered, s.boot, s.next = s, p.remembered+len(s.layouts), boot, next
 	return s.first
 }
 
-func (s *stream) contradicts(layouts map[uint16]layout) bool {
+func (s *stream) contradicts(layouts map[uint16]layout, follows bool) bool {
 	for id, l := range layouts {
-		if old, ok := s.layouts[id]; ok && old.hash != l.hash && old.port != l.port {
+		if old, ok := s.layouts[id]; ok && old.port != l.port && (old.hash != l.hash || !follows) {
 			return true
 		}
 	}

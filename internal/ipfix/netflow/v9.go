@@ -33,7 +33,7 @@ const (
 
 // Limits of a Translator.
 const (
-	MaxDomains = 256
+	MaxDomains = 4096
 	maxFields  = 1 << 15
 	// bootSlack is how far the boot time may seem to move, in milliseconds. A
 	// header has its time in whole seconds.

@@ -69,9 +69,10 @@ func TestPortsShareAStreamUnlessTheyAreOfTwoPrograms(t *testing.T) {
 		{1, "00000000", "0000" + template, 1}, {2, "00000100", data, 1}, {3, "00000200", "0000" + template, 1},
 		{4, "00000000", "0000 000c 0100 0001 00070002", 4}, // another layout
 		{2, "00000000", data, 1}, {5, "00000000", data, 4},
-		{6, "01000000", data, 6}, // another boot time
+		{6, "01000000", data, 6},                                                     // another boot time
+		{7, "01000000", "0000" + template, 6}, {8, "01000000", "0000" + template, 8}, // a sequence of its own
 	} {
-		packet := Hex("0009 0001" + step.uptime + "45d48cfb 00000000 00000021" + step.sets)
+		packet := Hex("0009 0001" + step.uptime + fmt.Sprintf("45d48cfb %08x 00000021", i%8) + step.sets)
 		Equal(t, fmt.Sprint("step ", i), ports.First(netip.AddrPortFrom(netip.IPv6Loopback(), step.port), packet).Port(), step.first)
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/hex"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -191,9 +192,10 @@ func TestFigure10OfRFC5655(t *testing.T) {
 		hex.EncodeToString(second))
 
 	read := func(file []byte) (text string) {
-		j := JSON{Fields: []string{"messageMD5Checksum", "minFlowStartSeconds", "exporterIPv4Address"}}
+		var j JSON
+		wanted := regexp.MustCompile(`"(messageMD5Checksum|minFlowStartSeconds|exporterIPv4Address)":"[^"]*"`)
 		r := filereader.Reader{
-			OnRecord: func(r *ipfix.Record) { text += string(j.AppendRecord(nil, r)) },
+			OnRecord: func(r *ipfix.Record) { text += "{" + string(wanted.Find(j.AppendRecord(nil, r))) + "}" },
 			OnDamage: func(d *filereader.Damage) { text += d.Error() },
 		}
 		Must(t, r.Read(bytes.NewReader(file)))

@@ -22,7 +22,7 @@ func AppendValue(b []byte, t ipfix.Type, v []byte) []byte {
 	case t.IsSigned():
 		return strconv.AppendInt(b, ipfix.Signed(v), 10)
 	case t.IsTime():
-		return appendTime(b, t.Time(v), 3*int(t-ipfix.TypeDateTimeSeconds))
+		return AppendTime(b, t.Time(v), 3*int(t-ipfix.TypeDateTimeSeconds))
 	}
 	switch t {
 	case ipfix.TypeIPv4Address:
@@ -69,8 +69,8 @@ func appendFloat(b []byte, t ipfix.Type, v []byte) []byte {
 	return strconv.AppendFloat(b, f, 'g', -1, 8*int(t.Size()))
 }
 
-// appendTime is several times as fast as time.AppendFormat.
-func appendTime(b []byte, t time.Time, decimals int) []byte {
+// AppendTime appends a time in UTC, without a zone. It is several times as fast as time.AppendFormat.
+func AppendTime(b []byte, t time.Time, decimals int) []byte {
 	year, month, day := t.Date()
 	hour, minute, second := t.Clock()
 	two := func(n int, then byte) { b = append(b, byte('0'+n/10), byte('0'+n%10), then) }

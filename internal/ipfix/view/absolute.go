@@ -23,7 +23,7 @@ type Dater struct {
 	// DropAgo leaves out the times that count from the export, for when that is moved.
 	DropAgo bool
 
-	plain     *ipfix.Template // the latest that needs none
+	plain     [2]*ipfix.Template // the latest that need none
 	templates map[datedKey]*ipfix.Template
 	record    ipfix.Record
 }
@@ -35,8 +35,10 @@ type datedKey struct {
 
 // Date returns r itself, or a copy with times that is valid until the next call.
 func (d *Dater) Date(r *ipfix.Record, viewOf Lazy) *ipfix.Record {
-	if r.Template == d.plain || r.Template.IsOptions() || !HasRelativeTimes(r.Template) {
-		d.plain = r.Template
+	if r.Template == d.plain[0] || r.Template == d.plain[1] {
+		return r
+	} else if r.Template.IsOptions() || !HasRelativeTimes(r.Template) {
+		d.plain = [2]*ipfix.Template{r.Template, d.plain[0]}
 		return r
 	}
 	v := viewOf()
@@ -44,6 +46,7 @@ func (d *Dater) Date(r *ipfix.Record, viewOf Lazy) *ipfix.Record {
 	if key.added == 0 || v.Start.Unix() < 0 || v.End.Unix() < 0 || len(r.Data)+16 > ipfix.MaxRecord {
 		return r
 	}
+	r.Fill()
 	t, data := d.template(key), d.record.Data[:0]
 	for i, f := range r.Template.Fields {
 		if !d.DropAgo || !isAgo(f) {
@@ -56,8 +59,7 @@ func (d *Dater) Date(r *ipfix.Record, viewOf Lazy) *ipfix.Record {
 			data = append(data, value...)
 		}
 	}
-	values, _, _ := t.Split(d.record.Values[:0], data) // it was built so
-	d.record = ipfix.Record{Header: r.Header, Session: r.Session, Template: t, Values: values, Data: data}
+	d.record = r.With(t, data, d.record.Values)
 	return &d.record
 }
 

@@ -4,7 +4,6 @@ package view
 
 import (
 	"cmp"
-	"fmt"
 	"hash/maphash"
 	"math"
 	"net/netip"
@@ -37,11 +36,13 @@ const (
 	bySelector = iota
 	bySampler
 	byInterface
+	bySequence
 	byTemplate = iota + 3
 )
 
 var selectorElements = [...]ipfix.ElementID{
-	ipfix.SelectorId, ipfix.SamplerId, ipfix.IngressInterface, ipfix.LineCardId, ipfix.MeteringProcessId, ipfix.ObservationPointId, ipfix.TemplateId,
+	ipfix.SelectorId, ipfix.SamplerId, ipfix.IngressInterface,
+	ipfix.SelectionSequenceId, ipfix.LineCardId, ipfix.MeteringProcessId, ipfix.ObservationPointId, ipfix.TemplateId,
 }
 
 type sampler struct {
@@ -51,12 +52,14 @@ type sampler struct {
 
 // context is what is in force in one domain.
 type context struct {
-	boot     time.Time
-	exporter string
-	general  float64 // the rate that was told for nothing in particular
-	rates    map[sampler]float64
-	users    [len(selectorElements)]map[float64]int // of each rate
-	digest   uint64                                 // of rates
+	domain    uint32
+	boot      time.Time
+	exporter  string
+	general   float64 // the rate that was told for nothing in particular
+	rates     map[sampler]float64
+	users     [len(selectorElements)]map[float64]int // of each rate
+	sequences map[uint64][]uint64                    // the selectors of each (RFC 5476, 6.5.1)
+	digest    uint64                                 // of rates
 }
 
 var (
@@ -91,15 +94,25 @@ func (v *reading) ownRate() float64 {
 
 // rate returns that of a flow: its own, its sampler's, its domain's, or else
 // the one that all the samplers have among which it doesn't choose.
-func (c *context) rate(v *reading) float64 {
-	if v.rateParts != [len(rateElements)]optional{} && v.ownRate() > 0 {
+func (c *context) rate(v *reading, r *ipfix.Record) float64 {
+	if v.wasRare && v.ownRate() > 0 {
 		return v.ownRate()
 	}
 	if len(c.rates) == 0 {
 		return c.general
 	}
 	ids := v.selectors
-	ids[byTemplate] = optional{} // no id outlasts a conversion
+	ids[byInterface] = optional{uint64(v.Ingress), v.Says(HasIngress)}
+	ids[byTemplate] = optional{uint64(r.Template.ID), true}
+	if selectors := c.sequences[ids[bySequence].n]; ids[bySequence].set && selectors != nil {
+		var product float64
+		for _, id := range selectors { // a filter has no rate
+			if rate := c.rates[sampler{bySelector, id}]; rate > 0 {
+				product = cmp.Or(product, 1) * rate
+			}
+		}
+		return product
+	}
 	// Some exporters number a sampler by one element, and name it by the other.
 	if len(c.users[bySelector]) == 0 && !ids[bySampler].set || len(c.users[bySampler]) == 0 && !ids[bySelector].set {
 		ids[bySelector] = cmp.Or(ids[bySelector], ids[bySampler])
@@ -107,6 +120,7 @@ func (c *context) rate(v *reading) float64 {
 	}
 	for kind, id := range ids {
 		if rate := c.rates[sampler{kind, id.n}]; id.set && rate > 0 {
+			v.note(HasTemplateRate, kind == byTemplate)
 			return rate
 		}
 	}
@@ -118,73 +132,6 @@ func (c *context) rate(v *reading) float64 {
 		}
 	}
 	return c.general
-}
-
-// learn takes in what an options record says. Its fields have been read.
-func (w *Viewer) learn(r *ipfix.Record) {
-	rate, exporter := w.ownRate(), exporterOf(r)
-	tellsRate := rate > 0 || w.rateParts[interval].set || w.rateParts[randomInterval].set
-	if !tellsRate && w.times[boot].IsZero() && exporter == "" {
-		return
-	}
-	c := w.contexts[r.Header.Domain]
-	if c == nil {
-		if !w.hasRoom() {
-			return
-		}
-		if w.contexts == nil {
-			w.contexts = map[uint32]*context{}
-		}
-		c = &context{}
-		w.contexts[r.Header.Domain] = c
-	}
-	c.boot, c.exporter = cmp.Or(w.times[boot], c.boot), cmp.Or(exporter, c.exporter)
-	if !tellsRate {
-		return
-	}
-	for kind, id := range w.selectors {
-		if id.set {
-			w.setRate(c, sampler{kind, id.n}, rate)
-			return
-		}
-	}
-	c.general = rate
-}
-
-func (w *Viewer) hasRoom() bool {
-	w.entries++
-	if w.entries == MaxEntries+1 && w.OnLimit != nil {
-		w.OnLimit(fmt.Errorf("more than %d domains and samplers have options: the flows of further ones lack their times or rates", MaxEntries))
-	}
-	return w.entries <= MaxEntries
-}
-
-func (w *Viewer) setRate(c *context, s sampler, rate float64) {
-	type entry struct {
-		sampler
-		rate float64
-	}
-	old, known := c.rates[s]
-	if !known && !w.hasRoom() {
-		return
-	}
-	if c.rates == nil {
-		c.rates = map[sampler]float64{}
-	}
-	if c.users[s.kind] == nil {
-		c.users[s.kind] = map[float64]int{}
-	}
-	users := c.users[s.kind]
-	if known {
-		c.digest -= maphash.Comparable(seed, entry{s, old})
-		users[old]--
-		if users[old] == 0 {
-			delete(users, old)
-		}
-	}
-	c.rates[s] = rate
-	c.digest += maphash.Comparable(seed, entry{s, rate})
-	users[rate]++
 }
 
 // exporterOf returns the address in a record that ExporterRecord made.
@@ -209,7 +156,7 @@ func ExporterRecord(domain uint32, addr netip.Addr) *ipfix.Builder {
 	return ipfix.NewBuilder(templateID, 1).Unsigned(ipfix.ObservationDomainId, uint64(domain)).Fixed(id, addr.AsSlice())
 }
 
-// Digest is equal for two domains, also of two Viewers, whose options give any flow the same reading.
+// Digest is equal for two domains, also of two Viewers, that have the same options, but for a boot time that wavers.
 func (w *Viewer) Digest(domain uint32) uint64 {
 	type summary struct {
 		boot     time.Time
@@ -217,6 +164,6 @@ func (w *Viewer) Digest(domain uint32) uint64 {
 		general  float64
 		rates    uint64
 	}
-	c := cmp.Or(w.contexts[domain], &noContext)
-	return maphash.Comparable(seed, summary{c.boot, c.exporter, c.general, c.digest})
+	c := w.contextOf(domain)
+	return maphash.Comparable(seed, summary{c.boot.Truncate(time.Minute), c.exporter, c.general, c.digest})
 }

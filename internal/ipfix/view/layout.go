@@ -1,190 +1,146 @@
 package view
 
-// This file says what each element means to a flow.
-
-import "flowprobe/internal/ipfix"
-
-// role is what a field tells. A detail says which of several such things.
-type role uint8
-
-const (
-	noRole  role = iota
-	address      // the source's, or the destination's
-	port         // likewise
-	mac          // likewise
-	protocol
-	icmp // shifted left by the detail
-	tcpFlags
-	vlan  // by its place
-	label // likewise
-	greKey
-	teid
-	segment
-	ingress
-	egress
-	list
-	counter  // a counterKind times directions, plus the direction
-	absolute // a time, by its place in times and its precision
-	uptime   // the start's, or the end's
-	ago      // likewise
-	duration // in microseconds if the detail is set
-	flowID
-	endReason
-	firewallEvent
-	ratePart
-	selector // by its kind
-	section  // of a frame, or of an IP packet
-	frameSize
-	sectionFault // any value above the detail makes the section no Ethernet frame's start
+import (
+	"flowprobe/internal/flow"
+	"flowprobe/internal/ipfix"
 )
 
-// The kinds of counter, and what each counts.
-const (
-	delta = iota * counted
-	standIn
-	total
-	counters
-)
-
-const (
-	packets = iota
-	octets
-	reversePackets
-	reverseOctets
-	counted
-)
-
-// The places in reading.times.
-const (
-	start = iota
-	end
-	observed
-	boot
-	clocks
-)
-
-type meaning struct {
-	role   role
-	detail uint8
-	has    Facts
-}
-
-var meanings = func() map[ipfix.ElementID]meaning {
-	all := map[ipfix.ElementID]meaning{}
-	add := func(role role, detail uint8, has Facts, ids ...ipfix.ElementID) {
-		for _, id := range ids {
-			all[id] = meaning{role, detail, has}
-		}
-	}
-	add(address, 0, 0, ipfix.SourceIPv4Address, ipfix.SourceIPv6Address)
-	add(address, 1, 0, ipfix.DestinationIPv4Address, ipfix.DestinationIPv6Address)
-	add(port, 0, HasSrcPort, ipfix.SourceTransportPort, ipfix.UDPSourcePort, ipfix.TCPSourcePort)
-	add(port, 1, HasDstPort, ipfix.DestinationTransportPort, ipfix.UDPDestinationPort, ipfix.TCPDestinationPort)
-	add(mac, 0, 0, ipfix.SourceMacAddress, ipfix.PostSourceMacAddress)
-	add(mac, 1, 0, ipfix.DestinationMacAddress, ipfix.PostDestinationMacAddress)
-	add(protocol, 0, HasProtocol, ipfix.ProtocolIdentifier)
-	add(icmp, 0, HasICMPType, ipfix.ICMPTypeCodeIPv4, ipfix.ICMPTypeCodeIPv6)
-	add(icmp, 0, 0, ipfix.ICMPCodeIPv4, ipfix.ICMPCodeIPv6)
-	add(icmp, 8, HasICMPType, ipfix.ICMPTypeIPv4, ipfix.ICMPTypeIPv6)
-	add(tcpFlags, 0, HasFlags, ipfix.TCPControlBits)
-	add(vlan, 0, 0, ipfix.VLANId, ipfix.Dot1qVlanId)
-	add(vlan, 1, 0, ipfix.Dot1qCustomerVlanId)
-	for i := range uint8(len(reading{}.stack)) {
-		add(label, i, 0, ipfix.MPLSTopLabelStackSection+ipfix.ElementID(i))
-	}
-	add(greKey, 0, 0, ipfix.GreKey)
-	add(teid, 0, 0, ipfix.GtpuTEid)
-	add(segment, 0, 0, ipfix.Layer2SegmentId)
-	add(ingress, 0, HasIngress, ipfix.IngressInterface)
-	add(egress, 0, 0, ipfix.EgressInterface)
-	add(list, 0, 0, ipfix.BasicList)
-
-	for what, ids := range [counted][4]ipfix.ElementID{
-		{ipfix.PacketDeltaCount, ipfix.PacketTotalCount, ipfix.InitiatorPackets, ipfix.PostPacketDeltaCount},
-		{ipfix.OctetDeltaCount, ipfix.OctetTotalCount, ipfix.InitiatorOctets, ipfix.PostOctetDeltaCount},
-		{ipfix.PacketDeltaCount.Reverse(), ipfix.PacketTotalCount.Reverse(), ipfix.ResponderPackets, ipfix.PostPacketDeltaCount.Reverse()},
-		{ipfix.OctetDeltaCount.Reverse(), ipfix.OctetTotalCount.Reverse(), ipfix.ResponderOctets, ipfix.PostOctetDeltaCount.Reverse()},
-	} {
-		add(counter, delta+uint8(what), HasPackets<<what, ids[0])
-		add(counter, total+uint8(what), HasPackets<<what, ids[1])
-		add(counter, standIn+uint8(what), HasPackets<<what, ids[2:]...)
-	}
-
-	for precision := range uint8(4) {
-		n := ipfix.ElementID(precision)
-		add(absolute, start<<2|precision, 0, ipfix.FlowStartSeconds+2*n)
-		add(absolute, end<<2|precision, 0, ipfix.FlowEndSeconds+2*n)
-		add(absolute, observed<<2|precision, 0, ipfix.ObservationTimeSeconds+n)
-	}
-	add(absolute, boot<<2|1, 0, ipfix.SystemInitTimeMilliseconds)
-	add(uptime, start, 0, ipfix.FlowStartSysUpTime)
-	add(uptime, end, 0, ipfix.FlowEndSysUpTime)
-	add(ago, start, 0, ipfix.FlowStartDeltaMicroseconds)
-	add(ago, end, 0, ipfix.FlowEndDeltaMicroseconds)
-	add(duration, 0, HasDuration, ipfix.FlowDurationMilliseconds)
-	add(duration, 1, HasDuration, ipfix.FlowDurationMicroseconds)
-	add(flowID, 0, hasIdentity, ipfix.FlowId)
-	add(endReason, 0, 0, ipfix.FlowEndReason)
-	add(firewallEvent, 0, 0, ipfix.FirewallEvent)
-
-	for part, id := range rateElements {
-		add(ratePart, uint8(part), 0, id)
-	}
-	for kind, id := range selectorElements {
-		if id != ipfix.IngressInterface {
-			add(selector, uint8(kind), 0, id)
-		}
-	}
-	add(section, 0, 0, ipfix.DataLinkFrameSection, ipfix.Layer2packetSectionData)
-	add(section, 1, 0, ipfix.IPHeaderPacketSection)
-	add(frameSize, 0, 0, ipfix.DataLinkFrameSize)
-	add(sectionFault, 0, 0, ipfix.SectionOffset, ipfix.Layer2packetSectionOffset)
-	add(sectionFault, 1, 0, ipfix.DataLinkFrameType)
-	return all
-}()
-
-// layout is what a template's fields mean.
+// layout is what a template's fields mean, and where they lie.
 type layout struct {
-	template *ipfix.Template
-	steps    []step
-	has      Facts
-	deltas   Facts // the counters that it has as such
+	template    *ipfix.Template
+	steps       []step
+	keys        []int // with running totals: the fields that tell flows apart
+	parts       Parts // that they give
+	has         Facts
+	totals      Facts // the counters that it has only as running totals
+	hasStandIns bool  // or totals
+	isRare      bool  // a step writes to reading.rare
 }
 
 type step struct {
-	field  int
-	role   role
-	detail uint8
+	from, to int32 // in a record; 0 unless the template fixes that
+	field    int32
+	role     role
+	detail   uint8
 }
 
 // maxLayouts is how many are remembered.
 const maxLayouts = 256
 
 func (w *Viewer) layoutOf(t *ipfix.Template) *layout {
-	if w.layout != nil && w.layout.template == t {
-		return w.layout
+	if l := w.recent[0]; l != nil && l.template == t {
+		return l
 	}
-	if w.layouts == nil || len(w.layouts) > maxLayouts {
-		w.layouts = map[*ipfix.Template]*layout{}
-	}
-	if w.layouts[t] == nil {
-		w.layouts[t] = newLayout(t)
-	}
-	w.layout = w.layouts[t]
-	return w.layout
+	return w.otherLayout(t)
 }
 
-func newLayout(t *ipfix.Template) *layout {
+func (w *Viewer) otherLayout(t *ipfix.Template) *layout {
+	l := w.recent[1]
+	if l == nil || l.template != t {
+		l = w.layouts[t]
+	}
+	if l == nil {
+		if w.layouts == nil || len(w.layouts) > maxLayouts {
+			w.layouts = map[*ipfix.Template]*layout{}
+		}
+		l = newLayout(t, All&^w.omitted)
+		w.layouts[t] = l
+	}
+	w.recent = [2]*layout{l, w.recent[0]}
+	return l
+}
+
+// part returns what needs a role.
+func (r role) part() Parts {
+	switch r {
+	case address:
+		return Addresses
+	case port, protocol, icmp, tcpFlags, replyTransport:
+		return Transport
+	case counter, ratePart, selector:
+		return Counts
+	case label:
+		return Labels
+	case list:
+		return Labels | Rest
+	case ingress: // a rate may be an interface's
+		return Counts | Rest
+	case absolute, uptime, ago, duration, replyTime:
+		return Times
+	}
+	return Rest
+}
+
+func newLayout(t *ipfix.Template, parts Parts) *layout {
 	l := &layout{template: t}
-	for i, f := range t.Fields {
+	var deltas, totals Facts
+	for _, f := range t.Fields {
 		m := meanings[f.ID]
-		if m.role == noRole || f.Length == 0 {
+		if f.Length == 0 {
 			continue
 		}
-		l.steps, l.has = append(l.steps, step{i, m.role, m.detail}), l.has|m.has
-		if m.role == counter && m.detail < total {
-			l.deltas |= m.has
+		l.has |= m.has
+		if m.role == counter && m.detail < standIn {
+			deltas |= m.has
+		} else if m.role == counter && m.detail >= total {
+			totals |= m.has
 		}
+		if m.role == section {
+			parts = All
+		}
+		l.hasStandIns = l.hasStandIns || m.role == counter && m.detail >= standIn
+	}
+	l.totals = totals &^ deltas
+	if l.totals != 0 && parts&Counts != 0 { // whoever adds them up has to know the flow
+		parts = All
+	}
+	l.parts = parts
+	at, isFixed := int32(0), t.IsFixed()
+	for i, f := range t.Fields {
+		from, m := at, meanings[f.ID]
+		at += int32(f.Length)
+		if l.totals != 0 && isKey(f.ID) {
+			l.keys = append(l.keys, i)
+		}
+		if m.role == noRole || f.Length == 0 || m.role.part()&parts == 0 || m.role == endReason && l.totals == 0 {
+			continue
+		}
+		s := step{field: int32(i), role: m.role, detail: m.detail}
+		if isFixed {
+			s.from, s.to = from, at
+		}
+		l.steps, l.isRare = append(l.steps, s), l.isRare || s.isRare()
 	}
 	return l
+}
+
+func (s step) isRare() bool {
+	switch s.role {
+	case label, egress, uptime, ago, ratePart, selector, section, frameSize, sectionFault, replyTransport, replyTime, replyInterface:
+		return true
+	}
+	return s.role == absolute && s.detail>>2 > end
+}
+
+// HasTotals reports whether the views of a template's records may have running totals.
+func (w *Viewer) HasTotals(t *ipfix.Template) bool { return w.layoutOf(t).totals != 0 }
+
+// Places returns where the records of a template have their flow key, if a view
+// would just copy it from there.
+func Places(t *ipfix.Template) (p flow.Places, ok bool) {
+	var seen [5]int // by place
+	var lengths [5]int32
+	at := [5]*int{&p.Src, &p.Dst, &p.SrcPort, &p.DstPort, &p.Protocol}
+	for _, s := range newLayout(t, Addresses|Transport).steps {
+		place, isKey := map[role]int{address: 0, port: 2, protocol: 4}[s.role]
+		if isKey {
+			place += int(s.detail)
+			*at[place], lengths[place] = int(s.from), s.to-s.from
+			seen[place]++
+		} else if s.role == section {
+			return p, false
+		}
+	}
+	p.Version = 4 + 2*uint8(lengths[0]/16)
+	return p, seen == [5]int{1, 1, 1, 1, 1} && (lengths == [5]int32{4, 4, 2, 2, 1} || lengths == [5]int32{16, 16, 2, 2, 1})
 }

@@ -67,7 +67,7 @@ func (o *Options) identify(r *ipfix.Record) (key []byte, kind int) {
 		if i < t.Scopes || slices.Contains(rowIDs, f.ID) || i == t.Scopes && f.ID.Enterprise() != 0 {
 			o.key = ipfix.AppendVariable(o.key, r.Values[i])
 		}
-		if f.ID == ipfix.SystemInitTimeMilliseconds || f.ID == ipfix.InformationElementDataType || slices.Contains(rateElements[:], f.ID) || exporterOf(r) != "" {
+		if f.ID == ipfix.SystemInitTimeMilliseconds || f.ID == ipfix.InformationElementDataType || f.ID == ipfix.SelectionSequenceId || slices.Contains(rateElements[:], f.ID) || exporterOf(r) != "" {
 			kind = essential
 		}
 	}
@@ -147,4 +147,11 @@ func AboutItsFile(r *ipfix.Record) bool {
 	default:
 		return scope == ipfix.SessionScope && (has(ipfix.MaxExportSeconds, ipfix.ExporterCertificate) || manifest.From(r) != nil)
 	}
+}
+
+// IsTemplateRate reports whether r is an options record that gives a rate for a template's id.
+func IsTemplateRate(r *ipfix.Record) bool {
+	t := r.Template
+	return t.IsOptions() && t.Fields[0].ID == ipfix.TemplateId && t.Index(ipfix.SelectorId) < 0 && t.Index(ipfix.SamplerId) < 0 &&
+		slices.ContainsFunc(t.Fields, func(f ipfix.Field) bool { return slices.Contains(rateElements[:], f.ID) })
 }

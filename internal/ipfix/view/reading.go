@@ -1,9 +1,8 @@
 package view
 
 import (
+	"bytes"
 	"cmp"
-	"math"
-	"slices"
 	"time"
 
 	"flowprobe/internal/flow"
@@ -14,19 +13,26 @@ import (
 // reading gathers the fields of one record, and works out the Flow.
 type reading struct {
 	Flow
-	icmp         uint16
-	stack        [10]flow.Section
-	firstEgress  uint32
-	counts       [counters]uint64
-	times        [clocks]time.Time
-	uptimes      [2]optional
-	agos         [2]optional
-	rateParts    [len(rateElements)]optional
-	selectors    [len(selectorElements)]optional
-	section      []byte
-	sectionLink  packet.Link
-	frameSize    uint32
-	sectionIsOdd bool
+	counts  [counters]uint64
+	icmp    uint16
+	wasRare bool
+	rare
+}
+
+// rare is what most templates don't have, so that most records need not clear it.
+type rare struct {
+	stack            [10]flow.Section
+	firstEgress      uint32
+	replyFacts       replyFacts
+	observed, booted time.Time
+	uptimes          [2]optional
+	agos             [2]optional
+	rateParts        [len(rateElements)]optional
+	selectors        [len(selectorElements)]optional
+	section          []byte
+	sectionLink      packet.Link
+	frameSize        uint32
+	sectionIsOdd     bool
 }
 
 type optional struct {
@@ -34,28 +40,55 @@ type optional struct {
 	set bool
 }
 
-// take reads an integer of any length: NetFlow v9 has longer ones than IPFIX allows.
-func (v *reading) take(role role, detail uint8, b []byte) {
-	switch n := ipfix.Unsigned(b[max(0, len(b)-8):]); role {
-	case address:
-		v.takeAddress(detail, b)
-	case port:
-		if detail == 0 {
-			v.SrcPort = cmp.Or(v.SrcPort, uint16(n))
+// takeAll reads the fields where they lie. An integer may have any length:
+// NetFlow v9 has longer ones than IPFIX allows.
+func (v *reading) takeAll(l *layout, r *ipfix.Record) {
+	for i := range l.steps {
+		var b []byte
+		s := &l.steps[i]
+		if s.to > 0 {
+			b = r.Data[s.from:s.to]
 		} else {
-			v.DstPort = cmp.Or(v.DstPort, uint16(n))
+			b = r.Values[s.field]
 		}
+		if s.role == address {
+			v.takeAddress(s.detail, b)
+			continue
+		}
+		switch n := ipfix.Unsigned(b[max(0, len(b)-8):]); s.role {
+		case counter:
+			v.counts[s.detail] = cmp.Or(v.counts[s.detail], n)
+		case port:
+			if s.detail == 0 {
+				v.SrcPort = cmp.Or(v.SrcPort, uint16(n))
+			} else {
+				v.DstPort = cmp.Or(v.DstPort, uint16(n))
+			}
+		case protocol:
+			v.Protocol = uint8(n)
+		case tcpFlags:
+			v.TCPFlags = uint8(n)
+		case ingress:
+			v.Ingress = uint32(n)
+		case absolute:
+			if t := ipfix.TypeDateTimeSeconds + ipfix.Type(s.detail&3); t.Valid(b) {
+				*v.clock(s.detail >> 2) = t.Time(b)
+			}
+		default:
+			v.take(s.role, s.detail, b, n)
+		}
+	}
+}
+
+func (v *reading) take(role role, detail uint8, b []byte, n uint64) {
+	switch role {
 	case mac:
 		if has := HasSrcMAC << detail; len(b) == 6 && n != 0 && !v.Says(has) {
 			copy(v.MACs[6*(1-detail):], b)
 			v.Has |= has
 		}
-	case protocol:
-		v.Protocol = uint8(n)
 	case icmp:
 		v.icmp |= uint16(n) << detail
-	case tcpFlags:
-		v.TCPFlags = uint8(n)
 	case vlan:
 		v.takeVLAN(detail, n)
 	case label:
@@ -68,16 +101,16 @@ func (v *reading) take(role role, detail uint8, b []byte) {
 		v.takeTunnel(flow.TEID, n)
 	case segment:
 		v.takeSegment(n)
-	case ingress:
-		v.Ingress, v.selectors[byInterface] = uint32(n), optional{n, true}
 	case egress:
 		v.firstEgress = cmp.Or(v.firstEgress, uint32(n))
 	case list:
 		if list, err := ipfix.ParseList(b); err == nil {
 			v.takeList(&list)
 		}
-	case counter:
-		v.counts[detail] = cmp.Or(v.counts[detail], n)
+	case name:
+		if b = bytes.TrimRight(b, "\x00"); len(b) > 0 && (v.Name == nil || detail == 0) {
+			v.Name = b
+		}
 	default:
 		v.takeOther(role, detail, b, n)
 	}
@@ -86,18 +119,12 @@ func (v *reading) take(role role, detail uint8, b []byte) {
 func (v *reading) takeOther(role role, detail uint8, b []byte, n uint64) {
 	const activeTimeout, flowDeleted, flowDenied = 2, 2, 3
 	switch role {
-	case absolute:
-		if t := ipfix.TypeDateTimeSeconds + ipfix.Type(detail&3); t.Valid(b) {
-			v.times[detail>>2] = t.Time(b)
-		}
 	case uptime:
 		v.uptimes[detail] = optional{n, true}
 	case ago:
 		v.agos[detail] = optional{uint64(uint32(n)), true}
 	case duration:
 		v.Duration = time.Duration(uint32(n)) * []time.Duration{time.Millisecond, time.Microsecond}[detail]
-	case flowID:
-		v.identity = n
 	case endReason:
 		v.note(HasEnded, n != 0 && n != activeTimeout)
 	case firewallEvent:
@@ -110,6 +137,8 @@ func (v *reading) takeOther(role role, detail uint8, b []byte, n uint64) {
 		if v.section == nil && len(b) > 0 {
 			v.section, v.sectionLink = b, []packet.Link{packet.Ethernet, packet.RawIP}[detail]
 		}
+	case replyTransport, replyTime, replyInterface:
+		v.takeReply(role, detail, b, n)
 	case frameSize:
 		v.frameSize = uint32(n)
 	case sectionFault:
@@ -151,14 +180,19 @@ func (v *Flow) takeSegment(id uint64) {
 
 // takeAddress passes over the zeros in a template that has both families.
 func (v *Flow) takeAddress(which uint8, b []byte) {
-	if len(b) != 4 && len(b) != 16 {
+	to := &v.Src
+	if which == 1 {
+		to = &v.Dst
+	}
+	switch {
+	case len(b) == 4 && (v.Version == 0 || [4]byte(b) != [4]byte{}):
+		*(*[4]byte)(to[:]), v.Version = [4]byte(b), 4
+	case len(b) == 16 && (v.Version == 0 || [16]byte(b) != [16]byte{}):
+		*to, v.Version = [16]byte(b), 6
+	case len(b) != 4 && len(b) != 16:
 		return
 	}
 	v.Has |= HasSrc << which
-	if v.Version == 0 || slices.ContainsFunc(b, func(c byte) bool { return c != 0 }) {
-		copy([]*[16]byte{&v.Src, &v.Dst}[which][:], b)
-		v.Version = 4 + 2*uint8(len(b)/16)
-	}
 }
 
 func (v *Flow) takeList(list *ipfix.List) {
@@ -176,37 +210,7 @@ func (v *Flow) takeList(list *ipfix.List) {
 	}
 }
 
-// openSection reads the start of a packet, where a record has that in place of a flow key.
-func (v *reading) openSection(l *layout) {
-	length := uint32(math.MaxInt32)
-	if v.sectionLink == packet.Ethernet && v.frameSize > 0 {
-		length = v.frameSize
-	}
-	var p flow.Packet
-	var isIP, hasTransport bool
-	if !v.sectionIsOdd {
-		isIP, hasTransport = packet.DecodeSection(&p, v.sectionLink, v.section[:min(uint32(len(v.section)), length)], length)
-	}
-	if l.has&(HasPackets|HasOctets) == 0 {
-		v.counts[delta+packets], v.counts[delta+octets] = 1, uint64(p.Octets)
-		v.note(HasPackets, true)
-		v.note(HasOctets, isIP)
-	}
-	if !isIP || v.Version != 0 {
-		return
-	}
-	p.Ingress = v.Ingress
-	if p.VLANCount == 0 {
-		p.VLANs, p.VLANCount = v.VLANs, v.VLANCount
-	}
-	v.Packet, v.icmp = p, p.DstPort
-	v.Facts = flow.Facts{MACs: p.MACs, TCPFlags: p.TCPFlags, LabelBits: p.LabelBits}
-	v.note(HasSrc|HasDst|HasProtocol, true)
-	v.note(HasSrcPort|HasDstPort|HasICMPType|HasFlags, hasTransport)
-	v.note(HasSrcMAC|HasDstMAC, v.sectionLink == packet.Ethernet)
-}
-
-func (v *reading) completeKey() {
+func (v *reading) completeKey(l *layout) {
 	switch {
 	case !v.IsICMP():
 		v.note(HasICMPType, false)
@@ -214,6 +218,9 @@ func (v *reading) completeKey() {
 		v.SrcPort, v.DstPort = 0, v.icmp
 	default: // many put the type in the port, but 0 is also what those put there who don't
 		v.note(HasICMPType, v.DstPort != 0)
+	}
+	if !l.isRare {
+		return
 	}
 	// Some exporters fill the unused labels with zeros.
 	for i := int(v.LabelCount); i == int(v.LabelCount) && i < len(v.stack) && v.stack[i] != (flow.Section{}); i++ {
@@ -225,11 +232,18 @@ func (v *reading) completeKey() {
 }
 
 // completeCounts goes by running totals only where a record has nothing else.
-func (v *reading) completeCounts(l *layout) {
-	for what, to := range [counted]*uint64{&v.Packets, &v.Octets, &v.ReversePackets, &v.ReverseOctets} {
-		*to = cmp.Or(v.counts[delta+what], v.counts[standIn+what])
-		if has := HasPackets << what; l.has&^l.deltas&has != 0 {
-			*to, v.totals, v.Has = v.counts[total+what], v.totals|has, v.Has|HasTotals
+func (v *reading) completeCounts(l *layout, scale bool) {
+	n := &v.counts
+	if l.hasStandIns {
+		for what := range counted {
+			n[what] = cmp.Or(n[delta+what], n[standIn+what])
+			if has := HasPackets << what; l.totals&has != 0 && n[what] == 0 {
+				n[what], v.totals, v.Has = n[total+what], v.totals|has, v.Has|HasTotals
+			}
 		}
 	}
+	for what := 0; scale && what < counted; what++ {
+		n[what] = Scaled(n[what], v.Sampling)
+	}
+	v.Packets, v.Octets, v.ReversePackets, v.ReverseOctets = n[packets], n[octets], n[reversePackets], n[reverseOctets]
 }

@@ -10,26 +10,13 @@ import (
 const wrap = 1 << 32 * time.Millisecond
 
 // completeTimes works out the start, the end and the duration from whichever were given.
-func (v *reading) completeTimes(c *context, exportTime uint32) {
-	for i := range v.uptimes {
-		if v.times[i].IsZero() && (v.uptimes[i].set || v.agos[i].set) {
-			v.times[i] = v.relative(i, cmp.Or(v.times[boot], c.boot), time.Unix(int64(exportTime), 0).UTC())
-			v.note(HasRelativeStart<<i, !v.times[i].IsZero())
-		}
-	}
-	v.Start, v.End = v.times[start], v.times[end]
-	if v.End.IsZero() && (v.Start.IsZero() || !v.Says(HasDuration)) {
-		v.End = v.times[observed]
-	}
-	if from, to := v.uptimes[start], v.uptimes[end]; from.set && to.set {
-		v.Duration, v.Has = time.Duration(int32(to.n-from.n))*time.Millisecond, v.Has|HasDuration
-	}
-	if !v.Says(hasIdentity) && v.Start.IsZero() && v.uptimes[start].set {
-		v.identity, v.Has = v.uptimes[start].n, v.Has|hasIdentity
+func (v *reading) completeTimes(l *layout, c *context, exportTime uint32) {
+	if l.isRare {
+		v.takeRelative(c, exportTime)
 	}
 	switch {
 	case !v.Start.IsZero() && !v.End.IsZero():
-		v.Duration, v.Has = v.End.Sub(v.Start), v.Has|HasDuration|hasIdentity
+		v.Duration, v.Has = between(v.Start, v.End), v.Has|HasDuration|hasIdentity
 	case !v.Start.IsZero():
 		v.End, v.Has = v.Start.Add(v.Duration), v.Has|hasIdentity
 	case !v.End.IsZero():
@@ -38,6 +25,44 @@ func (v *reading) completeTimes(c *context, exportTime uint32) {
 			v.Has |= hasIdentity
 		}
 	}
+}
+
+// between is to.Sub(from), without its check for an overflow where there can be none.
+func between(from, to time.Time) time.Duration {
+	if seconds := to.Unix() - from.Unix(); seconds < 1<<32 && seconds > -1<<32 {
+		return time.Duration(seconds)*time.Second + time.Duration(to.Nanosecond()-from.Nanosecond())
+	}
+	return to.Sub(from)
+}
+
+func (v *reading) takeRelative(c *context, exportTime uint32) {
+	for i := range v.uptimes {
+		if t := v.clock(uint8(i)); t.IsZero() && (v.uptimes[i].set || v.agos[i].set) {
+			*t = v.relative(i, cmp.Or(v.booted, c.boot), time.Unix(int64(exportTime), 0).UTC())
+			v.note(HasRelativeStart<<i, !t.IsZero())
+		}
+	}
+	if v.End.IsZero() && (v.Start.IsZero() || !v.Says(HasDuration)) {
+		v.End = v.observed
+	}
+	if from, to := v.uptimes[start], v.uptimes[end]; from.set && to.set {
+		v.Duration, v.Has = time.Duration(int32(to.n-from.n))*time.Millisecond, v.Has|HasDuration
+	}
+	if v.uptimes[start].set {
+		v.Has |= hasIdentity
+	}
+}
+
+func (v *reading) clock(which uint8) *time.Time {
+	switch which {
+	case start:
+		return &v.Start
+	case end:
+		return &v.End
+	case observed:
+		return &v.observed
+	}
+	return &v.booted
 }
 
 // relative returns the start or the end, from the time before the export or since the boot.

@@ -4,6 +4,7 @@
 package view
 
 import (
+	"math"
 	"time"
 
 	"flowprobe/internal/flow"
@@ -26,10 +27,12 @@ type Flow struct {
 	Sampling float64
 	// Exporter is the address or the host's name of who wrote the record.
 	Exporter string
-	Domain   uint32
-	// identity tells the flow from others of its key: its id, or else the uptime of its start.
+	// Name is the server's, the DNS question's or the HTTP host's, as the record has it.
+	Name []byte
+	// identity tells the flow from others, if it has running totals.
 	identity uint64
-	totals   Facts // the counters that are running totals
+	totals   Facts       // the counters that are running totals
+	reply    *replyFacts // nil unless the record has any
 }
 
 // Facts is a set of things that a record may say.
@@ -59,6 +62,8 @@ const (
 	// HasRelativeStart and HasRelativeEnd say that the record's own fields don't give the time of day.
 	HasRelativeStart
 	HasRelativeEnd
+	// HasTemplateRate says that the sampling rate was told for the record's template id.
+	HasTemplateRate
 	hasIdentity
 )
 
@@ -68,43 +73,119 @@ func (v *Flow) Says(facts Facts) bool { return v.Has&facts == facts }
 // Lazy returns the view of a record. It is worked out only if someone asks.
 type Lazy = func() *Flow
 
+// Parts is a set of things that a view can be narrowed to.
+type Parts uint8
+
+// The parts of a Flow.
+const (
+	Addresses Parts = 1 << iota
+	Transport       // the protocol, the ports and the TCP flags
+	Counts          // and the sampling rate
+	Times
+	Labels
+	Rest // VLANs, tunnels, interfaces, MAC addresses, the exporter and the name
+	All  = 1<<iota - 1
+)
+
 // Viewer makes views of the records of one session, which it must see in order,
 // options records included. The zero value is ready.
 type Viewer struct {
 	// OnLimit, which may be nil, hears once that options records are left out.
 	OnLimit func(error)
+	// Scale multiplies the counts by the sampling rate.
+	Scale bool
 
+	*options
+	omitted Parts
+	layouts map[*ipfix.Template]*layout
+	recent  [2]*layout
+	context *context // of the latest record
+	reading
+}
+
+// options is what a Viewer has learnt.
+type options struct {
 	contexts map[uint32]*context // by domain
 	entries  int                 // in all of them
-	layouts  map[*ipfix.Template]*layout
-	layout   *layout // the latest
-	reading
+}
+
+// Narrow returns a Viewer that works out only some parts, and goes by what w
+// has learnt. It is for flow records, and for another goroutine while w rests.
+func (w *Viewer) Narrow(parts Parts) *Viewer {
+	if w.options == nil {
+		w.options = &options{}
+	}
+	if parts&Transport != 0 { // ICMP goes by the family
+		parts |= Addresses
+	}
+	return &Viewer{Scale: w.Scale, options: w.options, omitted: All &^ parts}
 }
 
 // View returns the view of r, which is valid until the next call.
 func (w *Viewer) View(r *ipfix.Record) *Flow {
-	l := w.layoutOf(r.Template)
-	w.reading = reading{Flow: Flow{Egress: w.Egress[:0], Domain: r.Header.Domain, Has: l.has}}
-	for _, s := range l.steps {
-		w.take(s.role, s.detail, r.Values[s.field])
+	l, v := w.layoutOf(r.Template), &w.reading
+	if l.isRare || v.wasRare {
+		v.rare = rare{}
 	}
+	egress := v.Egress[:0]
+	v.Flow = Flow{}
+	v.Egress, v.Has, v.wasRare = egress, l.has, l.isRare
+	if l.parts&(Counts|Transport) != 0 {
+		v.counts, v.icmp = [counters]uint64{}, 0
+	}
+	v.takeAll(l, r)
 	if r.Template.IsOptions() {
 		w.learn(r)
 	}
-	c := w.contexts[r.Header.Domain]
-	if c == nil {
-		c = &noContext
+	if v.section != nil {
+		v.openSection(l)
 	}
-	if w.section != nil {
-		w.openSection(l)
+	if l.parts&(Transport|Labels|Rest) != 0 {
+		v.completeKey(l)
 	}
-	w.completeKey()
-	w.completeCounts(l)
-	w.completeTimes(c, r.Header.ExportTime)
-	w.Sampling = c.rate(&w.reading)
-	w.Exporter = c.exporter
-	if w.Exporter == "" && r.Session != nil {
-		w.Exporter = r.Session.Exporter
+	if l.parts&(Counts|Times|Rest) != 0 {
+		w.complete(l, r)
 	}
-	return &w.Flow
+	return &v.Flow
+}
+
+// complete adds what rests on the options in force.
+func (w *Viewer) complete(l *layout, r *ipfix.Record) {
+	v, c := &w.reading, w.contextOf(r.Header.Domain)
+	v.Exporter = c.exporter
+	if v.Exporter == "" && r.Session != nil {
+		v.Exporter = r.Session.Exporter
+	}
+	if l.parts&Times != 0 {
+		v.completeTimes(l, c, r.Header.ExportTime)
+	}
+	if l.parts&Counts != 0 {
+		v.Sampling = c.rate(v, r)
+		v.completeCounts(l, w.Scale)
+	}
+	if v.Says(HasTotals) {
+		v.identify(l, r)
+	}
+}
+
+func (w *Viewer) contextOf(domain uint32) *context {
+	if w.context == nil || w.context.domain != domain {
+		if w.options == nil || w.contexts[domain] == nil {
+			return &noContext
+		}
+		w.context = w.contexts[domain]
+	}
+	return w.context
+}
+
+// Scaled returns a count times a sampling rate.
+func Scaled(n uint64, rate float64) uint64 {
+	if rate <= 1 {
+		return n
+	} else if scaled := math.Round(float64(n) * rate); scaled >= math.MaxUint64 {
+		return math.MaxUint64
+	} else if rate != math.Trunc(rate) {
+		return uint64(scaled)
+	}
+	return n * uint64(rate)
 }

@@ -53,6 +53,9 @@ func TestEachFlowHasItsOwnSamplingRate(t *testing.T) {
 		"1000 1000 0": `{"@scopes":1,"selectorId":1,"samplingPacketInterval":2,"samplingPacketSpace":1998} {"selectorId":1} {"ipVersion":4} {"@domain":2,"selectorId":1}`,
 		"2.5":         `{"@scopes":1,"selectorId":1,"samplingPacketInterval":1,"samplingSize":2,"samplingPopulation":5} {"selectorId":1}`,
 		"0":           `{"@scopes":1,"selectorId":1,"samplingPacketInterval":1} {"selectorId":1}`,
+		"100 0":       `{"@scopes":1,"ingressInterface":1,"samplerId":1,"samplingInterval":100} {"samplerId":1,"ingressInterface":1} {"samplerId":1,"ingressInterface":3}`,
+		"9":           `{"@scopes":1,"selectionSequenceId":1,"samplingInterval":9} {"@scopes":1,"selectionSequenceId":2,"samplingInterval":8} {"selectionSequenceId":1}`,
+		"6":           `{"@scopes":1,"selectionSequenceId":1,"selectorId":1,"selectorId#2":2} {"@scopes":1,"selectorId":1,"samplingInterval":2} {"@scopes":1,"selectorId":2,"samplingInterval":3} {"selectionSequenceId":1}`,
 		"50 4":        `{"@scopes":1,"ingressInterface":3,"samplingInterval":50} ` + scope + `"samplingProbability":0.25} {"ingressInterface":3} {"ingressInterface":4}`,
 	} {
 		got := viewsOf(t, strings.ReplaceAll(lines, " ", "\n"), func(f *view.Flow) string { return fmt.Sprint(f.Sampling) })
@@ -71,6 +74,20 @@ func TestRunningTotalsCountOnce(t *testing.T) {
 		totals.Reduce(f)
 		return fmt.Sprint(f.Octets)
 	}), "\n", " "), "10 7 20 0 40 5 35 9 9")
+}
+
+func TestFlowsWithTotalsDifferInAnyKeyAndInNoMeasurement(t *testing.T) {
+	for key, want := range map[string]string{
+		"bgpSourceAsNumber": "7\n7", "ingressVRFID": "7\n7", "flowDirection": "7\n7", "flowId": "7\n7", "sourceIPv4PrefixLength": "7\n7", "destinationTransportPort": "7\n7",
+		"maximumTTL": "7\n0", "tcpControlBits": "7\n0", "flowEndSysUpTime": "7\n0", "@domain": "7\n0",
+	} {
+		var totals view.Totals
+		const line = `{"%s":%d,"systemInitTimeMilliseconds":"2023-01-01T00:00:00.00%[2]d","flowStartSysUpTime":5,"postOctetDeltaCount":0,"octetTotalCount":7}` + "\n"
+		Equal(t, key, viewsOf(t, fmt.Sprintf(line, key, 1)+fmt.Sprintf(line, key, 2), func(f *view.Flow) string {
+			totals.Reduce(f)
+			return fmt.Sprint(f.Octets)
+		}), want)
+	}
 }
 
 func TestAFrameSectionIsOnePacket(t *testing.T) {
