@@ -12,7 +12,7 @@ import (
 
 func TestErrorsPointAtTheWord(t *testing.T) {
 	for text, word := range map[string]string{
-		"ether host 1.2.3.4": "ether", "tcp and len > 5": "len", "port 80 or greater 5": "greater", "tcp[13] & 2": "tcp[13]",
+		"ether host 1.2.3.4": "1.2.3.4", "tcp and octets > 5": "octets", "tcp and len > 5": "len", "port 80 or greater 5": "greater", "tcp[13] & 2": "tcp[13]",
 		"port 70000": "70000", "host example.com": "example.com", "net 10.0.0.1/8": "10.0.0.1/8", "net 10.0.0.0/33": "10.0.0.0/33",
 		"host 10.0.0.0/8": "10.0.0.0/8", "icmp port 1": "port", "(tcp": "", "tcp)": ")", "tcp and": "", "port": "", "vlan 4096": "4096",
 		"tcp udp": "udp", "ip host ::1": "::1", "80": "80", "tcp or 80": "80", "portrange 1-": "1-", "net 10.0.0.0 mask 255.0.255.0": "255.0.255.0",

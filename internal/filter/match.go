@@ -11,7 +11,8 @@ import (
 type test struct {
 	op            operator
 	version       uint8 // of a network
-	low, span     uint32
+	low, span     uint64
+	name          string
 	network, mask [2]uint64
 	yes, no       int // another test, or a verdict
 }
@@ -28,7 +29,8 @@ func (f *Filter) flatten(n *node, yes, no int) int {
 	case opNot:
 		return f.flatten(n.left, no, yes)
 	}
-	t := test{op: n.op, low: n.low, span: n.high - n.low, yes: yes, no: no}
+	t := test{op: n.op, low: n.low, span: n.high - n.low, name: n.name, yes: yes, no: no}
+	f.Topics |= n.op.topics()
 	if n.net.IsValid() {
 		t.setNetwork(n.net)
 	}
@@ -51,14 +53,17 @@ func halves(addr *[16]byte) [2]uint64 {
 	return [2]uint64{binary.BigEndian.Uint64(addr[:]), binary.BigEndian.Uint64(addr[8:])}
 }
 
-func (t *test) has(v uint32) bool { return v-t.low <= t.span }
+func (t *test) has(v uint32) bool { return uint64(v)-t.low <= t.span }
 
 func (t *test) contains(addr *[16]byte) bool {
 	return (binary.BigEndian.Uint64(addr[:])^t.network[0])&t.mask[0]|(binary.BigEndian.Uint64(addr[8:])^t.network[1])&t.mask[1] == 0
 }
 
-// Match reports whether p passes. It doesn't allocate.
-func (f *Filter) Match(p *flow.Packet) bool {
+// Match reports whether p passes a filter that is for packets. It doesn't allocate.
+func (f *Filter) Match(p *flow.Packet) bool { return f.MatchRecord(p, nil) }
+
+// MatchRecord reports whether a flow passes. r may be nil unless the topics have Finished.
+func (f *Filter) MatchRecord(p *flow.Packet, r *Record) bool {
 	at := len(f.tests) - 1
 	for at >= 0 {
 		t, passes := &f.tests[at], false
@@ -79,10 +84,12 @@ func (f *Filter) Match(p *flow.Packet) bool {
 			for _, id := range p.VLANs[:p.VLANCount] {
 				passes = passes || t.has(uint32(id))
 			}
-		default:
+		case opMPLS:
 			for i := range int(p.LabelCount) {
 				passes = passes || t.has(p.Label(i))
 			}
+		default:
+			passes = t.passes(p, r)
 		}
 		at = t.no
 		if passes {

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"flowprobe/internal/cli/suggest"
 	"flowprobe/internal/flow"
 )
 
@@ -30,8 +31,8 @@ func (e *Error) Error() string {
 }
 
 var (
-	words   = regexp.MustCompile(`&&|\|\||[()!&|]|[^\s()!&|]+`)
-	symbols = map[string]string{"&&": "and", "||": "or", "!": "not"}
+	words   = regexp.MustCompile(`&&|\|\||[<>=!]=|[()!&|<>=]|[^\s()!&|<>=]+`)
+	symbols = map[string]string{"&&": "and", "||": "or", "!": "not", "label": "mpls"}
 
 	protocolWords = map[string]*node{
 		"ip":    equals(opVersion, 4),
@@ -49,21 +50,45 @@ var (
 	}
 )
 
+// firstWords are those that a term can start with.
+var firstWords = strings.Fields("host net port portrange src dst ip ip6 tcp udp icmp icmp6 sctp proto vlan mpls vni ether ingress egress octets packets duration flags name")
+
+// habits are the words of short fields and of other tools.
+var habits = map[string]string{
+	"sport": "src port", "dport": "dst port", "srcport": "src port", "dstport": "dst port", "srcip": "src host", "dstip": "dst host",
+	"mac": "ether host", "if": "ingress", "in": "ingress", "out": "egress", "inet": "ip", "ipv4": "ip", "inet6": "ip6", "ipv6": "ip6",
+}
+
+func hint(word string) string {
+	if habits[word] != "" {
+		return fmt.Sprintf(" (did you mean %q?)", habits[word])
+	} else if len(word) < 3 || word[0] < 'A' || slices.Contains(firstWords, word) {
+		return ""
+	}
+	return suggest.Hint(word, append([]string{"and", "not"}, firstWords...))
+}
+
 // qualifiers are the words before a value. A value without any has those of
 // the one before, as in "port 80 or 443".
 type qualifiers struct{ protocol, direction, kind string }
 
 type parser struct {
-	text  string
-	spans [][]int
-	at    int
-	last  qualifiers
-	err   *Error // the first
+	text       string
+	spans      [][]int
+	at         int
+	last       qualifiers
+	err        *Error // the first
+	forPackets bool
 }
 
-// Compile parses an expression. It returns nil for an empty one.
-func Compile(text string) (*Filter, error) {
-	p := &parser{text: text, spans: words.FindAllStringIndex(text, MaxWords+1)}
+// Compile parses an expression for packets. It returns nil for an empty one.
+func Compile(text string) (*Filter, error) { return compile(text, true) }
+
+// CompileForRecords also takes the words that only a finished flow can answer.
+func CompileForRecords(text string) (*Filter, error) { return compile(text, false) }
+
+func compile(text string, forPackets bool) (*Filter, error) {
+	p := &parser{text: text, forPackets: forPackets, spans: words.FindAllStringIndex(text, MaxWords+1)}
 	if len(p.spans) == 0 {
 		return nil, nil
 	}
@@ -120,7 +145,7 @@ func (p *parser) unexpected(want string) *node {
 	if p.peek(0) == "" {
 		return p.fail("it ends where " + want + " should follow")
 	}
-	return p.fail(fmt.Sprintf("expected %s, not %q", want, p.peek(0)))
+	return p.fail(fmt.Sprintf("expected %s, not %q%s", want, p.peek(0), hint(p.peek(0))))
 }
 
 // expression gives "and" and "or" the same precedence, as tcpdump does.
@@ -155,6 +180,9 @@ func (p *parser) term() *node {
 	case "mpls":
 		return p.tag(opMPLS, "a label", 1<<20-1)
 	}
+	if n := p.further(); n != nil || p.err != nil {
+		return n
+	}
 	switch q := p.qualifiers(); {
 	case q.kind != "":
 		p.last = q
@@ -165,7 +193,7 @@ func (p *parser) term() *node {
 		p.last = q
 		return protocolWords[q.protocol]
 	case p.last.kind == "":
-		return p.unexpected("one of host, net, port, portrange, src, dst, ip, ip6, tcp, udp, icmp, icmp6, sctp, proto, vlan, mpls")
+		return p.unexpected("one of " + strings.Join(firstWords, ", "))
 	}
 	return p.value(p.last)
 }
@@ -205,6 +233,6 @@ func Begins(text string) bool {
 	first := words.FindString(text)
 	_, notAddress := netip.ParseAddr(first)
 	_, notNetwork := netip.ParsePrefix(first)
-	return notAddress == nil || notNetwork == nil || protocolWords[first] != nil || kinds[first] != nil ||
-		slices.Contains([]string{"(", "!", "not", "src", "dst", "vlan", "mpls"}, first)
+	return notAddress == nil || notNetwork == nil || slices.Contains(firstWords, first) ||
+		slices.Contains([]string{"(", "!", "not", "bytes", "label"}, first)
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -11,13 +12,13 @@ import (
 )
 
 // number reads decimal, 0x hexadecimal or 0 octal, as tcpdump does.
-func number(word string, limit uint32) (uint32, bool) {
+func number(word string, limit uint64) (uint64, bool) {
 	n, err := strconv.ParseUint(word, 0, 32)
-	return uint32(n), err == nil && n <= uint64(limit)
+	return n, err == nil && n <= limit
 }
 
 // tag reads what may follow "vlan" or "mpls".
-func (p *parser) tag(op operator, what string, limit uint32) *node {
+func (p *parser) tag(op operator, what string, limit uint64) *node {
 	p.last = qualifiers{}
 	if word := p.peek(0); word == "" || word[0] < '0' || word[0] > '9' {
 		return &node{op: op, high: limit}
@@ -32,13 +33,16 @@ func (p *parser) tag(op operator, what string, limit uint32) *node {
 
 func (p *parser) value(q qualifiers) *node {
 	var test *node
+	if q.kind == "port" && slices.Contains(comparisons, p.peek(0)) {
+		return join(opAnd, protocolWords[q.protocol], p.comparePort(q.direction))
+	}
 	switch q.kind {
 	case "proto":
 		test = p.protocol()
 	case "host", "net":
 		test = p.network(q)
 	default:
-		test = p.ports(q.kind == "portrange")
+		test = p.ports(q.kind == "portrange" || strings.Contains(p.peek(0), "-") && p.peek(0)[0] <= '9')
 	}
 	if test == nil {
 		return nil
@@ -71,21 +75,35 @@ func (p *parser) protocol() *node {
 		return equals(opProtocol, n)
 	}
 	if n, ok := flow.ProtocolNumber(word); ok {
-		return equals(opProtocol, uint32(n))
+		return equals(opProtocol, uint64(n))
 	}
 	return p.unexpected("a protocol name or a number up to 255")
 }
 
-func port(word string) (uint32, bool) {
+func port(word string) (uint64, bool) {
 	if word == "" || word[0] < 'a' {
 		return number(word, 0xffff)
 	}
 	for _, network := range []string{"tcp", "udp"} {
 		if n, err := net.LookupPort(network, word); err == nil {
-			return uint32(n), true
+			return uint64(n), true
 		}
 	}
 	return 0, false
+}
+
+// comparePort takes "port != 53" to mean that neither end has it.
+func (p *parser) comparePort(direction string) *node {
+	sign := p.accept(comparisons...)
+	n, ok := port(p.peek(0))
+	if !ok {
+		return p.unexpected("a service name or a port up to 65535")
+	}
+	p.at++
+	if sign == "!=" && (direction == "and" || direction == "or") { // it is "not" of the other
+		direction = map[string]string{"and": "or", "or": "and"}[direction]
+	}
+	return compared(sign, n, func(low, high uint64) *node { return directed(&node{op: opSrcPort, low: low, high: high}, direction) })
 }
 
 func (p *parser) ports(isRange bool) *node {

@@ -25,6 +25,12 @@ type Tuple struct {
 	Version  uint8 // 4 or 6
 }
 
+// Places are the offsets of a Tuple's parts in a record of some format, in network order.
+type Places struct {
+	Src, Dst, SrcPort, DstPort, Protocol int
+	Version                              uint8
+}
+
 // Key is the flow key. It fills one cache line and has no padding, so it can
 // be hashed and compared as eight words.
 type Key struct {

@@ -1,6 +1,7 @@
 package flow
 
 import (
+	"bytes"
 	"strconv"
 	"strings"
 	"sync"
@@ -69,4 +70,40 @@ func ProtocolNumber(name string) (protocol uint8, ok bool) {
 	}
 	protocol, ok = protocolNumbers()[strings.TrimSuffix(strings.ToLower(name), " (deprecated)")]
 	return protocol, ok
+}
+
+// TCPFlagLetters stand for FIN, SYN, RST, PSH, ACK, URG, ECE and CWR, from the lowest bit up.
+const TCPFlagLetters = "FSRPAUEC"
+
+// AppendTCPFlags appends the letters of some flags.
+func AppendTCPFlags(b []byte, flags uint8) []byte {
+	for bit := range len(TCPFlagLetters) {
+		if flags>>bit&1 != 0 {
+			b = append(b, TCPFlagLetters[bit])
+		}
+	}
+	return b
+}
+
+// ParseTCPFlags reads letters, in any order and case.
+func ParseTCPFlags(letters string) (flags uint8, ok bool) {
+	for _, letter := range strings.ToUpper(letters) {
+		bit := strings.IndexRune(TCPFlagLetters, letter)
+		if bit < 0 {
+			return 0, false
+		}
+		flags |= 1 << bit
+	}
+	return flags, flags != 0
+}
+
+// HostName returns a name without a final dot, and without the port that HTTP may add.
+func HostName(name []byte) []byte {
+	if host, ok := bytes.CutSuffix(bytes.TrimRight(name, "0123456789"), []byte(":")); ok && (bytes.IndexByte(host, ':') < 0 || bytes.HasSuffix(host, []byte("]"))) {
+		name = host
+	}
+	if len(name) > 1 {
+		return bytes.TrimSuffix(name, []byte("."))
+	}
+	return name
 }

@@ -138,6 +138,7 @@ func (d *Decoder) admitShort(f *Frame, out *flow.Briefs, i int) bool {
 	}
 	if d.cfg.Filter != nil {
 		d.Packer.UnpackKey(out, i, &d.packet)
+		b.MACs.CopyTo(&d.packet.MACs)
 	}
 	return d.admit(&d.packet, b, f.Interface, false, true)
 }
