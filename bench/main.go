@@ -35,6 +35,7 @@ var benchmarks = map[string]func(*settings) error{
 	"folders":  raceFolders,
 	"sign":     signLargeFile,
 	"dump":     raceDump,
+	"queries":  raceQueries,
 	"collect":  collectOverTCP,
 	"soak":     soak,
 	"generate": generate,

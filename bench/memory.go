@@ -18,18 +18,9 @@ func (s *settings) flowFile(n int) (path string, result sample, err error) {
 		return "", result, err
 	}
 	path = filepath.Join(out, "flows.ipfix")
-	process := prepare(s.probe, append(append([]string{"run", "-r", "-", "-w", path}, s.probeFlags()...), "--max-flows", "100000")...)
-	in, err := process.StdinPipe()
-	if err == nil {
-		err = process.start()
-	}
-	if err != nil {
-		return "", result, err
-	}
 	w := workload{packets: n, start: func(*rand.Rand) generator { return minimal(func(i int) uint32 { return uint32(i) }) }}
-	writeErr := errors.Join(w.writeTo(in), in.Close())
-	result, err = process.finish()
-	return path, result, cmp.Or(err, writeErr)
+	result, err = s.meterInto(path, w, "--max-flows", "100000")
+	return path, result, err
 }
 
 // signLargeFile shows that signing and verifying take flat memory.

@@ -34,15 +34,15 @@ func splitArguments(args []string, needed int) (paths []string, words string) {
 }
 
 // compileArguments compiles --filter together with the trailing words.
-func compileArguments(flag, words string) (*filter.Filter, error) {
-	if _, err := compileFilter(words); err != nil && !filter.Begins(words) {
+func compileArguments(flag, words string, compile compiler) (*filter.Filter, error) {
+	if _, err := compileFilter(words, compile); err != nil && !filter.Begins(words) {
 		return nil, usageError(fmt.Sprintf("%q is neither a file nor the start of a filter\n%v", strings.Fields(words)[0], err))
 	}
-	return compileFilter(bothFilters(flag, words))
+	return compileFilter(bothFilters(flag, words), compile)
 }
 
 func compiles(words []string) bool {
-	_, err := filter.Compile(strings.Join(words, " "))
+	_, err := filter.CompileForRecords(strings.Join(words, " "))
 	return err == nil
 }
 

@@ -78,7 +78,7 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 		o.out.Signer = o.signing.Signer()
 	}
 	defer o.batch.Close()
-	if err := o.checkFields(o.out.Columns); err != nil {
+	if err := o.checkFields("fields", o.out.Columns, false); err != nil {
 		return err
 	}
 	o.Merge, o.out.Original, o.out.OnLimit = true, o.Original, func(err error) { o.OnDamage(o.out.Path, err) }

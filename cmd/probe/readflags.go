@@ -14,8 +14,10 @@ import (
 
 	"flowprobe/internal/cli/suggest"
 	"flowprobe/internal/cli/units"
+	"flowprobe/internal/filter"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/text"
+	"flowprobe/internal/query/field"
 	"flowprobe/internal/query/source"
 	"flowprobe/internal/signing/identity"
 )
@@ -104,7 +106,7 @@ func parseBound(flag, value string, now, day time.Time) (time.Time, error) {
 // prepare checks the flags, and finds the files.
 func (o *readOptions) prepare(args []string) (err error) {
 	paths, words := splitArguments(args, 1)
-	o.Filter, err = compileArguments(o.filter, words)
+	o.Filter, err = compileArguments(o.filter, words, filter.CompileForRecords)
 	if err := cmp.Or(needPaths(nil, paths), err); err != nil {
 		return err
 	}
@@ -131,25 +133,45 @@ func (o *readOptions) prepare(args []string) (err error) {
 	return osfile.Spare(o.inputs, "-")
 }
 
-// checkFields names each key that no record can have, and fails if that is all of them.
-func (o *readOptions) checkFields(keys []string) error {
-	unknown := slices.DeleteFunc(slices.Clone(keys), func(key string) bool {
-		_, ok := o.Elements.FromKey(key)
-		return ok
-	})
-	if len(unknown) == len(keys) && keys != nil { // the files may define them
+func (o *readOptions) registerScale(f *pflag.FlagSet) {
+	f.BoolVar(&o.Scale, "scale", false, "multiply packets and octets by each record's sampling rate")
+}
+
+const shortFields = "start, end, duration, src, dst, src/24, sport, dport, proto, packets, octets, flags, vlan, label, labels, vni, ingress, egress, sampling, exporter, name"
+
+// fieldHabits are other tools' words for the short fields.
+var fieldHabits = map[string]string{
+	"srcip": "src", "dstip": "dst", "sip": "src", "dip": "dst", "source": "src", "destination": "dst", "ip": "src", "host": "src", "srcport": "sport", "dstport": "dport",
+	"port": "dport", "bytes": "octets", "protocol": "proto", "time": "start", "tstart": "start", "tend": "end", "mpls": "label", "sni": "name", "router": "exporter",
+}
+
+// checkFields names each field that no record can have. It fails if that is all of them or, if all are needed, any.
+func (o *readOptions) checkFields(flag string, names []string, allNeeded bool) error {
+	var unknown []string
+	for _, name := range names {
+		short, err := field.Named(name)
+		if err != nil {
+			return usageError(fmt.Sprintf("--%s: %v", flag, err))
+		}
+		if _, ok := o.Elements.FromKey(name); !ok && short == nil {
+			unknown = append(unknown, name)
+		}
+	}
+	known := append(field.Names(), o.Elements.Names()...)
+	if len(unknown) > 0 { // the files may define them
 		defined, err := o.batch.Columns(true)
 		if err != nil {
 			return err
 		}
-		unknown = slices.DeleteFunc(unknown, func(key string) bool { return slices.Contains(defined, key) })
+		known = append(known, source.Keys(defined)...)
+		unknown = slices.DeleteFunc(unknown, func(name string) bool { return slices.Contains(known, name) })
 	}
 	var faults []string
-	for _, key := range unknown {
-		faults = append(faults, fmt.Sprintf("--fields: %s is no known element%s", key, suggest.Hint(key, o.Elements.Names())))
+	for _, name := range unknown {
+		faults = append(faults, fmt.Sprintf("--%s: %s is no known element or short field%s", flag, name, suggest.Hint(cmp.Or(fieldHabits[strings.ToLower(name)], name), known)))
 	}
-	if len(unknown) == len(keys) && keys != nil {
-		return usageError(cmp.Or(strings.Join(faults, "\n"), "--fields names nothing"))
+	if len(unknown) == len(names) && names != nil || allNeeded && len(unknown) > 0 {
+		return usageError(cmp.Or(strings.Join(faults, "\n"), "--"+flag+" names nothing"))
 	}
 	for _, fault := range faults {
 		slog.Warn(fault)
@@ -168,6 +190,10 @@ func (o *readOptions) outcome(errs ...error) error {
 
 // readWithProgress is for commands that print nothing while they read.
 func (o *readOptions) readWithProgress(onRecord source.RecordFunc) error {
-	defer showProgress(func() []string { return o.batch.Files }, o.BytesRead.Load)()
+	defer o.showProgress()()
 	return o.batch.Read(onRecord)
+}
+
+func (o *readOptions) showProgress() (stop func()) {
+	return showProgress(func() []string { return o.batch.Files }, o.BytesRead.Load)
 }

@@ -14,6 +14,7 @@ import (
 
 	"flowprobe/internal/archive"
 	"flowprobe/internal/cli/suggest"
+	"flowprobe/internal/filter"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/host/service"
 	"flowprobe/internal/meter"
@@ -51,7 +52,7 @@ func (o *runOptions) takeArguments(cmd *cobra.Command, args []string) error {
 		last := len(o.files) - 1
 		o.files, o.matches = o.files[:last], slices.Concat(o.files[last:], paths)
 	}
-	if _, err := compileArguments("", words); err != nil || words == "" {
+	if _, err := compileArguments("", words, filter.Compile); err != nil || words == "" {
 		return err
 	}
 	return cmd.Flags().Set("filter", bothFilters(o.filter, words))

@@ -14,6 +14,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"flowprobe/internal/cli/suggest"
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/exporter"
 	"flowprobe/internal/filter"
@@ -93,7 +94,7 @@ func oneOf(flag, v string, values ...string) error {
 	if slices.Contains(values, v) {
 		return nil
 	}
-	return usageError(fmt.Sprintf("--%s must be one of %s, not %q", flag, strings.Join(values, ", "), v))
+	return usageError(fmt.Sprintf("--%s must be one of %s, not %q%s", flag, strings.Join(values, ", "), v, suggest.Hint(v, values)))
 }
 
 func registerMetrics(f *pflag.FlagSet, server *monitor.Server) {
@@ -107,8 +108,10 @@ func checkMetricsAddress(address string) error {
 	return nil
 }
 
-func compileFilter(text string) (*filter.Filter, error) {
-	f, err := filter.Compile(text)
+type compiler func(string) (*filter.Filter, error)
+
+func compileFilter(text string, compile compiler) (*filter.Filter, error) {
+	f, err := compile(text)
 	if err != nil {
 		return nil, exitError{exitUsage, err}
 	}
@@ -142,7 +145,7 @@ func (o *runOptions) check() (err error) {
 	o.meter.Cores = min(runtime.GOMAXPROCS(0), cmp.Or(o.live.Workers, len(o.meter.CPUs), math.MaxInt))
 	o.records.Sample, o.records.Nanoseconds = o.meter.Decode.Sample, o.time == "ns"
 	o.records.ActiveTimeout, o.records.IdleTimeout = o.meter.Cache.ActiveTimeout, o.meter.Cache.IdleTimeout
-	o.meter.Decode.Filter, err = compileFilter(o.filter)
+	o.meter.Decode.Filter, err = compileFilter(o.filter, filter.Compile)
 	return cmp.Or(
 		err,
 		oneOf("time", o.time, "ms", "ns"),

@@ -66,7 +66,8 @@ func DumpAll(t *testing.T, paths ...string) []Record {
 func dump(t *testing.T, options bool, paths []string) []Record {
 	t.Helper()
 	var out strings.Builder
-	printer := report.NewDump(&out, report.DumpConfig{Format: "json", Options: options})
+	printer, err := report.NewDump(&out, report.DumpConfig{Format: "json", Options: options})
+	Must(t, err)
 	s := source.Source{OnRecord: printer.Write, OnDamage: func(path string, err error) { t.Errorf("%s: %v", path, err) }}
 	listing, err := filereader.List(paths)
 	Must(t, err)

@@ -14,6 +14,7 @@ import (
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/ipdr"
 	"flowprobe/internal/ipfix/view"
+	"flowprobe/internal/query/source"
 	"flowprobe/internal/signing/cms"
 )
 
@@ -59,11 +60,13 @@ func Canonical(format string) string {
 }
 
 // All converts the records that read gives. CSV without Columns asks for them first.
-func All(cfg Config, columns func(withOptions bool) ([]string, error), read func(func(*ipfix.Record, view.Lazy) error) error) (c *Converter, err error) {
+func All(cfg Config, columns func(withOptions bool) ([]source.Column, error), read func(func(*ipfix.Record, view.Lazy) error) error) (c *Converter, err error) {
 	if cfg.Format == "csv" && cfg.Columns == nil {
-		if cfg.Columns, err = columns(false); err != nil {
+		found, err := columns(false)
+		if err != nil {
 			return nil, err
 		}
+		cfg.Columns = source.Keys(found)
 	}
 	if c, err = New(cfg); err != nil {
 		return nil, err

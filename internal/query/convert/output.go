@@ -2,6 +2,9 @@ package convert
 
 import (
 	"cmp"
+	"encoding/binary"
+	"math"
+	"slices"
 	"time"
 
 	"flowprobe/internal/filewriter"
@@ -9,6 +12,7 @@ import (
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/text"
 	"flowprobe/internal/ipfix/view"
+	"flowprobe/internal/query/field"
 )
 
 // output is one file.
@@ -20,7 +24,7 @@ type output struct {
 	encode func(r *ipfix.Record, viewOf view.Lazy)
 	end    func()
 
-	needsDates bool // the format has no export times
+	needsDates bool // the format has no export times and no template ids
 	dater      view.Dater
 }
 
@@ -46,13 +50,11 @@ func newOutput(path string, period time.Time, cfg *Config) (*output, error) {
 			o.store(line)
 		}
 	default:
-		csv := text.NewCSV(o, cfg.Columns, cfg.Names)
-		o.encode = func(r *ipfix.Record, viewOf view.Lazy) {
-			if viewOf != nil {
-				csv.Write(r)
-			}
-		}
-		o.end = func() { _ = csv.Flush() } // its errors are in o.err
+		err = o.asCSV(cfg)
+	}
+	if err != nil {
+		file.Discard()
+		return nil, err
 	}
 	return o, nil
 }
@@ -66,7 +68,9 @@ func (o *output) Write(b []byte) (int, error) {
 
 func (o *output) write(r *ipfix.Record, viewOf view.Lazy) error {
 	if o.needsDates && viewOf != nil {
-		r = o.dater.Date(r, viewOf)
+		r = withRate(o.dater.Date(r, viewOf), viewOf())
+	} else if o.needsDates && view.IsTemplateRate(r) { // the flows get it
+		return o.err
 	}
 	o.encode(r, viewOf)
 	return o.err
@@ -84,4 +88,27 @@ func (o *output) seal(cfg *Config) error {
 		cfg.OnSealed(done.Path, done.Digest[:])
 	}
 	return err
+}
+
+func (o *output) asCSV(cfg *Config) error {
+	fields, err := field.NewList(cfg.Columns, field.Style{JSON: text.JSON{Names: cfg.Names}})
+	line := field.AppendTitles(nil, cfg.Columns)
+	o.store(line)
+	o.encode = func(r *ipfix.Record, viewOf view.Lazy) {
+		if viewOf != nil {
+			fields.Load(r, viewOf)
+			line = fields.AppendRow(line[:0])
+			o.store(line)
+		}
+	}
+	return err
+}
+
+// withRate puts a sampling rate into the record if only its template's id tells it.
+func withRate(r *ipfix.Record, v *view.Flow) *ipfix.Record {
+	if !v.Says(view.HasTemplateRate) {
+		return r
+	}
+	t := &ipfix.Template{ID: r.Template.ID, Fields: append(slices.Clip(r.Template.Fields), ipfix.Field{ID: ipfix.SamplingProbability, Length: 8})}
+	return new(r.With(t, binary.BigEndian.AppendUint64(slices.Clip(r.Data), math.Float64bits(1/v.Sampling)), nil))
 }

@@ -82,7 +82,7 @@ func notes(v *view.Flow) string {
 		}
 	}
 	if v.TCPFlags != 0 {
-		notes = append(notes, tcpFlags(v.TCPFlags))
+		notes = append(notes, string(flow.AppendTCPFlags(nil, v.TCPFlags)))
 	}
 	if v.Says(view.HasICMPType) {
 		notes = append(notes, fmt.Sprintf("type %d/%d", v.DstPort>>8, v.DstPort&0xff))
@@ -107,13 +107,4 @@ func notes(v *view.Flow) string {
 		notes = append(notes, "sampled "+oneIn(v.Sampling))
 	}
 	return strings.Join(notes, " ")
-}
-
-func tcpFlags(flags uint8) (letters string) {
-	for bit, letter := range "FSRPAUEC" {
-		if flags>>bit&1 != 0 {
-			letters += string(letter)
-		}
-	}
-	return letters
 }

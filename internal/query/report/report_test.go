@@ -2,6 +2,7 @@ package report_test
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -36,7 +37,8 @@ func TestATableHasNotesAndFitsItsTerminal(t *testing.T) {
     S vlan 5 mpls 16,17
 `} {
 		var out strings.Builder
-		dump := report.NewDump(&out, report.DumpConfig{Format: "table", Width: width})
+		dump, err := report.NewDump(&out, report.DumpConfig{Format: "table", Width: width})
+		Must(t, err)
 		readInto(t, dump.Write, Ether(VLAN(5), MPLS(16, 17), To4, TCP(1, 2, flow.SYN, 0)))
 		Must(t, dump.Flush())
 		Equal(t, "table", out.String(), want)
@@ -44,11 +46,11 @@ func TestATableHasNotesAndFitsItsTerminal(t *testing.T) {
 }
 
 func TestTopRanksByOctets(t *testing.T) {
-	top := report.Top{Rows: 1}
+	top, err := report.NewTop(report.TopConfig{Rows: 1})
+	Must(t, err)
+	counter := top.NewWorker()
 	readInto(t, func(r *ipfix.Record, viewOf view.Lazy) error {
-		if !r.Template.IsOptions() {
-			top.Add(viewOf())
-		}
+		counter.Take(r, viewOf)
 		return nil
 	}, Ether(To4, UDP(9999, 53), Payload(72)), Ether(To4, UDP(9998, 53), Payload(72)), Ether(To6, TCP(443, 9999, 0, 0), Payload(740)))
 	var text strings.Builder
@@ -56,17 +58,22 @@ func TestTopRanksByOctets(t *testing.T) {
 	top.Print(out)
 	Must(t, out.Flush())
 	Contains(t, strings.Join(strings.Fields(text.String()), " "), "3 flows, 3 packets, 1,000 octets", "2001:db8::1 800 B 80.0% 1 1", "443/tcp 800 B")
-	Equal(t, "the second is shown", strings.Contains(text.String(), "192.0.2.1"), false)
+	Contains(t, strings.Join(strings.Fields(text.String()), " "), "SOURCE OF MOST FLOWS FLOWS SHARE OCTETS PACKETS 192.0.2.1 2 66.7% 200 B 2")
+	Equal(t, "the second is shown", strings.Contains(text.String(), "192.0.2.2"), false)
 }
 
 func TestNoWidthLosesACellOrBreaksAnAddress(t *testing.T) {
 	const src, dst = "2001:db8:1111:2222:3333:4444:5555:6666", "2001:db8:7777:8888:9999:aaaa:bbbb:cccc"
 	for width := 60; width <= 180; width += 10 {
 		var out strings.Builder
-		dump := report.NewDump(&out, report.DumpConfig{Format: "table", Width: width, Zone: time.FixedZone("+01:00", 3600)})
-		top := report.Top{Rows: 5, Width: width}
+		dump, err := report.NewDump(&out, report.DumpConfig{Format: "table", Width: width, Zone: time.FixedZone("+01:00", 3600)})
+		top, topErr := report.NewTop([]report.TopConfig{
+			{Rows: 5, Width: width}, {Width: width, By: []string{"src", "dst"}}, {Width: width, By: []string{"src/24", "dst", "dport"}, Every: time.Second},
+		}[width/10%3])
+		Must(t, errors.Join(err, topErr))
+		counter := top.NewWorker()
 		readInto(t, func(r *ipfix.Record, viewOf view.Lazy) error {
-			top.Add(viewOf())
+			counter.Take(r, viewOf)
 			return dump.Write(r, viewOf)
 		}, Ether(To4, UDP(1, 2)), Ether(MPLS(slices.Repeat([]uint32{1000000}, 16)...), IP(src, dst), UDP(50000, 50001), Payload(1000)))
 		Must(t, dump.Flush())

@@ -23,6 +23,7 @@ type Table struct {
 	rows    [][]string
 	widths  []int
 	places  []place
+	text    []byte
 	heading string // the last that was printed
 }
 
@@ -66,7 +67,10 @@ func (t *Table) Flush() {
 
 func length(cell string) int { return utf8.RuneCountInString(cell) }
 
-func (t *Table) line(text string) { _, _ = t.Out.WriteString(strings.TrimRight(text, " ") + "\n") }
+func (t *Table) line(text string) {
+	_, _ = t.Out.WriteString(strings.TrimRight(text, " "))
+	_ = t.Out.WriteByte('\n')
+}
 
 // printHeading gives a first column that is left out a line, whenever it changes.
 func (t *Table) printHeading(row []string) {
@@ -80,7 +84,7 @@ func (t *Table) printHeading(row []string) {
 func (t *Table) print(row []string, isTitles bool) {
 	isLong := func(p place) bool { return t.Columns[p.column].Endpoint && length(row[p.column]) > p.width }
 	stacked, firstEndpoint := slices.ContainsFunc(t.places, isLong), -1
-	var line string
+	line, used := t.text[:0], 0 // in characters
 	for _, p := range t.places {
 		c, cell, at := t.Columns[p.column], row[p.column], p.at
 		if cell == "" && !c.Trailing && slices.ContainsFunc(t.places, func(p place) bool { return p.startsLine }) {
@@ -102,13 +106,17 @@ func (t *Table) print(row []string, isTitles bool) {
 		if t.Width > 0 && at+length(cell) > t.Width {
 			at = max(t.Width-length(cell), indent)
 		}
-		if line != "" && (p.startsLine || cell != "" && length(line)+gap > at) {
-			t.line(console.Wrap(line, t.Width, indent))
-			line = ""
+		if used > 0 && (p.startsLine || cell != "" && used+gap > at) {
+			t.line(console.Wrap(string(line), t.Width, indent))
+			line, used = line[:0], 0
 		}
 		if cell != "" {
-			line += strings.Repeat(" ", at-length(line)) + cell
+			for ; used < at; used++ {
+				line = append(line, ' ')
+			}
+			line, used = append(line, cell...), at+length(cell)
 		}
 	}
-	t.line(console.Wrap(line, t.Width, indent))
+	t.text = line
+	t.line(console.Wrap(string(line), t.Width, indent))
 }

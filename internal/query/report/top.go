@@ -1,159 +1,250 @@
 package report
 
 import (
-	"bufio"
 	"cmp"
-	"fmt"
-	"maps"
-	"net/netip"
+	"encoding/binary"
+	"math"
 	"slices"
+	"sync"
 	"time"
 
-	"flowprobe/internal/cli/console"
-	"flowprobe/internal/cli/units"
 	"flowprobe/internal/flow"
+	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
+	"flowprobe/internal/query/field"
+	"flowprobe/internal/query/group"
+	"flowprobe/internal/query/source"
 )
 
-// maxTracked is how many values a ranking keeps. Beyond that it drops the
-// smaller half, so a value that comes back may be undercounted.
-const maxTracked = 1 << 16
-
-type ranking[K comparable] struct {
-	totals map[K]flow.Tally
-	slack  uint64 // the most octets that any value may have lost
+// TopConfig says what is added up, and how it is shown.
+type TopConfig struct {
+	By          []string      // fields; without any, a table has an overview
+	Sort        string        // one of group.MetricNames; empty for octets
+	Every       time.Duration // whole seconds; 0 for no intervals
+	Format      string        // table, json or csv
+	Rows, Width int           // of each ranking, or 0 for all; and of the terminal
+	Zone        *time.Location
+	Scaled      bool
+	From, To    time.Time // intervals outside are not whole
+	Limit       int       // of groups; 0 for the usual
 }
 
-func (r *ranking[K]) add(key K, t flow.Tally) {
-	if r.totals == nil {
-		r.totals = map[K]flow.Tally{}
-	}
-	if len(r.totals) == maxTracked {
-		dropped := r.sorted()[maxTracked/2:]
-		r.slack += r.totals[dropped[0]].Octets
-		for _, k := range dropped {
-			delete(r.totals, k)
-		}
-	}
-	t.Add(r.totals[key])
-	r.totals[key] = t
+// The tables of a Top.
+const (
+	groups = iota
+	intervals
+	sources
+	destinations
+	ports
+	protocols
+	labels
+	tables
+)
+
+// Top sums up flows. Each direction of a biflow counts for its own sender.
+type Top struct {
+	TopConfig
+	metric  group.Metric
+	by      *field.List
+	tables  [tables]group.Table
+	running view.Totals
+	workers []*topWorker
 }
 
-func (r *ranking[K]) sorted() []K {
-	type row struct {
-		key    K
-		octets uint64
+// NewTop fails for a field that is malformed.
+func NewTop(cfg TopConfig) (t *Top, err error) {
+	t = &Top{TopConfig: cfg, metric: group.Metric(slices.Index(group.MetricNames, cmp.Or(cfg.Sort, "octets")))}
+	t.Zone, t.Format = cmp.Or(cfg.Zone, time.UTC), cmp.Or(cfg.Format, "table")
+	for i := range t.tables {
+		t.tables[i].Limit = cfg.Limit
 	}
-	rows := make([]row, 0, len(r.totals))
-	for k, t := range r.totals {
-		rows = append(rows, row{k, t.Octets})
-	}
-	slices.SortFunc(rows, func(a, b row) int { return cmp.Compare(b.octets, a.octets) })
-	keys := make([]K, len(rows))
-	for i := range rows {
-		keys[i] = rows[i].key
-	}
-	return keys
+	t.by, err = field.NewList(cfg.By, styleOf(t.Format, t.Format == "table", t.Zone))
+	return t, err
 }
 
-func (r *ranking[K]) print(out *bufio.Writer, title string, t *Top, name func(K) string) {
-	keys := slices.SortedFunc(maps.Keys(r.totals), func(a, b K) int {
-		if c := cmp.Compare(r.totals[b].Octets, r.totals[a].Octets); c != 0 {
-			return c
-		}
-		return cmp.Compare(name(a), name(b))
-	})
-	if len(keys) == 0 {
+func (t *Top) isOverview() bool { return t.By == nil && t.Every == 0 && t.Format == "table" }
+
+// Parts returns what the workers need of a view.
+func (t *Top) Parts() view.Parts {
+	if t.isOverview() {
+		return view.All &^ view.Rest
+	} else if t.Every > 0 {
+		return t.by.Parts | view.Counts | view.Times
+	}
+	return t.by.Parts | view.Counts
+}
+
+// summary is what the headline says.
+type summary struct {
+	total               flow.Tally
+	leastRate, mostRate float64
+	uncounted           uint64 // flows that give no packets
+	overlong            uint64 // flows that span too many intervals
+	timeline            timeline
+}
+
+type topWorker struct {
+	*Top
+	summary
+	by       *field.List
+	adders   [tables]group.Adder
+	perProto [256]flow.Tally
+	perPort  [256]*[1 << 16]flow.Tally // for the three protocols with ports
+	back     view.Flow
+	backOf   view.Lazy
+	key, own []byte
+}
+
+// NewWorker returns one more goroutine's way in.
+func (t *Top) NewWorker() source.Worker {
+	w := &topWorker{Top: t, by: t.by.Fork(), summary: summary{leastRate: math.Inf(1)}}
+	w.backOf = func() *view.Flow { return &w.back }
+	for i := range w.adders {
+		w.adders[i].Table = &t.tables[i]
+	}
+	t.workers = append(t.workers, w)
+	return w
+}
+
+func (*topWorker) Commit() error { return nil }
+
+func (w *topWorker) Take(r *ipfix.Record, viewOf view.Lazy) {
+	if r.Template.IsOptions() {
 		return
 	}
-	_ = out.WriteByte('\n')
-	table := Table{Out: out, Width: t.Width, Columns: []Column{
-		{Title: fmt.Sprintf("%-21s", title)}, {Title: "  OCTETS", Right: true}, {Title: "SHARE", Right: true},
-		{Title: "    PACKETS", Right: true, Optional: 1}, {Title: "  FLOWS", Right: true, Optional: 2}, {Optional: 3},
-	}}
-	for _, k := range keys[:min(t.Rows, len(keys))] {
-		v := r.totals[k]
-		table.Add(name(k), units.SI(float64(v.Octets), "B"), fmt.Sprintf("%.1f%%", 100*float64(v.Octets)/float64(max(t.total.Octets, 1))),
-			units.Count(v.Packets), units.Count(v.Records), console.Bar(float64(v.Octets)/float64(max(r.totals[keys[0]].Octets, 1)), 16))
+	v := viewOf()
+	if v.Says(view.HasTotals) {
+		w.running.Reduce(v)
 	}
-	if r.slack > 0 {
-		table.Add("(too many to keep all: each may be short by up to " + units.SI(float64(r.slack), "B") + ")")
+	if rate := v.Sampling; rate < w.leastRate || rate > w.mostRate {
+		w.leastRate, w.mostRate = min(w.leastRate, rate), max(w.mostRate, rate)
 	}
-	table.Flush()
-}
-
-// Top sums up flows in bounded memory.
-type Top struct {
-	Rows, Width int            // of each ranking, and of the terminal
-	Zone        *time.Location // nil for UTC
-
-	total                 flow.Tally
-	sources, destinations ranking[netip.Addr]
-	ports                 ranking[[2]uint16]
-	protocols             ranking[uint8]
-	labels                ranking[uint32]
-	timeline              timeline
-	running               view.Totals
-	leastRate, mostRate   float64
-	uncounted             uint64 // flows that give no packets
-}
-
-// Add counts a flow. Each direction of a biflow counts for its own sender.
-func (t *Top) Add(v *view.Flow) {
-	t.running.Reduce(v)
-	rate := max(v.Sampling, 1)
-	t.leastRate, t.mostRate = min(cmp.Or(t.leastRate, rate), rate), max(t.mostRate, rate)
 	if !v.Says(view.HasPackets) {
-		t.uncounted++
+		w.uncounted++
 	}
-	forward, back := flow.Tally{Records: 1, Packets: v.Packets, Octets: v.Octets}, flow.Tally{Packets: v.ReversePackets, Octets: v.ReverseOctets}
-	both := forward
-	both.Add(back)
-	t.total.Add(both)
-	t.timeline.add(v.Start, v.End, float64(both.Octets))
-	back.Records = 1
-	end := func(has view.Facts, addr netip.Addr, as, inReply *ranking[netip.Addr]) {
-		if v.Says(has) {
-			as.add(addr, forward)
+	both := flow.Tally{Records: 1, Packets: v.Packets + v.ReversePackets, Octets: v.Octets + v.ReverseOctets}
+	w.total.Add(both)
+	if w.isOverview() {
+		w.survey(v, both)
+		return
+	}
+	w.own = w.appendKey(w.own[:0], r, viewOf)
+	w.add(w.own, r, v, 1, 1)
+	if v.Reply(&w.back) {
+		w.key = w.appendKey(w.key[:0], r, w.backOf)
+		flows := uint64(1)
+		if string(w.key) == string(w.own) {
+			flows = 0
 		}
-		if v.Says(has) && back.Packets+back.Octets > 0 {
-			inReply.add(addr, back)
+		w.add(w.key, r, &w.back, flows, 0)
+	}
+}
+
+// intervalBytes start a key, with --every.
+const intervalBytes = 5
+
+// appendKey appends each Value after its length.
+func (w *topWorker) appendKey(b []byte, r *ipfix.Record, viewOf view.Lazy) []byte {
+	if w.Every > 0 {
+		b = append(b, make([]byte, intervalBytes)...)
+	}
+	w.by.Load(r, viewOf)
+	for column := range w.By {
+		start := len(b) + 1
+		b = w.by.AppendValue(append(b, 0), column)
+		if n := len(b) - start; n < 0x80 {
+			b[start-1] = byte(n)
+		} else {
+			b = slices.Replace(b, start-1, start, binary.AppendUvarint(nil, uint64(n))...)
 		}
 	}
-	end(view.HasSrc, v.SrcAddr(), &t.sources, &t.destinations)
-	end(view.HasDst, v.DstAddr(), &t.destinations, &t.sources)
+	return b
+}
+
+// add counts one direction: as so many flows for its group, and for its interval.
+func (w *topWorker) add(key []byte, r *ipfix.Record, v *view.Flow, flows, inAll uint64) {
+	whole := flow.Tally{Records: flows, Packets: v.Packets, Octets: v.Octets}
+	if w.Every == 0 {
+		w.adders[groups].Add(key, whole)
+		return
+	}
+	start, end := v.Start, v.End
+	if start.IsZero() {
+		start = time.Unix(int64(r.Header.ExportTime), 0)
+	} else if v.Duration/w.Every >= group.MaxIntervals {
+		w.overlong++
+	}
+	for at, part := range group.Spread(start, end, int64(w.Every/time.Second), whole) {
+		ipfix.AppendUnsigned(key[:0], uint64(at), intervalBytes)
+		if w.By != nil {
+			w.adders[groups].Add(key, part)
+		}
+		part.Records *= inAll
+		w.adders[intervals].Add(key[:intervalBytes], part)
+	}
+	clear(key[:intervalBytes])
+}
+
+// survey counts a flow for the overview.
+func (w *topWorker) survey(v *view.Flow, both flow.Tally) {
+	w.timeline.add(v.Start, v.End, float64(both.Octets))
+	forward, back := flow.Tally{Records: 1, Packets: v.Packets, Octets: v.Octets}, flow.Tally{Records: 1, Packets: v.ReversePackets, Octets: v.ReverseOctets}
+	for end := range 2 {
+		if w.key = field.AppendAddress(w.key[:0], v, view.HasSrc<<end); len(w.key) == 0 {
+			continue
+		}
+		w.adders[sources+end].Add(w.key, forward)
+		if both != forward {
+			w.adders[destinations-end].Add(w.key, back)
+		}
+	}
 	if v.Says(view.HasProtocol) {
-		t.protocols.add(v.Protocol, both)
+		w.perProto[v.Protocol].Add(both)
 	}
-	if v.HasPorts() && v.Says(view.HasSrcPort|view.HasDstPort) {
-		t.ports.add([2]uint16{uint16(v.Protocol), min(v.SrcPort, v.DstPort)}, both) // the lower is likelier the service
+	if v.HasPorts() && v.Says(view.HasSrcPort|view.HasDstPort) { // the lower is likelier the service
+		if w.perPort[v.Protocol] == nil {
+			w.perPort[v.Protocol] = new([1 << 16]flow.Tally)
+		}
+		w.perPort[v.Protocol][min(v.SrcPort, v.DstPort)].Add(both)
 	}
 	if v.LabelCount > 0 {
-		t.labels.add(v.Label(0), both)
+		w.key = binary.BigEndian.AppendUint32(w.key[:0], v.Label(0))
+		w.adders[labels].Add(w.key, both)
 	}
 }
 
-// Print writes the report. Write errors stay with out.
-func (t *Top) Print(out *bufio.Writer) {
-	totals := fmt.Sprintf("%s, %s, %s (%s)", units.Counted(t.total.Records, "flow"), units.Counted(t.total.Packets, "packet"),
-		units.Counted(t.total.Octets, "octet"), units.SI(float64(t.total.Octets), "B"))
-	switch {
-	case t.mostRate > t.leastRate:
-		totals += ", sampled at " + oneIn(t.leastRate) + " to " + oneIn(t.mostRate) + ", and not scaled"
-	case t.mostRate > 1:
-		totals += ", sampled at " + oneIn(t.mostRate) + ", and not scaled"
+func (w *topWorker) flush() {
+	for protocol, tally := range w.perProto {
+		if tally.Records > 0 {
+			w.adders[protocols].Add([]byte{byte(protocol)}, tally)
+		}
+		for port := 0; w.perPort[protocol] != nil && port < 1<<16; port++ {
+			if tally := w.perPort[protocol][port]; tally.Records > 0 {
+				w.adders[ports].Add([]byte{byte(port >> 8), byte(port), byte(protocol)}, tally)
+			}
+		}
 	}
-	_, _ = out.WriteString(console.Wrap(totals, t.Width, 0) + "\n")
-	if t.uncounted > 0 {
-		_, _ = out.WriteString("No packet count is given for " + units.Counted(t.uncounted, "flow") + ".\n")
+	for i := range w.adders {
+		w.adders[i].Flush()
 	}
-	if t.running.Forgot {
-		_, _ = out.WriteString(console.Wrap("Over "+units.Count(view.MaxRunning)+" flows with running totals were open at once, so some may be counted twice.", t.Width, 0) + "\n")
+}
+
+// IsEmpty reports whether no flow was counted.
+func (t *Top) IsEmpty() bool {
+	return !slices.ContainsFunc(t.workers, func(w *topWorker) bool { return w.total.Records > 0 })
+}
+
+// gather ends the workers' work.
+func (t *Top) gather() *summary {
+	all := &summary{leastRate: math.Inf(1)}
+	var flushing sync.WaitGroup
+	defer flushing.Wait()
+	for _, w := range t.workers {
+		flushing.Go(w.flush)
+		all.total.Add(w.total)
+		all.leastRate, all.mostRate = min(all.leastRate, w.leastRate), max(all.mostRate, w.mostRate)
+		all.uncounted, all.overlong = all.uncounted+w.uncounted, all.overlong+w.overlong
+		all.timeline.merge(&w.timeline)
 	}
-	t.timeline.print(out, cmp.Or(t.Width, 80), cmp.Or(t.Zone, time.UTC))
-	t.sources.print(out, "SOURCE", t, netip.Addr.String)
-	t.destinations.print(out, "DESTINATION", t, netip.Addr.String)
-	t.ports.print(out, "LOWER PORT", t, func(p [2]uint16) string { return fmt.Sprint(p[1], "/", flow.ProtocolName(uint8(p[0]))) })
-	t.protocols.print(out, "PROTOCOL", t, flow.ProtocolName)
-	t.labels.print(out, "TOP MPLS LABEL", t, func(label uint32) string { return fmt.Sprint(label) })
+	return all
 }

@@ -27,15 +27,15 @@ type Batch struct {
 	Anchors []*x509.Certificate
 	Files   []string // to be read
 
-	listing  filereader.Listing
-	refusals error
-	digests  map[string]string // of the files, as they were verified
-	damages  int
-	copies   []*os.File // of pipes
+	listing            filereader.Listing
+	refusals, failures error
+	digests            map[string]string // of the files, as they were verified
+	damages            int
+	copies             []*os.File // of pipes
 }
 
 // Read reads every file that can be read. It stops only if onRecord fails.
-func (b *Batch) Read(onRecord RecordFunc) (failures error) {
+func (b *Batch) Read(onRecord RecordFunc) error {
 	b.OnRecord = onRecord
 	b.OnDamage = func(path string, err error) {
 		b.damages++
@@ -43,20 +43,23 @@ func (b *Batch) Read(onRecord RecordFunc) (failures error) {
 			slog.Warn("damaged input", "file", path, "error", err)
 		}
 	}
-	failures = b.refusals
+	b.failures = b.refusals
 	for _, path := range b.Files {
 		err := b.readFile(path)
 		if errors.Is(err, fs.ErrNotExist) && b.listing.Found(path) && !osfile.Exists(path) {
 			slog.Warn("a file was moved or deleted before its turn came", "file", path)
 			continue
 		}
-		failures = errors.Join(failures, err)
 		if errors.Is(err, ErrStopped) {
-			break
+			return errors.Join(b.failures, err)
 		}
+		b.failures = errors.Join(b.failures, err)
 	}
-	return failures
+	return b.failures
 }
+
+// Failures returns those of the files that Read came to, without what stopped it.
+func (b *Batch) Failures() error { return b.failures }
 
 // readFile opens what was found in a folder only if it is a regular file.
 func (b *Batch) readFile(path string) error {

@@ -49,8 +49,8 @@ func TestColumnsAreThoseOfAllFilesAndAPipeIsStillRead(t *testing.T) {
 	defer batch.Close()
 	keys, err := batch.Columns(false)
 	Must(t, errors.Join(err, r.Close()))
-	Contains(t, strings.Join(keys, " "), "sourceIPv4Address", "sourceIPv6Address", "vlanId")
-	Equal(t, "has the options' columns", slices.Contains(keys, "samplingInterval"), false)
+	Contains(t, strings.Join(source.Keys(keys), " "), "sourceIPv4Address", "sourceIPv6Address", "vlanId")
+	Equal(t, "has the options' columns", slices.Contains(source.Keys(keys), "samplingInterval"), false)
 	flows := 0
 	Must(t, batch.Read(func(r *ipfix.Record, _ view.Lazy) error {
 		if !r.Template.IsOptions() {

@@ -15,42 +15,95 @@ import (
 // maxColumns is the most columns that CSV gets without --fields.
 const maxColumns = 2000
 
+// Column is a key that the input has.
+type Column struct {
+	Key string
+	ipfix.Element
+	Member ipfix.Element // of a basicList
+	Mixed  bool          // the files give it several types
+}
+
+// Keys returns those of some columns.
+func Keys(columns []Column) (keys []string) {
+	for _, c := range columns {
+		keys = append(keys, c.Key)
+	}
+	return keys
+}
+
 // Columns reads the files once to learn their keys. It first copies each pipe to
 // a temporary file, which lasts until Close.
-func (b *Batch) Columns(withOptions bool) (keys []string, err error) {
+func (b *Batch) Columns(withOptions bool) ([]Column, error) {
 	if err := b.copyPipes(b.Files); err != nil {
 		return nil, err
 	}
-	var known *ipfix.Template // it has no lists, whose keys depend on their values
-	var dater view.Dater
-	seen := map[string]bool{}
-	b.OnDamage = func(string, error) {}
-	b.OnRecord = func(r *ipfix.Record, viewOf view.Lazy) error {
-		r = dater.Date(r, viewOf)
-		if r.Template.IsOptions() && !withOptions || r.Template == known && r.IsPlain() {
-			return nil
-		}
-		for _, key := range r.Session.Model.Keys(r.Tree()) {
-			if !seen[key] {
-				keys, seen[key] = append(keys, key), true
+	found := &columns{at: map[string]int{}}
+	err := b.inParallel(view.Times, func() Worker { return &columnFinder{columns: found, withOptions: withOptions} }, func(each RecordFunc) error {
+		b.OnRecord, b.OnDamage = each, func(string, error) {}
+		for _, path := range b.Files {
+			if err := b.readFile(path); errors.Is(err, ErrStopped) { // the second reading reports the others
+				return err
 			}
 		}
-		if r.IsPlain() {
-			known = r.Template
-		}
-		if len(keys) > maxColumns {
-			return fmt.Errorf("the input has more than %d different fields: choose some with --fields", maxColumns)
-		}
 		return nil
+	})
+	b.rewind()
+	return found.all, err
+}
+
+// rewind forgets a first reading.
+func (s *Source) rewind() {
+	s.BytesRead.Store(0)
+	s.merger = merger{}
+}
+
+type columns struct {
+	all []Column
+	at  map[string]int
+}
+
+type columnFinder struct {
+	*columns
+	withOptions bool
+	dater       view.Dater
+	shapes      ipfix.Shapes
+	seen        [2]*ipfix.Shape // the latest
+	known       map[Column]bool
+	fresh       []Column
+}
+
+func (f *columnFinder) Take(r *ipfix.Record, viewOf view.Lazy) {
+	if r.Template.IsOptions() && !f.withOptions {
+		return
 	}
-	for _, path := range b.Files {
-		if err := b.readFile(path); errors.Is(err, ErrStopped) { // the second reading reports the others
-			return nil, err
+	shape := f.shapes.Of(f.dater.Date(r, viewOf))
+	if shape == f.seen[0] || shape == f.seen[1] {
+		return
+	}
+	f.seen = [2]*ipfix.Shape{shape, f.seen[0]}
+	if f.known == nil || len(f.known) > 2*maxColumns {
+		f.known = map[Column]bool{}
+	}
+	for i, key := range shape.Keys {
+		if c := (Column{Key: key, Element: shape.Nodes[i].Element, Member: shape.Nodes[i].Member}); !f.known[c] {
+			f.known[c], f.fresh = true, append(f.fresh, c)
 		}
 	}
-	b.BytesRead.Store(0)
-	b.merger = merger{}
-	return keys, nil
+}
+
+func (f *columnFinder) Commit() error {
+	for _, c := range f.fresh {
+		if i, ok := f.at[c.Key]; !ok {
+			f.at[c.Key], f.all = len(f.all), append(f.all, c)
+		} else if old := &f.all[i]; old.Type != c.Type || old.Member.Type != c.Member.Type {
+			old.Mixed = true
+		}
+	}
+	f.fresh = f.fresh[:0]
+	if len(f.all) > maxColumns {
+		return fmt.Errorf("the input has more than %d different fields: choose some with --fields", maxColumns)
+	}
+	return nil
 }
 
 func (b *Batch) copyPipes(paths []string) error {

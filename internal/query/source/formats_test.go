@@ -24,6 +24,7 @@ import (
 	. "flowprobe/internal/lab/testenv"
 	"flowprobe/internal/lab/traffic"
 	"flowprobe/internal/query/convert"
+	"flowprobe/internal/query/field"
 	"flowprobe/internal/query/report"
 	. "flowprobe/internal/query/source"
 )
@@ -160,8 +161,10 @@ func fuzz(f *testing.F, seeds ...[]byte) {
 		var j text.JSON
 		var ids ipfix.Renumberer
 		var options view.Options
-		var top report.Top
-		table := report.NewDump(io.Discard, report.DumpConfig{Format: "table", Width: 1 + len(content)%100})
+		top, err := report.NewTop([]report.TopConfig{{}, {By: append(field.Names(), "src/24", "basicList", "samplerId"), Every: 1000 * time.Hour}}[len(content)%2])
+		table, dumpErr := report.NewDump(io.Discard, report.DumpConfig{Format: "table", Width: 1 + len(content)%100, Sort: "start", Scale: true})
+		Must(t, errors.Join(err, dumpErr))
+		counter := top.NewWorker()
 		mux := ipfix.Mux{MaxSize: 1400, Withdraw: true, Emit: func(m []byte) { Must(t, ipfix.CheckSets(m)) }}
 		s := Source{Merge: true, OnDamage: func(string, error) {}, OnRecord: func(r *ipfix.Record, viewOf view.Lazy) error {
 			if lines := j.AppendRecord(nil, r); !json.Valid(lines) || !utf8.Valid(lines) {
@@ -173,7 +176,7 @@ func fuzz(f *testing.F, seeds ...[]byte) {
 			mux.Write(ids.Renumber(r))
 			ipdr.FromIPFIX(r)
 			Must(t, table.Write(r, viewOf))
-			top.Add(viewOf())
+			counter.Take(r, viewOf)
 			return nil
 		}}
 		_ = s.ReadContent("", bytes.NewReader(content))

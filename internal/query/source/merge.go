@@ -114,8 +114,8 @@ func (m *merger) decide(d *domain, h ipfix.Header) {
 	}
 	if addr, err := netip.ParseAddr(d.session.Exporter); err == nil && !isKin {
 		b := view.ExporterRecord(d.in, addr)
-		values, _, _ := b.Template.Split(nil, b.Data) // it was built so
-		m.pass(d, &ipfix.Record{Header: h, Session: d.session, Template: &b.Template, Values: values, Data: b.Data})
+		about := ipfix.Record{Header: h, Session: d.session}
+		m.pass(d, new(about.With(&b.Template, b.Data, nil)))
 	}
 	for i := range d.waiting {
 		m.pass(d, &d.waiting[i])

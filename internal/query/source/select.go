@@ -1,10 +1,6 @@
 package source
 
 import (
-	"cmp"
-	"fmt"
-	"time"
-
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
 )
@@ -17,13 +13,13 @@ type stream struct {
 	view   *view.Flow // of record, once it is asked for
 	// getView is viewOf, bound once.
 	getView view.Lazy
-	plain   *ipfix.Template // the latest that has no lists
+	sieve   sieve
 	merging merging
 }
 
 func (r *reading) newStream() *stream {
-	s := &stream{reading: r, viewer: view.Viewer{OnLimit: r.damage}}
-	s.getView = s.viewOf
+	s := &stream{reading: r, viewer: view.Viewer{OnLimit: r.damage, Scale: r.Scale}}
+	s.getView, s.sieve.Source = s.viewOf, r.Source
 	return s
 }
 
@@ -42,15 +38,12 @@ func (s *stream) take(record *ipfix.Record) {
 		return
 	case record.Template.IsOptions():
 		s.viewOf() // the viewer learns from them
-	case s.Filter != nil && !s.Filter.Match(&s.viewOf().Packet):
+	case s.selects() && !s.sieve.passes(record, s.viewOf()):
 		return
-	case s.isTimed():
-		start, end := s.viewOf().Start, s.viewOf().End
-		if exported := time.Unix(int64(record.Header.ExportTime), 0); !s.overlaps(cmp.Or(start, exported), cmp.Or(end, exported)) {
-			return
-		}
 	}
-	s.checkLists(record)
+	if err := s.sieve.checkLists(record); err != nil {
+		s.damage(err)
+	}
 	if s.Merge {
 		s.merger.take(s, record)
 	} else {
@@ -65,20 +58,5 @@ func (s *stream) pass(record *ipfix.Record) {
 	}
 	if err := s.OnRecord(record, s.getView); err != nil {
 		s.err = stopError{err}
-	}
-}
-
-func (s *stream) checkLists(record *ipfix.Record) {
-	if record.Template == s.plain {
-		return
-	} else if !record.MayRefer() {
-		s.plain = record.Template
-		return
-	}
-	for reference := range record.References {
-		if reference.Template == nil {
-			s.damage(fmt.Errorf("a list in a record of template %d needs template %d, which is not defined before it", record.Template.ID, ipfix.Unsigned(reference.ID)))
-			return
-		}
 	}
 }

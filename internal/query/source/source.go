@@ -35,6 +35,9 @@ type Source struct {
 	// Merge keeps the inputs apart, for an output that makes one session of them.
 	Merge bool
 
+	// Scale multiplies the counts of each view by its sampling rate.
+	Scale bool
+
 	OnRecord RecordFunc
 	OnDamage func(path string, err error)
 
@@ -42,6 +45,7 @@ type Source struct {
 	BytesRead atomic.Int64
 
 	merger   merger
+	crew     *crew // nil unless several goroutines take the records
 	original ipdr.Original
 }
 
@@ -125,6 +129,8 @@ func (r *reading) read(in io.Reader) error {
 	switch trimmed := bytes.TrimLeft(start, "\x00\t\n\r \xef\xbb\xbf\xfe\xff"); {
 	case bytes.HasPrefix(start, []byte{0, 0, 0, 4}) || bytes.HasPrefix(start, []byte{0, 0, 0, 3}):
 		return r.readIPDR(content)
+	case bytes.HasPrefix(start, []byte("PAR1")):
+		return errors.New("it is Parquet, which the probe writes but doesn't read")
 	case pcapfile.IsCapture(start):
 		return r.readCapture(content)
 	case bytes.HasPrefix(start, []byte{0, ipfix.Version}):
@@ -158,10 +164,16 @@ func (o *once) Read([]byte) (int, error) {
 func (r *reading) damage(err error) { r.OnDamage(r.path, err) }
 
 func (r *reading) readIPFIX(content io.Reader) error {
-	reader := filereader.Reader{OnRecord: r.newStream().take, OnDamage: func(d *filereader.Damage) { r.damage(d) }}
+	s := r.newStream()
+	reader := &filereader.Reader{OnRecord: s.take, OnDamage: func(d *filereader.Damage) { r.damage(d) }}
 	reader.Session.Model.Base = &r.Elements
 	reader.OnMessage = func([]byte) { reader.Stop(r.err) }
-	err := reader.ReadContent(content)
+	var err error
+	if r.crew != nil {
+		err = r.crew.read(s, reader, content)
+	} else {
+		err = reader.ReadContent(content)
+	}
 	if errors.Is(err, filereader.ErrNotIPFIX) {
 		return errors.New("it is none of IPFIX, JSON Lines, IPDR/XDR and a packet capture")
 	}

@@ -25,8 +25,7 @@ func (b *Batch) Span(paths []string) (start, end time.Time, err error) {
 	for i := 0; i < len(listing.Files) && start.IsZero() && !end.IsZero(); i++ {
 		start, _ = b.spanOf(listing.Files[i])
 	}
-	b.BytesRead.Store(0)
-	b.merger = merger{}
+	b.rewind()
 	return start, end, nil
 }
 
