@@ -20,7 +20,7 @@ BUILD = $(GO) build -ldflags '-X flowprobe/internal/host/version.release=$(VERSI
 # The tests mostly wait, so more run at once than there are cores.
 TEST = $(GO) run ./internal/lab/tally -count=1 -p 3 -parallel 6
 
-.PHONY: generate build demo test test-kernels race race-packages lint fuzz bench bench-ring bench-live soak install package clean
+.PHONY: generate build demo test test-kernels test-duckdb race race-packages lint fuzz bench bench-ring bench-live soak install package clean
 
 build:
 	$(BUILD) -o probe ./cmd/probe
@@ -53,6 +53,10 @@ lint:
 	GOARCH=arm64 $(GO) build ./internal/host/prefetch # it has assembly
 	$(GO) vet -tags guest ./...
 	$(LINT) run
+
+# Needs a C compiler, and downloads DuckDB.
+test-duckdb: build
+	cd e2e/duckdb && CGO_ENABLED=1 $(GO) test -v .
 
 # Runs each fuzz target for FUZZTIME.
 fuzz:

@@ -3,12 +3,15 @@ package main
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/cli/units"
+	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/query/anonymize"
 	"flowprobe/internal/query/convert"
 	"flowprobe/internal/query/source"
 )
@@ -17,6 +20,7 @@ type convertOptions struct {
 	readOptions
 	out     convert.Config
 	split   units.Duration
+	keyFile string
 	signing signingOptions
 }
 
@@ -28,16 +32,25 @@ func convertCommand() *cobra.Command {
 		Example: `  probe convert -o day.ipfix.gz flows
   probe convert -o billing.xdr --filter 'net 192.0.2.0/24' flows
   probe convert -o hour.csv --split 1h flows
+  probe convert -o day.parquet --split 1d flows
+  probe convert -o shared.ipfix --anonymize secret.txt flows
   probe convert -o router.ipfix netflow-capture.pcap`,
 		Args: needPaths,
 		RunE: action(o.run),
 	}
 	f := cmd.Flags()
-	f.StringVarP(&o.out.Path, "output", "o", "", "write to `FILE`: .ipfix, .jsonl, .xdr or .csv, each also with .gz or .bz2")
-	f.StringVar(&o.out.Format, "format", "", "write `ipfix|jsonl|xdr|csv`, whatever the name")
+	cmd.PreRunE = func(*cobra.Command, []string) error {
+		if f.Changed("anonymize") && o.keyFile == "" { // as from a variable that is not set
+			return usageError("--anonymize names no file")
+		}
+		return nil
+	}
+	f.StringVarP(&o.out.Path, "output", "o", "", "write to `FILE`: .parquet, or .ipfix, .jsonl, .xdr or .csv, each also with .gz or .bz2")
+	f.StringVar(&o.out.Format, "format", "", "write `ipfix|jsonl|xdr|csv|parquet`, whatever the name")
 	f.Var(&o.split, "split", "write a file for each such period, with its start in the name")
 	f.BoolVar(&o.out.Overwrite, "force", false, "overwrite files")
-	f.StringSliceVar(&o.out.Columns, "fields", nil, "the `LIST` of columns for CSV (default: all that the input has)")
+	f.StringSliceVar(&o.out.Columns, "fields", nil, "the `LIST` of columns for CSV or Parquet (default: all that the input has)")
+	f.StringVar(&o.keyFile, "anonymize", "", "map each address by Crypto-PAn with the key in `KEYFILE`, and leave out MAC addresses, names and unknown fields")
 	f.BoolVar(&o.out.Names, "names", false, "write names for protocols, directions and end reasons")
 	o.register(f)
 	o.signing.register(f)
@@ -52,15 +65,31 @@ func (o *convertOptions) check() error {
 	case out.Path == "":
 		return usageError("give -o FILE")
 	case out.Format == "":
-		return usageError("the name " + out.Path + " tells no format: end it in .ipfix, .jsonl, .xdr or .csv, or give --format")
+		return usageError("the name " + out.Path + " tells no format: end it in .ipfix, .jsonl, .xdr, .csv or .parquet, or give --format")
 	case out.Split%time.Second != 0:
 		return usageError("--split takes whole seconds")
 	case osfile.IsStream(out.Path) && (out.Split > 0 || o.signing.KeyPath != ""):
 		return usageError("--split and --key need a file to write to")
-	case out.Columns != nil && out.Format != "csv":
-		return usageError("--fields is for CSV")
+	case out.Columns != nil && out.Format != "csv" && out.Format != "parquet":
+		return usageError("--fields is for CSV and Parquet")
+	case out.Format == "parquet" && filewriter.CompressionOf(out.Path).Suffix() != "":
+		return usageError("Parquet is compressed within: end the name in .parquet")
 	}
 	return cmp.Or(oneOf("format", out.Format, convert.Formats...), o.signing.check())
+}
+
+func (o *convertOptions) loadKey() error {
+	if o.keyFile == "" {
+		return nil
+	}
+	content, err := osfile.ReadSmall(o.keyFile, 1<<12)
+	if err == nil {
+		o.Anonymize, err = anonymize.ParseKey(content)
+	}
+	if err != nil {
+		return fmt.Errorf("read %s: %w", o.keyFile, err)
+	}
+	return nil
 }
 
 func (o *convertOptions) run(ctx context.Context, paths []string) error {
@@ -78,11 +107,15 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 		o.out.Signer = o.signing.Signer()
 	}
 	defer o.batch.Close()
+	o.Merge = true
+	if err := o.loadKey(); err != nil {
+		return err
+	}
 	if err := o.checkFields("fields", o.out.Columns, false); err != nil {
 		return err
 	}
-	o.Merge, o.out.Original, o.out.OnLimit = true, o.Original, func(err error) { o.OnDamage(o.out.Path, err) }
-	o.out.Inputs = append([]string{o.signing.KeyPath, o.signing.CertPath}, o.inputs...)
+	o.out.Original, o.out.OnLimit = o.Original, func(err error) { o.OnDamage(o.out.Path, err) }
+	o.out.Inputs = append([]string{o.signing.KeyPath, o.signing.CertPath, o.keyFile}, o.inputs...)
 	ctx, stop := untilSignal(ctx)
 	defer stop()
 	c, err := convert.All(o.out, o.batch.Columns, func(write source.RecordFunc) error { return o.readWithProgress(source.Until(ctx, write)) })

@@ -19,7 +19,7 @@ import (
 )
 
 // Formats are the formats, which are also the suffixes of their files.
-var Formats = []string{"ipfix", "jsonl", "xdr", "csv"}
+var Formats = []string{"ipfix", "jsonl", "xdr", "csv", "parquet"}
 
 // maxOpen is how many files of a split are open at once. A period whose file
 // had to be closed gets another.
@@ -38,7 +38,9 @@ type Config struct {
 	Original func() *ipdr.Original
 	Signer   *cms.Identity // nil leaves files unsigned
 	Names    bool          // for code points, in text
-	Columns  []string      // of CSV
+	Columns  []string      // of CSV or Parquet
+	// Found has the keys of the input, which give Parquet its types.
+	Found []source.Column
 }
 
 // FormatOf returns the format that a file's name stands for, or "".
@@ -59,14 +61,15 @@ func Canonical(format string) string {
 	return format
 }
 
-// All converts the records that read gives. CSV without Columns asks for them first.
+// All converts the records that read gives. CSV without Columns, and Parquet, ask for them first.
 func All(cfg Config, columns func(withOptions bool) ([]source.Column, error), read func(func(*ipfix.Record, view.Lazy) error) error) (c *Converter, err error) {
-	if cfg.Format == "csv" && cfg.Columns == nil {
-		found, err := columns(false)
-		if err != nil {
+	if cfg.Format == "csv" && cfg.Columns == nil || cfg.Format == "parquet" {
+		if cfg.Found, err = columns(false); err != nil {
 			return nil, err
 		}
-		cfg.Columns = source.Keys(found)
+	}
+	if cfg.Format == "csv" && cfg.Columns == nil {
+		cfg.Columns = source.Keys(cfg.Found)
 	}
 	if c, err = New(cfg); err != nil {
 		return nil, err
@@ -87,6 +90,7 @@ type Converter struct {
 	open    []*output // the one that was used last comes last
 	opened  map[time.Time]int
 	options view.Options
+	totals  view.Totals
 	now     uint32 // the export time of the latest flow
 }
 
@@ -116,6 +120,9 @@ func (c *Converter) Write(r *ipfix.Record, viewOf view.Lazy) error {
 			err = cmp.Or(err, o.write(r, nil))
 		}
 		return err
+	}
+	if c.cfg.Format == "parquet" { // its counts are there to be added up
+		c.totals.Reduce(viewOf())
 	}
 	var period time.Time
 	if split := c.cfg.Split.Milliseconds(); split > 0 {

@@ -49,6 +49,8 @@ func newOutput(path string, period time.Time, cfg *Config) (*output, error) {
 			line = append(json.AppendRecord(line[:0], r), '\n')
 			o.store(line)
 		}
+	case "parquet":
+		err = o.asParquet(cfg)
 	default:
 		err = o.asCSV(cfg)
 	}

@@ -116,7 +116,7 @@ func (l *List) AppendValue(b []byte, column int) []byte {
 		if p.Type.IsList() {
 			return l.Style.AppendField(append(b, byte(JSON)), l.record, l.shape, p.field)
 		}
-		return appendScalar(b, p.Type, l.record.Values[p.field])
+		return AppendScalar(b, p.Type, l.record.Values[p.field])
 	}
 	if l.shorts[column] == nil || l.record.Template.IsOptions() {
 		return b

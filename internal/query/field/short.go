@@ -27,6 +27,9 @@ type Short struct {
 	value func(b []byte, v *view.Flow) []byte
 }
 
+// AppendValue appends the field's Value.
+func (s *Short) AppendValue(b []byte, v *view.Flow) []byte { return s.value(b, v) }
+
 // number makes a short field of so many octets.
 func number(name string, t ipfix.Type, parts view.Parts, get func(*view.Flow) (uint64, bool)) Short {
 	size := int(t.Size())

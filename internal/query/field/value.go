@@ -54,8 +54,8 @@ func (v Value) Float() float64 {
 	return math.Float64frombits(be.Uint64(v[1:]))
 }
 
-// appendScalar appends the Value of a field that is no list.
-func appendScalar(b []byte, t ipfix.Type, v []byte) []byte {
+// AppendScalar appends the Value of a field that is no list.
+func AppendScalar(b []byte, t ipfix.Type, v []byte) []byte {
 	switch b = append(b, byte(t)); {
 	case t.IsUnsigned():
 		return ipfix.AppendUnsigned(b, ipfix.Unsigned(v), max(int(t.Size()), len(v)))

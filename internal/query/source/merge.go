@@ -8,6 +8,7 @@ import (
 
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
+	"flowprobe/internal/query/anonymize"
 )
 
 const (
@@ -22,12 +23,13 @@ const (
 // own if nobody has had it. It is that of an earlier file if both have the same
 // exporter, domain, boot time and sampling rates. Otherwise it is a new one.
 type merger struct {
-	taken     map[uint32]bool
-	vacant    map[kinship]uint32
-	spare     uint32
-	open      []*domain // of the current file
-	undecided int       // bytes
-	elements  elements
+	taken      map[uint32]bool
+	vacant     map[kinship]uint32
+	spare      uint32
+	open       []*domain // of the current file
+	undecided  int       // bytes
+	elements   elements
+	anonymizer *anonymize.Anonymizer
 }
 
 type kinship struct {

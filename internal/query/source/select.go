@@ -1,8 +1,11 @@
 package source
 
 import (
+	"fmt"
+
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
+	"flowprobe/internal/query/anonymize"
 )
 
 // stream is the records of one session: a file, or an export in a capture.
@@ -53,10 +56,23 @@ func (s *stream) take(record *ipfix.Record) {
 
 // pass gives a record to the user, with the view of the one that was taken last.
 func (s *stream) pass(record *ipfix.Record) {
+	if s.Anonymize == nil {
+		s.deliver(record, s.getView)
+		return
+	}
+	if s.merger.anonymizer == nil {
+		s.merger.anonymizer = anonymize.New(s.Anonymize)
+	}
+	if err := s.merger.anonymizer.Take(record, s.getView, s.deliver); err != nil {
+		s.damage(fmt.Errorf("a record cannot be anonymized, and is left out: %w", err))
+	}
+}
+
+func (s *stream) deliver(record *ipfix.Record, viewOf view.Lazy) {
 	if s.err != nil {
 		return
 	}
-	if err := s.OnRecord(record, s.getView); err != nil {
+	if err := s.OnRecord(record, viewOf); err != nil {
 		s.err = stopError{err}
 	}
 }

@@ -21,6 +21,7 @@ import (
 	"flowprobe/internal/ipfix/ipdr"
 	"flowprobe/internal/ipfix/text"
 	"flowprobe/internal/ipfix/view"
+	"flowprobe/internal/query/anonymize"
 )
 
 // Source says how files are read, and which flows are wanted. Options records
@@ -35,6 +36,8 @@ type Source struct {
 	// Merge keeps the inputs apart, for an output that makes one session of them.
 	Merge bool
 
+	// Anonymize, if it is set, has records anonymized after they are selected. It needs Merge.
+	Anonymize *anonymize.Key
 	// Scale multiplies the counts of each view by its sampling rate.
 	Scale bool
 
@@ -51,7 +54,7 @@ type Source struct {
 
 // Original returns the IPDR form of the current record, if it has come in another service's.
 func (s *Source) Original() *ipdr.Original {
-	if s.original.Header == nil {
+	if s.original.Header == nil || s.Anonymize != nil {
 		return nil
 	}
 	return &s.original

@@ -1,0 +1,85 @@
+// Package duckdb checks that DuckDB reads the probe's Parquet. It is a module of
+// its own, since DuckDB needs cgo and a large download: `make test-duckdb`.
+package duckdb
+
+import (
+	"database/sql"
+	"fmt"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	_ "github.com/duckdb/duckdb-go/v2"
+)
+
+func probe(t *testing.T, args ...string) string {
+	out, err := exec.Command("../../probe", args...).Output()
+	if err != nil {
+		t.Fatal(args, err)
+	}
+	return string(out)
+}
+
+// query returns a line of text for each row.
+func query(t *testing.T, db *sql.DB, statement string) (lines string) {
+	rows, err := db.Query(statement)
+	for err == nil && rows.Next() {
+		var line string
+		err = rows.Scan(&line)
+		lines += line + "\n"
+	}
+	if err != nil || rows.Err() != nil {
+		t.Fatal(statement, err)
+	}
+	return lines
+}
+
+func TestDuckDBGetsTopsTotals(t *testing.T) {
+	db, err := sql.Open("duckdb", "")
+	if err != nil {
+		t.Fatal(err)
+	}
+	dir := t.TempDir()
+	inputs, _ := filepath.Glob("../../../shared/corpus/netflow?/*.pcap")
+	captures, _ := filepath.Glob("../../../shared/corpus/pcap/*")
+	if len(inputs) == 0 {
+		t.Skip("the corpus is absent")
+	}
+	for i, capture := range captures {
+		if !strings.HasSuffix(capture, ".tsv") {
+			inputs = append(inputs, filepath.Join(dir, fmt.Sprint(i, ".ipfix")))
+			_ = exec.Command("../../probe", "run", "--no-sign", "--biflow="+fmt.Sprint(i%4 == 0), "-r", capture, "-w", inputs[len(inputs)-1]).Run() // some are damaged
+		}
+	}
+	probe(t, append([]string{"convert", "--split", "1y", "-o", filepath.Join(dir, "f.parquet")}, inputs...)...)
+	table := " from read_parquet('" + dir + "/*.parquet')"
+	for _, c := range []struct{ top, sql string }{
+		{"", "select concat_ws(',', count(*) filter (not reply), sum(packets), sum(octets))" + table},
+		{"--by src,dport -n 0", "select concat(src, ',', dport, ',', coalesce(sum(packets), 0), ',', sum(octets))" + table + " group by src, dport"},
+		{"--by labels -n 0", "select concat(array_to_string(labels, ' '), ',', sum(packets), ',', sum(octets))" + table + " group by labels"},
+	} {
+		want := map[string]bool{}
+		for _, line := range strings.Split(strings.TrimSpace(probe(t, append(strings.Fields("top --format csv "+c.top), inputs...)...)), "\n")[1:] {
+			cells := strings.Split(line, ",")
+			if c.top != "" { // a biflow is one flow only within a group
+				cells = append(cells[:len(cells)-3], cells[len(cells)-2:]...)
+			}
+			want[strings.Join(cells, ",")+"\n"] = true
+		}
+		t.Log(len(want), "rows of top", c.top)
+		for line := range strings.Lines(query(t, db, c.sql)) {
+			if !want[line] {
+				t.Errorf("top %s lacks %q", c.top, line)
+			}
+			delete(want, line)
+		}
+		if len(want) > 0 {
+			t.Errorf("DuckDB lacks %v", want)
+		}
+	}
+	types := query(t, db, `select concat_ws(' ', typeof("start"), typeof(duration), typeof(src), typeof(dport), typeof(octets), typeof(labels), typeof(mplsTopLabelStackSectionList))`+table+" limit 1")
+	if types != "TIMESTAMP WITH TIME ZONE DOUBLE VARCHAR INTEGER BIGINT BIGINT[] BLOB[]\n" {
+		t.Error(types)
+	}
+}
