@@ -17,14 +17,18 @@ import (
 )
 
 // nfcapd collects what send sends to url, and returns nfdump's lines for a format.
-func nfcapd(t *testing.T, send func(url string)) (lines func(format string) []string) {
+// A command may first change the folder, which is its last argument.
+func nfcapd(t *testing.T, send func(url string), change ...string) (lines func(format string, args ...string) []string) {
 	dir, port := t.TempDir(), FreePort(t)
 	daemon := command(t, "nfcapd", "-b", "127.0.0.1", "-p", port, "-w", dir).start(nil).await("Startup")
 	send("udp://127.0.0.1:" + port)
 	awaitDrained(t, port)
 	daemon.stop()
-	return func(format string) (lines []string) {
-		for line := range strings.Lines(run(t, "nfdump", "-R", dir, "-q", "-N", "-6", "-o", "fmt:"+format).out.String()) {
+	if change != nil {
+		run(t, change[0], append(change[1:], dir)...)
+	}
+	return func(format string, args ...string) (lines []string) {
+		for line := range strings.Lines(run(t, "nfdump", append([]string{"-R", dir, "-q", "-N", "-6", "-o", "fmt:" + format}, args...)...).out.String()) {
 			lines = append(lines, strings.Join(strings.Fields(line), " "))
 		}
 		slices.Sort(lines)

@@ -24,7 +24,7 @@ import (
 const PasswordVariable = "PROBE_KAFKA_PASSWORD"
 
 var (
-	topicPattern = regexp.MustCompile(`^[a-zA-Z0-9._-]{1,249}$`)
+	topicPattern = regexp.MustCompile(`^[a-zA-Z0-9._-]+$`)
 	codecs       = map[string]kgo.CompressionCodec{
 		"zstd": kgo.ZstdCompression(), "lz4": kgo.Lz4Compression(), "snappy": kgo.SnappyCompression(),
 		"gzip": kgo.GzipCompression(), "none": kgo.NoCompression(),

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"flowprobe/internal/flow"
 	. "flowprobe/internal/lab/testenv"
@@ -43,16 +44,43 @@ func TestTagsMatchAtAnyDepth(t *testing.T) {
 
 func FuzzCompile(f *testing.F) {
 	f.Add("tcp src or dst port (80 or not 443) && !net 10.1 mask 255.255.0.0 || ip6 proto \\udp and vlan 5 or portrange 1-2 or host ::1")
+	f.Add("octets>1G or not flags SA and (port != 53 or name example.com) and ether host 2:0:0:0:0:1 or duration <= 5m")
+	f.Add("dst port >= 80 and not src net 0/1 or ip6")
 	f.Fuzz(func(t *testing.T, text string) {
-		filter, err := Compile(text)
+		filter, err := CompileForRecords(text)
 		if err != nil || filter == nil {
 			_ = fmt.Sprint(err)
 			return
 		}
-		opposite, err := Compile("not (" + text + ")")
+		opposite, err := CompileForRecords("not (" + text + ")")
 		p := flow.Packet{Key: flow.Key{Tuple: flow.Tuple{Version: 4, Protocol: flow.TCP, DstPort: 80}}}
-		if err == nil && opposite.Match(&p) == filter.Match(&p) {
+		if err == nil && opposite.MatchRecord(&p, &Record{}) == filter.MatchRecord(&p, &Record{}) {
 			t.Error("a filter agrees with its negation")
 		}
+		if bound := filter.Bind(flow.Places{Dst: 4, SrcPort: 8, DstPort: 10, Protocol: 12, Version: 4}); bound != nil {
+			Equal(t, "on the bytes", bound.Next([]byte{11: 80, 12: flow.TCP}, 13) == 0, filter.Match(&p))
+		}
 	})
+}
+
+func TestWordsForRecords(t *testing.T) {
+	p := flow.Packet{Key: flow.Key{Tuple: flow.Tuple{Version: 4, Protocol: flow.TCP, SrcPort: 53, DstPort: 2000}, Ingress: 3, Tunnel: flow.VNI, TunnelID: 7}}
+	p.TCPFlags, p.MACs = flow.SYN|flow.ACK, flow.MACs{5: 1, 11: 2}
+	r := Record{Packets: []uint64{10}, Octets: []uint64{500, 2e9}, Duration: 90 * time.Second, HasDuration: true, Egress: []uint32{4, 5}, Name: []byte("WWW.Example.com.:443")}
+	for want, texts := range map[bool][]string{
+		true: {
+			"octets>1G", "bytes < 1KB", "packets 10", "packets != 9", "duration >= 1.5m", "duration < 91", "flags as", "port > 1999", "src port <= domain", "port != 80", "port 1000-2000",
+			"ingress 3", "egress 5", "vni 7", "ether host 00:00:00:00:00:01", "ether src 00:00:00:00:00:02", "name example.com", "name *.example.com", "name www.example.com.",
+		},
+		false: {
+			"octets > 2G", "packets < 0", "packets != 10", "duration > 90s", "flags SF", "dst port < 2000", "port != 53", "udp port > 0", "ingress 4", "egress 3", "vni 0",
+			"ether dst 00:00:00:00:00:02", "name ample.com", "name a.www.example.com",
+		},
+	} {
+		for _, text := range texts {
+			f, err := CompileForRecords(text)
+			Must(t, err)
+			Equal(t, text, f.MatchRecord(&p, &r), want)
+		}
+	}
 }

@@ -14,7 +14,7 @@ func NewBuilder(templateID uint16, scopes int) *Builder {
 
 // Unsigned adds an integer or a time of an IANA element, at its full size.
 func (b *Builder) Unsigned(id ElementID, v uint64) *Builder {
-	return b.Fixed(id, AppendUnsigned(nil, v, int(builtIn().byID[id].Type.Size())))
+	return b.Fixed(id, AppendUnsigned(nil, v, int(byNumber[id].Type.Size())))
 }
 
 // Fixed adds a field that is as long as value.

@@ -1,9 +1,12 @@
 package convert_test
 
 import (
+	"fmt"
 	"path/filepath"
 	"testing"
 	"time"
+
+	"github.com/parquet-go/parquet-go"
 
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
@@ -41,4 +44,24 @@ func TestADiscardedConversionLeavesNothing(t *testing.T) {
 	dir := t.TempDir()
 	convertTo(t, convert.Config{Path: filepath.Join(dir, "f.jsonl"), Format: "jsonl"}, files...).Discard()
 	Equal(t, "files", len(Glob(t, dir, "*")), 0)
+}
+
+func TestParquetHasTypedColumnsListsAndARowForEachDirection(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "f.parquet")
+	batch := source.Batch{Source: &source.Source{}, Files: []string{Write(t, "f.jsonl", []byte(`{"flowStartSeconds":"1970-01-01T00:00:02","sourceIPv4Address":"192.0.2.1",`+
+		`"destinationIPv4Address":"192.0.2.2","octetDeltaCount":5,"reverseOctetDeltaCount":7,"minimumTTL":9,"egressInterfaceList":{"values":[3,4]}}`))}}
+	_, err := convert.All(convert.Config{Path: path, Format: "parquet"}, batch.Columns, batch.Read)
+	Must(t, err)
+	type row struct {
+		Start    int64   `parquet:"start,optional,timestamp(microsecond)"`
+		Src      string  `parquet:"src,optional"`
+		Octets   int64   `parquet:"octets,optional"`
+		Egresses []int64 `parquet:"egresses,optional,list"`
+		TTL      int32   `parquet:"minimumTTL,optional"`
+		List     []int64 `parquet:"egressInterfaceList,optional,list"`
+		Reply    bool    `parquet:"reply"`
+	}
+	rows, err := parquet.ReadFile[row](path)
+	Must(t, err)
+	Equal(t, "rows", fmt.Sprint(rows), "[{2000000 192.0.2.1 5 [3 4] 9 [3 4] false} {2000000 192.0.2.2 7 [] 0 [] true}]")
 }

@@ -2,6 +2,7 @@ package report_test
 
 import (
 	"bufio"
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -10,6 +11,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"flowprobe/internal/filter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
@@ -85,4 +87,74 @@ func TestNoWidthLosesACellOrBreaksAnAddress(t *testing.T) {
 			Equal(t, fmt.Sprintf("%q fits %d", line, width), utf8.RuneCountInString(line)-1 <= width, true)
 		}
 	}
+}
+
+// mixedFile has several batches of flows of both families, with counts that repeat.
+func mixedFile(t *testing.T, biflow bool) string {
+	var frames [][]byte
+	for i := range 30000 {
+		to := []Layer{To4, To6}[i/3%2]
+		frames = append(frames, Ether(to, UDP(uint16(1000+i), 53), Payload(i*7%50)))
+	}
+	frames = append(frames, Conversation(Stack(), "192.0.2.200", "192.0.2.1", 50000, 80, 2)...)
+	cfg := MeterConfig()
+	cfg.Cache.Biflow = biflow
+	path, _ := MeterFile(t, cfg, CaptureOf(time.Millisecond, frames...), nil)
+	return path
+}
+
+func dumped(t *testing.T, path, filterText string, cfg report.DumpConfig, inParallel bool) string {
+	var out strings.Builder
+	dump, err := report.NewDump(&out, cfg)
+	Must(t, err)
+	f, err := filter.CompileForRecords(filterText)
+	Must(t, err)
+	batch := source.Batch{Source: &source.Source{Filter: f}, Files: []string{path, path}}
+	if inParallel {
+		err = batch.ReadInParallel(view.All, dump.NewWorker)
+	} else {
+		err = batch.Read(dump.Write)
+	}
+	Equal(t, fmt.Sprint(err), err == nil || errors.Is(err, report.ErrEnough), true)
+	Must(t, dump.Flush())
+	return out.String()
+}
+
+func TestSeveralCoresPrintWhatOneDoes(t *testing.T) {
+	path := mixedFile(t, false)
+	for _, text := range []string{"", "ip6 and src port > 20000", "not net 192.0.2.2/31 and not port != 80", "host 2001:db8::1 or octets < 30", "dst host 192.0.2.1 and tcp"} {
+		cfg := report.DumpConfig{Format: "json", Options: true}
+		want := dumped(t, path, text, cfg, false)
+		Equal(t, text, dumped(t, path, text, cfg, true) == want && strings.Contains(want, "octetDeltaCount"), true)
+	}
+	Equal(t, "lines", strings.Count(dumped(t, path, "", report.DumpConfig{Format: "json", Rows: 20000}, true), "\n"), 20000)
+}
+
+func TestSortingIsStableAlsoByWayOfFiles(t *testing.T) {
+	path, cfg := mixedFile(t, false), report.DumpConfig{Format: "csv", Fields: []string{"octets", "sport"}}
+	want := strings.Fields(dumped(t, path, "", cfg, false))
+	octets := func(line string) (n int) {
+		_, _ = fmt.Sscanf(line, "%d,", &n)
+		return n
+	}
+	slices.SortStableFunc(want[1:], func(a, b string) int { return octets(b) - octets(a) })
+	for _, c := range [][2]int{{0, 0}, {0, 100 << 10}, {7, 0}, {9000, 100 << 10}} {
+		cfg.Sort, cfg.Rows, cfg.SortMemory = "octets", c[0], c[1]
+		Equal(t, fmt.Sprint(c), slices.Equal(strings.Fields(dumped(t, path, "", cfg, true)), want[:cmp.Or(c[0], len(want)-1)+1]), true)
+	}
+}
+
+func TestBiflowsRankAsTheirDirectionsDo(t *testing.T) {
+	ranking := func(biflow bool) string {
+		top, err := report.NewTop(report.TopConfig{By: []string{"src", "dport", "flags"}, Every: time.Second, Format: "csv"})
+		Must(t, err)
+		batch := source.Batch{Source: &source.Source{}, Files: []string{mixedFile(t, biflow)}}
+		Must(t, batch.ReadInParallel(top.Parts(), top.NewWorker))
+		var text strings.Builder
+		out := bufio.NewWriter(&text)
+		top.Print(out)
+		Must(t, out.Flush())
+		return text.String()
+	}
+	Equal(t, "rows", ranking(true), ranking(false))
 }
