@@ -116,8 +116,10 @@ func raceQueries(s *settings) error {
 	if err := s.compareTotals(ours, theirs); err != nil {
 		return err
 	}
-	if _, err := s.meterInto(tenfold, anHour(10*flows)); err != nil {
-		return err
+	if s.wants("search") || s.wants("top") {
+		if _, err := s.meterInto(tenfold, anHour(10*flows)); err != nil {
+			return err
+		}
 	}
 	probe := func(path, args string) []string {
 		return append(append([]string{s.probe}, strings.Fields(args)...), path)
@@ -146,6 +148,33 @@ func raceQueries(s *settings) error {
 		}
 		a, b := spreadOf(samples[0], wall), spreadOf(samples[1], wall)
 		fmt.Printf("| %s | %s | %v | %.0f | %v | %.0f | %.2f× |\n", race.job, race.against, a, spreadOf(samples[0], peak).median, b, spreadOf(samples[1], peak).median, b.median/a.median)
+	}
+	return s.weighGroups()
+}
+
+// weighGroups takes the memory for ten million pairs of IPv6 addresses.
+func (s *settings) weighGroups() error {
+	if !s.wants("groups") {
+		return nil
+	}
+	n, path := int(10e6*s.scale), s.path("pairs.ipfix")
+	frame := traffic.Ether(traffic.IP("2001:db8::", "2001:db8:1::"), traffic.UDP(1, 2))
+	_, err := s.meterInto(path, workload{packets: n, start: func(*rand.Rand) generator {
+		return func(i int) ([]byte, int, int64) {
+			binary.BigEndian.PutUint32(frame[34:], uint32(i))
+			return frame, len(frame), int64(i)
+		}
+	}})
+	if err != nil {
+		return err
+	}
+	heading("Groups", "Rows", "Wall s", "Peak bytes a group")
+	for _, rows := range []string{"10", "0"} {
+		samples, err := s.inTurns([]string{s.probe, "top", "--by", "src,dst", "--format", "csv", "-n", rows, path})
+		if err != nil {
+			return err
+		}
+		fmt.Printf("| %d | %s | %v | %.0f |\n", n, rows, spreadOf(samples[0], wall), 1e6*spreadOf(samples[0], peak).high/float64(n))
 	}
 	return nil
 }

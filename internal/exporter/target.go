@@ -111,7 +111,7 @@ func parseURL(text string) (*Target, *options, error) {
 		return nil, nil, errors.New("it must hold no user or password (use ?user= and ?password-file=)")
 	case err != nil:
 		return nil, nil, errors.New("its options are not of the form ?NAME=VALUE&NAME=VALUE")
-	case isKafka && !topicPattern.MatchString(path):
+	case isKafka && (!topicPattern.MatchString(path) || len(path) > 249):
 		return nil, nil, errors.New("want kafka://BROKERS/TOPIC, with letters, digits, '.', '_' and '-' in TOPIC")
 	case !isKafka && (path != "" || strings.Contains(hosts, ",")):
 		return nil, nil, fmt.Errorf("want %s://HOST[:PORT]", t.scheme)

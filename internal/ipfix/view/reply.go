@@ -51,7 +51,7 @@ func (v *Flow) Reply(back *Flow) bool {
 	back.note(HasFlags, reply.has&HasFlags != 0)
 	back.note(HasIngress, back.Ingress != 0)
 	if reply.interfaces[1] != 0 {
-		back.Egress = append(egress, reply.interfaces[1])
+		back.Egress = append(back.Egress, reply.interfaces[1])
 	}
 	if from, to := reply.times[start], reply.times[end]; from.Unix() > 0 && !to.IsZero() && !v.Says(HasTotals) {
 		back.Start, back.End, back.Duration = from, to, to.Sub(from)

@@ -23,7 +23,7 @@ const (
 
 // parquetWriter gives each direction of a flow a row.
 type parquetWriter struct {
-	out     *parquet.Writer
+	out     *parquet.GenericWriter[struct{}] // the schema is ours, and rows come ready
 	columns []column
 	fields  *field.List
 	rows    []parquet.Row
@@ -45,7 +45,7 @@ func (o *output) asParquet(cfg *Config) error {
 	if err != nil {
 		return err
 	}
-	w := &parquetWriter{columns: columns, fields: fields, out: parquet.NewWriter(o, parquet.NewSchema("flow", schema),
+	w := &parquetWriter{columns: columns, fields: fields, out: parquet.NewGenericWriter[struct{}](o, parquet.NewSchema("flow", schema),
 		parquet.Compression(&zstd.Codec{}), parquet.MaxRowsPerRowGroup(rowGroup), parquet.CreatedBy("flowprobe", version.String(), ""))}
 	backOf := func() *view.Flow { return &w.back }
 	o.encode = func(r *ipfix.Record, viewOf view.Lazy) {

@@ -114,7 +114,7 @@ func (a *Adder) flush(i uint64) {
 		s.add(uint32(hash), e, true)
 		rest = rest[len(e):]
 	}
-	if s.groups > cmp.Or(a.Table.Limit, MaxGroups)/shards || s.bytes > MaxBytes/shards {
+	if s.groups > cmp.Or(a.Table.Limit, MaxGroups)/shards || s.bytes > maxBytes/shards {
 		s.thin()
 	}
 	st.reset()

@@ -86,8 +86,9 @@ func (t *Table) TopOfEach(prefix, n int, by Metric) iter.Seq2[[]byte, flow.Tally
 		workers := min(runtime.GOMAXPROCS(0), 4) // each has a copy of a shard's leading bytes
 		for first := range workers {
 			sorting.Go(func() {
+				var leads []lead
 				for i := first; i < shards; i += workers {
-					t.shards[i].sort(o)
+					leads = t.shards[i].sort(o, leads)
 				}
 			})
 		}
@@ -106,19 +107,20 @@ func (t *Table) TopOfEach(prefix, n int, by Metric) iter.Seq2[[]byte, flow.Tally
 	}
 }
 
-// sort leaves the places of the entries in the slots, in order. It compares copies
-// of their leading bytes, so that only ties reach for the entries.
-func (s *shard) sort(o order) {
-	type lead struct {
-		words [3]uint64
-		place uint64
-	}
+// lead is a copy of what mostly decides an entry's rank, so that only ties reach for the entry.
+type lead struct {
+	words [3]uint64
+	place uint64
+}
+
+// sort leaves the places of the entries in the slots, in order. It returns leads to be used again.
+func (s *shard) sort(o order, leads []lead) []lead {
 	word := func(b []byte) uint64 {
 		var first [8]byte
 		copy(first[:], b)
 		return binary.BigEndian.Uint64(first[:])
 	}
-	leads := make([]lead, 0, s.groups)
+	leads = slices.Grow(leads[:0], s.groups)
 	for number, chunk := range s.chunks {
 		for at := 0; at < len(chunk); {
 			e := entryAt(chunk[at:])
@@ -138,6 +140,7 @@ func (s *shard) sort(o order) {
 	for _, l := range leads {
 		s.slots = append(s.slots, l.place)
 	}
+	return leads
 }
 
 // merged yields the entries of the sorted shards.

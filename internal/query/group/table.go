@@ -11,9 +11,9 @@ import (
 )
 
 const (
-	// MaxGroups and MaxBytes are about where a Table stops being exact.
+	// MaxGroups is about where a Table stops being exact, unless its keys take maxBytes first.
 	MaxGroups = 12_000_000
-	MaxBytes  = 1536 << 20
+	maxBytes  = 1536 << 20
 
 	shards = 32
 	// An entry is three counts, the length of its key, and that.
