@@ -105,6 +105,9 @@ func (z *bzip2Blocks) decompress(b []byte, start, end int) error {
 		return err
 	}
 	_, err := z.out.ReadFrom(content)
+	if err != nil {
+		z.small = frugal.Reader{} // Reset would keep the rest of a damaged block
+	}
 	return err
 }
 

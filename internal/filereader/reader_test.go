@@ -81,3 +81,16 @@ func TestFilesThatOtherProgramsCompressedAndJoined(t *testing.T) {
 		Equal(t, tool+": "+got, regexp.MustCompile(`^1 2 \(.*are damaged.*\) 1 2$`).MatchString(got), true)
 	}
 }
+
+func TestADamagedBzip2BlockLeavesNothingBehindForTheNext(t *testing.T) {
+	Tools(t, "bzip2")
+	packed, err := exec.Command("bzip2", "-c", Write(t, "f", ports(2))).Output()
+	Must(t, err)
+	for bit := 8 * 14; bit < 8*(len(packed)-11); bit++ {
+		broken := slices.Clone(packed)
+		broken[bit/8] ^= 1 << (bit % 8)
+		got, err := read(t, bytes.NewReader(slices.Concat(broken, packed)))
+		Must(t, err)
+		Equal(t, fmt.Sprint("bit ", bit, ": ", got), strings.HasSuffix(got, " 1 2"), true)
+	}
+}
