@@ -137,6 +137,7 @@ func (k *kafka) shrink() bool {
 	}
 	k.retired = append(k.retired, k.client)
 	k.client, k.batchBytes, k.tooLarge = client, smaller, false
+	k.progress() // a run that is ending waits for the next try
 	slog.Info("the topic takes only smaller batches", k.to(), "bytes", smaller)
 	return true
 }
