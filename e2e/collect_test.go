@@ -151,7 +151,7 @@ func TestOnlyAuthenticatedSessionsAreSignedAlsoAfterACrash(t *testing.T) {
 	p.finish()
 	p, _ = collect(t, dir, listeners)
 	p.stop()
-	run(t, probe, "verify", "--ca", cert, Glob(t, dir, "*.ipfix")[2]).says("recovered")
+	run(t, probe, "verify", "--ca", cert, strings.TrimSuffix(Glob(t, dir, "*.p7s")[1], ".p7s")).says("recovered")
 }
 
 func TestReplayedFilesGiveNfdumpTheirTotals(t *testing.T) {

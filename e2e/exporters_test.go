@@ -126,6 +126,9 @@ func TestAFileSentToTheCollectorLeavesOneWindowAndNoGap(t *testing.T) {
 	want := fmt.Sprintf("flowprobe_collector_records_total %d\n", len(Dump(t, sent)))
 	Eventually(func() bool { return strings.Contains(fetch(t, address, "/metrics"), want) })
 	Contains(t, fetch(t, address, "/metrics"), want, "flowprobe_collector_sessions 1\n", "flowprobe_healthy 1\n")
+	for _, name := range regexp.MustCompile(`flowprobe_collector_[a-z_]+`).FindAllString(string(Read(t, "../docs/configuration.md")), -1) {
+		Contains(t, fetch(t, address, "/metrics"), "# TYPE "+name+" ")
+	}
 	Equal(t, "health", fetch(t, address, "/healthz"), "ok\n")
 	p.stop().says("0 sequence gaps")
 	for _, path := range FlowFiles(t, dir) {

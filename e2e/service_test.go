@@ -40,7 +40,7 @@ func TestMetricsHealthRulesAndDashboard(t *testing.T) {
 	names := regexp.MustCompile(`flowprobe_[a-z_]+`)
 	for _, path := range append(Glob(t, "../packaging/monitoring", "*"), "../docs/configuration.md") {
 		for _, name := range names.FindAllString(string(Read(t, path)), -1) {
-			Equal(t, path+" names "+name, strings.Contains(page, "# TYPE "+name+" "), true)
+			Equal(t, path+" names "+name, strings.Contains(page, "# TYPE "+name+" "), !strings.HasPrefix(name, "flowprobe_collector_"))
 		}
 	}
 	var dashboard struct {

@@ -132,11 +132,16 @@ func datagramsOf(t *testing.T, path string) (datagrams [][]byte) {
 	file, decoder := pcapfile.ReadStream(strings.NewReader(string(Read(t, path)))), packet.NewContentDecoder(0)
 	defer file.Close()
 	frames := make([]packet.Frame, 1)
-	for n, _ := file.Read(frames, true); n > 0; n, _ = file.Read(frames, true) {
-		content, _ := decoder.Content(&frames[0])
-		datagrams = append(datagrams, slices.Clone(content.Data[8:]))
+	for {
+		n, err := file.Read(frames, true)
+		if err != nil {
+			return datagrams
+		}
+		if n > 0 {
+			content, _ := decoder.Content(&frames[0])
+			datagrams = append(datagrams, slices.Clone(content.Data[8:]))
+		}
 	}
-	return datagrams
 }
 
 func exports(t *testing.T) []string {
