@@ -52,7 +52,9 @@ func (a *Anonymizer) Take(r *ipfix.Record, viewOf view.Lazy, each func(*ipfix.Re
 	if nodes = a.clean(nodes); len(nodes) <= scopes {
 		return nil
 	}
-	return a.session.Assemble(r.Header, scopes, nodes)
+	header := r.Header
+	header.Domain = uint32(a.key.Identifier(uint64(header.Domain)))
+	return a.session.Assemble(header, scopes, nodes)
 }
 
 func node(id ipfix.ElementID, value []byte) ipfix.Node {
@@ -93,8 +95,10 @@ func complete(nodes []ipfix.Node, t *ipfix.Template, v *view.Flow) []ipfix.Node 
 	return nodes
 }
 
-// telling are numbers that may be computed from addresses, and would let a guess be tested.
-var telling = []ipfix.ElementID{ipfix.DigestHashValue, ipfix.FlowId}
+// identifiers may be addresses, or computed from them. They still have to tell things apart.
+var identifiers = []ipfix.ElementID{
+	ipfix.FlowId, ipfix.CommonPropertiesId, ipfix.ObservationPointId, ipfix.MeteringProcessId, ipfix.ExportingProcessId, ipfix.ObservationDomainId, ipfix.OriginalObservationDomainId,
+}
 
 // isKept reports whether values of an element may stay, mapped if they are addresses.
 func isKept(id ipfix.ElementID, value []byte, t ipfix.Type) bool {
@@ -103,7 +107,7 @@ func isKept(id ipfix.ElementID, value []byte, t ipfix.Type) bool {
 		id = ipfix.ElementID(id.Number())
 	}
 	switch {
-	case !isIANA || slices.Contains(telling, id):
+	case !isIANA || id == ipfix.DigestHashValue: // it would let a guess be tested
 		return false
 	case id >= ipfix.MPLSTopLabelStackSection && id <= ipfix.MPLSLabelStackSection10:
 		return len(value) <= 4
@@ -126,6 +130,9 @@ func (a *Anonymizer) clean(nodes []ipfix.Node) []ipfix.Node {
 func (a *Anonymizer) cleanNode(n *ipfix.Node) (keep bool) {
 	if !isKept(n.ID, n.Value, n.Type) {
 		return false
+	}
+	if slices.Contains(identifiers, ipfix.ElementID(n.ID.Number())) {
+		n.Value = ipfix.AppendUnsigned(nil, a.key.Identifier(ipfix.Unsigned(n.Value)), len(n.Value))
 	}
 	switch n.Type {
 	case ipfix.TypeIPv4Address, ipfix.TypeIPv6Address:

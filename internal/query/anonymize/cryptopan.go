@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"crypto/aes"
 	"crypto/cipher"
+	"encoding/binary"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -55,11 +56,11 @@ func secretIn(in io.Reader) (secret []byte, err error) {
 	if err != nil || len(secret) == keySize {
 		return secret, err
 	}
-	binary, err := hex.AppendDecode(nil, bytes.TrimPrefix(bytes.ToLower(secret), []byte("0x")))
-	if err != nil || len(binary) != keySize {
+	decoded, err := hex.AppendDecode(nil, bytes.TrimPrefix(bytes.ToLower(secret), []byte("0x")))
+	if err != nil || len(decoded) != keySize {
 		return nil, fmt.Errorf("it has %d characters", len(secret))
 	}
-	return binary, nil
+	return decoded, nil
 }
 
 // Address returns what an address of either family becomes.
@@ -73,4 +74,16 @@ func (k *Key) Address(addr []byte) []byte {
 		k.in[at] = k.in[at]&^mask | addr[at]&mask
 	}
 	return mapped
+}
+
+// Identifier hashes a number that is large enough to be an address, and keeps any other.
+func (k *Key) Identifier(n uint64) uint64 {
+	if n < 1<<24 {
+		return n
+	}
+	k.in = k.pad
+	binary.BigEndian.PutUint64(k.in[8:], n)
+	k.cipher.Encrypt(k.in[:], k.in[:]) // the second round is on a block that no address gives
+	k.cipher.Encrypt(k.out[:], k.in[:])
+	return binary.BigEndian.Uint64(k.out[:])
 }
