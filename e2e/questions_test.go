@@ -40,7 +40,7 @@ func TestTheManualsQuestionsGetTheirAnswers(t *testing.T) {
 	run(t, probe, "convert", "-o", filepath.Join(dir, "flows/f.ipfix"), Write(t, "f.jsonl", anAfternoon()))
 	answers := []string{
 		"PACKETS 203.0.113.66 40 100.0% 1.6 kB 40 ████████████████$",
-		"FLOWS 198.51.100.0/24 30.0 GB 100.0%",
+		"14:00:00 198.51.100.0/24 800.0 Mbit/s 30,000,000,000",
 		`^{"src":"192.0.2.7","flows":2,"packets":1200002,"octets":1200000000}$`,
 		"95th percentile 800.0 Mbit/s, mean 64.0 Mbit/s, peak 800.0 Mbit/s, over 13 intervals of 5m",
 		"octets 2026-01-31T13:00:00.000Z 192.0.2.7 203.0.113.9 6 443 600000000 2026-01-31T13:30:00.000Z",
@@ -87,7 +87,7 @@ func TestAnUnknownFieldOrWordGetsASuggestion(t *testing.T) {
 	flows := Write(t, "f.jsonl", anAfternoon())
 	for args, hint := range map[string]string{
 		"top --by src,dstport": `"dport"`, "top --by scr": `"src"`, "top --sort flow": `"flows"`, "dump --sort durration": `"duration"`, "dump --fields bytes": `"octets"`,
-		"top --by src/33": "up to 32", "dump --filter octest>5": `"octets"`, "top --every 1500ms": "whole seconds", "dump --filter duration>x": "a time such as",
+		"top --by src/33": "up to 32", "top --by src,src": "twice", "dump --filter flags=syn": "SA for SYN", "dump --filter octest>5": `"octets"`, "top --every 1500ms": "whole seconds", "dump --filter duration>x": "a time such as",
 	} {
 		exits(t, 2, probe, append(strings.Fields(args), flows)...).says(hint)
 	}

@@ -104,14 +104,22 @@ func parseBound(flag, value string, now, day time.Time) (time.Time, error) {
 }
 
 // prepare checks the flags, and finds the files.
-func (o *readOptions) prepare(args []string) (err error) {
+func (o *readOptions) prepare(args []string) error {
+	paths, err := o.parse(args)
+	if err != nil {
+		return err
+	}
+	return o.choose(paths)
+}
+
+func (o *readOptions) parse(args []string) (paths []string, err error) {
 	paths, words := splitArguments(args, 1)
 	o.Filter, err = compileArguments(o.filter, words, filter.CompileForRecords)
 	if err := cmp.Or(needPaths(nil, paths), err); err != nil {
-		return err
+		return nil, err
 	}
 	if o.batch.Anchors, err = identity.LoadAnchors(o.ca); err != nil {
-		return err
+		return nil, err
 	}
 	for _, path := range o.elements {
 		f, err := os.Open(path)
@@ -119,13 +127,14 @@ func (o *readOptions) prepare(args []string) (err error) {
 			err = errors.Join(text.ReadElements(f, &o.Elements), f.Close())
 		}
 		if err != nil {
-			return fmt.Errorf("read %s: %w", path, osfile.Cause(err))
+			return nil, fmt.Errorf("read %s: %w", path, osfile.Cause(err))
 		}
 	}
 	o.batch.Source = &o.Source
-	if err := o.parseTimes(paths); err != nil {
-		return err
-	}
+	return paths, o.parseTimes(paths)
+}
+
+func (o *readOptions) choose(paths []string) error {
 	if err := o.batch.Choose(paths); err != nil {
 		return err
 	}

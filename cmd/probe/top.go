@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -28,7 +29,7 @@ func topCommand() *cobra.Command {
 		Short: "Sum up flow files: totals, traffic over time and the biggest talkers",
 		Example: `  probe top flows
   probe top --by src --sort flows flows flags S and not flags A
-  probe top --by src/24,dport --from 14:00 --to 14:05 flows
+  probe top --by src/24 --every 5m --from 14:00 --to 14:05 flows
   probe top --every 5m --format csv flows net 192.0.2.0/24`,
 		Args: needPaths,
 	}
@@ -49,24 +50,31 @@ func topCommand() *cobra.Command {
 	return cmd
 }
 
-func (o *topOptions) run(paths []string) error {
+func (o *topOptions) run(args []string) error {
 	cfg := &o.top
 	cfg.Format, cfg.Sort = printFormat(cfg.Format), strings.Replace(cfg.Sort, "bytes", "octets", 1)
 	if cfg.Every%time.Second != 0 {
 		return usageError("--every takes whole seconds")
 	}
 	err := cmp.Or(oneOf("format", cfg.Format, printFormats...), oneOf("sort", cfg.Sort, group.MetricNames...), within("every", cfg.Every, 0, 3660*units.Day))
-	if err := cmp.Or(err, o.prepare(paths)); err != nil {
+	if len(slices.Compact(slices.Sorted(slices.Values(cfg.By)))) < len(cfg.By) {
+		return usageError("--by names a field twice")
+	}
+	paths, parseErr := o.parse(args)
+	if err := cmp.Or(err, parseErr); err != nil {
+		return err
+	}
+	cfg.Scaled, cfg.Width, cfg.Zone, cfg.From, cfg.To = o.Scale, console.Width(os.Stdout), o.zone, o.From, o.To
+	top, err := report.NewTop(*cfg)
+	if err != nil {
+		return usageError("--by: " + err.Error())
+	}
+	top.Prepare(&o.Source)
+	if err := o.choose(paths); err != nil {
 		return err
 	}
 	defer o.batch.Close()
 	if err := o.checkFields("by", cfg.By, true); err != nil {
-		return err
-	}
-	cfg.Scaled = o.Scale
-	cfg.Width, cfg.Zone, cfg.From, cfg.To = console.Width(os.Stdout), o.zone, o.From, o.To
-	top, err := report.NewTop(*cfg)
-	if err != nil {
 		return err
 	}
 	stop := o.showProgress()

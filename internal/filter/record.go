@@ -113,7 +113,7 @@ func compared(sign string, n uint64, within func(low, high uint64) *node) *node 
 func (p *parser) flags() *node {
 	bits, ok := flow.ParseTCPFlags(p.peek(0))
 	if !ok {
-		return p.unexpected("letters out of " + flow.TCPFlagLetters)
+		return p.fail("flags takes letters out of " + flow.TCPFlagLetters + ", such as SA for SYN and ACK")
 	}
 	p.at++
 	return equals(opFlags, uint64(bits))

@@ -125,6 +125,11 @@ func (s step) isRare() bool {
 // HasTotals reports whether the views of a template's records may have running totals.
 func (w *Viewer) HasTotals(t *ipfix.Template) bool { return w.layoutOf(t).totals != 0 }
 
+// HasReplies reports whether they may count a biflow's other direction.
+func (w *Viewer) HasReplies(t *ipfix.Template) bool {
+	return w.layoutOf(t).has&(HasReversePackets|HasReverseOctets) != 0
+}
+
 // Places returns where the records of a template have their flow key, if a view
 // would just copy it from there.
 func Places(t *ipfix.Template) (p flow.Places, ok bool) {

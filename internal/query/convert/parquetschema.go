@@ -81,7 +81,7 @@ func parquetColumns(asked []string, found []source.Column) (columns []column) {
 	}
 	names := asked
 	if asked == nil {
-		names = field.Names()
+		names = slices.DeleteFunc(field.Names(), func(name string) bool { return name == "rpackets" || name == "roctets" }) // replies have rows
 	}
 	for _, name := range names {
 		short, _ := field.Named(name) // one that is malformed is refused with the List

@@ -95,6 +95,8 @@ var Shorts = []Short{
 	number("proto", ipfix.TypeUnsigned8, view.Transport, func(v *view.Flow) (uint64, bool) { return uint64(v.Protocol), v.Says(view.HasProtocol) }),
 	number("packets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) { return v.Packets, v.Says(view.HasPackets) }),
 	number("octets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) { return v.Octets, v.Says(view.HasOctets) }),
+	number("rpackets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) { return v.ReversePackets, v.Says(view.HasReversePackets) }),
+	number("roctets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) { return v.ReverseOctets, v.Says(view.HasReverseOctets) }),
 	words("flags", view.Transport, func(b []byte, v *view.Flow) ([]byte, bool) {
 		return flow.AppendTCPFlags(b, v.TCPFlags), v.Says(view.HasFlags)
 	}),

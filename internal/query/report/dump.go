@@ -6,8 +6,11 @@ import (
 	"cmp"
 	"errors"
 	"io"
+	"log/slog"
 	"regexp"
+	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"flowprobe/internal/cli/escape"
@@ -47,6 +50,7 @@ type Dump struct {
 	table        *Table  // nil until it has a row, since an empty one has no titles either
 	printed      int
 	first        source.Worker
+	hidesReplies atomic.Bool // and has not yet said so
 }
 
 func styleOf(format string, names bool, zone *time.Location) field.Style {
@@ -67,6 +71,8 @@ func NewDump(w io.Writer, cfg DumpConfig) (d *Dump, err error) {
 	if cfg.Format == "csv" {
 		_, _ = d.out.Write(field.AppendTitles(nil, cfg.Fields))
 	}
+	asked := append([]string{cfg.Sort}, cfg.Fields...)
+	d.hidesReplies.Store((slices.Contains(asked, "packets") || slices.Contains(asked, "octets")) && !slices.Contains(asked, "rpackets") && !slices.Contains(asked, "roctets"))
 	if cfg.Sort != "" {
 		isAmount := cfg.Sort == "duration" || amount.MatchString(cfg.Sort)
 		d.sorter = &sorter{keep: cfg.Rows, descending: isAmount != cfg.Reverse, room: cmp.Or(cfg.SortMemory, sortMemory)}
@@ -114,6 +120,9 @@ func (d *Dump) NewWorker() source.Worker {
 func (w *dumpWorker) Take(r *ipfix.Record, viewOf view.Lazy) {
 	if r.Template.IsOptions() && !w.Options {
 		return
+	}
+	if w.hidesReplies.Load() && !r.Template.IsOptions() && viewOf().ReverseOctets > 0 && w.hidesReplies.Swap(false) {
+		slog.Warn("there are biflows: packets and octets are what src sent, and rpackets and roctets are the replies")
 	}
 	r = w.dater.Date(r, viewOf)
 	if w.Scale && !r.Template.IsOptions() {

@@ -25,22 +25,27 @@ func (t *Top) series() rows {
 	return t.allIntervals
 }
 
-// allIntervals yields the silent ones too, unless they are too many in a row to be meant.
+// allIntervals yields the silent ones too, from From and up to To or the present,
+// unless they are too many in a row to be meant.
 func (t *Top) allIntervals(yield func([]byte, flow.Tally) bool) {
-	step, next := uint64(t.Every/time.Second), uint64(0)
+	step, next := int64(t.Every/time.Second), t.From.Unix()
 	var silent []byte
-	for key, tally := range t.tables[intervals].TopOfEach(intervalBytes, 0, t.metric) {
-		at := ipfix.Unsigned(key)
-		for ; next > 0 && next < at && (at-next)/step <= group.MaxIntervals; next += step {
-			if silent = ipfix.AppendUnsigned(silent[:0], next, intervalBytes); !yield(silent, flow.Tally{}) {
-				return
+	silenceUntil := func(end int64) (goesOn bool) {
+		for ; next > 0 && next < end && (end-next)/step <= group.MaxIntervals; next += step {
+			if silent = ipfix.AppendUnsigned(silent[:0], uint64(next), intervalBytes); !yield(silent, flow.Tally{}) {
+				return false
 			}
 		}
-		if !yield(key, tally) {
+		return true
+	}
+	for key, tally := range t.tables[intervals].TopOfEach(intervalBytes, 0, t.metric) {
+		at := intervalOf(key).Unix()
+		if !silenceUntil(at) || !yield(key, tally) {
 			return
 		}
 		next = at + step
 	}
+	silenceUntil(min(t.To.Unix(), time.Now().Unix()))
 }
 
 func (t *Top) rate(tally flow.Tally) float64 { return 8 * float64(tally.Octets) / t.Every.Seconds() }
@@ -63,16 +68,15 @@ func (t *Top) printSeries(out *bufio.Writer) {
 	}
 }
 
-// printRates charts the intervals, and gives their 95th percentile by the nearest
-// rank. One outside the time that was asked for has only parts of flows, and is left out.
+// printRates charts the intervals, and gives their 95th percentile by the nearest rank.
 func (t *Top) printRates(out *bufio.Writer) {
 	var rates []float64
 	var first, last time.Time
 	var sum float64
 	for key, tally := range t.allIntervals {
 		at := intervalOf(key)
-		if !at.Add(t.Every).After(t.From) || !t.To.IsZero() && !at.Before(t.To) || len(rates) == group.MaxGroups {
-			continue
+		if len(rates) == group.MaxGroups {
+			break
 		}
 		if rates == nil {
 			first = at

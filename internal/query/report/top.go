@@ -25,7 +25,7 @@ type TopConfig struct {
 	Rows, Width int           // of each ranking, or 0 for all; and of the terminal
 	Zone        *time.Location
 	Scaled      bool
-	From, To    time.Time // intervals outside are not whole
+	From, To    time.Time // zero is no bound
 	Limit       int       // of groups; 0 for the usual
 }
 
@@ -58,9 +58,24 @@ func NewTop(cfg TopConfig) (t *Top, err error) {
 	for i := range t.tables {
 		t.tables[i].Limit = cfg.Limit
 	}
+	if step := int64(t.Every / time.Second); step > 0 { // intervals are whole
+		if !t.From.IsZero() {
+			t.From = time.Unix(t.From.Unix()/step*step, 0)
+		}
+		if !t.To.IsZero() {
+			t.To = time.Unix((t.To.Add(-1).Unix()/step+1)*step, 0)
+		}
+	}
 	t.by, err = field.NewList(cfg.By, styleOf(t.Format, t.Format == "table", t.Zone))
 	return t, err
 }
+
+// Prepare sets a source up to give what is to be added up.
+func (t *Top) Prepare(s *source.Source) {
+	s.EachWay, s.Totals, s.From, s.To = true, &t.running, t.From, t.To
+}
+
+func (t *Top) isTimed() bool { return !t.From.IsZero() || !t.To.IsZero() }
 
 func (t *Top) isOverview() bool { return t.By == nil && t.Every == 0 && t.Format == "table" }
 
@@ -68,7 +83,7 @@ func (t *Top) isOverview() bool { return t.By == nil && t.Every == 0 && t.Format
 func (t *Top) Parts() view.Parts {
 	if t.isOverview() {
 		return view.All &^ view.Rest
-	} else if t.Every > 0 {
+	} else if t.Every > 0 || t.isTimed() {
 		return t.by.Parts | view.Counts | view.Times
 	}
 	return t.by.Parts | view.Counts
@@ -80,7 +95,14 @@ type summary struct {
 	leastRate, mostRate float64
 	uncounted           uint64 // flows that give no packets
 	overlong            uint64 // flows that span too many intervals
+	straddling          uint64 // flows that count whole, though they reach beyond From or To
+	overflows           bool
 	timeline            timeline
+}
+
+func (s *summary) count(tally flow.Tally) {
+	s.total.Add(tally)
+	s.overflows = s.overflows || s.total.Octets < tally.Octets || s.total.Packets < tally.Packets
 }
 
 type topWorker struct {
@@ -113,9 +135,6 @@ func (w *topWorker) Take(r *ipfix.Record, viewOf view.Lazy) {
 		return
 	}
 	v := viewOf()
-	if v.Says(view.HasTotals) {
-		w.running.Reduce(v)
-	}
 	if rate := v.Sampling; rate < w.leastRate || rate > w.mostRate {
 		w.leastRate, w.mostRate = min(w.leastRate, rate), max(w.mostRate, rate)
 	}
@@ -123,7 +142,10 @@ func (w *topWorker) Take(r *ipfix.Record, viewOf view.Lazy) {
 		w.uncounted++
 	}
 	both := flow.Tally{Records: 1, Packets: v.Packets + v.ReversePackets, Octets: v.Octets + v.ReverseOctets}
-	w.total.Add(both)
+	w.count(both)
+	if w.isTimed() && w.Every == 0 && !v.Start.IsZero() && (v.Start.Before(w.From) || !w.To.IsZero() && v.End.After(w.To)) {
+		w.straddling++
+	}
 	if w.isOverview() {
 		w.survey(v, both)
 		return
@@ -175,6 +197,10 @@ func (w *topWorker) add(key []byte, r *ipfix.Record, v *view.Flow, flows, inAll 
 		w.overlong++
 	}
 	for at, part := range group.Spread(start, end, int64(w.Every/time.Second), whole) {
+		if at < w.From.Unix() || !w.To.IsZero() && at >= w.To.Unix() {
+			w.total = w.total.Minus(flow.Tally{Packets: part.Packets, Octets: part.Octets})
+			continue
+		}
 		ipfix.AppendUnsigned(key[:0], uint64(at), intervalBytes)
 		if w.By != nil {
 			w.adders[groups].Add(key, part)
@@ -241,7 +267,8 @@ func (t *Top) gather() *summary {
 	defer flushing.Wait()
 	for _, w := range t.workers {
 		flushing.Go(w.flush)
-		all.total.Add(w.total)
+		all.count(w.total)
+		all.straddling, all.overflows = all.straddling+w.straddling, all.overflows || w.overflows
 		all.leastRate, all.mostRate = min(all.leastRate, w.leastRate), max(all.mostRate, w.mostRate)
 		all.uncounted, all.overlong = all.uncounted+w.uncounted, all.overlong+w.overlong
 		all.timeline.merge(&w.timeline)

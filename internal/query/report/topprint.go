@@ -69,6 +69,12 @@ func (t *Top) caveats(all *summary) (lines []string) {
 	if all.overlong > 0 {
 		lines = append(lines, "Only the last "+units.Count(group.MaxIntervals)+" intervals get a share of "+units.Counted(all.overlong, "longer flow")+".")
 	}
+	if all.straddling > 0 {
+		lines = append(lines, "This includes all of "+units.Counted(all.straddling, "flow")+" that reached beyond the range; --every takes only the part within.")
+	}
+	if all.overflows {
+		lines = append(lines, "The counts add up to more than 64 bits hold, so the sums are wrong.")
+	}
 	if t.running.Forgot {
 		lines = append(lines, "Over "+units.Count(view.MaxRunning)+" flows with running totals were open at once, so some may be counted twice.")
 	}

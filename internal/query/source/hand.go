@@ -39,7 +39,7 @@ func (h *hand) takeAll() {
 	r, selects := &h.record, h.sieve.selects()
 	viewOf := func() *view.Flow {
 		if h.view == nil {
-			h.view = h.wide.View(r)
+			h.view = h.sieve.trim(h.wide.View(r))
 		}
 		return h.view
 	}
@@ -77,7 +77,7 @@ func (h *hand) bind(t *ipfix.Template) *filter.Bound {
 			if h.allBounds == nil || len(h.allBounds) > 256 {
 				h.allBounds = map[*ipfix.Template]*filter.Bound{}
 			}
-			if places, ok := view.Places(t); ok {
+			if places, ok := view.Places(t); ok && (!h.sieve.EachWay || !h.narrow.HasReplies(t)) {
 				known = h.sieve.Filter.Bind(places)
 			}
 			h.allBounds[t] = known

@@ -41,7 +41,7 @@ func (s *stream) take(record *ipfix.Record) {
 		return
 	case record.Template.IsOptions():
 		s.viewOf() // the viewer learns from them
-	case s.selects() && !s.sieve.passes(record, s.viewOf()):
+	case !s.isWanted(record):
 		return
 	}
 	if err := s.sieve.checkLists(record); err != nil {
@@ -52,6 +52,18 @@ func (s *stream) take(record *ipfix.Record) {
 	} else {
 		s.pass(record)
 	}
+}
+
+func (s *stream) isWanted(flow *ipfix.Record) bool {
+	if s.Totals != nil {
+		s.Totals.Reduce(s.viewOf())
+	}
+	if !s.selects() {
+		return true
+	}
+	passes := s.sieve.passes(flow, s.viewOf())
+	s.view = s.sieve.trim(s.view)
+	return passes
 }
 
 // pass gives a record to the user, with the view of the one that was taken last.

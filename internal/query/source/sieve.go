@@ -15,6 +15,29 @@ type sieve struct {
 	*Source
 	finished filter.Record
 	plain    [2]*ipfix.Template // the latest that have no lists
+
+	only direction // of the latest flow that passed
+	half view.Flow
+}
+
+type direction uint8
+
+const (
+	bothWays direction = iota
+	forward
+	backward
+)
+
+// trim returns a view of the latest flow that passed, without a direction that didn't.
+func (s *sieve) trim(v *view.Flow) *view.Flow {
+	switch s.only {
+	case forward:
+		v.ReversePackets, v.ReverseOctets = 0, 0
+	case backward:
+		v.Reply(&s.half)
+		return &s.half
+	}
+	return v
 }
 
 func (s *Source) selects() bool { return s.Filter != nil || s.isTimed() }
@@ -31,10 +54,28 @@ func (s *Source) parts() (parts view.Parts) {
 	if s.isTimed() {
 		parts |= view.Times
 	}
+	if s.EachWay {
+		parts |= view.Counts
+	}
 	return parts
 }
 
 func (s *sieve) passes(r *ipfix.Record, v *view.Flow) bool {
+	s.only = bothWays
+	if !s.EachWay || !v.Reply(&s.half) {
+		return s.matches(r, v)
+	}
+	replies := s.matches(r, &s.half)
+	if !s.matches(r, v) {
+		s.only = backward
+		return replies
+	} else if !replies {
+		s.only = forward
+	}
+	return true
+}
+
+func (s *sieve) matches(r *ipfix.Record, v *view.Flow) bool {
 	if s.Filter != nil {
 		if s.Filter.Topics&filter.Finished != 0 {
 			s.describe(v)
@@ -55,7 +96,7 @@ func (s *sieve) describe(v *view.Flow) {
 		if v.Says(has) {
 			list = append(list, forward)
 		}
-		if reverse > 0 {
+		if reverse > 0 && !s.EachWay {
 			list = append(list, reverse)
 		}
 		return list

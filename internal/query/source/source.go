@@ -40,6 +40,10 @@ type Source struct {
 	Anonymize *anonymize.Key
 	// Scale multiplies the counts of each view by its sampling rate.
 	Scale bool
+	// EachWay selects a biflow's directions one by one, and leaves in its view only those that pass.
+	EachWay bool
+	// Totals, if it is set, reduces the running totals of each view, before flows are selected.
+	Totals *view.Totals
 
 	OnRecord RecordFunc
 	OnDamage func(path string, err error)
