@@ -1,0 +1,35 @@
+package traffic
+
+import (
+	"net/netip"
+
+	"golang.org/x/net/dns/dnsmessage"
+)
+
+func dnsMessage(name string, typ uint16) *dnsmessage.Message {
+	return &dnsmessage.Message{Questions: []dnsmessage.Question{{Name: dnsmessage.MustNewName(name + "."), Type: dnsmessage.Type(typ), Class: dnsmessage.ClassINET}}}
+}
+
+// Question returns a DNS query.
+func Question(name string, typ uint16) []byte { return must(dnsMessage(name, typ).Pack()) }
+
+// Answer returns a DNS response with a record for each address or alias. Without any, the name does not exist.
+func Answer(name string, typ uint16, answers ...string) []byte {
+	m := dnsMessage(name, typ)
+	if m.Response = true; len(answers) == 0 {
+		m.RCode = dnsmessage.RCodeNameError
+	}
+	for _, answer := range answers {
+		r := dnsmessage.Resource{Header: dnsmessage.ResourceHeader{Name: m.Questions[0].Name, Class: dnsmessage.ClassINET}}
+		switch address, err := netip.ParseAddr(answer); {
+		case err != nil:
+			r.Body = &dnsmessage.CNAMEResource{CNAME: dnsmessage.MustNewName(answer + ".")}
+		case address.Is4():
+			r.Body = &dnsmessage.AResource{A: address.As4()}
+		default:
+			r.Body = &dnsmessage.AAAAResource{AAAA: address.As16()}
+		}
+		m.Answers = append(m.Answers, r)
+	}
+	return must(m.Pack())
+}
