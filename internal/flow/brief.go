@@ -78,13 +78,13 @@ type Brief struct {
 	Key       ShortKey
 	Time      int64 // nanoseconds since 1970
 	Octets    uint32
-	Count     uint32 // 1, or the segments of a packet that offload merged
+	Count     uint32 // 1, or the segments of a packet that offload merged; 0 if it is only to be inspected
 	MACs      MACs
 	LabelBits LabelBits
 	TCPFlags  uint8
 	TOS       uint8
 	TTL       uint8
-	// Rare is not 0 if the packet is outbound, or has labels below the top ones.
+	// Rare is not 0 if the packet is outbound, has labels below the top ones, or counts nothing.
 	Rare uint8
 }
 

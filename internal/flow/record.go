@@ -48,7 +48,7 @@ type Counters struct {
 	MinTTL, MaxTTL  uint8
 }
 
-// EndReason is a value of the flowEndReason element.
+// EndReason is why a record has ended, by the numbers of the flowEndReason element.
 type EndReason uint8
 
 // The reasons for which a record leaves the cache.
@@ -58,11 +58,20 @@ const (
 	EndOfFlow
 	ForcedEnd
 	LackOfResources
-	EndReasons // one more than the highest reason
+	NextQuestion // of DNS; its records say EndOfFlow
+	EndReasons   // one more than the highest reason
 )
 
 func (r EndReason) String() string {
-	return [...]string{"", "idle timeout", "active timeout", "TCP end", "end of run", "cache full"}[r]
+	return [...]string{"", "idle timeout", "active timeout", "TCP end", "end of run", "cache full", "next DNS question"}[r]
+}
+
+// Stated returns what a record says for r.
+func (r EndReason) Stated() EndReason {
+	if r == NextQuestion {
+		return EndOfFlow
+	}
+	return r
 }
 
 // Record is an expired flow. Its rare and bulky parts are in its Batch.
@@ -79,6 +88,8 @@ type Record struct {
 	// Biflow says that the responder sent packets too (RFC 5103). Start and End
 	// then span both directions.
 	Biflow bool
+	// MetadataAt is 1 more than an index into Batch.Metadata, or 0 for none.
+	MetadataAt uint32
 }
 
 // BatchSize is the most records in a Batch.
@@ -90,6 +101,8 @@ type Batch struct {
 	Deep    []DeepLabels
 	Reverse []Reverse
 	Egress  []uint32
+	// Metadata is nil unless the meter looks at applications.
+	Metadata []byte
 }
 
 // Reverse is the responder's half of a biflow.
@@ -102,18 +115,22 @@ type Reverse struct {
 func (b *Batch) EgressOf(r *Record) []uint32 { return b.Egress[r.EgressAt:][:r.EgressCount] }
 
 // NewBatch returns an empty batch that never needs to grow.
-func NewBatch() Batch {
-	return Batch{
+func NewBatch(withMetadata bool) Batch {
+	b := Batch{
 		Records: make([]Record, 0, BatchSize),
 		Deep:    make([]DeepLabels, 0, BatchSize),
 		Reverse: make([]Reverse, 0, BatchSize),
 		Egress:  make([]uint32, 0, 4*BatchSize),
 	}
+	if withMetadata {
+		b.Metadata = make([]byte, 0, metadataRoom)
+	}
+	return b
 }
 
 // Full reports whether another record might not fit.
 func (b *Batch) Full() bool {
-	return len(b.Records) == BatchSize || len(b.Egress)+MaxEgress > cap(b.Egress)
+	return len(b.Records) == BatchSize || len(b.Egress)+MaxEgress > cap(b.Egress) || len(b.Metadata)+MaxMetadata > metadataRoom
 }
 
 // Reset empties b.
@@ -125,6 +142,7 @@ func (b *Batch) CopyFrom(src *Batch) {
 	b.Deep = append(b.Deep[:0], src.Deep...)
 	b.Reverse = append(b.Reverse[:0], src.Reverse...)
 	b.Egress = append(b.Egress[:0], src.Egress...)
+	b.Metadata = append(b.Metadata[:0], src.Metadata...)
 }
 
 // Tally returns what r, a record of b, stands for.

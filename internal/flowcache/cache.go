@@ -6,9 +6,11 @@
 package flowcache
 
 import (
+	"fmt"
 	"time"
 
 	"flowprobe/internal/flow"
+	"flowprobe/internal/host/arena"
 )
 
 // MaxFlows is the largest Config.MaxFlows.
@@ -39,7 +41,7 @@ type Cache struct {
 	indexed  int // the flows that the indexes have room for
 	hash     hasher
 	lookup   lookup
-	memory   arena
+	memory   arena.Arena
 
 	biflow               bool
 	maxFlows, flows      int
@@ -58,6 +60,11 @@ type Cache struct {
 	usedExits int
 	freedExit uint32 // head of the list of free exits
 	egress    EgressCounts
+	// copiesComeEarly says that an outbound packet was once read before its inbound one.
+	copiesComeEarly bool
+
+	inspector Inspector // or nil
+	fresh     state     // of a new entry
 
 	skew  int64
 	out   flow.Batch
@@ -78,8 +85,9 @@ func New(cfg Config, contexts *flow.Contexts, emit func(*flow.Batch)) (*Cache, e
 		idle:     int64(cfg.IdleTimeout),
 		linger:   int64(min(cfg.IdleTimeout, Linger)),
 		top:      1,
-		unusual:  empty | finished | follows,
-		out:      flow.NewBatch(),
+		unusual:  empty | finished | follows | inspected,
+		fresh:    empty | unlisted,
+		out:      flow.NewBatch(false),
 		emit:     emit,
 	}
 	if cfg.Biflow {
@@ -87,24 +95,24 @@ func New(cfg Config, contexts *flow.Contexts, emit func(*flow.Batch)) (*Cache, e
 	}
 	// The spare entries let a whole stride in before anything is evicted.
 	n := 1 + cfg.MaxFlows + stride
-	c.entries = allocate[entry](&c.memory, n)
-	c.addresses = allocate[flow.Addresses](&c.memory, n)
-	c.extras = allocate[extra](&c.memory, n)
-	c.deep = allocate[flow.DeepLabels](&c.memory, n)
-	c.index = allocate[bucket](&c.memory, bucketsFor(n, indexLoad))[:0]
-	c.byTuple = allocate[bucket](&c.memory, bucketsFor(n, byTupleLoad))[:0]
-	c.exits = allocate[exit](&c.memory, n+spareExits)
+	c.entries = arena.Make[entry](&c.memory, n)
+	c.addresses = arena.Make[flow.Addresses](&c.memory, n)
+	c.extras = arena.Make[extra](&c.memory, n)
+	c.deep = arena.Make[flow.DeepLabels](&c.memory, n)
+	c.index = arena.Make[bucket](&c.memory, bucketsFor(n, indexLoad))[:0]
+	c.byTuple = arena.Make[bucket](&c.memory, bucketsFor(n, byTupleLoad))[:0]
+	c.exits = arena.Make[exit](&c.memory, n+spareExits)
 	c.sweep.notBefore = make([]int64, n/sectionSize+1)
-	if err := c.memory.err; err != nil {
+	if err := c.memory.Err; err != nil {
 		c.Close()
-		return nil, err
+		return nil, fmt.Errorf("create the flow cache: %w (lower --max-flows)", err)
 	}
 	c.grow()
 	return c, nil
 }
 
 // Close releases the cache's memory. Flows still in it are not exported.
-func (c *Cache) Close() { c.memory.free() }
+func (c *Cache) Close() { c.memory.Free() }
 
 // Len returns the number of flows in the cache.
 func (c *Cache) Len() int { return c.flows }
@@ -163,7 +171,7 @@ func (c *Cache) insert(k *wholeKey, hash uint32) uint32 {
 		c.top++
 	}
 	e := &c.entries[id]
-	e.key, e.state = k.ShortKey, empty|unlisted
+	e.key, e.state = k.ShortKey, c.fresh
 	if k.Rest&flow.IsIPv6 != 0 {
 		c.addresses[id] = *k.addresses
 	}
@@ -178,8 +186,12 @@ func (c *Cache) insert(k *wholeKey, hash uint32) uint32 {
 	return id
 }
 
-func (c *Cache) remove(id uint32) {
+// remove takes out a flow that has been exported or, if it is a copy, taken over.
+func (c *Cache) remove(id uint32, isCopy bool) {
 	e := &c.entries[id]
+	if c.inspector != nil {
+		c.inspector.Forget(id, isCopy)
+	}
 	if !c.draining { // a free entry equals no key, so a stale index does no harm
 		c.index.remove(c.hash.key(e.key), id)
 		c.unlist(id)

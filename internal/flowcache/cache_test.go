@@ -303,10 +303,7 @@ func TestHoldsExactlyMaxFlows(t *testing.T) {
 func TestAFlowTakesAtMost200Bytes(t *testing.T) {
 	cfg := usual
 	cfg.MaxFlows = 10_000_000
-	size := 0
-	for _, mapping := range newRig(t, cfg).memory.mappings {
-		size += len(mapping)
-	}
+	size := newRig(t, cfg).memory.Size()
 	if size > 200*cfg.MaxFlows {
 		t.Errorf("%d bytes a flow", size/cfg.MaxFlows)
 	}

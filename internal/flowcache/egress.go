@@ -105,11 +105,13 @@ func (c *Cache) takeOver(id, outbound uint32) {
 	if o.state&paired != 0 {
 		c.entries[c.extras[outbound].other].state &^= paired | follows
 	}
-	c.remove(outbound)
+	c.remove(outbound, true)
+	c.copiesComeEarly = true
 }
 
 // countOutbound handles a packet that was seen leaving by an interface.
-func (c *Cache) countOutbound(p *flow.Brief, k *wholeKey, hash, egress uint32) {
+func (c *Cache) countOutbound(in *flow.Briefs, i int, k *wholeKey, hash uint32) {
+	p, egress := &in.Packets[i], in.Extras[i].Egress
 	c.StartJoining()
 	c.unusual |= unlisted
 	if id := c.listed(k); id != none && !c.entries[id].isOutbound() && !c.gone(id, p.Time) {
@@ -118,6 +120,7 @@ func (c *Cache) countOutbound(p *flow.Brief, k *wholeKey, hash, egress uint32) {
 		return
 	}
 	id := c.open(p, k, hash)
+	c.inspect(id, i, p)
 	e := &c.entries[id]
 	// Packets for a group leave by several interfaces, and count once.
 	if n := c.leave(id, egress, p.Count); isToGroup(p, k) && e.state&empty == 0 && n != 0 && uint64(n) <= e.packets() {

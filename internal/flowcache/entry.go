@@ -17,7 +17,7 @@ type entry struct {
 }
 
 // state has an entry's flags. Above them are its label bits, and then its
-// packets: 43 bits hold the longest active timeout at nine times line rate.
+// packets: 42 bits hold the longest active timeout at four times line rate.
 type state uint64
 
 const (
@@ -29,9 +29,10 @@ const (
 	follows                     // the other direction decides when its biflow's record ends
 	unlisted                    // not in the index by 5-tuple
 	hasExits
-	used // got a packet since the eviction hand passed
+	used      // got a packet since the eviction hand passed
+	inspected // the inspector wants its packets
 
-	labelBitsAt = 9
+	labelBitsAt = 10
 	packetsAt   = labelBitsAt + 12
 	flags       = 1<<labelBitsAt - 1
 )

@@ -9,9 +9,9 @@ func (c *Cache) end(id uint32, reason flow.EndReason) {
 	}
 	c.export(id, reason)
 	if c.entries[id].state&paired != 0 {
-		c.remove(c.extras[id].other)
+		c.remove(c.extras[id].other, false)
 	}
-	c.remove(id)
+	c.remove(id, false)
 }
 
 // export makes a record of what a flow has counted, and leaves it empty.
@@ -32,7 +32,7 @@ func (c *Cache) export(id uint32, reason flow.EndReason) {
 	r := &out.Records[len(out.Records)-1]
 	e.key.ExpandTuple(&r.Tuple, &c.addresses[id])
 	c.contextOf(id).Expand(&r.Key)
-	r.LabelBits, r.Reason, r.Biflow = flow.LabelBits(e.state>>labelBitsAt&0xfff), reason, false
+	r.LabelBits, r.Reason, r.Biflow, r.MetadataAt = flow.LabelBits(e.state>>labelBitsAt&0xfff), reason.Stated(), false, 0
 	c.take(e, &r.Counters)
 	r.Start, r.End = start+c.skew, end+c.skew
 	r.EgressAt, r.EgressCount, r.AllEgress = uint16(len(out.Egress)), 0, true
@@ -45,6 +45,9 @@ func (c *Cache) export(id uint32, reason flow.EndReason) {
 	}
 	if e.state&paired != 0 {
 		c.exportReverse(c.extras[id].other, r)
+	}
+	if c.inspector != nil {
+		c.exportMetadata(id, r)
 	}
 	c.ended[reason]++
 	if out.Full() {

@@ -99,11 +99,7 @@ func (c *Cache) closed(id uint32, now int64) bool {
 // opposite of what it receives, though it has no ingress interface.
 func (c *Cache) opposite(id uint32) uint32 {
 	var back flow.Addresses
-	key := c.keyOf(id)
-	if key.Rest&flow.IsIPv6 != 0 {
-		back = flow.Addresses{key.addresses[2], key.addresses[3], key.addresses[0], key.addresses[1]}
-	}
-	key.ShortKey, key.addresses = key.Reverse(), &back
+	key := c.reverseKey(id, &back)
 	other := c.find(&key, c.hash.key(key.ShortKey))
 	if other == none && c.unusual&unlisted != 0 {
 		if listed := c.listed(&key); c.entries[listed].isOutbound() != c.entries[id].isOutbound() && c.contextOf(listed).VLANs() == c.contextOf(id).VLANs() {
@@ -114,4 +110,14 @@ func (c *Cache) opposite(id uint32) uint32 {
 		return none
 	}
 	return other
+}
+
+// reverseKey keeps any IPv6 addresses in back.
+func (c *Cache) reverseKey(id uint32, back *flow.Addresses) wholeKey {
+	key := c.keyOf(id)
+	if key.Rest&flow.IsIPv6 != 0 {
+		*back = flow.Addresses{key.addresses[2], key.addresses[3], key.addresses[0], key.addresses[1]}
+	}
+	key.ShortKey, key.addresses = key.Reverse(), back
+	return key
 }

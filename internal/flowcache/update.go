@@ -46,10 +46,13 @@ func (c *Cache) Update(in *flow.Briefs) {
 	for i := c.countRoutine(in, 0); i < len(packets); i = c.countRoutine(in, i+1) {
 		var k wholeKey
 		k.ofPacket(in, i)
-		if k.Rest&flow.IsOutbound != 0 {
-			c.countOutbound(&packets[i], &k, l.hashes[i], in.Extras[i].Egress)
-		} else {
-			c.count(&packets[i], &k, l.hashes[i])
+		switch p := &packets[i]; {
+		case p.Count == 0:
+			c.inspect(c.find(&k, l.hashes[i]), i, p)
+		case k.Rest&flow.IsOutbound != 0:
+			c.countOutbound(in, i, &k, l.hashes[i])
+		default:
+			c.count(p, i, &k, l.hashes[i])
 		}
 	}
 	c.evict()
@@ -124,8 +127,11 @@ func (c *Cache) countRoutine(in *flow.Briefs, i int) int {
 }
 
 // count handles any inbound packet.
-func (c *Cache) count(p *flow.Brief, k *wholeKey, hash uint32) {
+func (c *Cache) count(p *flow.Brief, i int, k *wholeKey, hash uint32) {
 	id := c.open(p, k, hash)
+	if c.entries[id].state&inspected != 0 {
+		c.inspect(id, i, p)
+	}
 	c.credit(id, p)
 	if c.joining && c.entries[id].state&unlisted != 0 {
 		c.list(id, p.Time)

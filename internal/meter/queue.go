@@ -26,10 +26,10 @@ type queue struct {
 	overflow flow.Tally // the worker's own
 }
 
-func newQueue(batches int, filled func()) *queue {
+func newQueue(batches int, withMetadata bool, filled func()) *queue {
 	q := &queue{slots: make([]slot, batches), filled: filled, freed: wakeup.New()}
 	for i := range q.slots {
-		q.slots[i].batch = flow.NewBatch()
+		q.slots[i].batch = flow.NewBatch(withMetadata)
 	}
 	return q
 }

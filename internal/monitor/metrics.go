@@ -7,6 +7,7 @@ import (
 	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/packet"
+	"flowprobe/internal/packet/app"
 )
 
 // Handler serves /metrics and /healthz.
@@ -19,7 +20,7 @@ func number(b bool) float64 {
 	return 0
 }
 
-var reasonLabels = [flow.EndReasons]string{"", "idle_timeout", "active_timeout", "end_of_flow", "forced_end", "lack_of_resources"}
+var reasonLabels = [flow.EndReasons]string{"", "idle_timeout", "active_timeout", "end_of_flow", "forced_end", "lack_of_resources", "next_question"}
 
 func (m *Monitor) collect(put putFunc) {
 	s := m.Stats()
@@ -42,7 +43,14 @@ func (m *Monitor) collect(put putFunc) {
 	for reason := flow.IdleTimeout; reason < flow.EndReasons; reason++ {
 		put("records_total", "Flow records made, by why they ended.", float64(s.Ended[reason]), "reason", reasonLabels[reason])
 	}
+	for p := range app.ProtocolCount {
+		put("metadata_read_total", "Messages and handshakes that application metadata was read from.", float64(s.Apps.Read[p]), "protocol", p.String())
+	}
+	for cause := range app.Causes {
+		put("metadata_given_up_total", "Times that application metadata was given up, in whole or in part.", float64(s.Apps.GivenUp[cause]), "reason", cause.Key())
+	}
 	for _, o := range m.Outputs() {
+		put("output_shortened_records_total", "Flow records that had no room for all their application metadata.", float64(o.Shortened), "output", o.Name)
 		put("output_delivered_records_total", "Flow records that the output has written or sent.", float64(o.Delivered.Records), "output", o.Name)
 		put("output_lost_records_total", "Flow records that the output has lost.", float64(o.Lost.Records), "output", o.Name)
 		put("output_unconfirmed_records_total", "Flow records that were sent, but that the collector may never have read.", float64(o.Unconfirmed.Records), "output", o.Name)

@@ -68,7 +68,7 @@ func (d *Decoder) furtherSubframes(p *flow.Packet) {
 		d.found = findings{depth: d.aggregate.depth, subframes: b}
 		d.Counts.Split++
 		if d.account(p, d.subframe(p, b[:min(end, len(b))], end), &d.aggregate.spare, 0) {
-			d.released = append(d.released, *p)
+			d.setAside(p, d.segment(0))
 		}
 		b = skip(b, next)
 	}

@@ -27,6 +27,7 @@ type Config struct {
 	Dedup        time.Duration  // 0 meters every copy
 	Filter       *filter.Filter // nil meters every packet
 	Sample       uint32         // meter one packet in so many
+	Segments     bool           // are wanted, beside the briefs
 }
 
 // layer decodes one header and all that lies under it.
@@ -43,22 +44,28 @@ type findings struct {
 	etherType EtherType // the last that is not IP's
 	routine   bool      // it is the link's own business
 	subframes []byte    // of an 802.11 aggregate, after the one that was decoded
+	sequel    *sequel   // of the packet that this is a later fragment of
+	continues bool      // that packet is a tunnel's, and is counted already
 }
 
 // Decoder decodes frames without allocating. One goroutine owns it.
 type Decoder struct {
 	Counts Counts
 	Packer *flow.Packer
+	// With Config.Segments, these are those of the latest briefs, and of the packets that were released.
+	Segments, Released []Segment
 
 	cfg          Config
 	tunnelPorts  *PortTable
 	sampler      sampler
 	seeds        [8]uint64 // of fingerprints
 	fingerprints bool      // packets need them
+	needsPayload bool      // for those, or for segments
 	recent       *recent   // nil without Dedup
 	drawn        *recent   // nil without sampling
 	outboundAt   int64     // when sampling last saw an outbound packet
 	datagrams    *datagrams
+	sequels      *[MaxDatagrams]sequel // by datagram; nil without Config.Segments
 	waiting      *heldFragments
 	framesOfType *[1 << 16]uint64 // that are not IP
 
@@ -88,6 +95,10 @@ func NewDecoder(cfg Config) *Decoder {
 	for i := range d.seeds {
 		d.seeds[i] = rand.Uint64()
 	}
+	d.needsPayload = d.fingerprints || cfg.Segments
+	if cfg.Segments {
+		d.Segments, d.Released, d.sequels = make([]Segment, BatchSize), make([]Segment, 0, cap(d.released)), new([MaxDatagrams]sequel)
+	}
 	if cfg.Dedup > 0 {
 		d.recent = newRecent(cfg.Dedup)
 	}
@@ -103,10 +114,13 @@ func NewDecoder(cfg Config) *Decoder {
 // and are valid until the next call of Decode or Overdue.
 func (d *Decoder) Decode(frames []Frame, out *flow.Briefs) (released []flow.Packet) {
 	n, taken, takeAll := 0, uint64(0), !d.fingerprints && d.cfg.Filter == nil
-	d.released = d.released[:0]
+	d.released, d.Released = d.released[:0], d.Released[:0]
 	for i := 0; i < len(frames); i++ {
 		if takeAll && d.Packer.WasBare() {
 			run := d.plainRun(frames[i:], out, n)
+			if d.cfg.Segments {
+				d.notePlain(frames[i:i+run], out, n)
+			}
 			i, n, taken = i+run, n+run, taken+uint64(run)
 			if i == len(frames) {
 				break
@@ -153,12 +167,16 @@ func (d *Decoder) layers(f *Frame, out *flow.Briefs, i int) bool {
 		pushVLAN(p, f.VLAN)
 	}
 	d.found.depth, d.found.fragments, d.found.labelsCut, d.attempts = 0, 0, false, 0
-	d.found.etherType, d.found.routine, d.found.subframes = 0, false, nil
+	d.found.etherType, d.found.routine, d.found.subframes, d.found.sequel = 0, false, nil, nil
 	fate := d.link(p, f)
 	if fate == Metered && f.SegmentSize != 0 {
 		d.split(p, int(f.SegmentSize))
 	}
 	isMetered := d.account(p, fate, out, i)
+	if d.cfg.Segments && fate == Metered {
+		d.Segments[i] = d.segment(f.SegmentSize)
+		isMetered = isMetered || d.passSequel(out, i)
+	}
 	if d.found.subframes != nil {
 		d.furtherSubframes(p)
 	}
@@ -204,6 +222,14 @@ func (d *Decoder) admit(p *flow.Packet, b *flow.Brief, on uint32, labelsCut, cur
 	}
 	d.Counts.Fates[fate] += uint64(b.Count)
 	return fate == Metered
+}
+
+// setAside adds a packet to the released ones.
+func (d *Decoder) setAside(p *flow.Packet, s Segment) {
+	d.released = append(d.released, *p)
+	if d.cfg.Segments {
+		d.Released = append(d.Released, s)
+	}
 }
 
 // split counts a merged TCP or UDP packet as its segments, each with its headers.

@@ -37,11 +37,12 @@ type fragment struct {
 	piece
 	key   datagramKey
 	depth uint8
+	room  int // the capacity of its payload, which tells how far into it any inner part lies
 }
 
 // noteFragment reports whether the fragment is the first, which has the headers.
 func (d *Decoder) noteFragment(p *flow.Packet, piece piece) bool {
-	f := fragment{piece, datagramKey{p.Key, piece.id}, d.found.depth}
+	f := fragment{piece, datagramKey{p.Key, piece.id}, d.found.depth, cap(d.found.payload)}
 	if p.Version == 6 {
 		f.key.Protocol = 0 // only the first fragment knows it
 	}
@@ -100,7 +101,13 @@ func (d *Decoder) track(p *flow.Packet) bool {
 		case f.offset == 0:
 			g.named, g.tuple, g.tunnel = true, p.Tuple, f.depth < d.found.depth
 			d.release(g)
+			if d.sequels != nil {
+				d.noteFirst(g, f, p)
+			}
 		case g.named:
+			if d.sequels != nil && d.found.fragments == 1 {
+				d.found.sequel, d.found.continues = &d.sequels[g.self-1], g.tunnel
+			}
 			return d.name(g, p)
 		default:
 			d.hold(g, p)

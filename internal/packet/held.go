@@ -48,7 +48,7 @@ func (d *Decoder) release(g *datagram) {
 			b.Key.Rest = flow.IsOutbound
 		}
 		if d.name(g, &h.packet) && d.admit(&h.packet, &b, h.packet.Ingress, h.labelsCut, false) {
-			d.released = append(d.released, h.packet)
+			d.setAside(&h.packet, Segment{})
 		}
 		h.of = 0
 		d.waiting.count--
@@ -71,7 +71,7 @@ func (d *Decoder) Held() int { return d.waiting.count }
 // that wait if all is set. The result is valid until the next call of Decode
 // or Overdue.
 func (d *Decoder) Overdue(now int64, all bool) []flow.Packet {
-	d.released = d.released[:0]
+	d.released, d.Released = d.released[:0], d.Released[:0]
 	for w := d.waiting; w.tail < w.head; d.dismissOldest() {
 		h := &w.ring[w.tail%MaxHeld]
 		if !all && h.of != 0 && max(now-h.packet.Time, h.packet.Time-now) < int64(d.cfg.FragmentWait) {

@@ -73,8 +73,11 @@ func (d *Decoder) short(f *Frame, out *flow.Briefs, i int) bool {
 			number = d.Packer.Number(context, &out.Extras[i])
 		}
 		p.Key.Rest = flow.Transport(ports, protocol) | rest | number
-		if d.fingerprints {
+		if d.needsPayload {
 			d.found.payload = b
+			if d.cfg.Segments {
+				d.Segments[i] = Segment{Data: b, Length: uint32(length)}
+			}
 		}
 		return true
 	}

@@ -49,7 +49,7 @@ func agree(t *testing.T, d *Decoder, f *Frame) bool {
 
 func fingerprinting(cfg Config) *Decoder {
 	d := NewDecoder(cfg)
-	d.fingerprints = true
+	d.fingerprints, d.needsPayload = true, true
 	return d
 }
 

@@ -1,0 +1,65 @@
+package flowcache
+
+import "flowprobe/internal/flow"
+
+// Inspector keeps the application metadata of flows, by their numbers. No flow has number 0.
+type Inspector interface {
+	// Inspect takes the ith packet of a batch before it is counted, and reports
+	// whether it wants the flow's further ones.
+	Inspect(id uint32, i int, p *flow.Brief) (goesOn bool)
+	// Report appends the flow.Metadata of a record, if it has any. Reply is a biflow's other direction.
+	Report(b []byte, id, reply uint32) []byte
+	// Forget takes a flow that leaves the cache. A copy's packets are in another flow.
+	Forget(id uint32, isCopy bool)
+}
+
+// Numbers returns one more than the highest number that a flow can have.
+func (c *Cache) Numbers() int { return len(c.entries) }
+
+// SetInspector comes before the first packet.
+func (c *Cache) SetInspector(i Inspector) {
+	c.inspector, c.fresh, c.out = i, c.fresh|inspected, flow.NewBatch(true)
+	c.StartJoining()
+}
+
+func (c *Cache) inspect(id uint32, i int, p *flow.Brief) {
+	if e := &c.entries[id]; e.state&inspected != 0 && !c.inspector.Inspect(id, i, p) {
+		e.state &^= inspected
+	}
+}
+
+// Opposite returns the flow that runs against flow id, or 0. If there is none with the
+// same interface, tags, labels and tunnel, it is the latest that has the 5-tuple.
+func (c *Cache) Opposite(id uint32) uint32 {
+	if other := c.opposite(id); other != none {
+		return other
+	}
+	var back flow.Addresses
+	key := c.reverseKey(id, &back)
+	return c.listed(&key)
+}
+
+// Partner returns the flow that shares its records with flow id, or 0.
+func (c *Cache) Partner(id uint32) uint32 {
+	if c.entries[id].state&paired == 0 {
+		return none
+	}
+	return c.extras[id].other
+}
+
+// Cut ends a flow's record before the packet that is being inspected. It refuses where
+// copies can come before their packets, since those would then be counted again.
+func (c *Cache) Cut(id uint32) bool {
+	if e := &c.entries[id]; c.copiesComeEarly && e.isOutbound() && e.state&empty == 0 {
+		return false
+	}
+	c.export(id, flow.NextQuestion)
+	return true
+}
+
+func (c *Cache) exportMetadata(id uint32, r *flow.Record) {
+	at := len(c.out.Metadata)
+	if c.out.Metadata = c.inspector.Report(c.out.Metadata, id, c.Partner(id)); len(c.out.Metadata) > at {
+		r.MetadataAt = uint32(at + 1)
+	}
+}
