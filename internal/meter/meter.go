@@ -15,6 +15,7 @@ import (
 	"flowprobe/internal/flowcache"
 	"flowprobe/internal/host/wakeup"
 	"flowprobe/internal/packet"
+	"flowprobe/internal/packet/app"
 )
 
 // waitingBatches is the length of a queue whose worker may wait for it.
@@ -24,6 +25,7 @@ const waitingBatches = 16
 type Config struct {
 	Decode packet.Config
 	Cache  flowcache.Config // MaxFlows is shared out among the workers
+	Apps   app.Protocols
 	// Live capture never waits for a sink: each sink has a queue of
 	// QueueRecords, and loses what doesn't fit. File input waits.
 	Live         bool
@@ -52,13 +54,14 @@ func New(cfg Config, sources []Source) (*Meter, error) {
 	}
 	m := &Meter{cfg: cfg}
 	cfg.Decode.FragmentWait = min(cfg.Cache.IdleTimeout, packet.MaxFragmentWait)
+	cfg.Decode.Segments = cfg.Apps != 0
 	share := cfg.Cache
 	share.MaxFlows = (share.MaxFlows + len(sources) - 1) / len(sources)
 	for _, source := range sources {
 		w := &worker{source: source, shard: &shard{}, decoder: packet.NewDecoder(cfg.Decode), idleTimeout: int64(cfg.Cache.IdleTimeout)}
-		w.task.wait = !cfg.Live
+		w.task.wait, w.task.segments = !cfg.Live, w.decoder.Segments
 		w.live, _ = source.(liveSource)
-		if !cfg.Live && w.live == nil && cfg.Cores > 1 {
+		if !cfg.Live && w.live == nil && cfg.Cores > 1 && cfg.Apps == 0 { // payloads last only until the next read
 			w.pipeline = newPipeline()
 		}
 		var err error
@@ -70,6 +73,10 @@ func New(cfg Config, sources []Source) (*Meter, error) {
 			w.shard.cache.StartJoining()
 		}
 		m.workers = append(m.workers, w)
+		if err := w.shard.inspect(cfg.Apps, cfg.Live); err != nil {
+			m.Close()
+			return nil, err
+		}
 	}
 	return m, nil
 }
@@ -78,6 +85,9 @@ func New(cfg Config, sources []Source) (*Meter, error) {
 func (m *Meter) Close() {
 	for _, w := range m.workers {
 		w.shard.cache.Close()
+		if w.shard.apps != nil {
+			w.shard.apps.Close()
+		}
 	}
 }
 
@@ -151,7 +161,7 @@ func (m *Meter) connect(sink Sink, abort func()) *dispatcher {
 	o := &dispatcher{sink: sink, abort: abort, latest: make([]Progress, len(m.workers)), filled: wakeup.New()}
 	o.state = o.queueState
 	for _, w := range m.workers {
-		q := newQueue(batches, o.filled.Send)
+		q := newQueue(batches, m.cfg.Apps != 0 && !selection.None, o.filled.Send)
 		if inline { // while the records are still in the processor's cache
 			q.filled = o.deliverAll
 		}

@@ -2,11 +2,13 @@ package meter
 
 import (
 	"slices"
+	"time"
 
 	"flowprobe/internal/capture"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowcache"
 	"flowprobe/internal/packet"
+	"flowprobe/internal/packet/app"
 )
 
 // task is a shard's next piece of work: packets to count, and what to do then.
@@ -16,6 +18,8 @@ type task struct {
 	then    action
 	wait    bool // for a full queue
 	packets flow.Briefs
+	// segments are those of the packets, if the shard inspects them.
+	segments []packet.Segment
 }
 
 type action uint8
@@ -39,15 +43,34 @@ type account struct {
 // shard is a worker's part of the flow cache, and its queues to the sinks.
 type shard struct {
 	cache  *flowcache.Cache
-	queues []*queue // by sink
-	task   *task    // the current one
-	behind bool     // with expiry
+	apps   *app.Reader // or nil
+	queues []*queue    // by sink
+	task   *task       // the current one
+	behind bool        // with expiry
 	stats  Stats
 	skew   int64
 }
 
+// inspect has the shard read application metadata, if any is wanted.
+func (s *shard) inspect(wanted app.Protocols, live bool) (err error) {
+	if wanted == 0 {
+		return nil
+	}
+	cfg, start := app.Config{Protocols: wanted}, time.Now()
+	if live {
+		cfg.Clock = func() int64 { return int64(time.Since(start)) }
+	}
+	if s.apps, err = app.New(cfg, s.cache); err == nil {
+		s.cache.SetInspector(s.apps)
+	}
+	return err
+}
+
 func (s *shard) do(t *task) {
 	s.task = t
+	if s.apps != nil {
+		s.apps.Segments = t.segments
+	}
 	if t.packets.Len > 0 {
 		s.cache.Update(&t.packets)
 	}
@@ -91,6 +114,9 @@ func (s *shard) emit(b *flow.Batch) {
 	stats.Received = a.received + stats.Split - uint64(a.held) - egress.OutboundOnly
 	stats.Fates[packet.Metered] -= egress.Copies + egress.OutboundOnly
 	stats.Fates[packet.EgressCopy] = egress.Copies
+	if s.apps != nil {
+		stats.Apps = s.apps.Counts
+	}
 	progress := Progress{Now: a.now + s.skew, Stats: *stats}
 	for _, q := range s.queues {
 		q.put(b, &progress, s.task.wait)

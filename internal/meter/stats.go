@@ -4,6 +4,7 @@ import (
 	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/packet"
+	"flowprobe/internal/packet/app"
 )
 
 // Stats counts what the workers have seen since they started.
@@ -17,6 +18,7 @@ type Stats struct {
 	EgressCut   uint64      // packets whose egress interface found no room in a list
 	Ended       [flow.EndReasons]uint64
 	Flows       uint64 // in the cache now
+	Apps        app.Counts
 }
 
 // Records returns the number of flow records made.
@@ -29,6 +31,7 @@ func (s *Stats) Records() (n uint64) {
 
 func (s *Stats) add(o *Stats) {
 	s.Add(&o.Counts)
+	s.Apps.Add(&o.Apps)
 	for i := range s.Ended {
 		s.Ended[i] += o.Ended[i]
 	}

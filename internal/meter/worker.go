@@ -131,13 +131,16 @@ func (w *worker) takeStatus() {
 
 // count submits fragments that have waited.
 func (w *worker) count(packets []flow.Packet) {
+	w.task.segments = w.decoder.Released
 	for chunk := range slices.Chunk(packets, flow.MaxBriefs) {
 		for i := range chunk {
 			w.decoder.Packer.Pack(&chunk[i], &w.task.packets, i)
 		}
 		w.task.packets.Len = len(chunk)
 		w.submit(nothing)
+		w.task.segments = w.task.segments[min(len(chunk), len(w.task.segments)):]
 	}
+	w.task.segments = w.decoder.Segments
 }
 
 // submit hands the task over, with any packets that it has been given.

@@ -1,0 +1,94 @@
+package app_test
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"flowprobe/internal/flow"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
+)
+
+func TestAResolverThatReusesOnePort(t *testing.T) {
+	var frames [][]byte
+	var asked, answered, both []string
+	for i := range 300 {
+		name, address := fmt.Sprint("Host", i/2, ".example"), []string{"192.0.2.7", "2001:db8::7"}[i%2]
+		typ := uint16(1 + i%2*27)
+		frames = slices.Concat(frames, datagrams(0, 53, Question(name, typ), Question(name, typ)), datagrams(0, -53, Answer(name, typ, "alias.example", address, address)))
+		asked = append(asked, fmt.Sprint("name=", name, " type=", typ))
+		answered = append(answered, asked[i]+" code=0 answer="+address+","+address)
+		both = append(both, asked[i], answered[i])
+	}
+	g := newRig(t, settings{}).feed(frames)
+	Equal(t, "records", g.end(), strings.Join(both, "; "))
+	Equal(t, "counts", [3]uint64{g.total.Records, g.total.Packets, g.cache.Ended()[flow.NextQuestion]}, [3]uint64{600, 900, 598})
+	g = newRig(t, settings{biflow: true}).feed(frames)
+	Equal(t, "biflows", g.end(), strings.Join(answered, "; "))
+	Equal(t, "their counts", [2]uint64{g.total.Records, g.total.Packets}, [2]uint64{300, 900})
+}
+
+func TestNoAnswerStandsBesideAnotherQuestion(t *testing.T) {
+	g := newRig(t, settings{biflow: true}).feed(datagrams(0, 53, Question("a", 1), Question("b", 1)), datagrams(0, -53, Answer("a", 1, "192.0.2.7"), Answer("b", 1)))
+	Equal(t, "records", g.end(), "name=a type=1; name=b type=1; name=a type=1 code=0 answer=192.0.2.7; name=b type=1 code=3")
+	Equal(t, "packets", g.total.Packets, 4)
+
+	g = newRig(t, settings{}).feed(datagrams(0, 53, Question("a", 1), []byte("junk"), []byte("junk"), Question("a", 1)))
+	Equal(t, "junk between", g.end(), "name=a type=1; name=a type=1; 2 malformed")
+	Equal(t, "it has a record of its own", g.total.Records, 3)
+
+	answer := datagrams(0, -53, Answer("a", 1, "192.0.2.7"))
+	Equal(t, "after a timeout", newRig(t, settings{}).feed(answer).wait(time.Minute).feed(datagrams(0, -53, Answer("a", 1))).end(), "name=a type=1 code=0 answer=192.0.2.7; name=a type=1 code=3")
+}
+
+func TestQuestionsThatTheHostSendsAndForwards(t *testing.T) {
+	questions := datagrams(0, 53, Question("a", 1), Question("b", 1))
+	g := newRig(t, settings{})
+	g.frame[0].Outbound = true
+	Equal(t, "its own", g.feed(questions).end(), "name=a type=1; name=b type=1")
+
+	g = newRig(t, settings{})
+	for _, frames := range [][][]byte{datagrams(1, 9, nil), questions} { // copies are read before their packets
+		for _, g.frame[0].Outbound = range []bool{true, false} {
+			g.feed(frames)
+		}
+	}
+	Equal(t, "forwarded", g.end(), "name=a type=1; name=b type=1; 1 over limit")
+	Equal(t, "packets", g.total.Packets, 3)
+}
+
+func TestDNSOverTCP(t *testing.T) {
+	everyCut(t, 53, Sized(2, Answer("example.com", 1, "192.0.2.7")), "name=example.com type=1 code=0 answer=192.0.2.7")
+	huge := Answer("zone.example", 252, slices.Repeat([]string{"alias.example"}, 3000)...)
+	stream := slices.Concat(Sized(2, Question("a", 1)), Sized(2, huge), Sized(2, make([]byte, 12)), Sized(2, Question("bb", 1)))
+	for _, size := range []int{1, 5, 19} {
+		c := connect(0, 53)
+		Equal(t, fmt.Sprint("by ", size), read(t, c.Open(), c.Client.Stream(stream, size)), "name=a type=1; name=zone.example type=252 code=0; name=bb type=1")
+	}
+	c := connect(0, 53)
+	Equal(t, "two in one segment", read(t, c.Client.Send(append(Sized(2, Question("a", 1)), Sized(2, Question("b", 1))...))), "name=a type=1; 1 over limit")
+	Equal(t, "a stream that goes astray", newRig(t, settings{}).feed(c.Client.Send(Sized(2, Question("a", 1)), make([]byte, 20))).wait(time.Minute).feed(c.Client.Send(nil)).end(), "name=a type=1; 1 malformed")
+}
+
+func TestOddDNSMessages(t *testing.T) {
+	const query, response = "0000 0000 0001 0000 0000 0000", "0000 8000 0001 0001 0000 0000"
+	for message, want := range map[string]string{
+		query + "00 0002 0001":                                                    "name=. type=2",
+		query + "03 612e62 02 0aff 02 c3a9 00 0001 0001":                          `name=a\x2eb.\x0a\xff.é type=1`,
+		query + "c00c 0001 0001":                                                  "1 malformed",
+		query + "01 61 00 0001":                                                   "1 malformed",
+		"0000 8001 0000 0000 0000 0000":                                           "code=1",
+		response + "01 61 00 0001 0001 c00c 0001 0001 00000000 0004 c00002":       "name=a type=1 code=0; 1 malformed",
+		response + "01 61 00 0001 0001 c00c 0001 0003 00000000 0004 c0000207":     "name=a type=1 code=0",
+		query + strings.Repeat("3f"+strings.Repeat("61", 63), 4) + "00 0001 0001": "1 malformed",
+	} {
+		Equal(t, message, read(t, datagrams(0, 53, Hex(message))), want)
+	}
+	Equal(t, "a name of escapes", read(t, datagrams(0, 53, Hex(query+strings.Repeat("3f"+strings.Repeat("00", 63), 3)+"00 0001 0001"))),
+		"name="+strings.Repeat(strings.Repeat(`\x00`, 63)+".", 2)+`\x00 type=1; 1 over limit`)
+	Equal(t, "many addresses", read(t, datagrams(0, -53, Answer("a", 1, slices.Repeat([]string{"192.0.2.7"}, 60)...))), "name=a type=1 code=0 answer="+strings.Repeat("192.0.2.7,", 50)+"192.0.2.7; 1 over limit")
+	Equal(t, "another port", read(t, datagrams(0, 54, Question("a", 1))), "")
+}

@@ -1,0 +1,114 @@
+package app
+
+import (
+	"bytes"
+	"slices"
+	"strings"
+
+	"flowprobe/internal/flow"
+)
+
+const (
+	httpVersion = "HTTP/1."
+	maxMethod   = 20
+)
+
+// usualMethods are all that are believed without a SYN, where a segment may start in the middle of anything.
+var usualMethods = strings.Fields("GET POST HEAD PUT DELETE OPTIONS CONNECT PATCH TRACE PROPFIND PROPPATCH MKCOL COPY MOVE LOCK UNLOCK REPORT SEARCH NOTIFY SUBSCRIBE")
+
+// readRequestLine reads METHOD TARGET HTTP/1.x.
+func (r *Reader) readRequestLine(b []byte) (used int, verdict answer) {
+	n := 0
+	for n < len(b) && n < maxMethod && (b[n] >= 'A' && b[n] <= 'Z' || b[n] == '-' || b[n] == '_') {
+		n++
+	}
+	if n == len(b) {
+		return 0, maybe
+	} else if b[n] != ' ' || r.side.is(isLoose) && !slices.Contains(usualMethods, string(b[:n])) {
+		return 0, no
+	}
+	line, used := cutLine(b)
+	if used == 0 && isText(b[:min(len(b), nearHello)]) {
+		return 0, maybe
+	}
+	end := len(line) - len(" "+httpVersion) - 1
+	if end <= n || opensWith(line[end:], " "+httpVersion) != yes {
+		return 0, no
+	}
+	s := r.side
+	s.phase, s.flags = inHeaders, s.flags&^isLoose|hasHTTP
+	if string(line[:n]) == "CONNECT" {
+		s.flags |= hasCONNECT
+	}
+	if !r.wants.Has(HTTP) {
+		r.endHTTP(s.is(hasCONNECT))
+		return used, yes
+	}
+	r.Counts.Read[HTTP]++
+	r.set(flow.HTTPMethod, line[:n])
+	r.setTarget(bytes.TrimSpace(line[n:end]))
+	return used, yes
+}
+
+// setTarget leaves out where secrets lie: the query, and a user and password before the host.
+func (r *Reader) setTarget(target []byte) {
+	target, _, _ = bytes.Cut(target, []byte("?"))
+	if scheme := bytes.IndexByte(target, '/'); scheme > 0 && opensWith(target[scheme-1:], "://") == yes {
+		authority, _, _ := bytes.Cut(target[scheme+2:], []byte("/"))
+		if at := bytes.LastIndexByte(authority, '@'); at >= 0 {
+			target = append(append(r.joined[:0], target[:scheme+2]...), target[scheme+2+at+1:]...)
+		}
+	}
+	r.setText(flow.HTTPTarget, target)
+}
+
+// readHeader reads one line of a request's header.
+func (r *Reader) readHeader(b []byte) (used, need int) {
+	const both = 1<<flow.HTTPHost | 1<<flow.HTTPUserAgent
+	line, used := cutLine(b)
+	if used == 0 {
+		return 0, r.oneMore(b)
+	}
+	s := r.side
+	take := func(field flow.AppField, name string) {
+		if len(line) > len(name) && line[len(name)] == ':' && bytes.EqualFold(line[:len(name)], []byte(name)) && !s.shown.Has(field) {
+			r.setText(field, bytes.Trim(line[len(name)+1:], " \t"))
+		}
+	}
+	take(flow.HTTPHost, "host")
+	take(flow.HTTPUserAgent, "user-agent")
+	if r.spend(used) && (len(line) == 0 || s.shown&both == both) {
+		r.endHTTP(s.is(hasCONNECT))
+	}
+	return used, 0
+}
+
+// endHTTP stops, unless another protocol may follow.
+func (r *Reader) endHTTP(isTunnel bool) {
+	if r.side.phase = seeking; !isTunnel {
+		r.stop(r.side)
+	}
+}
+
+// readStatus reads HTTP/1.x 200.
+func (r *Reader) readStatus(b []byte) (used int, verdict answer) {
+	const digitsAt, end = len(httpVersion) + 2, len(httpVersion) + 5
+	if verdict = opensWith(b, httpVersion); verdict == no || len(b) < end {
+		return 0, min(verdict, maybe)
+	}
+	var status uint16
+	for _, c := range b[digitsAt:end] {
+		if c < '0' || c > '9' || b[digitsAt-1] != ' ' {
+			return 0, no
+		}
+		status = 10*status + uint16(c-'0')
+	}
+	r.side.flags = r.side.flags&^isLoose | hasHTTP
+	if r.wants.Has(HTTP) {
+		r.Counts.Read[HTTP]++
+		r.setNumber(flow.HTTPStatus, status)
+	}
+	request := r.opposite()
+	r.endHTTP(request.is(hasCONNECT) || !request.is(hasHTTP))
+	return end, yes
+}

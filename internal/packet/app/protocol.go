@@ -1,0 +1,139 @@
+package app
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"flowprobe/internal/cli/suggest"
+	"flowprobe/internal/flow"
+)
+
+// Protocol is something that a Reader can look for.
+type Protocol uint8
+
+// The protocols.
+const (
+	TLS Protocol = iota
+	QUIC
+	DNS
+	HTTP
+	SSH
+	RTT
+	ProtocolCount
+)
+
+var protocolNames = []string{"tls", "quic", "dns", "http", "ssh", "rtt"}
+
+func (p Protocol) String() string { return protocolNames[p] }
+
+const helloFields = 1<<flow.ServerName | 1<<flow.JA4
+
+var protocolFields = [ProtocolCount]flow.AppFields{
+	TLS:  helloFields | 1<<flow.ALPN | 1<<flow.ServerVersion,
+	QUIC: helloFields,
+	DNS:  1<<flow.DNSName | 1<<flow.DNSType | 1<<flow.DNSCode | 1<<flow.DNSAnswer,
+	HTTP: 1<<flow.HTTPHost | 1<<flow.HTTPMethod | 1<<flow.HTTPTarget | 1<<flow.HTTPUserAgent | 1<<flow.HTTPStatus,
+	SSH:  1<<flow.SSHClient | 1<<flow.SSHServer,
+	RTT:  1 << flow.RoundTrip,
+}
+
+// Protocols is a set, with a bit for each. It is a flag's value.
+type Protocols uint8
+
+// All has every protocol.
+const All Protocols = 1<<ProtocolCount - 1
+
+// Has reports whether p is in the set.
+func (s Protocols) Has(p Protocol) bool { return s>>p&1 != 0 }
+
+// NeedPayloads reports whether any of them lies beyond the headers.
+func (s Protocols) NeedPayloads() bool { return s&^(1<<RTT) != 0 }
+
+// Fields returns all that they can give.
+func (s Protocols) Fields() (fields flow.AppFields) {
+	for p := range ProtocolCount {
+		if s.Has(p) {
+			fields |= protocolFields[p]
+		}
+	}
+	return fields
+}
+
+// Names lists the protocols.
+func (s Protocols) Names() (names []string) {
+	for p := range ProtocolCount {
+		if s.Has(p) {
+			names = append(names, p.String())
+		}
+	}
+	return names
+}
+
+func (s *Protocols) String() string {
+	switch *s {
+	case 0:
+		return "none"
+	case All:
+		return "all"
+	}
+	return strings.Join(s.Names(), ",")
+}
+
+// Set reads "all", "none" or a list of names.
+func (s *Protocols) Set(text string) error {
+	habits := map[string]string{"ssl": "tls", "https": "tls", "sni": "tls", "ja4": "tls", "http3": "quic", "true": "all", "yes": "all", "on": "all", "false": "none", "no": "none", "off": "none"}
+	*s = 0
+	for name := range strings.SplitSeq(strings.ToLower(text), ",") {
+		switch name = strings.TrimSpace(name); {
+		case name == "all":
+			*s = All
+		case slices.Contains(protocolNames, name):
+			*s |= 1 << slices.Index(protocolNames, name)
+		case name != "none":
+			known := append([]string{"all", "none"}, protocolNames...)
+			return fmt.Errorf("%q is not one of %s%s", name, strings.Join(known, ", "), suggest.Hint(cmp.Or(habits[name], name), known))
+		}
+	}
+	return nil
+}
+
+// Type names the value in the help.
+func (*Protocols) Type() string { return "LIST" }
+
+// Cause is why metadata was given up.
+type Cause uint8
+
+// The causes.
+const (
+	Incomplete Cause = iota // bytes were lost, cut off or never sent
+	Malformed
+	OverLimit // a message, a value or a flow's work is too large
+	NoMemory
+	NoTime
+	Causes
+)
+
+func (c Cause) String() string {
+	return [Causes]string{"incomplete", "malformed", "over limit", "no memory", "no time"}[c]
+}
+
+// Key returns the name that files and metrics have for the cause.
+func (c Cause) Key() string { return strings.ReplaceAll(c.String(), " ", "_") }
+
+// Counts accounts for the messages that a Reader has met.
+type Counts struct {
+	Read    [ProtocolCount]uint64
+	GivenUp [Causes]uint64
+}
+
+// Add adds the counts of another Reader.
+func (c *Counts) Add(other *Counts) {
+	for p, n := range other.Read {
+		c.Read[p] += n
+	}
+	for cause, n := range other.GivenUp {
+		c.GivenUp[cause] += n
+	}
+}

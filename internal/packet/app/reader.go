@@ -1,0 +1,212 @@
+// Package app reads application metadata out of the first packets of flows.
+//
+// A Reader sits beside one shard of the flow cache, and keeps its state under the
+// cache's numbers. It reads what strangers send: after New it allocates nothing, and
+// when memory, a flow's work or the worker's time runs out, it gives up and counts that.
+package app
+
+import (
+	"encoding/binary"
+	"fmt"
+
+	"flowprobe/internal/flow"
+	"flowprobe/internal/host/arena"
+	"flowprobe/internal/packet"
+	"flowprobe/internal/packet/app/initial"
+)
+
+var be = binary.BigEndian
+
+const (
+	// MaxMessage is the longest hello or line, and how much of a DNS message is read.
+	MaxMessage = 16 << 10
+	// maxWork is what one direction of a flow may cost, in bytes that are looked at.
+	maxWork    = 8 << 20
+	packetWork = 64
+	// maxUnknown is how many packets of another protocol may come before a known one.
+	maxUnknown = 16
+	// maxBare is how many packets without payload are awaited, if there was no SYN.
+	maxBare = 64
+)
+
+// Flows is what a Reader asks of the flow cache.
+type Flows interface {
+	Numbers() int
+	Opposite(id uint32) uint32
+	Partner(id uint32) uint32
+	Cut(id uint32) bool
+}
+
+// Config sets up a Reader.
+type Config struct {
+	Protocols Protocols
+	// Clock, if it is set, holds the Reader to its Share of time. It counts nanoseconds.
+	Clock func() int64
+}
+
+type phase uint8
+
+const (
+	seeking   phase = iota // the start of a message
+	inHello                // of TLS
+	inHeaders              // of an HTTP request
+	inInitials
+	inDNS
+	done
+)
+
+type flags uint8
+
+const (
+	isClient flags = 1 << iota
+	isServer
+	hasData
+	// isLoose says that the SYN was missed and nothing is known, so earlier bytes may yet come.
+	isLoose
+	isTimed
+	hasHTTP
+	hasCONNECT
+	isUntracked // DNS questions have passed unread
+)
+
+// side is the state of one direction of a flow, in half a cache line.
+type side struct {
+	at       int64  // of its SYN; once it is timed, the round trip in milliseconds
+	sequence uint32 // of the client's SYN, as far as this side's tells
+	next     uint32 // the first sequence number that is not yet read
+	work     uint32
+	values   chain
+	shown    flow.AppFields // the values for its next record
+	hold     uint16         // of waiting bytes, or 0
+	phase    phase
+	flags    flags
+}
+
+func (s *side) is(f flags) bool { return s.flags&f != 0 }
+
+// current is the packet that is being read.
+type current struct {
+	id        uint32
+	side      *side
+	brief     *flow.Brief
+	asked     bool // it had a DNS question
+	isFull    bool // one of its values found no room
+	isRewound bool // it has moved its side to another place, so bytes may be read again
+}
+
+// Reader is a flowcache.Inspector. One goroutine owns it.
+type Reader struct {
+	Counts Counts
+	// Segments are those of the packets that the cache is given.
+	Segments []packet.Segment
+
+	wants  Protocols
+	flows  Flows
+	sides  []side
+	store  store
+	holds  holds
+	share  share
+	memory arena.Arena
+
+	current
+	orphanAt int64 // the time of the latest SYN-ACK without a SYN
+
+	opener   initial.Opener
+	keys     initial.Keys // on trial
+	hello    hello
+	joined   [MaxMessage + 4]byte // a hello without its records' headers
+	gathered [window]byte
+	text     [2][flow.MaxValue + 2*maxEscape]byte
+	loaded   [2][flow.MaxMetadata]byte
+}
+
+// New returns a Reader for the flows of a cache.
+func New(cfg Config, flows Flows) (*Reader, error) {
+	r := &Reader{wants: cfg.Protocols, flows: flows, share: share{clock: cfg.Clock, credit: burst}}
+	r.sides = arena.Make[side](&r.memory, flows.Numbers())
+	r.store.chunks = arena.Make[chunk](&r.memory, chunksFor(flows.Numbers()))
+	r.holds.all, r.holds.pages = arena.Make[hold](&r.memory, 1+maxPages), arena.Make[page](&r.memory, 1+maxPages)
+	if err := r.memory.Err; err != nil {
+		r.Close()
+		return nil, fmt.Errorf("make room for application metadata: %w (lower --max-flows)", err)
+	}
+	return r, nil
+}
+
+// Close releases the Reader's memory.
+func (r *Reader) Close() { r.memory.Free() }
+
+// Inspect implements flowcache.Inspector.
+func (r *Reader) Inspect(id uint32, i int, p *flow.Brief) (goesOn bool) {
+	s := &r.sides[id]
+	r.current = current{id: id, side: s, brief: p}
+	switch protocol := p.Key.Protocol(); {
+	case s.phase == done:
+	case protocol == flow.TCP:
+		r.tcp(&r.Segments[i])
+	case protocol == flow.UDP:
+		r.udp(&r.Segments[i])
+	default:
+		s.phase = done
+	}
+	return s.phase != done
+}
+
+// Forget implements flowcache.Inspector.
+func (r *Reader) Forget(id uint32, isCopy bool) {
+	s := &r.sides[id]
+	if s.isMidway() && !isCopy {
+		r.Counts.GivenUp[Incomplete]++
+	}
+	r.release(s)
+	r.store.free(&s.values)
+	*s = side{}
+}
+
+// isMidway reports whether a side has begun a message, or lacks bytes in which one may begin.
+func (s *side) isMidway() bool {
+	return s.phase >= inHello && s.phase <= inInitials || s.hold != 0 && (s.phase == inDNS || !s.is(isLoose))
+}
+
+func (r *Reader) ports() (src, dst uint16) {
+	return uint16(r.brief.Key.Rest >> 48), uint16(r.brief.Key.Rest >> 32)
+}
+
+// opposite returns the other direction, or one of which nothing is known.
+func (r *Reader) opposite() *side { return &r.sides[r.flows.Opposite(r.id)] }
+
+// stop ends the reading of a side.
+func (r *Reader) stop(s *side) {
+	s.phase = done
+	r.release(s)
+}
+
+func (r *Reader) giveUp(s *side, cause Cause) {
+	if s.phase == inDNS { // its name would stand for later questions
+		s.flags |= isUntracked
+	}
+	if s.phase != done {
+		r.Counts.GivenUp[cause]++
+	}
+	r.stop(s)
+}
+
+// spend charges the current side for work, and gives up if that is too much.
+func (r *Reader) spend(work int) bool {
+	if r.side.work += uint32(work); r.side.work > maxWork {
+		r.giveUp(r.side, OverLimit)
+	}
+	return r.side.phase != done
+}
+
+// passOver takes a packet that tells nothing, of which so many are let pass.
+func (r *Reader) passOver(most uint32) {
+	const share = maxWork / 8 * 7 // the rest is left for what may follow them
+	if r.side.work += share / most; r.side.work <= share+maxWork/64 {
+		return
+	}
+	if r.side.isMidway() {
+		r.giveUp(r.side, Incomplete)
+	}
+	r.stop(r.side)
+}

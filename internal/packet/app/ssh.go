@@ -1,0 +1,45 @@
+package app
+
+import "flowprobe/internal/flow"
+
+const (
+	bannerStart = "SSH-"
+	maxBanner   = 255 // RFC 4253, 4.2
+)
+
+// readBanner reads SSH-2.0-software.
+func (r *Reader) readBanner(b []byte) (used int, verdict answer) {
+	const versionEnd = len(bannerStart) + 2
+	if verdict = opensWith(b, bannerStart); verdict == no || len(b) < versionEnd {
+		return 0, min(verdict, maybe)
+	}
+	line, used := cutLine(b[:min(len(b), maxBanner)])
+	switch {
+	case b[versionEnd-2] != '1' && b[versionEnd-2] != '2' || b[versionEnd-1] != '.':
+		return 0, no
+	case !r.wants.Has(SSH):
+	case used == 0 && len(b) < maxBanner:
+		return 0, maybe
+	case used == 0:
+		r.giveUp(r.side, Malformed)
+	case r.isServer():
+		r.Counts.Read[SSH]++
+		r.setText(flow.SSHServer, line)
+	default:
+		r.Counts.Read[SSH]++
+		r.setText(flow.SSHClient, line)
+	}
+	r.stop(r.side)
+	return used, yes
+}
+
+// isServer goes by either direction's SYN, or else takes the lower port for the server's.
+func (r *Reader) isServer() bool {
+	if r.side.is(isClient | isServer) {
+		return r.side.is(isServer)
+	} else if other := r.opposite(); other.is(isClient | isServer) {
+		return other.is(isClient)
+	}
+	src, dst := r.ports()
+	return src < dst
+}

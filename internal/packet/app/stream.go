@@ -1,0 +1,141 @@
+package app
+
+// This file finds the messages in a side's bytes, once they are in order.
+
+import "bytes"
+
+// answer is whether some bytes start a message.
+type answer uint8
+
+const (
+	no answer = iota
+	maybe
+	yes
+)
+
+func opensWith(b []byte, prefix string) answer {
+	switch n := min(len(b), len(prefix)); {
+	case string(b[:n]) != prefix[:n]:
+		return no
+	case n < len(prefix):
+		return maybe
+	}
+	return yes
+}
+
+// read returns how many bytes it has used, which may be more than there are, and
+// how many of those that follow it needs to go on.
+func (r *Reader) read(b []byte) (used, need int) {
+	for s := r.side; used < len(b) && need == 0 && s.phase != done; {
+		var n int
+		switch rest := b[used:]; s.phase {
+		case inHello:
+			n, need = r.readHello(rest)
+		case inHeaders:
+			n, need = r.readHeader(rest)
+		case inDNS:
+			n, need = r.readFramedDNS(rest)
+		default:
+			n, need = r.seek(rest)
+		}
+		used += n
+	}
+	return used, need
+}
+
+// seek looks for the start of a message.
+func (r *Reader) seek(b []byte) (used, need int) {
+	const applicationData = "\x17\x03\x03"
+	verdict := no
+	switch c := b[0]; {
+	case c == handshakeRecord:
+		if verdict = opensHello(b); verdict == yes {
+			r.side.phase = inHello
+		}
+	case opensWith(b, applicationData) == yes: // any hello is past
+		r.stop(r.side)
+		return 0, 0
+	case c >= 'A' && c <= 'Z':
+		used, verdict = r.seekText(b)
+	}
+	if verdict == no && r.isOnDNSPort() {
+		if verdict = opensFramedDNS(b, 1); verdict == yes {
+			r.side.phase = inDNS
+		}
+	}
+	switch verdict {
+	case yes:
+		return used, 0
+	case maybe:
+		return 0, r.oneMore(b)
+	}
+	if !r.isRewound {
+		r.passOver(maxUnknown)
+	}
+	return skipUnknown(b), 0
+}
+
+func (r *Reader) seekText(b []byte) (used int, verdict answer) {
+	used, verdict = r.readBanner(b)
+	if verdict == no && !r.side.is(hasHTTP) {
+		if used, verdict = r.readStatus(b); verdict == no {
+			used, verdict = r.readRequestLine(b)
+		}
+	}
+	return used, verdict
+}
+
+// oneMore returns what a line needs that has not ended in b.
+func (r *Reader) oneMore(b []byte) int {
+	if len(b) > MaxMessage {
+		r.giveUp(r.side, OverLimit)
+	}
+	return len(b) + 1
+}
+
+// cutLine returns a line without its end, which may be a bare LF, and its length with it, or else 0.
+func cutLine(b []byte) (line []byte, length int) {
+	end := bytes.IndexByte(b[:min(len(b), MaxMessage+1)], '\n')
+	return bytes.TrimSuffix(b[:max(end, 0)], []byte("\r")), end + 1
+}
+
+// How far into something unknown a hello and a banner are looked for.
+const nearHello, nearBanner = 512, 8 << 10
+
+// skipUnknown returns how much of b is no message. One mostly starts a segment, since its sender
+// has waited for an answer. But a proxy's header or a database's greeting may lead straight
+// to a hello, and an SSH server's text to its banner.
+func skipUnknown(b []byte) int {
+	for at := 1; at < min(len(b), nearHello); at++ {
+		i := bytes.IndexByte(b[at:min(len(b), nearHello)], handshakeRecord)
+		if i < 0 {
+			break
+		}
+		if at += i; opensHello(b[at:]) == yes {
+			return at
+		}
+	}
+	if !isText(b[:min(len(b), 8)]) {
+		return len(b)
+	}
+	isProxied := opensWith(b, "PROXY ") == yes
+	for at := 0; at < nearBanner; {
+		_, n := cutLine(b[at:])
+		if at += n; n == 0 {
+			break
+		}
+		if isProxied || opensWith(b[at:], bannerStart) != no {
+			return at
+		}
+	}
+	return len(b)
+}
+
+func isText(b []byte) bool {
+	for _, c := range b {
+		if c < ' ' && c != '\t' && c != '\r' && c != '\n' {
+			return false
+		}
+	}
+	return true
+}
