@@ -15,6 +15,7 @@ type Status struct {
 	Unconfirmed      flow.Tally // sent, but perhaps never read
 	Waiting          flow.Tally // in memory or spooled
 	Resent           uint64     // records that were unconfirmed, and so may arrive twice
+	Shortened        uint64     // records that lost text, to fit a datagram
 	Messages, Octets uint64     // sent
 	Cause            error      // of the latest failure
 	// Behind says that the backlog has been nearly full at some time.

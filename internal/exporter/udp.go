@@ -91,7 +91,7 @@ func (u *udp) deliver(ctx context.Context, messages []*queuedMessage) error {
 	for i, m := range messages {
 		u.unpacker.unpack(m, func(r *ipfix.Record) {
 			u.refreshIfDue(r.Header.ExportTime)
-			u.mux.Write(r)
+			u.mux.Write(u.fitted(r))
 			u.open.Add(u.tallier.Tally(r))
 		})
 		if u.secure != nil || i == len(messages)-1 {
@@ -115,6 +115,19 @@ func (u *udp) deliver(ctx context.Context, messages []*queuedMessage) error {
 	}
 	u.countRefused()
 	return nil
+}
+
+// fitted returns a record that fits a datagram, if less text makes it so. Others' records stay as they are.
+func (u *udp) fitted(r *ipfix.Record) *ipfix.Record {
+	room := u.mux.MaxSize - ipfix.HeaderLength - ipfix.SetHeaderLength
+	if len(r.Data) <= room || u.unpacker.repeats {
+		return r
+	}
+	r, isShorter := shorten(r, room)
+	if isShorter {
+		u.update(func(s *Status) { s.Shortened++ })
+	}
+	return r
 }
 
 // prepare follows the path, and tells the collector anew what it may have forgotten.

@@ -14,7 +14,8 @@ type Config struct {
 	// Interfaces returns the interfaces as they are now. It may be nil.
 	Interfaces                 func() []Interface
 	ActiveTimeout, IdleTimeout time.Duration
-	Nanoseconds                bool // instead of milliseconds
+	Nanoseconds                bool           // instead of milliseconds
+	Metadata                   flow.AppFields // that records may have
 }
 
 // Interface is an interface's name and the index that records give for it.
@@ -31,16 +32,19 @@ func (c *Config) precision() shape {
 	return 0
 }
 
-// maxRecord is more than the longest record, with the longest lists.
+// maxRecord is more than the longest record without metadata, with the longest lists.
 const maxRecord = 1024
 
 // Encoder writes the flows of one transport session. One goroutine owns it.
 type Encoder struct {
 	*ipfix.Writer
 	Window Window // of all flows so far
+	// Shortened counts the records that went without their metadata.
+	Shortened uint64
 
 	cfg       Config
 	templates [shapes]*ipfix.Template
+	metadata  metadataTemplates
 	pending   flow.Tally  // in the open message
 	named     []Interface // in the latest options records
 	scratch   []byte
@@ -70,10 +74,12 @@ func (e *Encoder) EncodeRecord(b *flow.Batch, r *flow.Record) {
 	if e.templates[s] == nil {
 		e.templates[s] = s.template()
 	}
-	if spare := e.Spare(e.templates[s], maxRecord); spare != nil {
+	switch spare := e.Spare(e.templates[s], maxRecord); {
+	case r.MetadataAt != 0 && e.encodeWithMetadata(s, b, r):
+	case spare != nil:
 		e.Extend(len(s.appendRecord(spare, b, r)))
-	} else {
-		e.Write(e.templates[s], s.appendRecord(e.scratch, b, r))
+	default:
+		e.Write(e.templates[s], s.appendRecord(e.scratch[:0], b, r))
 	}
 	e.pending.Add(b.Tally(r))
 	e.Window.Add(r.Start, r.End)

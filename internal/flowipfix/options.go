@@ -20,6 +20,7 @@ const (
 	sessionTemplate
 	noteTemplate
 	checksumTemplate
+	typeTemplate
 )
 
 // Describe writes the options records that a reader needs before any flow.
@@ -34,6 +35,7 @@ func (e *Encoder) Describe() {
 		Unsigned(ipfix.FlowActiveTimeout, wholeSeconds(e.cfg.ActiveTimeout)).
 		Unsigned(ipfix.FlowIdleTimeout, wholeSeconds(e.cfg.IdleTimeout)).
 		Add(e.Writer)
+	e.describeElements()
 	e.named = nil
 	e.NameInterfaces()
 }

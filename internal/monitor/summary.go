@@ -9,6 +9,7 @@ import (
 	"flowprobe/internal/flow"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/packet"
+	"flowprobe/internal/packet/app"
 	"flowprobe/internal/sink"
 )
 
@@ -18,7 +19,7 @@ type Line struct{ Topic, Text string }
 // Summarize accounts for every frame and record of a run that has ended.
 func Summarize(stats *meter.Stats, live bool, outputs []sink.Report) (lines []Line) {
 	add := func(topic string, parts ...string) { lines = append(lines, Line{topic, strings.Join(parts, "")}) }
-	var fates, reasons []string
+	var fates []string
 	for fate, n := range stats.Fates {
 		if n > 0 || packet.Fate(fate) == packet.Metered {
 			fates = append(fates, units.Count(n)+" "+packet.Fate(fate).String())
@@ -41,12 +42,10 @@ func Summarize(stats *meter.Stats, live bool, outputs []sink.Report) (lines []Li
 	if stats.LabelsCut > 0 {
 		add("labels", units.Counted(stats.LabelsCut, "packet"), fmt.Sprintf(" had more than the %d that are listed", flow.MaxLabels))
 	}
-	for reason, n := range stats.Ended {
-		if n > 0 {
-			reasons = append(reasons, units.Count(n)+" "+flow.EndReason(reason).String())
-		}
+	if stats.Apps != (app.Counts{}) {
+		add("apps", describeApps(&stats.Apps))
 	}
-	add("records", sum(stats.Records(), "made", reasons))
+	add("records", sumOf[flow.EndReason](stats.Ended[:], "made"))
 	for _, r := range outputs {
 		add("output", r.Describe())
 	}
@@ -58,14 +57,28 @@ func sum(total uint64, what string, parts []string) string {
 	return strings.TrimSuffix(units.Count(total)+" "+what+" = "+strings.Join(parts, " + "), " = ")
 }
 
-func describeCardDrops(drops nic.Account) string {
-	var reasons []string
-	for reason, n := range drops.Losses {
-		if n > 0 {
-			reasons = append(reasons, units.Count(n)+" "+nic.Loss(reason).String())
+func describeApps(counts *app.Counts) string {
+	read, givenUp := sumOf[app.Protocol](counts.Read[:], "read"), sumOf[app.Cause](counts.GivenUp[:], "given up")
+	return read + "; " + givenUp
+}
+
+// sumOf writes the total of some counts, and those that are not 0 under their names.
+func sumOf[Kind interface {
+	~uint8
+	fmt.Stringer
+}](counts []uint64, what string) string {
+	var total uint64
+	var parts []string
+	for kind, n := range counts {
+		if total += n; n > 0 {
+			parts = append(parts, units.Count(n)+" "+Kind(kind).String())
 		}
 	}
-	text := sum(drops.Total(), "discarded", reasons)
+	return sum(total, what, parts)
+}
+
+func describeCardDrops(drops nic.Account) string {
+	text := sumOf[nic.Loss](drops.Losses[:], "discarded")
 	if drops.Unread > 0 {
 		text += ", and perhaps more: its counters could not always be read"
 	}

@@ -66,7 +66,11 @@ func (s *Export) Write(b *flow.Batch, p *meter.Progress) error {
 		s.report()
 	}
 	for i := range b.Records {
-		if s.encoder.Len() > ipfix.MaxMessage-messageRoom {
+		room := messageRoom
+		if b.Records[i].MetadataAt != 0 {
+			room += flow.MaxMetadata
+		}
+		if s.encoder.Len() > ipfix.MaxMessage-room {
 			s.encoder.Flush()
 		}
 		if s.encoder.Len() == 0 {
@@ -111,7 +115,7 @@ func (s *Export) Close(p *meter.Progress) error {
 func (s *Export) Report() Report {
 	r := ReportOf(s.target, s.exporter.Status())
 	r.Lost.Add(s.overflow)
-	r.Overflow = s.overflow.Records
+	r.Overflow, r.Shortened = s.overflow.Records, r.Shortened+s.encoder.Shortened
 	return r
 }
 
@@ -119,7 +123,7 @@ func (s *Export) Report() Report {
 func ReportOf(t *exporter.Target, s exporter.Status) Report {
 	return Report{
 		Name: t.String(), Delivered: s.Delivered, Lost: s.Lost, Waiting: s.Waiting, Unconfirmed: s.Unconfirmed, Resent: s.Resent,
-		Cause: s.Cause, Failing: s.Failing(), Bottleneck: t.Bottleneck(&s),
+		Shortened: s.Shortened, Cause: s.Cause, Failing: s.Failing(), Bottleneck: t.Bottleneck(&s),
 	}
 }
 

@@ -14,6 +14,7 @@ import (
 	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/packet"
+	"flowprobe/internal/packet/app"
 )
 
 // FileConfig is what both kinds of file sink need.
@@ -158,6 +159,7 @@ func (s *session) account() {
 	written, lost := s.file.Flows()
 	s.report.Delivered.Add(written)
 	s.report.Lost.Add(lost)
+	s.report.Shortened += s.encoder.Shortened
 	s.session = nil
 }
 
@@ -171,6 +173,12 @@ func (d *disk) period(p *meter.Progress, end int64) *manifest.Period {
 	}
 	for fate := range packet.Fates {
 		period.Fates[fate.Key()] = now.Fates[fate] - base.Fates[fate]
+	}
+	if d.cfg.Records.Metadata != 0 {
+		period.MetadataGivenUp = map[string]uint64{}
+		for cause := range app.Causes {
+			period.MetadataGivenUp[cause.Key()] = now.Apps.GivenUp[cause] - base.Apps.GivenUp[cause]
+		}
 	}
 	if d.cfg.Live {
 		period.CardUnread = now.CardDrops.Unread > base.CardDrops.Unread

@@ -31,6 +31,7 @@ type Report struct {
 	Waiting     flow.Tally
 	Unconfirmed flow.Tally // sent, but perhaps never read
 	Resent      uint64
+	Shortened   uint64 // records that had to go without some metadata
 	Overflow    uint64 // of the lost records, those that its queue had no room for
 	Bottleneck  string // the remedy for that, unless it is the usual one
 	Cause       error  // of the latest loss, if it was not the queue's
@@ -56,6 +57,9 @@ func (r Report) Describe() string {
 	}
 	if r.Resent > 0 {
 		line += "; " + units.Count(r.Resent) + " may arrive twice"
+	}
+	if r.Shortened > 0 {
+		line += "; " + units.Count(r.Shortened) + " had no room for all their metadata"
 	}
 	var causes []string
 	if r.Cause != nil && r.Undelivered() > r.Overflow {

@@ -91,6 +91,7 @@ type Meter struct {
 	Sample        uint32   `json:"sample"`
 	Dedup         float64  `json:"dedupSeconds"`
 	Biflow        bool     `json:"biflow"`
+	Apps          []string `json:"apps,omitempty"`
 }
 
 // Tail is what is known when a file is finished.

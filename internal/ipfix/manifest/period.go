@@ -22,6 +22,8 @@ type Period struct {
 	LostRecords uint64 `json:"lostRecords"`
 	LostPackets uint64 `json:"lostPackets"`
 	LostOctets  uint64 `json:"lostOctets"`
+	// MetadataGivenUp is by reason, if the meter looks at applications.
+	MetadataGivenUp map[string]uint64 `json:"metadataGivenUp,omitempty"`
 }
 
 // Discarded returns the frames that the cards lost, for any reason.

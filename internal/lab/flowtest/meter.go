@@ -68,7 +68,9 @@ var FileConfig = sink.FileConfig{Records: flowipfix.Config{Domain: 1}}
 func MeterFile(t *testing.T, cfg meter.Config, capture []byte, id *cms.Identity) (string, meter.Stats) {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "flows.ipfix")
-	file, err := sink.NewSingle(path, filewriter.Options{}, Signer(id), nil, FileConfig)
+	fileConfig := FileConfig
+	fileConfig.Records.Metadata = cfg.Apps.Fields()
+	file, err := sink.NewSingle(path, filewriter.Options{}, Signer(id), nil, fileConfig)
 	Must(t, err)
 	stats, err := MeterInto(t, cfg, capture, file)
 	Must(t, err)

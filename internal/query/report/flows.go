@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"flowprobe/internal/cli/escape"
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix/view"
@@ -80,6 +81,9 @@ func notes(v *view.Flow) string {
 		if n > 0 {
 			notes = append(notes, name+" "+strings.Join(members, ","))
 		}
+	}
+	if len(v.Name) > 0 {
+		notes = append(notes, string(escape.Append(nil, v.Name, false)))
 	}
 	if v.TCPFlags != 0 {
 		notes = append(notes, string(flow.AppendTCPFlags(nil, v.TCPFlags)))
