@@ -20,7 +20,17 @@ import (
 const (
 	MaxWorkers = 64
 	SnapLength = 512
+	// LongSnapLength takes a hello of 16 KB that offload has merged into one frame.
+	LongSnapLength = 17 << 10
 )
+
+// Kept returns the most bytes that are kept of a frame.
+func Kept(longFrames bool) int {
+	if longFrames {
+		return LongSnapLength
+	}
+	return SnapLength
+}
 
 // InboundName is what the kernel calls the XDP program.
 const InboundName = captureProgProbeInbound

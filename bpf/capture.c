@@ -48,7 +48,8 @@ static __always_inline void put(struct processor *p, const struct frame *f, cons
 	*s = *facts;
 	s->length = f->length;
 	s->time = frame_time(&p->clock);
-	__u64 captured = copy_frame((__u8 *)(s + 1), f, SNAP_LENGTH);
+	__u8 *bytes = (__u8 *)(s + 1);
+	__u64 captured = snap_length == LONG_SNAP_LENGTH && f->length > SNAP_LENGTH ? copy_long_frame(bytes, f, LONG_SNAP_LENGTH) : copy_frame(bytes, f, SNAP_LENGTH);
 	s->captured = captured;
 	publish(lane, block, captured);
 }

@@ -83,6 +83,7 @@ const (
 	captureVarOfferSlots     = "offer_slots"
 	captureVarSampleType     = "sample_type"
 	captureVarSeed           = "seed"
+	captureVarSnapLength     = "snap_length"
 	captureVarTunnelPorts    = "tunnel_ports"
 	captureVarVerdict        = "verdict"
 	captureVarWeakOrder      = "weak_order"
@@ -163,6 +164,7 @@ type captureVariableSpecs struct {
 	OfferSlots  *ebpf.VariableSpec `ebpf:"offer_slots"`
 	SampleType  *ebpf.VariableSpec `ebpf:"sample_type"`
 	Seed        *ebpf.VariableSpec `ebpf:"seed"`
+	SnapLength  *ebpf.VariableSpec `ebpf:"snap_length"`
 	TunnelPorts *ebpf.VariableSpec `ebpf:"tunnel_ports"`
 	Verdict     *ebpf.VariableSpec `ebpf:"verdict"`
 	WeakOrder   *ebpf.VariableSpec `ebpf:"weak_order"`
@@ -222,6 +224,7 @@ type captureVariables struct {
 	OfferSlots  *ebpf.Variable `ebpf:"offer_slots"`
 	SampleType  *ebpf.Variable `ebpf:"sample_type"`
 	Seed        *ebpf.Variable `ebpf:"seed"`
+	SnapLength  *ebpf.Variable `ebpf:"snap_length"`
 	TunnelPorts *ebpf.Variable `ebpf:"tunnel_ports"`
 	Verdict     *ebpf.Variable `ebpf:"verdict"`
 	WeakOrder   *ebpf.Variable `ebpf:"weak_order"`

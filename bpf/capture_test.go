@@ -43,6 +43,10 @@ func load(t testing.TB, cfg *Config) *Capture {
 // eachBuild runs a test with the programs as this kernel gets them, and as
 // older kernels and other processors do.
 func eachBuild(t *testing.T, workers, ringSize int, test func(*testing.T, *Capture)) {
+	eachBuildOf(t, *config(t, workers, ringSize), test)
+}
+
+func eachBuildOf(t *testing.T, usual Config, test func(*testing.T, *Capture)) {
 	for name, change := range map[string]func(*Config){
 		"native":            func(*Config) {},
 		"weak order":        func(cfg *Config) { cfg.weakOrder = true },
@@ -51,9 +55,9 @@ func eachBuild(t *testing.T, workers, ringSize int, test func(*testing.T, *Captu
 		"oldest weak order": func(cfg *Config) { cfg.Features, cfg.weakOrder = Features{}, true },
 	} {
 		t.Run(name, func(t *testing.T) {
-			cfg := config(t, workers, ringSize)
-			change(cfg)
-			test(t, load(t, cfg))
+			cfg := usual
+			change(&cfg)
+			test(t, load(t, &cfg))
 		})
 	}
 }
@@ -128,7 +132,14 @@ func numberOf(f *packet.Frame) (sender byte, n int) {
 }
 
 func TestFramesOfEveryLengthArriveWhole(t *testing.T) {
-	eachBuild(t, 1, 32<<10, func(t *testing.T, c *Capture) {
+	cfg := config(t, 1, 32<<10)
+	for _, cfg.LongFrames = range []bool{false, true} {
+		everyLength(t, cfg)
+	}
+}
+
+func everyLength(t *testing.T, cfg *Config) {
+	eachBuildOf(t, *cfg, func(t *testing.T, c *Capture) {
 		random := rand.NewChaCha8([32]byte{})
 		for length := 14; length < 3000; length += 1 + length/600*100 {
 			frame := make([]byte, length)
@@ -136,7 +147,7 @@ func TestFramesOfEveryLengthArriveWhole(t *testing.T) {
 			Must(t, c.receive(frame, 1))
 			Equal(t, "frames", drain(c.Rings[0], func(f *packet.Frame) {
 				Equal(t, "length", int(f.Length), length)
-				Equal(t, fmt.Sprint("bytes of ", length), bytes.Equal(f.Data, frame[:min(length, SnapLength)]), true)
+				Equal(t, fmt.Sprint("bytes of ", length), bytes.Equal(f.Data, frame[:min(length, Kept(cfg.LongFrames))]), true)
 			}), 1)
 		}
 	})

@@ -41,6 +41,16 @@ static __always_inline void copy_chunk(__u8 *to, const __u8 *from)
 		((__u64 *)to)[i] = ((const __u64 *)from)[i];
 }
 
+// The last chunk of n bytes ends with the last byte, and may overlap the one before.
+static __always_inline void copy_last_chunk(__u8 *to, const struct frame *f, __u64 n, const __u64 limit)
+{
+	__u64 last = clamp(n - CHUNK, limit - CHUNK);
+	const __u8 *from = f->data + last;
+	opaque(from);
+	if (from + CHUNK <= f->end)
+		copy_chunk(to + last, from);
+}
+
 // Copies n bytes, up to limit, that the first buffer holds.
 static __always_inline void copy_direct(__u8 *to, const struct frame *f, __u64 n, const __u64 limit)
 {
@@ -61,12 +71,7 @@ static __always_inline void copy_direct(__u8 *to, const struct frame *f, __u64 n
 			break;
 		copy_chunk(to + at, f->data + at);
 	}
-	// The last chunk ends with the last byte, and may overlap the one before.
-	__u64 last = clamp(n - CHUNK, limit - CHUNK);
-	const __u8 *from = f->data + last;
-	opaque(from);
-	if (from + CHUNK <= f->end)
-		copy_chunk(to + last, from);
+	copy_last_chunk(to, f, n, limit);
 }
 
 // Copies the frame's first bytes, up to limit, and returns how many.
@@ -78,5 +83,25 @@ static __always_inline __u64 copy_frame(__u8 *to, const struct frame *f, const _
 	if (multi_buffer && f->end - f->data < n)
 		return bpf_xdp_load_bytes(f->context, 0, to, clamp_length(n, limit)) ? 0 : n;
 	copy_direct(to, f, n, limit);
+	return n;
+}
+
+// Does the same for a frame of at least a chunk, with a limit that is too high to unroll.
+static __always_inline __u64 copy_long_frame(__u8 *to, const struct frame *f, const __u64 limit)
+{
+	__u64 n = clamp(f->length, limit);
+	if (!f->is_xdp)
+		return bpf_skb_load_bytes(f->context, 0, to, clamp_length(n, limit)) ? 0 : n;
+	if (multi_buffer)
+		return bpf_xdp_load_bytes(f->context, 0, to, clamp_length(n, limit)) ? 0 : n;
+#pragma nounroll
+	for (__u64 at = 0; at < limit - CHUNK; at += CHUNK) {
+		const __u8 *from = f->data + at;
+		opaque(from);
+		if (from + CHUNK > f->end)
+			break;
+		copy_chunk(to + at, from);
+	}
+	copy_last_chunk(to, f, n, limit);
 	return n;
 }

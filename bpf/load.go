@@ -25,6 +25,7 @@ type Config struct {
 	RingSize   int  // for each worker; a power of two
 	Drop       bool // inbound frames end in the driver
 	ExactTimes bool // each frame gets a reading of the clock
+	LongFrames bool // up to LongSnapLength
 
 	weakOrder bool // order the stores even where the processor does
 }
@@ -51,12 +52,12 @@ type geometry struct {
 
 // divide adds a block for each processor to the size that was asked for. Those
 // that hold a block and fall idle then take nothing from a busy one.
-func divide(ringSize, processors int) geometry {
+func divide(ringSize, processors, snapLength int) geometry {
 	g := geometry{processors: processors, blockSize: MaxBlockSize}
-	for g.blockSize > minBlockSize && ringSize/g.blockSize < max(16, 4*processors) {
+	for g.blockSize > max(minBlockSize, 4*snapLength) && ringSize/g.blockSize < max(16, 4*processors) {
 		g.blockSize /= 2
 	}
-	g.blocks = ringSize/g.blockSize + processors
+	g.blocks = max(ringSize/g.blockSize, 2) + processors
 	g.offers = 1 << bits.Len(uint(g.blocks-1))
 	return g
 }
@@ -113,6 +114,7 @@ func (cfg *Config) spec(g geometry) (*ebpf.CollectionSpec, error) {
 		cfg.apply(spec),
 		v[captureVarVerdict].Set(verdict),
 		v[captureVarBlockSize].Set(uint64(g.blockSize)),
+		v[captureVarSnapLength].Set(uint64(Kept(cfg.LongFrames))),
 		v[captureVarOfferSlots].Set(uint64(g.offers)),
 		v[captureVarMultiBuffer].Set(cfg.MultiBuffer),
 		v[captureVarExactTimes].Set(cfg.ExactTimes),
@@ -126,7 +128,7 @@ func Load(cfg *Config) (*Capture, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := divide(cfg.RingSize, processors)
+	g := divide(cfg.RingSize, processors, Kept(cfg.LongFrames))
 	spec, err := cfg.spec(g)
 	if err != nil {
 		return nil, err

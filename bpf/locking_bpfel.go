@@ -37,6 +37,7 @@ const (
 	lockingVarOfferSlots     = "offer_slots"
 	lockingVarSampleType     = "sample_type"
 	lockingVarSeed           = "seed"
+	lockingVarSnapLength     = "snap_length"
 	lockingVarTunnelPorts    = "tunnel_ports"
 	lockingVarVerdict        = "verdict"
 	lockingVarWeakOrder      = "weak_order"
@@ -118,6 +119,7 @@ type lockingVariableSpecs struct {
 	OfferSlots  *ebpf.VariableSpec `ebpf:"offer_slots"`
 	SampleType  *ebpf.VariableSpec `ebpf:"sample_type"`
 	Seed        *ebpf.VariableSpec `ebpf:"seed"`
+	SnapLength  *ebpf.VariableSpec `ebpf:"snap_length"`
 	TunnelPorts *ebpf.VariableSpec `ebpf:"tunnel_ports"`
 	Verdict     *ebpf.VariableSpec `ebpf:"verdict"`
 	WeakOrder   *ebpf.VariableSpec `ebpf:"weak_order"`
@@ -179,6 +181,7 @@ type lockingVariables struct {
 	OfferSlots  *ebpf.Variable `ebpf:"offer_slots"`
 	SampleType  *ebpf.Variable `ebpf:"sample_type"`
 	Seed        *ebpf.Variable `ebpf:"seed"`
+	SnapLength  *ebpf.Variable `ebpf:"snap_length"`
 	TunnelPorts *ebpf.Variable `ebpf:"tunnel_ports"`
 	Verdict     *ebpf.Variable `ebpf:"verdict"`
 	WeakOrder   *ebpf.Variable `ebpf:"weak_order"`

@@ -9,7 +9,8 @@
 #include "atomic.h"
 
 #define SNAP_LENGTH 512
-#define MAX_SAMPLE (sizeof(struct sample) + SNAP_LENGTH)
+#define LONG_SNAP_LENGTH (17 << 10)
+#define MAX_SAMPLE (sizeof(struct sample) + snap_length)
 #define CLAIM_ATTEMPTS 64 // each fails only because another processor's succeeded
 #define NO_BLOCK -1
 
@@ -30,6 +31,7 @@ struct sample {
 // 0 before the first. BLOCK_FULL is added with the last.
 enum block_layout { BLOCK_FULL = 1, BLOCK_HEADER = 8 };
 
+const volatile __u64 snap_length = SNAP_LENGTH; // or LONG_SNAP_LENGTH
 const volatile __u64 block_size = 1 << 16;
 const volatile __u64 offer_slots = 1; // for each worker; a power of two
 

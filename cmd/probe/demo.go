@@ -55,7 +55,7 @@ func runDemo(ctx context.Context, dir string) (err error) {
 	tell(os.Stdout, "Generated some traffic in ", trace, ".")
 	for _, step := range [][]string{
 		{"keygen", "--key", key, "--cert", cert, "--name", "demo"},
-		{"run", "-r", trace, "-w", flows, "--key", key, "--cert", cert},
+		{"run", "-r", trace, "-w", flows, "--apps", "all", "--key", key, "--cert", cert},
 		{"verify", "--ca", cert, flows},
 		{"dump", flows},
 	} {
@@ -70,6 +70,7 @@ func runDemo(ctx context.Context, dir string) (err error) {
 	self := os.Args[0]
 	say(os.Stdout, "\nTry next:")
 	showCommand(" ", self, "dump", "--format", "json", flows)
+	showCommand(" ", self, "top", "--by", "name", flows)
 	showCommand("  openssl cms -verify -binary -inform DER", "-in", flows+".p7s", "-content", flows, "-CAfile", cert, "-out", os.DevNull)
 	showCommand(" ", self, "run", "-r", "YOUR.pcap", "-w", "flows.ipfix")
 	showCommand("  sudo", self, "run", "-i", "eth1", "--out-dir", "flows")

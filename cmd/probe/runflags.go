@@ -24,6 +24,7 @@ import (
 	"flowprobe/internal/meter"
 	"flowprobe/internal/monitor"
 	"flowprobe/internal/packet"
+	"flowprobe/internal/packet/app"
 	"flowprobe/internal/signing/timestamp"
 )
 
@@ -62,6 +63,7 @@ func (o *runOptions) register(f *pflag.FlagSet) {
 	f.Var(units.DurationIn(&o.meter.Cache.ActiveTimeout, time.Minute), "active-timeout", "report a long flow this often")
 	f.Var(units.DurationIn(&o.meter.Cache.IdleTimeout, 15*time.Second), "idle-timeout", "end a flow after this much silence")
 	f.BoolVar(&o.meter.Cache.Biflow, "biflow", false, "put both directions in one record (RFC 5103)")
+	f.Var(&o.meter.Apps, "apps", "add names and other application metadata: all, none, or some of "+strings.Join(app.All.Names(), ", "))
 	decode := &o.meter.Decode
 	decode.Decap = packet.AllTunnels
 	f.Var(&decode.Decap, "decap", "tunnels to open: all, none, or some of "+strings.Join(packet.AllTunnels.Names(), ", "))
@@ -144,6 +146,7 @@ func (o *runOptions) check() (err error) {
 	}
 	o.meter.Cores = min(runtime.GOMAXPROCS(0), cmp.Or(o.live.Workers, len(o.meter.CPUs), math.MaxInt))
 	o.records.Sample, o.records.Nanoseconds = o.meter.Decode.Sample, o.time == "ns"
+	o.records.Metadata, o.live.LongFrames = o.meter.Apps.Fields(), o.meter.Apps.NeedPayloads()
 	o.records.ActiveTimeout, o.records.IdleTimeout = o.meter.Cache.ActiveTimeout, o.meter.Cache.IdleTimeout
 	o.meter.Decode.Filter, err = compileFilter(o.filter, filter.Compile)
 	return cmp.Or(

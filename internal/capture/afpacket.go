@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"math/bits"
 	"os"
 	"time"
 
@@ -49,7 +50,7 @@ func packetSocket() (int, error) {
 func openAFPacket(cfg *LiveConfig) (_ backEnd, err error) {
 	a := &afPacket{indexes: make([]uint32, len(cfg.Ports))}
 	for len(a.sockets) < cfg.Workers && err == nil {
-		s := &socket{}
+		s := &socket{snapLength: bpf.Kept(cfg.LongFrames)}
 		if s.fd, err = packetSocket(); err == nil {
 			a.sockets = append(a.sockets, s)
 			err = s.setUp(cfg.RingSize)
@@ -141,9 +142,10 @@ func (a *afPacket) close() {
 
 // socket is a packet socket and its ring.
 type socket struct {
-	fd      int
-	ring    tpacketRing
-	dropped uint64
+	fd         int
+	snapLength int
+	ring       tpacketRing
+	dropped    uint64
 }
 
 func (s *socket) setUp(ringSize int) error {
@@ -153,7 +155,7 @@ func (s *socket) setUp(ringSize int) error {
 	// This header tells the segment size of a merged packet. Older kernels drop
 	// merged UDP packets when they are asked for it.
 	s.ring.segmentSizes = nic.KernelAtLeast(6, 2) && unix.SetsockoptInt(s.fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1) == nil
-	s.ring.blockSize = max(min(maxBlockSize, ringSize/16), os.Getpagesize())
+	s.ring.blockSize = max(min(maxBlockSize, ringSize/16), os.Getpagesize(), 1<<bits.Len(uint(s.snapLength)))
 	size, count := uint32(s.ring.blockSize), uint32(max(2, ringSize/s.ring.blockSize))
 	err := unix.SetsockoptTpacketReq3(s.fd, unix.SOL_PACKET, unix.PACKET_RX_RING, &unix.TpacketReq3{
 		Block_size: size, Block_nr: count, Frame_size: size, Frame_nr: count, Retire_blk_tov: uint32(blockTimeout.Milliseconds()),
@@ -190,7 +192,7 @@ func (s *socket) accept(indexes []uint32) error {
 	program = append(program, keep(0),
 		load(packetType), equal(unix.PACKET_OUTGOING, 0, 3),
 		load(hardwareType), equal(unix.ARPHRD_LOOPBACK, 0, 1), keep(0),
-		keep(bpf.SnapLength))
+		keep(uint32(s.snapLength)))
 	filter := unix.SockFprog{Len: uint16(len(program)), Filter: &program[0]}
 	return os.NewSyscallError("attach filter", unix.SetsockoptSockFprog(s.fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &filter))
 }

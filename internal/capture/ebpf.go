@@ -43,7 +43,7 @@ func openEBPF(cfg *LiveConfig) (backEnd, error) {
 	x := &xdp{features: bpf.Probe(), ports: make([]hooks, len(cfg.Ports))}
 	var err error
 	x.programs, err = bpf.Load(&bpf.Config{
-		Steering: *cfg.steering(), Features: x.features, RingSize: cfg.RingSize, Drop: cfg.Mirror, ExactTimes: cfg.ExactTimes,
+		Steering: *cfg.steering(), Features: x.features, RingSize: cfg.RingSize, Drop: cfg.Mirror, ExactTimes: cfg.ExactTimes, LongFrames: cfg.LongFrames,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("load the eBPF programs: %w", explainLoad(err, memlock, ebpfNeeds, "--capture afpacket"))

@@ -35,6 +35,8 @@ type LiveConfig struct {
 	FewerWorkers, SmallerRings bool
 	// ExactTimes keeps eBPF capture from giving frames of a flood the same time.
 	ExactTimes bool
+	// LongFrames keeps enough of each frame for its application's first message.
+	LongFrames bool
 	Decode     packet.Config
 }
 
