@@ -32,6 +32,7 @@ var benchmarks = map[string]func(*settings) error{
 	"live":     raceLive,
 	"commit":   raceCommit,
 	"ring":     raceRing,
+	"apps":     raceApps,
 	"folders":  raceFolders,
 	"sign":     signLargeFile,
 	"dump":     raceDump,

@@ -92,7 +92,7 @@ func (w workload) writeTo(f io.Writer) error {
 
 // generate leaves the workloads in the current folder, to profile with.
 func generate(s *settings) error {
-	for _, w := range s.choose(slices.Concat(allAgainstCommit(), slices.Concat(shapes...))) {
+	for _, w := range s.choose(slices.Concat(allAgainstCommit(), appWorkloads, slices.Concat(shapes...))) {
 		if err := w.write(w.name + ".pcap"); err != nil {
 			return err
 		}

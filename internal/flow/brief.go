@@ -38,10 +38,18 @@ func (k ShortKey) Number() uint32 { return uint32(k.Rest & numberMask) }
 
 // Reverse is Key.Reverse.
 func (k ShortKey) Reverse() ShortKey {
+	ports := bits.RotateLeft32(uint32(k.Rest>>32), 16)
+	if protocol := k.Protocol(); protocol == ICMP || protocol == ICMPv6 {
+		ports = k.reverseICMP()
+	}
+	return ShortKey{bits.RotateLeft64(k.Addresses, 32), uint64(ports)<<32 | k.Rest&(1<<32-1)}
+}
+
+func (k ShortKey) reverseICMP() (ports uint32) {
 	var whole Key
 	k.ExpandTuple(&whole.Tuple, &Addresses{})
 	whole = whole.Reverse()
-	return ShortKey{k.Addresses<<32 | k.Addresses>>32, uint64(whole.SrcPort)<<48 | uint64(whole.DstPort)<<32 | k.Rest&(1<<32-1)}
+	return uint32(whole.SrcPort)<<16 | uint32(whole.DstPort)
 }
 
 // Addresses is the source and then the destination of an IPv6 packet.

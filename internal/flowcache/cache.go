@@ -64,7 +64,9 @@ type Cache struct {
 	copiesComeEarly bool
 
 	inspector Inspector // or nil
-	fresh     state     // of a new entry
+	// contextBits are those that any key has had set, and clear. They tell whether all had one context.
+	contextBits [2]uint64
+	fresh       state // of a new entry
 
 	skew  int64
 	out   flow.Batch

@@ -19,7 +19,20 @@ func (c *Cache) Numbers() int { return len(c.entries) }
 // SetInspector comes before the first packet.
 func (c *Cache) SetInspector(i Inspector) {
 	c.inspector, c.fresh, c.out = i, c.fresh|inspected, flow.NewBatch(true)
-	c.StartJoining()
+}
+
+// prefetchOpposites prepares for the packets that have no entry. Many are replies, and will ask for their opposites.
+func (c *Cache) prefetchOpposites(packets []flow.Brief) {
+	homes, n := &c.lookup.some, 0
+	for i := range packets {
+		key := packets[i].Key
+		c.contextBits[0], c.contextBits[1] = c.contextBits[0]|key.Rest, c.contextBits[1]|^key.Rest
+		if c.lookup.at[i] == none {
+			homes[n] = c.index.home(c.hash.key(key.Reverse()))
+			n++
+		}
+	}
+	prefetchAll(c.index, homes[:n])
 }
 
 func (c *Cache) inspect(id uint32, i int, p *flow.Brief) {
@@ -31,9 +44,11 @@ func (c *Cache) inspect(id uint32, i int, p *flow.Brief) {
 // Opposite returns the flow that runs against flow id, or 0. If there is none with the
 // same interface, tags, labels and tunnel, it is the latest that has the 5-tuple.
 func (c *Cache) Opposite(id uint32) uint32 {
-	if other := c.opposite(id); other != none {
+	other := c.opposite(id)
+	if other != none || c.contextBits[0]&c.contextBits[1]&^flow.TupleMask == 0 && c.entries[id].key.Rest&flow.OwnContext == 0 {
 		return other
 	}
+	c.StartJoining()
 	var back flow.Addresses
 	key := c.reverseKey(id, &back)
 	return c.listed(&key)

@@ -43,6 +43,9 @@ func (c *Cache) Update(in *flow.Briefs) {
 	if c.joining {
 		c.prefetchListings(packets, &l.at)
 	}
+	if c.inspector != nil {
+		c.prefetchOpposites(packets)
+	}
 	for i := c.countRoutine(in, 0); i < len(packets); i = c.countRoutine(in, i+1) {
 		var k wholeKey
 		k.ofPacket(in, i)

@@ -5,13 +5,37 @@ package app
 import (
 	"crypto/sha256"
 	"encoding/hex"
+	"math/bits"
 	"slices"
+
+	"flowprobe/internal/flow"
 )
 
 const hexDigits = "0123456789abcdef"
 
-func (h *hello) appendJA4(b []byte, isQUIC bool) []byte {
-	const countsAt = 4
+// fingerprinter remembers its digests. A link has few kinds of client, and finding one
+// costs less than sorting, writing and hashing its codes.
+type fingerprinter struct {
+	known [256]digests
+	codes [MaxMessage / 2]uint16
+	list  [5*MaxMessage/2 + 1]byte
+}
+
+// digests are the two that a fingerprint ends in, and what they are of.
+type digests struct {
+	of   material
+	text [2 * (1 + 12)]byte
+}
+
+// material is a hello's ciphers, extensions and algorithms, if they are as few as is usual.
+type material struct {
+	// Some clients shuffle their extensions, so those below 64 are bits. The others are sorted.
+	lowExtensions uint64
+	counts        [4]uint8 // of ciphers, high extensions and all codes; and 1
+	codes         [70]uint16
+}
+
+func (f *fingerprinter) appendJA4(b []byte, h *hello, isQUIC bool) []byte {
 	transport, destination := byte('t'), byte('i')
 	if isQUIC {
 		transport = 'q'
@@ -19,27 +43,55 @@ func (h *hello) appendJA4(b []byte, isQUIC bool) []byte {
 	if h.hasName {
 		destination = 'd'
 	}
+	ciphers := appendCodes(f.codes[:0], h.ciphers)
 	b = append(append(append(b, transport), versionName(h.version)...), destination)
-	b = appendEnds(append(b, "0000"...), h.protocol)
+	b = appendEnds(appendCount(appendCount(b, len(ciphers)), len(h.extensions)), h.protocol)
 
-	codes := appendCodes(h.codes[:0], h.ciphers)
-	putCount(b[countsAt:], len(codes))
-	slices.Sort(codes)
-	b = appendDigest(b, appendList(h.list[:0], codes))
+	var m material
+	hash, ok := m.set(ciphers, h)
+	if !ok {
+		return f.appendDigests(b, ciphers, h)
+	}
+	known := &f.known[hash%uint64(len(f.known))]
+	if known.of != m {
+		known.of = m
+		f.appendDigests(known.text[:0], ciphers, h)
+	}
+	return append(b, known.text[:]...)
+}
 
-	codes, count := codes[:0], 0
-	for rest := h.extensions; len(rest) > 0; rest = rest[4+int(be.Uint16(rest[2:])):] {
-		if typ := be.Uint16(rest); !isGREASE(typ) {
-			if count++; typ != serverName && typ != alpn {
-				codes = append(codes, typ)
-			}
+// set fails for a hello with too many codes, or with an extension twice.
+func (m *material) set(ciphers []uint16, h *hello) (hash uint64, ok bool) {
+	if len(ciphers)+len(h.extensions)+len(h.algorithms)/2 > len(m.codes) {
+		return 0, false
+	}
+	codes := append(m.codes[:0], ciphers...)
+	for _, typ := range h.extensions {
+		if typ < 64 {
+			m.lowExtensions |= 1 << typ
+		} else {
+			codes = append(codes, typ)
 		}
 	}
-	putCount(b[countsAt+2:], count)
-	slices.Sort(codes)
-	list := appendList(h.list[:0], codes)
-	if codes = appendCodes(codes[:0], h.algorithms); len(codes) > 0 {
-		list = appendList(append(list, '_'), codes)
+	high := codes[len(ciphers):]
+	slices.Sort(high)
+	codes = appendCodes(codes, h.algorithms)
+	m.counts = [4]uint8{uint8(len(ciphers)), uint8(len(high)), uint8(len(codes)), 1}
+	for _, code := range codes {
+		hash = bits.RotateLeft64(hash, 7) + uint64(code)
+	}
+	return flow.Fold(hash^0xbf58476d1ce4e5b9, m.lowExtensions^0x9e3779b97f4a7c15), bits.OnesCount64(m.lowExtensions)+len(high) == len(h.extensions)
+}
+
+// appendDigests may change the order of the ciphers, and the extensions of h.
+func (f *fingerprinter) appendDigests(b []byte, ciphers []uint16, h *hello) []byte {
+	slices.Sort(ciphers)
+	b = appendDigest(b, appendList(f.list[:0], ciphers))
+	extensions := slices.DeleteFunc(h.extensions, func(typ uint16) bool { return typ == serverName || typ == alpn })
+	slices.Sort(extensions)
+	list := appendList(f.list[:0], extensions)
+	if algorithms := appendCodes(f.codes[:0], h.algorithms); len(algorithms) > 0 {
+		list = appendList(append(list, '_'), algorithms)
 	}
 	return appendDigest(b, list)
 }
@@ -54,9 +106,9 @@ func versionName(version uint16) string {
 	return "00"
 }
 
-func putCount(b []byte, n int) {
+func appendCount(b []byte, n int) []byte {
 	n = min(n, 99)
-	b[0], b[1] = '0'+byte(n/10), '0'+byte(n%10)
+	return append(b, '0'+byte(n/10), '0'+byte(n%10))
 }
 
 // appendEnds appends a protocol's first and last character or, unless both are plain, the outer digits of its hex.

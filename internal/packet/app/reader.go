@@ -111,13 +111,14 @@ type Reader struct {
 	current
 	orphanAt int64 // the time of the latest SYN-ACK without a SYN
 
-	opener   initial.Opener
-	keys     initial.Keys // on trial
-	hello    hello
-	joined   [MaxMessage + 4]byte // a hello without its records' headers
-	gathered [window]byte
-	text     [2][flow.MaxValue + 2*maxEscape]byte
-	loaded   [2][flow.MaxMetadata]byte
+	opener        initial.Opener
+	keys          initial.Keys // on trial
+	hello         hello
+	fingerprinter fingerprinter
+	joined        [MaxMessage + 4]byte // a hello without its records' headers
+	gathered      [window]byte
+	text          [2][flow.MaxValue + 2*maxEscape]byte
+	loaded        [2][flow.MaxMetadata]byte
 }
 
 // New returns a Reader for the flows of a cache.

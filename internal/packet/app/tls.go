@@ -82,7 +82,7 @@ func (r *Reader) takeHello(message []byte, protocol Protocol) {
 	r.Counts.Read[protocol]++
 	if message[0] == clientHello {
 		r.setText(flow.ServerName, h.name)
-		r.set(flow.JA4, h.appendJA4(r.text[0][:0], protocol == QUIC))
+		r.set(flow.JA4, r.fingerprinter.appendJA4(r.text[0][:0], h, protocol == QUIC))
 	} else {
 		r.setText(flow.ALPN, h.protocol)
 		r.setNumber(flow.ServerVersion, h.version)

@@ -6,14 +6,14 @@ import (
 	"golang.org/x/sys/cpu"
 )
 
-var hasInstructions = cpu.X86.HasAES && cpu.X86.HasPCLMULQDQ && cpu.X86.HasSSSE3
+var hasInstructions = cpu.X86.HasAES && cpu.X86.HasPCLMULQDQ && cpu.X86.HasAVX
 
 // encrypt applies AES-128 to each of one or more blocks.
 //
 //go:noescape
 func encrypt(key *[16]byte, blocks []byte)
 
-// ghash sets sum to the GHASH of one or more blocks. The key is that of POLYVAL (RFC 8452, appendix A).
+// ghash sets sum to the GHASH of a multiple of four blocks. The key is that of POLYVAL (RFC 8452, appendix A).
 //
 //go:noescape
 func ghash(sum *[16]byte, key *[2]uint64, blocks []byte)
@@ -46,8 +46,8 @@ func (o *Opener) open(key *[16]byte, header, sealed []byte) []byte {
 
 	high, low = be.Uint64(stream), be.Uint64(stream[8:])
 	timesX := [2]uint64{low<<1 ^ high>>63, high<<1 ^ low>>63 ^ high>>63*0xc2<<56}
-	hashed := padded(append(padded(header), text...))
-	ghash(&o.block, &timesX, be.AppendUint64(be.AppendUint64(hashed, 8*uint64(len(header))), 8*uint64(len(text))))
+	end := len(be.AppendUint64(be.AppendUint64(padded(append(padded(header), text...)), 8*uint64(len(header))), 8*uint64(len(text))))
+	ghash(&o.block, &timesX, o.header[leadingZeros-(-end&63):leadingZeros+end])
 	subtle.XORBytes(o.block[:], o.block[:], stream[16:32])
 	if o.block != tag {
 		return nil

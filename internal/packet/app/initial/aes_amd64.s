@@ -56,46 +56,78 @@ DATA polynomial<>+0(SB)/8, $1
 DATA polynomial<>+8(SB)/8, $0xc200000000000000
 GLOBL polynomial<>(SB), RODATA|NOPTR, $16
 
-// FOLD reduces the lower half of a product, in X0, by 64 bits.
-#define FOLD \
-	PSHUFD    $0x4e, X0, X5 \
-	PCLMULQDQ $0x10, X3, X0 \
-	PXOR      X5, X0
+// A product is summed up in three parts, of which the middle one straddles the others.
+#define LOW X0
+#define MIDDLE X5
+#define HIGH X4
 
+#define CLEAR \
+	PXOR LOW, LOW       \
+	PXOR MIDDLE, MIDDLE \
+	PXOR HIGH, HIGH
+
+#define PART(halves, factor, part) \
+	VPCLMULQDQ $halves, factor, X6, X7 \
+	PXOR       X7, part
+
+// MULTIPLY adds the product of X6 and a factor.
+#define MULTIPLY(factor) \
+	PART(0x00, factor, LOW)    \
+	PART(0x01, factor, MIDDLE) \
+	PART(0x10, factor, MIDDLE) \
+	PART(0x11, factor, HIGH)
+
+// REDUCE folds the lowest part into the next, twice.
+#define REDUCE(result) \
+	VPCLMULQDQ $0x10, X3, LOW, X7    \
+	PSHUFD     $0x4e, LOW, LOW       \
+	PXOR       LOW, MIDDLE           \
+	PXOR       X7, MIDDLE            \
+	VPCLMULQDQ $0x10, X3, MIDDLE, X7 \
+	PSHUFD     $0x4e, MIDDLE, MIDDLE \
+	PXOR       MIDDLE, HIGH          \
+	VPXOR      X7, HIGH, result
+
+#define POWER(a, b, result) \
+	CLEAR       \
+	MOVOU a, X6 \
+	MULTIPLY(b) \
+	REDUCE(result)
+
+#define LOAD(at) \
+	MOVOU  at(SI), X6 \
+	PSHUFB X2, X6
+
+// Four blocks at a time meet the key's powers, in X11 to X8, and share one reduction.
 TEXT ·ghash(SB), NOSPLIT, $0-40
 	MOVQ  key+8(FP), AX
 	MOVQ  blocks_base+16(FP), SI
 	MOVQ  blocks_len+24(FP), CX
-	PXOR  X0, X0
-	MOVOU (AX), X1
+	PXOR  X1, X1
 	MOVOU reversal<>(SB), X2
 	MOVOU polynomial<>(SB), X3
+	MOVOU (AX), X8
+	POWER(X8, X8, X9)
+	POWER(X9, X8, X10)
+	POWER(X9, X9, X11)
 
 next:
-	MOVOU     (SI), X4
-	PSHUFB    X2, X4
-	PXOR      X4, X0
-	MOVOU     X0, X4
-	MOVOU     X0, X5
-	MOVOU     X0, X6
-	PCLMULQDQ $0x00, X1, X0
-	PCLMULQDQ $0x11, X1, X4
-	PCLMULQDQ $0x10, X1, X5
-	PCLMULQDQ $0x01, X1, X6
-	PXOR      X6, X5
-	MOVOU     X5, X6
-	PSLLDQ    $8, X5
-	PSRLDQ    $8, X6
-	PXOR      X5, X0
-	PXOR      X6, X4
-	FOLD
-	FOLD
-	PXOR      X4, X0
-	ADDQ      $16, SI
-	SUBQ      $16, CX
-	JG        next
+	CLEAR
+	LOAD(48)
+	MULTIPLY(X8)
+	LOAD(32)
+	MULTIPLY(X9)
+	LOAD(16)
+	MULTIPLY(X10)
+	LOAD(0)
+	PXOR X1, X6
+	MULTIPLY(X11)
+	REDUCE(X1)
+	ADDQ $64, SI
+	SUBQ $64, CX
+	JG   next
 
-	PSHUFB X2, X0
+	PSHUFB X2, X1
 	MOVQ   sum+0(FP), AX
-	MOVOU  X0, (AX)
+	MOVOU  X1, (AX)
 	RET

@@ -15,6 +15,8 @@ const (
 	MaxPacket = 16 << 10
 	maxID     = 20
 	tagSize   = 16
+	// leadingZeros change no hash, and round its input up to four blocks.
+	leadingZeros = 3 * 16
 )
 
 // Kind is what a packet is.
@@ -136,10 +138,11 @@ func hmac(key *[sha256.Size]byte, message []byte) [sha256.Size]byte {
 
 // Opener has the room to open packets in. One goroutine owns it.
 type Opener struct {
-	header, plain [MaxPacket + 4*16]byte
-	nonce         [12]byte
-	block         [16]byte
-	portable      bool // the standard library does the work even where we could
+	header   [leadingZeros + MaxPacket + 4*16]byte
+	plain    [MaxPacket + 4*16]byte
+	nonce    [12]byte
+	block    [16]byte
+	portable bool // the standard library does the work even where we could
 }
 
 // Open returns the frames of an Initial, which are valid until the next call,
@@ -152,7 +155,7 @@ func (o *Opener) Open(k *Keys, p *Packet) []byte {
 	o.encryptBlock(&k.headerKey)
 	first := p.Bytes[0] ^ o.block[0]&0x0f
 	size := int(first&3) + 1
-	header := append(o.header[:0], p.Bytes[:p.numberAt+size]...)
+	header := append(o.header[leadingZeros:leadingZeros], p.Bytes[:p.numberAt+size]...)
 	header[0] = first
 	var number uint64
 	for i := range size {
