@@ -64,7 +64,7 @@ func (r *Reader) readInitial(p *initial.Packet) bool {
 		frames = r.opener.Open(&r.held(0).keys, p)
 	}
 	if frames == nil {
-		r.keys.Derive(p)
+		r.opener.Derive(&r.keys, p)
 		if frames = r.opener.Open(&r.keys, p); frames == nil {
 			return false
 		}

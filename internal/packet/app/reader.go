@@ -124,6 +124,7 @@ type Reader struct {
 // New returns a Reader for the flows of a cache.
 func New(cfg Config, flows Flows) (*Reader, error) {
 	r := &Reader{wants: cfg.Protocols, flows: flows, share: share{clock: cfg.Clock, credit: burst}}
+	r.opener.Init()
 	r.sides = arena.Make[side](&r.memory, flows.Numbers())
 	r.store.chunks = arena.Make[chunk](&r.memory, chunksFor(flows.Numbers()))
 	r.holds.all, r.holds.pages = arena.Make[hold](&r.memory, 1+maxPages), arena.Make[page](&r.memory, 1+maxPages)

@@ -3,7 +3,6 @@
 package initial
 
 import (
-	"crypto/sha256"
 	"encoding/binary"
 	"math/bits"
 )
@@ -31,7 +30,7 @@ const (
 )
 
 type version struct {
-	salt               string
+	salt               macKey
 	initial, retry     byte // packet types
 	key, iv, headerKey []byte
 }
@@ -44,8 +43,8 @@ func label(name string, size byte) []byte {
 var (
 	clientLabel = label("client in", 32)
 
-	version1 = version{"\x38\x76\x2c\xf7\xf5\x59\x34\xb3\x4d\x17\x9a\xe6\xa4\xc8\x0c\xad\xcc\xbb\x7f\x0a", 0, 3, label("quic key", 16), label("quic iv", 12), label("quic hp", 16)}
-	version2 = version{"\x0d\xed\xe3\xde\xf7\x00\xa6\xdb\x81\x93\x81\xbe\x6e\x26\x9d\xcb\xf9\xbd\x2e\xd9", 1, 0, label("quicv2 key", 16), label("quicv2 iv", 12), label("quicv2 hp", 16)}
+	version1 = version{saltOf("\x38\x76\x2c\xf7\xf5\x59\x34\xb3\x4d\x17\x9a\xe6\xa4\xc8\x0c\xad\xcc\xbb\x7f\x0a"), 0, 3, label("quic key", 16), label("quic iv", 12), label("quic hp", 16)}
+	version2 = version{saltOf("\x0d\xed\xe3\xde\xf7\x00\xa6\xdb\x81\x93\x81\xbe\x6e\x26\x9d\xcb\xf9\xbd\x2e\xd9"), 1, 0, label("quicv2 key", 16), label("quicv2 iv", 12), label("quicv2 hp", 16)}
 )
 
 // Packet is a packet with a long header.
@@ -105,43 +104,13 @@ func (p *Packet) Parse(b []byte) Kind {
 	return kind
 }
 
-// Keys open the Initials of one client.
-type Keys struct {
-	key, headerKey [16]byte
-	iv             [12]byte
-	expected       uint32 // the next packet number
-}
-
-// Derive sets the keys of a connection that begins with p.
-func (k *Keys) Derive(p *Packet) {
-	var salt [sha256.Size]byte
-	copy(salt[:], p.version.salt)
-	secret := hmac(&salt, p.id)
-	secret = hmac(&secret, clientLabel)
-	key, iv, headerKey := hmac(&secret, p.version.key), hmac(&secret, p.version.iv), hmac(&secret, p.version.headerKey)
-	*k = Keys{key: [16]byte(key[:]), iv: [12]byte(iv[:]), headerKey: [16]byte(headerKey[:])}
-}
-
-// hmac takes a message of up to 32 octets. Unlike crypto/hmac, it allocates nothing.
-func hmac(key *[sha256.Size]byte, message []byte) [sha256.Size]byte {
-	var b [sha256.BlockSize + sha256.Size]byte
-	padded := func(pad uint64, text []byte) [sha256.Size]byte {
-		for i := 0; i < sha256.Size; i += 8 {
-			binary.NativeEndian.PutUint64(b[i:], binary.NativeEndian.Uint64(key[i:])^pad)
-			binary.NativeEndian.PutUint64(b[sha256.Size+i:], pad)
-		}
-		return sha256.Sum256(append(b[:sha256.BlockSize], text...))
-	}
-	inner := padded(0x3636363636363636, message)
-	return padded(0x5c5c5c5c5c5c5c5c, inner[:])
-}
-
 // Opener has the room to open packets in. One goroutine owns it.
 type Opener struct {
 	header   [leadingZeros + MaxPacket + 4*16]byte
 	plain    [MaxPacket + 4*16]byte
 	nonce    [12]byte
 	block    [16]byte
+	mac      mac
 	portable bool // the standard library does the work even where we could
 }
 

@@ -13,7 +13,9 @@ import (
 
 func keysOf(t *testing.T, packet []byte) (k Keys, p Packet) {
 	Equal(t, "kind", p.Parse(packet), Initial)
-	k.Derive(&p)
+	var o Opener
+	o.Init()
+	o.Derive(&k, &p)
 	return k, p
 }
 
