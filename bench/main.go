@@ -33,6 +33,7 @@ var benchmarks = map[string]func(*settings) error{
 	"commit":   raceCommit,
 	"ring":     raceRing,
 	"apps":     raceApps,
+	"flood":    floodApps,
 	"folders":  raceFolders,
 	"sign":     signLargeFile,
 	"dump":     raceDump,

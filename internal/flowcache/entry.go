@@ -1,6 +1,8 @@
 package flowcache
 
-import "flowprobe/internal/flow"
+import (
+	"flowprobe/internal/flow"
+)
 
 // entry is a flow in the cache, in one cache line. What few flows have lies in
 // other arrays, under the same number.

@@ -1,6 +1,9 @@
 package flowcache
 
-import "flowprobe/internal/flow"
+import (
+	"flowprobe/internal/flow"
+	"flowprobe/internal/host/prefetch"
+)
 
 // Inspector keeps the application metadata of flows, by their numbers. No flow has number 0.
 type Inspector interface {
@@ -9,6 +12,8 @@ type Inspector interface {
 	Inspect(id uint32, i int, p *flow.Brief) (goesOn bool)
 	// Report appends the flow.Metadata of a record, if it has any. Reply is a biflow's other direction.
 	Report(b []byte, id, reply uint32) []byte
+	// Prefetch tells of flows that are about to be reported.
+	Prefetch(ids []uint32)
 	// Forget takes a flow that leaves the cache. A copy's packets are in another flow.
 	Forget(id uint32, isCopy bool)
 }
@@ -32,7 +37,7 @@ func (c *Cache) prefetchOpposites(packets []flow.Brief) {
 			n++
 		}
 	}
-	prefetchAll(c.index, homes[:n])
+	prefetch.Elements(c.index, homes[:n])
 }
 
 func (c *Cache) inspect(id uint32, i int, p *flow.Brief) {

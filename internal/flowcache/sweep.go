@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"flowprobe/internal/flow"
+	"flowprobe/internal/host/prefetch"
 )
 
 const (
@@ -165,12 +166,15 @@ func (g *gathered) take(c *Cache) []uint32 {
 	for i, id := range ids {
 		homes[i] = c.index.home(c.hash.key(c.entries[id].key))
 	}
-	prefetchAll(c.index, homes)
+	prefetch.Elements(c.index, homes)
+	if c.inspector != nil {
+		c.inspector.Prefetch(ids)
+	}
 	if c.joining {
 		for i, id := range ids {
 			homes[i] = c.byTuple.home(c.hash.tuple(c.entries[id].key))
 		}
-		prefetchAll(c.byTuple, homes)
+		prefetch.Elements(c.byTuple, homes)
 	}
 	return ids
 }

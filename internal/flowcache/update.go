@@ -1,6 +1,9 @@
 package flowcache
 
-import "flowprobe/internal/flow"
+import (
+	"flowprobe/internal/flow"
+	"flowprobe/internal/host/prefetch"
+)
 
 const (
 	// stride is how many packets go through each stage before the next stage
@@ -28,16 +31,16 @@ func (c *Cache) Update(in *flow.Briefs) {
 	packets, l, far := in.Packets[:in.Len], &c.lookup, c.top > nearFlows
 	kinds := l.locate(packets, c.hash, c.index)
 	if far {
-		prefetchAll(c.index, l.at[:len(packets)])
+		prefetch.Elements(c.index, l.at[:len(packets)])
 	}
 	l.guess(len(packets), c.index)
 	if far {
-		prefetchAll(c.entries, l.at[:len(packets)])
+		prefetch.Elements(c.entries, l.at[:len(packets)])
 		if kinds&flow.IsIPv6 != 0 {
-			prefetchAll(c.addresses, l.only(packets, flow.IsIPv6))
+			prefetch.Elements(c.addresses, l.only(packets, flow.IsIPv6))
 		}
 		if kinds&flow.OwnContext != 0 {
-			prefetchAll(c.extras, l.only(packets, flow.OwnContext))
+			prefetch.Elements(c.extras, l.only(packets, flow.OwnContext))
 		}
 	}
 	if c.joining {
@@ -103,7 +106,7 @@ func (c *Cache) prefetchListings(packets []flow.Brief, entries *[stride]uint32) 
 			n++
 		}
 	}
-	prefetchAll(c.byTuple, homes[:n])
+	prefetch.Elements(c.byTuple, homes[:n])
 }
 
 // countRoutine counts packets for as long as they merely add to their likeliest

@@ -22,3 +22,8 @@ func Ahead(b []byte, from, to, end int) {
 func Load[T comparable](values []T) {
 	span(unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(values))), uintptr(len(values))*unsafe.Sizeof(values[0])))
 }
+
+// Elements asks the processor for the first cache line of array[i], for each i in at.
+func Elements[T comparable](array []T, at []uint32) {
+	OneLine(unsafe.Pointer(unsafe.SliceData(array)), unsafe.Sizeof(array[0]), at)
+}

@@ -11,6 +11,10 @@ const openWork = 8 << 10
 
 // readQUIC reads the Initials of a datagram.
 func (r *Reader) readQUIC(datagram []byte) {
+	if !r.share.isAmple() {
+		r.skipQUIC(datagram)
+		return
+	}
 	var p initial.Packet
 	for s, isUseful := r.side, false; s.phase != done; datagram = datagram[len(p.Bytes):] {
 		kind := p.Parse(datagram)
@@ -40,8 +44,7 @@ func (r *Reader) readQUIC(datagram []byte) {
 // skipQUIC takes a datagram that there is no time for.
 func (r *Reader) skipQUIC(datagram []byte) {
 	var p initial.Packet
-	if p.Parse(datagram) == initial.Initial && !r.opposite().is(isClient) {
-		r.side.flags |= isClient
+	if src, dst := r.ports(); p.Parse(datagram) == initial.Initial && src >= dst { // or else it is likely the server's
 		r.giveUp(r.side, NoTime)
 	} else {
 		r.passOver(maxOtherDatagrams)
@@ -52,10 +55,6 @@ func (r *Reader) skipQUIC(datagram []byte) {
 // id changes, unless that comes of a Retry. The hello is then sent again.
 func (r *Reader) readInitial(p *initial.Packet) bool {
 	s := r.side
-	if !r.share.isAmple() {
-		r.skipQUIC(p.Bytes)
-		return false
-	}
 	if !r.spend(openWork + len(p.Bytes)) {
 		return false
 	}

@@ -11,6 +11,7 @@ import (
 
 	"flowprobe/internal/flow"
 	"flowprobe/internal/host/arena"
+	"flowprobe/internal/host/prefetch"
 	"flowprobe/internal/packet"
 	"flowprobe/internal/packet/app/initial"
 )
@@ -153,6 +154,9 @@ func (r *Reader) Inspect(id uint32, i int, p *flow.Brief) (goesOn bool) {
 	}
 	return s.phase != done
 }
+
+// Prefetch implements flowcache.Inspector.
+func (r *Reader) Prefetch(ids []uint32) { prefetch.Elements(r.sides, ids) }
 
 // Forget implements flowcache.Inspector.
 func (r *Reader) Forget(id uint32, isCopy bool) {

@@ -4,7 +4,8 @@ import "time"
 
 const (
 	// Share is the most of a live worker's time that goes into payloads, in percent.
-	Share = 25
+	// With the work of refusing the rest, a flood takes up to a quarter.
+	Share = 20
 	// burst is how much of it can be saved up.
 	burst = int64(40 * time.Millisecond)
 	// maxCharge is more than any packet takes. A longer time means that the thread was not running.
@@ -16,6 +17,8 @@ type share struct {
 	clock  func() int64 // nil for no limit
 	credit int64
 	begun  int64
+	// refusals are still to be given without a look at the clock, which takes time too.
+	refusals int
 }
 
 // begin reports whether there is time for a packet. If so, end follows.
@@ -23,8 +26,15 @@ func (s *share) begin() bool {
 	if s.clock == nil {
 		return true
 	}
+	if s.refusals > 0 {
+		s.refusals--
+		return false
+	}
 	now := s.clock()
 	s.credit, s.begun = min(burst, s.credit+(now-s.begun)/(100/Share)), now
+	if s.credit <= 0 {
+		s.refusals = 15
+	}
 	return s.credit > 0
 }
 
