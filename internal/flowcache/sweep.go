@@ -168,7 +168,7 @@ func (g *gathered) take(c *Cache) []uint32 {
 	}
 	prefetch.Elements(c.index, homes)
 	if c.inspector != nil {
-		c.inspector.Prefetch(ids)
+		c.inspector.Prefetch(append(homes[:0], ids...)) // a copy, or else g would have to be on the heap
 	}
 	if c.joining {
 		for i, id := range ids {

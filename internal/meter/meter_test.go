@@ -19,6 +19,7 @@ import (
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
 	"flowprobe/internal/packet"
+	"flowprobe/internal/packet/app"
 )
 
 // endless yields frames of ever new flows, a millisecond apart, until it has
@@ -185,6 +186,8 @@ func TestThePacketPathDoesNotAllocate(t *testing.T) {
 	cfg := testConfig(true)
 	allocations(t, cfg)
 	cfg.Cache.Biflow, cfg.Decode.Dedup, cfg.Decode.Filter, cfg.Decode.Sample = true, time.Microsecond, everything, 2
+	allocations(t, cfg)
+	cfg.Apps = app.All
 	allocations(t, cfg)
 }
 

@@ -113,8 +113,12 @@ func TestReadingAllocatesNothing(t *testing.T) {
 	var now int64
 	g, frames := newRig(t, settings{Config: app.Config{Protocols: app.All, Clock: func() int64 { return now }}, biflow: true}), assorted(0)
 	g.quiet = true
-	Equal(t, "allocations", testing.AllocsPerRun(2000, func() { g.wait(2 * time.Hour).feed(frames) }), 0)
-	Equal(t, "read", g.Counts.Read, [app.ProtocolCount]uint64{2 * 2001, 2001, 4 * 2001, 2 * 2001, 2001, 4 * 2001})
+	Equal(t, "allocations", testing.AllocsPerRun(1, func() {
+		for range 1000 {
+			g.wait(2 * time.Hour).feed(frames)
+		}
+	}), 0)
+	Equal(t, "read", g.Counts.Read, [app.ProtocolCount]uint64{4000, 2000, 8000, 4000, 2000, 8000})
 }
 
 // fuzz has a function turn each input into frames, which must all be counted, and give only text.
