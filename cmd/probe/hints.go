@@ -17,7 +17,7 @@ var captureHabits = map[byte]string{
 	'c': "for a config file, give --config FILE; to stop after N packets: tcpdump -c N -w - | probe run -r - -w FILE",
 	'f': "give the filter as the last words, or as --filter EXPR",
 	'F': `give the filter as --filter "$(cat FILE)"`,
-	's': "there is no snap length to set, since only headers are read; to meter one packet in N, give --sample N",
+	's': "there is no snap length to set, since the probe keeps what it reads; to meter one packet in N, give --sample N",
 	'n': "leave it out, since names are never looked up",
 	'p': "leave it out, since capture is always promiscuous",
 	'B': "give --ring-size SIZE",
