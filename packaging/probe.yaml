@@ -42,5 +42,8 @@ out-dir: /var/lib/flowprobe/flows
 #dedup: 1ms
 #filter: not net 198.51.100.0/24
 
+# Names from TLS, QUIC, DNS, HTTP and SSH. They are personal data.
+#apps: all
+
 # Prometheus /metrics and /healthz.
 #metrics: 127.0.0.1:9739

@@ -65,10 +65,10 @@ func (p Initial) Seal(frames ...[]byte) []byte {
 // Initials returns a hello in as many packets of 1,200 bytes as it takes.
 func (p Initial) Initials(hello []byte) (packets [][]byte) {
 	const each = 1100
-	p.Size = 1200
 	for from := 0; from < len(hello); from += each {
-		packets = append(packets, p.Seal(Crypto(hello, from, min(from+each, len(hello)))))
-		p.Number++
+		next := p
+		next.Number, next.Size = p.Number+uint32(len(packets)), 1200
+		packets = append(packets, next.Seal(Crypto(hello, from, min(from+each, len(hello)))))
 	}
 	return packets
 }

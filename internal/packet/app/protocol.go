@@ -81,17 +81,18 @@ func (s *Protocols) String() string {
 	return strings.Join(s.Names(), ",")
 }
 
-// Set reads "all", "none" or a list of names.
+// Set reads "all", "none" or a list of names, which add to any that were set before.
 func (s *Protocols) Set(text string) error {
 	habits := map[string]string{"ssl": "tls", "https": "tls", "sni": "tls", "ja4": "tls", "http3": "quic", "true": "all", "yes": "all", "on": "all", "false": "none", "no": "none", "off": "none"}
-	*s = 0
 	for name := range strings.SplitSeq(strings.ToLower(text), ",") {
 		switch name = strings.TrimSpace(name); {
 		case name == "all":
 			*s = All
 		case slices.Contains(protocolNames, name):
 			*s |= 1 << slices.Index(protocolNames, name)
-		case name != "none":
+		case name == "none":
+			*s = 0
+		default:
 			known := append([]string{"all", "none"}, protocolNames...)
 			return fmt.Errorf("%q is not one of %s%s", name, strings.Join(known, ", "), suggest.Hint(cmp.Or(habits[name], name), known))
 		}

@@ -86,7 +86,8 @@ func (s *store) load(c chain, wanted flow.AppFields, values *[flow.AppFieldCount
 	for ; at.next < isLast; at = &s.chunks[at.next] {
 		room = append(room, at.bytes[:]...)
 	}
-	for b := append(room, at.bytes[:at.next-isLast]...); len(b) > 0; {
+	room = append(room, at.bytes[:at.next-isLast]...)
+	for b := room; len(b) > 0; {
 		field, end := flow.AppField(b[0]), 3+int(be.Uint16(b[1:]))
 		if wanted.Has(field) {
 			values[field] = b[3:end]
@@ -139,14 +140,15 @@ func appendText(b, raw []byte) (_ []byte, isWhole bool) {
 		plain++
 	}
 	for b, raw = append(b, raw[:plain]...), raw[plain:]; len(raw) > 0; {
-		longer, size := appendEscape(b, raw[0]), 1
-		if c, n := utf8.DecodeRune(raw); c != utf8.RuneError && unicode.IsPrint(c) {
-			longer, size = append(b, raw[:n]...), n
+		before := len(b)
+		if c, size := utf8.DecodeRune(raw); c != utf8.RuneError && unicode.IsPrint(c) {
+			b, raw = append(b, raw[:size]...), raw[size:]
+		} else {
+			b, raw = appendEscape(b, raw[0]), raw[1:]
 		}
-		if len(longer) > flow.MaxValue {
-			return b, false
+		if len(b) > flow.MaxValue {
+			return b[:before], false
 		}
-		b, raw = longer, raw[size:]
 	}
 	return b, true
 }

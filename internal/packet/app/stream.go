@@ -30,7 +30,7 @@ func (r *Reader) read(b []byte) (used, need int) {
 		var n int
 		switch rest := b[used:]; s.phase {
 		case inHello:
-			n, need = r.readHello(rest)
+			need = r.readHello(rest)
 		case inHeaders:
 			n, need = r.readHeader(rest)
 		case inDNS:

@@ -77,11 +77,14 @@ func TestTheRoundTrip(t *testing.T) {
 }
 
 func TestTheListOfProtocols(t *testing.T) {
-	var list app.Protocols
-	for typed, want := range map[string]string{"all": "all", "none": "none", "DNS, tls": "tls,dns", "rtt,all": "all", "tls,quic,dns,http,ssh,rtt": "all"} {
-		Must(t, list.Set(typed))
+	for typed, want := range map[string]string{"all": "all", "none": "none", "DNS, tls": "tls,dns", "rtt,all": "all", "dns;ssh": "dns,ssh", "all;none": "none", "tls,quic,dns,http,ssh,rtt": "all"} {
+		var list app.Protocols
+		for flag := range strings.SplitSeq(typed, ";") {
+			Must(t, list.Set(flag))
+		}
 		Equal(t, typed, list.String(), want)
 	}
+	var list app.Protocols
 	Fails(t, list.Set("tls,https"), `did you mean "tls"`)
 	Fails(t, list.Set(""), "all, none, tls")
 }

@@ -33,21 +33,21 @@ func opensHello(b []byte) answer {
 	return yes
 }
 
-// readHello takes the records from the first of a hello on. It uses none until all are there.
-func (r *Reader) readHello(b []byte) (used, need int) {
+// readHello takes the records from the first of a hello on. It returns how many bytes it needs, if those are too few.
+func (r *Reader) readHello(b []byte) (need int) {
 	if !r.wants.Has(TLS) {
 		r.stop(r.side)
-		return 0, 0
+		return 0
 	}
 	message, size := r.joined[:0], messageHeader
 	for rest := b; len(message) < size; {
 		if len(rest) <= recordHeader {
-			return 0, len(b) - len(rest) + recordHeader + size - len(message)
+			return len(b) - len(rest) + recordHeader + size - len(message)
 		}
 		length := int(be.Uint16(rest[3:]))
 		if rest[0] != handshakeRecord || length == 0 {
 			r.giveUp(r.side, Malformed)
-			return 0, 0
+			return 0
 		}
 		content := rest[recordHeader:min(len(rest), recordHeader+length)]
 		if rest = rest[recordHeader+len(content):]; len(message) == 0 && len(content) >= messageHeader && (len(rest) == 0 || len(content) >= sizeOf(content)) {
@@ -60,13 +60,13 @@ func (r *Reader) readHello(b []byte) (used, need int) {
 		}
 		if size > len(r.joined) {
 			r.giveUp(r.side, OverLimit)
-			return 0, 0
+			return 0
 		} else if len(content) < length && len(message) < size {
-			return 0, len(b) + size - len(message)
+			return len(b) + size - len(message)
 		}
 	}
 	r.takeHello(message[:size], TLS)
-	return 0, 0
+	return 0
 }
 
 // sizeOf returns that of a handshake message, by its header.
