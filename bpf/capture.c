@@ -35,6 +35,29 @@ const struct sample *sample_type __attribute__((unused));
 const enum sample_flag *flag_type __attribute__((unused));
 const enum block_layout *layout_type __attribute__((unused));
 
+// It is a function of its own so that its loop is verified once, and not for each
+// way through the steering. Linux 5.10 lets such a function take only numbers.
+__attribute__((noinline)) int copy_buffer(struct xdp_md *xdp, __u32 worker, __u32 number, __u32 end)
+{
+	struct frame f = xdp_frame(xdp);
+	void *block = block_of(worker, number);
+	if (!block || snap_length != LONG_SNAP_LENGTH)
+		return 0;
+	__u64 n = clamp(f.length, LONG_SNAP_LENGTH);
+	copy_in_loop((__u8 *)(sample_at(block, end) + 1), &f, n, LONG_SNAP_LENGTH);
+	return n;
+}
+
+// Copies a frame that is longer than SNAP_LENGTH, and returns how many bytes.
+static __always_inline __u64 copy_long(struct sample *s, const struct frame *f, const struct lane *lane, __u32 worker)
+{
+	if (f->is_xdp && !multi_buffer)
+		return copy_buffer(f->context, worker, lane->block, lane->end);
+	__u64 n = clamp_length(clamp(f->length, LONG_SNAP_LENGTH), LONG_SNAP_LENGTH);
+	long failed = f->is_xdp ? bpf_xdp_load_bytes(f->context, 0, s + 1, n) : bpf_skb_load_bytes(f->context, 0, s + 1, n);
+	return failed ? 0 : n;
+}
+
 static __always_inline void put(struct processor *p, const struct frame *f, const struct sample *facts)
 {
 	__u32 worker = clamp(steer(f), MAX_WORKERS - 1);
@@ -44,12 +67,11 @@ static __always_inline void put(struct processor *p, const struct frame *f, cons
 		__sync_fetch_and_add(&lane->dropped, 1);
 		return;
 	}
-	struct sample *s = next_sample(lane, block);
+	struct sample *s = sample_at(block, lane->end);
 	*s = *facts;
 	s->length = f->length;
 	s->time = frame_time(&p->clock);
-	__u8 *bytes = (__u8 *)(s + 1);
-	__u64 captured = snap_length == LONG_SNAP_LENGTH && f->length > SNAP_LENGTH ? copy_long_frame(bytes, f, LONG_SNAP_LENGTH) : copy_frame(bytes, f, SNAP_LENGTH);
+	__u64 captured = snap_length == LONG_SNAP_LENGTH && f->length > SNAP_LENGTH ? copy_long(s, f, lane, worker) : copy_frame((__u8 *)(s + 1), f, SNAP_LENGTH);
 	s->captured = captured;
 	publish(lane, block, captured);
 }

@@ -86,14 +86,9 @@ static __always_inline __u64 copy_frame(__u8 *to, const struct frame *f, const _
 	return n;
 }
 
-// Does the same for a frame of at least a chunk, with a limit that is too high to unroll.
-static __always_inline __u64 copy_long_frame(__u8 *to, const struct frame *f, const __u64 limit)
+// Does the same as copy_direct for at least a chunk, with a limit that is too high to unroll.
+static __always_inline void copy_in_loop(__u8 *to, const struct frame *f, __u64 n, const __u64 limit)
 {
-	__u64 n = clamp(f->length, limit);
-	if (!f->is_xdp)
-		return bpf_skb_load_bytes(f->context, 0, to, clamp_length(n, limit)) ? 0 : n;
-	if (multi_buffer)
-		return bpf_xdp_load_bytes(f->context, 0, to, clamp_length(n, limit)) ? 0 : n;
 #pragma nounroll
 	for (__u64 at = 0; at < limit - CHUNK; at += CHUNK) {
 		const __u8 *from = f->data + at;
@@ -103,5 +98,4 @@ static __always_inline __u64 copy_long_frame(__u8 *to, const struct frame *f, co
 		copy_chunk(to + at, from);
 	}
 	copy_last_chunk(to, f, n, limit);
-	return n;
 }

@@ -89,6 +89,12 @@ __attribute__((noinline)) int claim(__u32 worker)
 	return NO_BLOCK;
 }
 
+static __always_inline void *block_of(__u32 worker, __u32 number)
+{
+	void *blocks = element(&rings, worker);
+	return blocks ? element(blocks, number) : NULL;
+}
+
 // Returns the block that the lane fills, or NULL if the ring is full.
 static __always_inline void *open_block(struct lane *lane, __u32 worker)
 {
@@ -99,13 +105,12 @@ static __always_inline void *open_block(struct lane *lane, __u32 worker)
 		lane->block = block;
 		lane->end = BLOCK_HEADER;
 	}
-	void *blocks = element(&rings, worker);
-	return blocks ? element(blocks, lane->block) : NULL;
+	return block_of(worker, lane->block);
 }
 
-static __always_inline struct sample *next_sample(struct lane *lane, void *block)
+static __always_inline struct sample *sample_at(void *block, __u32 offset)
 {
-	return block + clamp(lane->end, block_size - MAX_SAMPLE);
+	return block + clamp(offset, block_size - MAX_SAMPLE);
 }
 
 // Hands over the sample that was just written, and the block if it has no room
