@@ -44,9 +44,10 @@ test-kernels:
 race: race-packages
 	CGO_ENABLED=1 PROBE_TEST_RACE=1 $(TEST) -race -run '$(CONCURRENT)' ./e2e
 
-# With -short, the exhaustive tests take a sample.
+# With -short, the exhaustive tests take a sample. A worker's parts have one
+# goroutine, and are raced through package meter.
 race-packages:
-	CGO_ENABLED=1 $(TEST) -race -short ./bpf ./internal/...
+	CGO_ENABLED=1 $(TEST) -race -short ./bpf $$($(GO) list ./internal/... | grep -Ev '/(packet|flowcache|filter)(/|$$)')
 
 lint:
 	$(GO) build ./...
