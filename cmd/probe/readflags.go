@@ -172,7 +172,7 @@ func (o *readOptions) checkFields(flag string, names []string, allNeeded bool) e
 		if err != nil {
 			return err
 		}
-		known = append(known, source.Keys(defined)...)
+		known = slices.Concat(known, source.Keys(defined), o.batch.Described)
 		unknown = slices.DeleteFunc(unknown, func(name string) bool { return slices.Contains(known, name) })
 	}
 	var faults []string

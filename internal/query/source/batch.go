@@ -23,6 +23,8 @@ const maxDamageLines = 100
 // Batch is the files of one command. It logs their damage.
 type Batch struct {
 	*Source
+	// Described are the names in the files' type records, once Columns has read them.
+	Described []string
 	// Anchors, if there are any, refuse each file that they don't verify.
 	Anchors []*x509.Certificate
 	Files   []string // to be read

@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
+	"slices"
 
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/host/osfile"
@@ -37,7 +39,7 @@ func (b *Batch) Columns(withOptions bool) ([]Column, error) {
 	if err := b.copyPipes(b.Files); err != nil {
 		return nil, err
 	}
-	found := &columns{at: map[string]int{}}
+	found := &columns{at: map[string]int{}, described: map[string]bool{}}
 	err := b.inParallel(view.Times, func() Worker { return &columnFinder{columns: found, withOptions: withOptions} }, func(each RecordFunc) error {
 		b.OnRecord, b.OnDamage = each, func(string, error) {}
 		for _, path := range b.Files {
@@ -48,6 +50,7 @@ func (b *Batch) Columns(withOptions bool) ([]Column, error) {
 		return nil
 	})
 	b.rewind()
+	b.Described = slices.Sorted(maps.Keys(found.described))
 	return found.all, err
 }
 
@@ -58,8 +61,9 @@ func (s *Source) rewind() {
 }
 
 type columns struct {
-	all []Column
-	at  map[string]int
+	all       []Column
+	at        map[string]int
+	described map[string]bool
 }
 
 type columnFinder struct {
@@ -70,11 +74,17 @@ type columnFinder struct {
 	seen        [2]*ipfix.Shape // the latest
 	known       map[Column]bool
 	fresh       []Column
+	names       []string
 }
 
 func (f *columnFinder) Take(r *ipfix.Record, viewOf view.Lazy) {
-	if r.Template.IsOptions() && !f.withOptions {
-		return
+	if r.Template.IsOptions() {
+		if e, ok := r.Described(); ok {
+			f.names = append(f.names, e.Name)
+		}
+		if !f.withOptions {
+			return
+		}
 	}
 	shape := f.shapes.Of(f.dater.Date(r, viewOf))
 	if shape == f.seen[0] || shape == f.seen[1] {
@@ -99,7 +109,10 @@ func (f *columnFinder) Commit() error {
 			old.Mixed = true
 		}
 	}
-	f.fresh = f.fresh[:0]
+	for _, name := range f.names[:min(len(f.names), max(ipfix.MaxElements-len(f.described), 0))] {
+		f.described[name] = true
+	}
+	f.fresh, f.names = f.fresh[:0], f.names[:0]
 	if len(f.all) > maxColumns {
 		return fmt.Errorf("the input has more than %d different fields: choose some with --fields", maxColumns)
 	}
