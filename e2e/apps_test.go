@@ -180,5 +180,6 @@ func TestWhatIsGivenUpIsInTheSummaryAndTheFile(t *testing.T) {
 	flows, p := meter(t, pcapOf(t, Connect(Stack(), "198.51.100.1", "192.0.2.1", 1, 443).Client.Send(Records(HelloTo("a"))[:50])...), "--apps", "tls,quic")
 	p.says("0 read; 1 given up = 1 incomplete")
 	Contains(t, shown(t, "dump", "--all", flows), `"apps":["tls","quic"]`, `"metadataGivenUp":{"incomplete":1,`)
+	Contains(t, shown(t, "top", "--by", "tlsJa4", "--format", "json", flows), `{"tlsJa4":null,"flows":1,`)
 	exits(t, 2, probe, "run", "-r", demoPcap(t), "-w", flows, "--apps", "ssl").says(`did you mean "tls"`)
 }

@@ -92,7 +92,7 @@ type Brief struct {
 	TCPFlags  uint8
 	TOS       uint8
 	TTL       uint8
-	// Rare is not 0 if the packet is outbound, has labels below the top ones, or counts nothing.
+	// Rare is not 0 if the packet is outbound, has labels below the top ones, or has to be inspected.
 	Rare uint8
 }
 

@@ -60,12 +60,11 @@ type Cache struct {
 	usedExits int
 	freedExit uint32 // head of the list of free exits
 	egress    EgressCounts
-	// copiesComeEarly says that an outbound packet was once read before its inbound one.
-	copiesComeEarly bool
 
 	inspector Inspector // or nil
 	// contextBits are those that any key has had set, and clear. They tell whether all had one context.
 	contextBits [2]uint64
+	heirs       uint64
 	fresh       state // of a new entry
 
 	skew  int64

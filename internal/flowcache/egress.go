@@ -106,7 +106,6 @@ func (c *Cache) takeOver(id, outbound uint32) {
 		c.entries[c.extras[outbound].other].state &^= paired | follows
 	}
 	c.remove(outbound, true)
-	c.copiesComeEarly = true
 }
 
 // countOutbound handles a packet that was seen leaving by an interface.

@@ -8,10 +8,12 @@ import (
 // Inspector keeps the application metadata of flows, by their numbers. No flow has number 0.
 type Inspector interface {
 	// Inspect takes the ith packet of a batch before it is counted, and reports
-	// whether it wants the flow's further ones.
+	// whether it wants the flow's further ones. It gets every SYN.
 	Inspect(id uint32, i int, p *flow.Brief) (goesOn bool)
 	// Report appends the flow.Metadata of a record, if it has any. Reply is a biflow's other direction.
 	Report(b []byte, id, reply uint32) []byte
+	// Bequeath moves the values for a flow's record to another flow, which is never inspected.
+	Bequeath(id, heir uint32)
 	// Prefetch tells of flows that are about to be reported.
 	Prefetch(ids []uint32)
 	// Forget takes a flow that leaves the cache. A copy's packets are in another flow.
@@ -26,11 +28,13 @@ func (c *Cache) SetInspector(i Inspector) {
 	c.inspector, c.fresh, c.out = i, c.fresh|inspected, flow.NewBatch(true)
 }
 
-// prefetchOpposites prepares for the packets that have no entry. Many are replies, and will ask for their opposites.
-func (c *Cache) prefetchOpposites(packets []flow.Brief) {
+// prepareInspection keeps SYNs off the quick path. It also prefetches for the packets
+// that have no entry: many are replies, and will ask for their opposites.
+func (c *Cache) prepareInspection(packets []flow.Brief) {
 	homes, n := &c.lookup.some, 0
 	for i := range packets {
 		key := packets[i].Key
+		packets[i].Rare |= packets[i].TCPFlags & flow.SYN
 		c.contextBits[0], c.contextBits[1] = c.contextBits[0]|key.Rest, c.contextBits[1]|^key.Rest
 		if c.lookup.at[i] == none {
 			homes[n] = c.index.home(c.hash.key(key.Reverse()))
@@ -41,7 +45,11 @@ func (c *Cache) prefetchOpposites(packets []flow.Brief) {
 }
 
 func (c *Cache) inspect(id uint32, i int, p *flow.Brief) {
-	if e := &c.entries[id]; e.state&inspected != 0 && !c.inspector.Inspect(id, i, p) {
+	switch e := &c.entries[id]; {
+	case c.inspector == nil || id == none || e.state&inspected == 0 && p.TCPFlags&flow.SYN == 0:
+	case c.inspector.Inspect(id, i, p):
+		e.state |= inspected
+	default:
 		e.state &^= inspected
 	}
 }
@@ -65,16 +73,6 @@ func (c *Cache) Partner(id uint32) uint32 {
 		return none
 	}
 	return c.extras[id].other
-}
-
-// Cut ends a flow's record before the packet that is being inspected. It refuses where
-// copies can come before their packets, since those would then be counted again.
-func (c *Cache) Cut(id uint32) bool {
-	if e := &c.entries[id]; c.copiesComeEarly && e.isOutbound() && e.state&empty == 0 {
-		return false
-	}
-	c.export(id, flow.NextQuestion)
-	return true
 }
 
 func (c *Cache) exportMetadata(id uint32, r *flow.Record) {

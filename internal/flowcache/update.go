@@ -47,7 +47,7 @@ func (c *Cache) Update(in *flow.Briefs) {
 		c.prefetchListings(packets, &l.at)
 	}
 	if c.inspector != nil {
-		c.prefetchOpposites(packets)
+		c.prepareInspection(packets)
 	}
 	for i := c.countRoutine(in, 0); i < len(packets); i = c.countRoutine(in, i+1) {
 		var k wholeKey
@@ -135,7 +135,7 @@ func (c *Cache) countRoutine(in *flow.Briefs, i int) int {
 // count handles any inbound packet.
 func (c *Cache) count(p *flow.Brief, i int, k *wholeKey, hash uint32) {
 	id := c.open(p, k, hash)
-	if c.entries[id].state&inspected != 0 {
+	if c.inspector != nil {
 		c.inspect(id, i, p)
 	}
 	c.credit(id, p)

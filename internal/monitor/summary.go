@@ -42,7 +42,7 @@ func Summarize(stats *meter.Stats, live bool, outputs []sink.Report) (lines []Li
 	if stats.LabelsCut > 0 {
 		add("labels", units.Counted(stats.LabelsCut, "packet"), fmt.Sprintf(" had more than the %d that are listed", flow.MaxLabels))
 	}
-	if stats.Apps != (app.Counts{}) {
+	if stats.Apps.Wanted != 0 {
 		add("apps", describeApps(&stats.Apps))
 	}
 	add("records", sumOf[flow.EndReason](stats.Ended[:], "made"))

@@ -50,6 +50,18 @@ func (r *Reader) readFramedDNS(b []byte) (used, need int) {
 	return 2 + length, 0
 }
 
+func isOneMessage(b []byte) bool { return opensFramedDNS(b, 1) == yes && 2+int(be.Uint16(b)) == len(b) }
+
+// readStray takes a segment that is out of order, but has a message to itself. What is missing before it is not awaited.
+func (r *Reader) readStray(sequence uint32, b []byte) {
+	if s := r.side; int32(sequence-s.next) > 0 {
+		r.Counts.GivenUp[Incomplete]++
+		r.release(s)
+		s.next = sequence + uint32(len(b))
+	}
+	r.readFramedDNS(b)
+}
+
 // readDNS reads a message, or as much of it as there is.
 func (r *Reader) readDNS(message []byte, isCut bool) {
 	fault := Malformed
@@ -63,7 +75,7 @@ func (r *Reader) readDNS(message []byte, isCut bool) {
 		return
 	}
 	s, isResponse := r.side, message[2]&0x80 != 0
-	if name != nil && !r.ask(name, typ) {
+	if (name != nil || r.brief.Key.Protocol() == flow.UDP) && !r.ask(name, typ) { // a transfer's later messages may leave it out
 		r.Counts.GivenUp[OverLimit]++
 		return
 	}
@@ -151,8 +163,11 @@ func (r *Reader) nameOf(b []byte) []byte {
 // ask ends the record if it has another question. That fails for a packet's second one.
 func (r *Reader) ask(name, typ []byte) bool {
 	differs := func(s *side) bool {
-		if !s.shown.Has(flow.DNSName) {
-			return false
+		switch {
+		case name == nil: // an error may come so, in answer to the other side's question
+			return s == r.side && s.shown.Has(flow.DNSName)
+		case !s.shown.Has(flow.DNSName):
+			return s == r.side && s.shown.Has(flow.DNSCode)
 		}
 		var values [flow.AppFieldCount][]byte
 		r.store.load(s.values, s.shown, &values, r.loaded[0][:0])
@@ -163,26 +178,30 @@ func (r *Reader) ask(name, typ []byte) bool {
 	if !differs(s) && !differs(partner) && !s.is(isUntracked) && !partner.is(isUntracked) {
 		return true
 	}
-	return !wasAsked && r.endQuestion(partner)
+	if !wasAsked {
+		r.endQuestion(partner)
+	}
+	return !wasAsked
 }
 
-func (r *Reader) endQuestion(partner *side) bool {
-	if !r.flows.Cut(r.id) {
-		return false
-	}
+func (r *Reader) endQuestion(partner *side) {
+	r.flows.Cut(r.id, flow.NextQuestion)
 	for _, s := range [2]*side{r.side, partner} {
 		r.clearDNS(s)
 		s.flags &^= isUntracked
 	}
-	return true
 }
 
 // dropQuestion takes a message that could not be read. It counts under no other's name.
 func (r *Reader) dropQuestion() {
 	s, partner := r.side, &r.sides[r.flows.Partner(r.id)]
-	if !r.asked && (!(s.shown | partner.shown).Has(flow.DNSName) || r.endQuestion(partner)) {
-		s.flags |= isUntracked
+	if r.asked {
+		return
 	}
+	if (s.shown | partner.shown).Has(flow.DNSName) {
+		r.endQuestion(partner)
+	}
+	s.flags |= isUntracked
 }
 
 func (r *Reader) clearDNS(s *side) {

@@ -2,6 +2,7 @@ package app_test
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
@@ -48,16 +49,59 @@ func TestQuestionsThatTheHostSendsAndForwards(t *testing.T) {
 	questions := datagrams(0, 53, Question("a", 1), Question("b", 1))
 	g := newRig(t, settings{})
 	g.frame[0].Outbound = true
-	Equal(t, "its own", g.feed(questions).end(), "name=a type=1; name=b type=1")
+	Equal(t, "its own", g.feed(questions).tally(), "1× name=a type=1; 1× name=b type=1")
+
+	g = newRig(t, settings{biflow: true})
+	for _, name := range []string{"a", "b"} {
+		g.frame[0].Outbound = true
+		g.feed(datagrams(0, 53, Question(name, 1))).frame[0].Outbound = false
+		g.feed(datagrams(0, -53, Answer(name, 1)))
+	}
+	Equal(t, "with their answers", g.tally(), "1× name=a type=1 code=3; 1× name=b type=1 code=3")
 
 	g = newRig(t, settings{})
-	for _, frames := range [][][]byte{datagrams(1, 9, nil), questions} { // copies are read before their packets
-		for _, g.frame[0].Outbound = range []bool{true, false} {
-			g.feed(frames)
-		}
+	g.frame[0].Outbound = true
+	for n := range 300 {
+		g.feed(datagrams(0, 53, Question(fmt.Sprint("host", n), 1)))
 	}
-	Equal(t, "forwarded", g.end(), "name=a type=1; name=b type=1; 1 over limit")
-	Equal(t, "packets", g.total.Packets, 3)
+	Equal(t, "many", [2]int{strings.Count(g.end(), "name="), int(g.total.Packets)}, [2]int{300, 300})
+}
+
+func TestForwardedQuestionsCountOnceInAnyOrder(t *testing.T) {
+	type sighting struct {
+		frames   [][]byte
+		outbound bool
+	}
+	random := rand.New(rand.NewPCG(5, 6))
+	for round := range 96 {
+		var all []sighting
+		for i := range 1 + round%6 {
+			question, answer := datagrams(0, 53, Question(fmt.Sprint("host", i), 1)), datagrams(0, -53, Answer(fmt.Sprint("host", i), 1))
+			all = append(all, sighting{question, false}, sighting{question, true}, sighting{answer, false}, sighting{answer, true})
+		}
+		random.Shuffle(len(all), func(i, j int) { all[i], all[j] = all[j], all[i] })
+		g := newRig(t, settings{biflow: round/6%2 == 0})
+		for _, s := range all {
+			g.frame[0].Outbound = s.outbound
+			g.feed(s.frames)
+		}
+		lines := g.end()
+		Equal(t, fmt.Sprint("packets in round ", round), int(g.total.Packets), len(all)/2)
+		Equal(t, lines, strings.Count(lines, "code=3"), len(all)/4)
+	}
+}
+
+func TestAnErrorWithoutItsQuestion(t *testing.T) {
+	refused, answer := Hex("0000 8005 0000 0000 0000 0000"), Answer("a", 1)
+	Equal(t, "between answers", read(t, datagrams(0, -53, answer, refused, answer)), "name=a type=1 code=3; code=5; name=a type=1 code=3")
+	Equal(t, "in a biflow", newRig(t, settings{biflow: true}).feed(datagrams(0, 53, Question("a", 1)), datagrams(0, -53, refused)).end(), "name=a type=1 code=5")
+}
+
+func TestDNSOverTCPGoesOnAfterALoss(t *testing.T) {
+	c := connect(0, 53)
+	open, f := c.Open(), c.Client.Send(Sized(2, Question("a", 1)), Sized(2, Question("b", 1)), Sized(2, Question("c", 1)), Sized(2, Question("d", 1)))
+	Equal(t, "lost", read(t, open, f[:1], f[2:]), "name=a type=1; name=c type=1; name=d type=1; 1 incomplete")
+	Equal(t, "late", read(t, open, f[:1], f[2:], f[1:2]), "name=a type=1; name=c type=1; name=d type=1; name=b type=1; 1 incomplete")
 }
 
 func TestDNSOverTCP(t *testing.T) {

@@ -53,31 +53,33 @@ func (r *Reader) readRequestLine(b []byte) (used int, verdict answer) {
 // setTarget leaves out where secrets lie: the query, and a user and password before the host.
 func (r *Reader) setTarget(target []byte) {
 	target, _, _ = bytes.Cut(target, []byte("?"))
-	if scheme := bytes.IndexByte(target, '/'); scheme > 0 && opensWith(target[scheme-1:], "://") == yes {
-		authority, _, _ := bytes.Cut(target[scheme+2:], []byte("/"))
-		if at := bytes.LastIndexByte(authority, '@'); at >= 0 {
-			target = append(append(r.joined[:0], target[:scheme+2]...), target[scheme+2+at+1:]...)
-		}
+	start := 0
+	if slash := bytes.IndexByte(target, '/'); slash > 0 && opensWith(target[slash-1:], "://") == yes {
+		start = slash + 2
+	}
+	authority, _, _ := bytes.Cut(target[start:], []byte("/"))
+	if at := bytes.LastIndexByte(authority, '@'); at >= 0 {
+		target = append(append(r.joined[:0], target[:start]...), target[start+at+1:]...)
 	}
 	r.setText(flow.HTTPTarget, target)
 }
 
 // readHeader reads one line of a request's header.
 func (r *Reader) readHeader(b []byte) (used, need int) {
-	const both = 1<<flow.HTTPHost | 1<<flow.HTTPUserAgent
 	line, used := cutLine(b)
 	if used == 0 {
 		return 0, r.oneMore(b)
 	}
 	s := r.side
-	take := func(field flow.AppField, name string) {
-		if len(line) > len(name) && line[len(name)] == ':' && bytes.EqualFold(line[:len(name)], []byte(name)) && !s.shown.Has(field) {
+	take := func(field flow.AppField, seen flags, name string) {
+		if len(line) > len(name) && line[len(name)] == ':' && bytes.EqualFold(line[:len(name)], []byte(name)) && !s.is(seen) {
+			s.flags |= seen
 			r.setText(field, bytes.Trim(line[len(name)+1:], " \t"))
 		}
 	}
-	take(flow.HTTPHost, "host")
-	take(flow.HTTPUserAgent, "user-agent")
-	if r.spend(used) && (len(line) == 0 || s.shown&both == both) {
+	take(flow.HTTPHost, hasHost, "host")
+	take(flow.HTTPUserAgent, hasAgent, "user-agent")
+	if r.spend(used) && (len(line) == 0 || s.is(hasHost) && s.is(hasAgent)) {
 		r.endHTTP(s.is(hasCONNECT))
 	}
 	return used, 0

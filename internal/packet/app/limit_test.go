@@ -2,6 +2,7 @@ package app_test
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"runtime"
 	"slices"
 	"strings"
@@ -104,6 +105,38 @@ func assorted(n int) [][]byte {
 		web.Open(), web.Client.Stream([]byte("GET http://a@b/ HTTP/1.1\r\nHost: \xffé\r\n\r\n"), 20), web.Server.Send([]byte("HTTP/1.1 200 OK\r\n")), web.Close(),
 		shell.Open(), shell.Client.Send([]byte("SSH-2.0-a\r\n")), shell.Close(), resolver.Open(), resolver.Client.Stream(Sized(2, Question("a", 1)), 9), resolver.Close(),
 		datagrams(n, 53, Question("a", 1), Question("b", 1)), datagrams(n, -53, Answer("b", 1, "192.0.2.7", "2001:db8::7")), datagrams(n, 443, Initial{}.Initials(long)...))
+}
+
+func TestNoOrderOfPacketsChangesACount(t *testing.T) {
+	random, frames := rand.New(rand.NewPCG(7, 8)), slices.Concat(assorted(0), assorted(1))
+	again := connect(0, 443)
+	again.Client.Send(make([]byte, 9000))
+	frames = slices.Concat(frames, again.Open(), again.Client.Send(Records(hello)))
+	for round := range 12 {
+		s := settings{Config: app.Config{Protocols: app.All}, biflow: round%2 == 0, flows: []int{5, 100_000}[round/2%2]}
+		hasCopies := s.flows > 5 // a full cache may count those twice, with any settings
+		g := newRig(t, s)
+		s.blind = true
+		plain := newRig(t, s)
+		for range 400 {
+			pause := []time.Duration{0, time.Second, 2 * time.Hour}[random.IntN(3)]
+			if hasCopies {
+				pause = 2 * time.Hour
+			}
+			g.wait(pause)
+			plain.wait(pause)
+			for range 40 {
+				frame, isOutbound := [][]byte{frames[random.IntN(len(frames))]}, hasCopies && random.IntN(2) == 0
+				for _, g := range []*rig{g, plain} {
+					g.frame[0].Outbound, g.quiet = isOutbound, true
+					g.feed(frame).cache.Sweep(g.frame[0].Time)
+				}
+			}
+		}
+		g.end()
+		plain.end()
+		Equal(t, fmt.Sprint("round ", round), [2]uint64{g.total.Packets, g.total.Octets}, [2]uint64{plain.total.Packets, plain.total.Octets})
+	}
 }
 
 func TestReadingAllocatesNothing(t *testing.T) {

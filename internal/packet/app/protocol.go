@@ -125,12 +125,14 @@ func (c Cause) Key() string { return strings.ReplaceAll(c.String(), " ", "_") }
 
 // Counts accounts for the messages that a Reader has met.
 type Counts struct {
+	Wanted  Protocols
 	Read    [ProtocolCount]uint64
 	GivenUp [Causes]uint64
 }
 
 // Add adds the counts of another Reader.
 func (c *Counts) Add(other *Counts) {
+	c.Wanted |= other.Wanted
 	for p, n := range other.Read {
 		c.Read[p] += n
 	}

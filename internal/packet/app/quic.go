@@ -33,7 +33,7 @@ func (r *Reader) readQUIC(datagram []byte) {
 		}
 		if isUseful = isUseful || kind <= initial.OtherLong && s.phase == inInitials; kind > initial.OtherLong {
 			if !isUseful && s.phase != done {
-				r.passOver(maxOtherDatagrams)
+				r.passOver(maxUnknown)
 			}
 			return
 		}
@@ -47,7 +47,7 @@ func (r *Reader) skipQUIC(datagram []byte) {
 	if src, dst := r.ports(); p.Parse(datagram) == initial.Initial && src >= dst { // or else it is likely the server's
 		r.giveUp(r.side, NoTime)
 	} else {
-		r.passOver(maxOtherDatagrams)
+		r.passOver(maxUnknown)
 	}
 }
 

@@ -24,7 +24,7 @@ const (
 	// maxWork is what one direction of a flow may cost, in bytes that are looked at.
 	maxWork    = 8 << 20
 	packetWork = 64
-	// maxUnknown is how many packets of another protocol may come before a known one.
+	// maxUnknown is how many segments or datagrams of another protocol may come before a known one.
 	maxUnknown = 16
 	// maxBare is how many packets without payload are awaited, if there was no SYN.
 	maxBare = 64
@@ -35,7 +35,7 @@ type Flows interface {
 	Numbers() int
 	Opposite(id uint32) uint32
 	Partner(id uint32) uint32
-	Cut(id uint32) bool
+	Cut(id uint32, reason flow.EndReason)
 }
 
 // Config sets up a Reader.
@@ -56,7 +56,7 @@ const (
 	done
 )
 
-type flags uint8
+type flags uint16
 
 const (
 	isClient flags = 1 << iota
@@ -67,6 +67,12 @@ const (
 	isTimed
 	hasHTTP
 	hasCONNECT
+	hasHost
+	hasAgent
+	hasText // of another protocol, whose lines may quote anything
+	hasGap  // a packet without payload has shown that bytes are missing
+	// mayBeProbe says that its first byte came alone, as a keep-alive's does.
+	mayBeProbe
 	isUntracked // DNS questions have passed unread
 )
 
@@ -79,8 +85,8 @@ type side struct {
 	values   chain
 	shown    flow.AppFields // the values for its next record
 	hold     uint16         // of waiting bytes, or 0
-	phase    phase
 	flags    flags
+	phase    phase
 }
 
 func (s *side) is(f flags) bool { return s.flags&f != 0 }
@@ -125,6 +131,7 @@ type Reader struct {
 // New returns a Reader for the flows of a cache.
 func New(cfg Config, flows Flows) (*Reader, error) {
 	r := &Reader{wants: cfg.Protocols, flows: flows, share: share{clock: cfg.Clock, credit: burst}}
+	r.Counts.Wanted = cfg.Protocols
 	r.opener.Init()
 	r.sides = arena.Make[side](&r.memory, flows.Numbers())
 	r.store.chunks = arena.Make[chunk](&r.memory, chunksFor(flows.Numbers()))
@@ -144,7 +151,7 @@ func (r *Reader) Inspect(id uint32, i int, p *flow.Brief) (goesOn bool) {
 	s := &r.sides[id]
 	r.current = current{id: id, side: s, brief: p}
 	switch protocol := p.Key.Protocol(); {
-	case s.phase == done:
+	case s.phase == done && p.TCPFlags&flow.SYN == 0:
 	case protocol == flow.TCP:
 		r.tcp(&r.Segments[i])
 	case protocol == flow.UDP:
@@ -157,6 +164,13 @@ func (r *Reader) Inspect(id uint32, i int, p *flow.Brief) (goesOn bool) {
 
 // Prefetch implements flowcache.Inspector.
 func (r *Reader) Prefetch(ids []uint32) { prefetch.Elements(r.sides, ids) }
+
+// Bequeath implements flowcache.Inspector.
+func (r *Reader) Bequeath(id, heir uint32) {
+	s := &r.sides[id]
+	r.sides[heir] = side{at: s.at, values: s.values, shown: s.shown, phase: done}
+	s.values, s.shown = 0, 0
+}
 
 // Forget implements flowcache.Inspector.
 func (r *Reader) Forget(id uint32, isCopy bool) {
@@ -171,7 +185,7 @@ func (r *Reader) Forget(id uint32, isCopy bool) {
 
 // isMidway reports whether a side has begun a message, or lacks bytes in which one may begin.
 func (s *side) isMidway() bool {
-	return s.phase >= inHello && s.phase <= inInitials || s.hold != 0 && (s.phase == inDNS || !s.is(isLoose))
+	return s.phase >= inHello && s.phase <= inInitials || s.phase == seeking && s.is(hasGap) || s.hold != 0 && (s.phase == inDNS || !s.is(isLoose))
 }
 
 func (r *Reader) ports() (src, dst uint16) {

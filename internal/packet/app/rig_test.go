@@ -33,6 +33,7 @@ type rig struct {
 type settings struct {
 	app.Config
 	biflow bool
+	blind  bool // the cache goes without the Reader
 	flows  int
 }
 
@@ -45,7 +46,9 @@ func newRig(t testing.TB, s settings) *rig {
 	s.Protocols = cmp.Or(s.Protocols, app.All&^(1<<app.RTT))
 	g.Reader, err = app.New(s.Config, g.cache)
 	Must(t, err)
-	g.cache.SetInspector(g.Reader)
+	if !s.blind {
+		g.cache.SetInspector(g.Reader)
+	}
 	g.Segments = g.decoder.Segments
 	t.Cleanup(g.Close)
 	t.Cleanup(g.cache.Close)

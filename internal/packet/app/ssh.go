@@ -43,3 +43,10 @@ func (r *Reader) isServer() bool {
 	src, dst := r.ports()
 	return src < dst
 }
+
+// maySendText reports whether the current side may be an SSH server, which alone can send lines before its banner.
+func (r *Reader) maySendText() bool {
+	const sshPort = 22
+	src, _ := r.ports()
+	return r.side.is(isServer) || !r.side.is(isClient) && (src == sshPort || r.opposite().is(isClient))
+}

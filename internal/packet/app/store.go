@@ -167,10 +167,8 @@ func (r *Reader) Report(b []byte, id, reply uint32) []byte {
 		if s.shown.Has(flow.RoundTrip) {
 			values[flow.RoundTrip] = be.AppendUint32(roundTrip[:0], uint32(s.at))
 		}
-		if s.is(isUntracked) {
+		if s.shown &= lasting; s.is(isUntracked) {
 			s.shown = 0
-		} else if s.phase != inHeaders { // or else a header that comes again would be stored again
-			s.shown &= lasting
 		}
 	}
 	return flow.AppendMetadata(b, fields, &values)

@@ -72,12 +72,21 @@ func (r *Reader) seek(b []byte) (used, need int) {
 	if !r.isRewound {
 		r.passOver(maxUnknown)
 	}
-	return skipUnknown(b), 0
+	if r.side.is(mayBeProbe) {
+		r.side.flags &^= mayBeProbe
+		return 1, 0
+	} else if n := leadIn(b); n > 0 {
+		return n, 0
+	}
+	return r.skipUnknown(b), 0
 }
 
 func (r *Reader) seekText(b []byte) (used int, verdict answer) {
-	used, verdict = r.readBanner(b)
-	if verdict == no && !r.side.is(hasHTTP) {
+	s := r.side
+	if !s.is(hasText) || b[0] == bannerStart[0] && r.maySendText() && !r.opposite().is(hasText) {
+		used, verdict = r.readBanner(b)
+	}
+	if verdict == no && !s.is(hasHTTP) && (!s.is(hasText) || s.is(isLoose)) {
 		if used, verdict = r.readStatus(b); verdict == no {
 			used, verdict = r.readRequestLine(b)
 		}
@@ -103,9 +112,9 @@ func cutLine(b []byte) (line []byte, length int) {
 const nearHello, nearBanner = 512, 8 << 10
 
 // skipUnknown returns how much of b is no message. One mostly starts a segment, since its sender
-// has waited for an answer. But a proxy's header or a database's greeting may lead straight
-// to a hello, and an SSH server's text to its banner.
-func skipUnknown(b []byte) int {
+// has waited for an answer. But a database's greeting may lead straight to a hello, and an SSH
+// server's text to its banner.
+func (r *Reader) skipUnknown(b []byte) int {
 	for at := 1; at < min(len(b), nearHello); at++ {
 		i := bytes.IndexByte(b[at:min(len(b), nearHello)], handshakeRecord)
 		if i < 0 {
@@ -115,20 +124,34 @@ func skipUnknown(b []byte) int {
 			return at
 		}
 	}
-	if !isText(b[:min(len(b), 8)]) {
+	if s := r.side; !s.is(hasHTTP) && isText(b[:min(len(b), 8)]) {
+		s.flags |= hasText
+	}
+	if !r.maySendText() {
 		return len(b)
 	}
-	isProxied := opensWith(b, "PROXY ") == yes
 	for at := 0; at < nearBanner; {
 		_, n := cutLine(b[at:])
 		if at += n; n == 0 {
 			break
 		}
-		if isProxied || opensWith(b[at:], bannerStart) != no {
+		if opensWith(b[at:], bannerStart) != no {
 			return at
 		}
 	}
 	return len(b)
+}
+
+// leadIn returns the length of a proxy's header or of an empty line, if b starts with one.
+func leadIn(b []byte) (n int) {
+	const binaryProxy, lengthAt = "\r\n\r\n\x00\r\nQUIT\n", 14
+	switch {
+	case opensWith(b, binaryProxy) == yes && len(b) >= lengthAt+2:
+		n = lengthAt + 2 + int(be.Uint16(b[lengthAt:]))
+	case opensWith(b, "PROXY ") == yes || b[0] == '\r' || b[0] == '\n':
+		_, n = cutLine(b)
+	}
+	return n
 }
 
 func isText(b []byte) bool {

@@ -1,10 +1,8 @@
 package app
 
-// This file puts a side's TCP segments in order, and times the handshake.
+// This file puts a side's TCP segments in order.
 
 import (
-	"time"
-
 	"flowprobe/internal/flow"
 	"flowprobe/internal/packet"
 )
@@ -33,8 +31,12 @@ func (r *Reader) tcp(segment *packet.Segment) {
 	}
 	switch {
 	case s.phase == done:
+	case length <= 0 && s.is(isClient|isServer):
+		if int32(sequence-s.next) > 1 { // a FIN takes one
+			s.flags |= hasGap
+		}
 	case length <= 0:
-		if !s.is(isClient|isServer) && s.phase == seeking {
+		if s.phase == seeking {
 			r.passOver(maxBare)
 		}
 	case !r.share.begin():
@@ -48,53 +50,20 @@ func (r *Reader) tcp(segment *packet.Segment) {
 	}
 }
 
-// synchronize takes a SYN or a SYN-ACK.
-func (r *Reader) synchronize(sequence, acknowledged uint32, isReply bool) {
-	s := r.side
-	role, clients := isClient, sequence
-	if isReply {
-		role, clients = isServer, acknowledged-1
-	}
-	if !s.is(isTimed) { // of repeated SYNs, the last is likeliest to be the one that is answered
-		s.at, s.sequence, s.flags = r.brief.Time, clients, s.flags&^(isClient|isServer)|role
-		r.time(isReply)
-	}
-	if !s.is(hasData) || s.is(isLoose) {
-		s.flags &^= isLoose
-		r.restart(sequence + 1)
-		r.drain()
-	}
-}
-
-// time sets the round trip, once both SYNs are there. Processors capture
-// independently, so they may come in either order.
-func (r *Reader) time(isReply bool) {
-	const maxSYNData = 1 << 16
-	if !r.wants.Has(RTT) || !isReply && r.brief.Time-r.orphanAt > int64(time.Second) {
-		return
-	}
-	client, server := r.side, r.opposite()
-	if isReply {
-		client, server = server, client
-	}
-	switch {
-	case client.is(isTimed):
-	case client.is(isClient) && server.is(isServer) && server.sequence-client.sequence < maxSYNData && server.at >= client.at:
-		client.at, client.flags, client.shown = (server.at-client.at)/int64(time.Millisecond), client.flags|isTimed, client.shown|1<<flow.RoundTrip
-		r.Counts.Read[RTT]++
-	case isReply:
-		r.orphanAt = r.brief.Time
-	}
-}
-
 // take reads the bytes from a sequence number on, or holds them.
 func (r *Reader) take(sequence uint32, data []byte) {
 	s := r.side
 	if !s.is(isClient | isServer | hasData) {
-		s.next, s.flags = sequence, s.flags|isLoose
+		if s.next, s.flags = sequence, s.flags|isLoose; len(data) == 1 {
+			s.flags |= mayBeProbe
+		}
 	}
-	s.flags |= hasData
+	s.flags = s.flags&^hasGap | hasData
 	ahead := int(int32(sequence - s.next))
+	if ahead != 0 && s.phase == inDNS && isOneMessage(data) {
+		r.readStray(sequence, data)
+		return
+	}
 	isEarlier := ahead < 0 && ahead > -maxEarly && s.is(isLoose) && (s.phase != inHello || opensHello(data) != no)
 	if isEarlier || ahead > 0 && s.phase == seeking && opensHello(data) == yes { // or else what lies before that hello is lost
 		r.restart(sequence)
@@ -121,13 +90,21 @@ func (r *Reader) take(sequence uint32, data []byte) {
 		r.giveUp(s, Incomplete)
 		return
 	}
+	if s.hold != 0 { // the first copy stands, since a keep-alive repeats a byte with any value
+		known := min(r.holds.run(r.held(0), sequence), len(data))
+		sequence, data = sequence+uint32(known), data[known:]
+	}
 	r.put(sequence, data)
 	r.drain()
 }
 
 // restart has a side read anew, from another place.
 func (r *Reader) restart(sequence uint32) {
-	if r.side.next, r.side.phase = sequence, seeking; r.side.hold != 0 {
+	s := r.side
+	if s.next, s.phase = sequence, seeking; s.is(isLoose) {
+		s.flags &^= hasText | mayBeProbe
+	}
+	if s.hold != 0 {
 		r.held(0).need = 0
 	}
 }

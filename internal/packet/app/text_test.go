@@ -29,6 +29,9 @@ func TestRequests(t *testing.T) {
 		"GET /" + strings.Repeat("é", 999) + " HTTP/1.1\r\n\r\n":                     "method=GET target=/" + strings.Repeat("é", flow.MaxValue/2-1) + "; 1 over limit",
 		"GET / HTTP/1.1\r\nCookie: " + strings.Repeat("c", 9000) + "\r\nHost: a\n\n": "host=a method=GET target=/",
 		"GET / HTTP/1.1\r\nCookie: " + strings.Repeat("c", 19000):                    "method=GET target=/; 1 over limit",
+		"\r\nGET / HTTP/1.1\r\n\r\n":                                                 "method=GET target=/",
+		"\r\n\r\n\x00\r\nQUIT\n\x21\x11\x00\x02\n\nGET / HTTP/1.1\r\n\r\n":           "method=GET target=/",
+		"CONNECT user:pass@a:443 HTTP/1.1\r\n\r\n":                                   "method=CONNECT target=a:443",
 		"PRI * HTTP/2.0\r\n\r\n":                                                     "", "OPTIONS sip:a SIP/2.0\r\n\r\n": "", "GET HTTP/1.1\r\n\r\n": "", "HTTP/1.1 OK\r\n\r\n": "",
 	} {
 		c := connect(0, 8000)
@@ -49,7 +52,7 @@ func TestOnlyTheHostOutlastsTheFirstRecord(t *testing.T) {
 func TestWhoseBannerItIs(t *testing.T) {
 	const want = "client=SSH-2.0-c; server=SSH-1.99-s"
 	banners := func(c *Connection) [][]byte {
-		return append(c.Client.Send([]byte("SSH-2.0-c\n\x00\x00")), c.Server.Send([]byte("Welcome.\r\n"), []byte("No trespassing.\r\nSS"), []byte("H-1.99-s\r\n"))...)
+		return append(c.Client.Send([]byte("SSH-2.0-c\n\x00\x00")), c.Server.Send([]byte("\x1b[1mWelcome.\r\n"), []byte("No trespassing.\r\nSS"), []byte("H-1.99-s\r\n"))...)
 	}
 	Equal(t, "by the ports", read(t, banners(connect(0, 22))), want)
 	c := connect(0, 50000)
@@ -57,6 +60,21 @@ func TestWhoseBannerItIs(t *testing.T) {
 	Equal(t, "by the SYNs", read(t, open, frames), want)
 	Equal(t, "by the other's SYN", read(t, open[:1], frames), want)
 	Equal(t, "no end", read(t, c.Client.Send([]byte("SSH-2.0-"+strings.Repeat("x", 300)))), "1 malformed")
+}
+
+func TestAnotherProtocolsTextIsNeverStored(t *testing.T) {
+	quotes := [][]byte{[]byte("Subject: a\r\nSSH-2.0-words\r\n"), []byte("SSH-2.0-words\r\n"), []byte("GET /words HTTP/1.1\r\n\r\n")}
+	c := connect(0, 25)
+	Equal(t, "in a mail", read(t, c.Open(), c.Server.Send([]byte("220 a\r\n")), c.Client.Send([]byte("DATA\r\n")), c.Client.Send(quotes...), c.Server.Send(quotes...)), "")
+	Equal(t, "in a download", read(t, connect(0, 80).Server.Send(quotes[:2]...)), "")
+}
+
+func TestAHeaderThatOutlastsItsRecord(t *testing.T) {
+	c, g := connect(0, 80), newRig(t, settings{})
+	for _, lines := range []string{"GET / HTTP/1.1\r\nUser-Agent: a\r\n", "User-Agent: b\r\nHost: c\r\n", "\r\n"} {
+		g.feed(c.Client.Send([]byte(lines))).wait(time.Minute)
+	}
+	Equal(t, "records", g.end(), "method=GET target=/ agent=a; host=c; host=c")
 }
 
 func TestTheRoundTrip(t *testing.T) {

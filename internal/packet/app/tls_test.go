@@ -198,6 +198,7 @@ func TestAHelloThatLacksBytesIsCounted(t *testing.T) {
 	open, parts := c.Open(), c.Client.Stream(Records(hello), 40)
 	Equal(t, "the first is lost", read(t, open, parts[1:]), "1 incomplete")
 	Equal(t, "the last is lost", read(t, open, parts[:2]), "1 incomplete")
+	Equal(t, "all are lost", read(t, open, c.Close()), "1 incomplete")
 	Equal(t, "and much follows", read(t, open, parts[1:], c.Client.Stream(make([]byte, 200_000), 1400), parts[:1]), "1 incomplete")
 	for _, snap := range []int{54, 56, 96} {
 		g := newRig(t, settings{})
@@ -231,5 +232,32 @@ func TestAHelloInFragments(t *testing.T) {
 		}
 		Equal(t, name, g.end(), want)
 		Equal(t, name+": packets", g.total.Packets, g.decoder.Counts.Fates[packet.Metered])
+	}
+}
+
+func TestANewConnectionOnPortsThatNeverClosed(t *testing.T) {
+	for biflow, want := range map[bool]string{false: "2× rtt=1 " + named + "; 2× version=771", true: "2× rtt=1 " + named + " version=771"} {
+		g := newRig(t, settings{Config: app.Config{Protocols: app.All}, biflow: biflow})
+		c := connect(0, 443)
+		for range 2 {
+			open := c.Open()
+			g.feed(open, c.Client.Send(Records(hello)), open, c.Server.Send(Records(ServerHello())))
+			c.Client.Send(make([]byte, 9000))
+		}
+		Equal(t, fmt.Sprint("biflow ", biflow), g.tally(), want)
+		Equal(t, "packets", g.total.Packets, 12)
+	}
+	c := connect(0, 443)
+	open := c.Open()
+	Equal(t, "a SYN that is only late", read(t, c.Client.Send(Records(hello)), open, c.Client.Send([]byte("more"))), named)
+}
+
+func TestAKeepAlivesByteIsNoData(t *testing.T) {
+	for _, garbage := range [][]byte{{0}, {'A'}, {22}} {
+		Equal(t, "before a hello", read(t, connect(0, 443).Client.Send(garbage, Records(hello))), named)
+		Equal(t, "before a request", read(t, connect(0, 80).Client.Send(garbage, []byte("GET / HTTP/1.1\r\n\r\n"))), "method=GET target=/")
+		Equal(t, "before a question", read(t, connect(0, 53).Client.Send(garbage, Sized(2, Question("a", 1)))), "name=a type=1")
+		halves, probe := connect(0, 443).Client.Send(Records(hello)[:70], Records(hello)[70:]), connect(0, 443).Client.Send(make([]byte, 69), garbage)
+		Equal(t, "within a hello", read(t, halves[:1], probe[1:], halves[1:]), named)
 	}
 }

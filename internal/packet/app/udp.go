@@ -6,9 +6,6 @@ import (
 	"flowprobe/internal/packet"
 )
 
-// maxOtherDatagrams is how many may come before a client's first Initial.
-const maxOtherDatagrams = 4
-
 func (r *Reader) udp(segment *packet.Segment) {
 	const header = 8
 	if len(segment.Data) < header || segment.Length <= header {
@@ -23,7 +20,7 @@ func (r *Reader) udp(segment *packet.Segment) {
 	case !isDNS && !r.wants.Has(QUIC):
 		s.phase = done
 	case !isDNS && len(data) > 0 && data[0]&0x80 == 0 && segment.Each == 0: // a short header, or no QUIC at all
-		r.passOver(maxOtherDatagrams)
+		r.passOver(maxUnknown)
 	case r.share.begin():
 		for each := cmp.Or(int(segment.Each), length); length > 0 && s.phase != done; length -= each {
 			datagram := data[:min(len(data), each)]
