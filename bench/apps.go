@@ -148,7 +148,7 @@ func floodApps(s *settings) error {
 				who := s.listeners(w)[0]
 				command := who.command
 				who.command = func(iface, _, out string) []string {
-					return append(command(iface, "", out), "--workers=1", "--idle-timeout=100ms", "--apps="+apps)
+					return append(command(iface, "", out), "--workers=1", "--cpus=0", "--idle-timeout=100ms", "--apps="+apps)
 				}
 				if pair[i], err = s.listen(l, w, who, ""); err != nil {
 					return err

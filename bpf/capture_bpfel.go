@@ -74,10 +74,10 @@ const (
 	captureProgProbeOutbound = "probe_outbound"
 	captureProgProbeSent     = "probe_sent"
 	captureVarAlwaysWalk     = "always_walk"
-	captureVarBlockSize      = "block_size"
 	captureVarDecap          = "decap"
 	captureVarExactTimes     = "exact_times"
 	captureVarFlagType       = "flag_type"
+	captureVarLastOffset     = "last_offset"
 	captureVarLayoutType     = "layout_type"
 	captureVarMultiBuffer    = "multi_buffer"
 	captureVarOfferSlots     = "offer_slots"
@@ -155,10 +155,10 @@ type captureMapSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type captureVariableSpecs struct {
 	AlwaysWalk  *ebpf.VariableSpec `ebpf:"always_walk"`
-	BlockSize   *ebpf.VariableSpec `ebpf:"block_size"`
 	Decap       *ebpf.VariableSpec `ebpf:"decap"`
 	ExactTimes  *ebpf.VariableSpec `ebpf:"exact_times"`
 	FlagType    *ebpf.VariableSpec `ebpf:"flag_type"`
+	LastOffset  *ebpf.VariableSpec `ebpf:"last_offset"`
 	LayoutType  *ebpf.VariableSpec `ebpf:"layout_type"`
 	MultiBuffer *ebpf.VariableSpec `ebpf:"multi_buffer"`
 	OfferSlots  *ebpf.VariableSpec `ebpf:"offer_slots"`
@@ -215,10 +215,10 @@ func (m *captureMaps) Close() error {
 // It can be passed to loadCaptureObjects or ebpf.CollectionSpec.LoadAndAssign.
 type captureVariables struct {
 	AlwaysWalk  *ebpf.Variable `ebpf:"always_walk"`
-	BlockSize   *ebpf.Variable `ebpf:"block_size"`
 	Decap       *ebpf.Variable `ebpf:"decap"`
 	ExactTimes  *ebpf.Variable `ebpf:"exact_times"`
 	FlagType    *ebpf.Variable `ebpf:"flag_type"`
+	LastOffset  *ebpf.Variable `ebpf:"last_offset"`
 	LayoutType  *ebpf.Variable `ebpf:"layout_type"`
 	MultiBuffer *ebpf.Variable `ebpf:"multi_buffer"`
 	OfferSlots  *ebpf.Variable `ebpf:"offer_slots"`

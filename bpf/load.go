@@ -1,6 +1,7 @@
 package bpf
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/bits"
@@ -113,7 +114,7 @@ func (cfg *Config) spec(g geometry) (*ebpf.CollectionSpec, error) {
 	return spec, errors.Join(
 		cfg.apply(spec),
 		v[captureVarVerdict].Set(verdict),
-		v[captureVarBlockSize].Set(uint64(g.blockSize)),
+		v[captureVarLastOffset].Set(uint64(g.blockSize-binary.Size(captureSample{})-Kept(cfg.LongFrames))),
 		v[captureVarSnapLength].Set(uint64(Kept(cfg.LongFrames))),
 		v[captureVarOfferSlots].Set(uint64(g.offers)),
 		v[captureVarMultiBuffer].Set(cfg.MultiBuffer),

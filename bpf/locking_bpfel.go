@@ -28,10 +28,10 @@ const (
 	lockingProgProbeOutbound = "probe_outbound"
 	lockingProgProbeSent     = "probe_sent"
 	lockingVarAlwaysWalk     = "always_walk"
-	lockingVarBlockSize      = "block_size"
 	lockingVarDecap          = "decap"
 	lockingVarExactTimes     = "exact_times"
 	lockingVarFlagType       = "flag_type"
+	lockingVarLastOffset     = "last_offset"
 	lockingVarLayoutType     = "layout_type"
 	lockingVarMultiBuffer    = "multi_buffer"
 	lockingVarOfferSlots     = "offer_slots"
@@ -110,10 +110,10 @@ type lockingMapSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type lockingVariableSpecs struct {
 	AlwaysWalk  *ebpf.VariableSpec `ebpf:"always_walk"`
-	BlockSize   *ebpf.VariableSpec `ebpf:"block_size"`
 	Decap       *ebpf.VariableSpec `ebpf:"decap"`
 	ExactTimes  *ebpf.VariableSpec `ebpf:"exact_times"`
 	FlagType    *ebpf.VariableSpec `ebpf:"flag_type"`
+	LastOffset  *ebpf.VariableSpec `ebpf:"last_offset"`
 	LayoutType  *ebpf.VariableSpec `ebpf:"layout_type"`
 	MultiBuffer *ebpf.VariableSpec `ebpf:"multi_buffer"`
 	OfferSlots  *ebpf.VariableSpec `ebpf:"offer_slots"`
@@ -172,10 +172,10 @@ func (m *lockingMaps) Close() error {
 // It can be passed to loadLockingObjects or ebpf.CollectionSpec.LoadAndAssign.
 type lockingVariables struct {
 	AlwaysWalk  *ebpf.Variable `ebpf:"always_walk"`
-	BlockSize   *ebpf.Variable `ebpf:"block_size"`
 	Decap       *ebpf.Variable `ebpf:"decap"`
 	ExactTimes  *ebpf.Variable `ebpf:"exact_times"`
 	FlagType    *ebpf.Variable `ebpf:"flag_type"`
+	LastOffset  *ebpf.Variable `ebpf:"last_offset"`
 	LayoutType  *ebpf.Variable `ebpf:"layout_type"`
 	MultiBuffer *ebpf.Variable `ebpf:"multi_buffer"`
 	OfferSlots  *ebpf.Variable `ebpf:"offer_slots"`

@@ -10,7 +10,6 @@
 
 #define SNAP_LENGTH 512
 #define LONG_SNAP_LENGTH (17 << 10)
-#define MAX_SAMPLE (sizeof(struct sample) + snap_length)
 #define CLAIM_ATTEMPTS 64 // each fails only because another processor's succeeded
 #define NO_BLOCK -1
 
@@ -32,7 +31,7 @@ struct sample {
 enum block_layout { BLOCK_FULL = 1, BLOCK_HEADER = 8 };
 
 const volatile __u64 snap_length = SNAP_LENGTH; // or LONG_SNAP_LENGTH
-const volatile __u64 block_size = 1 << 16;
+const volatile __u64 last_offset; // in a block, at which the longest sample still fits
 const volatile __u64 offer_slots = 1; // for each worker; a power of two
 
 // By worker: an array of blocks.
@@ -110,7 +109,7 @@ static __always_inline void *open_block(struct lane *lane, __u32 worker)
 
 static __always_inline struct sample *sample_at(void *block, __u32 offset)
 {
-	return block + clamp(offset, block_size - MAX_SAMPLE);
+	return block + clamp(offset, last_offset);
 }
 
 // Hands over the sample that was just written, and the block if it has no room
@@ -118,7 +117,7 @@ static __always_inline struct sample *sample_at(void *block, __u32 offset)
 static __always_inline void publish(struct lane *lane, void *block, __u64 captured)
 {
 	__u64 end = lane->end + sizeof(struct sample) + ((captured + 7) & ~7);
-	if (end > block_size - MAX_SAMPLE) {
+	if (end > last_offset) {
 		lane->end = 0;
 		end |= BLOCK_FULL;
 	} else {
