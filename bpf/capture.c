@@ -71,7 +71,8 @@ static __always_inline void put(struct processor *p, const struct frame *f, cons
 	*s = *facts;
 	s->length = f->length;
 	s->time = frame_time(&p->clock);
-	int is_long = f->length > SNAP_LENGTH && snap_length == LONG_SNAP_LENGTH;
+	// In the other order, the verifier of Linux 6.1 refuses the short copy of a long frame.
+	int is_long = snap_length == LONG_SNAP_LENGTH && f->length > SNAP_LENGTH;
 	__u64 captured = is_long ? copy_long(s, f, lane, worker) : copy_frame((__u8 *)(s + 1), f, SNAP_LENGTH);
 	s->captured = captured;
 	publish(lane, block, captured);
