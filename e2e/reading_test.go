@@ -127,9 +127,11 @@ func TestTheSchemaDeclaresWhatIsWritten(t *testing.T) {
 	names := map[ipdr.Type]string{
 		ipdr.UnsignedByte: "xs:unsignedByte", ipdr.UnsignedShort: "xs:unsignedShort", ipdr.UnsignedInt: "xs:unsignedInt", ipdr.UnsignedLong: "xs:unsignedLong",
 		ipdr.HexBinary: "xs:hexBinary", ipdr.DateTimeMsec: "ipdr:dateTimeMsec", ipdr.IPv4Addr: "ipdr:ipV4Addr", ipdr.IPv6Addr: "ipdr:ipV6Addr", ipdr.MACAddress: "ipdr:macAddress",
+		ipdr.String: "xs:string",
 	}
 	document, used := temp(t, "f.xdr"), map[string]bool{"ipfixScopes": true}
-	run(t, probe, append([]string{"convert", "-o", document}, everyShape(t)...)...)
+	named, _ := meter(t, pcapOf(t, applications(Stack(), "198.51.100.1")...), "--apps", "all", "--biflow")
+	run(t, probe, append([]string{"convert", "-o", document, named}, everyShape(t)...)...)
 	var reader ipdr.Reader
 	Must(t, reader.Read(bytes.NewReader(Read(t, document)), func(_ int64, d *ipdr.Descriptor, _ []ipdr.Value) error {
 		rest := schema.Elements
