@@ -41,12 +41,12 @@ type holds struct {
 	topHold, freedHold, topPage, freedPage uint16
 }
 
-// held returns the current side's hold, which it makes for bytes from a sequence number on if need be.
-func (r *Reader) held(from uint32) *hold {
+// held returns the hold of the current side, which must have one.
+func (r *Reader) held() *hold { return &r.holds.all[r.side.hold] }
+
+// beginHold gives the current side a hold, for bytes from a sequence number on.
+func (r *Reader) beginHold(from uint32) {
 	s, p := r.side, &r.holds
-	if s.hold != 0 {
-		return &p.all[s.hold]
-	}
 	if p.freedHold == 0 && p.topHold == maxPages {
 		r.evict()
 	}
@@ -59,7 +59,6 @@ func (r *Reader) held(from uint32) *hold {
 	h, ring := &p.all[s.hold], &p.all[0]
 	h.origin, h.end, h.need, h.owner, h.older, h.newer = from, from, 0, r.id, ring.older, 0
 	p.all[ring.older].newer, ring.older = s.hold, s.hold
-	return h
 }
 
 // evict frees the oldest hold of another side. A real hello's parts come close
@@ -139,7 +138,10 @@ func (r *Reader) addPage(h *hold, position uint32) *page {
 
 // put adds bytes to the current side's hold.
 func (r *Reader) put(sequence uint32, b []byte) *hold {
-	h := r.held(sequence)
+	if r.side.hold == 0 {
+		r.beginHold(sequence)
+	}
+	h := r.held()
 	if end := sequence + uint32(len(b)); int32(end-h.end) > 0 {
 		h.end = end
 	}

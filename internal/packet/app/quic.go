@@ -60,7 +60,7 @@ func (r *Reader) readInitial(p *initial.Packet) bool {
 	}
 	var frames []byte
 	if s.hold != 0 {
-		frames = r.opener.Open(&r.held(0).keys, p)
+		frames = r.opener.Open(&r.held().keys, p)
 	}
 	if frames == nil {
 		r.opener.Derive(&r.keys, p)
@@ -68,12 +68,13 @@ func (r *Reader) readInitial(p *initial.Packet) bool {
 			return false
 		}
 		r.release(s)
-		r.held(0).keys, s.phase, s.flags = r.keys, inInitials, s.flags|isClient
+		r.beginHold(0)
+		r.held().keys, s.phase, s.flags = r.keys, inInitials, s.flags|isClient
 	}
 	if !r.readFrames(frames) {
 		r.giveUp(s, Malformed)
 	} else if s.phase != done {
-		r.readCrypto(r.held(0))
+		r.readCrypto(r.held())
 	}
 	return true
 }

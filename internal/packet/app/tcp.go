@@ -86,12 +86,12 @@ func (r *Reader) take(sequence uint32, data []byte) {
 		}
 		return
 	}
-	if ahead+len(data) > window || ahead > maxEarly && (s.hold == 0 || ahead > maxEarly+r.holds.run(r.held(0), s.next)) {
+	if ahead+len(data) > window || ahead > maxEarly && (s.hold == 0 || ahead > maxEarly+r.holds.run(r.held(), s.next)) {
 		r.giveUp(s, Incomplete)
 		return
 	}
 	if s.hold != 0 { // the first copy stands, since a keep-alive repeats a byte with any value
-		known := min(r.holds.run(r.held(0), sequence), len(data))
+		known := min(r.holds.run(r.held(), sequence), len(data))
 		sequence, data = sequence+uint32(known), data[known:]
 	}
 	r.put(sequence, data)
@@ -105,7 +105,7 @@ func (r *Reader) restart(sequence uint32) {
 		s.flags &^= hasText | mayBeProbe
 	}
 	if s.hold != 0 {
-		r.held(0).need = 0
+		r.held().need = 0
 	}
 }
 
@@ -115,7 +115,7 @@ func (r *Reader) drain() {
 	if s.hold == 0 {
 		return
 	}
-	h := r.held(0)
+	h := r.held()
 	n := r.holds.run(h, s.next)
 	if n == 0 || n < int(h.need) || !r.spend(n) {
 		return
