@@ -64,3 +64,24 @@ func TestEncodingAllocatesNothing(t *testing.T) {
 	e.Encode(&batch)
 	Equal(t, "allocations", testing.AllocsPerRun(10, func() { e.Encode(&batch) }), 0)
 }
+
+func TestARecordPastTheLimitOfTemplatesGoesWithoutItsMetadata(t *testing.T) {
+	const beyond = 5
+	var values [flow.AppFieldCount][]byte
+	for f, e := range metadataElements {
+		values[f] = make([]byte, e.Type.Size()%ipfix.VariableLength)
+	}
+	var packets uint64
+	ids := map[uint16]bool{}
+	reader := ipfix.Session{OnProblem: func(err error) { t.Error(err) }, OnRecord: func(r *ipfix.Record) {
+		packets, ids[r.Template.ID] = packets+ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount)), true
+	}}
+	e := NewEncoder(Config{}, ipfix.MaxMessage, func(message []byte, _ flow.Tally) { reader.Decode(message) })
+	for fields := range flow.AppFields(MaxMetadataTemplates + beyond) {
+		e.Encode(&flow.Batch{Records: []flow.Record{{Counters: flow.Counters{Packets: 1}, MetadataAt: 1}}, Metadata: flow.AppendMetadata(nil, fields+1, &values)})
+	}
+	e.Flush()
+	Equal(t, "packets", packets, MaxMetadataTemplates+beyond)
+	Equal(t, "templates, with the plain one", len(ids), MaxMetadataTemplates+1)
+	Equal(t, "shortened", e.Shortened, beyond)
+}
