@@ -20,7 +20,7 @@ BUILD = $(GO) build -ldflags '-X flowprobe/internal/host/version.release=$(VERSI
 # The tests mostly wait, so more run at once than there are cores.
 TEST = $(GO) run ./internal/lab/tally -count=1 -p 3 -parallel 6
 
-.PHONY: generate build demo test test-kernels test-duckdb race race-packages lint fuzz bench bench-ring bench-live soak install package clean
+.PHONY: generate build demo test test-kernels test-duckdb race race-packages lint fuzz bench bench-line bench-ring bench-live soak install package clean
 
 build:
 	$(BUILD) -o probe ./cmd/probe
@@ -28,7 +28,7 @@ build:
 
 # Needs clang, llvm and libbpf's headers.
 generate:
-	MULTIARCH=$$(gcc -print-multiarch) $(GO) generate ./bpf
+	MULTIARCH=$$(gcc -print-multiarch) $(GO) generate ./bpf ./internal/lab/lineload
 
 demo: build
 	./probe demo
@@ -66,6 +66,10 @@ fuzz:
 
 bench: build
 	$(GO) run ./bench $(BENCHFLAGS) files
+
+# Offers a running probe 14.88 Mpps. Needs root, two idle cores and an hour.
+bench-line: build
+	$(GO) run ./bench $(BENCHFLAGS) line
 
 # Needs root and 8 GB of memory.
 bench-ring:

@@ -49,22 +49,28 @@ func (s *settings) signedPackets(dir string) (int64, error) {
 }
 
 func packetsIn(dir string) (packets int64, err error) {
+	err = eachRecord(dir, func(r *ipfix.Record) { packets += packetsOf(r) })
+	return packets, err
+}
+
+// packetsOf returns a record's packets, in both directions.
+func packetsOf(r *ipfix.Record) int64 {
+	return int64(ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount)) + ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount.Reverse())))
+}
+
+// eachRecord reads all files in a directory. Damage is an error.
+func eachRecord(dir string, visit func(*ipfix.Record)) error {
 	listing, err := filereader.List([]string{dir})
 	if err != nil {
-		return 0, err
+		return err
 	}
 	for _, path := range listing.Files {
 		var damage error
-		reader := filereader.Reader{
-			OnRecord: func(r *ipfix.Record) {
-				packets += int64(ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount)) + ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount.Reverse())))
-			},
-			OnDamage: func(d *filereader.Damage) { damage = d },
-		}
+		reader := filereader.Reader{OnRecord: visit, OnDamage: func(d *filereader.Damage) { damage = d }}
 		failure := reader.ReadFile(osfile.System{}, path)
 		err = cmp.Or(err, failure, damage)
 	}
-	return packets, err
+	return err
 }
 
 // room is a cache size at which a peer never has to export early.

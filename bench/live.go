@@ -65,24 +65,31 @@ func (l *link) offer(w workload) (float64, error) {
 	return float64(w.packets) / time.Since(began).Seconds(), nil
 }
 
-// xdpSeconds returns how long the link's XDP program has run, or 0.
-func (l *link) xdpSeconds() (seconds float64, err error) {
+// xdpProgram returns the program on the link's XDP hook, or nil, and the link's index.
+func (l *link) xdpProgram() (program *ebpf.Program, ifindex int, err error) {
 	err = l.do(func() error {
 		device, err := netlink.LinkByName(l.name)
 		if err != nil || device.Attrs().Xdp == nil || !device.Attrs().Xdp.Attached {
 			return err
 		}
-		program, err := ebpf.NewProgramFromID(ebpf.ProgramID(device.Attrs().Xdp.ProgId))
-		if err != nil {
-			return err
-		}
-		stats, err := program.Stats()
-		if err == nil {
-			seconds = stats.Runtime.Seconds()
-		}
-		return errors.Join(err, program.Close())
+		ifindex = device.Attrs().Index
+		program, err = ebpf.NewProgramFromID(ebpf.ProgramID(device.Attrs().Xdp.ProgId))
+		return err
 	})
-	return seconds, err
+	return program, ifindex, err
+}
+
+// xdpSeconds returns how long the link's XDP program has run, or 0.
+func (l *link) xdpSeconds() (seconds float64, err error) {
+	program, _, err := l.xdpProgram()
+	if program == nil {
+		return 0, err
+	}
+	stats, err := program.Stats()
+	if err == nil {
+		seconds = stats.Runtime.Seconds()
+	}
+	return seconds, errors.Join(err, program.Close())
 }
 
 type liveSample struct {

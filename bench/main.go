@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 )
 
 // settings are the flags that the benchmarks share.
@@ -24,12 +25,16 @@ type settings struct {
 	flags         string
 	chart         string
 	against       string // a commit
+	duration      time.Duration
+	rate          float64 // Mpps
+	search        bool
 }
 
 var benchmarks = map[string]func(*settings) error{
 	"files":    raceFiles,
 	"shapes":   compareShapes,
 	"live":     raceLive,
+	"line":     raceLine,
 	"commit":   raceCommit,
 	"ring":     raceRing,
 	"apps":     raceApps,
@@ -55,7 +60,10 @@ func main() {
 	flag.StringVar(&s.receive, "receive", "", "live: capture on this interface, which is cabled to the other")
 	flag.StringVar(&s.flags, "flags", "", "more flags for probe run")
 	flag.StringVar(&s.chart, "chart", "", "files: draw the results into this SVG file")
-	flag.StringVar(&s.against, "against", "546c46b", "commit, ring, folders: race the probe of this commit")
+	flag.StringVar(&s.against, "against", "a24f148", "line, commit, ring, folders: race the probe of this commit, or a binary; for line, none if empty")
+	flag.DurationVar(&s.duration, "duration", 30*time.Second, "line: the length of each run")
+	flag.Float64Var(&s.rate, "rate", lineRate/1e6, "line: the Mpps to offer")
+	flag.BoolVar(&s.search, "search", true, "line: after a loss, look for the highest rate without one")
 	flag.Parse()
 	benchmark := benchmarks[flag.Arg(0)]
 	if benchmark == nil || s.runs < 1 {

@@ -82,7 +82,7 @@ func figure(output, label string) int64 {
 // spread is the lowest, median and highest of some values.
 type spread struct{ low, median, high float64 }
 
-func spreadOf[T sample | liveSample | float64](samples []T, value func(T) float64) spread {
+func spreadOf[T sample | liveSample | lineSample | float64](samples []T, value func(T) float64) spread {
 	values := make([]float64, len(samples))
 	for i, s := range samples {
 		values[i] = value(s)
@@ -110,7 +110,7 @@ func machine() string {
 	release, _ := os.ReadFile("/proc/sys/kernel/osrelease")
 	model := runtime.GOARCH
 	if m := regexp.MustCompile(`model name\s*: (.*)`).FindSubmatch(info); m != nil {
-		model = string(m[1])
+		model = fmt.Sprintf("%s (family %d, model %d)", m[1], figure(string(info), `cpu family\s*:`), figure(string(info), `model\s*:`))
 	}
 	return fmt.Sprintf("%s, %d cores, Linux %s, %s", model, runtime.NumCPU(), bytes.TrimSpace(release), runtime.Version())
 }

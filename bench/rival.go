@@ -8,7 +8,11 @@ import (
 )
 
 // buildRival builds the probe of the commit that -against names, as `make` would.
+// If -against names a file, that is the rival.
 func (s *settings) buildRival() (binary string, err error) {
+	if info, err := os.Stat(s.against); err == nil && info.Mode().IsRegular() {
+		return filepath.Abs(s.against)
+	}
 	source, archive := s.path("rival"), s.path("rival.tar")
 	if err := os.Mkdir(source, 0o750); err != nil {
 		return "", err
