@@ -51,7 +51,7 @@ race-packages:
 
 lint:
 	$(GO) build ./...
-	GOARCH=arm64 $(GO) build ./internal/host/prefetch # it has assembly
+	GOARCH=arm64 $(GO) build ./internal/flowcache # it and its prefetches differ by architecture
 	$(GO) vet -tags guest ./...
 	$(LINT) run
 

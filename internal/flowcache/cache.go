@@ -41,6 +41,8 @@ type Cache struct {
 	indexed  int // the flows that the indexes have room for
 	hash     hasher
 	lookup   lookup
+	quick    quickLimits
+	portable bool // for tests: use no assembly
 	memory   arena.Arena
 
 	biflow               bool
@@ -54,8 +56,7 @@ type Cache struct {
 	hand                 uint32 // where eviction looks next
 
 	byTuple   index
-	joining   bool  // byTuple is kept up
-	unusual   state // the states that keep a packet off the quick path
+	joining   bool // byTuple is kept up
 	exits     []exit
 	usedExits int
 	freedExit uint32 // head of the list of free exits
@@ -86,13 +87,19 @@ func New(cfg Config, contexts *flow.Contexts, emit func(*flow.Batch)) (*Cache, e
 		idle:     int64(cfg.IdleTimeout),
 		linger:   int64(min(cfg.IdleTimeout, Linger)),
 		top:      1,
-		unusual:  empty | finished | follows | inspected,
 		fresh:    empty | unlisted,
 		out:      flow.NewBatch(false),
 		emit:     emit,
 	}
 	if cfg.Biflow {
 		c.slack = c.active / 32
+	}
+	c.quick = quickLimits{
+		states:    empty | finished | follows | inspected,
+		tcpFlags:  flow.FIN | flow.RST,
+		idle:      c.idle,
+		active:    c.active - c.slack,
+		stopAtNew: cfg.Biflow,
 	}
 	// The spare entries let a whole stride in before anything is evicted.
 	n := 1 + cfg.MaxFlows + stride
@@ -145,7 +152,7 @@ func (c *Cache) grow() {
 }
 
 func (c *Cache) reindex(batch *gathered) {
-	for _, id := range batch.take(c) {
+	for id := range c.eachGathered(batch) {
 		e := &c.entries[id]
 		c.index.insert(c.hash.key(e.key), id)
 		if e.state&unlisted == 0 {
@@ -184,6 +191,8 @@ func (c *Cache) insert(k *wholeKey, hash uint32) uint32 {
 	}
 	c.index.insert(hash, id)
 	c.flows++
+	c.contextBits[0] |= k.Rest
+	c.contextBits[1] |= ^k.Rest
 	return id
 }
 

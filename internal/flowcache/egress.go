@@ -45,7 +45,7 @@ func (c *Cache) StartJoining() {
 	if c.joining {
 		return
 	}
-	c.joining = true
+	c.joining, c.quick.stopAtNew = true, true
 	for id := uint32(1); id < c.top; id++ {
 		if e, k := &c.entries[id], c.keyOf(id); !e.free() {
 			if rival := c.listed(&k); rival == none || c.entries[rival].end < e.end {
@@ -112,7 +112,7 @@ func (c *Cache) takeOver(id, outbound uint32) {
 func (c *Cache) countOutbound(in *flow.Briefs, i int, k *wholeKey, hash uint32) {
 	p, egress := &in.Packets[i], in.Extras[i].Egress
 	c.StartJoining()
-	c.unusual |= unlisted
+	c.quick.states |= unlisted
 	if id := c.listed(k); id != none && !c.entries[id].isOutbound() && !c.gone(id, p.Time) {
 		c.leave(id, egress, p.Count)
 		c.egress.Copies += uint64(p.Count)

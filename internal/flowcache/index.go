@@ -66,6 +66,15 @@ func (b *bucket) guess(hash uint32) uint32 {
 	return none
 }
 
+// guess returns the likeliest entry for hash, or none. It looks only at the cache line of the home bucket.
+func (x index) guess(home, hash uint32) uint32 {
+	id := x[home].guess(hash)
+	if id == none && x[home].tags >= oneSpill {
+		id = x[home^1].guess(hash)
+	}
+	return id
+}
+
 // candidates yields every entry that may have been inserted under hash.
 func (x index) candidates(hash uint32) iter.Seq[uint32] {
 	return func(yield func(uint32) bool) {

@@ -1,9 +1,6 @@
 package flowcache
 
-import (
-	"flowprobe/internal/flow"
-	"flowprobe/internal/host/prefetch"
-)
+import "flowprobe/internal/flow"
 
 // Inspector keeps the application metadata of flows, by their numbers. No flow has number 0.
 type Inspector interface {
@@ -14,8 +11,8 @@ type Inspector interface {
 	Report(b []byte, id, reply uint32) []byte
 	// Bequeath moves the values for a flow's record to another flow, which is never inspected.
 	Bequeath(id, heir uint32)
-	// Prefetch tells of flows that are about to be reported.
-	Prefetch(ids []uint32)
+	// Prefetch tells of a flow that is about to be inspected or reported.
+	Prefetch(id uint32)
 	// Forget takes a flow that leaves the cache. A copy's packets are in another flow.
 	Forget(id uint32, isCopy bool)
 }
@@ -26,22 +23,8 @@ func (c *Cache) Numbers() int { return len(c.entries) }
 // SetInspector comes before the first packet.
 func (c *Cache) SetInspector(i Inspector) {
 	c.inspector, c.fresh, c.out = i, c.fresh|inspected, flow.NewBatch(true)
-}
-
-// prepareInspection keeps SYNs off the quick path. It also prefetches for the packets
-// that have no entry: many are replies, and will ask for their opposites.
-func (c *Cache) prepareInspection(packets []flow.Brief) {
-	homes, n := &c.lookup.some, 0
-	for i := range packets {
-		key := packets[i].Key
-		packets[i].Rare |= packets[i].TCPFlags & flow.SYN
-		c.contextBits[0], c.contextBits[1] = c.contextBits[0]|key.Rest, c.contextBits[1]|^key.Rest
-		if c.lookup.at[i] == none {
-			homes[n] = c.index.home(c.hash.key(key.Reverse()))
-			n++
-		}
-	}
-	prefetch.Elements(c.index, homes[:n])
+	c.quick.tcpFlags |= flow.SYN
+	c.quick.stopAtNew = true
 }
 
 func (c *Cache) inspect(id uint32, i int, p *flow.Brief) {

@@ -1,6 +1,7 @@
 package flowcache
 
 import (
+	"iter"
 	"math"
 	"time"
 
@@ -86,7 +87,7 @@ func (c *Cache) earliestEnd(e *entry) int64 {
 }
 
 func (c *Cache) expireAll(due *gathered, now int64) {
-	for _, id := range due.take(c) {
+	for id := range c.eachGathered(due) {
 		if !c.entries[id].free() {
 			c.expire(id, now)
 		}
@@ -132,7 +133,7 @@ func (c *Cache) isFresh(e *entry, now int64) bool {
 }
 
 func (c *Cache) endAll(v *gathered, reason flow.EndReason) {
-	for _, id := range v.take(c) {
+	for id := range c.eachGathered(v) {
 		if !c.entries[id].free() {
 			c.end(id, reason)
 		}
@@ -159,22 +160,31 @@ func (g *gathered) add(id uint32) (full bool) {
 	return g.n == stride
 }
 
-// take returns the flows, and fetches their buckets.
-func (g *gathered) take(c *Cache) []uint32 {
-	ids, homes := g.ids[:g.n], c.lookup.some[:g.n]
-	g.n = 0
-	for i, id := range ids {
-		homes[i] = c.index.home(c.hash.key(c.entries[id].key))
-	}
-	prefetch.Elements(c.index, homes)
-	if c.inspector != nil {
-		c.inspector.Prefetch(append(homes[:0], ids...)) // a copy, or else g would have to be on the heap
-	}
-	if c.joining {
-		for i, id := range ids {
-			homes[i] = c.byTuple.home(c.hash.tuple(c.entries[id].key))
+// eachGathered yields the flows and empties g. It prefetches each flow's buckets a few flows ahead.
+func (c *Cache) eachGathered(g *gathered) iter.Seq[uint32] {
+	const ahead = 8
+	return func(yield func(uint32) bool) {
+		ids := g.ids[:g.n]
+		g.n = 0
+		for step := range len(ids) + ahead {
+			if step < len(ids) {
+				c.prefetchListings(ids[step])
+			}
+			if step >= ahead && !yield(ids[step-ahead]) {
+				return
+			}
 		}
-		prefetch.Elements(c.byTuple, homes)
 	}
-	return ids
+}
+
+// prefetchListings prefetches the places outside its entry that know of a flow.
+func (c *Cache) prefetchListings(id uint32) {
+	key := c.entries[id].key
+	prefetch.One(&c.index[c.index.home(c.hash.key(key))])
+	if c.joining {
+		prefetch.One(&c.byTuple[c.byTuple.home(c.hash.tuple(key))])
+	}
+	if c.inspector != nil {
+		c.inspector.Prefetch(id)
+	}
 }

@@ -101,7 +101,7 @@ func (c *Cache) opposite(id uint32) uint32 {
 	var back flow.Addresses
 	key := c.reverseKey(id, &back)
 	other := c.find(&key, c.hash.key(key.ShortKey))
-	if other == none && c.unusual&unlisted != 0 {
+	if other == none && c.quick.states&unlisted != 0 {
 		if listed := c.listed(&key); c.entries[listed].isOutbound() != c.entries[id].isOutbound() && c.contextOf(listed).VLANs() == c.contextOf(id).VLANs() {
 			other = listed
 		}

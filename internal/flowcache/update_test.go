@@ -13,24 +13,34 @@ import (
 
 func TestTheQuickPathChangesNoRecord(t *testing.T) {
 	for seed := range uint64(60) {
-		var batches [2][]*flow.Batch
-		for slow := range batches {
+		const assembly, portable, slow = 0, 1, 2
+		var batches [3][]*flow.Batch
+		for way := range batches {
 			random := rand.New(rand.NewPCG(seed, 5))
 			cfg := randomConfig(random, 50_000)
 			cfg.Biflow = seed%3 > 0
 			r := newRig(t, cfg)
-			if slow == 1 {
-				r.slack, r.unusual = r.active, ^unlisted // every flow that has a packet is then unusual
+			r.portable = way == portable
+			if way == slow {
+				r.quick.states = ^unlisted // every flow has one of these states
 			}
 			feed(t, r, random, seed%2 == 0, func(*flow.Packet) {})
-			batches[slow] = r.batches
+			batches[way] = r.batches
 		}
-		Equal(t, fmt.Sprint("seed ", seed, ": the records are equal"), reflect.DeepEqual(batches[0], batches[1]), true)
+		Equal(t, fmt.Sprint("seed ", seed, ": the assembly gives the slow path's records"), reflect.DeepEqual(batches[assembly], batches[slow]), true)
+		Equal(t, fmt.Sprint("seed ", seed, ": so does the portable code"), reflect.DeepEqual(batches[portable], batches[slow]), true)
 	}
 }
 
 func TestFlowsWhoseShortKeysAreEqualStayApart(t *testing.T) {
+	for _, portable := range []bool{false, true} {
+		checkEqualShortKeys(t, portable)
+	}
+}
+
+func checkEqualShortKeys(t *testing.T, portable bool) {
 	r := newRig(t, usual)
+	r.portable = portable
 	r.useUpContexts()
 	packets := slices.Repeat([]flow.Packet{packetOf(1, 2, 0, 0)}, 6)
 	for i := range packets {

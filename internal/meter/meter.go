@@ -69,9 +69,6 @@ func New(cfg Config, sources []Source) (*Meter, error) {
 			m.Close()
 			return nil, err
 		}
-		if cfg.Live {
-			w.shard.cache.StartJoining()
-		}
 		m.workers = append(m.workers, w)
 		if err := w.shard.inspect(cfg.Apps, cfg.Live); err != nil {
 			m.Close()

@@ -23,7 +23,8 @@ func Load[T comparable](values []T) {
 	span(unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(values))), uintptr(len(values))*unsafe.Sizeof(values[0])))
 }
 
-// Elements asks the processor for the first cache line of array[i], for each i in at.
-func Elements[T comparable](array []T, at []uint32) {
-	OneLine(unsafe.Pointer(unsafe.SliceData(array)), unsafe.Sizeof(array[0]), at)
-}
+// One asks the CPU for the first cache line of a value.
+func One[T comparable](value *T) { line(unsafe.Pointer(value)) }
+
+// Two does the same for two values, in one call.
+func Two[A, B comparable](a *A, b *B) { lines(unsafe.Pointer(a), unsafe.Pointer(b)) }

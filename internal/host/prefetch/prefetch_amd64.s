@@ -11,20 +11,14 @@ next:
 	JG         next
 	RET
 
-TEXT ·OneLine(SB), NOSPLIT, $0-40
-	MOVQ base+0(FP), AX
-	MOVQ size+8(FP), BX
-	MOVQ at_base+16(FP), SI
-	MOVQ at_len+24(FP), CX
-	JMP  test
+TEXT ·line(SB), NOSPLIT, $0-8
+	MOVQ       p+0(FP), AX
+	PREFETCHT0 (AX)
+	RET
 
-next:
-	MOVL       (SI), DX
-	IMULQ      BX, DX
-	PREFETCHT0 (AX)(DX*1)
-	ADDQ       $4, SI
-
-test:
-	DECQ CX
-	JGE  next
+TEXT ·lines(SB), NOSPLIT, $0-16
+	MOVQ       p+0(FP), AX
+	MOVQ       q+8(FP), BX
+	PREFETCHT0 (AX)
+	PREFETCHT0 (BX)
 	RET

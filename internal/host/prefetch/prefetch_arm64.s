@@ -11,20 +11,14 @@ next:
 	BGT  next
 	RET
 
-TEXT ·OneLine(SB), NOSPLIT, $0-40
-	MOVD base+0(FP), R0
-	MOVD size+8(FP), R4
-	MOVD at_base+16(FP), R1
-	MOVD at_len+24(FP), R2
-	CBZ  R2, done
+TEXT ·line(SB), NOSPLIT, $0-8
+	MOVD p+0(FP), R0
+	PRFM (R0), PLDL1KEEP
+	RET
 
-next:
-	MOVWU.P 4(R1), R3
-	MUL     R4, R3
-	ADD     R0, R3
-	PRFM    (R3), PLDL1KEEP
-	SUB     $1, R2
-	CBNZ    R2, next
-
-done:
+TEXT ·lines(SB), NOSPLIT, $0-16
+	MOVD p+0(FP), R0
+	MOVD q+8(FP), R1
+	PRFM (R0), PLDL1KEEP
+	PRFM (R1), PLDL1KEEP
 	RET

@@ -9,8 +9,8 @@ import "unsafe"
 //go:noescape
 func span(b []byte)
 
-// OneLine loads the first cache line of some elements of an array, whose
-// elements have that size.
-//
 //go:noescape
-func OneLine(base unsafe.Pointer, size uintptr, at []uint32)
+func line(p unsafe.Pointer)
+
+//go:noescape
+func lines(p, q unsafe.Pointer)

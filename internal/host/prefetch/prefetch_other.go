@@ -6,8 +6,6 @@ package prefetch
 
 import "unsafe"
 
-func span([]byte) {}
-
-// OneLine loads the first cache line of some elements of an array, whose
-// elements have that size.
-func OneLine(unsafe.Pointer, uintptr, []uint32) {}
+func span([]byte)               {}
+func line(unsafe.Pointer)       {}
+func lines(_, _ unsafe.Pointer) {}

@@ -163,7 +163,7 @@ func (r *Reader) Inspect(id uint32, i int, p *flow.Brief) (goesOn bool) {
 }
 
 // Prefetch implements flowcache.Inspector.
-func (r *Reader) Prefetch(ids []uint32) { prefetch.Elements(r.sides, ids) }
+func (r *Reader) Prefetch(id uint32) { prefetch.One(&r.sides[id]) }
 
 // Bequeath implements flowcache.Inspector.
 func (r *Reader) Bequeath(id, heir uint32) {

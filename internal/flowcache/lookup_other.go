@@ -1,0 +1,7 @@
+//go:build !amd64
+
+package flowcache
+
+import "flowprobe/internal/flow"
+
+func (c *Cache) advance(in *flow.Briefs, step int) int { return c.advancePortably(in, step) }
