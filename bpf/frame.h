@@ -91,6 +91,7 @@ static __always_inline void copy_in_loop(__u8 *to, const struct frame *f, __u64 
 {
 #pragma nounroll
 	for (__u64 at = 0; at < limit - CHUNK; at += CHUNK) {
+		opaque(at); // or the compiler counts from -CHUNK, and Linux 7.3 refuses a pointer before the block
 		const __u8 *from = f->data + at;
 		opaque(from);
 		if (from + CHUNK > f->end)
