@@ -35,6 +35,10 @@ func (c *Config) precision() shape {
 // maxRecord is more than the longest record without metadata, with the longest lists.
 const maxRecord = 1024
 
+// MaxBatchSize is more than the messages of one flow.Batch take, even if each
+// record brings a template, and the batch is full of metadata.
+const MaxBatchSize = 2*maxRecord*flow.BatchSize + 1<<20
+
 // Encoder writes the flows of one transport session. One goroutine owns it.
 type Encoder struct {
 	*ipfix.Writer
@@ -63,9 +67,31 @@ func NewEncoder(cfg Config, maxSize int, emit func(message []byte, flows flow.Ta
 
 // Encode writes all records of b.
 func (e *Encoder) Encode(b *flow.Batch) {
-	for i := range b.Records {
+	for i := 0; i < len(b.Records); i++ {
 		e.EncodeRecord(b, &b.Records[i])
+		i += e.encodePlainRun(b.Records[i+1:])
 	}
+}
+
+// encodePlainRun writes the leading records that are of plain IPv4 on Ethernet, as far
+// as they can join the open set, and returns their number. It is a short cut for EncodeRecord.
+func (e *Encoder) encodePlainRun(records []flow.Record) (n int) {
+	s := hasMACs | e.cfg.precision()
+	if e.templates[s] == nil {
+		return 0
+	}
+	room := e.Spare(e.templates[s])
+	total, window := e.pending, e.Window
+	for ; n < len(records) && cap(room)-len(room) >= plainSize && isPlain(&records[n]); n++ {
+		r := &records[n]
+		room = room[:len(room)+plainSize]
+		s.putPlain((*[plainSize]byte)(room[len(room)-plainSize:]), r)
+		total.Add(flow.Tally{Records: 1, Packets: r.Packets, Octets: r.Octets})
+		window.Add(r.Start, r.End)
+	}
+	e.Extend(len(room), n)
+	e.pending, e.Window = total, window
+	return n
 }
 
 // EncodeRecord writes r, a record of b.
@@ -74,10 +100,10 @@ func (e *Encoder) EncodeRecord(b *flow.Batch, r *flow.Record) {
 	if e.templates[s] == nil {
 		e.templates[s] = s.template()
 	}
-	switch spare := e.Spare(e.templates[s], maxRecord); {
+	switch spare := e.Spare(e.templates[s]); {
 	case r.MetadataAt != 0 && e.encodeWithMetadata(s, b, r):
-	case spare != nil:
-		e.Extend(len(s.appendRecord(spare, b, r)))
+	case cap(spare) >= maxRecord:
+		e.Extend(len(s.appendRecord(spare, b, r)), 1)
 	default:
 		e.Write(e.templates[s], s.appendRecord(e.scratch[:0], b, r))
 	}

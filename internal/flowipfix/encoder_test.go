@@ -1,7 +1,9 @@
 package flowipfix
 
 import (
+	"bytes"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"testing"
 
@@ -56,6 +58,50 @@ func TestEachMessageComesWithTheFlowsInIt(t *testing.T) {
 	e.Encode(&batch)
 	e.Flush()
 	Equal(t, "total", total, batch.Total())
+}
+
+// randomRecord returns a record that is mostly plain, and otherwise differs from a plain one in one part.
+func randomRecord(random *rand.Rand) (r flow.Record) {
+	r.Version, r.Protocol = 4, flow.UDP
+	r.Src[0], r.Dst[3], r.MACs[0], r.MACs[11] = byte(random.Int()), byte(random.Int()), 2, byte(random.Int())
+	r.SrcPort, r.DstPort, r.Ingress = uint16(random.Int()), uint16(random.Int()), random.Uint32()
+	r.Packets, r.Octets, r.Start = random.Uint64N(1e6), random.Uint64N(1e9), random.Int64N(2e18)
+	r.End = r.Start + random.Int64N(1e9)
+	changes := []func(){
+		func() { r.Version = 6 }, func() { r.Protocol = flow.ICMP }, func() { r.MACs = flow.MACs{} },
+		func() { r.VLANCount = 1 }, func() { r.LabelCount = 1 }, func() { r.Tunnel = flow.VNI },
+		func() { r.EgressCount = 1 }, func() { r.Biflow = true }, func() { r.MetadataAt = 1 },
+	}
+	if i := random.IntN(20 * len(changes)); i < len(changes) {
+		changes[i]()
+	}
+	return r
+}
+
+func TestABatchIsEncodedAsItsRecordsAre(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	batch := flow.Batch{Reverse: make([]flow.Reverse, 1), Egress: []uint32{7}}
+	batch.Metadata = flow.AppendMetadata(nil, 1<<flow.DNSName, &[flow.AppFieldCount][]byte{flow.DNSName: []byte("a")})
+	for range 5000 {
+		batch.Records = append(batch.Records, randomRecord(random))
+	}
+	for _, size := range []int{512, 1400, ipfix.MaxMessage} {
+		var streams [2][]byte
+		var encoders [2]*Encoder
+		for i := range encoders {
+			encoders[i] = NewEncoder(Config{Nanoseconds: size == 1400}, size, func(message []byte, flows flow.Tally) {
+				streams[i] = fmt.Append(append(streams[i], message...), flows)
+			})
+		}
+		encoders[0].Encode(&batch)
+		for i := range batch.Records {
+			encoders[1].EncodeRecord(&batch, &batch.Records[i])
+		}
+		encoders[0].Flush()
+		encoders[1].Flush()
+		Equal(t, fmt.Sprint("same messages of up to ", size, " bytes"), bytes.Equal(streams[0], streams[1]), true)
+		Equal(t, "window", encoders[0].Window, encoders[1].Window)
+	}
 }
 
 func TestEncodingAllocatesNothing(t *testing.T) {

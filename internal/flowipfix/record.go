@@ -18,7 +18,8 @@ func (s shape) appendRecord(b []byte, batch *flow.Batch, r *flow.Record) []byte 
 		b = be.AppendUint32(be.AppendUint32(s.appendCounts(b, &c.Counters), c.Ingress), c.Egress)
 		b = append(b, c.TCPFlags, c.TOS, c.MinTTL, c.MaxTTL, byInitiator)
 	}
-	b = s.appendCommon(b, r)
+	b = slices.Grow(b, commonSize)[:len(b)+commonSize]
+	s.putCommon((*[commonSize]byte)(b[len(b)-commonSize:]), r)
 	if s.has(hasIPv6) {
 		b = append(append(b, r.Src[:]...), r.Dst[:]...)
 	} else {
@@ -50,11 +51,29 @@ func (s shape) appendRecord(b []byte, batch *flow.Batch, r *flow.Record) []byte 
 	return b
 }
 
-// appendCommon adds the fields that every template has, up to the addresses.
-func (s shape) appendCommon(b []byte, r *flow.Record) []byte {
-	const size = 4*8 + 8 + 7
-	b = slices.Grow(b, size)[:len(b)+size]
-	to := (*[size]byte)(b[len(b)-size:])
+const (
+	// commonSize is the length of the fields that every template has, up to the addresses.
+	commonSize = 4*8 + 8 + 7
+	// plainSize is the length of a record for which isPlain holds.
+	plainSize = commonSize + 2*4 + 2*6
+)
+
+// isPlain reports whether a record has IPv4 and MAC addresses, and no other optional part.
+func isPlain(r *flow.Record) bool {
+	return r.VLANCount|r.LabelCount|uint8(r.Tunnel)|r.EgressCount == 0 && !r.Biflow && r.MetadataAt == 0 &&
+		r.Version == 4 && !r.IsICMP() && be.Uint64(r.MACs[:]) != 0
+}
+
+// putPlain is appendRecord for a record for which isPlain holds.
+func (s shape) putPlain(to *[plainSize]byte, r *flow.Record) {
+	s.putCommon((*[commonSize]byte)(to[:]), r)
+	*(*[4]byte)(to[commonSize:]) = [4]byte(r.Src[:])
+	*(*[4]byte)(to[commonSize+4:]) = [4]byte(r.Dst[:])
+	r.MACs.CopyTo((*flow.MACs)(to[commonSize+8:]))
+}
+
+// putCommon writes the fields that every template has, up to the addresses.
+func (s shape) putCommon(to *[commonSize]byte, r *flow.Record) {
 	be.PutUint64(to[0:], s.time(r.Start))
 	be.PutUint64(to[8:], s.time(r.End))
 	be.PutUint64(to[16:], r.Packets)
@@ -69,7 +88,6 @@ func (s shape) appendCommon(b []byte, r *flow.Record) []byte {
 		direction = 1
 	}
 	to[40], to[41], to[42], to[43], to[44], to[45], to[46] = r.Protocol, r.TCPFlags, r.TOS, r.MinTTL, r.MaxTTL, direction, uint8(r.Reason)
-	return b
 }
 
 func appendEgress(b []byte, interfaces []uint32, all bool) []byte {

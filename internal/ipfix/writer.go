@@ -49,19 +49,19 @@ func (w *Writer) Write(t *Template, record []byte) {
 	w.records++
 }
 
-// Spare returns an empty slice to build a record of t in, of up to n bytes, if it
-// can join the open set without a copy. Extend then adds it. Otherwise it returns nil.
-func (w *Writer) Spare(t *Template, n int) []byte {
-	if w.setID != t.ID || n > min(w.room(), cap(w.buf)-len(w.buf)) {
+// Spare returns an empty slice whose capacity records of t can be built in, to join the
+// open set without a copy. Extend then adds them. The capacity may be 0.
+func (w *Writer) Spare(t *Template) []byte {
+	if w.setID != t.ID {
 		return nil
 	}
-	return w.buf[len(w.buf):]
+	return w.buf[len(w.buf):len(w.buf):min(len(w.buf)+max(w.room(), 0), cap(w.buf))]
 }
 
-// Extend adds the record of n bytes that was built in Spare.
-func (w *Writer) Extend(n int) {
-	w.buf = w.buf[:len(w.buf)+n]
-	w.records++
+// Extend adds the records that were built in Spare, which take size bytes together.
+func (w *Writer) Extend(size, records int) {
+	w.buf = w.buf[:len(w.buf)+size]
+	w.records += uint32(records)
 }
 
 // Announce adds a template record, unless the session has that template.

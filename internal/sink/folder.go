@@ -6,6 +6,7 @@ import (
 
 	"flowprobe/internal/archive"
 	"flowprobe/internal/flow"
+	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/meter"
 )
 
@@ -95,15 +96,17 @@ func (s *Folder) advance(now int64) {
 // isFull reports whether the file has reached its size. How much waiting
 // records will take is known only once they are compressed.
 func (s *Folder) isFull() bool {
-	room := func() int64 {
-		stored, waiting := s.session.file.Size()
-		return s.rotation.Size - tailRoom - stored - waiting - int64(s.session.encoder.Len())
-	}
-	if room() > 0 {
+	if s.room() > 0 {
 		return false
 	}
 	s.session.flush(false)
-	return room() < tailRoom
+	return s.room() < tailRoom
+}
+
+// room returns the bytes that the open file can still take for records.
+func (s *Folder) room() int64 {
+	stored, waiting := s.session.file.Size()
+	return s.rotation.Size - tailRoom - stored - waiting - int64(s.session.encoder.Len())
 }
 
 // Write implements meter.Sink. A failing disk costs records, but never the run.
@@ -115,22 +118,11 @@ func (s *Folder) Write(b *flow.Batch, p *meter.Progress) error {
 	if s.asked.Swap(false) {
 		s.attempt(func() error { return s.rotate(max(p.Now, s.periodStart)) })
 	}
-	ready := func() {
-		if s.session != nil || s.attempt(s.open) {
-			s.session.beginBatch(p)
-		}
-	}
-	ready()
-	for i := range b.Records {
-		if s.session != nil && s.isFull() {
-			s.attempt(func() error { return s.rotate(max(p.Now, s.periodStart)) })
-			ready()
-		}
-		if s.session != nil {
-			s.session.encoder.EncodeRecord(b, &b.Records[i])
-		} else {
-			s.report.Lost.Add(b.Tally(&b.Records[i]))
-		}
+	s.beginBatch(p)
+	if s.session != nil && s.room() > flowipfix.MaxBatchSize {
+		s.session.encoder.Encode(b)
+	} else {
+		s.writeSingly(b, p)
 	}
 	s.last = *p
 	if s.session != nil {
@@ -138,6 +130,28 @@ func (s *Folder) Write(b *flow.Batch, p *meter.Progress) error {
 	}
 	s.noteLosses()
 	return nil
+}
+
+// beginBatch opens a file if there is none, and prepares it for records.
+func (s *Folder) beginBatch(p *meter.Progress) {
+	if s.session != nil || s.attempt(s.open) {
+		s.session.beginBatch(p)
+	}
+}
+
+// writeSingly writes a batch during which the file may fill up, or the disk may fail.
+func (s *Folder) writeSingly(b *flow.Batch, p *meter.Progress) {
+	for i := range b.Records {
+		if s.session != nil && s.isFull() {
+			s.attempt(func() error { return s.rotate(max(p.Now, s.periodStart)) })
+			s.beginBatch(p)
+		}
+		if s.session != nil {
+			s.session.encoder.EncodeRecord(b, &b.Records[i])
+		} else {
+			s.report.Lost.Add(b.Tally(&b.Records[i]))
+		}
+	}
 }
 
 // Rotate asks for a new file. Any goroutine may call it.
