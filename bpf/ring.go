@@ -45,6 +45,7 @@ type Ring struct {
 type cursor struct {
 	time    uint64 // of the sample at
 	at, end int    // offsets into Ring.blocks
+	fetched int    // what lies before this offset has been prefetched
 	block   uint32
 	full    bool // end is final
 }
@@ -168,19 +169,23 @@ func (r *Ring) readUntil(c *cursor, limit uint64, frames []packet.Frame, base in
 	const outbound, tagged = uint16(captureSampleFlagSAMPLE_OUTBOUND), uint16(captureSampleFlagSAMPLE_TAGGED)
 	at, published := c.at, r.blocks[:c.end]
 	for ; at < len(published); n++ {
+		if at+prefetch.Lead > c.fetched {
+			c.fetched = prefetch.Ahead(published, at, c.fetched)
+		}
 		s := (*Sample)(unsafe.Pointer(&published[at]))
-		if s.Time > limit || n == len(frames) {
+		if s.Time > limit || uint(n) >= uint(len(frames)) {
 			c.time = s.Time
 			break
 		}
 		f := &frames[n]
-		f.Data = published[at+SampleSize:][:s.Captured]
-		f.Time, f.Length, f.Interface, f.Link = int64(s.Time)+base, s.Length, s.Ifindex, packet.Ethernet
-		f.VLAN, f.Tagged = s.Vlan, s.Flags&tagged != 0
-		f.SegmentSize, f.Outbound = s.SegmentSize, s.Flags&outbound != 0
-		next := at + SampleSize + (int(s.Captured)+7)&^7
-		prefetch.Ahead(published, at, next, len(published))
-		at = next
+		f.Data = unsafe.Slice((*byte)(unsafe.Add(unsafe.Pointer(s), SampleSize)), s.Captured)
+		f.Time, f.Length = int64(s.Time)+base, s.Length
+		f.SetOrigin(s.Ifindex, packet.Ethernet)
+		if s.Flags|s.SegmentSize != 0 {
+			f.VLAN, f.Tagged = s.Vlan, s.Flags&tagged != 0
+			f.SegmentSize, f.Outbound = s.SegmentSize, s.Flags&outbound != 0
+		}
+		at += SampleSize + (int(s.Captured)+7)&^7
 	}
 	c.at = at
 	return n

@@ -88,6 +88,9 @@ type alias struct {
 	Port
 }
 
+// changesFrames reports whether records differ from the kernel in what they say of the port.
+func (a alias) changesFrames() bool { return a.Index != a.kernel || a.Outbound }
+
 // relabel replaces the kernel's view of where frames were seen by the user's.
 func relabel(frames []packet.Frame, aliases []alias) {
 	var a alias

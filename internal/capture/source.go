@@ -2,6 +2,7 @@ package capture
 
 import (
 	"io"
+	"slices"
 	"time"
 
 	"flowprobe/internal/packet"
@@ -36,7 +37,9 @@ func (s *Source) Read(frames []packet.Frame, wait bool) (int, error) {
 		s.clock.tick()
 		n = s.ring.read(frames, &s.clock)
 	}
-	relabel(frames[:n], *s.live.aliases.Load())
+	if aliases := *s.live.aliases.Load(); slices.ContainsFunc(aliases, alias.changesFrames) {
+		relabel(frames[:n], aliases)
+	}
 	return n, nil
 }
 

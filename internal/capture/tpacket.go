@@ -22,6 +22,7 @@ type tpacketRing struct {
 	block        int    // offset of the current block
 	held         bool   // the kernel has handed that block over
 	next         int    // offset of its next frame
+	fetched      int    // what lies before this offset has been prefetched
 	left         uint32 // its unread frames
 }
 
@@ -49,12 +50,15 @@ func (r *tpacketRing) read(frames []packet.Frame) (n int) {
 			return 0
 		}
 		r.held, r.next, r.left = true, r.block+int(h.Offset_to_first_pkt), h.Num_pkts
+		r.fetched = r.next
 	}
 	for ; n < len(frames) && r.left > 0; r.left-- {
 		h := (*tpacketFrame)(unsafe.Pointer(&r.memory[r.next]))
 		at := r.next
 		r.next += int(h.Next_offset)
-		prefetch.Ahead(r.memory, at, r.next, r.block+r.blockSize)
+		if at+prefetch.Lead > r.fetched {
+			r.fetched = prefetch.Ahead(r.memory[:r.block+r.blockSize], at, r.fetched)
+		}
 		if r.isWritten(h, at) {
 			r.frame(&frames[n], h, r.memory[at:at+int(h.Mac)+int(h.Snaplen)])
 			h.Status = 0 // so that it is never taken for a frame again

@@ -90,10 +90,10 @@ type Brief struct {
 	MACs      MACs
 	LabelBits LabelBits
 	TCPFlags  uint8
-	TOS       uint8
-	TTL       uint8
 	// Rare is not 0 if the packet is outbound, has labels below the top ones, or has to be inspected.
 	Rare uint8
+	TOS  uint8
+	TTL  uint8
 }
 
 // Extra is what few packets have.

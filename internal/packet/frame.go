@@ -1,6 +1,11 @@
 package packet
 
-import "strings"
+import (
+	"strings"
+	"unsafe"
+
+	"golang.org/x/sys/cpu"
+)
 
 // Frame is one captured frame and what its source knows about it.
 type Frame struct {
@@ -17,6 +22,27 @@ type Frame struct {
 	// SegmentSize is the payload of each segment, if offload merged several
 	// packets into this frame.
 	SegmentSize uint16
+}
+
+// SetOrigin marks the frame as one that arrived on an interface, untouched by offloads.
+func (f *Frame) SetOrigin(ifindex uint32, link Link) {
+	f.Interface = ifindex
+	*f.hints() = hintsOf(link)
+}
+
+// hints returns the fields from Link to SegmentSize as one word, so that
+// the packet path sets or tests them all with one instruction.
+func (f *Frame) hints() *uint64 { return (*uint64)(unsafe.Pointer(&f.Link)) }
+
+// This fails to compile if those fields no longer fill one word.
+var _ [8]byte = [unsafe.Sizeof(Frame{}) - unsafe.Offsetof(Frame{}.Link)]byte{}
+
+// hintsOf returns the hints of a frame that has only a link type.
+func hintsOf(link Link) uint64 {
+	if cpu.IsBigEndian {
+		return uint64(link) << 48
+	}
+	return uint64(link)
 }
 
 // Fate is what became of a frame. Each frame has exactly one.

@@ -19,11 +19,13 @@ func (d *Decoder) plainRun(frames []Frame, out *flow.Briefs, n int) int {
 }
 
 func (f *Frame) isBareOn(ingress uint32) bool {
-	return f.Interface == ingress && f.Link == Ethernet && f.SegmentSize == 0 && !f.Tagged && !f.Outbound
+	return f.Interface == ingress && *f.hints() == hintsOf(Ethernet)
 }
 
 func (d *Decoder) plainIPv4(frames []Frame, out []flow.Brief) int {
 	const transport, needed = 14 + 20, 14 + 20 + 14 // up to TCP's flags
+	// Bytes 12 to 14 and 20 to 21, in the order in which a little-endian load has them.
+	const typeAndVersion, fragmentBits = 0x45_0008, 0xff3f
 	ingress, number := d.Packer.Last()
 	out, tunnels := out[:len(frames)], d.tunnelPorts
 	for i := range frames {
@@ -32,19 +34,23 @@ func (d *Decoder) plainIPv4(frames []Frame, out []flow.Brief) int {
 			return i
 		}
 		b := (*[needed]byte)(f.Data)
-		if be32(b[12:])>>8 != etherIPv4<<8|0x45 || be16(b[20:])&0x3fff != 0 {
+		if binary.LittleEndian.Uint32(b[12:])&0xff_ffff != typeAndVersion || binary.LittleEndian.Uint16(b[20:])&fragmentBits != 0 {
 			return i
 		}
-		length, protocol, ports, flags := be16(b[16:]), b[23], be32(b[transport:]), b[transport+13]
-		if protocol == flow.UDP && length >= 20+8 && !tunnels.either(uint16(ports>>16), uint16(ports)) {
-			flags = 0
-		} else if protocol != flow.TCP || length < 20+20 {
-			return i
-		}
-		p.Key.Addresses, p.Key.Rest = binary.BigEndian.Uint64(b[26:]), flow.Transport(ports, protocol)|number
-		p.Time, p.Octets, p.Count = f.Time, uint32(length), 1
+		// The brief is filled before the last checks, which leaves fewer values to keep.
+		p.Key.Addresses = binary.BigEndian.Uint64(b[26:])
+		p.Time = f.Time
 		(*flow.MACs)(b[:]).CopyTo(&p.MACs)
-		p.LabelBits, p.TCPFlags, p.TOS, p.TTL, p.Rare = 0, flags, b[15], b[22], 0
+		p.LabelBits, p.TCPFlags, p.Rare = 0, 0, 0
+		p.TOS, p.TTL = b[15], b[22]
+		length, protocol, ports := uint32(be16(b[16:])), b[23], be32(b[transport:])
+		p.Key.Rest = flow.Transport(ports, protocol) | number
+		p.Octets, p.Count = length, 1
+		if protocol == flow.TCP && length >= 20+20 {
+			p.TCPFlags = b[transport+13]
+		} else if protocol != flow.UDP || length < 20+8 || tunnels.either(uint16(ports>>16), uint16(ports)) {
+			return i
+		}
 	}
 	return len(frames)
 }

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math/bits"
+	"unsafe"
 
 	"flowprobe/internal/packet"
 )
@@ -34,14 +35,6 @@ func (o byteOrder) u32(b []byte) uint32 {
 		return bits.ReverseBytes32(v)
 	}
 	return v
-}
-
-// pair reads two integers, the first into the lower half.
-func (o byteOrder) pair(b []byte) uint64 {
-	if o.big {
-		return bits.RotateLeft64(binary.BigEndian.Uint64(b), 32)
-	}
-	return binary.LittleEndian.Uint64(b)
 }
 
 // pcap parses the classic capture format.
@@ -110,20 +103,32 @@ func (p *pcap) readAtHand(s *stream, frames []packet.Frame) int {
 }
 
 // parse fills frames from the whole records at the start of b.
+// It reads p in the loop, since copies of its fields would not all fit in registers.
 func (p *pcap) parse(b []byte, frames []packet.Frame) (n, used int) {
-	order, header, tick, link := p.byteOrder, p.header, p.tick, p.link
-	for ; n < len(frames) && len(b)-used >= header; n++ {
-		h := (*[16]byte)(b[used:])
-		times, lengths := order.pair(h[:]), order.pair(h[8:])
-		start, end := used+header, used+header+int(uint32(lengths))
+	b = b[:len(b):len(b)]
+	for ; n < len(frames); n++ {
+		start := used + p.header
+		if start > len(b) {
+			break
+		}
+		h := (*[16]byte)(unsafe.Add(unsafe.Pointer(unsafe.SliceData(b)), used)) // no header is shorter
+		times, lengths := binary.LittleEndian.Uint64(h[:]), binary.LittleEndian.Uint64(h[8:])
+		if p.big {
+			times, lengths = swapHalves(times), swapHalves(lengths)
+		}
+		end := start + int(uint32(lengths))
 		if end > len(b) {
 			break
 		}
 		f := &frames[n]
-		f.Data, f.Time = b[start:end], int64(uint32(times))*1e9+int64(times>>32)*tick
-		f.Length, f.Interface, f.Link = uint32(lengths>>32), 1, link
-		f.VLAN, f.Tagged, f.Outbound, f.SegmentSize = 0, false, false, 0
+		f.Time = int64(uint32(times))*1e9 + int64(times>>32)*p.tick
+		f.Length = uint32(lengths >> 32)
+		f.SetOrigin(1, p.link)
+		f.Data = b[start:end]
 		used = end
 	}
 	return n, used
 }
+
+// swapHalves reverses the bytes of each half of a word.
+func swapHalves(v uint64) uint64 { return bits.RotateLeft64(bits.ReverseBytes64(v), 32) }

@@ -5,17 +5,20 @@ package prefetch
 import "unsafe"
 
 const (
-	lead  = 2048
+	// Lead is how many bytes a reader keeps prefetched before it.
+	Lead  = 2048
 	burst = 512
 )
 
-// Ahead serves a reader that walks b from one header to the next, and so would
-// wait for each miss in turn. It prefetches a burst, short of end, whenever the
-// reader enters a new one on its way from one offset to the next.
-func Ahead(b []byte, from, to, end int) {
-	if at := to&^(burst-1) + lead; from^to >= burst && at+burst <= end {
-		span(b[at : at+burst])
+// Ahead serves a reader that walks b from one header to the next, and so would wait
+// for each miss in turn. The reader is at offset at, and calls Ahead once fewer than Lead
+// bytes are prefetched, up to offset fetched. Ahead prefetches more, and returns the new offset.
+func Ahead(b []byte, at, fetched int) int {
+	from, to := max(at, fetched), at+Lead+burst
+	if from < len(b) {
+		span(b[from:min(to, len(b))])
 	}
+	return to
 }
 
 // Load asks the processor for some values.

@@ -12,7 +12,7 @@ func TestAHintNeitherFaultsNorAllocatesNorWrites(t *testing.T) {
 	b := make([]byte, 8<<10)
 	Equal(t, "allocations", testing.AllocsPerRun(1, func() {
 		for at := range b {
-			prefetch.Ahead(b, at, at+88, len(b))
+			prefetch.Ahead(b, at, at+88)
 		}
 		prefetch.One(&b[0])
 		prefetch.Two(&b[64], (*int)(nil))
