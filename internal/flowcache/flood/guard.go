@@ -1,0 +1,203 @@
+// Package flood decides which new flows lose their detail when there are too many.
+//
+// A Guard is alerted when a worker falls behind, or when a set number of flows
+// has begun within a second. It then takes a sample of the new flows, finds the
+// hosts or networks that cause most of them, and makes a rule for each. New flows
+// that match a rule are aggregated: they lose the other address and their scattered ports.
+//
+// Rules last a second at most. If the flood goes on, the next alert makes them again.
+// That way a host that was suspected wrongly, or whose flood is over, is soon exact again.
+package flood
+
+import (
+	"cmp"
+	"time"
+
+	"flowprobe/internal/flow"
+)
+
+const (
+	second = int64(time.Second)
+	// Rules that are made after an alert last for minHold, and twice as long each
+	// time that they are needed again, up to maxHold.
+	minHold, maxHold = second / 8, second
+	// Calm is how long nothing is aggregated before a flood counts as over.
+	Calm = 5 * second
+	// After an alert, one packet in affordableShare may still begin an exact flow.
+	affordableShare = 16
+	// minSample is the fewest flows that tell who causes them. A lower limit is raised to it.
+	minSample = 16
+)
+
+// Guard watches the new flows of one shard. One goroutine owns it, and it never allocates.
+// Its clock is the packets' time, in nanoseconds.
+type Guard struct {
+	Counts Counts
+
+	rules    ruleSet
+	rulesEnd int64 // when they are dropped
+	hold     int64 // how long the latest rules after an alert were to last
+	sample   sample
+	analysis analysis
+
+	isAlerted bool
+	alertedBy Cause
+	// These count since the alert.
+	packets, newFlows, exactFlows int
+
+	// The limit works in whole seconds. In each, the first limit flows are exact. As many
+	// again are a reserve for the flows that match no rule.
+	limit        int
+	secondEnd    int64
+	begun        int // exact flows in this second
+	nextAnalysis int // the value of begun at which it is due
+}
+
+// NewGuard returns a guard that aggregates once limit flows have begun within a
+// second, and after an alert. A limit of 0 is none.
+func NewGuard(limit int) *Guard {
+	g := &Guard{limit: limit}
+	g.rules.hash, g.analysis.hash = newHasher(), newHasher()
+	return g
+}
+
+// IsWatching reports whether Admit has to be asked about new flows.
+func (g *Guard) IsWatching() bool { return g.limit > 0 || g.isAlerted || !g.rules.isEmpty() }
+
+// IsFlooded reports whether anything was aggregated in the Calm before now.
+func (g *Guard) IsFlooded(now int64) bool { return g.Counts.Last != 0 && now-g.Counts.Last < Calm }
+
+// Alert says that a ring or a queue is filling. Each alert leads to one analysis, unless Relax comes first.
+func (g *Guard) Alert(cause Cause) {
+	if !g.isAlerted {
+		g.isAlerted, g.alertedBy = true, cause
+		g.packets, g.newFlows, g.exactFlows = 0, 0, 0
+	}
+}
+
+// Relax withdraws an alert of that cause. Rules that it has led to stay for their time.
+func (g *Guard) Relax(cause Cause) { g.isAlerted = g.isAlerted && g.alertedBy != cause }
+
+// AddPackets tells the guard how much traffic there is, of new flows and of open ones.
+func (g *Guard) AddPackets(n int) { g.packets += n }
+
+// Admit takes the first packet of a flow. It returns flow.Exact if the flow is to be kept apart.
+// Otherwise it clears what is left out of f, and returns how much of its addresses is kept.
+func (g *Guard) Admit(f *Flow, now int64) flow.Aggregation {
+	if !g.rules.isEmpty() && hasPassed(g.rulesEnd, now) {
+		g.rules.clear()
+	}
+	if g.limit > 0 && hasPassed(g.secondEnd, now) {
+		g.beginSecond(now)
+	}
+	g.newFlows++
+	r := g.rules.match(f)
+	if r == nil {
+		g.noteExact(f, now)
+		return flow.Exact
+	}
+	r.apply(f)
+	if !g.IsFlooded(now) {
+		g.Counts.First, g.Counts.Began = cmp.Or(g.Counts.First, now), now
+	}
+	g.Counts.Last = now
+	return r.aggregation
+}
+
+// CountAggregated adds packets to Counts, under the cause of the latest rules.
+func (g *Guard) CountAggregated(packets uint64) { g.Counts.Packets[g.Counts.Cause] += packets }
+
+// hasPassed reports whether a deadline, which was at most a second away, is over.
+// It is also over if a capture's clock has stepped back by more than a second.
+func hasPassed(deadline, now int64) bool { return now >= deadline || now < deadline-2*second }
+
+func (g *Guard) beginSecond(now int64) {
+	g.secondEnd = now - now%second + second
+	g.begun, g.nextAnalysis = 0, max(g.limit, minSample)
+	g.sample.clear()
+}
+
+// noteExact takes a flow that matches no rule, and makes any rules that are due.
+func (g *Guard) noteExact(f *Flow, now int64) {
+	g.sample.add(f, now)
+	g.begun++
+	g.exactFlows++
+	switch {
+	case g.limit > 0 && g.begun >= g.nextAnalysis:
+		g.enforceLimit(now)
+	case g.isAlerted && g.exactFlows >= sampleSize && g.sample.len() == sampleSize:
+		g.answerAlert(now)
+	}
+}
+
+// answerAlert makes rules until the flows that are left are few enough.
+// If nobody stands out among them, it aggregates them all.
+func (g *Guard) answerAlert(now int64) {
+	g.isAlerted = false
+	// A ring fills for want of CPU time, which all packets take. A queue fills with new flows alone.
+	load := g.packets
+	if g.alertedBy == Queue {
+		load = g.newFlows
+	}
+	affordable := float64(load) / affordableShare / float64(g.exactFlows)
+	if affordable >= 1 {
+		return
+	}
+	if g.rules.isEmpty() {
+		if g.hold *= 2; !g.IsFlooded(now) {
+			g.hold = 0
+		}
+		g.hold = min(max(g.hold, minHold), maxHold)
+	}
+	g.makeRules(affordable, true, g.alertedBy, now+max(g.hold, minHold))
+}
+
+// enforceLimit is called when the limit is reached, and then whenever half of the remaining reserve is gone.
+func (g *Guard) enforceLimit(now int64) {
+	first := max(g.limit, minSample)
+	reserve := 2*first - g.begun
+	g.nextAnalysis = g.begun + max(reserve/2, minSample/2)
+	expected := g.sample.rate(now) * float64(g.secondEnd-now) // by the end of the second
+	// The floor spares hosts that merely stand out among the few flows beside a flood.
+	affordable := max(float64(reserve)/expected, 1.0/8)
+	if g.begun == first {
+		affordable = min(affordable, 3.0/4)
+	}
+	g.makeRules(affordable, g.begun == first, Limit, g.secondEnd)
+	if reserve <= 0 {
+		g.addRule(rule{aggregation: flow.KeepNoAddress}, Limit, g.secondEnd)
+	}
+}
+
+// makeRules adds rules until they match all but the affordable share of the sample.
+// If no rule can be made and orAll is set, it adds one that matches every flow.
+func (g *Guard) makeRules(affordable float64, orAll bool, cause Cause, end int64) {
+	a := &g.analysis
+	a.begin(&g.sample)
+	made := false
+	for a.shareLeft() > affordable && !g.rules.isFull() {
+		network, ok := a.busiest()
+		if !ok {
+			break
+		}
+		g.addRule(a.take(network), cause, end)
+		made = true
+	}
+	if !made && orAll {
+		g.addRule(a.takeAll(), cause, end)
+	}
+	if made || orAll {
+		g.sample.clear()
+	}
+}
+
+func (g *Guard) addRule(r rule, cause Cause, end int64) {
+	if g.rules.isEmpty() {
+		g.rulesEnd, g.Counts.Busiest = end, r.network
+	}
+	if cause == Limit {
+		g.rulesEnd = max(g.rulesEnd, end)
+	}
+	g.Counts.Cause = cause
+	g.rules.add(r)
+}

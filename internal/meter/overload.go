@@ -1,0 +1,118 @@
+package meter
+
+// This file notices when a live worker or its files fall behind, and gives up detail before counts:
+// first application metadata, and then the keys of a flood's flows.
+
+import (
+	"time"
+
+	"flowprobe/internal/capture"
+	"flowprobe/internal/flow"
+	"flowprobe/internal/flowcache/flood"
+)
+
+// Parts of a ring, as divisors of its size.
+const (
+	// Metadata yields from when this much is filled, until half as much is.
+	yieldShare = 8
+	// New flows are looked at from when this much is filled. During a flood, yieldShare applies to them too.
+	alertShare = 2
+	// A backlog has to grow by this much before it counts as growing.
+	stepShare = 32
+)
+
+// stuckDisk is how long the files may take no records before expiry stops waiting for them.
+const stuckDisk = int64(2 * time.Second)
+
+// ringGauge tells a ring that keeps filling from one that the worker is emptying.
+type ringGauge struct {
+	lowest int             // of the waiting blocks, since the last alarm
+	last   capture.Backlog // at that alarm
+}
+
+// isFilling reports whether a backlog has grown since the last alarm, or has stayed the same while the worker read on.
+func (g *ringGauge) isFilling(b capture.Backlog) bool {
+	step := max(2, b.Room/stepShare)
+	g.lowest = min(g.lowest, b.Waiting)
+	hasGrown := b.Waiting-g.lowest >= step
+	hasStayed := int(b.Read-g.last.Read) >= step && b.Waiting >= min(g.last.Waiting, b.Room-1)
+	if hasGrown || hasStayed {
+		g.lowest, g.last = b.Waiting, b
+	}
+	return hasGrown || hasStayed
+}
+
+// watchRing acts on the backlog that a batch has left in the ring.
+func (s *shard) watchRing(b capture.Backlog, now int64) {
+	if s.apps != nil {
+		share := yieldShare
+		if s.apps.Yields {
+			share *= 2
+		}
+		s.apps.Yields = b.Waiting > max(1, b.Room/share)
+	}
+	if !s.aggregates {
+		return
+	}
+	guard, share := s.cache.Guard(), alertShare
+	if guard.IsFlooded(now) {
+		share = yieldShare
+	}
+	if b.Waiting <= max(1, b.Room/share) {
+		s.ring = ringGauge{}
+		guard.Relax(flood.Ring)
+	} else if s.ring.isFilling(b) {
+		guard.Alert(flood.Ring)
+	}
+}
+
+// fileGauge watches a worker's queue to the files. While the queue is crowded, expired
+// flows wait in the cache, so the backlog is the sum of the two.
+type fileGauge struct {
+	*queue
+	isCrowded bool
+	lowest    int64  // of the backlog, since the last alarm
+	position  uint64 // of the sink in the queue
+	movedAt   int64  // when position last changed, or the queue was not crowded
+}
+
+// watchFiles acts on the state of the queue to the files. It reports whether expiry should wait.
+func (s *shard) watchFiles(now int64) (holdsExpiry bool) {
+	g, guard := &s.files, s.cache.Guard()
+	read := g.read.Load()
+	if waiting := g.written.Load() - read; waiting <= max(1, uint64(len(g.slots)/4)) {
+		g.isCrowded = false
+		guard.Relax(flood.Queue)
+		return false
+	}
+	backlog := s.fileBacklog()
+	if !g.isCrowded {
+		g.lowest = backlog
+	}
+	if !g.isCrowded || read != g.position {
+		g.position, g.movedAt = read, now
+	}
+	g.isCrowded = true
+	g.lowest = min(g.lowest, backlog)
+	if s.aggregates && backlog-g.lowest >= s.fileStep(now) {
+		g.lowest = backlog
+		guard.Alert(flood.Queue)
+	}
+	return now-g.movedAt < stuckDisk
+}
+
+// fileBacklog rises by one for each new flow, and falls by one for each record that the files take.
+func (s *shard) fileBacklog() int64 {
+	ended := s.cache.Ended()
+	ofOpenFlows := ended[flow.ActiveTimeout] + ended[flow.NextQuestion]
+	return int64(s.cache.Len()) + s.files.waiting.Load() + int64(s.files.overflow.Records-ofOpenFlows)
+}
+
+// fileStep returns how far the backlog may grow without an alarm. A cache with room rides out a slow moment of the disk.
+func (s *shard) fileStep(now int64) int64 {
+	size := len(s.files.slots) * flow.BatchSize
+	if s.cache.Guard().IsFlooded(now) {
+		return int64(size / stepShare)
+	}
+	return int64(min(max(s.cache.Room()/2, size/8), size))
+}
