@@ -52,7 +52,7 @@ linters:
           files: ["**/internal/sink/*.go", "**/internal/sink/**/*.go", "!$test"]
           list-mode: lax
           deny: *others
-          allow: [flowprobe/internal/sink, flowprobe/internal/meter, flowprobe/internal/capture/nic, flowprobe/internal/packet, flowprobe/internal/flow$, flowprobe/internal/flowipfix, flowprobe/internal/ipfix, flowprobe/internal/archive, flowprobe/internal/filewriter, flowprobe/internal/exporter, flowprobe/internal/signing, flowprobe/internal/cli, flowprobe/internal/host]
+          allow: [flowprobe/internal/sink, flowprobe/internal/meter, flowprobe/internal/capture/nic, flowprobe/internal/packet, flowprobe/internal/flow$, flowprobe/internal/flowcache/flood, flowprobe/internal/flowipfix, flowprobe/internal/ipfix, flowprobe/internal/archive, flowprobe/internal/filewriter, flowprobe/internal/exporter, flowprobe/internal/signing, flowprobe/internal/cli, flowprobe/internal/host]
         filewriter:
           files: ["**/internal/filewriter/*.go", "**/internal/filewriter/**/*.go", "!$test"]
           list-mode: lax
@@ -97,7 +97,7 @@ linters:
           files: ["**/internal/monitor/*.go", "**/internal/monitor/**/*.go", "!$test"]
           list-mode: lax
           deny: *others
-          allow: [flowprobe/internal/monitor, flowprobe/internal/collector, flowprobe/internal/meter, flowprobe/internal/capture/nic, flowprobe/internal/packet, flowprobe/internal/flow$, flowprobe/internal/sink, flowprobe/internal/archive$, flowprobe/internal/cli, flowprobe/internal/host]
+          allow: [flowprobe/internal/monitor, flowprobe/internal/collector, flowprobe/internal/meter, flowprobe/internal/capture/nic, flowprobe/internal/packet, flowprobe/internal/flow$, flowprobe/internal/flowcache/flood, flowprobe/internal/sink, flowprobe/internal/archive$, flowprobe/internal/cli, flowprobe/internal/host]
         cli:
           files: ["**/internal/cli/*.go", "**/internal/cli/**/*.go", "!$test"]
           list-mode: lax

@@ -35,6 +35,7 @@ type Ring struct {
 	dropped   []*atomic.Uint64 // by processor
 
 	offered, opened uint32   // the next tickets
+	unbegun         uint32   // the first ticket whose block was empty when Backlog last looked
 	upcoming        uint64   // the time of the first sample under ticket opened
 	open            []cursor // a processor has at most one
 	unread          int      // so many of those, at the front, have samples to read
@@ -100,6 +101,18 @@ func (r *Ring) Dropped() (n uint64) {
 		n += count.Load()
 	}
 	return n
+}
+
+// Backlog returns how many blocks the reader has opened so far, how many more the kernel
+// has begun to fill, and how many it can fill before it drops frames.
+func (r *Ring) Backlog() (opened uint32, waiting, room int) {
+	if int32(r.unbegun-r.opened) < 0 {
+		r.unbegun = r.opened
+	}
+	for r.unbegun != r.offered && r.header(uint32(r.slot(r.unbegun).Load())).Load() != 0 {
+		r.unbegun++
+	}
+	return r.opened, int(r.unbegun - r.opened), int(r.offered - r.opened)
 }
 
 // offer gives a block to the kernel. The atomic store keeps our use of the

@@ -45,6 +45,7 @@ type runOptions struct {
 	force     bool
 	filter    string
 	time      string
+	overload  string
 	meter     meter.Config
 	records   flowipfix.Config
 }
@@ -60,6 +61,10 @@ func (o *runOptions) register(f *pflag.FlagSet) {
 	f.StringVar(&o.timestamp, "timestamp", "", "get a token for each sealed file from the RFC 3161 authority at `URL`")
 	o.export.register(f)
 	f.Var(units.NumberIn(&o.meter.Cache.MaxFlows, 1_000_000), "max-flows", "hold `N` flows, and export early beyond that")
+	f.StringVar(&o.overload, "overload", "aggregate",
+		"in live capture, what to do with more new flows than the probe can keep up with: `aggregate|drop`")
+	f.Var(units.NumberIn(&o.meter.Cache.MaxNewFlows, 0), "max-new-flows",
+		"aggregate a flood once `N` flows have begun within a second; 0 is no limit")
 	f.Var(units.DurationIn(&o.meter.Cache.ActiveTimeout, time.Minute), "active-timeout", "report a long flow this often")
 	f.Var(units.DurationIn(&o.meter.Cache.IdleTimeout, 15*time.Second), "idle-timeout", "end a flow after this much silence")
 	f.BoolVar(&o.meter.Cache.Biflow, "biflow", false, "put both directions in one record (RFC 5103)")
@@ -145,6 +150,7 @@ func (o *runOptions) check() (err error) {
 		return usageError("say where the flows go: -w FILE, --out-dir DIR or --export URL")
 	}
 	o.meter.Cores = min(runtime.GOMAXPROCS(0), cmp.Or(o.live.Workers, len(o.meter.CPUs), math.MaxInt))
+	o.meter.Aggregate = o.overload == "aggregate"
 	o.records.Sample, o.records.Nanoseconds = o.meter.Decode.Sample, o.time == "ns"
 	o.records.Metadata, o.live.LongFrames = o.meter.Apps.Fields(), o.meter.Apps.NeedPayloads()
 	o.records.ActiveTimeout, o.records.IdleTimeout = o.meter.Cache.ActiveTimeout, o.meter.Cache.IdleTimeout
@@ -157,6 +163,8 @@ func (o *runOptions) check() (err error) {
 		o.live.check(o.meter.CPUs),
 		o.out.check(),
 		within("max-flows", o.meter.Cache.MaxFlows, 1, flowcache.MaxFlows),
+		oneOf("overload", o.overload, "aggregate", "drop"),
+		within("max-new-flows", o.meter.Cache.MaxNewFlows, 0, flowcache.MaxFlows),
 		within("active-timeout", o.meter.Cache.ActiveTimeout, time.Millisecond, maxTimeout),
 		within("idle-timeout", o.meter.Cache.IdleTimeout, time.Millisecond, maxTimeout),
 		within("queue", o.meter.QueueRecords, 1, 1<<26),

@@ -77,6 +77,10 @@ func (o *runOptions) settings() *manifest.Meter {
 		Interfaces: o.live.ports, ActiveTimeout: cache.ActiveTimeout.Seconds(), IdleTimeout: cache.IdleTimeout.Seconds(),
 		MaxFlows: cache.MaxFlows, Biflow: cache.Biflow, Decap: decode.Decap.String(), TunnelPorts: ports.String(),
 		Filter: o.filter, Sample: decode.Sample, Dedup: decode.Dedup.Seconds(), Apps: o.meter.Apps.Names(),
+		MaxNewFlows: cache.MaxNewFlows,
+	}
+	if o.meter.Live {
+		m.Overload = o.overload
 	}
 	const maxCaptures = 100
 	for _, path := range o.files[:min(len(o.files), maxCaptures)] {

@@ -203,6 +203,8 @@ func (s *socket) read(frames []packet.Frame, clock *steadyClock) int {
 	return n
 }
 
+func (s *socket) backlog() Backlog { return s.ring.backlog() }
+
 func (s *socket) wait() {
 	fds := [1]unix.PollFd{{Fd: int32(s.fd), Events: unix.POLLIN}}
 	_, _ = unix.Poll(fds[:], int(maxWait.Milliseconds())) // an interruption is only an early return

@@ -36,6 +36,7 @@ type ring interface {
 	// wait returns when there may be frames, and after maxWait at the latest.
 	wait()
 	drops() uint64
+	backlog() Backlog
 }
 
 const (

@@ -11,6 +11,13 @@ import (
 // maxWait is the longest that Read waits for a frame.
 const maxWait = 100 * time.Millisecond
 
+// Backlog says how far a worker is behind in its ring. All of it counts blocks.
+type Backlog struct {
+	Read    uint32 // so far; it wraps around
+	Waiting int
+	Room    int // the value of Waiting at which frames are dropped
+}
+
 // Status is what a source knows besides its frames.
 type Status struct {
 	Drops     uint64      // frames that the kernel could not deliver

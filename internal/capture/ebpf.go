@@ -184,3 +184,8 @@ func (r *blockReader) wait() {
 }
 
 func (r *blockReader) drops() uint64 { return r.Dropped() }
+
+func (r *blockReader) backlog() (b Backlog) {
+	b.Read, b.Waiting, b.Room = r.Backlog()
+	return b
+}

@@ -16,7 +16,6 @@ import (
 	"flowprobe/bpf"
 	"flowprobe/internal/capture/nic"
 	. "flowprobe/internal/lab/testenv"
-	"flowprobe/internal/packet"
 )
 
 // Arrival returns frame i, of 60 bytes, and its nanoseconds from the start.
@@ -40,17 +39,16 @@ func ringMemory(b testing.TB, size int) []byte {
 }
 
 // detached is a ring without the kernel's end.
-type detached func([]packet.Frame, *steadyClock) int
+type detached struct{ ring }
 
-func (d detached) read(frames []packet.Frame, clock *steadyClock) int { return d(frames, clock) }
-func (detached) wait()                                                {}
-func (detached) drops() uint64                                        { return 0 }
+func (detached) wait()         {}
+func (detached) drops() uint64 { return 0 }
 
-func sourceOf(clock steadyClock, read detached) *Source {
+func sourceOf(clock steadyClock, r ring) *Source {
 	live := &Live{stop: func() {}}
 	live.aliases.Store(&[]alias{{kernel: 1, Port: Port{Index: 1}}})
 	live.cardDrops.Store(&nic.Account{})
-	return &Source{live: live, ring: read, clock: clock}
+	return &Source{live: live, ring: detached{r}, clock: clock}
 }
 
 // FilledTpacket returns the source of an AF_PACKET worker whose ring holds n frames.
@@ -76,7 +74,7 @@ func FilledTpacket(b testing.TB, n int, next Arrival) *Source {
 		copy(slot[mac:], frame)
 	}
 	clear(r.memory[r.block+maxBlockSize:][:first])
-	return sourceOf(clock, s.read)
+	return sourceOf(clock, s)
 }
 
 // FilledBlocks returns the source of an eBPF worker whose ring holds n frames.
@@ -109,5 +107,5 @@ func FilledBlocks(b testing.TB, n int, next Arrival) *Source {
 		binary.NativeEndian.PutUint64(block, header)
 	}
 	r := &blockReader{Ring: bpf.NewRing(blocks, size, make([]atomic.Uint64, 1<<bits.Len(uint(count))))}
-	return sourceOf(clock, r.read)
+	return sourceOf(clock, r)
 }

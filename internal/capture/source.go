@@ -55,5 +55,8 @@ func (s *Source) Status() Status {
 	return status
 }
 
+// Backlog is cheap enough to ask after every Read.
+func (s *Source) Backlog() Backlog { return s.ring.backlog() }
+
 // Stop ends capture for all workers. What is in the rings is still read.
 func (s *Source) Stop() { s.live.stop() }

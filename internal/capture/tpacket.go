@@ -24,6 +24,8 @@ type tpacketRing struct {
 	next         int    // offset of its next frame
 	fetched      int    // what lies before this offset has been prefetched
 	left         uint32 // its unread frames
+	released     uint32 // blocks so far
+	waiting      int    // blocks after the current one that are known to be filled
 }
 
 // tpacketFrame is what the kernel writes before each frame.
@@ -32,8 +34,22 @@ type tpacketFrame struct {
 	from unix.RawSockaddrLinklayer
 }
 
-func (r *tpacketRing) header() *unix.TpacketHdrV1 {
-	return (*unix.TpacketHdrV1)(unsafe.Pointer(&r.memory[r.block+int(unsafe.Offsetof(unix.TpacketBlockDesc{}.Hdr))]))
+func (r *tpacketRing) header() *unix.TpacketHdrV1 { return r.headerAt(r.block) }
+
+func (r *tpacketRing) headerAt(block int) *unix.TpacketHdrV1 {
+	return (*unix.TpacketHdrV1)(unsafe.Pointer(&r.memory[block+int(unsafe.Offsetof(unix.TpacketBlockDesc{}.Hdr))]))
+}
+
+// backlog looks only at the blocks that were not yet filled at its last call.
+func (r *tpacketRing) backlog() Backlog {
+	room := len(r.memory)/r.blockSize - 1
+	for ; r.waiting < room; r.waiting++ {
+		next := r.headerAt((r.block + (r.waiting+1)*r.blockSize) % len(r.memory))
+		if atomic.LoadUint32(&next.Block_status)&unix.TP_STATUS_USER == 0 {
+			break
+		}
+	}
+	return Backlog{Read: r.released, Waiting: r.waiting, Room: room}
 }
 
 // read returns frames of one block. They stay valid until the next call.
@@ -43,6 +59,8 @@ func (r *tpacketRing) read(frames []packet.Frame) (n int) {
 			// The atomic store keeps our reads of the block before its release.
 			atomic.StoreUint32(&r.header().Block_status, unix.TP_STATUS_KERNEL)
 			r.block, r.held = (r.block+r.blockSize)%len(r.memory), false
+			r.released++
+			r.waiting = max(r.waiting-1, 0)
 		}
 		// The atomic load keeps our reads of the block after the kernel's writes.
 		h := r.header()

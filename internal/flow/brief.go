@@ -20,8 +20,10 @@ const (
 	IsIPv6     = 1 << 23
 	OwnContext = 1 << 22 // it has no number, but a hash
 	IsOutbound = 1 << 21
+	// IsAggregated is set in no packet's key. With it, the bits above the number hold an Aggregation.
+	IsAggregated = 1 << 20
 
-	numberMask = IsOutbound - 1
+	numberMask = IsAggregated - 1
 	// TupleMask leaves what is of the 5-tuple.
 	TupleMask = 1<<64 - IsIPv6
 )

@@ -43,6 +43,11 @@ func (c Context) InTunnel(kind Tunnel, id uint32) Context {
 	return c
 }
 
+// Bare returns the interface and the direction alone.
+func (c Context) Bare() Context {
+	return Context{place: uint64(c.Ingress()), tags: c.tags & outboundBit}
+}
+
 // Ingress returns the interface.
 func (c Context) Ingress() uint32 { return uint32(c.place) }
 

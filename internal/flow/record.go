@@ -90,6 +90,8 @@ type Record struct {
 	Biflow bool
 	// MetadataAt is 1 more than an index into Batch.Metadata, or 0 for none.
 	MetadataAt uint32
+	// Aggregation is not Exact if the record stands for many flows of a flood.
+	Aggregation Aggregation
 }
 
 // BatchSize is the most records in a Batch.

@@ -22,15 +22,11 @@ func (c *Cache) aggregate(p *flow.Brief, k *wholeKey, egress uint32) bool {
 	if c.joining && c.needsOwnFlow(p, k) {
 		return false
 	}
-	var f flood.Flow
-	f.Set(k.ShortKey, k.addresses)
-	aggregation := c.guard.Admit(&f, p.Time)
-	if aggregation == flow.Exact {
+	rule := c.guard.Admit(k.ShortKey, k.addresses, p.Time)
+	if rule == nil {
 		return false
 	}
-	id := c.openAggregate(&f, aggregation, k, p.Time)
-	c.add(id, p)
-	c.sweep.expect(id, c.earliestEnd(&c.entries[id]))
+	id := c.addToAggregate(p, rule, k)
 	if isOutbound { // it may yet turn out to be a copy, so the guard hears of it when its record is made
 		c.egress.OutboundOnly += uint64(p.Count)
 		c.leave(id, egress, p.Count)
@@ -43,6 +39,16 @@ func (c *Cache) aggregate(p *flow.Brief, k *wholeKey, egress uint32) bool {
 	return true
 }
 
+// aggregateInbound is aggregate for an inbound packet, as long as nothing has been outbound.
+func (c *Cache) aggregateInbound(p *flow.Brief, k *wholeKey) bool {
+	rule := c.guard.Admit(k.ShortKey, k.addresses, p.Time)
+	if rule != nil {
+		c.addToAggregate(p, rule, k)
+		c.guard.CountAggregated(uint64(p.Count))
+	}
+	return rule != nil
+}
+
 // needsOwnFlow reports whether only a flow of its own can tell a packet from its copies.
 func (c *Cache) needsOwnFlow(p *flow.Brief, k *wholeKey) bool {
 	if k.Rest&flow.IsOutbound != 0 {
@@ -51,57 +57,78 @@ func (c *Cache) needsOwnFlow(p *flow.Brief, k *wholeKey) bool {
 	return c.entries[c.listed(k)].isOutbound()
 }
 
-// openAggregate returns the entry for f, which is what the guard has left of a packet's key.
-func (c *Cache) openAggregate(f *flood.Flow, aggregation flow.Aggregation, of *wholeKey, now int64) uint32 {
-	k := c.aggregateKey(f, aggregation, of, of.Rest&flow.OwnContext == 0)
+// addToAggregate counts a packet under what a rule keeps of its key, and returns the entry.
+func (c *Cache) addToAggregate(p *flow.Brief, rule *flood.Rule, k *wholeKey) uint32 {
+	key := c.coarsen(rule, k)
+	id := c.latestAggregate
+	if c.entries[id].key != key {
+		hash := c.hash.key(key)
+		id = c.index.guess(c.index.home(hash), hash)
+	}
+	e := &c.entries[id]
+	isRoutine := e.key == key && key.Rest&flow.OwnContext == 0 && e.state&empty == 0 && c.isFresh(e, p.Time) &&
+		(key.Rest&flow.IsIPv6 == 0 || c.addresses[id].Equal(&c.coarse.addresses))
+	if isRoutine {
+		e.add(p)
+		e.end = p.Time
+	} else {
+		id = c.openAggregate(rule, k, p.Time)
+		c.add(id, p)
+		c.sweep.expect(id, c.earliestEnd(&c.entries[id]))
+	}
+	c.latestAggregate = id
+	return id
+}
+
+// openAggregate returns the entry for what a rule keeps of a packet's key.
+func (c *Cache) openAggregate(rule *flood.Rule, of *wholeKey, now int64) uint32 {
+	k := c.aggregateKey(rule, of, of.Rest&flow.OwnContext == 0)
 	hash := c.hash.key(k.ShortKey)
-	id := c.find(k, hash)
+	id := c.find(&k, hash)
 	if id == none && c.aggregates >= min(maxAggregates, c.maxFlows/2) {
-		k = c.aggregateKey(&flood.Flow{IsIPv6: f.IsIPv6}, flow.KeepNoAddress, of, false)
+		k = c.aggregateKey(&flood.CatchAll, of, false)
 		hash = c.hash.key(k.ShortKey)
-		id = c.find(k, hash)
+		id = c.find(&k, hash)
 	}
 	if id != none && (c.isFresh(&c.entries[id], now) || !c.expire(id, now)) {
 		return id
 	}
 	contextBits := c.contextBits // an aggregate is nobody's other direction
-	id = c.insert(k, hash)
+	id = c.insert(&k, hash)
 	c.contextBits = contextBits
 	c.entries[id].state &^= inspected
 	c.aggregates++
 	return id
 }
 
-// coarseKey is room for an aggregate's key.
+// coarseKey is room for the parts of an aggregate's key that lie outside its short key.
 type coarseKey struct {
-	key       wholeKey
 	addresses flow.Addresses
 	context   flow.Context
 }
 
-// aggregateKey returns a key that is valid until the next call. Besides f, it has the protocol, direction and
-// interface of a packet. With withContext it has the packet's tags, labels and tunnel too, which must have a number.
-func (c *Cache) aggregateKey(f *flood.Flow, aggregation flow.Aggregation, of *wholeKey, withContext bool) *wholeKey {
-	room := &c.coarse
-	k := &room.key
-	ports := uint32(f.Ports[flow.Source])<<16 | uint32(f.Ports[flow.Destination])
-	k.Rest = flow.Transport(ports, of.Protocol()) | of.Rest&(flow.IsIPv6|flow.IsOutbound) | aggregation.KeyBits()
-	k.Addresses = f.PackIPv4()
-	if f.IsIPv6 {
-		a := &room.addresses
-		f.PackIPv6(a)
-		k.addresses, k.Addresses = a, flow.Fold(a[0]^a[2]^c.hash.a, a[1]^a[3]^c.hash.b)
+// coarsen returns what a rule keeps of a key, with its context's number. It leaves IPv6 addresses in c.coarse.
+func (c *Cache) coarsen(rule *flood.Rule, of *wholeKey) flow.ShortKey {
+	key := rule.Coarsen(of.ShortKey)
+	if key.Rest&flow.IsIPv6 != 0 {
+		a := &c.coarse.addresses
+		rule.CoarsenIPv6(a, of.addresses)
+		key.Addresses = flow.Fold(a[0]^a[2]^c.hash.a, a[1]^a[3]^c.hash.b)
 	}
-	if withContext {
-		k.Rest |= uint64(of.Number())
-		return k
+	return key
+}
+
+// aggregateKey returns a key that is valid until the next call. It has the protocol, direction and interface of
+// a packet. With withContext it has the packet's tags, labels and tunnel too, which must have a number.
+func (c *Cache) aggregateKey(rule *flood.Rule, of *wholeKey, withContext bool) wholeKey {
+	room, source := &c.coarse, *of
+	if !withContext {
+		if of.Rest&flow.OwnContext == 0 {
+			room.context = c.contexts[of.Number()%flow.MaxContexts].Bare()
+		} else {
+			room.context = of.context.Bare()
+		}
+		source.Rest = of.Rest&(flow.TupleMask|flow.IsOutbound) | flow.OwnContext | uint64(room.context.Ingress()%flow.MaxContexts)
 	}
-	if of.Rest&flow.OwnContext == 0 {
-		room.context = c.contexts[of.Number()%flow.MaxContexts].Bare()
-	} else {
-		room.context = of.context.Bare()
-	}
-	k.context = &room.context
-	k.Rest |= flow.OwnContext | uint64(room.context.Ingress()%flow.MaxContexts)
-	return k
+	return wholeKey{ShortKey: c.coarsen(rule, &source), addresses: &room.addresses, context: &room.context}
 }

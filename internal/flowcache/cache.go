@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"flowprobe/internal/flow"
+	"flowprobe/internal/flowcache/flood"
 	"flowprobe/internal/host/arena"
 )
 
@@ -26,6 +27,8 @@ type Config struct {
 	IdleTimeout   time.Duration
 	// Biflow reports both directions in one record. They are still two flows.
 	Biflow bool
+	// MaxNewFlows is how many may begin in a second before the rest is aggregated. 0 is no limit.
+	MaxNewFlows int
 }
 
 // Cache is one shard of the flow cache.
@@ -41,8 +44,10 @@ type Cache struct {
 	indexed  int // the flows that the indexes have room for
 	hash     hasher
 	lookup   lookup
+	tuner    tuner
 	quick    quickLimits
 	portable bool // for tests: use no assembly
+	slowOnly bool // for tests: take no short cut for new flows
 	memory   arena.Arena
 
 	biflow               bool
@@ -61,6 +66,12 @@ type Cache struct {
 	usedExits int
 	freedExit uint32 // head of the list of free exits
 	egress    EgressCounts
+
+	guard           *flood.Guard
+	aggregates      int    // entries
+	latestAggregate uint32 // a hint: the entry may be another by now
+	coarse          coarseKey
+	traces          []traceSet
 
 	inspector Inspector // or nil
 	// contextBits are those that any key has had set, and clear. They tell whether all had one context.
@@ -81,6 +92,7 @@ func New(cfg Config, contexts *flow.Contexts, emit func(*flow.Batch)) (*Cache, e
 	c := &Cache{
 		contexts: contexts,
 		hash:     newHasher(),
+		guard:    flood.NewGuard(cfg.MaxNewFlows),
 		biflow:   cfg.Biflow,
 		maxFlows: cfg.MaxFlows,
 		active:   int64(cfg.ActiveTimeout),
@@ -95,11 +107,10 @@ func New(cfg Config, contexts *flow.Contexts, emit func(*flow.Batch)) (*Cache, e
 		c.slack = c.active / 32
 	}
 	c.quick = quickLimits{
-		states:    empty | finished | follows | inspected,
-		tcpFlags:  flow.FIN | flow.RST,
-		idle:      c.idle,
-		active:    c.active - c.slack,
-		stopAtNew: cfg.Biflow,
+		states:   empty | finished | follows | inspected,
+		tcpFlags: flow.FIN | flow.RST,
+		idle:     c.idle,
+		active:   c.active - c.slack,
 	}
 	// The spare entries let a whole stride in before anything is evicted.
 	n := 1 + cfg.MaxFlows + stride
@@ -110,6 +121,7 @@ func New(cfg Config, contexts *flow.Contexts, emit func(*flow.Batch)) (*Cache, e
 	c.index = arena.Make[bucket](&c.memory, bucketsFor(n, indexLoad))[:0]
 	c.byTuple = arena.Make[bucket](&c.memory, bucketsFor(n, byTupleLoad))[:0]
 	c.exits = arena.Make[exit](&c.memory, n+spareExits)
+	c.traces = arena.Make[traceSet](&c.memory, traceSets)
 	c.sweep.notBefore = make([]int64, n/sectionSize+1)
 	if err := c.memory.Err; err != nil {
 		c.Close()
@@ -124,6 +136,9 @@ func (c *Cache) Close() { c.memory.Free() }
 
 // Len returns the number of flows in the cache.
 func (c *Cache) Len() int { return c.flows }
+
+// Room returns how many more flows fit before any is evicted.
+func (c *Cache) Room() int { return c.maxFlows - c.flows }
 
 // SetSkew sets what is added to the times of records from here on.
 func (c *Cache) SetSkew(skew int64) { c.skew = skew }
@@ -208,6 +223,9 @@ func (c *Cache) remove(id uint32, isCopy bool) {
 	}
 	if e.state&hasExits != 0 {
 		c.dropExits(id)
+	}
+	if e.isAggregate() {
+		c.aggregates--
 	}
 	e.key.Rest, e.octets = 0, uint64(c.freed)
 	c.freed = id

@@ -45,9 +45,9 @@ func (c *Cache) StartJoining() {
 	if c.joining {
 		return
 	}
-	c.joining, c.quick.stopAtNew = true, true
+	c.joining = true
 	for id := uint32(1); id < c.top; id++ {
-		if e, k := &c.entries[id], c.keyOf(id); !e.free() {
+		if e, k := &c.entries[id], c.keyOf(id); !e.free() && !e.isAggregate() {
 			if rival := c.listed(&k); rival == none || c.entries[rival].end < e.end {
 				c.list(id, e.end)
 			}
@@ -85,6 +85,9 @@ func (c *Cache) list(id uint32, now int64) {
 	}
 	c.byTuple.insert(c.hash.tuple(k.ShortKey), id)
 	c.entries[id].state &^= unlisted
+	if c.aggregates > 0 {
+		c.takeBack(id, &k, now)
+	}
 }
 
 // gone ends a flow that has timed out, but cuts no record at the active
@@ -113,12 +116,19 @@ func (c *Cache) countOutbound(in *flow.Briefs, i int, k *wholeKey, hash uint32) 
 	p, egress := &in.Packets[i], in.Extras[i].Egress
 	c.StartJoining()
 	c.quick.states |= unlisted
-	if id := c.listed(k); id != none && !c.entries[id].isOutbound() && !c.gone(id, p.Time) {
-		c.leave(id, egress, p.Count)
+	original := c.listed(k)
+	if original == none || c.entries[original].isOutbound() || c.gone(original, p.Time) {
+		original = c.tracedAggregate(k, p.Time)
+	}
+	if original != none {
+		c.leave(original, egress, p.Count)
 		c.egress.Copies += uint64(p.Count)
 		return
 	}
-	id := c.open(p, k, hash)
+	id := c.open(p, k, hash, egress)
+	if id == none {
+		return
+	}
 	c.inspect(id, i, p)
 	e := &c.entries[id]
 	// Packets for a group leave by several interfaces, and count once.

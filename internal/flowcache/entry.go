@@ -52,6 +52,8 @@ func (e *entry) packets() uint64 { return uint64(e.state >> packetsAt) }
 
 func (e *entry) isOutbound() bool { return e.key.Rest&flow.IsOutbound != 0 }
 
+func (e *entry) isAggregate() bool { return e.key.Rest&flow.IsAggregated != 0 }
+
 func (e *entry) begin(p *flow.Brief) {
 	e.state = e.state&(flags&^empty) | state(p.LabelBits)<<labelBitsAt | state(p.Count)<<packetsAt
 	e.octets, e.start, e.end = uint64(p.Octets), p.Time, p.Time

@@ -33,6 +33,7 @@ func (c *Cache) export(id uint32, reason flow.EndReason) {
 	e.key.ExpandTuple(&r.Tuple, &c.addresses[id])
 	c.contextOf(id).Expand(&r.Key)
 	r.LabelBits, r.Reason, r.Biflow, r.MetadataAt = flow.LabelBits(e.state>>labelBitsAt&0xfff), reason.Stated(), false, 0
+	r.Aggregation = e.key.Aggregation()
 	c.take(e, &r.Counters)
 	r.Start, r.End = start+c.skew, end+c.skew
 	r.EgressAt, r.EgressCount, r.AllEgress = uint16(len(out.Egress)), 0, true
@@ -80,6 +81,9 @@ func (c *Cache) take(e *entry, to *flow.Counters) {
 	e.macs.CopyTo(&to.MACs)
 	if e.isOutbound() {
 		c.egress.OutboundOnly -= to.Packets
+		if e.isAggregate() {
+			c.guard.CountAggregated(to.Packets)
+		}
 	}
 	e.state |= empty
 	e.start = e.end

@@ -11,9 +11,11 @@ type hasher struct{ a, b, c uint64 }
 
 func newHasher() hasher { return hasher{rand.Uint64(), rand.Uint64(), rand.Uint64()} }
 
-func (h hasher) key(k flow.ShortKey) uint32 {
-	return uint32(flow.Fold(flow.Fold(k.Addresses^h.a, k.Rest^h.b), h.c) >> 16)
+func (h hasher) wide(k flow.ShortKey) uint64 {
+	return flow.Fold(flow.Fold(k.Addresses^h.a, k.Rest^h.b), h.c)
 }
+
+func (h hasher) key(k flow.ShortKey) uint32 { return uint32(h.wide(k) >> 16) }
 
 // tuple hashes the 5-tuple alone.
 func (h hasher) tuple(k flow.ShortKey) uint32 { return h.key(tupleOf(k)) }

@@ -75,6 +75,12 @@ func (x index) guess(home, hash uint32) uint32 {
 	return id
 }
 
+// lacks reports whether the home bucket alone shows that nothing was inserted under hash.
+func (x index) lacks(hash uint32) bool {
+	b := &x[x.home(hash)]
+	return b.match(hash)|b.tags/oneSpill == 0
+}
+
 // candidates yields every entry that may have been inserted under hash.
 func (x index) candidates(hash uint32) iter.Seq[uint32] {
 	return func(yield func(uint32) bool) {

@@ -24,7 +24,6 @@ func (c *Cache) Numbers() int { return len(c.entries) }
 func (c *Cache) SetInspector(i Inspector) {
 	c.inspector, c.fresh, c.out = i, c.fresh|inspected, flow.NewBatch(true)
 	c.quick.tcpFlags |= flow.SYN
-	c.quick.stopAtNew = true
 }
 
 func (c *Cache) inspect(id uint32, i int, p *flow.Brief) {

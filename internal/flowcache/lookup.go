@@ -11,8 +11,7 @@ package flowcache
 //	packet s - lead    guess:  read the bucket, and prefetch the likeliest entry
 //	packet s - 2*lead  count:  compare the key, and add to the entry
 //
-// The misses thus overlap with work. Prefetches in bursts would not: some CPUs
-// drop most of a burst, and others stall until its page walks are done.
+// The misses thus overlap with work. The best lead differs by CPU: see tuner.go.
 
 import (
 	"flowprobe/internal/flow"
@@ -22,8 +21,6 @@ import (
 const (
 	// stride is the most packets of one batch.
 	stride = flow.MaxBriefs
-	// lead is how many steps a prefetch has to complete.
-	lead = 16
 	// beyond are the flags of a key that has more than its entry holds.
 	beyond = flow.IsIPv6 | flow.OwnContext
 )
@@ -32,6 +29,8 @@ const (
 type lookup struct {
 	hashes [stride]uint32
 	at     [stride]uint32 // its bucket, and then its likeliest entry or none
+	lead   int            // how many steps a prefetch has to complete
+	misses int            // packets for which no entry was guessed
 }
 
 // quickLimits says which packets must leave the quick path.
@@ -49,7 +48,7 @@ type quickLimits struct {
 // that needs Update's help, or else in.Len+2*lead. That step has located and
 // guessed, but has not counted. lookup_amd64.s does the same.
 func (c *Cache) advancePortably(in *flow.Briefs, step int) int {
-	n, l := uint(in.Len), &c.lookup
+	n, l, lead := uint(in.Len), &c.lookup, c.lookup.lead
 	for ; step < in.Len+2*lead; step++ {
 		nextBucket, nextEntry, stop := &c.index[0], &c.entries[none], false
 		if i := uint(step); i < n {

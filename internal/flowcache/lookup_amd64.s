@@ -5,19 +5,19 @@
 #include "textflag.h"
 
 #define CACHE R8
-#define BRIEFS R9
+#define LEAD R9
 #define STEP R10
 #define LEN R11
 #define BUCKETS R12
 #define ENTRIES R13
-#define PACKET R15 // BRIEFS, moved on by STEP packets
+#define PACKET R15 // the batch's address, moved on by STEP packets
+#define BEHIND R14 // the same, less twice LEAD packets
 
-// The fields of the packets that are guessed and counted in this step.
-#define GUESSED(field) (field-const_lead*const_packetSize)(PACKET)
-#define COUNTED(field) (field-2*const_lead*const_packetSize)(PACKET)
-// The elements of Cache.lookup, for the packet that is so many steps behind.
-#define HASH(behind) (Cache_lookup+lookup_hashes-4*behind)(CACHE)(STEP*4)
-#define AT(behind) (Cache_lookup+lookup_at-4*behind)(CACHE)(STEP*4)
+// The fields of the packet that is counted in this step.
+#define COUNTED(field) (field)(BEHIND)
+// The elements of Cache.lookup for a packet.
+#define HASH(number) (Cache_lookup+lookup_hashes)(CACHE)(number*4)
+#define AT(number) (Cache_lookup+lookup_at)(CACHE)(number*4)
 #define QUICK(field) (Cache_quick+field)(CACHE)
 
 // MATCH is bucket.match, of the bucket at BX and the tag that fills X0. It
@@ -31,13 +31,16 @@
 // func advance(c *Cache, in *flow.Briefs, step int) int
 TEXT ·advance(SB), NOSPLIT, $0-32
 	MOVQ   c+0(FP), CACHE
-	MOVQ   in+8(FP), BRIEFS
+	MOVQ   in+8(FP), AX
 	MOVQ   step+16(FP), STEP
-	MOVQ   const_briefsLen(BRIEFS), LEN
+	MOVQ   const_briefsLen(AX), LEN
+	MOVQ   (Cache_lookup+lookup_lead)(CACHE), LEAD
 	MOVQ   Cache_index(CACHE), BUCKETS
 	MOVQ   Cache_entries(CACHE), ENTRIES
 	IMUL3Q $const_packetSize, STEP, PACKET
-	ADDQ   BRIEFS, PACKET
+	ADDQ   AX, PACKET
+	IMUL3Q $(-2*const_packetSize), LEAD, BEHIND
+	ADDQ   PACKET, BEHIND
 
 	PCALIGN $32
 
@@ -54,21 +57,22 @@ locate:
 	XORQ       DX, AX
 	SHRQ       $16, AX
 	MOVL       AX, DX
-	MOVL       DX, HASH(0)
+	MOVL       DX, HASH(STEP)
 	IMULQ      (Cache_index+8)(CACHE), DX          // index.home
 	SHRQ       $32, DX
-	MOVL       DX, AT(0)
+	MOVL       DX, AT(STEP)
 	SHLQ       $5, DX
 	PREFETCHT0 (BUCKETS)(DX*1)
 
 guess:
-	LEAQ    -const_lead(STEP), AX
-	CMPQ    AX, LEN
+	MOVQ    STEP, SI
+	SUBQ    LEAD, SI
+	CMPQ    SI, LEN
 	JAE     count
-	MOVL    AT(const_lead), BX
+	MOVL    AT(SI), BX
 	SHLQ    $5, BX
 	ADDQ    BUCKETS, BX
-	MOVBLZX HASH(const_lead), AX
+	MOVBLZX HASH(SI), AX
 	ORL     $0x80, AX
 	IMUL3L  $0x01010101, AX, AX
 	MOVL    AX, X0
@@ -79,7 +83,7 @@ guess:
 matched:
 	BSFL       AX, CX
 	MOVL       bucket_slots(BX)(CX*4), DI
-	MOVL       DI, AT(const_lead)
+	MOVL       DI, AT(SI)
 	SHLQ       $6, DI
 	PREFETCHT0 (ENTRIES)(DI*1)
 	LEAL       -1(AX), CX
@@ -87,18 +91,16 @@ matched:
 	JNZ        secondMatch
 
 guessedEntry:
-	TESTL $const_beyond, GUESSED(const_packetRest)
+	LEAQ  (PACKET)(BEHIND*1), BX                   // the guessed packet lies halfway between the two
+	SHRQ  $1, BX
+	TESTL $const_beyond, const_packetRest(BX)
 	JNZ   prefetchBeyond
 
-guessed:
-	CMPB QUICK(quickLimits_stopAlways), $0
-	JNE  done
-
-count:
-	LEAQ    -2*const_lead(STEP), SI
+count: // SI is the number of the guessed packet
+	SUBQ    LEAD, SI
 	CMPQ    SI, LEN
 	JAE     next
-	MOVL    AT(2*const_lead), DI
+	MOVL    AT(SI), DI
 	SHLQ    $6, DI
 	LEAQ    (ENTRIES)(DI*1), BX
 	MOVQ    COUNTED(const_packetAddresses), AX
@@ -151,10 +153,11 @@ sameKey:
 next:
 	INCQ STEP
 	ADDQ $const_packetSize, PACKET
+	ADDQ $const_packetSize, BEHIND
 	JMP  locate
 
 draining: // all packets are located
-	LEAQ (2*const_lead)(LEN), AX
+	LEAQ (LEN)(LEAD*2), AX
 	CMPQ STEP, AX
 	JB   guess
 
@@ -170,10 +173,10 @@ notAtHome: // if the bucket has spilled, try the other half of its cache line
 	JNZ  matched
 
 isNew:
-	MOVL $const_none, AT(const_lead)
+	MOVL $const_none, AT(SI)
 	CMPB QUICK(quickLimits_stopAtNew), $0
 	JNE  done
-	JMP  guessed
+	JMP  count
 
 secondMatch: // the guess may be wrong, and the slow path will then want this entry
 	BSFL       AX, CX
@@ -184,17 +187,17 @@ secondMatch: // the guess may be wrong, and the slow path will then want this en
 
 prefetchBeyond: // both arrays have elements of half an entry's size
 	SHRQ       $1, DI
-	TESTL      $const_isIPv6, GUESSED(const_packetRest)
+	TESTL      $const_isIPv6, const_packetRest(BX)
 	JZ         prefetchContext
 	MOVQ       Cache_addresses(CACHE), AX
 	PREFETCHT0 (AX)(DI*1)
 
 prefetchContext:
-	TESTL      $const_ownContext, GUESSED(const_packetRest)
-	JZ         guessed
+	TESTL      $const_ownContext, const_packetRest(BX)
+	JZ         count
 	MOVQ       Cache_extras(CACHE), AX
 	PREFETCHT0 (AX)(DI*1)
-	JMP        guessed
+	JMP        count
 
 compareBeyond: // SI is the packet's number, and DI its entry's offset
 	SHRQ     $1, DI
@@ -202,8 +205,9 @@ compareBeyond: // SI is the packet's number, and DI its entry's offset
 	JZ       compareContext
 	MOVQ     Cache_addresses(CACHE), CX
 	IMUL3Q   $32, SI, DX
-	MOVOU    const_briefsAddresses(BRIEFS)(DX*1), X1
-	MOVOU    (const_briefsAddresses+16)(BRIEFS)(DX*1), X2
+	ADDQ     in+8(FP), DX
+	MOVOU    const_briefsAddresses(DX), X1
+	MOVOU    (const_briefsAddresses+16)(DX), X2
 	PCMPEQB  (CX)(DI*1), X1
 	PCMPEQB  16(CX)(DI*1), X2
 	PAND     X2, X1
@@ -216,9 +220,10 @@ compareContext:
 	JZ     sameKey
 	ADDQ   Cache_extras(CACHE), DI
 	IMUL3Q $const_extraSize, SI, SI
-	MOVQ   const_briefsContexts(BRIEFS)(SI*1), AX
-	MOVQ   (const_briefsContexts+8)(BRIEFS)(SI*1), CX
-	MOVQ   (const_briefsContexts+16)(BRIEFS)(SI*1), DX
+	ADDQ   in+8(FP), SI
+	MOVQ   const_briefsContexts(SI), AX
+	MOVQ   (const_briefsContexts+8)(SI), CX
+	MOVQ   (const_briefsContexts+16)(SI), DX
 	XORQ   extra_context(DI), AX
 	XORQ   (extra_context+8)(DI), CX
 	XORQ   (extra_context+16)(DI), DX

@@ -19,8 +19,9 @@ func TestTheQuickPathChangesNoRecord(t *testing.T) {
 			random := rand.New(rand.NewPCG(seed, 5))
 			cfg := randomConfig(random, 50_000)
 			cfg.Biflow = seed%3 > 0
+			cfg.MaxNewFlows = []int{0, 0, 20}[seed/6%3]
 			r := newRig(t, cfg)
-			r.portable = way == portable
+			r.portable, r.slowOnly = way == portable, way == slow
 			if way == slow {
 				r.quick.states = ^unlisted // every flow has one of these states
 			}

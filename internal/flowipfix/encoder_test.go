@@ -16,10 +16,18 @@ import (
 // the set would be misread.
 func TestEveryShapeFillsItsTemplate(t *testing.T) {
 	ids := map[uint16]bool{}
+	want := 0
 	for s := range shapes {
+		if s.has(isAggregated) && s.has(hasReverse) {
+			continue
+		}
+		want++
 		r := flow.Record{Counters: flow.Counters{Packets: 3, Octets: 300}, Biflow: s.has(hasReverse)}
 		r.Version, r.Protocol, r.VLANCount, r.LabelCount = 4, flow.UDP, uint8(s.vlans()), uint8(s.labels())
 		r.Tunnel = [...]flow.Tunnel{inGREKey: flow.GREKey, inSegmentID: flow.VNI, inTEID: flow.TEID}[s.tunnel()]
+		if s.has(isAggregated) {
+			r.Aggregation, r.DstPort = flow.KeepNoAddress, 8<<8
+		}
 		if s.has(hasIPv6) {
 			r.Version = 6
 		}
@@ -42,7 +50,7 @@ func TestEveryShapeFillsItsTemplate(t *testing.T) {
 		e.Flush()
 		Equal(t, fmt.Sprintf("packets of shape %b", s), packets, 6)
 	}
-	Equal(t, "templates", len(ids), int(shapes))
+	Equal(t, "templates", len(ids), want)
 }
 
 func TestEachMessageComesWithTheFlowsInIt(t *testing.T) {
@@ -71,6 +79,7 @@ func randomRecord(random *rand.Rand) (r flow.Record) {
 		func() { r.Version = 6 }, func() { r.Protocol = flow.ICMP }, func() { r.MACs = flow.MACs{} },
 		func() { r.VLANCount = 1 }, func() { r.LabelCount = 1 }, func() { r.Tunnel = flow.VNI },
 		func() { r.EgressCount = 1 }, func() { r.Biflow = true }, func() { r.MetadataAt = 1 },
+		func() { r.Aggregation = flow.KeepNoAddress },
 	}
 	if i := random.IntN(20 * len(changes)); i < len(changes) {
 		changes[i]()

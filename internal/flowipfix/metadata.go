@@ -34,9 +34,8 @@ var metadataElements = [flow.AppFieldCount]ipfix.Element{
 }
 
 const (
-	firstMetadataTemplate = firstFlowTemplate + uint32(shapes)
-	// metadataIDs leaves the highest ids to whoever adds to a file.
-	metadataIDs = 0xf000 - firstMetadataTemplate
+	firstMetadataTemplate = firstFlowTemplate + uint32(isAggregated)
+	metadataIDs           = firstAggregateTemplate - firstMetadataTemplate
 	// MaxMetadataTemplates is how many a session has. A record that needs another goes without its metadata.
 	MaxMetadataTemplates = 4096
 )

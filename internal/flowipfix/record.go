@@ -20,11 +20,7 @@ func (s shape) appendRecord(b []byte, batch *flow.Batch, r *flow.Record) []byte 
 	}
 	b = slices.Grow(b, commonSize)[:len(b)+commonSize]
 	s.putCommon((*[commonSize]byte)(b[len(b)-commonSize:]), r)
-	if s.has(hasIPv6) {
-		b = append(append(b, r.Src[:]...), r.Dst[:]...)
-	} else {
-		b = be.AppendUint32(be.AppendUint32(b, be.Uint32(r.Src[:])), be.Uint32(r.Dst[:]))
-	}
+	b = s.appendAddresses(b, r)
 	if s.has(hasMACs) {
 		b = be.AppendUint32(be.AppendUint64(b, be.Uint64(r.MACs[:])), be.Uint32(r.MACs[8:]))
 	}
@@ -48,7 +44,18 @@ func (s shape) appendRecord(b []byte, batch *flow.Batch, r *flow.Record) []byte 
 	if s.has(hasEgress) {
 		b = appendEgress(b, batch.EgressOf(r), r.AllEgress)
 	}
+	if s.has(isAggregated) {
+		b = s.appendAddresses(b, r)
+		b = append(b, r.Aggregation.PrefixLength(flow.Source), r.Aggregation.PrefixLength(flow.Destination))
+	}
 	return b
+}
+
+func (s shape) appendAddresses(b []byte, r *flow.Record) []byte {
+	if s.has(hasIPv6) {
+		return append(append(b, r.Src[:]...), r.Dst[:]...)
+	}
+	return be.AppendUint32(be.AppendUint32(b, be.Uint32(r.Src[:])), be.Uint32(r.Dst[:]))
 }
 
 const (
@@ -60,7 +67,7 @@ const (
 
 // isPlain reports whether a record has IPv4 and MAC addresses, and no other optional part.
 func isPlain(r *flow.Record) bool {
-	return r.VLANCount|r.LabelCount|uint8(r.Tunnel)|r.EgressCount == 0 && !r.Biflow && r.MetadataAt == 0 &&
+	return r.VLANCount|r.LabelCount|uint8(r.Tunnel)|r.EgressCount|uint8(r.Aggregation) == 0 && !r.Biflow && r.MetadataAt == 0 &&
 		r.Version == 4 && !r.IsICMP() && be.Uint64(r.MACs[:]) != 0
 }
 

@@ -28,10 +28,21 @@ const (
 	hasReverse
 	hasNanos
 	hasEgress
+	isAggregated // which is never a biflow
 	shapes
 
-	firstFlowTemplate = 1024
+	firstFlowTemplate      = 1024
+	firstAggregateTemplate = 0xf000
 )
+
+// templateID leaves the hasReverse bit out of an aggregate's id, which keeps the ids from 0xf800 on free.
+func (s shape) templateID() uint16 {
+	if !s.has(isAggregated) {
+		return firstFlowTemplate + uint16(s)
+	}
+	below, above := s%hasReverse, s%isAggregated/hasNanos
+	return firstAggregateTemplate + uint16(above*hasReverse|below)
+}
 
 func (s shape) has(part shape) bool { return s&part != 0 }
 func (s shape) vlans() int          { return int(s / vlanUnit & 3) }
@@ -62,7 +73,10 @@ func shapeOf(r *flow.Record) shape {
 	if r.Version == 6 {
 		s |= hasIPv6
 	}
-	if r.IsICMP() {
+	if r.Aggregation != flow.Exact {
+		s |= isAggregated
+	}
+	if r.IsICMP() && (r.Aggregation == flow.Exact || r.DstPort != 0) { // an aggregate's 0 stands for any type
 		s |= hasICMP
 	}
 	if be.Uint64(r.MACs[:])|uint64(be.Uint32(r.MACs[8:])) != 0 {
@@ -81,7 +95,7 @@ var (
 
 // template lists the fields in the order in which appendRecord writes them.
 func (s shape) template() *ipfix.Template {
-	t := &ipfix.Template{ID: firstFlowTemplate + uint16(s)}
+	t := &ipfix.Template{ID: s.templateID()}
 	add := func(when bool, length uint16, ids ...ipfix.ElementID) {
 		for _, id := range ids {
 			if when {
@@ -122,5 +136,10 @@ func (s shape) template() *ipfix.Template {
 	add(s.labels() >= 1, ipfix.VariableLength, ipfix.BasicList)
 	add(s.has(hasEgress), 4, ipfix.EgressInterface)
 	add(s.has(hasEgress), ipfix.VariableLength, ipfix.BasicList)
+	// The prefixes repeat the addresses. They tell an aggregate from a router's record, whose lengths are those of its routes.
+	add(s.has(isAggregated) && !s.has(hasIPv6), 4, ipfix.SourceIPv4Prefix, ipfix.DestinationIPv4Prefix)
+	add(s.has(isAggregated) && !s.has(hasIPv6), 1, ipfix.SourceIPv4PrefixLength, ipfix.DestinationIPv4PrefixLength)
+	add(s.has(isAggregated) && s.has(hasIPv6), 16, ipfix.SourceIPv6Prefix, ipfix.DestinationIPv6Prefix)
+	add(s.has(isAggregated) && s.has(hasIPv6), 1, ipfix.SourceIPv6PrefixLength, ipfix.DestinationIPv6PrefixLength)
 	return t
 }

@@ -18,6 +18,12 @@ type Sink interface {
 	Close(*Progress) error
 }
 
+// Store is a Sink that may write to this host's files. If it falls behind, floods are aggregated.
+// A slow collector has no such effect, since it would take detail from the other sinks too.
+type Store interface {
+	WritesFiles() bool
+}
+
 // Selective is a Sink that may want only some records. The others never enter
 // its queue, so they don't count among its losses.
 type Selective interface {

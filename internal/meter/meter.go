@@ -24,13 +24,15 @@ const waitingBatches = 16
 // Config sets up a Meter.
 type Config struct {
 	Decode packet.Config
-	Cache  flowcache.Config // MaxFlows is shared out among the workers
+	Cache  flowcache.Config // MaxFlows and MaxNewFlows are shared out among the workers
 	Apps   app.Protocols
 	// Live capture never waits for a sink: each sink has a queue of
 	// QueueRecords, and loses what doesn't fit. File input waits.
 	Live         bool
 	QueueRecords int
-	CPUs         []int // to pin the workers to, in turn
+	// Aggregate has live capture aggregate a flood's new flows when a ring or a queue to the files is filling.
+	Aggregate bool
+	CPUs      []int // to pin the workers to, in turn
 	// Cores is how many a file may keep busy. With one, the sinks work on the
 	// worker's goroutine; with more, they and its shard each have their own.
 	Cores int
@@ -57,10 +59,13 @@ func New(cfg Config, sources []Source) (*Meter, error) {
 	cfg.Decode.Segments = cfg.Apps != 0
 	share := cfg.Cache
 	share.MaxFlows = (share.MaxFlows + len(sources) - 1) / len(sources)
+	share.MaxNewFlows = (share.MaxNewFlows + len(sources) - 1) / len(sources)
 	for _, source := range sources {
 		w := &worker{source: source, shard: &shard{}, decoder: packet.NewDecoder(cfg.Decode), idleTimeout: int64(cfg.Cache.IdleTimeout)}
 		w.task.wait, w.task.segments = !cfg.Live, w.decoder.Segments
 		w.live, _ = source.(liveSource)
+		w.ring, _ = source.(ringSource)
+		w.shard.aggregates = cfg.Aggregate
 		if !cfg.Live && w.live == nil && cfg.Cores > 1 && cfg.Apps == 0 { // payloads last only until the next read
 			w.pipeline = newPipeline()
 		}
@@ -163,6 +168,9 @@ func (m *Meter) connect(sink Sink, abort func()) *dispatcher {
 			q.filled = o.deliverAll
 		}
 		q.Selection = selection
+		if store, ok := sink.(Store); ok && store.WritesFiles() && m.cfg.Live {
+			w.shard.files.queue = q
+		}
 		w.shard.queues, o.queues = append(w.shard.queues, q), append(o.queues, q)
 	}
 	return o

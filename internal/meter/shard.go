@@ -49,6 +49,10 @@ type shard struct {
 	behind bool        // with expiry
 	stats  Stats
 	skew   int64
+
+	aggregates bool // under overload
+	ring       ringGauge
+	files      fileGauge // it has no queue unless capture is live and goes to files
 }
 
 // inspect has the shard read application metadata, if any is wanted.
@@ -76,7 +80,8 @@ func (s *shard) do(t *task) {
 	}
 	switch now := t.account.now; t.then {
 	case sweepOnce:
-		s.behind = s.cache.Sweep(now)
+		holdsExpiry := s.files.queue != nil && s.watchFiles(now)
+		s.behind = !holdsExpiry && s.cache.Sweep(now)
 	case sweepAll:
 		for s.behind = true; s.behind; {
 			s.behind = s.cache.Sweep(now)
@@ -114,6 +119,7 @@ func (s *shard) emit(b *flow.Batch) {
 	stats.Received = a.received + stats.Split - uint64(a.held) - egress.OutboundOnly
 	stats.Fates[packet.Metered] -= egress.Copies + egress.OutboundOnly
 	stats.Fates[packet.EgressCopy] = egress.Copies
+	stats.Aggregated = s.cache.Guard().Counts.Shifted(s.skew)
 	if s.apps != nil {
 		stats.Apps = s.apps.Counts
 	}

@@ -24,3 +24,8 @@ type liveSource interface {
 	// Status may cost a system call.
 	Status() capture.Status
 }
+
+// ringSource is a Source that loses frames if it is read too slowly.
+type ringSource interface {
+	Backlog() capture.Backlog
+}

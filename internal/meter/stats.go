@@ -3,6 +3,7 @@ package meter
 import (
 	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/flow"
+	"flowprobe/internal/flowcache/flood"
 	"flowprobe/internal/packet"
 	"flowprobe/internal/packet/app"
 )
@@ -19,6 +20,7 @@ type Stats struct {
 	Ended       [flow.EndReasons]uint64
 	Flows       uint64 // in the cache now
 	Apps        app.Counts
+	Aggregated  flood.Counts
 }
 
 // Records returns the number of flow records made.
@@ -32,6 +34,7 @@ func (s *Stats) Records() (n uint64) {
 func (s *Stats) add(o *Stats) {
 	s.Add(&o.Counts)
 	s.Apps.Add(&o.Apps)
+	s.Aggregated.Add(&o.Aggregated)
 	for i := range s.Ended {
 		s.Ended[i] += o.Ended[i]
 	}

@@ -21,6 +21,7 @@ const FlushInterval = int64(100 * time.Millisecond)
 type worker struct {
 	source      Source
 	live        liveSource // the source, if it is one
+	ring        ringSource // likewise
 	decoder     *packet.Decoder
 	shard       *shard
 	pipeline    *pipeline // nil if the shard works on this goroutine
@@ -51,6 +52,9 @@ func (w *worker) step() error {
 	n, err := w.source.Read(w.frames[:], w.pipeline != nil || !w.shard.behind)
 	if err != nil {
 		return err
+	}
+	if w.ring != nil {
+		w.shard.watchRing(w.ring.Backlog(), w.task.account.now)
 	}
 	if n == 0 {
 		w.idle(w.source.Now())

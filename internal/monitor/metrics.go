@@ -6,6 +6,7 @@ import (
 
 	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/flow"
+	"flowprobe/internal/flowcache/flood"
 	"flowprobe/internal/packet"
 	"flowprobe/internal/packet/app"
 )
@@ -43,6 +44,12 @@ func (m *Monitor) collect(put putFunc) {
 	for reason := flow.IdleTimeout; reason < flow.EndReasons; reason++ {
 		put("records_total", "Flow records made, by why they ended.", float64(s.Ended[reason]), "reason", reasonLabels[reason])
 	}
+	for cause := range flood.Causes {
+		put("aggregated_packets_total", "Packets of new flows that were counted under a coarser key.",
+			float64(s.Aggregated.Packets[cause]), "cause", cause.Key())
+	}
+	put("aggregating", "Whether new flows were aggregated in the last five seconds.", number(m.IsFlooded()))
+	put("last_aggregated_timestamp_seconds", "When a packet was last aggregated, or 0.", float64(s.Aggregated.Last/1e6)/1e3)
 	for p := range app.ProtocolCount {
 		put("metadata_read_total", "Messages and handshakes that application metadata was read from.", float64(s.Apps.Read[p]), "protocol", p.String())
 	}

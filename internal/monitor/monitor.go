@@ -47,16 +47,18 @@ type Monitor struct {
 	cfg     Config
 	outputs []*watched
 	notIP   notIPWatch // of the goroutine that writes the counters
+	floods  floodWatch // likewise
 
 	mu      sync.Mutex
 	stats   meter.Stats
+	flooded bool
 	slowest int64     // the clock of the worker that is furthest behind,
 	movedAt time.Time // and when that last moved
 }
 
 // New returns a monitor, and the sinks to give the meter in place of these.
 func New(cfg Config, sinks []sink.Sink) (*Monitor, []meter.Sink) {
-	m := &Monitor{cfg: cfg, movedAt: time.Now()}
+	m := &Monitor{cfg: cfg, floods: floodWatch{isLive: cfg.Live}, movedAt: time.Now()}
 	var all []meter.Sink
 	for _, s := range sinks {
 		w := &watched{Sink: s, report: s.Report()}
@@ -73,6 +75,7 @@ func (counters) Selection() meter.Selection { return meter.Selection{None: true}
 func (c counters) Close(p *meter.Progress) error {
 	c.notIP.before = meter.Stats{}
 	c.notIP.judge(&p.Stats, 1)
+	c.floods.look(p, true)
 	return c.Write(nil, p)
 }
 
@@ -80,12 +83,13 @@ func (c counters) Write(_ *flow.Batch, p *meter.Progress) error {
 	if c.cfg.Live {
 		c.notIP.judge(&p.Stats, framesToJudge)
 	}
+	c.floods.look(p, false)
 	for _, w := range c.outputs {
 		w.logOverflow()
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.stats = p.Stats
+	c.stats, c.flooded = p.Stats, c.floods.isOpen
 	if p.Slowest != c.slowest {
 		c.slowest, c.movedAt = p.Slowest, time.Now()
 	}
@@ -147,6 +151,13 @@ func (m *Monitor) Stats() meter.Stats {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.stats
+}
+
+// IsFlooded reports whether new flows were aggregated in the last few seconds.
+func (m *Monitor) IsFlooded() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.flooded
 }
 
 // Outputs returns the state of each sink.

@@ -26,6 +26,7 @@ func (*reporting) Write(*flow.Batch, *meter.Progress) error { return nil }
 func (*reporting) Close(*meter.Progress) error              { return nil }
 func (s *reporting) Report() sink.Report                    { return s.report }
 func (*reporting) Discard()                                 {}
+func (*reporting) WritesFiles() bool                        { return true }
 
 func someStats() (s meter.Stats) {
 	s.Received, s.KernelDrops, s.CardDrops.Losses = 1003, 7, nic.Losses{nic.Missed: 2, nic.TooLong: 3}

@@ -36,6 +36,9 @@ func (m *Monitor) Status(terminal *os.File) func(width int) []string {
 			fmt.Sprintf("flows    %s open (%d%% of the cache), %s, %s", units.Count(s.Flows), 100*s.Flows/uint64(m.cfg.MaxFlows),
 				units.Counted(s.Records(), "record"), alarm(s.KernelDrops, "frames dropped")),
 		}
+		if m.IsFlooded() {
+			lines = append(lines, "flood    "+alarm(s.Aggregated.Total(), "packets aggregated")+", now "+s.Aggregated.Busiest.String())
+		}
 		if s.CardDrops.Total() > 0 {
 			lines = append(lines, "card     "+alarm(s.CardDrops.Total(), "frames discarded"))
 		}

@@ -7,6 +7,7 @@ import (
 	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/flow"
+	"flowprobe/internal/flowcache/flood"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/packet"
 	"flowprobe/internal/packet/app"
@@ -41,6 +42,10 @@ func Summarize(stats *meter.Stats, live bool, outputs []sink.Report) (lines []Li
 	}
 	if stats.LabelsCut > 0 {
 		add("labels", units.Counted(stats.LabelsCut, "packet"), fmt.Sprintf(" had more than the %d that are listed", flow.MaxLabels))
+	}
+	if counts := &stats.Aggregated; counts.Total() > 0 {
+		add("flood", sumOf[flood.Cause](counts.Packets[:], "packets aggregated"),
+			", from ", clockTime(counts.First), " to ", clockTime(counts.Last))
 	}
 	if stats.Apps.Wanted != 0 {
 		add("apps", describeApps(&stats.Apps))

@@ -55,6 +55,9 @@ func (s *Export) Selection() meter.Selection {
 	return meter.Selection{Wanted: func(r *flow.Record) bool { return r.Hash()>>32%s.share.Of == s.share.Index }}
 }
 
+// WritesFiles implements meter.Store.
+func (*Export) WritesFiles() bool { return false }
+
 // Write implements meter.Sink.
 func (s *Export) Write(b *flow.Batch, p *meter.Progress) error {
 	now := time.Now()

@@ -8,6 +8,7 @@ import (
 	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
+	"flowprobe/internal/flowcache/flood"
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/ipfix"
@@ -39,6 +40,7 @@ type disk struct {
 	last        meter.Progress // as of the latest batch
 	periodStart int64
 	periodBase  meter.Progress // at periodStart; Overflow stands for all losses
+	floodStart  int64          // of the first flood in that period, or 0
 	session     *session       // the open file, or nil
 	troubledAt  time.Time
 	syncedAt    time.Time
@@ -48,6 +50,13 @@ func (d *disk) fail(err error) {
 	if err != nil {
 		d.report.Cause, d.troubledAt = err, time.Now()
 		d.log.Warn("cannot write: records are being lost", throttle.Error(err))
+	}
+}
+
+func (d *disk) noteProgress(p *meter.Progress) {
+	d.last = *p
+	if counts := &p.Stats.Aggregated; d.floodStart == 0 && counts.Packets != d.periodBase.Stats.Aggregated.Packets {
+		d.floodStart = counts.Began
 	}
 }
 
@@ -111,7 +120,7 @@ func (s *session) endBatch(p *meter.Progress, sync bool) {
 		}
 		s.err = nil
 	}
-	s.last = *p
+	s.noteProgress(p)
 	s.statistics.update(p, s.lost())
 }
 
@@ -151,6 +160,7 @@ func (s *session) finish(end int64, tail manifest.Tail) (*filewriter.Finished, e
 	}
 	s.account()
 	s.periodStart, s.periodBase = end, closing
+	s.floodStart = 0
 	return done, nil
 }
 
@@ -180,6 +190,7 @@ func (d *disk) period(p *meter.Progress, end int64) *manifest.Period {
 			period.MetadataGivenUp[cause.Key()] = now.Apps.GivenUp[cause] - base.Apps.GivenUp[cause]
 		}
 	}
+	period.Aggregated = d.aggregated(&now.Aggregated, &base.Aggregated)
 	if d.cfg.Live {
 		period.CardUnread = now.CardDrops.Unread > base.CardDrops.Unread
 		period.CardDrops = map[string]uint64{}
@@ -189,6 +200,25 @@ func (d *disk) period(p *meter.Progress, end int64) *manifest.Period {
 	}
 	return period
 }
+
+// aggregated returns nil if nothing was aggregated in the period that began with base.
+func (d *disk) aggregated(now, base *flood.Counts) *manifest.Aggregated {
+	if now.Packets == base.Packets {
+		return nil
+	}
+	from := min(max(cmp.Or(d.floodStart, now.Began), base.Last), now.Last)
+	a := &manifest.Aggregated{
+		From: time.Unix(0, from).UTC(), To: time.Unix(0, now.Last).UTC(),
+		Packets: now.Total() - base.Total(), Causes: map[string]uint64{},
+	}
+	for cause := range flood.Causes {
+		a.Causes[cause.Key()] = now.Packets[cause] - base.Packets[cause]
+	}
+	return a
+}
+
+// WritesFiles implements meter.Store.
+func (*disk) WritesFiles() bool { return true }
 
 // Report implements Sink.
 func (d *disk) Report() Report {

@@ -124,7 +124,7 @@ func (s *Folder) Write(b *flow.Batch, p *meter.Progress) error {
 	} else {
 		s.writeSingly(b, p)
 	}
-	s.last = *p
+	s.noteProgress(p)
 	if s.session != nil {
 		s.endBatch(p)
 	}

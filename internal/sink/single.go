@@ -51,7 +51,7 @@ func (s *Single) Write(b *flow.Batch, p *meter.Progress) error {
 	}
 	if s.open(p.Now) != nil {
 		s.report.Lost.Add(b.Total())
-		s.last = *p
+		s.noteProgress(p)
 	} else {
 		s.session.beginBatch(p)
 		s.session.encoder.Encode(b)
@@ -65,7 +65,7 @@ func (s *Single) Write(b *flow.Batch, p *meter.Progress) error {
 
 // Close implements meter.Sink.
 func (s *Single) Close(p *meter.Progress) error {
-	s.last = *p
+	s.noteProgress(p)
 	if err := s.open(p.Now); err != nil {
 		s.file.Discard()
 		return err

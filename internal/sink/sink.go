@@ -16,6 +16,7 @@ import (
 // Sink is a meter.Sink that can tell what became of its records.
 type Sink interface {
 	meter.Sink
+	meter.Store
 	// Report may be called between the calls of Write, and after Close.
 	Report() Report
 	// Discard releases a sink that was never used.

@@ -124,6 +124,10 @@ func describeGood(f *File) string {
 	if p := f.Period; p != nil && p.Discarded() > 0 {
 		detail += "; the card discarded " + units.Counted(p.Discarded(), "frame")
 	}
+	if p := f.Period; p != nil && p.Aggregated != nil {
+		detail += fmt.Sprintf("; the probe aggregated %s of new flows from %s to %s", units.Counted(p.Aggregated.Packets, "packet"),
+			p.Aggregated.From.Format(time.RFC3339), p.Aggregated.To.Format(time.RFC3339))
+	}
 	if f.Period != nil && f.Period.CardUnread {
 		detail += "; the card's losses are not fully known"
 	}

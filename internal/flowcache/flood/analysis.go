@@ -16,13 +16,14 @@ const (
 
 // sample holds the latest new flows that matched no rule.
 type sample struct {
-	flows [sampleSize]Flow
+	flows [sampleSize]newFlow
 	times [sampleSize]int64
 	added uint64
 }
 
-func (s *sample) add(f *Flow, now int64) {
-	s.flows[s.added%sampleSize], s.times[s.added%sampleSize] = *f, now
+func (s *sample) add(key flow.ShortKey, ipv6 *flow.Addresses, now int64) {
+	s.flows[s.added%sampleSize].set(key, ipv6)
+	s.times[s.added%sampleSize] = now
 	s.added++
 }
 
@@ -54,7 +55,7 @@ func levelsOf(isIPv6 bool) []level {
 
 // analysis takes networks out of a sample, the busiest first.
 type analysis struct {
-	flows [sampleSize]Flow // those that are left, at the front
+	flows [sampleSize]newFlow // those that are left, at the front
 	left  int
 	total int
 	// groups counts flows by an address or a port. It is probed linearly.
@@ -63,7 +64,7 @@ type analysis struct {
 }
 
 type group struct {
-	key   Address
+	key   address
 	flows int
 }
 
@@ -75,7 +76,7 @@ func (a *analysis) begin(s *sample) {
 func (a *analysis) shareLeft() float64 { return float64(a.left) / float64(max(a.total, 1)) }
 
 // count adds a flow to a group, and returns the group's size.
-func (a *analysis) count(key Address) int {
+func (a *analysis) count(key address) int {
 	for at := a.hash.of(key); ; at++ {
 		if g := &a.groups[at%uint64(len(a.groups))]; g.flows == 0 || g.key == key {
 			g.key = key
@@ -124,10 +125,10 @@ func (a *analysis) busiestIn(s scope) (best candidate) {
 	clear(a.groups[:])
 	least, covered := max(a.total/standOutShare, minGroup), 0
 	for i := range a.flows[:a.left] {
-		if a.flows[i].IsIPv6 != s.isIPv6 {
+		if a.flows[i].isIPv6 != s.isIPv6 {
 			continue
 		}
-		prefix := a.flows[i].Addresses[s.side].prefix(s.length)
+		prefix := a.flows[i].addresses[s.side].prefix(s.length)
 		n := a.count(prefix)
 		if n == least {
 			covered += least
@@ -145,7 +146,7 @@ func (a *analysis) busiestIn(s scope) (best candidate) {
 }
 
 // take removes a network's flows, and returns the rule for them.
-func (a *analysis) take(n Network) rule {
+func (a *analysis) take(n Network) Rule {
 	before := a.left
 	for i := a.left - 1; i >= 0; i-- {
 		if n.contains(&a.flows[i]) {
@@ -153,27 +154,27 @@ func (a *analysis) take(n Network) rule {
 			a.flows[i], a.flows[a.left] = a.flows[a.left], a.flows[i]
 		}
 	}
-	r := rule{network: n, ports: a.commonPorts(a.flows[a.left:before])}
+	r := Rule{network: n, ports: a.commonPorts(a.flows[a.left:before])}
 	for _, level := range levelsOf(n.scope.isIPv6) {
 		if level.length == n.scope.length {
-			r.aggregation = flow.KeepPrefix(n.scope.side, level.kept)
+			r.keep(level.kept)
 		}
 	}
 	return r
 }
 
 // takeAll returns the rule that matches every flow.
-func (a *analysis) takeAll() rule {
-	return rule{aggregation: flow.KeepNoAddress, ports: a.commonPorts(a.flows[:a.left])}
+func (a *analysis) takeAll() Rule {
+	return Rule{aggregation: flow.KeepNoAddress, ports: a.commonPorts(a.flows[:a.left])}
 }
 
-func (a *analysis) commonPorts(flows []Flow) (ports [2][keptPorts]uint16) {
+func (a *analysis) commonPorts(flows []newFlow) (ports [2][keptPorts]uint16) {
 	least := max(len(flows)/commonShare, minGroup)
 	for side := range flow.Sides {
 		clear(a.groups[:])
 		kept := 0
 		for i := range flows {
-			if port := flows[i].Ports[side]; a.count(Address{High: uint64(port)}) == least && kept < keptPorts {
+			if port := flows[i].ports[side]; a.count(address{high: uint64(port)}) == least && kept < keptPorts {
 				ports[side][kept] = port
 				kept++
 			}

@@ -2,6 +2,7 @@ package flood
 
 import (
 	"encoding/binary"
+	"math"
 	"math/bits"
 	"math/rand/v2"
 	"net/netip"
@@ -9,47 +10,35 @@ import (
 	"flowprobe/internal/flow"
 )
 
-// Address is an IP address as a number. IPv4 takes the top 32 bits.
-type Address struct{ High, Low uint64 }
+// address is an IP address as a number. IPv4 takes the top 32 bits.
+type address struct{ high, low uint64 }
 
 // prefix clears all but the first length bits.
-func (a Address) prefix(length uint8) Address {
+func (a address) prefix(length uint8) address {
 	const all = ^uint64(0)
 	if length <= 64 {
-		return Address{High: a.High &^ (all >> length)}
+		return address{high: a.high &^ (all >> length)}
 	}
-	return Address{a.High, a.Low &^ (all >> (length - 64))}
+	return address{a.high, a.low &^ (all >> (length - 64))}
 }
 
-// Flow is what a Guard looks at of a new flow. Both arrays are by flow.Side.
-type Flow struct {
-	Addresses [2]Address
-	Ports     [2]uint16
-	IsIPv6    bool
+// newFlow is what a Guard looks at of a new flow. Both arrays are by flow.Side.
+type newFlow struct {
+	addresses [flow.Sides]address
+	ports     [flow.Sides]uint16
+	isIPv6    bool
 }
 
-// Set reads a key. It looks at ipv6 only if the key is of that version.
-func (f *Flow) Set(key flow.ShortKey, ipv6 *flow.Addresses) {
-	f.Ports[flow.Source], f.Ports[flow.Destination] = uint16(key.Rest>>48), uint16(key.Rest>>32)
-	f.IsIPv6 = key.Rest&flow.IsIPv6 != 0
-	if f.IsIPv6 {
-		f.Addresses[flow.Source] = Address{bits.ReverseBytes64(ipv6[0]), bits.ReverseBytes64(ipv6[1])}
-		f.Addresses[flow.Destination] = Address{bits.ReverseBytes64(ipv6[2]), bits.ReverseBytes64(ipv6[3])}
+// set reads a key. It looks at ipv6 only if the key is of that version.
+func (f *newFlow) set(key flow.ShortKey, ipv6 *flow.Addresses) {
+	f.ports[flow.Source], f.ports[flow.Destination] = uint16(key.Rest>>48), uint16(key.Rest>>32)
+	f.isIPv6 = key.Rest&flow.IsIPv6 != 0
+	if f.isIPv6 {
+		f.addresses[flow.Source] = address{bits.ReverseBytes64(ipv6[0]), bits.ReverseBytes64(ipv6[1])}
+		f.addresses[flow.Destination] = address{bits.ReverseBytes64(ipv6[2]), bits.ReverseBytes64(ipv6[3])}
 	} else {
-		f.Addresses[flow.Source] = Address{High: key.Addresses >> 32 << 32}
-		f.Addresses[flow.Destination] = Address{High: key.Addresses << 32}
-	}
-}
-
-// PackIPv4 returns flow.ShortKey.Addresses.
-func (f *Flow) PackIPv4() uint64 {
-	return f.Addresses[flow.Source].High | f.Addresses[flow.Destination].High>>32
-}
-
-// PackIPv6 sets to.
-func (f *Flow) PackIPv6(to *flow.Addresses) {
-	for side, a := range &f.Addresses {
-		to[2*side], to[2*side+1] = bits.ReverseBytes64(a.High), bits.ReverseBytes64(a.Low)
+		f.addresses[flow.Source] = address{high: key.Addresses >> 32 << 32}
+		f.addresses[flow.Destination] = address{high: key.Addresses << 32}
 	}
 }
 
@@ -60,14 +49,35 @@ type scope struct {
 	isIPv6 bool
 }
 
+func (s scope) number() uint64 {
+	n := uint64(s.length)<<2 | uint64(s.side)<<1
+	if s.isIPv6 {
+		n++
+	}
+	return n
+}
+
+// words returns an address of the scope's side as a key has it: two words of flow.Addresses, or flow.ShortKey.Addresses and 0.
+func (s scope) words(a address) [2]uint64 {
+	if s.isIPv6 {
+		return [2]uint64{bits.ReverseBytes64(a.high), bits.ReverseBytes64(a.low)}
+	}
+	return [2]uint64{a.high >> (32 * s.side)}
+}
+
+// mask returns the words that have the bits of the scope's prefix set.
+func (s scope) mask() [2]uint64 {
+	return s.words(address{math.MaxUint64, math.MaxUint64}.prefix(s.length))
+}
+
 // Network is the flows from or to one prefix. The zero value is all flows.
 type Network struct {
-	address Address
+	address address
 	scope   scope
 }
 
-func (n Network) contains(f *Flow) bool {
-	return f.IsIPv6 == n.scope.isIPv6 && f.Addresses[n.scope.side].prefix(n.scope.length) == n.address
+func (n Network) contains(f *newFlow) bool {
+	return f.isIPv6 == n.scope.isIPv6 && f.addresses[n.scope.side].prefix(n.scope.length) == n.address
 }
 
 // String returns words such as "to 192.0.2.0/24".
@@ -76,17 +86,17 @@ func (n Network) String() string {
 		return "between any hosts"
 	}
 	var octets [16]byte
-	binary.BigEndian.PutUint64(octets[:], n.address.High)
-	binary.BigEndian.PutUint64(octets[8:], n.address.Low)
-	address := netip.AddrFrom16(octets)
+	binary.BigEndian.PutUint64(octets[:], n.address.high)
+	binary.BigEndian.PutUint64(octets[8:], n.address.low)
+	first := netip.AddrFrom16(octets)
 	if !n.scope.isIPv6 {
-		address = netip.AddrFrom4([4]byte(octets[:]))
+		first = netip.AddrFrom4([4]byte(octets[:]))
 	}
 	preposition := [...]string{flow.Source: "from ", flow.Destination: "to "}[n.scope.side]
-	if int(n.scope.length) == address.BitLen() {
-		return preposition + address.String()
+	if int(n.scope.length) == first.BitLen() {
+		return preposition + first.String()
 	}
-	return preposition + netip.PrefixFrom(address, int(n.scope.length)).String()
+	return preposition + netip.PrefixFrom(first, int(n.scope.length)).String()
 }
 
 // hasher has random seeds, so that nobody on the link can aim addresses at one slot.
@@ -94,4 +104,4 @@ type hasher struct{ a, b, c uint64 }
 
 func newHasher() hasher { return hasher{rand.Uint64(), rand.Uint64(), rand.Uint64()} }
 
-func (h *hasher) of(a Address) uint64 { return flow.Fold(flow.Fold(a.High^h.a, a.Low^h.b), h.c) >> 16 }
+func (h *hasher) of(a address) uint64 { return flow.Fold(flow.Fold(a.high^h.a, a.low^h.b), h.c) >> 16 }

@@ -62,7 +62,7 @@ func NewGuard(limit int) *Guard {
 }
 
 // IsWatching reports whether Admit has to be asked about new flows.
-func (g *Guard) IsWatching() bool { return g.limit > 0 || g.isAlerted || !g.rules.isEmpty() }
+func (g *Guard) IsWatching() bool { return g.limit > 0 || g.isAlerted || g.HasRules() }
 
 // IsFlooded reports whether anything was aggregated in the Calm before now.
 func (g *Guard) IsFlooded(now int64) bool { return g.Counts.Last != 0 && now-g.Counts.Last < Calm }
@@ -81,27 +81,30 @@ func (g *Guard) Relax(cause Cause) { g.isAlerted = g.isAlerted && g.alertedBy !=
 // AddPackets tells the guard how much traffic there is, of new flows and of open ones.
 func (g *Guard) AddPackets(n int) { g.packets += n }
 
-// Admit takes the first packet of a flow. It returns flow.Exact if the flow is to be kept apart.
-// Otherwise it clears what is left out of f, and returns how much of its addresses is kept.
-func (g *Guard) Admit(f *Flow, now int64) flow.Aggregation {
-	if !g.rules.isEmpty() && hasPassed(g.rulesEnd, now) {
+// HasRules reports whether new flows are being aggregated.
+func (g *Guard) HasRules() bool { return !g.rules.isEmpty() }
+
+// Admit takes the first packet of a flow, and looks at ipv6 only if the key is of that version. It returns
+// the rule that aggregates the flow, which is valid until the next call, or nil if the flow stays exact.
+func (g *Guard) Admit(key flow.ShortKey, ipv6 *flow.Addresses, now int64) *Rule {
+	if hasPassed(g.rulesEnd, now) && g.HasRules() {
 		g.rules.clear()
 	}
 	if g.limit > 0 && hasPassed(g.secondEnd, now) {
 		g.beginSecond(now)
 	}
 	g.newFlows++
-	r := g.rules.match(f)
+	r := g.rules.match(key, ipv6)
 	if r == nil {
-		g.noteExact(f, now)
-		return flow.Exact
+		g.sample.add(key, ipv6, now)
+		g.noteExact(now)
+		return nil
 	}
-	r.apply(f)
 	if !g.IsFlooded(now) {
 		g.Counts.First, g.Counts.Began = cmp.Or(g.Counts.First, now), now
 	}
 	g.Counts.Last = now
-	return r.aggregation
+	return r
 }
 
 // CountAggregated adds packets to Counts, under the cause of the latest rules.
@@ -118,8 +121,7 @@ func (g *Guard) beginSecond(now int64) {
 }
 
 // noteExact takes a flow that matches no rule, and makes any rules that are due.
-func (g *Guard) noteExact(f *Flow, now int64) {
-	g.sample.add(f, now)
+func (g *Guard) noteExact(now int64) {
 	g.begun++
 	g.exactFlows++
 	switch {
@@ -165,7 +167,7 @@ func (g *Guard) enforceLimit(now int64) {
 	}
 	g.makeRules(affordable, g.begun == first, Limit, g.secondEnd)
 	if reserve <= 0 {
-		g.addRule(rule{aggregation: flow.KeepNoAddress}, Limit, g.secondEnd)
+		g.addRule(CatchAll, Limit, g.secondEnd)
 	}
 }
 
@@ -191,7 +193,7 @@ func (g *Guard) makeRules(affordable float64, orAll bool, cause Cause, end int64
 	}
 }
 
-func (g *Guard) addRule(r rule, cause Cause, end int64) {
+func (g *Guard) addRule(r Rule, cause Cause, end int64) {
 	if g.rules.isEmpty() {
 		g.rulesEnd, g.Counts.Busiest = end, r.network
 	}

@@ -1,5 +1,7 @@
 package flood
 
+// This file applies the rules. It runs for every packet of a flood, so it works on a key's words as they are.
+
 import (
 	"slices"
 
@@ -12,33 +14,74 @@ const (
 	keptPorts = 4
 )
 
-// rule aggregates the new flows of a network.
-type rule struct {
+// Rule aggregates the new flows of a network.
+type Rule struct {
 	network     Network
+	pattern     pattern
 	aggregation flow.Aggregation
-	ports       [2][keptPorts]uint16 // that are common enough to keep, by flow.Side; the rest is 0
+	ports       [flow.Sides][keptPorts]uint16 // that are common enough to keep; the rest is 0
+	// These mask what is kept of the addresses.
+	keptIPv4 uint64
+	keptIPv6 flow.Addresses
 }
 
-// apply clears what the rule leaves out of f.
-func (r *rule) apply(f *Flow) {
-	for side := range flow.Sides {
-		f.Addresses[side] = f.Addresses[side].prefix(r.aggregation.PrefixLength(side))
-		if port, kept := f.Ports[side], &r.ports[side]; port != kept[0] && port != kept[1] && port != kept[2] && port != kept[3] {
-			f.Ports[side] = 0
-		}
+// CatchAll keeps neither an address nor a port.
+var CatchAll = Rule{aggregation: flow.KeepNoAddress}
+
+// keep has the rule keep a prefix of the address that its network is of.
+func (r *Rule) keep(length uint8) {
+	kept := r.network.scope
+	kept.length = length
+	mask := kept.mask()
+	r.aggregation = flow.KeepPrefix(kept.side, length)
+	r.keptIPv4 = mask[0]
+	copy(r.keptIPv6[2*kept.side:], mask[:])
+}
+
+// Coarsen returns what the rule keeps of a key. The context's number stays.
+// For IPv6, the caller has to put a hash of CoarsenIPv6's result in place of the addresses.
+func (r *Rule) Coarsen(key flow.ShortKey) flow.ShortKey {
+	const portsAt = 32
+	source := keptPort(&r.ports[flow.Source], uint16(key.Rest>>48))
+	destination := keptPort(&r.ports[flow.Destination], uint16(key.Rest>>portsAt))
+	rest := (source<<16|destination)<<portsAt | key.Rest&(1<<portsAt-1)
+	return flow.ShortKey{Addresses: key.Addresses & r.keptIPv4, Rest: rest | r.aggregation.KeyBits()}
+}
+
+func keptPort(kept *[keptPorts]uint16, port uint16) uint64 {
+	if port == kept[0] || port == kept[1] || port == kept[2] || port == kept[3] {
+		return uint64(port)
 	}
+	return 0
+}
+
+// CoarsenIPv6 sets to to what the rule keeps of from.
+func (r *Rule) CoarsenIPv6(to, from *flow.Addresses) {
+	for i, mask := range &r.keptIPv6 {
+		to[i] = from[i] & mask
+	}
+}
+
+// pattern is a network as a key has it: an address's words under the mask of a scope, and that scope's number.
+type pattern struct{ first, second, scope uint64 }
+
+// matcher makes the patterns of one scope.
+type matcher struct {
+	scope
+	mask   [2]uint64
+	number uint64
 }
 
 // ruleSet finds the rule for a flow, with one look-up for each scope that is in use.
 type ruleSet struct {
-	rules  [maxRules]rule
-	count  int
-	slots  [4 * maxRules]uint16 // 1 more than an index into rules, or 0; probed linearly
-	scopes [2 * (len(ipv4Levels) + len(ipv6Levels))]scope
-	used   int // of scopes, which has the longest prefixes first
-	hash   hasher
+	rules    [maxRules]Rule
+	count    int
+	slots    [4 * maxRules]uint16 // 1 more than an index into rules, or 0; probed linearly
+	matchers [2 * (len(ipv4Levels) + len(ipv6Levels))]matcher
+	used     int // of matchers, which has the longest prefixes first
+	hash     hasher
 
-	catchAll    rule // for the flows that match no other
+	catchAll    Rule // for the flows that match no other
 	hasCatchAll bool
 }
 
@@ -47,44 +90,55 @@ func (s *ruleSet) isEmpty() bool { return s.count == 0 && !s.hasCatchAll }
 func (s *ruleSet) isFull() bool { return s.count == maxRules }
 
 func (s *ruleSet) clear() {
-	s.count, s.used, s.hasCatchAll = 0, 0, false
+	s.count, s.used = 0, 0
+	s.hasCatchAll = false
 	clear(s.slots[:])
 }
 
 // add takes a rule for a network that has none yet. Unless it is for all flows, the set must not be full.
-func (s *ruleSet) add(r rule) {
+func (s *ruleSet) add(r Rule) {
 	if r.network == (Network{}) {
 		s.catchAll, s.hasCatchAll = r, true
 		return
 	}
+	scope := r.network.scope
+	words := scope.words(r.network.address)
+	r.pattern = pattern{words[0], words[1], scope.number()}
 	s.rules[s.count] = r
 	s.count++
-	*s.slot(r.network) = uint16(s.count)
-	if !slices.Contains(s.scopes[:s.used], r.network.scope) {
-		s.scopes[s.used] = r.network.scope
+	at := s.home(r.pattern)
+	for s.slots[at] != 0 {
+		at = (at + 1) % uint64(len(s.slots))
+	}
+	s.slots[at] = uint16(s.count)
+	if m := (matcher{scope, scope.mask(), scope.number()}); !slices.Contains(s.matchers[:s.used], m) {
+		s.matchers[s.used] = m
 		s.used++
-		slices.SortStableFunc(s.scopes[:s.used], func(a, b scope) int { return int(b.length) - int(a.length) })
+		slices.SortStableFunc(s.matchers[:s.used], func(a, b matcher) int { return int(b.length) - int(a.length) })
 	}
 }
 
-// slot returns the slot that has a network's rule, or else the free one where it belongs.
-func (s *ruleSet) slot(n Network) *uint16 {
-	for at := s.hash.of(n.address); ; at++ {
-		slot := &s.slots[at%uint64(len(s.slots))]
-		if *slot == 0 || s.rules[(*slot-1)%maxRules].network == n {
-			return slot
-		}
-	}
+func (s *ruleSet) home(p pattern) uint64 {
+	return flow.Fold(p.first^s.hash.a, (p.second+p.scope)^s.hash.b) >> 16 % uint64(len(s.slots))
 }
 
-// match returns the narrowest rule for f, or nil.
-func (s *ruleSet) match(f *Flow) *rule {
-	for _, scope := range s.scopes[:s.used] {
-		if scope.isIPv6 != f.IsIPv6 {
+// match returns the narrowest rule for a flow, or nil.
+func (s *ruleSet) match(key flow.ShortKey, ipv6 *flow.Addresses) *Rule {
+	isIPv6 := key.Rest&flow.IsIPv6 != 0
+	for i := range s.matchers[:s.used] {
+		m := &s.matchers[i]
+		if m.isIPv6 != isIPv6 {
 			continue
 		}
-		if number := *s.slot(Network{f.Addresses[scope.side].prefix(scope.length), scope}); number != 0 {
-			return &s.rules[(number-1)%maxRules]
+		p := pattern{key.Addresses & m.mask[0], 0, m.number}
+		if isIPv6 {
+			p.first, p.second = ipv6[m.side%2*2]&m.mask[0], ipv6[m.side%2*2+1]&m.mask[1]
+		}
+		for at := s.home(p); s.slots[at] != 0; at = (at + 1) % uint64(len(s.slots)) {
+			r := &s.rules[(s.slots[at]-1)%maxRules]
+			if (r.pattern.first^p.first)|(r.pattern.second^p.second)|(r.pattern.scope^p.scope) == 0 {
+				return r
+			}
 		}
 	}
 	if s.hasCatchAll {

@@ -92,6 +92,8 @@ type Meter struct {
 	Dedup         float64  `json:"dedupSeconds"`
 	Biflow        bool     `json:"biflow"`
 	Apps          []string `json:"apps,omitempty"`
+	Overload      string   `json:"overload,omitempty"` // of live capture
+	MaxNewFlows   int      `json:"maxNewFlows,omitempty"`
 }
 
 // Tail is what is known when a file is finished.

@@ -24,7 +24,32 @@ type Period struct {
 	LostOctets  uint64 `json:"lostOctets"`
 	// MetadataGivenUp is by reason, if the meter looks at applications.
 	MetadataGivenUp map[string]uint64 `json:"metadataGivenUp,omitempty"`
+	// Aggregated is there if any packets were counted under a coarser key than their flow's.
+	Aggregated *Aggregated `json:"aggregated,omitempty"`
 }
+
+// Aggregated accounts for the packets of floods. Their records may come in a later file, as those of any open flow do.
+type Aggregated struct {
+	// All of the packets came between From and To.
+	From    time.Time         `json:"from"`
+	To      time.Time         `json:"to"`
+	Packets uint64            `json:"packets"`
+	Causes  map[string]uint64 `json:"causes"` // packets by cause
+}
+
+func joinAggregated(a, b *Aggregated) *Aggregated {
+	if a == nil || b == nil {
+		return cmp.Or(a, b)
+	}
+	return &Aggregated{
+		From: earlier(a.From, b.From), To: later(a.To, b.To),
+		Packets: a.Packets + b.Packets, Causes: addCounts(a.Causes, b.Causes),
+	}
+}
+
+func earlier(a, b time.Time) time.Time { return slices.MinFunc([]time.Time{a, b}, time.Time.Compare) }
+
+func later(a, b time.Time) time.Time { return slices.MaxFunc([]time.Time{a, b}, time.Time.Compare) }
 
 // Discarded returns the frames that the cards lost, for any reason.
 func (p *Period) Discarded() (n uint64) {
@@ -40,11 +65,12 @@ func Join(a, b *Period) *Period {
 		return cmp.Or(a, b)
 	}
 	return &Period{
-		Start: slices.MinFunc([]time.Time{a.Start, b.Start}, time.Time.Compare), End: slices.MaxFunc([]time.Time{a.End, b.End}, time.Time.Compare),
+		Start: earlier(a.Start, b.Start), End: later(a.End, b.End),
 		Received: a.Received + b.Received, Fates: addCounts(a.Fates, b.Fates),
 		KernelDrops: a.KernelDrops + b.KernelDrops, CardDrops: addCounts(a.CardDrops, b.CardDrops), CardUnread: a.CardUnread || b.CardUnread,
 		LinkGaps:    a.LinkGaps + b.LinkGaps,
 		LostRecords: a.LostRecords + b.LostRecords, LostPackets: a.LostPackets + b.LostPackets, LostOctets: a.LostOctets + b.LostOctets,
+		MetadataGivenUp: addCounts(a.MetadataGivenUp, b.MetadataGivenUp), Aggregated: joinAggregated(a.Aggregated, b.Aggregated),
 	}
 }
 

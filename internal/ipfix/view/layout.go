@@ -53,7 +53,7 @@ func (w *Viewer) otherLayout(t *ipfix.Template) *layout {
 // part returns what needs a role.
 func (r role) part() Parts {
 	switch r {
-	case address:
+	case address, prefixLength:
 		return Addresses
 	case port, protocol, icmp, tcpFlags, replyTransport:
 		return Transport
@@ -103,6 +103,9 @@ func newLayout(t *ipfix.Template, parts Parts) *layout {
 			l.keys = append(l.keys, i)
 		}
 		if m.role == noRole || f.Length == 0 || m.role.part()&parts == 0 || m.role == endReason && l.totals == 0 {
+			continue
+		}
+		if m.role == prefixLength && l.has&hasPrefixes != hasPrefixes { // it is a route's
 			continue
 		}
 		s := step{field: int32(i), role: m.role, detail: m.detail}

@@ -37,6 +37,7 @@ const (
 	replyTransport // the TCP flags of the other direction
 	replyTime      // as absolute
 	replyInterface // by which it came, or left
+	prefixLength   // of the source, or of the destination
 	frameSize
 	sectionFault // any value above the detail makes the section no Ethernet frame's start
 )
@@ -80,6 +81,10 @@ var meanings = func() map[ipfix.ElementID]meaning {
 	}
 	add(address, 0, 0, ipfix.SourceIPv4Address, ipfix.SourceIPv6Address)
 	add(address, 1, 0, ipfix.DestinationIPv4Address, ipfix.DestinationIPv6Address)
+	add(noRole, 0, hasSrcPrefix, ipfix.SourceIPv4Prefix, ipfix.SourceIPv6Prefix)
+	add(noRole, 0, hasDstPrefix, ipfix.DestinationIPv4Prefix, ipfix.DestinationIPv6Prefix)
+	add(prefixLength, 0, hasSrcLength, ipfix.SourceIPv4PrefixLength, ipfix.SourceIPv6PrefixLength)
+	add(prefixLength, 1, hasDstLength, ipfix.DestinationIPv4PrefixLength, ipfix.DestinationIPv6PrefixLength)
 	add(port, 0, HasSrcPort, ipfix.SourceTransportPort, ipfix.UDPSourcePort, ipfix.TCPSourcePort)
 	add(port, 1, HasDstPort, ipfix.DestinationTransportPort, ipfix.UDPDestinationPort, ipfix.TCPDestinationPort)
 	add(mac, 0, 0, ipfix.SourceMacAddress, ipfix.PostSourceMacAddress)

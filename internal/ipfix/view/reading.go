@@ -87,6 +87,8 @@ func (v *reading) take(role role, detail uint8, b []byte, n uint64) {
 			copy(v.MACs[6*(1-detail):], b)
 			v.Has |= has
 		}
+	case prefixLength:
+		v.PrefixLengths[detail] = max(v.PrefixLengths[detail], uint8(n))
 	case icmp:
 		v.icmp |= uint16(n) << detail
 	case vlan:

@@ -29,6 +29,8 @@ type Flow struct {
 	Exporter string
 	// Name is the server's, the DNS question's or the HTTP host's, as the record has it.
 	Name []byte
+	// PrefixLengths are by flow.Side. They are set if the record has both prefixes too.
+	PrefixLengths [flow.Sides]uint8
 	// identity tells the flow from others, if it has running totals.
 	identity uint64
 	totals   Facts       // the counters that are running totals
@@ -65,10 +67,23 @@ const (
 	// HasTemplateRate says that the sampling rate was told for the record's template id.
 	HasTemplateRate
 	hasIdentity
+	hasSrcPrefix
+	hasDstPrefix
+	hasSrcLength
+	hasDstLength
+
+	hasPrefixes = hasSrcPrefix | hasDstPrefix | hasSrcLength | hasDstLength
 )
 
 // Says reports whether the record has all of some facts.
 func (v *Flow) Says(facts Facts) bool { return v.Has&facts == facts }
+
+// IsAggregated reports whether the record stands for many flows, and leaves out an address in which they differ.
+// It then gives that address as a prefix of length 0 (RFC 7015).
+func (v *Flow) IsAggregated() bool {
+	return v.Says(hasPrefixes|HasSrc|HasDst) && (v.PrefixLengths[flow.Source] == 0 && v.SrcAddr().IsUnspecified() ||
+		v.PrefixLengths[flow.Destination] == 0 && v.DstAddr().IsUnspecified())
+}
 
 // Lazy returns the view of a record. It is worked out only if someone asks.
 type Lazy = func() *Flow

@@ -112,12 +112,13 @@ const (
 	Malformed
 	OverLimit // a message, a value or a flow's work is too large
 	NoMemory
-	NoTime
+	NoTime   // payloads have had their Share
+	Overload // the capture ring was filling
 	Causes
 )
 
 func (c Cause) String() string {
-	return [Causes]string{"incomplete", "malformed", "over limit", "no memory", "no time"}[c]
+	return [Causes]string{"incomplete", "malformed", "over limit", "no memory", "no time", "overload"}[c]
 }
 
 // Key returns the name that files and metrics have for the cause.

@@ -106,6 +106,8 @@ type Reader struct {
 	Counts Counts
 	// Segments are those of the packets that the cache is given.
 	Segments []packet.Segment
+	// Yields is set while the worker has no time to spare. Flows are then given up at their next packet.
+	Yields bool
 
 	wants  Protocols
 	flows  Flows
@@ -152,6 +154,8 @@ func (r *Reader) Inspect(id uint32, i int, p *flow.Brief) (goesOn bool) {
 	r.current = current{id: id, side: s, brief: p}
 	switch protocol := p.Key.Protocol(); {
 	case s.phase == done && p.TCPFlags&flow.SYN == 0:
+	case r.Yields && (protocol == flow.TCP || protocol == flow.UDP):
+		r.yield(&r.Segments[i])
 	case protocol == flow.TCP:
 		r.tcp(&r.Segments[i])
 	case protocol == flow.UDP:
@@ -160,6 +164,26 @@ func (r *Reader) Inspect(id uint32, i int, p *flow.Brief) (goesOn bool) {
 		s.phase = done
 	}
 	return s.phase != done
+}
+
+// yield passes over a TCP or UDP packet. Its flow is given up, so that the cache counts the rest
+// without asking. Only DNS over UDP is read again later, since each of its messages stands alone.
+func (r *Reader) yield(segment *packet.Segment) {
+	s := r.side
+	switch isTCP := r.brief.Key.Protocol() == flow.TCP; {
+	case isTCP:
+		if r.brief.TCPFlags&flow.SYN != 0 && *s != (side{}) { // a new connection must not keep the last one's name
+			r.tcp(segment)
+		}
+		r.giveUp(s, Overload)
+	case r.isOnDNSPort():
+		r.Counts.GivenUp[Overload]++
+		r.dropQuestion()
+	case r.wants.Has(QUIC):
+		r.giveUp(s, Overload)
+	default:
+		r.stop(s)
+	}
 }
 
 // Prefetch implements flowcache.Inspector.

@@ -2,6 +2,7 @@ package anonymize
 
 import (
 	"math"
+	"net/netip"
 	"slices"
 
 	"flowprobe/internal/flow"
@@ -52,9 +53,30 @@ func (a *Anonymizer) Take(r *ipfix.Record, viewOf view.Lazy, each func(*ipfix.Re
 	if nodes = a.clean(nodes); len(nodes) <= scopes {
 		return nil
 	}
+	if scopes == 0 && viewOf().IsAggregated() {
+		keepPrefixes(nodes, viewOf().PrefixLengths)
+	}
 	header := r.Header
 	header.Domain = uint32(a.key.Identifier(uint64(header.Domain)))
 	return a.session.Assemble(header, scopes, nodes)
+}
+
+// sideElements hold an aggregated record's addresses, by flow.Side.
+var sideElements = [flow.Sides][]ipfix.ElementID{
+	{ipfix.SourceIPv4Address, ipfix.SourceIPv4Prefix, ipfix.SourceIPv6Address, ipfix.SourceIPv6Prefix},
+	{ipfix.DestinationIPv4Address, ipfix.DestinationIPv4Prefix, ipfix.DestinationIPv6Address, ipfix.DestinationIPv6Prefix},
+}
+
+// keepPrefixes clears the bits that an aggregated record leaves out. Mapped, they would look like a host.
+func keepPrefixes(nodes []ipfix.Node, lengths [flow.Sides]uint8) {
+	for i, n := range nodes {
+		address, isAddress := netip.AddrFromSlice(n.Value)
+		for side, length := range lengths {
+			if isAddress && slices.Contains(sideElements[side], n.ID) && int(length) < address.BitLen() {
+				nodes[i].Value = netip.PrefixFrom(address, int(length)).Masked().Addr().AsSlice()
+			}
+		}
+	}
 }
 
 func node(id ipfix.ElementID, value []byte) ipfix.Node {

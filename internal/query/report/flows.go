@@ -71,6 +71,16 @@ func oneIn(rate float64) string {
 	return "1 in " + units.Count(uint64(rate))
 }
 
+// describeAggregate names the address that is kept, if only a prefix of it is.
+func describeAggregate(v *view.Flow) string {
+	for side, name := range [flow.Sides]string{"src", "dst"} {
+		if length := int(v.PrefixLengths[side]); length > 0 && length < v.SrcAddr().BitLen() {
+			return fmt.Sprintf("aggregated by %s/%d", name, length)
+		}
+	}
+	return "aggregated"
+}
+
 func notes(v *view.Flow) string {
 	var notes []string
 	list := func(name string, n int, member func(int) uint32) {
@@ -81,6 +91,9 @@ func notes(v *view.Flow) string {
 		if n > 0 {
 			notes = append(notes, name+" "+strings.Join(members, ","))
 		}
+	}
+	if v.IsAggregated() {
+		notes = append(notes, describeAggregate(v))
 	}
 	if len(v.Name) > 0 {
 		notes = append(notes, string(escape.Append(nil, v.Name, false)))
