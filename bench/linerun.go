@@ -49,7 +49,7 @@ func (r lineSample) workerNanos() float64  { return float64(r.worker) / r.receiv
 func (r lineSample) processNanos() float64 { return float64(r.process) / r.received() }
 
 func (r lineSample) String() string {
-	return fmt.Sprintf("%.2f Mpps offered; %d frames dropped, %d in lost records, %.1f%% aggregated; worker %.1f ns, process %.1f ns; %.0f MB; %d exact bystanders",
+	return fmt.Sprintf("%.2f Mpps offered; %d frames dropped, %d in lost records, %.2f%% aggregated; worker %.1f ns, process %.1f ns; %.0f MB; %d exact bystanders",
 		r.offeredMpps(), r.dropped, int64(r.received())-r.stored, r.aggregatedPercent(), r.workerNanos(), r.processNanos(), r.peak, r.exactBystanders)
 }
 

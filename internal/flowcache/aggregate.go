@@ -17,12 +17,12 @@ func (c *Cache) Guard() *flood.Guard { return c.guard }
 
 // aggregate counts the first packet of a flow under a coarser key, if the guard says so. It reports whether it did.
 // Egress is the interface that an outbound packet left by.
-func (c *Cache) aggregate(p *flow.Brief, k *wholeKey, egress uint32) bool {
+func (c *Cache) aggregate(p *flow.Brief, k *wholeKey, hash, egress uint32) bool {
 	isOutbound := k.Rest&flow.IsOutbound != 0
 	if c.joining && c.needsOwnFlow(p, k) {
 		return false
 	}
-	rule := c.guard.Admit(k.ShortKey, k.addresses, p.Time)
+	rule := c.guard.Admit(k.ShortKey, k.addresses, hash, p.Time)
 	if rule == nil {
 		return false
 	}
@@ -40,8 +40,8 @@ func (c *Cache) aggregate(p *flow.Brief, k *wholeKey, egress uint32) bool {
 }
 
 // aggregateInbound is aggregate for an inbound packet, as long as nothing has been outbound.
-func (c *Cache) aggregateInbound(p *flow.Brief, k *wholeKey) bool {
-	rule := c.guard.Admit(k.ShortKey, k.addresses, p.Time)
+func (c *Cache) aggregateInbound(p *flow.Brief, k *wholeKey, hash uint32) bool {
+	rule := c.guard.Admit(k.ShortKey, k.addresses, hash, p.Time)
 	if rule != nil {
 		c.addToAggregate(p, rule, k)
 		c.guard.CountAggregated(uint64(p.Count))

@@ -52,7 +52,7 @@ func (c *Cache) countMisses(in *flow.Briefs, from, to int) int {
 		switch p, hash := &in.Packets[i], l.hashes[i]; {
 		case p.Rare != 0 || c.joining || c.slowOnly || !c.index.lacks(hash):
 			c.countSlowly(in, i)
-		case c.guard.IsWatching() && c.aggregateInbound(p, &k):
+		case c.guard.IsWatching() && c.aggregateInbound(p, &k, hash):
 		case c.biflow || c.inspector != nil || p.TCPFlags&(flow.FIN|flow.RST) != 0:
 			c.countIn(c.begin(p, &k, hash), p, i)
 		default:
@@ -118,7 +118,7 @@ func (c *Cache) open(p *flow.Brief, k *wholeKey, hash, egress uint32) uint32 {
 	if id != none && !c.expireBefore(id, p) {
 		return id
 	}
-	if c.guard.IsWatching() && c.aggregate(p, k, egress) {
+	if c.guard.IsWatching() && c.aggregate(p, k, hash, egress) {
 		return none
 	}
 	return c.begin(p, k, hash)

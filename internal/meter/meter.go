@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -65,7 +66,7 @@ func New(cfg Config, sources []Source) (*Meter, error) {
 		w.task.wait, w.task.segments = !cfg.Live, w.decoder.Segments
 		w.live, _ = source.(liveSource)
 		w.ring, _ = source.(ringSource)
-		w.shard.aggregates = cfg.Aggregate
+		w.shard.aggregates, w.shard.sharesCPU = cfg.Aggregate, runtime.GOMAXPROCS(0) <= len(sources)
 		if !cfg.Live && w.live == nil && cfg.Cores > 1 && cfg.Apps == 0 { // payloads last only until the next read
 			w.pipeline = newPipeline()
 		}

@@ -4,6 +4,7 @@ package meter
 // first application metadata, and then the keys of a flood's flows.
 
 import (
+	"runtime"
 	"time"
 
 	"flowprobe/internal/capture"
@@ -15,7 +16,7 @@ import (
 const (
 	// Metadata yields from when this much is filled, until half as much is.
 	yieldShare = 8
-	// New flows are looked at from when this much is filled. During a flood, yieldShare applies to them too.
+	// New flows are looked at from when this much is filled.
 	alertShare = 2
 	// A backlog has to grow by this much before it counts as growing.
 	stepShare = 32
@@ -26,20 +27,26 @@ const stuckDisk = int64(2 * time.Second)
 
 // ringGauge tells a ring that keeps filling from one that the worker is emptying.
 type ringGauge struct {
-	lowest int             // of the waiting blocks, since the last alarm
-	last   capture.Backlog // at that alarm
+	// isBehind is false after a look at an empty ring. The worker may then sleep, so the next backlog is no growth.
+	isBehind bool
+	lowest   int             // of the waiting blocks, since the last alarm
+	last     capture.Backlog // at that alarm
 }
 
-// isFilling reports whether a backlog has grown since the last alarm, or has stayed the same while the worker read on.
-func (g *ringGauge) isFilling(b capture.Backlog) bool {
-	step := max(2, b.Room/stepShare)
-	g.lowest = min(g.lowest, b.Waiting)
-	hasGrown := b.Waiting-g.lowest >= step
-	hasStayed := int(b.Read-g.last.Read) >= step && b.Waiting >= min(g.last.Waiting, b.Room-1)
-	if hasGrown || hasStayed {
-		g.lowest, g.last = b.Waiting, b
+func stepOf(b capture.Backlog) int { return max(2, b.Room/stepShare) }
+
+// hasGrown reports whether the backlog has grown by a step, since the last alarm, while the worker was busy.
+func (g *ringGauge) hasGrown(b capture.Backlog) bool {
+	if !g.isBehind {
+		g.isBehind, g.lowest = true, b.Waiting
 	}
-	return hasGrown || hasStayed
+	g.lowest = min(g.lowest, b.Waiting)
+	return b.Waiting-g.lowest >= stepOf(b)
+}
+
+// hasStayed reports whether the backlog is no less than at the last alarm, although the worker has read on.
+func (g *ringGauge) hasStayed(b capture.Backlog) bool {
+	return g.last.Room == 0 || int(b.Read-g.last.Read) >= stepOf(b) && b.Waiting >= min(g.last.Waiting, b.Room-1)
 }
 
 // watchRing acts on the backlog that a batch has left in the ring.
@@ -54,14 +61,14 @@ func (s *shard) watchRing(b capture.Backlog, now int64) {
 	if !s.aggregates {
 		return
 	}
-	guard, share := s.cache.Guard(), alertShare
-	if guard.IsFlooded(now) {
-		share = yieldShare
-	}
-	if b.Waiting <= max(1, b.Room/share) {
-		s.ring = ringGauge{}
+	g, guard := &s.ring, s.cache.Guard()
+	isHigh := b.Waiting > max(1, b.Room/alertShare)
+	switch {
+	case b.Waiting == 0 || !isHigh && !guard.ExpectsFlood(now):
+		*g = ringGauge{}
 		guard.Relax(flood.Ring)
-	} else if s.ring.isFilling(b) {
+	case g.hasGrown(b) || isHigh && g.hasStayed(b):
+		g.lowest, g.last = b.Waiting, b
 		guard.Alert(flood.Ring)
 	}
 }
@@ -93,6 +100,9 @@ func (s *shard) watchFiles(now int64) (holdsExpiry bool) {
 		g.position, g.movedAt = read, now
 	}
 	g.isCrowded = true
+	if s.sharesCPU {
+		runtime.Gosched() // or else the sink would get the CPU only when the worker is preempted
+	}
 	g.lowest = min(g.lowest, backlog)
 	if s.aggregates && backlog-g.lowest >= s.fileStep(now) {
 		g.lowest = backlog
@@ -111,7 +121,7 @@ func (s *shard) fileBacklog() int64 {
 // fileStep returns how far the backlog may grow without an alarm. A cache with room rides out a slow moment of the disk.
 func (s *shard) fileStep(now int64) int64 {
 	size := len(s.files.slots) * flow.BatchSize
-	if s.cache.Guard().IsFlooded(now) {
+	if s.cache.Guard().ExpectsFlood(now) {
 		return int64(size / stepShare)
 	}
 	return int64(min(max(s.cache.Room()/2, size/8), size))

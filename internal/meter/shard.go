@@ -51,6 +51,7 @@ type shard struct {
 	skew   int64
 
 	aggregates bool // under overload
+	sharesCPU  bool // with the sinks
 	ring       ringGauge
 	files      fileGauge // it has no queue unless capture is live and goes to files
 }

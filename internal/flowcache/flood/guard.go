@@ -5,8 +5,8 @@
 // hosts or networks that cause most of them, and makes a rule for each. New flows
 // that match a rule are aggregated: they lose the other address and their scattered ports.
 //
-// Rules last a second at most. If the flood goes on, the next alert makes them again.
-// That way a host that was suspected wrongly, or whose flood is over, is soon exact again.
+// Rules end when their flood does, and after a few seconds in any case. If they are still
+// needed, the next alert makes them again. That way a host that was suspected wrongly is soon exact again.
 package flood
 
 import (
@@ -18,9 +18,9 @@ import (
 
 const (
 	second = int64(time.Second)
-	// Rules that are made after an alert last for minHold, and twice as long each
-	// time that they are needed again, up to maxHold.
-	minHold, maxHold = second / 8, second
+	// Rules that are made after an alert may last for minHold, and holdGrowth times as long each
+	// time that they are needed again, up to maxHold. They are reviewed every minHold.
+	minHold, maxHold, holdGrowth = second / 8, 8 * second, 4
 	// Calm is how long nothing is aggregated before a flood counts as over.
 	Calm = 5 * second
 	// After an alert, one packet in affordableShare may still begin an exact flow.
@@ -35,10 +35,17 @@ type Guard struct {
 	Counts Counts
 
 	rules    ruleSet
-	rulesEnd int64 // when they are dropped
-	hold     int64 // how long the latest rules after an alert were to last
+	reviewAt int64 // when they are dropped or renewed
 	sample   sample
 	analysis analysis
+
+	// These are for rules that were made after an alert.
+	hold, holdEnd int64   // how long they may last, and until when
+	floodRate     float64 // new flows a nanosecond when they were made
+	reviewedAt    int64
+	matched       int // packets since then
+	repeats       repeats
+	isWarmingUp   bool // the latest rules ended because their flows kept coming back
 
 	isAlerted bool
 	alertedBy Cause
@@ -67,6 +74,12 @@ func (g *Guard) IsWatching() bool { return g.limit > 0 || g.isAlerted || g.HasRu
 // IsFlooded reports whether anything was aggregated in the Calm before now.
 func (g *Guard) IsFlooded(now int64) bool { return g.Counts.Last != 0 && now-g.Counts.Last < Calm }
 
+// ExpectsFlood reports whether a flood was aggregated a moment ago. If its rules have
+// ended and it goes on, it pays to alert the guard at the first sign of a backlog.
+func (g *Guard) ExpectsFlood(now int64) bool {
+	return g.Counts.Last != 0 && now-g.Counts.Last < 2*minHold && !g.isWarmingUp
+}
+
 // Alert says that a ring or a queue is filling. Each alert leads to one analysis, unless Relax comes first.
 func (g *Guard) Alert(cause Cause) {
 	if !g.isAlerted {
@@ -84,11 +97,11 @@ func (g *Guard) AddPackets(n int) { g.packets += n }
 // HasRules reports whether new flows are being aggregated.
 func (g *Guard) HasRules() bool { return !g.rules.isEmpty() }
 
-// Admit takes the first packet of a flow, and looks at ipv6 only if the key is of that version. It returns
-// the rule that aggregates the flow, which is valid until the next call, or nil if the flow stays exact.
-func (g *Guard) Admit(key flow.ShortKey, ipv6 *flow.Addresses, now int64) *Rule {
-	if hasPassed(g.rulesEnd, now) && g.HasRules() {
-		g.rules.clear()
+// Admit takes the first packet of a flow, with a hash of its key. It looks at ipv6 only if the key is of that version.
+// It returns the rule that aggregates the flow, which is valid until the next call, or nil if the flow stays exact.
+func (g *Guard) Admit(key flow.ShortKey, ipv6 *flow.Addresses, hash uint32, now int64) *Rule {
+	if hasPassed(g.reviewAt, now) && g.HasRules() {
+		g.review(now)
 	}
 	if g.limit > 0 && hasPassed(g.secondEnd, now) {
 		g.beginSecond(now)
@@ -104,7 +117,22 @@ func (g *Guard) Admit(key flow.ShortKey, ipv6 *flow.Addresses, now int64) *Rule 
 		g.Counts.First, g.Counts.Began = cmp.Or(g.Counts.First, now), now
 	}
 	g.Counts.Last = now
+	g.matched++
+	g.repeats.add(hash)
 	return r
+}
+
+// review renews the rules while their flood keeps a quarter of its rate and their hold lasts. Otherwise it drops them.
+func (g *Guard) review(now int64) {
+	goesOn := now > g.reviewedAt && now < g.holdEnd && 4*float64(g.matched) >= g.floodRate*float64(now-g.reviewedAt)
+	g.isWarmingUp = g.repeats.areCommon()
+	if goesOn && !g.isWarmingUp {
+		g.reviewAt, g.reviewedAt = now+minHold, now
+		g.matched = 0
+	} else {
+		g.rules.clear()
+		g.holdEnd = 0
+	}
 }
 
 // CountAggregated adds packets to Counts, under the cause of the latest rules.
@@ -146,12 +174,19 @@ func (g *Guard) answerAlert(now int64) {
 		return
 	}
 	if g.rules.isEmpty() {
-		if g.hold *= 2; !g.IsFlooded(now) {
-			g.hold = 0
-		}
-		g.hold = min(max(g.hold, minHold), maxHold)
+		g.beginHold(now)
 	}
-	g.makeRules(affordable, true, g.alertedBy, now+max(g.hold, minHold))
+	g.makeRules(affordable, true, g.alertedBy, now+minHold)
+}
+
+func (g *Guard) beginHold(now int64) {
+	if g.IsFlooded(now) && !g.isWarmingUp {
+		g.hold = min(max(g.hold*holdGrowth, minHold), maxHold)
+	} else {
+		g.hold = minHold
+	}
+	g.holdEnd, g.floodRate = now+g.hold, g.sample.rate(now)
+	g.reviewedAt, g.matched = now, 0
 }
 
 // enforceLimit is called when the limit is reached, and then whenever half of the remaining reserve is gone.
@@ -195,10 +230,10 @@ func (g *Guard) makeRules(affordable float64, orAll bool, cause Cause, end int64
 
 func (g *Guard) addRule(r Rule, cause Cause, end int64) {
 	if g.rules.isEmpty() {
-		g.rulesEnd, g.Counts.Busiest = end, r.network
+		g.reviewAt, g.Counts.Busiest = end, r.network
 	}
 	if cause == Limit {
-		g.rulesEnd = max(g.rulesEnd, end)
+		g.reviewAt = max(g.reviewAt, end)
 	}
 	g.Counts.Cause = cause
 	g.rules.add(r)

@@ -65,11 +65,22 @@ func (r *Rule) CoarsenIPv6(to, from *flow.Addresses) {
 // pattern is a network as a key has it: an address's words under the mask of a scope, and that scope's number.
 type pattern struct{ first, second, scope uint64 }
 
+func (p pattern) equals(q pattern) bool {
+	return (p.first^q.first)|(p.second^q.second)|(p.scope^q.scope) == 0
+}
+
 // matcher makes the patterns of one scope.
 type matcher struct {
 	scope
 	mask   [2]uint64
 	number uint64
+}
+
+func (m *matcher) patternOf(key flow.ShortKey, ipv6 *flow.Addresses) pattern {
+	if m.isIPv6 {
+		return pattern{ipv6[m.side%2*2] & m.mask[0], ipv6[m.side%2*2+1] & m.mask[1], m.number}
+	}
+	return pattern{key.Addresses & m.mask[0], 0, m.number}
 }
 
 // ruleSet finds the rule for a flow, with one look-up for each scope that is in use.
@@ -81,6 +92,9 @@ type ruleSet struct {
 	used     int // of matchers, which has the longest prefixes first
 	hash     hasher
 
+	// latest is the rule that matched last, if no other is narrower. It spares most packets of a flood the look-up.
+	latest *Rule
+
 	catchAll    Rule // for the flows that match no other
 	hasCatchAll bool
 }
@@ -91,7 +105,7 @@ func (s *ruleSet) isFull() bool { return s.count == maxRules }
 
 func (s *ruleSet) clear() {
 	s.count, s.used = 0, 0
-	s.hasCatchAll = false
+	s.latest, s.hasCatchAll = nil, false
 	clear(s.slots[:])
 }
 
@@ -101,6 +115,7 @@ func (s *ruleSet) add(r Rule) {
 		s.catchAll, s.hasCatchAll = r, true
 		return
 	}
+	s.latest = nil
 	scope := r.network.scope
 	words := scope.words(r.network.address)
 	r.pattern = pattern{words[0], words[1], scope.number()}
@@ -125,18 +140,20 @@ func (s *ruleSet) home(p pattern) uint64 {
 // match returns the narrowest rule for a flow, or nil.
 func (s *ruleSet) match(key flow.ShortKey, ipv6 *flow.Addresses) *Rule {
 	isIPv6 := key.Rest&flow.IsIPv6 != 0
+	if m := &s.matchers[0]; s.latest != nil && m.isIPv6 == isIPv6 && s.latest.pattern.equals(m.patternOf(key, ipv6)) {
+		return s.latest
+	}
 	for i := range s.matchers[:s.used] {
 		m := &s.matchers[i]
 		if m.isIPv6 != isIPv6 {
 			continue
 		}
-		p := pattern{key.Addresses & m.mask[0], 0, m.number}
-		if isIPv6 {
-			p.first, p.second = ipv6[m.side%2*2]&m.mask[0], ipv6[m.side%2*2+1]&m.mask[1]
-		}
+		p := m.patternOf(key, ipv6)
 		for at := s.home(p); s.slots[at] != 0; at = (at + 1) % uint64(len(s.slots)) {
-			r := &s.rules[(s.slots[at]-1)%maxRules]
-			if (r.pattern.first^p.first)|(r.pattern.second^p.second)|(r.pattern.scope^p.scope) == 0 {
+			if r := &s.rules[(s.slots[at]-1)%maxRules]; r.pattern.equals(p) {
+				if i == 0 {
+					s.latest = r
+				}
 				return r
 			}
 		}
