@@ -138,17 +138,22 @@ func TestPmacctShowsWhatWasSent(t *testing.T) {
 	})
 }
 
-func TestGoflow2ShowsWhatWasSent(t *testing.T) {
-	t.Parallel()
-	port, capture := FreePort(t), corpus(t, "mixed-big-example.pcap")
+// goflow2 starts that collector. It returns a function that runs the probe with flags, and returns the collector's records.
+func goflow2(t *testing.T) func(flags ...string) []Record {
+	port := FreePort(t)
 	daemon := command(t, "goflow2", "-listen", "netflow://127.0.0.1:"+port, "-metrics.addr", "127.0.0.1:0").start(nil)
 	awaitDrained(t, port)
-	records := func(flags ...string) (all []Record) {
+	return func(flags ...string) []Record {
 		before := len(daemon.out.String())
 		made := run(t, probe, append([]string{"run", "--export", "udp://127.0.0.1:" + port + "?rate=500"}, flags...)...).figure("made")
 		Eventually(func() bool { return strings.Count(daemon.out.String()[before:], "\n") >= made })
 		return ParseRecords(t, daemon.out.String()[before:])
 	}
+}
+
+func TestGoflow2ShowsWhatWasSent(t *testing.T) {
+	t.Parallel()
+	records, capture := goflow2(t), corpus(t, "mixed-big-example.pcap")
 	Equal(t, "flows", sumRows(strings.Split(Table(records("-r", capture), "SrcAddr", "DstAddr", "Proto", "SrcPort", "DstPort", "Packets", "Bytes"), "\n")), corpusTable(t, capture))
 	Equal(t, "fields", Table(records("-r", assorted(t)), "TimeFlowStartMs", "TcpFlags", "VlanId", "Mpls_1Label", "Mpls_2Label", "IcmpType", "IcmpCode", "InIf"),
 		"1234567890000 18 100 0 0 0 0 1\n1234567890001 0 0 16001 24005 0 0 1\n1234567890002 0 0 0 0 3 1 1")

@@ -162,7 +162,7 @@ func (g *gathered) add(id uint32) (full bool) {
 
 // eachGathered yields the flows and empties g. It prefetches each flow's buckets a few flows ahead.
 func (c *Cache) eachGathered(g *gathered) iter.Seq[uint32] {
-	const ahead = 8
+	const ahead = 24
 	return func(yield func(uint32) bool) {
 		ids := g.ids[:g.n]
 		g.n = 0

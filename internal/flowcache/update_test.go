@@ -12,7 +12,10 @@ import (
 )
 
 func TestTheQuickPathChangesNoRecord(t *testing.T) {
+	usualLeads := leads
+	defer func() { leads = usualLeads }()
 	for seed := range uint64(60) {
+		leads[0] = usualLeads[seed/4%3] // which is that of a small cache
 		const assembly, portable, slow = 0, 1, 2
 		var batches [3][]*flow.Batch
 		for way := range batches {

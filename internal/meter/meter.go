@@ -112,7 +112,7 @@ func (m *Meter) Run(ctx context.Context, sinks []Sink) (Stats, error) {
 		delivering.Go(func() { dispatchers[i].run(done) })
 	}
 	for _, w := range m.workers {
-		if m.sinksAreInline() {
+		if m.sinksAreInline() || m.cfg.Live && w.shard.sharesCPU {
 			w.shard.spareLastCopy()
 		}
 	}

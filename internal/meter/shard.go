@@ -102,7 +102,7 @@ func (s *shard) note(status capture.Status) {
 }
 
 // spareLastCopy lets the last queue that wants records take each batch itself. It is
-// for sinks that work inline: filling a batch that another core has read is slower than a copy.
+// for sinks on the same CPU: filling a batch that another core has read is slower than a copy.
 func (s *shard) spareLastCopy() {
 	for _, q := range slices.Backward(s.queues) {
 		if !q.None {

@@ -206,7 +206,7 @@ func (d *disk) aggregated(now, base *flood.Counts) *manifest.Aggregated {
 	if now.Packets == base.Packets {
 		return nil
 	}
-	from := min(max(cmp.Or(d.floodStart, now.Began), base.Last), now.Last)
+	from := min(max(cmp.Or(d.floodStart, now.Began), d.periodStart), now.Last)
 	a := &manifest.Aggregated{
 		From: time.Unix(0, from).UTC(), To: time.Unix(0, now.Last).UTC(),
 		Packets: now.Total() - base.Total(), Causes: map[string]uint64{},

@@ -42,3 +42,14 @@ func TestANoteIsReadBackUnlessItIsTooLong(t *testing.T) {
 	_, err = Note{Head: &Head{Host: strings.Repeat("x", MaxNote)}}.Record(256)
 	Fails(t, err, "the limit is 60000")
 }
+
+func TestJoinedPeriodsKeepWhatWasGivenUp(t *testing.T) {
+	period := func(from, to int64) *Period {
+		aggregated := &Aggregated{From: time.Unix(from, 0), To: time.Unix(to, 0), Packets: 5, Causes: map[string]uint64{"ring": 5}}
+		return &Period{Aggregated: aggregated, MetadataGivenUp: map[string]uint64{"overload": 2}}
+	}
+	joined := Join(Join(period(30, 40), &Period{}), period(10, 20))
+	a := joined.Aggregated
+	Equal(t, "from and to", [2]int64{a.From.Unix(), a.To.Unix()}, [2]int64{10, 40})
+	Equal(t, "counts", [3]uint64{a.Packets, a.Causes["ring"], joined.MetadataGivenUp["overload"]}, [3]uint64{10, 10, 4})
+}

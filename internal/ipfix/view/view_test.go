@@ -127,3 +127,15 @@ func TestOptionsKeepEachRowAndWhatFlowsNeedPastTheirRoom(t *testing.T) {
 	}
 	Equal(t, "samplers, and reports of the limit", fmt.Sprintf("%d %d", samplers, limits), "[2 3 1] 1")
 }
+
+func TestOnlyARecordThatLeavesOutAPrefixIsAggregated(t *testing.T) {
+	const lengths = `"sourceIPv4PrefixLength":0,"destinationIPv4PrefixLength":32,"destinationIPv4Address":"255.255.255.255",`
+	const prefixes = `"sourceIPv4Prefix":"0.0.0.0","destinationIPv4Prefix":"255.255.255.255",`
+	for fields, want := range map[string]string{
+		lengths + prefixes + `"sourceIPv4Address":"0.0.0.0"`:   "true",
+		lengths + `"sourceIPv4Address":"0.0.0.0"`:              "false", // a router's record of DHCP
+		lengths + prefixes + `"sourceIPv4Address":"192.0.2.1"`: "false", // of a host behind its default route
+	} {
+		Equal(t, fields, viewsOf(t, "{"+fields+"}", func(f *view.Flow) string { return fmt.Sprint(f.IsAggregated()) }), want)
+	}
+}

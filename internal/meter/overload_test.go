@@ -1,0 +1,149 @@
+package meter
+
+import (
+	"encoding/binary"
+	"fmt"
+	"testing"
+	"time"
+
+	"flowprobe/internal/capture"
+	"flowprobe/internal/flowcache/flood"
+	. "flowprobe/internal/lab/testenv"
+	. "flowprobe/internal/lab/traffic"
+	"flowprobe/internal/packet"
+	"flowprobe/internal/packet/app"
+)
+
+// flooded is a ring in which each frame is a new flow to one host. A batch stands for one block.
+type flooded struct {
+	frames  [packet.BatchSize][]byte
+	given   int
+	backlog capture.Backlog
+}
+
+func newFlooded() *flooded {
+	s := &flooded{backlog: capture.Backlog{Room: 1000}}
+	for i := range s.frames {
+		s.frames[i] = Ether(IP("10.0.0.0", "192.0.2.2"), UDP(1, 2), Payload(20))
+	}
+	return s
+}
+
+func (s *flooded) Read(frames []packet.Frame, _ bool) (int, error) {
+	for i := range frames {
+		s.given++
+		binary.BigEndian.PutUint32(s.frames[i][26:], uint32(s.given)*2654435761)
+		frames[i] = packet.Frame{Data: s.frames[i], Time: s.Now(), Link: packet.Ethernet}
+	}
+	s.backlog.Read++
+	return len(frames), nil
+}
+
+func (s *flooded) Now() int64               { return 1e18 + int64(s.given)*1000 }
+func (*flooded) Stop()                      {}
+func (s *flooded) Backlog() capture.Backlog { return s.backlog }
+
+// store is a sink whose queue the test empties.
+type store struct {
+	counter
+	isFiles bool
+}
+
+func (s *store) WritesFiles() bool { return s.isFiles }
+
+func floodedWorker(t *testing.T, cfg Config, sink Sink) (*worker, *flooded, *queue) {
+	source := newFlooded()
+	m, err := New(cfg, []Source{source})
+	Must(t, err)
+	t.Cleanup(m.Close)
+	return m.workers[0], source, m.connect(sink, nil).queues[0]
+}
+
+func overloadConfig(aggregate bool) Config {
+	cfg := testConfig(true)
+	cfg.Aggregate, cfg.QueueRecords, cfg.Cache.MaxFlows = aggregate, 32<<10, 200_000
+	return cfg
+}
+
+func TestOnlyARingThatIsFillingLeadsToAggregation(t *testing.T) {
+	const batches = 400
+	for _, c := range []struct {
+		name              string
+		first, growth     int // of the waiting blocks
+		aggregate, isUsed bool
+	}{
+		{"a ring that keeps filling", 200, 1, true, true},
+		{"a ring that stays full", 1000, 0, true, true},
+		{"with --overload drop", 1000, 0, false, false},
+		{"a backlog of less than half", 90, 1, true, false},
+		{"a backlog that falls below half at once", 504, -1, true, false},
+	} {
+		w, source, _ := floodedWorker(t, overloadConfig(c.aggregate), nil)
+		for batch := range batches {
+			source.backlog.Waiting = c.first + batch*c.growth
+			Must(t, w.step())
+		}
+		Equal(t, c.name, w.shard.cache.Guard().Counts.Packets[flood.Ring] > 0, c.isUsed)
+	}
+}
+
+func TestMetadataYieldsUntilTheRingIsNearlyEmpty(t *testing.T) {
+	cfg := overloadConfig(false)
+	cfg.Apps = app.All
+	w, source, _ := floodedWorker(t, cfg, nil)
+	var givenUp []uint64
+	for _, waiting := range []int{100, 130, 100, 60, 100} {
+		source.backlog.Waiting = waiting
+		Must(t, w.step())
+		givenUp = append(givenUp, w.shard.apps.Counts.GivenUp[app.Overload]/packet.BatchSize)
+	}
+	Equal(t, "batches given up so far", fmt.Sprint(givenUp), "[0 1 2 2 2]")
+}
+
+func TestSlowFilesLeadToAggregationAndASlowCollectorDoesNot(t *testing.T) {
+	for _, maxFlows := range []int{2000, 1_000_000} { // records come of eviction, or of timeouts
+		for _, isFiles := range []bool{true, false} {
+			cfg := overloadConfig(true)
+			cfg.Cache.MaxFlows, cfg.Cache.IdleTimeout = maxFlows, 100*time.Millisecond
+			w, _, q := floodedWorker(t, cfg, &store{isFiles: isFiles})
+			for batch := range 10_000 {
+				Must(t, w.step())
+				if batch%80 == 0 && q.front() != nil { // a tenth of the flood's rate
+					q.pop()
+				}
+			}
+			got := [2]bool{w.shard.cache.Guard().Counts.Packets[flood.Queue] > 0, q.overflow.Records > 0}
+			Equal(t, fmt.Sprint(maxFlows, " flows: aggregated, and lost"), got, [2]bool{isFiles, !isFiles})
+		}
+	}
+}
+
+func TestExpiryDoesNotWaitForFilesThatAreStuck(t *testing.T) {
+	cfg := overloadConfig(false)
+	cfg.Cache.MaxFlows, cfg.Cache.IdleTimeout = 1_000_000, time.Millisecond
+	w, source, q := floodedWorker(t, cfg, &store{isFiles: true})
+	for range 1000 {
+		Must(t, w.step())
+	}
+	now := source.Now()
+	for _, c := range []struct {
+		until  time.Duration
+		isLost bool
+	}{{1500 * time.Millisecond, false}, {6 * time.Second, true}} {
+		for ; now < source.Now()+int64(c.until); now += 1e6 {
+			w.idle(now)
+		}
+		Equal(t, fmt.Sprint("records are lost after ", c.until), q.overflow.Records > 0, c.isLost)
+	}
+}
+
+func TestAggregationDoesNotAllocate(t *testing.T) {
+	w, source, _ := floodedWorker(t, overloadConfig(true), &store{isFiles: true})
+	source.backlog.Waiting = source.backlog.Room
+	Equal(t, "allocations", testing.AllocsPerRun(1, func() {
+		for range 6000 { // long enough for the rules to be made again
+			Must(t, w.step())
+		}
+	}), 0)
+	Equal(t, "packets were aggregated", w.shard.cache.Guard().Counts.Total() > 0, true)
+}
