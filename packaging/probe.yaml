@@ -38,6 +38,11 @@ out-dir: /var/lib/flowprobe/flows
 #active-timeout: 60s
 #idle-timeout: 15s
 
+# A flood of new flows is counted under its victim or its scanner when the probe
+# cannot keep up. With a limit, that happens at this many new flows a second too.
+#overload: aggregate
+#max-new-flows: 100000
+
 # If the switch mirrors both directions of several ports, packets come twice.
 #dedup: 1ms
 #filter: not net 198.51.100.0/24

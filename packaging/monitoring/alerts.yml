@@ -25,6 +25,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Frames are dropped before they are metered. Raise workers or ring-size."
+      - alert: FlowprobeAggregating
+        expr: rate(flowprobe_aggregated_packets_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A flood of new flows is counted with less detail ({{ $labels.cause }}). The log names its victim or its source."
       - alert: FlowprobeCardDrops
         expr: rate(flowprobe_card_drops_total[5m]) > 0
         for: 5m
