@@ -164,9 +164,9 @@ func printLineRow(w lineWorkload, who contender, runs []lineSample, highest stri
 		exact = fmt.Sprintf("%d of %d", worst.exactBystanders, worst.offered.Bystanders)
 	}
 	lossless := len(slices.DeleteFunc(slices.Clone(runs), lineSample.hasLoss))
-	fmt.Printf("| %s | %s | %s | %d of %d | %s | %.1f | %.1f | %s | %s | %.0f | %s | %s |\n", w.name, who.name,
+	fmt.Printf("| %s | %s | %s | %d of %d | %s | %s | %.1f | %s | %s | %.0f | %s | %s |\n", w.name, who.name,
 		of(lineSample.offeredMpps).short(), lossless, len(runs), of(lineSample.lostPercent).short(),
-		of(lineSample.aggregatedPercent).median, of(lineSample.meteredMpps).median,
+		of(lineSample.aggregatedPercent).short(), of(lineSample.meteredMpps).median,
 		of(lineSample.workerNanos).short(), of(lineSample.processNanos).short(),
 		of(func(r lineSample) float64 { return r.peak }).median, exact, highest)
 }

@@ -131,7 +131,8 @@ func TestTheSchemaDeclaresWhatIsWritten(t *testing.T) {
 	}
 	document, used := temp(t, "f.xdr"), map[string]bool{"ipfixScopes": true}
 	named, _ := meter(t, pcapOf(t, applications(Stack(), "198.51.100.1")...), "--apps", "all", "--biflow")
-	run(t, probe, append([]string{"convert", "-o", document, named}, everyShape(t)...)...)
+	aggregated, _ := meter(t, twoFloods(t), "--max-new-flows", "100")
+	run(t, probe, append([]string{"convert", "-o", document, named, aggregated}, everyShape(t)...)...)
 	var reader ipdr.Reader
 	Must(t, reader.Read(bytes.NewReader(Read(t, document)), func(_ int64, d *ipdr.Descriptor, _ []ipdr.Value) error {
 		rest := schema.Elements
