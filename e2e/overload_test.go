@@ -55,6 +55,7 @@ func TestAFloodInACaptureIsAggregatedAndEveryAccountSaysSo(t *testing.T) {
 	Equal(t, "rows that say so", strings.Count(table, "aggregated"), 1)
 	Contains(t, strings.Join(strings.Fields(table), " "), "tcp 0.0.0.0:0 192.0.2.2:80 1,800 72,000 aggregated S")
 	Contains(t, topCSV(t, "--by", "dst", dir), "192.0.2.2,202,2001,")
+	Contains(t, strings.Join(strings.Fields(run(t, probe, "top", dir).out.String()), " "), " 80/tcp 80.0 kB ")
 
 	anonymized := temp(t, "anonymized.ipfix")
 	run(t, probe, "convert", "--anonymize", Write(t, "secret", []byte(strings.Repeat("ab", 32))), "-o", anonymized, dir)

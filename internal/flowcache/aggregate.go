@@ -9,7 +9,8 @@ import (
 	"flowprobe/internal/flowcache/flood"
 )
 
-// maxAggregates is how many a shard holds before it gives up the rest of their keys too.
+// maxAggregates is how many a shard holds before new ones keep only their protocol and interface.
+// From half as many on, new ones go without their tags, labels and tunnel.
 const maxAggregates = 1 << 16
 
 // Guard returns what decides which new flows are aggregated.
@@ -82,19 +83,22 @@ func (c *Cache) addToAggregate(p *flow.Brief, rule *flood.Rule, k *wholeKey) uin
 
 // openAggregate returns the entry for what a rule keeps of a packet's key.
 func (c *Cache) openAggregate(rule *flood.Rule, of *wholeKey, now int64) uint32 {
-	k := c.aggregateKey(rule, of, of.Rest&flow.OwnContext == 0)
-	hash := c.hash.key(k.ShortKey)
-	id := c.find(&k, hash)
-	if id == none && c.aggregates >= min(maxAggregates, c.maxFlows/2) {
+	k := c.aggregateKey(rule, of, true)
+	id := c.find(&k, c.hash.key(k.ShortKey))
+	room := min(maxAggregates, c.maxFlows/2)
+	if id == none && c.aggregates >= room/2 {
+		k = c.aggregateKey(rule, of, false)
+		id = c.find(&k, c.hash.key(k.ShortKey))
+	}
+	if id == none && c.aggregates >= room {
 		k = c.aggregateKey(&flood.CatchAll, of, false)
-		hash = c.hash.key(k.ShortKey)
-		id = c.find(&k, hash)
+		id = c.find(&k, c.hash.key(k.ShortKey))
 	}
 	if id != none && (c.isFresh(&c.entries[id], now) || !c.expire(id, now)) {
 		return id
 	}
 	contextBits := c.contextBits // an aggregate is nobody's other direction
-	id = c.insert(&k, hash)
+	id = c.insert(&k, c.hash.key(k.ShortKey))
 	c.contextBits = contextBits
 	c.entries[id].state &^= inspected
 	c.aggregates++
@@ -119,10 +123,14 @@ func (c *Cache) coarsen(rule *flood.Rule, of *wholeKey) flow.ShortKey {
 }
 
 // aggregateKey returns a key that is valid until the next call. It has the protocol, direction and interface of
-// a packet. With withContext it has the packet's tags, labels and tunnel too, which must have a number.
+// a packet. With withContext it has the packet's tags, labels and tunnel too.
 func (c *Cache) aggregateKey(rule *flood.Rule, of *wholeKey, withContext bool) wholeKey {
 	room, source := &c.coarse, *of
-	if !withContext {
+	context := of.context
+	if withContext { // the hash of an own context gives way to the aggregation's bits
+		source.Rest &^= flow.IsAggregated - flow.MaxContexts
+	} else {
+		context = &room.context
 		if of.Rest&flow.OwnContext == 0 {
 			room.context = c.contexts[of.Number()%flow.MaxContexts].Bare()
 		} else {
@@ -130,5 +138,5 @@ func (c *Cache) aggregateKey(rule *flood.Rule, of *wholeKey, withContext bool) w
 		}
 		source.Rest = of.Rest&(flow.TupleMask|flow.IsOutbound) | flow.OwnContext | uint64(room.context.Ingress()%flow.MaxContexts)
 	}
-	return wholeKey{ShortKey: c.coarsen(rule, &source), addresses: &room.addresses, context: &room.context}
+	return wholeKey{ShortKey: c.coarsen(rule, &source), addresses: &room.addresses, context: context, deep: of.deep}
 }

@@ -230,3 +230,77 @@ func TestAFloodOfContextsTakesBoundedRoom(t *testing.T) {
 	}
 	Equal(t, "records before the end", r.Ended(), [flow.EndReasons]uint64{})
 }
+
+// limited meters a packet for each of n moments, under a limit of 100 new flows a second.
+func limited(t *testing.T, n int, packetAt func(i int) flow.Packet) *rig {
+	cfg := usual
+	cfg.MaxFlows, cfg.MaxNewFlows = 1_000_000, 100
+	r := newRig(t, cfg)
+	for i := range n {
+		r.Update([]flow.Packet{packetAt(i)})
+	}
+	r.Drain(0)
+	return r
+}
+
+var onOneHost = attack{"0.0.0.0/0", "192.0.2.7/32", 80}
+
+func TestAFloodThatBeginsJustBeforeTheLimitKeepsItsVictim(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	r := limited(t, 2000, func(i int) flow.Packet {
+		if at := second + int64(i)*1000; i >= 95 && i%100 != 0 {
+			return onOneHost.packet(random, at)
+		}
+		return bystander(i, 4, second+int64(i)*1000)
+	})
+	got, _ := r.summary()
+	Equal(t, "aggregates", got, attacks[onOneHost])
+}
+
+func TestTheLimitHoldsWhateverTheCapturesClockDoes(t *testing.T) {
+	const start, packets = 10_000 * second, 30_000 // in three seconds
+	for name, c := range map[string]struct {
+		shift func(i int) int64
+		first int64
+	}{
+		"two clocks":  {func(i int) int64 { return int64(i%2) * 5 * second }, start},
+		"a step back": {func(i int) int64 { return -int64(min(i/5000, 1)) * 3600 * second }, start - 3600*second},
+	} {
+		random := rand.New(rand.NewPCG(1, 2))
+		r := limited(t, packets, func(i int) flow.Packet { return onOneHost.packet(random, start+int64(i)*100_000+c.shift(i)) })
+		counts := r.Guard().Counts
+		exact := packets - counts.Total()
+		Equal(t, fmt.Sprint(name, ": ", exact, " exact flows are about 100 a second"), exact >= 200 && exact <= 400, true)
+		Equal(t, name+": the first second", counts.First/second, c.first/second)
+		Equal(t, name+": the last is no earlier than the start", counts.Last > start, true)
+	}
+}
+
+func TestAnAggregateKeepsADeepLabelStack(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	r := limited(t, 1000, func(i int) flow.Packet {
+		p := onOneHost.packet(random, second)
+		for label := range 5 {
+			p.PushLabel(flow.Section{0, byte(label + i%2*(label/4)), 0})
+		}
+		return p
+	})
+	var got []string
+	for b, record := range r.records {
+		if record.Aggregation != flow.Exact {
+			got = append(got, fmt.Sprint(record.Packets, " under ", record.LabelCount, " to ", b.Deep[record.DeepAt][1].Label()))
+		}
+	}
+	Equal(t, "aggregates", strings.Join(got, ", "), "450 under 5 to 64, 450 under 5 to 80")
+}
+
+func TestACopyIsKnownLongAfterItsAggregatedOriginal(t *testing.T) {
+	const packets, delay = 60_000, 20_000
+	r := limited(t, 2*(packets+delay), func(i int) flow.Packet {
+		number := i/2 - i%2*delay
+		p := onOneHost.packet(rand.New(rand.NewPCG(uint64(min(max(number, 0), packets)), 1)), second+int64(i)*500)
+		p.Outbound = i%2 == 1
+		return p
+	})
+	Equal(t, "copies that were missed", max(packets+delay-int(r.Egress().Copies), 3), 3) // a set of traces may overflow by chance
+}

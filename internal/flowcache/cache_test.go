@@ -303,7 +303,7 @@ func TestHoldsExactlyMaxFlows(t *testing.T) {
 func TestAFlowTakesAtMost200Bytes(t *testing.T) {
 	cfg := usual
 	cfg.MaxFlows = 10_000_000
-	size := newRig(t, cfg).memory.Size()
+	size := newRig(t, cfg).memory.Size() - newRig(t, usual).memory.Size() // without what every cache has
 	if size > 200*cfg.MaxFlows {
 		t.Errorf("%d bytes a flow", size/cfg.MaxFlows)
 	}

@@ -2,15 +2,15 @@ package flowcache
 
 // An aggregated packet leaves no flow that its outbound copy could join, or that could take
 // it over if it is the copy. So that it still counts once, it leaves a trace: its 5-tuple's
-// hash and its aggregate. Copies come within microseconds, and the latest traces are enough.
+// hash and its aggregate. Only the latest traces are kept.
 
 import "flowprobe/internal/flow"
 
-const (
-	traceSets = 1 << 13
-	// traceLife is how long after a packet its copy may come.
-	traceLife = int64(Linger)
-)
+// traceLife is how long after a packet its copy may come.
+const traceLife = int64(Linger)
+
+// traceSets take 8 MB, which are touched only if a flood is forwarded.
+const traceSets = 1 << 15
 
 // trace stands for the latest aggregated packets of one 5-tuple, in one direction.
 type trace struct {
@@ -22,12 +22,14 @@ type trace struct {
 }
 
 // traceSet is the places that one 5-tuple's trace can have.
-type traceSet [4]trace
+type traceSet [8]trace
+
+func (c *Cache) traceSetOf(tuple uint64) *traceSet { return &c.traces[tuple>>32%traceSets] }
 
 // findTrace returns a 5-tuple's trace, or else the oldest one of its set.
 func (c *Cache) findTrace(k *wholeKey, now int64) (_ *trace, tuple uint64, found bool) {
 	tuple = c.hash.wide(tupleOf(k.ShortKey))
-	set := &c.traces[tuple>>32%traceSets]
+	set := c.traceSetOf(tuple)
 	oldest := &set[0]
 	for i := range set {
 		t := &set[i]

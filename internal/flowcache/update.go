@@ -74,6 +74,9 @@ func (c *Cache) prepare(p *flow.Brief, id uint32) {
 	if c.joining {
 		prefetch.One(&c.byTuple[c.byTuple.home(c.hash.tuple(p.Key))])
 	}
+	if c.joining && c.aggregates > 0 {
+		prefetch.Load(c.traceSetOf(c.hash.wide(tupleOf(p.Key)))[:])
+	}
 	if c.biflow || c.inspector != nil { // the new flow will look for its other direction
 		prefetch.One(&c.index[c.index.home(c.hash.key(p.Key.Reverse()))])
 	}

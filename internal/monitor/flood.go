@@ -18,6 +18,7 @@ type floodWatch struct {
 	isOpen bool
 	began  int64        // of the open flood
 	before flood.Counts // as of the end of the last one
+	latest flood.Counts // as of the last look
 }
 
 func clockTime(nanos int64) string {
@@ -27,10 +28,14 @@ func clockTime(nanos int64) string {
 // look takes the meter's progress. With isEnd, the run is over.
 func (w *floodWatch) look(p *meter.Progress, isEnd bool) {
 	counts := &p.Stats.Aggregated
+	if w.isOpen && counts.Began != w.latest.Began && !w.latest.IsFlooded(counts.Began) { // a capture's clock has jumped
+		w.end(&w.latest)
+	}
+	w.latest = *counts
 	if !w.isOpen && counts.Packets != w.before.Packets {
 		w.begin(counts)
 	}
-	if w.isOpen && (isEnd || p.Now-counts.Last >= flood.Calm) {
+	if w.isOpen && (isEnd || !counts.IsFlooded(p.Now)) {
 		w.end(counts)
 	}
 }
@@ -49,7 +54,7 @@ func (w *floodWatch) begin(counts *flood.Counts) {
 func (w *floodWatch) end(counts *flood.Counts) {
 	if w.isLogged() {
 		slog.Warn("stopped aggregating new flows",
-			"from", clockTime(w.began), "to", clockTime(counts.Last), "packets", counts.Total()-w.before.Total())
+			"from", clockTime(w.began), "to", clockTime(max(w.began, counts.Latest)), "packets", counts.Total()-w.before.Total())
 	}
 	w.isOpen, w.before = false, *counts
 }

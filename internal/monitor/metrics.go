@@ -49,7 +49,7 @@ func (m *Monitor) collect(put putFunc) {
 			float64(s.Aggregated.Packets[cause]), "cause", cause.Key())
 	}
 	put("aggregating", "Whether new flows were aggregated in the last five seconds.", number(m.IsFlooded()))
-	put("last_aggregated_timestamp_seconds", "When a packet was last aggregated, or 0.", float64(s.Aggregated.Last/1e6)/1e3)
+	put("last_aggregated_timestamp_seconds", "When a packet was last aggregated, or 0.", float64(s.Aggregated.Latest/1e6)/1e3)
 	for p := range app.ProtocolCount {
 		put("metadata_read_total", "Messages and handshakes that application metadata was read from.", float64(s.Apps.Read[p]), "protocol", p.String())
 	}

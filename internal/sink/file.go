@@ -39,9 +39,9 @@ type disk struct {
 
 	last        meter.Progress // as of the latest batch
 	periodStart int64
-	periodBase  meter.Progress // at periodStart; Overflow stands for all losses
-	floodStart  int64          // of the first flood in that period, or 0
-	session     *session       // the open file, or nil
+	periodBase  meter.Progress   // at periodStart; Overflow stands for all losses
+	floodTimes  flowipfix.Window // of the packets that were aggregated in that period
+	session     *session         // the open file, or nil
 	troubledAt  time.Time
 	syncedAt    time.Time
 }
@@ -54,10 +54,14 @@ func (d *disk) fail(err error) {
 }
 
 func (d *disk) noteProgress(p *meter.Progress) {
-	d.last = *p
-	if counts := &p.Stats.Aggregated; d.floodStart == 0 && counts.Packets != d.periodBase.Stats.Aggregated.Packets {
-		d.floodStart = counts.Began
+	if now, before := &p.Stats.Aggregated, &d.last.Stats.Aggregated; now.Packets != before.Packets {
+		from := now.Began
+		if from == before.Began { // the flood was under way at the batch before
+			from = min(max(before.Latest, d.periodStart), now.Latest)
+		}
+		d.floodTimes.Add(from, now.Latest)
 	}
+	d.last = *p
 }
 
 // session is one file, a transport session of its own.
@@ -160,7 +164,7 @@ func (s *session) finish(end int64, tail manifest.Tail) (*filewriter.Finished, e
 	}
 	s.account()
 	s.periodStart, s.periodBase = end, closing
-	s.floodStart = 0
+	s.floodTimes = flowipfix.Window{}
 	return done, nil
 }
 
@@ -206,9 +210,8 @@ func (d *disk) aggregated(now, base *flood.Counts) *manifest.Aggregated {
 	if now.Packets == base.Packets {
 		return nil
 	}
-	from := min(max(cmp.Or(d.floodStart, now.Began), d.periodStart), now.Last)
 	a := &manifest.Aggregated{
-		From: time.Unix(0, from).UTC(), To: time.Unix(0, now.Last).UTC(),
+		From: time.Unix(0, d.floodTimes.Start).UTC(), To: time.Unix(0, d.floodTimes.End).UTC(),
 		Packets: now.Total() - base.Total(), Causes: map[string]uint64{},
 	}
 	for cause := range flood.Causes {

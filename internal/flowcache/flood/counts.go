@@ -1,5 +1,7 @@
 package flood
 
+import "cmp"
+
 // Cause is why new flows were aggregated.
 type Cause uint8
 
@@ -22,13 +24,29 @@ func (c Cause) Key() string { return [Causes]string{"ring", "queue", "max_new_fl
 // Counts accounts for what a Guard has aggregated.
 type Counts struct {
 	Packets [Causes]uint64
-	// First and Last are the times of the first and the latest aggregated packet, or 0.
+	// First and Last are the lowest and the highest time of an aggregated packet, or 0.
 	First, Last int64
-	// Began is when the latest flood began. Floods are at least Calm apart.
-	Began int64
+	// Began and Latest are the times of the latest flood's first and latest packet. Floods are at least Calm apart.
+	Began, Latest int64
 	// Cause and Busiest are those of the latest rules.
 	Cause   Cause
 	Busiest Network
+}
+
+// IsFlooded reports whether the latest aggregated packet is within Calm of now.
+func (c *Counts) IsFlooded(now int64) bool {
+	return c.Latest != 0 && max(now-c.Latest, c.Latest-now) < Calm
+}
+
+// note takes the time of an aggregated packet.
+func (c *Counts) note(now int64) {
+	if now == c.Latest {
+		return
+	}
+	if !c.IsFlooded(now) || now < c.Began {
+		c.Began, c.First = now, min(cmp.Or(c.First, now), now)
+	}
+	c.Latest, c.Last = now, max(c.Last, now)
 }
 
 // Total returns the packets that were aggregated for any cause.
@@ -48,12 +66,13 @@ func (c *Counts) Add(other *Counts) {
 		c.First = other.First
 	}
 	earlier, later := *c, *other
-	if earlier.Last > later.Last {
+	if earlier.Latest > later.Latest {
 		earlier, later = later, earlier
 	}
-	c.Began, c.Last = later.Began, later.Last
+	c.Last = max(c.Last, other.Last)
+	c.Began, c.Latest = later.Began, later.Latest
 	c.Cause, c.Busiest = later.Cause, later.Busiest
-	if earlier.Last != 0 && later.Began-earlier.Last < Calm {
+	if earlier.Latest != 0 && later.Began-earlier.Latest < Calm {
 		c.Began = min(earlier.Began, later.Began)
 	}
 }
@@ -63,6 +82,7 @@ func (c Counts) Shifted(skew int64) Counts {
 	if c.First != 0 {
 		c.First += skew
 		c.Began += skew
+		c.Latest += skew
 		c.Last += skew
 	}
 	return c

@@ -10,7 +10,6 @@
 package flood
 
 import (
-	"cmp"
 	"time"
 
 	"flowprobe/internal/flow"
@@ -56,8 +55,11 @@ type Guard struct {
 	// again are a reserve for the flows that match no rule.
 	limit        int
 	secondEnd    int64
-	begun        int // exact flows in this second
-	nextAnalysis int // the value of begun at which it is due
+	begun        int  // exact flows in this second
+	nextAnalysis int  // the value of begun at which it is due
+	isUndecided  bool // the limit is reached, and the first analysis found nobody who stands out
+
+	clock steadyClock
 }
 
 // NewGuard returns a guard that aggregates once limit flows have begun within a
@@ -71,13 +73,10 @@ func NewGuard(limit int) *Guard {
 // IsWatching reports whether Admit has to be asked about new flows.
 func (g *Guard) IsWatching() bool { return g.limit > 0 || g.isAlerted || g.HasRules() }
 
-// IsFlooded reports whether anything was aggregated in the Calm before now.
-func (g *Guard) IsFlooded(now int64) bool { return g.Counts.Last != 0 && now-g.Counts.Last < Calm }
-
 // ExpectsFlood reports whether a flood was aggregated a moment ago. If its rules have
 // ended and it goes on, it pays to alert the guard at the first sign of a backlog.
 func (g *Guard) ExpectsFlood(now int64) bool {
-	return g.Counts.Last != 0 && now-g.Counts.Last < 2*minHold && !g.isWarmingUp
+	return g.Counts.Latest != 0 && now-g.Counts.Latest < 2*minHold && !g.isWarmingUp
 }
 
 // Alert says that a ring or a queue is filling. Each alert leads to one analysis, unless Relax comes first.
@@ -99,11 +98,12 @@ func (g *Guard) HasRules() bool { return !g.rules.isEmpty() }
 
 // Admit takes the first packet of a flow, with a hash of its key. It looks at ipv6 only if the key is of that version.
 // It returns the rule that aggregates the flow, which is valid until the next call, or nil if the flow stays exact.
-func (g *Guard) Admit(key flow.ShortKey, ipv6 *flow.Addresses, hash uint32, now int64) *Rule {
-	if hasPassed(g.reviewAt, now) && g.HasRules() {
+func (g *Guard) Admit(key flow.ShortKey, ipv6 *flow.Addresses, hash uint32, packetTime int64) *Rule {
+	now := g.clock.at(packetTime)
+	if now >= g.reviewAt && g.HasRules() {
 		g.review(now)
 	}
-	if g.limit > 0 && hasPassed(g.secondEnd, now) {
+	if g.limit > 0 && now >= g.secondEnd {
 		g.beginSecond(now)
 	}
 	g.newFlows++
@@ -113,10 +113,7 @@ func (g *Guard) Admit(key flow.ShortKey, ipv6 *flow.Addresses, hash uint32, now 
 		g.noteExact(now)
 		return nil
 	}
-	if !g.IsFlooded(now) {
-		g.Counts.First, g.Counts.Began = cmp.Or(g.Counts.First, now), now
-	}
-	g.Counts.Last = now
+	g.Counts.note(packetTime)
 	g.matched++
 	g.repeats.add(hash)
 	return r
@@ -138,13 +135,10 @@ func (g *Guard) review(now int64) {
 // CountAggregated adds packets to Counts, under the cause of the latest rules.
 func (g *Guard) CountAggregated(packets uint64) { g.Counts.Packets[g.Counts.Cause] += packets }
 
-// hasPassed reports whether a deadline, which was at most a second away, is over.
-// It is also over if a capture's clock has stepped back by more than a second.
-func hasPassed(deadline, now int64) bool { return now >= deadline || now < deadline-2*second }
-
 func (g *Guard) beginSecond(now int64) {
 	g.secondEnd = now - now%second + second
 	g.begun, g.nextAnalysis = 0, max(g.limit, minSample)
+	g.isUndecided = false
 	g.sample.clear()
 }
 
@@ -180,7 +174,7 @@ func (g *Guard) answerAlert(now int64) {
 }
 
 func (g *Guard) beginHold(now int64) {
-	if g.IsFlooded(now) && !g.isWarmingUp {
+	if g.Counts.IsFlooded(now) && !g.isWarmingUp {
 		g.hold = min(max(g.hold*holdGrowth, minHold), maxHold)
 	} else {
 		g.hold = minHold
@@ -197,18 +191,23 @@ func (g *Guard) enforceLimit(now int64) {
 	expected := g.sample.rate(now) * float64(g.secondEnd-now) // by the end of the second
 	// The floor spares hosts that merely stand out among the few flows beside a flood.
 	affordable := max(float64(reserve)/expected, 1.0/8)
-	if g.begun == first {
+	if g.begun == first || g.isUndecided {
 		affordable = min(affordable, 3.0/4)
 	}
-	g.makeRules(affordable, g.begun == first, Limit, g.secondEnd)
+	made := g.makeRules(affordable, g.isUndecided, Limit, g.secondEnd)
+	// A flood that has only just begun is lost among the flows before it. A fresh sample shows it.
+	if g.isUndecided = g.begun == first && !made; g.isUndecided {
+		g.sample.clear()
+		g.nextAnalysis = g.begun + min(max(first/4, minSample), sampleSize/4)
+	}
 	if reserve <= 0 {
 		g.addRule(CatchAll, Limit, g.secondEnd)
 	}
 }
 
 // makeRules adds rules until they match all but the affordable share of the sample.
-// If no rule can be made and orAll is set, it adds one that matches every flow.
-func (g *Guard) makeRules(affordable float64, orAll bool, cause Cause, end int64) {
+// If no rule can be made and orAll is set, it adds one that matches every flow. It reports whether it has added any.
+func (g *Guard) makeRules(affordable float64, orAll bool, cause Cause, end int64) bool {
 	a := &g.analysis
 	a.begin(&g.sample)
 	made := false
@@ -226,6 +225,7 @@ func (g *Guard) makeRules(affordable float64, orAll bool, cause Cause, end int64
 	if made || orAll {
 		g.sample.clear()
 	}
+	return made || orAll
 }
 
 func (g *Guard) addRule(r Rule, cause Cause, end int64) {

@@ -227,16 +227,24 @@ func (w *topWorker) survey(v *view.Flow, both flow.Tally) {
 	if v.Says(view.HasProtocol) {
 		w.perProto[v.Protocol].Add(both)
 	}
-	if v.HasPorts() && v.Says(view.HasSrcPort|view.HasDstPort) { // the lower is likelier the service
+	if v.HasPorts() && v.Says(view.HasSrcPort|view.HasDstPort) {
 		if w.perPort[v.Protocol] == nil {
 			w.perPort[v.Protocol] = new([1 << 16]flow.Tally)
 		}
-		w.perPort[v.Protocol][min(v.SrcPort, v.DstPort)].Add(both)
+		w.perPort[v.Protocol][likelyService(v)].Add(both)
 	}
 	if v.LabelCount > 0 {
 		w.key = binary.BigEndian.AppendUint32(w.key[:0], v.Label(0))
 		w.adders[labels].Add(w.key, both)
 	}
+}
+
+// likelyService returns the lower port, unless that is one that an aggregated record has left out.
+func likelyService(v *view.Flow) uint16 {
+	if lower := min(v.SrcPort, v.DstPort); lower != 0 || !v.IsAggregated() {
+		return lower
+	}
+	return max(v.SrcPort, v.DstPort)
 }
 
 func (w *topWorker) flush() {
