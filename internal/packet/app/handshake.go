@@ -65,14 +65,16 @@ func (r *Reader) time(isReply bool) {
 	if !r.wants.Has(RTT) || !isReply && r.brief.Time-r.orphanAt > int64(time.Second) {
 		return
 	}
-	client, server := r.side, r.opposite()
+	clientID, serverID := r.id, r.flows.Opposite(r.id)
 	if isReply {
-		client, server = server, client
+		clientID, serverID = serverID, clientID
 	}
+	client, server := &r.sides[clientID], &r.sides[serverID]
 	switch {
 	case client.is(isTimed):
 	case client.is(isClient) && server.is(isServer) && server.sequence-client.sequence < maxSYNData && server.at >= client.at:
 		client.at, client.flags, client.shown = (server.at-client.at)/int64(time.Millisecond), client.flags|isTimed, client.shown|1<<flow.RoundTrip
+		r.hasShown.add(clientID)
 		r.Counts.Read[RTT]++
 	case isReply:
 		r.orphanAt = r.brief.Time

@@ -91,6 +91,12 @@ type side struct {
 
 func (s *side) is(f flags) bool { return s.flags&f != 0 }
 
+type bitSet []uint64
+
+func (b bitSet) add(n uint32)      { b[n/64] |= 1 << (n % 64) }
+func (b bitSet) remove(n uint32)   { b[n/64] &^= 1 << (n % 64) }
+func (b bitSet) has(n uint32) bool { return b[n/64]>>(n%64)&1 != 0 }
+
 // current is the packet that is being read.
 type current struct {
 	id        uint32
@@ -109,13 +115,16 @@ type Reader struct {
 	// Yields is set while the worker has no time to spare. Flows are then given up at their next packet.
 	Yields bool
 
-	wants  Protocols
-	flows  Flows
-	sides  []side
-	store  store
-	holds  holds
-	share  share
-	memory arena.Arena
+	wants Protocols
+	flows Flows
+	sides []side
+	// hasShown has a bit for each side that may have values. Unlike the sides, it stays in the CPU's
+	// caches, which matters when a million flows without any reach the active timeout together.
+	hasShown bitSet
+	store    store
+	holds    holds
+	share    share
+	memory   arena.Arena
 
 	current
 	orphanAt int64 // the time of the latest SYN-ACK without a SYN
@@ -136,6 +145,7 @@ func New(cfg Config, flows Flows) (*Reader, error) {
 	r.Counts.Wanted = cfg.Protocols
 	r.opener.Init()
 	r.sides = arena.Make[side](&r.memory, flows.Numbers())
+	r.hasShown = arena.Make[uint64](&r.memory, flows.Numbers()/64+1)
 	r.store.chunks = arena.Make[chunk](&r.memory, chunksFor(flows.Numbers()))
 	r.holds.all, r.holds.pages = arena.Make[hold](&r.memory, 1+maxPages), arena.Make[page](&r.memory, 1+maxPages)
 	if err := r.memory.Err; err != nil {
@@ -162,6 +172,9 @@ func (r *Reader) Inspect(id uint32, i int, p *flow.Brief) (goesOn bool) {
 		r.udp(&r.Segments[i])
 	default:
 		s.phase = done
+	}
+	if s.shown != 0 {
+		r.hasShown.add(id)
 	}
 	return s.phase != done
 }
@@ -193,6 +206,7 @@ func (r *Reader) Prefetch(id uint32) { prefetch.One(&r.sides[id]) }
 func (r *Reader) Bequeath(id, heir uint32) {
 	s := &r.sides[id]
 	r.sides[heir] = side{at: s.at, values: s.values, shown: s.shown, phase: done}
+	r.hasShown.add(heir)
 	s.values, s.shown = 0, 0
 }
 
@@ -204,6 +218,7 @@ func (r *Reader) Forget(id uint32, isCopy bool) {
 	}
 	r.release(s)
 	r.store.free(&s.values)
+	r.hasShown.remove(id)
 	*s = side{}
 }
 

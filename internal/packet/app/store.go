@@ -155,6 +155,9 @@ func appendText(b, raw []byte) (_ []byte, isWhole bool) {
 
 // Report implements flowcache.Inspector. Of a value that both directions have, the initiator's stands.
 func (r *Reader) Report(b []byte, id, reply uint32) []byte {
+	if !r.hasShown.has(id) && !r.hasShown.has(reply) {
+		return b
+	}
 	own, other := &r.sides[id], &r.sides[reply]
 	fields := own.shown | other.shown
 	if fields == 0 {
