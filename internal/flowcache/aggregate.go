@@ -50,6 +50,44 @@ func (c *Cache) aggregateInbound(p *flow.Brief, k *wholeKey, hash uint32) bool {
 	return rule != nil
 }
 
+// aggregateStreak is a short cut for aggregateInbound. It counts the packets from index from on, for as long as they
+// belong to the guard's streak and merely add to an aggregate, and up to index to at most. It returns their number.
+func (c *Cache) aggregateStreak(in *flow.Briefs, from, to int) int {
+	streak, l := c.guard.Streak(), &c.lookup
+	if streak.Rule == nil {
+		return 0
+	}
+	e, latest := &c.entries[c.latestAggregate], streak.From
+	var packets uint64
+	i := from
+	for ; i < to; i++ {
+		p, hash := &in.Packets[i%stride], l.hashes[i%stride]
+		if l.at[i%stride] != none || p.Key.Rest&beyond|uint64(p.Rare) != 0 || p.Time < latest || p.Time >= streak.Until ||
+			!streak.Covers(p.Key, hash) || !c.index.lacks(hash) && c.isOpen(p.Key, hash) {
+			break
+		}
+		if key := streak.Rule.Coarsen(p.Key); e.key != key {
+			hash := c.hash.key(key)
+			if e = &c.entries[c.index.guess(c.index.home(hash), hash)]; e.key != key {
+				break
+			}
+		}
+		if e.state&empty != 0 || !c.isFresh(e, p.Time) {
+			break
+		}
+		e.add(p)
+		e.end, latest = p.Time, p.Time
+		packets += uint64(p.Count)
+	}
+	c.guard.AddStreak(i-from, packets, latest)
+	return i - from
+}
+
+// isOpen reports whether there is a flow under a key that has nothing beyond its entry.
+func (c *Cache) isOpen(key flow.ShortKey, hash uint32) bool {
+	return c.find(&wholeKey{ShortKey: key}, hash) != none
+}
+
 // needsOwnFlow reports whether only a flow of its own can tell a packet from its copies.
 func (c *Cache) needsOwnFlow(p *flow.Brief, k *wholeKey) bool {
 	if k.Rest&flow.IsOutbound != 0 {

@@ -6,9 +6,11 @@ import (
 	"maps"
 	"math/rand/v2"
 	"net/netip"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowcache/flood"
@@ -303,4 +305,32 @@ func TestACopyIsKnownLongAfterItsAggregatedOriginal(t *testing.T) {
 		return p
 	})
 	Equal(t, "copies that were missed", max(packets+delay-int(r.Egress().Copies), 3), 3) // a set of traces may overflow by chance
+}
+
+func TestTheShortCutsForAFloodChangeNoRecord(t *testing.T) {
+	for a := range attacks {
+		var rigs [2]*rig
+		for i := range rigs {
+			cfg, random := usual, rand.New(rand.NewPCG(7, 8))
+			cfg.MaxFlows, cfg.MaxNewFlows, cfg.ActiveTimeout = 3000, 1000, 700*time.Millisecond
+			rigs[i] = newRig(t, cfg)
+			rigs[i].slowOnly = i == 1
+			packets := make([]flow.Packet, 30_000)
+			for n := range packets {
+				at := second + int64(n)*100_000
+				switch packets[n] = a.packet(random, at); random.IntN(40) {
+				case 0:
+					packets[n] = bystander(n%50, packets[n].Version, at)
+				case 1:
+					packets[n].Key = packets[random.IntN(min(n+1, 900))].Key // of a flow that is open
+				case 2:
+					packets[n].Time -= random.Int64N(second / 100)
+				}
+			}
+			rigs[i].Update(packets)
+			rigs[i].Drain(4 * second)
+		}
+		Equal(t, fmt.Sprint(a, ": the same records"), reflect.DeepEqual(rigs[0].batches, rigs[1].batches), true)
+		Equal(t, fmt.Sprint(a, ": counts"), rigs[0].Guard().Counts, rigs[1].Guard().Counts)
+	}
 }

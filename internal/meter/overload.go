@@ -16,7 +16,7 @@ import (
 const (
 	// Metadata yields from when this much is filled, until half as much is.
 	yieldShare = 8
-	// New flows are looked at from when this much is filled.
+	// New flows are looked at from when this much is filled, or yieldShare if the cache is full too.
 	alertShare = 2
 	// A backlog has to grow by this much before it counts as growing.
 	stepShare = 32
@@ -62,7 +62,11 @@ func (s *shard) watchRing(b capture.Backlog, now int64) {
 		return
 	}
 	g, guard := &s.ring, s.cache.Guard()
-	isHigh := b.Waiting > max(1, b.Room/alertShare)
+	share := alertShare
+	if s.cache.Room() == 0 { // each new flow pushes out an open one
+		share = yieldShare
+	}
+	isHigh := b.Waiting > max(1, b.Room/share)
 	switch {
 	case b.Waiting == 0 || !isHigh && !guard.ExpectsFlood(now):
 		*g = ringGauge{}
