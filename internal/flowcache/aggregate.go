@@ -52,27 +52,32 @@ func (c *Cache) aggregateInbound(p *flow.Brief, k *wholeKey, hash uint32) bool {
 
 // aggregateStreak is a short cut for aggregateInbound. It counts the packets from index from on, for as long as they
 // belong to the guard's streak and merely add to an aggregate, and up to index to at most. It returns their number.
+// They have the IP version of the packet before them.
 func (c *Cache) aggregateStreak(in *flow.Briefs, from, to int) int {
-	streak, l := c.guard.Streak(), &c.lookup
+	version := in.Packets[from-1].Key.Rest & flow.IsIPv6
+	streak, l := c.guard.Streak(version != 0), &c.lookup
 	if streak.Rule == nil {
 		return 0
 	}
-	e, latest := &c.entries[c.latestAggregate], streak.From
+	id, latest := c.latestAggregate, streak.From
 	var packets uint64
 	i := from
 	for ; i < to; i++ {
-		p, hash := &in.Packets[i%stride], l.hashes[i%stride]
-		if l.at[i%stride] != none || p.Key.Rest&beyond|uint64(p.Rare) != 0 || p.Time < latest || p.Time >= streak.Until ||
-			!streak.Covers(p.Key, hash) || !c.index.lacks(hash) && c.isOpen(p.Key, hash) {
+		p, ipv6, hash := &in.Packets[i%stride], &in.Addresses[i%stride], l.hashes[i%stride]
+		isCovered := l.at[i%stride] == none && p.Key.Rest&beyond|uint64(p.Rare) == version &&
+			p.Time >= latest && p.Time < streak.Until && streak.Covers(p.Key, ipv6, hash)
+		if !isCovered || !c.index.lacks(hash) && c.find(&wholeKey{ShortKey: p.Key, addresses: ipv6}, hash) != none {
 			break
 		}
-		if key := streak.Rule.Coarsen(p.Key); e.key != key {
-			hash := c.hash.key(key)
-			if e = &c.entries[c.index.guess(c.index.home(hash), hash)]; e.key != key {
-				break
-			}
+		key := streak.Rule.Coarsen(p.Key)
+		if version != 0 {
+			key.Addresses = c.coarsenIPv6(streak.Rule, ipv6)
 		}
-		if e.state&empty != 0 || !c.isFresh(e, p.Time) {
+		if c.entries[id].key != key {
+			id = c.guess(key)
+		}
+		e := &c.entries[id]
+		if e.key != key || e.state&empty != 0 || !c.isFresh(e, p.Time) || version != 0 && !c.addresses[id].Equal(&c.coarse.addresses) {
 			break
 		}
 		e.add(p)
@@ -83,9 +88,10 @@ func (c *Cache) aggregateStreak(in *flow.Briefs, from, to int) int {
 	return i - from
 }
 
-// isOpen reports whether there is a flow under a key that has nothing beyond its entry.
-func (c *Cache) isOpen(key flow.ShortKey, hash uint32) bool {
-	return c.find(&wholeKey{ShortKey: key}, hash) != none
+// guess returns the likeliest entry for a key, or none.
+func (c *Cache) guess(key flow.ShortKey) uint32 {
+	hash := c.hash.key(key)
+	return c.index.guess(c.index.home(hash), hash)
 }
 
 // needsOwnFlow reports whether only a flow of its own can tell a packet from its copies.
@@ -101,8 +107,7 @@ func (c *Cache) addToAggregate(p *flow.Brief, rule *flood.Rule, k *wholeKey) uin
 	key := c.coarsen(rule, k)
 	id := c.latestAggregate
 	if c.entries[id].key != key {
-		hash := c.hash.key(key)
-		id = c.index.guess(c.index.home(hash), hash)
+		id = c.guess(key)
 	}
 	e := &c.entries[id]
 	isRoutine := e.key == key && key.Rest&flow.OwnContext == 0 && e.state&empty == 0 && c.isFresh(e, p.Time) &&
@@ -153,11 +158,16 @@ type coarseKey struct {
 func (c *Cache) coarsen(rule *flood.Rule, of *wholeKey) flow.ShortKey {
 	key := rule.Coarsen(of.ShortKey)
 	if key.Rest&flow.IsIPv6 != 0 {
-		a := &c.coarse.addresses
-		rule.CoarsenIPv6(a, of.addresses)
-		key.Addresses = flow.Fold(a[0]^a[2]^c.hash.a, a[1]^a[3]^c.hash.b)
+		key.Addresses = c.coarsenIPv6(rule, of.addresses)
 	}
 	return key
+}
+
+// coarsenIPv6 leaves what a rule keeps of the addresses in c.coarse, and returns a hash of it.
+func (c *Cache) coarsenIPv6(rule *flood.Rule, addresses *flow.Addresses) uint64 {
+	a := &c.coarse.addresses
+	rule.CoarsenIPv6(a, addresses)
+	return flow.Fold(a[0]^a[2]^c.hash.a, a[1]^a[3]^c.hash.b)
 }
 
 // aggregateKey returns a key that is valid until the next call. It has the protocol, direction and interface of

@@ -30,8 +30,11 @@ var epoch = time.Now()
 // begin returns the lead for a batch of n packets.
 func (t *tuner) begin(n, flows int) int {
 	t.isTimed = false
-	if n < stride || flows < tunedFlows {
+	if flows < tunedFlows {
 		return leads[0]
+	}
+	if n < stride {
+		return leads[t.chosen]
 	}
 	if t.batch >= len(leads)*trialRounds {
 		t.batch = (t.batch + 1) % restBatches

@@ -18,12 +18,14 @@ const (
 	yieldShare = 8
 	// New flows are looked at from when this much is filled, or yieldShare if the cache is full too.
 	alertShare = 2
+	// Expiry waits while this much is filled.
+	holdShare = 4
 	// A backlog has to grow by this much before it counts as growing.
 	stepShare = 32
 )
 
-// stuckDisk is how long the files may take no records before expiry stops waiting for them.
-const stuckDisk = int64(2 * time.Second)
+// maxHold is how long expiry waits for a ring that stays filled, or for files that take no records.
+const maxHold = int64(2 * time.Second)
 
 // ringGauge tells a ring that keeps filling from one that the worker is emptying.
 type ringGauge struct {
@@ -57,6 +59,11 @@ func (s *shard) watchRing(b capture.Backlog, now int64) {
 			share *= 2
 		}
 		s.apps.Yields = b.Waiting > max(1, b.Room/share)
+	}
+	if b.Waiting <= max(1, b.Room/holdShare) {
+		s.ringHoldEnd = 0
+	} else if s.ringHoldEnd == 0 {
+		s.ringHoldEnd = now + maxHold
 	}
 	if !s.aggregates {
 		return
@@ -112,7 +119,7 @@ func (s *shard) watchFiles(now int64) (holdsExpiry bool) {
 		g.lowest = backlog
 		guard.Alert(flood.Queue)
 	}
-	return now-g.movedAt < stuckDisk
+	return now-g.movedAt < maxHold
 }
 
 // fileBacklog rises by one for each new flow, and falls by one for each record that the files take.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"flowprobe/internal/capture"
+	"flowprobe/internal/flow"
 	"flowprobe/internal/flowcache/flood"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
@@ -146,4 +147,19 @@ func TestAggregationDoesNotAllocate(t *testing.T) {
 		}
 	}), 0)
 	Equal(t, "packets were aggregated", w.shard.cache.Guard().Counts.Total() > 0, true)
+}
+
+func TestExpiryWaitsTwoSecondsForAFilledRing(t *testing.T) {
+	cfg := overloadConfig(false)
+	cfg.Cache.MaxFlows, cfg.Cache.IdleTimeout = 3_000_000, time.Millisecond
+	for waiting, want := range map[int]time.Duration{200: 0, 300: 2 * time.Second} {
+		w, source, _ := floodedWorker(t, cfg, nil)
+		began := source.Now()
+		Must(t, w.step())
+		source.backlog.Waiting = waiting
+		for w.shard.cache.Ended()[flow.IdleTimeout] == 0 && w.shard.cache.Room() > 0 {
+			Must(t, w.step())
+		}
+		Equal(t, fmt.Sprint("the first timeout, with ", waiting, " blocks waiting"), time.Duration(source.Now()-began).Truncate(time.Second), want)
+	}
 }

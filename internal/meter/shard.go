@@ -50,10 +50,11 @@ type shard struct {
 	stats  Stats
 	skew   int64
 
-	aggregates bool // under overload
-	sharesCPU  bool // with the sinks
-	ring       ringGauge
-	files      fileGauge // it has no queue unless capture is live and goes to files
+	aggregates  bool // under overload
+	sharesCPU   bool // with the sinks
+	ring        ringGauge
+	ringHoldEnd int64     // expiry waits until then, so that a burst of records does not overrun the ring
+	files       fileGauge // it has no queue unless capture is live and goes to files
 }
 
 // inspect has the shard read application metadata, if any is wanted.
@@ -82,7 +83,7 @@ func (s *shard) do(t *task) {
 	switch now := t.account.now; t.then {
 	case sweepOnce:
 		holdsExpiry := s.files.queue != nil && s.watchFiles(now)
-		s.behind = !holdsExpiry && s.cache.Sweep(now)
+		s.behind = !holdsExpiry && now >= s.ringHoldEnd && s.cache.Sweep(now)
 	case sweepAll:
 		for s.behind = true; s.behind; {
 			s.behind = s.cache.Sweep(now)
