@@ -16,7 +16,10 @@ endif
 # All targets share these, and so share what Go has compiled.
 export CGO_ENABLED = 0
 export GOFLAGS += -trimpath
-BUILD = $(GO) build -ldflags '-X flowprobe/internal/host/version.release=$(VERSION)'
+LDFLAGS = -X flowprobe/internal/host/version.release=$(VERSION)
+BUILD = $(GO) build -ldflags '$(LDFLAGS)'
+# Packages go without symbols and debugging data. Stack traces and profiles need neither.
+BUILD_STRIPPED = $(GO) build -ldflags '-s -w $(LDFLAGS)'
 # The tests mostly wait, so more run at once than there are cores.
 TEST = $(GO) run ./internal/lab/tally -count=1 -p 3 -parallel 6
 
@@ -95,7 +98,7 @@ package: build
 	rm -rf dist
 	set -e; for arch in $(ARCHES); do \
 		rm -rf dist/root; \
-		GOARCH=$$arch $(BUILD) -o dist/probe ./cmd/probe; \
+		GOARCH=$$arch $(BUILD_STRIPPED) -o dist/probe ./cmd/probe; \
 		packaging/install dist/probe dist/root /usr /etc; \
 		tar -C dist/root --owner=0 --group=0 -czf dist/flowprobe_$(VERSION)_$$arch.tar.gz etc usr; \
 		for format in deb rpm; do \
