@@ -184,6 +184,17 @@ func TestSelectingAndSplittingByTime(t *testing.T) {
 	Equal(t, "records of the others", len(ParseRecords(t, p.out.String())), 5)
 }
 
+func TestAChainWithAGapIsConvertedWithStatus1(t *testing.T) {
+	t.Parallel()
+	dir, files, _ := chainOf(t, 4)
+	RemoveSigned(t, files[1])
+	for _, name := range []string{"f.ipfix", "f.jsonl"} {
+		out := temp(t, name)
+		exits(t, 1, probe, "convert", "--ca", cert, "-o", out, dir).says("position 2", "3 flow records in 1 file")
+		Equal(t, "records in "+name, len(Dump(t, out)), 3)
+	}
+}
+
 func TestVendorElementsAndHostileStrings(t *testing.T) {
 	t.Parallel()
 	lines := Write(t, "in.jsonl", []byte(`{"9/1":"3d434d44281b5b324a29","interfaceName":" @x"}`))

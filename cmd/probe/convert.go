@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -118,10 +119,11 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 	o.out.Inputs = append([]string{o.signing.KeyPath, o.signing.CertPath, o.keyFile}, o.inputs...)
 	ctx, stop := untilSignal(ctx)
 	defer stop()
+	gaps := o.batch.TakeGaps() // the files that are there are still delivered
 	c, err := convert.All(o.out, o.batch.Columns, func(write source.RecordFunc) error { return o.readWithProgress(source.Until(ctx, write)) })
 	if err != nil {
-		return err
+		return errors.Join(err, gaps)
 	}
 	summaryLine("written", units.Counted(c.Records, "flow record"), " in ", units.Counted(uint64(len(c.Files)), "file"))
-	return o.outcome()
+	return o.outcome(gaps)
 }

@@ -31,6 +31,7 @@ type Batch struct {
 
 	listing            filereader.Listing
 	refusals, failures error
+	gaps               error             // in the chains of the verified files
 	digests            map[string]string // of the files, as they were verified
 	damages            int
 	copies             []*os.File // of pipes
@@ -45,7 +46,7 @@ func (b *Batch) Read(onRecord RecordFunc) error {
 			slog.Warn("damaged input", "file", path, "error", err)
 		}
 	}
-	b.failures = b.refusals
+	b.failures = errors.Join(b.refusals, b.gaps)
 	for _, path := range b.Files {
 		err := b.readFile(path)
 		if errors.Is(err, fs.ErrNotExist) && b.listing.Found(path) && !osfile.Exists(path) {

@@ -42,11 +42,23 @@ func (b *Batch) Choose(paths []string) error {
 	for _, f := range report.Files {
 		if f.Status == audit.OK {
 			b.Files, b.digests[f.Path] = append(b.Files, f.Path), f.SHA256
+			continue
+		}
+		failure := fmt.Errorf("read %s: refused as %s: %s", f.Path, f.Status, f.Cause)
+		if f.Status == audit.Missing {
+			b.gaps = errors.Join(b.gaps, failure)
 		} else {
-			b.refusals = errors.Join(b.refusals, fmt.Errorf("read %s: refused as %s: %s", f.Path, f.Status, f.Cause))
+			b.refusals = errors.Join(b.refusals, failure)
 		}
 	}
 	return nil
+}
+
+// TakeGaps returns what Choose has found missing from the chains. Read then no longer fails for it.
+func (b *Batch) TakeGaps() error {
+	gaps := b.gaps
+	b.gaps = nil
+	return gaps
 }
 
 // inTime leaves out the files whose own time window rules them out. A name
