@@ -27,7 +27,7 @@ func collect(t *testing.T, dir string, listeners []string, flags ...string) (p *
 		flags = append(flags, "--listen", l)
 	}
 	p = command(t, probe, append([]string{"collect", "--out-dir", dir}, flags...)...).start(nil)
-	Eventually(func() bool { return strings.Count(p.await("listening").err.String(), "listening") == len(listeners) })
+	Eventually(t, "every listener is up", func() bool { return strings.Count(p.await("listening").err.String(), "listening") == len(listeners) })
 	for _, m := range regexp.MustCompile(`listening on=\w+://(\S+)`).FindAllStringSubmatch(p.err.String(), -1) {
 		addresses = append(addresses, m[1])
 	}
@@ -97,7 +97,7 @@ func TestSessionsKeepApartThroughGarbageRotationAndGaps(t *testing.T) {
 	Send(t, ports, whole[:20])
 	_, err := io.ReadAll(Dial(t, "tcp", at[1], []byte("GET / HTTP/1.1\r\n\r\n")))
 	Must(t, err)
-	Eventually(func() bool { return strings.Count(p.err.String(), "sealed") == 2 })
+	Eventually(t, "two files are sealed", func() bool { return strings.Count(p.err.String(), "sealed") == 2 })
 	Send(t, ports, MessageOf(8, "fff0 0006 0050"))
 	Send(t, vlans, MessageOf(1, "fff0 0006 00c8"))
 	p.stop().says("2 sessions with 4 messages and 1 sequence gap", "4 stored in 4 files", "3 malformed, 2 of another version", "NetFlow v7")
@@ -131,7 +131,7 @@ func TestOnlyAuthenticatedSessionsAreSignedAlsoAfterACrash(t *testing.T) {
 	}, "0 records delivered")
 	client += "&cert=" + clientCert + "&key=" + clientKey
 	run(t, probe, "run", "-r", capture, "--export", "tls://"+at[0]+client, "--export", "tls://"+at[1]+client)
-	Eventually(func() bool { return len(Glob(t, dir, "*.ipfix")) == 2 })
+	Eventually(t, "two files are sealed", func() bool { return len(Glob(t, dir, "*.ipfix")) == 2 })
 	signatures := Glob(t, dir, "*.p7s")
 	Equal(t, "signatures", len(signatures), 1)
 	signed := strings.TrimSuffix(signatures[0], ".p7s")
@@ -143,7 +143,7 @@ func TestOnlyAuthenticatedSessionsAreSignedAlsoAfterACrash(t *testing.T) {
 	Equal(t, "certificates", Table(DumpAll(t, signed), "exporterCertificate", "collectorCertificate"), der(clientCert)+" "+der(serverCert))
 
 	slow := command(t, probe, "replay", "--rate", "2", "--export", "tls://"+at[0]+client, signed).start(nil)
-	Eventually(func() bool {
+	Eventually(t, "the open file has a record", func() bool {
 		parts := Glob(t, dir, "*.part")
 		return len(parts) == 1 && command(t, probe, "dump", parts[0]).start(nil).finish().out.String() != ""
 	})

@@ -41,7 +41,7 @@ func awaitDrained(t *testing.T, port string) {
 	n, err := strconv.Atoi(port)
 	Must(t, err)
 	drained := regexp.MustCompile(fmt.Sprintf(`:%04X 0+:0000 07 0+:0+ `, n))
-	Equal(t, "the collector is ready", Eventually(func() bool { return drained.Match(Read(t, "/proc/net/udp")) }), true)
+	Eventually(t, "the collector is ready", func() bool { return drained.Match(Read(t, "/proc/net/udp")) })
 	time.Sleep(100 * time.Millisecond)
 }
 
@@ -102,7 +102,7 @@ func nfacctd(t *testing.T, flags ...string) func(columns string) []string {
 	daemon.Cancel = func() error { return syscall.Kill(-daemon.Process.Pid, syscall.SIGKILL) }
 	daemon.start(nil).await("waiting for NetFlow").await("Purging cache - END")
 	run(t, probe, append([]string{"run", "--export", "udp://127.0.0.1:" + port}, flags...)...)
-	Eventually(func() bool { return regexp.MustCompile(`(?s)QN: [1-9].*QN: 0/0`).MatchString(daemon.err.String()) })
+	Eventually(t, "pmacct has written its rows", func() bool { return regexp.MustCompile(`(?s)QN: [1-9].*QN: 0/0`).MatchString(daemon.err.String()) })
 	rows := strings.Split(strings.TrimSpace(string(Read(t, csv))), "\n")
 	return func(columns string) (lines []string) {
 		for _, row := range rows[1:] {
@@ -146,7 +146,7 @@ func goflow2(t *testing.T) func(flags ...string) []Record {
 	return func(flags ...string) []Record {
 		before := len(daemon.out.String())
 		made := run(t, probe, append([]string{"run", "--export", "udp://127.0.0.1:" + port + "?rate=500"}, flags...)...).figure("made")
-		Eventually(func() bool { return strings.Count(daemon.out.String()[before:], "\n") >= made })
+		Eventually(t, "goflow2 has printed every record", func() bool { return strings.Count(daemon.out.String()[before:], "\n") >= made })
 		return ParseRecords(t, daemon.out.String()[before:])
 	}
 }

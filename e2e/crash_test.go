@@ -102,7 +102,7 @@ func TestNoPacketIsLostAcross100Rotations(t *testing.T) {
 	wire := l.port("eth1")
 	p := l.run("-i", "eth1", "--out-dir", dir, "--rotate", "100ms", "--idle-timeout", "50ms", "--ring-size", "64MB", "--compress", "gzip")
 	stop := load(t, wire)
-	Equal(t, "rotated", Eventually(func() bool { return strings.Count(p.err.String(), "sealed") > 100 }), true)
+	Eventually(t, "rotated", func() bool { return strings.Count(p.err.String(), "sealed") > 100 })
 	sent := uint64(stop())
 	p.stop()
 	var received uint64
@@ -142,7 +142,7 @@ func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
 	time.Sleep(1200 * time.Millisecond)
 	sealed := strings.Count(p.err.String(), "sealed")
 	free()
-	Equal(t, "it goes on", Eventually(func() bool { return strings.Count(p.err.String(), "sealed") > sealed+1 }), true)
+	Eventually(t, "it goes on", func() bool { return strings.Count(p.err.String(), "sealed") > sealed+1 })
 	made := uint64(stop())
 	p.stop().says(collector.URL() + ": " + units.Count(made) + " records delivered, 0 lost")
 	Equal(t, "warnings", strings.Count(p.err.String(), "cannot write"), 1)

@@ -65,7 +65,7 @@ func TestARestartedUDPCollectorDecodesAgain(t *testing.T) {
 	first.Await(t, 1)
 	Must(t, first.Conn.Close())
 	second := ListenUDPAt(t, l.host.Do, strings.TrimPrefix(first.URL(), "udp://"))
-	Equal(t, "templates come on a silent link", Eventually(func() bool { return second.Stream.String() != "" }), true)
+	Eventually(t, "templates come on a silent link", func() bool { return second.Stream.String() != "" })
 	Must(t, wire.Send(NewFlows(5)...))
 	Equal(t, "records", len(second.Await(t, 5)), 5)
 	p.stop()
@@ -116,7 +116,7 @@ func TestASpoolBridgesAnOutageAndARestart(t *testing.T) {
 	p.stop().says("0 lost, 3,000 spooled")
 	p = start()
 	Must(t, wire.Send(frames[3000:6000]...))
-	Equal(t, "spooled while it runs", Eventually(func() bool { return spooled() == 6000 }), true)
+	Eventually(t, "spooled while it runs", func() bool { return spooled() == 6000 })
 	Must(t, p.Process.Kill())
 	p.wait(-1)
 
@@ -169,7 +169,7 @@ func TestShareGivesEachExportAPart(t *testing.T) {
 func awaitListening(t *testing.T, port string) {
 	n, err := strconv.Atoi(port)
 	Must(t, err)
-	Eventually(func() bool {
+	Eventually(t, "the server listens", func() bool {
 		return strings.Contains(string(Read(t, "/proc/net/tcp")), fmt.Sprintf(":%04X 00000000:0000 0A ", n))
 	})
 }

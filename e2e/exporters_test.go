@@ -120,11 +120,11 @@ func TestAFileSentToTheCollectorLeavesOneWindowAndNoGap(t *testing.T) {
 	conn := Dial(t, "tcp", at[1])
 	for i, message := range Messages(t, string(Read(t, sent))) {
 		Send(t, conn, message)
-		Eventually(func() bool { return strings.Count(p.err.String(), "sealed") > min(i, 1) })
+		Eventually(t, "the file is sealed", func() bool { return strings.Count(p.err.String(), "sealed") > min(i, 1) })
 	}
 	address := regexp.MustCompile(`serving metrics" on=(\S+)`).FindStringSubmatch(p.err.String())[1]
 	want := fmt.Sprintf("flowprobe_collector_records_total %d\n", len(Dump(t, sent)))
-	Eventually(func() bool { return strings.Contains(fetch(t, address, "/metrics"), want) })
+	Eventually(t, "the metrics count every record", func() bool { return strings.Contains(fetch(t, address, "/metrics"), want) })
 	Contains(t, fetch(t, address, "/metrics"), want, "flowprobe_collector_sessions 1\n", "flowprobe_healthy 1\n")
 	for _, name := range regexp.MustCompile(`flowprobe_collector_[a-z_]+`).FindAllString(string(Read(t, "../docs/configuration.md")), -1) {
 		Contains(t, fetch(t, address, "/metrics"), "# TYPE "+name+" ")

@@ -122,13 +122,13 @@ func (l *lab) awaitPath(wire *netlab.Wire) {
 	}
 	const notIP = `frames_total{fate="not_ip"}`
 	before := l.metric(notIP)
-	Equal(l.t, "frames arrive", Eventually(func() bool {
+	Eventually(l.t, "frames arrive", func() bool {
 		_ = wire.Send(Ether(Raw(0x88b5, 0))) // the link may be down
 		time.Sleep(200 * time.Millisecond)
 		return l.metric(notIP) > before
-	}), true)
+	})
 	// An emulated card may pass frames before its driver has noticed the carrier.
-	Eventually(func() bool { return l.metric("interface_up") == l.interfaces() })
+	Eventually(l.t, "every interface is up", func() bool { return l.metric("interface_up") == l.interfaces() })
 }
 
 func (l *lab) interfaces() int {
@@ -142,12 +142,17 @@ func (l *lab) accounted() int {
 	return sumOf(page, "frames_total") - sumOf(page, `frames_total{fate="not_ip"}`) + sumOf(page, "kernel_drops_total") + sumOf(page, "card_drops_total")
 }
 
-// awaitAccounted leaves it to the test's own checks to find what is missing.
+// awaitAccounted waits until the probe has received or dropped that many frames.
 func (l *lab) awaitAccounted(frames int) {
-	Eventually(func() bool {
+	l.t.Helper()
+	var got int
+	if !HoldsSoon(func() bool {
 		time.Sleep(20 * time.Millisecond)
-		return l.accounted() >= frames
-	})
+		got = l.accounted()
+		return got >= frames
+	}) {
+		l.t.Errorf("the probe accounts for %d frames, want %d", got, frames)
+	}
 }
 
 func (l *lab) metric(prefix string) int {
@@ -221,7 +226,7 @@ func (l *lab) get(path string) (status, body string) {
 
 func (l *lab) awaitPage(path, text string) (status, body string) {
 	l.t.Helper()
-	if !Eventually(func() bool { status, body = l.get(path); return strings.Contains(body, text) }) {
+	if !HoldsSoon(func() bool { status, body = l.get(path); return strings.Contains(body, text) }) {
 		l.t.Fatalf("%s never had %q:\n%s", path, text, body)
 	}
 	return status, body

@@ -142,8 +142,8 @@ func TestBondsAreCapturedOnTheirMembers(t *testing.T) {
 			l.enslave("eth2")
 			l.deliver(second, frames...)
 			Must(t, l.host.LinkSetNoMaster(netlab.Named("eth1")))
-			Equal(t, "on once it has left the bond", Eventually(isOn), true)
-			Equal(t, "hooked once it has left the bond", Eventually(func() bool { return !l.link("eth1").Xdp.Attached }), true)
+			Eventually(t, "on once it has left the bond", isOn)
+			Eventually(t, "hooked once it has left the bond", func() bool { return !l.link("eth1").Xdp.Attached })
 		}, "-i", "bond0,index=40", "--mirror", "--workers", "2")
 		Equal(t, "flows", Table(records, "packetDeltaCount", "octetDeltaCount", "vlanId", "ingressInterface"), "600 624000 7 40")
 
@@ -164,7 +164,7 @@ func TestABondsMembersAreLetGoWithItAndNoDeviceAboveClaimsThem(t *testing.T) {
 	records, _ := l.capture(func(*process) {
 		l.deliver(wire, Ether(To4, UDP(1, 2)))
 		Must(t, l.host.LinkDel(netlab.Named("bond0")))
-		Equal(t, "let go", Eventually(func() bool { return !l.link("eth1").Xdp.Attached && l.link("eth1").Promisc == 0 }), true)
+		Eventually(t, "let go", func() bool { return !l.link("eth1").Xdp.Attached && l.link("eth1").Promisc == 0 })
 	}, "-i", "bond0,index=1", "-i", "bond0.7,index=2,dir=out", "--mirror")
 	Equal(t, "flows", Table(records, "ingressInterface", "flowDirection"), "1 0")
 }

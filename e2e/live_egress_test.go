@@ -41,9 +41,9 @@ func TestABridgeGivesEgressLists(t *testing.T) {
 		wire, err := l.sender.Wire("in")
 		Must(t, err)
 		defer wire.Close()
-		Equal(t, "the bridge forwards", Eventually(func() bool {
+		Eventually(t, "the bridge forwards", func() bool {
 			return strings.Count(command(t, "bridge", "link").start(l.host).wait(0).out.String(), "state forwarding") == 4
-		}), true)
+		})
 
 		toAllHosts := Ether(IP("192.0.2.1", "224.0.0.1"), UDP(1, 2))
 		copy(toAllHosts, []byte{1, 0, 0x5e, 0, 0, 1})

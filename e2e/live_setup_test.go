@@ -55,7 +55,7 @@ func TestTheXDPHookIsNeverTakenAndNeverKept(t *testing.T) {
 	}
 	Equal(t, "programs while running", hooked(), hooks)
 	Must(t, first.Process.Kill())
-	Equal(t, "none is left after kill -9", Eventually(func() bool { return hooked() == 0 }), true)
+	Eventually(t, "none is left after kill -9", func() bool { return hooked() == 0 })
 }
 
 func TestMirrorSwitchesOffloadsAndDropsFrames(t *testing.T) {

@@ -168,7 +168,7 @@ func TestCaptureSurvivesItsLink(t *testing.T) {
 			wire, frame := l.port("eth1"), Ether(To4, UDP(1, 2))
 			records, p := l.capture(func(p *process) {
 				resumed := func(n int) {
-					Equal(t, "capture resumed", Eventually(func() bool { return strings.Count(p.err.String(), "capture resumed") >= n }), true)
+					Eventually(t, "capture resumed", func() bool { return strings.Count(p.err.String(), "capture resumed") >= n })
 					wire, err := l.sender.Wire("eth1")
 					Must(t, err)
 					defer wire.Close()

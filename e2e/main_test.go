@@ -124,7 +124,7 @@ func (p *process) says(texts ...string) *process {
 // await waits until the process has said text.
 func (p *process) await(text string) *process {
 	p.t.Helper()
-	if !Eventually(func() bool { return strings.Contains(p.out.String()+p.err.String(), text) }) {
+	if !HoldsSoon(func() bool { return strings.Contains(p.out.String()+p.err.String(), text) }) {
 		p.t.Fatalf("%v never said %q:\n%.2000s\n%.4000s", p.Args, text, &p.out, &p.err)
 	}
 	return p

@@ -48,12 +48,12 @@ func (o *outage) send(n int) {
 
 func (o *outage) awaitDelivered(n int) {
 	o.t.Helper()
-	Equal(o.t, fmt.Sprint(n, " are delivered"), Eventually(func() bool { return o.metric("output_delivered_records_total") >= n }), true)
+	Eventually(o.t, fmt.Sprint(n, " are delivered"), func() bool { return o.metric("output_delivered_records_total") >= n })
 }
 
 func (o *outage) awaitUp(up int) {
 	o.t.Helper()
-	Equal(o.t, fmt.Sprint("the output's state becomes ", up), Eventually(func() bool { return o.metric("output_up") == up }), true)
+	Eventually(o.t, fmt.Sprint("the output's state becomes ", up), func() bool { return o.metric("output_up") == up })
 }
 
 func (o *outage) kill() {
@@ -73,7 +73,7 @@ func (o *outage) hang() {
 // end returns the records that the collector has, and how many of them differ.
 func (o *outage) end() (records, distinct int) {
 	o.awaitUp(1)
-	Eventually(func() bool { return o.metric("output_queued_records")+o.metric("cache_flows") == 0 })
+	Eventually(o.t, "every record is sent", func() bool { return o.metric("output_queued_records")+o.metric("cache_flows") == 0 })
 	o.probe.stop()
 	o.collector.stop()
 	all := Dump(o.t, o.dir)

@@ -26,7 +26,7 @@ func TestDTLSToOpenSSL(t *testing.T) {
 	server, url := serve("127.0.0.1")
 	flows, _ := meter(t, capture)
 	run(t, probe, "replay", "--rate", "3", "--export", url+"refresh=2s&ca="+serverCert+client, flows) // long enough for new keys
-	Eventually(func() bool { return len(Dump(t, Write(t, "s.ipfix", []byte(server.out.String())))) == 8 })
+	Eventually(t, "the server has every record", func() bool { return len(Dump(t, Write(t, "s.ipfix", []byte(server.out.String())))) == 8 })
 	Equal(t, "flows", ByTuple(foreignRecords(t, Write(t, "s.ipfix", []byte(server.out.String())))), ByTuple(Dump(t, flows)))
 	Equal(t, "handshakes", strings.Count(server.err.String(), "verify return:1") >= 2, true)
 

@@ -25,7 +25,7 @@ func TestSealingWaitsForNoAuthorityAndMissedTokensAreMadeUpFor(t *testing.T) {
 	a.Outage.Store(2)
 	store.Stamper = archive.NewStamper(a.URL)
 	MeterFolder(t, store, oneFlow)
-	Eventually(func() bool { return store.Stamper.Stamps().Pending == 0 })
+	Eventually(t, "every token is stored", func() bool { return store.Stamper.Stamps().Pending == 0 })
 	store.Stamper.Close(false)
 	stamps := store.Stamper.Stamps()
 	Equal(t, "stored, and failures", [2]uint64{stamps.Stored, stamps.Failures}, [2]uint64{4, 2})

@@ -55,7 +55,7 @@ func defaults(*collector.Config) {}
 
 func awaitOne(t *testing.T, what string, counter *atomic.Uint64) {
 	t.Helper()
-	Eventually(func() bool { return counter.Load() > 0 })
+	Eventually(t, what, func() bool { return counter.Load() > 0 })
 	Equal(t, what, counter.Load(), 1)
 }
 
@@ -69,7 +69,7 @@ func TestOnlyAllowedSendersGetASession(t *testing.T) {
 			}
 		})
 		Dial(t, "udp", c.udp, MessageOf(0, portTemplate+"0100 0006 0035"))
-		Eventually(func() bool { return c.Stats.Sessions.Load()+c.Stats.Rejected[collector.NotAllowed].Load() > 0 })
+		Eventually(t, "the datagram is taken or rejected", func() bool { return c.Stats.Sessions.Load()+c.Stats.Rejected[collector.NotAllowed].Load() > 0 })
 		c.stop()
 		Equal(t, networks+": sessions and rejections", [2]uint64{c.Stats.Sessions.Load(), c.Stats.Rejected[collector.NotAllowed].Load()}, [2]uint64{allowed, 1 - allowed})
 	}
@@ -94,7 +94,7 @@ func TestEachFileStandsAloneAndStatesItsGaps(t *testing.T) {
 	c := start(t, defaults)
 	conn := Dial(t, "tcp", c.tcp, MessageOf(0, portTemplate+"0100 0006 0035"))
 	awaitOne(t, "messages", &c.Stats.Messages)
-	Eventually(func() bool { Must(t, c.Reload()); return c.Stats.Files.Load() == 1 })
+	Eventually(t, "a file is sealed", func() bool { Must(t, c.Reload()); return c.Stats.Files.Load() == 1 })
 	Send(t, conn, MessageOf(8, "0100 0006 0050"))
 	awaitOne(t, "gaps", &c.Stats.Gaps)
 	c.stop()
@@ -118,10 +118,10 @@ func TestTheNextStartFinishesWhatACrashLeft(t *testing.T) {
 	crashed := start(t, func(cfg *collector.Config) { cfg.SyncEvery = time.Millisecond })
 	Dial(t, "tcp", crashed.tcp, MessageOf(0, portTemplate+"0100 0006 0035"))
 	dir := t.TempDir()
-	Equal(t, "synced", Eventually(func() bool {
+	Eventually(t, "synced", func() bool {
 		parts := Glob(t, crashed.dir, "*.part")
 		return len(parts) == 1 && bytes.HasSuffix(Read(t, parts[0]), Hex("0100 0006 0035"))
-	}), true)
+	})
 	Must(t, os.CopyFS(dir, os.DirFS(crashed.dir)))
 	start(t, func(cfg *collector.Config) { cfg.Dir = dir }).stop()
 	Equal(t, "records", Table(Dump(t, dir), "sourceTransportPort"), "53")
@@ -154,17 +154,17 @@ func TestAnUnfinishedFileThatTheKeyDidNotMarkStaysUnsigned(t *testing.T) {
 func TestCollectingGoesOnWhenTheFolderIsRemoved(t *testing.T) {
 	c := start(t, defaults)
 	conn := Dial(t, "tcp", c.tcp, MessageOf(0, portTemplate+"0100 0006 0035"))
-	Eventually(func() bool { return len(Glob(t, c.dir, "*.part")) == 1 })
+	Eventually(t, "a file is open", func() bool { return len(Glob(t, c.dir, "*.part")) == 1 })
 	Must(t, os.RemoveAll(c.dir))
 	Send(t, conn, MessageOf(1, "0100 0006 0050"))
-	Eventually(func() bool { return c.Stats.Messages.Load() == 2 })
+	Eventually(t, "both messages are taken", func() bool { return c.Stats.Messages.Load() == 2 })
 	c.stop()
 	Equal(t, "records", Table(Dump(t, c.dir), "sourceTransportPort"), "53\n80")
 }
 
 // rotate waits for so many messages, and has the next begin a file.
 func (c *running) rotate(t *testing.T, messages uint64) {
-	Eventually(func() bool { return c.Stats.Messages.Load() == messages })
+	Eventually(t, "the messages are taken", func() bool { return c.Stats.Messages.Load() == messages })
 	time.Sleep(10 * time.Millisecond)
 	Must(t, c.Reload())
 }

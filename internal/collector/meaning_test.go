@@ -95,7 +95,7 @@ func replaying(t *testing.T, paths []string) []string {
 	Must(t, err)
 	readAll(t, paths, true, player.Play)
 	sent := player.Close()[0].Messages
-	Eventually(func() bool { return c.Stats.Messages.Load() == sent })
+	Eventually(t, "every message is taken", func() bool { return c.Stats.Messages.Load() == sent })
 	c.stop()
 	return Glob(t, c.dir, "*.ipfix")
 }
@@ -116,7 +116,7 @@ func collecting(t *testing.T, paths []string) []string {
 		for part := range slices.Chunk(messages, len(messages)/6+1) {
 			Send(t, conn, part...)
 			sent += uint64(len(part))
-			Eventually(func() bool { return c.Stats.Messages.Load() == sent })
+			Eventually(t, "every message is taken", func() bool { return c.Stats.Messages.Load() == sent })
 			Must(t, c.Reload())
 		}
 		Must(t, conn.Close())

@@ -141,7 +141,7 @@ func TestKafkaIsUpOnlyWhileItStoresRecords(t *testing.T) {
 		Must(t, err)
 		isFailing := func() bool { status := e.Status(); return status.Failing() }
 		e.Send(MessageOf(0, "0002 000c 0100 0001 0007 0002 0100 0006 0035"), flow.Tally{Records: 1})
-		Equal(t, url+" fails", Eventually(isFailing), true)
+		Eventually(t, url+" fails", isFailing)
 		for range 100 {
 			e.Send(MessageOf(0, "0003 000e 0101 0001 0001 0022 0001 0101 0005 01"), flow.Tally{}) // as statistics go
 			time.Sleep(10 * time.Millisecond)

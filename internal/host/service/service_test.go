@@ -26,7 +26,7 @@ func TestSystemdIsFedOnlyWhileTheProbeIsAlive(t *testing.T) {
 	stop := service.Serve(t.Context(), hangUps, func() bool { return asked.Add(1) == 2 }, func() error { close(reloaded); return nil })
 	hangUps <- syscall.SIGHUP
 	<-reloaded
-	Eventually(func() bool { return asked.Load() > 4 })
+	Eventually(t, "the watchdog has asked five times", func() bool { return asked.Load() > 4 })
 	stop()
 	for _, want := range []string{"READY=1", "WATCHDOG=1", "STOPPING=1"} {
 		buf := make([]byte, 100)

@@ -133,7 +133,7 @@ func (c *TCPCollector) Await(t *testing.T, n int) []Record {
 // await reads streams until they hold n flow records, and end with a whole message.
 func await(t *testing.T, n int, streams func() []string) (records []Record) {
 	t.Helper()
-	Eventually(func() bool {
+	Eventually(t, "the collector has the records", func() bool {
 		time.Sleep(20 * time.Millisecond)
 		records = nil
 		for _, stream := range streams() {

@@ -151,8 +151,16 @@ func Hex(s string) []byte {
 	return b
 }
 
-// Eventually waits for a condition, for long enough that no load makes it late.
-func Eventually(done func() bool) bool {
+// Eventually ends the test unless a condition comes to hold. It waits for long enough that no load makes it late.
+func Eventually(t testing.TB, what string, done func() bool) {
+	t.Helper()
+	if !HoldsSoon(done) {
+		t.Fatalf("still not true after a minute: %s", what)
+	}
+}
+
+// HoldsSoon waits as Eventually does, for a caller that has more to say about a failure.
+func HoldsSoon(done func() bool) bool {
 	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
 		if done() {
 			return true
