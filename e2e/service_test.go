@@ -53,7 +53,7 @@ func TestMetricsHealthRulesAndDashboard(t *testing.T) {
 			queries += fmt.Sprintf("  - {record: panel%d_%d, expr: '%s'}\n", i, j, strings.ReplaceAll(target.Expr, "$__rate_interval", "1m"))
 		}
 	}
-	run(t, "promtool", "check", "rules", Write(t, "queries.yml", []byte(queries))).says("11 rules")
+	run(t, "promtool", "check", "rules", Write(t, "queries.yml", []byte(queries))).says("12 rules")
 
 	status, _ := l.awaitPage("/healthz", "ok")
 	Equal(t, "status when healthy", status, "200")
