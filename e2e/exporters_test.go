@@ -159,6 +159,9 @@ func TestACollectorsSignedFilesFormAChain(t *testing.T) {
 		log += p.stop().err.String()
 	}
 	files, links := Glob(t, dir, "*.ipfix"), Write(t, "log", []byte(log))
+	whole := regexp.MustCompile(`msg=sealed file=\S+ from=127.0.0.1:\d+ records=[1-9]\d* signed=true chain=\w+ link=\d:`)
+	Equal(t, "lines that say sealed", strings.Count(log, "msg=sealed"), len(files))
+	Equal(t, "of those, with every key", len(whole.FindAllString(log, -1)), len(files))
 	slices.SortFunc(files, func(a, b string) int { return strings.Compare(a[len(a)-16:], b[len(b)-16:]) })
 	run(t, probe, "verify", "--ca", cert, "--first", "1", "--links", links, dir).says("VERIFIED: 4 files", "4 links of the log")
 	run(t, probe, "verify", "--ca", cert, files[0], files[2])

@@ -10,6 +10,7 @@
 package archive
 
 import (
+	"context"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -46,13 +47,15 @@ type Config struct {
 
 // Archive is a folder that this process alone writes to. One goroutine owns it.
 type Archive struct {
-	cfg      Config
-	disk     osfile.Disk
-	lock     *osfile.Lock // nil under a Collection, whose owner has it
-	reserve  osfile.Reserve
-	journal  journal
-	ledger   ledger
-	pruneLog throttle.Log
+	cfg  Config
+	disk osfile.Disk
+	// sealedAttrs is what the log says of the file that is being sealed, besides its place in the chain.
+	sealedAttrs []slog.Attr
+	lock        *osfile.Lock // nil under a Collection, whose owner has it
+	reserve     osfile.Reserve
+	journal     journal
+	ledger      ledger
+	pruneLog    throttle.Log
 
 	facts     facts // as the journal has them, or is about to
 	beforeEnd facts // of the last file, should that be taken away while it is sealed
@@ -250,7 +253,9 @@ func (a *Archive) seal(f *filewriter.Finished, unstated *manifest.Period) error 
 }
 
 func (a *Archive) logSealed(f *filewriter.Finished) {
-	slog.Info("sealed", "file", f.Path, "chain", a.facts.Chain, "link", a.facts.Last.String())
+	attrs := append([]slog.Attr{slog.String("file", f.Path)}, a.sealedAttrs...)
+	attrs = append(attrs, slog.String("chain", a.facts.Chain), slog.String("link", a.facts.Last.String()))
+	slog.LogAttrs(context.Background(), slog.LevelInfo, "sealed", attrs...)
 	a.cfg.Stamper.Add(f.Path, f.Digest[:])
 }
 

@@ -68,34 +68,45 @@ func (c *Collection) Close() {
 	}
 }
 
+// FinishFunc ends a file with a tail, and returns it with the number of its flow records.
+type FinishFunc func(manifest.Tail) (_ *filewriter.Finished, records uint64, _ error)
+
+// SessionAttrs returns what the log says of each file that a collector seals.
+func SessionAttrs(session *manifest.Session, records uint64, isSigned bool) []slog.Attr {
+	return []slog.Attr{
+		slog.String("from", session.Exporter.String()), slog.Uint64("records", records), slog.Bool("signed", isSigned),
+	}
+}
+
 // Link gives the open file of that name the next place, and returns its path
 // there. finish has to end the file with that tail. Once it has, the file is
 // sealed, at the latest with the next one or by Tend.
-func (c *Collection) Link(name, transport string, size int64, finish func(manifest.Tail) (*filewriter.Finished, error)) (path string, err error) {
+func (c *Collection) Link(name string, session *manifest.Session, size int64, finish FinishFunc) (path string, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	done, err := c.link(name, transport, size, finish)
+	done, err := c.link(name, session, size, finish)
 	if err != nil {
 		return "", err
 	}
 	return done.Path, c.sealPending()
 }
 
-func (c *Collection) link(name, transport string, size int64, finish func(manifest.Tail) (*filewriter.Finished, error)) (*filewriter.Finished, error) {
+func (c *Collection) link(name string, session *manifest.Session, size int64, finish FinishFunc) (*filewriter.Finished, error) {
 	if err := c.sealPending(); err != nil {
 		return nil, err
 	}
 	a, start, final := c.chain, manifest.StartOf(name), ""
 	for ; final == "" || osfile.Exists(a.path(final)); start = start.Add(time.Second) { // a file of no chain may have that number
-		final = manifest.Name(transport, start, a.facts.Last.Position+1) + filewriter.CompressionOf(name).Suffix()
+		final = manifest.Name(session.Transport, start, a.facts.Last.Position+1) + filewriter.CompressionOf(name).Suffix()
 	}
 	tail := a.Tail(size + a.signatureRoom() + c.pruneLoose(size+a.signatureRoom()))
 	tail.Chain = a.next(final)
-	done, err := finish(tail)
+	done, records, err := finish(tail)
 	if err != nil {
 		return nil, err
 	}
 	done.Path, c.pending = a.path(final), done
+	a.sealedAttrs = SessionAttrs(session, records, true)
 	return done, nil
 }
 
@@ -166,6 +177,10 @@ func (c *Collection) completeSealing(l Leftover) (sealed bool, err error) {
 	}
 	done.Path = c.chain.path(filepath.Base(r.Tail.Chain.Name))
 	c.pending, c.original = done, &l
+	c.chain.sealedAttrs = nil
+	if r.Head != nil && r.Head.Session != nil {
+		c.chain.sealedAttrs = SessionAttrs(r.Head.Session, r.Tail.Records, true)
+	}
 	return true, c.sealPending()
 }
 
@@ -180,9 +195,10 @@ func (c *Collection) salvage(l Leftover) error {
 		c.chain.facts.LossUnknown = c.chain.facts.LossUnknown || n > 0
 		return err
 	}
-	_, err = c.link(filepath.Base(l.Path), s.Head.Session.Transport, s.size, func(tail manifest.Tail) (*filewriter.Finished, error) {
+	_, err = c.link(filepath.Base(l.Path), s.Head.Session, s.size, func(tail manifest.Tail) (*filewriter.Finished, uint64, error) {
 		tail.LossUnknown = true
-		return s.Copy(l.disk, l.Path, tail)
+		done, err := s.Copy(l.disk, l.Path, tail)
+		return done, s.Records, err
 	})
 	if err != nil {
 		return err
@@ -249,9 +265,10 @@ func (c *Collection) StateLoss() error {
 func (c *Collection) writeEmpty(lossUnknown bool) error {
 	s, name := Survey{Head: c.cfg.Head}, manifest.Name(OpenPrefix, time.Now(), UnchainedFrom)
 	s.Head.Marked, s.Head.Linked, s.Head.Session = true, true, &manifest.Session{Transport: "tls"}
-	_, err := c.link(name, "tls", 1<<10, func(tail manifest.Tail) (*filewriter.Finished, error) {
+	_, err := c.link(name, s.Head.Session, 1<<10, func(tail manifest.Tail) (*filewriter.Finished, uint64, error) {
 		tail.LossUnknown = tail.LossUnknown || lossUnknown
-		return s.write(c.cfg.Disk, c.chain.path(name), tail)
+		done, err := s.write(c.cfg.Disk, c.chain.path(name), tail)
+		return done, 0, err
 	})
 	return cmp.Or(err, c.sealPending())
 }

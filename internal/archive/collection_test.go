@@ -39,12 +39,13 @@ func openSession(cfg archive.Config, port uint64) (link func(*archive.Collection
 	}
 	return func(c *archive.Collection) error {
 		defer f.Abandon()
-		_, err := c.Link(name, "tls", 1<<10, func(tail manifest.Tail) (*filewriter.Finished, error) {
+		_, err := c.Link(name, session, 1<<10, func(tail manifest.Tail) (*filewriter.Finished, uint64, error) {
 			tail.Records = 1
 			if err := errors.Join(flowipfix.EndFile(w, &flowipfix.Ending{Tail: tail, Session: session}), err); err != nil {
-				return nil, err
+				return nil, 0, err
 			}
-			return f.Finish()
+			done, err := f.Finish()
+			return done, 1, err
 		})
 		return err
 	}, nil

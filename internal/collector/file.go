@@ -162,7 +162,13 @@ func (s *session) seal() {
 		done, err = s.finish(manifest.Tail{})
 	} else {
 		size, _ := f.Size()
-		path, err = s.folder.collection.Link(filepath.Base(f.Path()), s.peer.Transport, size+tailRoom+int64(len(s.peer.ExporterCertificate)+len(s.peer.CollectorCertificate)), s.finish)
+		size += tailRoom + int64(len(s.peer.ExporterCertificate)+len(s.peer.CollectorCertificate))
+		finish := func(tail manifest.Tail) (*filewriter.Finished, uint64, error) {
+			finished, err := s.finish(tail)
+			written, _ := f.Flows()
+			return finished, written.Records, err
+		}
+		path, err = s.folder.collection.Link(filepath.Base(f.Path()), s.peer, size, finish)
 	}
 	s.fail(err)
 	written, lost := f.Flows()
@@ -177,7 +183,7 @@ func (s *session) seal() {
 		s.publish(&finished{done, s.peer, written.Records, s.unstated})
 		s.unstated = 0
 	case path != "" && !errors.Is(err, filewriter.ErrGone):
-		s.noteSealed(path, s.peer, written.Records)
+		s.countSealed() // the chain logs it
 		s.unstated = 0
 	case written.Records == 0:
 		f.Discard()

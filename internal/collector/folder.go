@@ -60,7 +60,9 @@ func (c *Collector) publish(f *finished) {
 	switch {
 	case err == nil:
 		c.folder.collection.Keep(f.Finished)
-		c.noteSealed(f.Path, f.peer, f.stored)
+		c.countSealed()
+		attrs := append([]slog.Attr{slog.String("file", f.Path)}, archive.SessionAttrs(f.peer, f.stored, false)...)
+		slog.LogAttrs(context.Background(), slog.LevelInfo, "sealed", attrs...)
 		return
 	case errors.Is(err, filewriter.ErrGone):
 		c.Stats.Stored.Add(-f.stored)
@@ -76,10 +78,9 @@ func (c *Collector) publish(f *finished) {
 	c.failDisk("cannot seal a file", err)
 }
 
-func (c *Collector) noteSealed(path string, peer *manifest.Session, records uint64) {
+func (c *Collector) countSealed() {
 	c.Stats.Files.Add(1)
 	c.Stats.SealedAt.Store(time.Now().Unix())
-	slog.Info("sealed", "file", path, "from", peer.Exporter.String(), "records", records, "signed", c.signer(peer) != nil)
 }
 
 // putOff keeps the count of a session's lost records, for a file of its own.
