@@ -65,3 +65,18 @@ func TestAFailureToLoadNamesNoVersionThatTheKernelHas(t *testing.T) {
 		}
 	}
 }
+
+func TestSmallerRingsAreNotTriedForAFailureToSteer(t *testing.T) {
+	Log(t)
+	var tried []string
+	cfg := &LiveConfig{Workers: 4, RingSize: DefaultRingSize, FewerWorkers: true, SmallerRings: true}
+	_, err := openBackEnd(cfg, 64<<30, func(cfg *LiveConfig) (backEnd, error) {
+		tried = append(tried, fmt.Sprintf("%d of %d MB", cfg.Workers, cfg.RingSize>>20))
+		if cfg.Workers > 1 {
+			return nil, fmt.Errorf("%w: %w", errNoSteering, &remedied{unix.ENOMEM, "lower --ring-size", true})
+		}
+		return nil, nil
+	})
+	Must(t, err)
+	Equal(t, "attempts", strings.Join(tried, ", "), "4 of 256 MB, 1 of 256 MB")
+}
