@@ -232,3 +232,9 @@ func TestEachMappedElementIsAnnouncedOnce(t *testing.T) {
 	Equal(t, "anonymization records", strings.Join(p.notices, "\n"), "templateId=0100 informationElementId=0008 "+
 		"privateEnterpriseNumber=00000000 anonymizationFlags=0003 anonymizationTechnique=0006")
 }
+
+func TestAListInAScopeIsMappedOnce(t *testing.T) {
+	count := field(ipfix.ExportedMessageTotalCount, "09")
+	newPipeline(t).check(1, fields(basicList(field(ipfix.SourceIPv4Address, hostA)), count),
+		fields(basicList(field(ipfix.SourceIPv4Address, mappedA)), count))
+}
