@@ -91,3 +91,13 @@ func FuzzToken(f *testing.F) {
 		}
 	})
 }
+
+func TestAnAuthorityNeedsAnHTTPURLWithAHost(t *testing.T) {
+	for _, text := range []string{"", "tsa.example", "ftp://tsa.example", "http://", "https://:318/", "http://%"} {
+		_, err := timestamp.ParseURL(text)
+		Fails(t, err, "http:// or https://")
+	}
+	u, err := timestamp.ParseURL("https://tsa.example:318/stamp")
+	Must(t, err)
+	Equal(t, "host", u.Host, "tsa.example:318")
+}
