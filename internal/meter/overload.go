@@ -24,6 +24,10 @@ const (
 	stepShare = 32
 )
 
+// minYieldBlocks may wait in a small ring before metadata yields. AF_PACKET hands over a block
+// every 40 ms, however empty it is, so a few of them show no more than a short pause of the worker.
+const minYieldBlocks = 8
+
 // maxHold is how long expiry waits for a ring that stays filled, or for files that take no records.
 const maxHold = int64(2 * time.Second)
 
@@ -58,7 +62,7 @@ func (s *shard) watchRing(b capture.Backlog, now int64) {
 		if s.apps.Yields {
 			share *= 2
 		}
-		s.apps.Yields = b.Waiting > max(1, b.Room/share)
+		s.apps.Yields = b.Waiting > max(b.Room/share, min(minYieldBlocks, b.Room/2))
 	}
 	if b.Waiting <= max(1, b.Room/holdShare) {
 		s.ringHoldEnd = 0

@@ -163,3 +163,14 @@ func TestExpiryWaitsTwoSecondsForAFilledRing(t *testing.T) {
 		Equal(t, fmt.Sprint("the first timeout, with ", waiting, " blocks waiting"), time.Duration(source.Now()-began).Truncate(time.Second), want)
 	}
 }
+
+func TestMetadataYieldsInASmallRingOnlyOnceItIsHalfFull(t *testing.T) {
+	cfg := overloadConfig(false)
+	cfg.Apps = app.All
+	w, source, _ := floodedWorker(t, cfg, nil)
+	for waiting := range 12 {
+		source.backlog = capture.Backlog{Waiting: waiting, Room: 15}
+		Must(t, w.step())
+		Equal(t, fmt.Sprint("it yields with ", waiting, " of 15 blocks waiting"), w.shard.apps.Yields, waiting > 7)
+	}
+}
