@@ -40,19 +40,9 @@ func (c *Cache) aggregate(p *flow.Brief, k *wholeKey, hash, egress uint32) bool 
 	return true
 }
 
-// aggregateInbound is aggregate for an inbound packet, as long as nothing has been outbound.
-func (c *Cache) aggregateInbound(p *flow.Brief, k *wholeKey, hash uint32) bool {
-	rule := c.guard.Admit(k.ShortKey, k.addresses, hash, p.Time)
-	if rule != nil {
-		c.addToAggregate(p, rule, k)
-		c.guard.CountAggregated(uint64(p.Count))
-	}
-	return rule != nil
-}
-
-// aggregateStreak is a short cut for aggregateInbound. It counts the packets from index from on, for as long as they
-// belong to the guard's streak and merely add to an aggregate, and up to index to at most. It returns their number.
-// They have the IP version of the packet before them.
+// aggregateStreak is a short cut for aggregate, as long as nothing has been outbound. It counts the leading
+// packets of in.Packets[from:to] that belong to the guard's streak, have the IP version of the packet before
+// them, and merely add to an aggregate. It returns their number.
 func (c *Cache) aggregateStreak(in *flow.Briefs, from, to int) int {
 	version := in.Packets[from-1].Key.Rest & flow.IsIPv6
 	streak, l := c.guard.Streak(version != 0), &c.lookup

@@ -39,9 +39,9 @@ type quickLimits struct {
 	tcpFlags uint8
 	// A packet must come less than idle after its entry's last, and less than active after its first.
 	idle, active int64
-	// stopAtNew and stopAlways end a run of steps at a packet that was just
-	// guessed, so that Update can prefetch more for it: if it has no entry, or in any case.
-	stopAtNew, stopAlways bool
+	// stopAtNew ends a run of steps at a packet that was just guessed to
+	// have no entry, so that Update can prefetch more for it.
+	stopAtNew bool
 }
 
 // advancePortably runs the steps from the given one on, and returns the first
@@ -65,7 +65,7 @@ func (c *Cache) advancePortably(in *flow.Briefs, step int) int {
 			if in.Packets[i].Key.Rest&beyond != 0 {
 				c.prefetchBeyond(id, in.Packets[i].Key)
 			}
-			stop = c.quick.stopAlways || id == none && c.quick.stopAtNew
+			stop = id == none && c.quick.stopAtNew
 		}
 		prefetch.Two(nextBucket, nextEntry)
 		if i := uint(step - 2*lead); stop || i < n && !c.countQuickly(in, i%stride) {

@@ -52,7 +52,7 @@ func (c *Cache) countMisses(in *flow.Briefs, from, to int) int {
 		switch p, hash := &in.Packets[i], l.hashes[i]; {
 		case p.Rare != 0 || c.joining || c.slowOnly || !c.index.lacks(hash):
 			c.countSlowly(in, i)
-		case c.guard.IsWatching() && c.aggregateInbound(p, &k, hash):
+		case c.guard.IsWatching() && c.aggregate(p, &k, hash, 0):
 			i += c.aggregateStreak(in, i+1, to)
 		case c.biflow || c.inspector != nil || p.TCPFlags&(flow.FIN|flow.RST) != 0:
 			c.countIn(c.begin(p, &k, hash), p, i)

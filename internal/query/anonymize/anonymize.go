@@ -44,7 +44,9 @@ func (a *Anonymizer) Take(r *ipfix.Record, viewOf view.Lazy, each func(*ipfix.Re
 	a.each, a.mapped = each, a.mapped[:0]
 	nodes, scopes := r.Tree(), r.Template.Scopes
 	if scopes > 0 {
-		if _, isType := r.Described(); isType || r.Template.Index(ipfix.TemplateId) >= 0 || len(a.clean(r.Tree()[:scopes])) < scopes { // on a tree of its own, since clean changes lists in place
+		_, isType := r.Described()
+		// The scope is tried on a tree of its own, since clean changes lists in place.
+		if isType || r.Template.Index(ipfix.TemplateId) >= 0 || len(a.clean(r.Tree()[:scopes])) < scopes {
 			return nil
 		}
 	} else {
