@@ -177,7 +177,7 @@ func TestFilesOfEarlierReleasesStillVerifyAndGoOn(t *testing.T) {
 // The released probe was killed there, with retention on and its collector away.
 func TestWhatAnEarlierReleasesCrashLeftIsRecovered(t *testing.T) {
 	t.Parallel()
-	dir, collector := CopyFolder(t, "testdata/crashed1"), ListenTCP(t, Here, "127.0.0.1:0", true)
+	dir, collector := CopyDirectory(t, "testdata/crashed1"), ListenTCP(t, Here, "127.0.0.1:0", true)
 	flows, spool := filepath.Join(dir, "flows"), t.TempDir()
 	Must(t, os.Rename(filepath.Join(dir, "spool"), filepath.Join(spool, strings.NewReplacer("://", "_", ":", "_").Replace(collector.URL()))))
 	run(t, probe, "run", "-r", pcapOf(t), "--out-dir", flows, "--keep-size", "1GB", "--spool", spool, "--export", collector.URL()).says("51 records delivered")

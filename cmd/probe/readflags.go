@@ -139,7 +139,7 @@ func (o *readOptions) choose(paths []string) error {
 		return err
 	}
 	o.inputs = slices.Concat(o.batch.Listed(), o.ca, o.elements)
-	return osfile.Spare(o.inputs, "-")
+	return osfile.ProtectInputs(o.inputs, "-")
 }
 
 func (o *readOptions) registerScale(f *pflag.FlagSet) {

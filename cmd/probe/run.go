@@ -133,7 +133,7 @@ func (o *runOptions) reload(sinks []sink.Sink) error {
 		err = errors.Join(err, target.Reload())
 	}
 	for _, s := range sinks {
-		if folder, ok := s.(*sink.Folder); ok {
+		if folder, ok := s.(*sink.Directory); ok {
 			folder.Rotate()
 		}
 	}

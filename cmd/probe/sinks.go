@@ -57,7 +57,7 @@ func (o *runOptions) openFile() (sink.Sink, error) {
 		return sink.NewSingle(o.write, options, o.out.signing.Signer, store.Stamper, cfg)
 	}
 	store.Signer, store.KeepFor, store.KeepSize = o.out.signing.Signer, time.Duration(o.out.keepFor), int64(o.out.keepSize)
-	return sink.NewFolder(store, o.out.rotation(), cfg)
+	return sink.NewDirectory(store, o.out.rotation(), cfg)
 }
 
 // inputs returns the files that the run reads.

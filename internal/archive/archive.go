@@ -108,9 +108,9 @@ func (a *Archive) begin() error {
 
 func (a *Archive) save() error { return a.journal.write(&a.facts, a.cfg.Signer().Secret()) }
 
-// Note keeps the account of the time since the last file for the next start,
+// SaveUnreported keeps the account of the time since the last file for the next start,
 // in case no file of this run gets to state it.
-func (a *Archive) Note(unstated *manifest.Period) {
+func (a *Archive) SaveUnreported(unstated *manifest.Period) {
 	a.facts.Current = unstated
 	_ = a.save() // if it fails, the next start says that the loss is unknown
 }
@@ -129,7 +129,7 @@ func (a *Archive) Close(unstated *manifest.Period, stored int64) {
 		a.facts.Stored = stored
 	}
 	a.FreeReserve()
-	a.Note(unstated)
+	a.SaveUnreported(unstated)
 	a.release()
 }
 
@@ -144,8 +144,8 @@ func (a *Archive) release() {
 	}
 }
 
-// Mend makes the folder and its state again, if someone has removed them.
-func (a *Archive) Mend() error {
+// Recreate makes the folder and its state again, if someone has removed them.
+func (a *Archive) Recreate() error {
 	renewed, err := false, error(nil)
 	if a.lock != nil {
 		renewed, err = a.lock.Renew()
@@ -172,7 +172,7 @@ func (a *Archive) next(name string) *manifest.Chain {
 
 // Next creates the file that follows the last sealed one, and completes its head.
 func (a *Archive) Next(start time.Time, head *manifest.Head) (*filewriter.File, error) {
-	if err := a.Mend(); err != nil {
+	if err := a.Recreate(); err != nil {
 		return nil, err
 	}
 	if err := a.recover(); err != nil {
@@ -195,7 +195,7 @@ func (a *Archive) Next(start time.Time, head *manifest.Head) (*filewriter.File, 
 		f.Discard()
 		return nil, fmt.Errorf("create %s: %w", f.Path(), err)
 	}
-	head.Chain, head.Marked = a.next(name), secret != nil
+	head.Chain, head.Checkpointed = a.next(name), secret != nil
 	return f, nil
 }
 
@@ -206,10 +206,10 @@ func (a *Archive) nextName(start time.Time) string {
 	return manifest.Name(prefix, start, a.facts.Last.Position+1) + a.cfg.Compression.Suffix()
 }
 
-// Tail returns what the next file has to state, if it takes so much room.
-func (a *Archive) Tail(room int64) manifest.Tail {
+// NextTail returns what the next file has to state, if it takes so much room.
+func (a *Archive) NextTail(room int64) manifest.Tail {
 	a.retain(room)
-	return manifest.Tail{LossUnknown: a.facts.LossUnknown, SetAside: a.facts.SetAside, SealedAt: time.Now().UTC().Truncate(time.Second), Retention: a.facts.Retention}
+	return manifest.Tail{LossUnknown: a.facts.LossUnknown, Quarantined: a.facts.SetAside, SealedAt: time.Now().UTC().Truncate(time.Second), Retention: a.facts.Retention}
 }
 
 // Seal signs a file that Next made, and adds it to the chain. After an error it
@@ -225,7 +225,7 @@ func (a *Archive) Seal(f *filewriter.Finished) error {
 // advance makes f the chain's last file, unless it is.
 func (a *Archive) advance(f *filewriter.Finished, unstated *manifest.Period) {
 	_, position := manifest.ParseName(filepath.Base(f.Path))
-	if link := (manifest.Link{Position: position, SHA256: hex.EncodeToString(f.Digest[:])}); link != a.facts.Last {
+	if link := (manifest.ChainLink{Position: position, SHA256: hex.EncodeToString(f.Digest[:])}); link != a.facts.Last {
 		a.beforeEnd = a.facts
 		a.facts.advance(link, unstated)
 	}
@@ -236,7 +236,7 @@ func (a *Archive) seal(f *filewriter.Finished, unstated *manifest.Period) error 
 	a.advance(f, unstated)
 	id := a.cfg.Signer()
 	makeWay, sign := func() error { return a.makeWayToSeal(f) }, func() error { return f.Sign(id) }
-	for _, step := range []func() error{a.Mend, makeWay, a.save, sign, a.saveState, f.Publish} {
+	for _, step := range []func() error{a.Recreate, makeWay, a.save, sign, a.saveState, f.Publish} {
 		err := step()
 		if errors.Is(err, filewriter.ErrGone) {
 			a.facts = a.beforeEnd

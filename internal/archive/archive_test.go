@@ -27,9 +27,9 @@ var oneFlow = CaptureOf(0, NewFlows(1)...)
 // verified demands a whole chain from first, unless that is 0, to last in the folders.
 func verified(t *testing.T, o *audit.Options, first, last uint64, dirs ...string) (*audit.Report, string) {
 	t.Helper()
-	o.Last = manifest.Links{{Position: last}}
+	o.Last = manifest.ChainLinks{{Position: last}}
 	if first > 0 {
-		o.First = manifest.Links{{Position: first}}
+		o.First = manifest.ChainLinks{{Position: first}}
 	}
 	report, text := Verify(t, o, dirs...)
 	if !report.OK || report.Chains[0].Last.Position != last {
@@ -41,7 +41,7 @@ func verified(t *testing.T, o *audit.Options, first, last uint64, dirs ...string
 // restart adds a file of one flow.
 func restart(t *testing.T, dir string, id *cms.Identity) {
 	t.Helper()
-	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(id)}, CaptureOf(0, NewFlows(1)...))
+	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(id)}, CaptureOf(0, NewFlows(1)...))
 }
 
 func remove(t *testing.T, dir, pattern string) {
@@ -56,7 +56,7 @@ func remove(t *testing.T, dir, pattern string) {
 func TestTheChainGoesOnAcrossRestartsKeysAndMoves(t *testing.T) {
 	id, newer := Identity(t, "old"), Identity(t, "new")
 	dir, files := Chain(t, id, 2)
-	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(newer), Compression: filewriter.Gzip}, oneFlow)
+	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(newer), Compression: filewriter.Gzip}, oneFlow)
 	remove(t, dir, ".chain.json")
 	restart(t, dir, id)
 	moved := t.TempDir()
@@ -101,7 +101,7 @@ func TestWhatIsPlantedInTheFolderIsNeitherFollowedNorWrittenTo(t *testing.T) {
 		for _, name := range []string{".chain.json", ".chain.journal", ".chain.ledger", ".flows-20090213T233130Z-0000000003.marks", "flows-20090213T233130Z-0000000003.ipfix.p7s"} {
 			Must(t, plant(filepath.Join(dir, name)))
 		}
-		MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(id), KeepFor: time.Hour}, oneFlow)
+		MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(id), KeepFor: time.Hour}, oneFlow)
 		Equal(t, kind+": the other file", string(Read(t, victim)), "precious")
 		remove(t, dir, "*.p7s.unsigned")
 		_, text := verified(t, Trusting(id), 1, 3, dir)
@@ -138,7 +138,7 @@ func TestRecordingGoesOnWhenTheOpenFileIsTakenAway(t *testing.T) {
 			}
 			l.Make(10, 20*time.Second)
 		}
-		killed := CopyFolder(t, dir)
+		killed := CopyDirectory(t, dir)
 		Must(t, l.Stop())
 		report, _ := verified(t, Trusting(id), 1, 3, old, dir)
 		Equal(t, what+": lost by the summary and by the chain", [2]uint64{l.Report().Lost.Records, report.Files[1].Period.LostRecords}, [2]uint64{c.lost, c.lost})

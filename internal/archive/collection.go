@@ -78,10 +78,10 @@ func SessionAttrs(session *manifest.Session, records uint64, isSigned bool) []sl
 	}
 }
 
-// Link gives the open file of that name the next place, and returns its path
+// Append gives the open file of that name the next place, and returns its path
 // there. finish has to end the file with that tail. Once it has, the file is
 // sealed, at the latest with the next one or by Tend.
-func (c *Collection) Link(name string, session *manifest.Session, size int64, finish FinishFunc) (path string, err error) {
+func (c *Collection) Append(name string, session *manifest.Session, size int64, finish FinishFunc) (path string, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	done, err := c.link(name, session, size, finish)
@@ -99,7 +99,7 @@ func (c *Collection) link(name string, session *manifest.Session, size int64, fi
 	for ; final == "" || osfile.Exists(a.path(final)); start = start.Add(time.Second) { // a file of no chain may have that number
 		final = manifest.Name(session.Transport, start, a.facts.Last.Position+1) + filewriter.CompressionOf(name).Suffix()
 	}
-	tail := a.Tail(size + a.signatureRoom() + c.pruneLoose(size+a.signatureRoom()))
+	tail := a.NextTail(size + a.signatureRoom() + c.pruneLoose(size+a.signatureRoom()))
 	tail.Chain = a.next(final)
 	done, records, err := finish(tail)
 	if err != nil {
@@ -185,7 +185,7 @@ func (c *Collection) completeSealing(l Leftover) (sealed bool, err error) {
 }
 
 func (c *Collection) salvage(l Leftover) error {
-	s, err := l.Survey(c.cfg.Signer().Secret(), 0)
+	s, err := l.Scan(c.cfg.Signer().Secret(), 0)
 	if err != nil {
 		return err
 	}
@@ -227,9 +227,9 @@ const UnchainedFrom = 9_000_000_000
 // Keep puts a sealed file of no chain under retention.
 func (c *Collection) Keep(f *filewriter.Finished) { c.loose.add(&c.cfg, f) }
 
-// Tend seals what the disk has refused, and applies retention. Signed files go
+// Maintain seals what the disk has refused, and applies retention. Signed files go
 // only once another says so: if none has come in time, an empty one is written.
-func (c *Collection) Tend(within time.Duration) error {
+func (c *Collection) Maintain(within time.Duration) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	room, a := c.pruneLoose(0), c.chain
@@ -255,16 +255,16 @@ func (c *Collection) Tend(within time.Duration) error {
 	return err
 }
 
-// StateLoss writes a signed file which says that an unknown number of records was lost.
-func (c *Collection) StateLoss() error {
+// ReportLoss writes a signed file which says that an unknown number of records was lost.
+func (c *Collection) ReportLoss() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.writeEmpty(true)
 }
 
 func (c *Collection) writeEmpty(lossUnknown bool) error {
-	s, name := Survey{Head: c.cfg.Head}, manifest.Name(OpenPrefix, time.Now(), UnchainedFrom)
-	s.Head.Marked, s.Head.Linked, s.Head.Session = true, true, &manifest.Session{Transport: "tls"}
+	s, name := Recoverable{Head: c.cfg.Head}, manifest.Name(OpenPrefix, time.Now(), UnchainedFrom)
+	s.Head.Checkpointed, s.Head.ChainInTail, s.Head.Session = true, true, &manifest.Session{Transport: "tls"}
 	_, err := c.link(name, s.Head.Session, 1<<10, func(tail manifest.Tail) (*filewriter.Finished, uint64, error) {
 		tail.LossUnknown = tail.LossUnknown || lossUnknown
 		done, err := s.write(c.cfg.Disk, c.chain.path(name), tail)

@@ -31,7 +31,7 @@ func openSession(cfg archive.Config, port uint64) (link func(*archive.Collection
 	}
 	write := func(m []byte) { err = errors.Join(err, f.Write(m, flow.Tally{})) }
 	w, session := ipfix.NewWriter(9, ipfix.MaxMessage, write), &manifest.Session{Transport: "tls"}
-	headErr := flowipfix.BeginFile(w, &manifest.Head{Marked: true, Linked: true, Session: session})
+	headErr := flowipfix.BeginFile(w, &manifest.Head{Checkpointed: true, ChainInTail: true, Session: session})
 	write(MessageOf(0, fmt.Sprintf("0002 000c 0100 0001 0007 0002  0100 0006 %04x", port)))
 	if err := errors.Join(err, headErr, f.Sync(), osfile.OrSystem(cfg.Disk).SyncDir(cfg.Dir)); err != nil {
 		f.Abandon()
@@ -39,7 +39,7 @@ func openSession(cfg archive.Config, port uint64) (link func(*archive.Collection
 	}
 	return func(c *archive.Collection) error {
 		defer f.Abandon()
-		_, err := c.Link(name, session, 1<<10, func(tail manifest.Tail) (*filewriter.Finished, uint64, error) {
+		_, err := c.Append(name, session, 1<<10, func(tail manifest.Tail) (*filewriter.Finished, uint64, error) {
 			tail.Records = 1
 			if err := errors.Join(flowipfix.EndFile(w, &flowipfix.Ending{Tail: tail, Session: session}), err); err != nil {
 				return nil, 0, err
@@ -123,7 +123,7 @@ func TestRetentionOfACollectorsChainIsSignedAlsoWhenNobodySends(t *testing.T) {
 	cfg.KeepFor = time.Nanosecond
 	c, err := openCollection(cfg)
 	Must(t, err)
-	Must(t, c.Tend(0))
+	Must(t, c.Maintain(0))
 	c.Close()
 	report, text = Verify(t, Trusting(id), cfg.Dir)
 	Equal(t, text, report.OK && len(Dump(t, cfg.Dir)) == 0 && report.Chains[0].RetainedFrom == 13, true)

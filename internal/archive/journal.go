@@ -46,12 +46,12 @@ type facts struct {
 
 // place is the end of a chain.
 type place struct {
-	Chain string        `json:"chain"`
-	Last  manifest.Link `json:"last"`
+	Chain string             `json:"chain"`
+	Last  manifest.ChainLink `json:"last"`
 }
 
 // advance notes a finished file, which states everything but unstated.
-func (f *facts) advance(link manifest.Link, unstated *manifest.Period) {
+func (f *facts) advance(link manifest.ChainLink, unstated *manifest.Period) {
 	*f = facts{place: place{f.Chain, link}, Finished: true, Previous: f.Last.SHA256, Retention: f.Retention, Marked: f.Marked, Running: true, Current: unstated}
 }
 

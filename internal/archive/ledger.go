@@ -120,7 +120,7 @@ func (a *Archive) survey(ctx context.Context, chain string, files []entry) (foun
 		}
 		path := a.path(e.name)
 		head, _ := filereader.ReadHead(a.disk, path) // what cannot be read stays
-		if head == nil || !head.Linked && (head.Chain == nil || head.Chain.ID != chain || head.Chain.Name != e.name) {
+		if head == nil || !head.ChainInTail && (head.Chain == nil || head.Chain.ID != chain || head.Chain.Name != e.name) {
 			continue
 		}
 		if own == "" { // nothing is signed, so nothing false can be
@@ -130,7 +130,7 @@ func (a *Archive) survey(ctx context.Context, chain string, files []entry) (foun
 		} else if f := checker.Check(path, path); isLink(f, e) && f.Chain.ID == chain {
 			signer := cmp.Or(f.SignedBy(own), &f.Signers[0])
 			e.size, e.sealedAt = f.Size+min(f.SignatureSize, a.signatureRoom())+a.tokenRoom(), cmp.Or(signer.Time, time.Now())
-			if f.Tail != nil && !f.Unvouched && !f.SealedAt.IsZero() && f.SealedAt.Before(e.sealedAt) { // it was signed again later
+			if f.Tail != nil && !f.Unauthenticated && !f.SealedAt.IsZero() && f.SealedAt.Before(e.sealedAt) { // it was signed again later
 				e.sealedAt = f.SealedAt
 			}
 			if signer.Key != own {

@@ -41,9 +41,9 @@ func Leftovers(disk osfile.Disk, dir, prefix string) ([]Leftover, error) {
 		final, isPart := osfile.FinalName(name)
 		owner, _ := strings.CutSuffix(final, filereader.SignatureSuffix)
 		kind, _ := manifest.ParseName(owner)
-		isMarks := strings.HasPrefix(name, "."+prefix+"-") && strings.HasSuffix(name, filewriter.MarksSuffix)
+		isMarks := strings.HasPrefix(name, "."+prefix+"-") && strings.HasSuffix(name, filewriter.CheckpointsSuffix)
 		if isPart && (kind == prefix && owner != final || slices.Contains([]string{stateName, ledgerName, osfile.ReserveName}, final)) ||
-			isMarks && !slices.ContainsFunc(found, func(l Leftover) bool { return filewriter.MarksPath(l.Path) == path }) {
+			isMarks && !slices.ContainsFunc(found, func(l Leftover) bool { return filewriter.CheckpointsPath(l.Path) == path }) {
 			_ = disk.Remove(path) // it is in nobody's way
 		}
 	}
@@ -69,7 +69,7 @@ func leftoversIn(disk osfile.Disk, dir, prefix string, names []string) (found []
 }
 
 // finishedAs returns the part that is the whole file of a link, or nil.
-func (l Leftover) finishedAs(link manifest.Link) (*filewriter.Finished, error) {
+func (l Leftover) finishedAs(link manifest.ChainLink) (*filewriter.Finished, error) {
 	for _, part := range l.parts {
 		if l.position != link.Position && !strings.HasPrefix(filepath.Base(l.Path), OpenPrefix) {
 			break
@@ -99,7 +99,7 @@ func (l Leftover) clearBeside(path string) error {
 	l.parts = slices.DeleteFunc(slices.Clone(l.parts), func(part string) bool { return part == path })
 	sealed := filereader.Reader{OptionsOnly: true, WholeOnly: true, Tail: &manifest.Tail{}}
 	_ = sealed.ReadFile(l.disk, path) // it then counts as empty
-	all, err := l.Survey(nil, 0)
+	all, err := l.Scan(nil, 0)
 	if err == nil && all.Records > sealed.Tail.Records {
 		err = setAside(l.disk, all.part, filereader.RestSuffix, "it has more than was vouched for, and recovered")
 	}
@@ -130,7 +130,7 @@ func (l Leftover) setAside(suffix, why string) (n uint64, err error) {
 // removeMarks comes last, and only if all before it went well.
 func (l Leftover) removeMarks(err error) error {
 	if err == nil {
-		_ = l.disk.Remove(filewriter.MarksPath(l.Path)) // or else the next start does
+		_ = l.disk.Remove(filewriter.CheckpointsPath(l.Path)) // or else the next start does
 	}
 	return err
 }

@@ -33,7 +33,7 @@ func (l *looseFiles) find(cfg *Config, names []string) (others []string) {
 		kind, _ := manifest.ParseName(name)
 		if kind == "tls" || kind == "dtls" {
 			head, _ := filereader.ReadHead(cfg.Disk, filepath.Join(cfg.Dir, name)) // what cannot be read stays
-			isLoose[name] = head != nil && head.Session != nil && !head.Linked
+			isLoose[name] = head != nil && head.Session != nil && !head.ChainInTail
 		} else {
 			isLoose[name] = kind == "udp" || kind == "tcp" || kind == "sctp"
 		}

@@ -29,8 +29,8 @@ func (a *Archive) recover() error {
 	}
 	if a.facts.Earlier != nil { // that run had no file open, or it has gone
 		head := a.cfg.Head
-		head.Marked = a.cfg.Signer() != nil
-		err = a.salvage(&Survey{Head: head, first: ipfix.Header{ExportTime: uint32(a.facts.Earlier.Start.Unix())}}, a.nextName(a.facts.Earlier.Start))
+		head.Checkpointed = a.cfg.Signer() != nil
+		err = a.salvage(&Recoverable{Head: head, first: ipfix.Header{ExportTime: uint32(a.facts.Earlier.Start.Unix())}}, a.nextName(a.facts.Earlier.Start))
 	}
 	a.recovered = err == nil
 	return err
@@ -47,7 +47,7 @@ func (a *Archive) finish(l Leftover, alone bool) error {
 		return err
 	}
 	if s != nil {
-		a.facts.place = place{s.Head.Chain.ID, manifest.Link{Position: l.position - 1, SHA256: s.Head.Chain.Previous}}
+		a.facts.place = place{s.Head.Chain.ID, manifest.ChainLink{Position: l.position - 1, SHA256: s.Head.Chain.Previous}}
 		if err := a.salvage(s, filepath.Base(l.Path)); err != nil {
 			return err
 		}
@@ -96,18 +96,18 @@ func (a *Archive) completeSealing(l Leftover) (sealed bool, err error) {
 }
 
 // believable returns the part of a leftover that may be signed as the next file, or nil.
-func (a *Archive) believable(l Leftover, alone bool) (*Survey, error) {
+func (a *Archive) believable(l Leftover, alone bool) (*Recoverable, error) {
 	secret := a.cfg.Signer().Secret()
-	s, err := l.Survey(marksKey(secret), a.facts.Stored)
+	s, err := l.Scan(marksKey(secret), a.facts.Stored)
 	if err != nil {
 		return nil, err
 	}
 	if s.Head.Chain == nil && alone && (secret == nil || !a.facts.Marked) {
 		// Early releases made no marks. Their file is recovered once, and says so.
-		if s, err = l.Survey(nil, 0); err != nil || secret != nil && !s.mayBeEarly() {
+		if s, err = l.Scan(nil, 0); err != nil || secret != nil && !s.mayBeEarly() {
 			return nil, err
 		}
-		s.Head.Unvouched, secret = secret != nil, nil
+		s.Head.Unauthenticated, secret = secret != nil, nil
 	}
 	claim, next := s.Head.Chain, a.next(filepath.Base(l.Path))
 	switch {
@@ -115,25 +115,25 @@ func (a *Archive) believable(l Leftover, alone bool) (*Survey, error) {
 	case *claim == *next:
 		return s, nil
 	case a.facts.Last.Position == 0 && (secret != nil || alone && l.position == 1): // there is no state, and no other file
-		if (place{claim.ID, manifest.Link{Position: l.position - 1, SHA256: claim.Previous}}).isValid() {
+		if (place{claim.ID, manifest.ChainLink{Position: l.position - 1, SHA256: claim.Previous}}).isValid() {
 			return s, nil
 		}
 	}
 	return nil, nil
 }
 
-func (s *Survey) mayBeEarly() bool {
-	return !s.Head.Marked && !s.undecodable && s.Head.Chain != nil && isEarlyChain(s.Head.Chain.ID)
+func (s *Recoverable) mayBeEarly() bool {
+	return !s.Head.Checkpointed && !s.undecodable && s.Head.Chain != nil && isEarlyChain(s.Head.Chain.ID)
 }
 
 // salvage seals a survey's messages as the next file, with the account of the
 // runs that could not state their own.
-func (a *Archive) salvage(s *Survey, name string) error {
+func (a *Archive) salvage(s *Recoverable, name string) error {
 	if err := a.makeWay(name); err != nil {
 		return err
 	}
 	s.Head.Chain = a.next(name)
-	tail := a.Tail(s.size)
+	tail := a.NextTail(s.size)
 	tail.Period = a.facts.Earlier
 	tail.LossUnknown = tail.LossUnknown || tail.Period == nil || s.size < a.facts.Stored
 	done, err := s.Copy(a.disk, a.path(name), tail)

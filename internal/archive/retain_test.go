@@ -27,13 +27,13 @@ func TestRetentionIsToldFromTampering(t *testing.T) {
 		Must(t, errors.Join(os.WriteFile(path, nil, 0o600), os.Chtimes(path, Epoch, Epoch)))
 	}
 	SignAt(t, files[0], id, Epoch)
-	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(id), KeepFor: month}, oneFlow)
+	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(id), KeepFor: month}, oneFlow)
 	Must(t, errors.Join(os.Remove(strangers[0]), os.Remove(strangers[1]))) // they are still there
 	_, text := verified(t, Trusting(id), 0, 4, dir)
 	Contains(t, text, "retention deleted the files before position 2")
 
 	o := Trusting(id)
-	o.First = manifest.Links{{Position: 1}}
+	o.First = manifest.ChainLinks{{Position: 1}}
 	_, text = Verify(t, o, dir)
 	Contains(t, text, "position 1, at the start, where the probe's retention has deleted files", "FAILED")
 	RemoveSigned(t, files[1])
@@ -69,7 +69,7 @@ func TestNothingUnsignedMakesRetentionCoverUpADeletion(t *testing.T) {
 	} {
 		for _, keepsLedger := range []bool{true, false} {
 			store := archive.Config{Dir: t.TempDir(), Signer: Signer(id), KeepFor: month, KeepSize: 100 << 10}
-			MeterFolder(t, store, CaptureOf(time.Minute, NewFlows(8)...))
+			MeterDirectory(t, store, CaptureOf(time.Minute, NewFlows(8)...))
 			files := FlowFiles(t, store.Dir)
 			for _, path := range files[:5] {
 				tamper(store.Dir, path)
@@ -77,7 +77,7 @@ func TestNothingUnsignedMakesRetentionCoverUpADeletion(t *testing.T) {
 			if !keepsLedger {
 				remove(t, store.Dir, ".chain.*")
 			}
-			MeterFolder(t, store, oneFlow)
+			MeterDirectory(t, store, oneFlow)
 			for _, path := range files[:5] {
 				_, _ = os.Remove(path), os.Remove(path+".p7s") // the probe may have been first
 			}
@@ -98,7 +98,7 @@ func sizeOf(t *testing.T, dir string) (size int) {
 
 func TestAFolderKeepsItsSize(t *testing.T) {
 	id, dir := Identity(t, "probe"), t.TempDir()
-	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(id), KeepSize: 20 << 10}, CaptureOf(time.Minute, NewFlows(30)...))
+	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(id), KeepSize: 20 << 10}, CaptureOf(time.Minute, NewFlows(30)...))
 	files := FlowFiles(t, dir)
 	Equal(t, "within the size, and not far below", sizeOf(t, dir) <= 20<<10 && len(files) > 5, true)
 	report, _ := verified(t, Trusting(id), 0, 30, dir)
@@ -108,19 +108,19 @@ func TestAFolderKeepsItsSize(t *testing.T) {
 func TestUnsignedFilesGoByTheirSizeAndTime(t *testing.T) {
 	dir, files := Chain(t, nil, 30)
 	Must(t, os.Chtimes(files[0], Epoch, Epoch))
-	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(nil), KeepFor: month}, oneFlow)
+	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(nil), KeepFor: month}, oneFlow)
 	Equal(t, "files", len(FlowFiles(t, dir)), 30)
-	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(nil), KeepSize: 20 << 10}, oneFlow)
+	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(nil), KeepSize: 20 << 10}, oneFlow)
 	Equal(t, "within the size", sizeOf(t, dir) <= 20<<10, true)
 }
 
 func TestRetentionGoesOnAcrossAChangeOfKey(t *testing.T) {
 	old, id := Identity(t, "old"), Identity(t, "new")
 	store := archive.Config{Dir: t.TempDir(), Signer: Signer(old), KeepSize: 20 << 10}
-	MeterFolder(t, store, CaptureOf(time.Minute, NewFlows(10)...))
+	MeterDirectory(t, store, CaptureOf(time.Minute, NewFlows(10)...))
 	store.Signer = Signer(id)
 	for run := range uint64(10) {
-		MeterFolder(t, store, oneFlow)
+		MeterDirectory(t, store, oneFlow)
 		verified(t, Trusting(old, id), 0, 11+run, store.Dir)
 		Equal(t, "within the size", sizeOf(t, store.Dir) <= 20<<10, true)
 	}
@@ -133,7 +133,7 @@ func TestSigningAgainMakesNoFileYounger(t *testing.T) {
 	for _, path := range files {
 		SignAt(t, path, id, time.Now().Add(time.Hour))
 	}
-	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(id), KeepFor: time.Nanosecond}, oneFlow)
+	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(id), KeepFor: time.Nanosecond}, oneFlow)
 	Equal(t, "files", len(FlowFiles(t, dir)), 1)
 }
 
@@ -159,9 +159,9 @@ func TestTheWorkOfRetentionDoesNotGrowWithTheFolder(t *testing.T) {
 		d, err := faultdisk.New(store.Dir)
 		Must(t, err)
 		store.Disk = d
-		MeterFolder(t, store, CaptureOf(time.Minute, NewFlows(files)...))
+		MeterDirectory(t, store, CaptureOf(time.Minute, NewFlows(files)...))
 		before := d.Operations()
-		MeterFolder(t, store, oneFlow)
+		MeterDirectory(t, store, oneFlow)
 		return d.Operations() - before
 	}
 	Equal(t, "operations for one more file", operations(30), operations(3))

@@ -23,8 +23,8 @@ import (
 	"flowprobe/internal/ipfix/view"
 )
 
-// Survey is what the whole messages of an unfinished file hold.
-type Survey struct {
+// Scan is what the whole messages of an unfinished file hold.
+type Recoverable struct {
 	Head    manifest.Head
 	Records uint64
 
@@ -47,10 +47,10 @@ type source struct {
 	limit  int64
 }
 
-// Survey reads the part that has the most messages: within limit, unless that is
+// Scan reads the part that has the most messages: within limit, unless that is
 // 0, and as far as the secret vouches for them, unless that is nil.
-func (l Leftover) Survey(secret []byte, limit int64) (*Survey, error) {
-	best := &Survey{}
+func (l Leftover) Scan(secret []byte, limit int64) (*Recoverable, error) {
+	best := &Recoverable{}
 	for _, part := range l.parts {
 		s, err := source{l, part, secret, cmp.Or(limit, math.MaxInt64)}.walk(func([]byte) {})
 		if err != nil {
@@ -74,8 +74,8 @@ func (from source) read(r *filereader.Reader) (size int64, err error) {
 		if from.secret == nil {
 			return r.Read(osfile.Counting(content, &count))
 		}
-		return osfile.With(from.of.disk, filewriter.MarksPath(from.of.Path), func(marks osfile.File) error {
-			return r.Read(osfile.Counting(filewriter.Vouched(content, bufio.NewReader(marks), from.of.Path, from.secret), &count))
+		return osfile.With(from.of.disk, filewriter.CheckpointsPath(from.of.Path), func(marks osfile.File) error {
+			return r.Read(osfile.Counting(filewriter.Authenticated(content, bufio.NewReader(marks), from.of.Path, from.secret), &count))
 		})
 	})
 	if osfile.IsFault(err) {
@@ -90,8 +90,8 @@ var hole = make([]byte, 512)
 
 // walk surveys a part, and passes each message that is to be kept to keep: all
 // but the head and the tail, which are written anew.
-func (from source) walk(keep func(message []byte)) (s *Survey, err error) {
-	s = &Survey{source: from}
+func (from source) walk(keep func(message []byte)) (s *Recoverable, err error) {
+	s = &Recoverable{source: from}
 	var viewer view.Viewer
 	var records, flows uint32 // in the current message
 	var window flowipfix.Window
@@ -129,7 +129,7 @@ func (from source) walk(keep func(message []byte)) (s *Survey, err error) {
 
 // Copy writes the surveyed messages into a finished file for path, whose tail
 // says that it was recovered.
-func (s *Survey) Copy(disk osfile.Disk, path string, tail manifest.Tail) (*filewriter.Finished, error) {
+func (s *Recoverable) Copy(disk osfile.Disk, path string, tail manifest.Tail) (*filewriter.Finished, error) {
 	tail.Recovered = true
 	done, err := s.write(disk, path, tail)
 	if err == nil {
@@ -138,7 +138,7 @@ func (s *Survey) Copy(disk osfile.Disk, path string, tail manifest.Tail) (*filew
 	return done, err
 }
 
-func (s *Survey) write(disk osfile.Disk, path string, tail manifest.Tail) (*filewriter.Finished, error) {
+func (s *Recoverable) write(disk osfile.Disk, path string, tail manifest.Tail) (*filewriter.Finished, error) {
 	f, err := filewriter.Create(path, filewriter.Options{Disk: disk, Compression: filewriter.CompressionOf(path), Overwrite: true})
 	if err != nil {
 		return nil, err
@@ -155,7 +155,7 @@ func (s *Survey) write(disk osfile.Disk, path string, tail manifest.Tail) (*file
 	return done, nil
 }
 
-func (s *Survey) copyTo(f *filewriter.File, tail manifest.Tail) (err error) {
+func (s *Recoverable) copyTo(f *filewriter.File, tail manifest.Tail) (err error) {
 	write := func(message []byte) { err = cmp.Or(err, f.Write(message, flow.Tally{})) }
 	w := ipfix.NewWriter(s.first.Domain, ipfix.MaxMessage, write)
 	w.Now = cmp.Or(s.first.ExportTime, uint32(time.Now().Unix()))

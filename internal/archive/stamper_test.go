@@ -18,13 +18,13 @@ func TestSealingWaitsForNoAuthorityAndMissedTokensAreMadeUpFor(t *testing.T) {
 	Must(t, err)
 	defer func() { _ = silent.Close() }()
 	store := archive.Config{Dir: t.TempDir(), Signer: Signer(id), Stamper: archive.NewStamper(&url.URL{Scheme: "http", Host: silent.Addr().String()})}
-	MeterFolder(t, store, CaptureOf(time.Minute, NewFlows(3)...))
+	MeterDirectory(t, store, CaptureOf(time.Minute, NewFlows(3)...))
 	store.Stamper.Close(true)
 	Contains(t, store.Stamper.Stamps().Describe(), "0 stored, 3 missing")
 
 	a.Outage.Store(2)
 	store.Stamper = archive.NewStamper(a.URL)
-	MeterFolder(t, store, oneFlow)
+	MeterDirectory(t, store, oneFlow)
 	Eventually(t, "every token is stored", func() bool { return store.Stamper.Stamps().Pending == 0 })
 	store.Stamper.Close(false)
 	stamps := store.Stamper.Stamps()
@@ -35,6 +35,6 @@ func TestSealingWaitsForNoAuthorityAndMissedTokensAreMadeUpFor(t *testing.T) {
 	Contains(t, text, "proven up to position 4")
 
 	store.Stamper, store.KeepFor = nil, time.Nanosecond
-	MeterFolder(t, store, oneFlow)
+	MeterDirectory(t, store, oneFlow)
 	Equal(t, "tokens that retention has left", len(Glob(t, store.Dir, "*.tsr")), 0)
 }

@@ -119,10 +119,10 @@ func (a *Archive) takeLatestFile(names []string, stateIsVouched bool) error {
 		if !isLink(f, e) || f.Chain.ID != cmp.Or(a.facts.Chain, f.Chain.ID) {
 			continue
 		}
-		end, isOwn := place{f.Chain.ID, manifest.Link{Position: e.position, SHA256: f.SHA256}}, own == "" || f.SignedBy(own) != nil
+		end, isOwn := place{f.Chain.ID, manifest.ChainLink{Position: e.position, SHA256: f.SHA256}}, own == "" || f.SignedBy(own) != nil
 		if end.isValid() && (isOwn || e.position > known && !stateIsVouched || end == a.facts.place) {
-			a.facts.place, a.facts.Marked = end, f.Marked
-			if isOwn && f.Tail != nil && !f.Unvouched {
+			a.facts.place, a.facts.Marked = end, f.Checkpointed
+			if isOwn && f.Tail != nil && !f.Unauthenticated {
 				a.facts.Retention = f.Retention
 			}
 			break

@@ -92,7 +92,7 @@ func drain(tb testing.TB, source *capture.Source, n int, cache flowcache.Config,
 	Must(tb, err)
 	signer, err := identity.Load(spec.KeyPath, spec.CertPath, time.Now())
 	Must(tb, err)
-	folder, err := sink.NewFolder(archive.Config{Dir: tb.TempDir(), Signer: func() *cms.Identity { return signer }},
+	folder, err := sink.NewDirectory(archive.Config{Dir: tb.TempDir(), Signer: func() *cms.Identity { return signer }},
 		sink.Rotation{Every: rotate, Size: 1 << 30}, sink.FileConfig{Live: true, SyncEvery: 5 * time.Second})
 	Must(tb, err)
 	slog.SetLogLoggerLevel(slog.LevelWarn)

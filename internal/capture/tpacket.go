@@ -94,10 +94,10 @@ func (r *tpacketRing) isWritten(h *tpacketFrame, at int) bool {
 }
 
 func (r *tpacketRing) frame(f *packet.Frame, h *tpacketFrame, slot []byte) {
-	f.Data, f.Length, f.Link = slot[h.Mac:], h.Len, packet.Ethernet
+	f.Data, f.Length, f.LinkType = slot[h.Mac:], h.Len, packet.Ethernet
 	if h.from.Hatype != unix.ARPHRD_ETHER && h.from.Hatype != unix.ARPHRD_LOOPBACK {
 		header := min(int(h.Net-h.Mac), len(f.Data))
-		f.Data, f.Length, f.Link = f.Data[header:], h.Len-uint32(header), packet.RawIP
+		f.Data, f.Length, f.LinkType = f.Data[header:], h.Len-uint32(header), packet.RawIP
 	}
 	f.Time, f.Interface = int64(h.Sec)*1e9+int64(h.Nsec), uint32(h.from.Ifindex)
 	f.VLAN, f.Tagged = uint16(h.Hv1.Vlan_tci), h.Status&unix.TP_STATUS_VLAN_VALID != 0

@@ -56,7 +56,7 @@ func TestAFrameHasWhatItsSlotSays(t *testing.T) {
 		"loopback": func(_ *tpacketRing, h *tpacketFrame, _ *packet.Frame) { h.from.Hatype = unix.ARPHRD_LOOPBACK },
 		"another link type": func(_ *tpacketRing, h *tpacketFrame, want *packet.Frame) {
 			h.from.Hatype = unix.ARPHRD_IPGRE
-			want.Link = packet.RawIP
+			want.LinkType = packet.RawIP
 			want.Data = []byte("payload")
 			want.Length -= 14
 		},
@@ -82,7 +82,7 @@ func TestAFrameHasWhatItsSlotSays(t *testing.T) {
 		},
 	} {
 		r := emptyRing(2)
-		want := packet.Frame{Data: []byte(testFrame), Time: 2e9 + 3, Length: 1000, Interface: 7, Link: packet.Ethernet}
+		want := packet.Frame{Data: []byte(testFrame), Time: 2e9 + 3, Length: 1000, Interface: 7, LinkType: packet.Ethernet}
 		change(r, fillBlock(r, 0, 1)[0], &want)
 		frames := []packet.Frame{{VLAN: 9, Tagged: true, Outbound: true, SegmentSize: 9}} // left by an earlier read
 		Equal(t, name+": frames", r.read(frames), 1)

@@ -141,7 +141,7 @@ func TestAnUnfinishedFileThatTheKeyDidNotMarkStaysUnsigned(t *testing.T) {
 	id, dir := Identity(t, "collector"), t.TempDir()
 	var forged []byte
 	w := ipfix.NewWriter(1, ipfix.MaxMessage, func(m []byte) { forged = append(forged, m...) })
-	Must(t, flowipfix.BeginFile(w, &manifest.Head{Marked: true, Session: &manifest.Session{Transport: "tls", ExporterCertificate: id.Chain[0].Raw}}))
+	Must(t, flowipfix.BeginFile(w, &manifest.Head{Checkpointed: true, Session: &manifest.Session{Transport: "tls", ExporterCertificate: id.Chain[0].Raw}}))
 	forged = append(forged, MessageOf(0, portTemplate+"0100 0006 0035")...)
 	Must(t, os.WriteFile(filepath.Join(dir, "tls-20261220T120000Z-0000000001.ipfix.7.part"), forged, 0o600))
 	log := Log(t)

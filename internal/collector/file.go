@@ -78,7 +78,7 @@ func (s *session) open() {
 	if stored, waiting := s.file.Size(); stored+waiting == 0 {
 		head := s.cfg.Head
 		head.Session, head.Checksums = s.peer, false // a message may be too long for one
-		head.Marked, head.Linked, s.file.own = s.signer(s.peer) != nil, s.signer(s.peer) != nil, nil
+		head.Checkpointed, head.ChainInTail, s.file.own = s.signer(s.peer) != nil, s.signer(s.peer) != nil, nil
 		s.chooseDomain()
 		s.fail(flowipfix.BeginFile(s.file.own, &head))
 	}
@@ -168,7 +168,7 @@ func (s *session) seal() {
 			written, _ := f.Flows()
 			return finished, written.Records, err
 		}
-		path, err = s.folder.collection.Link(filepath.Base(f.Path()), s.peer, size, finish)
+		path, err = s.folder.collection.Append(filepath.Base(f.Path()), s.peer, size, finish)
 	}
 	s.fail(err)
 	written, lost := f.Flows()

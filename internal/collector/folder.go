@@ -113,7 +113,7 @@ func (c *Collector) catchUp() {
 	unsealed, unstated, abandoned := c.folder.unsealed, c.folder.unstated, c.folder.abandoned
 	c.folder.unsealed, c.folder.unstated, c.folder.abandoned = nil, map[*manifest.Session]uint64{}, nil
 	c.folder.mu.Unlock()
-	if err := c.folder.collection.Tend(c.cfg.Rotate + time.Second); err != nil {
+	if err := c.folder.collection.Maintain(c.cfg.Rotate + time.Second); err != nil {
 		c.failDisk("cannot seal a file", err)
 	}
 	if abandoned != nil && c.folder.collection.Recover(func(path string) bool { return abandoned[path] }) != nil {

@@ -63,15 +63,15 @@ func (c *Collector) salvage(l archive.Leftover) error {
 		return l.Clear()
 	}
 	id := c.cfg.Signer()
-	s, err := l.Survey(id.Secret(), 0)
+	s, err := l.Scan(id.Secret(), 0)
 	if err == nil && id != nil && s.Head.Session == nil {
 		id = nil
-		s, err = l.Survey(nil, 0)
+		s, err = l.Scan(nil, 0)
 	}
 	if err != nil {
 		return err
 	}
-	s.Head.Marked = id != nil
+	s.Head.Checkpointed = id != nil
 	if id == nil && c.signer(s.Head.Session) != nil {
 		slog.Warn("a recovered file stays unsigned, since this key has not vouched for it", "file", l.Path)
 	}
@@ -90,9 +90,9 @@ func (c *Collector) salvage(l archive.Leftover) error {
 // vouches for the count, so under a signature it is unknown.
 func (c *Collector) stateLoss(lost uint64) error {
 	if c.cfg.Signer() != nil {
-		return c.folder.collection.StateLoss()
+		return c.folder.collection.ReportLoss()
 	}
-	s := archive.Survey{Head: c.cfg.Head}
+	s := archive.Recoverable{Head: c.cfg.Head}
 	s.Head.Session = &manifest.Session{Transport: "udp"}
 	done, err := s.Copy(osfile.System{}, filepath.Join(c.cfg.Dir, manifest.Name("udp", time.Now(), c.position.Add(1))), manifest.Tail{LostRecords: lost})
 	if err != nil {

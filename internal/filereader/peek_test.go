@@ -23,7 +23,7 @@ func TestTheTimeWindowIsFoundUnlessFilesWereJoined(t *testing.T) {
 		for _, flows := range []int{3, 3000} {
 			dir, cfg := t.TempDir(), FileConfig
 			cfg.Records.Nanoseconds, cfg.Head.Checksums = flows > 3, flows > 3
-			folder, err := sink.NewFolder(archive.Config{Dir: dir, Signer: Signer(nil), Compression: compression}, sink.Rotation{Every: time.Minute, Size: 1 << 30}, cfg)
+			folder, err := sink.NewDirectory(archive.Config{Dir: dir, Signer: Signer(nil), Compression: compression}, sink.Rotation{Every: time.Minute, Size: 1 << 30}, cfg)
 			Must(t, err)
 			_, err = MeterInto(t, MeterConfig(), CaptureOf(3*time.Minute/time.Duration(flows), NewFlows(flows)...), folder)
 			Must(t, err)

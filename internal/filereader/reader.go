@@ -215,7 +215,7 @@ func (r *Reader) frame(quickly bool) ([]byte, error) {
 	}
 	r.hasOptions = true
 	if !quickly {
-		r.hasOptions, err = ipfix.SurveySets(b[:h.Length])
+		r.hasOptions, err = ipfix.ScanSets(b[:h.Length])
 		return b[:h.Length], err
 	} else if !r.chains.fill(b[:h.Length], r.in.offset) {
 		return b[:h.Length], errSets

@@ -31,7 +31,7 @@ func Create(path string, o Options) (*File, error) {
 	f := &File{disk: osfile.OrSystem(o.Disk), path: path, compressor: compressor{format: o.Compression}}
 	f.written.digest = sha256.New().(hash.Cloner)
 	f.synced = f.written.clone()
-	err := osfile.Spare(o.Inputs, path, path+filereader.SignatureSuffix, path+filereader.TokenSuffix)
+	err := osfile.ProtectInputs(o.Inputs, path, path+filereader.SignatureSuffix, path+filereader.TokenSuffix)
 	if err != nil {
 		return nil, err
 	}
@@ -68,10 +68,10 @@ func (f *File) createPart(secret []byte) (err error) {
 }
 
 func (f *File) createMarks() (osfile.File, error) {
-	if err := osfile.Delete(f.disk, MarksPath(f.path)); err != nil {
+	if err := osfile.Delete(f.disk, CheckpointsPath(f.path)); err != nil {
 		return nil, err
 	}
-	return f.disk.Open(MarksPath(f.path), os.O_RDWR|os.O_CREATE|os.O_EXCL, Mode)
+	return f.disk.Open(CheckpointsPath(f.path), os.O_RDWR|os.O_CREATE|os.O_EXCL, Mode)
 }
 
 // Abandon closes the file, and returns the temporary name that it keeps.

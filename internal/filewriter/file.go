@@ -179,7 +179,7 @@ func (f *File) Finish() (*Finished, error) {
 	}
 	done := &Finished{Disk: f.disk, Path: f.path, Size: f.written.size, Digest: [sha256.Size]byte(f.written.digest.Sum(nil))}
 	if f.marks != nil {
-		done.marks = MarksPath(f.path)
+		done.marks = CheckpointsPath(f.path)
 	}
 	if f.part != nil {
 		if info, err := f.part.Stat(); err != nil || info.Size() != f.written.size {

@@ -137,7 +137,7 @@ func TestFinishCutsWhatCouldNotBeTakenBack(t *testing.T) {
 }
 
 func TestAFailedSyncLosesAllSinceTheLastOne(t *testing.T) {
-	for _, suffix := range []string{osfile.PartSuffix, MarksSuffix} {
+	for _, suffix := range []string{osfile.PartSuffix, CheckpointsSuffix} {
 		disk := &brokenDisk{}
 		f := create(t, Options{Disk: disk, Secret: secret})
 		write(t, f, "first ")
@@ -160,7 +160,7 @@ func TestARemovedFileAndItsMarksAreCopiedBack(t *testing.T) {
 	write(t, f, "first ")
 	Must(t, f.Sync())
 	Must(t, os.Remove(f.part.Name()))
-	Must(t, os.Remove(MarksPath(f.Path())))
+	Must(t, os.Remove(CheckpointsPath(f.Path())))
 	write(t, f, "last")
 	done := finish(t, f, "first last")
 	wantRecords(t, f, 2, 0)

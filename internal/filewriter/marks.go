@@ -17,8 +17,8 @@ import (
 	"strings"
 )
 
-// MarksSuffix ends the name of a file of marks.
-const MarksSuffix = ".marks"
+// CheckpointsSuffix ends the name of a file of marks.
+const CheckpointsSuffix = ".marks"
 
 const (
 	tagSize  = 16
@@ -27,10 +27,10 @@ const (
 	maxMarked = 2 * BlockSize
 )
 
-// MarksPath returns where the marks lie of the file that is to become path.
-func MarksPath(path string) string {
+// CheckpointsPath returns where the marks lie of the file that is to become path.
+func CheckpointsPath(path string) string {
 	stem, _, _ := strings.Cut(filepath.Base(path), ".")
-	return filepath.Join(filepath.Dir(path), "."+stem+MarksSuffix)
+	return filepath.Join(filepath.Dir(path), "."+stem+CheckpointsSuffix)
 }
 
 // marker makes the marks of one file.
@@ -53,9 +53,9 @@ func (m *marker) append(marks []byte, size int64, digest hash.Hash) []byte {
 	return append(binary.BigEndian.AppendUint64(marks, uint64(size)), m.sum[:tagSize]...)
 }
 
-// Vouched returns the content of an unfinished file that was to become path, as
+// Authenticated returns the content of an unfinished file that was to become path, as
 // far as its marks match. No byte is passed on before its mark is checked.
-func Vouched(content, marks io.Reader, path string, secret []byte) io.Reader {
+func Authenticated(content, marks io.Reader, path string, secret []byte) io.Reader {
 	return &vouched{content: content, marks: marks, marker: newMarker(path, secret), digest: sha256.New()}
 }
 

@@ -12,7 +12,7 @@ import (
 // recovered returns the part of the content that its marks authenticate.
 func recovered(t *testing.T, content string, marks []byte, path string, key []byte) string {
 	t.Helper()
-	got, err := io.ReadAll(Vouched(strings.NewReader(content), bytes.NewReader(marks), path, key))
+	got, err := io.ReadAll(Authenticated(strings.NewReader(content), bytes.NewReader(marks), path, key))
 	Must(t, err)
 	return string(got)
 }
@@ -39,7 +39,7 @@ func TestRecoveryStopsAtTheFirstMessageThatTheWriterDidNotWrite(t *testing.T) {
 func TestAMarkCannotMakeRecoveryReadMoreThanABlock(t *testing.T) {
 	mark := append(Hex("0000000001000000"), make([]byte, tagSize)...) // claims 16 MiB
 	content := strings.NewReader("unread")
-	got, err := io.ReadAll(Vouched(content, bytes.NewReader(mark), "flows.ipfix", secret))
+	got, err := io.ReadAll(Authenticated(content, bytes.NewReader(mark), "flows.ipfix", secret))
 	Must(t, err)
 	Equal(t, "recovered", string(got), "")
 	Equal(t, "bytes left unread", content.Len(), len("unread"))

@@ -20,7 +20,7 @@ type boundTest struct {
 }
 
 // Bind compiles f for a layout. It returns nil if f looks at more than the tuple.
-func (f *Filter) Bind(p flow.Places) *Bound {
+func (f *Filter) Bind(p flow.TupleOffsets) *Bound {
 	b, starts := &Bound{}, make([]int, len(f.tests))
 	next := func(at int) int {
 		if at < 0 {

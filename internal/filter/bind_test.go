@@ -11,12 +11,12 @@ import (
 )
 
 // layOut writes a tuple as a record, in an order of fields that no other code has.
-func layOut(tuple *flow.Tuple) ([]byte, flow.Places) {
+func layOut(tuple *flow.Tuple) ([]byte, flow.TupleOffsets) {
 	record := []byte{tuple.Protocol}
 	record = binary.BigEndian.AppendUint16(record, tuple.DstPort)
 	record = binary.BigEndian.AppendUint16(record, tuple.SrcPort)
 	record = append(record, tuple.DstAddr().AsSlice()...)
-	places := flow.Places{Protocol: 0, DstPort: 1, SrcPort: 3, Dst: 5, Src: len(record), Version: tuple.Version}
+	places := flow.TupleOffsets{Protocol: 0, DstPort: 1, SrcPort: 3, Dst: 5, Src: len(record), Version: tuple.Version}
 	return append(record, tuple.SrcAddr().AsSlice()...), places
 }
 
@@ -88,6 +88,6 @@ func TestAFilterThatNeedsMoreThanTheTupleIsNotBound(t *testing.T) {
 	} {
 		f, err := CompileForRecords("tcp or " + term)
 		Must(t, err)
-		Equal(t, term, f.Bind(flow.Places{Version: 4}), nil)
+		Equal(t, term, f.Bind(flow.TupleOffsets{Version: 4}), nil)
 	}
 }

@@ -31,7 +31,7 @@ func TestTagsMatchAtAnyDepth(t *testing.T) {
 	var p flow.Packet
 	p.VLANs, p.VLANCount = [3]uint16{10, 20}, 2
 	for label := range byte(5) {
-		p.PushLabel(flow.Section{0, label + 1, 0})
+		p.PushLabel(flow.LabelEntry{0, label + 1, 0})
 	}
 	for text, want := range map[string]bool{
 		"vlan": true, "vlan 10 and vlan 20": true, "vlan 0": false, "mpls": true, "mpls 16 && mpls 80": true, "mpls 96": false, "!vlan": false,
@@ -57,7 +57,7 @@ func FuzzCompile(f *testing.F) {
 		if err == nil && opposite.MatchRecord(&p, &Record{}) == filter.MatchRecord(&p, &Record{}) {
 			t.Error("a filter agrees with its negation")
 		}
-		if bound := filter.Bind(flow.Places{Dst: 4, SrcPort: 8, DstPort: 10, Protocol: 12, Version: 4}); bound != nil {
+		if bound := filter.Bind(flow.TupleOffsets{Dst: 4, SrcPort: 8, DstPort: 10, Protocol: 12, Version: 4}); bound != nil {
 			Equal(t, "on the bytes", bound.Next([]byte{11: 80, 12: flow.TCP}, 13) == 0, filter.Match(&p))
 		}
 	})

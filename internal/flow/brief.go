@@ -17,9 +17,9 @@ type ShortKey struct {
 
 // The flags and masks of ShortKey.Rest.
 const (
-	IsIPv6     = 1 << 23
-	OwnContext = 1 << 22 // it has no number, but a hash
-	IsOutbound = 1 << 21
+	IsIPv6           = 1 << 23
+	OwnEncapsulation = 1 << 22 // it has no number, but a hash
+	IsOutbound       = 1 << 21
 	// IsAggregated is set in no packet's key. With it, the bits above the number hold an Aggregation.
 	IsAggregated = 1 << 20
 
@@ -28,9 +28,11 @@ const (
 	TupleMask = 1<<64 - IsIPv6
 )
 
-// Transport returns the part of Rest that has these values. The source port is
+// TransportBits returns the part of Rest that has these values. The source port is
 // the upper half of ports.
-func Transport(ports uint32, protocol uint8) uint64 { return uint64(ports)<<32 | uint64(protocol)<<24 }
+func TransportBits(ports uint32, protocol uint8) uint64 {
+	return uint64(ports)<<32 | uint64(protocol)<<24
+}
 
 // Protocol returns the IP protocol.
 func (k ShortKey) Protocol() uint8 { return uint8(k.Rest >> 24) }
@@ -83,8 +85,8 @@ func (k ShortKey) ExpandTuple(t *Tuple, ipv6 *Addresses) {
 	t.SrcPort, t.DstPort, t.Protocol = uint16(k.Rest>>48), uint16(k.Rest>>32), k.Protocol()
 }
 
-// Brief is a packet on its way to the cache.
-type Brief struct {
+// Descriptor is a packet on its way to the cache.
+type Descriptor struct {
 	Key       ShortKey
 	Time      int64 // nanoseconds since 1970
 	Octets    uint32
@@ -100,19 +102,19 @@ type Brief struct {
 
 // Extra is what few packets have.
 type Extra struct {
-	Context Context    // with OwnContext
-	Egress  uint32     // with IsOutbound; the context then has no interface
-	Deep    DeepLabels // with a context that has them
+	Encapsulation Encapsulation // with OwnContext
+	Egress        uint32        // with IsOutbound; the context then has no interface
+	Deep          DeepLabels    // with a context that has them
 }
 
-// MaxBriefs is the most packets that travel together.
-const MaxBriefs = 128
+// MaxDescriptors is the most packets that travel together.
+const MaxDescriptors = 128
 
-// Briefs is a batch of packets. The arrays after the first are touched only for
+// Descriptors is a batch of packets. The arrays after the first are touched only for
 // the packets that need them.
-type Briefs struct {
+type Descriptors struct {
 	Len       int
-	Packets   [MaxBriefs]Brief
-	Addresses [MaxBriefs]Addresses
-	Extras    [MaxBriefs]Extra
+	Packets   [MaxDescriptors]Descriptor
+	Addresses [MaxDescriptors]Addresses
+	Extras    [MaxDescriptors]Extra
 }

@@ -1,8 +1,8 @@
 package flow
 
-// Context is what a Key has besides its Tuple: the interface, tags, labels and
+// Encapsulation is what a Key has besides its Tuple: the interface, tags, labels and
 // tunnel. A link has many flows and few contexts.
-type Context struct {
+type Encapsulation struct {
 	place  uint64 // the tunnel id above the interface
 	labels uint64 // as in Key
 	tags   uint64 // the VLAN ids, 16 bits each from bit 0 up, and then the fields below
@@ -15,14 +15,14 @@ const (
 	outboundBit  = 1 << 63
 )
 
-// On returns the context of a bare packet that arrives on an interface.
-func On(ingress uint32) Context { return Context{place: uint64(ingress)} }
+// Inbound returns the context of a bare packet that arrives on an interface.
+func Inbound(ingress uint32) Encapsulation { return Encapsulation{place: uint64(ingress)} }
 
-// Leaving returns that of one that leaves by any.
-func Leaving() Context { return Context{tags: outboundBit} }
+// Outbound returns that of one that leaves by any.
+func Outbound() Encapsulation { return Encapsulation{tags: outboundBit} }
 
 // WithVLAN adds an inner tag, unless there are MaxVLANs.
-func (c Context) WithVLAN(control uint16) Context {
+func (c Encapsulation) WithVLAN(control uint16) Encapsulation {
 	if n := c.tags >> vlanCountAt & 3; n < MaxVLANs {
 		c.tags += uint64(control&0x0fff)<<(16*n) + 1<<vlanCountAt
 	}
@@ -30,53 +30,53 @@ func (c Context) WithVLAN(control uint16) Context {
 }
 
 // WithLabel adds an inner label to fewer than TopLabels.
-func (c Context) WithLabel(label uint32) Context {
+func (c Encapsulation) WithLabel(label uint32) Encapsulation {
 	c.labels |= uint64(label) << (20 * c.LabelCount() & 63)
 	c.tags += 1 << labelCountAt
 	return c
 }
 
 // InTunnel replaces the tunnel id.
-func (c Context) InTunnel(kind Tunnel, id uint32) Context {
+func (c Encapsulation) InTunnel(kind Tunnel, id uint32) Encapsulation {
 	c.place = uint64(id)<<32 | uint64(uint32(c.place))
 	c.tags = c.tags&^(0xff<<tunnelAt) | uint64(kind)<<tunnelAt
 	return c
 }
 
 // Bare returns the interface and the direction alone.
-func (c Context) Bare() Context {
-	return Context{place: uint64(c.Ingress()), tags: c.tags & outboundBit}
+func (c Encapsulation) Bare() Encapsulation {
+	return Encapsulation{place: uint64(c.Ingress()), tags: c.tags & outboundBit}
 }
 
 // Ingress returns the interface.
-func (c Context) Ingress() uint32 { return uint32(c.place) }
+func (c Encapsulation) Ingress() uint32 { return uint32(c.place) }
 
 // LabelCount includes the deep labels.
-func (c Context) LabelCount() uint8 { return uint8(c.tags >> labelCountAt & 31) }
+func (c Encapsulation) LabelCount() uint8 { return uint8(c.tags >> labelCountAt & 31) }
 
 // VLANs returns the ids in one word.
-func (c Context) VLANs() uint64 { return c.tags & (1<<vlanCountAt - 1) }
+func (c Encapsulation) VLANs() uint64 { return c.tags & (1<<vlanCountAt - 1) }
 
 // Expand sets all of k but its Tuple.
-func (c Context) Expand(k *Key) {
+func (c Encapsulation) Expand(k *Key) {
 	k.VLANCount, k.LabelCount, k.Ingress, k.TunnelID = uint8(c.tags>>vlanCountAt&3), c.LabelCount(), uint32(c.place), uint32(c.place>>32)
 	k.VLANs[0], k.VLANs[1], k.VLANs[2] = uint16(c.tags), uint16(c.tags>>16), uint16(c.tags>>32)
 	k.Tunnel, k.Outbound, k.Labels = Tunnel(c.tags>>tunnelAt), c.tags&outboundBit != 0, c.labels
 }
 
-func contextOf(k *Key) Context {
-	c := On(k.Ingress)
+func contextOf(k *Key) Encapsulation {
+	c := Inbound(k.Ingress)
 	if k.Outbound {
-		c = Leaving()
+		c = Outbound()
 	}
 	c.labels = k.Labels
 	c.tags |= uint64(k.VLANs[0]) | uint64(k.VLANs[1])<<16 | uint64(k.VLANs[2])<<32 | uint64(k.VLANCount)<<vlanCountAt | uint64(k.LabelCount)<<labelCountAt
 	return c.InTunnel(k.Tunnel, k.TunnelID)
 }
 
-// MaxContexts is one more than how many contexts get a number.
-const MaxContexts = 1 << 14
+// MaxEncapsulations is one more than how many contexts get a number.
+const MaxEncapsulations = 1 << 14
 
-// Contexts has them by number. An entry never changes once a key names it, so
+// Encapsulations has them by number. An entry never changes once a key names it, so
 // whoever is handed that key may read it.
-type Contexts [MaxContexts]Context
+type Encapsulations [MaxEncapsulations]Encapsulation

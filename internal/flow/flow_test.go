@@ -26,12 +26,12 @@ func TestBothDirectionsShareAHashAndEchoesPair(t *testing.T) {
 func TestALabelStackKeepsItsOrderUpToTheLimit(t *testing.T) {
 	var p Packet
 	for i := range MaxLabels + 1 {
-		Equal(t, "there is room", p.PushLabel(Section{0xff, byte(i), 0x3a}), i < MaxLabels)
+		Equal(t, "there is room", p.PushLabel(LabelEntry{0xff, byte(i), 0x3a}), i < MaxLabels)
 	}
 	b, r := Batch{Deep: []DeepLabels{p.Deep}}, Record{Key: p.Key, LabelBits: p.LabelBits}
 	for i := range MaxLabels {
 		Equal(t, "label", p.Label(i), uint32(0xff003|i<<4))
-		Equal(t, "section", b.Section(&r, i), 0xff003a|uint32(i)<<8)
+		Equal(t, "section", b.LabelEntry(&r, i), 0xff003a|uint32(i)<<8)
 	}
 }
 
@@ -44,9 +44,9 @@ func TestABiflowCountsBothDirectionsOnce(t *testing.T) {
 }
 
 func TestAKeyComesBackWholeWhetherItsContextHasANumberOrNot(t *testing.T) {
-	packer, random, numbered := NewPacker(), rand.New(rand.NewPCG(1, 1)), 0
-	var briefs Briefs
-	for i := range 4 * MaxContexts {
+	packer, random, numbered := NewInterner(), rand.New(rand.NewPCG(1, 1)), 0
+	var briefs Descriptors
+	for i := range 4 * MaxEncapsulations {
 		var p, got Packet
 		p.Tuple = Tuple{Version: 4, Protocol: uint8(i), SrcPort: uint16(i), DstPort: uint16(random.Uint32()), Src: [16]byte{1, 2, 3, 4}, Dst: [16]byte{5, 6, 7, 8}}
 		if i%3 == 0 {
@@ -54,7 +54,7 @@ func TestAKeyComesBackWholeWhetherItsContextHasANumberOrNot(t *testing.T) {
 		}
 		p.Ingress, p.Outbound, p.VLANCount, p.VLANs[0] = random.Uint32(), i%5 == 0, 1, uint16(i%4096)
 		for range i % 2 * random.IntN(MaxLabels+1) {
-			p.PushLabel(Section{byte(i), byte(i >> 8), 0})
+			p.PushLabel(LabelEntry{byte(i), byte(i >> 8), 0})
 			p.Tunnel, p.TunnelID = TEID, random.Uint32()
 		}
 		packer.Pack(&p, &briefs, 0)
@@ -62,9 +62,9 @@ func TestAKeyComesBackWholeWhetherItsContextHasANumberOrNot(t *testing.T) {
 		packer.UnpackKey(&briefs, 1, &got)
 		if key := briefs.Packets[0].Key; got.Key != p.Key || got.Deep != p.Deep || key != briefs.Packets[1].Key || key.Reverse().Reverse() != key {
 			t.Fatalf("got %+v\nwant %+v", got, p)
-		} else if key.Rest&OwnContext == 0 {
+		} else if key.Rest&OwnEncapsulation == 0 {
 			numbered++
 		}
 	}
-	Equal(t, "both kinds were seen", numbered > MaxContexts/2 && numbered < 2*MaxContexts, true)
+	Equal(t, "both kinds were seen", numbered > MaxEncapsulations/2 && numbered < 2*MaxEncapsulations, true)
 }

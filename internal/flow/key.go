@@ -25,8 +25,8 @@ type Tuple struct {
 	Version  uint8 // 4 or 6
 }
 
-// Places are the offsets of a Tuple's parts in a record of some format, in network order.
-type Places struct {
+// TupleOffsets are the offsets of a Tuple's parts in a record of some format, in network order.
+type TupleOffsets struct {
 	Src, Dst, SrcPort, DstPort, Protocol int
 	Version                              uint8
 }

@@ -1,15 +1,15 @@
 package flow
 
-// Section is an MPLS label stack entry without its TTL: 20 bits of label,
+// LabelEntry is an MPLS label stack entry without its TTL: 20 bits of label,
 // 3 of traffic class and the bottom-of-stack bit.
-type Section [3]byte
+type LabelEntry [3]byte
 
 // Label returns the label value.
-func (s Section) Label() uint32 { return uint32(s[0])<<12 | uint32(s[1])<<4 | uint32(s[2])>>4 }
+func (s LabelEntry) Label() uint32 { return uint32(s[0])<<12 | uint32(s[1])<<4 | uint32(s[2])>>4 }
 
 // DeepLabels holds the entries below the top three. Their label values are
 // part of the flow key.
-type DeepLabels [MaxLabels - TopLabels]Section
+type DeepLabels [MaxLabels - TopLabels]LabelEntry
 
 // LabelBits holds the traffic class and bottom-of-stack bits of the top
 // labels, four bits each. They are reported, but are no part of the key.
@@ -17,7 +17,7 @@ type LabelBits uint16
 
 // PushLabel adds s below the packet's other labels. It reports false if the
 // stack is full.
-func (p *Packet) PushLabel(s Section) bool {
+func (p *Packet) PushLabel(s LabelEntry) bool {
 	switch n := p.LabelCount; {
 	case n < TopLabels:
 		p.Labels |= uint64(s.Label()) << (20 * n)
@@ -34,8 +34,8 @@ func (p *Packet) PushLabel(s Section) bool {
 // TopLabel returns the value of label i, for i below TopLabels.
 func (k *Key) TopLabel(i int) uint32 { return uint32(k.Labels>>(20*i)) & 0xfffff }
 
-// Section returns entry i of the label stack of r, a record of b, as 24 bits.
-func (b *Batch) Section(r *Record, i int) uint32 {
+// LabelEntry returns entry i of the label stack of r, a record of b, as 24 bits.
+func (b *Batch) LabelEntry(r *Record, i int) uint32 {
 	if i >= TopLabels {
 		s := b.Deep[r.DeepAt][i-TopLabels]
 		return s.Label()<<4 | uint32(s[2]&0xf)

@@ -8,7 +8,7 @@ import (
 )
 
 func TestAShortKeyIsReversedAsItsKeyIs(t *testing.T) {
-	packer := NewPacker()
+	packer := NewInterner()
 	for _, tuple := range []Tuple{
 		{Version: 4, Protocol: TCP, SrcPort: 1, DstPort: 2},
 		{Version: 6, Protocol: UDP, SrcPort: 1, DstPort: 2},
@@ -18,7 +18,7 @@ func TestAShortKeyIsReversedAsItsKeyIs(t *testing.T) {
 	} {
 		tuple.Src[0], tuple.Dst[0] = 10, 20
 		key := Key{Tuple: tuple}
-		var briefs Briefs
+		var briefs Descriptors
 		packer.Pack(&Packet{Key: key}, &briefs, 0)
 		packer.Pack(&Packet{Key: key.Reverse()}, &briefs, 1)
 		Equal(t, fmt.Sprintf("%+v", tuple), briefs.Packets[0].Key.Reverse(), briefs.Packets[1].Key)
@@ -26,21 +26,21 @@ func TestAShortKeyIsReversedAsItsKeyIs(t *testing.T) {
 }
 
 func TestTunnelsAndLabelsLeaveHalfOfTheNumbersToOtherContexts(t *testing.T) {
-	for name, nth := range map[string]func(uint32) Context{
-		"tunnels": func(i uint32) Context { return On(1).InTunnel(TEID, i+1) },
-		"labels":  func(i uint32) Context { return On(1).WithLabel(i + 1) },
+	for name, nth := range map[string]func(uint32) Encapsulation{
+		"tunnels": func(i uint32) Encapsulation { return Inbound(1).InTunnel(TEID, i+1) },
+		"labels":  func(i uint32) Encapsulation { return Inbound(1).WithLabel(i + 1) },
 	} {
-		packer := NewPacker()
-		for i := range uint32(MaxContexts) {
+		packer := NewInterner()
+		for i := range uint32(MaxEncapsulations) {
 			packer.Number(nth(i), &Extra{})
 		}
-		Equal(t, "a new interface after many "+name, packer.Number(On(2), &Extra{}), MaxContexts/2+1)
+		Equal(t, "a new interface after many "+name, packer.Number(Inbound(2), &Extra{}), MaxEncapsulations/2+1)
 	}
 }
 
 func TestAContextKeepsTheIDsOfTheOuterVLANsWithoutTheirPriority(t *testing.T) {
 	var got Key
-	On(7).WithVLAN(0xf00a).WithVLAN(0x2014).WithVLAN(0xffff).WithVLAN(40).Expand(&got)
+	Inbound(7).WithVLAN(0xf00a).WithVLAN(0x2014).WithVLAN(0xffff).WithVLAN(40).Expand(&got)
 	Equal(t, "key", got, Key{Ingress: 7, VLANCount: 3, VLANs: [MaxVLANs]uint16{10, 20, 4095}})
 }
 
@@ -50,7 +50,7 @@ func TestAKeyTellsWhichPrefixItKeeps(t *testing.T) {
 		KeepPrefix(Source, 24):       {24, 0},
 		KeepPrefix(Destination, 128): {0, 128},
 	} {
-		got := ShortKey{Rest: aggregation.KeyBits() | IsOutbound | (MaxContexts - 1)}.Aggregation()
+		got := ShortKey{Rest: aggregation.KeyBits() | IsOutbound | (MaxEncapsulations - 1)}.Aggregation()
 		Equal(t, "aggregation", got, aggregation)
 		Equal(t, "lengths", [Sides]uint8{got.PrefixLength(Source), got.PrefixLength(Destination)}, want)
 	}

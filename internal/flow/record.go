@@ -22,12 +22,12 @@ func (m *MACs) CopyTo(to *MACs) {
 // Packet is one decoded packet.
 type Packet struct {
 	Key
-	Facts
+	Observation
 	Deep DeepLabels // only the first LabelCount-TopLabels entries are set
 }
 
-// Facts is what a packet adds to its flow.
-type Facts struct {
+// Observation is what a packet adds to its flow.
+type Observation struct {
 	Time      int64 // nanoseconds since 1970
 	Octets    uint32
 	Count     uint32 // 1, or the segments of a packet that offload merged
@@ -66,8 +66,8 @@ func (r EndReason) String() string {
 	return [...]string{"", "idle timeout", "active timeout", "TCP end", "end of run", "cache full", "next DNS question"}[r]
 }
 
-// Stated returns what a record says for r.
-func (r EndReason) Stated() EndReason {
+// Exported returns what a record says for r.
+func (r EndReason) Exported() EndReason {
 	if r == NextQuestion {
 		return EndOfFlow
 	}

@@ -18,7 +18,7 @@ func (c *Cache) Guard() *flood.Guard { return c.guard }
 
 // aggregate counts the first packet of a flow under a coarser key, if the guard says so. It reports whether it did.
 // Egress is the interface that an outbound packet left by.
-func (c *Cache) aggregate(p *flow.Brief, k *wholeKey, hash, egress uint32) bool {
+func (c *Cache) aggregate(p *flow.Descriptor, k *wholeKey, hash, egress uint32) bool {
 	isOutbound := k.Rest&flow.IsOutbound != 0
 	if c.joining && c.needsOwnFlow(p, k) {
 		return false
@@ -43,7 +43,7 @@ func (c *Cache) aggregate(p *flow.Brief, k *wholeKey, hash, egress uint32) bool 
 // aggregateStreak is a short cut for aggregate, as long as nothing has been outbound. It counts the leading
 // packets of in.Packets[from:to] that belong to the guard's streak, have the IP version of the packet before
 // them, and merely add to an aggregate. It returns their number.
-func (c *Cache) aggregateStreak(in *flow.Briefs, from, to int) int {
+func (c *Cache) aggregateStreak(in *flow.Descriptors, from, to int) int {
 	version := in.Packets[from-1].Key.Rest & flow.IsIPv6
 	streak, l := c.guard.Streak(version != 0), &c.lookup
 	if streak.Rule == nil {
@@ -85,7 +85,7 @@ func (c *Cache) guess(key flow.ShortKey) uint32 {
 }
 
 // needsOwnFlow reports whether only a flow of its own can tell a packet from its copies.
-func (c *Cache) needsOwnFlow(p *flow.Brief, k *wholeKey) bool {
+func (c *Cache) needsOwnFlow(p *flow.Descriptor, k *wholeKey) bool {
 	if k.Rest&flow.IsOutbound != 0 {
 		return isToGroup(p, k)
 	}
@@ -93,14 +93,14 @@ func (c *Cache) needsOwnFlow(p *flow.Brief, k *wholeKey) bool {
 }
 
 // addToAggregate counts a packet under what a rule keeps of its key, and returns the entry.
-func (c *Cache) addToAggregate(p *flow.Brief, rule *flood.Rule, k *wholeKey) uint32 {
+func (c *Cache) addToAggregate(p *flow.Descriptor, rule *flood.Rule, k *wholeKey) uint32 {
 	key := c.coarsen(rule, k)
 	id := c.latestAggregate
 	if c.entries[id].key != key {
 		id = c.guess(key)
 	}
 	e := &c.entries[id]
-	isRoutine := e.key == key && key.Rest&flow.OwnContext == 0 && e.state&empty == 0 && c.isFresh(e, p.Time) &&
+	isRoutine := e.key == key && key.Rest&flow.OwnEncapsulation == 0 && e.state&empty == 0 && c.isFresh(e, p.Time) &&
 		(key.Rest&flow.IsIPv6 == 0 || c.addresses[id].Equal(&c.coarse.addresses))
 	if isRoutine {
 		e.add(p)
@@ -141,7 +141,7 @@ func (c *Cache) openAggregate(rule *flood.Rule, of *wholeKey, now int64) uint32 
 // coarseKey is room for the parts of an aggregate's key that lie outside its short key.
 type coarseKey struct {
 	addresses flow.Addresses
-	context   flow.Context
+	context   flow.Encapsulation
 }
 
 // coarsen returns what a rule keeps of a key, with its context's number. It leaves IPv6 addresses in c.coarse.
@@ -166,15 +166,15 @@ func (c *Cache) aggregateKey(rule *flood.Rule, of *wholeKey, withContext bool) w
 	room, source := &c.coarse, *of
 	context := of.context
 	if withContext { // the hash of an own context gives way to the aggregation's bits
-		source.Rest &^= flow.IsAggregated - flow.MaxContexts
+		source.Rest &^= flow.IsAggregated - flow.MaxEncapsulations
 	} else {
 		context = &room.context
-		if of.Rest&flow.OwnContext == 0 {
-			room.context = c.contexts[of.Number()%flow.MaxContexts].Bare()
+		if of.Rest&flow.OwnEncapsulation == 0 {
+			room.context = c.contexts[of.Number()%flow.MaxEncapsulations].Bare()
 		} else {
 			room.context = of.context.Bare()
 		}
-		source.Rest = of.Rest&(flow.TupleMask|flow.IsOutbound) | flow.OwnContext | uint64(room.context.Ingress()%flow.MaxContexts)
+		source.Rest = of.Rest&(flow.TupleMask|flow.IsOutbound) | flow.OwnEncapsulation | uint64(room.context.Ingress()%flow.MaxEncapsulations)
 	}
 	return wholeKey{ShortKey: c.coarsen(rule, &source), addresses: &room.addresses, context: context, deep: of.deep}
 }

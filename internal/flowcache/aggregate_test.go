@@ -162,7 +162,7 @@ func TestRulesOutlastAnAlertOnlyForAFloodOfEverNewFlows(t *testing.T) {
 				lapses++
 			}
 			number := random.Uint64N(flows)
-			key := flow.ShortKey{Addresses: number<<32 | 7, Rest: flow.Transport(80, flow.TCP) | 1}
+			key := flow.ShortKey{Addresses: number<<32 | 7, Rest: flow.TransportBits(80, flow.TCP) | 1}
 			guard.AddPackets(1)
 			guard.Admit(key, nil, uint32(flow.Fold(number+1, 0x9e3779b97f4a7c15)>>16), now)
 		}
@@ -283,7 +283,7 @@ func TestAnAggregateKeepsADeepLabelStack(t *testing.T) {
 	r := limited(t, 1000, func(i int) flow.Packet {
 		p := onOneHost.packet(random, second)
 		for label := range 5 {
-			p.PushLabel(flow.Section{0, byte(label + i%2*(label/4)), 0})
+			p.PushLabel(flow.LabelEntry{0, byte(label + i%2*(label/4)), 0})
 		}
 		return p
 	})

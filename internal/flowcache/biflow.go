@@ -6,7 +6,7 @@ import "flowprobe/internal/flow"
 // going. The two then time out together, and keep their roles until they leave
 // the cache. The initiator is whoever was seen first, unless that was with a
 // SYN-ACK (RFC 5103, 5.1).
-func (c *Cache) pair(id uint32, p *flow.Brief) {
+func (c *Cache) pair(id uint32, p *flow.Descriptor) {
 	e := &c.entries[id]
 	if p.TCPFlags&(flow.SYN|flow.ACK) == flow.SYN|flow.ACK {
 		e.state |= responder

@@ -39,7 +39,7 @@ type Cache struct {
 	extras    []extra
 	deep      []flow.DeepLabels
 
-	contexts *flow.Contexts
+	contexts *flow.Encapsulations
 	index    index
 	indexed  int // the flows that the indexes have room for
 	hash     hasher
@@ -88,7 +88,7 @@ type Cache struct {
 // New returns an empty cache for packets whose keys name these contexts. It
 // calls emit with each batch of expired flows, which is valid until emit returns.
 // Emit may swap it for another of flow.NewBatch.
-func New(cfg Config, contexts *flow.Contexts, emit func(*flow.Batch)) (*Cache, error) {
+func New(cfg Config, contexts *flow.Encapsulations, emit func(*flow.Batch)) (*Cache, error) {
 	c := &Cache{
 		contexts: contexts,
 		hash:     newHasher(),
@@ -198,7 +198,7 @@ func (c *Cache) insert(k *wholeKey, hash uint32) uint32 {
 	if k.Rest&flow.IsIPv6 != 0 {
 		c.addresses[id] = *k.addresses
 	}
-	if k.Rest&flow.OwnContext != 0 {
+	if k.Rest&flow.OwnEncapsulation != 0 {
 		c.extras[id].context = *k.context
 		if k.context.LabelCount() > flow.TopLabels {
 			c.deep[id] = *k.deep

@@ -18,14 +18,14 @@ const second = int64(time.Second)
 // rig is a cache whose records are kept.
 type rig struct {
 	*Cache
-	packer  *flow.Packer
+	packer  *flow.Interner
 	batches []*flow.Batch
 }
 
 func newRig(t testing.TB, cfg Config) *rig {
-	r := &rig{packer: flow.NewPacker()}
+	r := &rig{packer: flow.NewInterner()}
 	var err error
-	r.Cache, err = New(cfg, r.packer.Contexts, func(b *flow.Batch) {
+	r.Cache, err = New(cfg, r.packer.Encapsulations, func(b *flow.Batch) {
 		kept := &flow.Batch{}
 		kept.CopyFrom(b)
 		r.batches = append(r.batches, kept)
@@ -35,10 +35,10 @@ func newRig(t testing.TB, cfg Config) *rig {
 	return r
 }
 
-var briefs flow.Briefs
+var briefs flow.Descriptors
 
 func (r *rig) Update(packets []flow.Packet) {
-	for chunk := range slices.Chunk(packets, flow.MaxBriefs) {
+	for chunk := range slices.Chunk(packets, flow.MaxDescriptors) {
 		for i := range chunk {
 			r.packer.Pack(&chunk[i], &briefs, i)
 		}
@@ -49,8 +49,8 @@ func (r *rig) Update(packets []flow.Packet) {
 
 // useUpContexts leaves no number for any further one.
 func (r *rig) useUpContexts() {
-	for i := range uint32(flow.MaxContexts) {
-		r.packer.Number(flow.On(1000+i), &flow.Extra{})
+	for i := range uint32(flow.MaxEncapsulations) {
+		r.packer.Number(flow.Inbound(1000+i), &flow.Extra{})
 	}
 }
 
@@ -69,7 +69,7 @@ var usual = Config{MaxFlows: 100, ActiveTimeout: time.Minute, IdleTimeout: 15 * 
 func packetOf(src, dst uint16, at int64, flags uint8) flow.Packet {
 	var p flow.Packet
 	p.Tuple = flow.Tuple{Version: 4, Protocol: flow.TCP, SrcPort: src, DstPort: dst}
-	p.Facts = flow.Facts{Time: at, Octets: 40, Count: 1, TCPFlags: flags, TTL: 64}
+	p.Observation = flow.Observation{Time: at, Octets: 40, Count: 1, TCPFlags: flags, TTL: 64}
 	return p
 }
 
@@ -218,7 +218,7 @@ func feed(t *testing.T, r *rig, random *rand.Rand, rough bool, each func(*flow.P
 				p.TCPFlags, p.Time = uint8(random.Uint32()), now-random.Int64N(10*second)
 			}
 			for i := range random.IntN(5) / 4 * 5 {
-				p.PushLabel(flow.Section{0, byte(random.IntN(2) * (i / 4)), 0})
+				p.PushLabel(flow.LabelEntry{0, byte(random.IntN(2) * (i / 4)), 0})
 			}
 			batch[i] = p
 			each(&batch[i])

@@ -24,7 +24,7 @@ func (c *Cache) Cut(id uint32, reason flow.EndReason) {
 func (c *Cache) bequeath(id uint32) uint32 {
 	e, k, context := &c.entries[id], c.keyOf(id), c.contextOf(id)
 	c.heirs++
-	k.Rest, k.context = k.Rest&(flow.TupleMask|flow.IsOutbound)|flow.OwnContext|c.heirs%flow.IsAggregated, &context
+	k.Rest, k.context = k.Rest&(flow.TupleMask|flow.IsOutbound)|flow.OwnEncapsulation|c.heirs%flow.IsAggregated, &context
 	heir := c.insert(&k, c.hash.key(k.ShortKey))
 	h := &c.entries[heir]
 	*h = *e
@@ -38,7 +38,7 @@ func (c *Cache) bequeath(id uint32) uint32 {
 		h.state &^= unlisted
 	}
 	c.sweep.expect(heir, c.earliestEnd(h))
-	c.inspector.Bequeath(id, heir)
+	c.inspector.MoveValues(id, heir)
 	return heir
 }
 

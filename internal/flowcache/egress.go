@@ -112,7 +112,7 @@ func (c *Cache) takeOver(id, outbound uint32) {
 }
 
 // countOutbound handles a packet that was seen leaving by an interface.
-func (c *Cache) countOutbound(in *flow.Briefs, i int, k *wholeKey, hash uint32) {
+func (c *Cache) countOutbound(in *flow.Descriptors, i int, k *wholeKey, hash uint32) {
 	p, egress := &in.Packets[i], in.Extras[i].Egress
 	c.StartJoining()
 	c.quick.states |= unlisted
@@ -145,7 +145,7 @@ func (c *Cache) countOutbound(in *flow.Briefs, i int, k *wholeKey, hash uint32) 
 }
 
 // isToGroup reports whether a packet is multicast or broadcast.
-func isToGroup(p *flow.Brief, k *wholeKey) bool {
+func isToGroup(p *flow.Descriptor, k *wholeKey) bool {
 	var t flow.Tuple
 	k.ExpandTuple(&t, k.addresses)
 	return p.MACs[0]&1 != 0 || t.Dst[0] == 0xff || t.Version == 4 && t.Dst[0]>>4 == 0xe

@@ -41,9 +41,9 @@ const (
 
 // extra is half a cache line of what few flows have.
 type extra struct {
-	context flow.Context // if it has no number
-	other   uint32       // direction, if it is paired
-	exits   uint32       // the first, if it has any
+	context flow.Encapsulation // if it has no number
+	other   uint32             // direction, if it is paired
+	exits   uint32             // the first, if it has any
 }
 
 func (e *entry) free() bool { return e.key.Rest == 0 }
@@ -54,14 +54,14 @@ func (e *entry) isOutbound() bool { return e.key.Rest&flow.IsOutbound != 0 }
 
 func (e *entry) isAggregate() bool { return e.key.Rest&flow.IsAggregated != 0 }
 
-func (e *entry) begin(p *flow.Brief) {
+func (e *entry) begin(p *flow.Descriptor) {
 	e.state = e.state&(flags&^empty) | state(p.LabelBits)<<labelBitsAt | state(p.Count)<<packetsAt
 	e.octets, e.start, e.end = uint64(p.Octets), p.Time, p.Time
 	p.MACs.CopyTo(&e.macs)
 	e.tcpFlags, e.tos, e.minTTL, e.maxTTL = p.TCPFlags, p.TOS, p.TTL, p.TTL
 }
 
-func (e *entry) add(p *flow.Brief) {
+func (e *entry) add(p *flow.Descriptor) {
 	e.state = (e.state + state(p.Count)<<packetsAt) | used
 	e.octets += uint64(p.Octets)
 	e.tcpFlags |= p.TCPFlags
@@ -73,13 +73,13 @@ func (e *entry) add(p *flow.Brief) {
 type wholeKey struct {
 	flow.ShortKey
 	addresses *flow.Addresses
-	context   *flow.Context
+	context   *flow.Encapsulation
 	deep      *flow.DeepLabels
 }
 
 // ofPacket sets k in place. A copy of so many words would stall on their stores.
-func (k *wholeKey) ofPacket(in *flow.Briefs, i int) {
-	k.ShortKey, k.addresses, k.context, k.deep = in.Packets[i].Key, &in.Addresses[i], &in.Extras[i].Context, &in.Extras[i].Deep
+func (k *wholeKey) ofPacket(in *flow.Descriptors, i int) {
+	k.ShortKey, k.addresses, k.context, k.deep = in.Packets[i].Key, &in.Addresses[i], &in.Extras[i].Encapsulation, &in.Extras[i].Deep
 }
 
 // keyOf touches no more than the entry.
@@ -94,7 +94,7 @@ func (c *Cache) hasKey(id uint32, k *wholeKey) bool {
 		return false
 	case k.Rest&flow.IsIPv6 != 0 && !c.addresses[id].Equal(k.addresses):
 		return false
-	case k.Rest&flow.OwnContext == 0:
+	case k.Rest&flow.OwnEncapsulation == 0:
 		return true
 	}
 	for i := range int(k.context.LabelCount()) - flow.TopLabels {
@@ -114,10 +114,10 @@ func tupleOf(k flow.ShortKey) flow.ShortKey {
 	return flow.ShortKey{Addresses: k.Addresses, Rest: k.Rest & flow.TupleMask}
 }
 
-func (c *Cache) contextOf(id uint32) flow.Context {
+func (c *Cache) contextOf(id uint32) flow.Encapsulation {
 	key := c.entries[id].key
-	if key.Rest&flow.OwnContext != 0 {
+	if key.Rest&flow.OwnEncapsulation != 0 {
 		return c.extras[id].context
 	}
-	return c.contexts[key.Number()%flow.MaxContexts]
+	return c.contexts[key.Number()%flow.MaxEncapsulations]
 }

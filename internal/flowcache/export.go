@@ -32,7 +32,7 @@ func (c *Cache) export(id uint32, reason flow.EndReason) {
 	r := &out.Records[len(out.Records)-1]
 	e.key.ExpandTuple(&r.Tuple, &c.addresses[id])
 	c.contextOf(id).Expand(&r.Key)
-	r.LabelBits, r.Reason, r.Biflow, r.MetadataAt = flow.LabelBits(e.state>>labelBitsAt&0xfff), reason.Stated(), false, 0
+	r.LabelBits, r.Reason, r.Biflow, r.MetadataAt = flow.LabelBits(e.state>>labelBitsAt&0xfff), reason.Exported(), false, 0
 	r.Aggregation = e.key.Aggregation()
 	c.take(e, &r.Counters)
 	r.Start, r.End = start+c.skew, end+c.skew

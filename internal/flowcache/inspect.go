@@ -6,11 +6,11 @@ import "flowprobe/internal/flow"
 type Inspector interface {
 	// Inspect takes the ith packet of a batch before it is counted, and reports
 	// whether it wants the flow's further ones. It gets every SYN.
-	Inspect(id uint32, i int, p *flow.Brief) (goesOn bool)
+	Inspect(id uint32, i int, p *flow.Descriptor) (goesOn bool)
 	// Report appends the flow.Metadata of a record, if it has any. Reply is a biflow's other direction.
 	Report(b []byte, id, reply uint32) []byte
-	// Bequeath moves the values for a flow's record to another flow, which is never inspected.
-	Bequeath(id, heir uint32)
+	// MoveValues moves the values for a flow's record to another flow, which is never inspected.
+	MoveValues(id, heir uint32)
 	// Prefetch tells of a flow that is about to be inspected or reported.
 	Prefetch(id uint32)
 	// Forget takes a flow that leaves the cache. A copy's packets are in another flow.
@@ -26,7 +26,7 @@ func (c *Cache) SetInspector(i Inspector) {
 	c.quick.tcpFlags |= flow.SYN
 }
 
-func (c *Cache) inspect(id uint32, i int, p *flow.Brief) {
+func (c *Cache) inspect(id uint32, i int, p *flow.Descriptor) {
 	switch e := &c.entries[id]; {
 	case c.inspector == nil || id == none || e.state&inspected == 0 && p.TCPFlags&flow.SYN == 0:
 	case c.inspector.Inspect(id, i, p):
@@ -40,7 +40,7 @@ func (c *Cache) inspect(id uint32, i int, p *flow.Brief) {
 // same interface, tags, labels and tunnel, it is the latest that has the 5-tuple.
 func (c *Cache) Opposite(id uint32) uint32 {
 	other := c.opposite(id)
-	if other != none || c.contextBits[0]&c.contextBits[1]&^flow.TupleMask == 0 && c.entries[id].key.Rest&flow.OwnContext == 0 {
+	if other != none || c.contextBits[0]&c.contextBits[1]&^flow.TupleMask == 0 && c.entries[id].key.Rest&flow.OwnEncapsulation == 0 {
 		return other
 	}
 	c.StartJoining()

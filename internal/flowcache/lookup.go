@@ -20,9 +20,9 @@ import (
 
 const (
 	// stride is the most packets of one batch.
-	stride = flow.MaxBriefs
+	stride = flow.MaxDescriptors
 	// beyond are the flags of a key that has more than its entry holds.
-	beyond = flow.IsIPv6 | flow.OwnContext
+	beyond = flow.IsIPv6 | flow.OwnEncapsulation
 )
 
 // lookup is what the stages have found out about each packet of a batch.
@@ -47,7 +47,7 @@ type quickLimits struct {
 // advancePortably runs the steps from the given one on, and returns the first
 // that needs Update's help, or else in.Len+2*lead. That step has located and
 // guessed, but has not counted. lookup_amd64.s does the same.
-func (c *Cache) advancePortably(in *flow.Briefs, step int) int {
+func (c *Cache) advancePortably(in *flow.Descriptors, step int) int {
 	n, l, lead := uint(in.Len), &c.lookup, c.lookup.lead
 	for ; step < in.Len+2*lead; step++ {
 		nextBucket, nextEntry, stop := &c.index[0], &c.entries[none], false
@@ -80,21 +80,21 @@ func (c *Cache) prefetchBeyond(id uint32, key flow.ShortKey) {
 	if key.Rest&flow.IsIPv6 != 0 {
 		prefetch.One(&c.addresses[id])
 	}
-	if key.Rest&flow.OwnContext != 0 {
+	if key.Rest&flow.OwnEncapsulation != 0 {
 		prefetch.One(&c.extras[id])
 	}
 }
 
 // countQuickly adds the ith packet to its likeliest entry, and reports whether
 // that was all there was to do. If not, it has changed nothing.
-func (c *Cache) countQuickly(in *flow.Briefs, i uint) bool {
+func (c *Cache) countQuickly(in *flow.Descriptors, i uint) bool {
 	p, id, q := &in.Packets[i], c.lookup.at[i], &c.quick
 	e := &c.entries[id]
 	switch {
 	case e.key != p.Key, e.state&q.states != 0, p.TCPFlags&q.tcpFlags|p.Rare != 0,
 		uint64(p.Time-e.end) >= uint64(q.idle), p.Time-e.start >= q.active,
 		p.Key.Rest&flow.IsIPv6 != 0 && !c.addresses[id].Equal(&in.Addresses[i]),
-		p.Key.Rest&flow.OwnContext != 0 && c.extras[id].context != in.Extras[i].Context:
+		p.Key.Rest&flow.OwnEncapsulation != 0 && c.extras[id].context != in.Extras[i].Encapsulation:
 		return false
 	}
 	e.add(p)

@@ -28,7 +28,7 @@
 	PMOVMSKB X1, AX              \
 	ANDL     $(1<<const_bucketSlots-1), AX
 
-// func advance(c *Cache, in *flow.Briefs, step int) int
+// func advance(c *Cache, in *flow.Descriptors, step int) int
 TEXT ·advance(SB), NOSPLIT, $0-32
 	MOVQ   c+0(FP), CACHE
 	MOVQ   in+8(FP), AX

@@ -4,4 +4,4 @@ package flowcache
 
 import "flowprobe/internal/flow"
 
-func (c *Cache) advance(in *flow.Briefs, step int) int { return c.advancePortably(in, step) }
+func (c *Cache) advance(in *flow.Descriptors, step int) int { return c.advancePortably(in, step) }

@@ -40,7 +40,7 @@ func (c *Cache) verdict(id uint32, now int64) flow.EndReason {
 
 // expireBefore exports what has ended before p, a packet of flow id, and reports
 // whether the flow has left the cache.
-func (c *Cache) expireBefore(id uint32, p *flow.Brief) (gone bool) {
+func (c *Cache) expireBefore(id uint32, p *flow.Descriptor) (gone bool) {
 	if p.TCPFlags&flow.SYN != 0 && c.isFinished(id) {
 		c.end(id, flow.EndOfFlow) // a new connection on the same ports
 		return true
@@ -63,7 +63,7 @@ func (c *Cache) expire(id uint32, now int64) (gone bool) {
 }
 
 // finish notes a FIN or RST. An RST ends the other direction too.
-func (c *Cache) finish(id uint32, p *flow.Brief) {
+func (c *Cache) finish(id uint32, p *flow.Descriptor) {
 	c.entries[id].state |= finished
 	if p.TCPFlags&flow.RST == 0 {
 		return

@@ -45,7 +45,7 @@ func (c *Cache) findTrace(k *wholeKey, now int64) (_ *trace, tuple uint64, found
 }
 
 // trace notes a packet that was counted in aggregate id.
-func (c *Cache) trace(id uint32, p *flow.Brief, k *wholeKey, egress uint32) {
+func (c *Cache) trace(id uint32, p *flow.Descriptor, k *wholeKey, egress uint32) {
 	isOutbound := k.Rest&flow.IsOutbound != 0
 	if !isOutbound {
 		c.takeBack(id, k, p.Time)

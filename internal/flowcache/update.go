@@ -6,7 +6,7 @@ import (
 )
 
 // Update counts a batch of packets, and then evicts what the cache has no room for.
-func (c *Cache) Update(in *flow.Briefs) {
+func (c *Cache) Update(in *flow.Descriptors) {
 	if c.flows+stride >= c.indexed && c.indexed < len(c.entries) {
 		c.grow()
 	}
@@ -23,7 +23,7 @@ func (c *Cache) Update(in *flow.Briefs) {
 }
 
 // countAll takes a batch through the stages of lookup.go, and counts the packets that they cannot.
-func (c *Cache) countAll(in *flow.Briefs, lead int) {
+func (c *Cache) countAll(in *flow.Descriptors, lead int) {
 	n, l := in.Len, &c.lookup
 	l.lead, l.misses = min(lead, n), 0
 	for step := c.advance(in, 0); step < n+2*l.lead; step = c.advance(in, step+1) {
@@ -44,7 +44,7 @@ func (c *Cache) countAll(in *flow.Briefs, lead int) {
 
 // countMisses counts the packets from one index on, for as long as no entry was guessed for them, and
 // up to another index at most. It returns their number. It has short cuts for inbound packets of new flows.
-func (c *Cache) countMisses(in *flow.Briefs, from, to int) int {
+func (c *Cache) countMisses(in *flow.Descriptors, from, to int) int {
 	i, l := from, &c.lookup
 	for ; i < to && l.at[i] == none; i++ {
 		var k wholeKey
@@ -68,7 +68,7 @@ func (c *Cache) countMisses(in *flow.Briefs, from, to int) int {
 
 // prepare prefetches what the slow path will need for a packet, besides its
 // likeliest entry id. Packets without one are those of new flows, and outbound ones.
-func (c *Cache) prepare(p *flow.Brief, id uint32) {
+func (c *Cache) prepare(p *flow.Descriptor, id uint32) {
 	if id != none {
 		return
 	}
@@ -84,7 +84,7 @@ func (c *Cache) prepare(p *flow.Brief, id uint32) {
 }
 
 // countSlowly counts any packet.
-func (c *Cache) countSlowly(in *flow.Briefs, i int) {
+func (c *Cache) countSlowly(in *flow.Descriptors, i int) {
 	var k wholeKey
 	k.ofPacket(in, i)
 	switch p, hash := &in.Packets[i], c.lookup.hashes[i]; {
@@ -98,14 +98,14 @@ func (c *Cache) countSlowly(in *flow.Briefs, i int) {
 }
 
 // count handles any inbound packet.
-func (c *Cache) count(p *flow.Brief, i int, k *wholeKey, hash uint32) {
+func (c *Cache) count(p *flow.Descriptor, i int, k *wholeKey, hash uint32) {
 	if id := c.open(p, k, hash, 0); id != none {
 		c.countIn(id, p, i)
 	}
 }
 
 // countIn counts the ith packet of a batch, an inbound one, in flow id.
-func (c *Cache) countIn(id uint32, p *flow.Brief, i int) {
+func (c *Cache) countIn(id uint32, p *flow.Descriptor, i int) {
 	if c.inspector != nil {
 		c.inspect(id, i, p)
 	}
@@ -117,7 +117,7 @@ func (c *Cache) countIn(id uint32, p *flow.Brief, i int) {
 
 // open returns the entry for p. It applies the timeouts as of the packet's time, so where a record ends doesn't
 // depend on how far the sweep has come. If it returns none, it has counted p in an aggregate, on that egress interface.
-func (c *Cache) open(p *flow.Brief, k *wholeKey, hash, egress uint32) uint32 {
+func (c *Cache) open(p *flow.Descriptor, k *wholeKey, hash, egress uint32) uint32 {
 	id := c.find(k, hash)
 	if id != none && !c.expireBefore(id, p) {
 		return id
@@ -129,7 +129,7 @@ func (c *Cache) open(p *flow.Brief, k *wholeKey, hash, egress uint32) uint32 {
 }
 
 // begin makes an empty entry for the flow of p.
-func (c *Cache) begin(p *flow.Brief, k *wholeKey, hash uint32) uint32 {
+func (c *Cache) begin(p *flow.Descriptor, k *wholeKey, hash uint32) uint32 {
 	id := c.insert(k, hash)
 	if c.biflow {
 		c.pair(id, p)
@@ -138,7 +138,7 @@ func (c *Cache) begin(p *flow.Brief, k *wholeKey, hash uint32) uint32 {
 }
 
 // add adds p to an entry's counters and times.
-func (c *Cache) add(id uint32, p *flow.Brief) {
+func (c *Cache) add(id uint32, p *flow.Descriptor) {
 	e := &c.entries[id]
 	if e.state&empty != 0 {
 		e.begin(p)
@@ -149,7 +149,7 @@ func (c *Cache) add(id uint32, p *flow.Brief) {
 }
 
 // credit adds p to an exact flow, and acts on its TCP flags.
-func (c *Cache) credit(id uint32, p *flow.Brief) {
+func (c *Cache) credit(id uint32, p *flow.Descriptor) {
 	c.add(id, p)
 	e := &c.entries[id]
 	if p.TCPFlags&(flow.FIN|flow.RST) != 0 {

@@ -59,7 +59,7 @@ func withLabels(b *flow.Batch, r *flow.Record, n int) {
 		if i == n {
 			entry |= 1 // the bottom of the stack
 		}
-		p.PushLabel(flow.Section{byte(entry >> 16), byte(entry >> 8), byte(entry)})
+		p.PushLabel(flow.LabelEntry{byte(entry >> 16), byte(entry >> 8), byte(entry)})
 	}
 	r.Labels, r.LabelCount = p.Labels, p.LabelCount
 	r.LabelBits, r.DeepAt = p.LabelBits, uint16(len(b.Deep))

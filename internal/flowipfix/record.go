@@ -138,12 +138,12 @@ func appendVLANs(b []byte, ids []uint16) []byte {
 func appendLabels(b []byte, batch *flow.Batch, r *flow.Record) []byte {
 	n := int(r.LabelCount)
 	for i := range min(n, flow.TopLabels) {
-		s := batch.Section(r, i)
+		s := batch.LabelEntry(r, i)
 		b = append(b, byte(s>>16), byte(s>>8), byte(s))
 	}
 	b = appendListHeader(b, ipfix.Ordered, labelField, n, 4)
 	for i := range n {
-		b = be.AppendUint32(b, 3<<24|batch.Section(r, i)) // with its length
+		b = be.AppendUint32(b, 3<<24|batch.LabelEntry(r, i)) // with its length
 	}
 	return b
 }

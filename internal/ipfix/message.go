@@ -73,12 +73,12 @@ func Sets(message []byte) iter.Seq2[uint16, []byte] {
 
 // CheckSets reports why a message's sets don't fill it exactly.
 func CheckSets(message []byte) error {
-	_, err := SurveySets(message)
+	_, err := ScanSets(message)
 	return err
 }
 
-// SurveySets is CheckSets, and also reports whether any set has options templates.
-func SurveySets(message []byte) (hasOptions bool, err error) {
+// ScanSets is CheckSets, and also reports whether any set has options templates.
+func ScanSets(message []byte) (hasOptions bool, err error) {
 	for body := message[HeaderLength:]; len(body) > 0; {
 		if len(body) < SetHeaderLength || int(be.Uint16(body[2:])) > len(body) || be.Uint16(body[2:]) < SetHeaderLength {
 			_, _, _, err := CutSet(body)

@@ -1,7 +1,7 @@
 package ipfix
 
-// Shape is the keys and elements of a record, which others of its template mostly share.
-type Shape struct {
+// Schema is the keys and elements of a record, which others of its template mostly share.
+type Schema struct {
 	Keys []string
 	// Nodes has each field's element, and its content if that is a list. Other values are in the record.
 	Nodes []Node
@@ -19,25 +19,25 @@ type varying struct {
 	declared Type
 }
 
-// Shapes remembers a Shape for each template. The zero value is ready, for one goroutine.
-type Shapes struct {
-	recent [2]*Shape
-	all    map[*Template]*Shape
+// Schemas remembers a Shape for each template. The zero value is ready, for one goroutine.
+type Schemas struct {
+	recent [2]*Schema
+	all    map[*Template]*Schema
 }
 
 // Of returns the shape of r, which it fills. That is the same pointer for as long as it is the same shape.
-func (s *Shapes) Of(r *Record) *Shape {
+func (s *Schemas) Of(r *Record) *Schema {
 	r.Fill()
 	shape := s.recent[0]
 	if shape == nil || shape.template != r.Template {
 		if shape = s.recent[1]; shape == nil || shape.template != r.Template {
 			shape = s.all[r.Template]
 		}
-		s.recent = [2]*Shape{shape, s.recent[0]}
+		s.recent = [2]*Schema{shape, s.recent[0]}
 	}
 	if shape == nil || !shape.fits(r) {
 		if s.all == nil || len(s.all) > 256 {
-			s.all = map[*Template]*Shape{}
+			s.all = map[*Template]*Schema{}
 		}
 		shape = newShape(r)
 		s.all[r.Template], s.recent[0] = shape, shape
@@ -45,9 +45,9 @@ func (s *Shapes) Of(r *Record) *Shape {
 	return shape
 }
 
-func newShape(r *Record) *Shape {
+func newShape(r *Record) *Schema {
 	model := &r.Session.Model
-	s := &Shape{Nodes: r.Tree(), Implied: make([]bool, len(r.Values)), template: r.Template, revision: model.Revision()}
+	s := &Schema{Nodes: r.Tree(), Implied: make([]bool, len(r.Values)), template: r.Template, revision: model.Revision()}
 	s.Keys = model.Keys(s.Nodes)
 	for i, f := range r.Template.Fields {
 		_, s.Implied[i] = model.Key(&s.Nodes[i])
@@ -60,7 +60,7 @@ func newShape(r *Record) *Shape {
 }
 
 // fits takes in the lists of r, and reports whether r has this shape.
-func (s *Shape) fits(r *Record) bool {
+func (s *Schema) fits(r *Record) bool {
 	if s.revision != r.Session.Model.Revision() {
 		return false
 	}

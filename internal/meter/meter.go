@@ -71,7 +71,7 @@ func New(cfg Config, sources []Source) (*Meter, error) {
 			w.pipeline = newPipeline()
 		}
 		var err error
-		if w.shard.cache, err = flowcache.New(share, w.decoder.Packer.Contexts, w.shard.emit); err != nil {
+		if w.shard.cache, err = flowcache.New(share, w.decoder.Interner.Encapsulations, w.shard.emit); err != nil {
 			m.Close()
 			return nil, err
 		}

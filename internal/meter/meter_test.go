@@ -55,7 +55,7 @@ func (s *endless) Read(frames []packet.Frame, _ bool) (int, error) {
 	}
 	for i := range frames {
 		s.given++
-		frames[i] = packet.Frame{Data: s.frames[i], Time: s.Now(), Interface: uint32(s.given), Link: packet.Ethernet, Outbound: s.outbound && i%3 == 0}
+		frames[i] = packet.Frame{Data: s.frames[i], Time: s.Now(), Interface: uint32(s.given), LinkType: packet.Ethernet, Outbound: s.outbound && i%3 == 0}
 	}
 	return len(frames), nil
 }

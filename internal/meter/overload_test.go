@@ -34,7 +34,7 @@ func (s *flooded) Read(frames []packet.Frame, _ bool) (int, error) {
 	for i := range frames {
 		s.given++
 		binary.BigEndian.PutUint32(s.frames[i][26:], uint32(s.given)*2654435761)
-		frames[i] = packet.Frame{Data: s.frames[i], Time: s.Now(), Link: packet.Ethernet}
+		frames[i] = packet.Frame{Data: s.frames[i], Time: s.Now(), LinkType: packet.Ethernet}
 	}
 	s.backlog.Read++
 	return len(frames), nil

@@ -46,7 +46,7 @@ func (p *pipeline) submit(t *task, urgent bool) {
 }
 
 // send copies the parts of a batch that are in use.
-func send(to, from *flow.Briefs) {
+func send(to, from *flow.Descriptors) {
 	var kinds uint64
 	packets := from.Packets[:from.Len]
 	for i := range packets {
@@ -57,7 +57,7 @@ func send(to, from *flow.Briefs) {
 	if kinds&flow.IsIPv6 != 0 {
 		prefetch.Stream(to.Addresses[:], from.Addresses[:from.Len])
 	}
-	if kinds&(flow.OwnContext|flow.IsOutbound) != 0 {
+	if kinds&(flow.OwnEncapsulation|flow.IsOutbound) != 0 {
 		prefetch.Stream(to.Extras[:], from.Extras[:from.Len])
 	}
 }

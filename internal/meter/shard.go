@@ -17,7 +17,7 @@ type task struct {
 	account account
 	then    action
 	wait    bool // for a full queue
-	packets flow.Briefs
+	packets flow.Descriptors
 	// segments are those of the packets, if the shard inspects them.
 	segments []packet.Segment
 }
@@ -97,7 +97,7 @@ func (s *shard) do(t *task) {
 
 // note takes the status of a live source, which never has a pipeline.
 func (s *shard) note(status capture.Status) {
-	s.stats.KernelDrops, s.stats.CardDrops = status.Drops, status.CardDrops
+	s.stats.KernelDrops, s.stats.NICDrops = status.Drops, status.CardDrops
 	s.stats.LinkGaps, s.skew = status.LinkGaps, status.Skew
 	s.cache.SetSkew(s.skew)
 }

@@ -14,7 +14,7 @@ type Stats struct {
 	Received    uint64      // frames read, less those whose fate is still open
 	Bytes       uint64      // on the wire
 	KernelDrops uint64      // frames that never reached a worker
-	CardDrops   nic.Account // frames that never reached the kernel
+	NICDrops    nic.Account // frames that never reached the kernel
 	LinkGaps    uint64      // times that an interface was down or gone
 	EgressCut   uint64      // packets whose egress interface found no room in a list
 	Ended       [flow.EndReasons]uint64
@@ -40,7 +40,7 @@ func (s *Stats) add(o *Stats) {
 	}
 	s.Received += o.Received
 	s.KernelDrops += o.KernelDrops
-	s.CardDrops.Add(o.CardDrops)
+	s.NICDrops.Add(o.NICDrops)
 	s.Bytes += o.Bytes
 	s.LinkGaps += o.LinkGaps
 	s.EgressCut += o.EgressCut

@@ -28,9 +28,9 @@ type worker struct {
 	idleTimeout int64
 
 	frames        [packet.BatchSize]packet.Frame
-	task          task        // the next
-	kept          flow.Briefs // while earlier packets go ahead
-	intervalStart int64       // start of the current interval
+	task          task             // the next
+	kept          flow.Descriptors // while earlier packets go ahead
+	intervalStart int64            // start of the current interval
 }
 
 func (w *worker) run() (err error) {
@@ -136,9 +136,9 @@ func (w *worker) takeStatus() {
 // count submits fragments that have waited.
 func (w *worker) count(packets []flow.Packet) {
 	w.task.segments = w.decoder.Released
-	for chunk := range slices.Chunk(packets, flow.MaxBriefs) {
+	for chunk := range slices.Chunk(packets, flow.MaxDescriptors) {
 		for i := range chunk {
-			w.decoder.Packer.Pack(&chunk[i], &w.task.packets, i)
+			w.decoder.Interner.Pack(&chunk[i], &w.task.packets, i)
 		}
 		w.task.packets.Len = len(chunk)
 		w.submit(nothing)

@@ -30,7 +30,7 @@ func (m *Monitor) collect(put putFunc) {
 	}
 	put("received_bytes_total", "Length on the wire of the frames received.", float64(s.Bytes))
 	put("kernel_drops_total", "Frames that found their capture ring full.", float64(s.KernelDrops))
-	for reason, n := range s.CardDrops.Losses {
+	for reason, n := range s.NICDrops.Losses {
 		put("card_drops_total", "Frames that a card discarded before the kernel had them.", float64(n), "reason", nic.Loss(reason).Key())
 	}
 	put("link_gaps_total", "Times that an interface was down or gone.", float64(s.LinkGaps))

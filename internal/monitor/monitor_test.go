@@ -29,7 +29,7 @@ func (*reporting) Discard()                                 {}
 func (*reporting) WritesFiles() bool                        { return true }
 
 func someStats() (s meter.Stats) {
-	s.Received, s.KernelDrops, s.CardDrops.Losses = 1003, 7, nic.Losses{nic.Missed: 2, nic.TooLong: 3}
+	s.Received, s.KernelDrops, s.NICDrops.Losses = 1003, 7, nic.Losses{nic.Missed: 2, nic.TooLong: 3}
 	s.Fates[packet.Metered], s.Fates[packet.NotIP], s.Ended[flow.IdleTimeout] = 1000, 3, 9
 	return s
 }

@@ -39,8 +39,8 @@ func (m *Monitor) Status(terminal *os.File) func(width int) []string {
 		if m.IsFlooded() {
 			lines = append(lines, "flood    "+alarm(s.Aggregated.Total(), "packets aggregated")+", now "+s.Aggregated.Busiest.String())
 		}
-		if s.CardDrops.Total() > 0 {
-			lines = append(lines, "card     "+alarm(s.CardDrops.Total(), "frames discarded"))
+		if s.NICDrops.Total() > 0 {
+			lines = append(lines, "card     "+alarm(s.NICDrops.Total(), "frames discarded"))
 		}
 		for _, o := range m.Outputs() {
 			line := fmt.Sprintf("output   %s: %s", escape.Printable(o.Name), alarm(o.Lost.Records, "lost"))

@@ -32,7 +32,7 @@ func Summarize(stats *meter.Stats, live bool, outputs []sink.Report) (lines []Li
 	}
 	if live {
 		add("kernel", units.Count(stats.KernelDrops), " dropped, ", units.Counted(stats.LinkGaps, "link gap"))
-		add("card", describeCardDrops(stats.CardDrops))
+		add("card", describeCardDrops(stats.NICDrops))
 	}
 	if stats.Split > 0 {
 		add("offload", units.Count(stats.Split), " of those frames came merged into others")

@@ -11,7 +11,7 @@ const subframeHeader = 14 // two addresses and a length
 type aggregate struct {
 	packet flow.Packet // as decoded up to them
 	depth  uint8
-	spare  flow.Briefs
+	spare  flow.Descriptors
 }
 
 // subframeAt returns the end of the first subframe in b, and the start of the next.

@@ -7,11 +7,11 @@ import (
 	"strings"
 )
 
-// Kind is a kind of tunnel. The kernel's programs have these numbers too.
-type Kind uint8
+// TunnelKind is a kind of tunnel. The kernel's programs have these numbers too.
+type TunnelKind uint8
 
 const (
-	kindGRE Kind = iota + 1 // also in UDP, and with WCCP or 802.11 in it
+	kindGRE TunnelKind = iota + 1 // also in UDP, and with WCCP or 802.11 in it
 	kindERSPAN
 	kindVXLAN
 	kindGeneve
@@ -29,8 +29,8 @@ const (
 
 var kindNames = [kinds]string{"", "gre", "erspan", "vxlan", "geneve", "gtp", "ipip", "mpls", "tzsp", "vxlan-gpe", "capwap", "l2tp", "jmirror", "etherip"}
 
-func parseKind(name string) Kind {
-	return Kind(max(slices.Index(kindNames[:], strings.ToLower(strings.TrimSpace(name))), 0))
+func parseKind(name string) TunnelKind {
+	return TunnelKind(max(slices.Index(kindNames[:], strings.ToLower(strings.TrimSpace(name))), 0))
 }
 
 // Decap is a set of tunnel kinds, with a bit for each.
@@ -39,12 +39,12 @@ type Decap uint16
 // AllTunnels has every kind.
 const AllTunnels Decap = 1<<kinds - 2
 
-func (s Decap) has(k Kind) bool { return s>>k&1 != 0 }
+func (s Decap) has(k TunnelKind) bool { return s>>k&1 != 0 }
 
 // Names lists the kinds.
 func (s Decap) Names() (names []string) {
 	for k, name := range kindNames {
-		if s.has(Kind(k)) {
+		if s.has(TunnelKind(k)) {
 			names = append(names, name)
 		}
 	}
@@ -83,7 +83,7 @@ func (*Decap) Type() string { return "LIST" }
 
 // TunnelPorts assigns UDP ports to kinds of tunnel. A kind that it doesn't name
 // has its usual port.
-type TunnelPorts map[uint16]Kind
+type TunnelPorts map[uint16]TunnelKind
 
 var usualPorts = TunnelPorts{
 	1701: kindL2TP, 2152: kindGTP, 4754: kindGRE, 4789: kindVXLAN, 4790: kindGPE,
@@ -142,10 +142,10 @@ func (t TunnelPorts) Resolve(decap Decap) TunnelPorts {
 }
 
 // PortTable holds the kind of tunnel for each UDP port, with the flag bySource.
-type PortTable [1 << 16]Kind
+type PortTable [1 << 16]TunnelKind
 
 // bySource marks the tunnels in which one end answers from the known port to any other.
-const bySource Kind = 0x80
+const bySource TunnelKind = 0x80
 
 // Table returns what Resolve does, for quick look-ups.
 func (t TunnelPorts) Table(decap Decap) *PortTable {

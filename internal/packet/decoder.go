@@ -17,7 +17,7 @@ import (
 )
 
 // BatchSize is the most frames that one call of Decode takes.
-const BatchSize = flow.MaxBriefs
+const BatchSize = flow.MaxDescriptors
 
 // Config says which packets are metered, and as what.
 type Config struct {
@@ -50,8 +50,8 @@ type findings struct {
 
 // Decoder decodes frames without allocating. One goroutine owns it.
 type Decoder struct {
-	Counts Counts
-	Packer *flow.Packer
+	Counts   Counts
+	Interner *flow.Interner
 	// With Config.Segments, these are those of the latest briefs, and of the packets that were released.
 	Segments, Released []Segment
 
@@ -85,7 +85,7 @@ func NewDecoder(cfg Config) *Decoder {
 		cfg:          cfg,
 		tunnelPorts:  cfg.TunnelPorts.Table(cfg.Decap),
 		sampler:      sampler{n: cfg.Sample},
-		Packer:       flow.NewPacker(),
+		Interner:     flow.NewInterner(),
 		fingerprints: cfg.Dedup > 0 || cfg.Sample > 1,
 		datagrams:    &datagrams{seed: maphash.MakeSeed()},
 		waiting:      &heldFragments{},
@@ -112,11 +112,11 @@ func NewDecoder(cfg Config) *Decoder {
 // frame that it doesn't hold. It returns the packets that have no place there
 // (fragments that no longer wait, an aggregate's further subframes). They go first,
 // and are valid until the next call of Decode or Overdue.
-func (d *Decoder) Decode(frames []Frame, out *flow.Briefs) (released []flow.Packet) {
+func (d *Decoder) Decode(frames []Frame, out *flow.Descriptors) (released []flow.Packet) {
 	n, taken, takeAll := 0, uint64(0), !d.fingerprints && d.cfg.Filter == nil
 	d.released, d.Released = d.released[:0], d.Released[:0]
 	for i := 0; i < len(frames); i++ {
-		if takeAll && d.Packer.WasBare() {
+		if takeAll && d.Interner.WasBare() {
 			run := d.plainRun(frames[i:], out, n)
 			if d.cfg.Segments {
 				d.notePlain(frames[i:i+run], out, n)
@@ -144,24 +144,24 @@ func (d *Decoder) Decode(frames []Frame, out *flow.Briefs) (released []flow.Pack
 }
 
 // admitShort reports whether a packet of the short path is to be metered.
-func (d *Decoder) admitShort(f *Frame, out *flow.Briefs, i int) bool {
+func (d *Decoder) admitShort(f *Frame, out *flow.Descriptors, i int) bool {
 	b := &out.Packets[i]
 	if d.recent != nil && d.duplicate(b, f.Interface) {
 		d.Counts.Fates[Duplicate]++
 		return false
 	}
 	if d.cfg.Filter != nil {
-		d.Packer.UnpackKey(out, i, &d.packet)
+		d.Interner.UnpackKey(out, i, &d.packet)
 		b.MACs.CopyTo(&d.packet.MACs)
 	}
 	return d.admit(&d.packet, b, f.Interface, false, true)
 }
 
 // layers decodes any frame, and reports whether it is to be metered.
-func (d *Decoder) layers(f *Frame, out *flow.Briefs, i int) bool {
+func (d *Decoder) layers(f *Frame, out *flow.Descriptors, i int) bool {
 	p := &d.packet
 	p.Key = flow.Key{}
-	p.Facts = flow.Facts{}
+	p.Observation = flow.Observation{}
 	p.Ingress, p.Outbound, p.Time, p.Count = f.Interface, f.Outbound, f.Time, 1
 	if f.Tagged {
 		pushVLAN(p, f.VLAN)
@@ -184,13 +184,13 @@ func (d *Decoder) layers(f *Frame, out *flow.Briefs, i int) bool {
 }
 
 // account gives a decoded packet its fate, and reports whether it is to be metered.
-func (d *Decoder) account(p *flow.Packet, fate Fate, out *flow.Briefs, i int) bool {
+func (d *Decoder) account(p *flow.Packet, fate Fate, out *flow.Descriptors, i int) bool {
 	b := &out.Packets[i]
 	if fate == NotIP {
 		d.countNotIP()
 	}
 	if fate == Metered {
-		d.Packer.Pack(p, out, i)
+		d.Interner.Pack(p, out, i)
 		if d.recent != nil && d.duplicate(b, p.Ingress) {
 			fate = Duplicate
 		}
@@ -203,14 +203,14 @@ func (d *Decoder) account(p *flow.Packet, fate Fate, out *flow.Briefs, i int) bo
 		if !d.track(p) {
 			return false
 		}
-		d.Packer.Pack(p, out, i) // it may have got its ports
+		d.Interner.Pack(p, out, i) // it may have got its ports
 	}
 	return d.admit(p, b, p.Ingress, d.found.labelsCut, true)
 }
 
 // admit settles the fate of a packet whose flow is known, and that was seen on
 // an interface. Only the filter reads p. It is current unless it was held.
-func (d *Decoder) admit(p *flow.Packet, b *flow.Brief, on uint32, labelsCut, current bool) bool {
+func (d *Decoder) admit(p *flow.Packet, b *flow.Descriptor, on uint32, labelsCut, current bool) bool {
 	fate := Metered
 	switch {
 	case d.cfg.Filter != nil && !d.cfg.Filter.Match(p):

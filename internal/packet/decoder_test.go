@@ -42,7 +42,7 @@ func describe(p *flow.Packet) string {
 
 // decode returns the whole packets that a frame gives.
 func decode(d *Decoder, f Frame) []flow.Packet {
-	var out flow.Briefs
+	var out flow.Descriptors
 	packets := slices.Clone(d.Decode([]Frame{f}, &out))
 	if out.Len > 0 {
 		packets = append(packets, unpack(d, &out))
@@ -50,10 +50,10 @@ func decode(d *Decoder, f Frame) []flow.Packet {
 	return packets
 }
 
-func unpack(d *Decoder, in *flow.Briefs) (p flow.Packet) {
+func unpack(d *Decoder, in *flow.Descriptors) (p flow.Packet) {
 	b := &in.Packets[0]
-	d.Packer.UnpackKey(in, 0, &p)
-	p.Facts = flow.Facts{Time: b.Time, Octets: b.Octets, Count: b.Count, MACs: b.MACs, LabelBits: b.LabelBits, TCPFlags: b.TCPFlags, TOS: b.TOS, TTL: b.TTL}
+	d.Interner.UnpackKey(in, 0, &p)
+	p.Observation = flow.Observation{Time: b.Time, Octets: b.Octets, Count: b.Count, MACs: b.MACs, LabelBits: b.LabelBits, TCPFlags: b.TCPFlags, TOS: b.TOS, TTL: b.TTL}
 	return p
 }
 
@@ -124,7 +124,7 @@ func plainCases() []frameCase {
 }
 
 func (c frameCase) frame() Frame {
-	f := Frame{Data: c.data, Length: uint32(len(c.data)), Link: Ethernet}
+	f := Frame{Data: c.data, Length: uint32(len(c.data)), LinkType: Ethernet}
 	if c.snap > 0 {
 		f.Data = f.Data[:c.snap]
 	}
@@ -145,7 +145,7 @@ func TestLinkTypes(t *testing.T) {
 	qosData := "\x88\x01" + strings.Repeat("\x00", 24)
 	ethernet := strings.Repeat("\x02", 12) + "\x08\x00"
 	erf := func(typ byte) string { return string([]byte{8: typ, 15: 99}) }
-	for link, headers := range map[Link][]string{
+	for link, headers := range map[LinkType][]string{
 		0: {"\x02\x00\x00\x00", "\x00\x00\x00\x02", "\x00\x00\x08\x00"}, 108: {"\x00\x00\x00\x02"},
 		12: {""}, 14: {""}, 101: {""}, 228: {""},
 		9: {"\xff\x03\x00\x21", "\x00\x21", "\x21"}, 50: {"\xff\x03\x00\x21", "\x0f\x00\x08\x00"}, 104: {"\x8f\x00\x08\x00"},
@@ -160,15 +160,15 @@ func TestLinkTypes(t *testing.T) {
 		127: {"\x00\x00\x08\x00\x00\x00\x00\x00" + qosData + snap, "\x00\x00\x09\x00\x02\x00\x00\x00\x20" + qosData + "\x00\x00" + snap},
 	} {
 		for _, header := range headers {
-			got := outcome(NewDecoder(usual), Frame{Link: link, Data: append([]byte(header), udp4...)})
+			got := outcome(NewDecoder(usual), Frame{LinkType: link, Data: append([]byte(header), udp4...)})
 			Equal(t, fmt.Sprintf("%v % x", link, header), got, "udp 1>2 28")
 		}
 	}
 	for _, family := range []byte{10, 23, 24, 26, 28, 30} {
-		got := outcome(NewDecoder(usual), Frame{Link: 0, Data: append([]byte{family, 0, 0, 0}, udp6...)})
+		got := outcome(NewDecoder(usual), Frame{LinkType: 0, Data: append([]byte{family, 0, 0, 0}, udp6...)})
 		Equal(t, fmt.Sprint("family ", family), got, "udp 1>2 48")
 	}
-	encrypted := Frame{Link: 105, Data: append([]byte("\x88\x41"+qosData[2:]+snap), udp4...)}
+	encrypted := Frame{LinkType: 105, Data: append([]byte("\x88\x41"+qosData[2:]+snap), udp4...)}
 	Equal(t, "encrypted 802.11", outcome(NewDecoder(usual), encrypted), "not IP")
 }
 
@@ -183,7 +183,7 @@ func FuzzDecode(f *testing.F) {
 	for _, tunnel := range append(inOrder(Tunnels()), Stack(GRE(0), Aggregate(Stack(v4, UDP(1, 2)), Stack(v6, UDP(1, 2))))) {
 		f.Add(Ether(v4, tunnel, v4, UDP(1, 2)), uint16(Ethernet), uint16(0))
 	}
-	for _, link := range []Link{107, 117, 178, 192, ERF} {
+	for _, link := range []LinkType{107, 117, 178, 192, ERF} {
 		f.Add([]byte("MGC\x81\x00\x03\x03\x01\x82\x00\x00\x40\x00\x00\x00\x40 and so on, for some more bytes"), uint16(link), uint16(0))
 	}
 	cfg := usual
@@ -192,7 +192,7 @@ func FuzzDecode(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte, link, snapped uint16) {
 		now += 1e8
 		before := d.Counts.Fates[Metered]
-		packets := len(decode(d, Frame{Data: data, Link: Link(link % 300), Length: uint32(len(data) + int(snapped)), Time: now}))
+		packets := len(decode(d, Frame{Data: data, LinkType: LinkType(link % 300), Length: uint32(len(data) + int(snapped)), Time: now}))
 		packets += len(d.Overdue(now, false))
 		given++
 		Equal(t, "packets", uint64(packets), d.Counts.Fates[Metered]-before)

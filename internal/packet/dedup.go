@@ -68,7 +68,7 @@ func (r *recent) look(fingerprint uint64, now int64) (s *recentPacket, again boo
 
 // fingerprint hashes what no switch or router changes: the 5-tuple, the length,
 // the identification and the start of the payload, with its checksum.
-func (d *Decoder) fingerprint(p *flow.Brief) uint64 {
+func (d *Decoder) fingerprint(p *flow.Descriptor) uint64 {
 	payload, seeds := d.found.payload, &d.seeds
 	if p.Key.Protocol() == flow.TCP { // even a short snap length keeps these in both copies
 		payload = payload[:min(len(payload), 20)]
@@ -91,7 +91,7 @@ func wordAt(b []byte, at int) (word uint64) {
 
 // duplicate reports whether p, seen on an interface, is a mirror's further copy
 // of a recent packet.
-func (d *Decoder) duplicate(p *flow.Brief, on uint32) bool {
+func (d *Decoder) duplicate(p *flow.Descriptor, on uint32) bool {
 	macs := binary.LittleEndian.Uint64(p.MACs[:])
 	others := uint64(be32(p.MACs[8:]))<<32 | uint64(p.TTL)<<24 | p.Key.Rest&^flow.TupleMask
 	way := uint32(flow.Fold(macs^d.seeds[0], others^d.seeds[1]) >> 16)

@@ -32,7 +32,7 @@ func decodeAll(t *testing.T, d *Decoder, step time.Duration, frames ...[]byte) s
 	}
 	for i, data := range frames {
 		count(d.Overdue(int64(i)*int64(step), false))
-		count(decode(d, Frame{Link: Ethernet, Data: data, Time: int64(i) * int64(step)}))
+		count(decode(d, Frame{LinkType: Ethernet, Data: data, Time: int64(i) * int64(step)}))
 	}
 	count(d.Overdue(0, true))
 	Equal(t, "frames accounted for", accounted(d), uint64(len(frames)))

@@ -13,7 +13,7 @@ type Frame struct {
 	Time      int64  // nanoseconds since 1970
 	Length    uint32 // on the wire
 	Interface uint32
-	Link      Link
+	LinkType  LinkType
 	// Tagged says that the kernel took the outer VLAN tag out of Data, and
 	// VLAN is that tag's control information.
 	VLAN     uint16
@@ -25,20 +25,20 @@ type Frame struct {
 }
 
 // SetOrigin marks the frame as one that arrived on an interface, untouched by offloads.
-func (f *Frame) SetOrigin(ifindex uint32, link Link) {
+func (f *Frame) SetOrigin(ifindex uint32, link LinkType) {
 	f.Interface = ifindex
 	*f.hints() = hintsOf(link)
 }
 
 // hints returns the fields from Link to SegmentSize as one word, so that
 // the packet path sets or tests them all with one instruction.
-func (f *Frame) hints() *uint64 { return (*uint64)(unsafe.Pointer(&f.Link)) }
+func (f *Frame) hints() *uint64 { return (*uint64)(unsafe.Pointer(&f.LinkType)) }
 
 // This fails to compile if those fields no longer fill one word.
-var _ [8]byte = [unsafe.Sizeof(Frame{}) - unsafe.Offsetof(Frame{}.Link)]byte{}
+var _ [8]byte = [unsafe.Sizeof(Frame{}) - unsafe.Offsetof(Frame{}.LinkType)]byte{}
 
 // hintsOf returns the hints of a frame that has only a link type.
-func hintsOf(link Link) uint64 {
+func hintsOf(link LinkType) uint64 {
 	if cpu.IsBigEndian {
 		return uint64(link) << 48
 	}

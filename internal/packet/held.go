@@ -43,7 +43,7 @@ func (d *Decoder) hold(g *datagram, p *flow.Packet) {
 func (d *Decoder) release(g *datagram) {
 	for at := g.first; at != 0; at = d.waiting.ring[at-1].next {
 		h := &d.waiting.ring[at-1]
-		b := flow.Brief{Time: h.packet.Time, Count: h.packet.Count}
+		b := flow.Descriptor{Time: h.packet.Time, Count: h.packet.Count}
 		if h.packet.Outbound {
 			b.Key.Rest = flow.IsOutbound
 		}

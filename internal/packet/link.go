@@ -7,20 +7,20 @@ import (
 	"flowprobe/internal/flow"
 )
 
-// Link is a link type, numbered as in pcap files.
-type Link uint16
+// LinkType is a link type, numbered as in pcap files.
+type LinkType uint16
 
 // The link types that are named elsewhere.
 const (
-	Ethernet Link = 1
-	RawIP    Link = 101
-	ERF      Link = 197
+	Ethernet LinkType = 1
+	RawIP    LinkType = 101
+	ERF      LinkType = 197
 
-	linkPPI Link = 192
+	linkPPI LinkType = 192
 )
 
 // about returns the name of a link type and, unless it is only known by name, its decoder.
-func (l Link) about() (name string, decode layer) {
+func (l LinkType) about() (name string, decode layer) {
 	switch l {
 	case 0, 108:
 		return "loopback", (*Decoder).loopback
@@ -56,18 +56,18 @@ func (l Link) about() (name string, decode layer) {
 	return otherLinks[l], nil
 }
 
-var otherLinks = map[Link]string{
+var otherLinks = map[LinkType]string{
 	6: "Token Ring", 10: "FDDI", 119: "Prism", 163: "AVS", 187: "Bluetooth", 189: "USB", 195: "802.15.4", 201: "Bluetooth",
 	220: "USB", 227: "CAN", 249: "USB", 252: "exported PDU", 253: "netlink", 258: "PKTAP",
 }
 
 // Known reports whether frames of this link type can be decoded.
-func (l Link) Known() bool {
+func (l LinkType) Known() bool {
 	_, decode := l.about()
 	return decode != nil
 }
 
-func (l Link) String() string {
+func (l LinkType) String() string {
 	if name, _ := l.about(); name != "" {
 		return fmt.Sprintf("%d (%s)", uint16(l), name)
 	}
@@ -75,10 +75,10 @@ func (l Link) String() string {
 }
 
 func (d *Decoder) link(p *flow.Packet, f *Frame) Fate {
-	return d.onLink(p, f.Link, f.Data, max(int(f.Length), len(f.Data)))
+	return d.onLink(p, f.LinkType, f.Data, max(int(f.Length), len(f.Data)))
 }
 
-func (d *Decoder) onLink(p *flow.Packet, l Link, b []byte, wire int) Fate {
+func (d *Decoder) onLink(p *flow.Packet, l LinkType, b []byte, wire int) Fate {
 	if _, decode := l.about(); decode != nil {
 		return decode(d, p, b, wire)
 	}
@@ -163,7 +163,7 @@ func (d *Decoder) ppi(p *flow.Packet, b []byte, wire int) Fate {
 	if len(b) < 8 {
 		return Malformed
 	}
-	size, link := int(binary.LittleEndian.Uint16(b[2:])), Link(binary.LittleEndian.Uint16(b[4:]))
+	size, link := int(binary.LittleEndian.Uint16(b[2:])), LinkType(binary.LittleEndian.Uint16(b[4:]))
 	if size < 8 || link == linkPPI {
 		return Malformed
 	}

@@ -14,7 +14,7 @@ func (d *Decoder) mpls(p *flow.Packet, b []byte, wire int) Fate {
 			return Malformed
 		}
 		bottom = b[2]&1 != 0
-		if !p.PushLabel(flow.Section(b)) {
+		if !p.PushLabel(flow.LabelEntry(b)) {
 			d.found.labelsCut = true
 		}
 	}

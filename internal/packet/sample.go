@@ -36,7 +36,7 @@ const (
 
 // sample reports whether p is taken. A packet and its egress copies share one
 // draw, or else a copy could be counted in place of a packet that was passed over.
-func (d *Decoder) sample(p *flow.Brief, on uint32, current bool) bool {
+func (d *Decoder) sample(p *flow.Descriptor, on uint32, current bool) bool {
 	outbound := p.Key.Rest&flow.IsOutbound != 0
 	if outbound || d.outboundAt == 0 {
 		d.outboundAt = p.Time

@@ -34,7 +34,7 @@ type sequel struct {
 }
 
 // notePlain sets the segments of a plain run.
-func (d *Decoder) notePlain(frames []Frame, out *flow.Briefs, n int) {
+func (d *Decoder) notePlain(frames []Frame, out *flow.Descriptors, n int) {
 	for i := range frames {
 		p, header := &out.Packets[n+i], uint32(20)
 		if p.Key.Rest&flow.IsIPv6 != 0 {
@@ -78,12 +78,12 @@ func (d *Decoder) noteFirst(g *datagram, f *fragment, p *flow.Packet) {
 }
 
 // passSequel makes the ith brief of a tunnel's later fragment, and reports whether it carries anything.
-func (d *Decoder) passSequel(out *flow.Briefs, i int) bool {
+func (d *Decoder) passSequel(out *flow.Descriptors, i int) bool {
 	q := d.found.sequel
 	if q == nil || !d.found.continues || d.Segments[i].Data == nil {
 		return false
 	}
-	d.Packer.Pack(&q.packet, out, i)
+	d.Interner.Pack(&q.packet, out, i)
 	b := &out.Packets[i]
 	b.Count, b.Octets, b.Rare = 0, 0, 1
 	return true

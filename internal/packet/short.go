@@ -17,14 +17,14 @@ const (
 // TCP and UDP packets without IP options, under tags, a few labels, ERSPAN,
 // VXLAN or GTP. It reports false for any other frame, which the layers then decode. A
 // test holds the two ways to the same result.
-func (d *Decoder) short(f *Frame, out *flow.Briefs, i int) bool {
-	if f.Link != Ethernet || f.SegmentSize != 0 {
+func (d *Decoder) short(f *Frame, out *flow.Descriptors, i int) bool {
+	if f.LinkType != Ethernet || f.SegmentSize != 0 {
 		return false
 	}
-	p, context := &out.Packets[i], flow.On(f.Interface)
+	p, context := &out.Packets[i], flow.Inbound(f.Interface)
 	p.Time, p.Count, p.LabelBits, p.Rare = f.Time, 1, 0, 0
 	if f.Outbound {
-		context, out.Extras[i].Egress, p.Rare = flow.Leaving(), f.Interface, 1
+		context, out.Extras[i].Egress, p.Rare = flow.Outbound(), f.Interface, 1
 	}
 	if f.Tagged {
 		context = context.WithVLAN(f.VLAN)
@@ -45,7 +45,7 @@ func (d *Decoder) short(f *Frame, out *flow.Briefs, i int) bool {
 			b, length, protocol = ip[20:], int(be16(ip[2:]))-20, ip[9]
 			p.Octets, d.found.serial = uint32(length+20), uint64(be32(ip[4:]))
 		} else if typ == etherIPv6 && len(ip) >= 40+8 && ip[0]>>4 == 6 {
-			p.Key.Addresses = d.Packer.PackIPv6(&out.Addresses[i], (*[16]byte)(ip[8:]), (*[16]byte)(ip[24:]))
+			p.Key.Addresses = d.Interner.PackIPv6(&out.Addresses[i], (*[16]byte)(ip[8:]), (*[16]byte)(ip[24:]))
 			p.TOS, p.TTL = uint8(be16(ip)>>4), ip[7]
 			b, length, protocol, rest = ip[40:], int(be16(ip[4:])), ip[6], flow.IsIPv6
 			p.Octets, d.found.serial = uint32(length+40), 0
@@ -68,11 +68,11 @@ func (d *Decoder) short(f *Frame, out *flow.Briefs, i int) bool {
 			b, wire = b[at:], length-at
 			continue
 		}
-		number := d.Packer.Recall(context)
+		number := d.Interner.Recall(context)
 		if number == 0 {
-			number = d.Packer.Number(context, &out.Extras[i])
+			number = d.Interner.Number(context, &out.Extras[i])
 		}
-		p.Key.Rest = flow.Transport(ports, protocol) | rest | number
+		p.Key.Rest = flow.TransportBits(ports, protocol) | rest | number
 		if d.needsPayload {
 			d.found.payload = b
 			if d.cfg.Segments {
@@ -86,7 +86,7 @@ func (d *Decoder) short(f *Frame, out *flow.Briefs, i int) bool {
 
 // shortTags reads the tags and labels of an Ethernet frame. It returns the
 // EtherType and the offset of what follows, or 0 for both.
-func shortTags(c flow.Context, p *flow.Brief, b []byte, wire int) (_ flow.Context, typ uint16, at int) {
+func shortTags(c flow.Encapsulation, p *flow.Descriptor, b []byte, wire int) (_ flow.Encapsulation, typ uint16, at int) {
 	for typ, at = be16(b[12:]), 14; (typ == etherVLAN || typ == etherServiceVLAN) && at+4 <= len(b); at += 4 {
 		c, typ = c.WithVLAN(be16(b[at:])), be16(b[at+2:])
 	}
@@ -125,7 +125,7 @@ func shortTags(c flow.Context, p *flow.Brief, b []byte, wire int) (_ flow.Contex
 
 // shortTunnel returns the EtherType and the offset of what an IP payload carries,
 // or 0 for both.
-func (d *Decoder) shortTunnel(c flow.Context, protocol uint8, b []byte, wire int) (_ flow.Context, typ uint16, at int) {
+func (d *Decoder) shortTunnel(c flow.Encapsulation, protocol uint8, b []byte, wire int) (_ flow.Encapsulation, typ uint16, at int) {
 	const numbered, hasVNI = 0x1000 << 16, 0x08
 	if len(b) < 32 {
 		return c, 0, 0

@@ -31,17 +31,17 @@ func shortFrames() (frames [][]byte) {
 
 // agree reports whether the short path takes a frame, and holds it to the layers.
 func agree(t *testing.T, d *Decoder, f *Frame) bool {
-	var quick, slow flow.Briefs
+	var quick, slow flow.Descriptors
 	if !d.short(f, &quick, 0) {
-		Equal(t, "a plain run takes it", d.Packer.WasBare() && d.plainRun([]Frame{*f}, &quick, 0) == 1, false)
+		Equal(t, "a plain run takes it", d.Interner.WasBare() && d.plainRun([]Frame{*f}, &quick, 0) == 1, false)
 		return false
 	}
 	fingerprint := d.fingerprint(&quick.Packets[0])
 	if !d.layers(f, &slow, 0) || quick.Packets[0] != slow.Packets[0] || unpack(d, &quick) != unpack(d, &slow) || fingerprint != d.fingerprint(&slow.Packets[0]) {
 		t.Fatalf("frame %x:\n got %+v\nwant %+v", f.Data, unpack(d, &quick), unpack(d, &slow))
 	}
-	var plain flow.Briefs
-	if d.Packer.WasBare() && d.plainRun([]Frame{*f}, &plain, 0) == 1 && (plain.Packets[0] != slow.Packets[0] || unpack(d, &plain) != unpack(d, &slow)) {
+	var plain flow.Descriptors
+	if d.Interner.WasBare() && d.plainRun([]Frame{*f}, &plain, 0) == 1 && (plain.Packets[0] != slow.Packets[0] || unpack(d, &plain) != unpack(d, &slow)) {
 		t.Fatalf("frame %x, in a plain run:\n got %+v\nwant %+v", f.Data, plain.Packets[0], slow.Packets[0])
 	}
 	return true
@@ -57,11 +57,11 @@ func TestTheShortPathAgreesWithTheLayers(t *testing.T) {
 	random, seeds, taken := rand.New(rand.NewPCG(1, 1)), shortFrames(), 0
 	decoders := []*Decoder{fingerprinting(usual), fingerprinting(Config{FragmentWait: time.Second})}
 	for _, seed := range seeds {
-		Equal(t, describe(&decode(decoders[0], Frame{Link: Ethernet, Data: seed})[0])+" is short", agree(t, decoders[0], &Frame{Link: Ethernet, Data: seed}), true)
+		Equal(t, describe(&decode(decoders[0], Frame{LinkType: Ethernet, Data: seed})[0])+" is short", agree(t, decoders[0], &Frame{LinkType: Ethernet, Data: seed}), true)
 	}
 	for i := range 100_000 {
 		seed := seeds[i%len(seeds)]
-		f := Frame{Link: Ethernet, Data: patched(seed, random.IntN(len(seed)), byte(random.Uint32()>>random.IntN(32))), Length: uint32(len(seed))}
+		f := Frame{LinkType: Ethernet, Data: patched(seed, random.IntN(len(seed)), byte(random.Uint32()>>random.IntN(32))), Length: uint32(len(seed))}
 		f.Data = f.Data[:min(len(seed), random.IntN(3*len(seed)))]
 		f.Interface, f.Tagged, f.VLAN, f.Outbound = random.Uint32N(3), random.IntN(4) == 0, 0xf123, random.IntN(4) == 0
 		if agree(t, decoders[random.IntN(8)/7], &f) {
@@ -77,7 +77,7 @@ func FuzzShortPath(f *testing.F) {
 	}
 	d := fingerprinting(usual)
 	f.Fuzz(func(t *testing.T, data []byte, snapped uint8) {
-		agree(t, d, &Frame{Link: Ethernet, Data: data, Length: uint32(len(data) + int(snapped))})
+		agree(t, d, &Frame{LinkType: Ethernet, Data: data, Length: uint32(len(data) + int(snapped))})
 	})
 }
 
@@ -93,10 +93,10 @@ func TestWirelessHeadersAreAsLongAsGopacketSays(t *testing.T) {
 			addresses := [][]byte{slices.Concat(h.Address1, h.Address2), slices.Concat(h.Address3, h.Address2), slices.Concat(h.Address1, h.Address3), slices.Concat(h.Address3, h.Address4)}
 			// Radiotap with two bitmaps, a timestamp and flags.
 			tap := Hex("0000 1900 03000080 00000000 00000000 4040404040404040 00")
-			packets := decode(d, Frame{Link: 127, Data: slices.Concat(tap, h.Contents, payload)})
+			packets := decode(d, Frame{LinkType: 127, Data: slices.Concat(tap, h.Contents, payload)})
 			Equal(t, "packet and addresses", describe(&packets[0])+string(packets[0].MACs[:]), "udp 1>2 28"+string(addresses[flags&3]))
 			tap[len(tap)-1] = 0x40
-			Equal(t, "packets with a bad checksum", len(decode(d, Frame{Link: 127, Data: slices.Concat(tap, h.Contents, payload)})), 0)
+			Equal(t, "packets with a bad checksum", len(decode(d, Frame{LinkType: 127, Data: slices.Concat(tap, h.Contents, payload)})), 0)
 		}
 	}
 }

@@ -39,7 +39,7 @@ func TestTagsOpenInAnyOrderAndInsideTunnels(t *testing.T) {
 			inner, want = Stack(v6, UDP(1, 2), Payload(40)), "udp 1>2 88"
 		}
 		frame := Ether(some(), around, inner)
-		if got := outcome(d, Frame{Link: Ethernet, Data: frame}); !strings.HasPrefix(got, want) {
+		if got := outcome(d, Frame{LinkType: Ethernet, Data: frame}); !strings.HasPrefix(got, want) {
 			t.Fatalf("%x gives %s, want %s", frame, got, want)
 		}
 	}
@@ -52,7 +52,7 @@ func TestEachNewTunnelHasItsKind(t *testing.T) {
 	} {
 		var only Decap
 		Must(t, only.Set(kind))
-		frame := Frame{Link: Ethernet, Data: Ether(v4, Tunnels()[name], v4, UDP(1, 2))}
+		frame := Frame{LinkType: Ethernet, Data: Ether(v4, Tunnels()[name], v4, UDP(1, 2))}
 		for decap, opened := range map[Decap]bool{only: true, AllTunnels &^ only: false} {
 			got := outcome(NewDecoder(Config{Decap: decap}), frame)
 			Equal(t, fmt.Sprint(name, " with ", decap), strings.HasPrefix(got, "udp 1>2 28"), opened)
@@ -67,16 +67,16 @@ func TestALengthBeyondTheFrameCountsUnderLabelsToo(t *testing.T) {
 			p.Bytes[2+p.Bytes[0]>>4&2] = 5
 			return p
 		}
-		want := outcome(NewDecoder(usual), Frame{Link: Ethernet, Data: Ether(claiming, Payload(40))})
-		Equal(t, "under labels", outcome(NewDecoder(usual), Frame{Link: Ethernet, Data: Ether(MPLS(7), claiming, Payload(40))}), want+" mpls[7]")
+		want := outcome(NewDecoder(usual), Frame{LinkType: Ethernet, Data: Ether(claiming, Payload(40))})
+		Equal(t, "under labels", outcome(NewDecoder(usual), Frame{LinkType: Ethernet, Data: Ether(MPLS(7), claiming, Payload(40))}), want+" mpls[7]")
 	}
 }
 
 func TestCAPWAPFragmentsCountAsOnePacket(t *testing.T) {
 	whole := Build(MACs(3, 4), v4, UDP(1, 2), Payload(1472))
 	pieces := []Frame{
-		{Link: Ethernet, Data: Ether(v4, UDP(9, 5247), Raw(0, 0, 0, 0x10, 2, 0x80, 0, 7, 0, 0), Raw(0, 0, whole[:1400]...))},
-		{Link: Ethernet, Data: Ether(v4, UDP(9, 5247), Raw(0, 0, 0, 0x10, 2, 0xc0, 0, 7, 1400>>8, 1400&0xff), Raw(0, 0, whole[1400:]...))},
+		{LinkType: Ethernet, Data: Ether(v4, UDP(9, 5247), Raw(0, 0, 0, 0x10, 2, 0x80, 0, 7, 0, 0), Raw(0, 0, whole[:1400]...))},
+		{LinkType: Ethernet, Data: Ether(v4, UDP(9, 5247), Raw(0, 0, 0, 0x10, 2, 0xc0, 0, 7, 1400>>8, 1400&0xff), Raw(0, 0, whole[1400:]...))},
 	}
 	for range 2 {
 		d := NewDecoder(usual)
@@ -92,24 +92,24 @@ func TestAnAggregateCountsAsItsPacketsIfAllAreSeen(t *testing.T) {
 	data := Ether(VLAN(5), v4, GRE(0), Aggregate(arp, Stack(v4, UDP(1, 2), Payload(1472)), arp, Stack(v6, UDP(3, 4), Payload(1))))
 	d := NewDecoder(usual)
 	var got []string
-	for _, p := range decode(d, Frame{Link: Ethernet, Data: data}) {
+	for _, p := range decode(d, Frame{LinkType: Ethernet, Data: data}) {
 		got = append(got, describe(&p))
 	}
 	Equal(t, "packets", strings.Join(got, "; "), "udp 3>4 49 vlan[5]; udp 1>2 1500 vlan[5]")
 	Equal(t, "frames", [2]uint64{accounted(d), 1 + d.Counts.Split}, [2]uint64{3, 3})
-	Equal(t, "snapped", outcome(d, Frame{Link: Ethernet, Data: data[:512], Length: uint32(len(data))}), fmt.Sprintf("gre 0>0 %d vlan[5]", len(data)-18))
+	Equal(t, "snapped", outcome(d, Frame{LinkType: Ethernet, Data: data[:512], Length: uint32(len(data))}), fmt.Sprintf("gre 0>0 %d vlan[5]", len(data)-18))
 }
 
 func TestFramesThatAreNotIPAreCountedByType(t *testing.T) {
 	d := NewDecoder(usual)
 	send := func(n int, stack ...Layer) {
 		for range n {
-			decode(d, Frame{Link: Ethernet, Data: Ether(Stack(stack...), Payload(46))})
+			decode(d, Frame{LinkType: Ethernet, Data: Ether(Stack(stack...), Payload(46))})
 		}
 	}
 	for typ := range 300 {
 		send(1, Raw(0xa000, 0))
-		decode(d, Frame{Link: Ethernet, Data: patched(Ether(Payload(46)), 12, 0xb0|byte(typ>>8), byte(typ))})
+		decode(d, Frame{LinkType: Ethernet, Data: patched(Ether(Payload(46)), 12, 0xb0|byte(typ>>8), byte(typ))})
 	}
 	send(9, VLAN(5), SwitchTags()["VN-Tag"], Raw(0x0806, 0))
 	send(1, MPLS(7), Payload(4), MACs(3, 4), Raw(0x0806, 0))
@@ -128,7 +128,7 @@ func TestFramesThatAreNotIPAreCountedByType(t *testing.T) {
 func TestOnlyALinksOwnProtocolsAreRoutine(t *testing.T) {
 	pppoe := Raw(0x8864, 0, 0x11, 0, 0, 1, 0, 42)
 	for name, c := range map[string]struct {
-		link    Link
+		link    LinkType
 		data    []byte
 		foreign uint64
 	}{
@@ -140,7 +140,7 @@ func TestOnlyALinksOwnProtocolsAreRoutine(t *testing.T) {
 		"encrypted": {105, Build(WiFi(0x08, 0x41), Payload(40)), 1},
 	} {
 		d := NewDecoder(usual)
-		Equal(t, name, outcome(d, Frame{Link: c.link, Data: c.data}), "not IP")
+		Equal(t, name, outcome(d, Frame{LinkType: c.link, Data: c.data}), "not IP")
 		Equal(t, name+" is foreign", d.Counts.Foreign, c.foreign)
 	}
 }

@@ -30,13 +30,13 @@ func (d *Decoder) open(p *flow.Packet, inner layer, b []byte, wire int) bool {
 		return false
 	}
 	d.attempts++
-	key, facts, found := p.Key, p.Facts, d.found
+	key, facts, found := p.Key, p.Observation, d.found
 	p.Tuple = flow.Tuple{}
 	d.found.depth++
 	if inner(d, p, b, wire) == Metered {
 		return true
 	}
-	p.Key, p.Facts, d.found = key, facts, found
+	p.Key, p.Observation, d.found = key, facts, found
 	return false
 }
 

@@ -78,7 +78,7 @@ func TestTunnels(t *testing.T) {
 func TestDecapAndPortsSelectTunnels(t *testing.T) {
 	frame := func(port uint16) Frame {
 		data := Ether(v4, VXLAN(42), MACs(3, 4), v4, UDP(1, 2))
-		return Frame{Link: Ethernet, Data: patched(data, 36, byte(port>>8), byte(port))}
+		return Frame{LinkType: Ethernet, Data: patched(data, 36, byte(port>>8), byte(port))}
 	}
 	for _, c := range []struct {
 		decap, ports string
@@ -100,7 +100,7 @@ func TestRandomPayloadsOnTunnelPortsStayOuterFlows(t *testing.T) {
 		frame := Ether(v4, UDP(53, port), Payload(300))
 		for range 5000 {
 			_, _ = random.Read(frame[42:])
-			Equal(t, "flow", outcome(d, Frame{Link: Ethernet, Data: frame}), fmt.Sprintf("udp 53>%d 328", port))
+			Equal(t, "flow", outcome(d, Frame{LinkType: Ethernet, Data: frame}), fmt.Sprintf("udp 53>%d 328", port))
 		}
 	}
 }
@@ -147,7 +147,7 @@ func reference(data []byte) (p flow.Packet) {
 		case *layers.Dot1Q:
 			pushVLAN(&p, l.VLANIdentifier)
 		case *layers.MPLS:
-			p.PushLabel(flow.Section(l.Contents))
+			p.PushLabel(flow.LabelEntry(l.Contents))
 		case *layers.IPv4:
 			network(4, l.SrcIP, l.DstIP, l.Protocol, l.TTL, l.TOS, l.Length)
 		case *layers.IPv6:
@@ -172,9 +172,9 @@ func TestDecoderAgreesWithGopacket(t *testing.T) {
 	random, d := rand.New(rand.NewPCG(1, 1)), NewDecoder(usual)
 	for range 5000 {
 		data := randomFrame(random)
-		got, want := decode(d, Frame{Link: Ethernet, Data: data})[0], reference(data)
+		got, want := decode(d, Frame{LinkType: Ethernet, Data: data})[0], reference(data)
 		want.Count, want.Tunnel, want.TunnelID = 1, got.Tunnel, got.TunnelID
-		if got.Key != want.Key || got.Facts != want.Facts {
+		if got.Key != want.Key || got.Observation != want.Observation {
 			t.Fatalf("frame %x:\n got %+v\nwant %+v", data, got, want)
 		}
 	}

@@ -15,7 +15,7 @@ func (d *Decoder) udpTunnel(p *flow.Packet, b []byte, wire int) bool {
 	return to != 0 && d.openUDP(p, to, b[8:], wire-8) || from&bySource != 0 && from != to && d.openUDP(p, from, b[8:], wire-8)
 }
 
-func (d *Decoder) openUDP(p *flow.Packet, kind Kind, b []byte, wire int) bool {
+func (d *Decoder) openUDP(p *flow.Packet, kind TunnelKind, b []byte, wire int) bool {
 	var inner layer
 	switch kind &^ bySource {
 	case kindVXLAN:

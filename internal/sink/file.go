@@ -196,10 +196,10 @@ func (d *disk) period(p *meter.Progress, end int64) *manifest.Period {
 	}
 	period.Aggregated = d.aggregated(&now.Aggregated, &base.Aggregated)
 	if d.cfg.Live {
-		period.CardUnread = now.CardDrops.Unread > base.CardDrops.Unread
-		period.CardDrops = map[string]uint64{}
-		for reason, n := range now.CardDrops.Since(base.CardDrops.Losses) {
-			period.CardDrops[nic.Loss(reason).Key()] = n
+		period.NICUnread = now.NICDrops.Unread > base.NICDrops.Unread
+		period.NICDrops = map[string]uint64{}
+		for reason, n := range now.NICDrops.Since(base.NICDrops.Losses) {
+			period.NICDrops[nic.Loss(reason).Key()] = n
 		}
 	}
 	return period

@@ -26,8 +26,8 @@ type Rotation struct {
 	Size  int64
 }
 
-// Folder writes a chain of files.
-type Folder struct {
+// Directory writes a chain of files.
+type Directory struct {
 	disk
 	archive  *archive.Archive
 	rotation Rotation
@@ -41,23 +41,23 @@ type Folder struct {
 	asked    atomic.Bool // for a new file
 }
 
-// NewFolder opens the folder, and recovers what a crash left there.
-func NewFolder(store archive.Config, rotation Rotation, cfg FileConfig) (*Folder, error) {
+// NewDirectory opens the folder, and recovers what a crash left there.
+func NewDirectory(store archive.Config, rotation Rotation, cfg FileConfig) (*Directory, error) {
 	store.Head, store.Live = cfg.Head, cfg.Live
 	a, err := archive.Open(store)
 	if err != nil {
 		return nil, err
 	}
-	return &Folder{disk: disk{cfg: cfg, report: Report{Name: store.Dir, Rotation: rotation.Every, SealedAt: time.Now()}}, archive: a, rotation: rotation}, nil
+	return &Directory{disk: disk{cfg: cfg, report: Report{Name: store.Dir, Rotation: rotation.Every, SealedAt: time.Now()}}, archive: a, rotation: rotation}, nil
 }
 
-func (s *Folder) boundaryAfter(t int64) int64 {
+func (s *Directory) boundaryAfter(t int64) int64 {
 	every := int64(s.rotation.Every)
 	return t - t%every + every
 }
 
 // attempt runs a step that needs the disk, unless one has failed a moment ago.
-func (s *Folder) attempt(step func() error) bool {
+func (s *Directory) attempt(step func() error) bool {
 	if time.Since(s.failedAt) < s.cfg.RetryEvery {
 		return false
 	}
@@ -71,7 +71,7 @@ func (s *Folder) attempt(step func() error) bool {
 }
 
 // advance ends the periods that are over at now.
-func (s *Folder) advance(now int64) {
+func (s *Directory) advance(now int64) {
 	if !s.started {
 		s.started, s.periodStart, s.boundary = true, now-now%meter.FlushInterval, s.boundaryAfter(now)
 	}
@@ -95,7 +95,7 @@ func (s *Folder) advance(now int64) {
 
 // isFull reports whether the file has reached its size. How much waiting
 // records will take is known only once they are compressed.
-func (s *Folder) isFull() bool {
+func (s *Directory) isFull() bool {
 	if s.room() > 0 {
 		return false
 	}
@@ -104,13 +104,13 @@ func (s *Folder) isFull() bool {
 }
 
 // room returns the bytes that the open file can still take for records.
-func (s *Folder) room() int64 {
+func (s *Directory) room() int64 {
 	stored, waiting := s.session.file.Size()
 	return s.rotation.Size - tailRoom - stored - waiting - int64(s.session.encoder.Len())
 }
 
 // Write implements meter.Sink. A failing disk costs records, but never the run.
-func (s *Folder) Write(b *flow.Batch, p *meter.Progress) error {
+func (s *Directory) Write(b *flow.Batch, p *meter.Progress) error {
 	if blank(b, p) {
 		return nil
 	}
@@ -133,14 +133,14 @@ func (s *Folder) Write(b *flow.Batch, p *meter.Progress) error {
 }
 
 // beginBatch opens a file if there is none, and prepares it for records.
-func (s *Folder) beginBatch(p *meter.Progress) {
+func (s *Directory) beginBatch(p *meter.Progress) {
 	if s.session != nil || s.attempt(s.open) {
 		s.session.beginBatch(p)
 	}
 }
 
 // writeSingly writes a batch during which the file may fill up, or the disk may fail.
-func (s *Folder) writeSingly(b *flow.Batch, p *meter.Progress) {
+func (s *Directory) writeSingly(b *flow.Batch, p *meter.Progress) {
 	for i := range b.Records {
 		if s.session != nil && s.isFull() {
 			s.attempt(func() error { return s.rotate(max(p.Now, s.periodStart)) })
@@ -155,7 +155,7 @@ func (s *Folder) writeSingly(b *flow.Batch, p *meter.Progress) {
 }
 
 // Rotate asks for a new file. Any goroutine may call it.
-func (s *Folder) Rotate() { s.asked.Store(true) }
+func (s *Directory) Rotate() { s.asked.Store(true) }
 
 // Discard implements Sink.
-func (s *Folder) Discard() { s.archive.Close(nil, 0) }
+func (s *Directory) Discard() { s.archive.Close(nil, 0) }

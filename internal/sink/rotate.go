@@ -21,7 +21,7 @@ type finished struct {
 }
 
 // open sees to it that there is a file to write to.
-func (s *Folder) open() error {
+func (s *Directory) open() error {
 	if err := s.seal(); err != nil || s.session != nil {
 		return err
 	}
@@ -37,17 +37,17 @@ func (s *Folder) open() error {
 	return err
 }
 
-func (s *Folder) endBatch(p *meter.Progress) {
+func (s *Directory) endBatch(p *meter.Progress) {
 	sync := s.isSyncDue()
 	if sync {
-		s.fail(s.archive.Mend())
+		s.fail(s.archive.Recreate())
 	}
 	s.session.endBatch(p, sync)
 	s.dropIfGone()
 }
 
 // dropIfGone gives up a file that someone has spoilt. Its period goes on in a new one.
-func (s *Folder) dropIfGone() {
+func (s *Directory) dropIfGone() {
 	if s.session != nil && s.session.file.Gone() {
 		s.session.flush(false)
 		s.session.file.Discard()
@@ -56,15 +56,15 @@ func (s *Folder) dropIfGone() {
 }
 
 // rotate ends the period at end. If the disk refuses, the period goes on.
-func (s *Folder) rotate(end int64) error {
+func (s *Directory) rotate(end int64) error {
 	if err := s.open(); err != nil {
 		return err
 	}
-	s.fail(s.archive.Mend())
+	s.fail(s.archive.Recreate())
 	file, next := s.session.file, finished{start: s.periodStart, base: s.periodBase}
 	stored, waiting := file.Size()
 	var err error
-	if next.Finished, err = s.session.finish(end, s.archive.Tail(stored+waiting+tailRoom)); err != nil {
+	if next.Finished, err = s.session.finish(end, s.archive.NextTail(stored+waiting+tailRoom)); err != nil {
 		s.dropIfGone()
 		return err
 	}
@@ -73,7 +73,7 @@ func (s *Folder) rotate(end int64) error {
 	return s.seal()
 }
 
-func (s *Folder) seal() error {
+func (s *Directory) seal() error {
 	f := s.unsealed
 	if f == nil {
 		return nil
@@ -91,25 +91,25 @@ func (s *Folder) seal() error {
 }
 
 // unstated returns the account of the time since the last finished file.
-func (s *Folder) unstated(end int64) *manifest.Period {
+func (s *Directory) unstated(end int64) *manifest.Period {
 	closing := s.last
 	closing.Overflow.Add(s.lost())
 	return s.period(&closing, end)
 }
 
 // noteLosses keeps the count of lost records where a crash cannot take it.
-func (s *Folder) noteLosses() {
+func (s *Directory) noteLosses() {
 	lost := s.lost()
 	lost.Add(s.last.Overflow)
 	if lost != s.noted && time.Since(s.notedAt) >= max(s.cfg.SyncEvery, s.cfg.RetryEvery) {
-		s.archive.Note(s.unstated(max(s.last.Now, s.periodStart)))
+		s.archive.SaveUnreported(s.unstated(max(s.last.Now, s.periodStart)))
 		s.noted, s.notedAt = lost, time.Now()
 	}
 }
 
 // Close implements meter.Sink. If the disk refuses the last file even with the
 // reserve, the journal keeps its account for the next start.
-func (s *Folder) Close(p *meter.Progress) error {
+func (s *Directory) Close(p *meter.Progress) error {
 	now := p.Now
 	if !s.started { // an empty capture has no time
 		now = cmp.Or(now, time.Now().UnixNano())

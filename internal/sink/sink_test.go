@@ -30,9 +30,9 @@ func periods(t *testing.T, id *cms.Identity, dir string) (lines []string) {
 	return lines
 }
 
-func newFolder(t *testing.T, id *cms.Identity, rotation sink.Rotation, cfg sink.FileConfig) (*sink.Folder, string) {
+func newFolder(t *testing.T, id *cms.Identity, rotation sink.Rotation, cfg sink.FileConfig) (*sink.Directory, string) {
 	dir := t.TempDir()
-	folder, err := sink.NewFolder(archive.Config{Dir: dir, Signer: Signer(id)}, rotation, cfg)
+	folder, err := sink.NewDirectory(archive.Config{Dir: dir, Signer: Signer(id)}, rotation, cfg)
 	Must(t, err)
 	return folder, dir
 }
@@ -68,7 +68,7 @@ func TestEachPeriodStatesItsOwnLosses(t *testing.T) {
 		progress.Now = Epoch.Add(time.Duration(minute) * time.Minute).UnixNano()
 		Must(t, folder.Write(&flow.Batch{}, &progress))
 		progress.Stats.KernelDrops += 10 + minute
-		progress.Stats.CardDrops.Add(nic.Account{Losses: nic.Losses{nic.Missed: 20 + minute}, Unread: minute})
+		progress.Stats.NICDrops.Add(nic.Account{Losses: nic.Losses{nic.Missed: 20 + minute}, Unread: minute})
 		progress.Overflow.Add(flow.Tally{Records: 30 + minute, Packets: 40, Octets: 50})
 		Must(t, folder.Write(&flow.Batch{}, &progress))
 	}
@@ -76,8 +76,8 @@ func TestEachPeriodStatesItsOwnLosses(t *testing.T) {
 	report, text := Verify(t, Trusting(id), dir)
 	for i, f := range report.Files {
 		p, minute := f.Period, uint64(i)
-		Equal(t, "losses", [3]uint64{p.KernelDrops, p.CardDrops["missed"], p.LostRecords}, [3]uint64{10 + minute, 20 + minute, 30 + minute})
-		Equal(t, "the card's counters were unread", p.CardUnread, i == 1)
+		Equal(t, "losses", [3]uint64{p.KernelDrops, p.NICDrops["missed"], p.LostRecords}, [3]uint64{10 + minute, 20 + minute, 30 + minute})
+		Equal(t, "the card's counters were unread", p.NICUnread, i == 1)
 	}
 	Contains(t, text, "VERIFIED: 2 files", "the probe missed 11 frames, lost 31 records", "the card discarded 21 frames; the card's losses are not fully known")
 	Contains(t, folder.Report().Describe(), "0 records delivered, 61 lost with 80 packets", "raise --queue")

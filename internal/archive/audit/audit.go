@@ -19,7 +19,7 @@ const maxRounds = 6
 type Options struct {
 	Checker
 	// First and Last are links that must be among the files, with all between them.
-	First, Last manifest.Links
+	First, Last manifest.ChainLinks
 	Logged      []Logged
 	// Excerpt says that the files may be any part of their folders' chains.
 	Excerpt bool

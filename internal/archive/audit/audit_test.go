@@ -26,7 +26,7 @@ import (
 	"flowprobe/internal/signing/cms"
 )
 
-func linkOf(t *testing.T, text string) (links manifest.Links) {
+func linkOf(t *testing.T, text string) (links manifest.ChainLinks) {
 	for link := range strings.FieldsSeq(text) {
 		Must(t, links.Set(link))
 	}

@@ -16,11 +16,11 @@ import (
 
 // Span is the part of a chain that was seen.
 type Span struct {
-	ID    string        `json:"id"`
-	First manifest.Link `json:"first"`
-	Last  manifest.Link `json:"last"`
-	Start time.Time     `json:"start,omitzero"`
-	End   time.Time     `json:"end,omitzero"`
+	ID    string             `json:"id"`
+	First manifest.ChainLink `json:"first"`
+	Last  manifest.ChainLink `json:"last"`
+	Start time.Time          `json:"start,omitzero"`
+	End   time.Time          `json:"end,omitzero"`
 	// RetainedFrom is what the probe has signed: it deleted the files before it.
 	RetainedFrom uint64    `json:"retainedFrom,omitempty"`
 	Gaps         []Stretch `json:"gaps,omitempty"`
@@ -34,8 +34,8 @@ type Span struct {
 
 func (s *Span) dir() string { return filepath.Dir(s.files[0].Path) }
 
-func (f *File) link() manifest.Link {
-	return manifest.Link{Position: f.Chain.Position, SHA256: f.SHA256}
+func (f *File) link() manifest.ChainLink {
+	return manifest.ChainLink{Position: f.Chain.Position, SHA256: f.SHA256}
 }
 
 // dominantChains returns, for each folder, the chain that most of its files have.
@@ -174,14 +174,14 @@ func (r *Report) join(s *Span, before, f *File) bool {
 	case before.SHA256 != f.Chain.Previous:
 		before.fail(Altered, "it is not the file that "+filepath.Base(f.Path)+" follows: it was signed again, or is from a fork of the chain")
 	}
-	if before.Marked && f.Unvouched {
+	if before.Checkpointed && f.Unauthenticated {
 		f.fail(Altered, "it was recovered as an early release's unsigned file, but a later release wrote the one before it")
 	}
 	return true
 }
 
 func (r *Report) retainedFrom(f *File) uint64 {
-	if f.Tail == nil || f.Unvouched {
+	if f.Tail == nil || f.Unauthenticated {
 		return 0
 	}
 	if f.OnTrust != nil && !slices.ContainsFunc(f.OnTrust.Keys, func(key string) bool { return !r.trusted[key] }) {

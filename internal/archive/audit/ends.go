@@ -18,7 +18,7 @@ func (s *Span) at(position uint64) *File {
 }
 
 // checkEnds holds a span against what else is known of its chain.
-func (r *Report) checkEnds(s *Span, o *Options, logged []manifest.Link) {
+func (r *Report) checkEnds(s *Span, o *Options, logged []manifest.ChainLink) {
 	firsts, lasts := r.checkKnown(s, o.First), r.checkKnown(s, o.Last)
 	r.checkLogged(s, logged)
 	from, to, why := s.First.Position, s.Last.Position, "at the start"
@@ -50,7 +50,7 @@ func (r *Report) checkEnds(s *Span, o *Options, logged []manifest.Link) {
 }
 
 // checkKnown compares the digests of links that the user gave, and returns their positions.
-func (r *Report) checkKnown(s *Span, links manifest.Links) (positions []uint64) {
+func (r *Report) checkKnown(s *Span, links manifest.ChainLinks) (positions []uint64) {
 	for _, known := range links {
 		if known.Position > 0 {
 			positions = append(positions, known.Position)
@@ -65,7 +65,7 @@ func (r *Report) checkKnown(s *Span, links manifest.Links) (positions []uint64) 
 }
 
 // checkLogged compares the digests of a log's links, which are in order.
-func (r *Report) checkLogged(s *Span, logged []manifest.Link) {
+func (r *Report) checkLogged(s *Span, logged []manifest.ChainLink) {
 	for i, link := range logged {
 		f := s.at(link.Position)
 		switch fork := "the chain was forked: the log has " + link.String(); {

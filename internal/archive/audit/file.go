@@ -53,13 +53,13 @@ type File struct {
 	CertificateExpired bool            `json:"certificateExpired,omitempty"`
 	StampedAt          time.Time       `json:"stampedAt,omitzero"`
 	Chain              *manifest.Chain `json:"chain,omitempty"`
-	Unvouched          bool            `json:"unvouched,omitempty"`
+	Unauthenticated    bool            `json:"unvouched,omitempty"`
 	*manifest.Tail
 
 	Signers       []Signer `json:"-"` // the good ones, the earliest first
 	Size          int64    `json:"-"`
 	SignatureSize int64    `json:"-"`
-	Marked        bool     `json:"-"`
+	Checkpointed  bool     `json:"-"`
 	Err           error    `json:"-"` // why it failed by itself
 
 	believed, collected bool
@@ -197,9 +197,9 @@ func (f *File) believe(s *scanned, signers []cms.Verified) {
 		f.claims = later(f.claims, s.Tail.Period.End)
 	}
 	if s.Head != nil {
-		f.Chain, f.Marked, f.Unvouched, f.collected = s.Head.Chain, s.Head.Marked, s.Head.Unvouched, s.Head.Session != nil
+		f.Chain, f.Checkpointed, f.Unauthenticated, f.collected = s.Head.Chain, s.Head.Checkpointed, s.Head.Unauthenticated, s.Head.Session != nil
 	}
-	if s.Head != nil && s.Head.Linked && s.Tail != nil {
+	if s.Head != nil && s.Head.ChainInTail && s.Tail != nil {
 		f.Chain = s.Tail.Chain
 	}
 	switch {

@@ -24,7 +24,7 @@ const MaxLogged = 1 << 21
 
 // Logged is a link from a log. Its line need not say what the rest is.
 type Logged struct {
-	manifest.Link
+	manifest.ChainLink
 	Chain, Dir string
 }
 
@@ -111,15 +111,15 @@ func hasDigest(line []byte) bool {
 }
 
 // sortLogged returns the distinct links of each chain that was seen, in order.
-func (r *Report) sortLogged(logged []Logged) map[string][]manifest.Link {
+func (r *Report) sortLogged(logged []Logged) map[string][]manifest.ChainLink {
 	if logged == nil || len(r.Chains) == 0 {
 		return nil
 	}
-	byChain, dirs := map[string][]manifest.Link{}, map[string]bool{}
+	byChain, dirs := map[string][]manifest.ChainLink{}, map[string]bool{}
 	unseen, unseenDirs := map[string]uint64{}, map[string]string{}
 	for _, l := range logged {
 		if s := r.spanOf(l); s != nil {
-			byChain[s.ID], dirs[l.Dir] = append(byChain[s.ID], l.Link), true
+			byChain[s.ID], dirs[l.Dir] = append(byChain[s.ID], l.ChainLink), true
 		} else if l.Chain == "" {
 			r.add(r.Chains[0].dir(), Missing, "no file is the logged "+l.String())
 		} else {
@@ -136,7 +136,7 @@ func (r *Report) sortLogged(logged []Logged) map[string][]manifest.Link {
 	}
 	for _, s := range r.Chains {
 		links := byChain[s.ID]
-		slices.SortFunc(links, func(a, b manifest.Link) int {
+		slices.SortFunc(links, func(a, b manifest.ChainLink) int {
 			return cmp.Or(cmp.Compare(a.Position, b.Position), cmp.Compare(a.SHA256, b.SHA256))
 		})
 		byChain[s.ID] = slices.Compact(links)

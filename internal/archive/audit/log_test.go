@@ -33,7 +33,7 @@ func TestLinksAreFoundInEveryFormOfLog(t *testing.T) {
 	} {
 		links, err := audit.FindLinks(strings.NewReader(log))
 		Must(t, err)
-		Equal(t, log, fmt.Sprint(len(links), links[0].Link, " ", links[0].Chain, " ", links[0].Dir), fmt.Sprint(1, " ", link, " ", chain, " /my flows"))
+		Equal(t, log, fmt.Sprint(len(links), links[0].ChainLink, " ", links[0].Chain, " ", links[0].Dir), fmt.Sprint(1, " ", link, " ", chain, " /my flows"))
 	}
 	links, err := audit.FindLinks(strings.NewReader(link + "\n" + strings.ToUpper(link) + " " + link))
 	Must(t, err)
@@ -94,16 +94,16 @@ func TestALogShowsWhatIsGoneFromTheStart(t *testing.T) {
 	Contains(t, against(t, id, log, "2", dir), "which was written there and is not checked", "VERIFIED")
 
 	Must(t, os.RemoveAll(dir))
-	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(id)}, CaptureOf(0, NewFlows(1)...))
+	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(id)}, CaptureOf(0, NewFlows(1)...))
 	Contains(t, against(t, id, log, "", dir), "the log has 3 links of chain", "FAILED: 1 problem")
 }
 
 func TestALogMayGoBackFurtherThanRetention(t *testing.T) {
 	id, log, dir := Identity(t, "probe"), Log(t), t.TempDir()
 	store := archive.Config{Dir: dir, Signer: Signer(id), KeepSize: 12 << 10}
-	MeterFolder(t, store, CaptureOf(time.Minute, NewFlows(2)...))
+	MeterDirectory(t, store, CaptureOf(time.Minute, NewFlows(2)...))
 	early := bytes.NewBufferString(log.String())
-	MeterFolder(t, store, CaptureOf(time.Minute, NewFlows(9)...))
+	MeterDirectory(t, store, CaptureOf(time.Minute, NewFlows(9)...))
 	Contains(t, against(t, id, log, "", dir), "retention deleted", "VERIFIED")
 	Contains(t, against(t, id, early, "", dir), "the log proves nothing", "FAILED")
 }

@@ -52,7 +52,7 @@ func (r *Report) checkOthers(o *Options) {
 
 // wasSealed asks the state beside a file. That is unsigned, so it can only raise an alarm.
 func wasSealed(path string) bool {
-	var state struct{ Last manifest.Link }
+	var state struct{ Last manifest.ChainLink }
 	prefix, position := manifest.ParseName(filepath.Base(path))
 	text, err := osfile.Read(osfile.System{}, filepath.Join(filepath.Dir(path), manifest.StateName), 1<<12)
 	return prefix == manifest.ChainPrefix && err == nil && json.Unmarshal(text, &state) == nil && position <= state.Last.Position

@@ -99,7 +99,7 @@ func describeGood(f *File) string {
 	if !f.StampedAt.IsZero() {
 		detail += "; time-stamped at " + f.StampedAt.Format(time.RFC3339)
 	}
-	if f.Unvouched || f.Tail != nil && f.Recovered && !f.Marked {
+	if f.Unauthenticated || f.Tail != nil && f.Recovered && !f.Checkpointed {
 		detail += "; recovered after a crash of an early release, so anyone could have changed it while it lay unsigned"
 	} else if f.Tail != nil && f.Recovered {
 		detail += "; recovered at the next start"
@@ -111,8 +111,8 @@ func describeGood(f *File) string {
 	if f.LossUnknown {
 		detail += "; an unknown number of records may have been lost since the file before"
 	}
-	if f.SetAside > 0 {
-		detail += "; the probe set aside " + units.Counted(f.SetAside, "file") + " that it could not vouch for"
+	if f.Quarantined > 0 {
+		detail += "; the probe set aside " + units.Counted(f.Quarantined, "file") + " that it could not vouch for"
 	}
 	if f.LostRecords > 0 || len(f.Gaps) > 0 {
 		detail += fmt.Sprintf("; the collector lost %s and saw sequence gaps in %s", units.Counted(f.LostRecords, "record"), units.Counted(uint64(len(f.Gaps)), "domain"))
@@ -128,7 +128,7 @@ func describeGood(f *File) string {
 		detail += fmt.Sprintf("; the probe aggregated %s of new flows from %s to %s", units.Counted(p.Aggregated.Packets, "packet"),
 			p.Aggregated.From.Format(time.RFC3339), p.Aggregated.To.Format(time.RFC3339))
 	}
-	if f.Period != nil && f.Period.CardUnread {
+	if f.Period != nil && f.Period.NICUnread {
 		detail += "; the card's losses are not fully known"
 	}
 	return detail

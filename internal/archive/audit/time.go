@@ -27,9 +27,9 @@ type Stretch struct {
 
 // Proof is how far time-stamp tokens cover a chain.
 type Proof struct {
-	Last manifest.Link `json:"last"`
-	Path string        `json:"path"`
-	At   time.Time     `json:"at"`
+	Last manifest.ChainLink `json:"last"`
+	Path string             `json:"path"`
+	At   time.Time          `json:"at"`
 	// LongestWait is the most time between the end of a file and the first token
 	// that covers it. Until then, the key's holder could have rewritten it.
 	LongestWait float64 `json:"longestWaitSeconds"`

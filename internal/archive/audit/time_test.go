@@ -35,8 +35,8 @@ func TestATokenCoversEveryEarlierFile(t *testing.T) {
 	Must(t, os.Remove(files[2]+".tsr"))
 	Must(t, os.Remove(dir+"/.chain.json"))
 	store := archive.Config{Dir: dir, Signer: Signer(id)}
-	MeterFolder(t, store, traffic.Pcap(traffic.Spaced(time.Now().Add(time.Hour), 0, NewFlows(1)...)))
-	MeterFolder(t, store, CaptureOf(0, NewFlows(1)...))
+	MeterDirectory(t, store, traffic.Pcap(traffic.Spaced(time.Now().Add(time.Hour), 0, NewFlows(1)...)))
+	MeterDirectory(t, store, CaptureOf(0, NewFlows(1)...))
 	a.Stamp(t, Glob(t, dir, "*4.ipfix")[0], "sha256")
 	verify("POSTDATED", "3.ipfix: it claims", "the token of flows-20090213T233130Z-0000000004.ipfix", "FAILED: 1 problem")
 }

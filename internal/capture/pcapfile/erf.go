@@ -68,7 +68,7 @@ func (e *erf) read(s *stream, frames []packet.Frame) (n int, err error) {
 		s.discard(int64(len(b)))
 		if h.Type() != erfProvenance && h.Type() != erfPadding {
 			fraction := int64(binary.LittleEndian.Uint32(b))
-			frames[n] = packet.Frame{Data: b, Time: erfSeconds(&h)*1e9 + (fraction*1e9+1<<31)>>32, Length: uint32(h.Wire()), Interface: 1, Link: packet.ERF}
+			frames[n] = packet.Frame{Data: b, Time: erfSeconds(&h)*1e9 + (fraction*1e9+1<<31)>>32, Length: uint32(h.Wire()), Interface: 1, LinkType: packet.ERF}
 			*e.lost += uint64(h.Lost())
 			n++
 		}

@@ -214,8 +214,8 @@ func (f *Files) Close() {
 }
 
 // linkError is a link type that cannot be decoded.
-type linkError packet.Link
+type linkError packet.LinkType
 
 func (e linkError) Error() string {
-	return fmt.Sprintf("link type %v is not supported", packet.Link(e))
+	return fmt.Sprintf("link type %v is not supported", packet.LinkType(e))
 }

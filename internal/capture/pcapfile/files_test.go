@@ -31,7 +31,7 @@ func readAll(f *Files) (lines []string) {
 			break
 		}
 		for _, f := range frames[:n] {
-			lines = append(lines, fmt.Sprintf("%s/%d at %d on %d link %d", f.Data, f.Length, f.Time, f.Interface, f.Link))
+			lines = append(lines, fmt.Sprintf("%s/%d at %d on %d link %d", f.Data, f.Length, f.Time, f.Interface, f.LinkType))
 		}
 	}
 	for _, err := range f.Damage() {

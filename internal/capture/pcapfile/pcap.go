@@ -40,7 +40,7 @@ func (o byteOrder) u32(b []byte) uint32 {
 // pcap parses the classic capture format.
 type pcap struct {
 	byteOrder
-	link   packet.Link
+	link   packet.LinkType
 	tick   int64 // nanoseconds in a unit of a timestamp's fraction
 	header int   // length of a record header
 }
@@ -65,7 +65,7 @@ func (p *pcap) start(s *stream) error {
 	if err != nil {
 		return err
 	}
-	p.link = packet.Link(p.u32(b[20:])) // the upper half describes the FCS
+	p.link = packet.LinkType(p.u32(b[20:])) // the upper half describes the FCS
 	s.discard(pcapHeader)
 	if !p.link.Known() {
 		return linkError(p.link)

@@ -33,13 +33,13 @@ const (
 // pcapng parses the block-structured capture format.
 type pcapng struct {
 	byteOrder
-	interfaces []ngInterface // of the current section
-	last       int64         // simple packet blocks have no time of their own
-	unknown    []packet.Link // of frames that cannot be decoded
+	interfaces []ngInterface     // of the current section
+	last       int64             // simple packet blocks have no time of their own
+	unknown    []packet.LinkType // of frames that cannot be decoded
 }
 
 type ngInterface struct {
-	link      packet.Link
+	link      packet.LinkType
 	snap      uint32
 	perSecond uint64 // timestamp units
 	offset    int64  // seconds
@@ -137,7 +137,7 @@ func (p *pcapng) addInterface(body []byte) error {
 	if len(p.interfaces) == maxInterfaces {
 		return fmt.Errorf("a section has more than %d interfaces", maxInterfaces)
 	}
-	in := ngInterface{link: packet.Link(p.u16(body)), snap: p.u32(body[4:]), perSecond: 1e6}
+	in := ngInterface{link: packet.LinkType(p.u16(body)), snap: p.u32(body[4:]), perSecond: 1e6}
 	for code, value := range p.options(body[8:]) {
 		switch {
 		case code == optionResolution && len(value) == 1:
@@ -196,7 +196,7 @@ func (p *pcapng) frame(f *packet.Frame, kind uint32, body []byte) error {
 		}
 		p.last = in.time(uint64(p.u32(body[4:]))<<32 | uint64(p.u32(body[8:])))
 	}
-	*f = packet.Frame{Data: data[:captured], Time: p.last, Length: length, Interface: id + 1, Link: in.link}
+	*f = packet.Frame{Data: data[:captured], Time: p.last, Length: length, Interface: id + 1, LinkType: in.link}
 	if kind != blockSimple {
 		const direction, outbound = 3, 2
 		for code, value := range p.options(data[(captured+3)&^3:]) {

@@ -30,9 +30,9 @@ func ExpandHome(path string) string {
 	return owner.HomeDir + path[len(first):]
 }
 
-// Spare fails if an output is one of the inputs, under any name. For each, "-"
+// ProtectInputs fails if an output is one of the inputs, under any name. For each, "-"
 // is the standard one.
-func Spare(inputs []string, outputs ...string) error {
+func ProtectInputs(inputs []string, outputs ...string) error {
 	stat := func(path string, standard *os.File) (fs.FileInfo, error) {
 		if path == "-" {
 			return standard.Stat()

@@ -9,14 +9,14 @@ import (
 	"time"
 )
 
-// Link names one file of a chain beyond doubt.
-type Link struct {
+// ChainLink names one file of a chain beyond doubt.
+type ChainLink struct {
 	Position uint64 `json:"position"`
 	SHA256   string `json:"sha256"`
 }
 
-func (l Link) String() string {
-	if l == (Link{}) {
+func (l ChainLink) String() string {
+	if l == (ChainLink{}) {
 		return ""
 	}
 	return strings.TrimSuffix(fmt.Sprintf("%d:%s", l.Position, l.SHA256), ":")
@@ -25,7 +25,7 @@ func (l Link) String() string {
 var linkPattern = regexp.MustCompile(`^(?:([1-9]\d{0,17})(?::([0-9a-f]{64}))?|([0-9a-f]{64}))$`)
 
 // Set reads POSITION:SHA256, or one of the two.
-func (l *Link) Set(text string) error {
+func (l *ChainLink) Set(text string) error {
 	m := linkPattern.FindStringSubmatch(strings.ToLower(text))
 	if m == nil {
 		return errors.New("a link is POSITION:SHA256, as the probe logs it, or one of the two")
@@ -35,19 +35,19 @@ func (l *Link) Set(text string) error {
 	return nil
 }
 
-// Links is a flag that may be given more than once.
-type Links []Link
+// ChainLinks is a flag that may be given more than once.
+type ChainLinks []ChainLink
 
 // Set adds a link.
-func (l *Links) Set(text string) error {
-	*l = append(*l, Link{})
+func (l *ChainLinks) Set(text string) error {
+	*l = append(*l, ChainLink{})
 	return (*l)[len(*l)-1].Set(text)
 }
 
-func (l Links) String() string { return strings.Trim(fmt.Sprint([]Link(l)), "[]") }
+func (l ChainLinks) String() string { return strings.Trim(fmt.Sprint([]ChainLink(l)), "[]") }
 
 // Type names the value in a command's help.
-func (*Links) Type() string { return "LINK" }
+func (*ChainLinks) Type() string { return "LINK" }
 
 // Names in a meter's folder.
 const (

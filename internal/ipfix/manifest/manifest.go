@@ -27,20 +27,20 @@ type Note struct {
 // Head is what is known when a file is begun.
 type Head struct {
 	Chain *Chain `json:"chain,omitempty"`
-	// Linked says that the chain is in the tail: a collector's files end in another order than they begin.
-	Linked bool `json:"linked,omitempty"`
+	// ChainInTail says that the chain is in the tail: a collector's files end in another order than they begin.
+	ChainInTail bool `json:"linked,omitempty"`
 	// Checksums says that every message has one, so one that lacks it is damaged.
 	Checksums bool `json:"checksums"`
-	// Marked says that the writer vouched for each message as it wrote it, so
+	// Checkpointed says that the writer vouched for each message as it wrote it, so
 	// that a recovery signs nothing else. Early releases did not.
-	Marked bool `json:"marked,omitempty"`
-	// Unvouched says that the file was recovered without marks. Anyone may have
+	Checkpointed bool `json:"marked,omitempty"`
+	// Unauthenticated says that the file was recovered without marks. Anyone may have
 	// written all that follows this head, a tail included.
-	Unvouched bool     `json:"unvouched,omitempty"`
-	Version   string   `json:"version"`
-	Host      string   `json:"host"`
-	Meter     *Meter   `json:"meter,omitempty"`
-	Session   *Session `json:"session,omitempty"`
+	Unauthenticated bool     `json:"unvouched,omitempty"`
+	Version         string   `json:"version"`
+	Host            string   `json:"host"`
+	Meter           *Meter   `json:"meter,omitempty"`
+	Session         *Session `json:"session,omitempty"`
 }
 
 // Exporter returns the address or the host's name of who saw the file's flows.
@@ -105,8 +105,8 @@ type Tail struct {
 	// LossUnknown says that records may have been lost, since the file before,
 	// that nobody could count.
 	LossUnknown bool `json:"lossUnknown,omitempty"`
-	// SetAside counts the files that the probe has found since then, and would not sign.
-	SetAside uint64 `json:"setAside,omitempty"`
+	// Quarantined counts the files that the probe has found since then, and would not sign.
+	Quarantined uint64 `json:"setAside,omitempty"`
 	// SealedAt is the host's time when a file of a chain was finished.
 	SealedAt time.Time `json:"sealedAt,omitzero"`
 	Retention

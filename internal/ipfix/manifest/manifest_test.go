@@ -11,13 +11,13 @@ import (
 
 func TestLinksAsPeopleGiveThem(t *testing.T) {
 	digest := strings.Repeat("9f", 32)
-	for text, want := range map[string]Link{"7": {7, ""}, "7:" + strings.ToUpper(digest): {7, digest}, digest: {0, digest}} {
-		var link Link
+	for text, want := range map[string]ChainLink{"7": {7, ""}, "7:" + strings.ToUpper(digest): {7, digest}, digest: {0, digest}} {
+		var link ChainLink
 		Must(t, link.Set(text))
 		Equal(t, text, link, want)
 	}
 	for _, text := range []string{"", "0", "7:", "7:9f", "-1", strings.Repeat("9", 19)} {
-		Fails(t, new(Link).Set(text), "POSITION:SHA256")
+		Fails(t, new(ChainLink).Set(text), "POSITION:SHA256")
 	}
 }
 

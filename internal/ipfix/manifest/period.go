@@ -14,10 +14,10 @@ type Period struct {
 	Received    uint64            `json:"received"`
 	Fates       map[string]uint64 `json:"fates"`
 	KernelDrops uint64            `json:"kernelDrops"`
-	// CardDrops is by reason. Capture files and early releases have none.
-	CardDrops map[string]uint64 `json:"cardDrops,omitempty"`
-	// CardUnread says that counters could not be read, so CardDrops may fall short.
-	CardUnread  bool   `json:"cardUnread,omitempty"`
+	// NICDrops is by reason. Capture files and early releases have none.
+	NICDrops map[string]uint64 `json:"cardDrops,omitempty"`
+	// NICUnread says that counters could not be read, so CardDrops may fall short.
+	NICUnread   bool   `json:"cardUnread,omitempty"`
 	LinkGaps    uint64 `json:"linkGaps"`
 	LostRecords uint64 `json:"lostRecords"`
 	LostPackets uint64 `json:"lostPackets"`
@@ -53,7 +53,7 @@ func later(a, b time.Time) time.Time { return slices.MaxFunc([]time.Time{a, b}, 
 
 // Discarded returns the frames that the cards lost, for any reason.
 func (p *Period) Discarded() (n uint64) {
-	for _, count := range p.CardDrops {
+	for _, count := range p.NICDrops {
 		n += count
 	}
 	return n
@@ -67,7 +67,7 @@ func Join(a, b *Period) *Period {
 	return &Period{
 		Start: earlier(a.Start, b.Start), End: later(a.End, b.End),
 		Received: a.Received + b.Received, Fates: addCounts(a.Fates, b.Fates),
-		KernelDrops: a.KernelDrops + b.KernelDrops, CardDrops: addCounts(a.CardDrops, b.CardDrops), CardUnread: a.CardUnread || b.CardUnread,
+		KernelDrops: a.KernelDrops + b.KernelDrops, NICDrops: addCounts(a.NICDrops, b.NICDrops), NICUnread: a.NICUnread || b.NICUnread,
 		LinkGaps:    a.LinkGaps + b.LinkGaps,
 		LostRecords: a.LostRecords + b.LostRecords, LostPackets: a.LostPackets + b.LostPackets, LostOctets: a.LostOctets + b.LostOctets,
 		MetadataGivenUp: addCounts(a.MetadataGivenUp, b.MetadataGivenUp), Aggregated: joinAggregated(a.Aggregated, b.Aggregated),

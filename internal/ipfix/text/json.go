@@ -24,7 +24,7 @@ type JSON struct {
 	Headers bool           // what converting back needs
 	Zone    *time.Location // gives the times of a cell an offset; nil for none
 
-	shapes ipfix.Shapes
+	shapes ipfix.Schemas
 }
 
 // AppendRecord appends r as one object. It allocates only for lists.
@@ -38,7 +38,7 @@ func (j *JSON) AppendRecord(b []byte, r *ipfix.Record) []byte {
 }
 
 // AppendField appends the value of one field.
-func (j *JSON) AppendField(b []byte, r *ipfix.Record, shape *ipfix.Shape, i int) []byte {
+func (j *JSON) AppendField(b []byte, r *ipfix.Record, shape *ipfix.Schema, i int) []byte {
 	n := &shape.Nodes[i]
 	if n.Type.IsList() {
 		return j.appendNode(b, &r.Session.Model, n, shape.Implied[i])

@@ -30,7 +30,7 @@ type Dater struct {
 
 type datedKey struct {
 	*ipfix.Template
-	added Facts
+	added Presence
 }
 
 // Date returns r itself, or a copy with times that is valid until the next call.

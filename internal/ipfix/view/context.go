@@ -102,7 +102,7 @@ func (c *context) rate(v *reading, r *ipfix.Record) float64 {
 		return c.general
 	}
 	ids := v.selectors
-	ids[byInterface] = optional{uint64(v.Ingress), v.Says(HasIngress)}
+	ids[byInterface] = optional{uint64(v.Ingress), v.HasAll(HasIngress)}
 	ids[byTemplate] = optional{uint64(r.Template.ID), true}
 	if selectors := c.sequences[ids[bySequence].n]; ids[bySequence].set && selectors != nil {
 		var product float64

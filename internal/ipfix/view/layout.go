@@ -11,10 +11,10 @@ type layout struct {
 	steps       []step
 	keys        []int // with running totals: the fields that tell flows apart
 	parts       Parts // that they give
-	has         Facts
-	totals      Facts // the counters that it has only as running totals
-	hasStandIns bool  // or totals
-	isRare      bool  // a step writes to reading.rare
+	has         Presence
+	totals      Presence // the counters that it has only as running totals
+	hasStandIns bool     // or totals
+	isRare      bool     // a step writes to reading.rare
 }
 
 type step struct {
@@ -73,7 +73,7 @@ func (r role) part() Parts {
 
 func newLayout(t *ipfix.Template, parts Parts) *layout {
 	l := &layout{template: t}
-	var deltas, totals Facts
+	var deltas, totals Presence
 	for _, f := range t.Fields {
 		m := meanings[f.ID]
 		if f.Length == 0 {
@@ -133,9 +133,9 @@ func (w *Viewer) HasReplies(t *ipfix.Template) bool {
 	return w.layoutOf(t).has&(HasReversePackets|HasReverseOctets) != 0
 }
 
-// Places returns where the records of a template have their flow key, if a view
+// TupleOffsets returns where the records of a template have their flow key, if a view
 // would just copy it from there.
-func Places(t *ipfix.Template) (p flow.Places, ok bool) {
+func TupleOffsets(t *ipfix.Template) (p flow.TupleOffsets, ok bool) {
 	var seen [5]int // by place
 	var lengths [5]int32
 	at := [5]*int{&p.Src, &p.Dst, &p.SrcPort, &p.DstPort, &p.Protocol}

@@ -38,7 +38,7 @@ func (w *Viewer) learn(r *ipfix.Record) {
 		return
 	}
 	ids := w.selectors
-	ids[byInterface] = optional{uint64(w.Ingress), w.Says(HasIngress)}
+	ids[byInterface] = optional{uint64(w.Ingress), w.HasAll(HasIngress)}
 	if at := r.Template.Index(ipfix.IngressInterface); at >= 0 && at < r.Template.Scopes { // one sampler may have a rate for each
 		ids[bySelector], ids[bySampler] = optional{}, optional{}
 	}

@@ -69,12 +69,12 @@ const (
 type meaning struct {
 	role   role
 	detail uint8
-	has    Facts
+	has    Presence
 }
 
 var meanings = func() map[ipfix.ElementID]meaning {
 	all := map[ipfix.ElementID]meaning{}
-	add := func(role role, detail uint8, has Facts, ids ...ipfix.ElementID) {
+	add := func(role role, detail uint8, has Presence, ids ...ipfix.ElementID) {
 		for _, id := range ids {
 			all[id] = meaning{role, detail, has}
 		}

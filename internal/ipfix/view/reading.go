@@ -21,7 +21,7 @@ type reading struct {
 
 // rare is what most templates don't have, so that most records need not clear it.
 type rare struct {
-	stack            [10]flow.Section
+	stack            [10]flow.LabelEntry
 	firstEgress      uint32
 	replyFacts       replyFacts
 	observed, booted time.Time
@@ -30,7 +30,7 @@ type rare struct {
 	rateParts        [len(rateElements)]optional
 	selectors        [len(selectorElements)]optional
 	section          []byte
-	sectionLink      packet.Link
+	sectionLink      packet.LinkType
 	frameSize        uint32
 	sectionIsOdd     bool
 }
@@ -83,7 +83,7 @@ func (v *reading) takeAll(l *layout, r *ipfix.Record) {
 func (v *reading) take(role role, detail uint8, b []byte, n uint64) {
 	switch role {
 	case mac:
-		if has := HasSrcMAC << detail; len(b) == 6 && n != 0 && !v.Says(has) {
+		if has := HasSrcMAC << detail; len(b) == 6 && n != 0 && !v.HasAll(has) {
 			copy(v.MACs[6*(1-detail):], b)
 			v.Has |= has
 		}
@@ -95,7 +95,7 @@ func (v *reading) take(role role, detail uint8, b []byte, n uint64) {
 		v.takeVLAN(detail, n)
 	case label:
 		if len(b) >= 3 {
-			v.stack[detail] = flow.Section(b)
+			v.stack[detail] = flow.LabelEntry(b)
 		}
 	case greKey:
 		v.takeTunnel(flow.GREKey, n)
@@ -137,7 +137,7 @@ func (v *reading) takeOther(role role, detail uint8, b []byte, n uint64) {
 		v.selectors[detail] = optional{n, true}
 	case section:
 		if v.section == nil && len(b) > 0 {
-			v.section, v.sectionLink = b, []packet.Link{packet.Ethernet, packet.RawIP}[detail]
+			v.section, v.sectionLink = b, []packet.LinkType{packet.Ethernet, packet.RawIP}[detail]
 		}
 	case replyTransport, replyTime, replyInterface:
 		v.takeReply(role, detail, b, n)
@@ -149,7 +149,7 @@ func (v *reading) takeOther(role role, detail uint8, b []byte, n uint64) {
 }
 
 // note adds or removes facts.
-func (v *Flow) note(facts Facts, has bool) {
+func (v *Flow) note(facts Presence, has bool) {
 	v.Has &^= facts
 	if has {
 		v.Has |= facts
@@ -202,7 +202,7 @@ func (v *Flow) takeList(list *ipfix.List) {
 	for member := range list.Values {
 		switch {
 		case list.Field.ID == ipfix.MPLSTopLabelStackSection && len(member) == 3:
-			v.PushLabel(flow.Section(member))
+			v.PushLabel(flow.LabelEntry(member))
 		case list.Field.ID == ipfix.Dot1qVlanId:
 			v.takeVLAN(i, ipfix.Unsigned(member))
 		case list.Field.ID == ipfix.EgressInterface:
@@ -216,7 +216,7 @@ func (v *reading) completeKey(l *layout) {
 	switch {
 	case !v.IsICMP():
 		v.note(HasICMPType, false)
-	case v.Says(HasICMPType): // the ports may then hold an id
+	case v.HasAll(HasICMPType): // the ports may then hold an id
 		v.SrcPort, v.DstPort = 0, v.icmp
 	default: // many put the type in the port, but 0 is also what those put there who don't
 		v.note(HasICMPType, v.DstPort != 0)
@@ -225,7 +225,7 @@ func (v *reading) completeKey(l *layout) {
 		return
 	}
 	// Some exporters fill the unused labels with zeros.
-	for i := int(v.LabelCount); i == int(v.LabelCount) && i < len(v.stack) && v.stack[i] != (flow.Section{}); i++ {
+	for i := int(v.LabelCount); i == int(v.LabelCount) && i < len(v.stack) && v.stack[i] != (flow.LabelEntry{}); i++ {
 		v.PushLabel(v.stack[i])
 	}
 	if len(v.Egress) == 0 && v.firstEgress != 0 {

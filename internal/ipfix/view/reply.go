@@ -8,7 +8,7 @@ import (
 
 // replyFacts is what a biflow says of its other direction, besides the counts.
 type replyFacts struct {
-	has        Facts
+	has        Presence
 	times      [2]time.Time
 	interfaces [2]uint32
 	tcpFlags   uint8
@@ -43,9 +43,9 @@ func (v *Flow) Reply(back *Flow) bool {
 	back.Packets, back.Octets, back.ReversePackets, back.ReverseOctets = v.ReversePackets, v.ReverseOctets, 0, 0
 	copy(back.MACs[:], v.MACs[6:])
 	copy(back.MACs[6:], v.MACs[:6])
-	for _, pair := range [...][2]Facts{{HasSrc, HasDst}, {HasSrcPort, HasDstPort}, {HasSrcMAC, HasDstMAC}, {HasPackets, HasReversePackets}, {HasOctets, HasReverseOctets}} {
-		back.note(pair[0], v.Says(pair[1]))
-		back.note(pair[1], v.Says(pair[0]))
+	for _, pair := range [...][2]Presence{{HasSrc, HasDst}, {HasSrcPort, HasDstPort}, {HasSrcMAC, HasDstMAC}, {HasPackets, HasReversePackets}, {HasOctets, HasReverseOctets}} {
+		back.note(pair[0], v.HasAll(pair[1]))
+		back.note(pair[1], v.HasAll(pair[0]))
 	}
 	back.TCPFlags, back.Ingress = reply.tcpFlags, reply.interfaces[0]
 	back.note(HasFlags, reply.has&HasFlags != 0)
@@ -53,7 +53,7 @@ func (v *Flow) Reply(back *Flow) bool {
 	if reply.interfaces[1] != 0 {
 		back.Egress = append(back.Egress, reply.interfaces[1])
 	}
-	if from, to := reply.times[start], reply.times[end]; from.Unix() > 0 && !to.IsZero() && !v.Says(HasTotals) {
+	if from, to := reply.times[start], reply.times[end]; from.Unix() > 0 && !to.IsZero() && !v.HasAll(HasTotals) {
 		back.Start, back.End, back.Duration = from, to, to.Sub(from)
 	}
 	return true

@@ -31,7 +31,7 @@ func (v *reading) openSection(l *layout) {
 		p.VLANs, p.VLANCount = v.VLANs, v.VLANCount
 	}
 	v.Packet, v.icmp = p, p.DstPort
-	v.Facts = flow.Facts{MACs: p.MACs, TCPFlags: p.TCPFlags, LabelBits: p.LabelBits}
+	v.Observation = flow.Observation{MACs: p.MACs, TCPFlags: p.TCPFlags, LabelBits: p.LabelBits}
 	v.note(HasSrc|HasDst|HasProtocol, true)
 	v.note(HasSrcPort|HasDstPort|HasICMPType|HasFlags, hasTransport)
 	v.note(HasSrcMAC|HasDstMAC, v.sectionLink == packet.Ethernet)

@@ -21,7 +21,7 @@ func (v *reading) completeTimes(l *layout, c *context, exportTime uint32) {
 		v.End, v.Has = v.Start.Add(v.Duration), v.Has|hasIdentity
 	case !v.End.IsZero():
 		v.Start = v.End.Add(-v.Duration)
-		if v.Says(HasDuration) {
+		if v.HasAll(HasDuration) {
 			v.Has |= hasIdentity
 		}
 	}
@@ -42,7 +42,7 @@ func (v *reading) takeRelative(c *context, exportTime uint32) {
 			v.note(HasRelativeStart<<i, !t.IsZero())
 		}
 	}
-	if v.End.IsZero() && (v.Start.IsZero() || !v.Says(HasDuration)) {
+	if v.End.IsZero() && (v.Start.IsZero() || !v.HasAll(HasDuration)) {
 		v.End = v.observed
 	}
 	if from, to := v.uptimes[start], v.uptimes[end]; from.set && to.set {

@@ -34,7 +34,7 @@ var secondSeed = maphash.MakeSeed()
 // Reduce leaves in v only what it adds to the earlier records of its flow, and
 // the time since them. A flow is known by its exporter, its start and all else that doesn't change.
 func (t *Totals) Reduce(v *Flow) {
-	if !v.Says(HasTotals | hasIdentity) {
+	if !v.HasAll(HasTotals | hasIdentity) {
 		return
 	}
 	type identity struct {
@@ -58,7 +58,7 @@ func (t *Totals) Reduce(v *Flow) {
 	}
 	p.end = max(p.end, v.End.UnixMilli())
 	delete(t.older, key)
-	if v.Says(HasEnded) {
+	if v.HasAll(HasEnded) {
 		delete(t.recent, key)
 		return
 	}

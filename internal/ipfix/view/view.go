@@ -15,7 +15,7 @@ import (
 // doesn't say is zero.
 type Flow struct {
 	flow.Packet // Key, Deep, TCPFlags and MACs are set
-	Has         Facts
+	Has         Presence
 	// A record with one of the two times and no duration has it as both.
 	Start, End                    time.Time
 	Duration                      time.Duration
@@ -33,16 +33,16 @@ type Flow struct {
 	PrefixLengths [flow.Sides]uint8
 	// identity tells the flow from others, if it has running totals.
 	identity uint64
-	totals   Facts       // the counters that are running totals
+	totals   Presence    // the counters that are running totals
 	reply    *replyFacts // nil unless the record has any
 }
 
-// Facts is a set of things that a record may say.
-type Facts uint32
+// Presence is a set of things that a record may say.
+type Presence uint32
 
 // What a record may say, where a zero value doesn't tell.
 const (
-	HasSrc Facts = 1 << iota
+	HasSrc Presence = 1 << iota
 	HasDst
 	HasProtocol
 	HasSrcPort
@@ -75,13 +75,13 @@ const (
 	hasPrefixes = hasSrcPrefix | hasDstPrefix | hasSrcLength | hasDstLength
 )
 
-// Says reports whether the record has all of some facts.
-func (v *Flow) Says(facts Facts) bool { return v.Has&facts == facts }
+// HasAll reports whether the record has all of some facts.
+func (v *Flow) HasAll(facts Presence) bool { return v.Has&facts == facts }
 
 // IsAggregated reports whether the record stands for many flows, and leaves out an address in which they differ.
 // It then gives that address as a prefix of length 0 (RFC 7015).
 func (v *Flow) IsAggregated() bool {
-	return v.Says(hasPrefixes|HasSrc|HasDst) && (v.PrefixLengths[flow.Source] == 0 && v.SrcAddr().IsUnspecified() ||
+	return v.HasAll(hasPrefixes|HasSrc|HasDst) && (v.PrefixLengths[flow.Source] == 0 && v.SrcAddr().IsUnspecified() ||
 		v.PrefixLengths[flow.Destination] == 0 && v.DstAddr().IsUnspecified())
 }
 
@@ -178,7 +178,7 @@ func (w *Viewer) complete(l *layout, r *ipfix.Record) {
 		v.Sampling = c.rate(v, r)
 		v.completeCounts(l, w.Scale)
 	}
-	if v.Says(HasTotals) {
+	if v.HasAll(HasTotals) {
 		v.identify(l, r)
 	}
 }

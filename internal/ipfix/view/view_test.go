@@ -93,7 +93,7 @@ func TestFlowsWithTotalsDifferInAnyKeyAndInNoMeasurement(t *testing.T) {
 func TestAFrameSectionIsOnePacket(t *testing.T) {
 	frame := traffic.Ether(traffic.VLAN(5), traffic.IP("2001:db8::1", "2001:db8::2"), traffic.UDP(1, 2), traffic.Payload(952))
 	describe := func(f *view.Flow) string {
-		return fmt.Sprint(f.Says(view.HasSrc), f.DstPort, f.VLANs[0], f.Packets, f.Octets)
+		return fmt.Sprint(f.HasAll(view.HasSrc), f.DstPort, f.VLANs[0], f.Packets, f.Octets)
 	}
 	for line, want := range map[string]string{
 		fmt.Sprintf(`{"dataLinkFrameSection":"%x"}`, frame[:70]):                                     "true 2 5 1 1000",

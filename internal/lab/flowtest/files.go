@@ -36,8 +36,8 @@ func Edit(t *testing.T, path string) {
 	Must(t, os.WriteFile(path, edited, 0o600))
 }
 
-// CopyFolder returns a copy of a folder, such as a kill would leave.
-func CopyFolder(t *testing.T, dir string) string {
+// CopyDirectory returns a copy of a folder, such as a kill would leave.
+func CopyDirectory(t *testing.T, dir string) string {
 	t.Helper()
 	to := t.TempDir()
 	Must(t, os.CopyFS(to, os.DirFS(dir)))

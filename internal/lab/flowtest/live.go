@@ -17,7 +17,7 @@ import (
 // after each batch, and starts a file each minute. Each record has a source
 // port of its own.
 type Live struct {
-	*sink.Folder
+	*sink.Directory
 	Made uint64
 
 	record   flow.Record
@@ -51,8 +51,8 @@ func StartLive(t *testing.T, store archive.Config, minute int) (*Live, error) {
 	})
 	cfg := FileConfig
 	cfg.Live = true
-	folder, err := sink.NewFolder(store, sink.Rotation{Every: time.Minute, Size: 1 << 30}, cfg)
-	l := &Live{Folder: folder, record: sample.Record}
+	folder, err := sink.NewDirectory(store, sink.Rotation{Every: time.Minute, Size: 1 << 30}, cfg)
+	l := &Live{Directory: folder, record: sample.Record}
 	l.record.SrcPort = uint16(1000 * minute)
 	l.progress.Now = Epoch.Truncate(time.Minute).Add(time.Duration(minute) * time.Minute).UnixNano()
 	return l, err
@@ -83,5 +83,5 @@ func Crashed(t *testing.T, store archive.Config, sealed int) (dir string) {
 		l.Make(5, 30*time.Second)
 	}
 	defer func() { Must(t, l.Stop()) }()
-	return CopyFolder(t, store.Dir)
+	return CopyDirectory(t, store.Dir)
 }

@@ -77,10 +77,10 @@ func MeterFile(t *testing.T, cfg meter.Config, capture []byte, id *cms.Identity)
 	return path, stats
 }
 
-// MeterFolder meters a capture into a folder's chain, with a file for each minute.
-func MeterFolder(t *testing.T, store archive.Config, capture []byte) {
+// MeterDirectory meters a capture into a folder's chain, with a file for each minute.
+func MeterDirectory(t *testing.T, store archive.Config, capture []byte) {
 	t.Helper()
-	folder, err := sink.NewFolder(store, sink.Rotation{Every: time.Minute, Size: 1 << 30}, FileConfig)
+	folder, err := sink.NewDirectory(store, sink.Rotation{Every: time.Minute, Size: 1 << 30}, FileConfig)
 	Must(t, err)
 	_, err = MeterInto(t, MeterConfig(), capture, folder)
 	Must(t, err)
@@ -90,6 +90,6 @@ func MeterFolder(t *testing.T, store archive.Config, capture []byte) {
 func Chain(t *testing.T, id *cms.Identity, n int) (dir string, files []string) {
 	t.Helper()
 	dir = t.TempDir()
-	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(id)}, CaptureOf(time.Minute, NewFlows(n)...))
+	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(id)}, CaptureOf(time.Minute, NewFlows(n)...))
 	return dir, FlowFiles(t, dir)
 }

@@ -101,7 +101,7 @@ func (b bitSet) has(n uint32) bool { return b[n/64]>>(n%64)&1 != 0 }
 type current struct {
 	id        uint32
 	side      *side
-	brief     *flow.Brief
+	brief     *flow.Descriptor
 	asked     bool // it had a DNS question
 	isFull    bool // one of its values found no room
 	isRewound bool // it has moved its side to another place, so bytes may be read again
@@ -159,7 +159,7 @@ func New(cfg Config, flows Flows) (*Reader, error) {
 func (r *Reader) Close() { r.memory.Free() }
 
 // Inspect implements flowcache.Inspector.
-func (r *Reader) Inspect(id uint32, i int, p *flow.Brief) (goesOn bool) {
+func (r *Reader) Inspect(id uint32, i int, p *flow.Descriptor) (goesOn bool) {
 	s := &r.sides[id]
 	r.current = current{id: id, side: s, brief: p}
 	switch protocol := p.Key.Protocol(); {
@@ -202,8 +202,8 @@ func (r *Reader) yield(segment *packet.Segment) {
 // Prefetch implements flowcache.Inspector.
 func (r *Reader) Prefetch(id uint32) { prefetch.One(&r.sides[id]) }
 
-// Bequeath implements flowcache.Inspector.
-func (r *Reader) Bequeath(id, heir uint32) {
+// MoveValues implements flowcache.Inspector.
+func (r *Reader) MoveValues(id, heir uint32) {
 	s := &r.sides[id]
 	r.sides[heir] = side{at: s.at, values: s.values, shown: s.shown, phase: done}
 	r.hasShown.add(heir)

@@ -22,7 +22,7 @@ type rig struct {
 	*app.Reader
 	decoder *packet.Decoder
 	cache   *flowcache.Cache
-	briefs  flow.Briefs
+	briefs  flow.Descriptors
 	frame   [1]packet.Frame // its time goes on by a millisecond
 	snap    int
 	quiet   bool // records are only added up
@@ -39,9 +39,9 @@ type settings struct {
 
 func newRig(t testing.TB, s settings) *rig {
 	g := &rig{decoder: packet.NewDecoder(packet.Config{Decap: packet.AllTunnels, FragmentWait: time.Second, Segments: true}), snap: 1 << 20}
-	g.frame[0] = packet.Frame{Link: packet.Ethernet, Interface: 1, Time: 1e18}
+	g.frame[0] = packet.Frame{LinkType: packet.Ethernet, Interface: 1, Time: 1e18}
 	var err error
-	g.cache, err = flowcache.New(flowcache.Config{MaxFlows: cmp.Or(s.flows, 1000), ActiveTimeout: time.Minute, IdleTimeout: time.Hour, Biflow: s.biflow}, g.decoder.Packer.Contexts, g.take)
+	g.cache, err = flowcache.New(flowcache.Config{MaxFlows: cmp.Or(s.flows, 1000), ActiveTimeout: time.Minute, IdleTimeout: time.Hour, Biflow: s.biflow}, g.decoder.Interner.Encapsulations, g.take)
 	Must(t, err)
 	s.Protocols = cmp.Or(s.Protocols, app.All&^(1<<app.RTT))
 	g.Reader, err = app.New(s.Config, g.cache)

@@ -97,14 +97,14 @@ func complete(nodes []ipfix.Node, t *ipfix.Template, v *view.Flow) []ipfix.Node 
 	nodes = slices.DeleteFunc(nodes, func(n ipfix.Node) bool {
 		return slices.Contains(unused, n.ID) && !slices.ContainsFunc(n.Value, func(c byte) bool { return c != 0 })
 	})
-	add := func(id ipfix.ElementID, has view.Facts, n uint64) {
-		if v.Says(has) && t.Index(id) < 0 {
+	add := func(id ipfix.ElementID, has view.Presence, n uint64) {
+		if v.HasAll(has) && t.Index(id) < 0 {
 			e := node(id, nil)
 			nodes = append(nodes, node(id, ipfix.AppendUnsigned(nil, n, int(e.Type.Size()))))
 		}
 	}
 	add(ipfix.SamplingProbability, view.HasTemplateRate, math.Float64bits(1/v.Sampling))
-	if !v.Says(view.HasSrc|view.HasDst) || t.Index(src) >= 0 {
+	if !v.HasAll(view.HasSrc|view.HasDst) || t.Index(src) >= 0 {
 		return nodes
 	}
 	nodes = append(nodes, node(src, v.Src[:size]), node(dst, v.Dst[:size])) // they are from a frame section

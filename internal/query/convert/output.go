@@ -108,7 +108,7 @@ func (o *output) asCSV(cfg *Config) error {
 
 // withRate puts a sampling rate into the record if only its template's id tells it.
 func withRate(r *ipfix.Record, v *view.Flow) *ipfix.Record {
-	if !v.Says(view.HasTemplateRate) {
+	if !v.HasAll(view.HasTemplateRate) {
 		return r
 	}
 	t := &ipfix.Template{ID: r.Template.ID, Fields: append(slices.Clip(r.Template.Fields), ipfix.Field{ID: ipfix.SamplingProbability, Length: 8})}

@@ -19,12 +19,12 @@ type List struct {
 	session  *ipfix.Session
 	revision int
 
-	shapes ipfix.Shapes
-	picks  map[*ipfix.Shape][]pick
+	shapes ipfix.Schemas
+	picks  map[*ipfix.Schema][]pick
 	// Of the current record:
 	record  *ipfix.Record
 	viewOf  view.Lazy
-	shape   *ipfix.Shape
+	shape   *ipfix.Schema
 	picked  []pick
 	scratch []byte
 }
@@ -71,7 +71,7 @@ func (l *List) Load(r *ipfix.Record, viewOf view.Lazy) {
 	}
 	if shape := l.shapes.Of(r); shape != l.shape {
 		if l.picks == nil || len(l.picks) > 256 {
-			l.picks = map[*ipfix.Shape][]pick{}
+			l.picks = map[*ipfix.Schema][]pick{}
 		}
 		if l.picks[shape] == nil {
 			l.picks[shape] = l.find(shape)
@@ -81,7 +81,7 @@ func (l *List) Load(r *ipfix.Record, viewOf view.Lazy) {
 }
 
 // find also takes an element by its number, and by its name an integer that is longer than its type.
-func (l *List) find(shape *ipfix.Shape) []pick {
+func (l *List) find(shape *ipfix.Schema) []pick {
 	byKey, byID := make(map[string]int, len(shape.Keys)), map[ipfix.ElementID]int{}
 	for i, key := range slices.Backward(shape.Keys) {
 		byKey[key], byID[shape.Nodes[i].ID] = i, i

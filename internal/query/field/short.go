@@ -65,16 +65,16 @@ func instant(name string, get func(*view.Flow) time.Time) Short {
 }
 
 // port is 0 for ICMP, whose type lies in the place of one.
-func port(v *view.Flow, has view.Facts, port uint16) (uint64, bool) {
+func port(v *view.Flow, has view.Presence, port uint16) (uint64, bool) {
 	if v.IsICMP() {
 		return 0, true
 	}
-	return uint64(port), v.Says(has)
+	return uint64(port), v.HasAll(has)
 }
 
-func mac(name string, has view.Facts, at int) Short {
+func mac(name string, has view.Presence, at int) Short {
 	return Short{name, Kind(ipfix.TypeMACAddress), view.Rest, func(b []byte, v *view.Flow) []byte {
-		if !v.Says(has) {
+		if !v.HasAll(has) {
 			return b
 		}
 		return append(append(b, byte(ipfix.TypeMACAddress)), v.MACs[at:at+6]...)
@@ -86,27 +86,27 @@ var Shorts = []Short{
 	instant("start", func(v *view.Flow) time.Time { return v.Start }),
 	instant("end", func(v *view.Flow) time.Time { return v.End }),
 	{"duration", Real, view.Times, func(b []byte, v *view.Flow) []byte {
-		return appendReal(b, float64(v.Duration)/1e9, v.Says(view.HasDuration))
+		return appendReal(b, float64(v.Duration)/1e9, v.HasAll(view.HasDuration))
 	}},
 	{"src", Kind(ipfix.TypeIPv4Address), view.Addresses, func(b []byte, v *view.Flow) []byte { return AppendAddress(b, v, view.HasSrc) }},
 	{"dst", Kind(ipfix.TypeIPv4Address), view.Addresses, func(b []byte, v *view.Flow) []byte { return AppendAddress(b, v, view.HasDst) }},
 	number("sport", ipfix.TypeUnsigned16, view.Transport, func(v *view.Flow) (uint64, bool) { return port(v, view.HasSrcPort, v.SrcPort) }),
 	number("dport", ipfix.TypeUnsigned16, view.Transport, func(v *view.Flow) (uint64, bool) { return port(v, view.HasDstPort, v.DstPort) }),
-	number("proto", ipfix.TypeUnsigned8, view.Transport, func(v *view.Flow) (uint64, bool) { return uint64(v.Protocol), v.Says(view.HasProtocol) }),
-	number("packets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) { return v.Packets, v.Says(view.HasPackets) }),
-	number("octets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) { return v.Octets, v.Says(view.HasOctets) }),
-	number("rpackets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) { return v.ReversePackets, v.Says(view.HasReversePackets) }),
-	number("roctets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) { return v.ReverseOctets, v.Says(view.HasReverseOctets) }),
+	number("proto", ipfix.TypeUnsigned8, view.Transport, func(v *view.Flow) (uint64, bool) { return uint64(v.Protocol), v.HasAll(view.HasProtocol) }),
+	number("packets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) { return v.Packets, v.HasAll(view.HasPackets) }),
+	number("octets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) { return v.Octets, v.HasAll(view.HasOctets) }),
+	number("rpackets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) { return v.ReversePackets, v.HasAll(view.HasReversePackets) }),
+	number("roctets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) { return v.ReverseOctets, v.HasAll(view.HasReverseOctets) }),
 	words("flags", view.Transport, func(b []byte, v *view.Flow) ([]byte, bool) {
-		return flow.AppendTCPFlags(b, v.TCPFlags), v.Says(view.HasFlags)
+		return flow.AppendTCPFlags(b, v.TCPFlags), v.HasAll(view.HasFlags)
 	}),
-	number("icmp", ipfix.TypeUnsigned8, view.Transport, func(v *view.Flow) (uint64, bool) { return uint64(v.DstPort >> 8), v.Says(view.HasICMPType) }),
+	number("icmp", ipfix.TypeUnsigned8, view.Transport, func(v *view.Flow) (uint64, bool) { return uint64(v.DstPort >> 8), v.HasAll(view.HasICMPType) }),
 	number("vlan", ipfix.TypeUnsigned16, view.Rest, func(v *view.Flow) (uint64, bool) { return uint64(v.VLANs[0]), v.VLANCount > 0 }),
 	numbers("vlans", func(v *view.Flow) int { return int(v.VLANCount) }, func(v *view.Flow, i int) uint32 { return uint32(v.VLANs[i]) }),
 	number("label", ipfix.TypeUnsigned32, view.Labels, func(v *view.Flow) (uint64, bool) { return uint64(v.TopLabel(0)), v.LabelCount > 0 }),
 	numbers("labels", func(v *view.Flow) int { return int(v.LabelCount) }, func(v *view.Flow, i int) uint32 { return v.Label(i) }),
 	number("vni", ipfix.TypeUnsigned32, view.Rest, func(v *view.Flow) (uint64, bool) { return uint64(v.TunnelID), v.Tunnel != flow.NoTunnelID }),
-	number("ingress", ipfix.TypeUnsigned32, view.Rest, func(v *view.Flow) (uint64, bool) { return uint64(v.Ingress), v.Says(view.HasIngress) }),
+	number("ingress", ipfix.TypeUnsigned32, view.Rest, func(v *view.Flow) (uint64, bool) { return uint64(v.Ingress), v.HasAll(view.HasIngress) }),
 	number("egress", ipfix.TypeUnsigned32, view.Rest, func(v *view.Flow) (uint64, bool) {
 		if len(v.Egress) == 0 {
 			return 0, false
@@ -137,13 +137,13 @@ func appendReal(b []byte, x float64, has bool) []byte {
 }
 
 // AppendAddress appends the Value of src or dst.
-func AppendAddress(b []byte, v *view.Flow, which view.Facts) []byte {
+func AppendAddress(b []byte, v *view.Flow, which view.Presence) []byte {
 	addr := &v.Src
 	if which == view.HasDst {
 		addr = &v.Dst
 	}
 	switch {
-	case !v.Says(which):
+	case !v.HasAll(which):
 		return b
 	case v.Version == 4:
 		return append(b, byte(ipfix.TypeIPv4Address), addr[0], addr[1], addr[2], addr[3])

@@ -49,15 +49,15 @@ func flowRow(v *view.Flow, zone *time.Location) []string {
 }
 
 // said returns a dash for what the record doesn't say.
-func said(v *view.Flow, fact view.Facts, cell string) string {
-	if v.Says(fact) {
+func said(v *view.Flow, fact view.Presence, cell string) string {
+	if v.HasAll(fact) {
 		return cell
 	}
 	return "-"
 }
 
-func endpoint(v *view.Flow, addr netip.Addr, hasPort view.Facts, port uint16) string {
-	if v.Says(hasPort) && (v.HasPorts() || !v.Says(view.HasProtocol)) {
+func endpoint(v *view.Flow, addr netip.Addr, hasPort view.Presence, port uint16) string {
+	if v.HasAll(hasPort) && (v.HasPorts() || !v.HasAll(view.HasProtocol)) {
 		return netip.AddrPortFrom(addr, port).String()
 	}
 	return addr.String()
@@ -101,7 +101,7 @@ func notes(v *view.Flow) string {
 	if v.TCPFlags != 0 {
 		notes = append(notes, string(flow.AppendTCPFlags(nil, v.TCPFlags)))
 	}
-	if v.Says(view.HasICMPType) {
+	if v.HasAll(view.HasICMPType) {
 		notes = append(notes, fmt.Sprintf("type %d/%d", v.DstPort>>8, v.DstPort&0xff))
 	}
 	if v.ReversePackets > 0 || v.ReverseOctets > 0 {
@@ -117,7 +117,7 @@ func notes(v *view.Flow) string {
 		out += " " + v.EgressSemantic.Name()
 	}
 	list(out, len(v.Egress), func(i int) uint32 { return v.Egress[i] })
-	if v.Says(view.HasTotals) {
+	if v.HasAll(view.HasTotals) {
 		notes = append(notes, "total")
 	}
 	if v.Sampling > 1 {

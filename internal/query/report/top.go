@@ -138,7 +138,7 @@ func (w *topWorker) Take(r *ipfix.Record, viewOf view.Lazy) {
 	if rate := v.Sampling; rate < w.leastRate || rate > w.mostRate {
 		w.leastRate, w.mostRate = min(w.leastRate, rate), max(w.mostRate, rate)
 	}
-	if !v.Says(view.HasPackets) {
+	if !v.HasAll(view.HasPackets) {
 		w.uncounted++
 	}
 	both := flow.Tally{Records: 1, Packets: v.Packets + v.ReversePackets, Octets: v.Octets + v.ReverseOctets}
@@ -224,10 +224,10 @@ func (w *topWorker) survey(v *view.Flow, both flow.Tally) {
 			w.adders[destinations-end].Add(w.key, back)
 		}
 	}
-	if v.Says(view.HasProtocol) {
+	if v.HasAll(view.HasProtocol) {
 		w.perProto[v.Protocol].Add(both)
 	}
-	if v.HasPorts() && v.Says(view.HasSrcPort|view.HasDstPort) {
+	if v.HasPorts() && v.HasAll(view.HasSrcPort|view.HasDstPort) {
 		if w.perPort[v.Protocol] == nil {
 			w.perPort[v.Protocol] = new([1 << 16]flow.Tally)
 		}

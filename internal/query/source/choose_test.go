@@ -94,7 +94,7 @@ func TestAFlowIsFoundWhateverItsFileIsCalled(t *testing.T) {
 	id, dir := Identity(t, "probe"), t.TempDir()
 	packets := traffic.Spaced(Epoch.AddDate(1, 0, 0), time.Minute, NewFlows(9)...)
 	packets[5].Time = Epoch
-	MeterFolder(t, archive.Config{Dir: dir, Signer: Signer(id)}, traffic.Pcap(packets))
+	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(id)}, traffic.Pcap(packets))
 	for _, b := range []*source.Batch{{Source: minutes(0, 1)}, {Source: minutes(0, 1), Anchors: id.Chain}} {
 		ports, err := portsIn(t, b, nothing, dir)
 		Must(t, err)

@@ -70,8 +70,8 @@ type columnFinder struct {
 	*columns
 	withOptions bool
 	dater       view.Dater
-	shapes      ipfix.Shapes
-	seen        [2]*ipfix.Shape // the latest
+	shapes      ipfix.Schemas
+	seen        [2]*ipfix.Schema // the latest
 	known       map[Column]bool
 	fresh       []Column
 	names       []string
@@ -90,7 +90,7 @@ func (f *columnFinder) Take(r *ipfix.Record, viewOf view.Lazy) {
 	if shape == f.seen[0] || shape == f.seen[1] {
 		return
 	}
-	f.seen = [2]*ipfix.Shape{shape, f.seen[0]}
+	f.seen = [2]*ipfix.Schema{shape, f.seen[0]}
 	if f.known == nil || len(f.known) > 2*maxColumns {
 		f.known = map[Column]bool{}
 	}

@@ -77,7 +77,7 @@ func (h *hand) bind(t *ipfix.Template) *filter.Bound {
 			if h.allBounds == nil || len(h.allBounds) > 256 {
 				h.allBounds = map[*ipfix.Template]*filter.Bound{}
 			}
-			if places, ok := view.Places(t); ok && (!h.sieve.EachWay || !h.narrow.HasReplies(t)) {
+			if places, ok := view.TupleOffsets(t); ok && (!h.sieve.EachWay || !h.narrow.HasReplies(t)) {
 				known = h.sieve.Filter.Bind(places)
 			}
 			h.allBounds[t] = known

@@ -92,8 +92,8 @@ func (s *sieve) matches(r *ipfix.Record, v *view.Flow) bool {
 }
 
 func (s *sieve) describe(v *view.Flow) {
-	counts := func(list []uint64, has view.Facts, forward, reverse uint64) []uint64 {
-		if v.Says(has) {
+	counts := func(list []uint64, has view.Presence, forward, reverse uint64) []uint64 {
+		if v.HasAll(has) {
 			list = append(list, forward)
 		}
 		if reverse > 0 && !s.EachWay {
@@ -103,7 +103,7 @@ func (s *sieve) describe(v *view.Flow) {
 	}
 	s.finished = filter.Record{
 		Packets: counts(s.finished.Packets[:0], view.HasPackets, v.Packets, v.ReversePackets), Octets: counts(s.finished.Octets[:0], view.HasOctets, v.Octets, v.ReverseOctets),
-		Duration: v.Duration, HasDuration: v.Says(view.HasDuration), Egress: v.Egress, Name: v.Name,
+		Duration: v.Duration, HasDuration: v.HasAll(view.HasDuration), Egress: v.Egress, Name: v.Name,
 	}
 }
 
