@@ -188,7 +188,7 @@ func TestWhatAnEarlierReleasesCrashLeftIsRecovered(t *testing.T) {
 func TestTheDocumentedScriptChecksAChain(t *testing.T) {
 	t.Parallel()
 	Tools(t, "jq", "openssl")
-	script := regexp.MustCompile("(?s)```sh\n(# check-chain.*?)```").FindSubmatch(Read(t, "../docs/files.md"))[1]
+	script := regexp.MustCompile("(?s)```sh\n(# check-chain.*?)```").FindSubmatch(Read(t, "../docs/format.md"))[1]
 	dir, files, _ := chainOf(t, 3, "--compress", "gzip")
 	run(t, "sh", "-c", string(script), "check-chain", cert, dir)
 	RemoveSigned(t, files[1])
