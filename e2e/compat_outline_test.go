@@ -55,7 +55,8 @@ func keepsAll(t *testing.T, what string, before, now []string) {
 	lost := slices.DeleteFunc(slices.Clone(before), func(item string) bool { return slices.Contains(now, item) })
 	if len(lost) > 0 {
 		slices.Sort(lost)
-		t.Errorf("%s: the release had, and today's binary lacks:\n%.3000s", what, strings.Join(slices.Compact(lost), "\n"))
+		list := strings.Join(slices.Compact(lost), "\n")
+		t.Errorf("%s: the release had, and today's binary lacks:\n%.3000s", what, list)
 	}
 }
 

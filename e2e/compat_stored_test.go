@@ -31,7 +31,8 @@ func TestAReleasesDirectoryGoesOnAsOneChain(t *testing.T) {
 	eachRelease(t, func(t *testing.T, r *release) {
 		for _, compression := range []string{"none", "gzip", "bzip2"} {
 			dir := t.TempDir()
-			flags := []string{"run", "--out-dir", dir, "--rotate", "20s", "--compress", compression, "--checksums", "-r"}
+			flags := []string{"run", "--out-dir", dir, "--rotate", "20s", "--checksums",
+				"--compress", compression, "-r"}
 			log := run(t, r.binary, append(flags, minuteOfFlows(t, 0, 100))...).err.String()
 			log += run(t, probe, append(flags, minuteOfFlows(t, 1, 100))...).err.String()
 			oneChain(t, dir, "--links", Write(t, "log", []byte(log)))
@@ -77,7 +78,8 @@ func TestWhatAReleasesCrashLeftIsStillRead(t *testing.T) {
 		})
 		Must(t, p.Process.Signal(syscall.SIGKILL))
 		p.finish()
-		stored := strings.Count(command(t, probe, "dump", "--format", "json", open).start(nil).finish().out.String(), "\n")
+		shown := command(t, probe, "dump", "--format", "json", open).start(nil).finish()
+		stored := strings.Count(shown.out.String(), "\n")
 
 		run(t, probe, "run", "--out-dir", dir, "-r", minuteOfFlows(t, 2, 100))
 		oneChain(t, dir)

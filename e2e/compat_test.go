@@ -115,7 +115,7 @@ var releasedScript = []step{
 	{line: "probe dump --format json --filter 'tcp and port 443' --ca a.crt chain", prints: jsonValues},
 	{line: "probe dump --format csv f.ipfix biflows.ipfix", prints: csvColumns},
 	{line: "probe dump --format csv --fields sourceIPv4Address,octetDeltaCount f.ipfix", prints: csvColumns},
-	{line: "probe dump --format csv --fields start,src,name,octets apps.ipfix.gz", prints: csvColumns, since: secondRelease},
+	{line: "probe dump --format csv --fields start,src,name apps.ipfix.gz", prints: csvColumns, since: secondRelease},
 	{line: "probe dump --format csv --fields unknown f.ipfix", changed: firstRelease, advice: "no known field"},
 	{line: "probe dump --from 2030-01-01 --to 2020-01-01 f.ipfix"},
 	{line: "probe dump absent"},

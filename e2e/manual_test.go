@@ -88,7 +88,8 @@ func readersDirectory(t *testing.T, page string) workspace {
 		Must(t, os.WriteFile(filepath.Join(w.dir, "flood.pcap"), flood, 0o600))
 	}
 	w.shell(t, `probe keygen --key probe.key --cert probe.crt --name office &&
-		probe run -r docs/sample.pcap.gz --apps all --out-dir flows --key probe.key --cert probe.crt 2>probe.log`).wait(0)
+		probe run -r docs/sample.pcap.gz --apps all --out-dir flows --key probe.key --cert probe.crt \
+		2>probe.log`).wait(0)
 	return w
 }
 
