@@ -7,7 +7,7 @@
 
 #include "common.h"
 
-// The processor may show a store to others before the stores that preceded it.
+// Set if the CPU may make a store visible to other CPUs before the stores that preceded it.
 const volatile __u8 weak_order;
 
 #ifndef SPIN_LOCKS
@@ -26,7 +26,7 @@ struct lock {
 	__u8 padding[CACHE_LINE - sizeof(struct bpf_spin_lock)];
 };
 
-// One for each worker, and then one for each processor.
+// One lock for each worker, for compare_and_swap, and then one for each CPU, for ordered_store.
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__type(key, __u32);
@@ -46,8 +46,8 @@ static __always_inline int compare_and_swap(__u64 *word, __u64 expected, __u64 v
 	return swapped;
 }
 
-// On arm64, nothing moves across an unlock that a lock follows. No other
-// processor takes this lock.
+// Uses a lock as a memory barrier: on arm64, no access moves across an unlock that a lock follows.
+// The lock belongs to this CPU, so it is never contended.
 static __always_inline void ordered_store(__u64 *word, __u64 value)
 {
 	struct lock *l = element(&locks, MAX_WORKERS + bpf_get_smp_processor_id());
@@ -62,7 +62,7 @@ static __always_inline void ordered_store(__u64 *word, __u64 value)
 
 #endif
 
-// Whoever sees the value also sees all that was stored before it.
+// Stores value so that a reader who sees it also sees everything that this CPU stored before.
 static __always_inline void store_release(__u64 *word, __u64 value)
 {
 	compiler_barrier();

@@ -19,28 +19,34 @@ import (
 	. "flowprobe/internal/lab/traffic"
 )
 
-var ringBufferCommit = flag.String("ring-buffer-commit", "546c46b", "the release whose program, on BPF ring buffers, is raced")
+var ringBufferCommit = flag.String("ring-buffer-commit", "546c46b",
+	"the release to compare with, whose program uses BPF ring buffers")
 
-// A lap fills most of a ring.
-const benchRingSize, framesPerLap = 32 << 20, 150_000
+const (
+	benchRingSize = 32 << 20
+	framesPerLap  = 150_000 // fills most of a ring
+)
 
-// racer is an XDP program, and a way to empty its rings that returns its drops.
-type racer struct {
+// candidate is an XDP program under test. empty empties its rings, and returns their drops.
+type candidate struct {
 	program *ebpf.Program
 	empty   func() uint64
 }
 
-func dropOnly(b *testing.B) racer {
-	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, 1), asm.Return()}})
+// dropOnly is the baseline: a program that only returns XDP_DROP.
+func dropOnly(b *testing.B) candidate {
+	drop := asm.Instructions{asm.Mov.Imm(asm.R0, 1), asm.Return()}
+	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.XDP, Instructions: drop})
 	Must(b, err)
 	b.Cleanup(func() { _ = program.Close() })
-	return racer{program, func() uint64 { return 0 }}
+	return candidate{program, func() uint64 { return 0 }}
 }
 
-func present(b *testing.B, cfg Config, exact bool) racer {
+// current loads the capture program of the working tree.
+func current(b *testing.B, cfg Config, exact bool) candidate {
 	cfg.ExactTimes = exact
 	c := load(b, &cfg)
-	return racer{c.Inbound, func() (dropped uint64) {
+	return candidate{c.Inbound, func() (dropped uint64) {
 		for _, r := range c.Rings {
 			drain(r, ignore)
 			dropped += r.Dropped()
@@ -49,8 +55,8 @@ func present(b *testing.B, cfg Config, exact bool) racer {
 	}}
 }
 
-// released takes its program from the repository's history.
-func released(b *testing.B, cfg *Config) racer {
+// released loads the capture program of an earlier release from the repository's history.
+func released(b *testing.B, cfg *Config) candidate {
 	object, err := exec.Command("git", "show", *ringBufferCommit+":bpf/capture_bpfel.o").Output()
 	Must(b, err)
 	spec, err := ebpf.LoadCollectionSpecFromReader(bytes.NewReader(object))
@@ -66,15 +72,18 @@ func released(b *testing.B, cfg *Config) racer {
 		ring, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.RingBuf, MaxEntries: benchRingSize})
 		Must(b, err)
 		word := func(page, protection int) *atomic.Uint64 {
-			mapped, err := unix.Mmap(ring.FD(), int64(page*os.Getpagesize()), os.Getpagesize(), protection, unix.MAP_SHARED)
+			pageSize := os.Getpagesize()
+			mapped, err := unix.Mmap(ring.FD(), int64(page*pageSize), pageSize, protection, unix.MAP_SHARED)
 			Must(b, err)
 			b.Cleanup(func() { _ = unix.Munmap(mapped) })
 			return &view[atomic.Uint64](mapped)[0]
 		}
-		positions = append(positions, [2]*atomic.Uint64{word(0, unix.PROT_READ|unix.PROT_WRITE), word(1, unix.PROT_READ)})
+		consumer := word(0, unix.PROT_READ|unix.PROT_WRITE)
+		producer := word(1, unix.PROT_READ)
+		positions = append(positions, [2]*atomic.Uint64{consumer, producer})
 		Must(b, errors.Join(loaded.Maps["rings"].Put(worker, ring), ring.Close()))
 	}
-	return racer{loaded.Programs[InboundName], func() (dropped uint64) {
+	return candidate{loaded.Programs[InboundName], func() (dropped uint64) {
 		for worker, p := range positions {
 			var n uint64
 			p[0].Store(p[1].Load())
@@ -90,7 +99,7 @@ func released(b *testing.B, cfg *Config) racer {
 func BenchmarkProgram(b *testing.B) {
 	const coldLaps, laps = 8, 21
 	inner := Stack(IP("192.0.2.1", "192.0.2.2"), UDP(1, 9), Payload(18))
-	for _, shape := range []struct {
+	for _, pattern := range []struct {
 		name    string
 		workers int
 		frame   []byte
@@ -98,13 +107,18 @@ func BenchmarkProgram(b *testing.B) {
 		{"IPv4", 1, minimal}, {"IPv4", 4, minimal}, {"IPv6", 4, Ether(pair(1).Layer, UDP(1, 9))},
 		{"labels", 4, Ether(MPLS(1, 2), inner)}, {"ERSPAN", 4, Ether(wrappings["ERSPAN"], inner)},
 	} {
-		b.Run(fmt.Sprint(shape.name, "/workers=", shape.workers), func(b *testing.B) {
-			cfg := config(b, shape.workers, benchRingSize)
-			racers := map[string]racer{"drop-only": dropOnly(b), "released": released(b, cfg), "capture": present(b, *cfg, false), "exact-times": present(b, *cfg, true)}
+		b.Run(fmt.Sprint(pattern.name, "/workers=", pattern.workers), func(b *testing.B) {
+			cfg := config(b, pattern.workers, benchRingSize)
+			candidates := map[string]candidate{
+				"drop-only":   dropOnly(b),
+				"released":    released(b, cfg),
+				"capture":     current(b, *cfg, false),
+				"exact-times": current(b, *cfg, true),
+			}
 			times := map[string][]float64{}
 			for range coldLaps + laps {
-				for name, r := range racers {
-					each, err := run(r.program, shape.frame, framesPerLap)
+				for name, r := range candidates {
+					each, err := run(r.program, pattern.frame, framesPerLap)
 					Must(b, err)
 					Equal(b, name+": frames without room", r.empty(), 0)
 					times[name] = append(times[name], float64(each.Nanoseconds()))

@@ -1,11 +1,12 @@
-// Package bpf holds the probe's kernel programs, and the probe's end of the
-// rings that they fill. The compiled objects are committed, so that building
-// needs no clang; `make generate` renews them.
+// Package bpf holds the probe's kernel programs, and the user-space end of the rings that they
+// fill. The compiled objects are committed, so that building needs no clang; `make generate`
+// rebuilds them.
+//
+// capture.c has the programs' entry points. They choose a worker for each frame (steer.h), give it
+// a timestamp (clock.h) and copy it into that worker's ring (ring.h), which ring.go reads.
 package bpf
 
-//go:generate -command compile go run github.com/cilium/ebpf/cmd/bpf2go -target bpfel -tags linux -no-global-types
-//go:generate compile -type sample -type sample_flag -type block_layout -type processor capture capture.c -- -Wall -Werror -I/usr/include/$MULTIARCH -fdebug-prefix-map=/usr/include/$MULTIARCH=/usr/include
-//go:generate compile locking capture.c -- -DSPIN_LOCKS -Wall -Werror -I/usr/include/$MULTIARCH -fdebug-prefix-map=/usr/include/$MULTIARCH=/usr/include
+//go:generate sh generate.sh
 
 import (
 	"errors"
@@ -16,16 +17,17 @@ import (
 	"flowprobe/internal/packet"
 )
 
-// Limits that the programs have too.
+// Limits that common.h and ring.h define too, with the same values.
 const (
 	MaxWorkers = 64
+	// SnapLength is the most bytes that are normally captured of a frame.
 	SnapLength = 512
-	// LongSnapLength takes a hello of 16 KB that offload has merged into one frame.
+	// LongSnapLength has room for a TLS hello of 16 KB that offload has merged into one frame.
 	LongSnapLength = 17 << 10
 )
 
-// Kept returns the most bytes that are kept of a frame.
-func Kept(longFrames bool) int {
+// MaxCaptured returns the most bytes that are captured of a frame: the snap length in use.
+func MaxCaptured(longFrames bool) int {
 	if longFrames {
 		return LongSnapLength
 	}
@@ -35,16 +37,18 @@ func Kept(longFrames bool) int {
 // InboundName is what the kernel calls the XDP program.
 const InboundName = captureProgProbeInbound
 
-// Steering says how frames are shared out.
+// Steering says how frames are distributed among workers. Decap and TunnelPorts should be those of
+// the decoder, so that the kernel hashes the same addresses that end up in the flow key.
 type Steering struct {
 	Workers     int
 	Decap       packet.Decap
 	TunnelPorts packet.TunnelPorts
 
-	seed       uint64 // chosen at random if 0
-	alwaysWalk bool
+	seed       uint64 // of the hash; chosen at random if 0
+	alwaysWalk bool   // for tests: skip the fast path at fixed offsets
 }
 
+// apply sets the programs' steering constants in spec. It also chooses s.seed if that is 0.
 func (s *Steering) apply(spec *ebpf.CollectionSpec) error {
 	for s.seed == 0 {
 		s.seed = rand.Uint64()
@@ -59,7 +63,8 @@ func (s *Steering) apply(spec *ebpf.CollectionSpec) error {
 	)
 }
 
-// LoadFanout loads the program that chooses among AF_PACKET sockets.
+// LoadFanout loads the program that chooses a socket of an AF_PACKET fanout group for each frame.
+// The caller closes it.
 func LoadFanout(s *Steering) (*ebpf.Program, error) {
 	spec, err := loadCapture()
 	if err != nil {

@@ -10,33 +10,39 @@
 #define TCX_NEXT -1
 #define PACKET_OUTGOING 4
 
+// What becomes of an inbound frame after capture. The loader sets this and every other `const
+// volatile` variable, and the verifier treats them as constants.
 const volatile __u32 verdict = XDP_PASS;
 
-// What only one processor writes. The probe maps it to read the drops.
-struct processor {
+// The state that only one CPU writes. User space maps it to read the drop counters.
+struct cpu_state {
 	struct clock clock;
-	// On a real-time kernel, one run of a program can preempt another.
+	// Set during a capture. On a real-time kernel, one run of a program can preempt another,
+	// and the second run then counts its frame as dropped.
 	__u64 running;
 	__u64 padding[2];
 	struct lane lanes[MAX_WORKERS];
 };
 
-_Static_assert(sizeof(struct processor) % CACHE_LINE == 0, "processors share a cache line");
+_Static_assert(sizeof(struct cpu_state) % CACHE_LINE == 0, "CPUs share a cache line");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__uint(map_flags, BPF_F_MMAPABLE);
 	__type(key, __u32);
-	__type(value, struct processor);
-} processors SEC(".maps");
+	__type(value, struct cpu_state);
+} cpu_states SEC(".maps");
 
 // Keeps the types in the object, for bpf2go.
 const struct sample *sample_type __attribute__((unused));
 const enum sample_flag *flag_type __attribute__((unused));
 const enum block_layout *layout_type __attribute__((unused));
 
-// It is a function of its own so that its loop is verified once, and not for each
-// way through the steering. Linux 5.10 lets such a function take only numbers.
+// Copies a long single-buffer XDP frame behind the sample at offset end of a worker's block, and
+// returns the number of bytes copied.
+//
+// It is a function of its own so that its loop is verified once, and not for each path through the
+// steering. Linux 5.10 lets such a function take only the context and numbers.
 __attribute__((noinline)) int copy_buffer(struct xdp_md *xdp, __u32 worker, __u32 number, __u32 end)
 {
 	struct frame f = xdp_frame(xdp);
@@ -48,29 +54,32 @@ __attribute__((noinline)) int copy_buffer(struct xdp_md *xdp, __u32 worker, __u3
 	return n;
 }
 
-// Copies a frame that is longer than SNAP_LENGTH, and returns how many bytes.
+// Copies a frame that is longer than SNAP_LENGTH behind its sample. Returns the number of bytes copied.
 static __always_inline __u64 copy_long(struct sample *s, const struct frame *f, const struct lane *lane, __u32 worker)
 {
 	if (f->is_xdp && !multi_buffer)
 		return copy_buffer(f->context, worker, lane->block, lane->end);
 	__u64 n = clamp_length(clamp(f->length, LONG_SNAP_LENGTH), LONG_SNAP_LENGTH);
-	long failed = f->is_xdp ? bpf_xdp_load_bytes(f->context, 0, s + 1, n) : bpf_skb_load_bytes(f->context, 0, s + 1, n);
+	long failed = f->is_xdp ? bpf_xdp_load_bytes(f->context, 0, s + 1, n)
+	                        : bpf_skb_load_bytes(f->context, 0, s + 1, n);
 	return failed ? 0 : n;
 }
 
-static __always_inline void put(struct processor *p, const struct frame *f, const struct sample *facts)
+// Appends a frame to the ring of its worker, or counts a drop if that ring is full.
+// metadata holds the fields of the sample that depend on the hook.
+static __always_inline void enqueue(struct cpu_state *cpu, const struct frame *f, const struct sample *metadata)
 {
 	__u32 worker = clamp(steer(f), MAX_WORKERS - 1);
-	struct lane *lane = &p->lanes[worker];
+	struct lane *lane = &cpu->lanes[worker];
 	void *block = open_block(lane, worker);
 	if (!block) {
 		__sync_fetch_and_add(&lane->dropped, 1);
 		return;
 	}
 	struct sample *s = sample_at(block, lane->end);
-	*s = *facts;
+	*s = *metadata;
 	s->length = f->length;
-	s->time = frame_time(&p->clock);
+	s->time = frame_time(&cpu->clock);
 	// In the other order, the verifier of Linux 6.1 refuses the short copy of a long frame.
 	int is_long = snap_length == LONG_SNAP_LENGTH && f->length > SNAP_LENGTH;
 	__u64 captured = is_long ? copy_long(s, f, lane, worker) : copy_frame((__u8 *)(s + 1), f, SNAP_LENGTH);
@@ -78,22 +87,24 @@ static __always_inline void put(struct processor *p, const struct frame *f, cons
 	publish(lane, block, captured);
 }
 
-static __always_inline void capture(const struct frame *f, const struct sample *facts)
+// Calls enqueue, unless this run has preempted another on the same CPU.
+static __always_inline void capture(const struct frame *f, const struct sample *metadata)
 {
-	struct processor *p = element(&processors, bpf_get_smp_processor_id());
-	if (!p)
+	struct cpu_state *cpu = element(&cpu_states, bpf_get_smp_processor_id());
+	if (!cpu)
 		return;
-	if (ONCE(p->running)) {
-		__sync_fetch_and_add(&p->lanes[0].dropped, 1);
+	if (ONCE(cpu->running)) {
+		__sync_fetch_and_add(&cpu->lanes[0].dropped, 1);
 		return;
 	}
-	ONCE(p->running) = 1;
+	ONCE(cpu->running) = 1;
 	compiler_barrier();
-	put(p, f, facts);
+	enqueue(cpu, f, metadata);
 	compiler_barrier();
-	ONCE(p->running) = 0;
+	ONCE(cpu->running) = 0;
 }
 
+// Captures inbound frames.
 SEC("xdp")
 int probe_inbound(struct xdp_md *xdp)
 {
@@ -105,15 +116,16 @@ int probe_inbound(struct xdp_md *xdp)
 static __always_inline void capture_outbound(struct __sk_buff *skb)
 {
 	struct frame f = skb_frame(skb);
-	struct sample facts = {
+	struct sample metadata = {
 		.ifindex = skb->ifindex,
 		.segment_size = skb->gso_size,
 		.vlan = skb->vlan_tci,
 		.flags = SAMPLE_OUTBOUND | (skb->vlan_present ? SAMPLE_TAGGED : 0),
 	};
-	capture(&f, &facts);
+	capture(&f, &metadata);
 }
 
+// Captures outbound frames on the TCX egress hook, and lets them pass.
 SEC("tc")
 int probe_outbound(struct __sk_buff *skb)
 {
@@ -121,7 +133,8 @@ int probe_outbound(struct __sk_buff *skb)
 	return TCX_NEXT;
 }
 
-// Does the same as the filter of a packet socket, which never gets a packet.
+// Captures outbound frames on kernels without TCX. It is the filter of a packet socket, and
+// rejects every packet, so the socket itself receives nothing.
 SEC("socket")
 int probe_sent(struct __sk_buff *skb)
 {
@@ -141,9 +154,10 @@ int probe_fanout(struct __sk_buff *skb)
 	if (!w || !copy_frame(w->bytes, &f, WINDOW))
 		return 0;
 	__u32 first = bpf_ntohs(skb->protocol);
-	__u64 network;
+	__u64 network; // the first bytes of the network header
 	if (skb->pkt_type == PACKET_OUTGOING &&
-	    (bpf_skb_load_bytes_relative(skb, 0, &network, sizeof(network), BPF_HDR_START_NET) || network != word64(w->bytes)))
+	    (bpf_skb_load_bytes_relative(skb, 0, &network, sizeof(network), BPF_HDR_START_NET) ||
+	     network != word64(w->bytes)))
 		first = ETHERNET;
 	return steer_window(w, f.length, first);
 }

@@ -20,7 +20,7 @@ const (
 	captureBlockLayoutBLOCK_HEADER captureBlockLayout = 8
 )
 
-type captureProcessor struct {
+type captureCpuState struct {
 	_     structs.HostLayout
 	Clock struct {
 		_            structs.HostLayout
@@ -64,8 +64,8 @@ const (
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	captureMapChoices        = "choices"
+	captureMapCpuStates      = "cpu_states"
 	captureMapOffers         = "offers"
-	captureMapProcessors     = "processors"
 	captureMapRings          = "rings"
 	captureMapTickets        = "tickets"
 	captureMapWalks          = "walks"
@@ -142,12 +142,12 @@ type captureProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type captureMapSpecs struct {
-	Choices    *ebpf.MapSpec `ebpf:"choices"`
-	Offers     *ebpf.MapSpec `ebpf:"offers"`
-	Processors *ebpf.MapSpec `ebpf:"processors"`
-	Rings      *ebpf.MapSpec `ebpf:"rings"`
-	Tickets    *ebpf.MapSpec `ebpf:"tickets"`
-	Walks      *ebpf.MapSpec `ebpf:"walks"`
+	Choices   *ebpf.MapSpec `ebpf:"choices"`
+	CpuStates *ebpf.MapSpec `ebpf:"cpu_states"`
+	Offers    *ebpf.MapSpec `ebpf:"offers"`
+	Rings     *ebpf.MapSpec `ebpf:"rings"`
+	Tickets   *ebpf.MapSpec `ebpf:"tickets"`
+	Walks     *ebpf.MapSpec `ebpf:"walks"`
 }
 
 // captureVariableSpecs contains global variables before they are loaded into the kernel.
@@ -191,19 +191,19 @@ func (o *captureObjects) Close() error {
 //
 // It can be passed to loadCaptureObjects or ebpf.CollectionSpec.LoadAndAssign.
 type captureMaps struct {
-	Choices    *ebpf.Map `ebpf:"choices"`
-	Offers     *ebpf.Map `ebpf:"offers"`
-	Processors *ebpf.Map `ebpf:"processors"`
-	Rings      *ebpf.Map `ebpf:"rings"`
-	Tickets    *ebpf.Map `ebpf:"tickets"`
-	Walks      *ebpf.Map `ebpf:"walks"`
+	Choices   *ebpf.Map `ebpf:"choices"`
+	CpuStates *ebpf.Map `ebpf:"cpu_states"`
+	Offers    *ebpf.Map `ebpf:"offers"`
+	Rings     *ebpf.Map `ebpf:"rings"`
+	Tickets   *ebpf.Map `ebpf:"tickets"`
+	Walks     *ebpf.Map `ebpf:"walks"`
 }
 
 func (m *captureMaps) Close() error {
 	return _CaptureClose(
 		m.Choices,
+		m.CpuStates,
 		m.Offers,
-		m.Processors,
 		m.Rings,
 		m.Tickets,
 		m.Walks,

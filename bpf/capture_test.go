@@ -23,11 +23,12 @@ import (
 
 var minimal = Ether(IP("192.0.2.1", "192.0.2.2"), UDP(1, 9), Payload(18))
 
-// config has all that the kernel has, and the usual tunnels.
+// config returns a Config with every feature that the kernel has, and all tunnels. It demands root.
 func config(t testing.TB, workers, ringSize int) *Config {
 	Root(t)
 	Must(t, rlimit.RemoveMemlock())
-	return &Config{Steering: Steering{Workers: workers, Decap: packet.AllTunnels, seed: 1}, Features: Probe(), RingSize: ringSize, Drop: true}
+	steering := Steering{Workers: workers, Decap: packet.AllTunnels, seed: 1}
+	return &Config{Steering: steering, Features: Probe(), RingSize: ringSize, Drop: true}
 }
 
 func load(t testing.TB, cfg *Config) *Capture {
@@ -40,8 +41,8 @@ func load(t testing.TB, cfg *Config) *Capture {
 	return c
 }
 
-// eachBuild runs a test with the programs as this kernel gets them, and as
-// older kernels and other processors do.
+// eachBuild runs a test with the programs as this kernel gets them, and as older kernels and other
+// CPU architectures do.
 func eachBuild(t *testing.T, workers, ringSize int, test func(*testing.T, *Capture)) {
 	eachBuildOf(t, *config(t, workers, ringSize), test)
 }
@@ -62,14 +63,14 @@ func eachBuildOf(t *testing.T, usual Config, test func(*testing.T, *Capture)) {
 	}
 }
 
-// receive has the XDP program see a frame so many times, on this thread's processor.
+// receive runs the XDP program on a frame the given number of times, on this thread's CPU.
 func (c *Capture) receive(frame []byte, times int) error {
 	_, err := run(c.Inbound, frame, times)
 	return err
 }
 
-// run returns the kernel's figure for the time of one run. Signals are held
-// back, since the library would start over after one.
+// run runs a program repeatedly, and returns the kernel's figure for the time of one run. It blocks
+// signals meanwhile, since the library starts over when it is interrupted.
 func run(program *ebpf.Program, frame []byte, times int) (time.Duration, error) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
@@ -82,8 +83,8 @@ func run(program *ebpf.Program, frame []byte, times int) (time.Duration, error) 
 	return each, errors.Join(err, unix.PthreadSigmask(unix.SIG_SETMASK, &before, nil))
 }
 
-// onProcessor runs f on one of the processors that the test may use.
-func onProcessor(t testing.TB, n int, f func() error) {
+// onCPU runs f on the nth of the CPUs that the test may use. n wraps around.
+func onCPU(t testing.TB, n int, f func() error) {
 	var allowed, one unix.CPUSet
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
@@ -120,6 +121,7 @@ func drain(r *Ring, each func(*packet.Frame)) (total int) {
 
 func ignore(*packet.Frame) {}
 
+// numbered returns a minimal frame that has the sender and n in its payload, for numberOf to read.
 func numbered(sender byte, n int) []byte {
 	frame := slices.Clone(minimal)
 	frame[50] = sender
@@ -147,25 +149,26 @@ func everyLength(t *testing.T, cfg *Config) {
 			Must(t, c.receive(frame, 1))
 			Equal(t, "frames", drain(c.Rings[0], func(f *packet.Frame) {
 				Equal(t, "length", int(f.Length), length)
-				Equal(t, fmt.Sprint("bytes of ", length), bytes.Equal(f.Data, frame[:min(length, Kept(cfg.LongFrames))]), true)
+				want := frame[:min(length, MaxCaptured(cfg.LongFrames))]
+				EqualSlices(t, fmt.Sprint("bytes of a frame of length ", length), f.Data, want)
 			}), 1)
 		}
 	})
 }
 
-func TestOneProcessorCanUseTheWholeRing(t *testing.T) {
+func TestOneCPUCanUseTheWholeRing(t *testing.T) {
 	const ringSize, sent = 1 << 20, 20_000
 	eachBuild(t, 1, ringSize, func(t *testing.T, c *Capture) {
-		for cpu := range runtime.NumCPU() { // each keeps a block
-			onProcessor(t, cpu, func() error { return c.receive(minimal, 1) })
+		for cpu := range runtime.NumCPU() { // each CPU claims a block, and keeps it
+			onCPU(t, cpu, func() error { return c.receive(minimal, 1) })
 		}
 		drain(c.Rings[0], ignore)
 		for lap := range 3 {
 			before := c.Rings[0].Dropped()
-			onProcessor(t, lap, func() error { return c.receive(minimal, sent) })
+			onCPU(t, lap, func() error { return c.receive(minimal, sent) })
 			kept := drain(c.Rings[0], ignore)
 			Equal(t, "kept + dropped", kept+int(c.Rings[0].Dropped()-before), sent)
-			Equal(t, fmt.Sprint(kept, " frames fill the ring"), kept*(SampleSize+64) > ringSize*9/10, true)
+			AtLeast(t, "bytes of the ring in use", kept*(SampleSize+64), ringSize*9/10+1)
 		}
 	})
 }
@@ -173,10 +176,12 @@ func TestOneProcessorCanUseTheWholeRing(t *testing.T) {
 func TestABacklogIsReadInTheOrderOfArrival(t *testing.T) {
 	cfg := config(t, 1, 256<<10)
 	cfg.ExactTimes = true
-	c, random, sent, next := load(t, cfg), rand.New(rand.NewPCG(1, 2)), 0, 0
+	c := load(t, cfg)
+	random := rand.New(rand.NewPCG(1, 2))
+	var sent, next int
 	for range 3 {
 		for end := sent + 1500; sent < end; {
-			onProcessor(t, random.IntN(runtime.NumCPU()), func() (err error) {
+			onCPU(t, random.IntN(runtime.NumCPU()), func() (err error) {
 				for n := 1 + random.IntN(1+random.IntN(30)); n > 0 && err == nil; n-- {
 					err = c.receive(numbered(0, sent), 1)
 					sent++
@@ -194,13 +199,17 @@ func TestABacklogIsReadInTheOrderOfArrival(t *testing.T) {
 	}
 }
 
-func TestProcessorsThatOverloadARingLoseOnlyWhatTheyCount(t *testing.T) {
-	const senders, bursts, burst = 4, 12, 1000
+func TestCPUsThatOverloadARingLoseOnlyWhatTheyCount(t *testing.T) {
+	const (
+		senders = 4
+		bursts  = 12
+		burst   = 1000 // frames
+	)
 	eachBuild(t, 1, 32<<10, func(t *testing.T, c *Capture) {
 		var sending sync.WaitGroup
 		for sender := range senders {
 			sending.Go(func() {
-				onProcessor(t, sender, func() (err error) {
+				onCPU(t, sender, func() (err error) {
 					for n := 0; n < bursts && err == nil; n++ {
 						err = c.receive(numbered(byte(sender), n), burst)
 					}
@@ -226,18 +235,19 @@ func TestProcessorsThatOverloadARingLoseOnlyWhatTheyCount(t *testing.T) {
 				latest[sender] = n
 			})
 		}
-		Equal(t, "some were dropped", c.Rings[0].Dropped() > 0, true)
+		AtLeast(t, "dropped frames", c.Rings[0].Dropped(), 1)
 		Equal(t, "kept + dropped", kept+int(c.Rings[0].Dropped()), senders*bursts*burst)
 	})
 }
 
 func TestAPreemptingRunIsCountedAsADrop(t *testing.T) {
 	c := load(t, config(t, 1, 32<<10))
-	for i := range c.processors {
-		c.processors[i].Running = 1
+	for i := range c.cpuStates {
+		c.cpuStates[i].Running = 1
 	}
 	Must(t, c.receive(minimal, 1))
-	Equal(t, "kept and dropped", [2]int{drain(c.Rings[0], ignore), int(c.Rings[0].Dropped())}, [2]int{0, 1})
+	Equal(t, "kept frames", drain(c.Rings[0], ignore), 0)
+	Equal(t, "dropped frames", c.Rings[0].Dropped(), 1)
 }
 
 func TestReadingAllocatesNothing(t *testing.T) {

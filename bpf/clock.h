@@ -1,26 +1,27 @@
-// The time of a frame. Reading the clock costs more than all else that is done
-// for a frame, so a busy processor gives several frames the same reading.
+// Timestamps of frames. Reading the clock costs more than everything else that is done
+// for a frame, so a busy CPU gives several frames the same reading.
 
 #pragma once
 
 #include "common.h"
 
-#define BUSY_FRAMES 10000 // in a second
+#define BUSY_FRAMES 10000 // a CPU is busy from this many frames a second
 #define FRAMES_PER_READING 16
 #define LONGEST_TICK (SECOND / 100)
 
+// Set to read the clock for every frame.
 const volatile __u8 exact_times;
 
-// One for each processor.
+// One CPU's latest reading of the clock, and its estimate of the frame rate.
 struct clock {
-	__u64 time, tick; // of the latest reading
-	__u32 reuses;     // that it has left
-	__u32 frames;     // after counted_since
+	__u64 time, tick; // the latest reading, and the jiffies at that moment
+	__u32 reuses;     // how many more frames may get that reading
+	__u32 frames;     // seen since counted_since
 	__u64 counted_since;
-	__u64 busy_until; // up to then, the past second has had BUSY_FRAMES
+	__u64 busy_until; // up to this time, the past second is known to have had BUSY_FRAMES
 };
 
-// Returns CLOCK_MONOTONIC, which is early only by less than a tick.
+// Returns a frame's time by CLOCK_MONOTONIC. A reused reading is early by less than a kernel tick.
 static __always_inline __u64 frame_time(struct clock *c)
 {
 	if (exact_times)

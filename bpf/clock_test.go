@@ -16,10 +16,10 @@ func monotonic() int64 {
 	return now.Nano()
 }
 
-// sharedTimes has one processor receive a burst, and returns how many frames
-// have the time of the one before.
+// sharedTimes has one CPU receive a burst, and returns how many frames have the same time as the
+// frame before them.
 func sharedTimes(t *testing.T, c *Capture, burst int) (n int) {
-	onProcessor(t, 0, func() error { return c.receive(minimal, burst) })
+	onCPU(t, 0, func() error { return c.receive(minimal, burst) })
 	var before int64
 	Equal(t, "frames", drain(c.Rings[0], func(f *packet.Frame) {
 		if f.Time == before {
@@ -30,10 +30,10 @@ func sharedTimes(t *testing.T, c *Capture, burst int) (n int) {
 	return n
 }
 
-// makeBusy puts each processor's clock where a flood would.
+// makeBusy puts each CPU's clock into the state that a flood would leave.
 func makeBusy(c *Capture) {
-	for i := range c.processors {
-		clock := &c.processors[i].Clock
+	for i := range c.cpuStates {
+		clock := &c.cpuStates[i].Clock
 		clock.Frames, clock.BusyUntil = 0, uint64(monotonic()+int64(time.Hour))
 	}
 }
@@ -55,7 +55,7 @@ func TestExactTimesHoldInAFlood(t *testing.T) {
 func TestAFloodSharesReadingsOfTheClock(t *testing.T) {
 	c := load(t, config(t, 1, 8<<20))
 	shared := sharedTimes(t, c, 80_000)
-	Equal(t, "some are shared, by 16 at most", shared > 0 && shared <= 80_000*15/16, true)
+	Between(t, "shared times, with at most 16 frames to a reading", shared, 1, 80_000*15/16)
 }
 
 func TestAReadingIsNotUsedInALaterTick(t *testing.T) {
@@ -65,12 +65,14 @@ func TestAReadingIsNotUsedInALaterTick(t *testing.T) {
 		sharedTimes(t, c, burst)
 		awaitTick()
 		before := monotonic()
-		onProcessor(t, 0, func() error { return c.receive(minimal, 1) })
-		Equal(t, "frames", drain(c.Rings[0], func(f *packet.Frame) { Equal(t, "the time is fresh", f.Time >= before, true) }), 1)
+		onCPU(t, 0, func() error { return c.receive(minimal, 1) })
+		frames := drain(c.Rings[0], func(f *packet.Frame) { AtLeast(t, "the frame's time", f.Time, before) })
+		Equal(t, "frames", frames, 1)
 	}
 }
 
-// awaitTick goes by the coarse clock, which moves with the kernel's ticks.
+// awaitTick returns after at least one kernel tick. It watches the coarse clock, which moves only
+// at ticks.
 func awaitTick() {
 	var first, now unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC_COARSE, &first)

@@ -11,20 +11,21 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Features is what the programs can use if the kernel has it. Vendors add
-// features to old kernels, so a version number says nothing about them.
+// Features says which optional kernel features the programs may use. Vendors backport features to
+// old kernels, so a version number says nothing about them.
 type Features struct {
 	MultiBuffer bool // XDP for frames that take several buffers
-	Atomics     bool // that return a value
-	TCX         bool // TC programs that go when their process ends
+	Atomics     bool // atomic operations that return a value
+	TCX         bool // TC programs that are detached when their process ends
 }
 
-// Probe tries each feature. Without the privileges to load programs, it finds none.
+// Probe finds the running kernel's features by loading a tiny program for each. Without the
+// privileges to load programs, it finds none.
 func Probe() Features {
 	return Features{MultiBuffer: hasMultiBuffer(), Atomics: hasAtomics(), TCX: hasTCX()}
 }
 
-// try loads a program that does nothing else, and reports whether it passes the test.
+// try reports whether the kernel loads a program of the given instructions, and test accepts it.
 func try(spec ebpf.ProgramSpec, test func(*ebpf.Program) bool, body ...asm.Instruction) bool {
 	spec.Instructions = slices.Concat(body, asm.Instructions{asm.Mov.Imm(asm.R0, 0), asm.Return()})
 	program, err := ebpf.NewProgramWithOptions(&spec, ebpf.ProgramOptions{LogDisabled: true})
@@ -35,6 +36,7 @@ func try(spec ebpf.ProgramSpec, test func(*ebpf.Program) bool, body ...asm.Instr
 	return test(program)
 }
 
+// loads is the test for a feature that only has to pass the verifier.
 func loads(*ebpf.Program) bool { return true }
 
 func hasMultiBuffer() bool {
@@ -53,7 +55,9 @@ func hasAtomics() bool {
 func hasTCX() bool {
 	return try(ebpf.ProgramSpec{Type: ebpf.SchedCLS}, func(program *ebpf.Program) bool {
 		// Only a kernel that knows the hook gets as far as looking for the interface.
-		hook, err := link.AttachRawLink(link.RawLinkOptions{Target: math.MaxInt32, Program: program, Attach: ebpf.AttachTCXEgress})
+		const noInterface = math.MaxInt32
+		options := link.RawLinkOptions{Target: noInterface, Program: program, Attach: ebpf.AttachTCXEgress}
+		hook, err := link.AttachRawLink(options)
 		if err == nil {
 			_ = hook.Close()
 		}

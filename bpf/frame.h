@@ -4,9 +4,9 @@
 
 #include "common.h"
 
-#define CHUNK 32
+#define CHUNK 32 // bytes that are copied after one bounds check
 
-// XDP frames may lie in several buffers, and there are helpers to read them.
+// Set if XDP frames may lie in several buffers, and the kernel has the helpers to read them.
 const volatile __u8 multi_buffer;
 
 struct frame {
@@ -33,7 +33,7 @@ static __always_inline struct frame skb_frame(struct __sk_buff *skb)
 	return (struct frame){.context = skb, .length = skb->len};
 }
 
-// The compiler would copy byte by byte, not knowing the alignment.
+// Copies CHUNK bytes as words. The compiler would copy byte by byte, not knowing the alignment.
 static __always_inline void copy_chunk(__u8 *to, const __u8 *from)
 {
 #pragma unroll
@@ -41,7 +41,7 @@ static __always_inline void copy_chunk(__u8 *to, const __u8 *from)
 		((__u64 *)to)[i] = ((const __u64 *)from)[i];
 }
 
-// The last chunk of n bytes ends with the last byte, and may overlap the one before.
+// Copies the chunk that ends with byte n of the frame. It may overlap the chunk before it.
 static __always_inline void copy_last_chunk(__u8 *to, const struct frame *f, __u64 n, const __u64 limit)
 {
 	__u64 last = clamp(n - CHUNK, limit - CHUNK);
@@ -74,7 +74,7 @@ static __always_inline void copy_direct(__u8 *to, const struct frame *f, __u64 n
 	copy_last_chunk(to, f, n, limit);
 }
 
-// Copies the frame's first bytes, up to limit, and returns how many.
+// Copies the frame's first bytes, up to limit. Returns the number copied, which is 0 on failure.
 static __always_inline __u64 copy_frame(__u8 *to, const struct frame *f, const __u64 limit)
 {
 	__u64 n = clamp(f->length, limit);
@@ -86,7 +86,7 @@ static __always_inline __u64 copy_frame(__u8 *to, const struct frame *f, const _
 	return n;
 }
 
-// Does the same as copy_direct for at least a chunk, with a limit that is too high to unroll.
+// Is copy_direct for a limit that is too high to unroll. n must be at least CHUNK.
 static __always_inline void copy_in_loop(__u8 *to, const struct frame *f, __u64 n, const __u64 limit)
 {
 #pragma nounroll

@@ -19,50 +19,55 @@ const (
 	MaxBlockSize = 64 << 10
 )
 
-// Config says how to capture.
+// Config says how the capture programs are to work.
 type Config struct {
 	Steering
 	Features
-	RingSize   int  // for each worker; a power of two
-	Drop       bool // inbound frames end in the driver
-	ExactTimes bool // each frame gets a reading of the clock
-	LongFrames bool // up to LongSnapLength
+	RingSize   int  // in bytes, for each worker; a power of two
+	Drop       bool // drop inbound frames after capture, so that they never reach the network stack
+	ExactTimes bool // read the clock for every frame, even on a busy CPU
+	LongFrames bool // capture up to LongSnapLength bytes of a frame
 
-	weakOrder bool // order the stores even where the processor does
+	weakOrder bool // for tests: use the memory barriers even on a CPU that needs none
 }
 
-// Capture is the loaded programs of the eBPF back end, and their rings.
+// Capture holds the loaded programs of the eBPF back end, and their rings. Its owner attaches the
+// programs, gives each ring to one worker, and calls Close once no worker reads any more.
 type Capture struct {
 	Inbound *ebpf.Program // for XDP
-	// Outbound is for TCX or, without that, for a packet socket. It is nil
-	// without Atomics too, since a socket's program may take no spin lock.
+	// Outbound is for TCX or, without TCX, for a packet socket. It is nil if the kernel lacks both
+	// TCX and Atomics, since a socket's program may not take a spin lock.
 	Outbound *ebpf.Program
 	Rings    []*Ring // by worker
 
-	loaded     *ebpf.Collection
-	processors []captureProcessor
-	mappings   [][]byte
+	loaded    *ebpf.Collection
+	cpuStates []captureCpuState // shared with the kernel
+	mappings  [][]byte          // to unmap at Close
 }
 
-// geometry is how each ring is divided.
+// geometry says how each ring is divided into blocks.
 type geometry struct {
-	processors        int
+	cpus              int
 	blockSize, blocks int
-	offers            int
+	offers            int // slots for offering blocks; a power of two, and at least blocks
 }
 
-// divide adds a block for each processor to the size that was asked for. Those
-// that hold a block and fall idle then take nothing from a busy one.
-func divide(ringSize, processors, snapLength int) geometry {
-	g := geometry{processors: processors, blockSize: MaxBlockSize}
-	for g.blockSize > max(minBlockSize, 4*snapLength) && ringSize/g.blockSize < max(16, 4*processors) {
+// newGeometry shrinks the blocks until a ring has enough of them for all CPUs, as far as the snap
+// length allows. It adds a block for each CPU to the size that was asked for, so that CPUs which
+// hold a block and fall idle take nothing from a busy CPU.
+func newGeometry(ringSize, cpus, snapLength int) geometry {
+	g := geometry{cpus: cpus, blockSize: MaxBlockSize}
+	smallestBlock := max(minBlockSize, 4*snapLength)
+	wantedBlocks := max(16, 4*cpus)
+	for g.blockSize > smallestBlock && ringSize/g.blockSize < wantedBlocks {
 		g.blockSize /= 2
 	}
-	g.blocks = max(ringSize/g.blockSize, 2) + processors
+	g.blocks = max(ringSize/g.blockSize, 2) + cpus
 	g.offers = 1 << bits.Len(uint(g.blocks-1))
 	return g
 }
 
+// ring returns the specification of the array map that holds one ring's blocks.
 func (g geometry) ring() *ebpf.MapSpec {
 	return &ebpf.MapSpec{
 		Name: "probe_ring", Type: ebpf.Array, Flags: unix.BPF_F_MMAPABLE,
@@ -70,7 +75,8 @@ func (g geometry) ring() *ebpf.MapSpec {
 	}
 }
 
-// outbound names the program for outbound frames, if there can be one.
+// outbound returns the name of the program for outbound frames, or "" if the kernel can run
+// neither.
 func (f Features) outbound() string {
 	switch {
 	case f.TCX:
@@ -101,21 +107,23 @@ func (cfg *Config) spec(g geometry) (*ebpf.CollectionSpec, error) {
 	}
 	spec.Maps[captureMapRings].InnerMap = g.ring()
 	spec.Maps[captureMapOffers].MaxEntries = uint32(cfg.Workers * g.offers)
-	spec.Maps[captureMapProcessors].MaxEntries = uint32(g.processors)
+	spec.Maps[captureMapCpuStates].MaxEntries = uint32(g.cpus)
 	if !cfg.Atomics {
-		spec.Maps[lockingMapLocks].MaxEntries = uint32(MaxWorkers + g.processors)
+		spec.Maps[lockingMapLocks].MaxEntries = uint32(MaxWorkers + g.cpus)
 	}
 	const xdpDrop, xdpPass = uint32(1), uint32(2)
 	verdict := xdpPass
 	if cfg.Drop {
 		verdict = xdpDrop
 	}
+	snapLength := MaxCaptured(cfg.LongFrames)
+	lastOffset := g.blockSize - binary.Size(captureSample{}) - snapLength
 	v := spec.Variables
 	return spec, errors.Join(
 		cfg.apply(spec),
 		v[captureVarVerdict].Set(verdict),
-		v[captureVarLastOffset].Set(uint64(g.blockSize-binary.Size(captureSample{})-Kept(cfg.LongFrames))),
-		v[captureVarSnapLength].Set(uint64(Kept(cfg.LongFrames))),
+		v[captureVarLastOffset].Set(uint64(lastOffset)),
+		v[captureVarSnapLength].Set(uint64(snapLength)),
 		v[captureVarOfferSlots].Set(uint64(g.offers)),
 		v[captureVarMultiBuffer].Set(cfg.MultiBuffer),
 		v[captureVarExactTimes].Set(cfg.ExactTimes),
@@ -123,13 +131,13 @@ func (cfg *Config) spec(g geometry) (*ebpf.CollectionSpec, error) {
 	)
 }
 
-// Load loads the programs, with a ring for each worker.
+// Load loads the programs and creates a ring for each worker. It attaches nothing.
 func Load(cfg *Config) (*Capture, error) {
-	processors, err := ebpf.PossibleCPU()
+	cpus, err := ebpf.PossibleCPU()
 	if err != nil {
 		return nil, err
 	}
-	g := divide(cfg.RingSize, processors, Kept(cfg.LongFrames))
+	g := newGeometry(cfg.RingSize, cpus, MaxCaptured(cfg.LongFrames))
 	spec, err := cfg.spec(g)
 	if err != nil {
 		return nil, err
@@ -146,30 +154,35 @@ func Load(cfg *Config) (*Capture, error) {
 	return c, nil
 }
 
+// addRings maps the memory that is shared with the kernel, and creates a Ring over it for each
+// worker.
 func (c *Capture) addRings(g geometry, workers int) error {
 	offers, err := c.mmap(c.loaded.Maps[captureMapOffers])
 	if err != nil {
 		return err
 	}
-	processors, err := c.mmap(c.loaded.Maps[captureMapProcessors])
+	cpuStates, err := c.mmap(c.loaded.Maps[captureMapCpuStates])
 	if err != nil {
 		return err
 	}
-	c.processors = view[captureProcessor](processors)
+	c.cpuStates = view[captureCpuState](cpuStates)
 	for worker := range workers {
 		blocks, err := c.addBlocks(g, worker)
 		if err != nil {
 			return err
 		}
-		ring := NewRing(blocks, g.blockSize, view[atomic.Uint64](offers)[worker*g.offers:][:g.offers])
-		for i := range c.processors {
-			ring.dropped = append(ring.dropped, shared(&c.processors[i].Lanes[worker].Dropped))
+		ownOffers := view[atomic.Uint64](offers)[worker*g.offers:][:g.offers]
+		ring := NewRing(blocks, g.blockSize, ownOffers)
+		for i := range c.cpuStates {
+			ring.dropped = append(ring.dropped, asAtomic(&c.cpuStates[i].Lanes[worker].Dropped))
 		}
 		c.Rings = append(c.Rings, ring)
 	}
 	return nil
 }
 
+// addBlocks creates the blocks of a worker's ring, registers them with the programs, and returns
+// them mapped.
 func (c *Capture) addBlocks(g geometry, worker int) ([]byte, error) {
 	blocks, err := ebpf.NewMap(g.ring())
 	if err != nil {
@@ -184,7 +197,8 @@ func (c *Capture) addBlocks(g geometry, worker int) ([]byte, error) {
 
 // mmap maps an array until Close. Map.Memory would not give out its bytes.
 func (c *Capture) mmap(array *ebpf.Map) ([]byte, error) {
-	mapped, err := unix.Mmap(array.FD(), 0, int(array.MaxEntries())*int(array.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	size := int(array.MaxEntries()) * int(array.ValueSize())
+	mapped, err := unix.Mmap(array.FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err != nil {
 		return nil, os.NewSyscallError("mmap", err)
 	}
@@ -192,10 +206,10 @@ func (c *Capture) mmap(array *ebpf.Map) ([]byte, error) {
 	return mapped, nil
 }
 
-// Close releases the programs and the rings.
+// Close releases the programs and unmaps the rings. Frames that were read from them become invalid.
 func (c *Capture) Close() {
 	for _, mapped := range c.mappings {
-		_ = unix.Munmap(mapped) // it is whole, so this cannot fail
+		_ = unix.Munmap(mapped) // unmapping a whole mapping cannot fail
 	}
 	c.loaded.Close()
 }

@@ -17,9 +17,9 @@ import (
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	lockingMapChoices        = "choices"
+	lockingMapCpuStates      = "cpu_states"
 	lockingMapLocks          = "locks"
 	lockingMapOffers         = "offers"
-	lockingMapProcessors     = "processors"
 	lockingMapRings          = "rings"
 	lockingMapTickets        = "tickets"
 	lockingMapWalks          = "walks"
@@ -96,13 +96,13 @@ type lockingProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type lockingMapSpecs struct {
-	Choices    *ebpf.MapSpec `ebpf:"choices"`
-	Locks      *ebpf.MapSpec `ebpf:"locks"`
-	Offers     *ebpf.MapSpec `ebpf:"offers"`
-	Processors *ebpf.MapSpec `ebpf:"processors"`
-	Rings      *ebpf.MapSpec `ebpf:"rings"`
-	Tickets    *ebpf.MapSpec `ebpf:"tickets"`
-	Walks      *ebpf.MapSpec `ebpf:"walks"`
+	Choices   *ebpf.MapSpec `ebpf:"choices"`
+	CpuStates *ebpf.MapSpec `ebpf:"cpu_states"`
+	Locks     *ebpf.MapSpec `ebpf:"locks"`
+	Offers    *ebpf.MapSpec `ebpf:"offers"`
+	Rings     *ebpf.MapSpec `ebpf:"rings"`
+	Tickets   *ebpf.MapSpec `ebpf:"tickets"`
+	Walks     *ebpf.MapSpec `ebpf:"walks"`
 }
 
 // lockingVariableSpecs contains global variables before they are loaded into the kernel.
@@ -146,21 +146,21 @@ func (o *lockingObjects) Close() error {
 //
 // It can be passed to loadLockingObjects or ebpf.CollectionSpec.LoadAndAssign.
 type lockingMaps struct {
-	Choices    *ebpf.Map `ebpf:"choices"`
-	Locks      *ebpf.Map `ebpf:"locks"`
-	Offers     *ebpf.Map `ebpf:"offers"`
-	Processors *ebpf.Map `ebpf:"processors"`
-	Rings      *ebpf.Map `ebpf:"rings"`
-	Tickets    *ebpf.Map `ebpf:"tickets"`
-	Walks      *ebpf.Map `ebpf:"walks"`
+	Choices   *ebpf.Map `ebpf:"choices"`
+	CpuStates *ebpf.Map `ebpf:"cpu_states"`
+	Locks     *ebpf.Map `ebpf:"locks"`
+	Offers    *ebpf.Map `ebpf:"offers"`
+	Rings     *ebpf.Map `ebpf:"rings"`
+	Tickets   *ebpf.Map `ebpf:"tickets"`
+	Walks     *ebpf.Map `ebpf:"walks"`
 }
 
 func (m *lockingMaps) Close() error {
 	return _LockingClose(
 		m.Choices,
+		m.CpuStates,
 		m.Locks,
 		m.Offers,
-		m.Processors,
 		m.Rings,
 		m.Tickets,
 		m.Walks,

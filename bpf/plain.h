@@ -1,5 +1,5 @@
-// Steering at fixed offsets, for a whole IP packet that is no tunnel, under a
-// few tags and labels. A test holds it to the result of the walk.
+// The fast path of steering, at fixed offsets: an unfragmented IP packet that is no tunnel, under a
+// few tags and labels. A test checks that it gives the same result as the walk.
 
 #pragma once
 
@@ -19,6 +19,7 @@ static __always_inline int is_innermost(__u64 protocol, const __u8 *b)
 	return protocol == ICMP || protocol == ICMPV6 || protocol == ESP || protocol == SCTP;
 }
 
+// Returns the hash of the addresses in the IP header at b, or NOT_PLAIN.
 static __always_inline __s64 plain_ip(const __u8 *b, const __u8 *end)
 {
 	if (b + 24 > end)
@@ -30,8 +31,8 @@ static __always_inline __s64 plain_ip(const __u8 *b, const __u8 *end)
 	return is_innermost(b[6], b + 40) ? hash6(b) : NOT_PLAIN;
 }
 
-// Returns the hash of what follows an EtherType, or NOT_PLAIN. The bytes from b
-// to end can be read, and the frame has left of them.
+// Returns the hash of the addresses that follow an EtherType, or NOT_PLAIN. The bytes from b to end
+// are readable, and left is the frame's length from b on.
 static __always_inline __s64 plain_hash(__u64 type, const __u8 *b, const __u8 *end, __u64 left)
 {
 	if (type == IPV4 || type == IPV6)

@@ -12,47 +12,50 @@ import (
 	"flowprobe/internal/packet"
 )
 
-// Sample is what precedes a frame's bytes in a block.
+// Sample is the header that precedes a frame's bytes in a block.
 type Sample = captureSample
 
-// The layout of a block.
+// The layout of a block, which ring.h describes.
 const (
 	SampleSize  = int(unsafe.Sizeof(Sample{}))
 	BlockHeader = int(captureBlockLayoutBLOCK_HEADER)
 	BlockFull   = uint64(captureBlockLayoutBLOCK_FULL)
 )
 
-// never is the time of a sample that is not there.
+// never stands in for the time of a sample that does not exist. It is later than any real time.
 const never = math.MaxUint64
 
-// Ring reads frames where they lie. It merges the blocks of all processors by
-// time, so that the directions and copies of a flow keep their order even when
-// the worker is far behind. One goroutine owns it.
+// Ring is a worker's end of a ring. It reads frames in place, and merges the blocks of all CPUs by
+// time, so that the directions and copies of a flow keep their order even when the worker is far
+// behind. One goroutine owns it. Its memory belongs to the Capture, and lasts until that is closed.
+//
+// Each block is offered under a ticket, claimed and filled by one CPU, opened and read here, and
+// then offered again. Tickets wrap around, and are opened in order.
 type Ring struct {
 	blocks    []byte
 	blockSize int
 	offers    []atomic.Uint64  // by ticket
-	dropped   []*atomic.Uint64 // by processor
+	dropped   []*atomic.Uint64 // by CPU
 
-	offered, opened uint32   // the next tickets
-	unbegun         uint32   // the first ticket whose block was empty when Backlog last looked
-	upcoming        uint64   // the time of the first sample under ticket opened
-	open            []cursor // a processor has at most one
-	unread          int      // so many of those, at the front, have samples to read
-	spent           []uint32 // blocks that the caller's frames may still lie in
+	offered, opened uint32   // the next ticket to offer, and the next to open
+	firstEmpty      uint32   // the first ticket whose block was empty when Backlog last looked
+	upcoming        uint64   // the time of the first sample in the next block to open, or never
+	open            []cursor // one for each open block; a CPU has at most one
+	unread          int      // the cursors in open[:unread] have samples to read
+	spent           []uint32 // blocks that are fully read, but that the caller's frames may still point into
 }
 
-// cursor is the reader's place in a block.
+// cursor is the reader's position in an open block.
 type cursor struct {
-	time    uint64 // of the sample at
-	at, end int    // offsets into Ring.blocks
+	time    uint64 // of the next sample
+	at, end int    // offsets into Ring.blocks: of the next sample, and of the end of the published ones
 	fetched int    // what lies before this offset has been prefetched
 	block   uint32
-	full    bool // end is final
+	full    bool // the kernel adds no more samples, so end is final
 }
 
-// NewRing offers the kernel all the blocks, which must be empty. The number of
-// offers is a power of two, and at least that of the blocks.
+// NewRing returns a Ring that has offered the kernel all the blocks, which must be empty. The
+// length of offers must be a power of two, and at least the number of blocks.
 func NewRing(blocks []byte, blockSize int, offers []atomic.Uint64) *Ring {
 	count := len(blocks) / blockSize
 	r := &Ring{
@@ -65,15 +68,17 @@ func NewRing(blocks []byte, blockSize int, offers []atomic.Uint64) *Ring {
 	return r
 }
 
-// Read fills frames and returns how many. They stay valid until the next call.
-// It adds base to their times.
+// Read fills frames with the earliest samples, and returns how many it filled. It never waits. The
+// frames point into the ring, and stay valid until the next call. Their times are those of
+// CLOCK_MONOTONIC plus base.
 func (r *Ring) Read(frames []packet.Frame, base int64) (n int) {
 	for _, block := range r.spent {
 		r.header(block).Store(0)
 		r.offer(block)
 	}
 	r.spent = r.spent[:0]
-	// The kernel writes a header for every frame, so they are read seldom.
+	// The kernel writes a block's header for every frame, so reading it costs a cache miss. The
+	// headers are therefore read only when all known samples are used up.
 	if r.unread == 0 {
 		r.refresh()
 	}
@@ -95,7 +100,7 @@ func (r *Ring) Read(frames []packet.Frame, base int64) (n int) {
 	return n
 }
 
-// Dropped returns the number of frames that have found no room.
+// Dropped returns the total number of frames that the kernel could not put into the ring.
 func (r *Ring) Dropped() (n uint64) {
 	for _, count := range r.dropped {
 		n += count.Load()
@@ -106,13 +111,13 @@ func (r *Ring) Dropped() (n uint64) {
 // Backlog returns how many blocks the reader has opened so far, how many more the kernel
 // has begun to fill, and how many it can fill before it drops frames.
 func (r *Ring) Backlog() (opened uint32, waiting, room int) {
-	if int32(r.unbegun-r.opened) < 0 {
-		r.unbegun = r.opened
+	if int32(r.firstEmpty-r.opened) < 0 {
+		r.firstEmpty = r.opened
 	}
-	for r.unbegun != r.offered && r.header(uint32(r.slot(r.unbegun).Load())).Load() != 0 {
-		r.unbegun++
+	for r.firstEmpty != r.offered && r.header(uint32(r.slot(r.firstEmpty).Load())).Load() != 0 {
+		r.firstEmpty++
 	}
-	return r.opened, int(r.unbegun - r.opened), int(r.offered - r.opened)
+	return r.opened, int(r.firstEmpty - r.opened), int(r.offered - r.opened)
 }
 
 // offer gives a block to the kernel. The atomic store keeps our use of the
@@ -122,18 +127,19 @@ func (r *Ring) offer(block uint32) {
 	r.offered++
 }
 
+// slot returns the word through which a ticket is offered. Its low half is the number of the block.
 func (r *Ring) slot(ticket uint32) *atomic.Uint64 { return &r.offers[int(ticket)&(len(r.offers)-1)] }
 
-// header is loaded atomically, which keeps our reads of the samples after the
-// kernel's writes.
+// header returns the first word of a block. Loading it atomically keeps our reads of the samples
+// after the kernel's writes.
 func (r *Ring) header(block uint32) *atomic.Uint64 {
 	return (*atomic.Uint64)(unsafe.Pointer(&r.blocks[int(block)*r.blockSize]))
 }
 
 func (r *Ring) sample(at int) *Sample { return (*Sample)(unsafe.Pointer(&r.blocks[at])) }
 
-// refresh learns what has been published. The upcoming block comes first: if
-// that has begun, its processor's block before is then seen whole.
+// refresh updates upcoming, the cursors and unread from what the kernel has published. It looks at
+// the upcoming block first: if a CPU has begun that block, its previous block is then seen whole.
 func (r *Ring) refresh() {
 	r.upcoming = never
 	if r.opened != r.offered {
@@ -156,6 +162,7 @@ func (r *Ring) refresh() {
 	}
 }
 
+// openUpcoming adds a cursor for the block of the next ticket, which the kernel must have begun.
 func (r *Ring) openUpcoming() {
 	block := uint32(r.slot(r.opened).Load())
 	r.opened++
@@ -163,8 +170,8 @@ func (r *Ring) openUpcoming() {
 	r.refresh()
 }
 
-// earliest returns the cursor that has the earliest sample, its time, and the
-// earliest time of any other.
+// earliest returns the index of the cursor that has the earliest sample, that sample's time, and
+// the earliest time of any other cursor. A time is never if there is no such cursor.
 func (r *Ring) earliest() (first int, earliest, second uint64) {
 	earliest, second = never, never
 	for i := range r.open[:r.unread] {
@@ -177,10 +184,15 @@ func (r *Ring) earliest() (first int, earliest, second uint64) {
 	return first, earliest, second
 }
 
-// readUntil reads a block's samples as long as none is later than limit.
+// readUntil fills frames from one block, up to its first sample that is later than limit. It
+// returns how many frames it filled.
 func (r *Ring) readUntil(c *cursor, limit uint64, frames []packet.Frame, base int64) (n int) {
-	const outbound, tagged = uint16(captureSampleFlagSAMPLE_OUTBOUND), uint16(captureSampleFlagSAMPLE_TAGGED)
-	at, published := c.at, r.blocks[:c.end]
+	const (
+		outbound = uint16(captureSampleFlagSAMPLE_OUTBOUND)
+		tagged   = uint16(captureSampleFlagSAMPLE_TAGGED)
+	)
+	at := c.at
+	published := r.blocks[:c.end]
 	for ; at < len(published); n++ {
 		if at+prefetch.Lead > c.fetched {
 			c.fetched = prefetch.Ahead(published, at, c.fetched)
@@ -192,11 +204,13 @@ func (r *Ring) readUntil(c *cursor, limit uint64, frames []packet.Frame, base in
 		}
 		f := &frames[n]
 		f.Data = unsafe.Slice((*byte)(unsafe.Add(unsafe.Pointer(s), SampleSize)), s.Captured)
-		f.Time, f.Length = int64(s.Time)+base, s.Length
+		f.Time = int64(s.Time) + base
+		f.Length = s.Length
 		f.SetOrigin(s.Ifindex, packet.Ethernet)
 		if s.Flags|s.SegmentSize != 0 {
 			f.VLAN, f.Tagged = s.Vlan, s.Flags&tagged != 0
-			f.SegmentSize, f.Outbound = s.SegmentSize, s.Flags&outbound != 0
+			f.SegmentSize = s.SegmentSize
+			f.Outbound = s.Flags&outbound != 0
 		}
 		at += SampleSize + (int(s.Captured)+7)&^7
 	}
@@ -204,8 +218,8 @@ func (r *Ring) readUntil(c *cursor, limit uint64, frames []packet.Frame, base in
 	return n
 }
 
-// exhaust moves a cursor that has no more to read behind those that have. If
-// its block is full, the cursor goes.
+// exhaust moves cursor i, which has no more to read, out of open[:unread]. If its block is full, it
+// removes the cursor and marks the block as spent.
 func (r *Ring) exhaust(i int) {
 	r.unread--
 	r.open[i], r.open[r.unread] = r.open[r.unread], r.open[i]
@@ -218,9 +232,10 @@ func (r *Ring) exhaust(i int) {
 }
 
 // view lays a slice of another type over mapped bytes.
-func view[T atomic.Uint64 | captureProcessor](mapped []byte) []T {
+func view[T atomic.Uint64 | captureCpuState](mapped []byte) []T {
 	var element T
 	return unsafe.Slice((*T)(unsafe.Pointer(&mapped[0])), len(mapped)/int(unsafe.Sizeof(element)))
 }
 
-func shared(word *uint64) *atomic.Uint64 { return (*atomic.Uint64)(unsafe.Pointer(word)) }
+// asAtomic gives atomic access to a word that the kernel writes.
+func asAtomic(word *uint64) *atomic.Uint64 { return (*atomic.Uint64)(unsafe.Pointer(word)) }

@@ -1,7 +1,7 @@
 // The kernel's end of a worker's ring. ring.go is the other end.
 //
 // A ring is a pool of blocks. The worker offers each free block under the next
-// ticket number. A processor claims the lowest ticket, fills that block alone,
+// ticket number. A CPU claims the lowest ticket, fills that block alone,
 // and publishes its length after each frame. A full block goes back to the worker.
 
 #pragma once
@@ -10,24 +10,24 @@
 
 #define SNAP_LENGTH 512
 #define LONG_SNAP_LENGTH (17 << 10)
-#define CLAIM_ATTEMPTS 64 // each fails only because another processor's succeeded
+#define CLAIM_ATTEMPTS 64 // an attempt fails only because another CPU's succeeded
 #define NO_BLOCK -1
 
 enum sample_flag { SAMPLE_OUTBOUND = 1, SAMPLE_TAGGED = 2 };
 
-// What precedes a frame's bytes in a block. Samples start at multiples of 8.
+// The header that precedes a frame's bytes in a block. Samples start at multiples of 8.
 struct sample {
-	__u64 time; // CLOCK_MONOTONIC
-	__u32 length;
+	__u64 time;   // CLOCK_MONOTONIC
+	__u32 length; // of the whole frame
 	__u32 ifindex;
-	__u16 captured;
-	__u16 segment_size;
-	__u16 vlan;
-	__u16 flags;
+	__u16 captured;     // the number of bytes that follow
+	__u16 segment_size; // of an outbound packet that is yet to be segmented; else 0
+	__u16 vlan;         // the tag that the kernel holds outside the frame, with SAMPLE_TAGGED
+	__u16 flags;        // enum sample_flag
 };
 
 // A block starts with a word that holds the offset at which its samples end, or
-// 0 before the first. BLOCK_FULL is added with the last.
+// 0 before the first sample. BLOCK_FULL is added when the last sample is published.
 enum block_layout { BLOCK_FULL = 1, BLOCK_HEADER = 8 };
 
 const volatile __u64 snap_length = SNAP_LENGTH; // or LONG_SNAP_LENGTH
@@ -42,8 +42,8 @@ struct {
 	__type(value, __u32);
 } rings SEC(".maps");
 
-// By worker and ticket: the ticket's low half, above the number of its block.
-// One word holds both, so no order of loads matters.
+// By worker and ticket: the low 32 bits of the ticket, above the number of the block that is
+// offered under it. One word holds both, so the order of loads does not matter.
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__uint(map_flags, BPF_F_MMAPABLE);
@@ -59,14 +59,14 @@ struct {
 	__uint(value_size, CACHE_LINE);
 } tickets SEC(".maps");
 
-// One processor's state in one worker's ring.
+// One CPU's state in one worker's ring.
 struct lane {
-	__u32 block;
-	__u32 end;     // of the samples in it; 0 if the processor has no block
+	__u32 block;   // the number of the block that the CPU is filling
+	__u32 end;     // the offset at which that block's samples end; 0 if the CPU has no block
 	__u64 dropped; // frames that found no room
 };
 
-// Returns the number of a free block, or NO_BLOCK.
+// Claims the next free block of a worker's ring. Returns its number, or NO_BLOCK.
 __attribute__((noinline)) int claim(__u32 worker)
 {
 	__u64 *next = element(&tickets, worker);
@@ -79,7 +79,7 @@ __attribute__((noinline)) int claim(__u32 worker)
 			break;
 		__u64 offer = ONCE(*slot);
 		if (offer >> 32 != (__u32)ticket) {
-			if (ONCE(*next) == ticket) // it is not yet offered
+			if (ONCE(*next) == ticket) // the worker has not offered this ticket yet: the ring is full
 				break;
 		} else if (compare_and_swap(next, ticket, ticket + 1, worker)) {
 			return (__u32)offer;
@@ -112,8 +112,8 @@ static __always_inline struct sample *sample_at(void *block, __u32 offset)
 	return block + clamp(offset, last_offset);
 }
 
-// Hands over the sample that was just written, and the block if it has no room
-// for another.
+// Makes the sample that was just written visible to the worker. If the block has no room for
+// another sample, it also marks the block as full and gives it up.
 static __always_inline void publish(struct lane *lane, void *block, __u64 captured)
 {
 	__u64 end = lane->end + sizeof(struct sample) + ((captured + 7) & ~7);

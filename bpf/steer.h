@@ -12,12 +12,13 @@
 #include "walk.h"
 
 const volatile __u32 workers = 1;
-// For the test that compares the two ways.
+// Set by the test that compares the walk with steering at fixed offsets.
 const volatile __u8 always_walk;
 
 static __always_inline __u32 worker_of(__u64 hash) { return hash * workers >> 32; }
 
-// Steers the frame whose bytes are in the walk's window, and start with first.
+// Returns the worker for the frame whose bytes are in the walk's window. first is the type of the
+// header that they start with.
 __attribute__((noinline)) int steer_by_walk(__u32 length, __u32 first)
 {
 	struct walk *w = current_walk();
@@ -29,15 +30,16 @@ __attribute__((noinline)) int steer_by_walk(__u32 length, __u32 first)
 	return fragment_worker(w->datagram, worker_of(w->hash), w->fragment == FIRST);
 }
 
-// Does the same, at fixed offsets if it can.
+// Is steer_by_walk, but tries fixed offsets first.
 static __always_inline __u32 steer_window(struct walk *w, __u32 length, __u32 first)
 {
 	const __u8 *b = w->bytes, *end = b + clamp(length, WINDOW);
-	__s64 hash = first == ETHERNET ? plain_hash(be16(b + 12), b + 14, end, length - 14) : plain_hash(first, b, end, length);
+	__s64 hash = first == ETHERNET ? plain_hash(be16(b + 12), b + 14, end, length - 14)
+	                               : plain_hash(first, b, end, length);
 	return hash == NOT_PLAIN ? steer_by_walk(length, first) : worker_of(hash);
 }
 
-// Steers an Ethernet frame. XDP lets a plain one be read where it lies.
+// Returns the worker for an Ethernet frame. Under XDP, the fast path reads the frame in place.
 static __always_inline __u32 steer(const struct frame *f)
 {
 	if (workers == 1)

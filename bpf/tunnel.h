@@ -1,10 +1,11 @@
-// The walk's steps over the headers of tunnels. Each has b at its header.
+// The walk's steps over the headers of tunnels. In each step, b points to the header, and the
+// result says whether the walk goes on.
 
 #pragma once
 
 #include "window.h"
 
-// Returns the EtherType for a number that NSH and VXLAN-GPE share.
+// Returns the header type for a "next protocol" number, which NSH and VXLAN-GPE share.
 static __always_inline __u32 next_protocol(__u32 number)
 {
 	return number == 1 || number == 2 ? ANY_IP : number == 3 ? ETHERNET : number == 4 ? NSH : number == 5 ? MPLS : DONE;
@@ -12,22 +13,24 @@ static __always_inline __u32 next_protocol(__u32 number)
 
 static __always_inline int gre(struct walk *w, const __u8 *b)
 {
-	__u32 type = be16(b + 2), numbered = b[0] >> 4 & 1;
-	__u32 size = 4 * (1 + (b[0] >> 7) + (b[0] >> 5 & 1) + numbered + (b[1] >> 7));
+	__u32 type = be16(b + 2), has_sequence = b[0] >> 4 & 1;
+	__u32 size = 4 * (1 + (b[0] >> 7) + (b[0] >> 5 & 1) + has_sequence + (b[1] >> 7));
 	const __u8 *inner = b + clamp(size, 20);
-	if (type == 0x88be || type == 0x22eb)
-		return opens(ERSPAN) && (type == 0x88be ? advance(w, size + 8 * numbered, ETHERNET) : advance(w, size, type));
-	if (!opens(GRE))
-		return is_mpls(type) && opens(MPLS_TUNNEL) && advance(w, size, MPLS);
-	if (type == 0x883e) // WCCP
+	if (type == ERSPAN_I_II || type == ERSPAN_III) // type II is told from type I by its sequence number
+		return decapsulates(ERSPAN) &&
+		       (type == ERSPAN_I_II ? advance(w, size + 8 * has_sequence, ETHERNET) : advance(w, size, type));
+	if (!decapsulates(GRE))
+		return is_mpls(type) && decapsulates(MPLS_TUNNEL) && advance(w, size, MPLS);
+	if (type == WCCP) // version 2 has four more bytes before the IP header
 		return advance(w, inner[0] >= 0x45 && inner[0] <= 0x4f ? size : size + 4, ANY_IP);
 	if (type == SGT)
 		return advance(w, size + 8, be16(inner));
 	if (type >= 0x8200 && type <= 0x8370 && !(type & 0xf)) // Aruba
 		return advance(w, size, WIFI);
-	return advance(w, size, type == 0x880b ? PPP : type);
+	return advance(w, size, type == PPP_IN_GRE ? PPP : type);
 }
 
+// Steps over the header of a CAPWAP data packet (RFC 5415), which has fragments of its own.
 static __always_inline int capwap(struct walk *w, const __u8 *b)
 {
 	if (b[0] || b[1] < 2 << 3 || b[3] & 0xf || b[7] & 7)
@@ -53,6 +56,7 @@ static __always_inline int wifi(struct walk *w, const __u8 *b)
 	return advance(w, be16(b + clamp(size, 36)) == 0xaaaa ? size : size + 14, SNAP);
 }
 
+// Steps over the header of a tunnel in UDP, if the header is plausible for that kind of tunnel.
 static __always_inline int in_udp(struct walk *w, const __u8 *b, __u32 kind)
 {
 	switch (kind) {
@@ -63,7 +67,7 @@ static __always_inline int in_udp(struct walk *w, const __u8 *b, __u32 kind)
 	case GENEVE:
 		return b[0] < 64 && advance(w, 8 + 4 * b[0], be16(b + 2));
 	case GRE:
-		return !(be16(b) & ~0xb000) && advance(w, 0, PROTOCOL + 47);
+		return !(be16(b) & ~0xb000) && advance(w, 0, PROTOCOL + GRE_IN_IP);
 	case MPLS_TUNNEL:
 		return advance(w, 0, MPLS);
 	case TZSP:
@@ -71,7 +75,8 @@ static __always_inline int in_udp(struct walk *w, const __u8 *b, __u32 kind)
 	case CAPWAP:
 		return capwap(w, b);
 	case L2TP:
-		return (be16(b) & ~0x4b00) == 2 && advance(w, 6 + (b[0] >> 5 & 2) + (b[0] >> 1 & 4), b[0] & 2 ? L2TP_OFFSET : PPP);
+		return (be16(b) & ~0x4b00) == 2 && // a data message of version 2
+		       advance(w, 6 + (b[0] >> 5 & 2) + (b[0] >> 1 & 4), b[0] & 2 ? L2TP_OFFSET : PPP);
 	case JMIRROR:
 		if (be16(b + 8) == 0xff03)
 			return advance(w, 8, PPP);

@@ -1,7 +1,7 @@
 // Steering by a walk over any headers, on a copy of the frame's first bytes.
 //
-// It follows internal/packet only as far as it must: where the two disagree, a
-// flow's packets are shared between records, and the counts stay right.
+// It follows internal/packet only as far as it must. Where the two disagree, a flow's packets go
+// to several workers and so into several records, but the counts stay right.
 
 #pragma once
 
@@ -30,9 +30,9 @@ __attribute__((noinline)) int step(void)
 	switch (w->next) {
 	case ETHERNET:
 		return advance(w, 14, be16(b + 12));
-	case 0x8100:
-	case 0x88a8:
-	case 0x9100:
+	case VLAN:
+	case SERVICE_VLAN:
+	case LEGACY_QINQ:
 		return advance(w, 4, be16(b + 2));
 	case FABRICPATH:
 		return advance(w, 2, ETHERNET);
@@ -45,11 +45,11 @@ __attribute__((noinline)) int step(void)
 	case ARISTA:
 		return be16(b) == 1 && tag(w, b, b[3] & 0x10 ? 14 : 12);
 	case MPLS:
-	case 0x8848:
+	case MPLS_MULTICAST:
 		return advance(w, 4, b[2] & 1 ? under_labels(b + 4, w->length - w->at - 4) : MPLS);
 	case CONTROL_WORD:
 		return advance(w, 4, ETHERNET);
-	case 0x8864:
+	case PPPOE:
 		return advance(w, 6, PPP);
 	case PPP:
 		if (b[0] == 0xff || b[0] == 0)
@@ -57,9 +57,9 @@ __attribute__((noinline)) int step(void)
 		if (b[0] == 2)
 			return advance(w, 2, (b[1] | 2) == 0x83 ? MPLS : DONE);
 		return advance(w, 1, b[0] == 0x21 || b[0] == 0x57 ? ANY_IP : DONE);
-	case 0x22eb:
+	case ERSPAN_III:
 		return advance(w, 12 + 8 * (b[11] & 1), b[10] & 0x7c ? ANY_IP : ETHERNET);
-	case GTP_EXTENSION: // at the byte that names it
+	case GTP_EXTENSION: // b is at the "next extension header type" byte
 		return b[0] ? advance(w, 4 * b[1], GTP_EXTENSION) : advance(w, 1, ANY_IP);
 	case TZSP_TAG:
 		return b[0] == 1 ? advance(w, 1, ETHERNET) : advance(w, b[0] ? 2 + b[1] : 1, TZSP_TAG);
@@ -79,22 +79,22 @@ __attribute__((noinline)) int step(void)
 			return 0;
 		w->hash = hash6(b);
 		return advance(w, 40, PROTOCOL + b[6]);
-	case PROTOCOL + 0:
-	case PROTOCOL + 43:
-	case PROTOCOL + 60:
+	case PROTOCOL + HOP_BY_HOP:
+	case PROTOCOL + IPV6_ROUTING:
+	case PROTOCOL + IPV6_OPTIONS:
 		return advance(w, 8 + 8 * b[1], PROTOCOL + b[0]);
-	case PROTOCOL + 44:
+	case PROTOCOL + IPV6_FRAGMENT:
 		return fragment(w, word32(b + 4), be16(b + 2) >> 3, b[3] & 1) && advance(w, 8, PROTOCOL + b[0]);
-	case PROTOCOL + 4:
-	case PROTOCOL + 41:
-		return advance(w, 0, opens(IPIP) ? ANY_IP : DONE);
-	case PROTOCOL + 137:
-		return advance(w, 0, opens(MPLS_TUNNEL) ? MPLS : DONE);
-	case PROTOCOL + 97:
-		return advance(w, 2, opens(ETHERIP) ? ETHERNET : DONE);
-	case PROTOCOL + 143:
-		return advance(w, 0, opens(ETHERIP) ? ETHERNET : DONE);
-	case PROTOCOL + 47:
+	case PROTOCOL + IPV4_IN_IP:
+	case PROTOCOL + IPV6_IN_IP:
+		return advance(w, 0, decapsulates(IPIP) ? ANY_IP : DONE);
+	case PROTOCOL + MPLS_IN_IP:
+		return advance(w, 0, decapsulates(MPLS_TUNNEL) ? MPLS : DONE);
+	case PROTOCOL + ETHERIP_IN_IP:
+		return advance(w, 2, decapsulates(ETHERIP) ? ETHERNET : DONE);
+	case PROTOCOL + ETHERNET_IN_IP:
+		return advance(w, 0, decapsulates(ETHERIP) ? ETHERNET : DONE);
+	case PROTOCOL + GRE_IN_IP:
 		return gre(w, b);
 	case PROTOCOL + UDP:
 		return udp_tunnel(b) && advance(w, 8, UDP_TUNNEL + udp_tunnel(b));
@@ -103,10 +103,12 @@ __attribute__((noinline)) int step(void)
 		return in_udp(w, b, w->next - UDP_TUNNEL);
 	if (fixed_tag(w->next))
 		return tag(w, b, fixed_tag(w->next));
+	// A value up to 1500 is an 802.3 length, which an LLC/SNAP header may follow.
 	return (w->next <= 1500 || w->next == SNAP) && be16(b) == 0xaaaa && tag(w, b, 8);
 }
 
-// Walks a frame of that length, whose bytes are in w and start with first.
+// Walks the frame whose bytes are in w, and leaves the hash and the fragment state there. length is
+// that of the whole frame, and first is the type of its first header.
 static __always_inline void walk(struct walk *w, __u32 length, __u32 first)
 {
 	w->at = w->hash = w->fragment = 0;

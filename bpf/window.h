@@ -7,8 +7,10 @@
 #define WINDOW 256 // bytes of a frame that are looked at
 
 struct walk {
-	__u8 bytes[WINDOW + 48]; // the spare ones let a header be read without checks
-	__u32 at, length, next;
+	__u8 bytes[WINDOW + 48]; // the spare bytes let a header be read without bounds checks
+	__u32 at;       // the offset of the next header
+	__u32 length;   // of the whole frame
+	__u32 next;     // the type of the next header
 	__u32 hash;     // of the innermost addresses so far
 	__u64 datagram; // the hash and the id at the outermost fragment header
 	enum { WHOLE, FIRST, LATER } fragment;
@@ -24,6 +26,7 @@ struct {
 
 static __always_inline struct walk *current_walk(void) { return element(&walks, 0); }
 
+// Steps over size bytes to a header of type next, and reports whether the walk goes on.
 static __always_inline int advance(struct walk *w, __u32 size, __u32 next)
 {
 	w->at += size;
@@ -31,7 +34,8 @@ static __always_inline int advance(struct walk *w, __u32 size, __u32 next)
 	return next != DONE;
 }
 
-// Reports whether the headers go on behind a fragment header.
+// Records the fragment state if this is the outermost header that shows a fragment. Reports whether
+// more headers follow, which they do only at offset 0.
 static __always_inline int fragment(struct walk *w, __u32 id, __u32 offset, __u32 more)
 {
 	if ((offset || more) && w->fragment == WHOLE) {
