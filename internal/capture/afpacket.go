@@ -25,32 +25,34 @@ const (
 	blockTimeout = 40 * time.Millisecond
 )
 
+// errNoSteering wraps a failure to load the fanout program. One worker needs no such program.
 var errNoSteering = errors.New("load the program that steers frames to workers")
 
 // afPacket is the AF_PACKET back end: a socket with a ring for each worker.
 //
-// With several links or workers, the sockets are bound to all interfaces and
-// a filter picks the links. A worker then has one ring, in which a packet comes
-// before its egress copies, and a fanout group, which cannot be bound anew,
-// outlives its link.
+// With several links or workers, the sockets are bound to all interfaces, and a filter picks the
+// links. That has two benefits. A worker has a single ring, in which a packet comes before its
+// egress copies. And the fanout group, which cannot be bound anew, outlives any one link.
 type afPacket struct {
-	sockets []*socket
-	indexes []uint32 // by port
+	sockets []*socket // by worker
+	indexes []uint32  // the kernel's index of each port's link; 0 until the port is attached
 }
 
+// packetSocket opens an AF_PACKET socket. If that is not permitted, the error has a remedy.
 func packetSocket() (int, error) {
 	// Protocol 0 receives nothing until the socket is bound.
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	if errors.Is(err, unix.EPERM) {
-		err = &remedied{cause: err, remedy: capability.Remedy(capability.NetRaw)}
+		err = &remedyError{cause: err, remedy: capability.Remedy(capability.NetRaw)}
 	}
 	return fd, err
 }
 
+// openAFPacket creates the sockets and their rings. They receive nothing until a port is attached.
 func openAFPacket(cfg *LiveConfig) (_ backEnd, err error) {
 	a := &afPacket{indexes: make([]uint32, len(cfg.Ports))}
 	for len(a.sockets) < cfg.Workers && err == nil {
-		s := &socket{snapLength: bpf.Kept(cfg.LongFrames)}
+		s := &socket{snapLength: bpf.MaxCaptured(cfg.LongFrames)}
 		if s.fd, err = packetSocket(); err == nil {
 			a.sockets = append(a.sockets, s)
 			err = s.setUp(cfg.RingSize)
@@ -69,29 +71,38 @@ func openAFPacket(cfg *LiveConfig) (_ backEnd, err error) {
 	return a, nil
 }
 
-// direct reports whether one socket is bound to one link.
+// direct reports whether there is a single socket for a single link, to which it can be bound.
 func (a *afPacket) direct(workers int) bool { return workers == 1 && len(a.indexes) == 1 }
 
-// fanOut makes the sockets a group. The kernel's own hash would send all MPLS,
-// or all of a tunnel, to one of them.
+// fanOut joins the sockets into a fanout group that is steered by our program. The kernel's own
+// hash would send all MPLS traffic, or all of a tunnel, to one socket.
 func (a *afPacket) fanOut(cfg *LiveConfig) error {
 	program, err := loadFanout(cfg)
 	if err != nil {
 		return err
 	}
 	defer func() { _ = program.Close() }() // the group keeps it
-	first := a.sockets[0].fd
-	err = unix.SetsockoptInt(first, unix.SOL_PACKET, unix.PACKET_FANOUT, (unix.PACKET_FANOUT_EBPF|unix.PACKET_FANOUT_FLAG_UNIQUEID)<<16)
+	setOption := func(s *socket, option, value int) error {
+		return unix.SetsockoptInt(s.fd, unix.SOL_PACKET, option, value)
+	}
+	// The value of PACKET_FANOUT has the mode in its upper half, and the group's id in its lower.
+	// The first socket has the kernel choose an id, and the others join under that id.
+	const create = (unix.PACKET_FANOUT_EBPF | unix.PACKET_FANOUT_FLAG_UNIQUEID) << 16
+	first := a.sockets[0]
+	err = setOption(first, unix.PACKET_FANOUT, create)
 	var group int
 	if err == nil {
-		group, err = unix.GetsockoptInt(first, unix.SOL_PACKET, unix.PACKET_FANOUT)
+		group, err = unix.GetsockoptInt(first.fd, unix.SOL_PACKET, unix.PACKET_FANOUT)
 	}
+	join := unix.PACKET_FANOUT_EBPF<<16 | group&0xffff
 	for _, s := range a.sockets[1:] {
-		err = cmp.Or(err, unix.SetsockoptInt(s.fd, unix.SOL_PACKET, unix.PACKET_FANOUT, unix.PACKET_FANOUT_EBPF<<16|group&0xffff))
+		err = cmp.Or(err, setOption(s, unix.PACKET_FANOUT, join))
 	}
-	return os.NewSyscallError("join fanout group", cmp.Or(err, unix.SetsockoptInt(first, unix.SOL_PACKET, unix.PACKET_FANOUT_DATA, program.FD())))
+	err = cmp.Or(err, setOption(first, unix.PACKET_FANOUT_DATA, program.FD()))
+	return os.NewSyscallError("join fanout group", err)
 }
 
+// loadFanout loads the program that steers frames to sockets. Its errors wrap errNoSteering.
 func loadFanout(cfg *LiveConfig) (*ebpf.Program, error) {
 	memlock := liftMemlock()
 	program, err := bpf.LoadFanout(cfg.steering())
@@ -120,7 +131,7 @@ func (a *afPacket) attach(port int, link *netlink.LinkAttrs) (err error) {
 	return err
 }
 
-// A packet socket on a bond gets the frames of its members.
+// receiveOn has nothing to do, since a packet socket on a bond gets the frames of the members.
 func (a *afPacket) receiveOn(int, []nic.Device) error { return nil }
 
 func (a *afPacket) lacks() string { return "" }
@@ -129,7 +140,7 @@ func (a *afPacket) capabilities() []capability.Capability { return nil }
 
 func (a *afPacket) detach() {
 	for _, s := range a.sockets {
-		_ = s.accept(nil) // without it, the stream still ends at the first pause
+		_ = s.accept(nil) // if this fails, the source still ends at the first pause in the traffic
 	}
 }
 
@@ -140,46 +151,60 @@ func (a *afPacket) close() {
 	}
 }
 
-// socket is a packet socket and its ring.
+// socket is a packet socket and its ring. It is one worker's end of the AF_PACKET back end.
 type socket struct {
 	fd         int
 	snapLength int
 	ring       tpacketRing
-	dropped    uint64
+	dropped    uint64 // the sum of the kernel's drop counts so far
 }
 
+// setUp creates and maps the socket's ring, and attaches a filter that rejects every frame.
 func (s *socket) setUp(ringSize int) error {
 	if err := unix.SetsockoptInt(s.fd, unix.SOL_PACKET, unix.PACKET_VERSION, unix.TPACKET_V3); err != nil {
 		return os.NewSyscallError("select TPACKET_V3", err)
 	}
-	// This header tells the segment size of a merged packet. Older kernels drop
-	// merged UDP packets when they are asked for it.
-	s.ring.segmentSizes = nic.KernelAtLeast(6, 2) && unix.SetsockoptInt(s.fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1) == nil
-	s.ring.blockSize = max(min(maxBlockSize, ringSize/16), os.Getpagesize(), 1<<bits.Len(uint(s.snapLength)))
-	size, count := uint32(s.ring.blockSize), uint32(max(2, ringSize/s.ring.blockSize))
+	// The virtio_net header tells the segment size of a merged packet. Older kernels drop
+	// merged UDP packets when they are asked for that header.
+	if nic.KernelAtLeast(6, 2) {
+		s.ring.segmentSizes = unix.SetsockoptInt(s.fd, unix.SOL_PACKET, unix.PACKET_VNET_HDR, 1) == nil
+	}
+	fitsAFrame := 1 << bits.Len(uint(s.snapLength))
+	s.ring.blockSize = max(min(maxBlockSize, ringSize/16), os.Getpagesize(), fitsAFrame)
+	size := uint32(s.ring.blockSize)
+	count := uint32(max(2, ringSize/s.ring.blockSize))
 	err := unix.SetsockoptTpacketReq3(s.fd, unix.SOL_PACKET, unix.PACKET_RX_RING, &unix.TpacketReq3{
-		Block_size: size, Block_nr: count, Frame_size: size, Frame_nr: count, Retire_blk_tov: uint32(blockTimeout.Milliseconds()),
+		Block_size: size, Block_nr: count,
+		Frame_size: size, Frame_nr: count,
+		Retire_blk_tov: uint32(blockTimeout.Milliseconds()),
 	})
 	if err != nil {
-		return fmt.Errorf("create ring: %w", &remedied{err, "lower --ring-size", true})
+		return fmt.Errorf("create ring: %w", &remedyError{cause: err, remedy: "lower --ring-size", tooLarge: true})
 	}
-	if s.ring.memory, err = unix.Mmap(s.fd, 0, int(size*count), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED); err != nil {
+	s.ring.memory, err = unix.Mmap(s.fd, 0, int(size*count), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
 		return os.NewSyscallError("map ring", err)
 	}
 	return s.accept(nil)
 }
 
-// bindSocket has a packet socket receive all frames of a link, or with 0 of all links.
+// bindSocket makes a packet socket receive all frames of a link, or of all links if index is 0.
 func bindSocket(fd, index int) error {
-	all := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
+	all := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL}) // in network byte order
 	return os.NewSyscallError("bind", unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: all, Ifindex: index}))
 }
 
-// accept lets in the first bytes of the frames of these links. A loopback
-// device shows each packet leaving and arriving; only the arrival is let in.
+// accept replaces the socket's filter by a classic BPF program that passes the frames of the given
+// links, cut to the snap length. A loopback device shows each packet both leaving and arriving, and
+// only the arrival passes.
 func (s *socket) accept(indexes []uint32) error {
-	const packetType, ifIndex, hardwareType = 0xfffff004, 0xfffff008, 0xfffff01c // SKF_AD_*
+	const ( // the offsets at which a filter loads a packet's metadata
+		packetType   = 0xfffff004 // SKF_AD_PKTTYPE
+		ifIndex      = 0xfffff008 // SKF_AD_IFINDEX
+		hardwareType = 0xfffff01c // SKF_AD_HATYPE
+	)
 	load := func(what uint32) unix.SockFilter { return unix.SockFilter{Code: unix.BPF_LD | unix.BPF_ABS, K: what} }
+	// yes and no are the numbers of instructions to skip.
 	equal := func(k uint32, yes, no int) unix.SockFilter {
 		return unix.SockFilter{Code: unix.BPF_JMP | unix.BPF_JEQ, K: k, Jt: uint8(yes), Jf: uint8(no)}
 	}
@@ -194,7 +219,8 @@ func (s *socket) accept(indexes []uint32) error {
 		load(hardwareType), equal(unix.ARPHRD_LOOPBACK, 0, 1), keep(0),
 		keep(uint32(s.snapLength)))
 	filter := unix.SockFprog{Len: uint16(len(program)), Filter: &program[0]}
-	return os.NewSyscallError("attach filter", unix.SetsockoptSockFprog(s.fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &filter))
+	err := unix.SetsockoptSockFprog(s.fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &filter)
+	return os.NewSyscallError("attach filter", err)
 }
 
 func (s *socket) read(frames []packet.Frame, clock *steadyClock) int {

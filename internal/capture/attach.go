@@ -10,8 +10,8 @@ import (
 	"flowprobe/internal/capture/nic"
 )
 
-// attach starts to capture on the link that has port i's name, which is the
-// first of the devices.
+// attach starts to capture on a new link for port i. devices holds that link, and then the devices
+// under it.
 func (l *Live) attach(i int, devices []nic.Device) error {
 	p, link := &l.ports[i], devices[0].LinkAttrs
 	before := p.kernel
@@ -21,14 +21,14 @@ func (l *Live) attach(i int, devices []nic.Device) error {
 		err = l.backEnd.attach(i, link)
 	}
 	if err != nil {
-		p.kernel = before // so that the next look tries again
+		p.kernel = before // so that the next reconcile tries again
 		return err
 	}
 	p.gone = false
 	return l.receive(i, devices)
 }
 
-// follow keeps up with the devices under a link that is captured already.
+// follow keeps up with changes among the devices under port i's link, which is already attached.
 func (l *Live) follow(i int, devices []nic.Device) error {
 	if err := l.prepare(&l.ports[i], devices); err != nil {
 		return err
@@ -36,18 +36,19 @@ func (l *Live) follow(i int, devices []nic.Device) error {
 	return l.receive(i, devices)
 }
 
-// release lets go of a link that is gone, and of what lay under it.
+// release marks port i's link as gone, and lets go of it and of the devices under it.
 func (l *Live) release(i int) {
 	l.ports[i].gone = true
 	_ = l.backEnd.receiveOn(i, nil) // only attaching can fail
 	l.setDevices(&l.ports[i], nil)
 }
 
-// prepare readies a port's devices, and names them to the workers, before any
-// frame comes from them.
+// prepare makes a port's new devices promiscuous, tells the workers their indexes, and starts to
+// track them as NICs. It comes before the back end is attached, so that no frame arrives
+// unexpected.
 func (l *Live) prepare(p *portState, devices []nic.Device) error {
 	for _, d := range devices {
-		// A bond leaves its standby members out when it goes promiscuous.
+		// Members are included, since a promiscuous bond leaves its standby members as they are.
 		if isNew := d.Role != nic.Below && !slices.Contains(p.indexes, d.Index); isNew {
 			if err := l.setPromiscuous(d.Index, unix.PACKET_ADD_MEMBERSHIP); err != nil {
 				return os.NewSyscallError("enter promiscuous mode", err)
@@ -55,21 +56,27 @@ func (l *Live) prepare(p *portState, devices []nic.Device) error {
 		}
 	}
 	l.setDevices(p, devices)
-	return l.cards.adopt(devices)
+	return l.nics.adopt(devices)
 }
 
+// setPromiscuous adds or drops our request for promiscuous mode, as option says.
 func (l *Live) setPromiscuous(index, option int) error {
-	return unix.SetsockoptPacketMreq(l.holder, unix.SOL_PACKET, option, &unix.PacketMreq{Ifindex: int32(index), Type: unix.PACKET_MR_PROMISC})
+	request := unix.PacketMreq{Ifindex: int32(index), Type: unix.PACKET_MR_PROMISC}
+	return unix.SetsockoptPacketMreq(l.promiscuousFD, unix.SOL_PACKET, option, &request)
 }
 
+// receive has the back end capture the inbound frames of port i's devices, and starts to count the
+// losses of new NICs.
 func (l *Live) receive(i int, devices []nic.Device) error {
 	if err := l.backEnd.receiveOn(i, nic.Receivers(devices)); err != nil {
 		return err
 	}
-	l.cards.begin()
+	l.nics.begin()
 	return nil
 }
 
+// setDevices records a port's devices and publishes their indexes. Devices that have left the port
+// lose promiscuous mode and, unless another port uses them, get their offloads back.
 func (l *Live) setDevices(p *portState, devices []nic.Device) {
 	var indexes []int
 	for _, d := range devices {
@@ -85,7 +92,7 @@ func (l *Live) setDevices(p *portState, devices []nic.Device) {
 	}
 	p.devices, p.indexes = devices, indexes
 	l.publish()
-	l.cards.keep(l.uses)
+	l.nics.keep(l.uses)
 }
 
 // uses reports whether a device is a port's link, or lies under one.
@@ -98,14 +105,16 @@ func (l *Live) uses(index int) bool {
 	return false
 }
 
-// publish tells the workers the ports' indexes. Later ones win, so the links
-// that stand for the ports now come last.
+// publish gives the workers a new list of aliases. Where two aliases have the same kernel index,
+// the later wins, so the list ends with the ports' current links, in the order of the ports.
 func (l *Live) publish() {
 	var former, under, present []alias
 	for i := range l.ports {
 		p := &l.ports[i]
+		// Unless the user chose an index, records give that of the port's link.
 		as := func(kernel, link int) alias {
-			return alias{uint32(kernel), Port{p.Name, cmp.Or(p.Index, uint32(link)), p.Outbound}}
+			port := Port{Name: p.Name, Index: cmp.Or(p.Index, uint32(link)), Outbound: p.Outbound}
+			return alias{kernel: uint32(kernel), Port: port}
 		}
 		for _, index := range p.former {
 			former = append(former, as(index, p.former[0]))
@@ -119,7 +128,8 @@ func (l *Live) publish() {
 	l.aliases.Store(&aliases)
 }
 
-func (l *Live) countCardDrops() {
-	lost := l.cards.countAll()
-	l.cardDrops.Store(&lost)
+// countNICDrops reads the NICs' counters, and publishes the total for Source.Status.
+func (l *Live) countNICDrops() {
+	lost := l.nics.countAll()
+	l.nicDrops.Store(&lost)
 }

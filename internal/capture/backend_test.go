@@ -12,7 +12,7 @@ import (
 	. "flowprobe/internal/lab/testenv"
 )
 
-func TestADefaultThatCannotBeHadIsAWarning(t *testing.T) {
+func TestUnavailableDefaultsFallBackWithAWarning(t *testing.T) {
 	const plenty = 64 << 30
 	works := func(*LiveConfig) error { return nil }
 	cannotSteer := func(cfg *LiveConfig) error {
@@ -23,7 +23,7 @@ func TestADefaultThatCannotBeHadIsAWarning(t *testing.T) {
 	}
 	upTo16MB := func(cfg *LiveConfig) error {
 		if cfg.RingSize > 16<<20 {
-			return &remedied{unix.ENOMEM, "lower --ring-size", true}
+			return &remedyError{unix.ENOMEM, "lower --ring-size", true}
 		}
 		return nil
 	}
@@ -52,15 +52,17 @@ func TestADefaultThatCannotBeHadIsAWarning(t *testing.T) {
 		}
 		Equal(t, "rings", got, c.want)
 		Equal(t, c.want+": warnings", strings.Count(log.String(), "WARN"), min(len(c.warning), 1))
-		Equal(t, c.want+": "+c.warning, strings.Contains(log.String(), c.warning), true)
+		Contains(t, log.String(), c.warning)
 	}
 }
 
-func TestAFailureToLoadNamesNoVersionThatTheKernelHas(t *testing.T) {
+func TestALoadErrorBlamesNeitherARecentKernelNorRoot(t *testing.T) {
 	Root(t)
-	for _, cause := range []error{&ebpf.VerifierError{Cause: unix.EACCES}, unix.EPERM, unix.EINVAL, errors.ErrUnsupported} {
+	causes := []error{&ebpf.VerifierError{Cause: unix.EACCES}, unix.EPERM, unix.EINVAL, errors.ErrUnsupported}
+	for _, cause := range causes {
 		text := explainLoad(cause, false, ebpfNeeds, "--capture afpacket").Error()
-		if strings.Contains(text, "or later") || strings.Contains(text, "root") || !strings.Contains(text, "--capture afpacket") {
+		Contains(t, text, "--capture afpacket")
+		if strings.Contains(text, "or later") || strings.Contains(text, "root") {
 			t.Errorf("%v is explained as: %s", cause, text)
 		}
 	}
@@ -73,7 +75,7 @@ func TestSmallerRingsAreNotTriedForAFailureToSteer(t *testing.T) {
 	_, err := openBackEnd(cfg, 64<<30, func(cfg *LiveConfig) (backEnd, error) {
 		tried = append(tried, fmt.Sprintf("%d of %d MB", cfg.Workers, cfg.RingSize>>20))
 		if cfg.Workers > 1 {
-			return nil, fmt.Errorf("%w: %w", errNoSteering, &remedied{unix.ENOMEM, "lower --ring-size", true})
+			return nil, fmt.Errorf("%w: %w", errNoSteering, &remedyError{unix.ENOMEM, "lower --ring-size", true})
 		}
 		return nil, nil
 	})

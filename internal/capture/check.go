@@ -9,13 +9,14 @@ import (
 	"flowprobe/internal/host/capability"
 )
 
-// Checked is the findings about the host, or about one device.
+// Checked holds the findings about the host, or about one device.
 type Checked struct {
 	Title string
 	nic.Findings
 }
 
-// Check looks at the host and at the ports. It attaches to none, and changes nothing.
+// Check reports whether capture would work, and how well: first for the host, and then for each
+// device of each port. It attaches to no interface, and changes nothing.
 func Check(ports []Port, useEBPF bool) []Checked {
 	all := []Checked{{"host", checkHost(useEBPF)}}
 	method := nic.Method{XDP: useEBPF, MultiBuffer: useEBPF && bpf.Probe().MultiBuffer}
@@ -38,18 +39,21 @@ func Check(ports []Port, useEBPF bool) []Checked {
 	return all
 }
 
+// failure turns an error into a finding, with the error's own remedy if it has one.
 func failure(topic string, level nic.Level, err error) nic.Finding {
-	if explained, ok := errors.AsType[*remedied](err); ok {
+	if explained, ok := errors.AsType[*remedyError](err); ok {
 		return nic.Finding{Level: level, Topic: topic, State: explained.cause.Error(), Remedy: explained.remedy}
 	}
 	return nic.Finding{Level: level, Topic: topic, State: err.Error(), Remedy: "use a kernel that has it"}
 }
 
+// checkHook adds a finding if a program is attached to the device's XDP hook.
 func checkHook(f *nic.Findings, d nic.Device) {
 	switch {
 	case d.Xdp == nil || !d.Xdp.Attached:
 	case isProbeOn(d.LinkAttrs):
-		f.Add("XDP hook", fmt.Sprintf("a running probe captures here, with program %d", d.Xdp.ProgId), false, nic.Fine, "")
+		state := fmt.Sprintf("a running probe captures here, with program %d", d.Xdp.ProgId)
+		f.Add("XDP hook", state, false, nic.Fine, "")
 	default:
 		remedy := "stop its owner, or use --capture afpacket"
 		if !capability.SysAdmin.Held() {
@@ -59,11 +63,13 @@ func checkHook(f *nic.Findings, d nic.Device) {
 	}
 }
 
+// checkHost checks the privileges, and tries to open the back end with the smallest rings.
 func checkHost(useEBPF bool) (f nic.Findings) {
 	f.Add("kernel", "Linux "+nic.Kernel(), false, nic.Fine, "")
 	raw, admin := capability.NetRaw, capability.NetAdmin
 	f.Add("privileges", raw.String(), !raw.Held(), nic.Problem, "it is missing: "+capability.Remedy(raw))
-	f.Add("privileges", admin.String(), !admin.Held(), nic.Warning, "it is missing, and --mirror needs it: "+capability.Remedy(admin))
+	adminRemedy := "it is missing, and --mirror needs it: " + capability.Remedy(admin)
+	f.Add("privileges", admin.String(), !admin.Held(), nic.Warning, adminRemedy)
 
 	report := func(topic string, level nic.Level, err error) {
 		if err != nil {
@@ -76,7 +82,8 @@ func checkHost(useEBPF bool) (f nic.Findings) {
 	cfg := &LiveConfig{Ports: make([]Port, 1), Workers: 1, RingSize: MinRingSize}
 	topic, open := "AF_PACKET", openAFPacket
 	if useEBPF {
-		topic, open, cfg.Workers = "eBPF", openEBPF, 2
+		topic, open = "eBPF", openEBPF
+		cfg.Workers = 2 // so that the verifier sees the steering code too
 	}
 	b, err := open(cfg)
 	report(topic, nic.Problem, err)

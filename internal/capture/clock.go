@@ -17,13 +17,14 @@ const (
 
 // steadyClock is the system clock as it would run had it never been stepped.
 // Live frames are timed by it, so a step neither expires flows nor stalls them.
+// Each worker has its own copy. All its times are in nanoseconds.
 type steadyClock struct {
-	read      func() (wall, monotonic int64)
-	base      int64 // steady - monotonic
-	skew      int64 // wall - steady
-	before    int64 // the skew before the latest step
-	steppedAt int64
-	now       int64
+	read       func() (wall, monotonic int64)
+	base       int64 // steady - monotonic
+	skew       int64 // wall - steady
+	formerSkew int64 // the skew before the latest step
+	steppedAt  int64 // when the latest step was noticed; 0 if there was none
+	now        int64 // as of the latest tick
 }
 
 func newSteadyClock(read func() (wall, monotonic int64)) steadyClock {
@@ -36,21 +37,22 @@ func (c *steadyClock) tick() {
 	wall, monotonic := c.read()
 	c.now = monotonic + c.base
 	if skew := wall - c.now; max(skew-c.skew, c.skew-skew) >= minStep {
-		c.before, c.skew, c.steppedAt = c.skew, skew, c.now
+		c.formerSkew, c.skew = c.skew, skew
+		c.steppedAt = c.now
 	}
 }
 
-// fromWall converts frames that were stamped by the system clock, before or
-// after its latest step: whichever puts them closer to now.
+// fromWall converts the times of frames from the system clock to the steady clock. A frame may have
+// been stamped before or after the latest step, so it gets the skew that puts it closer to now.
 func (c *steadyClock) fromWall(frames []packet.Frame) {
 	if c.steppedAt == 0 {
 		return
 	}
 	distance := func(t int64) int64 { return max(c.now-t, t-c.now) }
 	for i := range frames {
-		t, earlier := frames[i].Time-c.skew, frames[i].Time-c.before
-		if c.now-c.steppedAt < stepMemory && distance(earlier) < distance(t) {
-			t = earlier
+		t, ifBeforeStep := frames[i].Time-c.skew, frames[i].Time-c.formerSkew
+		if c.now-c.steppedAt < stepMemory && distance(ifBeforeStep) < distance(t) {
+			t = ifBeforeStep
 		}
 		frames[i].Time = t
 	}

@@ -27,8 +27,11 @@ const lineRate = 14_880_952
 var backEnds = []struct {
 	name string
 	fill func(testing.TB, int, capture.Arrival) *capture.Source
-	slot int
-}{{"afpacket", capture.FilledTpacket, capture.TpacketSlot}, {"ebpf", capture.FilledBlocks, capture.SampleSlot}}
+	slot int // the bytes that a minimal frame takes in the ring
+}{
+	{"afpacket", capture.FilledTpacket, capture.TpacketSlot},
+	{"ebpf", capture.FilledBlocks, capture.SampleSlot},
+}
 
 // arrivals returns minimal frames at line rate, each of the flow that pick names.
 func arrivals(pick func(i int) int) capture.Arrival {
@@ -39,7 +42,7 @@ func arrivals(pick func(i int) int) capture.Arrival {
 	}
 }
 
-// spreadOver opens all flows, and then picks among them evenly.
+// spreadOver returns arrivals that open each flow in turn, and then pick among the flows at random.
 func spreadOver(flows int) capture.Arrival {
 	r := rand.New(rand.NewPCG(1, 2))
 	return arrivals(func(i int) int {
@@ -50,27 +53,30 @@ func spreadOver(flows int) capture.Arrival {
 	})
 }
 
-// timed ends a source when its ring is empty, and times the reads.
-type timed struct {
+// timedSource ends a source when its ring is empty, and times the reads.
+type timedSource struct {
 	*capture.Source
 	began      time.Time
-	latest     time.Duration
-	longestGap time.Duration
-	frames     int
-	opening    int           // frames before gaps and lags count
-	backlog    time.Duration // the most that it fell behind line rate
-	ahead      time.Duration
+	latest     time.Duration // the time of the latest read, since began
+	longestGap time.Duration // between two reads
+	frames     int           // read so far
+	opening    int           // the number of frames before gaps and lags count
+	backlog    time.Duration // the most that the reader fell behind line rate
+	leastLag   time.Duration
 }
 
-func (t *timed) Read(frames []packet.Frame, _ bool) (int, error) {
+func (t *timedSource) Read(frames []packet.Frame, _ bool) (int, error) {
 	now := time.Since(t.began)
 	// A worker cannot get ahead of the wire, so the lag counts from its best moment.
 	lag := now - time.Duration(t.frames)*time.Second/lineRate
 	if t.frames <= t.opening+len(frames) {
-		t.latest, t.ahead = now, lag
+		t.latest = now
+		t.leastLag = lag
 	}
-	t.ahead = min(t.ahead, lag)
-	t.latest, t.longestGap, t.backlog = now, max(t.longestGap, now-t.latest), max(t.backlog, lag-t.ahead)
+	t.leastLag = min(t.leastLag, lag)
+	t.longestGap = max(t.longestGap, now-t.latest)
+	t.backlog = max(t.backlog, lag-t.leastLag)
+	t.latest = now
 	n, err := t.Source.Read(frames, false)
 	t.frames += n
 	if n == 0 {
@@ -81,29 +87,36 @@ func (t *timed) Read(frames []packet.Frame, _ bool) (int, error) {
 
 // outcome is what came of draining a ring.
 type outcome struct {
-	timed
+	timedSource
 	sealed time.Duration // when the last file was signed
 	report sink.Report
 }
 
-// drain runs a live worker on a ring of n frames, into a folder of signed files.
+// drain runs a live worker on a ring of n frames, into a directory of signed files.
 func drain(tb testing.TB, source *capture.Source, n int, cache flowcache.Config, rotate time.Duration) (o outcome) {
 	spec, _, err := identity.InDir(tb.TempDir(), time.Now())
 	Must(tb, err)
 	signer, err := identity.Load(spec.KeyPath, spec.CertPath, time.Now())
 	Must(tb, err)
-	folder, err := sink.NewDirectory(archive.Config{Dir: tb.TempDir(), Signer: func() *cms.Identity { return signer }},
+	files := archive.Config{Dir: tb.TempDir(), Signer: func() *cms.Identity { return signer }}
+	directory, err := sink.NewDirectory(files,
 		sink.Rotation{Every: rotate, Size: 1 << 30}, sink.FileConfig{Live: true, SyncEvery: 5 * time.Second})
 	Must(tb, err)
 	slog.SetLogLoggerLevel(slog.LevelWarn)
-	o.Source, o.opening, cache.ActiveTimeout = source, cache.MaxFlows, time.Minute
-	m, err := meter.New(meter.Config{Decode: packet.Config{Decap: packet.AllTunnels}, Cache: cache, Live: true, QueueRecords: 128 << 10}, []meter.Source{&o.timed})
+	o.Source = source
+	o.opening = cache.MaxFlows
+	cache.ActiveTimeout = time.Minute
+	cfg := meter.Config{
+		Decode: packet.Config{Decap: packet.AllTunnels}, Cache: cache, Live: true, QueueRecords: 128 << 10,
+	}
+	m, err := meter.New(cfg, []meter.Source{&o.timedSource})
 	Must(tb, err)
 	defer m.Close()
 	o.began = time.Now()
-	_, err = m.Run(tb.Context(), []meter.Sink{folder})
+	_, err = m.Run(tb.Context(), []meter.Sink{directory})
 	Must(tb, err)
-	o.sealed, o.report = time.Since(o.began), folder.Report()
+	o.sealed = time.Since(o.began)
+	o.report = directory.Report()
 	Equal(tb, "packets written or reported lost", o.report.Delivered.Packets+o.report.Lost.Packets, uint64(n))
 	return o
 }
@@ -111,7 +124,8 @@ func drain(tb testing.TB, source *capture.Source, n int, cache flowcache.Config,
 func TestFullRingIsDrainedIntoSignedFiles(t *testing.T) {
 	const frames, flows = 20_000, 500
 	for _, backEnd := range backEnds {
-		o := drain(t, backEnd.fill(t, frames, spreadOver(flows)), frames, flowcache.Config{MaxFlows: flows, IdleTimeout: time.Minute}, time.Hour)
+		cache := flowcache.Config{MaxFlows: flows, IdleTimeout: time.Minute}
+		o := drain(t, backEnd.fill(t, frames, spreadOver(flows)), frames, cache, time.Hour)
 		Equal(t, backEnd.name+" records", o.report.Delivered.Records, flows)
 		Equal(t, backEnd.name+" octets", o.report.Delivered.Octets, frames*46)
 	}
@@ -138,7 +152,10 @@ func BenchmarkDrain(b *testing.B) {
 // while a thousand others go on at line rate and files rotate twice a second.
 // It times what follows the opening.
 func BenchmarkPause(b *testing.B) {
-	const n, flows, defaultRing = 2 * lineRate, 1_000_000, capture.DefaultRingSize
+	const (
+		n     = 2 * lineRate
+		flows = 1_000_000
+	)
 	for _, backEnd := range backEnds {
 		b.Run(backEnd.name, func(b *testing.B) {
 			source := backEnd.fill(b, n, arrivals(func(i int) int {
@@ -151,7 +168,7 @@ func BenchmarkPause(b *testing.B) {
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(o.longestGap.Seconds()*1e3, "ms-longest-pause")
 			b.ReportMetric(o.backlog.Seconds()*1e3, "ms-behind")
-			b.ReportMetric(float64(defaultRing/backEnd.slot)/lineRate*1e3, "ms-in-ring")
+			b.ReportMetric(float64(capture.DefaultRingSize/backEnd.slot)/lineRate*1e3, "ms-in-ring")
 			b.ReportMetric(float64(o.report.Lost.Records), "records-lost")
 		})
 	}

@@ -18,64 +18,72 @@ import (
 	"flowprobe/internal/packet"
 )
 
-// xdp is the eBPF back end. Its programs hang on BPF links and sockets, which
-// never displace another program and which the kernel takes down with the process.
-type xdp struct {
+// ebpfBackEnd captures inbound frames by XDP, and outbound frames by TCX or by a socket's filter.
+// Its programs are attached through BPF links and sockets, which never displace another program,
+// and which the kernel removes when the process ends.
+type ebpfBackEnd struct {
 	programs *bpf.Capture
 	features bpf.Features
-	readers  []ring
-	ports    []hooks
+	readers  []ring  // by worker
+	ports    []hooks // by port
 }
 
-// hooks is where the programs hang for one port.
+// hooks holds the attachments of the programs for one port.
 type hooks struct {
-	inbound  map[int]link.Link // by the receiver's index
-	outbound link.Link
+	inbound  map[int]link.Link // XDP, by the kernel index of the receiving device
+	outbound link.Link         // TCX; nil if it is not attached
 	// socket carries the outbound program where there is no TCX. It is made at
 	// the start, and bound to each link anew, which takes no privileges.
-	socket *sentSocket
+	socket *outboundSocket
 }
 
 var ebpfNeeds = []capability.Capability{capability.BPF, capability.Perfmon, capability.NetAdmin}
 
+// openEBPF loads the programs and creates their rings. It attaches to no interface.
 func openEBPF(cfg *LiveConfig) (backEnd, error) {
 	memlock := liftMemlock()
-	x := &xdp{features: bpf.Probe(), ports: make([]hooks, len(cfg.Ports))}
+	e := &ebpfBackEnd{features: bpf.Probe(), ports: make([]hooks, len(cfg.Ports))}
 	var err error
-	x.programs, err = bpf.Load(&bpf.Config{
-		Steering: *cfg.steering(), Features: x.features, RingSize: cfg.RingSize, Drop: cfg.Mirror, ExactTimes: cfg.ExactTimes, LongFrames: cfg.LongFrames,
+	e.programs, err = bpf.Load(&bpf.Config{
+		Steering:   *cfg.steering(),
+		Features:   e.features,
+		RingSize:   cfg.RingSize,
+		Drop:       cfg.Mirror,
+		ExactTimes: cfg.ExactTimes,
+		LongFrames: cfg.LongFrames,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("load the eBPF programs: %w", explainLoad(err, memlock, ebpfNeeds, "--capture afpacket"))
 	}
-	for _, r := range x.programs.Rings {
-		x.readers = append(x.readers, &blockReader{r, pollInterval(cfg.RingSize, len(cfg.Ports))})
+	for _, r := range e.programs.Rings {
+		e.readers = append(e.readers, &blockReader{r, pollInterval(cfg.RingSize, len(cfg.Ports))})
 	}
-	for i := range x.ports {
-		x.ports[i].inbound = map[int]link.Link{}
-		if x.features.TCX || x.programs.Outbound == nil {
+	for i := range e.ports {
+		e.ports[i].inbound = map[int]link.Link{}
+		if e.features.TCX || e.programs.Outbound == nil {
 			continue
 		}
-		if x.ports[i].socket, err = newSentSocket(x.programs.Outbound); err != nil {
-			x.close()
+		if e.ports[i].socket, err = newOutboundSocket(e.programs.Outbound); err != nil {
+			e.close()
 			return nil, err
 		}
 	}
-	return x, nil
+	return e, nil
 }
 
-// lacks says what capture goes without on this kernel, if anything.
-func (x *xdp) lacks() string {
-	if x.programs.Outbound == nil {
+func (e *ebpfBackEnd) lacks() string {
+	if e.programs.Outbound == nil {
 		return "this kernel cannot show eBPF capture what the host sends"
 	}
 	return ""
 }
 
-func (x *xdp) rings() []ring { return x.readers }
+func (e *ebpfBackEnd) rings() []ring { return e.readers }
 
-func (x *xdp) attach(port int, attrs *netlink.LinkAttrs) (err error) {
-	h := &x.ports[port]
+// attach detaches the port from its former link, and attaches the outbound program to the new link.
+// The inbound program is left to receiveOn.
+func (e *ebpfBackEnd) attach(port int, attrs *netlink.LinkAttrs) (err error) {
+	h := &e.ports[port]
 	h.unhook()
 	switch {
 	case attrs.EncapType == "loopback": // what leaves it also arrives on it
@@ -83,8 +91,13 @@ func (x *xdp) attach(port int, attrs *netlink.LinkAttrs) (err error) {
 		return errors.New("it is no Ethernet device, which XDP needs (use --capture afpacket)")
 	case h.socket != nil:
 		return h.socket.bind(attrs.Index)
-	case x.features.TCX:
-		h.outbound, err = link.AttachTCX(link.TCXOptions{Interface: attrs.Index, Program: x.programs.Outbound, Attach: ebpf.AttachTCXEgress, Anchor: link.Head()})
+	case e.features.TCX:
+		h.outbound, err = link.AttachTCX(link.TCXOptions{
+			Interface: attrs.Index,
+			Program:   e.programs.Outbound,
+			Attach:    ebpf.AttachTCXEgress,
+			Anchor:    link.Head(),
+		})
 		if err != nil {
 			return fmt.Errorf("attach to TC: %w", explainAttach(err))
 		}
@@ -92,18 +105,21 @@ func (x *xdp) attach(port int, attrs *netlink.LinkAttrs) (err error) {
 	return nil
 }
 
-func (x *xdp) receiveOn(port int, receivers []nic.Device) error {
-	inbound, wanted := x.ports[port].inbound, map[int]bool{}
+// receiveOn attaches the XDP program to the receivers that lack it, and detaches it from the port's
+// other devices. It tries every receiver, and returns the first error.
+func (e *ebpfBackEnd) receiveOn(port int, receivers []nic.Device) error {
+	inbound := e.ports[port].inbound
+	wanted := map[int]bool{}
 	var errs []error
 	for _, d := range receivers {
 		wanted[d.Index] = true
 		if inbound[d.Index] != nil {
 			continue
 		}
-		hook, err := attachXDP(x.programs.Inbound, d.LinkAttrs)
+		hook, err := attachXDP(e.programs.Inbound, d.LinkAttrs)
 		if err == nil {
 			inbound[d.Index] = hook
-		} else if d.MasterIndex != 0 {
+		} else if d.MasterIndex != 0 { // the caller names only the port, not the member
 			err = fmt.Errorf("%s: %w", d.Name, err)
 		}
 		errs = append(errs, err)
@@ -117,7 +133,7 @@ func (x *xdp) receiveOn(port int, receivers []nic.Device) error {
 	return cmp.Or(errs...)
 }
 
-// release closes what holds no data.
+// release closes a program, link or socket. None holds data, so an error would lose nothing.
 func release(c io.Closer) { _ = c.Close() }
 
 func (h *hooks) unhook() {
@@ -131,9 +147,9 @@ func (h *hooks) unhook() {
 	}
 }
 
-func (x *xdp) detach() {
-	for i := range x.ports {
-		h := &x.ports[i]
+func (e *ebpfBackEnd) detach() {
+	for i := range e.ports {
+		h := &e.ports[i]
 		h.unhook()
 		if h.socket != nil {
 			release(h.socket)
@@ -142,16 +158,16 @@ func (x *xdp) detach() {
 	}
 }
 
-func (x *xdp) close() {
-	x.detach()
-	x.programs.Close()
+func (e *ebpfBackEnd) close() {
+	e.detach()
+	e.programs.Close()
 }
 
-// capabilities tries whether holding a program is enough to use it. Older
-// kernels refuse every BPF call without CAP_BPF.
-func (x *xdp) capabilities() []capability.Capability {
+// capabilities finds out, by trying, whether a loaded program can be used without any capability.
+// Older kernels refuse every BPF call without CAP_BPF.
+func (e *ebpfBackEnd) capabilities() []capability.Capability {
 	err := capability.Without(func() error {
-		_, err := x.programs.Inbound.Stats()
+		_, err := e.programs.Inbound.Stats()
 		return err
 	})
 	if err != nil {
@@ -160,8 +176,9 @@ func (x *xdp) capabilities() []capability.Capability {
 	return nil
 }
 
-// pollInterval returns the time in which ports at line rate fill a sixteenth of
-// a ring. A worker looks by itself, since waking it would take a lock.
+// pollInterval returns the time in which the ports, at line rate, fill a sixteenth of a ring, held
+// to between 1 and 10 ms. Workers poll, since waking them would make the kernel program take a
+// lock.
 func pollInterval(ringSize, ports int) time.Duration {
 	const bytesPerMicrosecond = 1310 // with minimal frames at 10 Gbit/s
 	fills := time.Duration(ringSize/16/bytesPerMicrosecond/ports) * time.Microsecond
@@ -171,7 +188,7 @@ func pollInterval(ringSize, ports int) time.Duration {
 // blockReader is a worker's end of the eBPF back end.
 type blockReader struct {
 	*bpf.Ring
-	interval time.Duration
+	interval time.Duration // how long wait sleeps
 }
 
 func (r *blockReader) read(frames []packet.Frame, clock *steadyClock) int {
@@ -185,7 +202,7 @@ func (r *blockReader) wait() {
 
 func (r *blockReader) drops() uint64 { return r.Dropped() }
 
-func (r *blockReader) backlog() (b Backlog) {
-	b.Read, b.Waiting, b.Room = r.Backlog()
-	return b
+func (r *blockReader) backlog() Backlog {
+	opened, waiting, room := r.Backlog()
+	return Backlog{Read: opened, Waiting: waiting, Room: room}
 }

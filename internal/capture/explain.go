@@ -12,48 +12,52 @@ import (
 	"flowprobe/internal/host/capability"
 )
 
-// remedied is an error that knows what to do about it.
-type remedied struct {
+// remedyError is an error together with what the user can do about it.
+type remedyError struct {
 	cause  error
 	remedy string
-	// tooLarge says that smaller rings might do.
+	// tooLarge says that the operation might succeed with smaller rings.
 	tooLarge bool
 }
 
-func (e *remedied) Error() string { return fmt.Sprintf("%v (%s)", e.cause, e.remedy) }
-func (e *remedied) Unwrap() error { return e.cause }
+func (e *remedyError) Error() string { return fmt.Sprintf("%v (%s)", e.cause, e.remedy) }
+func (e *remedyError) Unwrap() error { return e.cause }
 
-// liftMemlock reports whether the limit on locked memory may stand in the way.
-// Kernels before 5.11 hold BPF maps to it.
+// liftMemlock tries to remove the limit on locked memory, and reports whether the limit may still
+// stand in the way. Kernels before 5.11 count BPF maps against it.
 func liftMemlock() (limited bool) {
 	return rlimit.RemoveMemlock() != nil && !nic.KernelAtLeast(5, 11)
 }
 
-// explainLoad gives a failure to load a program its remedy. instead names flags
-// that do without the program.
+// explainLoad adds a remedy to the error from loading a program. memlock is the result of
+// liftMemlock, needs is the capabilities that loading takes, and instead names flags that avoid the
+// program.
 func explainLoad(err error, memlock bool, needs []capability.Capability, instead string) error {
 	denied := errors.Is(err, unix.EPERM)
 	rejection, rejected := errors.AsType[*ebpf.VerifierError](err)
 	switch {
 	case len(capability.Missing(needs...)) > 0: // without CAP_PERFMON, the verifier fails in any way
-		return &remedied{cause: unix.EPERM, remedy: capability.Remedy(needs...) + ", or use " + instead}
+		return &remedyError{cause: unix.EPERM, remedy: capability.Remedy(needs...) + ", or use " + instead}
 	case denied && memlock:
-		return &remedied{errors.New("too little memory may be locked"), "raise `ulimit -l`, or LimitMEMLOCK in the service, or use " + instead, true}
+		remedy := "raise `ulimit -l`, or LimitMEMLOCK in the service, or use " + instead
+		return &remedyError{cause: errors.New("too little memory may be locked"), remedy: remedy, tooLarge: true}
 	case denied:
-		return &remedied{cause: unix.EPERM, remedy: capability.Remedy(needs...) + "; or use " + instead}
+		return &remedyError{cause: unix.EPERM, remedy: capability.Remedy(needs...) + "; or use " + instead}
 	case errors.Is(err, unix.ENOMEM):
-		return &remedied{unix.ENOMEM, "lower --ring-size", true}
+		return &remedyError{cause: unix.ENOMEM, remedy: "lower --ring-size", tooLarge: true}
 	case !nic.KernelAtLeast(5, 10):
-		return &remedied{cause: err, remedy: "this needs Linux 5.10 or later; or use " + instead}
+		return &remedyError{cause: err, remedy: "this needs Linux 5.10 or later; or use " + instead}
 	case rejected:
-		return &remedied{cause: rejection, remedy: "a fault of the probe on Linux " + nic.Kernel() + ": please report it, and use " + instead}
+		remedy := "a fault of the probe on Linux " + nic.Kernel() + ": please report it, and use " + instead
+		return &remedyError{cause: rejection, remedy: remedy}
 	}
-	return &remedied{cause: err, remedy: "use " + instead}
+	return &remedyError{cause: err, remedy: "use " + instead}
 }
 
+// explainAttach adds a remedy to the error from attaching a program.
 func explainAttach(err error) error {
 	if errors.Is(err, unix.EPERM) {
-		return &remedied{cause: unix.EPERM, remedy: capability.Remedy(ebpfNeeds...) + ", or use --capture afpacket"}
+		return &remedyError{cause: unix.EPERM, remedy: capability.Remedy(ebpfNeeds...) + ", or use --capture afpacket"}
 	}
-	return &remedied{cause: err, remedy: "use --capture afpacket"}
+	return &remedyError{cause: err, remedy: "use --capture afpacket"}
 }

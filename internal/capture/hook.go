@@ -19,24 +19,29 @@ import (
 // A driver gives its reasons only to a netlink socket that asks for them.
 func init() { nl.EnableErrorMessageReporting = true }
 
+// isBusy reports whether attaching failed because another program is on the XDP hook.
 func isBusy(err error) bool { return errors.Is(err, unix.EBUSY) || errors.Is(err, unix.EEXIST) }
 
-// attachXDP hangs the program into the driver, or else into the kernel's stand-in.
+// attachXDP attaches the program in native mode. If the driver refuses, it falls back to generic
+// mode and logs a warning.
 func attachXDP(program *ebpf.Program, attrs *netlink.LinkAttrs) (link.Link, error) {
 	options := link.XDPOptions{Program: program, Interface: attrs.Index, Flags: link.XDPDriverMode}
 	hook, err := link.AttachXDP(options)
 	if err != nil && !isBusy(err) {
-		reason := refusal(program, attrs, err)
+		reason := explainRefusal(program, attrs, err)
 		options.Flags = link.XDPGenericMode
 		hook, err = link.AttachXDP(options)
 		if err == nil {
-			slog.Warn("the driver refuses native XDP: using generic mode", "interface", attrs.Name, "cause", reason,
-				"cost", "the kernel first builds a socket buffer for each frame, as for AF_PACKET, and switches LRO and hardware GRO off")
+			const cost = "the kernel first builds a socket buffer for each frame, as for AF_PACKET, " +
+				"and switches LRO and hardware GRO off"
+			slog.Warn("the driver refuses native XDP: using generic mode",
+				"interface", attrs.Name, "cause", reason, "cost", cost)
 		}
 	}
 	switch {
 	case isBusy(err) && isProbeOn(attrs):
-		return nil, errors.New("another program is on its XDP hook: a probe's (stop that probe, or use --capture afpacket)")
+		const remedy = "stop that probe, or use --capture afpacket"
+		return nil, errors.New("another program is on its XDP hook: a probe's (" + remedy + ")")
 	case isBusy(err):
 		return nil, errors.New("another program is on its XDP hook (stop that, or use --capture afpacket)")
 	case err != nil:
@@ -45,14 +50,16 @@ func attachXDP(program *ebpf.Program, attrs *netlink.LinkAttrs) (link.Link, erro
 	return hook, nil
 }
 
-// refusal finds out why a driver has refused the program. A BPF link brings back
-// only an error number, so the request is made again by netlink.
-func refusal(program *ebpf.Program, attrs *netlink.LinkAttrs, err error) string {
+// explainRefusal returns why a driver has refused the program with err. A BPF link brings back only
+// an error number, so the request is repeated by netlink, which carries the driver's message.
+func explainRefusal(program *ebpf.Program, attrs *netlink.LinkAttrs, err error) string {
 	device := &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: attrs.Index}}
-	again := netlink.LinkSetXdpFdWithFlags(device, program.FD(), unix.XDP_FLAGS_DRV_MODE|unix.XDP_FLAGS_UPDATE_IF_NOEXIST)
+	const nativeIfFree = unix.XDP_FLAGS_DRV_MODE | unix.XDP_FLAGS_UPDATE_IF_NOEXIST
+	again := netlink.LinkSetXdpFdWithFlags(device, program.FD(), nativeIfFree)
 	if again == nil {
-		_ = netlink.LinkSetXdpFdWithFlags(device, -1, unix.XDP_FLAGS_DRV_MODE) // if it stays, attaching fails and says so
-	} else if errors.Unwrap(again) != nil {
+		// Detach the program again. If that fails, so does the caller's next attempt, which reports it.
+		_ = netlink.LinkSetXdpFdWithFlags(device, -1, unix.XDP_FLAGS_DRV_MODE)
+	} else if errors.Unwrap(again) != nil { // the error number is wrapped in the driver's message
 		return again.Error()
 	}
 	errno, _ := errors.AsType[unix.Errno](err)
@@ -80,15 +87,16 @@ func isProbeOn(attrs *netlink.LinkAttrs) bool {
 	return err == nil && info.Name == bpf.InboundName
 }
 
-// sentSocket is a packet socket whose filter does the capturing. It has no ring.
-type sentSocket struct{ fd int }
+// outboundSocket is a packet socket whose eBPF filter captures outbound frames into the workers'
+// rings. The socket itself receives nothing.
+type outboundSocket struct{ fd int }
 
-func newSentSocket(filter *ebpf.Program) (*sentSocket, error) {
+func newOutboundSocket(filter *ebpf.Program) (*outboundSocket, error) {
 	fd, err := packetSocket()
 	if err != nil {
 		return nil, err
 	}
-	s := &sentSocket{fd}
+	s := &outboundSocket{fd}
 	if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_ATTACH_BPF, filter.FD()); err != nil {
 		release(s)
 		return nil, os.NewSyscallError("attach filter", err)
@@ -96,6 +104,6 @@ func newSentSocket(filter *ebpf.Program) (*sentSocket, error) {
 	return s, nil
 }
 
-func (s *sentSocket) bind(index int) error { return bindSocket(s.fd, index) }
+func (s *outboundSocket) bind(index int) error { return bindSocket(s.fd, index) }
 
-func (s *sentSocket) Close() error { return unix.Close(s.fd) }
+func (s *outboundSocket) Close() error { return unix.Close(s.fd) }

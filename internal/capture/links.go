@@ -7,32 +7,35 @@ import (
 	"sync/atomic"
 	"time"
 
-	"flowprobe/internal/capture/nic"
-
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"flowprobe/internal/capture/nic"
 )
 
-// recheck is how often the cards' counters are read, and links are looked at in
-// case an event was lost.
+// recheck is how often the NICs' counters are read, and how often links are checked in case an
+// event was lost.
 const recheck = time.Second
 
-// portState is a port and the link that stands for it now.
+// portState is a port and the link that has its name now.
 type portState struct {
 	Port
-	kernel  uint32       // the link's index
-	devices []nic.Device // the link, and those under it
-	// The indexes that its frames carry: the link's and a bond's members'. Those
-	// in the rings may be from before one of them left.
-	indexes, former []int
-	lostAt          time.Time   // zero while frames can arrive
-	down            atomic.Bool // lostAt is set; for other goroutines
-	gone            bool        // the link was deleted; a new one may get the same index
-	wasRunning      bool        // by the events so far, which lag behind the link
-	complaint       string      // why it was last found unusable
+	kernel  uint32       // the kernel's index of the attached link
+	devices []nic.Device // the link, and then the devices under it
+	// indexes holds the kernel indexes that the port's frames carry: the link's, and then those
+	// of a bond's members.
+	indexes []int
+	// former is what indexes was before a device last left. Frames in the rings may still carry these.
+	former      []int
+	lostAt      time.Time   // when the current gap began; zero while frames can arrive
+	down        atomic.Bool // whether lostAt is set; the only field that other goroutines read
+	gone        bool        // the link was deleted; a new one may get the same index
+	wasRunning  bool        // according to the events so far, which lag behind the link
+	loggedCause string      // of the current gap, so that each cause is logged once
 }
 
-// watch follows the links until capture stops.
+// watch reconciles the ports with their links at each relevant event and at each recheck, until
+// capture stops.
 func (l *Live) watch() {
 	events := make(chan netlink.LinkUpdate, 64)
 	if err := netlink.LinkSubscribe(events, l.done); err != nil {
@@ -51,34 +54,34 @@ func (l *Live) watch() {
 		case <-l.done:
 			return
 		case <-ticker.C:
-			l.countCardDrops()
+			l.countNICDrops()
 			check = true
 		case event, open := <-events:
 			if !open {
 				events = nil
 			}
-			check = open && l.note(&event)
+			check = open && l.handleEvent(&event)
 		}
 	}
 }
 
-// note reports whether an event concerns a port. It records a loss at once,
-// since the link may be back before anybody looks.
-func (l *Live) note(event *netlink.LinkUpdate) (ours bool) {
+// handleEvent reports whether a link event concerns any port. If a port's link has gone down, it
+// records the gap at once, since the link may be back up before reconcile looks at it.
+func (l *Live) handleEvent(event *netlink.LinkUpdate) (relevant bool) {
 	for i := range l.ports {
 		p, link := &l.ports[i], event.Attrs()
 		if uint32(link.Index) == p.kernel && event.Family == unix.AF_UNSPEC {
 			if p.wasRunning && !isRunning(link) {
-				l.lose(p, errDown)
+				l.interrupt(p, errDown)
 			}
 			p.wasRunning = isRunning(link)
 			if event.Header.Type == unix.RTM_DELLINK {
 				l.release(i)
 			}
 		}
-		ours = ours || uint32(link.Index) == p.kernel || link.Name == p.Name
+		relevant = relevant || uint32(link.Index) == p.kernel || link.Name == p.Name
 	}
-	return ours || l.uses(int(event.Index)) || l.uses(event.Attrs().MasterIndex)
+	return relevant || l.uses(int(event.Index)) || l.uses(event.Attrs().MasterIndex)
 }
 
 var errDown = errors.New("the link is down")
@@ -88,7 +91,8 @@ func isRunning(link *netlink.LinkAttrs) bool {
 	return link.RawFlags&running == running
 }
 
-// reconcile brings the capture of port i in line with its link.
+// reconcile brings the capture of port i in line with its link, and begins or ends a gap
+// accordingly.
 func (l *Live) reconcile(i int) {
 	p := &l.ports[i]
 	devices, err := findDevices(p.Name)
@@ -99,7 +103,7 @@ func (l *Live) reconcile(i int) {
 	case uint32(devices[0].Index) != p.kernel || p.gone:
 		p.wasRunning = false
 		if p.lostAt.IsZero() {
-			l.lose(p, errors.New("the interface was replaced"))
+			l.interrupt(p, errors.New("the interface was replaced"))
 		}
 		err = l.attach(i, devices)
 	default:
@@ -109,22 +113,25 @@ func (l *Live) reconcile(i int) {
 		err = errDown
 	}
 	if err != nil {
-		l.lose(p, err)
+		l.interrupt(p, err)
 	} else if !p.lostAt.IsZero() {
 		slog.Info("capture resumed", "interface", p.Name, "gap", time.Since(p.lostAt).Round(time.Millisecond))
-		p.lostAt, p.complaint = time.Time{}, ""
+		p.lostAt = time.Time{}
+		p.loggedCause = ""
 		p.down.Store(false)
 	}
 }
 
-func (l *Live) lose(p *portState, cause error) {
+// interrupt begins a gap in a port's capture, unless one is under way, and logs the cause if it is
+// new.
+func (l *Live) interrupt(p *portState, cause error) {
 	if p.lostAt.IsZero() {
 		p.lostAt = time.Now()
 		p.down.Store(true)
 		l.gaps.Add(1)
 	}
-	if complaint := fmt.Sprint(cause); complaint != p.complaint {
+	if text := fmt.Sprint(cause); text != p.loggedCause {
 		slog.Warn("capture interrupted", "interface", p.Name, "cause", cause)
-		p.complaint = complaint
+		p.loggedCause = text
 	}
 }

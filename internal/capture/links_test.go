@@ -16,10 +16,10 @@ func TestALinkThatLosesItsCarrierIsOneGap(t *testing.T) {
 	l := &Live{cfg: LiveConfig{Ports: []Port{port}}, ports: []portState{{Port: port, kernel: 7, wasRunning: true}}}
 	const running = unix.IFF_UP | unix.IFF_LOWER_UP
 	for _, step := range []struct {
-		what     string
-		link     netlink.LinkAttrs
-		ours, up bool
-		gaps     uint64
+		what         string
+		link         netlink.LinkAttrs
+		relevant, up bool
+		gaps         uint64
 	}{
 		{"another link goes down", netlink.LinkAttrs{Index: 8}, false, true, 0},
 		{"another link takes the name", netlink.LinkAttrs{Index: 8, Name: "mirror"}, true, true, 0},
@@ -28,8 +28,8 @@ func TestALinkThatLosesItsCarrierIsOneGap(t *testing.T) {
 		{"it returns, but capture has not resumed", netlink.LinkAttrs{Index: 7, RawFlags: running}, true, false, 1},
 		{"it goes down again", netlink.LinkAttrs{Index: 7}, true, false, 1},
 	} {
-		ours := l.note(&netlink.LinkUpdate{Link: &netlink.Device{LinkAttrs: step.link}})
-		Equal(t, step.what+": concerns a port", ours, step.ours)
+		relevant := l.handleEvent(&netlink.LinkUpdate{Link: &netlink.Device{LinkAttrs: step.link}})
+		Equal(t, step.what+": concerns a port", relevant, step.relevant)
 		Equal(t, step.what+": up", l.Links()["mirror"], step.up)
 		Equal(t, step.what+": gaps", l.gaps.Load(), step.gaps)
 	}

@@ -10,44 +10,47 @@ import (
 	"flowprobe/internal/host/throttle"
 )
 
-// card is a device that frames pass on their way to a port.
-type card struct {
+// trackedNIC is a device that frames pass on their way to a port. It may be virtual.
+type trackedNIC struct {
 	nic.Device
-	switchedOff []nic.Offload
-	begun       bool
-	losses      nic.Losses // by its counters, when they were last read
-	counting    bool       // there is such a reading
+	switchedOff []nic.Offload // by us, for --mirror; they are restored when we let go of the NIC
+	begun       bool          // begin has dealt with it
+	losses      nic.Losses    // the latest reading of its counters
+	hasReading  bool          // losses is set
 	log         throttle.Log
 }
 
-// cards looks after the offloads and the losses of all such devices. One may
-// serve several ports. The goroutine that watches the links owns it.
-type cards struct {
-	xdp, mirror bool
-	all         []*card // each before those above it
-	lost        nic.Account
+// nicTracker looks after the offloads and the losses of the devices of all ports. A device may
+// serve several ports. The goroutine that watches the links owns the tracker.
+type nicTracker struct {
+	xdp    bool          // capture is by eBPF
+	mirror bool          // harmful offloads may be switched off
+	all    []*trackedNIC // each comes before the devices on top of it
+	lost   nic.Account   // by all NICs while they were captured, including those that have left
 }
 
-func (c *cards) find(index int) *card {
-	for _, known := range c.all {
-		if known.Index == index {
-			return known
+// find returns the NIC with the given kernel index, or nil.
+func (t *nicTracker) find(index int) *trackedNIC {
+	for _, n := range t.all {
+		if n.Index == index {
+			return n
 		}
 	}
 	return nil
 }
 
-// adopt takes up the devices that are new. It goes from the bottom up, since
-// switching LRO off on a bond does so on its members too.
-func (c *cards) adopt(devices []nic.Device) error {
+// adopt starts to track the devices that are new and, with --mirror, switches their harmful
+// offloads off. It goes from the bottom up, since switching LRO off on a bond does so on its
+// members too.
+func (t *nicTracker) adopt(devices []nic.Device) error {
 	for _, d := range slices.Backward(devices) {
-		if known := c.find(d.Index); known != nil {
-			known.LinkAttrs = d.LinkAttrs // it may have a new name
+		if n := t.find(d.Index); n != nil {
+			n.LinkAttrs = d.LinkAttrs // it may have a new name
 			continue
 		}
-		fresh := &card{Device: d}
-		if c.mirror {
-			harmful, err := d.Harmful(c.xdp)
+		fresh := &trackedNIC{Device: d}
+		if t.mirror {
+			harmful, err := d.Harmful(t.xdp)
 			if err == nil {
 				fresh.switchedOff, err = nic.Switch(d.Name, harmful, false)
 			}
@@ -55,81 +58,86 @@ func (c *cards) adopt(devices []nic.Device) error {
 				return err
 			}
 		}
-		c.all = append(c.all, fresh)
+		t.all = append(t.all, fresh)
 	}
 	return nil
 }
 
-// begin is called once frames are captured from the new cards. What they lost
-// before is not the run's.
-func (c *cards) begin() {
-	for _, known := range c.all {
-		if known.begun {
+// begin is called once frames are captured from the new NICs. It warns of their harmful offloads,
+// and takes the first reading of their counters, so that earlier losses do not count for this run.
+func (t *nicTracker) begin() {
+	for _, n := range t.all {
+		if n.begun {
 			continue
 		}
-		harmful, err := known.Harmful(c.xdp)
+		harmful, err := n.Harmful(t.xdp)
 		if err != nil {
-			slog.Warn("offloads may distort the counts", "interface", known.Name, "error", err)
+			slog.Warn("offloads may distort the counts", "interface", n.Name, "error", err)
 		}
 		for _, o := range harmful {
-			slog.Warn(o.Harm, "interface", known.Name, "remedy", o.Remedy(known.Name))
+			slog.Warn(o.Harm, "interface", n.Name, "remedy", o.Remedy(n.Name))
 		}
-		c.count(known)
-		known.begun = true
+		t.count(n)
+		n.begun = true
 	}
 }
 
-// keep lets go of the cards that are not wanted.
-func (c *cards) keep(wanted func(index int) bool) {
-	for _, known := range slices.Backward(c.all) {
-		if !wanted(known.Index) {
-			c.count(known)
-			known.restoreOffloads()
+// keep stops tracking the NICs that are not wanted, after counting their last losses and restoring
+// their offloads.
+func (t *nicTracker) keep(wanted func(index int) bool) {
+	for _, n := range slices.Backward(t.all) {
+		if !wanted(n.Index) {
+			t.count(n)
+			n.restoreOffloads()
 		}
 	}
-	c.all = slices.DeleteFunc(c.all, func(known *card) bool { return !wanted(known.Index) })
+	t.all = slices.DeleteFunc(t.all, func(n *trackedNIC) bool { return !wanted(n.Index) })
 }
 
-func (c *cards) restoreOffloads() {
-	for _, known := range slices.Backward(c.all) {
-		known.restoreOffloads()
+// restoreOffloads undoes what adopt switched off, from the top down.
+func (t *nicTracker) restoreOffloads() {
+	for _, n := range slices.Backward(t.all) {
+		n.restoreOffloads()
 	}
 }
 
-func (c *card) restoreOffloads() {
-	if len(c.switchedOff) == 0 {
+func (n *trackedNIC) restoreOffloads() {
+	if len(n.switchedOff) == 0 {
 		return
 	}
 	// The link may have been renamed, or may be gone.
-	if link, err := netlink.LinkByIndex(c.Index); err == nil {
-		if _, err := nic.Switch(link.Attrs().Name, c.switchedOff, true); err != nil {
-			slog.Warn("offloads are left off", "interface", c.Name, "error", err)
+	if link, err := netlink.LinkByIndex(n.Index); err == nil {
+		if _, err := nic.Switch(link.Attrs().Name, n.switchedOff, true); err != nil {
+			slog.Warn("offloads are left off", "interface", n.Name, "error", err)
 		}
 	}
 }
 
-// countAll returns what the cards have lost while they were captured.
-func (c *cards) countAll() nic.Account {
-	for _, known := range c.all {
-		c.count(known)
+// countAll reads every NIC's counters, and returns all that NICs have lost while they were
+// captured.
+func (t *nicTracker) countAll() nic.Account {
+	for _, n := range t.all {
+		t.count(n)
 	}
-	return c.lost
+	return t.lost
 }
 
-func (c *cards) count(known *card) {
-	now, err := known.Losses()
+// count adds a NIC's losses since its last reading to the total, and warns of them.
+func (t *nicTracker) count(n *trackedNIC) {
+	now, err := n.Losses()
 	if err != nil {
-		if _, missing := netlink.LinkByIndex(known.Index); missing == nil {
-			c.lost.Unread++
-			known.log.Warn("the card's losses are unknown", slog.String("interface", known.Name), throttle.Error(err))
+		if _, missing := netlink.LinkByIndex(n.Index); missing == nil { // a NIC that is gone is no failure
+			t.lost.Unread++
+			n.log.Warn("the card's losses are unknown", slog.String("interface", n.Name), throttle.Error(err))
 		}
 		return
 	}
-	if lost := now.Since(known.losses); known.counting && lost.Total() > 0 {
-		c.lost.Losses.Add(lost)
-		reason := nic.Loss(slices.Index(lost[:], slices.Max(lost[:])))
-		known.log.Warn("the card is discarding frames", slog.String("interface", known.Name), slog.Uint64("frames", lost.Total()),
-			slog.String("reason", reason.String()), slog.String("remedy", reason.Remedy(known.Name)))
+	if lost := now.Since(n.losses); n.hasReading && lost.Total() > 0 {
+		t.lost.Losses.Add(lost)
+		commonest := nic.Loss(slices.Index(lost[:], slices.Max(lost[:])))
+		n.log.Warn("the card is discarding frames",
+			slog.String("interface", n.Name), slog.Uint64("frames", lost.Total()),
+			slog.String("reason", commonest.String()), slog.String("remedy", commonest.Remedy(n.Name)))
 	}
-	known.losses, known.counting = now, true
+	n.losses, n.hasReading = now, true
 }

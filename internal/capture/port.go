@@ -15,8 +15,8 @@ import (
 // Port is an interface to capture on.
 type Port struct {
 	Name     string
-	Index    uint32 // that records give for it; 0 stands for the kernel's
-	Outbound bool   // it mirrors what a switch port sends
+	Index    uint32 // the interface index that records give; 0 stands for the kernel's index
+	Outbound bool   // the port mirrors what a switch port sends, so all its frames count as outbound
 }
 
 // ParsePort reads NAME[,index=N][,dir=in|out].
@@ -41,6 +41,7 @@ func ParsePort(text string) (Port, error) {
 	return p, nil
 }
 
+// String returns the port in the form that ParsePort reads.
 func (p Port) String() string {
 	if p.Index != 0 {
 		p.Name += fmt.Sprint(",index=", p.Index)
@@ -51,11 +52,11 @@ func (p Port) String() string {
 	return p.Name
 }
 
-var errNoLink = &remedied{cause: errors.New("no such interface"), remedy: "`ip link` lists them"}
+var errNoLink = &remedyError{cause: errors.New("no such interface"), remedy: "`ip link` lists them"}
 
-// findDevices looks up an interface, and then those under it.
+// findDevices returns the link of that name, and then the devices under it.
 func findDevices(name string) ([]nic.Device, error) {
-	const maxName = 127
+	const maxName = 127 // the kernel's limit for a link's alternative name
 	link, err := netlink.LinkByName(name)
 	missing := errors.As(err, new(netlink.LinkNotFoundError)) || len(name) > maxName
 	switch {
@@ -69,31 +70,34 @@ func findDevices(name string) ([]nic.Device, error) {
 	return nic.Devices(link)
 }
 
-// refuseAny gives the flags for what tcpdump calls any. They are not taken
-// unasked, since --mirror would then cut the host off.
+// refuseAny returns the error for the interface "any" of tcpdump, with the flags that name every
+// interface. The probe does not capture on them all unasked, since --mirror would then cut the host
+// off.
 func refuseAny() error {
 	names := nic.Distinct()
 	if len(names) == 0 {
 		return errNoLink
 	}
-	return &remedied{
+	return &remedyError{
 		cause:  errors.New("interfaces have to be named"),
 		remedy: "for all that are up, type -i " + strings.Join(names[:min(len(names), MaxPorts)], " -i "),
 	}
 }
 
-// alias is a port under one of the kernel indexes that it has had.
+// alias maps a kernel index that frames may carry to their port, whose Index is the one for
+// records.
 type alias struct {
 	kernel uint32
 	Port
 }
 
-// changesFrames reports whether records differ from the kernel in what they say of the port.
+// changesFrames reports whether relabel would change a frame with this kernel index.
 func (a alias) changesFrames() bool { return a.Index != a.kernel || a.Outbound }
 
-// relabel replaces the kernel's view of where frames were seen by the user's.
+// relabel gives each frame the index and direction of its port. The last matching alias wins, and a
+// frame without an alias keeps the kernel's index.
 func relabel(frames []packet.Frame, aliases []alias) {
-	var a alias
+	var a alias // of the previous frame, which is usually from the same interface
 	for i := range frames {
 		f := &frames[i]
 		if f.Interface != a.kernel {
@@ -104,6 +108,7 @@ func relabel(frames []packet.Frame, aliases []alias) {
 				}
 			}
 		}
-		f.Interface, f.Outbound = a.Index, f.Outbound || a.Outbound
+		f.Interface = a.Index
+		f.Outbound = f.Outbound || a.Outbound
 	}
 }

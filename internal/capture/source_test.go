@@ -10,7 +10,8 @@ import (
 	"flowprobe/internal/packet"
 )
 
-// delayedRing has one frame, which shows at a given time. Its clock moves only while the reader waits.
+// delayedRing has one frame, which appears at a given time. Its clock moves only while the reader
+// waits.
 type delayedRing struct {
 	now, showsAt time.Duration
 	taken        bool
@@ -73,7 +74,7 @@ func TestOnlyTheFirstSourceReportsWhatAllShare(t *testing.T) {
 	s := (&delayedRing{}).source()
 	s.clock.skew = 4
 	s.live.gaps.Store(2)
-	s.live.cardDrops.Store(&nic.Account{Unread: 3})
+	s.live.nicDrops.Store(&nic.Account{Unread: 3})
 	Equal(t, "another source", s.Status(), Status{Drops: 5, Skew: 4})
 	s.first = true
 	Equal(t, "the first", s.Status(), Status{Drops: 5, Skew: 4, LinkGaps: 2, CardDrops: nic.Account{Unread: 3}})

@@ -14,17 +14,18 @@ import (
 	"flowprobe/internal/packet"
 )
 
-// tpacketRing reads the blocks that the kernel fills, in order.
+// tpacketRing is a worker's end of a TPACKET_V3 ring. The kernel fills the blocks in order, and
+// hands each over by its status word. The worker reads the frames in place, and hands the block back.
 type tpacketRing struct {
 	memory       []byte
 	blockSize    int
-	segmentSizes bool   // PACKET_VNET_HDR is on
+	segmentSizes bool   // PACKET_VNET_HDR is on, so a virtio_net_hdr precedes each frame
 	block        int    // offset of the current block
-	held         bool   // the kernel has handed that block over
-	next         int    // offset of its next frame
+	held         bool   // the kernel has handed the current block over
+	next         int    // offset of the next frame in the current block
 	fetched      int    // what lies before this offset has been prefetched
-	left         uint32 // its unread frames
-	released     uint32 // blocks so far
+	left         uint32 // the number of unread frames in the current block
+	released     uint32 // the number of blocks handed back so far
 	waiting      int    // blocks after the current one that are known to be filled
 }
 
@@ -40,7 +41,8 @@ func (r *tpacketRing) headerAt(block int) *unix.TpacketHdrV1 {
 	return (*unix.TpacketHdrV1)(unsafe.Pointer(&r.memory[block+int(unsafe.Offsetof(unix.TpacketBlockDesc{}.Hdr))]))
 }
 
-// backlog looks only at the blocks that were not yet filled at its last call.
+// backlog counts the filled blocks after the current one. It looks only at blocks that were not yet
+// filled at its last call.
 func (r *tpacketRing) backlog() Backlog {
 	room := len(r.memory)/r.blockSize - 1
 	for ; r.waiting < room; r.waiting++ {
@@ -52,13 +54,15 @@ func (r *tpacketRing) backlog() Backlog {
 	return Backlog{Read: r.released, Waiting: r.waiting, Room: room}
 }
 
-// read returns frames of one block. They stay valid until the next call.
+// read fills frames from a single block, and returns how many it filled. They stay valid until the
+// next call, which is the earliest that their block goes back to the kernel.
 func (r *tpacketRing) read(frames []packet.Frame) (n int) {
 	for r.left == 0 {
 		if r.held {
 			// The atomic store keeps our reads of the block before its release.
 			atomic.StoreUint32(&r.header().Block_status, unix.TP_STATUS_KERNEL)
-			r.block, r.held = (r.block+r.blockSize)%len(r.memory), false
+			r.block = (r.block + r.blockSize) % len(r.memory)
+			r.held = false
 			r.released++
 			r.waiting = max(r.waiting-1, 0)
 		}
@@ -67,7 +71,9 @@ func (r *tpacketRing) read(frames []packet.Frame) (n int) {
 		if atomic.LoadUint32(&h.Block_status)&unix.TP_STATUS_USER == 0 {
 			return 0
 		}
-		r.held, r.next, r.left = true, r.block+int(h.Offset_to_first_pkt), h.Num_pkts
+		r.held = true
+		r.next = r.block + int(h.Offset_to_first_pkt)
+		r.left = h.Num_pkts
 		r.fetched = r.next
 	}
 	for ; n < len(frames) && r.left > 0; r.left-- {
@@ -86,22 +92,32 @@ func (r *tpacketRing) read(frames []packet.Frame) (n int) {
 	return n
 }
 
-// isWritten tells a frame from a slot with old bytes in it. The kernel leaves
-// one, and counts a drop, for a merged packet that is neither TCP nor UDP.
+// isWritten reports whether the slot at an offset holds a frame, and not stale bytes. The kernel
+// leaves a slot unwritten, and counts a drop, for a merged packet that is neither TCP nor UDP.
 func (r *tpacketRing) isWritten(h *tpacketFrame, at int) bool {
-	return h.Status&unix.TP_STATUS_USER != 0 && h.from.Family == unix.AF_PACKET && h.Mac >= uint16(unsafe.Sizeof(*h)) &&
+	return h.Status&unix.TP_STATUS_USER != 0 &&
+		h.from.Family == unix.AF_PACKET &&
+		h.Mac >= uint16(unsafe.Sizeof(*h)) &&
 		at+int(h.Mac)+int(h.Snaplen) <= r.block+r.blockSize
 }
 
+// frame fills f from a slot, whose header is h. A frame that is not Ethernet loses its link
+// header, and becomes raw IP.
 func (r *tpacketRing) frame(f *packet.Frame, h *tpacketFrame, slot []byte) {
-	f.Data, f.Length, f.LinkType = slot[h.Mac:], h.Len, packet.Ethernet
+	f.Data = slot[h.Mac:]
+	f.Length = h.Len
+	f.LinkType = packet.Ethernet
 	if h.from.Hatype != unix.ARPHRD_ETHER && h.from.Hatype != unix.ARPHRD_LOOPBACK {
 		header := min(int(h.Net-h.Mac), len(f.Data))
-		f.Data, f.Length, f.LinkType = f.Data[header:], h.Len-uint32(header), packet.RawIP
+		f.Data = f.Data[header:]
+		f.Length = h.Len - uint32(header)
+		f.LinkType = packet.RawIP
 	}
-	f.Time, f.Interface = int64(h.Sec)*1e9+int64(h.Nsec), uint32(h.from.Ifindex)
+	f.Time = int64(h.Sec)*1e9 + int64(h.Nsec)
+	f.Interface = uint32(h.from.Ifindex)
 	f.VLAN, f.Tagged = uint16(h.Hv1.Vlan_tci), h.Status&unix.TP_STATUS_VLAN_VALID != 0
-	f.SegmentSize, f.Outbound = 0, h.from.Pkttype == unix.PACKET_OUTGOING
+	f.Outbound = h.from.Pkttype == unix.PACKET_OUTGOING
+	f.SegmentSize = 0
 	if r.segmentSizes { // gso_size of the virtio_net_hdr that lies before the frame
 		f.SegmentSize = binary.LittleEndian.Uint16(slot[h.Mac-6:])
 	}

@@ -7,7 +7,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
-	"reflect"
 	"testing"
 	"unsafe"
 
@@ -82,13 +81,13 @@ func TestAFrameHasWhatItsSlotSays(t *testing.T) {
 		},
 	} {
 		r := emptyRing(2)
-		want := packet.Frame{Data: []byte(testFrame), Time: 2e9 + 3, Length: 1000, Interface: 7, LinkType: packet.Ethernet}
+		want := packet.Frame{
+			Data: []byte(testFrame), Time: 2e9 + 3, Length: 1000, Interface: 7, LinkType: packet.Ethernet,
+		}
 		change(r, fillBlock(r, 0, 1)[0], &want)
 		frames := []packet.Frame{{VLAN: 9, Tagged: true, Outbound: true, SegmentSize: 9}} // left by an earlier read
 		Equal(t, name+": frames", r.read(frames), 1)
-		if !reflect.DeepEqual(frames[0], want) {
-			t.Errorf("%s: got %+v, want %+v", name, frames[0], want)
-		}
+		DeepEqual(t, name, frames[0], want)
 	}
 }
 

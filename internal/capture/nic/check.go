@@ -26,13 +26,13 @@ type inspection struct {
 	driver string
 }
 
-// Check looks at whatever decides how well frames can be captured from a
-// device. It changes nothing. A device that is down is a problem if it is the
-// only way in.
-func (d Device) Check(m Method, onlyWay bool) Findings {
+// Check inspects whatever decides how well frames can be captured from a device. It changes
+// nothing. isPort says that the device is the captured interface itself, and not one under it; only
+// then is a link that is down a Problem rather than a Warning.
+func (d Device) Check(m Method, isPort bool) Findings {
 	c := inspection{Device: d, Method: m}
-	c.link(onlyWay)
-	c.card()
+	c.link(isPort)
+	c.hardware()
 	harmful, err := d.Harmful(m.XDP)
 	if err != nil {
 		c.Add("offloads", err.Error(), true, Warning, "allow the probe to open an AF_INET socket")
@@ -46,9 +46,9 @@ func (d Device) Check(m Method, onlyWay bool) Findings {
 	return c.Findings
 }
 
-func (c *inspection) link(onlyWay bool) {
+func (c *inspection) link(isPort bool) {
 	level := Warning
-	if onlyWay {
+	if isPort {
 		level = Problem
 	}
 	switch {
@@ -59,13 +59,16 @@ func (c *inspection) link(onlyWay bool) {
 	default:
 		c.note("link", fmt.Sprint("up, index ", c.Index))
 	}
-	c.Add("type", c.EncapType, c.XDP && c.EncapType != "ether" && c.EncapType != "loopback", Problem, "use --capture afpacket")
+	unfitForXDP := c.XDP && c.EncapType != "ether" && c.EncapType != "loopback"
+	c.Add("type", c.EncapType, unfitForXDP, Problem, "use --capture afpacket")
 }
 
-func (c *inspection) card() {
+// hardware checks the MTU, the driver, the queues, the receive ring and the loss counters.
+func (c *inspection) hardware() {
 	description := "unknown"
 	if driver, version, err := readDriver(c.Name); err == nil {
-		c.driver, description = driver, strings.TrimSpace(driver+" "+version)
+		c.driver = driver
+		description = strings.TrimSpace(driver + " " + version)
 	}
 	advice := adviseMTU(c.Name, c.MTU, c.nativeMTU())
 	c.Add("MTU", fmt.Sprint(c.MTU), c.EncapType == "ether" && advice.warning != "", Warning, advice.warning)
@@ -86,14 +89,15 @@ func (c *inspection) card() {
 	c.drops(counters, advice.longer)
 }
 
-// nativeMTU returns the lowest limit among the devices that share this one's MTU.
+// nativeMTU returns the highest MTU at which all the device's receivers keep native XDP. A bond and
+// its members share one MTU.
 func (c *inspection) nativeMTU() int {
 	limit := anyMTU
 	if !c.XDP || c.Role == Below {
 		return limit
 	}
 	for _, d := range c.receivers() {
-		driver, _, _ := readDriver(d.Name) // none is no known one
+		driver, _, _ := readDriver(d.Name) // on failure, the driver counts as unknown
 		limit = min(limit, nativeMTU(d.Index, driver, c.MultiBuffer))
 	}
 	return limit
@@ -101,18 +105,24 @@ func (c *inspection) nativeMTU() int {
 
 // mtuAdvice is what to say about an MTU.
 type mtuAdvice struct {
-	warning string // if it is wrong as it is
+	warning string // what is wrong with the MTU, and the remedy; "" if it is fine
 	longer  string // how to let longer frames in
 }
 
+// adviseMTU judges the MTU of the named device. native is the highest MTU with native XDP, or anyMTU.
 func adviseMTU(name string, mtu, native int) (a mtuAdvice) {
-	const roomForTags, jumbo, taggedJumbo = 1600, 9000, 9216
+	const (
+		roomForTags  = 1600 // a mirrored packet of 1500 bytes may come under labels or in a tunnel
+		jumbo        = 9000
+		taggedJumbo  = 9216
+		refusesJumbo = "this driver refuses native XDP with jumbo frames: "
+	)
 	set := func(mtu int) string { return fmt.Sprintf("ip link set %s mtu %d", name, mtu) }
 	switch {
 	case native != anyMTU && mtu < native:
 		a.longer = set(native) + " (beyond that, this driver refuses native XDP)"
 	case native != anyMTU:
-		a.longer = "this driver refuses native XDP with jumbo frames: use --capture afpacket, and " + set(max(jumbo, mtu))
+		a.longer = refusesJumbo + "use --capture afpacket, and " + set(max(jumbo, mtu))
 	case mtu < jumbo:
 		a.longer = set(jumbo)
 	case mtu < taggedJumbo:
@@ -123,7 +133,7 @@ func adviseMTU(name string, mtu, native int) (a mtuAdvice) {
 	if mtu < roomForTags {
 		a.warning = "the card may drop longer mirrored frames (labels, tunnels, jumbos): " + a.longer
 	} else if mtu > native {
-		a.warning = "this driver refuses native XDP with jumbo frames: " + set(native) + ", or use --capture afpacket if there are any"
+		a.warning = refusesJumbo + set(native) + ", or use --capture afpacket if there are any"
 	}
 	return a
 }
@@ -133,7 +143,8 @@ var (
 	lengthCounter = regexp.MustCompile(`^(rx|port\.rx).*(oversize|long_length|length_err|too_long)`)
 )
 
-// drops lists the counters that show losses, by the names that the driver has for them.
+// drops lists the counters that show losses, by the names that the driver has for them. own holds
+// the driver's counters, and longer is the remedy for frames that are too long.
 func (c *inspection) drops(own map[string]uint64, longer string) {
 	counters := map[string]uint64{}
 	if s := c.Statistics; s != nil {
@@ -143,14 +154,17 @@ func (c *inspection) drops(own map[string]uint64, longer string) {
 		}
 	}
 	maps.Copy(counters, own)
-	// Its drops include those of XDP, which with --mirror are all frames.
+	// The drops of virtio_net include those by XDP, which with --mirror are all frames.
 	countsXDP := c.driver == "virtio_net"
+	knownLengthCounters := countersOf(c.driver, own)[TooLong]
 	var drops, lengths []string
 	for _, key := range slices.Sorted(maps.Keys(counters)) {
 		text := fmt.Sprint(key, " ", counters[key])
+		isOfXDP := strings.Contains(key, "xdp") || countsXDP && strings.HasSuffix(key, "drops")
+		looksTooLong := lengthCounter.MatchString(key) && !strings.Contains(key, "short")
 		switch {
-		case counters[key] == 0 || strings.Contains(key, "xdp") || countsXDP && strings.HasSuffix(key, "drops"):
-		case lengthCounter.MatchString(key) && !strings.Contains(key, "short"), slices.Contains(countersOf(c.driver, own)[TooLong], key):
+		case counters[key] == 0 || isOfXDP:
+		case looksTooLong || slices.Contains(knownLengthCounters, key):
 			lengths = append(lengths, text)
 		case dropCounter.MatchString(key):
 			drops = append(drops, text)
@@ -159,6 +173,7 @@ func (c *inspection) drops(own map[string]uint64, longer string) {
 	c.Add("card's drops", cmp.Or(strings.Join(drops, ", "), "none"), drops != nil, Warning,
 		"if these grow, frames are lost before any probe sees them: "+Missed.Remedy(c.Name))
 	if lengths != nil {
-		c.Add("too long", strings.Join(lengths, ", "), true, Warning, fmt.Sprintf("if these grow, frames exceed the MTU of %d: %s", c.MTU, longer))
+		remedy := fmt.Sprintf("if these grow, frames exceed the MTU of %d: %s", c.MTU, longer)
+		c.Add("too long", strings.Join(lengths, ", "), true, Warning, remedy)
 	}
 }

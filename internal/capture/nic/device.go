@@ -17,7 +17,7 @@ const (
 	// Receiver is where XDP belongs: the interface itself, or a bond's member.
 	// On the bond, generic XDP would come after the kernel has taken the outer tag.
 	Receiver Role = iota
-	Bond          // or a team
+	Bond          // a bond or a team, whose members are the receivers
 	Below         // a bridge's port, or the parent of a VLAN device
 )
 
@@ -30,7 +30,7 @@ type Device struct {
 // maxNesting is the kernel's limit for devices on top of each other.
 const maxNesting = 8
 
-// Devices returns a link and then all that lie under it.
+// Devices returns a link, and then all the devices under it, each before those under it in turn.
 func Devices(link netlink.Link) ([]Device, error) {
 	if !hasMembers(link) && !hasParent(link) {
 		return []Device{{link.Attrs(), Receiver}}, nil
@@ -45,7 +45,7 @@ func Devices(link netlink.Link) ([]Device, error) {
 	return stack(link, Receiver, all, maxNesting), nil
 }
 
-// receivers returns a bond's members, and any other device itself.
+// receivers returns the members if d is a bond, and otherwise d itself. On failure it returns none.
 func (d Device) receivers() []Device {
 	link, err := netlink.LinkByIndex(d.Index)
 	if err != nil {
@@ -55,7 +55,7 @@ func (d Device) receivers() []Device {
 	return Receivers(devices)
 }
 
-// Receivers returns those of the devices that have that role.
+// Receivers returns the devices whose role is Receiver.
 func Receivers(devices []Device) []Device {
 	return slices.DeleteFunc(slices.Clone(devices), func(d Device) bool { return d.Role != Receiver })
 }
@@ -72,6 +72,8 @@ func hasParent(link netlink.Link) bool {
 	return false
 }
 
+// stack returns link in the given role, and then the links of all that lie under it, down to depth
+// levels.
 func stack(link netlink.Link, role Role, all []netlink.Link, depth int) []Device {
 	lowerRole := Below
 	if isBond(link) && role == Receiver {

@@ -10,7 +10,7 @@ import (
 	. "flowprobe/internal/lab/testenv"
 )
 
-// atDepth calls f below so many frames of about a hundred bytes.
+// atDepth calls f under depth stack frames of about a hundred bytes each.
 //
 //go:noinline
 func atDepth(depth int, f func()) byte {

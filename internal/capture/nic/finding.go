@@ -14,15 +14,16 @@ func (l Level) String() string { return [...]string{"ok", "warning", "PROBLEM"}[
 
 // Finding is the result of one check. Unless it is Fine, it has a remedy.
 type Finding struct {
-	Level        Level
-	Topic, State string
-	Remedy       string
+	Level  Level
+	Topic  string // what was checked, such as "MTU"
+	State  string // what was found
+	Remedy string
 }
 
 // Findings is a list of results.
 type Findings []Finding
 
-// Add notes a state, which has the given level and remedy if it is bad.
+// Add appends a finding. It has the given level and remedy if bad is set, and is Fine otherwise.
 func (f *Findings) Add(topic, state string, bad bool, level Level, remedy string) {
 	if !bad {
 		level, remedy = Fine, ""
@@ -30,4 +31,5 @@ func (f *Findings) Add(topic, state string, bad bool, level Level, remedy string
 	*f = append(*f, Finding{level, topic, state, remedy})
 }
 
+// note appends a finding that is Fine.
 func (f *Findings) note(topic, state string) { f.Add(topic, state, false, Fine, "") }

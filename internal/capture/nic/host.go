@@ -15,7 +15,7 @@ func Kernel() string {
 
 // KernelAtLeast reports whether the kernel has that version or a later one.
 func KernelAtLeast(major, minor int) bool {
-	var a, b int
-	_, _ = fmt.Sscanf(Kernel(), "%d.%d", &a, &b) // an odd release counts as old
-	return a > major || a == major && b >= minor
+	var hasMajor, hasMinor int
+	_, _ = fmt.Sscanf(Kernel(), "%d.%d", &hasMajor, &hasMinor) // a release that cannot be parsed counts as old
+	return hasMajor > major || hasMajor == major && hasMinor >= minor
 }

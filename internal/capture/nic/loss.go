@@ -9,15 +9,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Loss is a reason for which a card discards a frame before the kernel has it.
+// Loss is a reason for which a NIC discards a frame before the kernel has it.
 type Loss uint8
 
-// The reasons.
+// The reasons for a loss.
 const (
-	Missed    Loss = iota // the card or its bus could not keep up
-	FIFO                  // the card's own buffer ran over
-	NoBuffer              // the host gave it no buffer in time
-	TooLong               // or of another wrong length
+	Missed    Loss = iota // the NIC or its bus could not keep up
+	FIFO                  // the NIC's own buffer overflowed
+	NoBuffer              // the host gave the NIC no buffer in time
+	TooLong               // the frame was too long, or otherwise of a wrong length
 	LossKinds             // the number of reasons
 )
 
@@ -29,11 +29,11 @@ func (l Loss) Key() string { return strings.ToLower(strings.ReplaceAll(l.String(
 // Losses counts frames by reason.
 type Losses [LossKinds]uint64
 
-// Account is what some cards have lost during a run.
+// Account sums up what one or more NICs have lost during a run.
 type Account struct {
 	Losses
-	// Unread counts the times that a card's counters could not be read. Losses
-	// may then fall short.
+	// Unread counts the times that a NIC's counters could not be read. Losses
+	// may then be too low.
 	Unread uint64
 }
 
@@ -58,8 +58,8 @@ func (l *Losses) Add(other Losses) {
 	}
 }
 
-// Since returns what was lost after an earlier reading. A counter that has gone
-// down was reset in between.
+// Since returns what was lost after an earlier reading. A counter that has gone down was reset in
+// between, so all of its present value counts.
 func (l Losses) Since(earlier Losses) Losses {
 	for i := range l {
 		if l[i] >= earlier[i] {
@@ -69,9 +69,9 @@ func (l Losses) Since(earlier Losses) Losses {
 	return l
 }
 
-// The kernel's counters, under names that no driver has. Its rx_dropped is not
-// among them: that also counts frames that were captured, and then dropped by
-// XDP or for want of a protocol.
+// Our names for the kernel's standard counters, chosen so that no driver has them. The kernel's
+// rx_dropped is left out: it also counts frames that were captured, and then dropped by XDP or
+// for want of a protocol handler.
 const (
 	linkMissed = "link missed"
 	linkFIFO   = "link fifo"
@@ -83,32 +83,47 @@ type lossCounters [LossKinds][]string
 
 var standardCounters = lossCounters{Missed: {linkMissed}, FIFO: {linkFIFO}, TooLong: {linkLength}}
 
-// driverCounters is for drivers that leave losses out of the kernel's counters,
-// or put one into two. Where a counter was renamed, both names are here.
+// driverCounters is for drivers that leave losses out of the kernel's counters, or count one loss
+// in two of them. Where a counter was renamed, both names are here.
 var driverCounters = map[string]lossCounters{
-	"igb":       {FIFO: {linkFIFO}, TooLong: {linkLength}},
-	"igc":       {FIFO: {linkFIFO}, TooLong: {linkLength}},
-	"ixgbe":     {Missed: {linkMissed}, NoBuffer: {"rx_no_dma_resources"}, TooLong: {linkLength, "rx_long_length_errors"}},
-	"i40e":      {Missed: {"port.rx_discards", "port.rx_dropped"}, NoBuffer: {"rx_missed_errors"}, TooLong: {linkLength, "port.rx_oversize", "rx_dropped"}},
-	"iavf":      {NoBuffer: {"rx_discards"}},
-	"ice":       {Missed: {linkMissed}, NoBuffer: {"rx_dropped"}, TooLong: {"rx_oversize.nic"}},
-	"mlx5_core": {Missed: {"rx_discards_phy"}, NoBuffer: {"rx_out_of_buffer"}, TooLong: {linkLength, "rx_oversize_pkts_sw_drop"}},
+	"igb": {FIFO: {linkFIFO}, TooLong: {linkLength}},
+	"igc": {FIFO: {linkFIFO}, TooLong: {linkLength}},
+	"ixgbe": {
+		Missed:   {linkMissed},
+		NoBuffer: {"rx_no_dma_resources"},
+		TooLong:  {linkLength, "rx_long_length_errors"},
+	},
+	"i40e": {
+		Missed:   {"port.rx_discards", "port.rx_dropped"},
+		NoBuffer: {"rx_missed_errors"},
+		TooLong:  {linkLength, "port.rx_oversize", "rx_dropped"},
+	},
+	"iavf": {NoBuffer: {"rx_discards"}},
+	"ice":  {Missed: {linkMissed}, NoBuffer: {"rx_dropped"}, TooLong: {"rx_oversize.nic"}},
+	"mlx5_core": {
+		Missed:   {"rx_discards_phy"},
+		NoBuffer: {"rx_out_of_buffer"},
+		TooLong:  {linkLength, "rx_oversize_pkts_sw_drop"},
+	},
 }
 
+// countersOf returns the counters to add up for a driver. own holds the driver's own counters,
+// which tell its versions apart.
 func countersOf(driver string, own map[string]uint64) lossCounters {
 	counters, special := driverCounters[driver]
 	if !special {
 		return standardCounters
 	}
-	// Earlier versions of i40e have one counter for both.
+	// Earlier versions of i40e lack rx_missed_errors, and count the lack of buffers in rx_dropped too.
 	if _, apart := own["rx_missed_errors"]; driver == "i40e" && !apart {
-		counters[NoBuffer], counters[TooLong] = []string{"rx_dropped"}, []string{linkLength, "port.rx_oversize"}
+		counters[NoBuffer] = []string{"rx_dropped"}
+		counters[TooLong] = []string{linkLength, "port.rx_oversize"}
 	}
 	return counters
 }
 
 // Losses returns what the device has discarded since its counters were reset.
-// A bond's own counters only repeat those of its members.
+// For a bond it returns none, since a bond's counters only repeat those of its members.
 func (d Device) Losses() (Losses, error) {
 	link, err := netlink.LinkByIndex(d.Index) // it may have a new name
 	if err != nil || isBond(link) {
@@ -122,16 +137,20 @@ func (d Device) Losses() (Losses, error) {
 	if err != nil && !errors.Is(err, unix.EOPNOTSUPP) { // not every device has a driver, or counters of its own
 		return Losses{}, err
 	}
-	// Some drivers have fetched the card's registers only now.
+	// Read the kernel's counters again: some drivers update them only when asked for their own.
 	if link, err = netlink.LinkByIndex(d.Index); err != nil {
 		return Losses{}, err
 	}
 	return sumLosses(driver, cmp.Or(link.Attrs().Statistics, &netlink.LinkStatistics{}), own), nil
 }
 
+// sumLosses adds up the kernel's counters and the driver's own, so that each loss counts once.
 func sumLosses(driver string, link *netlink.LinkStatistics, own map[string]uint64) (losses Losses) {
-	// Drivers use either counter for the FIFO, or both alike.
-	kernel := map[string]uint64{linkMissed: link.RxMissedErrors, linkFIFO: max(link.RxFifoErrors, link.RxOverErrors), linkLength: link.RxLengthErrors}
+	kernel := map[string]uint64{
+		linkMissed: link.RxMissedErrors,
+		linkFIFO:   max(link.RxFifoErrors, link.RxOverErrors), // drivers use either counter, or both alike
+		linkLength: link.RxLengthErrors,
+	}
 	for reason, names := range countersOf(driver, own) {
 		for _, name := range names {
 			losses[reason] += kernel[name] + own[name]

@@ -1,4 +1,6 @@
-// Package nic inspects and tunes network cards for capture.
+// Package nic inspects and tunes network interfaces for capture. It finds the devices under an
+// interface, reads their loss counters, switches their offloads, and makes the findings of
+// `probe check`.
 package nic
 
 import (
@@ -11,13 +13,13 @@ import (
 	"flowprobe/internal/host/capability"
 )
 
-// Offload is a feature of a card or driver that distorts what a probe sees.
+// Offload is a feature of a NIC or driver that distorts what a probe sees.
 type Offload struct {
 	Flag    string // ethtool's name
-	Harm    string
+	Harm    string // what it does to the frames, as a message for the user
 	feature string // the kernel's name
-	// The capture methods that it affects. GRO runs after XDP, and AF_PACKET is
-	// told of a stripped tag.
+	// The capture methods that it affects. GRO spares XDP, since it runs later. VLAN offload
+	// spares AF_PACKET, which is told of the stripped tag.
 	afPacket, xdp bool
 }
 
@@ -32,32 +34,36 @@ var offloads = []Offload{
 // Remedy returns the command that switches the offload off.
 func (o Offload) Remedy(name string) string { return fmt.Sprintf("ethtool -K %s %s off", name, o.Flag) }
 
-// Harmful returns the offloads that are on and affect the capture method.
+// Harmful returns the device's offloads that are on, and that affect capture by XDP or, if xdp is
+// false, by AF_PACKET.
 func (d Device) Harmful(xdp bool) ([]Offload, error) {
-	xdp = xdp && d.Role != Below // what a lower device has merged, XDP gets merged
+	xdp = xdp && d.Role != Below // GRO on a lower device runs before XDP on the upper one
 	features, _, err := readFeatures(d.Name)
 	if err != nil {
 		return nil, fmt.Errorf("read the offloads: %w", err)
 	}
 	return slices.DeleteFunc(slices.Clone(offloads), func(o Offload) bool {
-		return !features[o.feature].on || xdp && !o.xdp || !xdp && !o.afPacket
+		affects := xdp && o.xdp || !xdp && o.afPacket
+		return !features[o.feature].on || !affects
 	}), nil
 }
 
-// Switch turns offloads on or off, and returns those that the card lets it change.
+// Switch turns offloads of the named device on or off. It skips those that the driver has fixed,
+// and returns the others.
 func Switch(name string, which []Offload, on bool) (changed []Offload, err error) {
 	if len(which) == 0 {
 		return nil, nil
 	}
-	features, all, err := readFeatures(name)
+	features, total, err := readFeatures(name)
 	if err == nil {
 		var switchable []feature
 		for _, o := range which {
 			if f := features[o.feature]; f.switchable {
-				switchable, changed = append(switchable, f), append(changed, o)
+				switchable = append(switchable, f)
+				changed = append(changed, o)
 			}
 		}
-		err = writeFeatures(name, all, switchable, on)
+		err = writeFeatures(name, total, switchable, on)
 	}
 	if errors.Is(err, unix.EPERM) {
 		return nil, fmt.Errorf("switch offloads for --mirror: %w (%s)", err, capability.Remedy(capability.NetAdmin))

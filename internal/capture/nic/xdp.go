@@ -27,9 +27,13 @@ const anyMTU = math.MaxInt
 // nativeMTU returns the highest MTU that is known to leave a device its native
 // XDP. multiBuffer says that the kernel lets our program take jumbo frames.
 func nativeMTU(index int, driver string, multiBuffer bool) int {
-	const basic, scatter = 1 << 0, 1 << 5 // NETDEV_XDP_ACT_BASIC and _RX_SG
+	const (
+		basic   = 1 << 0 // NETDEV_XDP_ACT_BASIC
+		scatter = 1 << 5 // NETDEV_XDP_ACT_RX_SG
+	)
+	// limited says that the device has native XDP, but only for frames that fit one buffer.
 	limited := slices.Contains(oneBufferDrivers, driver) || slices.Contains(multiBufferDrivers, driver) && !multiBuffer
-	if features, told := xdpFeatures(index); told {
+	if features, ok := xdpFeatures(index); ok {
 		limited = features&basic != 0 && (features&scatter == 0 || !multiBuffer)
 	}
 	switch {
@@ -41,15 +45,23 @@ func nativeMTU(index int, driver string, multiBuffer bool) int {
 	return OneBufferMTU
 }
 
-// xdpFeatures asks the kernel's netdev family.
-func xdpFeatures(index int) (features uint64, told bool) {
-	const getDevice, indexAttribute, featuresAttribute = 1, 1, 3
+// xdpFeatures returns a device's XDP feature flags from the generic netlink family "netdev".
+// ok is false if the kernel cannot tell them.
+func xdpFeatures(index int) (features uint64, ok bool) {
+	const (
+		getDevice         = 1 // NETDEV_CMD_DEV_GET
+		version           = 1
+		indexAttribute    = 1 // NETDEV_A_DEV_IFINDEX
+		featuresAttribute = 3 // NETDEV_A_DEV_XDP_FEATURES
+	)
 	family, err := netlink.GenlFamilyGet("netdev")
 	if err != nil {
 		return 0, false
 	}
 	request := nl.NewNetlinkRequest(int(family.ID), 0)
-	request.AddRawData(slices.Concat([]byte{getDevice, 1, 0, 0}, nl.NewRtAttr(indexAttribute, nl.Uint32Attr(uint32(index))).Serialize()))
+	header := []byte{getDevice, version, 0, 0}
+	device := nl.NewRtAttr(indexAttribute, nl.Uint32Attr(uint32(index)))
+	request.AddRawData(slices.Concat(header, device.Serialize()))
 	answers, err := request.Execute(unix.NETLINK_GENERIC, 0)
 	if err != nil || len(answers) == 0 || len(answers[0]) < nl.SizeofGenlmsg {
 		return 0, false

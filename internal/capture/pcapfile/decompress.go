@@ -9,25 +9,34 @@ import (
 	"strings"
 	"sync/atomic"
 
-	"flowprobe/internal/host/osfile"
-
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
 	"github.com/mikelolasagasti/xz"
 	"github.com/pierrec/lz4/v4"
+
+	"flowprobe/internal/host/osfile"
 )
 
-// maxWindow is what the zstd program itself accepts by default, and twice what xz -9 needs.
+// maxWindow limits a decompressor's window, and so its memory. It is what the zstd program itself
+// accepts by default, and twice what xz -9 needs.
 const maxWindow = 128 << 20
 
-const zstdMagic, xzMagic, lz4Magic, legacyLZ4Magic = "\x28\xb5\x2f\xfd", "\xfd7zX", "\x04\x22\x4d\x18", "\x02\x21\x4c\x18"
+// The magic numbers of compressed files.
+const (
+	gzipMagic      = "\x1f\x8b"
+	bzip2Magic     = "BZh"
+	zstdMagic      = "\x28\xb5\x2f\xfd"
+	xzMagic        = "\xfd7zX"
+	lz4Magic       = "\x04\x22\x4d\x18"
+	legacyLZ4Magic = "\x02\x21\x4c\x18"
+)
 
 // input is a file, perhaps behind a decompressor.
 type input struct {
 	io.Reader
 	file    *os.File
-	release func()
-	isPlain bool
+	release func() // frees the decompressor
+	isPlain bool   // there is no decompressor
 }
 
 func (in *input) Close() error {
@@ -38,7 +47,9 @@ func (in *input) Close() error {
 	return in.file.Close()
 }
 
-// openStream leaves any error to the first read.
+// openStream returns the decompressed content of a path, and adds the bytes that it reads from the
+// file to bytesRead. An error in opening is returned by the first read. Anything but a regular file
+// is opened in the stream's goroutine, since opening a pipe may block.
 func openStream(path string, bytesRead *atomic.Int64) *stream {
 	open := func() (io.ReadCloser, error) { return openFile(path, bytesRead) }
 	if info, err := os.Stat(path); path == "-" || err != nil || !info.Mode().IsRegular() {
@@ -59,7 +70,7 @@ func openFile(path string, bytesRead *atomic.Int64) (_ *input, err error) {
 			return nil, err
 		}
 	}
-	// Reads of a whole chunk pass this buffer by.
+	// A read of a whole chunk is larger than this buffer, and so bypasses it.
 	raw := bufio.NewReaderSize(osfile.Counting(in.file, bytesRead), 32<<10)
 	if in.Reader, in.release, err = Decompress(raw); err != nil {
 		_ = in.Close()
@@ -69,28 +80,20 @@ func openFile(path string, bytesRead *atomic.Int64) (_ *input, err error) {
 	return in, nil
 }
 
-// Decompress returns the content of raw, which is raw itself unless its magic
-// number says otherwise. Call release after any use.
+// Decompress returns a reader of raw's decompressed content, or raw itself if it does not start
+// with the magic number of gzip, bzip2, zstd, xz or lz4. The caller calls release when it is done
+// with the content. release is never nil.
 func Decompress(raw *bufio.Reader) (content io.Reader, release func(), err error) {
-	start, _ := raw.Peek(4) // the next read meets any error again
-	magic, release := string(start), func() {}
-	if isSkippable := len(magic) == 4 && magic[0]&0xf0 == 0x50 && magic[1:] == "\x2a\x4d\x18"; isSkippable { // zstd and lz4 both have such frames
-		magic = zstdMagic
-		if start, _ = raw.Peek(8); len(start) == 8 {
-			next := 8 + int(binary.LittleEndian.Uint16(start[4:]))
-			if start, _ = raw.Peek(next + 4); string(start[min(next, len(start)):]) == lz4Magic {
-				magic = lz4Magic
-			}
-		}
-	}
-	switch {
-	case strings.HasPrefix(magic, "\x1f\x8b"):
+	release = func() {}
+	switch magic := peekMagic(raw); {
+	case strings.HasPrefix(magic, gzipMagic):
 		content, err = gzip.NewReader(raw)
-	case strings.HasPrefix(magic, "BZh"):
+	case strings.HasPrefix(magic, bzip2Magic):
 		content = bzip2.NewReader(raw)
 	case magic == zstdMagic:
 		var z *zstd.Decoder
-		if z, err = zstd.NewReader(raw, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindow)); err == nil {
+		z, err = zstd.NewReader(raw, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindow))
+		if err == nil {
 			content, release = z, z.Close
 		}
 	case magic == xzMagic:
@@ -101,4 +104,23 @@ func Decompress(raw *bufio.Reader) (content io.Reader, release func(), err error
 		content = raw
 	}
 	return content, release, err
+}
+
+// peekMagic returns up to four bytes from the start of raw, without consuming them. Both zstd and
+// lz4 files may start with a skippable frame. For such a file it returns lz4Magic if an lz4 frame
+// is seen to follow, and otherwise zstdMagic.
+func peekMagic(raw *bufio.Reader) string {
+	start, _ := raw.Peek(4) // the next read meets any error again
+	magic := string(start)
+	isSkippable := len(magic) == 4 && magic[0]&0xf0 == 0x50 && magic[1:] == "\x2a\x4d\x18"
+	if !isSkippable {
+		return magic
+	}
+	if start, _ = raw.Peek(8); len(start) == 8 {
+		next := 8 + int(binary.LittleEndian.Uint16(start[4:]))
+		if start, _ = raw.Peek(next + 4); string(start[min(next, len(start)):]) == lz4Magic {
+			return lz4Magic
+		}
+	}
+	return zstdMagic
 }

@@ -10,11 +10,14 @@ import (
 )
 
 // The types of record that hold no frame.
-const erfProvenance, erfPadding = 27, 48
+const (
+	erfProvenance = 27
+	erfPadding    = 48
+)
 
-// erf parses Endace's Extensible Record Format: records, and nothing before them.
+// erf parses Endace's Extensible Record Format, which is a series of records without a file header.
 type erf struct {
-	lost *uint64 // frames that the card reports as lost
+	lost *uint64 // where to add the frames that the capture card reports as lost
 }
 
 func erfSeconds(h *packet.ERFHeader) int64 { return int64(binary.LittleEndian.Uint32(h[4:])) }
@@ -24,10 +27,12 @@ func isERFHeader(h *packet.ERFHeader) bool {
 	return (h.Type() >= 1 && h.Type() <= lastType || h.Type() == erfPadding) && h.Size() >= packet.ERFHeaderSize
 }
 
-// isERF looks at the first records, since the format has no magic number. At
-// least one must be whole, and they must be of one week.
+// isERF reports whether the stream looks like ERF, and consumes nothing. The format has no magic
+// number, so it checks the first three records: at least one must be whole, and the times of
+// neighbours must be within a week.
 func isERF(s *stream) (bool, error) {
-	const records, week = 3, 7 * 86400
+	const records = 3
+	const week = 7 * 86400
 	var before int64
 	for at, n := 0, 0; n < records; n++ {
 		b, err := s.peek(at + packet.ERFHeaderSize)
@@ -42,7 +47,8 @@ func isERF(s *stream) (bool, error) {
 		if !isERFHeader(h) || before != 0 && seconds != 0 && max(seconds-before, before-seconds) > week {
 			return false, nil
 		}
-		at, before = at+h.Size(), seconds
+		at += h.Size()
+		before = seconds
 	}
 	return true, nil
 }
@@ -51,7 +57,8 @@ func (*erf) start(*stream) error { return nil }
 
 func (e *erf) read(s *stream, frames []packet.Frame) (n int, err error) {
 	for n < len(frames) {
-		b := s.atHand()
+		// Fetching another chunk would invalidate the frames so far, so it ends the batch.
+		b := s.buffered()
 		if n > 0 && (len(b) < packet.ERFHeaderSize || len(b) < (*packet.ERFHeader)(b).Size()) {
 			break
 		}
@@ -67,8 +74,11 @@ func (e *erf) read(s *stream, frames []packet.Frame) (n int, err error) {
 		}
 		s.discard(int64(len(b)))
 		if h.Type() != erfProvenance && h.Type() != erfPadding {
-			fraction := int64(binary.LittleEndian.Uint32(b))
-			frames[n] = packet.Frame{Data: b, Time: erfSeconds(&h)*1e9 + (fraction*1e9+1<<31)>>32, Length: uint32(h.Wire()), Interface: 1, LinkType: packet.ERF}
+			fraction := int64(binary.LittleEndian.Uint32(b)) // in units of 2^-32 seconds
+			nanos := (fraction*1e9 + 1<<31) >> 32
+			frames[n] = packet.Frame{
+				Data: b, Time: erfSeconds(&h)*1e9 + nanos, Length: uint32(h.Wire()), Interface: 1, LinkType: packet.ERF,
+			}
 			*e.lost += uint64(h.Lost())
 			n++
 		}

@@ -2,7 +2,6 @@
 package pcapfile
 
 import (
-	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -14,7 +13,6 @@ import (
 	"github.com/mikelolasagasti/xz"
 
 	"flowprobe/internal/cli/suggest"
-
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/packet"
 )
@@ -23,30 +21,35 @@ import (
 type format interface {
 	// start reads the file's header. It is called again after errWait.
 	start(*stream) error
-	// read may return frames together with the error that follows them.
+	// read fills frames, which are valid until the stream is next read, and returns how many it
+	// filled. It may return frames together with the error that follows them.
 	read(*stream, []packet.Frame) (int, error)
 }
 
-// Files is a source of frames that reads capture files one after another. Damage ends a
-// file, not the stream.
+// Files is a source of frames that reads capture files one after another. Damage ends the current
+// file and is recorded, and reading goes on with the next file.
+//
+// One goroutine reads and closes it. Only Stop and BytesRead may be called from others meanwhile.
 type Files struct {
-	paths     []string // the first is the current one
+	paths     []string // yet to be read; the first is the current file
 	stream    *stream  // nil between files
 	format    format   // nil until the magic number is read
-	started   bool     // the header is read
-	ended     error    // what ended the current file
-	last      int64
+	started   bool     // the current file's header is read
+	ended     error    // what ended the current file; io.EOF at a clean end
+	last      int64    // the time of the latest frame
 	damage    []error
 	seen      []string
-	lost      uint64
+	lost      uint64 // frames that ERF records report as lost
 	stopped   atomic.Bool
-	bytesRead atomic.Int64
+	bytesRead atomic.Int64 // before decompression
 }
 
-// Open opens capture files; "-" is standard input. A folder or a wildcard stands
-// for the captures that it has, in the order of their names. Open fails if a file
-// that is named is no capture. Of the pipes, it can only check one that comes first.
-// The matches of a wildcard that a shell has expanded come last.
+// Open opens capture files; "-" is standard input. A directory or a wildcard stands for the
+// captures that it contains, in the order of their names. matches holds the paths of a wildcard
+// that a shell has expanded; they are treated like those of any wildcard, and are read last.
+//
+// Open fails if a file that is named explicitly is not a capture. It can check a pipe only if the
+// pipe comes first, and then waits for the header until ctx ends.
 func Open(ctx context.Context, paths []string, matches ...string) (*Files, error) {
 	f := &Files{}
 	for _, path := range paths {
@@ -72,6 +75,8 @@ func (f *Files) Seen() []string { return f.seen }
 // Paths returns the files that are yet to be read.
 func (f *Files) Paths() []string { return f.paths }
 
+// startFirst waits for the first file's header, and fails unless the file is a capture that can be
+// decoded. Damage further into the file is left for Read to record.
 func (f *Files) startFirst(ctx context.Context) error {
 	err := errWait
 	for errors.Is(err, errWait) && ctx.Err() == nil {
@@ -81,23 +86,27 @@ func (f *Files) startFirst(ctx context.Context) error {
 		err = context.Cause(ctx)
 	}
 	// A file that is cut or damaged behind a good start is still a capture.
-	if err != nil && f.stream.offset < pcapHeader || errors.As(err, new(linkError)) {
+	if err != nil && f.stream.offset < pcapHeaderSize || errors.As(err, new(linkTypeError)) {
 		return fmt.Errorf("read %s: %w", f.paths[0], explain(err))
 	}
 	f.ended = err
 	return nil
 }
 
-// IsCapture reports whether a file that starts so is a pcap or pcapng capture.
+// IsCapture reports whether a file with these first bytes is a pcap or pcapng capture.
 func IsCapture(start []byte) bool {
 	return len(start) >= 4 && (detectPcap(start) != nil || binary.BigEndian.Uint32(start) == blockSection)
 }
 
-// ReadStream reads one capture that is not compressed. Any fault is damage.
+// ReadStream returns the frames of one uncompressed capture, and does not close r. It checks nothing
+// in advance, so even a bad header is reported by Damage.
 func ReadStream(r io.Reader) *Files {
-	return &Files{paths: []string{"the capture"}, stream: newStream(func() (io.ReadCloser, error) { return io.NopCloser(r), nil })}
+	open := func() (io.ReadCloser, error) { return io.NopCloser(r), nil }
+	return &Files{paths: []string{"the capture"}, stream: newStream(open)}
 }
 
+// start opens the current file, detects its format and reads its header. After errWait, another
+// call goes on from where this one stopped.
 func (f *Files) start() error {
 	if f.stream == nil {
 		f.stream = openStream(f.paths[0], &f.bytesRead)
@@ -114,6 +123,8 @@ func (f *Files) start() error {
 	return err
 }
 
+// detect returns the parser for the current file, and consumes nothing. If there is no such parser,
+// the error names the file's format where that is known.
 func (f *Files) detect() (format, error) {
 	start, err := f.stream.peek(4)
 	if errors.Is(err, io.EOF) {
@@ -141,11 +152,16 @@ func (f *Files) detect() (format, error) {
 	case found:
 		return &erf{lost: &f.lost}, nil
 	}
-	return nil, cmp.Or(foreign(f.paths[0], start), fmt.Errorf("not a pcap or pcapng capture, nor ERF (it starts with % x; if Wireshark opens it, "+editcap+")", start[:4], suggest.Quote(f.paths[0])))
+	if err := foreign(f.paths[0], start); err != nil {
+		return nil, err
+	}
+	const unknown = "not a pcap or pcapng capture, nor ERF (it starts with % x; if Wireshark opens it, " + editcap + ")"
+	return nil, fmt.Errorf(unknown, start[:4], suggest.Quote(f.paths[0]))
 }
 
-// Read returns frames that are valid until the next call. It always waits, so that records don't depend on how
-// fast the bytes come.
+// Read fills frames and returns how many it filled. They are valid until the next call. It returns
+// 0 if no bytes have come for maxWait, and io.EOF after the last file or after Stop. It waits even
+// when it is asked not to, so that records don't depend on how fast the bytes come.
 func (f *Files) Read(frames []packet.Frame, _ bool) (n int, err error) {
 	for n == 0 {
 		if f.ended != nil {
@@ -168,18 +184,23 @@ func (f *Files) Read(frames []packet.Frame, _ bool) (n int, err error) {
 	return n, nil
 }
 
-// next leaves the file that has ended.
+// next records any damage of the file that has ended, closes it, and moves on to the next path.
 func (f *Files) next() {
 	if !errors.Is(f.ended, io.EOF) {
-		f.damage = append(f.damage, fmt.Errorf("read %s: at byte %d: %w", f.paths[0], f.stream.offset, explain(f.ended)))
+		err := fmt.Errorf("read %s: at byte %d: %w", f.paths[0], f.stream.offset, explain(f.ended))
+		f.damage = append(f.damage, err)
 	}
 	if ng, ok := f.format.(*pcapng); ok {
-		for _, link := range ng.unknown {
-			f.damage = append(f.damage, fmt.Errorf("read %s: %w, so its frames count as not IP", f.paths[0], linkError(link)))
+		for _, linkType := range ng.unknown {
+			err := fmt.Errorf("read %s: %w, so its frames count as not IP", f.paths[0], linkTypeError(linkType))
+			f.damage = append(f.damage, err)
 		}
 	}
 	f.Close()
-	f.paths, f.format, f.started, f.ended = f.paths[1:], nil, false, nil
+	f.paths = f.paths[1:]
+	f.format = nil
+	f.started = false
+	f.ended = nil
 }
 
 // explain words an error for a message that already names the file.
@@ -190,7 +211,7 @@ func explain(err error) error {
 	return osfile.Cause(err)
 }
 
-// Damage returns why files were not read to their ends.
+// Damage returns an error for each file so far that could not be read or decoded in full.
 func (f *Files) Damage() []error { return f.damage }
 
 // Lost returns how many frames the files say that their capture card lost.
@@ -199,10 +220,11 @@ func (f *Files) Lost() uint64 { return f.lost }
 // Now returns the time of the latest frame.
 func (f *Files) Now() int64 { return f.last }
 
-// BytesRead tells any goroutine how much of the files has been read.
+// BytesRead returns how many bytes of the files have been read, before decompression. Any goroutine
+// may call it.
 func (f *Files) BytesRead() int64 { return f.bytesRead.Load() }
 
-// Stop ends the stream. Any goroutine may call it.
+// Stop makes Read return io.EOF from now on. Any goroutine may call it.
 func (f *Files) Stop() { f.stopped.Store(true) }
 
 // Close closes the current file.
@@ -213,9 +235,9 @@ func (f *Files) Close() {
 	}
 }
 
-// linkError is a link type that cannot be decoded.
-type linkError packet.LinkType
+// linkTypeError is a link type that cannot be decoded.
+type linkTypeError packet.LinkType
 
-func (e linkError) Error() string {
+func (e linkTypeError) Error() string {
 	return fmt.Sprintf("link type %v is not supported", packet.LinkType(e))
 }

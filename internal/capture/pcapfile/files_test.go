@@ -31,7 +31,8 @@ func readAll(f *Files) (lines []string) {
 			break
 		}
 		for _, f := range frames[:n] {
-			lines = append(lines, fmt.Sprintf("%s/%d at %d on %d link %d", f.Data, f.Length, f.Time, f.Interface, f.LinkType))
+			line := fmt.Sprintf("%s/%d at %d on %d link %d", f.Data, f.Length, f.Time, f.Interface, f.LinkType)
+			lines = append(lines, line)
 		}
 	}
 	for _, err := range f.Damage() {
@@ -41,6 +42,7 @@ func readAll(f *Files) (lines []string) {
 	return lines
 }
 
+// read opens content as a file, and returns the lines of readAll, or why Open refused the file.
 func read(t *testing.T, content []byte) string {
 	f, err := Open(t.Context(), []string{Write(t, "capture", content)})
 	if err != nil {
@@ -73,18 +75,36 @@ func TestDamageIsNamedAndCostsOnlyWhatFollows(t *testing.T) {
 	const frame = "a/1 at 0 on 1 link 1\n"
 	start := slices.Concat(little.Section(), little.Interface(1), little.Packet(0, 0, []byte("a")))
 	pcap := traffic.Pcap([]traffic.Packet{{Time: time.Unix(0, 0), Data: []byte("a")}})
-	for want, content := range map[string][]byte{
-		frame + "at byte 84: the capture is cut short":                                                        slices.Concat(start, start[:5]),
-		frame + "at byte 284: the capture is cut short":                                                       slices.Concat(start, little.Block(99, make([]byte, 188))[:50]),
-		frame + "at byte 84: a packet names interface 5, which is not described":                              slices.Concat(start, little.Packet(5, 0, nil)),
-		frame + "at byte 84: a block claims the impossible length 0":                                          slices.Concat(start, make([]byte, 12)),
-		frame + "at byte 41: a frame claims 4294967295 captured bytes, and the limit is 16777216":             slices.Concat(pcap, slices.Repeat([]byte{255}, 16)),
-		frame + "b/1 at 0 on 2 link 227\nlink type 227 (CAN) is not supported, so its frames count as not IP": slices.Concat(start, little.Interface(227), little.Packet(1, 0, []byte("b"))),
-		"refused: link type 189 (USB) is not supported":                                                       slices.Concat(little.Section(), little.Interface(189), little.Packet(0, 0, nil)),
-		"refused: link type 147 is not supported":                                                             slices.Concat(pcap[:20], []byte{147, 0, 0, 0}),
-		"refused: the capture is cut short":                                                                   pcap[:10],
+	for _, c := range []struct {
+		content []byte
+		want    string
+	}{
+		{slices.Concat(start, start[:5]), frame + "at byte 84: the capture is cut short"},
+		{
+			slices.Concat(start, little.Block(99, make([]byte, 188))[:50]),
+			frame + "at byte 284: the capture is cut short",
+		},
+		{
+			slices.Concat(start, little.Packet(5, 0, nil)),
+			frame + "at byte 84: a packet names interface 5, which is not described",
+		},
+		{slices.Concat(start, make([]byte, 12)), frame + "at byte 84: a block claims the impossible length 0"},
+		{
+			slices.Concat(pcap, slices.Repeat([]byte{255}, 16)),
+			frame + "at byte 41: a frame claims 4294967295 captured bytes, and the limit is 16777216",
+		},
+		{
+			slices.Concat(start, little.Interface(227), little.Packet(1, 0, []byte("b"))),
+			frame + "b/1 at 0 on 2 link 227\nlink type 227 (CAN) is not supported, so its frames count as not IP",
+		},
+		{
+			slices.Concat(little.Section(), little.Interface(189), little.Packet(0, 0, nil)),
+			"refused: link type 189 (USB) is not supported",
+		},
+		{slices.Concat(pcap[:20], []byte{147, 0, 0, 0}), "refused: link type 147 is not supported"},
+		{pcap[:10], "refused: the capture is cut short"},
 	} {
-		Equal(t, "outcome", read(t, content), want)
+		Equal(t, "outcome", read(t, c.content), c.want)
 	}
 }
 
@@ -104,15 +124,18 @@ func TestFramesDoNotDependOnHowBytesArrive(t *testing.T) {
 		for piece := range slices.Chunk(content, 37) {
 			pieces = append(pieces, bytes.NewReader(piece))
 		}
-		for _, r := range []io.Reader{iotest.DataErrReader(bytes.NewReader(content)), bytes.NewReader(content), io.MultiReader(pieces...)} {
-			Equal(t, "frames are as written", slices.Equal(readAll(ReadStream(r)), want), true)
+		endsWithData := iotest.DataErrReader(bytes.NewReader(content))
+		for _, r := range []io.Reader{endsWithData, bytes.NewReader(content), io.MultiReader(pieces...)} {
+			EqualSlices(t, "frames", readAll(ReadStream(r)), want)
 		}
 	}
 }
 
 func FuzzFiles(f *testing.F) {
 	f.Add(traffic.Pcap([]traffic.Packet{{Time: time.Unix(1, 0), Data: []byte("frame")}}), uint8(7))
-	f.Add(slices.Concat(big.Section(), big.Interface(1, big.Option(9, 9)), big.Packet(0, 1, []byte("frame")), big.Block(3, make([]byte, 8))), uint8(30))
+	ng := slices.Concat(big.Section(), big.Interface(1, big.Option(9, 9)),
+		big.Packet(0, 1, []byte("frame")), big.Block(3, make([]byte, 8)))
+	f.Add(ng, uint8(30))
 	f.Add(slices.Concat(erfRecord(1, 2, 0), erfRecord(2, 22, 1)), uint8(20))
 	f.Fuzz(func(t *testing.T, content []byte, cut uint8) {
 		at := min(int(cut), len(content))
@@ -122,17 +145,21 @@ func FuzzFiles(f *testing.F) {
 	})
 }
 
-// erfRecord has the time 1.5 s after so many seconds, and a frame of the two bytes "hi".
+// erfRecord returns a record whose time is half a second after the given seconds, and whose frame
+// is the two bytes "hi".
 func erfRecord(seconds, kind, lost byte) []byte {
 	return []byte{0, 0, 0, 0x80, seconds, 0, 0, 0, kind, 0, 0, 18, 0, lost, 0, 2, 'h', 'i'}
 }
 
 func TestERFHasNoMagicNumberAndTellsItsLosses(t *testing.T) {
-	content := slices.Concat(erfRecord(1, erfProvenance, 9), erfRecord(1, 22, 3), erfRecord(0, erfPadding, 0), erfRecord(2, 11, 9), erfRecord(3, 22, 4))
+	content := slices.Concat(
+		erfRecord(1, erfProvenance, 9), erfRecord(1, 22, 3), erfRecord(0, erfPadding, 0),
+		erfRecord(2, 11, 9), erfRecord(3, 22, 4))
 	for _, r := range []io.Reader{bytes.NewReader(content), iotest.OneByteReader(bytes.NewReader(content))} {
 		f := ReadStream(r)
 		lines := readAll(f)
-		Equal(t, "frames and losses", fmt.Sprint(len(lines), f.Lost()), "3 7")
+		Equal(t, "frames", len(lines), 3)
+		Equal(t, "losses", f.Lost(), 7)
 		Contains(t, lines[1], "hi/2 at 2500000000 on 1 link 197")
 	}
 	Contains(t, read(t, content[:len(content)-1]), "at byte 72: the capture is cut short")
@@ -140,20 +167,24 @@ func TestERFHasNoMagicNumberAndTellsItsLosses(t *testing.T) {
 	Contains(t, read(t, bytes.Repeat([]byte("12345678\n a line of text\n"), 9000)), "refused: not a pcap")
 }
 
-func TestAFolderIsReadInTheOrderOfItsNames(t *testing.T) {
+func TestADirectoryIsReadInTheOrderOfItsNames(t *testing.T) {
 	dir := t.TempDir()
 	Must(t, os.Mkdir(filepath.Join(dir, "later"), 0o755))
 	for _, name := range []string{"cap.pcap10", "cap.pcap", "later/x", "cap.pcap9", ".hidden.pcap"} {
-		Must(t, os.WriteFile(filepath.Join(dir, name), traffic.Pcap([]traffic.Packet{{Time: time.Unix(0, 0), Data: []byte(name + ";")}}), 0o644))
+		content := traffic.Pcap([]traffic.Packet{{Time: time.Unix(0, 0), Data: []byte(name + ";")}})
+		Must(t, os.WriteFile(filepath.Join(dir, name), content, 0o644))
 	}
 	for _, name := range []string{"README", "a.pcap"} {
 		Must(t, os.WriteFile(filepath.Join(dir, name), nil, 0o644))
 	}
-	for path, want := range map[string]string{dir: "it is empty, not a pcap or pcapng capture", dir + "/c*": "cap.pcap10"} {
+	const inOrder = "cap.pcap\ncap.pcap9\ncap.pcap10"
+	for path, want := range map[string]string{
+		dir:         inOrder + "\nlater/x\nit is empty, not a pcap or pcapng capture",
+		dir + "/c*": inOrder,
+	} {
 		f, err := Open(t.Context(), []string{path})
 		Must(t, err)
 		got := regexp.MustCompile(`;.*`).ReplaceAllString(strings.Join(readAll(f), "\n"), "")
-		Equal(t, got, strings.HasPrefix(got, "cap.pcap\ncap.pcap9\ncap.pcap10") && strings.HasSuffix(got, want), true)
-		Equal(t, "the folder below is read", strings.Contains(got, "later/x"), path == dir)
+		Equal(t, "frames and damage of "+path, got, want)
 	}
 }

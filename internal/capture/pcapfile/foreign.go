@@ -7,15 +7,19 @@ import (
 	"flowprobe/internal/cli/suggest"
 )
 
-// longestMagic is how much of a file's start tells its format, unless it is tar.
-const longestMagic, tarMagicAt = 32, 257
+const (
+	// longestMagic is how many of a file's first bytes tell its format, unless it is tar.
+	longestMagic = 32
+	tarMagicAt   = 257 // the offset of "ustar"
+)
 
+// Remedies for a foreign format. Each is a format string for the file's path.
 const (
 	editcap = "convert it: editcap -F pcapng %s capture.pcapng"
 	unpack  = "unpack %s first"
 )
 
-// foreignFormats are what people bring in the place of a capture that we read.
+// foreignFormats are formats that users may give by mistake, and that we recognise only to say so.
 var foreignFormats = []struct{ magic, name, remedy string }{
 	{"snoop\x00\x00\x00", "a snoop capture", editcap},
 	{"RTSS", "a Microsoft Network Monitor capture", editcap},
@@ -48,7 +52,8 @@ var foreignFormats = []struct{ magic, name, remedy string }{
 // convertibleError is for a capture in a format that we don't read.
 type convertibleError struct{ error }
 
-// foreign returns an error that names the format of a file that starts so, or nil.
+// foreign returns an error that names the format of a file with these first bytes, and a remedy. It
+// returns nil if the format is unknown.
 func foreign(path string, start []byte) error {
 	named := func(name, remedy string) error {
 		err := fmt.Errorf("it is %s, not a pcap, pcapng or ERF capture ("+remedy+")", name, suggest.Quote(path))

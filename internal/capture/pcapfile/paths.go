@@ -27,10 +27,13 @@ func sortByName(paths []string) {
 	for _, path := range paths {
 		padded[path] = digits.ReplaceAllStringFunc(path, func(n string) string { return fmt.Sprintf("%020s", n) })
 	}
-	slices.SortFunc(paths, func(a, b string) int { return cmp.Or(cmp.Compare(padded[a], padded[b]), cmp.Compare(a, b)) })
+	slices.SortFunc(paths, func(a, b string) int {
+		return cmp.Or(cmp.Compare(padded[a], padded[b]), cmp.Compare(a, b))
+	})
 }
 
-// add adds a capture, or those that a folder or a wildcard stands for.
+// add adds a capture that the user has named, or the captures that a directory or a wildcard stands
+// for.
 func (f *Files) add(ctx context.Context, path string) error {
 	info, err := os.Stat(path)
 	if path != "-" && err == nil && info.IsDir() {
@@ -39,15 +42,17 @@ func (f *Files) add(ctx context.Context, path string) error {
 	if matches, _ := filepath.Glob(path); err != nil && matches != nil { // a bad pattern matches nothing
 		return f.addFound(ctx, path, matches)
 	}
-	f.paths, f.seen = append(f.paths, path), append(f.seen, path)
-	if len(f.paths) == 1 || osfile.IsStream(path) {
+	f.paths = append(f.paths, path)
+	f.seen = append(f.seen, path)
+	if len(f.paths) == 1 || osfile.IsStream(path) { // Open checks the first, and a pipe can be read only once
 		return nil
 	}
 	return check(ctx, path)
 }
 
-// addFound adds the captures among and below some paths, which have that name.
-// No file keeps the others from being read.
+// addFound adds the captures among paths, and in the directories among them. name stands for all
+// the paths in an error. A file that cannot be read is skipped, and counts as damage if it seems to
+// be a capture. addFound fails only if it finds no readable capture, or cannot list a directory.
 func (f *Files) addFound(ctx context.Context, name string, paths []string) error {
 	var files []string
 	for _, path := range paths {
@@ -70,9 +75,11 @@ func (f *Files) addFound(ctx context.Context, name string, paths []string) error
 		}
 		switch err := check(ctx, path); {
 		case err == nil:
-			f.paths, f.seen = append(f.paths, path), append(f.seen, path)
-		case captureName.MatchString(path) || errors.As(err, new(convertibleError)) || errors.As(err, new(linkError)):
-			f.damage, f.seen = append(f.damage, err), append(f.seen, path)
+			f.paths = append(f.paths, path)
+			f.seen = append(f.seen, path)
+		case captureName.MatchString(path), errors.As(err, new(convertibleError)), errors.As(err, new(linkTypeError)):
+			f.damage = append(f.damage, err)
+			f.seen = append(f.seen, path)
 		default:
 			slog.Info("skipped a file that is no capture", "file", path)
 		}
@@ -83,9 +90,9 @@ func (f *Files) addFound(ctx context.Context, name string, paths []string) error
 	return nil
 }
 
-// filesBelow leaves out what is hidden.
+// filesBelow returns the files in a directory and its subdirectories, except for hidden ones.
 func filesBelow(dir string) (files []string, err error) {
-	root := strings.TrimSuffix(dir, "/") + "/" // it may be a link
+	root := strings.TrimSuffix(dir, "/") + "/" // the slash makes WalkDir follow a symbolic link
 	err = filepath.WalkDir(root, func(path string, e fs.DirEntry, err error) error {
 		switch isHidden := path != root && strings.HasPrefix(e.Name(), "."); {
 		case isHidden && e.IsDir():
@@ -98,7 +105,7 @@ func filesBelow(dir string) (files []string, err error) {
 	return files, err
 }
 
-// check reads a file's header.
+// check reads a file's header, and fails unless the file is a capture that can be decoded.
 func check(ctx context.Context, path string) error {
 	f := &Files{paths: []string{path}}
 	defer f.Close()

@@ -25,7 +25,7 @@ const (
 
 	maxBlock      = MaxFrame + 1<<16
 	maxInterfaces = 1 << 16
-	maxUnknown    = 8 // link types that are named
+	maxUnknown    = 8 // the most unsupported link types that are reported for a file
 	// maxSeconds is the year 2106, where pcap and IPFIX times end too.
 	maxSeconds = math.MaxUint32
 )
@@ -34,15 +34,16 @@ const (
 type pcapng struct {
 	byteOrder
 	interfaces []ngInterface     // of the current section
-	last       int64             // simple packet blocks have no time of their own
-	unknown    []packet.LinkType // of frames that cannot be decoded
+	last       int64             // the latest frame's time, for simple packet blocks, which have none
+	unknown    []packet.LinkType // the unsupported link types that frames have had
 }
 
+// ngInterface is what an interface description block says.
 type ngInterface struct {
-	link      packet.LinkType
-	snap      uint32
-	perSecond uint64 // timestamp units
-	offset    int64  // seconds
+	linkType   packet.LinkType
+	snapLength uint32 // 0 for no limit
+	perSecond  uint64 // the number of timestamp units in a second
+	offset     int64  // seconds to add to each timestamp
 }
 
 func holdsFrame(kind uint32) bool {
@@ -63,15 +64,18 @@ func (p *pcapng) start(s *stream) error {
 			return err
 		}
 	}
-	if len(p.interfaces) == 0 || slices.ContainsFunc(p.interfaces, func(in ngInterface) bool { return in.link.Known() }) {
+	isKnown := func(in ngInterface) bool { return in.linkType.Known() }
+	if len(p.interfaces) == 0 || slices.ContainsFunc(p.interfaces, isKnown) {
 		return nil
 	}
-	return linkError(p.interfaces[0].link)
+	return linkTypeError(p.interfaces[0].linkType)
 }
 
 func (p *pcapng) read(s *stream, frames []packet.Frame) (n int, err error) {
 	for n < len(frames) {
-		b := s.atHand()
+		// Fetching another chunk would invalidate the frames so far, so it ends the batch.
+		// So does a section header, whose length may be in another byte order.
+		b := s.buffered()
 		whole := len(b) >= 12 && p.u32(b) != blockSection && int64(p.u32(b[4:])) <= int64(len(b))
 		if n > 0 && !whole {
 			break
@@ -87,7 +91,8 @@ func (p *pcapng) read(s *stream, frames []packet.Frame) (n int, err error) {
 	return n, nil
 }
 
-// block reads one block, and reports whether it held a frame.
+// block reads one block, and reports whether it held a frame, which is then in f. Blocks of other
+// types than interface and packet are skipped, however long they are.
 func (p *pcapng) block(s *stream, f *packet.Frame) (bool, error) {
 	b, err := s.peek(12)
 	if err != nil {
@@ -130,6 +135,7 @@ func (p *pcapng) block(s *stream, f *packet.Frame) (bool, error) {
 	return kind != blockInterface, nil
 }
 
+// addInterface parses the body of an interface description block.
 func (p *pcapng) addInterface(body []byte) error {
 	if len(body) < 8 {
 		return errors.New("an interface block is too short")
@@ -137,10 +143,11 @@ func (p *pcapng) addInterface(body []byte) error {
 	if len(p.interfaces) == maxInterfaces {
 		return fmt.Errorf("a section has more than %d interfaces", maxInterfaces)
 	}
-	in := ngInterface{link: packet.LinkType(p.u16(body)), snap: p.u32(body[4:]), perSecond: 1e6}
+	in := ngInterface{linkType: packet.LinkType(p.u16(body)), snapLength: p.u32(body[4:]), perSecond: 1e6}
 	for code, value := range p.options(body[8:]) {
 		switch {
 		case code == optionResolution && len(value) == 1:
+			// The top bit chooses between a power of 2 and a power of 10.
 			switch exponent := value[0] & 0x7f; {
 			case value[0]&0x80 != 0 && exponent < 64:
 				in.perSecond = 1 << exponent
@@ -154,13 +161,14 @@ func (p *pcapng) addInterface(body []byte) error {
 			if p.big {
 				low, high = high, low
 			}
-			in.offset = min(max(int64(high)<<32|int64(low), -1<<61), 1<<61)
+			in.offset = min(max(int64(high)<<32|int64(low), -1<<61), 1<<61) // so that adding it cannot overflow
 		}
 	}
 	p.interfaces = append(p.interfaces, in)
 	return nil
 }
 
+// frame fills f from the body of an enhanced, simple or obsolete packet block.
 func (p *pcapng) frame(f *packet.Frame, kind uint32, body []byte) error {
 	var id, captured, length uint32
 	header := 20
@@ -179,15 +187,16 @@ func (p *pcapng) frame(f *packet.Frame, kind uint32, body []byte) error {
 	if int(id) >= len(p.interfaces) {
 		return fmt.Errorf("a packet names interface %d, which is not described", id)
 	}
-	in, data := &p.interfaces[id], body[header:]
-	if !in.link.Known() && len(p.unknown) < maxUnknown && !slices.Contains(p.unknown, in.link) {
-		p.unknown = append(p.unknown, in.link)
+	in := &p.interfaces[id]
+	data := body[header:]
+	if !in.linkType.Known() && len(p.unknown) < maxUnknown && !slices.Contains(p.unknown, in.linkType) {
+		p.unknown = append(p.unknown, in.linkType)
 	}
 	if kind == blockSimple {
 		length = p.u32(body)
 		captured = min(length, uint32(len(data)))
-		if in.snap != 0 {
-			captured = min(captured, in.snap)
+		if in.snapLength != 0 {
+			captured = min(captured, in.snapLength)
 		}
 	} else {
 		captured, length = p.u32(body[12:]), p.u32(body[16:])
@@ -196,11 +205,14 @@ func (p *pcapng) frame(f *packet.Frame, kind uint32, body []byte) error {
 		}
 		p.last = in.time(uint64(p.u32(body[4:]))<<32 | uint64(p.u32(body[8:])))
 	}
-	*f = packet.Frame{Data: data[:captured], Time: p.last, Length: length, Interface: id + 1, LinkType: in.link}
+	*f = packet.Frame{Data: data[:captured], Time: p.last, Length: length, Interface: id + 1, LinkType: in.linkType}
 	if kind != blockSimple {
-		const direction, outbound = 3, 2
-		for code, value := range p.options(data[(captured+3)&^3:]) {
-			f.Outbound = f.Outbound || code == optionFlags && len(value) == 4 && p.u32(value)&direction == outbound
+		const directionMask, outbound = 3, 2
+		padded := (captured + 3) &^ 3
+		for code, value := range p.options(data[padded:]) {
+			if code == optionFlags && len(value) == 4 && p.u32(value)&directionMask == outbound {
+				f.Outbound = true
+			}
 		}
 	}
 	return nil

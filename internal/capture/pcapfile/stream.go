@@ -7,7 +7,7 @@ import (
 )
 
 const (
-	chunkSize  = 256 << 10 // with a batch of packets, it fits a processor's own cache
+	chunkSize  = 256 << 10 // a chunk and a batch of packets together fit a CPU's private cache
 	chunkCount = 8
 	// maxWait is the longest that a read waits for bytes.
 	maxWait = 100 * time.Millisecond
@@ -16,6 +16,7 @@ const (
 // errWait says that a stream has no bytes at the moment, as a pipe may.
 var errWait = errors.New("no data yet")
 
+// chunk is the result of one read by the read-ahead goroutine.
 type chunk struct {
 	data []byte
 	err  error // what follows the data
@@ -27,23 +28,26 @@ type chunk struct {
 // A plain file is read on the caller's thread, which then finds the bytes in its
 // own cache. Anything else is read ahead in a goroutine: a pipe may block, and
 // decompressing is work for another core.
+//
+// One goroutine uses a stream, and closes it once.
 type stream struct {
-	plain io.ReadCloser
+	plain io.ReadCloser // set for a plain file, which needs none of the next four fields
 
-	full  chan chunk
-	spare chan []byte
-	done  chan struct{}
-	timer *time.Timer
+	full  chan chunk    // from the read-ahead goroutine
+	spare chan []byte   // buffers that go back to that goroutine
+	done  chan struct{} // closed to end that goroutine
+	timer *time.Timer   // limits the wait for a chunk
 
-	held   []byte // the current chunk, to be given back
-	rest   []byte // its unread part
-	joined []byte // the start of a straddling record; it comes before rest
+	held   []byte // the buffer of the current chunk
+	rest   []byte // the unread part of the current chunk
+	joined []byte // a copy of the start of a straddling record; it comes before rest
 	skip   int64  // bytes still to be discarded
 	offset int64  // of the next unread byte
 	err    error  // what follows the current chunk
 }
 
-// newStream reads from the reader that open returns, and closes it.
+// newStream returns a stream that reads ahead. Its goroutine calls open, and closes the reader at
+// the end.
 func newStream(open func() (io.ReadCloser, error)) *stream {
 	s := &stream{
 		full:  make(chan chunk, chunkCount),
@@ -78,6 +82,8 @@ func (s *stream) readAhead(open func() (io.ReadCloser, error)) {
 	}
 }
 
+// plainStream returns a stream that reads r on the caller's goroutine, and closes r when it is
+// closed.
 func plainStream(r io.ReadCloser) *stream { return &stream{plain: r, held: make([]byte, chunkSize)} }
 
 func (s *stream) close() {
@@ -88,16 +94,18 @@ func (s *stream) close() {
 	}
 }
 
-// atHand returns the bytes that can be read without invalidating earlier ones.
-func (s *stream) atHand() []byte {
+// buffered returns the next bytes, as far as they can be had without invalidating those returned
+// before.
+func (s *stream) buffered() []byte {
 	if len(s.joined) > 0 {
 		return nil
 	}
 	return s.rest
 }
 
-// peek returns the next n bytes, and invalidates those returned before. The
-// error is io.EOF at a clean end and io.ErrUnexpectedEOF if some are missing.
+// peek returns the next n bytes without consuming them, and may invalidate those returned before.
+// The error is io.EOF at a clean end, io.ErrUnexpectedEOF if only some of the bytes are there, and
+// errWait if the call should be repeated later.
 func (s *stream) peek(n int) ([]byte, error) {
 	for {
 		if len(s.joined) == 0 && len(s.rest) >= n {
@@ -119,7 +127,7 @@ func (s *stream) peek(n int) ([]byte, error) {
 	}
 }
 
-// discard consumes n bytes.
+// discard consumes n bytes. Any that have not been read yet are skipped when they arrive.
 func (s *stream) discard(n int64) {
 	s.offset += n
 	if n < int64(len(s.joined)) {
@@ -136,6 +144,8 @@ func (s *stream) applySkip() {
 	s.rest, s.skip = s.rest[n:], s.skip-n
 }
 
+// nextChunk replaces the current chunk, which must be used up. It returns errWait if none comes
+// within maxWait.
 func (s *stream) nextChunk() error {
 	if s.err != nil {
 		return s.err
@@ -153,7 +163,8 @@ func (s *stream) nextChunk() error {
 	s.timer.Reset(maxWait)
 	select {
 	case c := <-s.full:
-		s.held, s.rest, s.err = c.data, c.data, c.err
+		s.held, s.rest = c.data, c.data
+		s.err = c.err
 		s.applySkip()
 		return nil
 	case <-s.timer.C:
