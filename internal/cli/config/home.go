@@ -6,8 +6,8 @@ import (
 	"flowprobe/internal/host/osfile"
 )
 
-// ExpandHomes does for each FILE and DIR what a shell does with a leading "~",
-// and doesn't after "=".
+// ExpandHomes expands a leading "~" in the value of each flag that takes a FILE or a DIR. A shell
+// does not do so in --flag=~/path, and no shell sees the values of a configuration file.
 func ExpandHomes(flags *pflag.FlagSet) {
 	flags.VisitAll(func(f *pflag.Flag) {
 		if !isPath(f) {
@@ -28,6 +28,7 @@ func ExpandHomes(flags *pflag.FlagSet) {
 	})
 }
 
+// isPath reports whether a flag's help calls its value FILE or DIR.
 func isPath(f *pflag.Flag) bool {
 	value, _ := pflag.UnquoteUsage(f)
 	return value == "FILE" || value == "DIR"

@@ -1,5 +1,8 @@
 package config
 
+// This file finds values that YAML would reject or silently change for lack of quotes, such as
+// the filter "! port 53", and tells the user what to write instead.
+
 import (
 	"errors"
 	"fmt"
@@ -29,6 +32,8 @@ func quoted(line string) string {
 	return m[1] + "'" + strings.ReplaceAll(m[2], "'", "''") + "'"
 }
 
+// needsQuotes returns the error for an unquoted value, with the corrected line as its remedy.
+// number counts lines from 1.
 func needsQuotes(lines []string, number int, why string) error {
 	remedy := "write: " + strings.TrimSpace(quoted(lines[number-1]))
 	if inBrackets.MatchString(lines[number-1]) {
@@ -37,15 +42,22 @@ func needsQuotes(lines []string, number int, why string) error {
 	return &textfile.LineError{Line: number, Cause: fmt.Errorf("%s, so %s", why, remedy)}
 }
 
-// explainSyntax looks for the line that only lacks quotes.
+// isYAML reports whether text has valid syntax.
+func isYAML(text string) bool { return yaml.Unmarshal([]byte(text), &yaml.Node{}) == nil }
+
+// explainSyntax rewords a syntax error. If a line that is invalid by itself becomes valid with its
+// value in quotes, the result names that line. At most ten lines are tried.
 func explainSyntax(text string, err error) error {
-	lines, tries := lineBreaks.Split(text, -1), 0
+	lines := lineBreaks.Split(text, -1)
+	tries := 0
 	for i, line := range lines {
-		if m := entry.FindStringSubmatch(line); m == nil || strings.TrimSpace(m[1]) == "" || yaml.Unmarshal([]byte(line), &yaml.Node{}) == nil {
+		m := entry.FindStringSubmatch(line)
+		hasKeyOrDash := m != nil && strings.TrimSpace(m[1]) != ""
+		if !hasKeyOrDash || isYAML(line) {
 			continue
 		}
-		mended := slices.Concat(lines[:i], []string{quoted(line)})
-		if yaml.Unmarshal([]byte(strings.Join(mended, "\n")), &yaml.Node{}) == nil && !isOpen(line) {
+		corrected := slices.Concat(lines[:i], []string{quoted(line)})
+		if isYAML(strings.Join(corrected, "\n")) && !isOpen(line) {
 			return needsQuotes(lines, i+1, "YAML cannot read this value")
 		}
 		tries++
@@ -58,18 +70,22 @@ func explainSyntax(text string, err error) error {
 
 // isOpen reports whether a list or a quote may go on in the next line.
 func isOpen(line string) bool {
-	return strings.Count(line, "[") > strings.Count(line, "]") || strings.Count(line, `"`)%2+strings.Count(line, "'")%2 > 0
+	openList := strings.Count(line, "[") > strings.Count(line, "]")
+	openQuote := strings.Count(line, `"`)%2 == 1 || strings.Count(line, "'")%2 == 1
+	return openList || openQuote
 }
 
 // checkDropped refuses a value that starts with what YAML takes for a tag or an
 // anchor, and so would leave out.
 func checkDropped(text string, root *yaml.Node) error {
-	lines, used := lineBreaks.Split(text, -1), map[*yaml.Node]bool{}
+	lines := lineBreaks.Split(text, -1)
+	used := map[*yaml.Node]bool{} // the nodes that an alias refers to
 	nodes := []*yaml.Node{root}
 	for i := 0; i < len(nodes); i++ {
-		nodes, used[nodes[i].Alias] = append(nodes, nodes[i].Content...), true
+		nodes = append(nodes, nodes[i].Content...)
+		used[nodes[i].Alias] = true
 	}
-	var line []rune
+	var line []rune // a node's column counts characters
 	for i, n := range nodes {
 		if n.Line < 1 || n.Line > len(lines) {
 			continue
@@ -78,7 +94,9 @@ func checkDropped(text string, root *yaml.Node) error {
 			line = []rune(lines[n.Line-1])
 		}
 		at := min(n.Column-1, len(line))
-		source := strings.TrimLeft(strings.TrimPrefix(string(line[at:min(at+200, len(line))]), "&"+n.Anchor), " \t")
+		// The parser keeps no trace of a bare "!", so look at the node's source, behind any anchor.
+		source := string(line[at:min(at+200, len(line))])
+		source = strings.TrimLeft(strings.TrimPrefix(source, "&"+n.Anchor), " \t")
 		switch {
 		case n.Anchor != "" && !used[n]:
 			return needsQuotes(lines, n.Line, `YAML drops a word that starts with "&"`)

@@ -1,5 +1,5 @@
-// Package console keeps a few refreshing lines at the bottom of a terminal,
-// below whatever else is written to it.
+// Package console draws on a terminal. It keeps a few refreshing status lines at the bottom, below
+// whatever else is written, and provides colours, charts, progress bars and word wrap.
 package console
 
 import (
@@ -12,18 +12,18 @@ import (
 	"golang.org/x/term"
 )
 
-// Console is a Writer that any goroutine may use. Where its file is no
-// terminal, it only passes writes on.
+// Console is a Writer that puts its text above the status lines. Any goroutine may use it. If its
+// file is not a terminal, it only passes writes on. It never closes the file.
 type Console struct {
 	file  *os.File
 	mu    sync.Mutex
-	lines []string // that are shown
+	lines []string // the status lines that are on the screen
 }
 
 // New returns the console for a file.
 func New(file *os.File) *Console { return &Console{file: file} }
 
-// Width returns 0 unless f is a terminal that can move its cursor.
+// Width returns the number of columns of f, or 0 unless f is a terminal that can move its cursor.
 func Width(f *os.File) int {
 	width, _, err := term.GetSize(int(f.Fd()))
 	if err != nil || os.Getenv("TERM") == "dumb" {
@@ -52,22 +52,24 @@ func (c *Console) Write(b []byte) (int, error) {
 	return len(b), c.redraw(string(b), c.lines)
 }
 
-// redraw erases the lines, writes text and draws them anew. Wrapping is off
-// while they are drawn, so that each takes one row at any width.
+// redraw erases the status lines, writes text, and draws the given status lines below it. Wrapping
+// is off while they are drawn, so that each takes one row at any width. The caller holds c.mu.
 func (c *Console) redraw(text string, lines []string) error {
 	if len(c.lines) > 0 {
-		text = fmt.Sprintf("\x1b[%dA\r\x1b[J", len(c.lines)) + text
+		text = fmt.Sprintf("\x1b[%dA\r\x1b[J", len(c.lines)) + text // go up, and erase to the end of the screen
 	}
 	c.lines = lines
 	if len(lines) > 0 {
-		text += "\x1b[?7l" + strings.Join(lines, "\n") + "\x1b[?7h\n"
+		const wrapOff, wrapOn = "\x1b[?7l", "\x1b[?7h"
+		text += wrapOff + strings.Join(lines, "\n") + wrapOn + "\n"
 	}
 	_, err := c.file.WriteString(text)
 	return err
 }
 
-// Show draws the lines at each interval, from the end of the first, until the
-// result is called.
+// Show starts a goroutine that calls lines at each interval, and draws the result as the status
+// lines. Nothing is drawn before the first interval has passed, or if the file is not a terminal.
+// stop erases the lines and waits for the goroutine; it may be called more than once.
 func (c *Console) Show(every time.Duration, lines func(width int) []string) (stop func()) {
 	if Width(c.file) == 0 {
 		return func() {}

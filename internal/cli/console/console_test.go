@@ -30,10 +30,14 @@ func TestBarsAndChartsHaveEighths(t *testing.T) {
 }
 
 func TestProgressGoesByTheFilesSizes(t *testing.T) {
-	Contains(t, console.Progress(func() []string { return []string{Write(t, "f", make([]byte, 1000))} }, func() int64 { return 500 })(42)[0], " 50% |█████     | 500 B, ")
+	paths := func() []string { return []string{Write(t, "f", make([]byte, 1000))} }
+	draw := console.Progress(paths, func() int64 { return 500 })
+	Contains(t, draw(42)[0], " 50% |█████     | 500 B, ")
 }
 
 func TestLinesBreakBetweenWords(t *testing.T) {
-	Equal(t, "text", console.Wrap("took 1,000,000 packets under mpls 16001,24005,17", 14, 2), "took 1,000,000\n  packets\n  under mpls\n  16001,24005,\n  17")
-	Equal(t, "command", console.WrapCommand("probe dump --filter 'port 53' --to now flows", 24, 2), "probe dump \\\n  --filter 'port 53' \\\n  --to now flows")
+	text := console.Wrap("took 1,000,000 packets under mpls 16001,24005,17", 14, 2)
+	Equal(t, "text", text, "took 1,000,000\n  packets\n  under mpls\n  16001,24005,\n  17")
+	command := console.WrapCommand("probe dump --filter 'port 53' --to now flows", 24, 2)
+	Equal(t, "command", command, "probe dump \\\n  --filter 'port 53' \\\n  --to now flows")
 }

@@ -9,8 +9,9 @@ import (
 	"flowprobe/internal/cli/units"
 )
 
-// Progress returns a function that draws a bar for work on files. It asks for
-// their names only when it first draws.
+// Progress returns a function for Console.Show that draws the progress of work on files. done
+// returns the bytes that have been read, and paths is called once, at the first drawing, to find
+// their total. Without a total, as for a pipe, only the amount and the rate are shown.
 func Progress(paths func() []string, done func() int64) func(width int) []string {
 	size := sync.OnceValue(func() (total int64) {
 		for _, path := range paths() {
@@ -22,12 +23,15 @@ func Progress(paths func() []string, done func() int64) func(width int) []string
 	})
 	began := time.Now()
 	return func(width int) []string {
-		n, total := float64(done()), size()
-		text := fmt.Sprintf("%s, %s", units.SI(n, "B"), units.SI(n/time.Since(began).Seconds(), "B/s"))
+		n := float64(done())
+		total := size()
+		rate := n / time.Since(began).Seconds()
+		text := fmt.Sprintf("%s, %s", units.SI(n, "B"), units.SI(rate, "B/s"))
 		if total == 0 {
 			return []string{text}
 		}
-		part, room := min(n/float64(total), 1), min(max(width-32, 10), 50)
-		return []string{fmt.Sprintf("%3.0f%% |%-*s| %s", 100*part, room, Bar(part, room), text)}
+		fraction := min(n/float64(total), 1)
+		barWidth := min(max(width-32, 10), 50)
+		return []string{fmt.Sprintf("%3.0f%% |%-*s| %s", 100*fraction, barWidth, Bar(fraction, barWidth), text)}
 	}
 }

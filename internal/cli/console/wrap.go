@@ -10,38 +10,44 @@ import (
 )
 
 var (
-	// A line may break behind a space, and in a list behind a comma.
+	// words matches the pieces between which text may break: after a space, and after a comma
+	// that is no thousands separator.
 	words = regexp.MustCompile(`(?:[^ ,]|,\d{3}\b)*(?:, *| +|$)`)
-	// A command may break before a flag, and elsewhere between words that are not quoted.
-	shellWords   = regexp.MustCompile(`(?:--?\w\S* )?(?:[^ ']|'[^']*')+ *| +`)
+	// shellWords does the same for a command. It keeps quoted text whole, and a flag with its value.
+	shellWords = regexp.MustCompile(`(?:--?\w\S* )?(?:[^ ']|'[^']*')+ *| +`)
+	// secondColumn matches a line's start up to its second column: one or two words, and a gap.
 	secondColumn = regexp.MustCompile(`^ *\S+(?: \S+)?  +`)
 )
 
-// Wrap breaks a line to a width, if that is not 0, and indents its further lines.
-// A word that is too long stays whole.
+// Wrap breaks a line into lines of at most width columns, and indents all but the first. A word
+// that is too long stays whole. A width of 0 leaves the line as it is.
 func Wrap(line string, width, indent int) string { return wrap(words, line, width, indent, "") }
 
-// WrapCommand does so for a shell's command line.
+// WrapCommand is Wrap for a shell command. It ends each broken line with a backslash.
 func WrapCommand(line string, width, indent int) string {
 	return wrap(shellWords, line, width, indent, ` \`)
 }
 
-func wrap(words *regexp.Regexp, line string, width, indent int, mark string) string {
+// wrap breaks a line between the matches of words, and ends each broken line with continuation.
+func wrap(words *regexp.Regexp, line string, width, indent int, continuation string) string {
 	if width == 0 || utf8.RuneCountInString(line) <= width {
 		return line
 	}
 	var done, current string
 	for _, word := range words.FindAllString(line, -1) {
-		if longer := strings.TrimRight(current+word, " ") + mark; utf8.RuneCountInString(longer) > width && strings.TrimSpace(current) != "" {
-			done, current = done+strings.TrimRight(current, " ")+mark+"\n", strings.Repeat(" ", indent)
+		longer := strings.TrimRight(current+word, " ") + continuation
+		if utf8.RuneCountInString(longer) > width && strings.TrimSpace(current) != "" {
+			done += strings.TrimRight(current, " ") + continuation + "\n"
+			current = strings.Repeat(" ", indent)
 		}
 		current += word
 	}
 	return done + current
 }
 
-// Fitted returns a Writer of whole lines that wraps them if f is a terminal,
-// under their second column if they have one.
+// Fitted returns a Writer that wraps lines to the width of f, or f itself if that is not a
+// terminal. A line with two columns continues under the second. The Writer holds text back until
+// its newline comes, and is for one goroutine.
 func Fitted(f *os.File) io.Writer {
 	if Width(f) == 0 {
 		return f
@@ -51,15 +57,17 @@ func Fitted(f *os.File) io.Writer {
 
 type fitted struct {
 	file    *os.File
-	partial []byte
+	partial []byte // the text since the last newline
 }
 
 func (w *fitted) Write(b []byte) (int, error) {
 	w.partial = append(w.partial, b...)
-	end, width := bytes.LastIndexByte(w.partial, '\n')+1, Width(w.file)
+	end := bytes.LastIndexByte(w.partial, '\n') + 1
+	width := Width(w.file)
 	var out strings.Builder
 	for line := range strings.Lines(string(w.partial[:end])) {
-		indent := max(len(secondColumn.FindString(line)), len(line)-len(strings.TrimLeft(line, " "))+2)
+		ownIndent := len(line) - len(strings.TrimLeft(line, " "))
+		indent := max(len(secondColumn.FindString(line)), ownIndent+2)
 		out.WriteString(Wrap(line[:len(line)-1], width, min(indent, width/3)) + "\n")
 	}
 	w.partial = w.partial[end:]

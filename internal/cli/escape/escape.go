@@ -1,4 +1,4 @@
-// Package escape makes names and other strangers' text safe to show.
+// Package escape makes untrusted text, such as file names and fields of records, safe to display.
 package escape
 
 import (
@@ -12,8 +12,8 @@ func unsafeRune(r rune) bool {
 	return unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) || r == '\u2028' || r == '\u2029'
 }
 
-// Append appends s as valid UTF-8 with the escapes of JSON for whatever
-// is unsafe to display and, if quoted, for quotes and backslashes.
+// Append appends s to b as valid UTF-8. Characters that are unsafe to display get JSON's escapes,
+// and so do quotes and backslashes if quoted is set. Invalid bytes become U+FFFD.
 func Append(b, s []byte, quoted bool) []byte {
 	for _, r := range string(s) {
 		switch {

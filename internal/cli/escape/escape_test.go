@@ -8,6 +8,7 @@ import (
 )
 
 func TestNothingThatSteersATerminalGetsThrough(t *testing.T) {
-	Equal(t, "shown", escape.Printable("é\x1b[2J\n\x7f\u009b\u202e\xff\""), `é\u001b[2J\u000a\u007f\u009b\u202e`+"\ufffd\"")
+	shown := escape.Printable("é\x1b[2J\n\x7f\u009b\u202e\xff\"")
+	Equal(t, "shown", shown, `é\u001b[2J\u000a\u007f\u009b\u202e`+"\ufffd\"")
 	Equal(t, "in JSON", string(escape.Append(nil, []byte(`"\`), true)), `\"\\`)
 }

@@ -27,12 +27,14 @@ func describe(f *pflag.Flag) (names, value, usage string) {
 // Help returns a command's help, in lines of at most that width.
 func Help(cmd *cobra.Command, width int) string {
 	var lines []string
+	// entry adds a name, and its text from a column on. A long name gets a line of its own.
 	entry := func(name, text string, column int) {
 		if len(name)+2 > column {
-			lines, name = append(lines, name), ""
+			lines = append(lines, name)
+			name = ""
 		}
-		first, rest, _ := strings.Cut(console.Wrap(strings.Repeat(" ", column)+text, width, column)+"\n", "\n")
-		lines = append(lines, strings.TrimSuffix(name+first[len(name):]+"\n"+rest, "\n"))
+		wrapped := console.Wrap(strings.Repeat(" ", column)+text, width, column)
+		lines = append(lines, name+wrapped[len(name):]) // the name replaces the start of the indent
 	}
 	flags := func(title string, set *pflag.FlagSet) {
 		if set.HasAvailableFlags() {

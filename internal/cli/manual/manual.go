@@ -11,27 +11,36 @@ import (
 	"flowprobe/internal/host/version"
 )
 
+// roff escapes text for the manual page.
 var roff = strings.NewReplacer(`\`, `\e`, "-", `\-`, "'", `\(aq`).Replace
 
-// Write writes the page for a program's commands. Write errors stay with out.
+// Write writes the manual page, in roff, for root and those of its commands that have examples. The
+// caller flushes out, and gets any write error then.
 func Write(out *bufio.Writer, root *cobra.Command) {
-	say := func(parts ...string) { _, _ = out.WriteString(strings.Join(parts, "") + "\n") }
+	writeLine := func(parts ...string) { _, _ = out.WriteString(strings.Join(parts, "") + "\n") }
 	flags := func(set *pflag.FlagSet) {
 		set.VisitAll(func(f *pflag.Flag) {
 			names, value, usage := describe(f)
-			say(".TP\n\\fB", roff(names), `\fR \fI`, roff(value), "\\fR\n", roff(usage))
+			writeLine(".TP\n\\fB", roff(names), `\fR \fI`, roff(value), "\\fR\n", roff(usage))
 		})
 	}
-	say(`.TH PROBE 1 "" "flowprobe `, roff(version.String()), "\"\n.SH NAME\nprobe \\- ", roff(root.Short),
-		"\n.SH SYNOPSIS\n.B probe\n.I command\n.RI [ flags ]\n.SH DESCRIPTION\n", roff(root.Long), "\n.SH OPTIONS")
+	writeLine(`.TH PROBE 1 "" "flowprobe `, roff(version.String()), `"`)
+	writeLine(".SH NAME\nprobe \\- ", roff(root.Short))
+	writeLine(".SH SYNOPSIS\n.B probe\n.I command\n.RI [ flags ]")
+	writeLine(".SH DESCRIPTION\n", roff(root.Long))
+	writeLine(".SH OPTIONS")
 	flags(root.PersistentFlags())
-	say(".SH COMMANDS")
+	writeLine(".SH COMMANDS")
 	for _, cmd := range root.Commands() {
 		if cmd.Example != "" {
-			say(`.SS "probe `, roff(cmd.Use), "\"\n", roff(cmd.Short), ".\n.PP\n.nf\n", roff(cmd.Example), "\n.fi")
+			writeLine(`.SS "probe `, roff(cmd.Use), `"`)
+			writeLine(roff(cmd.Short), ".")
+			writeLine(".PP\n.nf\n", roff(cmd.Example), "\n.fi")
 			flags(cmd.LocalNonPersistentFlags())
 		}
 	}
-	say(".SH FILES\n.TP\n/etc/flowprobe/probe.yaml\nThe service's configuration.\n.TP\n/var/lib/flowprobe\nIts key, certificate and flow files.",
-		"\n.TP\n/usr/share/doc/flowprobe\nThe full manual.")
+	writeLine(".SH FILES")
+	writeLine(".TP\n/etc/flowprobe/probe.yaml\nThe service's configuration.")
+	writeLine(".TP\n/var/lib/flowprobe\nIts key, certificate and flow files.")
+	writeLine(".TP\n/usr/share/doc/flowprobe\nThe full manual.")
 }

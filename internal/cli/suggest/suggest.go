@@ -1,4 +1,5 @@
-// Package suggest finds the word that was probably meant.
+// Package suggest helps error messages to say what the user should type: it finds the word that was
+// probably meant, and quotes words for a shell.
 package suggest
 
 import (
@@ -10,13 +11,14 @@ import (
 // Hint returns ` (did you mean "WORD"?)` for the nearest of the known words, or
 // nothing if none is near.
 func Hint(word string, known []string) string {
-	best, limit := "", max(2, len(word)/3)+1
 	if len(word) > 100 {
 		return ""
 	}
+	best := ""
+	limit := max(2, len(word)/3) + 1 // only a distance below this counts as near
 	for _, k := range known {
 		d := distance(strings.ToLower(word), strings.ToLower(k))
-		if len(word) >= 3 && strings.HasPrefix(k, word) {
+		if len(word) >= 3 && strings.HasPrefix(k, word) { // an abbreviation is always near
 			d = min(d, 2)
 		}
 		if d < limit {
@@ -29,7 +31,7 @@ func Hint(word string, known []string) string {
 	return fmt.Sprintf(" (did you mean %q?)", best)
 }
 
-// distance is Levenshtein's.
+// distance returns the Levenshtein distance between the bytes of a and b.
 func distance(a, b string) int {
 	row := make([]int, len(b)+1)
 	for j := range row {

@@ -9,7 +9,10 @@ import (
 )
 
 func TestOnlyANearWordIsSuggested(t *testing.T) {
-	for word, want := range map[string]string{"verfy": "verify", "CONVERT": "convert", "coll": "collect", "xylophone": "", strings.Repeat("v", 101): ""} {
+	for word, want := range map[string]string{
+		"verfy": "verify", "CONVERT": "convert", "coll": "collect",
+		"xylophone": "", strings.Repeat("v", 101): "",
+	} {
 		if want != "" {
 			want = ` (did you mean "` + want + `"?)`
 		}

@@ -18,8 +18,9 @@ import (
 // MaxLine is the longest line, in bytes.
 const MaxLine = 4 << 20
 
-// Decode returns the text as UTF-8 without a byte-order mark. UTF-16 is known
-// by its mark, or by the zero beside each of its first two characters.
+// Decode returns a reader of the text as UTF-8 without a byte-order mark. UTF-16 is recognised by
+// its byte-order mark, or by the zero byte in each of its first two characters. Invalid UTF-8
+// passes unchanged.
 func Decode(in io.Reader) io.Reader {
 	r := bufio.NewReader(in)
 	fallback := transform.Transformer(transform.Nop)
@@ -27,7 +28,7 @@ func Decode(in io.Reader) io.Reader {
 		fallback = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
 	} else if len(b) == 4 && b[1] != 0 && b[3] != 0 && b[0]|b[2] == 0 {
 		fallback = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
-	} else if bytes.HasPrefix(b, []byte("\ufeff")) { // BOMOverride would mend bad UTF-8 silently
+	} else if bytes.HasPrefix(b, []byte("\ufeff")) { // seeing this, BOMOverride would silently replace bad UTF-8
 		_, _ = r.Discard(3)
 	}
 	return transform.NewReader(r, unicode.BOMOverride(fallback))
@@ -43,9 +44,9 @@ func (e *LineError) Error() string { return fmt.Sprintf("line %d: %v", e.Line, e
 
 func (e *LineError) Unwrap() error { return e.Cause }
 
-// Lines calls each with every line that is not blank, trimmed, or with the
-// reason why it cannot be read. Lines may end in LF, CRLF or CR. It stops at the
-// first error that each returns.
+// Lines calls each for every line that is not blank, with the line's number and its trimmed text,
+// which is valid only during the call. fault is set if the line is too long or is not UTF-8. Lines
+// may end in LF, CRLF or CR. Lines stops at the first error from each or from in, and returns it.
 func Lines(in io.Reader, each func(number int, line []byte, fault error) error) error {
 	r := bufio.NewReaderSize(Decode(in), 64<<10)
 	var line []byte
@@ -57,7 +58,7 @@ func Lines(in io.Reader, each func(number int, line []byte, fault error) error) 
 		} else if !utf8.Valid(line) {
 			fault = errors.New("it is not UTF-8 (save the file as UTF-8)")
 		}
-		// Files that were joined can have a mark on any line, and DOS ends with Ctrl-Z.
+		// Concatenated files can have a byte-order mark on any line, and DOS ends a file with Ctrl-Z.
 		if text := bytes.Trim(line, " \t\u00a0\ufeff\x1a"); len(text) > 0 {
 			if err := each(number, text, fault); err != nil {
 				return err
@@ -71,7 +72,8 @@ func Lines(in io.Reader, each func(number int, line []byte, fault error) error) 
 	}
 }
 
-// readLine keeps no more than a little over MaxLine.
+// readLine appends the next line, without its ending, to line. It consumes all of an overlong line,
+// but keeps only a little more than MaxLine.
 func readLine(r *bufio.Reader, line []byte) ([]byte, error) {
 	for {
 		if _, err := r.Peek(1); err != nil {
@@ -99,14 +101,17 @@ func readLine(r *bufio.Reader, line []byte) ([]byte, error) {
 
 var boundary = regexp.MustCompile(`-----(?:BEGIN|END) [A-Z0-9 ]+-----`)
 
-// PEM returns a file of PEM blocks as package pem needs it, however it was saved,
-// indented or joined. PEM is ASCII, so marks and the zeros of UTF-16 can just go.
+// PEM returns a file of PEM blocks as package pem needs it, however it was saved, indented or
+// concatenated, and without comment lines. PEM is ASCII, so byte-order marks and the zero bytes of
+// UTF-16 are simply dropped.
 func PEM(file []byte) []byte {
 	ascii := slices.DeleteFunc(slices.Clone(file), func(c byte) bool { return c == 0 || c > '~' })
 	var clean []byte
 	for line := range bytes.FieldsFuncSeq(ascii, func(c rune) bool { return c == '\r' || c == '\n' }) {
 		if !bytes.HasPrefix(bytes.TrimSpace(line), []byte("#")) {
-			clean = append(append(clean, bytes.TrimSpace(boundary.ReplaceAll(line, []byte("\n$0\n")))...), '\n')
+			separated := boundary.ReplaceAll(line, []byte("\n$0\n")) // each boundary needs a line of its own
+			clean = append(clean, bytes.TrimSpace(separated)...)
+			clean = append(clean, '\n')
 		}
 	}
 	return clean

@@ -22,7 +22,9 @@ func lines(t *testing.T, content string) (seen []string) {
 
 func TestTextAsEditorsSaveIt(t *testing.T) {
 	for _, content := range []string{
-		"ab\n\né", "\ufeffab\r\n\r\n é \r\n\x1a", "ab\r\ré\r", "\xff\xfea\x00b\x00\n\x00\n\x00\xe9\x00", "\x00a\x00b\x00\n\x00\n\x00\xe9",
+		"ab\n\né", "\ufeffab\r\n\r\n é \r\n\x1a", "ab\r\ré\r",
+		"\xff\xfea\x00b\x00\n\x00\n\x00\xe9\x00", // UTF-16LE, with a byte-order mark
+		"\x00a\x00b\x00\n\x00\n\x00\xe9",         // UTF-16BE, without
 	} {
 		Equal(t, fmt.Sprintf("%q", content), fmt.Sprint(lines(t, content)), "[1 ab 3 é]")
 	}

@@ -5,7 +5,7 @@ import (
 	"strconv"
 )
 
-// Count writes n with its thousands set apart.
+// Count formats n with commas between the thousands, such as "1,002,003".
 func Count(n uint64) string {
 	if n < 1000 {
 		return strconv.FormatUint(n, 10)
@@ -13,7 +13,7 @@ func Count(n uint64) string {
 	return fmt.Sprintf("%s,%03d", Count(n/1000), n%1000)
 }
 
-// Counted writes n and a noun, in the plural unless n is 1.
+// Counted formats n as Count does, followed by a noun that gets an "s" unless n is 1.
 func Counted(n uint64, noun string) string {
 	if n != 1 {
 		noun += "s"
@@ -21,11 +21,12 @@ func Counted(n uint64, noun string) string {
 	return Count(n) + " " + noun
 }
 
-// SI writes a quantity with a decimal prefix.
+// SI formats a quantity with a decimal prefix, such as "1.5 MB".
 func SI(v float64, unit string) string {
 	prefix := ""
 	for i := 0; v >= 999.95 && i < 6; i++ {
-		v, prefix = v/1000, "kMGTPE"[i:i+1]
+		v /= 1000
+		prefix = "kMGTPE"[i : i+1]
 	}
 	if prefix == "" {
 		return fmt.Sprintf("%.0f %s", v, unit)

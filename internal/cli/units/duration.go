@@ -18,16 +18,27 @@ type Duration time.Duration
 
 var durationPart = regexp.MustCompile(`^(\d+(?:\.\d+)?) *([a-zA-Zµ]+) *`)
 
-// unitOf returns 0 for a word that is no unit. M alone could be minutes or months.
+// durationUnits lists the units of time, each with its names.
+var durationUnits = []struct {
+	size  time.Duration
+	names string
+}{
+	{time.Nanosecond, "ns"},
+	{time.Microsecond, "us µs usec"},
+	{time.Millisecond, "ms msec"},
+	{time.Second, "s sec secs second seconds"},
+	{time.Minute, "m min mins minute minutes"},
+	{time.Hour, "h hr hrs hour hours"},
+	{Day, "d day days"},
+	{7 * Day, "w wk week weeks"},
+	{30 * Day, "mo month months"},
+	{365 * Day, "y yr year years"},
+}
+
+// unitOf returns the length of a unit of time, or 0 if word is not a unit. It refuses a capital M
+// alone, which could mean minutes or months.
 func unitOf(word string) time.Duration {
-	for _, u := range []struct {
-		size  time.Duration
-		names string
-	}{
-		{time.Nanosecond, "ns"}, {time.Microsecond, "us µs usec"}, {time.Millisecond, "ms msec"},
-		{time.Second, "s sec secs second seconds"}, {time.Minute, "m min mins minute minutes"}, {time.Hour, "h hr hrs hour hours"},
-		{Day, "d day days"}, {7 * Day, "w wk week weeks"}, {30 * Day, "mo month months"}, {365 * Day, "y yr year years"},
-	} {
+	for _, u := range durationUnits {
 		if word != "M" && slices.Contains(strings.Fields(u.names), strings.ToLower(word)) {
 			return u.size
 		}
@@ -52,7 +63,8 @@ func ParseDuration(text string) (time.Duration, error) {
 		if unitOf(m[2]) == 0 || part+float64(total) >= math.MaxInt64 {
 			break
 		}
-		total, rest = total+time.Duration(math.Round(part)), rest[len(m[0]):]
+		total += time.Duration(math.Round(part))
+		rest = rest[len(m[0]):]
 		if rest == "" {
 			return total, nil
 		}
@@ -67,11 +79,13 @@ func (d *Duration) Set(text string) error {
 	return err
 }
 
+// String formats d without trailing units that are zero, such as "36h" for 36h0m0s.
 func (d Duration) String() string {
 	if d == 0 {
 		return "0"
 	}
-	return strings.Replace(strings.Replace(time.Duration(d).String(), "m0s", "m", 1), "h0m", "h", 1)
+	text := strings.Replace(time.Duration(d).String(), "m0s", "m", 1)
+	return strings.Replace(text, "h0m", "h", 1)
 }
 
 // Type names the value in a command's help.

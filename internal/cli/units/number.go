@@ -8,23 +8,41 @@ import (
 	"strings"
 )
 
+// The parts of a number, in upper case.
+const (
+	wholePattern    = `(?:\d{1,3}(?:,\d{3})+|\d[\d_]{0,30})`
+	fractionPattern = `(?:\.\d{1,20})?`
+	exponentPattern = `(?:E\d\d?)?`
+	prefixPattern   = `(?:([KMGT])(I?))?`
+)
+
 var (
-	numberPattern = regexp.MustCompile(`^\+?((?:\d{1,3}(?:,\d{3})+|\d[\d_]{0,30})(?:\.\d{1,20})?(?:E\d\d?)?) ?(?:([KMGT])(I?))?$`)
-	otherBase     = regexp.MustCompile(`^0[XOB]`)
+	// numberPattern captures the number, its prefix, and the I that makes the prefix binary.
+	numberPattern = regexp.MustCompile(
+		`^\+?(` + wholePattern + fractionPattern + exponentPattern + `) ?` + prefixPattern + `$`)
+	otherBase = regexp.MustCompile(`^0[XOB]`)
 )
 
 // ParseNumber reads a whole number such as 2000000, 2,000,000, 2e6, 2M or 0x10.
-// K, M, G and T stand for powers of 1000, and Ki and so on for those of 1024.
-// A leading zero makes no octal.
+// K, M, G and T stand for powers of 1000, and Ki, Mi, Gi and Ti for powers of 1024.
+// A leading zero does not make a number octal.
 func ParseNumber(text string) (uint64, error) {
 	upper := strings.ToUpper(strings.TrimSpace(text))
 	if n, err := strconv.ParseUint(upper, 0, 64); err == nil && otherBase.MatchString(upper) {
 		return n, nil
 	}
 	if m := numberPattern.FindStringSubmatch(upper); m != nil {
-		n, _ := new(big.Rat).SetString(strings.NewReplacer(",", "", "_", "").Replace(m[1])) // the pattern has checked it
-		factor := big.NewRat(1000+24*int64(len(m[3])), 1)
-		for range strings.Index(prefixes, m[2]) + len(m[2]) {
+		digits := strings.NewReplacer(",", "", "_", "").Replace(m[1])
+		n, _ := new(big.Rat).SetString(digits) // the pattern has checked it
+		factor := big.NewRat(1000, 1)
+		if isBinary := m[3] != ""; isBinary {
+			factor = big.NewRat(1024, 1)
+		}
+		power := 0
+		if prefix := m[2]; prefix != "" {
+			power = 1 + strings.Index(prefixes, prefix)
+		}
+		for range power {
 			n.Mul(n, factor)
 		}
 		if n.IsInt() && n.Num().IsUint64() {

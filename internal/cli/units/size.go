@@ -31,10 +31,12 @@ func (s *Size) Set(text string) error {
 	return fmt.Errorf("%q is not a size such as 64KB, 500MB or 2GB", text)
 }
 
+// String formats s exactly, in the largest unit that divides it.
 func (s Size) String() string {
 	unit := ""
 	for i := 0; s != 0 && s%1024 == 0 && i < len(prefixes); i++ {
-		s, unit = s/1024, prefixes[i:i+1]+"B"
+		s /= 1024
+		unit = prefixes[i:i+1] + "B"
 	}
 	return strconv.FormatInt(int64(s), 10) + unit
 }

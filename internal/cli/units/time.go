@@ -11,12 +11,16 @@ import (
 )
 
 const (
+	datePattern   = `(\d{4})[-/]?(\d\d)[-/]?(\d\d)`
 	clockPattern  = `(\d\d?):?(\d\d)(?::?(\d\d)(?:[.,](\d+))?)?`
 	offsetPattern = `([+-]\d\d?)(?::?(\d\d))?`
 )
 
 var (
-	dateAndTime = regexp.MustCompile(`^(\d{4})[-/]?(\d\d)[-/]?(\d\d)(?:[t ._]?` + clockPattern + `)? ?(?:(z|utc|gmt)|` + offsetPattern + `)?$`)
+	// dateAndTime captures year, month and day (1 to 3); hour, minute, second and fraction (4 to 7);
+	// a name of UTC (8); and the hours and minutes of an offset (9 and 10).
+	dateAndTime = regexp.MustCompile(
+		`^` + datePattern + `(?:[t ._]?` + clockPattern + `)? ?(?:(z|utc|gmt)|` + offsetPattern + `)?$`)
 	timeOfDay   = regexp.MustCompile(`^\d\d?:\d\d`)
 	inFileName  = regexp.MustCompile(`\d{8}t\d{6}z`)
 	epochTime   = regexp.MustCompile(`^(@\d{1,11}|0|\d{5,7}|\d{9,11}|\d{13}|\d{16}|\d{19})(?:\.(\d+))?$`)
@@ -27,9 +31,9 @@ var (
 // IsTimeOfDay reports whether text is a time without a date.
 func IsTimeOfDay(text string) bool { return timeOfDay.MatchString(strings.TrimSpace(text)) }
 
-// ParseTime reads a point in time: a date with any time and offset, a time of the
-// day of now, "yesterday 14:00", "1h ago", seconds since 1970, or a file's name.
-// What has no offset is in the zone of now.
+// ParseTime reads a point in time: a date with an optional time and offset, a time of day on the
+// date of now, "yesterday 14:00", "1h ago", seconds since 1970, or the name of a flow file. A time
+// without an offset is in the zone of now.
 func ParseTime(text string, now time.Time) (time.Time, error) {
 	s := strings.ToLower(strings.Join(strings.Fields(text), " "))
 	day, rest, _ := strings.Cut(s, " ")
@@ -55,7 +59,8 @@ func ParseTime(text string, now time.Time) (time.Time, error) {
 	} else if t, ok := parseDate(inFileName.FindString(s), time.UTC); ok {
 		return t, nil
 	}
-	return time.Time{}, fmt.Errorf("%.60q is no time such as 2026-01-31T12:00, 14:00, today, '1h ago' or 1769860800", text)
+	const examples = "2026-01-31T12:00, 14:00, today, '1h ago' or 1769860800"
+	return time.Time{}, fmt.Errorf("%.60q is not a time such as %s", text, examples)
 }
 
 func atoi(digits string) int {
@@ -63,11 +68,18 @@ func atoi(digits string) int {
 	return n
 }
 
+// nanos converts the digits after a decimal point to nanoseconds.
 func nanos(fraction string) int { return atoi((fraction + "000000000")[:9]) }
 
+// parseDate reads a date in lower case, with an optional time. zone applies unless s has its own.
 func parseDate(s string, zone *time.Location) (time.Time, bool) {
 	m := dateAndTime.FindStringSubmatch(s)
-	if m == nil || strings.Trim(s, "0123456789") == "" && (len(s)%2 == 1 || m[1] < "1970" || m[1] > "2106") {
+	if m == nil {
+		return time.Time{}, false
+	}
+	// Bare digits may be seconds since 1970, so they count as a date only if that is plausible.
+	onlyDigits := strings.Trim(s, "0123456789") == ""
+	if year := m[1]; onlyDigits && (len(s)%2 == 1 || year < "1970" || year > "2106") {
 		return time.Time{}, false
 	}
 	if m[8] != "" {
@@ -76,14 +88,19 @@ func parseDate(s string, zone *time.Location) (time.Time, bool) {
 		zone = fixedZone(m[9], m[10])
 	}
 	date, err := time.Parse("20060102", m[1]+m[2]+m[3])
-	hour, minute, second := atoi(m[4]), atoi(m[5]), atoi(m[6])
-	if err != nil || zone == nil || minute > 59 || second > 60 || hour > 23 && hour+minute+second != 24 || hour > 24 {
+	hour := atoi(m[4])
+	minute := atoi(m[5])
+	second := atoi(m[6])
+	isEndOfDay := hour == 24 && minute == 0 && second == 0
+	isValidClock := hour <= 23 && minute <= 59 && second <= 60 || isEndOfDay // 60 is a leap second
+	if err != nil || zone == nil || !isValidClock {
 		return time.Time{}, false
 	}
 	return time.Date(date.Year(), date.Month(), date.Day(), hour, minute, second, nanos(m[7]), zone), true
 }
 
-// parseEpoch also takes milli-, micro- and nanoseconds, by their number of digits.
+// parseEpoch reads seconds since 1970. It also takes milli-, micro- and nanoseconds, which it tells
+// by their number of digits.
 func parseEpoch(s string) (time.Time, bool) {
 	m := epochTime.FindStringSubmatch(s)
 	if m == nil {
@@ -96,7 +113,8 @@ func parseEpoch(s string) (time.Time, bool) {
 	return time.Unix(int64(atoi(seconds)), int64(nanos(fraction))), true
 }
 
-// fixedZone returns nil if no place has such an offset.
+// fixedZone returns the zone with an offset of signed hours and optional minutes, or nil if the
+// offset is out of range.
 func fixedZone(hours, minutes string) *time.Location {
 	offset := 60*atoi(hours[1:]) + atoi(minutes)
 	if offset > 24*60 || atoi(minutes) > 59 {
