@@ -33,13 +33,15 @@ var names = map[Capability]string{
 
 func (c Capability) String() string { return names[c] }
 
+// sets holds a thread's capability sets as capget has them: 32 capabilities in each element.
 type sets [2]unix.CapUserData
 
 func header() *unix.CapUserHeader {
 	return &unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}
 }
 
-// Held reports whether the process has the capability, or one that stands in for it.
+// Held reports whether the process has the capability. CAP_SYS_ADMIN stands in for CAP_BPF and
+// CAP_PERFMON.
 func (c Capability) Held() bool {
 	var s sets
 	if unix.Capget(header(), &s[0]) != nil {
@@ -54,12 +56,14 @@ func Missing(needed ...Capability) []Capability {
 	return slices.DeleteFunc(slices.Clone(needed), Capability.Held)
 }
 
-// Remedy says what to do when an operation that needs these was not permitted.
+// Remedy returns advice for the user when an operation that needs these capabilities was not
+// permitted.
 func Remedy(needed ...Capability) string { return remedy(Missing(needed...), os.Geteuid() == 0) }
 
 func remedy(missing []Capability, root bool) string {
 	if len(missing) == 0 {
-		return "no capability is missing: look for a user namespace, a seccomp filter or a security module that forbids it"
+		const suspects = "a user namespace, a seccomp filter or a security module"
+		return "no capability is missing: look for " + suspects + " that forbids it"
 	}
 	list := make([]string, len(missing))
 	for i, c := range missing {
@@ -75,7 +79,8 @@ func remedy(missing []Capability, root bool) string {
 	return "run as root or grant " + text
 }
 
-// Without runs f, which must start no goroutine, as if the process had no capability.
+// Without runs f with no effective capabilities, and then restores them. That affects only the
+// calling thread, so f must start no goroutine.
 func Without(f func() error) error {
 	runtime.LockOSThread() // capabilities belong to threads
 	defer runtime.UnlockOSThread()

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Limit returns the host's memory, or the limit of the process's control group
+// Limit returns the size of the host's memory in bytes, or the limit of the process's control group
 // if that is lower.
 func Limit() int64 {
 	limit := groupLimit(os.DirFS("/"))
@@ -23,21 +23,32 @@ func Limit() int64 {
 	return limit
 }
 
-// groupLimit returns the lowest limit from the process's group up, in either
-// version of the hierarchy. A container may show only the top, which is then its own.
+// limitFiles names the file with a group's memory limit, by controller. In cgroup v2 the
+// controller's name is empty.
+var limitFiles = map[string]string{"": "memory.max", "memory": "memory.limit_in_bytes"}
+
+// groupLimit returns the lowest memory limit of the process's control group and its ancestors, in
+// cgroup v1 or v2, or math.MaxInt64 if there is none. A container may see only the top of the
+// hierarchy, which is then its own group.
 func groupLimit(root fs.FS) int64 {
 	limit := int64(math.MaxInt64)
 	groups, _ := fs.ReadFile(root, "proc/self/cgroup") // no file, no groups
 	for line := range strings.Lines(string(groups)) {
+		// Each line is ID:CONTROLLER:GROUP.
 		_, line, _ = strings.Cut(strings.TrimSpace(line), ":")
 		controller, group, _ := strings.Cut(line, ":")
-		name, limits := map[string]string{"": "memory.max", "memory": "memory.limit_in_bytes"}[controller]
-		for group = path.Clean("/" + group); limits; group = path.Dir(group) {
+		name, ok := limitFiles[controller]
+		if !ok {
+			continue
+		}
+		for group = path.Clean("/" + group); ; group = path.Dir(group) {
 			text, _ := fs.ReadFile(root, path.Join("sys/fs/cgroup", controller, group, name))
 			if n, err := strconv.ParseInt(strings.TrimSpace(string(text)), 10, 64); err == nil {
 				limit = min(limit, n)
 			}
-			limits = group != "/"
+			if group == "/" {
+				break
+			}
 		}
 	}
 	return limit

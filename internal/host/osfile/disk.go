@@ -13,16 +13,17 @@ import (
 // Disk is all that archives and spools ask of a file system, so that tests can
 // fail each step or cut the power at it. Errors are bare, without the path.
 type Disk interface {
-	// Open takes the flags of os.OpenFile. Others may write to the folder, so it
-	// opens only regular files, never waits, and writes through no symbolic link.
+	// Open takes the flags of os.OpenFile. Other users may write to the directory, so Open opens
+	// only regular files, never blocks, and never writes through a symbolic link.
 	Open(path string, flag int, mode fs.FileMode) (File, error)
-	Stat(path string) (fs.FileInfo, error) // of a symbolic link itself
+	// Stat does not follow a symbolic link.
+	Stat(path string) (fs.FileInfo, error)
 	// Rename fails if the new name is taken, unless replace is set.
 	Rename(from, to string, replace bool) error
 	Remove(path string) error
-	// List returns the names in a folder, in order.
+	// List returns the names in a directory, in order.
 	List(dir string) ([]string, error)
-	// SyncDir makes the names in a folder survive a power cut.
+	// SyncDir makes the names in a directory survive a power cut.
 	SyncDir(dir string) error
 }
 
@@ -37,13 +38,14 @@ type File interface {
 	Name() string
 }
 
-// ErrIrregular refuses what could block a reader, or never end.
+// ErrIrregular is the error of Disk.Open for anything but a regular file. A pipe or a device could
+// block a reader, or never end.
 var ErrIrregular = errors.New("it is not a regular file")
 
 // System is the host's own Disk.
 type System struct{}
 
-// OrSystem lets a nil Disk stand for the host's.
+// OrSystem returns d, or System if d is nil.
 func OrSystem(d Disk) Disk {
 	if d == nil {
 		return System{}
@@ -85,7 +87,7 @@ func (System) Rename(from, to string, replace bool) error {
 		return Cause(os.Rename(from, to))
 	}
 	err := unix.Renameat2(unix.AT_FDCWD, from, unix.AT_FDCWD, to, unix.RENAME_NOREPLACE)
-	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOSYS) { // NFS, for one
+	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOSYS) { // RENAME_NOREPLACE is unsupported, as on NFS
 		if err = os.Link(from, to); err == nil {
 			err = os.Remove(from)
 		}
@@ -122,8 +124,9 @@ func openDir(dir string) (*os.File, error) {
 	return d, Cause(err)
 }
 
-// IsFault reports whether an error is the disk's or the host's, and so may
-// pass. Any other says something about the file: that it is absent, say.
+// IsFault reports whether an error comes from the disk or the host, so that a later attempt may
+// succeed. Any other error says something about the file itself, such as that it is absent or
+// forbidden.
 func IsFault(err error) bool {
 	errno, ok := errors.AsType[unix.Errno](err)
 	return ok && !slices.Contains([]unix.Errno{unix.ENOENT, unix.ENOTDIR, unix.EACCES, unix.EPERM}, errno)

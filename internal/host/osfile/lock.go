@@ -9,14 +9,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Lock keeps other probes out of a folder.
+// Lock is an advisory lock that keeps other probes out of a directory. One goroutine owns it, and
+// closes it.
 type Lock struct {
 	dir  string
 	file *os.File
 }
 
-// LockDir creates a folder if need be, checks that it is writable, and locks it
-// until Close.
+// LockDir creates a directory if need be, checks that it is writable, and locks it until Close. It
+// fails at once if another probe holds the lock.
 func LockDir(dir string) (*Lock, error) {
 	err := os.MkdirAll(dir, 0o750)
 	if err == nil {
@@ -35,14 +36,15 @@ func LockDir(dir string) (*Lock, error) {
 		err = errors.New("another probe is writing there")
 	}
 	if err != nil {
-		return nil, fmt.Errorf("use folder %s: %w", dir, Cause(err))
+		return nil, fmt.Errorf("use directory %s: %w", dir, Cause(err))
 	}
 	return &Lock{dir, file}, nil
 }
 
-// Renew makes and locks the folder again, if someone has moved or removed it.
+// Renew creates and locks the directory again, and logs a warning, if someone has moved or removed
+// it. It reports whether it did so.
 func (l *Lock) Renew() (renewed bool, err error) {
-	named, _ := os.Stat(l.dir) // without either, the two differ
+	named, _ := os.Stat(l.dir) // if either call fails, SameFile reports false
 	held, _ := l.file.Stat()
 	if os.SameFile(named, held) {
 		return false, nil
@@ -57,5 +59,5 @@ func (l *Lock) Renew() (renewed bool, err error) {
 	return true, nil
 }
 
-// Close releases the folder.
+// Close releases the lock.
 func (l *Lock) Close() { _ = l.file.Close() }

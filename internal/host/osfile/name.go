@@ -8,7 +8,8 @@ import (
 	"strings"
 )
 
-// ExpandHome replaces a leading "~", "~NAME" or "$HOME" by that home folder, if there is one.
+// ExpandHome replaces a leading "~", "~NAME" or "$HOME" by that home directory. If the user is
+// unknown, it returns path unchanged.
 func ExpandHome(path string) string {
 	first, _, _ := strings.Cut(path, "/")
 	name, ok := strings.CutPrefix(first, "~")
@@ -30,8 +31,8 @@ func ExpandHome(path string) string {
 	return owner.HomeDir + path[len(first):]
 }
 
-// ProtectInputs fails if an output is one of the inputs, under any name. For each, "-"
-// is the standard one.
+// ProtectInputs fails if an output is the same file as one of the inputs, under any name. "-"
+// stands for standard input among the inputs, and for standard output among the outputs.
 func ProtectInputs(inputs []string, outputs ...string) error {
 	stat := func(path string, standard *os.File) (fs.FileInfo, error) {
 		if path == "-" {

@@ -29,19 +29,20 @@ func Cause(err error) error {
 	return err
 }
 
-// Exists reports whether anything has that name.
+// Exists reports whether anything is at path, even a dangling symbolic link.
 func Exists(path string) bool {
 	_, err := os.Lstat(path)
 	return err == nil
 }
 
-// IsStream reports whether path is standard output, a pipe or a device.
+// IsStream reports whether path is "-" for standard input or output, a pipe, or a character device.
 func IsStream(path string) bool {
 	info, err := os.Stat(path)
 	return path == "-" || err == nil && info.Mode()&(fs.ModeNamedPipe|fs.ModeCharDevice) != 0
 }
 
-// ReadSmall reads a file or a pipe that the user has named, of at most limit bytes.
+// ReadSmall returns the content of a file or a pipe that the user has named. It fails if there are
+// more than limit bytes. Its errors do not name the path.
 func ReadSmall(path string, limit int) ([]byte, error) {
 	f, err := os.Open(path)
 	if err != nil {
@@ -50,7 +51,7 @@ func ReadSmall(path string, limit int) ([]byte, error) {
 	return readAndClose(f, limit)
 }
 
-// Read is ReadSmall for a file that anyone may have put there.
+// Read is ReadSmall for a file that anyone may have put there, so it accepts only a regular file.
 func Read(d Disk, path string, limit int) ([]byte, error) {
 	f, err := d.Open(path, os.O_RDONLY, 0)
 	if err != nil {
@@ -68,7 +69,8 @@ func readAndClose(f io.ReadCloser, limit int) ([]byte, error) {
 	return b, Cause(err)
 }
 
-// With opens a file for read, and closes it afterwards.
+// With opens a file for reading, calls read with it, and closes it. Its errors do not name the
+// path.
 func With(d Disk, path string, read func(File) error) error {
 	f, err := d.Open(path, os.O_RDONLY, 0)
 	if err != nil {
@@ -86,7 +88,8 @@ func Delete(d Disk, path string) error {
 	return nil
 }
 
-// InPlace reports whether an open file still has its name.
+// InPlace reports whether the name that a file was opened under still leads to that file. It fails
+// only if the disk does.
 func InPlace(d Disk, f File) (bool, error) {
 	named, err := d.Stat(f.Name())
 	if err != nil && !IsFault(err) {
@@ -98,7 +101,8 @@ func InPlace(d Disk, f File) (bool, error) {
 	return err == nil && os.SameFile(named, open), Cause(err)
 }
 
-// CreatePart creates a file beside path, under a temporary name of its own.
+// CreatePart creates a new file named path.NUMBER.part, and opens it for reading and writing. The
+// caller renames or removes it.
 func CreatePart(d Disk, path string, mode fs.FileMode) (File, error) {
 	for n := os.Getpid(); ; n++ {
 		f, err := d.Open(fmt.Sprintf("%s.%d%s", path, n, PartSuffix), os.O_RDWR|os.O_CREATE|os.O_EXCL, mode)
@@ -108,7 +112,8 @@ func CreatePart(d Disk, path string, mode fs.FileMode) (File, error) {
 	}
 }
 
-// FinalName returns the name that a file of CreatePart is to get.
+// FinalName returns the path that was given to CreatePart, from the name of the file that it
+// created. ok is false for any other name.
 func FinalName(part string) (name string, ok bool) {
 	numbered, ok := strings.CutSuffix(part, PartSuffix)
 	name = strings.TrimRight(numbered, "0123456789")
@@ -118,7 +123,8 @@ func FinalName(part string) (name string, ok bool) {
 	return strings.CutSuffix(name, ".")
 }
 
-// Write stores a file whole or not at all, and durably.
+// Write stores a file atomically and durably, by way of a temporary file. It fails if path exists,
+// unless replace is set.
 func Write(d Disk, path string, data []byte, mode fs.FileMode, replace bool) error {
 	f, err := CreatePart(d, path, mode)
 	if err == nil {

@@ -5,17 +5,19 @@ import (
 	"path/filepath"
 )
 
-// ReserveName starts the name that a reserve has for a moment.
+// ReserveName starts the name of a reserve's file, between its creation and its unlinking.
 const ReserveName = ".reserve"
 
-// reserveSize holds a file's last message, its signature and the folder's state.
+// reserveSize has room for a file's last message, its signature and the directory's state.
 const reserveSize = 64 << 10
 
-// Reserve holds room on a disk, for the last words of a run. Its file has no
-// name, so nobody can take it, and a crash frees it.
+// Reserve holds space on a disk, so that a run can still finish its files when the disk is full.
+// Its file is unlinked, so nobody can take it, and a crash frees it. The zero value holds nothing.
+// One goroutine owns it.
 type Reserve struct{ file File }
 
-// Take reserves room in a folder, unless that is done or the disk is full.
+// Take reserves space on the disk of dir, unless r holds some already. If that fails, as on a full
+// disk, r stays empty.
 func (r *Reserve) Take(d Disk, dir string) {
 	if r.file != nil {
 		return
@@ -35,7 +37,7 @@ func (r *Reserve) Take(d Disk, dir string) {
 	}
 }
 
-// Release gives the room back.
+// Release frees the space, if r holds any.
 func (r *Reserve) Release() {
 	if r.file != nil {
 		_ = r.file.Truncate(0) // some file systems free a closed file's blocks only later

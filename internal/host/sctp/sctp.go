@@ -17,16 +17,18 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Socket options, and the state of an association that carries data.
+// Constants of linux/sctp.h, which package unix lacks.
 const (
-	optionRTO, optionNoDelay, optionStatus = 0, 3, 14
-	established                            = 4
+	optionRTO     = 0  // SCTP_RTOINFO
+	optionNoDelay = 3  // SCTP_NODELAY
+	optionStatus  = 14 // SCTP_STATUS
+	established   = 4  // SCTP_ESTABLISHED, the state of an association that carries data
 )
 
 // ErrUnsupported says that the kernel has no SCTP.
 var ErrUnsupported = errors.New("this kernel has no SCTP (`modprobe sctp` may add it; or else use tcp:// or tls://)")
 
-// Check returns ErrUnsupported, or nil.
+// Check returns ErrUnsupported if the kernel has no SCTP, and otherwise nil.
 func Check() error {
 	f, err := socket(netip.IPv4Unspecified())
 	if errors.Is(err, ErrUnsupported) {
@@ -37,6 +39,7 @@ func Check() error {
 	return nil
 }
 
+// socket opens a non-blocking SCTP socket of addr's family.
 func socket(addr netip.Addr) (*os.File, error) {
 	family := unix.AF_INET6
 	if addr.Is4() {
@@ -51,7 +54,7 @@ func socket(addr netip.Addr) (*os.File, error) {
 	return os.NewFile(uintptr(fd), "sctp"), nil
 }
 
-// control calls f without making the socket block, as Fd would.
+// control calls f with the socket's descriptor. File.Fd would put the socket into blocking mode.
 func control(socket *os.File, f func(fd int) error) error {
 	raw, err := socket.SyscallConn()
 	if err == nil {
@@ -71,7 +74,7 @@ func sockaddr(at netip.AddrPort) unix.Sockaddr {
 	return sa
 }
 
-// resolve returns the addresses of HOST:PORT. An empty host is that of both families.
+// resolve returns the addresses of HOST:PORT. An empty host gives the wildcards of IPv6 and IPv4.
 func resolve(ctx context.Context, address string) (all []netip.AddrPort, err error) {
 	if at, err := netip.ParseAddrPort(address); err == nil {
 		return []netip.AddrPort{at}, nil
@@ -94,8 +97,9 @@ func resolve(ctx context.Context, address string) (all []netip.AddrPort, err err
 	return all, err
 }
 
-// Dial tries each address of a host. The association ends when the peer has
-// been silent for one or two times the timeout.
+// Dial connects to HOST:PORT, trying each of the host's addresses until ctx ends. The result is a
+// TCPConn only in type. The kernel ends the association when the peer has been silent for between
+// one and two times the timeout.
 func Dial(ctx context.Context, address string, timeout time.Duration) (conn *net.TCPConn, err error) {
 	all, err := resolve(ctx, address)
 	for _, at := range all {
@@ -112,12 +116,18 @@ func dial(ctx context.Context, at netip.AddrPort, timeout time.Duration) (*net.T
 		return nil, err
 	}
 	defer func() { _ = f.Close() }() // the connection has a copy
-	// The association's id, and the first, the longest and the shortest time to
-	// retransmit. The kernel gives up after five to ten times.
+	// The kernel gives up after five to ten retransmissions.
 	longest := uint32(min(max(timeout/5, 300*time.Millisecond), time.Minute).Milliseconds())
-	rto, _ := binary.Append(nil, binary.NativeEndian, [4]uint32{0, min(longest, 1000), longest, min(longest, 1000)})
+	shortest := min(longest, 1000)
+	// struct sctp_rtoinfo: the association's id, and the initial, longest and shortest
+	// retransmission timeouts in milliseconds.
+	rto, _ := binary.Append(nil, binary.NativeEndian, [4]uint32{0, shortest, longest, shortest})
 	err = control(f, func(fd int) error {
-		return cmp.Or(unix.SetsockoptString(fd, unix.IPPROTO_SCTP, optionRTO, string(rto)), unix.SetsockoptInt(fd, unix.IPPROTO_SCTP, optionNoDelay, 1), unix.Connect(fd, sockaddr(at)))
+		return cmp.Or(
+			unix.SetsockoptString(fd, unix.IPPROTO_SCTP, optionRTO, string(rto)),
+			unix.SetsockoptInt(fd, unix.IPPROTO_SCTP, optionNoDelay, 1),
+			unix.Connect(fd, sockaddr(at)),
+		)
 	})
 	if errors.Is(err, unix.EINPROGRESS) {
 		err = awaitAssociation(ctx, f)
@@ -130,7 +140,8 @@ func dial(ctx context.Context, at netip.AddrPort, timeout time.Duration) (*net.T
 	return tcp, err
 }
 
-// awaitAssociation polls, since an SCTP socket is writable before it is connected.
+// awaitAssociation waits until the socket has connected or failed, or ctx ends. It polls, since an
+// SCTP socket is writable before it is connected.
 func awaitAssociation(ctx context.Context, f *os.File) error {
 	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
 		err := control(f, func(fd int) error {
@@ -151,7 +162,8 @@ func awaitAssociation(ctx context.Context, f *os.File) error {
 	}
 }
 
-// Listen listens on HOST:PORT. A wildcard of one family doesn't take in the other.
+// Listen listens on HOST:PORT. An empty host stands for both IPv4 and IPv6, but the wildcard
+// address of one family does not include the other.
 func Listen(address string) (l net.Listener, err error) {
 	all, err := resolve(context.Background(), address)
 	for _, at := range all {
@@ -172,7 +184,8 @@ func listen(at netip.AddrPort, bothFamilies bool) (net.Listener, error) {
 		if at.Addr().Is6() && !bothFamilies {
 			_ = unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, 1) // every such socket has it
 		}
-		if err := cmp.Or(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1), unix.Bind(fd, sockaddr(at))); err != nil {
+		reuseErr := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1)
+		if err := cmp.Or(reuseErr, unix.Bind(fd, sockaddr(at))); err != nil {
 			return os.NewSyscallError("bind", err)
 		}
 		return os.NewSyscallError("listen", unix.Listen(fd, unix.SOMAXCONN))
@@ -183,11 +196,13 @@ func listen(at netip.AddrPort, bothFamilies bool) (net.Listener, error) {
 	return net.FileListener(f)
 }
 
-// State returns at least the bytes that the peer has not acknowledged, and how
-// many it has room for. It fails unless the association is established.
+// State returns an upper bound on the bytes that the peer has not acknowledged, and the size of the
+// peer's receive window. It fails unless the association is established.
 func State(fd int) (queued, window int64, err error) {
-	const queuedMemory, state, peerWindow = unix.SK_MEMINFO_WMEM_QUEUED, 1, 2
-	// In this order, since the end of an association empties its queue.
+	const queuedMemory = unix.SK_MEMINFO_WMEM_QUEUED
+	const state, peerWindow = 1, 2 // words of struct sctp_status
+	// The queue is read before the state. The end of an association empties the queue, which
+	// would otherwise look as if everything had been acknowledged.
 	memory, err := option(fd, unix.SOL_SOCKET, unix.SO_MEMINFO)
 	if err != nil {
 		return 0, 0, err
@@ -199,10 +214,11 @@ func State(fd int) (queued, window int64, err error) {
 	return int64(memory[queuedMemory]), int64(status[peerWindow]), err
 }
 
-// option reads a structure, for which package unix has no function.
+// option reads a socket option that is a structure, for which package unix has no function.
 func option(fd, level, name int) (words [64]uint32, err error) {
 	size := uint32(unsafe.Sizeof(words))
-	_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), uintptr(level), uintptr(name), uintptr(unsafe.Pointer(&words)), uintptr(unsafe.Pointer(&size)), 0)
+	_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), uintptr(level), uintptr(name),
+		uintptr(unsafe.Pointer(&words)), uintptr(unsafe.Pointer(&size)), 0)
 	if errno != 0 {
 		return words, errno
 	}

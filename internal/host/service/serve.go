@@ -7,7 +7,8 @@ import (
 	"sync"
 )
 
-// Serve answers SIGHUP and systemd until ctx ends or the result is called.
+// Serve starts goroutines that call reload at each signal from hangUps, and that report to systemd
+// as Supervise does. They run until ctx ends or stop is called. stop waits for them.
 func Serve(ctx context.Context, hangUps <-chan os.Signal, alive func() bool, reload func() error) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var serving sync.WaitGroup

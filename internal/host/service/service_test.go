@@ -22,8 +22,14 @@ func TestSystemdIsFedOnlyWhileTheProbeIsAlive(t *testing.T) {
 	t.Setenv("NOTIFY_SOCKET", path)
 	t.Setenv("WATCHDOG_USEC", "3000")
 	var asked atomic.Int64
-	hangUps, reloaded := make(chan os.Signal), make(chan struct{})
-	stop := service.Serve(t.Context(), hangUps, func() bool { return asked.Add(1) == 2 }, func() error { close(reloaded); return nil })
+	hangUps := make(chan os.Signal)
+	reloaded := make(chan struct{})
+	aliveOnce := func() bool { return asked.Add(1) == 2 }
+	reload := func() error {
+		close(reloaded)
+		return nil
+	}
+	stop := service.Serve(t.Context(), hangUps, aliveOnce, reload)
 	hangUps <- syscall.SIGHUP
 	<-reloaded
 	Eventually(t, "the watchdog has asked five times", func() bool { return asked.Load() > 4 })

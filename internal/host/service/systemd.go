@@ -9,7 +9,7 @@ import (
 	"time"
 )
 
-// Notify tells systemd of a state such as READY=1, if it has asked for that.
+// Notify sends systemd a state such as READY=1, if NOTIFY_SOCKET is set. A failure is only logged.
 func Notify(state string) {
 	path := os.Getenv("NOTIFY_SOCKET")
 	if path == "" {
@@ -26,8 +26,8 @@ func Notify(state string) {
 	}
 }
 
-// Supervise reports readiness, feeds the watchdog for as long as alive says so,
-// and reports the stop when ctx ends.
+// Supervise tells systemd that the service is ready, feeds its watchdog whenever alive reports
+// true, and tells it of the stop when ctx ends. It returns only then.
 func Supervise(ctx context.Context, alive func() bool) {
 	Notify("READY=1")
 	defer Notify("STOPPING=1")

@@ -12,6 +12,7 @@ import (
 	"os"
 	"os/user"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"syscall"
 	"unsafe"
@@ -49,7 +50,8 @@ func LookupUser(name string) (*User, error) {
 // IsCurrent reports whether the process runs as u already.
 func (u *User) IsCurrent() bool { return os.Geteuid() == u.uid }
 
-// MakeDir creates a folder for u, unless it exists.
+// MakeDir creates a directory that belongs to u, unless dir is empty or exists. Missing parents are
+// created too, and belong to the current user.
 func (u *User) MakeDir(dir string) error {
 	if _, err := os.Stat(dir); dir == "" || err == nil {
 		return nil
@@ -63,6 +65,7 @@ func (u *User) MakeDir(dir string) error {
 	return os.Lchown(dir, u.uid, u.gid)
 }
 
+// prctl calls prctl(2) on every thread. In a build with cgo it fails with ENOTSUP.
 func prctl(option, argument uintptr) error {
 	if _, _, errno := syscall.AllThreadsSyscall6(unix.SYS_PRCTL, option, argument, 0, 0, 0, 0); errno != 0 {
 		return errno
@@ -70,21 +73,22 @@ func prctl(option, argument uintptr) error {
 	return nil
 }
 
-// Become switches to u for good, and gives up every capability but those in keep.
+// Become switches the whole process to u for good, and gives up every capability but those in keep.
 func (u *User) Become(keep ...capability.Capability) error {
 	var sets [2]unix.CapUserData
 	for _, c := range keep {
 		sets[c/32].Permitted |= 1 << (c % 32)
 		sets[c/32].Effective = sets[c/32].Permitted
 	}
-	// This fails past the last capability, or without CAP_SETPCAP. Then
-	// no_new_privs still keeps any from being regained.
+	// Empty the bounding set. The call fails past the last capability, or at once without
+	// CAP_SETPCAP; no_new_privs then still keeps any capability from being regained.
 	for c := uintptr(0); prctl(unix.PR_CAPBSET_DROP, c) == nil; {
 		c++
 	}
 	err := prctl(unix.PR_SET_KEEPCAPS, 1)
 	if errors.Is(err, unix.ENOTSUP) && len(keep) == 0 && !u.IsCurrent() && u.uid != 0 {
-		return u.setIDs() // a build with cgo cannot do the rest, but this clears them all
+		// A build with cgo cannot change all threads' capabilities, but leaving root clears them all.
+		return u.setIDs()
 	}
 	if err == nil && !u.IsCurrent() {
 		err = u.setIDs()
@@ -93,7 +97,8 @@ func (u *User) Become(keep ...capability.Capability) error {
 		err = errors.Join(capset(&sets), prctl(unix.PR_SET_KEEPCAPS, 0), prctl(unix.PR_SET_NO_NEW_PRIVS, 1))
 	}
 	if errors.Is(err, unix.EPERM) {
-		return fmt.Errorf("run as %s: %w (%s)", u.Name, unix.EPERM, capability.Remedy(append(keep, capability.SetUID, capability.SetGID)...))
+		needed := append(slices.Clone(keep), capability.SetUID, capability.SetGID)
+		return fmt.Errorf("run as %s: %w (%s)", u.Name, unix.EPERM, capability.Remedy(needed...))
 	} else if err != nil {
 		return fmt.Errorf("run as %s: %w", u.Name, err)
 	}
@@ -101,12 +106,20 @@ func (u *User) Become(keep ...capability.Capability) error {
 }
 
 func (u *User) setIDs() error {
-	return cmp.Or(syscall.Setgroups(u.groups), syscall.Setresgid(u.gid, u.gid, u.gid), syscall.Setresuid(u.uid, u.uid, u.uid))
+	// The user id comes last, since changing it takes away the right to change the groups.
+	return cmp.Or(
+		syscall.Setgroups(u.groups),
+		syscall.Setresgid(u.gid, u.gid, u.gid),
+		syscall.Setresuid(u.uid, u.uid, u.uid),
+	)
 }
 
+// capset sets the capabilities of every thread.
 func capset(sets *[2]unix.CapUserData) error {
 	header := &unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}
-	if _, _, errno := syscall.AllThreadsSyscall(unix.SYS_CAPSET, uintptr(unsafe.Pointer(header)), uintptr(unsafe.Pointer(sets)), 0); errno != 0 {
+	_, _, errno := syscall.AllThreadsSyscall(unix.SYS_CAPSET,
+		uintptr(unsafe.Pointer(header)), uintptr(unsafe.Pointer(sets)), 0)
+	if errno != 0 {
 		return errno
 	}
 	return nil

@@ -1,4 +1,4 @@
-// Package throttle logs what may happen in a loop at a limited rate.
+// Package throttle limits the rate of warnings about events that may repeat rapidly.
 package throttle
 
 import (
@@ -15,11 +15,12 @@ const Interval = 10 * time.Second
 // by several goroutines.
 type Log struct {
 	mu      sync.Mutex
-	last    time.Time
-	skipped int
+	last    time.Time // of the latest line
+	skipped int       // events since that line
 }
 
-// Warn logs the event, or counts it toward the next line.
+// Warn logs a warning, unless l has logged one within Interval. The next line that is logged gives
+// the number of suppressed warnings as not_logged.
 func (l *Log) Warn(message string, attrs ...slog.Attr) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -31,8 +32,9 @@ func (l *Log) Warn(message string, attrs ...slog.Attr) {
 		attrs = append(attrs, slog.Int("not_logged", l.skipped))
 	}
 	slog.LogAttrs(context.Background(), slog.LevelWarn, message, attrs...)
-	l.last, l.skipped = time.Now(), 0
+	l.last = time.Now()
+	l.skipped = 0
 }
 
-// Error is the attribute for a cause.
+// Error returns the attribute "error" for err, which must not be nil.
 func Error(err error) slog.Attr { return slog.String("error", err.Error()) }

@@ -6,7 +6,8 @@ import "runtime/debug"
 // release is set by the Makefile, through the linker.
 var release string
 
-// String returns the version.
+// String returns the release that the Makefile set, or else the module's version, or else
+// "development".
 func String() string {
 	if release != "" {
 		return release
