@@ -14,21 +14,24 @@ const maxFileFloods = 10
 // floodWatch logs when aggregation begins and when it ends.
 type floodWatch struct {
 	isLive bool
-	floods int
-	isOpen bool
-	began  int64        // of the open flood
-	before flood.Counts // as of the end of the last one
-	latest flood.Counts // as of the last look
+	floods int          // the number of floods so far
+	isOpen bool         // a flood has begun, and has not ended
+	began  int64        // when the open flood began
+	before flood.Counts // as of the end of the previous flood
+	latest flood.Counts // as of the latest update
 }
 
+// clockTime formats nanoseconds since 1970 as UTC, to the millisecond.
 func clockTime(nanos int64) string {
 	return time.Unix(0, nanos).UTC().Format("2006-01-02T15:04:05.000Z")
 }
 
-// look takes the meter's progress. With isEnd, the run is over.
-func (w *floodWatch) look(p *meter.Progress, isEnd bool) {
+// update logs any beginning or end of a flood that the meter's progress shows. isEnd says that the
+// run is over, which ends an open flood.
+func (w *floodWatch) update(p *meter.Progress, isEnd bool) {
 	counts := &p.Stats.Aggregated
-	if w.isOpen && counts.Began != w.latest.Began && !w.latest.IsFlooded(counts.Began) { // a capture's clock has jumped
+	// A capture file's clock can jump, so that a new flood begins before the open one was seen to end.
+	if w.isOpen && counts.Began != w.latest.Began && !w.latest.IsFlooded(counts.Began) {
 		w.end(&w.latest)
 	}
 	w.latest = *counts
@@ -43,7 +46,8 @@ func (w *floodWatch) look(p *meter.Progress, isEnd bool) {
 func (w *floodWatch) isLogged() bool { return w.isLive || w.floods <= maxFileFloods }
 
 func (w *floodWatch) begin(counts *flood.Counts) {
-	w.isOpen, w.began = true, counts.Began
+	w.isOpen = true
+	w.began = counts.Began
 	w.floods++
 	if w.isLogged() {
 		slog.Warn("too many new flows: aggregating them, so their packets are counted with less detail",
@@ -53,8 +57,10 @@ func (w *floodWatch) begin(counts *flood.Counts) {
 
 func (w *floodWatch) end(counts *flood.Counts) {
 	if w.isLogged() {
+		ended := max(w.began, counts.Latest)
 		slog.Warn("stopped aggregating new flows",
-			"from", clockTime(w.began), "to", clockTime(max(w.began, counts.Latest)), "packets", counts.Total()-w.before.Total())
+			"from", clockTime(w.began), "to", clockTime(ended), "packets", counts.Total()-w.before.Total())
 	}
-	w.isOpen, w.before = false, *counts
+	w.isOpen = false
+	w.before = *counts
 }

@@ -14,11 +14,12 @@ import (
 	"flowprobe/internal/host/version"
 )
 
-// putFunc takes a metric. Its name says whether it is a counter, and is a promise
-// to users. A label is a name and a value.
+// putFunc reports one value of a metric. name lacks the prefix "flowprobe_". A name that ends in
+// "_total" makes a counter, and any other a gauge. Users rely on the names, so they must not
+// change. label is empty, or one label's name and value.
 type putFunc func(name, help string, v float64, label ...string)
 
-// metrics makes the values at each scrape.
+// metrics is a prometheus.Collector that computes its values at each scrape.
 type metrics func(putFunc)
 
 // Describe describes nothing, since some metrics come only with some flags.
@@ -26,10 +27,11 @@ func (metrics) Describe(chan<- *prometheus.Desc) {}
 
 func (m metrics) Collect(out chan<- prometheus.Metric) {
 	m(func(name, help string, v float64, label ...string) {
-		kind, labels := prometheus.GaugeValue, prometheus.Labels{}
+		kind := prometheus.GaugeValue
 		if strings.HasSuffix(name, "_total") {
 			kind = prometheus.CounterValue
 		}
+		labels := prometheus.Labels{}
 		if label != nil {
 			labels[label[0]] = escape.Printable(label[1])
 		}
@@ -37,7 +39,8 @@ func (m metrics) Collect(out chan<- prometheus.Metric) {
 	})
 }
 
-// handler adds what every command has to its own metrics.
+// handler returns the handler of /metrics and /healthz. It serves a command's own metrics, and
+// those that every command has. /healthz fails unless problems returns nil.
 func handler(problems func() []string, expiry func() time.Time, own metrics) http.Handler {
 	all := metrics(func(put putFunc) {
 		put("build_info", "The version that is running.", 1, "version", version.String())
@@ -48,7 +51,8 @@ func handler(problems func() []string, expiry func() time.Time, own metrics) htt
 		own(put)
 	})
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(all, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	process := collectors.NewProcessCollector(collectors.ProcessCollectorOpts{})
+	registry.MustRegister(all, collectors.NewGoCollector(), process)
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8}))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {

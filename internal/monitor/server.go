@@ -10,14 +10,14 @@ import (
 	"golang.org/x/net/netutil"
 )
 
-// Server is bound before privileges are dropped, and serves afterwards.
-// Without an address it does nothing.
+// Server is the HTTP server for metrics and health. It works in two steps, so that it can be bound
+// before privileges are dropped, and serve afterwards. Without an Address it does nothing.
 type Server struct {
 	Address  string
 	listener net.Listener
 }
 
-// Bind takes the address.
+// Bind starts to listen on Address.
 func (s *Server) Bind() (err error) {
 	if s.Address == "" {
 		return nil
@@ -28,12 +28,19 @@ func (s *Server) Bind() (err error) {
 	return nil
 }
 
-// Serve goes on until the process ends.
+// Serve starts a goroutine that serves up to 64 connections at a time until the process ends. It
+// does nothing unless Bind has opened a listener.
 func (s *Server) Serve(handler http.Handler) {
 	if s.listener == nil {
 		return
 	}
-	server := &http.Server{Handler: handler, ReadTimeout: 10 * time.Second, WriteTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10}
+	server := &http.Server{
+		Handler:        handler,
+		ReadTimeout:    10 * time.Second,
+		WriteTimeout:   10 * time.Second,
+		IdleTimeout:    2 * time.Minute,
+		MaxHeaderBytes: 16 << 10,
+	}
 	go func() { _ = server.Serve(netutil.LimitListener(s.listener, 64)) }()
 	slog.Info("serving metrics", "on", s.listener.Addr().String())
 }

@@ -17,7 +17,8 @@ import (
 // Line is one topic of a summary.
 type Line struct{ Topic, Text string }
 
-// Summarize accounts for every frame and record of a run that has ended.
+// Summarize returns the lines that account for every frame and record of a run that has ended. live
+// adds the losses of the kernel and the NICs.
 func Summarize(stats *meter.Stats, live bool, outputs []sink.Report) (lines []Line) {
 	add := func(topic string, parts ...string) { lines = append(lines, Line{topic, strings.Join(parts, "")}) }
 	var fates []string
@@ -32,16 +33,18 @@ func Summarize(stats *meter.Stats, live bool, outputs []sink.Report) (lines []Li
 	}
 	if live {
 		add("kernel", units.Count(stats.KernelDrops), " dropped, ", units.Counted(stats.LinkGaps, "link gap"))
-		add("card", describeCardDrops(stats.NICDrops))
+		add("card", describeNICDrops(stats.NICDrops))
 	}
 	if stats.Split > 0 {
 		add("offload", units.Count(stats.Split), " of those frames came merged into others")
 	}
 	if stats.EgressCut > 0 {
-		add("egress", units.Counted(stats.EgressCut, "packet"), fmt.Sprintf(" left by more than the %d interfaces that are listed", flow.MaxEgress))
+		const format = " left by more than the %d interfaces that are listed"
+		add("egress", units.Counted(stats.EgressCut, "packet"), fmt.Sprintf(format, flow.MaxEgress))
 	}
 	if stats.LabelsCut > 0 {
-		add("labels", units.Counted(stats.LabelsCut, "packet"), fmt.Sprintf(" had more than the %d that are listed", flow.MaxLabels))
+		const format = " had more than the %d that are listed"
+		add("labels", units.Counted(stats.LabelsCut, "packet"), fmt.Sprintf(format, flow.MaxLabels))
 	}
 	if counts := &stats.Aggregated; counts.Total() > 0 {
 		add("flood", sumOf[flood.Cause](counts.Packets[:], "packets aggregated"),
@@ -57,17 +60,19 @@ func Summarize(stats *meter.Stats, live bool, outputs []sink.Report) (lines []Li
 	return lines
 }
 
-// sum writes a total and its parts, if it has any.
+// sum formats a total and its parts, if it has any, such as "5 discarded = 2 missed + 3 too long".
 func sum(total uint64, what string, parts []string) string {
 	return strings.TrimSuffix(units.Count(total)+" "+what+" = "+strings.Join(parts, " + "), " = ")
 }
 
 func describeApps(counts *app.Counts) string {
-	read, givenUp := sumOf[app.Protocol](counts.Read[:], "read"), sumOf[app.Cause](counts.GivenUp[:], "given up")
+	read := sumOf[app.Protocol](counts.Read[:], "read")
+	givenUp := sumOf[app.Cause](counts.GivenUp[:], "given up")
 	return read + "; " + givenUp
 }
 
-// sumOf writes the total of some counts, and those that are not 0 under their names.
+// sumOf is sum for counts that are indexed by Kind. Each count that is not 0 is a part, named by
+// its Kind.
 func sumOf[Kind interface {
 	~uint8
 	fmt.Stringer
@@ -75,14 +80,15 @@ func sumOf[Kind interface {
 	var total uint64
 	var parts []string
 	for kind, n := range counts {
-		if total += n; n > 0 {
+		total += n
+		if n > 0 {
 			parts = append(parts, units.Count(n)+" "+Kind(kind).String())
 		}
 	}
 	return sum(total, what, parts)
 }
 
-func describeCardDrops(drops nic.Account) string {
+func describeNICDrops(drops nic.Account) string {
 	text := sumOf[nic.Loss](drops.Losses[:], "discarded")
 	if drops.Unread > 0 {
 		text += ", and perhaps more: its counters could not always be read"
