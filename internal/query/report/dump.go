@@ -24,35 +24,40 @@ import (
 
 // DumpConfig says how records are printed.
 type DumpConfig struct {
-	Format  string   // table, json or csv
-	Fields  []string // nil for all; CSV needs them
-	Names   bool     // for code points
-	Options bool     // options records are printed too
-	Scale   bool     // as the views are
-	Sort    string   // a field, or empty
-	Reverse bool
-	Rows    int            // 0 for all
-	Width   int            // of the terminal, or 0
-	Zone    *time.Location // of the table; nil for UTC
-	// SortMemory is how many bytes are sorted before files are used; 0 for the usual.
+	Format  string         // table, json or csv
+	Fields  []string       // the fields to print; nil for all, which CSV does not allow
+	Names   bool           // print code points, such as protocols, by name
+	Options bool           // print options records too
+	Scale   bool           // multiply the counters by the sampling rate; must agree with source.Source.Scale
+	Sort    string         // the field to sort by; empty keeps the order of the input
+	Reverse bool           // reverse the order of Sort
+	Rows    int            // the most records to print; 0 for all
+	Width   int            // of the terminal; 0 for no limit
+	Zone    *time.Location // of the times in a table; nil for UTC
+	// SortMemory is how many bytes are sorted in memory before temporary files are used; 0 for the default.
 	SortMemory int
 }
 
-// ErrEnough ends the reading once a Dump has its rows.
+// ErrEnough is returned to stop the reading once a Dump has printed DumpConfig.Rows records. It is not a failure.
 var ErrEnough = errors.New("enough records")
 
-// Dump prints records.
+// Dump prints records as a table, JSON Lines or CSV. Feed it either from one goroutine with Write, or from several
+// with a NewWorker each. Then call Flush.
+//
+// Workers format their records in parallel. They change the Dump only in Commit, which the source serializes.
 type Dump struct {
 	DumpConfig
 	out          *bufio.Writer
-	fields, sort *field.List
-	sorter       *sorter // nil if the order is kept
-	table        *Table  // nil until it has a row, since an empty one has no titles either
-	printed      int
-	first        source.Worker
-	hidesReplies atomic.Bool // and has not yet said so
+	fields, sort *field.List   // each worker forks these; sort is nil without DumpConfig.Sort
+	sorter       *sorter       // nil without DumpConfig.Sort
+	table        *Table        // nil until the first row, so that an empty table prints no titles
+	printed      int           // records
+	soleWorker   source.Worker // the worker behind Write
+	// warnOfReplies is set while the user has asked for a biflow's forward counts alone and has not been warned.
+	warnOfReplies atomic.Bool
 }
 
+// styleOf returns how values are written in a format. Only a table shows times in a zone.
 func styleOf(format string, names bool, zone *time.Location) field.Style {
 	style := field.Style{JSON: text.JSON{Names: names}, AsJSON: format == "json"}
 	if format == "table" && zone != time.UTC {
@@ -61,7 +66,7 @@ func styleOf(format string, names bool, zone *time.Location) field.Style {
 	return style
 }
 
-// NewDump returns a Dump that writes to w. It fails for a field that is malformed.
+// NewDump returns a Dump that writes to w. It fails if a field's name is malformed.
 func NewDump(w io.Writer, cfg DumpConfig) (d *Dump, err error) {
 	cfg.Zone = cmp.Or(cfg.Zone, time.UTC)
 	d = &Dump{DumpConfig: cfg, out: bufio.NewWriterSize(w, 256<<10)}
@@ -72,43 +77,51 @@ func NewDump(w io.Writer, cfg DumpConfig) (d *Dump, err error) {
 		_, _ = d.out.Write(field.AppendTitles(nil, cfg.Fields))
 	}
 	asked := append([]string{cfg.Sort}, cfg.Fields...)
-	d.hidesReplies.Store((slices.Contains(asked, "packets") || slices.Contains(asked, "octets")) && !slices.Contains(asked, "rpackets") && !slices.Contains(asked, "roctets"))
+	asksForward := slices.Contains(asked, "packets") || slices.Contains(asked, "octets")
+	asksReverse := slices.Contains(asked, "rpackets") || slices.Contains(asked, "roctets")
+	d.warnOfReplies.Store(asksForward && !asksReverse)
 	if cfg.Sort != "" {
-		isAmount := cfg.Sort == "duration" || amount.MatchString(cfg.Sort)
-		d.sorter = &sorter{keep: cfg.Rows, descending: isAmount != cfg.Reverse, room: cmp.Or(cfg.SortMemory, sortMemory)}
+		isAmount := cfg.Sort == "duration" || amountPattern.MatchString(cfg.Sort)
+		d.sorter = &sorter{
+			limit:      cfg.Rows,
+			descending: isAmount != cfg.Reverse,
+			memory:     cmp.Or(cfg.SortMemory, defaultSortMemory),
+		}
 		d.sort, err = field.NewList([]string{cfg.Sort}, field.Style{})
 	}
 	return d, err
 }
 
-// amount matches the fields whose greatest values come first.
-var amount = regexp.MustCompile(`(?i)(count|octets|packets|^flowDuration.*)$`)
+// amountPattern matches the names of the fields that sort in descending order by default.
+var amountPattern = regexp.MustCompile(`(?i)(count|octets|packets|^flowDuration.*)$`)
 
-// Write prints a record, for a caller with one goroutine. It fails once the output has.
+// Write prints a record, for a caller with one goroutine. It returns ErrEnough at the last wanted row, or the
+// output's error.
 func (d *Dump) Write(r *ipfix.Record, viewOf view.Lazy) error {
-	if d.first == nil {
-		d.first = d.NewWorker()
+	if d.soleWorker == nil {
+		d.soleWorker = d.NewWorker()
 	}
-	d.first.Take(r, viewOf)
-	return d.first.Commit()
+	d.soleWorker.Take(r, viewOf)
+	return d.soleWorker.Commit()
 }
 
-// dumpWorker makes lines. Those of a table are cells that each end in a zero.
+// dumpWorker formats records into lines, which it holds until Commit. A line for a table is a series of cells, each
+// ended by a zero byte.
 type dumpWorker struct {
 	*Dump
 	fields, sort *field.List
 	dater        view.Dater
 	scaler       view.Scaler
-	text         []byte
-	lines        []line
-	value        field.Value
-	bound        []byte // the sorter's, as of the last commit
+	text         []byte // for each line since the last Commit, its sort key, if any, and then its text
+	lines        []lineEnds
+	value        field.Value // scratch space for the value to sort by
+	cutoff       []byte      // sorter.cutoff as of the last Commit
 }
 
-// line is a sorting key and a text, which lie one after the other from the end of the line before.
-type line struct{ keyEnd, end int }
+// lineEnds locates a line in dumpWorker.text. Its sort key starts where the line before it ends.
+type lineEnds struct{ keyEnd, end int }
 
-// NewWorker returns one more goroutine's way in.
+// NewWorker returns a worker through which one goroutine feeds the Dump.
 func (d *Dump) NewWorker() source.Worker {
 	w := &dumpWorker{Dump: d, fields: d.fields.Fork()}
 	if d.sort != nil {
@@ -117,11 +130,13 @@ func (d *Dump) NewWorker() source.Worker {
 	return w
 }
 
+// Take formats a record, unless its sort key shows that it cannot be among the wanted rows.
 func (w *dumpWorker) Take(r *ipfix.Record, viewOf view.Lazy) {
 	if r.Template.IsOptions() && !w.Options {
 		return
 	}
-	if w.hidesReplies.Load() && !r.Template.IsOptions() && viewOf().ReverseOctets > 0 && w.hidesReplies.Swap(false) {
+	isFlow := !r.Template.IsOptions()
+	if w.warnOfReplies.Load() && isFlow && viewOf().ReverseOctets > 0 && w.warnOfReplies.Swap(false) {
 		slog.Warn("there are biflows: packets and octets are what src sent, and rpackets and roctets are the replies")
 	}
 	r = w.dater.Date(r, viewOf)
@@ -132,17 +147,18 @@ func (w *dumpWorker) Take(r *ipfix.Record, viewOf view.Lazy) {
 		w.sort.Load(r, viewOf)
 		w.value = w.sort.AppendValue(w.value[:0], 0)
 		w.text = w.sorter.appendKey(w.text, w.value)
-		if w.bound != nil && bytes.Compare(w.text[start:], w.bound) >= 0 {
+		if w.cutoff != nil && bytes.Compare(w.text[start:], w.cutoff) >= 0 {
 			w.text = w.text[:start]
 			return
 		}
 	}
 	keyEnd := len(w.text)
 	w.text = w.appendLine(w.text, r, viewOf)
-	w.lines = append(w.lines, line{keyEnd, len(w.text)})
+	w.lines = append(w.lines, lineEnds{keyEnd, len(w.text)})
 }
 
-// appendLine gives a flow the usual columns of a table, and any other record a line of its own.
+// appendLine appends a record in the output's format. In a table without chosen fields, a flow fills the standard
+// columns, and any other record becomes a single cell that starts with #.
 func (w *dumpWorker) appendLine(b []byte, r *ipfix.Record, viewOf view.Lazy) []byte {
 	if w.Fields != nil {
 		w.fields.Load(r, viewOf)
@@ -158,7 +174,8 @@ func (w *dumpWorker) appendLine(b []byte, r *ipfix.Record, viewOf view.Lazy) []b
 	case w.Fields != nil:
 		return w.fields.AppendCells(b)
 	case manifest.From(r) != nil:
-		return append(escape.Append(append(b, "# "...), bytes.TrimSpace(r.Values[1]), false), 0)
+		b = append(b, "# "...)
+		return append(escape.Append(b, bytes.TrimSpace(r.Values[1]), false), 0)
 	case r.Template.IsOptions() || viewOf().Version == 0:
 		return append(w.fields.Style.AppendPairs(append(b, '#'), r), 0)
 	}
@@ -168,10 +185,11 @@ func (w *dumpWorker) appendLine(b []byte, r *ipfix.Record, viewOf view.Lazy) []b
 	return b
 }
 
+// Commit hands the lines since the last call to the sorter, or prints them.
 func (w *dumpWorker) Commit() (err error) {
 	text, lines := w.text, w.lines
 	w.text, w.lines = w.text[:0], w.lines[:0]
-	if w.sorter == nil && w.Rows == 0 && w.Format != "table" {
+	if w.sorter == nil && w.Rows == 0 && w.Format != "table" { // no line needs handling by itself
 		_, err = w.out.Write(text)
 		return err
 	}
@@ -184,11 +202,12 @@ func (w *dumpWorker) Commit() (err error) {
 		start = lines[i].end
 	}
 	if w.sorter != nil {
-		w.bound = w.sorter.bound
+		w.cutoff = w.sorter.cutoff
 	}
 	return err
 }
 
+// print outputs one line. It returns ErrEnough if that was the last wanted row.
 func (d *Dump) print(line []byte) error {
 	if d.Format == "table" {
 		if d.table == nil {
@@ -197,7 +216,7 @@ func (d *Dump) print(line []byte) error {
 		d.table.Add(strings.Split(string(line[:len(line)-1]), "\x00")...)
 		line = nil
 	}
-	_, err := d.out.Write(line) // any error has stuck
+	_, err := d.out.Write(line) // also reports the table's write errors, which bufio retains
 	d.printed++
 	if err == nil && d.printed == d.Rows {
 		return ErrEnough
@@ -205,7 +224,7 @@ func (d *Dump) print(line []byte) error {
 	return err
 }
 
-// Flush prints what is held back.
+// Flush prints the sorted records and any rows that the table still holds. Call it once, after the last record.
 func (d *Dump) Flush() (err error) {
 	if d.sorter != nil {
 		if err = d.sorter.finish(d.print); errors.Is(err, ErrEnough) {

@@ -29,7 +29,8 @@ func flowColumns(zone *time.Location) []Column {
 	}
 }
 
-// zoneName is short, and holds all year.
+// zoneName returns a short name for a zone, such as Berlin. Unlike an abbreviation such as CET, it is right all
+// year.
 func zoneName(zone *time.Location) string {
 	name := zone.String()
 	return strings.Replace(name[strings.LastIndex(name, "/")+1:], "Local", "local", 1)
@@ -39,23 +40,31 @@ func zoneName(zone *time.Location) string {
 func flowRow(v *view.Flow, zone *time.Location) []string {
 	date, start := "-", "-"
 	if !v.Start.IsZero() {
-		date, start = v.Start.In(zone).Format(time.DateOnly), v.Start.In(zone).Format("15:04:05.000")
+		date = v.Start.In(zone).Format(time.DateOnly)
+		start = v.Start.In(zone).Format("15:04:05.000")
 	}
 	return []string{
-		date, start, said(v, view.HasDuration, strconv.FormatFloat(v.Duration.Seconds(), 'f', 3, 64)), said(v, view.HasProtocol, flow.ProtocolName(v.Protocol)),
-		said(v, view.HasSrc, endpoint(v, v.SrcAddr(), view.HasSrcPort, v.SrcPort)), said(v, view.HasDst, endpoint(v, v.DstAddr(), view.HasDstPort, v.DstPort)),
-		said(v, view.HasPackets, units.Count(v.Packets)), said(v, view.HasOctets, units.Count(v.Octets)), notes(v),
+		date,
+		start,
+		cellOrDash(v, view.HasDuration, strconv.FormatFloat(v.Duration.Seconds(), 'f', 3, 64)),
+		cellOrDash(v, view.HasProtocol, flow.ProtocolName(v.Protocol)),
+		cellOrDash(v, view.HasSrc, endpoint(v, v.SrcAddr(), view.HasSrcPort, v.SrcPort)),
+		cellOrDash(v, view.HasDst, endpoint(v, v.DstAddr(), view.HasDstPort, v.DstPort)),
+		cellOrDash(v, view.HasPackets, units.Count(v.Packets)),
+		cellOrDash(v, view.HasOctets, units.Count(v.Octets)),
+		notes(v),
 	}
 }
 
-// said returns a dash for what the record doesn't say.
-func said(v *view.Flow, fact view.Presence, cell string) string {
-	if v.HasAll(fact) {
+// cellOrDash returns cell if the record has the needed value, and a dash otherwise.
+func cellOrDash(v *view.Flow, needed view.Presence, cell string) string {
+	if v.HasAll(needed) {
 		return cell
 	}
 	return "-"
 }
 
+// endpoint formats an address, with its port if the record has one and the protocol is unknown or has ports.
 func endpoint(v *view.Flow, addr netip.Addr, hasPort view.Presence, port uint16) string {
 	if v.HasAll(hasPort) && (v.HasPorts() || !v.HasAll(view.HasProtocol)) {
 		return netip.AddrPortFrom(addr, port).String()
@@ -71,7 +80,8 @@ func oneIn(rate float64) string {
 	return "1 in " + units.Count(uint64(rate))
 }
 
-// describeAggregate names the address that is kept, if only a prefix of it is.
+// describeAggregate returns the note for an aggregated record. If the record keeps only a prefix of an address, the
+// note names that prefix's side and length.
 func describeAggregate(v *view.Flow) string {
 	for side, name := range [flow.Sides]string{"src", "dst"} {
 		if length := int(v.PrefixLengths[side]); length > 0 && length < v.SrcAddr().BitLen() {
@@ -81,9 +91,10 @@ func describeAggregate(v *view.Flow) string {
 	return "aggregated"
 }
 
+// notes returns the last cell of a flow's row: whatever the record says that has no column of its own.
 func notes(v *view.Flow) string {
 	var notes []string
-	list := func(name string, n int, member func(int) uint32) {
+	addList := func(name string, n int, member func(int) uint32) {
 		members := make([]string, n)
 		for i := range members {
 			members[i] = strconv.FormatUint(uint64(member(i)), 10)
@@ -105,18 +116,20 @@ func notes(v *view.Flow) string {
 		notes = append(notes, fmt.Sprintf("type %d/%d", v.DstPort>>8, v.DstPort&0xff))
 	}
 	if v.ReversePackets > 0 || v.ReverseOctets > 0 {
-		notes = append(notes, "reply "+said(v, view.HasReversePackets, units.Count(v.ReversePackets))+"/"+said(v, view.HasReverseOctets, units.Count(v.ReverseOctets)))
+		packets := cellOrDash(v, view.HasReversePackets, units.Count(v.ReversePackets))
+		octets := cellOrDash(v, view.HasReverseOctets, units.Count(v.ReverseOctets))
+		notes = append(notes, "reply "+packets+"/"+octets)
 	}
 	if v.Tunnel != flow.NoTunnelID {
 		notes = append(notes, fmt.Sprint(v.Tunnel, " ", v.TunnelID))
 	}
-	list("vlan", int(v.VLANCount), func(i int) uint32 { return uint32(v.VLANs[i]) })
-	list("mpls", int(v.LabelCount), v.Label)
+	addList("vlan", int(v.VLANCount), func(i int) uint32 { return uint32(v.VLANs[i]) })
+	addList("mpls", int(v.LabelCount), v.Label)
 	out := "out"
 	if len(v.Egress) > 1 {
 		out += " " + v.EgressSemantic.Name()
 	}
-	list(out, len(v.Egress), func(i int) uint32 { return v.Egress[i] })
+	addList(out, len(v.Egress), func(i int) uint32 { return v.Egress[i] })
 	if v.HasAll(view.HasTotals) {
 		notes = append(notes, "total")
 	}

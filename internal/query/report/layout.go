@@ -3,67 +3,76 @@ package report
 import "slices"
 
 const (
-	gap    = 2
-	indent = 4 // of a row's further lines
+	gap    = 2 // spaces between columns
+	indent = 4 // spaces before a row's continuation lines
 )
 
 // Column describes a column of a Table.
 type Column struct {
 	Title string
 	Right bool // aligned to the right
-	// Optional columns are left out, highest first, if the table is too wide.
+	// Optional, if it is above 0, lets a table that is too wide leave the column out. The highest goes first.
 	Optional int
-	// Heading keeps the first column's values, on lines of their own, if it is left out.
+	// Heading is for an optional first column. If the column is left out, its value is printed on a line of its own
+	// whenever it changes.
 	Heading bool
-	// Endpoint columns get narrower next. A row with a longer cell has them one above the other.
+	// Endpoint marks the source and destination columns, which are narrowed if leaving columns out is not enough. A
+	// row whose address then doesn't fit shows the destination below the source.
 	Endpoint bool
-	// Trailing marks a last column whose cells get a line of their own if they need one.
+	// Trailing marks a last column that takes no part in the fitting. A cell that is too long moves to the next line.
 	Trailing bool
 }
 
-// place is where a column is shown.
-type place struct {
-	column     int
-	at, width  int
-	startsLine bool
+// placement is where a column is shown.
+type placement struct {
+	column     int  // index into the table's columns
+	at, width  int  // in characters
+	startsLine bool // the row continues on a new line here
 }
 
-// layOut fits columns of these widths to a terminal's, if that is not 0. What
-// is still too wide goes on in further lines.
-func layOut(columns []Column, widths []int, room int) (places []place) {
-	excess := -gap - room
+// layOut places columns of the given widths on a terminal; a terminalWidth of 0 is no limit. To make them fit, it
+// first leaves out optional columns, then narrows the endpoints, and at last continues the row on further lines.
+func layOut(columns []Column, widths []int, terminalWidth int) (places []placement) {
+	excess := -gap - terminalWidth // characters too many; the last column has no gap after it
 	for i, c := range columns {
-		places = append(places, place{column: i, width: widths[i]})
+		places = append(places, placement{column: i, width: widths[i]})
 		if !c.Trailing {
 			excess += widths[i] + gap
 		}
 	}
-	for room > 0 && excess > 0 {
-		p := slices.MaxFunc(places, func(a, b place) int { return columns[a.column].Optional - columns[b.column].Optional })
+	for terminalWidth > 0 && excess > 0 {
+		p := slices.MaxFunc(places, func(a, b placement) int {
+			return columns[a.column].Optional - columns[b.column].Optional
+		})
 		if columns[p.column].Optional == 0 {
 			break
 		}
-		places, excess = slices.DeleteFunc(places, func(other place) bool { return other == p }), excess-p.width-gap
+		places = slices.DeleteFunc(places, func(other placement) bool { return other == p })
+		excess -= p.width + gap
 	}
-	for room > 0 && excess > 0 && narrowEndpoint(columns, places) {
+	for terminalWidth > 0 && excess > 0 && narrowEndpoint(columns, places) {
 		excess--
 	}
 	at := 0
 	for i := range places {
 		p := &places[i]
-		if room > 0 && i > 0 && at+p.width > room && !columns[p.column].Trailing {
-			at, p.startsLine = indent, true
+		if terminalWidth > 0 && i > 0 && at+p.width > terminalWidth && !columns[p.column].Trailing {
+			p.startsLine = true
+			at = indent
 		}
-		p.at, at = at, at+p.width+gap
+		p.at = at
+		at += p.width + gap
 	}
 	return places
 }
 
-// narrowEndpoint takes a character from the widest, unless all are down to their titles.
-func narrowEndpoint(columns []Column, places []place) bool {
-	var widest *place
+// narrowEndpoint takes one character from the widest endpoint column. It reports false if each is already as narrow
+// as its title.
+func narrowEndpoint(columns []Column, places []placement) bool {
+	var widest *placement
 	for i, p := range places {
-		if c := columns[p.column]; c.Endpoint && p.width > len(c.Title) && (widest == nil || p.width > widest.width) {
+		c := columns[p.column]
+		if c.Endpoint && p.width > len(c.Title) && (widest == nil || p.width > widest.width) {
 			widest = &places[i]
 		}
 	}

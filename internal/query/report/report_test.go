@@ -22,10 +22,20 @@ import (
 	"flowprobe/internal/query/source"
 )
 
+// readInto meters frames, a second apart, into a file and passes its records to each.
 func readInto(t *testing.T, each source.RecordFunc, frames ...[]byte) {
 	path, _ := MeterFile(t, MeterConfig(), CaptureOf(time.Second, frames...), nil)
 	batch := source.Batch{Source: &source.Source{}, Files: []string{path}}
 	Must(t, batch.Read(each))
+}
+
+// printed returns the report of a Top.
+func printed(t *testing.T, top *report.Top) string {
+	var text strings.Builder
+	out := bufio.NewWriter(&text)
+	top.Print(out)
+	Must(t, out.Flush())
+	return text.String()
 }
 
 func TestATableHasNotesAndFitsItsTerminal(t *testing.T) {
@@ -50,46 +60,54 @@ func TestATableHasNotesAndFitsItsTerminal(t *testing.T) {
 func TestTopRanksByOctets(t *testing.T) {
 	top, err := report.NewTop(report.TopConfig{Rows: 1})
 	Must(t, err)
-	counter := top.NewWorker()
-	readInto(t, func(r *ipfix.Record, viewOf view.Lazy) error {
-		counter.Take(r, viewOf)
+	worker := top.NewWorker()
+	take := func(r *ipfix.Record, viewOf view.Lazy) error {
+		worker.Take(r, viewOf)
 		return nil
-	}, Ether(To4, UDP(9999, 53), Payload(72)), Ether(To4, UDP(9998, 53), Payload(72)), Ether(To6, TCP(443, 9999, 0, 0), Payload(740)))
-	var text strings.Builder
-	out := bufio.NewWriter(&text)
-	top.Print(out)
-	Must(t, out.Flush())
-	Contains(t, strings.Join(strings.Fields(text.String()), " "), "3 flows, 3 packets, 1,000 octets", "2001:db8::1 800 B 80.0% 1 1", "443/tcp 800 B")
-	Contains(t, strings.Join(strings.Fields(text.String()), " "), "SOURCE OF MOST FLOWS FLOWS SHARE OCTETS PACKETS 192.0.2.1 2 66.7% 200 B 2")
-	Equal(t, "the second is shown", strings.Contains(text.String(), "192.0.2.2"), false)
+	}
+	readInto(t, take,
+		Ether(To4, UDP(9999, 53), Payload(72)),
+		Ether(To4, UDP(9998, 53), Payload(72)),
+		Ether(To6, TCP(443, 9999, 0, 0), Payload(740)))
+	words := strings.Join(strings.Fields(printed(t, top)), " ")
+	Contains(t, words, "3 flows, 3 packets, 1,000 octets", "2001:db8::1 800 B 80.0% 1 1", "443/tcp 800 B")
+	Contains(t, words, "SOURCE OF MOST FLOWS FLOWS SHARE OCTETS PACKETS 192.0.2.1 2 66.7% 200 B 2")
+	if strings.Contains(words, "192.0.2.2") {
+		t.Errorf("with one row, the report shows the second destination, 192.0.2.2: %s", words)
+	}
 }
 
 func TestNoWidthLosesACellOrBreaksAnAddress(t *testing.T) {
 	const src, dst = "2001:db8:1111:2222:3333:4444:5555:6666", "2001:db8:7777:8888:9999:aaaa:bbbb:cccc"
+	zone := time.FixedZone("+01:00", 3600)
 	for width := 60; width <= 180; width += 10 {
 		var out strings.Builder
-		dump, err := report.NewDump(&out, report.DumpConfig{Format: "table", Width: width, Zone: time.FixedZone("+01:00", 3600)})
-		top, topErr := report.NewTop([]report.TopConfig{
-			{Rows: 5, Width: width}, {Width: width, By: []string{"src", "dst"}}, {Width: width, By: []string{"src/24", "dst", "dport"}, Every: time.Second},
-		}[width/10%3])
-		Must(t, errors.Join(err, topErr))
-		counter := top.NewWorker()
-		readInto(t, func(r *ipfix.Record, viewOf view.Lazy) error {
-			counter.Take(r, viewOf)
+		dump, err := report.NewDump(&out, report.DumpConfig{Format: "table", Width: width, Zone: zone})
+		Must(t, err)
+		configs := []report.TopConfig{ // they take turns
+			{Width: width, Rows: 5},
+			{Width: width, By: []string{"src", "dst"}},
+			{Width: width, By: []string{"src/24", "dst", "dport"}, Every: time.Second},
+		}
+		top, err := report.NewTop(configs[width/10%len(configs)])
+		Must(t, err)
+		worker := top.NewWorker()
+		take := func(r *ipfix.Record, viewOf view.Lazy) error {
+			worker.Take(r, viewOf)
 			return dump.Write(r, viewOf)
-		}, Ether(To4, UDP(1, 2)), Ether(MPLS(slices.Repeat([]uint32{1000000}, 16)...), IP(src, dst), UDP(50000, 50001), Payload(1000)))
+		}
+		deepStack := MPLS(slices.Repeat([]uint32{1000000}, 16)...)
+		readInto(t, take, Ether(To4, UDP(1, 2)), Ether(deepStack, IP(src, dst), UDP(50000, 50001), Payload(1000)))
 		Must(t, dump.Flush())
-		Contains(t, out.String(), "2009-02-14", "00:31:31.000", "["+src+"]:50000", "["+dst+"]:50001", "1,048", "192.0.2.1:1")
-		buffered := bufio.NewWriter(&out)
-		top.Print(buffered)
-		Must(t, buffered.Flush())
-		for line := range strings.Lines(out.String()) {
-			Equal(t, fmt.Sprintf("%q fits %d", line, width), utf8.RuneCountInString(line)-1 <= width, true)
+		Contains(t, out.String(),
+			"2009-02-14", "00:31:31.000", "["+src+"]:50000", "["+dst+"]:50001", "1,048", "192.0.2.1:1")
+		for line := range strings.Lines(out.String() + printed(t, top)) {
+			AtMost(t, fmt.Sprintf("width of %q", line), utf8.RuneCountInString(line)-1, width)
 		}
 	}
 }
 
-// mixedFile has several batches of flows of both families, with counts that repeat.
+// mixedFile writes a file with several batches of IPv4 and IPv6 flows, whose counts repeat, and returns its path.
 func mixedFile(t *testing.T, biflow bool) string {
 	var frames [][]byte
 	for i := range 30000 {
@@ -103,6 +121,7 @@ func mixedFile(t *testing.T, biflow bool) string {
 	return path
 }
 
+// dumped returns what a Dump prints for the flows that match filterText, when it reads the file at path twice over.
 func dumped(t *testing.T, path, filterText string, cfg report.DumpConfig, inParallel bool) string {
 	var out strings.Builder
 	dump, err := report.NewDump(&out, cfg)
@@ -115,46 +134,59 @@ func dumped(t *testing.T, path, filterText string, cfg report.DumpConfig, inPara
 	} else {
 		err = batch.Read(dump.Write)
 	}
-	Equal(t, fmt.Sprint(err), err == nil || errors.Is(err, report.ErrEnough), true)
+	if err != nil && !errors.Is(err, report.ErrEnough) {
+		t.Errorf("read %s: %v", path, err)
+	}
 	Must(t, dump.Flush())
 	return out.String()
 }
 
-func TestSeveralCoresPrintWhatOneDoes(t *testing.T) {
+func TestParallelWorkersPrintWhatOneWorkerDoes(t *testing.T) {
 	path := mixedFile(t, false)
-	for _, text := range []string{"", "ip6 and src port > 20000", "not net 192.0.2.2/31 and not port != 80", "host 2001:db8::1 or octets < 30", "dst host 192.0.2.1 and tcp"} {
+	for _, expr := range []string{
+		"",
+		"ip6 and src port > 20000",
+		"not net 192.0.2.2/31 and not port != 80",
+		"host 2001:db8::1 or octets < 30",
+		"dst host 192.0.2.1 and tcp",
+	} {
 		cfg := report.DumpConfig{Format: "json", Options: true}
-		want := dumped(t, path, text, cfg, false)
-		Equal(t, text, dumped(t, path, text, cfg, true) == want && strings.Contains(want, "octetDeltaCount"), true)
+		want := dumped(t, path, expr, cfg, false)
+		got := dumped(t, path, expr, cfg, true)
+		Contains(t, want, "octetDeltaCount")
+		EqualSlices(t, fmt.Sprintf("lines for %q", expr), strings.Split(got, "\n"), strings.Split(want, "\n"))
 	}
-	Equal(t, "lines", strings.Count(dumped(t, path, "", report.DumpConfig{Format: "json", Rows: 20000}, true), "\n"), 20000)
+	limited := dumped(t, path, "", report.DumpConfig{Format: "json", Rows: 20000}, true)
+	Equal(t, "lines", strings.Count(limited, "\n"), 20000)
 }
 
-func TestSortingIsStableAlsoByWayOfFiles(t *testing.T) {
-	path, cfg := mixedFile(t, false), report.DumpConfig{Format: "csv", Fields: []string{"octets", "sport"}}
+func TestSortingIsStableInMemoryAndWithTemporaryFiles(t *testing.T) {
+	path := mixedFile(t, false)
+	cfg := report.DumpConfig{Format: "csv", Fields: []string{"octets", "sport"}}
 	want := strings.Fields(dumped(t, path, "", cfg, false))
 	octets := func(line string) (n int) {
 		_, _ = fmt.Sscanf(line, "%d,", &n)
 		return n
 	}
 	slices.SortStableFunc(want[1:], func(a, b string) int { return octets(b) - octets(a) })
-	for _, c := range [][2]int{{0, 0}, {0, 100 << 10}, {7, 0}, {9000, 100 << 10}} {
-		cfg.Sort, cfg.Rows, cfg.SortMemory = "octets", c[0], c[1]
-		Equal(t, fmt.Sprint(c), slices.Equal(strings.Fields(dumped(t, path, "", cfg, true)), want[:cmp.Or(c[0], len(want)-1)+1]), true)
+	cfg.Sort = "octets"
+	for _, c := range []struct{ rows, memory int }{{0, 0}, {0, 100 << 10}, {7, 0}, {9000, 100 << 10}} {
+		cfg.Rows = c.rows
+		cfg.SortMemory = c.memory
+		got := strings.Fields(dumped(t, path, "", cfg, true))
+		lines := 1 + cmp.Or(c.rows, len(want)-1) // with the titles
+		EqualSlices(t, fmt.Sprintf("lines with %+v", c), got, want[:lines])
 	}
 }
 
 func TestBiflowsRankAsTheirDirectionsDo(t *testing.T) {
 	ranking := func(biflow bool) string {
-		top, err := report.NewTop(report.TopConfig{By: []string{"src", "dport", "flags"}, Every: time.Second, Format: "csv"})
+		cfg := report.TopConfig{By: []string{"src", "dport", "flags"}, Every: time.Second, Format: "csv"}
+		top, err := report.NewTop(cfg)
 		Must(t, err)
 		batch := source.Batch{Source: &source.Source{}, Files: []string{mixedFile(t, biflow)}}
 		Must(t, batch.ReadInParallel(top.Parts(), top.NewWorker))
-		var text strings.Builder
-		out := bufio.NewWriter(&text)
-		top.Print(out)
-		Must(t, out.Flush())
-		return text.String()
+		return printed(t, top)
 	}
 	Equal(t, "rows", ranking(true), ranking(false))
 }

@@ -14,32 +14,38 @@ import (
 	"flowprobe/internal/query/field"
 )
 
-// sortMemory is how many bytes are sorted at once. More go by way of temporary files.
-const sortMemory = 256 << 20
+// defaultSortMemory is how many bytes are sorted in memory. Beyond it, sorted runs go to temporary files.
+const defaultSortMemory = 256 << 20
 
-// sorter orders lines by their keys, and equal ones as they came.
+// sorter is a stable external merge sort of lines by their keys. Only appendKey may be called from several
+// goroutines.
 type sorter struct {
-	keep       int // only so many are wanted; 0 for all
+	limit      int // how many of the first lines are wanted; 0 for all
 	descending bool
-	room       int
-	// bound is a key from which on no line is wanted any more, or nil. It is never changed in place.
-	bound []byte
+	memory     int // in bytes
+	// cutoff is nil until limit lines are known. After that, a line whose key is not below it cannot be among the
+	// wanted ones. It is replaced and never changed in place, so workers may keep a reference.
+	cutoff []byte
 
-	text  []byte
+	text  []byte // the keys and lines in memory, in order of arrival
 	items []item
-	runs  []*os.File
+	runs  []*os.File // unlinked temporary files, each of them sorted
 }
 
-// item is a key and its line in sorter.text.
+// item locates a key, and the line that follows it, in sorter.text.
 type item struct{ start, keyEnd, end uint32 }
 
-// appendKey appends bytes that sort in the wanted order. A record without the field comes last.
+const itemSize = 12 // bytes
+
+// appendKey appends a key for v that sorts bytewise in the wanted order. A record without the field comes last in
+// either direction.
 func (s *sorter) appendKey(b []byte, v field.Value) []byte {
 	if len(v) == 0 {
 		return append(b, 1)
 	}
 	start := len(b) + 1
-	b = append(v.AppendOrder(append(b, 0)), 0)
+	b = v.AppendOrder(append(b, 0))
+	b = append(b, 0) // the terminator keeps a prefix and a longer value in order when the bits are inverted
 	for i := start; s.descending && i < len(b); i++ {
 		b[i] = ^b[i]
 	}
@@ -48,25 +54,32 @@ func (s *sorter) appendKey(b []byte, v field.Value) []byte {
 
 func (s *sorter) key(i item) []byte { return s.text[i.start:i.keyEnd] }
 
+// add copies a line and its key. When the memory is full, it spills a run.
 func (s *sorter) add(key, line []byte) error {
 	s.put(key, line)
-	isFull := len(s.text)+12*len(s.items) > s.room
-	if s.keep > 0 && len(s.items) > s.keep && (isFull || len(s.items) > 2*s.keep+1024) {
-		s.sort()
-		text, items := s.text, s.items[:s.keep]
-		s.bound, s.text, s.items = bytes.Clone(s.key(items[s.keep-1])), nil, nil
-		for _, i := range items {
-			s.put(text[i.start:i.keyEnd], text[i.keyEnd:i.end])
-		}
-		isFull = len(s.text) > s.room/2
+	isFull := len(s.text)+itemSize*len(s.items) > s.memory
+	if s.limit > 0 && len(s.items) > s.limit && (isFull || len(s.items) > 2*s.limit+1024) {
+		s.trim()
+		isFull = len(s.text) > s.memory/2
 	}
 	if !isFull {
 		return nil
 	}
 	if err := s.spill(); err != nil {
-		return fmt.Errorf("sort by way of %s (set TMPDIR, or give -n): %w", os.TempDir(), err)
+		return fmt.Errorf("sort with temporary files in %s (set TMPDIR, or give -n): %w", os.TempDir(), err)
 	}
 	return nil
+}
+
+// trim drops all but the first limit lines in memory, and sets the cutoff to the last key that stays.
+func (s *sorter) trim() {
+	s.sort()
+	text, kept := s.text, s.items[:s.limit]
+	s.cutoff = bytes.Clone(s.key(kept[s.limit-1]))
+	s.text, s.items = nil, nil
+	for _, i := range kept {
+		s.put(text[i.start:i.keyEnd], text[i.keyEnd:i.end])
+	}
 }
 
 func (s *sorter) put(key, line []byte) {
@@ -75,11 +88,16 @@ func (s *sorter) put(key, line []byte) {
 	s.items = append(s.items, item{uint32(start), uint32(start + len(key)), uint32(len(s.text))})
 }
 
+// sort orders the items in memory. Equal keys stay in order of arrival.
 func (s *sorter) sort() {
-	slices.SortFunc(s.items, func(a, b item) int { return cmp.Or(bytes.Compare(s.key(a), s.key(b)), cmp.Compare(a.start, b.start)) })
+	slices.SortFunc(s.items, func(a, b item) int {
+		return cmp.Or(bytes.Compare(s.key(a), s.key(b)), cmp.Compare(a.start, b.start))
+	})
 }
 
-// spill writes what is in memory to a file that has no name.
+// spill sorts the lines in memory and moves them to a new run. Each is stored as the length of its key, the length
+// of key and line together (4 bytes each), the key and the line. The file is unlinked at once, so it cannot be left
+// behind.
 func (s *sorter) spill() error {
 	f, err := os.CreateTemp("", "probe-")
 	if err != nil {
@@ -92,21 +110,23 @@ func (s *sorter) spill() error {
 	s.sort()
 	out := bufio.NewWriterSize(f, 1<<18)
 	for _, i := range s.items {
-		_, _ = out.Write(binary.BigEndian.AppendUint64(out.AvailableBuffer(), uint64(i.keyEnd-i.start)<<32|uint64(i.end-i.start)))
-		_, _ = out.Write(s.text[i.start:i.end]) // errors stick
+		lengths := uint64(i.keyEnd-i.start)<<32 | uint64(i.end-i.start)
+		_, _ = out.Write(binary.BigEndian.AppendUint64(out.AvailableBuffer(), lengths))
+		_, _ = out.Write(s.text[i.start:i.end]) // Flush reports any error
 	}
 	s.text, s.items = s.text[:0], s.items[:0]
 	return out.Flush()
 }
 
-// run is a sorted file that is being read.
+// run reads back a file that spill has written.
 type run struct {
 	in     *bufio.Reader
-	number int
-	key    []byte
-	whole  []byte
+	number int    // in order of writing; it breaks ties, which keeps the sort stable
+	whole  []byte // the current key and line
+	key    []byte // the start of whole
 }
 
+// next reads the next key and line. It returns io.EOF after the last.
 func (r *run) next() error {
 	var lengths [8]byte
 	if _, err := io.ReadFull(r.in, lengths[:]); err != nil {
@@ -119,7 +139,8 @@ func (r *run) next() error {
 	return err
 }
 
-// finish passes on each line, until that fails.
+// finish calls each with every line in sorted order, and stops at the first error. A line is valid only during the
+// call.
 func (s *sorter) finish(each func(line []byte) error) error {
 	if s.runs == nil {
 		s.sort()
@@ -130,21 +151,29 @@ func (s *sorter) finish(each func(line []byte) error) error {
 		}
 		return nil
 	}
-	var open []*run // the first comes last
+	return s.merge(each)
+}
+
+// merge spills the lines that are still in memory, merges all runs into each, and closes their files.
+func (s *sorter) merge(each func(line []byte) error) error {
+	var open []*run // the unfinished runs, in descending order of their current lines
 	advance := func(r *run) error {
 		if err := r.next(); errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
 			return err
 		}
-		at, _ := slices.BinarySearchFunc(open, r, func(other, r *run) int { return cmp.Or(bytes.Compare(r.key, other.key), r.number-other.number) })
+		at, _ := slices.BinarySearchFunc(open, r, func(other, r *run) int {
+			return cmp.Or(bytes.Compare(r.key, other.key), r.number-other.number)
+		})
 		open = slices.Insert(open, at, r)
 		return nil
 	}
 	err := s.spill()
 	for number, f := range s.runs {
-		defer func() { _ = f.Close() }() // it has no name any more
-		err = cmp.Or(err, advance(&run{in: bufio.NewReaderSize(io.NewSectionReader(f, 0, 1<<62), 1<<16), number: number}))
+		defer func() { _ = f.Close() }() // the file is unlinked, so closing it loses nothing
+		fromStart := io.NewSectionReader(f, 0, 1<<62)
+		err = cmp.Or(err, advance(&run{in: bufio.NewReaderSize(fromStart, 1<<16), number: number}))
 	}
 	for len(open) > 0 && err == nil {
 		r := open[len(open)-1]

@@ -1,4 +1,5 @@
-// Package report lays out flows and figures for people to read.
+// Package report produces the output of `probe dump` and `probe top`: records, rankings and charts, as tables that
+// fit the terminal, JSON Lines or CSV.
 package report
 
 import (
@@ -13,21 +14,22 @@ import (
 // pageRows is how many rows a Table holds back to size its columns.
 const pageRows = 2000
 
-// Table prints rows in aligned columns, in bounded memory. Write errors stay
-// with Out.
+// Table prints rows in aligned columns. To bound its memory it prints a page of rows at a time, so a column may get
+// wider from one page to the next. One goroutine owns it. Write errors are left for Out.Flush to report.
 type Table struct {
 	Out     *bufio.Writer
 	Columns []Column
-	Width   int // of the terminal, or 0
+	Width   int // of the terminal; 0 for no limit
 
-	rows    [][]string
-	widths  []int
-	places  []place
-	text    []byte
-	heading string // the last that was printed
+	rows    [][]string  // not yet printed
+	widths  []int       // of each column's longest cell so far
+	places  []placement // the layout of the last page
+	text    []byte      // scratch space for a line
+	heading string      // the last one that printHeading printed
 }
 
-// Add adds a row with a cell for each column, or a single cell for a whole line.
+// Add adds a row with a cell for each column, or with a single cell that takes a whole line. The Table keeps the
+// slice until the next Flush.
 func (t *Table) Add(row ...string) {
 	t.rows = append(t.rows, row)
 	if len(t.rows) == pageRows {
@@ -35,7 +37,8 @@ func (t *Table) Add(row ...string) {
 	}
 }
 
-// Flush prints the rows that are held back.
+// Flush prints the rows that are held back. The titles come before the first page, and again when a page shows other
+// columns.
 func (t *Table) Flush() {
 	titles := make([]string, len(t.Columns))
 	for i, c := range t.Columns {
@@ -45,7 +48,10 @@ func (t *Table) Flush() {
 		t.widths = make([]int, len(titles))
 	}
 	for _, row := range append(t.rows, titles) {
-		for i, cell := range row[:len(row)/len(t.widths)*len(t.widths)] {
+		if len(row) < len(t.widths) { // a whole line has no bearing on the columns
+			continue
+		}
+		for i, cell := range row[:len(t.widths)] {
 			t.widths[i] = max(t.widths[i], length(cell))
 		}
 	}
@@ -56,7 +62,7 @@ func (t *Table) Flush() {
 	}
 	for _, row := range t.rows {
 		if len(row) < len(t.widths) {
-			t.line(console.Wrap(row[0], t.Width, indent))
+			t.printLine(console.Wrap(row[0], t.Width, indent))
 		} else {
 			t.printHeading(row)
 			t.print(row, false)
@@ -67,28 +73,33 @@ func (t *Table) Flush() {
 
 func length(cell string) int { return utf8.RuneCountInString(cell) }
 
-func (t *Table) line(text string) {
+func (t *Table) printLine(text string) {
 	_, _ = t.Out.WriteString(strings.TrimRight(text, " "))
 	_ = t.Out.WriteByte('\n')
 }
 
-// printHeading gives a first column that is left out a line, whenever it changes.
+// printHeading prints the row's first cell on a line of its own, if that is a Heading column that was left out and
+// its value has changed.
 func (t *Table) printHeading(row []string) {
 	if t.Columns[0].Heading && t.places[0].column != 0 && row[0] != t.heading && row[0] != "-" {
 		t.heading = row[0]
-		t.line(row[0])
+		t.printLine(row[0])
 	}
 }
 
-// print never cuts a cell. One that has no room starts a new line.
+// print prints one row. It never cuts a cell: a cell that has no room starts a new line.
 func (t *Table) print(row []string, isTitles bool) {
-	isLong := func(p place) bool { return t.Columns[p.column].Endpoint && length(row[p.column]) > p.width }
-	stacked, firstEndpoint := slices.ContainsFunc(t.places, isLong), -1
-	line, used := t.text[:0], 0 // in characters
+	isLong := func(p placement) bool { return t.Columns[p.column].Endpoint && length(row[p.column]) > p.width }
+	startsLine := func(p placement) bool { return p.startsLine }
+	stacked := slices.ContainsFunc(t.places, isLong) // the destination goes below the source
+	firstEndpoint := -1                              // the source's position, once it is known
+	line := t.text[:0]
+	used := 0 // characters in line
 	for _, p := range t.places {
-		c, cell, at := t.Columns[p.column], row[p.column], p.at
-		if cell == "" && !c.Trailing && slices.ContainsFunc(t.places, func(p place) bool { return p.startsLine }) {
-			cell = "-" // or a row might lack its first line
+		c := t.Columns[p.column]
+		cell, at := row[p.column], p.at
+		if cell == "" && !c.Trailing && slices.ContainsFunc(t.places, startsLine) {
+			cell = "-" // otherwise a row of several lines might lack its first
 		}
 		switch {
 		case c.Right:
@@ -96,7 +107,9 @@ func (t *Table) print(row []string, isTitles bool) {
 		case c.Endpoint && firstEndpoint < 0:
 			firstEndpoint = at
 		case c.Endpoint && stacked:
-			cell, at = "-> "+cell, max(firstEndpoint-3, 0)
+			const arrow = "-> "
+			cell = arrow + cell
+			at = max(firstEndpoint-len(arrow), 0)
 		case c.Trailing && t.Width > 0 && at+length(cell) > t.Width:
 			at = indent
 			if isTitles {
@@ -107,16 +120,17 @@ func (t *Table) print(row []string, isTitles bool) {
 			at = max(t.Width-length(cell), indent)
 		}
 		if used > 0 && (p.startsLine || cell != "" && used+gap > at) {
-			t.line(console.Wrap(string(line), t.Width, indent))
+			t.printLine(console.Wrap(string(line), t.Width, indent))
 			line, used = line[:0], 0
 		}
 		if cell != "" {
 			for ; used < at; used++ {
 				line = append(line, ' ')
 			}
-			line, used = append(line, cell...), at+length(cell)
+			line = append(line, cell...)
+			used = at + length(cell)
 		}
 	}
 	t.text = line
-	t.line(console.Wrap(string(line), t.Width, indent))
+	t.printLine(console.Wrap(string(line), t.Width, indent))
 }

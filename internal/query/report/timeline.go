@@ -12,10 +12,12 @@ import (
 	"flowprobe/internal/cli/units"
 )
 
-// timeline spreads each flow's octets evenly over its duration. Its slots get
-// twice as long whenever the flows outgrow them.
+// timeline collects octets over time for the overview's chart, in fixed memory. It spreads each flow's octets evenly
+// over the flow's duration. A slot lasts 1<<shift milliseconds, and shift grows whenever the flows span more than
+// maxSlots slots. The zero value is empty.
 type timeline struct {
-	// These are rings, by milliseconds >> shift. A step adds to its slot and all after it.
+	// Both arrays are rings, indexed by ringIndex(milliseconds >> shift). A value in slots counts for its own slot,
+	// and a value in steps for its slot and all later ones. A long flow thus takes four additions.
 	slots, steps [2 * maxSlots]float64
 	shift        uint
 	start, end   int64 // milliseconds since 1970; the end is exclusive
@@ -23,10 +25,11 @@ type timeline struct {
 
 const maxSlots = 1024
 
-func ring(slot int64) uint64 { return uint64(slot) % (2 * maxSlots) }
+func ringIndex(slot int64) uint64 { return uint64(slot) % (2 * maxSlots) }
 
 func (t *timeline) isEmpty() bool { return t.start == t.end }
 
+// add counts a flow's octets. It ignores a flow without a start time.
 func (t *timeline) add(from, to time.Time, octets float64) {
 	if from.IsZero() {
 		return
@@ -38,30 +41,32 @@ func (t *timeline) add(from, to time.Time, octets float64) {
 	}
 	first, last := start>>t.shift, (end-1)>>t.shift
 	if first == last {
-		t.slots[ring(first)] += octets
+		t.slots[ringIndex(first)] += octets
 		return
 	}
 	rate := octets / float64(end-start)
-	t.slots[ring(first)] += rate * float64((first+1)<<t.shift-start)
-	t.slots[ring(last)] += rate * float64(end-last<<t.shift)
-	t.steps[ring(first+1)] += rate * float64(int64(1)<<t.shift)
-	t.steps[ring(last)] -= rate * float64(int64(1)<<t.shift)
+	// The first and the last slot are partly covered, and those between them wholly.
+	t.slots[ringIndex(first)] += rate * float64((first+1)<<t.shift-start)
+	t.slots[ringIndex(last)] += rate * float64(end-last<<t.shift)
+	t.steps[ringIndex(first+1)] += rate * float64(int64(1)<<t.shift)
+	t.steps[ringIndex(last)] -= rate * float64(int64(1)<<t.shift)
 }
 
 // all yields each slot with its octets.
 func (t *timeline) all(yield func(slot int64, octets float64) bool) {
 	var level float64
 	for slot := t.start >> t.shift; !t.isEmpty() && slot<<t.shift < t.end; slot++ {
-		level += t.steps[ring(slot)]
-		if level < 1e-6 { // what rounding has left
+		level += t.steps[ringIndex(slot)]
+		if level < 1e-6 { // a rounding residue of steps that cancel
 			level = 0
 		}
-		if !yield(slot, t.slots[ring(slot)]+level) {
+		if !yield(slot, t.slots[ringIndex(slot)]+level) {
 			return
 		}
 	}
 }
 
+// widen extends the timeline to cover start to end, with longer slots if it needs them.
 func (t *timeline) widen(start, end int64) {
 	if !t.isEmpty() {
 		start, end = min(t.start, start), max(t.end, end)
@@ -78,16 +83,18 @@ func (t *timeline) widen(start, end int64) {
 	t.merge(&old)
 }
 
+// merge adds the octets of another timeline.
 func (t *timeline) merge(other *timeline) {
 	if other.isEmpty() {
 		return
 	}
 	t.widen(other.start, other.end)
 	for slot, octets := range other.all {
-		t.slots[ring(slot>>(t.shift-other.shift))] += octets
+		t.slots[ringIndex(slot>>(t.shift-other.shift))] += octets
 	}
 }
 
+// print draws the chart for a terminal of the given width. Each slot is divided among the columns that it overlaps.
 func (t *timeline) print(out *bufio.Writer, width int, zone *time.Location) {
 	if t.isEmpty() {
 		return
@@ -95,18 +102,24 @@ func (t *timeline) print(out *bufio.Writer, width int, zone *time.Location) {
 	rates := make([]float64, chartWidth(width))
 	span := float64(t.end-t.start) / float64(len(rates)) // milliseconds in a column
 	for slot, octets := range t.all {
-		from, to := float64(max(slot<<t.shift, t.start)-t.start), float64(min((slot+1)<<t.shift, t.end)-t.start)
+		// from and to count milliseconds since the timeline's start.
+		from := float64(max(slot<<t.shift, t.start) - t.start)
+		to := float64(min((slot+1)<<t.shift, t.end) - t.start)
 		for c := int(from / span); c < len(rates) && float64(c)*span < to; c++ {
-			rates[c] += 8000 * octets / span * (min(to, float64(c+1)*span) - max(from, float64(c)*span)) / (to - from)
+			overlap := min(to, float64(c+1)*span) - max(from, float64(c)*span)
+			rates[c] += 8000 * octets / span * overlap / (to - from) // in bits per second
 		}
 	}
 	printChart(out, rates, time.UnixMilli(t.start), time.UnixMilli(t.end-1), zone)
 }
 
+// chartMargin is how many characters a chart's label and vertical axis take.
 const chartMargin = 15
 
+// chartWidth returns how many columns a chart has on a terminal of the given width, which is 0 if it is unknown.
 func chartWidth(terminal int) int { return min(max(cmp.Or(terminal, 80)-chartMargin-1, 20), 120) }
 
+// printChart draws a column for each rate, in bits per second, above an axis that is labeled with the two times.
 func printChart(out *bufio.Writer, rates []float64, from, to time.Time, zone *time.Location) {
 	const margin, height = chartMargin, 6
 	label := units.SI(slices.Max(rates), "bit/s")
@@ -115,6 +128,8 @@ func printChart(out *bufio.Writer, rates []float64, from, to time.Time, zone *ti
 		_, _ = fmt.Fprintf(out, "%*s │%s\n", margin-2, label, strings.TrimRight(line, " "))
 		label = ""
 	}
-	_, _ = fmt.Fprintf(out, "%*s └%s\n%*s%s %*s\n", margin-2, fmt.Sprintf("%.*s", margin-2, zoneName(zone)), strings.Repeat("─", len(rates)), margin, "",
-		from.In(zone).Format(time.DateTime), len(rates)-len(time.DateTime)-1, to.In(zone).Format(time.DateTime))
+	zoneLabel := fmt.Sprintf("%.*s", margin-2, zoneName(zone))
+	_, _ = fmt.Fprintf(out, "%*s └%s\n", margin-2, zoneLabel, strings.Repeat("─", len(rates)))
+	left, right := from.In(zone).Format(time.DateTime), to.In(zone).Format(time.DateTime)
+	_, _ = fmt.Fprintf(out, "%*s%s %*s\n", margin, "", left, len(rates)-len(time.DateTime)-1, right)
 }

@@ -2,14 +2,12 @@ package report
 
 import (
 	"cmp"
-	"encoding/binary"
 	"math"
 	"slices"
 	"sync"
 	"time"
 
 	"flowprobe/internal/flow"
-	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
 	"flowprobe/internal/query/field"
 	"flowprobe/internal/query/group"
@@ -18,47 +16,56 @@ import (
 
 // TopConfig says what is added up, and how it is shown.
 type TopConfig struct {
-	By          []string      // fields; without any, a table has an overview
-	Sort        string        // one of group.MetricNames; empty for octets
-	Every       time.Duration // whole seconds; 0 for no intervals
-	Format      string        // table, json or csv
-	Rows, Width int           // of each ranking, or 0 for all; and of the terminal
-	Zone        *time.Location
-	Scaled      bool
-	From, To    time.Time // zero is no bound
-	Limit       int       // of groups; 0 for the usual
+	By       []string       // the fields to group by; a table without By and Every is an overview of several rankings
+	Sort     string         // one of group.MetricNames; empty for octets
+	Every    time.Duration  // the length of an interval, in whole seconds; 0 for no intervals
+	Format   string         // table, json or csv; empty for table
+	Rows     int            // of each ranking; 0 for all
+	Width    int            // of the terminal; 0 for no limit
+	Zone     *time.Location // of the times in a table; nil for UTC
+	Scaled   bool           // the source multiplies the counts by the sampling rate, which the headline then says
+	From, To time.Time      // the time range; a zero time is no bound
+	Limit    int            // the most groups that are kept exactly; 0 for group.MaxGroups
 }
 
-// The tables of a Top.
+// The indexes of Top.tables, with the key of each table.
 const (
-	groups = iota
-	intervals
-	sources
-	destinations
-	ports
-	protocols
-	labels
-	tables
+	groupTable    = iota // see topWorker.appendKey
+	intervalTable        // an interval's start, in intervalBytes
+
+	// Only the overview fills the others.
+	sourceTable      // an address, as a field.Value
+	destinationTable // likewise; topWorker.addToOverview relies on it following sourceTable
+	portTable        // a port in two bytes, and the protocol
+	protocolTable    // the protocol
+	labelTable       // the top MPLS label, in four bytes
+
+	tableCount
 )
 
-// Top sums up flows. Each direction of a biflow counts for its own sender.
+// Top adds up flows and ranks the sums. Each direction of a biflow counts for its own sender.
+//
+// Call Prepare on the source, feed the flows through a NewWorker for each goroutine, and call Print when all workers
+// are idle.
 type Top struct {
 	TopConfig
-	metric  group.Metric
-	by      *field.List
-	tables  [tables]group.Table
-	running view.Totals
-	workers []*topWorker
+	metric        group.Metric // Sort, parsed
+	by            *field.List  // each worker forks it
+	tables        [tableCount]group.Table
+	runningTotals view.Totals
+	workers       []*topWorker
 }
 
-// NewTop fails for a field that is malformed.
+// NewTop returns an empty Top. With Every, it widens From and To to whole intervals. It fails if the name of a field
+// in By is malformed.
 func NewTop(cfg TopConfig) (t *Top, err error) {
 	t = &Top{TopConfig: cfg, metric: group.Metric(slices.Index(group.MetricNames, cmp.Or(cfg.Sort, "octets")))}
-	t.Zone, t.Format = cmp.Or(cfg.Zone, time.UTC), cmp.Or(cfg.Format, "table")
+	t.Zone = cmp.Or(cfg.Zone, time.UTC)
+	t.Format = cmp.Or(cfg.Format, "table")
 	for i := range t.tables {
 		t.tables[i].Limit = cfg.Limit
 	}
-	if step := int64(t.Every / time.Second); step > 0 { // intervals are whole
+	if step := int64(t.Every / time.Second); step > 0 {
 		if !t.From.IsZero() {
 			t.From = time.Unix(t.From.Unix()/step*step, 0)
 		}
@@ -70,57 +77,61 @@ func NewTop(cfg TopConfig) (t *Top, err error) {
 	return t, err
 }
 
-// Prepare sets a source up to give what is to be added up.
+// Prepare configures the source that will feed t: it selects t's time range, filters each direction of a biflow by
+// itself, and turns running totals into increments.
 func (t *Top) Prepare(s *source.Source) {
-	s.EachWay, s.Totals, s.From, s.To = true, &t.running, t.From, t.To
+	s.From, s.To = t.From, t.To
+	s.EachWay = true
+	s.Totals = &t.runningTotals
 }
 
-func (t *Top) isTimed() bool { return !t.From.IsZero() || !t.To.IsZero() }
+func (t *Top) hasTimeRange() bool { return !t.From.IsZero() || !t.To.IsZero() }
 
 func (t *Top) isOverview() bool { return t.By == nil && t.Every == 0 && t.Format == "table" }
 
-// Parts returns what the workers need of a view.
+// Parts returns the parts of a flow's view that the workers read, so that the source can skip the others.
 func (t *Top) Parts() view.Parts {
 	if t.isOverview() {
 		return view.All &^ view.Rest
-	} else if t.Every > 0 || t.isTimed() {
+	} else if t.Every > 0 || t.hasTimeRange() {
 		return t.by.Parts | view.Counts | view.Times
 	}
 	return t.by.Parts | view.Counts
 }
 
-// summary is what the headline says.
+// summary holds what the headline, the caveats and the overview's chart say about all flows.
 type summary struct {
-	total               flow.Tally
-	leastRate, mostRate float64
-	uncounted           uint64 // flows that give no packets
-	overlong            uint64 // flows that span too many intervals
-	straddling          uint64 // flows that count whole, though they reach beyond From or To
-	overflows           bool
-	timeline            timeline
+	total                    flow.Tally
+	minSampling, maxSampling float64 // the range of the sampling rates
+	uncounted                uint64  // flows without a packet count
+	overlong                 uint64  // flows that span more than group.MaxIntervals intervals
+	straddling               uint64  // flows that are counted in full, though they reach beyond From or To
+	overflows                bool    // total has wrapped around
+	timeline                 timeline
 }
 
+// count adds to the total, and notes any overflow.
 func (s *summary) count(tally flow.Tally) {
 	s.total.Add(tally)
 	s.overflows = s.overflows || s.total.Octets < tally.Octets || s.total.Packets < tally.Packets
 }
 
-type topWorker struct {
-	*Top
-	summary
-	by       *field.List
-	adders   [tables]group.Adder
-	perProto [256]flow.Tally
-	perPort  [256]*[1 << 16]flow.Tally // for the three protocols with ports
-	back     view.Flow
-	backOf   view.Lazy
-	key, own []byte
+// merge adds a worker's summary to s.
+func (s *summary) merge(other *summary) {
+	s.count(other.total)
+	s.minSampling = min(s.minSampling, other.minSampling)
+	s.maxSampling = max(s.maxSampling, other.maxSampling)
+	s.uncounted += other.uncounted
+	s.overlong += other.overlong
+	s.straddling += other.straddling
+	s.overflows = s.overflows || other.overflows
+	s.timeline.merge(&other.timeline)
 }
 
-// NewWorker returns one more goroutine's way in.
+// NewWorker returns a worker through which one goroutine feeds t. Calls to NewWorker itself must not overlap.
 func (t *Top) NewWorker() source.Worker {
-	w := &topWorker{Top: t, by: t.by.Fork(), summary: summary{leastRate: math.Inf(1)}}
-	w.backOf = func() *view.Flow { return &w.back }
+	w := &topWorker{Top: t, by: t.by.Fork(), summary: summary{minSampling: math.Inf(1)}}
+	w.viewOfReply = func() *view.Flow { return &w.reply }
 	for i := range w.adders {
 		w.adders[i].Table = &t.tables[i]
 	}
@@ -128,158 +139,19 @@ func (t *Top) NewWorker() source.Worker {
 	return w
 }
 
-func (*topWorker) Commit() error { return nil }
-
-func (w *topWorker) Take(r *ipfix.Record, viewOf view.Lazy) {
-	if r.Template.IsOptions() {
-		return
-	}
-	v := viewOf()
-	if rate := v.Sampling; rate < w.leastRate || rate > w.mostRate {
-		w.leastRate, w.mostRate = min(w.leastRate, rate), max(w.mostRate, rate)
-	}
-	if !v.HasAll(view.HasPackets) {
-		w.uncounted++
-	}
-	both := flow.Tally{Records: 1, Packets: v.Packets + v.ReversePackets, Octets: v.Octets + v.ReverseOctets}
-	w.count(both)
-	if w.isTimed() && w.Every == 0 && !v.Start.IsZero() && (v.Start.Before(w.From) || !w.To.IsZero() && v.End.After(w.To)) {
-		w.straddling++
-	}
-	if w.isOverview() {
-		w.survey(v, both)
-		return
-	}
-	w.own = w.appendKey(w.own[:0], r, viewOf)
-	w.add(w.own, r, v, 1, 1)
-	if v.Reply(&w.back) {
-		w.key = w.appendKey(w.key[:0], r, w.backOf)
-		flows := uint64(1)
-		if string(w.key) == string(w.own) {
-			flows = 0
-		}
-		w.add(w.key, r, &w.back, flows, 0)
-	}
-}
-
-// intervalBytes start a key, with --every.
-const intervalBytes = 5
-
-// appendKey appends each Value after its length.
-func (w *topWorker) appendKey(b []byte, r *ipfix.Record, viewOf view.Lazy) []byte {
-	if w.Every > 0 {
-		b = append(b, make([]byte, intervalBytes)...)
-	}
-	w.by.Load(r, viewOf)
-	for column := range w.By {
-		start := len(b) + 1
-		b = w.by.AppendValue(append(b, 0), column)
-		if n := len(b) - start; n < 0x80 {
-			b[start-1] = byte(n)
-		} else {
-			b = slices.Replace(b, start-1, start, binary.AppendUvarint(nil, uint64(n))...)
-		}
-	}
-	return b
-}
-
-// add counts one direction: as so many flows for its group, and for its interval.
-func (w *topWorker) add(key []byte, r *ipfix.Record, v *view.Flow, flows, inAll uint64) {
-	whole := flow.Tally{Records: flows, Packets: v.Packets, Octets: v.Octets}
-	if w.Every == 0 {
-		w.adders[groups].Add(key, whole)
-		return
-	}
-	start, end := v.Start, v.End
-	if start.IsZero() {
-		start = time.Unix(int64(r.Header.ExportTime), 0)
-	} else if v.Duration/w.Every >= group.MaxIntervals {
-		w.overlong++
-	}
-	for at, part := range group.Spread(start, end, int64(w.Every/time.Second), whole) {
-		if at < w.From.Unix() || !w.To.IsZero() && at >= w.To.Unix() {
-			w.total = w.total.Minus(flow.Tally{Packets: part.Packets, Octets: part.Octets})
-			continue
-		}
-		ipfix.AppendUnsigned(key[:0], uint64(at), intervalBytes)
-		if w.By != nil {
-			w.adders[groups].Add(key, part)
-		}
-		part.Records *= inAll
-		w.adders[intervals].Add(key[:intervalBytes], part)
-	}
-	clear(key[:intervalBytes])
-}
-
-// survey counts a flow for the overview.
-func (w *topWorker) survey(v *view.Flow, both flow.Tally) {
-	w.timeline.add(v.Start, v.End, float64(both.Octets))
-	forward, back := flow.Tally{Records: 1, Packets: v.Packets, Octets: v.Octets}, flow.Tally{Records: 1, Packets: v.ReversePackets, Octets: v.ReverseOctets}
-	for end := range 2 {
-		if w.key = field.AppendAddress(w.key[:0], v, view.HasSrc<<end); len(w.key) == 0 {
-			continue
-		}
-		w.adders[sources+end].Add(w.key, forward)
-		if both != forward {
-			w.adders[destinations-end].Add(w.key, back)
-		}
-	}
-	if v.HasAll(view.HasProtocol) {
-		w.perProto[v.Protocol].Add(both)
-	}
-	if v.HasPorts() && v.HasAll(view.HasSrcPort|view.HasDstPort) {
-		if w.perPort[v.Protocol] == nil {
-			w.perPort[v.Protocol] = new([1 << 16]flow.Tally)
-		}
-		w.perPort[v.Protocol][likelyService(v)].Add(both)
-	}
-	if v.LabelCount > 0 {
-		w.key = binary.BigEndian.AppendUint32(w.key[:0], v.Label(0))
-		w.adders[labels].Add(w.key, both)
-	}
-}
-
-// likelyService returns the lower port, unless that is one that an aggregated record has left out.
-func likelyService(v *view.Flow) uint16 {
-	if lower := min(v.SrcPort, v.DstPort); lower != 0 || !v.IsAggregated() {
-		return lower
-	}
-	return max(v.SrcPort, v.DstPort)
-}
-
-func (w *topWorker) flush() {
-	for protocol, tally := range w.perProto {
-		if tally.Records > 0 {
-			w.adders[protocols].Add([]byte{byte(protocol)}, tally)
-		}
-		for port := 0; w.perPort[protocol] != nil && port < 1<<16; port++ {
-			if tally := w.perPort[protocol][port]; tally.Records > 0 {
-				w.adders[ports].Add([]byte{byte(port >> 8), byte(port), byte(protocol)}, tally)
-			}
-		}
-	}
-	for i := range w.adders {
-		w.adders[i].Flush()
-	}
-}
-
 // IsEmpty reports whether no flow was counted.
 func (t *Top) IsEmpty() bool {
 	return !slices.ContainsFunc(t.workers, func(w *topWorker) bool { return w.total.Records > 0 })
 }
 
-// gather ends the workers' work.
-func (t *Top) gather() *summary {
-	all := &summary{leastRate: math.Inf(1)}
+// finish flushes the workers into the tables, in parallel, and returns their merged summaries.
+func (t *Top) finish() *summary {
+	all := &summary{minSampling: math.Inf(1)}
 	var flushing sync.WaitGroup
 	defer flushing.Wait()
 	for _, w := range t.workers {
 		flushing.Go(w.flush)
-		all.count(w.total)
-		all.straddling, all.overflows = all.straddling+w.straddling, all.overflows || w.overflows
-		all.leastRate, all.mostRate = min(all.leastRate, w.leastRate), max(all.mostRate, w.mostRate)
-		all.uncounted, all.overlong = all.uncounted+w.uncounted, all.overlong+w.overlong
-		all.timeline.merge(&w.timeline)
+		all.merge(&w.summary)
 	}
 	return all
 }
