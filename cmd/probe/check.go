@@ -20,13 +20,15 @@ func checkCommand() *cobra.Command {
 		Example: `  probe check -i eth1
   probe check -i eth1 --capture ebpf`,
 		Args: cobra.NoArgs,
-		RunE: action(func(context.Context, []string) error { return o.report() }),
+		RunE: action(func(context.Context, []string) error { return o.printReadiness() }),
 	}
 	o.registerPorts(cmd.Flags())
 	return cmd
 }
 
-func (o *liveOptions) report() (err error) {
+// printReadiness prints what capture.Check finds about the interfaces, with the remedies. It returns errFailed if
+// any finding is a problem.
+func (o *liveOptions) printReadiness() (err error) {
 	if len(o.ports) == 0 {
 		return usageError("give -i IFACE")
 	}
@@ -38,7 +40,8 @@ func (o *liveOptions) report() (err error) {
 		for _, f := range checked.Findings {
 			tell(os.Stdout, fmt.Sprintf("  %-8v %-13s %s", f.Level, f.Topic, f.State))
 			if f.Remedy != "" {
-				say(os.Stdout, fmt.Sprintf("%25s%s", "-> ", escape.Printable(f.Remedy))) // it may be a command
+				// A remedy may be a command to paste, so it is not wrapped.
+				say(os.Stdout, fmt.Sprintf("%25s%s", "-> ", escape.Printable(f.Remedy)))
 			}
 			if f.Level == nic.Problem {
 				err = errFailed

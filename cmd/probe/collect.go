@@ -17,6 +17,7 @@ import (
 	"flowprobe/internal/monitor"
 )
 
+// collectOptions are the flags of `probe collect`.
 type collectOptions struct {
 	collector.Config
 	out           fileOptions
@@ -29,7 +30,7 @@ func collectCommand() *cobra.Command {
 	var o collectOptions
 	cmd := &cobra.Command{
 		Use:   "collect --listen URL --out-dir DIR",
-		Short: "Store the IPFIX and NetFlow of other exporters",
+		Short: "Receive IPFIX and NetFlow from exporters, and store it in files",
 		Example: `  probe collect --listen udp://0.0.0.0:2055 --allow 192.0.2.0/24 --out-dir routers
   probe collect --listen 'tls://0.0.0.0?cert=server.crt&key=server.key&ca=exporters.crt' --out-dir routers`,
 		Args: cobra.NoArgs,
@@ -37,17 +38,20 @@ func collectCommand() *cobra.Command {
 	}
 	f := cmd.Flags()
 	f.SortFlags = false
-	f.StringArrayVar(&o.listen, "listen", nil, "receive on `URL`: udp://, tcp://, sctp://, tls:// or dtls://ADDR[:PORT] (repeatable)")
-	f.StringSliceVar(&o.allow, "allow", nil, "take only this `LIST` of addresses and networks")
+	f.StringArrayVar(&o.listen, "listen", nil,
+		"receive on `URL`: udp://, tcp://, sctp://, tls:// or dtls://ADDR[:PORT] (repeatable)")
+	f.StringSliceVar(&o.allow, "allow", nil, "accept only exporters in this `LIST` of addresses and networks")
 	o.out.register(f)
-	f.BoolVar(&o.MessageDetails, "message-details", false, "note in each message when it arrived")
-	f.Var(units.NumberIn(&o.MaxSessions, 256), "max-sessions", "keep up to `N` sessions, each with one open file")
-	f.Var(units.DurationIn(&o.IdleTimeout, 30*time.Minute), "idle-timeout", "end a session after this much silence")
+	f.BoolVar(&o.MessageDetails, "message-details", false, "add a record to each message that says when it arrived")
+	f.Var(units.NumberIn(&o.MaxSessions, 256), "max-sessions", "allow `N` sessions at once; each has one open file")
+	f.Var(units.DurationIn(&o.IdleTimeout, 30*time.Minute), "idle-timeout",
+		"end a session that has sent nothing for this long")
 	registerMetrics(f, &o.metrics)
 	o.daemon.register(cmd)
 	return cmd
 }
 
+// check validates the flags, and parses --allow and --listen into the collector's configuration.
 func (o *collectOptions) check() error {
 	if len(o.listen) == 0 || o.out.store.Dir == "" {
 		return usageError("give --listen URL and --out-dir DIR")
@@ -66,7 +70,25 @@ func (o *collectOptions) check() error {
 		}
 		o.Listeners = append(o.Listeners, l)
 	}
-	return cmp.Or(o.out.check(), checkMetricsAddress(o.metrics.Address), within("max-sessions", o.MaxSessions, 1, 1<<16), within("idle-timeout", o.IdleTimeout, time.Millisecond, 366*units.Day))
+	return cmp.Or(
+		o.out.check(),
+		checkMetricsAddress(o.metrics.Address),
+		checkRange("max-sessions", o.MaxSessions, 1, 1<<16),
+		checkRange("idle-timeout", o.IdleTimeout, time.Millisecond, 366*units.Day),
+	)
+}
+
+// applyFileOptions copies the flags about files into the collector's configuration.
+func (o *collectOptions) applyFileOptions() {
+	o.Dir = o.out.store.Dir
+	o.Compression = o.out.store.Compression
+	o.Head = o.out.head()
+	o.Signer = o.out.signing.Signer
+	o.Rotate = time.Duration(o.out.rotate)
+	o.RotateSize = int64(o.out.rotateSize)
+	o.SyncEvery = o.out.sync
+	o.KeepFor = time.Duration(o.out.keepFor)
+	o.KeepSize = int64(o.out.keepSize)
 }
 
 func (o *collectOptions) run(ctx context.Context) error {
@@ -74,11 +96,9 @@ func (o *collectOptions) run(ctx context.Context) error {
 		return err
 	}
 	if o.daemon.checkOnly {
-		return o.daemon.checked(&o.out.signing)
+		return o.daemon.finishCheck(&o.out.signing)
 	}
-	o.Dir, o.Compression, o.Head, o.Signer = o.out.store.Dir, o.out.store.Compression, o.out.head(), o.out.signing.Signer
-	o.Rotate, o.RotateSize, o.SyncEvery = time.Duration(o.out.rotate), int64(o.out.rotateSize), o.out.sync
-	o.KeepFor, o.KeepSize = time.Duration(o.out.keepFor), int64(o.out.keepSize)
+	o.applyFileOptions()
 	if err := o.metrics.Bind(); err != nil {
 		return err
 	}
@@ -97,21 +117,32 @@ func (o *collectOptions) run(ctx context.Context) error {
 	o.metrics.Serve(monitor.CollectorHandler(c, o.out.signing.Expiry))
 	for _, l := range o.Listeners {
 		if !l.Authenticates() {
-			slog.Warn("this listener's files will be unsigned, since exporters don't prove who they are", "listener", l.String(), "remedy", "tls:// or dtls://ADDR?cert=FILE&key=FILE&ca=FILE")
+			slog.Warn("this listener's files will be unsigned, since exporters don't prove who they are",
+				"listener", l.String(), "remedy", "tls:// or dtls://ADDR?cert=FILE&key=FILE&ca=FILE")
 		}
 		slog.Info("listening", "on", l.String())
 	}
-	stopServing := service.Serve(ctx, o.daemon.hangUps, func() bool { return true }, func() error { return errors.Join(o.out.signing.Reload(), c.Reload()) })
+	isAlive := func() bool { return true }
+	reload := func() error { return errors.Join(o.out.signing.Reload(), c.Reload()) }
+	stopServing := service.Serve(ctx, o.daemon.hangUps, isAlive, reload)
 	c.Run(ctx)
 	stopServing()
+	summarizeCollection(c)
+	return nil
+}
 
+// summarizeCollection prints the collector's final counters.
+func summarizeCollection(c *collector.Collector) {
 	s := &c.Stats
-	summaryLine("sessions", units.Counted(s.Sessions.Load(), "session"), " with ", units.Counted(s.Messages.Load(), "message"), " and ", units.Counted(s.Gaps.Load(), "sequence gap"))
-	summaryLine("records", units.Count(s.Stored.Load()), " stored in ", units.Counted(s.Files.Load(), "file"), ", ", units.Count(s.Lost.Load()), " lost")
+	sessions := units.Counted(s.Sessions.Load(), "session")
+	messages := units.Counted(s.Messages.Load(), "message")
+	gaps := units.Counted(s.Gaps.Load(), "sequence gap")
+	summaryLine("sessions", sessions, " with ", messages, " and ", gaps)
+	stored, lost := units.Count(s.Stored.Load()), units.Count(s.Lost.Load())
+	summaryLine("records", stored, " stored in ", units.Counted(s.Files.Load(), "file"), ", ", lost, " lost")
 	var rejected []string
 	for why := range collector.Rejections {
 		rejected = append(rejected, units.Count(s.Rejected[why].Load())+" "+why.String())
 	}
 	summaryLine("rejected", strings.Join(rejected, ", "))
-	return nil
 }

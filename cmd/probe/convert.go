@@ -17,11 +17,12 @@ import (
 	"flowprobe/internal/query/source"
 )
 
+// convertOptions are the flags of `probe convert`.
 type convertOptions struct {
 	readOptions
 	out     convert.Config
 	split   units.Duration
-	keyFile string
+	keyFile string // holds the key of --anonymize
 	signing signingOptions
 }
 
@@ -41,32 +42,40 @@ func convertCommand() *cobra.Command {
 	}
 	f := cmd.Flags()
 	cmd.PreRunE = func(*cobra.Command, []string) error {
-		if f.Changed("anonymize") && o.keyFile == "" { // as from a variable that is not set
-			return usageError("--anonymize names no file")
+		if f.Changed("anonymize") && o.keyFile == "" { // as when a shell variable is unset
+			return usageError("--anonymize needs the name of a key file")
 		}
 		return nil
 	}
-	f.StringVarP(&o.out.Path, "output", "o", "", "write to `FILE`: .parquet, or .ipfix, .jsonl, .xdr or .csv, each also with .gz or .bz2")
-	f.StringVar(&o.out.Format, "format", "", "write `ipfix|jsonl|xdr|csv|parquet`, whatever the name")
-	f.Var(&o.split, "split", "write a file for each such period, with its start in the name")
-	f.BoolVar(&o.out.Overwrite, "force", false, "overwrite files")
-	f.StringSliceVar(&o.out.Columns, "fields", nil, "the `LIST` of columns for CSV or Parquet (default: all that the input has)")
-	f.StringVar(&o.keyFile, "anonymize", "", "map each address by Crypto-PAn with the key in `KEYFILE`, and leave out MAC addresses, names and unknown fields")
-	f.BoolVar(&o.out.Names, "names", false, "write names for protocols, directions and end reasons")
+	f.StringVarP(&o.out.Path, "output", "o", "",
+		"write to `FILE`, in the format of its suffix: .parquet, or .ipfix, .jsonl, .xdr or .csv, "+
+			"each of which may be followed by .gz or .bz2")
+	f.StringVar(&o.out.Format, "format", "", "write `ipfix|jsonl|xdr|csv|parquet`, whatever the file's suffix")
+	f.Var(&o.split, "split", "write one file for each period of this length, with the period's start in its name")
+	f.BoolVar(&o.out.Overwrite, "force", false, "overwrite existing files")
+	f.StringSliceVar(&o.out.Columns, "fields", nil,
+		"write this `LIST` of columns to CSV or Parquet (default: every field of the input)")
+	f.StringVar(&o.keyFile, "anonymize", "",
+		"anonymize IP addresses by Crypto-PAn with the key in `KEYFILE`, "+
+			"and remove MAC addresses, names and unknown fields")
+	f.BoolVar(&o.out.Names, "names", false, "write protocols, directions and end reasons as names instead of numbers")
 	o.register(f)
 	o.signing.register(f)
-	f.Lookup("key").Usage = "sign the output with the private key in `FILE` (default: it is unsigned)"
+	f.Lookup("key").Usage = "sign the output with the private key in `FILE` (default: unsigned)"
 	return cmd
 }
 
+// check validates the flags about the output, and determines its format.
 func (o *convertOptions) check() error {
 	out := &o.out
-	out.Format, out.Split = cmp.Or(convert.Canonical(out.Format), convert.FormatOf(out.Path)), time.Duration(o.split)
+	out.Format = cmp.Or(convert.Canonical(out.Format), convert.FormatOf(out.Path))
+	out.Split = time.Duration(o.split)
 	switch {
 	case out.Path == "":
 		return usageError("give -o FILE")
 	case out.Format == "":
-		return usageError("the name " + out.Path + " tells no format: end it in .ipfix, .jsonl, .xdr, .csv or .parquet, or give --format")
+		return usageError("cannot tell a format from the name " + out.Path +
+			": end it in .ipfix, .jsonl, .xdr, .csv or .parquet, or give --format")
 	case out.Split%time.Second != 0:
 		return usageError("--split takes whole seconds")
 	case osfile.IsStream(out.Path) && (out.Split > 0 || o.signing.KeyPath != ""):
@@ -74,12 +83,13 @@ func (o *convertOptions) check() error {
 	case out.Columns != nil && out.Format != "csv" && out.Format != "parquet":
 		return usageError("--fields is for CSV and Parquet")
 	case out.Format == "parquet" && filewriter.CompressionOf(out.Path).Suffix() != "":
-		return usageError("Parquet is compressed within: end the name in .parquet")
+		return usageError("Parquet has its own compression: end the name in .parquet")
 	}
-	return cmp.Or(oneOf("format", out.Format, convert.Formats...), o.signing.check())
+	return cmp.Or(checkChoice("format", out.Format, convert.Formats...), o.signing.check())
 }
 
-func (o *convertOptions) loadKey() error {
+// loadAnonymizationKey reads the key file of --anonymize, if the flag is given.
+func (o *convertOptions) loadAnonymizationKey() error {
 	if o.keyFile == "" {
 		return nil
 	}
@@ -100,7 +110,8 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 	if err := o.prepare(paths); err != nil {
 		return err
 	}
-	// The probe's own key vouches for what it saw, so it is never used unasked here.
+	// A signature with the probe's default key attests that the probe metered the flows, so converted files are
+	// signed only if --key is given.
 	if o.signing.KeyPath != "" {
 		if err := o.signing.Load(); err != nil {
 			return err
@@ -109,18 +120,21 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 	}
 	defer o.batch.Close()
 	o.Merge = true
-	if err := o.loadKey(); err != nil {
+	if err := o.loadAnonymizationKey(); err != nil {
 		return err
 	}
 	if err := o.checkFields("fields", o.out.Columns, false); err != nil {
 		return err
 	}
-	o.out.Original, o.out.OnLimit = o.Original, func(err error) { o.OnDamage(o.out.Path, err) }
+	o.out.Original = o.Original
+	o.out.OnLimit = func(err error) { o.OnDamage(o.out.Path, err) }
 	o.out.Inputs = append([]string{o.signing.KeyPath, o.signing.CertPath, o.keyFile}, o.inputs...)
 	ctx, stop := untilSignal(ctx)
 	defer stop()
-	gaps := o.batch.TakeGaps() // the files that are there are still delivered
-	c, err := convert.All(o.out, o.batch.Columns, func(write source.RecordFunc) error { return o.readWithProgress(source.Until(ctx, write)) })
+	// A gap in a chain fails the command, but only after the files that exist have been converted.
+	gaps := o.batch.TakeGaps()
+	read := func(write source.RecordFunc) error { return o.readWithProgress(source.Until(ctx, write)) }
+	c, err := convert.All(o.out, o.batch.Columns, read)
 	if err != nil {
 		return errors.Join(err, gaps)
 	}

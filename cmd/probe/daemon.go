@@ -18,21 +18,22 @@ import (
 
 // daemonOptions are the flags of the commands that run until they are stopped.
 type daemonOptions struct {
-	config    string
-	checkOnly bool
+	config    string // the path of the configuration file
+	checkOnly bool   // --check-config
 	userName  string
-	user      *service.User // nil to stay who we are
-	hangUps   chan os.Signal
+	user      *service.User  // nil without --user
+	hangUps   chan os.Signal // receives SIGHUP, which asks for a reload
 }
 
 func (o *daemonOptions) register(cmd *cobra.Command) {
 	f := cmd.Flags()
-	f.StringVar(&o.userName, "user", "", "once the sockets are open, run as `NAME` without privileges")
-	f.StringVar(&o.config, "config", "", "take further flags from a YAML `FILE`")
-	f.BoolVar(&o.checkOnly, "check-config", false, "check the flags, keys and certificates, and start nothing")
+	f.StringVar(&o.userName, "user", "", "drop privileges and run as the user `NAME` once the sockets are open")
+	f.StringVar(&o.config, "config", "", "read more flags from a YAML `FILE`")
+	f.BoolVar(&o.checkOnly, "check-config", false, "check the flags, keys and certificates, then exit")
 	cmd.PreRunE = action(func(context.Context, []string) error { return o.prepare(f) })
 }
 
+// prepare applies the configuration file to the flags, sets up signal handling and looks up --user.
 func (o *daemonOptions) prepare(flags *pflag.FlagSet) (err error) {
 	if o.config != "" {
 		content, err := osfile.ReadSmall(o.config, config.MaxSize)
@@ -47,7 +48,7 @@ func (o *daemonOptions) prepare(flags *pflag.FlagSet) (err error) {
 			return err
 		}
 	}
-	// A log reader that goes away must not take the open flows with it.
+	// If the reader of the log goes away, SIGPIPE would end the process and lose the flows in the cache.
 	signal.Ignore(syscall.SIGPIPE)
 	o.hangUps = make(chan os.Signal, 1)
 	signal.Notify(o.hangUps, syscall.SIGHUP)
@@ -57,8 +58,8 @@ func (o *daemonOptions) prepare(flags *pflag.FlagSet) (err error) {
 	return err
 }
 
-// checked ends a run with --check-config.
-func (o *daemonOptions) checked(signing *signingOptions) error {
+// finishCheck completes --check-config once the flags are validated: it loads any signing key and reports success.
+func (o *daemonOptions) finishCheck(signing *signingOptions) error {
 	if signing.KeyPath != "" {
 		if err := signing.Load(); err != nil {
 			return err
@@ -68,8 +69,9 @@ func (o *daemonOptions) checked(signing *signingOptions) error {
 	return nil
 }
 
-// dropPrivileges first reads a key that only root may be able to, and makes
-// the folders that the user will write to.
+// dropPrivileges switches to --user, if it is given, and retains only the capabilities in keep. Before that, it
+// loads the key of --key, which may be readable by root alone, and creates the directories that the user will write
+// to.
 func (o *daemonOptions) dropPrivileges(signing *signingOptions, dirs []string, keep ...capability.Capability) error {
 	if signing.KeyPath != "" {
 		if err := signing.Load(); err != nil {
@@ -84,8 +86,11 @@ func (o *daemonOptions) dropPrivileges(signing *signingOptions, dirs []string, k
 			return fmt.Errorf("create %s: %w", dir, osfile.Cause(err))
 		}
 	}
-	if !o.user.IsCurrent() { // the default key is the user's own
-		_, _ = os.Setenv("HOME", o.user.Home), os.Unsetenv("XDG_STATE_HOME") // the names are valid
+	if !o.user.IsCurrent() {
+		// The default signing key must be found in the new user's state directory. Neither call can fail, since the
+		// names are valid.
+		_ = os.Setenv("HOME", o.user.Home)
+		_ = os.Unsetenv("XDG_STATE_HOME")
 	}
 	return o.user.Become(keep...)
 }

@@ -18,6 +18,7 @@ import (
 	"flowprobe/internal/query/source"
 )
 
+// dumpOptions are the flags of `probe dump`.
 type dumpOptions struct {
 	readOptions
 	dump report.DumpConfig
@@ -37,20 +38,23 @@ func dumpCommand() *cobra.Command {
 		RunE: action(func(_ context.Context, paths []string) error { return o.run(paths) }),
 	}
 	f := cmd.Flags()
-	f.StringVar(&o.dump.Format, "format", "table", "print `table|json|csv`")
+	f.StringVar(&o.dump.Format, "format", "table", "print as `table|json|csv`")
 	f.BoolVar(&o.dump.Options, "all", false, "print options records too")
-	f.StringSliceVar(&o.dump.Fields, "fields", nil, "print only this `LIST` of fields: "+shortFields+", or elements")
-	f.BoolVar(&o.dump.Names, "names", false, "print names for protocols, directions and end reasons")
-	f.StringVar(&o.dump.Sort, "sort", "", "order by a `FIELD`: counts and durations from the greatest, all else from the least")
-	f.BoolVar(&o.dump.Reverse, "reverse", false, "turn that order round")
+	f.StringSliceVar(&o.dump.Fields, "fields", nil, "print only this `LIST` of fields: "+fieldsHelp)
+	f.BoolVar(&o.dump.Names, "names", false, "print protocols, directions and end reasons as names instead of numbers")
+	f.StringVar(&o.dump.Sort, "sort", "",
+		"sort by `FIELD`: counts and durations in descending order, other fields in ascending order")
+	f.BoolVar(&o.dump.Reverse, "reverse", false, "reverse the order of --sort")
 	f.VarP(units.NumberIn(&o.dump.Rows, 0), "rows", "n", "print only the first `N` records")
 	o.registerScale(f)
 	o.register(f)
 	return cmd
 }
 
+// printFormats are the values of --format for dump and top.
 var printFormats = []string{"table", "json", "csv"}
 
+// printFormat returns the name that printFormats has for a format as it was typed, such as json for JSONL.
 func printFormat(typed string) string {
 	return strings.Replace(convert.Canonical(typed), "jsonl", "json", 1)
 }
@@ -59,13 +63,15 @@ func (o *dumpOptions) run(paths []string) error {
 	cfg := &o.dump
 	cfg.Format = printFormat(cfg.Format)
 	if cfg.Reverse && cfg.Sort == "" {
-		return usageError("--reverse goes with --sort")
+		return usageError("--reverse needs --sort")
 	}
-	if err := cmp.Or(oneOf("format", cfg.Format, printFormats...), o.prepare(paths)); err != nil {
+	if err := cmp.Or(checkChoice("format", cfg.Format, printFormats...), o.prepare(paths)); err != nil {
 		return err
 	}
 	defer o.batch.Close()
-	if err := cmp.Or(o.checkFields("fields", cfg.Fields, false), o.checkFields("sort", slices.Collect(strings.FieldsSeq(cfg.Sort)), true)); err != nil {
+	fieldsErr := o.checkFields("fields", cfg.Fields, false)
+	sortErr := o.checkFields("sort", slices.Collect(strings.FieldsSeq(cfg.Sort)), true) // nil without --sort
+	if err := cmp.Or(fieldsErr, sortErr); err != nil {
 		return err
 	}
 	if cfg.Format == "csv" && cfg.Fields == nil {
@@ -75,7 +81,9 @@ func (o *dumpOptions) run(paths []string) error {
 		}
 		cfg.Fields = source.Keys(columns)
 	}
-	cfg.Width, cfg.Zone, cfg.Scale = console.Width(os.Stdout), o.zone, o.Scale
+	cfg.Width = console.Width(os.Stdout)
+	cfg.Zone = o.zone
+	cfg.Scale = o.Scale
 	dump, err := report.NewDump(os.Stdout, *cfg)
 	if err != nil {
 		return err

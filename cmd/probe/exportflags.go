@@ -21,18 +21,21 @@ type exportOptions struct {
 }
 
 func (o *exportOptions) registerURLs(f *pflag.FlagSet) {
-	f.StringArrayVar(&o.urls, "export", nil, "send the flows to `URL`: udp://, tcp://, sctp://, tls:// or dtls://HOST[:PORT], or kafka://BROKERS/TOPIC (repeatable)")
+	f.StringArrayVar(&o.urls, "export", nil,
+		"send the flows to `URL`: udp://, tcp://, sctp://, tls:// or dtls://HOST[:PORT], "+
+			"or kafka://BROKERS/TOPIC (repeatable)")
 }
 
 func (o *exportOptions) register(f *pflag.FlagSet) {
 	o.registerURLs(f)
-	f.BoolVar(&o.share, "share", false, "share the flows out among the exports instead of sending each all of them")
-	f.StringVar(&o.spool, "spool", "", "keep what an export cannot send in `DIR`; not for udp://")
+	f.BoolVar(&o.share, "share", false, "divide the flows among the collectors instead of sending all to each")
+	f.StringVar(&o.spool, "spool", "", "buffer records in `DIR` while they cannot be sent; not for udp://")
 	o.spoolSize = 1 << 30
-	f.Var(&o.spoolSize, "spool-size", "the most that each export keeps there")
+	f.Var(&o.spoolSize, "spool-size", "limit each collector's spool to this size")
 }
 
-// urlError makes a fault in a URL itself wrong usage.
+// urlError turns an error about a malformed URL into a usage error. Other errors, such as an unreadable certificate,
+// pass unchanged.
 func urlError(err error) error {
 	if errors.Is(err, endpoint.ErrURL) {
 		return exitError{exitUsage, err}
@@ -40,7 +43,7 @@ func urlError(err error) error {
 	return err
 }
 
-// parse reads the URLs, and the files that they name.
+// parse fills targets from the URLs, which loads the keys and certificates that they name.
 func (o *exportOptions) parse() error {
 	o.targets = nil
 	for _, url := range o.urls {

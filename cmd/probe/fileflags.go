@@ -16,7 +16,7 @@ import (
 	"flowprobe/internal/sink"
 )
 
-// fileOptions are the flags of the commands that write files to a folder.
+// fileOptions are the flags of the commands that write files to a directory.
 type fileOptions struct {
 	store      archive.Config
 	signing    signingOptions
@@ -31,13 +31,13 @@ type fileOptions struct {
 func (o *fileOptions) register(f *pflag.FlagSet) {
 	o.rotate, o.rotateSize = units.Duration(5*time.Minute), 1<<30
 	f.StringVar(&o.store.Dir, "out-dir", "", "write rotated files to `DIR`")
-	f.Var(&o.rotate, "rotate", "start a new file at each multiple of this time")
+	f.Var(&o.rotate, "rotate", "start a new file whenever the clock reaches a multiple of this interval")
 	f.Var(&o.rotateSize, "rotate-size", "start a new file at this size")
 	f.Var(&o.store.Compression, "compress", "compress the files")
 	f.BoolVar(&o.checksums, "checksums", false, "put an MD5 checksum in each message")
-	f.Var(units.DurationIn(&o.sync, 5*time.Second), "sync", "bring live records to disk this often")
-	f.Var(&o.keepFor, "keep-for", "delete the folder's files after this time, such as 30d")
-	f.Var(&o.keepSize, "keep-size", "delete the folder's oldest files beyond this total size")
+	f.Var(units.DurationIn(&o.sync, 5*time.Second), "sync", "flush live records to disk this often")
+	f.Var(&o.keepFor, "keep-for", "delete files from --out-dir when they reach this age, such as 30d")
+	f.Var(&o.keepSize, "keep-size", "delete the oldest files from --out-dir when the total exceeds this size")
 	o.signing.register(f)
 }
 
@@ -48,13 +48,14 @@ func (o *fileOptions) check() error {
 	if o.store.Dir == "" && (o.keepFor > 0 || o.keepSize > 0) {
 		return usageError("--keep-for and --keep-size need --out-dir")
 	} else if o.keepSize > 0 && o.keepSize < archive.MinKeepSize {
-		return usageError(fmt.Sprintf("--keep-size is %d bytes, which could hold no file (add a unit, as in 100GB)", o.keepSize))
+		const format = "--keep-size is %d bytes, which could hold no file (add a unit, as in 100GB)"
+		return usageError(fmt.Sprintf(format, o.keepSize))
 	}
 	return cmp.Or(
 		o.signing.check(),
-		within("rotate", time.Duration(o.rotate), time.Duration(meter.FlushInterval), 366*units.Day),
-		within("rotate-size", o.rotateSize, sink.MinRotateSize, 1<<50),
-		within("sync", o.sync, time.Millisecond, time.Hour),
+		checkRange("rotate", time.Duration(o.rotate), time.Duration(meter.FlushInterval), 366*units.Day),
+		checkRange("rotate-size", o.rotateSize, sink.MinRotateSize, 1<<50),
+		checkRange("sync", o.sync, time.Millisecond, time.Hour),
 	)
 }
 
@@ -62,6 +63,7 @@ func (o *fileOptions) rotation() sink.Rotation {
 	return sink.Rotation{Every: time.Duration(o.rotate), Size: int64(o.rotateSize)}
 }
 
+// head returns the part of each file's manifest that `probe run` and `probe collect` have in common.
 func (o *fileOptions) head() manifest.Head {
 	host, _ := os.Hostname() // a nameless host still writes files
 	return manifest.Head{Checksums: o.checksums, Version: version.String(), Host: host}

@@ -12,12 +12,13 @@ import (
 	"flowprobe/internal/cli/suggest"
 )
 
-// captureHabits answers the letters of tcpdump, tshark and nfpcapd.
-var captureHabits = map[byte]string{
+// captureHints says what to do instead of using a short flag of tcpdump, tshark or nfpcapd, by the flag's letter.
+var captureHints = map[byte]string{
 	'c': "for a config file, give --config FILE; to stop after N packets: tcpdump -c N -w - | probe run -r - -w FILE",
 	'f': "give the filter as the last words, or as --filter EXPR",
 	'F': `give the filter as --filter "$(cat FILE)"`,
-	's': "there is no snap length to set, since the probe keeps what it reads; to meter one packet in N, give --sample N",
+	's': "there is no snap length to set, since the probe chooses its own; " +
+		"to meter one packet in N, give --sample N",
 	'n': "leave it out, since names are never looked up",
 	'p': "leave it out, since capture is always promiscuous",
 	'B': "give --ring-size SIZE",
@@ -34,11 +35,11 @@ var captureHabits = map[byte]string{
 	'D': "`ip link` lists the interfaces",
 }
 
-// readingHabits answers those of nfdump and tcpdump -r.
-var readingHabits = map[byte]string{
+// readingHints does the same for nfdump and tcpdump -r. A %s stands for the name of the command.
+var readingHints = map[byte]string{
 	'r': "give the file without a flag: probe %s FILE",
-	'R': "give the folder without a flag: probe %s DIR",
-	'M': "give the folders without a flag: probe %s DIR...",
+	'R': "give the directory without a flag: probe %s DIR",
+	'M': "give the directories without a flag: probe %s DIR...",
 	'f': "give the filter as the last words, or as --filter EXPR",
 	't': "give --from TIME and --to TIME",
 	's': "statistics come from: probe top --by src PATH",
@@ -51,8 +52,8 @@ var readingHabits = map[byte]string{
 	'n': "names are never looked up; for the top N: probe top -n N PATH",
 }
 
-// collectingHabits answers those of nfcapd.
-var collectingHabits = map[byte]string{
+// collectingHints does the same for nfcapd.
+var collectingHints = map[byte]string{
 	'p': "give --listen udp://0.0.0.0:PORT",
 	'b': "give --listen udp://ADDR:PORT",
 	'c': "give --config FILE",
@@ -61,21 +62,24 @@ var collectingHabits = map[byte]string{
 	't': "give --rotate 5m",
 }
 
-func habitsOf(cmd *cobra.Command) map[byte]string {
+// hintsFor returns the hints about the tools that a command replaces, or nil.
+func hintsFor(cmd *cobra.Command) map[byte]string {
 	switch cmd.Name() {
 	case "run":
-		return captureHabits
+		return captureHints
 	case "collect":
-		return collectingHabits
+		return collectingHints
 	case "dump", "top", "convert", "replay":
-		return readingHabits
+		return readingHints
 	case "verify", "sign":
-		return map[byte]string{'r': readingHabits['r'], 'R': readingHabits['R']}
+		return map[byte]string{'r': readingHints['r'], 'R': readingHints['R']}
 	}
 	return nil
 }
 
-func knownCommand(root *cobra.Command, args []string) error {
+// rejectUnknownCommand is the root command's argument check. An argument that reaches the root is no command, so the
+// error suggests the closest command.
+func rejectUnknownCommand(root *cobra.Command, args []string) error {
 	if len(args) == 0 {
 		return nil
 	}
@@ -86,9 +90,12 @@ func knownCommand(root *cobra.Command, args []string) error {
 	return fmt.Errorf("unknown command %q%s", args[0], suggest.Hint(args[0], names))
 }
 
+// suggestFlag adds advice to an error about an unknown flag: the closest long flag, or what to do instead of using
+// another tool's short flag.
 func suggestFlag(cmd *cobra.Command, err error) error {
-	if !cmd.HasParent() && cmd.Flags().NArg() > 0 { // the flag may be right for the command that was meant
-		return knownCommand(cmd, cmd.Flags().Args())
+	// After a misspelled command, report the command: the flag may be right for the one that was meant.
+	if !cmd.HasParent() && cmd.Flags().NArg() > 0 {
+		return rejectUnknownCommand(cmd, cmd.Flags().Args())
 	}
 	unknown, ok := errors.AsType[*pflag.NotExistError](err)
 	if !ok {
@@ -100,10 +107,12 @@ func suggestFlag(cmd *cobra.Command, err error) error {
 	if letters == "" {
 		return fmt.Errorf("%w%s", err, suggest.Hint("--"+unknown.GetSpecifiedName(), names))
 	}
-	if hint := suggest.Hint("--"+letters, names); hint != "" && (len(letters) > 3 || slices.Contains(names, "--"+letters)) { // it lacks a dash
+	// Several letters after a single dash are probably a long flag that lacks its second dash.
+	lacksDash := len(letters) > 3 || slices.Contains(names, "--"+letters)
+	if hint := suggest.Hint("--"+letters, names); hint != "" && lacksDash {
 		return fmt.Errorf("%w%s", err, hint)
 	}
-	if advice := habitsOf(cmd)[letters[0]]; advice != "" {
+	if advice := hintsFor(cmd)[letters[0]]; advice != "" {
 		return fmt.Errorf("there is no -%c: %s", letters[0], strings.ReplaceAll(advice, "%s", cmd.Name()))
 	}
 	return err

@@ -10,19 +10,23 @@ import (
 	"flowprobe/internal/meter"
 )
 
-// input is where a run's frames come from.
+// input is the source of a run's frames: capture files or interfaces.
 type input struct {
 	sources []meter.Source // one for each worker
 	close   func()
-	// Of files:
-	damage    func() []error
-	lost      func() uint64
+	damage  func() []error         // returns the parts of the files that could not be read; none for interfaces
+	links   func() map[string]bool // returns whether each interface is up; nil for files
+
+	// Only files have these; they are nil for interfaces.
+	lost      func() uint64 // returns the frames that were dropped when the files were captured
 	bytesRead func() int64
-	// Of interfaces:
-	links        func() map[string]bool
-	capabilities []capability.Capability // that following the links goes on needing
+
+	// capabilities must survive the drop of privileges, so that an interface that comes back can be reopened.
+	capabilities []capability.Capability
 }
 
+// openInput opens the interfaces or the files, and completes the options with what it finds. The caller closes the
+// input.
 func (o *runOptions) openInput(ctx context.Context) (*input, error) {
 	o.meter.Live = len(o.live.ports) > 0
 	if o.meter.Live {
@@ -32,14 +36,21 @@ func (o *runOptions) openInput(ctx context.Context) (*input, error) {
 	if err != nil {
 		return nil, err
 	}
-	o.files, o.captures = files.Paths(), files.Seen()
-	noLinks := func() map[string]bool { return nil }
-	return &input{sources: []meter.Source{files}, close: files.Close, damage: files.Damage, lost: files.Lost, bytesRead: files.BytesRead, links: noLinks}, nil
+	o.files = files.Paths()
+	o.captures = files.Seen()
+	return &input{
+		sources:   []meter.Source{files},
+		close:     files.Close,
+		damage:    files.Damage,
+		links:     func() map[string]bool { return nil },
+		lost:      files.Lost,
+		bytesRead: files.BytesRead,
+	}, nil
 }
 
 func (o *runOptions) openInterfaces() (*input, error) {
 	o.live.Decode = o.meter.Decode
-	// The order of a biflow's first two packets decides who began it.
+	// Biflows need exact times too: the order of the first two packets decides which end is the initiator.
 	o.live.ExactTimes = o.records.Nanoseconds || o.meter.Decode.Dedup > 0 || o.meter.Cache.Biflow
 	live, err := capture.OpenLive(o.live.LiveConfig)
 	if err != nil {
@@ -51,7 +62,12 @@ func (o *runOptions) openInterfaces() (*input, error) {
 		}
 		return named
 	}
-	in := &input{close: live.Close, damage: func() []error { return nil }, links: live.Links, capabilities: live.Capabilities()}
+	in := &input{
+		close:        live.Close,
+		damage:       func() []error { return nil },
+		links:        live.Links,
+		capabilities: live.Capabilities(),
+	}
 	for _, s := range live.Sources() {
 		in.sources = append(in.sources, s)
 	}

@@ -16,7 +16,7 @@ func keygenCommand() *cobra.Command {
 	var days int
 	cmd := &cobra.Command{
 		Use:   "keygen --key FILE --cert FILE",
-		Short: "Make a signing key and its certificate",
+		Short: "Create a signing key and its certificate",
 		Example: `  probe keygen --key probe.key --cert probe.crt --name "probe fra1"
   probe keygen --key probe.key --request probe.csr`,
 		Args: cobra.NoArgs,
@@ -24,7 +24,7 @@ func keygenCommand() *cobra.Command {
 			if spec.KeyPath == "" || spec.CertPath+spec.RequestPath == "" {
 				return usageError("give --key FILE, and --cert FILE or --request FILE")
 			}
-			if err := within("days", days, 1, 36500); err != nil {
+			if err := checkRange("days", days, 1, 36500); err != nil {
 				return err
 			}
 			spec.Lifetime = time.Duration(days) * units.Day
@@ -32,7 +32,8 @@ func keygenCommand() *cobra.Command {
 				return err
 			}
 			if spec.RequestPath != "" {
-				tell(os.Stderr, "Keep ", spec.KeyPath, " secret. Have your CA sign ", spec.RequestPath, ", with the extensions that it asks for.")
+				tell(os.Stderr, "Keep ", spec.KeyPath, " secret. Have your CA sign ", spec.RequestPath,
+					", with the extensions that it asks for.")
 			} else {
 				tell(os.Stderr, "Keep ", spec.KeyPath, " secret. Give ", spec.CertPath, " to whoever verifies.")
 			}
@@ -44,8 +45,9 @@ func keygenCommand() *cobra.Command {
 	f.StringVar(&spec.KeyPath, "key", "", "write the private key to `FILE`")
 	f.StringVar(&spec.CertPath, "cert", "", "write a self-signed certificate to `FILE`")
 	f.StringVar(&spec.RequestPath, "request", "", "write a certificate request for your own CA to `FILE`")
-	f.StringVar(&spec.Name, "name", "", "the probe's `NAME` in the certificate (default: \"probe\" and the host's name)")
-	f.Var(units.NumberIn(&days, int(identity.DefaultLifetime/units.Day)), "days", "make the certificate valid for `N` days")
-	f.BoolVar(&spec.RSA, "rsa", false, "make an RSA 3072 key instead of ECDSA P-256")
+	f.StringVar(&spec.Name, "name", "", "put this `NAME` in the certificate (default: \"probe\" and the host name)")
+	defaultDays := int(identity.DefaultLifetime / units.Day)
+	f.Var(units.NumberIn(&days, defaultDays), "days", "make the certificate valid for `N` days")
+	f.BoolVar(&spec.RSA, "rsa", false, "create an RSA 3072 key instead of ECDSA P-256")
 	return cmd
 }

@@ -14,12 +14,13 @@ import (
 // liveOptions are the flags of live capture.
 type liveOptions struct {
 	capture.LiveConfig
-	ports    []string
+	ports    []string // the values of -i, as typed
 	method   string
 	ringSize ringSize
 }
 
-// ringSize knows whether it was given, by a flag or by the config file.
+// ringSize is the value of --ring-size. It records whether a flag or the configuration file set it, because only the
+// default may be reduced if the rings don't fit.
 type ringSize struct {
 	units.Size
 	given bool
@@ -32,19 +33,24 @@ func (s *ringSize) Set(text string) error {
 
 func (o *liveOptions) registerPorts(f *pflag.FlagSet) {
 	f.StringArrayVarP(&o.ports, "interface", "i", nil, "capture on `IFACE[,index=N][,dir=in|out]` (repeatable)")
-	f.StringVar(&o.method, "capture", "afpacket", "the capture method: `afpacket|ebpf`")
+	f.StringVar(&o.method, "capture", "afpacket", "capture with `afpacket|ebpf`")
 }
 
 func (o *liveOptions) register(f *pflag.FlagSet) {
 	o.registerPorts(f)
-	f.BoolVar(&o.Mirror, "mirror", false, "the interfaces only mirror: switch offloads off, and with eBPF drop frames once seen")
-	f.Var(units.NumberIn(&o.Workers, 0), "workers", "meter live traffic with `N` workers (default: half the cores, up to 4); 1 keeps a file on one core")
+	f.BoolVar(&o.Mirror, "mirror", false,
+		"the interfaces carry only mirrored traffic: turn the NIC's offloads off and, with eBPF, "+
+			"drop frames once they are captured")
+	f.Var(units.NumberIn(&o.Workers, 0), "workers",
+		"meter live traffic with `N` workers (default: half the CPUs, up to 4); for a file, 1 means a single CPU")
 	o.ringSize.Size = capture.DefaultRingSize
-	f.Var(&o.ringSize, "ring-size", "each worker's capture ring")
+	f.Var(&o.ringSize, "ring-size", "give each worker a capture ring of this size")
 }
 
+// checkPorts parses -i and --capture into the capture configuration.
 func (o *liveOptions) checkPorts() error {
-	o.Ports, o.EBPF = nil, o.method == "ebpf"
+	o.EBPF = o.method == "ebpf"
+	o.Ports = nil
 	for _, text := range o.ports {
 		port, err := capture.ParsePort(text)
 		if err != nil {
@@ -55,18 +61,21 @@ func (o *liveOptions) checkPorts() error {
 	if len(o.Ports) > capture.MaxPorts {
 		return usageError(fmt.Sprintf("give at most %d interfaces", capture.MaxPorts))
 	}
-	return oneOf("capture", o.method, "afpacket", "ebpf")
+	return checkChoice("capture", o.method, "afpacket", "ebpf")
 }
 
-// check completes the configuration for workers that are pinned to cpus, if any.
+// check validates the flags and completes the capture configuration. cpus is the value of --cpus; without --workers,
+// each of those CPUs gets a worker.
 func (o *liveOptions) check(cpus []int) error {
-	// The kernel's side of capture and the outputs need cores too.
 	o.FewerWorkers = o.Workers == 0 && len(cpus) == 0
-	o.Workers = cmp.Or(o.Workers, len(cpus), min(max(runtime.NumCPU()/2, 1), 4))
-	o.RingSize, o.SmallerRings = int(o.ringSize.Size), !o.ringSize.given
+	// The default leaves CPUs for the kernel's side of capture and for the outputs.
+	defaultWorkers := min(max(runtime.NumCPU()/2, 1), 4)
+	o.Workers = cmp.Or(o.Workers, len(cpus), defaultWorkers)
+	o.RingSize = int(o.ringSize.Size)
+	o.SmallerRings = !o.ringSize.given
 	return cmp.Or(
 		o.checkPorts(),
-		within("workers", o.Workers, 1, capture.MaxWorkers),
-		within("ring-size", o.ringSize.Size, capture.MinRingSize, capture.MaxRingSize),
+		checkRange("workers", o.Workers, 1, capture.MaxWorkers),
+		checkRange("ring-size", o.ringSize.Size, capture.MinRingSize, capture.MaxRingSize),
 	)
 }

@@ -10,7 +10,7 @@ import (
 	"flowprobe/internal/cli/console"
 )
 
-// stderr keeps log lines clear of the status and the progress bar.
+// stderr is standard error, wrapped so that log lines don't mix with the status display or the progress bar.
 var stderr = console.New(os.Stderr)
 
 // logOptions are the flags that every command has.
@@ -19,16 +19,17 @@ type logOptions struct {
 	format  string
 }
 
-// logging is the same for the whole process.
+// logging holds the log flags. It is global, like the default logger that it configures.
 var logging logOptions
 
 func (o *logOptions) register(f *pflag.FlagSet) {
-	f.BoolVarP(&o.verbose, "verbose", "v", false, "log more")
+	f.BoolVarP(&o.verbose, "verbose", "v", false, "log debug messages too")
 	f.StringVar(&o.format, "log-format", "text", "log as `text|json`")
 }
 
 func (o *logOptions) isJSON() bool { return o.format == "json" }
 
+// apply installs the default logger. It runs again after a configuration file is read, which may change the flags.
 func (o *logOptions) apply() error {
 	options := &slog.HandlerOptions{}
 	if o.verbose {
@@ -38,7 +39,7 @@ func (o *logOptions) apply() error {
 		slog.SetDefault(slog.New(slog.NewJSONHandler(stderr, options)))
 		return nil
 	}
-	if console.Width(os.Stderr) > 0 { // a person knows the date
+	if console.Width(os.Stderr) > 0 { // on a terminal, the time of day is enough
 		options.ReplaceAttr = func(_ []string, a slog.Attr) slog.Attr {
 			if a.Key == slog.TimeKey {
 				a.Value = slog.StringValue(a.Value.Time().Format(time.TimeOnly))
@@ -47,17 +48,20 @@ func (o *logOptions) apply() error {
 		}
 	}
 	slog.SetDefault(slog.New(slog.NewTextHandler(stderr, options)))
-	return oneOf("log-format", o.format, "text", "json")
+	return checkChoice("log-format", o.format, "text", "json")
 }
 
-func show(every time.Duration, lines func(width int) []string) (stop func()) {
+// showStatus redraws lines on standard error at an interval, until stop is called. It draws nothing if the log is
+// JSON.
+func showStatus(every time.Duration, lines func(width int) []string) (stop func()) {
 	if logging.isJSON() {
 		return func() {}
 	}
 	return stderr.Show(every, lines)
 }
 
-// showProgress draws a bar for work on files, once that has taken a moment.
+// showProgress draws a progress bar for reading files, until stop is called; done returns the bytes read so far.
+// Work that ends within a moment shows no bar.
 func showProgress(paths func() []string, done func() int64) (stop func()) {
-	return show(300*time.Millisecond, console.Progress(paths, done))
+	return showStatus(300*time.Millisecond, console.Progress(paths, done))
 }

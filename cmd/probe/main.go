@@ -25,10 +25,10 @@ import (
 const (
 	exitFailure = 1
 	exitUsage   = 2
-	exitDamaged = 3
+	exitDamaged = 3 // part of the input was unreadable, and the rest was delivered
 )
 
-// exitError ends the program with a status. Without a cause, all has been said.
+// exitError ends the program with a status. If cause is nil, the command has already told the user what went wrong.
 type exitError struct {
 	status int
 	cause  error
@@ -41,10 +41,11 @@ var (
 	errFailed  = exitError{status: exitFailure}
 )
 
+// usageError returns an error that ends the program with exitUsage and a pointer to --help.
 func usageError(text string) error { return exitError{exitUsage, errors.New(text)} }
 
-// action adapts a command's work to cobra. Its errors are failures, and all
-// others, which come from parsing the command line, are wrong usage.
+// action adapts a command's work to cobra. An error from the work gets exitFailure, unless it already has a status.
+// An error that reaches main without a status thus comes from parsing the command line, and gets exitUsage.
 func action(work func(ctx context.Context, args []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
 		err := work(cmd.Context(), args)
@@ -63,27 +64,30 @@ func untilSignal(ctx context.Context) (context.Context, context.CancelFunc) {
 	return ctx, stop
 }
 
-// say prints a line for people. A failed write is noticed at the final flush
-// of a buffer, and on standard error there is nobody left to tell.
+// say prints the parts as one line. It ignores write errors: a buffered writer reports them when it is flushed, and
+// a failure of standard error cannot be reported anywhere.
 func say(w io.Writer, parts ...string) { _, _ = io.WriteString(w, strings.Join(parts, "")+"\n") }
 
-// tell prints a line that may hold any name, and fits it to a terminal.
+// tell is say for text that may contain file names or other untrusted strings. It escapes what is not printable, and
+// wraps the line to the terminal.
 func tell(f *os.File, parts ...string) {
 	say(console.Fitted(f), escape.Printable(strings.Join(parts, "")))
 }
 
+// newRoot returns the command tree, with every flag at its default.
 func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "probe",
 		Short: "Meter packets into IPFIX flow records and signed files",
-		Long: `Probe meters the packets of an interface or a capture into IPFIX flow records, for collectors or for signed files. It also reads, verifies and converts such files.
-
-Exit status: 0 success, 1 failure, 2 wrong usage, 3 damaged input, of which everything readable was delivered.`,
+		Long: "Probe meters the packets of an interface or a capture file into IPFIX flow records, " +
+			"and sends them to collectors or writes them to signed files. " +
+			"It also reads, verifies and converts flow files.\n\n" +
+			"Exit status: 0 success, 1 failure, 2 wrong usage, 3 damaged input (everything readable was delivered).",
 		Example: `  probe demo
   probe run -i eth1 --out-dir flows
   probe dump flows`,
-		Version:       build(),
-		Args:          knownCommand,
+		Version:       buildDescription(),
+		Args:          rejectUnknownCommand,
 		RunE:          func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 		SilenceErrors: true,
 		SilenceUsage:  true,
@@ -94,10 +98,18 @@ Exit status: 0 success, 1 failure, 2 wrong usage, 3 damaged input, of which ever
 		return logging.apply()
 	}
 	cobra.EnableCommandSorting = false
-	root.AddCommand(demoCommand(), runCommand(), keygenCommand(), verifyCommand(), signCommand(), dumpCommand(), topCommand(), convertCommand(), collectCommand(), replayCommand(), checkCommand(), versionCommand(), manualCommand())
+	root.AddCommand( // in the order of the help
+		demoCommand(), runCommand(),
+		keygenCommand(), verifyCommand(), signCommand(),
+		dumpCommand(), topCommand(), convertCommand(),
+		collectCommand(), replayCommand(),
+		checkCommand(), versionCommand(), manualCommand(),
+	)
 	root.SetFlagErrorFunc(suggestFlag)
 	root.SetHelpFunc(func(cmd *cobra.Command, _ []string) {
-		_, _ = os.Stdout.WriteString(manual.Help(cmd, min(cmp.Or(console.Width(os.Stdout), 80), 100)))
+		const defaultWidth, maxWidth = 80, 100
+		width := min(cmp.Or(console.Width(os.Stdout), defaultWidth), maxWidth)
+		_, _ = os.Stdout.WriteString(manual.Help(cmd, width))
 	})
 	root.SetVersionTemplate("probe {{.Version}}\n")
 	return root
@@ -110,7 +122,7 @@ func main() {
 	if err == nil {
 		return
 	}
-	exit := exitError{exitUsage, err}
+	exit := exitError{exitUsage, err} // for an error without a status of its own: see action
 	errors.As(err, &exit)
 	if exit.cause != nil && logging.isJSON() && exit.status != exitUsage {
 		slog.Error(exit.cause.Error())

@@ -15,18 +15,19 @@ import (
 func versionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:     "version",
-		Short:   "Tell which build this is",
+		Short:   "Print the version",
 		Example: "  probe version",
 		Args:    cobra.NoArgs,
-		Run:     func(*cobra.Command, []string) { say(os.Stdout, "probe ", build()) },
+		Run:     func(*cobra.Command, []string) { say(os.Stdout, "probe ", buildDescription()) },
 	}
 }
 
-func build() string {
+// buildDescription returns the probe's version, with the Go version and the platform.
+func buildDescription() string {
 	return version.String() + " (" + runtime.Version() + ", " + runtime.GOOS + "/" + runtime.GOARCH + ")"
 }
 
-// manualCommand writes the manual page from the commands' own help.
+// manualCommand returns the hidden command that prints the manual page, which it generates from the commands' help.
 func manualCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "manual", Hidden: true, Args: cobra.NoArgs}
 	cmd.RunE = action(func(context.Context, []string) error {

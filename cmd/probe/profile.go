@@ -10,7 +10,7 @@ import (
 	"flowprobe/internal/host/osfile"
 )
 
-// startProfile writes a CPU profile to a new file, if there is a path.
+// startProfile writes a CPU profile to a new file until stop is called. It does nothing if path is empty.
 func startProfile(path string) (stop func(), err error) {
 	if path == "" {
 		return func() {}, nil

@@ -25,34 +25,37 @@ import (
 // readOptions are the flags of the commands that read flow files.
 type readOptions struct {
 	source.Source
-	ca, elements     []string
-	filter, from, to string
+	ca, elements     []string // paths
+	filter, from, to string   // as typed
 	zoneName         string
 
+	// prepare sets these.
 	zone   *time.Location
-	inputs []string // every file that is named or found
+	inputs []string // every file that is named or found; no output may overwrite one of them
 	batch  source.Batch
 }
 
 func (o *readOptions) register(f *pflag.FlagSet) {
 	f.SortFlags = false
-	f.StringVar(&o.filter, "filter", "", "take only the flows that match `EXPR`, in tcpdump's words")
-	f.StringVar(&o.from, "from", "", "take only the flows that end at or after `TIME`, such as 2026-01-31T12:00, 14:00, today or '1h ago'")
-	f.StringVar(&o.to, "to", "", "take only the flows that start before `TIME`")
-	f.StringVar(&o.zoneName, "tz", "UTC", "show and read times in local time, or in a `[ZONE]` such as Europe/Berlin")
+	f.StringVar(&o.filter, "filter", "", "select the flows that match `EXPR`, in tcpdump-style syntax")
+	f.StringVar(&o.from, "from", "",
+		"select the flows that end at or after `TIME`, such as 2026-01-31T12:00, 14:00, today or '1h ago'")
+	f.StringVar(&o.to, "to", "", "select the flows that start before `TIME`")
+	f.StringVar(&o.zoneName, "tz", "UTC", "print and parse times in local time, or in a `[ZONE]` such as Europe/Berlin")
 	f.Lookup("tz").NoOptDefVal = "local"
 	f.StringArrayVar(&o.ca, "ca", nil, "refuse files that the certificates in `FILE` don't verify (repeatable)")
-	f.StringArrayVar(&o.elements, "elements", nil, "learn vendor elements from an IESpec `FILE` (repeatable)")
-	f.BoolVar(&o.IPDRWide, "ipdr-wide", false, "read IPDR's unsignedByte and unsignedShort as 4 octets, as the IPDR.org library writes them")
+	f.StringArrayVar(&o.elements, "elements", nil, "load vendor elements from an IESpec `FILE` (repeatable)")
+	f.BoolVar(&o.IPDRWide, "ipdr-wide", false,
+		"read IPDR's unsignedByte and unsignedShort as 4 octets, as the IPDR.org library writes them")
 }
 
-// parseTimes reads --from and --to.
+// parseTimes parses --tz, --from and --to. For a time without a date it reads some of the files, to find the day.
 func (o *readOptions) parseTimes(paths []string) (err error) {
 	if o.zone, err = units.ParseZone(o.zoneName); err != nil {
 		return usageError("--tz: " + err.Error())
 	}
 	now := time.Now().In(o.zone)
-	day, err := o.dayOfTimes(paths, now)
+	day, err := o.impliedDay(paths, now)
 	if err != nil {
 		return err
 	}
@@ -62,33 +65,37 @@ func (o *readOptions) parseTimes(paths []string) (err error) {
 	if o.To, err = parseBound("to", o.to, now, cmp.Or(o.From, day).In(o.zone)); err != nil {
 		return err
 	}
-	if units.IsTimeOfDay(o.from) && units.IsTimeOfDay(o.to) && o.To.Before(o.From) { // past midnight
+	if units.IsTimeOfDay(o.from) && units.IsTimeOfDay(o.to) && o.To.Before(o.From) { // the range spans midnight
 		o.To = o.To.AddDate(0, 0, 1)
 	}
 	if units.IsTimeOfDay(o.from) || units.IsTimeOfDay(o.to) {
-		slog.Info("a time without a date is taken to be of " + cmp.Or(o.From, o.To).In(o.zone).Format(time.DateOnly))
+		date := cmp.Or(o.From, o.To).In(o.zone).Format(time.DateOnly)
+		slog.Info("a time without a date is taken to be of " + date)
 	}
 	if o.to != "" && o.To.Before(o.From) {
-		return usageError("--to lies before --from")
+		return usageError("--to is before --from")
 	}
 	return nil
 }
 
-// dayOfTimes returns the day that a time without a date is of: the files' last,
-// or the day before if only that has the time.
-func (o *readOptions) dayOfTimes(paths []string, now time.Time) (time.Time, error) {
+// impliedDay returns a time in the day to which a --from or --to without a date refers. That is the day on which the
+// files end, or the day before if the files reach the time of --from only on the day before.
+func (o *readOptions) impliedDay(paths []string, now time.Time) (time.Time, error) {
 	if !units.IsTimeOfDay(o.from) && !units.IsTimeOfDay(o.to) {
 		return now, nil
 	}
 	start, end, err := o.batch.Span(paths)
 	day := cmp.Or(end, now).In(o.zone)
-	from, _ := units.ParseTime(o.from, day) // its faults are told later
-	if dayBefore := from.AddDate(0, 0, -1); units.IsTimeOfDay(o.from) && from.After(day) && dayBefore.After(start.Add(-time.Hour)) {
+	from, _ := units.ParseTime(o.from, day) // parseBound reports any error
+	dayBefore := from.AddDate(0, 0, -1)
+	if units.IsTimeOfDay(o.from) && from.After(day) && dayBefore.After(start.Add(-time.Hour)) {
 		day = dayBefore
 	}
 	return day, err
 }
 
+// parseBound parses the value of --from or --to. A time without a date lies in day, and a relative time counts from
+// now. An empty value gives the zero time, which is no bound.
 func parseBound(flag, value string, now, day time.Time) (time.Time, error) {
 	if value == "" {
 		return time.Time{}, nil
@@ -103,15 +110,17 @@ func parseBound(flag, value string, now, day time.Time) (time.Time, error) {
 	return t, nil
 }
 
-// prepare checks the flags, and finds the files.
+// prepare validates the flags and arguments, and finds the files to read.
 func (o *readOptions) prepare(args []string) error {
 	paths, err := o.parse(args)
 	if err != nil {
 		return err
 	}
-	return o.choose(paths)
+	return o.chooseFiles(paths)
 }
 
+// parse is the first half of prepare. It compiles the filter, loads the certificates and elements, and parses the
+// times. It returns the arguments that are paths.
 func (o *readOptions) parse(args []string) (paths []string, err error) {
 	paths, words := splitArguments(args, 1)
 	o.Filter, err = compileArguments(o.filter, words, filter.CompileForRecords)
@@ -134,7 +143,9 @@ func (o *readOptions) parse(args []string) (paths []string, err error) {
 	return paths, o.parseTimes(paths)
 }
 
-func (o *readOptions) choose(paths []string) error {
+// chooseFiles is the second half of prepare. It finds the files to read, and fails if standard output is one of
+// them.
+func (o *readOptions) chooseFiles(paths []string) error {
 	if err := o.batch.Choose(paths); err != nil {
 		return err
 	}
@@ -146,15 +157,22 @@ func (o *readOptions) registerScale(f *pflag.FlagSet) {
 	f.BoolVar(&o.Scale, "scale", false, "multiply packets and octets by each record's sampling rate")
 }
 
-const shortFields = "start, end, duration, src, dst, src/24, sport, dport, proto, packets, octets, flags, vlan, label, labels, vni, ingress, egress, sampling, exporter, name"
+// fieldsHelp lists the fields in the help of --fields and --by.
+const fieldsHelp = "start, end, duration, src, dst, src/24, sport, dport, proto, packets, octets, flags, " +
+	"vlan, label, labels, vni, ingress, egress, sampling, exporter, name, or any IPFIX information element"
 
-// fieldHabits are other tools' words for the short fields.
-var fieldHabits = map[string]string{
-	"srcip": "src", "dstip": "dst", "sip": "src", "dip": "dst", "source": "src", "destination": "dst", "ip": "src", "host": "src", "srcport": "sport", "dstport": "dport",
-	"port": "dport", "bytes": "octets", "protocol": "proto", "time": "start", "tstart": "start", "tend": "end", "mpls": "label", "sni": "name", "router": "exporter",
+// fieldSynonyms maps other tools' field names to our short fields. They are suggested, not accepted.
+var fieldSynonyms = map[string]string{
+	"srcip": "src", "sip": "src", "source": "src", "ip": "src", "host": "src",
+	"dstip": "dst", "dip": "dst", "destination": "dst",
+	"srcport": "sport", "dstport": "dport", "port": "dport",
+	"time": "start", "tstart": "start", "tend": "end",
+	"bytes": "octets", "protocol": "proto", "mpls": "label", "sni": "name", "router": "exporter",
 }
 
-// checkFields names each field that no record can have. It fails if that is all of them or, if all are needed, any.
+// checkFields looks for names, given with flag, that are neither short fields nor known elements. It returns a usage
+// error if the list is empty but not nil, if every name is unknown, or if allNeeded is set and any is. Otherwise it
+// logs a warning for each unknown name.
 func (o *readOptions) checkFields(flag string, names []string, allNeeded bool) error {
 	var unknown []string
 	for _, name := range names {
@@ -167,7 +185,7 @@ func (o *readOptions) checkFields(flag string, names []string, allNeeded bool) e
 		}
 	}
 	known := append(field.Names(), o.Elements.Names()...)
-	if len(unknown) > 0 { // the files may define them
+	if len(unknown) > 0 { // the files may define these elements
 		defined, err := o.batch.Columns(true)
 		if err != nil {
 			return err
@@ -175,20 +193,24 @@ func (o *readOptions) checkFields(flag string, names []string, allNeeded bool) e
 		known = slices.Concat(known, source.Keys(defined), o.batch.Described)
 		unknown = slices.DeleteFunc(unknown, func(name string) bool { return slices.Contains(known, name) })
 	}
-	var faults []string
+	var problems []string
 	for _, name := range unknown {
-		faults = append(faults, fmt.Sprintf("--%s: %s is no known element or short field%s", flag, name, suggest.Hint(cmp.Or(fieldHabits[strings.ToLower(name)], name), known)))
+		meant := cmp.Or(fieldSynonyms[strings.ToLower(name)], name)
+		hint := suggest.Hint(meant, known)
+		problems = append(problems, fmt.Sprintf("--%s: %s is not a known element or short field%s", flag, name, hint))
 	}
-	if len(unknown) == len(names) && names != nil || allNeeded && len(unknown) > 0 {
-		return usageError(cmp.Or(strings.Join(faults, "\n"), "--"+flag+" names nothing"))
+	noneKnown := names != nil && len(unknown) == len(names)
+	if noneKnown || allNeeded && len(unknown) > 0 {
+		return usageError(cmp.Or(strings.Join(problems, "\n"), "--"+flag+" names nothing"))
 	}
-	for _, fault := range faults {
-		slog.Warn(fault)
+	for _, problem := range problems {
+		slog.Warn(problem)
 	}
 	return nil
 }
 
-// outcome returns the first error, or else tells of any damage.
+// outcome returns a command's result: the first of errs that is not nil, or else errDamaged if any input was
+// damaged.
 func (o *readOptions) outcome(errs ...error) error {
 	damaged := o.batch.Damaged()
 	if err := cmp.Or(errs...); err != nil || !damaged {
@@ -197,7 +219,7 @@ func (o *readOptions) outcome(errs ...error) error {
 	return errDamaged
 }
 
-// readWithProgress is for commands that print nothing while they read.
+// readWithProgress reads the files with a progress bar. It is for commands that print nothing while they read.
 func (o *readOptions) readWithProgress(onRecord source.RecordFunc) error {
 	defer o.showProgress()()
 	return o.batch.Read(onRecord)

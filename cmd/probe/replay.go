@@ -13,6 +13,7 @@ import (
 	"flowprobe/internal/sink"
 )
 
+// replayOptions are the flags of `probe replay`.
 type replayOptions struct {
 	readOptions
 	export exportOptions
@@ -33,9 +34,10 @@ func replayCommand() *cobra.Command {
 	}
 	f := cmd.Flags()
 	o.export.registerURLs(f)
-	f.Var(units.NumberIn(&o.pace.Rate, 0), "rate", "send `N` flow records a second (default: as fast as the transport goes)")
-	f.BoolVar(&o.paced, "pace", false, "send at the recorded pace")
-	f.Float64Var(&o.pace.Speed, "speed", 1, "with --pace, go `N` times as fast")
+	f.Var(units.NumberIn(&o.pace.Rate, 0), "rate",
+		"send `N` flow records per second (default: as fast as the transport allows)")
+	f.BoolVar(&o.paced, "pace", false, "send the records with the timing that they were recorded with")
+	f.Float64Var(&o.pace.Speed, "speed", 1, "with --pace, send `N` times as fast")
 	o.register(f)
 	return cmd
 }
@@ -46,12 +48,12 @@ func (o *replayOptions) run(ctx context.Context, paths []string) error {
 		return usageError("give --export URL")
 	case o.paced && o.pace.Rate != 0:
 		return usageError("give either --rate or --pace")
-	case !(o.pace.Speed >= 0.001 && o.pace.Speed <= 1e9) || !o.paced && o.pace.Speed != 1:
-		return usageError("--speed goes with --pace, and must be at least 0.001")
+	case !(o.pace.Speed >= 0.001 && o.pace.Speed <= 1e9) || !o.paced && o.pace.Speed != 1: // refuses NaN too
+		return usageError("--speed needs --pace, and must be at least 0.001")
 	case !o.paced:
 		o.pace.Speed = 0
 	}
-	if err := cmp.Or(within("rate", o.pace.Rate, 0, 1e9), o.export.parse(), o.prepare(paths)); err != nil {
+	if err := cmp.Or(checkRange("rate", o.pace.Rate, 0, 1e9), o.export.parse(), o.prepare(paths)); err != nil {
 		return err
 	}
 	ctx, stop := untilSignal(ctx)

@@ -26,7 +26,7 @@ func runCommand() *cobra.Command {
 	var o runOptions
 	cmd := &cobra.Command{
 		Use:   "run (-i IFACE | -r FILE) [-w FILE | --out-dir DIR] [--export URL] [FILTER]",
-		Short: "Meter an interface or a capture file",
+		Short: "Meter an interface or a capture file into flow records",
 		Example: `  probe run -i eth1 --out-dir flows
   probe run -i eth1 --export udp://collector.example:4739
   probe run -r trace.pcap -w flows.ipfix
@@ -40,30 +40,35 @@ func runCommand() *cobra.Command {
 	return cmd
 }
 
-// takeArguments takes the further files that a wildcard has put behind -r, and
-// the filter, as if flags had given them.
+// takeArguments accepts two kinds of argument: the extra files that result when the shell expands a wildcard after
+// -r, and the words of a filter. It sets --filter as if the words had been typed there.
 func (o *runOptions) takeArguments(cmd *cobra.Command, args []string) error {
 	paths, words := splitArguments(args, 0)
 	if missing := slices.IndexFunc(paths, func(path string) bool { return !osfile.Exists(path) }); missing >= 0 {
 		return usageError(fmt.Sprintf("%q is neither a file nor the start of a filter", paths[missing]))
-	} else if len(paths) > 0 && len(o.files) == 0 {
-		return usageError("to read a capture, give -r " + suggest.Quote(paths[0]))
-	} else if len(paths) > 0 {
-		last := len(o.files) - 1
-		o.files, o.matches = o.files[:last], slices.Concat(o.files[last:], paths)
+	}
+	if len(paths) > 0 {
+		if len(o.files) == 0 {
+			return usageError("to read a capture, give -r " + suggest.Quote(paths[0]))
+		}
+		last := len(o.files) - 1 // the wildcard's first match
+		o.matches = slices.Concat(o.files[last:], paths)
+		o.files = o.files[:last]
 	}
 	if _, err := compileArguments("", words, filter.Compile); err != nil || words == "" {
 		return err
 	}
-	return cmd.Flags().Set("filter", bothFilters(o.filter, words))
+	return cmd.Flags().Set("filter", joinFilters(o.filter, words))
 }
 
+// run meters until the input ends or a signal arrives. It opens the input and the metrics port while it still has
+// its privileges, and the outputs after it has dropped them.
 func (o *runOptions) run(ctx context.Context) error {
 	if err := o.check(); err != nil {
 		return err
 	}
 	if o.daemon.checkOnly {
-		return o.daemon.checked(&o.out.signing)
+		return o.daemon.finishCheck(&o.out.signing)
 	}
 	ctx, stop := untilSignal(ctx)
 	defer stop()
@@ -85,7 +90,8 @@ func (o *runOptions) run(ctx context.Context) error {
 	if err := o.metrics.Bind(); err != nil {
 		return err
 	}
-	if err := o.daemon.dropPrivileges(&o.out.signing, []string{o.out.store.Dir, o.export.spool}, in.capabilities...); err != nil {
+	outputDirs := []string{o.out.store.Dir, o.export.spool}
+	if err := o.daemon.dropPrivileges(&o.out.signing, outputDirs, in.capabilities...); err != nil {
 		return err
 	}
 	o.out.store.Stamper = archive.NewStamper(o.authority)
@@ -113,28 +119,38 @@ func (o *runOptions) run(ctx context.Context) error {
 	return nil
 }
 
-// supervise runs the meter, with all that watches and steers it.
+// supervise runs the meter together with the metrics server, the systemd watchdog, reloading on SIGHUP, and the
+// status display or progress bar. It returns the meter's final counters.
 func (o *runOptions) supervise(ctx context.Context, m *meter.Meter, in *input, sinks []sink.Sink) (meter.Stats, error) {
-	watch, watched := monitor.New(monitor.Config{Live: o.meter.Live, MaxFlows: o.meter.Cache.MaxFlows, Links: in.links, Expiry: o.out.signing.Expiry, Stamps: o.out.store.Stamper.Stamps}, sinks)
+	watch, monitoredSinks := monitor.New(monitor.Config{
+		Live:     o.meter.Live,
+		MaxFlows: o.meter.Cache.MaxFlows,
+		Links:    in.links,
+		Expiry:   o.out.signing.Expiry,
+		Stamps:   o.out.store.Stamper.Stamps,
+	}, sinks)
 	o.metrics.Serve(watch.Handler())
-	defer service.Serve(ctx, o.daemon.hangUps, watch.Metering, func() error { return o.reload(sinks) })()
+	stopServing := service.Serve(ctx, o.daemon.hangUps, watch.Metering, func() error { return o.reload(sinks) })
+	defer stopServing()
 	if in.bytesRead != nil {
 		defer showProgress(func() []string { return o.files }, in.bytesRead)()
 	} else {
-		slog.Info("capturing", "interfaces", strings.Join(o.live.ports, " "), "method", o.live.method, "workers", len(in.sources))
-		defer show(time.Second, watch.Status(os.Stderr))()
+		interfaces := strings.Join(o.live.ports, " ")
+		slog.Info("capturing", "interfaces", interfaces, "method", o.live.method, "workers", len(in.sources))
+		defer showStatus(time.Second, watch.Status(os.Stderr))()
 	}
-	return m.Run(ctx, watched)
+	return m.Run(ctx, monitoredSinks)
 }
 
+// reload handles SIGHUP: it reads the keys and certificates again, and starts a new file in the output directory.
 func (o *runOptions) reload(sinks []sink.Sink) error {
 	err := o.out.signing.Reload()
 	for _, target := range o.export.targets {
 		err = errors.Join(err, target.Reload())
 	}
 	for _, s := range sinks {
-		if folder, ok := s.(*sink.Directory); ok {
-			folder.Rotate()
+		if directory, ok := s.(*sink.Directory); ok {
+			directory.Rotate()
 		}
 	}
 	return err

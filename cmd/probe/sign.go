@@ -11,6 +11,7 @@ import (
 	"flowprobe/internal/signing/identity"
 )
 
+// signOptions are the flags of `probe sign`.
 type signOptions struct {
 	signingOptions
 	ca []string
@@ -20,13 +21,13 @@ func signCommand() *cobra.Command {
 	var o signOptions
 	cmd := &cobra.Command{
 		Use:     "sign [--key FILE --cert FILE] [--ca FILE] PATH...",
-		Short:   "Sign files, or add a signer to those that are signed",
+		Short:   "Sign flow files, or add another signature to signed files",
 		Example: `  probe sign --key auditor.key --cert auditor.crt --ca probe.crt flows`,
 		Args:    needPaths,
 		RunE:    action(func(_ context.Context, paths []string) error { return o.run(paths) }),
 	}
 	o.registerKey(cmd.Flags())
-	cmd.Flags().StringArrayVar(&o.ca, "ca", nil, "sign only what the certificates in `FILE` verify (repeatable)")
+	cmd.Flags().StringArrayVar(&o.ca, "ca", nil, "sign only files that the certificates in `FILE` verify (repeatable)")
 	return cmd
 }
 

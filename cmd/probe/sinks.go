@@ -12,6 +12,8 @@ import (
 	"flowprobe/internal/sink"
 )
 
+// openSinks opens a sink for each --export, and then one for -w or --out-dir. If any fails to open, it discards
+// those before it.
 func (o *runOptions) openSinks() (sinks []sink.Sink, err error) {
 	add := func(s sink.Sink, failure error) {
 		err = failure
@@ -19,17 +21,18 @@ func (o *runOptions) openSinks() (sinks []sink.Sink, err error) {
 			sinks = append(sinks, s)
 		}
 	}
+	spool := exporter.Config{SpoolDir: o.export.spool, SpoolSize: int64(o.export.spoolSize)}
 	for i, target := range o.export.targets {
 		var share sink.Share
 		if o.export.share {
 			share = sink.Share{Index: uint64(i), Of: uint64(len(o.export.targets))}
 		}
 		if err == nil {
-			add(sink.NewExport(target, exporter.Config{SpoolDir: o.export.spool, SpoolSize: int64(o.export.spoolSize)}, o.records, share, o.meter.Live))
+			add(sink.NewExport(target, spool, o.records, share, o.meter.Live))
 		}
 	}
 	if err == nil && o.write+o.out.store.Dir != "" {
-		add(o.openFile())
+		add(o.openFileSink())
 	}
 	if err != nil {
 		for _, s := range sinks {
@@ -39,28 +42,42 @@ func (o *runOptions) openSinks() (sinks []sink.Sink, err error) {
 	return sinks, err
 }
 
-func (o *runOptions) openFile() (sink.Sink, error) {
+// openFileSink opens the sink for -w or --out-dir.
+func (o *runOptions) openFileSink() (sink.Sink, error) {
 	if err := o.out.signing.Ensure(); err != nil {
 		return nil, err
 	}
-	cfg := sink.FileConfig{Records: o.records, Head: o.out.head(), Live: o.meter.Live, SyncEvery: o.out.sync, RetryEvery: 250 * time.Millisecond}
+	cfg := sink.FileConfig{
+		Records:    o.records,
+		Head:       o.out.head(),
+		Live:       o.meter.Live,
+		SyncEvery:  o.out.sync,
+		RetryEvery: 250 * time.Millisecond,
+	}
 	cfg.Head.Meter = o.settings()
+	// Encode the manifest once now, so that settings that don't fit in a record fail before any file is created.
 	if _, err := (manifest.Note{Head: &cfg.Head}).Record(0); err != nil {
 		return nil, err
 	}
 	store := o.out.store
 	if o.write != "" {
-		options := filewriter.Options{Compression: cmp.Or(store.Compression, filewriter.CompressionOf(o.write)), Overwrite: o.force, Inputs: o.inputs()}
+		options := filewriter.Options{
+			Compression: cmp.Or(store.Compression, filewriter.CompressionOf(o.write)),
+			Overwrite:   o.force,
+			Inputs:      o.inputs(),
+		}
 		if format := convert.FormatOf(o.write); format != "" && format != "ipfix" {
-			return o.openConverted(format, options, cfg)
+			return o.openConverting(format, options, cfg)
 		}
 		return sink.NewSingle(o.write, options, o.out.signing.Signer, store.Stamper, cfg)
 	}
-	store.Signer, store.KeepFor, store.KeepSize = o.out.signing.Signer, time.Duration(o.out.keepFor), int64(o.out.keepSize)
+	store.Signer = o.out.signing.Signer
+	store.KeepFor = time.Duration(o.out.keepFor)
+	store.KeepSize = int64(o.out.keepSize)
 	return sink.NewDirectory(store, o.out.rotation(), cfg)
 }
 
-// inputs returns the files that the run reads.
+// inputs returns the files that the run reads, which -w must not overwrite.
 func (o *runOptions) inputs() []string {
 	inputs := append([]string{o.daemon.config, o.out.signing.KeyPath, o.out.signing.CertPath}, o.captures...)
 	for _, target := range o.export.targets {
@@ -69,15 +86,23 @@ func (o *runOptions) inputs() []string {
 	return inputs
 }
 
-// settings returns what files say about how they were metered.
+// settings returns the metering settings that each file's manifest records.
 func (o *runOptions) settings() *manifest.Meter {
 	cache, decode := &o.meter.Cache, &o.meter.Decode
 	ports := decode.TunnelPorts.Resolve(decode.Decap)
 	m := &manifest.Meter{
-		Interfaces: o.live.ports, ActiveTimeout: cache.ActiveTimeout.Seconds(), IdleTimeout: cache.IdleTimeout.Seconds(),
-		MaxFlows: cache.MaxFlows, Biflow: cache.Biflow, Decap: decode.Decap.String(), TunnelPorts: ports.String(),
-		Filter: o.filter, Sample: decode.Sample, Dedup: decode.Dedup.Seconds(), Apps: o.meter.Apps.Names(),
-		MaxNewFlows: cache.MaxNewFlows,
+		Interfaces:    o.live.ports,
+		ActiveTimeout: cache.ActiveTimeout.Seconds(),
+		IdleTimeout:   cache.IdleTimeout.Seconds(),
+		MaxFlows:      cache.MaxFlows,
+		MaxNewFlows:   cache.MaxNewFlows,
+		Biflow:        cache.Biflow,
+		Decap:         decode.Decap.String(),
+		TunnelPorts:   ports.String(),
+		Filter:        o.filter,
+		Sample:        decode.Sample,
+		Dedup:         decode.Dedup.Seconds(),
+		Apps:          o.meter.Apps.Names(),
 	}
 	if o.meter.Live {
 		m.Overload = o.overload

@@ -14,8 +14,7 @@ import (
 	"flowprobe/internal/sink"
 )
 
-// summarize accounts for every frame and record, and reports whether a sink
-// failed to deliver any.
+// summarize prints what became of every frame and record. It reports whether a sink failed to deliver any record.
 func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.Duration) (lost bool) {
 	var outputs []sink.Report
 	for _, s := range sinks {
@@ -36,11 +35,15 @@ func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.
 	return lost
 }
 
+// summaryLine prints one line of a command's closing summary on standard error. If the log is JSON, the line becomes
+// a log entry with the topic as its key.
 func summaryLine(topic string, parts ...string) {
 	text := escape.Printable(strings.Join(parts, ""))
 	if logging.isJSON() {
 		slog.Info("summary", strings.ToLower(strings.ReplaceAll(topic, " ", "_")), text)
 	} else {
-		say(stderr, console.Wrap(fmt.Sprintf("%-9s%s", topic, text), console.Width(os.Stderr), 9))
+		const topicWidth = 9
+		line := fmt.Sprintf("%-*s%s", topicWidth, topic, text)
+		say(stderr, console.Wrap(line, console.Width(os.Stderr), topicWidth))
 	}
 }

@@ -17,6 +17,7 @@ import (
 	"flowprobe/internal/query/report"
 )
 
+// topOptions are the flags of `probe top`.
 type topOptions struct {
 	readOptions
 	top report.TopConfig
@@ -26,7 +27,7 @@ func topCommand() *cobra.Command {
 	var o topOptions
 	cmd := &cobra.Command{
 		Use:   "top PATH... [FILTER]",
-		Short: "Sum up flow files: totals, traffic over time and the biggest talkers",
+		Short: "Summarize flow files: totals, traffic over time and top talkers",
 		Example: `  probe top flows
   probe top --by src --sort flows flows flags S and not flags A
   probe top --by src/24 --every 5m --from 14:00 --to 14:05 flows
@@ -36,15 +37,17 @@ func topCommand() *cobra.Command {
 	f := cmd.Flags()
 	cmd.RunE = action(func(_ context.Context, paths []string) error {
 		if o.top.By != nil && !f.Changed("rows") {
-			o.top.Rows *= 2
+			o.top.Rows *= 2 // a single ranking has room for more rows than the overview's many
 		}
 		return o.run(paths)
 	})
-	f.StringSliceVar(&o.top.By, "by", nil, "add up by this `LIST` of fields: "+shortFields+", or elements")
+	f.StringSliceVar(&o.top.By, "by", nil, "group by this `LIST` of fields: "+fieldsHelp)
 	f.StringVar(&o.top.Sort, "sort", "octets", "rank by `octets|packets|flows`")
-	f.VarP(units.NumberIn(&o.top.Rows, 5), "rows", "n", "show the top `N` of each kind, and 10 with --by; 0 is all")
-	f.Var(units.DurationIn(&o.top.Every, 0), "every", "give each such interval its rows, and the 95th percentile")
-	f.StringVar(&o.top.Format, "format", "table", "print `table|json|csv`")
+	f.VarP(units.NumberIn(&o.top.Rows, 5), "rows", "n",
+		"show `N` rows of each ranking, or all for 0; --by doubles the default")
+	f.Var(units.DurationIn(&o.top.Every, 0), "every",
+		"break the traffic down into intervals of this length, and show the 95th percentile")
+	f.StringVar(&o.top.Format, "format", "table", "print as `table|json|csv`")
 	o.registerScale(f)
 	o.register(f)
 	return cmd
@@ -52,25 +55,34 @@ func topCommand() *cobra.Command {
 
 func (o *topOptions) run(args []string) error {
 	cfg := &o.top
-	cfg.Format, cfg.Sort = printFormat(cfg.Format), strings.Replace(cfg.Sort, "bytes", "octets", 1)
+	cfg.Format = printFormat(cfg.Format)
+	cfg.Sort = strings.Replace(cfg.Sort, "bytes", "octets", 1)
 	if cfg.Every%time.Second != 0 {
 		return usageError("--every takes whole seconds")
 	}
-	err := cmp.Or(oneOf("format", cfg.Format, printFormats...), oneOf("sort", cfg.Sort, group.MetricNames...), within("every", cfg.Every, 0, 3660*units.Day))
-	if len(slices.Compact(slices.Sorted(slices.Values(cfg.By)))) < len(cfg.By) {
+	err := cmp.Or(
+		checkChoice("format", cfg.Format, printFormats...),
+		checkChoice("sort", cfg.Sort, group.MetricNames...),
+		checkRange("every", cfg.Every, 0, 3660*units.Day),
+	)
+	distinct := slices.Compact(slices.Sorted(slices.Values(cfg.By)))
+	if len(distinct) < len(cfg.By) {
 		return usageError("--by names a field twice")
 	}
 	paths, parseErr := o.parse(args)
 	if err := cmp.Or(err, parseErr); err != nil {
 		return err
 	}
-	cfg.Scaled, cfg.Width, cfg.Zone, cfg.From, cfg.To = o.Scale, console.Width(os.Stdout), o.zone, o.From, o.To
+	cfg.Scaled = o.Scale
+	cfg.Width = console.Width(os.Stdout)
+	cfg.Zone = o.zone
+	cfg.From, cfg.To = o.From, o.To
 	top, err := report.NewTop(*cfg)
 	if err != nil {
 		return usageError("--by: " + err.Error())
 	}
-	top.Prepare(&o.Source)
-	if err := o.choose(paths); err != nil {
+	top.Prepare(&o.Source) // before the files are chosen, since it may widen the time range
+	if err := o.chooseFiles(paths); err != nil {
 		return err
 	}
 	defer o.batch.Close()

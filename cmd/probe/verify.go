@@ -16,6 +16,7 @@ import (
 	"flowprobe/internal/signing/identity"
 )
 
+// verifyOptions are the flags of `probe verify`.
 type verifyOptions struct {
 	audit.Options
 	ca, tsaCA, logs []string
@@ -37,27 +38,23 @@ func verifyCommand() *cobra.Command {
 	f := cmd.Flags()
 	f.SortFlags = false
 	f.StringArrayVar(&o.ca, "ca", nil, "trust the certificates in `FILE` (repeatable)")
-	f.Var(&o.First, "first", "demand the chain from this link on: POSITION:SHA256, or one of the two (repeatable)")
-	f.Var(&o.Last, "last", "demand the chain up to this link (repeatable)")
-	f.StringArrayVar(&o.logs, "links", nil, "demand every link in the probe's log `FILE`; - is standard input (repeatable)")
+	f.Var(&o.First, "first",
+		"require an unbroken chain from this chain link on, given as POSITION:SHA256 or either part (repeatable)")
+	f.Var(&o.Last, "last", "require an unbroken chain up to this chain link (repeatable)")
+	f.StringArrayVar(&o.logs, "links", nil,
+		"require every chain link that the probe's log `FILE` mentions; - is standard input (repeatable)")
 	f.StringArrayVar(&o.tsaCA, "tsa-ca", nil, "check time-stamp tokens against the certificates in `FILE` (repeatable)")
 	f.BoolVarP(&o.quiet, "quiet", "q", false, "print only the problems")
-	f.StringVar(&o.format, "format", "text", "print `text|json`")
+	f.StringVar(&o.format, "format", "text", "print as `text|json`")
 	return cmd
 }
 
-func needPaths(_ *cobra.Command, paths []string) error {
-	if len(paths) == 0 {
-		return usageError("give at least one file or folder")
-	}
-	return nil
-}
-
+// prepare validates the flags, and loads the certificates and logs that they name.
 func (o *verifyOptions) prepare() (err error) {
 	if len(o.ca) == 0 {
 		return usageError("give --ca FILE: only the certificates that it holds are trusted")
 	}
-	if err := oneOf("format", o.format, "text", "json"); err != nil {
+	if err := checkChoice("format", o.format, "text", "json"); err != nil {
 		return err
 	}
 	if o.Anchors, err = identity.LoadAnchors(o.ca); err != nil {
@@ -94,10 +91,11 @@ func (o *verifyOptions) run(paths []string) error {
 	return err
 }
 
+// filesIn lists the flow files under paths, for the progress bar.
 func filesIn(paths []string) []string {
 	listing, err := filereader.List(paths)
 	if err != nil {
-		return nil // the audit reports it
+		return nil // the audit reports the error
 	}
 	return listing.Files
 }

@@ -12,8 +12,8 @@ type signingOptions struct {
 }
 
 func (o *signingOptions) registerKey(f *pflag.FlagSet) {
-	f.StringVar(&o.KeyPath, "key", "", "sign with the private key in `FILE` (default: one in the state folder)")
-	f.StringVar(&o.CertPath, "cert", "", "the key's certificate `FILE`, with any intermediates")
+	f.StringVar(&o.KeyPath, "key", "", "sign with the private key in `FILE` (default: a key in the state directory)")
+	f.StringVar(&o.CertPath, "cert", "", "read the key's certificate, and any intermediates, from `FILE`")
 }
 
 func (o *signingOptions) register(f *pflag.FlagSet) {
@@ -24,7 +24,7 @@ func (o *signingOptions) register(f *pflag.FlagSet) {
 func (o *signingOptions) check() error {
 	switch {
 	case o.Unsigned && o.KeyPath+o.CertPath != "":
-		return usageError("--no-sign takes no --key or --cert")
+		return usageError("--no-sign cannot be combined with --key or --cert")
 	case (o.KeyPath == "") != (o.CertPath == ""):
 		return usageError("--key and --cert go together")
 	}
