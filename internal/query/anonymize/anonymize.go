@@ -10,47 +10,55 @@ import (
 	"flowprobe/internal/ipfix/view"
 )
 
-// Values of anonymizationFlags and anonymizationTechnique.
+// The values that anonymization records carry (RFC 6235, 6.2).
 const (
-	stable                = 3 // the same key always gives the same
-	structuredPermutation = 6
+	flagsStable           = 3 // anonymizationFlags: the same key always gives the same mapping
+	structuredPermutation = 6 // anonymizationTechnique
 )
 
-// Anonymizer rewrites records into one session of its own. It keeps only what it
-// knows to be harmless, or can map. One goroutine owns it.
+// Anonymizer rewrites records into one session of its own. It maps IP addresses, hashes identifiers that may be
+// addresses, keeps the fields that it knows to be harmless, and drops all others. One goroutine owns it.
 type Anonymizer struct {
-	key     *Key
-	session ipfix.Session
-	viewer  view.Viewer
-	each    func(*ipfix.Record, view.Lazy)
-	told    map[told]bool
-	mapped  []ipfix.ElementID // in the current record
+	key       *Key
+	session   ipfix.Session // encodes the rewritten records, and passes them to announce
+	viewer    view.Viewer   // of that session
+	announced map[announcement]bool
+
+	// These belong to the current call of Take.
+	each   func(*ipfix.Record, view.Lazy)
+	mapped []ipfix.ElementID // the elements whose addresses were mapped
 }
 
-type told struct {
+// announcement identifies an anonymization record: an element that is mapped in a template.
+type announcement struct {
 	*ipfix.Template
 	element ipfix.ElementID
 }
 
-// New returns an Anonymizer that has passed nothing on.
+// New returns an Anonymizer that uses key. Nothing else may use the key at the same time.
 func New(key *Key) *Anonymizer {
 	a := &Anonymizer{key: key}
 	a.session = ipfix.Session{OnProblem: func(error) {}, OnRecord: a.announce}
 	return a
 }
 
-// Take calls each with what is left of r, after the records that say what was done to it.
+// Take anonymizes r and calls each with the result, which is valid only during that call. Any anonymization records
+// that are due come first. If nothing meaningful is left of r, each is not called.
 func (a *Anonymizer) Take(r *ipfix.Record, viewOf view.Lazy, each func(*ipfix.Record, view.Lazy)) error {
 	a.each, a.mapped = each, a.mapped[:0]
-	nodes, scopes := r.Tree(), r.Template.Scopes
+	nodes := r.Tree()
+	scopes := r.Template.Scopes
 	if scopes > 0 {
-		_, isType := r.Described()
-		// The scope is tried on a tree of its own, since clean changes lists in place.
-		if isType || r.Template.Index(ipfix.TemplateId) >= 0 || len(a.clean(r.Tree()[:scopes])) < scopes {
+		// Type records describe elements that are dropped, and template ids change in the new session.
+		if _, isType := r.Described(); isType || r.Template.Index(ipfix.TemplateId) >= 0 {
+			return nil
+		}
+		// The whole scope must survive. It is tried on a tree of its own, since clean changes lists in place.
+		if len(a.clean(r.Tree()[:scopes])) < scopes {
 			return nil
 		}
 	} else {
-		nodes = complete(nodes, r.Template, viewOf())
+		nodes = makeExplicit(nodes, r.Template, viewOf())
 	}
 	if nodes = a.clean(nodes); len(nodes) <= scopes {
 		return nil
@@ -63,13 +71,20 @@ func (a *Anonymizer) Take(r *ipfix.Record, viewOf view.Lazy, each func(*ipfix.Re
 	return a.session.Assemble(header, scopes, nodes)
 }
 
-// sideElements hold an aggregated record's addresses, by flow.Side.
+// sideElements lists the elements that hold an aggregated record's addresses, by flow.Side.
 var sideElements = [flow.Sides][]ipfix.ElementID{
-	{ipfix.SourceIPv4Address, ipfix.SourceIPv4Prefix, ipfix.SourceIPv6Address, ipfix.SourceIPv6Prefix},
-	{ipfix.DestinationIPv4Address, ipfix.DestinationIPv4Prefix, ipfix.DestinationIPv6Address, ipfix.DestinationIPv6Prefix},
+	{
+		ipfix.SourceIPv4Address, ipfix.SourceIPv4Prefix,
+		ipfix.SourceIPv6Address, ipfix.SourceIPv6Prefix,
+	},
+	{
+		ipfix.DestinationIPv4Address, ipfix.DestinationIPv4Prefix,
+		ipfix.DestinationIPv6Address, ipfix.DestinationIPv6Prefix,
+	},
 }
 
-// keepPrefixes clears the bits that an aggregated record leaves out. Mapped, they would look like a host.
+// keepPrefixes clears the host bits of an aggregated record's addresses again. Mapping has set some of them, which
+// would make a prefix look like a host.
 func keepPrefixes(nodes []ipfix.Node, lengths [flow.Sides]uint8) {
 	for i, n := range nodes {
 		address, isAddress := netip.AddrFromSlice(n.Value)
@@ -81,33 +96,39 @@ func keepPrefixes(nodes []ipfix.Node, lengths [flow.Sides]uint8) {
 	}
 }
 
-func node(id ipfix.ElementID, value []byte) ipfix.Node {
+// ianaNode returns a field of an element of IANA's registry.
+func ianaNode(id ipfix.ElementID, value []byte) ipfix.Node {
 	e, _ := new(ipfix.Model).Element(id)
 	return ipfix.Node{Element: e, Value: value}
 }
 
-// complete spells out what a record says only by fields that are left out, and
-// drops the zeros of the family that it doesn't have.
-func complete(nodes []ipfix.Node, t *ipfix.Template, v *view.Flow) []ipfix.Node {
-	src, dst, size := ipfix.SourceIPv4Address, ipfix.DestinationIPv4Address, 4
+// makeExplicit prepares a flow's fields for clean. It adds fields for what the record says only by means that will
+// be dropped: a sampling rate that was given for its template id, and the flow key and counts of a packet section.
+// It also removes the all-zero addresses of the other address family, which would be mapped to real-looking ones.
+func makeExplicit(nodes []ipfix.Node, t *ipfix.Template, v *view.Flow) []ipfix.Node {
+	src, dst := ipfix.SourceIPv4Address, ipfix.DestinationIPv4Address
 	unused := []ipfix.ElementID{ipfix.SourceIPv6Address, ipfix.DestinationIPv6Address}
+	size := 4
 	if v.Version == 6 {
-		src, dst, size, unused = unused[0], unused[1], 16, []ipfix.ElementID{src, dst}
+		src, dst = ipfix.SourceIPv6Address, ipfix.DestinationIPv6Address
+		unused = []ipfix.ElementID{ipfix.SourceIPv4Address, ipfix.DestinationIPv4Address}
+		size = 16
 	}
 	nodes = slices.DeleteFunc(nodes, func(n ipfix.Node) bool {
 		return slices.Contains(unused, n.ID) && !slices.ContainsFunc(n.Value, func(c byte) bool { return c != 0 })
 	})
 	add := func(id ipfix.ElementID, has view.Presence, n uint64) {
 		if v.HasAll(has) && t.Index(id) < 0 {
-			e := node(id, nil)
-			nodes = append(nodes, node(id, ipfix.AppendUnsigned(nil, n, int(e.Type.Size()))))
+			e := ianaNode(id, nil)
+			nodes = append(nodes, ianaNode(id, ipfix.AppendUnsigned(nil, n, int(e.Type.Size()))))
 		}
 	}
 	add(ipfix.SamplingProbability, view.HasTemplateRate, math.Float64bits(1/v.Sampling))
 	if !v.HasAll(view.HasSrc|view.HasDst) || t.Index(src) >= 0 {
 		return nodes
 	}
-	nodes = append(nodes, node(src, v.Src[:size]), node(dst, v.Dst[:size])) // they are from a frame section
+	// The view has addresses that the template lacks, so they come from a packet section.
+	nodes = append(nodes, ianaNode(src, v.Src[:size]), ianaNode(dst, v.Dst[:size]))
 	add(ipfix.ProtocolIdentifier, view.HasProtocol, uint64(v.Protocol))
 	add(ipfix.SourceTransportPort, view.HasSrcPort, uint64(v.SrcPort))
 	add(ipfix.DestinationTransportPort, view.HasDstPort, uint64(v.DstPort))
@@ -119,28 +140,33 @@ func complete(nodes []ipfix.Node, t *ipfix.Template, v *view.Flow) []ipfix.Node 
 	return nodes
 }
 
-// identifiers may be addresses, or computed from them. They still have to tell things apart.
+// identifiers lists the elements whose values may be addresses, or be computed from them. They are hashed and not
+// dropped, because they still have to tell things apart.
 var identifiers = []ipfix.ElementID{
-	ipfix.FlowId, ipfix.CommonPropertiesId, ipfix.ObservationPointId, ipfix.MeteringProcessId, ipfix.ExportingProcessId, ipfix.ObservationDomainId, ipfix.OriginalObservationDomainId,
+	ipfix.FlowId, ipfix.CommonPropertiesId, ipfix.ObservationPointId,
+	ipfix.MeteringProcessId, ipfix.ExportingProcessId,
+	ipfix.ObservationDomainId, ipfix.OriginalObservationDomainId,
 }
 
-// isKept reports whether values of an element may stay, mapped if they are addresses.
-func isKept(id ipfix.ElementID, value []byte, t ipfix.Type) bool {
+// mayKeep reports whether a field may stay, after mapping if it is an address. t is the type that the field was
+// decoded as.
+func mayKeep(id ipfix.ElementID, value []byte, t ipfix.Type) bool {
 	e, isIANA := new(ipfix.Model).Element(id)
 	if id.Enterprise() == ipfix.ReversePEN {
 		id = ipfix.ElementID(id.Number())
 	}
 	switch {
-	case !isIANA || id == ipfix.DigestHashValue: // it would let a guess be tested
+	case !isIANA || id == ipfix.DigestHashValue: // a packet's digest would let a guessed address be tested
 		return false
 	case id >= ipfix.MPLSTopLabelStackSection && id <= ipfix.MPLSLabelStackSection10:
-		return len(value) <= 4
-	case t != e.Type: // it is invalid, or a longer integer
+		return len(value) <= 4 // a longer section may reach into the IP header
+	case t != e.Type: // the value is invalid, or an integer that is longer than its type
 		return e.Type.IsUnsigned() && len(value) <= 8
 	}
 	return t != ipfix.TypeOctetArray && t != ipfix.TypeString && t != ipfix.TypeMACAddress
 }
 
+// clean anonymizes fields in place, and returns those that stay.
 func (a *Anonymizer) clean(nodes []ipfix.Node) []ipfix.Node {
 	kept := nodes[:0]
 	for _, n := range nodes {
@@ -151,8 +177,10 @@ func (a *Anonymizer) clean(nodes []ipfix.Node) []ipfix.Node {
 	return kept
 }
 
+// cleanNode anonymizes a field in place, and reports whether it stays. A basicList stays only if all its members do.
+// A group of records stays only if they all keep the same fields, since they must share a template.
 func (a *Anonymizer) cleanNode(n *ipfix.Node) (keep bool) {
-	if !isKept(n.ID, n.Value, n.Type) {
+	if !mayKeep(n.ID, n.Value, n.Type) {
 		return false
 	}
 	if slices.Contains(identifiers, ipfix.ElementID(n.ID.Number())) {
@@ -160,18 +188,20 @@ func (a *Anonymizer) cleanNode(n *ipfix.Node) (keep bool) {
 	}
 	switch n.Type {
 	case ipfix.TypeIPv4Address, ipfix.TypeIPv6Address:
-		n.Value, a.mapped = a.key.Address(n.Value), append(a.mapped, n.ID)
+		n.Value = a.key.Address(n.Value)
+		a.mapped = append(a.mapped, n.ID)
 	case ipfix.TypeBasicList:
 		members := len(n.Members)
 		n.Members = a.clean(n.Members)
-		return len(n.Members) == members && isKept(n.Member.ID, nil, n.Member.Type)
+		return len(n.Members) == members && mayKeep(n.Member.ID, nil, n.Member.Type)
 	case ipfix.TypeSubTemplateList, ipfix.TypeSubTemplateMultiList:
 		n.Groups = slices.DeleteFunc(n.Groups, func(group [][]ipfix.Node) bool {
 			for i := range group {
 				group[i] = a.clean(group[i])
 			}
+			sameID := func(a, b ipfix.Node) bool { return a.ID == b.ID }
 			isUneven := func(record []ipfix.Node) bool {
-				return len(record) == 0 || !slices.EqualFunc(record, group[0], func(a, b ipfix.Node) bool { return a.ID == b.ID })
+				return len(record) == 0 || !slices.EqualFunc(record, group[0], sameID)
 			}
 			return slices.ContainsFunc(group, isUneven)
 		})
@@ -180,8 +210,8 @@ func (a *Anonymizer) cleanNode(n *ipfix.Node) (keep bool) {
 	return true
 }
 
-// announce passes a record on, after an anonymization record (RFC 6235, 6.1)
-// for each mapped element of a template that is new.
+// announce passes on a rewritten record. Before it, it passes on an anonymization record (RFC 6235, 6.1) for each
+// mapped element that has not been announced for the record's template, or for a template of its lists.
 func (a *Anonymizer) announce(r *ipfix.Record) {
 	templates := []*ipfix.Template{r.Template}
 	for reference := range r.References {
@@ -189,13 +219,14 @@ func (a *Anonymizer) announce(r *ipfix.Record) {
 			templates = append(templates, reference.Template)
 		}
 	}
-	if a.told == nil || len(a.told) > 1<<16 {
-		a.told = map[told]bool{}
+	if a.announced == nil || len(a.announced) > 1<<16 {
+		a.announced = map[announcement]bool{}
 	}
 	for _, t := range templates {
 		for _, id := range a.mapped {
-			if key := (told{t, id}); !a.told[key] && (t.Index(id) >= 0 || t.Index(ipfix.BasicList) >= 0) {
-				a.told[key] = true
+			key := announcement{t, id}
+			if !a.announced[key] && (t.Index(id) >= 0 || t.Index(ipfix.BasicList) >= 0) {
+				a.announced[key] = true
 				a.pass(new(anonymizationRecord(r, t, id)))
 			}
 		}
@@ -203,13 +234,19 @@ func (a *Anonymizer) announce(r *ipfix.Record) {
 	a.pass(r)
 }
 
+// anonymizationRecord returns the record that says how id is anonymized in t. It has the header of before.
 func anonymizationRecord(before *ipfix.Record, t *ipfix.Template, id ipfix.ElementID) ipfix.Record {
-	const templateID = 0xfffc // beyond those that are assembled
-	b := ipfix.NewBuilder(templateID, 3).Unsigned(ipfix.TemplateId, uint64(t.ID)).Unsigned(ipfix.InformationElementId, uint64(id.Number())).
-		Unsigned(ipfix.PrivateEnterpriseNumber, uint64(id.Enterprise())).Unsigned(ipfix.AnonymizationFlags, stable).Unsigned(ipfix.AnonymizationTechnique, structuredPermutation)
+	const templateID = 0xfffc // above the ids that Session.Assemble gives out
+	b := ipfix.NewBuilder(templateID, 3).
+		Unsigned(ipfix.TemplateId, uint64(t.ID)).
+		Unsigned(ipfix.InformationElementId, uint64(id.Number())).
+		Unsigned(ipfix.PrivateEnterpriseNumber, uint64(id.Enterprise())).
+		Unsigned(ipfix.AnonymizationFlags, flagsStable).
+		Unsigned(ipfix.AnonymizationTechnique, structuredPermutation)
 	return before.With(&b.Template, b.Data, nil)
 }
 
+// pass gives a record and its view to the caller of Take.
 func (a *Anonymizer) pass(r *ipfix.Record) {
 	v := a.viewer.View(r)
 	a.each(r, func() *view.Flow { return v })

@@ -1,4 +1,4 @@
-// Package convert writes records to files in any format that the probe knows.
+// Package convert writes records to files as IPFIX, JSON Lines, IPDR/XDR, CSV or Parquet, optionally split by time.
 package convert
 
 import (
@@ -18,41 +18,47 @@ import (
 	"flowprobe/internal/signing/cms"
 )
 
-// Formats are the formats, which are also the suffixes of their files.
+// Formats lists the names of the output formats, which are also the suffixes of their files.
 var Formats = []string{"ipfix", "jsonl", "xdr", "csv", "parquet"}
 
-// maxOpen is how many files of a split are open at once. A period whose file
-// had to be closed gets another.
+// maxOpen is how many files of a split are open at once. If a flow arrives for a period whose file had to be closed,
+// the period gets an additional file.
 const maxOpen = 32
 
 // Config says what is written.
 type Config struct {
 	Path   string
-	Format string
-	Split  time.Duration // a file for each such period; 0 for one file
-	// Without a Compression, the name says which.
+	Format string        // one of Formats
+	Split  time.Duration // write a file for each period of this length; 0 for a single file
+	// If Options.Compression is not set, the suffix of Path decides.
 	filewriter.Options
-	OnSealed func(path string, digest []byte) // may be nil
-	OnLimit  func(error)                      // hears that a file lacks some options; may be nil
-	// Original, which may be nil, returns the record that is being written, if it came in IPDR.
+	// OnSealed, which may be nil, is called for each finished file.
+	OnSealed func(path string, digest []byte)
+	// OnLimit, which may be nil, is called once if there are too many options records to repeat in each file of a
+	// split.
+	OnLimit func(error)
+	// Original, which may be nil, returns the IPDR form of the record that is being written if the record came from
+	// another IPDR service, and nil otherwise. Such a record goes into IPDR output unchanged.
 	Original func() *ipdr.Original
-	Signer   *cms.Identity // nil leaves files unsigned
-	Names    bool          // for code points, in text
-	Columns  []string      // of CSV or Parquet
-	// Found has the keys of the input, which give Parquet its types.
+	Signer   *cms.Identity // nil leaves the files unsigned
+	Names    bool          // write code points by name in JSON Lines and CSV
+	Columns  []string      // of CSV or Parquet; nil for the default
+	// Found lists the keys that the input has, with the types that Parquet needs. All fills it in.
 	Found []source.Column
 }
 
-// FormatOf returns the format that a file's name stands for, or "".
+// FormatOf returns the format that a file name's suffix stands for, or "" if there is none. It looks past a
+// compression suffix.
 func FormatOf(path string) string {
-	suffix := strings.TrimPrefix(filepath.Ext(strings.TrimSuffix(path, filewriter.CompressionOf(path).Suffix())), ".")
+	uncompressed := strings.TrimSuffix(path, filewriter.CompressionOf(path).Suffix())
+	suffix := strings.TrimPrefix(filepath.Ext(uncompressed), ".")
 	if format := Canonical(suffix); slices.Contains(Formats, format) {
 		return format
 	}
 	return ""
 }
 
-// Canonical returns the name that Formats has for a format.
+// Canonical returns a format's name as Formats spells it: in lower case, and with jsonl for json and ndjson.
 func Canonical(format string) string {
 	format = strings.ToLower(format)
 	if format == "json" || format == "ndjson" {
@@ -61,8 +67,14 @@ func Canonical(format string) string {
 	return format
 }
 
-// All converts the records that read gives. CSV without Columns, and Parquet, ask for them first.
-func All(cfg Config, columns func(withOptions bool) ([]source.Column, error), read func(func(*ipfix.Record, view.Lazy) error) error) (c *Converter, err error) {
+// All converts every record that read passes to its argument, and returns the closed Converter. Parquet, and CSV
+// without Columns, must know the input's keys before the first row, so for these formats All first calls columns. If
+// read fails, the files that are still open are removed.
+func All(
+	cfg Config,
+	columns func(withOptions bool) ([]source.Column, error),
+	read func(func(*ipfix.Record, view.Lazy) error) error,
+) (c *Converter, err error) {
 	if cfg.Format == "csv" && cfg.Columns == nil || cfg.Format == "parquet" {
 		if cfg.Found, err = columns(false); err != nil {
 			return nil, err
@@ -75,38 +87,39 @@ func All(cfg Config, columns func(withOptions bool) ([]source.Column, error), re
 		return nil, err
 	}
 	if err := read(c.Write); err != nil {
-		c.Discard() // a merge that lacks a file must not pass for whole
+		c.Discard() // an output that lacks part of the input must not look complete
 		return nil, err
 	}
 	return c, c.Close()
 }
 
-// Converter writes one file, or one for each period. One goroutine owns it.
+// Converter writes one file, or one for each period. One goroutine owns it, and ends with either Close or Discard.
 type Converter struct {
-	Files   []string // that are sealed
+	Files   []string // the paths of the files that are sealed
 	Records uint64   // flow records written
 
 	cfg     Config
-	open    []*output // the one that was used last comes last
-	opened  map[time.Time]int
-	options view.Options
-	totals  view.Totals
-	now     uint32 // the export time of the latest flow
+	open    []*output         // the least recently used comes first
+	opened  map[time.Time]int // how many files each period has had
+	options view.Options      // the options records in force, with which each new file of a split starts
+	totals  view.Totals       // turns running totals into increments, for Parquet
+	now     uint32            // the export time of the latest flow
 }
 
-// New creates the file, unless there is to be one for each period.
+// New returns a Converter. It creates the file at once, unless Split is set: then the first flow of each period
+// does.
 func New(cfg Config) (*Converter, error) {
 	c := &Converter{cfg: cfg, opened: map[time.Time]int{}}
 	c.options.OnLimit = cfg.OnLimit
 	if cfg.Split > 0 {
 		return c, nil
 	}
-	_, err := c.output(time.Time{})
+	_, err := c.outputFor(time.Time{})
 	return c, err
 }
 
-// Write adds a record. A flow goes to the period in which it starts, and an
-// options record to every file from now on.
+// Write adds a record. A flow goes to the file of the period in which it starts, and an options record to every open
+// and future file. A record that only describes the file that it came from is dropped.
 func (c *Converter) Write(r *ipfix.Record, viewOf view.Lazy) error {
 	if view.AboutItsFile(r) {
 		return nil
@@ -121,7 +134,7 @@ func (c *Converter) Write(r *ipfix.Record, viewOf view.Lazy) error {
 		}
 		return err
 	}
-	if c.cfg.Format == "parquet" { // its counts are there to be added up
+	if c.cfg.Format == "parquet" { // queries add its counts up, so running totals must not repeat
 		c.totals.Reduce(viewOf())
 	}
 	var period time.Time
@@ -130,7 +143,7 @@ func (c *Converter) Write(r *ipfix.Record, viewOf view.Lazy) error {
 		period = time.UnixMilli(start - start%split).UTC()
 	}
 	c.now = r.Header.ExportTime
-	o, err := c.output(period)
+	o, err := c.outputFor(period)
 	if err != nil {
 		return err
 	}
@@ -138,7 +151,9 @@ func (c *Converter) Write(r *ipfix.Record, viewOf view.Lazy) error {
 	return o.write(r, viewOf)
 }
 
-func (c *Converter) output(period time.Time) (*output, error) {
+// outputFor returns the open file of a period. If there is none, it creates one and writes the options records in
+// force to it, after sealing the least recently used file if maxOpen are open.
+func (c *Converter) outputFor(period time.Time) (*output, error) {
 	if i := slices.IndexFunc(c.open, func(o *output) bool { return o.period.Equal(period) }); i >= 0 {
 		o := c.open[i]
 		c.open = append(slices.Delete(c.open, i, i+1), o)
@@ -149,7 +164,7 @@ func (c *Converter) output(period time.Time) (*output, error) {
 			return nil, err
 		}
 	}
-	o, err := newOutput(c.name(period), period, &c.cfg)
+	o, err := newOutput(c.nextPath(period), period, &c.cfg)
 	if err != nil {
 		return nil, err
 	}
@@ -161,8 +176,9 @@ func (c *Converter) output(period time.Time) (*output, error) {
 	return o, err
 }
 
-// name puts the period before the suffixes.
-func (c *Converter) name(period time.Time) string {
+// nextPath returns the path for a period's next file. It puts the period's start before the suffixes, with a number
+// from the period's second file on.
+func (c *Converter) nextPath(period time.Time) string {
 	path := c.cfg.Path
 	if c.cfg.Split == 0 {
 		return path
@@ -177,6 +193,7 @@ func (c *Converter) name(period time.Time) string {
 	return stem + label + path[len(stem):]
 }
 
+// sealOldest finishes the least recently used file.
 func (c *Converter) sealOldest() error {
 	o := c.open[0]
 	c.open = c.open[1:]
@@ -195,7 +212,7 @@ func (c *Converter) Close() (err error) {
 	return err
 }
 
-// Discard removes the open files.
+// Discard removes the open files. Files of a split that are already sealed stay.
 func (c *Converter) Discard() {
 	for _, o := range c.open {
 		o.file.Discard()

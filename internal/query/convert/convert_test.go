@@ -14,6 +14,7 @@ import (
 	"flowprobe/internal/query/source"
 )
 
+// convertTo writes the records of files to a new Converter, and returns it still open.
 func convertTo(t *testing.T, cfg convert.Config, files ...string) *convert.Converter {
 	c, err := convert.New(cfg)
 	Must(t, err)
@@ -23,7 +24,9 @@ func convertTo(t *testing.T, cfg convert.Config, files ...string) *convert.Conve
 }
 
 func TestANameTellsTheFormat(t *testing.T) {
-	for name, want := range map[string]string{"a.ipfix.gz": "ipfix", "a.ndjson": "jsonl", "a.xdr.bz2": "xdr", "a.csv": "csv", "a.gz": "", "a.txt": ""} {
+	for name, want := range map[string]string{
+		"a.ipfix.gz": "ipfix", "a.ndjson": "jsonl", "a.xdr.bz2": "xdr", "a.csv": "csv", "a.gz": "", "a.txt": "",
+	} {
 		Equal(t, name, convert.FormatOf(name), want)
 	}
 }
@@ -31,9 +34,11 @@ func TestANameTellsTheFormat(t *testing.T) {
 func TestEachFileOfASplitHasItsFlowsAndTheOptions(t *testing.T) {
 	_, files := Chain(t, nil, 6)
 	dir := t.TempDir()
-	c := convertTo(t, convert.Config{Path: filepath.Join(dir, "f.ipfix.gz"), Format: "ipfix", Split: 5 * time.Minute}, files...)
+	cfg := convert.Config{Path: filepath.Join(dir, "f.ipfix.gz"), Format: "ipfix", Split: 5 * time.Minute}
+	c := convertTo(t, cfg, files...)
 	Must(t, c.Close())
-	Equal(t, "records and files", [2]int{int(c.Records), len(c.Files)}, [2]int{6, 2})
+	Equal(t, "records", c.Records, 6)
+	Equal(t, "files", len(c.Files), 2)
 	later := DumpAll(t, filepath.Join(dir, "f-20090213T233500Z.ipfix.gz"))
 	Equal(t, "flows", Table(later, "sourceTransportPort"), "4\n5")
 	Contains(t, Table(later, "samplingInterval"), "1")
@@ -48,8 +53,10 @@ func TestADiscardedConversionLeavesNothing(t *testing.T) {
 
 func TestParquetHasTypedColumnsListsAndARowForEachDirection(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "f.parquet")
-	batch := source.Batch{Source: &source.Source{}, Files: []string{Write(t, "f.jsonl", []byte(`{"flowStartSeconds":"1970-01-01T00:00:02","sourceIPv4Address":"192.0.2.1",`+
-		`"destinationIPv4Address":"192.0.2.2","octetDeltaCount":5,"reverseOctetDeltaCount":7,"minimumTTL":9,"egressInterfaceList":{"values":[3,4]}}`))}}
+	const biflow = `{"flowStartSeconds":"1970-01-01T00:00:02",` +
+		`"sourceIPv4Address":"192.0.2.1","destinationIPv4Address":"192.0.2.2",` +
+		`"octetDeltaCount":5,"reverseOctetDeltaCount":7,"minimumTTL":9,"egressInterfaceList":{"values":[3,4]}}`
+	batch := source.Batch{Source: &source.Source{}, Files: []string{Write(t, "f.jsonl", []byte(biflow))}}
 	_, err := convert.All(convert.Config{Path: path, Format: "parquet"}, batch.Columns, batch.Read)
 	Must(t, err)
 	type row struct {

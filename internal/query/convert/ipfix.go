@@ -8,38 +8,40 @@ import (
 	"flowprobe/internal/ipfix/view"
 )
 
-// ipfixWriter makes one session of all records: no template id is reused, and
-// export times never fall (RFC 5655, 7.2).
+// ipfixWriter merges all records into one IPFIX session, in which no template id is reused and export times never
+// decrease (RFC 5655, 7.2).
 type ipfixWriter struct {
 	mux         ipfix.Mux
 	ids         ipfix.Renumberer
-	first, last ipfix.Header
-	now         uint32
-	window      flowipfix.Window
-	timeless    bool // some flow is
+	first, last ipfix.Header     // of the messages written so far
+	now         uint32           // the latest export time
+	window      flowipfix.Window // covers the flows' times
+	hasTimeless bool             // some flow has no start time, so the file gets no time window
 
-	reader view.Viewer // reads as one of the output would
-	dater  view.Dater
-	moved  ipfix.Record
+	// postpone uses these.
+	outputViewer view.Viewer // has seen the output's options records, so it reads a record as a later reader will
+	dater        view.Dater
+	postponed    ipfix.Record
 }
 
+// newIPFIXWriter returns a writer that calls store with each finished message.
 func newIPFIXWriter(store func([]byte)) *ipfixWriter {
 	w := &ipfixWriter{dater: view.Dater{DropAgo: true}}
 	w.mux = ipfix.Mux{MaxSize: ipfix.MaxMessage, Withdraw: true, Emit: func(message []byte) {
-		w.last, _ = ipfix.ParseHeader(message) // it is ours
+		w.last, _ = ipfix.ParseHeader(message) // the mux has just built it
 		w.first = cmp.Or(w.first, w.last)
 		store(message)
 	}}
 	return w
 }
 
-// write gets no view for an options record.
+// write adds a record. viewOf is nil for an options record.
 func (w *ipfixWriter) write(r *ipfix.Record, viewOf view.Lazy) {
 	if viewOf == nil {
-		w.reader.View(r)
+		w.outputViewer.View(r)
 	} else {
 		w.window.Cover(viewOf())
-		w.timeless = w.timeless || viewOf().Start.IsZero()
+		w.hasTimeless = w.hasTimeless || viewOf().Start.IsZero()
 	}
 	w.now = max(w.now, r.Header.ExportTime)
 	if r.Header.ExportTime < w.now {
@@ -48,29 +50,35 @@ func (w *ipfixWriter) write(r *ipfix.Record, viewOf view.Lazy) {
 	w.mux.Write(w.ids.Renumber(r))
 }
 
-// postpone gives r the latest export time, and absolute times if that would move its own.
+// postpone returns a copy of r with the latest export time, valid until the next call. If the flow's times are
+// relative and would now read differently, the copy gets absolute times.
 func (w *ipfixWriter) postpone(r *ipfix.Record, viewOf view.Lazy) *ipfix.Record {
-	w.moved = *r
-	w.moved.Header.ExportTime = w.now
+	w.postponed = *r
+	w.postponed.Header.ExportTime = w.now
 	if viewOf == nil || viewOf().Has&(view.HasRelativeStart|view.HasRelativeEnd) == 0 {
-		return &w.moved
+		return &w.postponed
 	}
-	if then := w.reader.View(&w.moved); then.Start.Equal(viewOf().Start) && then.End.Equal(viewOf().End) {
-		return &w.moved
+	moved := w.outputViewer.View(&w.postponed)
+	if moved.Start.Equal(viewOf().Start) && moved.End.Equal(viewOf().End) {
+		return &w.postponed
 	}
-	return w.dater.Date(&w.moved, viewOf)
+	return w.dater.Date(&w.postponed, viewOf)
 }
 
-// end gives the file a time window of its own, if every flow has times.
+// end flushes the last message. If every flow had times, it then adds the file's time window and the range of its
+// export times.
 func (w *ipfixWriter) end() {
 	w.mux.Flush()
-	if !w.window.Set || w.timeless {
+	if !w.window.Set || w.hasTimeless {
 		return
 	}
-	details := ipfix.NewBuilder(0xfffe, 1).Unsigned(ipfix.SessionScope, 0).
-		Unsigned(ipfix.MinExportSeconds, uint64(w.first.ExportTime)).Unsigned(ipfix.MaxExportSeconds, uint64(w.last.ExportTime))
+	details := ipfix.NewBuilder(0xfffe, 1).
+		Unsigned(ipfix.SessionScope, 0).
+		Unsigned(ipfix.MinExportSeconds, uint64(w.first.ExportTime)).
+		Unsigned(ipfix.MaxExportSeconds, uint64(w.last.ExportTime))
 	for _, b := range []*ipfix.Builder{w.window.Record(0xffff, false), details} {
-		w.mux.Write(w.ids.Renumber(&ipfix.Record{Header: w.last, Session: &ipfix.Session{}, Template: &b.Template, Data: b.Data}))
+		r := &ipfix.Record{Header: w.last, Session: &ipfix.Session{}, Template: &b.Template, Data: b.Data}
+		w.mux.Write(w.ids.Renumber(r))
 	}
 	w.mux.Flush()
 }

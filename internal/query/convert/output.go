@@ -15,19 +15,22 @@ import (
 	"flowprobe/internal/query/field"
 )
 
-// output is one file.
+// output is one open file, with the encoder of its format.
 type output struct {
-	period time.Time
+	period time.Time // its start; zero without a split
 	file   *filewriter.File
-	err    error // the first from the file
-	// encode gets no view for an options record.
-	encode func(r *ipfix.Record, viewOf view.Lazy)
-	end    func()
+	err    error // the first error from the file or the encoder
 
-	needsDates bool // the format has no export times and no template ids
-	dater      view.Dater
+	encode func(r *ipfix.Record, viewOf view.Lazy) // viewOf is nil for an options record
+	end    func()                                  // writes whatever the format has after the last record
+
+	// selfContained says that the format keeps no export times and no template ids. Each flow must then carry
+	// absolute times and its own sampling rate.
+	selfContained bool
+	dater         view.Dater
 }
 
+// newOutput creates the file at path, and sets up the encoder for cfg.Format.
 func newOutput(path string, period time.Time, cfg *Config) (*output, error) {
 	options := cfg.Options
 	options.Compression = cmp.Or(options.Compression, filewriter.CompressionOf(path))
@@ -35,7 +38,7 @@ func newOutput(path string, period time.Time, cfg *Config) (*output, error) {
 	if err != nil {
 		return nil, err
 	}
-	o := &output{period: period, file: file, end: func() {}, needsDates: cfg.Format != "ipfix"}
+	o := &output{period: period, file: file, end: func() {}, selfContained: cfg.Format != "ipfix"}
 	switch cfg.Format {
 	case "ipfix":
 		w := newIPFIXWriter(o.store)
@@ -44,15 +47,16 @@ func newOutput(path string, period time.Time, cfg *Config) (*output, error) {
 		w := &ipdrWriter{out: o, original: cfg.Original}
 		o.encode, o.end = w.write, w.end
 	case "jsonl":
-		json, line := text.JSON{Names: cfg.Names, Headers: true}, []byte(nil)
+		json := text.JSON{Names: cfg.Names, Headers: true}
+		var line []byte
 		o.encode = func(r *ipfix.Record, _ view.Lazy) {
 			line = append(json.AppendRecord(line[:0], r), '\n')
 			o.store(line)
 		}
 	case "parquet":
-		err = o.asParquet(cfg)
+		err = o.encodeAsParquet(cfg)
 	default:
-		err = o.asCSV(cfg)
+		err = o.encodeAsCSV(cfg)
 	}
 	if err != nil {
 		file.Discard()
@@ -61,23 +65,28 @@ func newOutput(path string, period time.Time, cfg *Config) (*output, error) {
 	return o, nil
 }
 
+// store writes to the file, and keeps the first error in o.err.
 func (o *output) store(b []byte) { o.err = cmp.Or(o.err, o.file.Write(b, flow.Tally{})) }
 
+// Write is store for the encoders that need an io.Writer.
 func (o *output) Write(b []byte) (int, error) {
 	o.store(b)
 	return len(b), o.err
 }
 
+// write encodes a record, and returns the first error so far. viewOf is nil for an options record.
 func (o *output) write(r *ipfix.Record, viewOf view.Lazy) error {
-	if o.needsDates && viewOf != nil {
-		r = withRate(o.dater.Date(r, viewOf), viewOf())
-	} else if o.needsDates && view.IsTemplateRate(r) { // the flows get it
+	if o.selfContained && viewOf != nil {
+		r = withSamplingRate(o.dater.Date(r, viewOf), viewOf())
+	} else if o.selfContained && view.IsTemplateRate(r) { // withSamplingRate puts this rate into the flows
 		return o.err
 	}
 	o.encode(r, viewOf)
 	return o.err
 }
 
+// seal finishes the file, signs it if there is a signer, and gives it its final name. After a write error it removes
+// the file instead.
 func (o *output) seal(cfg *Config) error {
 	o.end()
 	done, err := o.file.Finish()
@@ -92,7 +101,8 @@ func (o *output) seal(cfg *Config) error {
 	return err
 }
 
-func (o *output) asCSV(cfg *Config) error {
+// encodeAsCSV writes the header line, and sets up an encoder that gives each flow a row and skips options records.
+func (o *output) encodeAsCSV(cfg *Config) error {
 	fields, err := field.NewList(cfg.Columns, field.Style{JSON: text.JSON{Names: cfg.Names}})
 	line := field.AppendTitles(nil, cfg.Columns)
 	o.store(line)
@@ -106,11 +116,13 @@ func (o *output) asCSV(cfg *Config) error {
 	return err
 }
 
-// withRate puts a sampling rate into the record if only its template's id tells it.
-func withRate(r *ipfix.Record, v *view.Flow) *ipfix.Record {
+// withSamplingRate returns r, or a copy with a samplingProbability field if an options record gave the rate for r's
+// template id.
+func withSamplingRate(r *ipfix.Record, v *view.Flow) *ipfix.Record {
 	if !v.HasAll(view.HasTemplateRate) {
 		return r
 	}
-	t := &ipfix.Template{ID: r.Template.ID, Fields: append(slices.Clip(r.Template.Fields), ipfix.Field{ID: ipfix.SamplingProbability, Length: 8})}
-	return new(r.With(t, binary.BigEndian.AppendUint64(slices.Clip(r.Data), math.Float64bits(1/v.Sampling)), nil))
+	fields := append(slices.Clip(r.Template.Fields), ipfix.Field{ID: ipfix.SamplingProbability, Length: 8})
+	data := binary.BigEndian.AppendUint64(slices.Clip(r.Data), math.Float64bits(1/v.Sampling))
+	return new(r.With(&ipfix.Template{ID: r.Template.ID, Fields: fields}, data, nil))
 }

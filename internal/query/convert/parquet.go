@@ -15,27 +15,29 @@ import (
 )
 
 const (
-	rowGroup = 1 << 19
-	rowBatch = 256
-	// replyColumn marks the row of a biflow's other direction.
+	rowsPerGroup = 1 << 19
+	rowsPerBatch = 256 // are passed to the library at once
+	// replyColumn is the last column. It is true in the row for a biflow's reverse direction.
 	replyColumn = "reply"
 )
 
-// parquetWriter gives each direction of a flow a row.
+// parquetWriter writes a row for each direction of each flow.
 type parquetWriter struct {
-	out     *parquet.GenericWriter[struct{}] // the schema is ours, and rows come ready
-	columns []column
-	fields  *field.List
-	rows    []parquet.Row
-	bytes   []byte // that the rows point into
-	value   field.Value
-	back    view.Flow
-	err     error
+	out     *parquet.GenericWriter[struct{}] // it has no row type, since the schema and the rows are built here
+	columns []column                         // all but replyColumn
+	fields  *field.List                      // has the key of each column
+	rows    []parquet.Row                    // the current batch
+	bytes   []byte                           // the strings and binary values that rows point into
+	value   field.Value                      // of the current cell
+	reply   view.Flow                        // the reverse direction of the current biflow
+	err     error                            // the first from out
 }
 
-func (o *output) asParquet(cfg *Config) error {
+// encodeAsParquet sets up an encoder that writes flows as Parquet and skips options records.
+func (o *output) encodeAsParquet(cfg *Config) error {
 	columns := parquetColumns(cfg.Columns, cfg.Found)
-	schema, keys := inOrder{Group: parquet.Group{}}, make([]string, len(columns))
+	schema := orderedGroup{Group: parquet.Group{}}
+	keys := make([]string, len(columns))
 	for i, c := range columns {
 		schema.add(c.name, c.node())
 		keys[i] = c.key
@@ -45,16 +47,21 @@ func (o *output) asParquet(cfg *Config) error {
 	if err != nil {
 		return err
 	}
-	w := &parquetWriter{columns: columns, fields: fields, out: parquet.NewGenericWriter[struct{}](o, parquet.NewSchema("flow", schema),
-		parquet.Compression(&zstd.Codec{}), parquet.MaxRowsPerRowGroup(rowGroup), parquet.CreatedBy("flowprobe", version.String(), ""))}
-	backOf := func() *view.Flow { return &w.back }
+	out := parquet.NewGenericWriter[struct{}](o,
+		parquet.NewSchema("flow", schema),
+		parquet.Compression(&zstd.Codec{}),
+		parquet.MaxRowsPerRowGroup(rowsPerGroup),
+		parquet.CreatedBy("flowprobe", version.String(), ""),
+	)
+	w := &parquetWriter{out: out, columns: columns, fields: fields}
+	viewOfReply := func() *view.Flow { return &w.reply }
 	o.encode = func(r *ipfix.Record, viewOf view.Lazy) {
 		if viewOf == nil {
 			return
 		}
-		w.add(r, viewOf, false)
-		if viewOf().Reply(&w.back) {
-			w.add(r, backOf, true)
+		w.addRow(r, viewOf, false)
+		if viewOf().Reply(&w.reply) {
+			w.addRow(r, viewOfReply, true)
 		}
 		o.err = cmp.Or(o.err, w.err)
 	}
@@ -65,16 +72,18 @@ func (o *output) asParquet(cfg *Config) error {
 	return nil
 }
 
-func (w *parquetWriter) add(r *ipfix.Record, viewOf view.Lazy, isReply bool) {
+// addRow adds the row for one direction of a flow to the batch.
+func (w *parquetWriter) addRow(r *ipfix.Record, viewOf view.Lazy, isReply bool) {
 	w.fields.Load(r, viewOf)
 	w.rows = slices.Grow(w.rows, 1)[:len(w.rows)+1]
-	row := w.rows[len(w.rows)-1][:0]
+	row := w.rows[len(w.rows)-1][:0] // reuses the memory of an earlier batch's row
 	for i := range w.columns {
 		c, n := &w.columns[i], w.fields.Node(i)
-		switch w.value = w.value[:0]; {
+		w.value = w.value[:0]
+		switch {
 		case c.short != nil:
 			w.value = c.short.AppendValue(w.value, viewOf())
-		case n == nil || isReply: // the elements are those of the record, and stand once
+		case n == nil || isReply: // null: a record's elements appear only in its forward row
 		case c.isList:
 			row = w.appendMembers(row, i, n)
 			continue
@@ -84,44 +93,50 @@ func (w *parquetWriter) add(r *ipfix.Record, viewOf view.Lazy, isReply bool) {
 		row = w.appendCell(row, i)
 	}
 	w.rows[len(w.rows)-1] = append(row, parquet.BooleanValue(isReply).Level(0, 0, len(w.columns)))
-	if len(w.rows) == rowBatch {
+	if len(w.rows) == rowsPerBatch {
 		w.flush()
 	}
 }
 
-// The definition levels of a column: it is null; it has a value, or an empty list; it has a member.
+// Parquet's definition levels, as the columns here use them.
 const (
-	isNull = iota
-	isThere
-	isMember
+	levelNull    = iota
+	levelPresent // a value, or an empty list
+	levelMember  // a member of a list
 )
 
+// appendCell appends w.value to a row as column i. A Numbers value becomes a list.
 func (w *parquetWriter) appendCell(row parquet.Row, i int) parquet.Row {
 	switch v := w.value; {
 	case len(v) == 0:
-		return append(row, parquet.NullValue().Level(0, isNull, i))
+		return append(row, parquet.NullValue().Level(0, levelNull, i))
 	case v.Kind() != field.Numbers:
-		return append(row, w.convert(&w.columns[i], v).Level(0, isThere, i))
+		return append(row, w.convert(&w.columns[i], v).Level(0, levelPresent, i))
 	case len(v) == 1:
-		return append(row, parquet.NullValue().Level(0, isThere, i))
+		return append(row, parquet.NullValue().Level(0, levelPresent, i))
 	}
 	for at := 1; at < len(w.value); at += 4 {
-		row = append(row, parquet.Int64Value(int64(ipfix.Unsigned(w.value[at:at+4]))).Level(min(at-1, 1), isMember, i))
+		member := parquet.Int64Value(int64(ipfix.Unsigned(w.value[at : at+4])))
+		repetition := min(at-1, 1) // 0 for the first member
+		row = append(row, member.Level(repetition, levelMember, i))
 	}
 	return row
 }
 
+// appendMembers appends a basicList to a row as column i.
 func (w *parquetWriter) appendMembers(row parquet.Row, i int, list *ipfix.Node) parquet.Row {
 	if len(list.Members) == 0 {
-		return append(row, parquet.NullValue().Level(0, isThere, i))
+		return append(row, parquet.NullValue().Level(0, levelPresent, i))
 	}
 	for at, m := range list.Members {
 		w.value = field.AppendScalar(w.value[:0], m.Type, m.Value)
-		row = append(row, w.convert(&w.columns[i], w.value).Level(min(at, 1), isMember, i))
+		row = append(row, w.convert(&w.columns[i], w.value).Level(min(at, 1), levelMember, i))
 	}
 	return row
 }
 
+// convert returns a value in the storage type of its column. Strings and binary values stay valid until the next
+// flush.
 func (w *parquetWriter) convert(c *column, v field.Value) parquet.Value {
 	start, t := len(w.bytes), ipfix.Type(v.Kind())
 	switch c.storage {
@@ -147,7 +162,7 @@ func (w *parquetWriter) convert(c *column, v field.Value) parquet.Value {
 	return parquet.ByteArrayValue(w.bytes[start:])
 }
 
-// integer gives a time in nanoseconds as their count.
+// integer returns the value of an integer, or the nanoseconds since 1970 of a time.
 func integer(v field.Value) int64 {
 	switch t := ipfix.Type(v.Kind()); {
 	case t.IsSigned():
@@ -158,6 +173,7 @@ func integer(v field.Value) int64 {
 	return int64(ipfix.Unsigned(v[1:]))
 }
 
+// flush passes the batch to the library.
 func (w *parquetWriter) flush() {
 	if w.err == nil {
 		_, w.err = w.out.WriteRows(w.rows)

@@ -11,7 +11,7 @@ import (
 	"flowprobe/internal/query/source"
 )
 
-// storage is a type of Parquet's.
+// storage is the Parquet type of a column, or of the members of a list.
 type storage uint8
 
 const (
@@ -25,19 +25,22 @@ const (
 	asBinary
 )
 
+// column describes a column of a Parquet file.
 type column struct {
-	name, key string
-	short     *field.Short // nil for an element
-	storage   storage
-	isList    bool
+	name    string       // in the file; it is key, with underscores added if that is taken
+	key     string       // the field's name, as field.List takes it
+	short   *field.Short // nil for an element
+	storage storage
+	isList  bool
 }
 
-// storageOf keeps nanoseconds as a count, since Spark refuses such timestamps.
+// storageOf returns the storage for a kind of value. A time in nanoseconds is stored as an integer, since Spark
+// refuses timestamps of that precision.
 func storageOf(kind field.Kind) storage {
 	switch t := ipfix.Type(kind); {
 	case t == ipfix.TypeUnsigned64:
 		return asUint64
-	case t == ipfix.TypeUnsigned32 || t == ipfix.TypeSigned64 || t == ipfix.TypeDateTimeNanoseconds || kind == field.Numbers:
+	case t == ipfix.TypeUnsigned32, t == ipfix.TypeSigned64, t == ipfix.TypeDateTimeNanoseconds, kind == field.Numbers:
 		return asInt64
 	case t.IsUnsigned() || t.IsSigned():
 		return asInt32
@@ -53,10 +56,17 @@ func storageOf(kind field.Kind) storage {
 	return asString
 }
 
+// node returns the column's part of the schema. Every column may be null.
 func (c *column) node() parquet.Node {
 	leaf := [...]parquet.Node{
-		asString: parquet.String(), asInt32: parquet.Int(32), asInt64: parquet.Int(64), asUint64: parquet.Uint(64), asDouble: parquet.Leaf(parquet.DoubleType),
-		asTimestamp: parquet.Timestamp(parquet.Microsecond), asBoolean: parquet.Leaf(parquet.BooleanType), asBinary: parquet.Leaf(parquet.ByteArrayType),
+		asString:    parquet.String(),
+		asInt32:     parquet.Int(32),
+		asInt64:     parquet.Int(64),
+		asUint64:    parquet.Uint(64),
+		asDouble:    parquet.Leaf(parquet.DoubleType),
+		asTimestamp: parquet.Timestamp(parquet.Microsecond),
+		asBoolean:   parquet.Leaf(parquet.BooleanType),
+		asBinary:    parquet.Leaf(parquet.ByteArrayType),
 	}[c.storage]
 	if c.isList {
 		leaf = parquet.List(leaf)
@@ -64,28 +74,36 @@ func (c *column) node() parquet.Node {
 	return parquet.Optional(leaf)
 }
 
-// covered are the keys whose values the short fields have.
-var covered = strings.Fields(`flowStartSeconds flowEndSeconds flowStartMilliseconds flowEndMilliseconds flowStartMicroseconds flowEndMicroseconds
-	sourceIPv4Address destinationIPv4Address sourceIPv6Address destinationIPv6Address sourceTransportPort destinationTransportPort protocolIdentifier
+// coveredByShorts lists the elements that get no column by default, because the short fields have their values.
+var coveredByShorts = strings.Fields(`
+	flowStartSeconds flowEndSeconds flowStartMilliseconds flowEndMilliseconds flowStartMicroseconds flowEndMicroseconds
+	sourceIPv4Address destinationIPv4Address sourceIPv6Address destinationIPv6Address
+	sourceTransportPort destinationTransportPort protocolIdentifier
 	packetDeltaCount octetDeltaCount ingressInterface sourceMacAddress destinationMacAddress
 	reversePacketDeltaCount reverseOctetDeltaCount reverseFlowStartMilliseconds reverseFlowEndMilliseconds`)
 
-// parquetColumns returns those that are asked for, or else the short fields and all that they don't cover.
+// parquetColumns returns the columns that are asked for. If asked is nil, it returns the short fields, followed by
+// every element found in the input that they don't cover.
 func parquetColumns(asked []string, found []source.Column) (columns []column) {
 	taken := map[string]bool{replyColumn: true}
 	add := func(c column) {
-		for taken[strings.ToLower(c.name)] { // SQL doesn't tell cases apart
+		for taken[strings.ToLower(c.name)] { // SQL ignores case in column names
 			c.name += "_"
 		}
-		columns, taken[strings.ToLower(c.name)] = append(columns, c), true
+		taken[strings.ToLower(c.name)] = true
+		columns = append(columns, c)
 	}
 	names := asked
 	if asked == nil {
-		names = slices.DeleteFunc(field.Names(), func(name string) bool { return name == "rpackets" || name == "roctets" }) // replies have rows
+		// The reverse direction has a row of its own, so its counts need no columns.
+		names = slices.DeleteFunc(field.Names(), func(name string) bool {
+			return name == "rpackets" || name == "roctets"
+		})
 	}
 	for _, name := range names {
-		short, _ := field.Named(name) // one that is malformed is refused with the List
-		if at := slices.IndexFunc(found, func(c source.Column) bool { return c.Key == name }); at >= 0 && (asked != nil || short == nil) {
+		short, _ := field.Named(name) // field.NewList refuses a malformed name later
+		at := slices.IndexFunc(found, func(c source.Column) bool { return c.Key == name })
+		if at >= 0 && (asked != nil || short == nil) {
 			add(elementColumn(found[at]))
 		} else if short != nil {
 			add(shortColumn(short))
@@ -94,7 +112,7 @@ func parquetColumns(asked []string, found []source.Column) (columns []column) {
 		}
 	}
 	for _, c := range found {
-		if asked == nil && !slices.Contains(covered, c.Key) {
+		if asked == nil && !slices.Contains(coveredByShorts, c.Key) {
 			add(elementColumn(c))
 		}
 	}
@@ -102,14 +120,21 @@ func parquetColumns(asked []string, found []source.Column) (columns []column) {
 }
 
 func shortColumn(short *field.Short) column {
-	c := column{name: short.Name, key: short.Name, short: short, storage: storageOf(short.Kind), isList: short.Kind == field.Numbers}
-	if c.storage == asUint64 { // a count fits, and every reader adds up signed ones
+	c := column{
+		name:    short.Name,
+		key:     short.Name,
+		short:   short,
+		storage: storageOf(short.Kind),
+		isList:  short.Kind == field.Numbers,
+	}
+	if c.storage == asUint64 { // a count fits in 63 bits, and every reader can add up signed integers
 		c.storage = asInt64
 	}
 	return c
 }
 
-// elementColumn leaves lists of records and of lists as JSON text.
+// elementColumn returns the column for an element. A basicList of scalars becomes a list. Any other list is stored
+// as JSON text, and an element with several types in the input as text.
 func elementColumn(found source.Column) column {
 	c := column{name: found.Key, key: found.Key}
 	switch {
@@ -122,14 +147,15 @@ func elementColumn(found source.Column) column {
 	return c
 }
 
-// inOrder is a group that doesn't sort its fields by name.
-type inOrder struct {
+// orderedGroup is a parquet.Group that keeps its fields in the order of add, instead of sorting them by name.
+type orderedGroup struct {
 	parquet.Group
 	fields []parquet.Field
 }
 
-func (g *inOrder) add(name string, node parquet.Node) {
-	g.Group[name], g.fields = node, append(g.fields, parquet.Group{name: node}.Fields()...)
+func (g *orderedGroup) add(name string, node parquet.Node) {
+	g.Group[name] = node
+	g.fields = append(g.fields, parquet.Group{name: node}.Fields()...)
 }
 
-func (g inOrder) Fields() []parquet.Field { return g.fields }
+func (g orderedGroup) Fields() []parquet.Field { return g.fields }

@@ -7,36 +7,42 @@ import (
 	"flowprobe/internal/ipfix/view"
 )
 
-// List picks some fields out of records. One goroutine owns it.
+// List extracts named fields from records; each name is a column. Call Load for a record, and then the methods that
+// append its values. One goroutine owns a List, and Fork makes one for another goroutine.
 type List struct {
 	Names []string
 	Style Style
-	// Parts is what its short fields need of a view.
+	// Parts is what the short fields among Names need of a record's view.
 	Parts view.Parts
 
-	shorts   []*Short // nil for an element
-	elements bool     // some names are those of elements, as far as is known
-	session  *ipfix.Session
-	revision int
+	shorts []*Short // by column; nil for a name that is not a short field
 
-	shapes ipfix.Schemas
-	picks  map[*ipfix.Schema][]pick
-	// Of the current record:
+	// hasElements says whether any name may be an element's. It depends on the session's information model, so Load
+	// works it out again when the session or the model's revision changes.
+	hasElements bool
+	session     *ipfix.Session
+	revision    int
+
+	schemas ipfix.Schemas
+	picks   map[*ipfix.Schema][]pick
+
+	// These describe the current record.
 	record  *ipfix.Record
 	viewOf  view.Lazy
-	shape   *ipfix.Schema
-	picked  []pick
+	schema  *ipfix.Schema
+	picked  []pick // by column; nil unless hasElements
 	scratch []byte
 }
 
-// pick is where a shape has a name, and as what.
+// pick says which field of a schema a column reads, and as which element.
 type pick struct {
-	field int // -1 if it hasn't
+	field int // an index into the schema; -1 if the schema lacks the column
 	ipfix.Element
 }
 
-// NewList takes any name that is no short field's for an element's key. An
-// element that a file defines under a short field's name takes its place.
+// NewList returns a List of the named fields. A name that is not a short field is taken for an element's key. If a
+// record has an element with a short field's name, the element wins. NewList fails only for a malformed prefix, such
+// as src/33.
 func NewList(names []string, style Style) (*List, error) {
 	l := &List{Names: names, Style: style}
 	for _, name := range names {
@@ -51,49 +57,54 @@ func NewList(names []string, style Style) (*List, error) {
 	return l, nil
 }
 
-// Fork returns a List like l, for another goroutine.
+// Fork returns a List with the same names and style, for another goroutine. l itself must not have been used, or the
+// two would share the caches in its Style.
 func (l *List) Fork() *List {
 	return &List{Names: l.Names, Style: l.Style, Parts: l.Parts, shorts: l.shorts}
 }
 
-// Load makes a record the current one.
+// Load makes r the current record. The List refers to r and its view until the next Load.
 func (l *List) Load(r *ipfix.Record, viewOf view.Lazy) {
 	l.record, l.viewOf = r, viewOf
 	if model := &r.Session.Model; l.session != r.Session || l.revision != model.Revision() {
-		l.session, l.revision, l.shape, l.picked = r.Session, model.Revision(), nil, nil
-		l.elements = slices.Contains(l.shorts, nil) || slices.ContainsFunc(l.Names, func(name string) bool {
+		l.session, l.revision = r.Session, model.Revision()
+		l.schema, l.picked = nil, nil
+		l.hasElements = slices.Contains(l.shorts, nil) || slices.ContainsFunc(l.Names, func(name string) bool {
 			_, defined := model.Named(name)
 			return defined
 		})
 	}
-	if !l.elements {
+	if !l.hasElements {
 		return
 	}
-	if shape := l.shapes.Of(r); shape != l.shape {
+	if schema := l.schemas.Of(r); schema != l.schema {
 		if l.picks == nil || len(l.picks) > 256 {
 			l.picks = map[*ipfix.Schema][]pick{}
 		}
-		if l.picks[shape] == nil {
-			l.picks[shape] = l.find(shape)
+		if l.picks[schema] == nil {
+			l.picks[schema] = l.find(schema)
 		}
-		l.shape, l.picked = shape, l.picks[shape]
+		l.schema, l.picked = schema, l.picks[schema]
 	}
 }
 
-// find also takes an element by its number, and by its name an integer that is longer than its type.
-func (l *List) find(shape *ipfix.Schema) []pick {
-	byKey, byID := make(map[string]int, len(shape.Keys)), map[ipfix.ElementID]int{}
-	for i, key := range slices.Backward(shape.Keys) {
-		byKey[key], byID[shape.Nodes[i].ID] = i, i
+// find locates each column in a schema. A name matches the field with that key. Failing that, an element's number
+// matches the field of that element, and an unsigned element's name matches a field of up to 8 octets that goes by
+// its number because it is longer than its type.
+func (l *List) find(schema *ipfix.Schema) []pick {
+	byKey := make(map[string]int, len(schema.Keys))
+	byID := map[ipfix.ElementID]int{}
+	for i, key := range slices.Backward(schema.Keys) { // so that the first of a repeated element wins
+		byKey[key], byID[schema.Nodes[i].ID] = i, i
 	}
 	picks := make([]pick, len(l.Names))
 	for column, name := range l.Names {
 		picks[column].field = -1
 		e, isElement := l.session.Model.Named(name)
 		if i, ok := byKey[name]; ok {
-			picks[column] = pick{i, shape.Nodes[i].Element}
+			picks[column] = pick{i, schema.Nodes[i].Element}
 		} else if i, ok := byID[e.ID]; ok && isElement && e == ipfix.Raw(e.ID) {
-			picks[column] = pick{i, shape.Nodes[i].Element}
+			picks[column] = pick{i, schema.Nodes[i].Element}
 		} else if ok && isElement && e.Type.IsUnsigned() && l.record.Template.Fields[i].Length <= 8 {
 			picks[column] = pick{i, e}
 		}
@@ -101,20 +112,22 @@ func (l *List) find(shape *ipfix.Schema) []pick {
 	return picks
 }
 
-// Node returns the field of the current record that a column stands for, or nil.
+// Node returns the schema's node for a column of the current record, or nil if the column is not one of its
+// elements.
 func (l *List) Node(column int) *ipfix.Node {
 	if l.picked == nil || l.picked[column].field < 0 {
 		return nil
 	}
-	return &l.shape.Nodes[l.picked[column].field]
+	return &l.schema.Nodes[l.picked[column].field]
 }
 
-// AppendValue appends a column's Value.
+// AppendValue appends a column's Value for the current record, or nothing if the record lacks it. An options record
+// has no short fields.
 func (l *List) AppendValue(b []byte, column int) []byte {
 	if l.picked != nil && l.picked[column].field >= 0 {
 		p := &l.picked[column]
 		if p.Type.IsList() {
-			return l.Style.AppendField(append(b, byte(JSON)), l.record, l.shape, p.field)
+			return l.Style.AppendField(append(b, byte(JSON)), l.record, l.schema, p.field)
 		}
 		return AppendScalar(b, p.Type, l.record.Values[p.field])
 	}
@@ -124,7 +137,7 @@ func (l *List) AppendValue(b []byte, column int) []byte {
 	return l.shorts[column].value(b, l.viewOf())
 }
 
-// ID returns the element whose code points a column has, or 0.
+// ID returns the element whose code points name a column's values, or 0 if there is none.
 func (l *List) ID(column int) ipfix.ElementID {
 	if l.Names[column] == "proto" {
 		return ipfix.ProtocolIdentifier
@@ -133,12 +146,13 @@ func (l *List) ID(column int) ipfix.ElementID {
 	return e.ID
 }
 
-// appendText appends a column's text, and returns its kind and whether the record has it.
+// appendText appends a column's text in the List's style. It also returns the value's kind, and whether the record
+// has the value.
 func (l *List) appendText(b []byte, column int) (_ []byte, kind Kind, has bool) {
 	if l.picked != nil && l.picked[column].field >= 0 {
 		switch p := &l.picked[column]; {
 		case p.Type.IsList():
-			return l.Style.AppendField(b, l.record, l.shape, p.field), JSON, true
+			return l.Style.AppendField(b, l.record, l.schema, p.field), JSON, true
 		case l.Style.AsJSON:
 			return l.Style.AppendScalar(b, &p.Element, l.record.Values[p.field]), Kind(p.Type), true
 		default:
@@ -162,22 +176,25 @@ func (l *List) appendText(b []byte, column int) (_ []byte, kind Kind, has bool) 
 func (l *List) AppendObject(b []byte) []byte {
 	b = append(b, '{')
 	for column, name := range l.Names {
-		if longer, _, has := l.appendText(AppendKey(b, name), column); has {
-			b = longer
+		if withMember, _, has := l.appendText(AppendKey(b, name), column); has {
+			b = withMember
 		}
 	}
 	return append(b, '}')
 }
 
-// AppendKey appends the key of an object's next member.
+// AppendKey appends the key of an unfinished JSON object's next member, after a comma if one is needed. The key is
+// not escaped.
 func AppendKey(object []byte, key string) []byte {
 	if object[len(object)-1] != '{' {
 		object = append(object, ',')
 	}
-	return append(append(append(object, '"'), key...), '"', ':')
+	object = append(object, '"')
+	object = append(object, key...)
+	return append(object, '"', ':')
 }
 
-// AppendCells appends the current record's cells, each ended by a zero, which no cell holds.
+// AppendCells appends the current record's cells for a table. Each ends in a zero byte, which no cell can contain.
 func (l *List) AppendCells(b []byte) []byte {
 	for column := range l.Names {
 		b, _, _ = l.appendText(b, column)

@@ -10,35 +10,38 @@ import (
 	"flowprobe/internal/ipfix/text"
 )
 
-// Value is a Kind and then the octets of a value at its full size, so that equal
-// values have equal bytes. It is empty if the record doesn't say.
+// Value is a field's value in a canonical binary form: a Kind in one byte, and then the value at its type's full
+// size. Equal values thus have equal bytes, and can be part of a hash key. A Value is empty if the record lacks the
+// field.
 type Value []byte
 
-// Kind is an ipfix.Type that is no list, or one of these.
+// Kind is the type of a Value: an ipfix.Type other than a list, or one of the constants below.
 type Kind uint8
 
-// The further kinds.
+// The kinds beyond IPFIX's types.
 const (
-	Instant Kind = Kind(ipfix.Types) + iota
-	Real
-	Prefix  // an address and its length
-	Numbers // of four octets each
-	JSON    // a list of an element
+	Instant Kind = Kind(ipfix.Types) + iota // 8 bytes of seconds since 1970, sign bit flipped; 4 of nanoseconds
+	Real                                    // a float64 that is printed without an exponent
+	Prefix                                  // an address of either family, and one byte of prefix length
+	Numbers                                 // any number of uint32s
+	JSON                                    // the JSON text of an IPFIX list
 )
 
-// AppendInstant appends a time's Value, unless that is zero or has no text form.
+// AppendInstant appends a time as a Value, whose bytes sort as the times do. It appends nothing for the zero time,
+// or for a time from the year 10000 on, which has no text form.
 func AppendInstant(b []byte, t time.Time) []byte {
 	const yearTenThousand = 253402300800
 	if t.IsZero() || t.Unix() >= yearTenThousand {
 		return b
 	}
-	return be.AppendUint32(be.AppendUint64(append(b, byte(Instant)), uint64(t.Unix())^1<<63), uint32(t.Nanosecond()))
+	b = be.AppendUint64(append(b, byte(Instant)), uint64(t.Unix())^1<<63)
+	return be.AppendUint32(b, uint32(t.Nanosecond()))
 }
 
-// Kind is for a Value that is not empty.
+// Kind returns the kind of v, which must not be empty.
 func (v Value) Kind() Kind { return Kind(v[0]) }
 
-// Time is for an Instant, or one of IPFIX's times.
+// Time returns the time in v, which must be an Instant or of one of IPFIX's time types.
 func (v Value) Time() time.Time {
 	if v.Kind() != Instant {
 		return ipfix.Type(v[0]).Time(v[1:])
@@ -46,7 +49,7 @@ func (v Value) Time() time.Time {
 	return time.Unix(int64(be.Uint64(v[1:])^1<<63), int64(be.Uint32(v[9:]))).UTC()
 }
 
-// Float is for a Real, or one of IPFIX's floats.
+// Float returns the number in v, which must be a Real or of one of IPFIX's float types.
 func (v Value) Float() float64 {
 	if len(v) == 5 {
 		return float64(math.Float32frombits(be.Uint32(v[1:])))
@@ -54,7 +57,8 @@ func (v Value) Float() float64 {
 	return math.Float64frombits(be.Uint64(v[1:]))
 }
 
-// AppendScalar appends the Value of a field that is no list.
+// AppendScalar appends the Value for v, the encoded value of a field whose type t is no list. It widens an integer
+// of reduced size, and strips a string's padding.
 func AppendScalar(b []byte, t ipfix.Type, v []byte) []byte {
 	switch b = append(b, byte(t)); {
 	case t.IsUnsigned():
@@ -69,7 +73,7 @@ func AppendScalar(b []byte, t ipfix.Type, v []byte) []byte {
 	return append(b, v...)
 }
 
-// AppendOrder appends bytes that sort as the values do.
+// AppendOrder appends bytes that compare as the values do. v must not be empty.
 func (v Value) AppendOrder(b []byte) []byte {
 	switch t := ipfix.Type(v[0]); {
 	case t.IsUnsigned():
@@ -79,21 +83,23 @@ func (v Value) AppendOrder(b []byte) []byte {
 	case t.IsTime():
 		return AppendInstant(b, v.Time())
 	case v.Kind() == Real || t == ipfix.TypeFloat32 || t == ipfix.TypeFloat64:
+		// Flip the sign bit of a positive number, and every bit of a negative one.
 		bits := math.Float64bits(v.Float())
 		return be.AppendUint64(append(b, 0), bits^(uint64(int64(bits)>>63)|1<<63))
 	case v.Kind() == Prefix:
-		b = append(b, byte(len(v)))
+		b = append(b, byte(len(v))) // IPv4 comes before IPv6
 	}
 	return append(b, v...)
 }
 
-// Style says how values are written.
+// Style says how values are written as text. One goroutine owns it, as it does a text.JSON.
 type Style struct {
 	text.JSON
-	AsJSON bool
+	AsJSON bool // write JSON values instead of the cells of a table or CSV
 }
 
-// Append appends the text of a value. Names for code points go by the element.
+// Append appends the text of a value. If s.Names is set, the code points of the element id are written by name. An
+// empty value is null in JSON, and nothing otherwise.
 func (s *Style) Append(b []byte, v Value, id ipfix.ElementID) []byte {
 	switch {
 	case len(v) == 0 && s.AsJSON:
@@ -111,11 +117,12 @@ func (s *Style) Append(b []byte, v Value, id ipfix.ElementID) []byte {
 	case v.Kind() < Instant:
 		return s.AppendCell(b, &ipfix.Element{ID: id, Type: ipfix.Type(v[0])}, v[1:])
 	case s.AsJSON:
-		return append(s.appendWord(append(b, '"'), v), '"')
+		return append(s.appendPrefixOrInstant(append(b, '"'), v), '"')
 	}
-	return s.appendWord(b, v)
+	return s.appendPrefixOrInstant(b, v)
 }
 
+// appendNumbers appends the content of a Numbers value, as a JSON array or separated by spaces.
 func (s *Style) appendNumbers(b, numbers []byte) []byte {
 	separator := byte(' ')
 	if s.AsJSON {
@@ -133,10 +140,11 @@ func (s *Style) appendNumbers(b, numbers []byte) []byte {
 	return b
 }
 
-// appendWord is for a Prefix or an Instant. A time has as many decimals as it needs, and at least three.
-func (s *Style) appendWord(b []byte, v Value) []byte {
+// appendPrefixOrInstant appends the text of a Prefix or an Instant, without quotes. A time has 3, 6 or 9 decimals,
+// the fewest that show it exactly.
+func (s *Style) appendPrefixOrInstant(b []byte, v Value) []byte {
 	if v.Kind() == Prefix {
-		addr, _ := netip.AddrFromSlice(v[1 : len(v)-1]) // it was made of one
+		addr, _ := netip.AddrFromSlice(v[1 : len(v)-1]) // a Prefix always holds a valid address
 		return netip.PrefixFrom(addr, int(v[len(v)-1])).AppendTo(b)
 	}
 	t, decimals := v.Time(), 9

@@ -31,7 +31,7 @@ var (
 // Table holds a Tally for each key; a key and its Tally are a group. The zero value is ready. Any number of Adders
 // may fill it at once. Its own methods must not be called until every Adder has been flushed.
 type Table struct {
-	// Limit, if it is set, takes the position of MaxGroups.
+	// Limit, if it is set, takes the place of MaxGroups.
 	Limit  int
 	shards [shardCount]shard
 }

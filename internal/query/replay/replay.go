@@ -11,27 +11,28 @@ import (
 	"flowprobe/internal/ipfix/view"
 )
 
-// Pace says how fast records are sent. The zero value is as fast as they go.
+// Pace says how fast records are sent. Set at most one field. The zero value is as fast as the transport allows.
 type Pace struct {
-	Rate  int     // flow records a second
-	Speed float64 // times the recorded pace
+	Rate  int     // flow records per second
+	Speed float64 // a multiple of the recorded pace
 }
 
-// Player sends records. One goroutine owns it.
+// Player sends records to collectors as one session. One goroutine owns it, and must call Close.
 type Player struct {
 	ctx       context.Context
 	exporters []*exporter.Exporter
 	mux       ipfix.Mux
 	ids       ipfix.Renumberer
 	tallier   view.Tallier
-	open      flow.Tally // in the open message
+	pending   flow.Tally // of the records in the mux's unfinished message
 
-	pace         Pace
-	began, first time.Time // by our clock, and by the records'
-	played       int
+	pace          Pace
+	began         time.Time // when the first flow was played
+	firstRecorded time.Time // when the first flow was recorded
+	played        int       // flow records so far; counted only with a pace
 }
 
-// New starts to connect. When ctx ends, so does any pause.
+// New returns a Player and starts to connect to the targets. Once ctx is done, Play no longer waits.
 func New(ctx context.Context, targets []*exporter.Target, pace Pace) (*Player, error) {
 	p := &Player{ctx: ctx, pace: pace}
 	for _, t := range targets {
@@ -44,14 +45,15 @@ func New(ctx context.Context, targets []*exporter.Target, pace Pace) (*Player, e
 	}
 	p.mux = ipfix.Mux{MaxSize: ipfix.MaxMessage, RepeatTemplates: true, Emit: func(message []byte) {
 		for _, e := range p.exporters {
-			e.Send(message, p.open)
+			e.Send(message, p.pending)
 		}
-		p.open = flow.Tally{}
+		p.pending = flow.Tally{}
 	}}
 	return p, nil
 }
 
-// Play sends a record when its time has come. What is true only of its file is left out.
+// Play waits until a record is due, and adds it to the next message. It skips a record that only describes the file
+// that it came from. It never fails: Close reports what was not delivered.
 func (p *Player) Play(r *ipfix.Record, viewOf view.Lazy) error {
 	if view.AboutItsFile(r) {
 		return nil
@@ -66,12 +68,12 @@ func (p *Player) Play(r *ipfix.Record, viewOf view.Lazy) error {
 		}
 	}
 	p.mux.Write(p.ids.Renumber(r))
-	p.open.Add(p.tallier.Tally(r))
+	p.pending.Add(p.tallier.Tally(r))
 	return nil
 }
 
-// due goes by the export time, or by the flow's end if that is later: a message
-// in a file can have been filled over a long time.
+// due counts a flow record, and returns when to send it. For Pace.Speed, a record was recorded at its export time,
+// or at its flow's end if that is later: a message in a file can have been filled over a long time.
 func (p *Player) due(r *ipfix.Record, viewOf view.Lazy) time.Time {
 	recorded := time.Unix(int64(r.Header.ExportTime), 0)
 	if end := viewOf().End; end.After(recorded) {
@@ -79,22 +81,25 @@ func (p *Player) due(r *ipfix.Record, viewOf view.Lazy) time.Time {
 	}
 	p.played++
 	if p.played == 1 {
-		p.began, p.first = time.Now(), recorded
+		p.began = time.Now()
+		p.firstRecorded = recorded
 	}
 	seconds := float64(p.played-1) / float64(p.pace.Rate)
 	if p.pace.Rate == 0 {
-		seconds = recorded.Sub(p.first).Seconds() / p.pace.Speed
+		seconds = recorded.Sub(p.firstRecorded).Seconds() / p.pace.Speed
 	}
-	return p.began.Add(time.Duration(min(max(seconds, 0), 1e9) * float64(time.Second)))
+	seconds = min(max(seconds, 0), 1e9) // keeps the Duration from overflowing
+	return p.began.Add(time.Duration(seconds * float64(time.Second)))
 }
 
-// Close sends what is left, and returns each target's account.
-func (p *Player) Close() (accounts []exporter.Status) {
+// Close sends what is left, closes the connections, and returns each target's final status, in the order of New's
+// targets.
+func (p *Player) Close() (statuses []exporter.Status) {
 	p.mux.Flush()
 	for _, e := range p.exporters {
 		e.Drain(false)
 		e.Close()
-		accounts = append(accounts, e.Status())
+		statuses = append(statuses, e.Status())
 	}
-	return accounts
+	return statuses
 }

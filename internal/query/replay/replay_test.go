@@ -16,18 +16,23 @@ import (
 
 func TestRecordsArriveWithoutWhatWasTrueOnlyOfTheirFiles(t *testing.T) {
 	dir, files := Chain(t, nil, 4)
-	for pace, least := range map[replay.Pace]time.Duration{{}: 0, {Rate: 20}: 140 * time.Millisecond, {Speed: 1200}: 130 * time.Millisecond} {
+	for pace, least := range map[replay.Pace]time.Duration{
+		{}:            0,
+		{Rate: 20}:    140 * time.Millisecond,
+		{Speed: 1200}: 130 * time.Millisecond,
+	} {
 		collector := ListenTCP(t, Here, "127.0.0.1:0", true)
 		target, err := exporter.ParseTarget(collector.URL())
 		Must(t, err)
 		player, err := replay.New(t.Context(), []*exporter.Target{target}, pace)
 		Must(t, err)
-		batch, began := source.Batch{Source: &source.Source{}, Files: files}, time.Now()
+		batch := source.Batch{Source: &source.Source{}, Files: files}
+		began := time.Now()
 		Must(t, batch.Read(player.Play))
-		Equal(t, fmt.Sprint(pace, " takes its time"), time.Since(began) >= least, true)
+		AtLeast(t, fmt.Sprintf("time taken at %+v", pace), time.Since(began), least)
 		Equal(t, "delivered", player.Close()[0].Delivered.Records, 4)
 		Equal(t, "records", Without(collector.Await(t, 4)), Without(Dump(t, dir)))
-		Equal(t, "notes were sent", strings.Contains(collector.Streams()[0], "flowprobe"), false)
+		Equal(t, "manifest records sent", strings.Count(collector.Streams()[0], "flowprobe"), 0)
 	}
 }
 
@@ -39,7 +44,9 @@ func TestNoTemplateIDIsReusedOverUDP(t *testing.T) {
 	Must(t, err)
 	batch := source.Batch{Source: &source.Source{}}
 	for _, field := range []string{"0007", "000b", "0007"} {
-		batch.Files = append(batch.Files, Write(t, "f.ipfix", MessageOf(0, "0002 000c 0100 0001 "+field+" 0002 0100 0006 0035")))
+		// Each file defines template 256 with this one field, and has a record of it.
+		message := MessageOf(0, "0002 000c 0100 0001 "+field+" 0002 0100 0006 0035")
+		batch.Files = append(batch.Files, Write(t, "f.ipfix", message))
 	}
 	Must(t, batch.Read(player.Play))
 	player.Close()

@@ -23,7 +23,7 @@ type sorter struct {
 	limit      int // how many of the first lines are wanted; 0 for all
 	descending bool
 	memory     int // in bytes
-	// cutoff is nil until limit lines are known. After that, a line whose key is not below it cannot be among the
+	// cutoff is nil until the first trim. After that, a line whose key is not below it cannot be among the
 	// wanted ones. It is replaced and never changed in place, so workers may keep a reference.
 	cutoff []byte
 

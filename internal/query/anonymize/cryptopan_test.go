@@ -9,10 +9,13 @@ import (
 	"flowprobe/internal/query/anonymize"
 )
 
-// The key and the address are the first of the sample that comes with Crypto-PAn.
-var sampleKey = []byte{21, 34, 23, 141, 51, 164, 207, 128, 19, 10, 91, 22, 73, 144, 125, 16, 216, 152, 143, 131, 121, 121, 101, 39, 98, 87, 76, 45, 42, 132, 34, 2}
+// sampleKey is the key of the sample that comes with Crypto-PAn.
+var sampleKey = []byte{
+	21, 34, 23, 141, 51, 164, 207, 128, 19, 10, 91, 22, 73, 144, 125, 16,
+	216, 152, 143, 131, 121, 121, 101, 39, 98, 87, 76, 45, 42, 132, 34, 2,
+}
 
-func TestTheAuthorsSample(t *testing.T) {
+func TestTheFirstAddressOfTheCryptoPAnSample(t *testing.T) {
 	key, err := anonymize.ParseKey(sampleKey)
 	Must(t, err)
 	Equal(t, "address", netip.AddrFrom4([4]byte(key.Address([]byte{128, 11, 68, 132}))).String(), "135.242.180.132")
@@ -28,7 +31,9 @@ func TestIPv6AddressesKeepJustTheirCommonPrefix(t *testing.T) {
 		b = a
 		b[bit/8] ^= 0x80 >> (bit % 8)
 		x, y := netip.AddrFrom16([16]byte(key.Address(a[:]))), netip.AddrFrom16([16]byte(key.Address(b[:])))
-		Equal(t, "shared", [2]bool{netip.PrefixFrom(x, bit).Contains(y), netip.PrefixFrom(x, bit+1).Contains(y)}, [2]bool{true, false})
+		if !netip.PrefixFrom(x, bit).Contains(y) || netip.PrefixFrom(x, bit+1).Contains(y) {
+			t.Errorf("got %v and %v, want addresses that share exactly %d bits", x, y, bit)
+		}
 	}
 }
 
