@@ -11,7 +11,7 @@ import "encoding/binary"
 
 var be = binary.BigEndian
 
-// Type is an attribute's type id.
+// Type is an attribute's type id. Section numbers in this package are those of the IPDR/XDR specification.
 type Type uint32
 
 // The 13 basic and 8 derived types (5.2.4). The lowest byte is the basic type.
@@ -39,6 +39,7 @@ const (
 	MACAddress   Type = 0x723
 	IPAddr       Type = 0x827
 
+	// Structure is a type of its own. Array is a flag that can be set on any type.
 	// Structure is a type; Array is a flag on any other.
 	Structure Type = 0x80000000
 	Array     Type = 0x40000000
@@ -47,27 +48,29 @@ const (
 // variable is the size of a type whose values carry their length.
 const variable = -1
 
+// sizes has the encoded size in bytes of each basic type.
 var sizes = map[Type]int{
 	Int: 4, UnsignedInt: 4, Long: 8, UnsignedLong: 8, Float: 4, Double: 8, HexBinary: variable, String: variable,
 	Boolean: 1, Byte: 1, UnsignedByte: 1, Short: 2, UnsignedShort: 2,
 }
 
+// basic returns the basic type that t is encoded as, without the Array flag.
 func (t Type) basic() Type { return t & 0xff }
 
 // Attribute declares a name and a type.
 type Attribute struct {
 	Name    string
 	Type    Type
-	Members []Attribute // of a structure, or of each in an array of them
+	Members []Attribute // of a structure, or of each structure in an array
 }
 
 // Value is the value of an Attribute.
 type Value struct {
-	Data  []byte  // of an elementary type, without any length
+	Data  []byte  // the encoding of a basic or derived type, without a length before it
 	Items []Value // the members of a structure, or the items of an array
 }
 
-// Descriptor declares a kind of record.
+// Descriptor declares a kind of record, as a template does in IPFIX.
 type Descriptor struct {
 	TypeName   string
 	Attributes []Attribute
@@ -75,15 +78,16 @@ type Descriptor struct {
 
 // Header starts a document.
 type Header struct {
-	Recorder  string
-	Start     int64 // milliseconds since 1970
-	Namespace string
-	Others    [][2]string // URI and prefix
-	Services  []string
-	ID        []byte
+	Recorder  string      // the program that wrote the document
+	Start     int64       // milliseconds since 1970
+	Namespace string      // the default namespace
+	Others    [][2]string // the other namespaces, each as its URI and its prefix
+	Services  []string    // the URIs of the service definitions
+	ID        []byte      // the document's UUID
 }
 
-// Original is a record of another service than ours, as its document has it.
+// Original is a record of a service other than ours, as it stands in its document. It lets the record be written as
+// IPDR again without loss.
 type Original struct {
 	Header     *Header
 	Descriptor *Descriptor
@@ -91,9 +95,10 @@ type Original struct {
 }
 
 const (
-	version    = 4
-	indefinite = 0xffffffff
+	version    = 4          // in the header
+	indefinite = 0xffffffff // a length or count that is not known in advance
 
+	// The kinds of stream element, which follow the header.
 	elementDescriptor = 1
 	elementRecord     = 2
 	elementEnd        = 3

@@ -9,20 +9,19 @@ import (
 	"slices"
 )
 
-// Limits of the reader.
+// Limits of the reader. An element is a stream element: a descriptor or a record, and here also the header.
 const (
-	maxElement     = 1 << 20  // bytes of the header, a descriptor or a record
-	maxValues      = 1 << 17  // in one of them
-	maxDescriptors = 16 << 20 // bytes of all in force
-	maxDepth       = 100
+	maxElement     = 1 << 20  // bytes of one element
+	maxValues      = 1 << 17  // values in one element
+	maxDescriptors = 16 << 20 // bytes of all descriptors in force
+	maxDepth       = 100      // of nested structures
 )
 
-// Error is a fault after which a document cannot be read on: records carry no
-// length to skip them by.
+// Error is damage that ends the reading of a document: records carry no reliable length by which to skip them.
 type Error struct {
-	Offset int64
+	Offset int64 // of the element that is damaged
 	Cause  error
-	// Wide says that the document has attributes that Reader.Wide would change.
+	// Wide says that the document has attributes that Reader.Wide would read differently, which may be the cause.
 	Wide bool
 }
 
@@ -33,29 +32,32 @@ func (e *Error) Error() string {
 	return fmt.Sprintf("at byte %d: %v", e.Offset, e.Cause)
 }
 
-// Reader reads a document. One goroutine owns it.
+// Reader reads a stream of one or more documents. One goroutine owns it, and uses it for a single Read.
 type Reader struct {
 	// Wide reads unsignedByte and unsignedShort as unsignedInt, which is how the
 	// IPDR.org C library writes them.
-	Wide   bool
+	Wide bool
+	// Header is that of the document that is being read.
 	Header Header
 
-	in            *bufio.Reader
-	offset, start int64 // start is that of the current element
-	values        int   // in it
-	err           error
-	narrow        bool
-	descriptors   map[uint32]*Descriptor
-	declared      int64
+	in              *bufio.Reader
+	offset          int64 // bytes read so far
+	start           int64 // the offset of the current element
+	values          int   // read in the current element
+	err             error // the first error; after it, reads return zero values
+	sawNarrow       bool  // an unsignedByte or unsignedShort was declared, and Wide is not set
+	descriptors     map[uint32]*Descriptor
+	descriptorBytes int64 // about how many bytes declared them
 }
 
+// fail records err, unless there already is an error.
 func (r *Reader) fail(err error) {
 	if r.err == nil {
-		r.err = &Error{Offset: r.start, Cause: err, Wide: r.narrow}
+		r.err = &Error{Offset: r.start, Cause: err, Wide: r.sawNarrow}
 	}
 }
 
-// take returns n bytes, or nil after any error.
+// take reads n bytes into a new slice. The caller must check r.err before it trusts the result.
 func (r *Reader) take(n uint32) []byte {
 	if r.offset-r.start+int64(n) > maxElement {
 		r.fail(fmt.Errorf("a length of %d takes an element past the limit of %d bytes", n, maxElement))
@@ -83,7 +85,7 @@ func (r *Reader) u32() uint32 {
 func (r *Reader) i64() int64   { return int64(r.u32())<<32 | int64(r.u32()) }
 func (r *Reader) text() string { return string(r.take(r.u32())) }
 
-// repeat calls f n times, within the limits.
+// repeat calls f n times, but stops at an error or at maxValues, so that a huge count in the input costs little.
 func (r *Reader) repeat(n uint32, f func()) {
 	for ; n > 0 && r.err == nil; n-- {
 		r.values++
@@ -94,36 +96,42 @@ func (r *Reader) repeat(n uint32, f func()) {
 	}
 }
 
-// Read passes on each record. It stops at the first error that each returns.
+// Read calls each with every record and its offset. It returns the first error from each, or an *Error if the input
+// is damaged.
 func (r *Reader) Read(in io.Reader, each func(offset int64, d *Descriptor, values []Value) error) error {
-	r.in, r.descriptors = bufio.NewReader(in), map[uint32]*Descriptor{}
-	r.header()
+	r.in = bufio.NewReader(in)
+	r.descriptors = map[uint32]*Descriptor{}
+	r.readHeader()
 	for records := uint32(0); r.err == nil; {
 		r.start, r.values = r.offset, 0
 		switch kind := r.u32(); kind {
 		case elementDescriptor:
-			r.descriptor()
+			r.readDescriptor()
 		case elementRecord:
-			if d, values := r.record(); r.err == nil {
-				r.err, records = each(r.start, d, values), records+1
+			if d, values := r.readRecord(); r.err == nil {
+				r.err = each(r.start, d, values)
+				records++
 			}
 		case elementEnd:
-			if count, _ := r.u32(), r.i64(); count != records && count != indefinite {
+			count := r.u32()
+			r.i64() // the end time
+			if count != records && count != indefinite {
 				r.fail(fmt.Errorf("the document end counts %d records, and there are %d", count, records))
 			}
 			if _, err := r.in.Peek(1); err != nil || r.err != nil {
 				return r.err
 			}
-			r.start, records = r.offset, 0
-			r.header() // another document follows
+			r.start = r.offset
+			records = 0
+			r.readHeader() // another document follows
 		default:
-			r.fail(fmt.Errorf("%d is no kind of stream element", kind))
+			r.fail(fmt.Errorf("a stream element has the unknown kind %d", kind))
 		}
 	}
 	return r.err
 }
 
-func (r *Reader) header() {
+func (r *Reader) readHeader() {
 	if v := r.u32(); v != version {
 		r.fail(fmt.Errorf("the version is %d, and only %d can be read", v, version))
 	}
@@ -135,22 +143,25 @@ func (r *Reader) header() {
 	r.u32() // the number of elements, which the document end makes needless
 }
 
-func (r *Reader) descriptor() {
-	id, d := r.u32(), &Descriptor{TypeName: r.text()}
-	d.Attributes = r.attributes(r.u32(), 0)
-	// Our writer forgets its descriptors well before this, and never uses them again.
-	r.declared += r.offset - r.start
-	if r.declared > maxDescriptors {
+func (r *Reader) readDescriptor() {
+	id := r.u32()
+	d := &Descriptor{TypeName: r.text()}
+	d.Attributes = r.readAttributes(r.u32(), 0)
+	// Past the limit, forget the half of the descriptors with the lowest ids. Our writer stops using its old
+	// descriptors well before that.
+	r.descriptorBytes += r.offset - r.start
+	if r.descriptorBytes > maxDescriptors {
 		ids := slices.Sorted(maps.Keys(r.descriptors))
 		for _, old := range ids[:len(ids)/2] {
 			delete(r.descriptors, old)
 		}
-		r.declared /= 2
+		r.descriptorBytes /= 2
 	}
 	r.descriptors[id] = d
 }
 
-func (r *Reader) attributes(n uint32, depth int) (attributes []Attribute) {
+// readAttributes reads the declarations of n attributes; depth is the number of structures around them.
+func (r *Reader) readAttributes(n uint32, depth int) (attributes []Attribute) {
 	if depth > maxDepth {
 		r.fail(fmt.Errorf("structures are nested deeper than the limit of %d", maxDepth))
 	}
@@ -165,19 +176,20 @@ func (r *Reader) attributes(n uint32, depth int) (attributes []Attribute) {
 		case (basic == UnsignedByte || basic == UnsignedShort) && r.Wide:
 			a.Type = a.Type&Array | UnsignedInt
 		case basic == UnsignedByte || basic == UnsignedShort:
-			r.narrow = true
+			r.sawNarrow = true
 		}
 		if a.Type&Array != 0 {
-			r.u32() // the greatest count
+			r.u32() // the array's maximum count, which is not enforced
 		}
-		a.Members = r.attributes(members, depth+1)
+		a.Members = r.readAttributes(members, depth+1)
 		attributes = append(attributes, a)
 	})
 	return attributes
 }
 
-// record trusts its values only if an element, or the end, follows them.
-func (r *Reader) record() (*Descriptor, []Value) {
+// readRecord reads a record. It fails unless another stream element or the end of the input follows, since otherwise
+// the values were probably read with the wrong sizes.
+func (r *Reader) readRecord() (*Descriptor, []Value) {
 	id := r.u32()
 	d := r.descriptors[id]
 	if d == nil {
@@ -185,20 +197,25 @@ func (r *Reader) record() (*Descriptor, []Value) {
 		return nil, nil
 	}
 	r.u32() // the length, which may be indefinite
-	v := r.value(Attribute{Type: Structure, Members: d.Attributes})
-	if next, _ := r.in.Peek(4); len(next) == 4 && be.Uint32(next)-1 >= elementEnd {
+	v := r.readValue(Attribute{Type: Structure, Members: d.Attributes})
+	if next, _ := r.in.Peek(4); len(next) == 4 && !isElementKind(be.Uint32(next)) {
 		r.fail(errors.New("a record does not end where its descriptor says"))
 	}
 	return d, v.Items
 }
 
-func (r *Reader) value(a Attribute) (v Value) {
+func isElementKind(kind uint32) bool { return kind >= elementDescriptor && kind <= elementEnd }
+
+func (r *Reader) readValue(a Attribute) (v Value) {
 	switch size := sizes[a.Type.basic()]; {
 	case a.Type&Array != 0:
 		a.Type &^= Array
-		r.repeat(r.u32(), func() { v.Items = append(v.Items, r.value(a)) })
+		r.repeat(r.u32(), func() { v.Items = append(v.Items, r.readValue(a)) })
 	case a.Type == Structure:
-		r.repeat(uint32(len(a.Members)), func() { v.Items = append(v.Items, r.value(a.Members[len(v.Items)])) })
+		r.repeat(uint32(len(a.Members)), func() {
+			member := a.Members[len(v.Items)]
+			v.Items = append(v.Items, r.readValue(member))
+		})
 	case size == variable:
 		v.Data = r.take(r.u32())
 	default:

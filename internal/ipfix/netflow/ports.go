@@ -2,95 +2,110 @@ package netflow
 
 import (
 	"hash/maphash"
+	"maps"
 	"net/netip"
 
 	"flowprobe/internal/ipfix"
 )
 
 const (
-	// maxRemembered is the most ports and templates that Ports knows. Past it, it starts afresh.
+	// maxRemembered is the most ports and templates, together, that Ports keeps. Past it, Ports forgets them all.
 	maxRemembered = 1 << 18
-	// sameBoot is how near, in milliseconds, the boot times of one exporter's ports are.
+	// sameBoot is how far apart, in milliseconds, the boot times on two ports of one exporter may be.
 	sameBoot = 60_000
 )
 
-// Ports finds the stream of a v9 packet. An address and a source id name it
-// (RFC 3954, 5.1), so an exporter may use many ports. But two programs on one
-// host often have the same id. A port therefore gets a stream of its own if it
-// has another boot time, contradicts a template, or repeats one out of sequence. The zero value is ready.
+// Ports groups the UDP source ports of NetFlow v9 senders into streams, each with its own templates. RFC 3954, 5.1,
+// identifies a stream by an address and a source id, so an exporter may use many ports. But two programs on one host
+// often have the same id. A port therefore gets a stream of its own if it has another boot time, defines another
+// port's template differently, or repeats such a template out of sequence.
+//
+// The zero value is ready. One goroutine owns it.
 type Ports struct {
-	streams    map[source]*stream // by each port, and the latest by port 0
-	remembered int
+	streams    map[sender]*stream // under port 0 is the latest stream of each address and source id
+	remembered int                // ports and templates
 	seed       maphash.Seed
 }
 
-type source struct {
+// sender is where a packet came from, with its source id.
+type sender struct {
 	from netip.AddrPort
 	id   uint32
 }
 
+// stream is the packets of one exporting process, on any of its ports.
 type stream struct {
-	first   netip.AddrPort
-	boot    int64
-	next    uint32 // sequence number
-	layouts map[uint16]layout
+	first     netip.AddrPort        // the sender of its first packet
+	boot      int64                 // as of its last packet, in milliseconds since 1970
+	next      uint32                // the sequence number that is expected
+	templates map[uint16]definition // by template id
 }
 
-type layout struct {
-	hash uint64
-	port uint16 // that told it
+// definition is what Ports keeps of a template.
+type definition struct {
+	hash uint64 // of its encoding
+	port uint16 // on which it was last defined
 }
 
-// First returns the sender that the stream of a checked packet began with.
+// First assigns a packet to a stream, and returns the address and port of that stream's first packet, which serve as
+// the stream's key. The packet must have passed Check. For v5, First returns from.
 func (p *Ports) First(from netip.AddrPort, packet []byte) netip.AddrPort {
 	if packet[1] != V9 {
 		return from
 	}
 	if p.streams == nil || p.remembered > maxRemembered {
-		*p = Ports{streams: map[source]*stream{}, seed: maphash.MakeSeed()}
+		*p = Ports{streams: map[sender]*stream{}, seed: maphash.MakeSeed()}
 	}
 	id, sequence, next := Numbering(packet)
-	port, host, boot := source{from, id}, source{netip.AddrPortFrom(from.Addr(), 0), id}, bootOf(packet)
-	s, layouts := p.streams[port], p.layoutsIn(packet, from.Port())
+	port := sender{from, id}
+	host := sender{netip.AddrPortFrom(from.Addr(), 0), id}
+	boot := bootOf(packet)
+	defined := p.definitionsIn(packet, from.Port())
+	s := p.streams[port]
 	if s == nil {
 		p.remembered++
 		if latest := p.streams[host]; latest != nil && max(boot-latest.boot, latest.boot-boot) <= sameBoot {
 			s = latest
 		}
 	}
-	if s == nil || s.first != from && s.contradicts(layouts, sequence == s.next) {
-		s = &stream{first: from, layouts: map[uint16]layout{}}
+	if s == nil || s.first != from && s.contradicts(defined, sequence == s.next) {
+		s = &stream{first: from, templates: map[uint16]definition{}}
 		p.streams[host] = s
 	}
-	p.remembered -= len(s.layouts)
-	for id, l := range layouts {
-		s.layouts[id] = l
-	}
-	p.streams[port], p.remembered, s.boot, s.next = s, p.remembered+len(s.layouts), boot, next
+	p.streams[port] = s
+	p.remembered -= len(s.templates)
+	maps.Copy(s.templates, defined)
+	p.remembered += len(s.templates)
+	s.boot = boot
+	s.next = next
 	return s.first
 }
 
-func (s *stream) contradicts(layouts map[uint16]layout, follows bool) bool {
-	for id, l := range layouts {
-		if old, ok := s.layouts[id]; ok && old.port != l.port && (old.hash != l.hash || !follows) {
+// contradicts reports whether a packet's templates show that it is not of this stream: it redefines a template that
+// another port defined, either differently or while its sequence number is not the expected one.
+func (s *stream) contradicts(defined map[uint16]definition, inSequence bool) bool {
+	for id, d := range defined {
+		if old, ok := s.templates[id]; ok && old.port != d.port && (old.hash != d.hash || !inSequence) {
 			return true
 		}
 	}
 	return false
 }
 
-func (p *Ports) layoutsIn(packet []byte, port uint16) (layouts map[uint16]layout) {
+// definitionsIn returns the templates that a packet from port defines, or nil if there are none.
+func (p *Ports) definitionsIn(packet []byte, port uint16) (defined map[uint16]definition) {
+	// FlowSets are framed as IPFIX's sets are. ipfix.Sets skips a header, which in v9 is longer.
 	for id, content := range ipfix.Sets(packet[HeaderLength-ipfix.HeaderLength:]) {
 		if id >= ipfix.MinTemplateID {
 			continue
 		}
-		templates, _ := parseTemplates(id == 1, content) // Translate tells
+		templates, _ := parseTemplates(id == optionsFlowSetID, content) // Translate reports any error
 		for _, t := range templates {
-			if layouts == nil {
-				layouts = map[uint16]layout{}
+			if defined == nil {
+				defined = map[uint16]definition{}
 			}
-			layouts[t.ID] = layout{maphash.Bytes(p.seed, t.Append(nil)), port}
+			defined[t.ID] = definition{maphash.Bytes(p.seed, t.Append(nil)), port}
 		}
 	}
-	return layouts
+	return defined
 }

@@ -6,8 +6,9 @@ import (
 	"flowprobe/internal/ipfix"
 )
 
-// templates translates the records of a template or options template FlowSet.
-func (t *Translator) templates(d *domain, options bool, b []byte) (out []byte, err error) {
+// translateTemplates defines the templates of a template FlowSet, or of an options template FlowSet, in d. It
+// returns them as the content of an IPFIX set.
+func (t *Translator) translateTemplates(d *domain, options bool, b []byte) (out []byte, err error) {
 	templates, err := parseTemplates(options, b)
 	for _, template := range templates {
 		if err := t.define(d, template); err != nil {
@@ -18,13 +19,17 @@ func (t *Translator) templates(d *domain, options bool, b []byte) (out []byte, e
 	return out, err
 }
 
+// parseTemplates turns the content of a template or options template FlowSet into IPFIX templates. It leaves out a
+// template without fields, which IPFIX would take for a withdrawal.
 func parseTemplates(options bool, b []byte) (templates []*ipfix.Template, err error) {
 	header := 4
 	if options {
 		header = 6
 	}
 	for len(b) >= header && !isPadding(b[:4]) {
-		template, scopeBytes, size := &ipfix.Template{ID: be.Uint16(b)}, 0, 4*int(be.Uint16(b[2:]))
+		template := &ipfix.Template{ID: be.Uint16(b)}
+		// A template counts its fields. An options template counts the bytes of its scope fields and of its others.
+		scopeBytes, size := 0, 4*int(be.Uint16(b[2:]))
 		if options {
 			scopeBytes = int(be.Uint16(b[2:]))
 			size = scopeBytes + int(be.Uint16(b[4:]))
@@ -35,11 +40,13 @@ func parseTemplates(options bool, b []byte) (templates []*ipfix.Template, err er
 		for at := 0; at < size; at += 4 {
 			kind, length := be.Uint16(b[header+at:]), be.Uint16(b[header+at+2:])
 			switch {
-			case length == 0: // it has no data, and some readers refuse it
+			case length == 0: // such a field has no data, and some readers refuse it
 			case at < scopeBytes:
-				template.Fields, template.Scopes = append(template.Fields, scope(kind, length)), template.Scopes+1
+				template.Fields = append(template.Fields, scopeField(kind, length))
+				template.Scopes++
 			case kind >= 1<<15:
-				template.Fields = append(template.Fields, ipfix.Field{ID: ipfix.EnterpriseID(HighTypes, kind-1<<15), Length: length})
+				id := ipfix.EnterpriseID(HighTypes, kind-1<<15)
+				template.Fields = append(template.Fields, ipfix.Field{ID: id, Length: length})
 			default:
 				template.Fields = append(template.Fields, ipfix.Field{ID: ipfix.ElementID(kind), Length: length})
 			}
@@ -55,6 +62,7 @@ func parseTemplates(options bool, b []byte) (templates []*ipfix.Template, err er
 	return templates, nil
 }
 
+// define puts a template in force in d, in place of any with its id. It fails if that would exceed maxFields.
 func (t *Translator) define(d *domain, latest *ipfix.Template) error {
 	fields := t.fields + len(latest.Fields)
 	if old, ok := d.templates[latest.ID]; ok {
@@ -63,16 +71,28 @@ func (t *Translator) define(d *domain, latest *ipfix.Template) error {
 	if fields > maxFields {
 		return fmt.Errorf("the exporter's templates have more than %d fields", maxFields)
 	}
-	t.fields, d.templates[latest.ID] = fields, known{latest, latest.MinLength()}
-	d.usesBoot = d.usesBoot || latest.Index(ipfix.FlowStartSysUpTime) >= 0 || latest.Index(ipfix.FlowEndSysUpTime) >= 0
+	t.fields = fields
+	d.templates[latest.ID] = knownTemplate{latest, latest.MinLength()}
+	if latest.Index(ipfix.FlowStartSysUpTime) >= 0 || latest.Index(ipfix.FlowEndSysUpTime) >= 0 {
+		d.usesBoot = true
+	}
 	return nil
 }
 
-// scope translates System, Interface, Line Card, Cache and Template (RFC 3954, 6.1).
-func scope(kind, length uint16) ipfix.Field {
-	ids := []ipfix.ElementID{1: ipfix.ExportingProcessId, ipfix.IngressInterface, ipfix.LineCardId, ipfix.MeteringProcessId, ipfix.TemplateId}
-	if kind == 0 || int(kind) >= len(ids) || length > 4 || ids[kind] == ipfix.TemplateId && length > 2 {
+// scopeElements has the IPFIX element for each scope type of RFC 3954, 6.1.
+var scopeElements = [...]ipfix.ElementID{
+	1: ipfix.ExportingProcessId, // System
+	2: ipfix.IngressInterface,   // Interface
+	3: ipfix.LineCardId,         // Line Card
+	4: ipfix.MeteringProcessId,  // Cache
+	5: ipfix.TemplateId,         // Template
+}
+
+// scopeField translates a scope field. One of an unknown type, or too long for its element, goes under OddScopes.
+func scopeField(kind, length uint16) ipfix.Field {
+	isKnown := kind != 0 && int(kind) < len(scopeElements)
+	if !isKnown || length > 4 || scopeElements[kind] == ipfix.TemplateId && length > 2 {
 		return ipfix.Field{ID: ipfix.EnterpriseID(OddScopes, kind&0x7fff), Length: length}
 	}
-	return ipfix.Field{ID: ids[kind], Length: length}
+	return ipfix.Field{ID: scopeElements[kind], Length: length}
 }

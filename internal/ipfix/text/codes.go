@@ -8,7 +8,7 @@ import (
 	"flowprobe/internal/ipfix"
 )
 
-// codeNames has the names of code points (RFC 7373, 4.2), by their values.
+// codeNames has, for each element with named code points (RFC 7373, 4.2), the names indexed by their values.
 var codeNames = map[ipfix.ElementID][]string{
 	ipfix.ProtocolIdentifier: flow.ProtocolNames[:],
 	ipfix.NextHeaderIPv6:     flow.ProtocolNames[:],
@@ -17,6 +17,7 @@ var codeNames = map[ipfix.ElementID][]string{
 	ipfix.BiflowDirection:    {"arbitrary", "initiator", "reverseInitiator", "perimeter"},
 }
 
+// codeName returns the name of an element's value v, or "" if it has none.
 func codeName(id ipfix.ElementID, t ipfix.Type, v []byte) string {
 	if names := codeNames[id]; t.IsUnsigned() && ipfix.Unsigned(v) < uint64(len(names)) {
 		return names[ipfix.Unsigned(v)]
@@ -24,16 +25,18 @@ func codeName(id ipfix.ElementID, t ipfix.Type, v []byte) string {
 	return ""
 }
 
-// codeOf returns -1 for a name that the element doesn't have.
+// codeOf returns the code point that name stands for in an element or its reverse, or -1 if there is none.
 func codeOf(id ipfix.ElementID, name string) int {
 	if id.Enterprise() == ipfix.ReversePEN {
 		id = ipfix.ElementID(id.Number())
 	}
-	if strings.Trim(name, "0123456789") == "" {
+	if strings.Trim(name, "0123456789") == "" { // a number is not a name
 		return -1
-	} else if id != ipfix.ProtocolIdentifier && id != ipfix.NextHeaderIPv6 {
+	}
+	if id != ipfix.ProtocolIdentifier && id != ipfix.NextHeaderIPv6 {
 		return slices.IndexFunc(codeNames[id], func(known string) bool { return strings.EqualFold(known, name) })
-	} else if protocol, ok := flow.ProtocolNumber(name); ok {
+	}
+	if protocol, ok := flow.ProtocolNumber(name); ok {
 		return int(protocol)
 	}
 	return -1

@@ -14,10 +14,12 @@ import (
 	"flowprobe/internal/ipfix"
 )
 
+// specPattern matches name(enterprise/number)<type>[size]{context}, and captures the first three parts. The size and
+// the context are optional, and ignored.
 var specPattern = regexp.MustCompile(`^([^()<>]+)\(([^()]*)\)<([^<>]*)>(?:\[(?:\d+|v)\])?(?:\{[^{}]*\})?$`)
 
-// ReadElements adds fully qualified IESpecs (RFC 7013, 10.1), one on each line,
-// to m. A # starts a comment.
+// ReadElements adds fully qualified IESpecs (RFC 7013, 10.1), one on each line, to m. A # starts a comment. It stops
+// at the first bad line, with a *textfile.LineError.
 func ReadElements(in io.Reader, m *ipfix.Model) error {
 	return textfile.Lines(in, func(number int, line []byte, fault error) error {
 		spec, _, _ := bytes.Cut(line, []byte("#"))
@@ -31,6 +33,7 @@ func ReadElements(in io.Reader, m *ipfix.Model) error {
 	})
 }
 
+// addElement adds one IESpec, from which all white space has been removed, to m. An empty spec is no error.
 func addElement(m *ipfix.Model, spec string) error {
 	if spec == "" {
 		return nil

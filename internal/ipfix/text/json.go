@@ -9,44 +9,55 @@ import (
 	"flowprobe/internal/ipfix"
 )
 
-// The keys that tell what is in a record's header or template.
+// These keys carry what IPFIX has in a record's template or message header, and not in its fields.
 const (
-	ScopesKey     = "@scopes"
+	ScopesKey     = "@scopes" // the number of scope fields of an options record
 	DomainKey     = "@domain"
 	ExportTimeKey = "@exportTime"
-	// DefaultDomain is the observation domain of a record that names none.
-	DefaultDomain = 1
 )
 
-// JSON writes records as JSON objects. One goroutine owns it.
-type JSON struct {
-	Names   bool           // for code points
-	Headers bool           // what converting back needs
-	Zone    *time.Location // gives the times of a cell an offset; nil for none
+// DefaultDomain is the observation domain of a record that has no DomainKey.
+const DefaultDomain = 1
 
-	shapes ipfix.Schemas
+// JSON writes records as JSON objects, and values as the cells of tables. One goroutine owns it.
+type JSON struct {
+	Names   bool           // write code points, such as protocols, by name
+	Headers bool           // write DomainKey and ExportTimeKey where converting back to IPFIX needs them
+	Zone    *time.Location // write a cell's times in this zone, with its offset; nil for UTC without an offset
+
+	schemas ipfix.Schemas
 }
 
 // AppendRecord appends r as one object. It allocates only for lists.
 func (j *JSON) AppendRecord(b []byte, r *ipfix.Record) []byte {
-	start, shape := len(b), j.shapes.Of(r)
+	start := len(b)
+	schema := j.schemas.Of(r)
 	b = j.appendHeader(b, r)
-	for i, key := range shape.Keys {
-		b = j.AppendField(append(append(append(b, ',', '"'), key...), '"', ':'), r, shape, i)
+	for i, key := range schema.Keys {
+		b = j.AppendField(appendKey(b, key), r, schema, i)
 	}
 	return closeWith(b, start, "{}")
 }
 
-// AppendField appends the value of one field.
-func (j *JSON) AppendField(b []byte, r *ipfix.Record, shape *ipfix.Schema, i int) []byte {
-	n := &shape.Nodes[i]
+// appendKey appends a comma and a member's key, which must need no escaping. closeWith replaces an object's first
+// comma.
+func appendKey(b []byte, key string) []byte {
+	b = append(b, ',', '"')
+	b = append(b, key...)
+	return append(b, '"', ':')
+}
+
+// AppendField appends the value of field i of r, whose schema must be the given one.
+func (j *JSON) AppendField(b []byte, r *ipfix.Record, schema *ipfix.Schema, i int) []byte {
+	n := &schema.Nodes[i]
 	if n.Type.IsList() {
-		return j.appendNode(b, &r.Session.Model, n, shape.Implied[i])
+		return j.appendNode(b, &r.Session.Model, n, schema.Implied[i])
 	}
 	return j.AppendScalar(b, &n.Element, r.Values[i])
 }
 
-// closeWith encloses the members from start on, each of which has a comma before it.
+// closeWith turns b[start:], a series of members with a comma before each, into an object or array. The opening
+// bracket overwrites the first comma.
 func closeWith(b []byte, start int, brackets string) []byte {
 	if len(b) == start {
 		return append(b, brackets...)
@@ -55,11 +66,12 @@ func closeWith(b []byte, start int, brackets string) []byte {
 	return append(b, brackets[1])
 }
 
-// NeedsExportTime reports whether a record's times count from its message's.
+// NeedsExportTime reports whether a template has flow times that are relative to the message's export time.
 func NeedsExportTime(t *ipfix.Template) bool {
 	return t.Index(ipfix.FlowStartDeltaMicroseconds) >= 0 || t.Index(ipfix.FlowEndDeltaMicroseconds) >= 0
 }
 
+// appendHeader appends the members whose keys start with @, as far as r needs them.
 func (j *JSON) appendHeader(b []byte, r *ipfix.Record) []byte {
 	number := func(key string, n uint32) { b = strconv.AppendUint(append(b, `,"`+key+`":`...), uint64(n), 10) }
 	if r.Template.IsOptions() {
@@ -74,14 +86,17 @@ func (j *JSON) appendHeader(b []byte, r *ipfix.Record) []byte {
 	return b
 }
 
+// appendFields appends the members of a record that is inside a list.
 func (j *JSON) appendFields(b []byte, m *ipfix.Model, nodes []ipfix.Node) []byte {
 	for i, key := range m.Keys(nodes) {
 		_, implied := m.Key(&nodes[i])
-		b = j.appendNode(append(append(append(b, `,"`...), key...), `":`...), m, &nodes[i], implied)
+		b = j.appendNode(appendKey(b, key), m, &nodes[i], implied)
 	}
 	return b
 }
 
+// appendNode appends a field's value. A list is an object with its semantic and its values. A basicList also names
+// its members' element, unless implied says that the list's key already does.
 func (j *JSON) appendNode(b []byte, m *ipfix.Model, n *ipfix.Node, implied bool) []byte {
 	if !n.Type.IsList() {
 		return j.AppendScalar(b, &n.Element, n.Value)
@@ -109,6 +124,7 @@ func (j *JSON) appendNode(b []byte, m *ipfix.Model, n *ipfix.Node, implied bool)
 	return append(closeWith(b, start, "[]"), '}')
 }
 
+// appendGroup appends records that share a template, as an array of objects.
 func (j *JSON) appendGroup(b []byte, m *ipfix.Model, records [][]ipfix.Node) []byte {
 	start := len(b)
 	for _, nodes := range records {
@@ -119,7 +135,8 @@ func (j *JSON) appendGroup(b []byte, m *ipfix.Model, records [][]ipfix.Node) []b
 	return closeWith(b, start, "[]")
 }
 
-// AppendScalar appends a value that is no list. It uses JSON's own numbers, booleans and strings where they fit.
+// AppendScalar appends a value that is not a list, as JSON. Integers, booleans and finite floats use JSON's own
+// types, and everything else is a string.
 func (j *JSON) AppendScalar(b []byte, e *ipfix.Element, v []byte) []byte {
 	switch t := e.Type; {
 	case j.Names && codeName(e.ID, t, v) != "":
@@ -129,14 +146,14 @@ func (j *JSON) AppendScalar(b []byte, e *ipfix.Element, v []byte) []byte {
 	case t == ipfix.TypeString:
 		return append(escape.Append(append(b, '"'), trimPadding(v), true), '"')
 	case t == ipfix.TypeFloat32 || t == ipfix.TypeFloat64:
-		if text := AppendValue(b, t, v); text[len(text)-1] <= '9' { // neither NaN nor infinite
+		if text := AppendValue(b, t, v); text[len(text)-1] <= '9' { // NaN and ±inf end in a letter
 			return text
 		}
 	}
 	return append(AppendValue(append(b, '"'), e.Type, v), '"')
 }
 
-// AppendCell appends a value that is no list, as text that is safe to display.
+// AppendCell appends a value that is not a list, as unquoted text that is safe to show on a terminal.
 func (j *JSON) AppendCell(b []byte, e *ipfix.Element, v []byte) []byte {
 	switch {
 	case e.Type == ipfix.TypeString:
@@ -150,13 +167,13 @@ func (j *JSON) AppendCell(b []byte, e *ipfix.Element, v []byte) []byte {
 	return AppendValue(b, e.Type, v)
 }
 
-// AppendPairs appends r as key=value, with spaces between.
+// AppendPairs appends each field of r as key=value, with a space before it.
 func (j *JSON) AppendPairs(b []byte, r *ipfix.Record) []byte {
-	shape := j.shapes.Of(r)
-	for i, key := range shape.Keys {
+	schema := j.schemas.Of(r)
+	for i, key := range schema.Keys {
 		b = append(append(append(b, ' '), key...), '=')
-		if n := &shape.Nodes[i]; n.Type.IsList() {
-			b = j.AppendField(b, r, shape, i)
+		if n := &schema.Nodes[i]; n.Type.IsList() {
+			b = j.AppendField(b, r, schema, i)
 		} else {
 			b = j.AppendCell(b, &n.Element, r.Values[i])
 		}

@@ -16,34 +16,43 @@ import (
 	"flowprobe/internal/ipfix"
 )
 
-// Object is a record that was read from another format.
+// Object is a record that was read from a format other than IPFIX, in the form that ipfix.Session.Assemble takes.
 type Object struct {
 	Header ipfix.Header // ExportTime is 0 unless it was given
-	Scopes int
+	Scopes int          // the number of scope fields; 0 for a flow record
 	Nodes  []ipfix.Node
 }
 
-// ReadJSON passes on each object of JSON Lines. An object may also be spread
-// over lines, with its outer braces on lines of their own. A line at fault goes
-// to onDamage, and an error from there ends the reading.
+// ReadJSON calls each with every object of JSON Lines, looking its keys up in m. An object may also be spread over
+// several lines, if its outer braces are on lines of their own.
+//
+// If a line is bad, or each fails for it, onDamage gets a *textfile.LineError. Reading goes on unless onDamage
+// returns an error.
 func ReadJSON(in io.Reader, m *ipfix.Model, each func(*Object) error, onDamage func(error) error) error {
-	var spread []byte
-	first, depth := 0, 0
-	p := parser{Model: m, hints: 20}
+	var (
+		spread    []byte // the lines so far of an object that is spread over several; nil outside such an object
+		firstLine int    // the number of its first line
+		depth     int    // its braces that are still open
+	)
+	p := parser{Model: m, hintsLeft: 20}
 	err := textfile.Lines(in, func(number int, line []byte, fault error) error {
 		if spread != nil || string(line) == "{" {
 			if spread == nil {
-				first, depth = number, 0
+				firstLine = number
+				depth = 0
 			}
-			spread, depth = append(append(spread, line...), ' '), depth+bytes.Count(line, []byte("{"))-bytes.Count(line, []byte("}"))
+			spread = append(append(spread, line...), ' ')
+			depth += bytes.Count(line, []byte("{")) - bytes.Count(line, []byte("}"))
 			if fault == nil && len(spread) < textfile.MaxLine && (line[0] != '}' || depth > 0) {
 				return nil
 			}
-			number, line, spread = first, spread, nil
+			// Go on as if the whole object stood on its first line.
+			number, line = firstLine, spread
+			spread = nil
 		}
 		var o Object
 		if fault == nil {
-			fault = p.object(&o, line)
+			fault = p.parseObject(&o, line)
 		}
 		if fault == nil {
 			fault = each(&o)
@@ -54,7 +63,7 @@ func ReadJSON(in io.Reader, m *ipfix.Model, each func(*Object) error, onDamage f
 		return nil
 	})
 	if err == nil && spread != nil {
-		return onDamage(&textfile.LineError{Line: first, Cause: errors.New("the object never ends")})
+		return onDamage(&textfile.LineError{Line: firstLine, Cause: errors.New("the object never ends")})
 	}
 	return err
 }
@@ -63,15 +72,16 @@ func ReadJSON(in io.Reader, m *ipfix.Model, each func(*Object) error, onDamage f
 // keeps the order of keys without boxing each token.
 type parser struct {
 	*ipfix.Model
-	hints int // left to give; they are slow
+	hintsLeft int // how many more unknown keys get a spelling suggestion, which is slow to find
 }
 
-func (p *parser) object(o *Object, line []byte) (err error) {
+// parseObject parses one record, with its header keys, into o.
+func (p *parser) parseObject(o *Object, line []byte) (err error) {
 	if !json.Valid(line) {
 		return fmt.Errorf("it is not JSON: %w", json.Unmarshal(line, new(json.RawMessage)))
 	}
 	o.Header.Domain = DefaultDomain
-	o.Nodes, err = p.fields(line, 0, func(key string, n uint32) bool {
+	o.Nodes, err = p.parseFields(line, 0, func(key string, n uint32) bool {
 		switch key {
 		case ScopesKey:
 			o.Scopes = int(n)
@@ -87,10 +97,12 @@ func (p *parser) object(o *Object, line []byte) (err error) {
 	return err
 }
 
-// items yields the members of an array, or by turns the keys and values of an object.
+// items yields the raw members of a valid JSON array, or the keys and values of an object in turn.
 func items(raw []byte) iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
-		depth, start, quoted := 0, 1, false
+		depth := 0
+		start := 1      // of the current item
+		quoted := false // inside a string
 		for i := 0; i < len(raw); i++ {
 			switch c := raw[i]; {
 			case quoted && c == '\\':
@@ -112,17 +124,19 @@ func items(raw []byte) iter.Seq[[]byte] {
 	}
 }
 
+// members yields the keys and raw values of a valid JSON object. It skips a member whose value is null.
 func members(raw []byte) iter.Seq2[string, []byte] {
 	return func(yield func(string, []byte) bool) {
 		var key []byte
 		for item := range items(raw) {
 			if key == nil {
 				key = item
-			} else if name := unquote(key); string(item) != "null" && !yield(name, item) {
-				return
-			} else {
-				key = nil
+				continue
 			}
+			if string(item) != "null" && !yield(unquote(key), item) {
+				return
+			}
+			key = nil
 		}
 	}
 }
@@ -135,20 +149,23 @@ func unquote(raw []byte) (s string) {
 	case bytes.IndexByte(raw, '\\') < 0:
 		return string(raw[1 : len(raw)-1])
 	}
-	_ = json.Unmarshal(raw, &s) // it is valid
+	_ = json.Unmarshal(raw, &s) // the line has been validated
 	return s
 }
 
-func (p *parser) unknown(name string) error {
+// unknownKey returns the error for a key that names no element.
+func (p *parser) unknownKey(name string) error {
 	hint := ""
-	p.hints--
-	if p.hints >= 0 {
+	p.hintsLeft--
+	if p.hintsLeft >= 0 {
 		hint = suggest.Hint(name, p.Names())
 	}
-	return fmt.Errorf("%.60q is no known element%s", name, cmp.Or(hint, " (--elements adds a vendor's)"))
+	return fmt.Errorf("%.60q is not a known element%s", name, cmp.Or(hint, " (--elements adds a vendor's)"))
 }
 
-func (p *parser) fields(raw []byte, depth int, header func(string, uint32) bool) (nodes []ipfix.Node, err error) {
+// parseFields parses an object into a record's fields; depth is the number of lists around it. header, which is nil
+// inside a list, is offered each key that starts with @ and has a number, and reports whether it knows the key.
+func (p *parser) parseFields(raw []byte, depth int, header func(string, uint32) bool) (nodes []ipfix.Node, err error) {
 	if raw[0] != '{' {
 		return nil, errors.New("a record must be a JSON object")
 	}
@@ -160,9 +177,9 @@ func (p *parser) fields(raw []byte, depth int, header func(string, uint32) bool)
 		}
 		n, ok := p.FromKey(strings.TrimSpace(key))
 		if !ok {
-			return nil, p.unknown(key)
+			return nil, p.unknownKey(key)
 		}
-		if err := p.value(&n, value, depth); err != nil {
+		if err := p.parseField(&n, value, depth); err != nil {
 			return nil, fmt.Errorf("%s: %w", key, err)
 		}
 		nodes = append(nodes, n)
@@ -170,13 +187,14 @@ func (p *parser) fields(raw []byte, depth int, header func(string, uint32) bool)
 	return nodes, nil
 }
 
-func (p *parser) value(n *ipfix.Node, raw []byte, depth int) (err error) {
+// parseField parses a field's value into n, whose Element is set.
+func (p *parser) parseField(n *ipfix.Node, raw []byte, depth int) (err error) {
 	switch compound := raw[0] == '{' || raw[0] == '['; {
 	case !n.Type.IsList() && !compound:
 		n.Value, err = ParseValue(n.Element, unquote(raw))
 		return err
 	case !n.Type.IsList():
-		return fmt.Errorf("%.60s is no %v value", raw, n.Type)
+		return fmt.Errorf("%.60s is not a valid %v value", raw, n.Type)
 	case raw[0] != '{':
 		return errors.New(`a list must be {"semantic": ..., "values": [...]}`)
 	case depth == ipfix.MaxNesting:
@@ -198,12 +216,13 @@ func (p *parser) value(n *ipfix.Node, raw []byte, depth int) (err error) {
 			return fmt.Errorf("a list cannot have %.60q: %.60s", key, value)
 		}
 	}
-	return p.list(n, values, depth+1)
+	return p.parseList(n, values, depth+1)
 }
 
-func (p *parser) list(n *ipfix.Node, values []byte, depth int) error {
+// parseList parses the "values" array of a list into n.
+func (p *parser) parseList(n *ipfix.Node, values []byte, depth int) error {
 	if n.Type == ipfix.TypeSubTemplateList {
-		return p.group(n, values, depth)
+		return p.parseGroup(n, values, depth)
 	}
 	if n.Type == ipfix.TypeBasicList && n.Member.Name == "" {
 		return errors.New(`this list needs an "element"`)
@@ -212,9 +231,9 @@ func (p *parser) list(n *ipfix.Node, values []byte, depth int) error {
 		var err error
 		if n.Type == ipfix.TypeBasicList {
 			n.Members = append(n.Members, ipfix.Node{Element: n.Member})
-			err = p.value(&n.Members[len(n.Members)-1], item, depth)
+			err = p.parseField(&n.Members[len(n.Members)-1], item, depth)
 		} else {
-			err = p.group(n, item, depth)
+			err = p.parseGroup(n, item, depth)
 		}
 		if err != nil {
 			return err
@@ -223,13 +242,14 @@ func (p *parser) list(n *ipfix.Node, values []byte, depth int) error {
 	return nil
 }
 
-func (p *parser) group(n *ipfix.Node, raw []byte, depth int) error {
+// parseGroup parses an array of records, and adds it to n as a group.
+func (p *parser) parseGroup(n *ipfix.Node, raw []byte, depth int) error {
 	if raw[0] != '[' {
 		return errors.New("the values of a subTemplateMultiList must be arrays of records")
 	}
 	var group [][]ipfix.Node
 	for item := range items(raw) {
-		nodes, err := p.fields(item, depth, nil)
+		nodes, err := p.parseFields(item, depth, nil)
 		if err != nil {
 			return err
 		}

@@ -18,15 +18,15 @@ import (
 	"flowprobe/internal/ipfix"
 )
 
-// ParseValue reads the text form of a value that is no list, and returns it at
-// its full size.
+// ParseValue parses the text form of a value that is not a list, and returns its IPFIX encoding at the type's full
+// size. An integer may be given by its code point's name. A number out of range is clipped, as RFC 7373 demands.
 func ParseValue(e ipfix.Element, text string) ([]byte, error) {
 	if e.Type == ipfix.TypeString {
 		return []byte(text), nil
 	}
 	v, ok := parseValue(e, strings.TrimSpace(text))
 	if !ok {
-		return nil, fmt.Errorf("%.60q is no %v value", text, e.Type)
+		return nil, fmt.Errorf("%.60q is not a valid %v value", text, e.Type)
 	}
 	return v, nil
 }
@@ -38,7 +38,8 @@ func parseValue(e ipfix.Element, text string) ([]byte, bool) {
 			text = strconv.Itoa(code)
 		}
 		v, ok := parseInteger(t, text)
-		if low, high, has := e.ID.Range(); ok && has { // RFC 7373, 4.2
+		// Clip to the element's registered range too (RFC 7373, 4.2).
+		if low, high, has := e.ID.Range(); ok && has {
 			v = ipfix.AppendUnsigned(nil, min(max(ipfix.Unsigned(v), low), high), len(v))
 		}
 		return v, ok
@@ -52,7 +53,7 @@ func parseValue(e ipfix.Element, text string) ([]byte, bool) {
 		return parseFloat(t, text)
 	case t == ipfix.TypeBoolean:
 		i := slices.Index([]string{"true", "false"}, strings.ToLower(text))
-		return []byte{byte(i + 1)}, i >= 0
+		return []byte{byte(i + 1)}, i >= 0 // IPFIX encodes true as 1 and false as 2
 	case t == ipfix.TypeMACAddress:
 		mac, err := net.ParseMAC(text)
 		return mac, err == nil && len(mac) == 6
@@ -60,6 +61,7 @@ func parseValue(e ipfix.Element, text string) ([]byte, bool) {
 		addr, err := netip.ParseAddr(text)
 		return addr.AsSlice(), err == nil && addr.Zone() == "" && addr.Is4() == (t == ipfix.TypeIPv4Address)
 	}
+	// An octet array is pairs of hex digits, with any white space between the pairs.
 	var v []byte
 	for group := range strings.FieldsSeq(text) {
 		var err error
@@ -70,14 +72,17 @@ func parseValue(e ipfix.Element, text string) ([]byte, bool) {
 	return v, true
 }
 
+// maxDigits bounds the work of parsing an integer. An unsigned256 in binary has 256 digits.
 const maxDigits = 400
 
+// integerPattern captures the digits of a decimal, hexadecimal or binary integer, in that order.
 var integerPattern = regexp.MustCompile(`^(?:([+-]?\d+)(?:\.0+)?|0[xX]([[:xdigit:]]+)|0[bB]([01]+))$`)
 
-// parseInteger clips to the type's range (RFC 7373, 4.2 and 4.3).
+// parseInteger returns an integer at the size of t, clipped to the range of t (RFC 7373, 4.2 and 4.3).
 func parseInteger(t ipfix.Type, text string) ([]byte, bool) {
 	size := int(t.Size())
-	if n, err := strconv.ParseUint(text, 10, 8*min(size, 8)-1); err == nil && size <= 8 { // the usual case
+	// The usual case is a decimal number that fits whether or not the type is signed.
+	if n, err := strconv.ParseUint(text, 10, 8*min(size, 8)-1); err == nil && size <= 8 {
 		return ipfix.AppendUnsigned(nil, n, size), true
 	}
 	m := integerPattern.FindStringSubmatch(text)
@@ -90,10 +95,10 @@ func parseInteger(t ipfix.Type, text string) ([]byte, bool) {
 			n.SetString(m[i+1], base)
 		}
 	}
-	whole := new(big.Int).Lsh(big.NewInt(1), uint(8*size))
-	low, end := new(big.Int), whole
+	modulus := new(big.Int).Lsh(big.NewInt(1), uint(8*size))
+	low, end := new(big.Int), modulus // the range, without end
 	if t.IsSigned() {
-		end = new(big.Int).Rsh(whole, 1)
+		end = new(big.Int).Rsh(modulus, 1)
 		low.Neg(end)
 	}
 	if n.Cmp(low) < 0 {
@@ -101,12 +106,12 @@ func parseInteger(t ipfix.Type, text string) ([]byte, bool) {
 	} else if n.Cmp(end) >= 0 {
 		n.Sub(end, big.NewInt(1))
 	}
-	return n.Mod(n, whole).FillBytes(make([]byte, size)), true
+	return n.Mod(n, modulus).FillBytes(make([]byte, size)), true // Mod gives a negative number's two's complement
 }
 
 var floatPattern = regexp.MustCompile(`^(?i:[+-]?\d+(\.\d+)?(e[+-]?\d{1,3})?|NaN|[+-]inf)$`)
 
-// parseFloat clamps finite values to the type's range (RFC 7373, 4.4).
+// parseFloat returns a float at the size of t. It clamps a finite value to the range of t (RFC 7373, 4.4).
 func parseFloat(t ipfix.Type, text string) ([]byte, bool) {
 	f, err := strconv.ParseFloat(text, 8*int(t.Size()))
 	if t == ipfix.TypeFloat32 {
@@ -121,20 +126,24 @@ func parseFloat(t ipfix.Type, text string) ([]byte, bool) {
 	return ipfix.AppendUnsigned(nil, math.Float64bits(f), 8), floatPattern.MatchString(text)
 }
 
-var timePattern = regexp.MustCompile(`^(?i)(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(?::(\d\d)([.,]\d+)?)?)? ?(?:Z|UTC|([+-]\d\d)(?::?(\d\d))?)?$`)
+var timePattern = regexp.MustCompile(`^(?i)(\d{4}-\d\d-\d\d)` + // the date
+	`(?:[T ](\d\d:\d\d)(?::(\d\d)([.,]\d+)?)?)?` + // the hour and minute, the second, and its fraction
+	` ?(?:Z|UTC|([+-]\d\d)(?::?(\d\d))?)?$`) // the hours and the minutes of the zone's offset
 
-// ParseTime reads a time of RFC 7373, which is in UTC. It also takes a zone, a
-// space for the T, and a time without seconds or a date alone.
+// ParseTime parses a time of RFC 7373, which is in UTC. It also accepts a zone, a space for the T, a time without
+// seconds, and a date alone. A leap second becomes the first second of the next minute.
 func ParseTime(text string) (time.Time, error) {
 	if m := timePattern.FindStringSubmatch(text); m != nil {
 		second, leap := cmp.Or(m[3], "00"), time.Duration(0)
 		if second == "60" {
 			second, leap = "59", time.Second
 		}
-		t, err := time.Parse(time.RFC3339, m[1]+"T"+cmp.Or(m[2], "00:00")+":"+second+m[4]+cmp.Or(m[5], "+00")+":"+cmp.Or(m[6], "00"))
+		clock := cmp.Or(m[2], "00:00") + ":" + second + m[4]
+		offset := cmp.Or(m[5], "+00") + ":" + cmp.Or(m[6], "00")
+		t, err := time.Parse(time.RFC3339, m[1]+"T"+clock+offset)
 		if err == nil {
 			return t.Add(leap).UTC(), nil
 		}
 	}
-	return time.Time{}, fmt.Errorf("%.60q is no time such as 2026-01-31T12:00:00", text)
+	return time.Time{}, fmt.Errorf("%.60q is not a time such as 2026-01-31T12:00:00", text)
 }

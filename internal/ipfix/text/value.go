@@ -1,5 +1,5 @@
-// Package text is the text form of IPFIX values (RFC 7373), and the JSON
-// form of records that is built on it.
+// Package text reads and writes the text form of IPFIX values (RFC 7373), and a JSON form of records that is built
+// on it. It also reads definitions of elements as IESpecs (RFC 7013).
 package text
 
 import (
@@ -22,7 +22,8 @@ func AppendValue(b []byte, t ipfix.Type, v []byte) []byte {
 	case t.IsSigned():
 		return strconv.AppendInt(b, ipfix.Signed(v), 10)
 	case t.IsTime():
-		return AppendTime(b, t.Time(v), 3*int(t-ipfix.TypeDateTimeSeconds))
+		decimals := 3 * int(t-ipfix.TypeDateTimeSeconds) // the four time types follow each other, coarsest first
+		return AppendTime(b, t.Time(v), decimals)
 	}
 	switch t {
 	case ipfix.TypeIPv4Address:
@@ -55,6 +56,7 @@ func trimPadding(v []byte) []byte {
 	return v
 }
 
+// appendFloat appends a float32 or float64. A float64 may be encoded in 4 octets.
 func appendFloat(b []byte, t ipfix.Type, v []byte) []byte {
 	f := math.Float64frombits(ipfix.Unsigned(v))
 	if len(v) == 4 {
@@ -69,24 +71,25 @@ func appendFloat(b []byte, t ipfix.Type, v []byte) []byte {
 	return strconv.AppendFloat(b, f, 'g', -1, 8*int(t.Size()))
 }
 
-// AppendTime appends a time in UTC, without a zone. It is several times as fast as time.AppendFormat.
+// AppendTime appends t, which must be in UTC and before the year 10000, without a zone. decimals is 0, 3, 6 or 9. It
+// is several times as fast as time.AppendFormat.
 func AppendTime(b []byte, t time.Time, decimals int) []byte {
 	year, month, day := t.Date()
 	hour, minute, second := t.Clock()
-	two := func(n int, then byte) { b = append(b, byte('0'+n/10), byte('0'+n%10), then) }
+	twoDigits := func(n int, then byte) { b = append(b, byte('0'+n/10), byte('0'+n%10), then) }
 	b = append(b, byte('0'+year/1000), byte('0'+year/100%10))
-	two(year%100, '-')
-	two(int(month), '-')
-	two(day, 'T')
-	two(hour, ':')
-	two(minute, ':')
-	two(second, '.')
+	twoDigits(year%100, '-')
+	twoDigits(int(month), '-')
+	twoDigits(day, 'T')
+	twoDigits(hour, ':')
+	twoDigits(minute, ':')
+	twoDigits(second, '.')
 	if decimals == 0 {
 		return b[:len(b)-1]
 	}
 	for n := t.Nanosecond(); decimals > 0; n, decimals = n%1e6*1e3, decimals-3 {
 		group := n / 1e6
-		two(group/10, byte('0'+group%10))
+		twoDigits(group/10, byte('0'+group%10))
 	}
 	return b
 }
