@@ -20,7 +20,8 @@ func (d *Decoder) ethernet(p *flow.Packet, b []byte, wire int) Fate {
 	return d.etherType(p, etherBridged, b, wire)
 }
 
-// etherType decodes whatever follows a type field.
+// etherType decodes b, which follows a type field with the value typ. It loops over Ethernet headers and tags until
+// it reaches IP, MPLS or PPPoE.
 func (d *Decoder) etherType(p *flow.Packet, typ uint16, b []byte, wire int) Fate {
 	for {
 		var size int
@@ -44,10 +45,10 @@ func (d *Decoder) etherType(p *flow.Packet, typ uint16, b []byte, wire int) Fate
 		case etherMPLS, etherMPLSMulticast:
 			return d.mpls(p, b, wire)
 		case etherPPPoE:
-			d.found.etherType = etherPPPoE
+			d.state.etherType = etherPPPoE
 			return d.pppoe(p, b, wire)
 		default:
-			d.found.etherType = etherTypeIn(typ, b)
+			d.state.etherType = etherTypeIn(typ, b)
 			typ, size = skipTag(typ, b)
 			if size == 0 {
 				return NotIP
@@ -59,12 +60,12 @@ func (d *Decoder) etherType(p *flow.Packet, typ uint16, b []byte, wire int) Fate
 	}
 }
 
-// isSNAP reports whether b is an LLC header that an EtherType ends (RFC 1042,
-// IEEE 802.1H).
+// isSNAP reports whether b starts with an LLC/SNAP header that ends in an EtherType (RFC 1042, IEEE 802.1H).
 func isSNAP(b []byte) bool {
 	return len(b) >= 8 && string(b[:5]) == "\xaa\xaa\x03\x00\x00" && (b[5] == 0 || b[5] == 0xf8)
 }
 
+// pushVLAN adds the VLAN id in a tag's control information to p. Tags beyond flow.MaxVLANs are ignored.
 func pushVLAN(p *flow.Packet, control uint16) {
 	if p.VLANCount < flow.MaxVLANs {
 		p.VLANs[p.VLANCount] = control & 0x0fff

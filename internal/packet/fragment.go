@@ -13,16 +13,16 @@ const (
 	MaxDatagrams = 1 << 14
 	// MaxFragmentWait is the longest gap between the fragments of a packet.
 	MaxFragmentWait = 30 * time.Second
-	// afterglow is how long a complete packet still claims fragments: copies.
-	// After that, its identification is taken to be used anew.
-	afterglow = int64(time.Second)
+	// completedLinger is how long a complete packet still claims later fragments, which are taken for copies.
+	// After that, its identification is assumed to be in use for a new packet.
+	completedLinger = int64(time.Second)
 )
 
-// piece is where a fragment lies in its packet.
-type piece struct {
-	id           uint32
-	offset, size int
-	more         bool
+// extent says which packet a fragment belongs to, and where it lies in that packet's payload.
+type extent struct {
+	id           uint32 // the packet's identification
+	offset, size int    // in bytes
+	more         bool   // further fragments follow
 }
 
 // datagramKey tells the fragments of one packet from all others. It includes
@@ -34,33 +34,36 @@ type datagramKey struct {
 
 // fragment is a fragment header that the current frame has.
 type fragment struct {
-	piece
+	extent
 	key   datagramKey
-	depth uint8
-	room  int // the capacity of its payload, which tells how far into it any inner part lies
+	depth uint8 // the number of tunnels around the header
+	// payloadCap is the capacity of the payload's slice. Less the capacity of any inner slice, it gives the inner
+	// slice's offset in the payload.
+	payloadCap int
 }
 
-// noteFragment reports whether the fragment is the first, which has the headers.
-func (d *Decoder) noteFragment(p *flow.Packet, piece piece) bool {
-	f := fragment{piece, datagramKey{p.Key, piece.id}, d.found.depth, cap(d.found.payload)}
+// noteFragment records a fragment header of the current frame, for trackFragments. It reports whether this is the
+// first fragment, which alone has the transport header.
+func (d *Decoder) noteFragment(p *flow.Packet, piece extent) bool {
+	f := fragment{piece, datagramKey{p.Key, piece.id}, d.state.depth, cap(d.state.payload)}
 	if p.Version == 6 {
 		f.key.Protocol = 0 // only the first fragment knows it
 	}
 	if !d.inFragment() { // IPv6 allows a second fragment header, to no purpose
-		d.found.fragments++
+		d.state.fragmentCount++
 	}
-	d.fragments[d.found.fragments-1] = f
+	d.fragments[d.state.fragmentCount-1] = f
 	return piece.offset == 0
 }
 
 // inFragment reports whether the innermost IP header so far is a fragment's.
 func (d *Decoder) inFragment() bool {
-	return d.found.fragments > 0 && d.fragments[d.found.fragments-1].depth == d.found.depth
+	return d.state.fragmentCount > 0 && d.fragments[d.state.fragmentCount-1].depth == d.state.depth
 }
 
-// place is 1 more than an index into a ring, or 0 for none. With pointers, the
-// garbage collector would read these large tables.
-type place uint16
+// ringRef refers to an entry of a ring by its index plus 1, and 0 refers to none. With pointers instead, the
+// garbage collector would scan these large tables.
+type ringRef uint16
 
 // datagram is what is known of a fragmented packet. Nothing is reassembled.
 type datagram struct {
@@ -68,101 +71,111 @@ type datagram struct {
 	time        int64 // of its latest fragment
 	seen, total int   // payload bytes; total is 0 until the last fragment comes
 	inUse       bool
-	named       bool       // its first fragment has come, and said:
-	tuple       flow.Tuple // the flow,
-	tunnel      bool       // or that it was counted as its inner packet
-	first, last place      // its waiting fragments
-	self, next  place      // the next in its hash chain
+	hasFirst    bool       // the first fragment has come, and has set tuple and isTunnel
+	tuple       flow.Tuple // the flow that the later fragments belong to
+	isTunnel    bool       // the first fragment was counted as the tunnel's inner packet
+	first, last ringRef    // the list of held fragments, in heldFragments.ring
+	self, next  ringRef    // this entry, and the next in its hash chain
 }
 
-// datagrams is a hash table whose entries lie in a ring, in order of arrival.
-type datagrams struct {
+// datagramTable is a hash table whose entries lie in a ring, in order of arrival.
+type datagramTable struct {
 	ring       [MaxDatagrams]datagram
-	chains     [2 * MaxDatagrams]place
+	chains     [2 * MaxDatagrams]ringRef
 	head, tail int // the ring holds [tail, head)
 	seed       maphash.Seed
 }
 
-func (t *datagrams) chain(key *datagramKey) *place {
+// chain returns the head of the hash chain for a key.
+func (t *datagramTable) chain(key *datagramKey) *ringRef {
 	return &t.chains[maphash.Comparable(t.seed, *key)%uint64(len(t.chains))]
 }
 
-// track takes a frame that has fragment headers. It reports whether p is ready
-// to be metered; if not, its fate is settled or it is held.
-func (d *Decoder) track(p *flow.Packet) bool {
-	for i := range d.found.fragments {
+// trackFragments enters the current frame's fragment headers in the datagram table, from the outermost inwards. A
+// first fragment releases those that wait for it, and a later fragment takes the first's flow. It reports whether p
+// is ready to be metered; if not, p is held or has been counted as a Continuation.
+func (d *Decoder) trackFragments(p *flow.Packet) bool {
+	for i := range d.state.fragmentCount {
 		f := &d.fragments[i]
-		g := d.datagramOf(f, p.Time)
-		g.time, g.seen = p.Time, g.seen+f.size
+		entry := d.datagramOf(f, p.Time)
+		entry.time = p.Time
+		entry.seen += f.size
 		if !f.more {
-			g.total = f.offset + f.size
+			entry.total = f.offset + f.size
 		}
 		switch {
 		case f.offset == 0:
-			g.named, g.tuple, g.tunnel = true, p.Tuple, f.depth < d.found.depth
-			d.release(g)
-			if d.sequels != nil {
-				d.noteFirst(g, f, p)
+			entry.hasFirst = true
+			entry.tuple = p.Tuple
+			entry.isTunnel = f.depth < d.state.depth
+			d.release(entry)
+			if d.fragmentStates != nil {
+				d.saveFragmentState(entry, f, p)
 			}
-		case g.named:
-			if d.sequels != nil && d.found.fragments == 1 {
-				d.found.sequel, d.found.continues = &d.sequels[g.self-1], g.tunnel
+		case entry.hasFirst:
+			if d.fragmentStates != nil && d.state.fragmentCount == 1 {
+				d.state.firstFragment = &d.fragmentStates[entry.self-1]
+				d.state.isContinuation = entry.isTunnel
 			}
-			return d.name(g, p)
+			return d.assignFlow(entry, p)
 		default:
-			d.hold(g, p)
+			d.hold(entry, p)
 			return false
 		}
 	}
 	return true
 }
 
-// datagramOf finds or makes the entry for a fragment.
+// datagramOf returns the entry for a fragment's packet. It makes a new entry if there is none or the old one has
+// expired, and evicts the oldest if the table is full.
 func (d *Decoder) datagramOf(f *fragment, now int64) *datagram {
 	t := d.datagrams
 	chain := t.chain(&f.key)
 	for at := *chain; at != 0; at = t.ring[at-1].next {
-		g := &t.ring[at-1]
-		if g.key != f.key {
+		entry := &t.ring[at-1]
+		if entry.key != f.key {
 			continue
 		}
-		age := max(now-g.time, g.time-now)
-		complete := g.named && g.total > 0 && g.seen >= g.total
-		if age < int64(MaxFragmentWait) && (!complete || age < afterglow && f.offset > 0) {
-			return g
+		age := max(now-entry.time, entry.time-now)
+		complete := entry.hasFirst && entry.total > 0 && entry.seen >= entry.total
+		if age < int64(MaxFragmentWait) && (!complete || age < completedLinger && f.offset > 0) {
+			return entry
 		}
-		d.forget(g)
+		d.forget(entry)
 		break
 	}
 	if t.head-t.tail == MaxDatagrams {
 		d.forget(&t.ring[t.tail%MaxDatagrams])
 		t.tail++
 	}
-	g := &t.ring[t.head%MaxDatagrams]
-	*g = datagram{key: f.key, inUse: true, self: place(t.head%MaxDatagrams + 1), next: *chain}
+	entry := &t.ring[t.head%MaxDatagrams]
+	*entry = datagram{key: f.key, inUse: true, self: ringRef(t.head%MaxDatagrams + 1), next: *chain}
 	t.head++
-	*chain = g.self
-	return g
+	*chain = entry.self
+	return entry
 }
 
-func (d *Decoder) forget(g *datagram) {
-	if !g.inUse {
+// forget releases the fragments that wait for a datagram, and takes it out of its hash chain.
+func (d *Decoder) forget(entry *datagram) {
+	if !entry.inUse {
 		return
 	}
-	d.release(g)
-	link := d.datagrams.chain(&g.key)
-	for *link != g.self {
+	d.release(entry)
+	link := d.datagrams.chain(&entry.key)
+	for *link != entry.self {
 		link = &d.datagrams.ring[*link-1].next
 	}
-	*link, g.inUse = g.next, false
+	*link = entry.next
+	entry.inUse = false
 }
 
-// name gives a later fragment its flow, and reports whether it is to be metered.
-func (d *Decoder) name(g *datagram, p *flow.Packet) bool {
-	if g.tunnel {
+// assignFlow gives a later fragment the tuple of the first, if that has come, and reports whether it is to be
+// metered. It counts a later fragment of an opened tunnel packet as a Continuation instead.
+func (d *Decoder) assignFlow(entry *datagram, p *flow.Packet) bool {
+	if entry.isTunnel {
 		d.Counts.Fates[Continuation]++
-	} else if g.named {
-		p.Tuple = g.tuple
+	} else if entry.hasFirst {
+		p.Tuple = entry.tuple
 	}
-	return !g.tunnel
+	return !entry.isTunnel
 }

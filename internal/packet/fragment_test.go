@@ -12,6 +12,7 @@ import (
 	. "flowprobe/internal/lab/traffic"
 )
 
+// fragmentsOf returns the frames of a packet with the identification id, in fragments of size bytes.
 func fragmentsOf(h IPHeader, id uint16, size int, payload ...Layer) (frames [][]byte) {
 	h.ID = id
 	for _, fragment := range h.Fragments(size, payload...) {
@@ -22,7 +23,8 @@ func fragmentsOf(h IPHeader, id uint16, size int, payload ...Layer) (frames [][]
 
 var header4, header6 = Header("192.0.2.1", "192.0.2.2"), Header("2001:db8::1", "2001:db8::2")
 
-// decodeAll decodes frames that are a step apart, and counts the packets by description.
+// decodeAll decodes frames that are step apart, and returns how many packets there were of each description. It
+// checks that every frame got a fate.
 func decodeAll(t *testing.T, d *Decoder, step time.Duration, frames ...[]byte) string {
 	counts := map[string]int{}
 	count := func(packets []flow.Packet) {
@@ -48,11 +50,12 @@ func TestFragmentsJoinTheirFlowInAnyOrder(t *testing.T) {
 		fragmentsOf(header4, 4, 400, GTP(9, 0), v6, UDP(10, 11), Payload(1000)),
 		[][]byte{Ether(v4, UDP(12, 13))})
 	for seed := range uint64(50) {
-		d := NewDecoder(usual)
+		d := NewDecoder(defaults)
 		Equal(t, "packets", decodeAll(t, d, time.Millisecond, frames...),
 			"map[udp 0>0 420:2 udp 10>11 1048 teid 9:1 udp 12>13 28:1 udp 1>2 420:3 udp 3>4 420:3 udp 5>6 448:2]")
 		Equal(t, "continuations", d.Counts.Fates[Continuation], 2)
-		rand.New(rand.NewPCG(seed, 0)).Shuffle(len(frames), func(i, j int) { frames[i], frames[j] = frames[j], frames[i] })
+		random := rand.New(rand.NewPCG(seed, 0))
+		random.Shuffle(len(frames), func(i, j int) { frames[i], frames[j] = frames[j], frames[i] })
 	}
 }
 
@@ -62,24 +65,25 @@ func TestFragmentsInsideAFragmentedTunnel(t *testing.T) {
 		frames = append(frames, fragmentsOf(header4, uint16(i), 600, GRE(0), inner)...)
 	}
 	slices.Reverse(frames)
-	Equal(t, "packets", decodeAll(t, NewDecoder(usual), 0, frames...), "map[udp 1>2 848:2]")
+	Equal(t, "packets", decodeAll(t, NewDecoder(defaults), 0, frames...), "map[udp 1>2 848:2]")
 }
 
-func TestAReusedIdentificationNamesANewFlow(t *testing.T) {
+func TestAReusedIdentificationStartsANewPacket(t *testing.T) {
 	second := fragmentsOf(header4, 1, 400, UDP(3, 4), Payload(792))
 	frames := append(fragmentsOf(header4, 1, 400, UDP(1, 2), Payload(792)), second[1], second[0])
-	cfg := usual
+	cfg := defaults
 	cfg.FragmentWait = 10 * time.Second
 	Equal(t, "packets", decodeAll(t, NewDecoder(cfg), 2*time.Second, frames...), "map[udp 1>2 420:2 udp 3>4 420:2]")
 }
 
-func TestAFloodOfOrphansIsCountedInBoundedMemory(t *testing.T) {
+func TestAFloodOfLaterFragmentsIsCountedInBoundedMemory(t *testing.T) {
 	orphan := fragmentsOf(header4, 0, 400, UDP(1, 2), Payload(792))[1]
 	var frames [][]byte
 	for id := range 3 * MaxDatagrams {
 		frames = append(frames, patched(orphan, 18, byte(id>>8), byte(id)))
 	}
-	Equal(t, "packets", decodeAll(t, NewDecoder(usual), 0, frames...), fmt.Sprintf("map[udp 0>0 420:%d]", len(frames)))
+	want := fmt.Sprintf("map[udp 0>0 420:%d]", len(frames))
+	Equal(t, "packets", decodeAll(t, NewDecoder(defaults), 0, frames...), want)
 }
 
 func TestDedupTellsCopiesFromRetransmissions(t *testing.T) {
@@ -101,18 +105,20 @@ func TestDedupTellsCopiesFromRetransmissions(t *testing.T) {
 		} {
 			d := NewDecoder(Config{Dedup: time.Millisecond})
 			decodeAll(t, d, c.step, c.frames...)
-			Equal(t, fmt.Sprint(name, " from ", h.Src), d.Counts.Fates, [Fates]uint64{Metered: c.metered, Duplicate: uint64(len(c.frames)) - c.metered})
+			want := [Fates]uint64{Metered: c.metered, Duplicate: uint64(len(c.frames)) - c.metered}
+			Equal(t, fmt.Sprint(name, " from ", h.Src), d.Counts.Fates, want)
 		}
 	}
 }
 
 func TestSamplingIsExactAndDoesNotFallInStep(t *testing.T) {
-	s, taken := sampler{n: 10}, [2]int{}
+	s := sampler{n: 10}
+	var taken [2]int // of two flows whose packets alternate
 	for i := range 10000 {
 		if s.take() {
 			taken[i%2]++
 		}
 	}
 	Equal(t, "packets taken", taken[0]+taken[1], 1000)
-	Equal(t, "both of two alternating flows are seen", min(taken[0], taken[1]) > 400, true)
+	AtLeast(t, "packets taken of the rarer flow", min(taken[0], taken[1]), 401)
 }

@@ -12,7 +12,7 @@ type Frame struct {
 	Data      []byte // the captured bytes; the source owns them
 	Time      int64  // nanoseconds since 1970
 	Length    uint32 // on the wire
-	Interface uint32
+	Interface uint32 // the index of the interface that it was seen on
 	LinkType  LinkType
 	// Tagged says that the kernel took the outer VLAN tag out of Data, and
 	// VLAN is that tag's control information.
@@ -24,21 +24,22 @@ type Frame struct {
 	SegmentSize uint16
 }
 
-// SetOrigin marks the frame as one that arrived on an interface, untouched by offloads.
+// SetOrigin sets the frame's interface and link type. It also clears the fields after LinkType, which makes it an
+// inbound frame that no offload has touched.
 func (f *Frame) SetOrigin(ifindex uint32, link LinkType) {
 	f.Interface = ifindex
-	*f.hints() = hintsOf(link)
+	*f.metadataWord() = metadataWordOf(link)
 }
 
-// hints returns the fields from Link to SegmentSize as one word, so that
-// the packet path sets or tests them all with one instruction.
-func (f *Frame) hints() *uint64 { return (*uint64)(unsafe.Pointer(&f.LinkType)) }
+// metadataWord returns the fields from LinkType to SegmentSize as one word, so that the packet path sets or tests
+// them all with one instruction.
+func (f *Frame) metadataWord() *uint64 { return (*uint64)(unsafe.Pointer(&f.LinkType)) }
 
-// This fails to compile if those fields no longer fill one word.
+// This fails to compile if the fields from LinkType on no longer fill exactly one word.
 var _ [8]byte = [unsafe.Sizeof(Frame{}) - unsafe.Offsetof(Frame{}.LinkType)]byte{}
 
-// hintsOf returns the hints of a frame that has only a link type.
-func hintsOf(link LinkType) uint64 {
+// metadataWordOf returns the metadata word of a frame that has a link type and zero in the other fields.
+func metadataWordOf(link LinkType) uint64 {
 	if cpu.IsBigEndian {
 		return uint64(link) << 48
 	}
@@ -50,19 +51,21 @@ type Fate uint8
 
 // The fates of a frame.
 const (
-	Metered Fate = iota
+	Metered Fate = iota // passed to the flow cache
 	NotIP
 	Malformed
-	Filtered
+	Filtered // rejected by Config.Filter
 	NotSampled
-	Duplicate
-	EgressCopy   // of a packet that is counted inbound; the flow cache decides this
+	Duplicate    // a mirror's further copy of a recent packet
+	EgressCopy   // the outbound copy of a packet that is counted inbound; the flow cache decides this
 	Continuation // a later fragment of a tunnel packet that is counted already
 	Fates        // the number of fates
 )
 
 func (f Fate) String() string {
-	return [Fates]string{"metered", "not IP", "malformed", "filtered", "not sampled", "duplicate", "egress copy", "tunnel continuation"}[f]
+	return [Fates]string{
+		"metered", "not IP", "malformed", "filtered", "not sampled", "duplicate", "egress copy", "tunnel continuation",
+	}[f]
 }
 
 // Key returns the name that files and metrics have for the fate.
@@ -70,14 +73,15 @@ func (f Fate) Key() string { return strings.ToLower(strings.ReplaceAll(f.String(
 
 // Counts accounts for the frames that a decoder was given.
 type Counts struct {
-	Fates [Fates]uint64
-	// Split is the packets beyond the first in frames that offload or 802.11 merged.
-	// Each has a fate, as a frame of its own.
+	Fates [Fates]uint64 // packets by fate
+	// Split counts the packets beyond the first in frames that offload or 802.11 merged. Each has a fate, as if it
+	// were a frame of its own.
 	Split     uint64
 	LabelsCut uint64 // packets with more than flow.MaxLabels labels
-	// Foreign is the frames that are not IP, nor ARP or the like.
+	// Foreign counts the frames that are neither IP nor of a link control protocol such as ARP. They are traffic
+	// that goes unmetered.
 	Foreign    uint64
-	NotIPTypes CommonTypes
+	NotIPTypes CommonTypes // the commonest EtherTypes of all frames that are not IP
 }
 
 // Add adds the counts of another decoder.

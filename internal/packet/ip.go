@@ -2,13 +2,13 @@ package packet
 
 import "flowprobe/internal/flow"
 
-// IPv6 extension headers, and the mark for none at all.
+// The numbers of the IPv6 extension headers that are skipped, and of "no next header".
 const (
-	hopByHop     = 0
-	routing      = 43
-	fragmented   = 44
-	noNextHeader = 59
-	destination  = 60
+	hopByHop           = 0
+	routingHeader      = 43
+	fragmentHeader     = 44
+	noNextHeader       = 59
+	destinationOptions = 60
 )
 
 // ip decodes an IP packet of either version.
@@ -35,13 +35,23 @@ func (d *Decoder) ipv4(p *flow.Packet, b []byte, wire int) Fate {
 	if header < 20 || length < header {
 		return Malformed
 	}
-	p.Version, p.Protocol, p.TOS, p.TTL, p.Octets = 4, b[9], b[1], b[8], uint32(length)
+	p.Version = 4
+	p.Protocol = b[9]
+	p.TOS = b[1]
+	p.TTL = b[8]
+	p.Octets = uint32(length)
 	copy4(p.Src[:], b[12:])
 	copy4(p.Dst[:], b[16:])
 	payload := skip(b[:min(len(b), length)], header)
-	d.found.serial, d.found.payload = uint64(be32(b[4:])), payload
-	if flags := be16(b[6:]); flags&0x3fff != 0 {
-		piece := piece{id: uint32(be16(b[4:])), offset: int(flags&0x1fff) * 8, size: length - header, more: flags&0x2000 != 0}
+	d.state.idAndFlags = uint64(be32(b[4:]))
+	d.state.payload = payload
+	if flags := be16(b[6:]); flags&0x3fff != 0 { // an offset, or "more fragments"
+		piece := extent{
+			id:     uint32(be16(b[4:])),
+			offset: int(flags&0x1fff) * 8,
+			size:   length - header,
+			more:   flags&0x2000 != 0,
+		}
 		if !d.noteFragment(p, piece) {
 			return Metered
 		}
@@ -57,11 +67,17 @@ func (d *Decoder) ipv6(p *flow.Packet, b []byte, wire int) Fate {
 	if length == 40 && b[6] != noNextHeader { // segmentation offload, or a jumbogram
 		length = wire
 	}
-	p.Version, p.Protocol, p.TOS, p.TTL, p.Octets = 6, b[6], uint8(be16(b)>>4), b[7], uint32(length)
+	p.Version = 6
+	p.Protocol = b[6]
+	p.TOS = uint8(be16(b) >> 4)
+	p.TTL = b[7]
+	p.Octets = uint32(length)
 	p.Src, p.Dst = [16]byte(b[8:]), [16]byte(b[24:])
 	b, left := b[40:min(len(b), length)], length-40
-	d.found.serial, d.found.payload = 0, b
-	for p.Protocol == hopByHop || p.Protocol == routing || p.Protocol == fragmented || p.Protocol == destination {
+	d.state.idAndFlags = 0
+	d.state.payload = b
+	for p.Protocol == hopByHop || p.Protocol == routingHeader || p.Protocol == fragmentHeader ||
+		p.Protocol == destinationOptions {
 		if len(b) < 8 {
 			if min(left, wire-(length-left)) < 8 {
 				return Malformed
@@ -70,7 +86,7 @@ func (d *Decoder) ipv6(p *flow.Packet, b []byte, wire int) Fate {
 		}
 		kind, size := p.Protocol, 8
 		p.Protocol = b[0]
-		if kind != fragmented {
+		if kind != fragmentHeader {
 			size += 8 * int(b[1])
 		}
 		if size > left {
@@ -78,10 +94,11 @@ func (d *Decoder) ipv6(p *flow.Packet, b []byte, wire int) Fate {
 		}
 		header := b
 		b, left = skip(b, size), left-size
-		d.found.payload = b
-		if flags := be16(header[2:]); kind == fragmented && flags&0xfff9 != 0 {
-			d.found.serial = uint64(be32(header[4:]))<<16 | uint64(flags)
-			if !d.noteFragment(p, piece{id: be32(header[4:]), offset: int(flags &^ 7), size: left, more: flags&1 != 0}) {
+		d.state.payload = b
+		if flags := be16(header[2:]); kind == fragmentHeader && flags&0xfff9 != 0 {
+			d.state.idAndFlags = uint64(be32(header[4:]))<<16 | uint64(flags)
+			piece := extent{id: be32(header[4:]), offset: int(flags &^ 7), size: left, more: flags&1 != 0}
+			if !d.noteFragment(p, piece) {
 				return Metered
 			}
 		}
@@ -89,11 +106,11 @@ func (d *Decoder) ipv6(p *flow.Packet, b []byte, wire int) Fate {
 	return d.transport(p, b, left)
 }
 
-// transport decodes the payload of an IP packet. What the snap length cut off
-// stays zero.
+// transport decodes the payload of an IP packet: it reads the ports and TCP flags, or opens a tunnel. Fields that
+// the snap length cut off stay zero. An ICMP message's type and code go into p.DstPort.
 func (d *Decoder) transport(p *flow.Packet, b []byte, wire int) Fate {
 	header := 8
-	d.found.length = wire
+	d.state.payloadLength = wire
 	switch {
 	case p.Protocol == flow.TCP:
 		header = 20
@@ -101,7 +118,7 @@ func (d *Decoder) transport(p *flow.Packet, b []byte, wire int) Fate {
 			p.TCPFlags = b[13]
 		}
 	case p.Protocol == flow.UDP:
-		if len(b) > 8 && d.tunnelPorts.either(be16(b), be16(b[2:])) && d.udpTunnel(p, b, wire) {
+		if len(b) > 8 && d.tunnelPorts.mayBeTunnel(be16(b), be16(b[2:])) && d.udpTunnel(p, b, wire) {
 			return Metered
 		}
 	case p.Protocol == flow.SCTP:

@@ -10,7 +10,7 @@ import (
 // LinkType is a link type, numbered as in pcap files.
 type LinkType uint16
 
-// The link types that are named elsewhere.
+// The link types that other code refers to by name. The rest appear only in nameAndDecoder and otherLinks.
 const (
 	Ethernet LinkType = 1
 	RawIP    LinkType = 101
@@ -19,8 +19,8 @@ const (
 	linkPPI LinkType = 192
 )
 
-// about returns the name of a link type and, unless it is only known by name, its decoder.
-func (l LinkType) about() (name string, decode layer) {
+// nameAndDecoder returns the name of a link type, or "", and its decoder, or nil if it cannot be decoded.
+func (l LinkType) nameAndDecoder() (name string, decode layer) {
 	switch l {
 	case 0, 108:
 		return "loopback", (*Decoder).loopback
@@ -56,30 +56,33 @@ func (l LinkType) about() (name string, decode layer) {
 	return otherLinks[l], nil
 }
 
+// otherLinks names, for messages, some link types that cannot be decoded.
 var otherLinks = map[LinkType]string{
-	6: "Token Ring", 10: "FDDI", 119: "Prism", 163: "AVS", 187: "Bluetooth", 189: "USB", 195: "802.15.4", 201: "Bluetooth",
-	220: "USB", 227: "CAN", 249: "USB", 252: "exported PDU", 253: "netlink", 258: "PKTAP",
+	6: "Token Ring", 10: "FDDI", 119: "Prism", 163: "AVS", 187: "Bluetooth", 189: "USB", 195: "802.15.4",
+	201: "Bluetooth", 220: "USB", 227: "CAN", 249: "USB", 252: "exported PDU", 253: "netlink", 258: "PKTAP",
 }
 
 // Known reports whether frames of this link type can be decoded.
 func (l LinkType) Known() bool {
-	_, decode := l.about()
+	_, decode := l.nameAndDecoder()
 	return decode != nil
 }
 
 func (l LinkType) String() string {
-	if name, _ := l.about(); name != "" {
+	if name, _ := l.nameAndDecoder(); name != "" {
 		return fmt.Sprintf("%d (%s)", uint16(l), name)
 	}
 	return fmt.Sprint(uint16(l))
 }
 
+// link decodes a whole frame into p, starting with its link-layer header.
 func (d *Decoder) link(p *flow.Packet, f *Frame) Fate {
 	return d.onLink(p, f.LinkType, f.Data, max(int(f.Length), len(f.Data)))
 }
 
+// onLink decodes b as a frame of link type l. A frame of an unknown link type is NotIP.
 func (d *Decoder) onLink(p *flow.Packet, l LinkType, b []byte, wire int) Fate {
-	if _, decode := l.about(); decode != nil {
+	if _, decode := l.nameAndDecoder(); decode != nil {
 		return decode(d, p, b, wire)
 	}
 	return NotIP
@@ -104,8 +107,10 @@ func (d *Decoder) loopback(p *flow.Packet, b []byte, wire int) Fate {
 	return d.etherType(p, be16(b[2:]), b[4:], wire-4)
 }
 
+// sllOutgoing is the packet type of an outbound packet in Linux's cooked headers.
 const sllOutgoing = 4
 
+// sll decodes Linux's cooked header, which has the packet's direction.
 func (d *Decoder) sll(p *flow.Packet, b []byte, wire int) Fate {
 	if len(b) < 16 {
 		return Malformed
@@ -114,16 +119,18 @@ func (d *Decoder) sll(p *flow.Packet, b []byte, wire int) Fate {
 	return d.etherType(p, be16(b[14:]), b[16:], wire-16)
 }
 
+// sll2 decodes version 2 of Linux's cooked header, which also has the interface.
 func (d *Decoder) sll2(p *flow.Packet, b []byte, wire int) Fate {
 	if len(b) < 20 {
 		return Malformed
 	}
-	p.Ingress, p.Outbound = max(be32(b[4:]), 1), p.Outbound || b[10] == sllOutgoing
+	p.Ingress = max(be32(b[4:]), 1)
+	p.Outbound = p.Outbound || b[10] == sllOutgoing
 	return d.etherType(p, be16(b), b[20:], wire-20)
 }
 
-// nflog looks for the payload among attributes in the capturing host's byte
-// order, which shows in their small type numbers.
+// nflog finds the packet among the attributes of a netfilter log message. The attributes are in the capturing
+// host's byte order, which shows in the first type number, since those are small.
 func (d *Decoder) nflog(p *flow.Packet, b []byte, wire int) Fate {
 	const payload = 9
 	if len(b) < 8 {
@@ -163,7 +170,8 @@ func (d *Decoder) ppi(p *flow.Packet, b []byte, wire int) Fate {
 	if len(b) < 8 {
 		return Malformed
 	}
-	size, link := int(binary.LittleEndian.Uint16(b[2:])), LinkType(binary.LittleEndian.Uint16(b[4:]))
+	size := int(binary.LittleEndian.Uint16(b[2:]))
+	link := LinkType(binary.LittleEndian.Uint16(b[4:]))
 	if size < 8 || link == linkPPI {
 		return Malformed
 	}
@@ -173,7 +181,7 @@ func (d *Decoder) ppi(p *flow.Packet, b []byte, wire int) Fate {
 // juniper decodes what Junos puts before a frame, or in the place of its Ethernet header.
 func (d *Decoder) juniper(p *flow.Packet, b []byte, wire int) Fate {
 	const noEthernet, extended = 0x02, 0x80
-	if len(b) < 6 || string(b[:3]) != "MGC" { // old releases put nothing
+	if len(b) < 6 || string(b[:3]) != "MGC" { // old releases add no header
 		return d.ethernet(p, b, wire)
 	}
 	flags, size := b[3], 4

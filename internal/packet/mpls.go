@@ -15,27 +15,27 @@ func (d *Decoder) mpls(p *flow.Packet, b []byte, wire int) Fate {
 		}
 		bottom = b[2]&1 != 0
 		if !p.PushLabel(flow.LabelEntry(b)) {
-			d.found.labelsCut = true
+			d.state.labelsCut = true
 		}
 	}
 	if surelyIP(b, wire) {
 		return d.ip(p, b, wire)
 	}
-	// Without a control word first: if a tagged frame is taken to have one, it
-	// still decodes, but wrongly.
+	// Try Ethernet without a control word first. A tagged frame that is wrongly taken to have a control word still
+	// decodes, but to the wrong flow.
 	if d.open(p, (*Decoder).ethernet, b, wire) ||
 		len(b) > 4 && b[0]>>4 == 0 && d.open(p, (*Decoder).ethernet, b[4:], wire-4) {
 		return Metered
 	}
-	d.found.etherType = bridgedType(b)
-	if d.guessing || !maybeIP(b, wire) {
+	d.state.etherType = bridgedType(b)
+	if d.labelsUncertain || !maybeIP(b, wire) {
 		return NotIP
 	}
 	return d.ip(p, b, wire)
 }
 
-// surelyIP reports whether b starts with an IP header that has just the length
-// of what is there, or a right checksum.
+// surelyIP reports whether b starts with an IP header whose length is exactly wire, or with an IPv4 header whose
+// checksum is right.
 func surelyIP(b []byte, wire int) bool {
 	if len(b) < 20 {
 		return false
@@ -53,31 +53,38 @@ func surelyIP(b []byte, wire int) bool {
 	return sum != 0 && sum%0xffff == 0
 }
 
-// maybeIP rules out the start of a bridged frame that holds no IP. A mirror that
-// truncates gives a length beyond the frame; such a header needs two other signs.
+// maybeIP reports whether b, which failed surelyIP, is likelier to be IP than a bridged frame without IP. A mirror
+// that truncates packets leaves an IP length beyond the frame. Such a header needs two of three other signs: a
+// usual start, a common protocol, and no known EtherType where a bridged frame would have one.
 func maybeIP(b []byte, wire int) bool {
 	if len(b) < 20 {
 		return true
 	}
-	length, protocol, isUsual := int(be16(b[2:])), b[9], b[0] == 0x45
+	length := int(be16(b[2:]))
+	protocol := b[9]
+	isUsual := b[0] == 0x45
 	if b[0]>>4 != 4 {
-		length, protocol, isUsual = 40+int(be16(b[4:])), b[6], b[8]>>4 == 2 || b[8] >= 0xfc // the source is global or local
-	} else if isUsual { // as a destination address, it would be a group that nobody uses
+		length = 40 + int(be16(b[4:]))
+		protocol = b[6]
+		isUsual = b[8]>>4 == 2 || b[8] >= 0xfc // the source address is global or local
+	} else if isUsual { // a MAC address that starts with 0x45 would be a multicast group that nobody uses
 		return true
 	}
-	isCommon := slices.Contains([]uint8{flow.TCP, flow.UDP, flow.SCTP, flow.ICMP, flow.ICMPv6, protocolGRE, protocolESP}, protocol)
+	common := []uint8{flow.TCP, flow.UDP, flow.SCTP, flow.ICMP, flow.ICMPv6, protocolGRE, protocolESP}
+	isCommon := slices.Contains(common, protocol)
 	noType := bridgedType(b) == etherMPLS
 	return length <= wire || isUsual && isCommon || noType && (isUsual || isCommon)
 }
 
-// bridgedType returns the well-known type of the frame in a pseudowire, or else MPLS.
+// bridgedType returns the EtherType of the Ethernet frame in a pseudowire, if classify knows it by name. Otherwise
+// it returns the EtherType of MPLS.
 func bridgedType(b []byte) EtherType {
 	for _, at := range [...]int{12, 4 + 12} { // without and with a control word
 		if len(b) < at+4 {
 			break
 		}
 		typ := etherTypeIn(be16(b[at:]), b[at+2:])
-		if name, _ := typ.about(); name != "" {
+		if name, _ := typ.classify(); name != "" {
 			return typ
 		}
 	}

@@ -9,26 +9,33 @@ import (
 // EtherType is the last type field that was read in a frame that is not IP.
 type EtherType uint16
 
-// These stand for any 802.3 length: of the link's own protocols, and of others.
+// An 802.3 frame has a length in place of its type. It counts under llc if it is of a link control protocol such as
+// STP, IS-IS or CDP, and otherwise under otherLLC.
 const llc, otherLLC EtherType = 4, 5
 
-// etherTypeIn goes by a type field, and what follows it.
+// etherTypeIn returns the EtherType to count a frame under, given its type field and the bytes b that follow it.
 func etherTypeIn(field uint16, b []byte) EtherType {
-	const spanningTree, isis, vendor, cisco = 0x4242, 0xfefe, 0xaaaa, "\x00\x00\x0c"
+	const (
+		spanningTree = 0x4242 // LLC's two service access points
+		isis         = 0xfefe
+		vendor       = 0xaaaa // SNAP, in which an organization's code follows
+		cisco        = "\x00\x00\x0c"
+	)
 	switch {
 	case field > maxLengthField:
 		return EtherType(field)
 	case len(b) < 8 || be16(b) != spanningTree && be16(b) != isis && be16(b) != vendor:
 		return otherLLC
-	case be16(b) == vendor && string(b[3:6]) == cisco && b[6] != 0x20 && (b[6] != 1 || b[7] > 0x11): // not CDP and its kin, but ISL
+	// Cisco's ISL has the same start as CDP and its relatives, but carries traffic.
+	case be16(b) == vendor && string(b[3:6]) == cisco && b[6] != 0x20 && (b[6] != 1 || b[7] > 0x11):
 		return otherLLC
 	}
 	return llc
 }
 
-// about names the well-known types. The routine ones are on every link, and
-// carry none of its traffic.
-func (t EtherType) about() (name string, routine bool) {
+// classify returns the name of a well-known type, or "". Link control protocols are found on every link, and carry
+// none of its traffic.
+func (t EtherType) classify() (name string, isLinkControl bool) {
 	switch t {
 	case llc:
 		return "STP, CDP and the like", true
@@ -73,7 +80,7 @@ func (t EtherType) about() (name string, routine bool) {
 }
 
 func (t EtherType) String() string {
-	switch name, _ := t.about(); {
+	switch name, _ := t.classify(); {
 	case t == llc:
 		return "802.3 (" + name + ")"
 	case t == otherLLC:
@@ -84,19 +91,19 @@ func (t EtherType) String() string {
 	return fmt.Sprintf("%#04x", uint16(t))
 }
 
-// TypeCount is an EtherType below its number of frames.
+// TypeCount packs a number of frames above an EtherType in the low 16 bits, so that values sort by frames.
 type TypeCount uint64
 
 // Type returns the EtherType.
 func (c TypeCount) Type() EtherType { return EtherType(c) }
 
-// Frames returns how many had it.
+// Frames returns the number of frames that had the EtherType.
 func (c TypeCount) Frames() uint64 { return uint64(c >> 16) }
 
 // CommonTypes holds the commonest EtherTypes, in no order.
 type CommonTypes [6]TypeCount
 
-// set gives a type its number of frames, if that is among the highest.
+// set records a type's number of frames. A type that has no entry replaces the rarest, if it has more frames.
 func (c *CommonTypes) set(t EtherType, frames uint64) {
 	at := slices.IndexFunc(c[:], func(known TypeCount) bool { return known.Type() == t })
 	if at < 0 {
@@ -125,13 +132,13 @@ func (c *CommonTypes) Sorted() []TypeCount {
 	return seen
 }
 
-// countNotIP notes what the current frame is instead.
+// countNotIP counts the current frame, which is not IP, in Counts.Foreign and Counts.NotIPTypes.
 func (d *Decoder) countNotIP() {
-	t := d.found.etherType
-	if _, routine := t.about(); !routine && !d.found.routine {
+	t := d.state.etherType
+	if _, isLinkControl := t.classify(); !isLinkControl && !d.state.isLinkControl {
 		d.Counts.Foreign++
 	}
-	if t != 0 { // some links have none
+	if t != 0 { // some link types have no type field
 		d.framesOfType[t]++
 		d.Counts.NotIPTypes.set(t, d.framesOfType[t])
 	}

@@ -11,10 +11,13 @@ import (
 // The count is exact, and unlike every nth packet it cannot fall in step with
 // the traffic. Its seed is fixed, so that a file always gives the same records.
 type sampler struct {
-	n, at, chosen uint32
-	random        rand.PCG
+	n      uint32 // the length of a run
+	at     uint32 // the next packet's position in its run
+	chosen uint32 // the position that is taken in this run
+	random rand.PCG
 }
 
+// take advances by one packet, and reports whether that packet is taken.
 func (s *sampler) take() bool {
 	if s.at == 0 {
 		s.chosen = uint32(s.random.Uint64() % uint64(s.n))
@@ -28,29 +31,33 @@ func (s *sampler) take() bool {
 }
 
 const (
-	// forwardingTime is the longest between a packet and its egress copies.
+	// forwardingTime is the longest expected delay between a packet and its egress copies.
 	forwardingTime = 10 * time.Millisecond
-	// outboundMemory is how long after an outbound packet, or the start, more are expected.
+	// outboundMemory is how long egress copies are expected after the first packet, and after each outbound one.
+	// Beyond that, sampling saves the work of fingerprints.
 	outboundMemory = int64(10 * time.Second)
 )
 
-// sample reports whether p is taken. A packet and its egress copies share one
-// draw, or else a copy could be counted in place of a packet that was passed over.
-func (d *Decoder) sample(p *flow.Descriptor, on uint32, current bool) bool {
+// sample reports whether p is taken. A packet and its egress copies share one decision, or else a copy could be
+// counted in place of a packet that was not sampled. A held fragment (isCurrent is false) has no payload left to
+// fingerprint, so it gets a decision of its own.
+func (d *Decoder) sample(p *flow.Descriptor, ifindex uint32, isCurrent bool) bool {
 	outbound := p.Key.Rest&flow.IsOutbound != 0
 	if outbound || d.outboundAt == 0 {
 		d.outboundAt = p.Time
 	}
-	if p.Time-d.outboundAt > outboundMemory || !current {
+	if p.Time-d.outboundAt > outboundMemory || !isCurrent {
 		return d.sampler.take()
 	}
-	side := on << 1
+	path := ifindex << 1
 	if outbound {
-		side++
+		path++
 	}
-	s, again := d.drawn.look(d.fingerprint(p), p.Time)
-	if !again || s.route == side {
-		s.route, s.time, s.taken = side, p.Time, d.sampler.take()
+	entry, seen := d.sampleTable.lookUp(d.fingerprint(p), p.Time)
+	if !seen || entry.path == path { // an equal packet on the same path is no egress copy
+		entry.taken = d.sampler.take()
+		entry.path = path
+		entry.time = p.Time
 	}
-	return s.taken
+	return entry.taken
 }

@@ -5,12 +5,12 @@ import "flowprobe/internal/flow"
 // Segment is the TCP or UDP part of a packet. It is valid as long as its frame.
 type Segment struct {
 	Data   []byte // from the header on, as far as it was captured; nil if there is none
-	Length uint32 // by the IP header
-	// Sequence is where the data of a LaterFragment belongs.
+	Length uint32 // the segment's length according to the IP header
+	// Sequence is the TCP sequence number of Data's first byte. It is set only for a LaterFragment.
 	Sequence uint32
-	// Each is the payload of each packet, if offload merged several.
-	Each    uint16
-	Portion Portion
+	// OffloadSize is the payload size of each packet, if offload merged several, and otherwise 0.
+	OffloadSize uint16
+	Portion     Portion
 }
 
 // Portion says how much of a packet a Segment is.
@@ -20,71 +20,88 @@ type Portion uint8
 const (
 	Whole Portion = iota
 	FirstFragment
-	// LaterFragment is more of a TCP packet's payload, without a header. That of a
-	// tunnel's packet comes with a brief that counts nothing.
+	// LaterFragment is more of a TCP packet's payload, without a header. If a tunnel's packet was fragmented, it
+	// comes with a descriptor whose Count is 0, since the first fragment was counted as the whole inner packet.
 	LaterFragment
 )
 
-// sequel is what the later fragments of a TCP packet need of the first.
-type sequel struct {
-	packet flow.Packet
-	// Offsets into the fragmented payload stand for the sequence numbers from base on, up to end.
+// fragmentState is what the later fragments of a TCP packet need to know from the first.
+type fragmentState struct {
+	packet flow.Packet // the first fragment, as it was decoded
+	// The byte at an offset into the fragmented payload has the sequence number base + offset.
 	base uint32
-	end  int
+	end  int // the offset at which TCP's data ends, at the latest; 0 if later fragments are not to be read
 }
 
-// notePlain sets the segments of a plain run.
-func (d *Decoder) notePlain(frames []Frame, out *flow.Descriptors, n int) {
+// setBareSegments sets d.Segments, from index n on, for the frames that bareRun has just decoded.
+func (d *Decoder) setBareSegments(frames []Frame, out *flow.Descriptors, n int) {
 	for i := range frames {
-		p, header := &out.Packets[n+i], uint32(20)
+		p := &out.Packets[n+i]
+		header := uint32(20)
 		if p.Key.Rest&flow.IsIPv6 != 0 {
 			header = 40
 		}
 		data := frames[i].Data
-		d.Segments[n+i] = Segment{Data: data[14+header : min(len(data), 14+int(p.Octets))], Length: p.Octets - header}
+		end := min(len(data), 14+int(p.Octets))
+		d.Segments[n+i] = Segment{Data: data[14+header : end], Length: p.Octets - header}
 	}
 }
 
-// segment returns that of the packet that was just decoded.
-func (d *Decoder) segment(each uint16) Segment {
-	s := Segment{Data: d.found.payload, Length: uint32(d.found.length), Each: each}
-	if d.found.fragments == 0 {
+// segment returns the Segment of the packet that the layers have just decoded. It is empty for a later fragment,
+// unless that continues a TCP packet whose first fragment has come.
+func (d *Decoder) segment(offloadSize uint16) Segment {
+	s := Segment{Data: d.state.payload, Length: uint32(d.state.payloadLength), OffloadSize: offloadSize}
+	if d.state.fragmentCount == 0 {
 		return s
 	}
-	f, q := &d.fragments[d.found.fragments-1], d.found.sequel
+	f := &d.fragments[d.state.fragmentCount-1]
+	first := d.state.firstFragment
 	switch {
 	case f.offset == 0:
 		s.Portion = FirstFragment
 		return s
-	case q == nil || f.offset >= q.end:
+	case first == nil || f.offset >= first.end:
 		return Segment{}
 	}
-	length := min(f.size, q.end-f.offset)
-	return Segment{Data: s.Data[:min(len(s.Data), length)], Length: uint32(length), Sequence: q.base + uint32(f.offset), Portion: LaterFragment}
+	length := min(f.size, first.end-f.offset)
+	return Segment{
+		Data:     s.Data[:min(len(s.Data), length)],
+		Length:   uint32(length),
+		Sequence: first.base + uint32(f.offset),
+		Portion:  LaterFragment,
+	}
 }
 
-// noteFirst keeps the sequel of a first fragment, or leaves its end 0.
-func (d *Decoder) noteFirst(g *datagram, f *fragment, p *flow.Packet) {
-	q, tcp := &d.sequels[g.self-1], d.found.payload
-	q.end = 0
-	if p.Protocol != flow.TCP || len(tcp) < 20 || d.found.fragments > 1 {
+// saveFragmentState saves what the later fragments of a datagram need from its first fragment f, which decoded to
+// p. It leaves the state's end 0 unless p is TCP and the frame has just one fragment header.
+func (d *Decoder) saveFragmentState(entry *datagram, f *fragment, p *flow.Packet) {
+	first := &d.fragmentStates[entry.self-1]
+	tcp := d.state.payload
+	first.end = 0
+	if p.Protocol != flow.TCP || len(tcp) < 20 || d.state.fragmentCount > 1 {
 		return
 	}
-	at := f.room - cap(tcp)
-	q.packet, q.base, q.end = *p, be32(tcp[4:])-uint32(at+int(tcp[12]>>4)*4), 1<<16
-	if g.tunnel { // a checksum or padding may follow
-		q.end = at + d.found.length
+	at := f.payloadCap - cap(tcp) // the TCP header's offset in the fragmented payload
+	dataAt := at + int(tcp[12]>>4)*4
+	first.packet = *p
+	first.base = be32(tcp[4:]) - uint32(dataAt)
+	first.end = 1 << 16
+	if entry.isTunnel { // a checksum or padding may follow
+		first.end = at + d.state.payloadLength
 	}
 }
 
-// passSequel makes the ith brief of a tunnel's later fragment, and reports whether it carries anything.
-func (d *Decoder) passSequel(out *flow.Descriptors, i int) bool {
-	q := d.found.sequel
-	if q == nil || !d.found.continues || d.Segments[i].Data == nil {
+// passContinuation lets the payload in a tunnel packet's later fragment be inspected, although the fragment is not
+// metered. It fills descriptor i with the inner flow's key and a count of 0. It reports false, and fills nothing,
+// if the current frame has no such payload.
+func (d *Decoder) passContinuation(out *flow.Descriptors, i int) bool {
+	first := d.state.firstFragment
+	if first == nil || !d.state.isContinuation || d.Segments[i].Data == nil {
 		return false
 	}
-	d.Interner.Pack(&q.packet, out, i)
-	b := &out.Packets[i]
-	b.Count, b.Octets, b.Rare = 0, 0, 1
+	d.Interner.Pack(&first.packet, out, i)
+	desc := &out.Packets[i]
+	desc.Count, desc.Octets = 0, 0
+	desc.Rare = 1
 	return true
 }

@@ -2,7 +2,7 @@ package packet
 
 import "flowprobe/internal/flow"
 
-// pppFraming is the address and control fields, which may be left out.
+// pppFraming is the value of PPP's address and control fields, which may be left out.
 const pppFraming = 0xff03
 
 // serial decodes Cisco HDLC or PPP, which captures don't label reliably.
@@ -34,11 +34,12 @@ func (d *Decoder) ppp(p *flow.Packet, b []byte, wire int) Fate {
 	case 0x0281, 0x0283:
 		return d.mpls(p, b, wire)
 	case 0x003d:
-		if len(b) > 4 && b[0] == 0xc0 && d.open(p, (*Decoder).ppp, b[4:], wire-4) { // multilink, in one fragment (RFC 1990)
+		// Multilink PPP (RFC 1990) is opened only if the packet is in one fragment.
+		if len(b) > 4 && b[0] == 0xc0 && d.open(p, (*Decoder).ppp, b[4:], wire-4) {
 			return Metered
 		}
 	}
-	d.found.routine = protocol >= 0x8000 // control protocols
+	d.state.isLinkControl = protocol >= 0x8000 // control protocols
 	return NotIP
 }
 
@@ -54,7 +55,13 @@ func (d *Decoder) pppoe(p *flow.Packet, b []byte, wire int) Fate {
 
 // frameRelay decodes an address (Q.922), and then RFC 2427 or Cisco's EtherType.
 func (d *Decoder) frameRelay(p *flow.Packet, b []byte, wire int) Fate {
-	const unnumbered, ipv4, ipv6, ppp, snap = 0x03, 0xcc, 0x8e, 0xcf, 0x80
+	const (
+		unnumbered = 0x03
+		ipv4       = 0xcc
+		ipv6       = 0x8e
+		ppp        = 0xcf
+		snap       = 0x80
+	)
 	at := 2
 	for at < 4 && at < len(b) && b[at-1]&1 == 0 { // the last octet of the address is odd
 		at++
@@ -69,7 +76,8 @@ func (d *Decoder) frameRelay(p *flow.Packet, b []byte, wire int) Fate {
 	if b[at] == 0 { // padding
 		at++
 	}
-	protocol, b, wire := b[at], b[at+1:], wire-at-1
+	protocol := b[at]
+	b, wire = b[at+1:], wire-at-1
 	switch protocol {
 	case ipv4, ipv6:
 		return d.ip(p, b, wire)
@@ -78,12 +86,12 @@ func (d *Decoder) frameRelay(p *flow.Packet, b []byte, wire int) Fate {
 	case snap:
 		return d.snap(p, b, wire, 0)
 	}
-	d.found.routine = protocol == 0x08 || protocol == 0x09 // link management
+	d.state.isLinkControl = protocol == 0x08 || protocol == 0x09 // link management
 	return NotIP
 }
 
-// snap decodes an organisation and its protocol: an EtherType, or else bridged
-// Ethernet behind so much padding (RFC 2427, 2684).
+// snap decodes a SNAP header: an organization's code and a protocol. The protocol is an EtherType, or else it
+// announces bridged Ethernet, which starts after padding octets (RFC 2427, RFC 2684).
 func (d *Decoder) snap(p *flow.Packet, b []byte, wire, padding int) Fate {
 	switch {
 	case len(b) < 5:

@@ -6,7 +6,7 @@ const (
 	// MaxDepth is the most tunnels and pseudowires that are opened, one inside
 	// another. A deeper one counts as its outer flow.
 	MaxDepth = 8
-	// maxAttempts bounds the guesses about one frame, failed ones included.
+	// maxAttempts bounds the attempts to open a tunnel in one frame, failed ones included.
 	maxAttempts = 4 * MaxDepth
 
 	protocolIPv4     = 4
@@ -23,20 +23,22 @@ const (
 	etherERSPAN3 = 0x22eb
 )
 
-// open decodes a tunnel's payload into p. Unless that ends at an IP packet, it
-// leaves everything as it was and reports false.
+// open decodes a tunnel's payload b into p, starting with the layer inner. If that does not end at an IP packet, it
+// restores p and d.state and reports false, so that the packet counts as its outer flow.
 func (d *Decoder) open(p *flow.Packet, inner layer, b []byte, wire int) bool {
-	if d.found.depth == MaxDepth || d.attempts == maxAttempts {
+	if d.state.depth == MaxDepth || d.attempts == maxAttempts {
 		return false
 	}
 	d.attempts++
-	key, facts, found := p.Key, p.Observation, d.found
+	key, observation := p.Key, p.Observation
+	state := d.state
 	p.Tuple = flow.Tuple{}
-	d.found.depth++
+	d.state.depth++
 	if inner(d, p, b, wire) == Metered {
 		return true
 	}
-	p.Key, p.Observation, d.found = key, facts, found
+	p.Key, p.Observation = key, observation
+	d.state = state
 	return false
 }
 
@@ -61,12 +63,20 @@ func (d *Decoder) ipTunnel(p *flow.Packet, b []byte, wire int) {
 
 // gre decodes version 0 (RFC 2784, 2890) and PPTP's version 1 (RFC 2637).
 func (d *Decoder) gre(p *flow.Packet, b []byte, wire int) Fate {
-	const checksum, routed, keyed, numbered, acknowledges = 0x8000, 0x4000, 0x2000, 0x1000, 0x0080
+	const (
+		checksum     = 0x8000
+		routed       = 0x4000
+		keyed        = 0x2000
+		numbered     = 0x1000
+		acknowledges = 0x0080
+	)
 	if len(b) < 4 {
 		return Malformed
 	}
-	flags, typ, size := be16(b), be16(b[2:]), 4
-	version, wanted := flags&7, d.cfg.Decap.has(kindGRE)
+	flags, typ := be16(b), be16(b[2:])
+	size := 4
+	version := flags & 7
+	wanted := d.cfg.Decap.has(kindGRE)
 	switch typ {
 	case etherERSPAN, etherERSPAN3:
 		wanted = d.cfg.Decap.has(kindERSPAN)
@@ -85,7 +95,8 @@ func (d *Decoder) gre(p *flow.Packet, b []byte, wire int) Fate {
 			p.TunnelID &= 0xffff // the call id; the upper half is a length
 		}
 	}
-	for _, present := range [...]bool{flags&keyed != 0, flags&numbered != 0, version == 1 && flags&acknowledges != 0} {
+	hasAcknowledgment := version == 1 && flags&acknowledges != 0
+	for _, present := range [...]bool{flags&keyed != 0, flags&numbered != 0, hasAcknowledgment} {
 		if present {
 			size += 4
 		}
@@ -97,7 +108,7 @@ func (d *Decoder) gre(p *flow.Packet, b []byte, wire int) Fate {
 	return d.inGRE(p, typ, b, wire)
 }
 
-// inGRE knows the types that only GRE has, or has in a form of its own.
+// inGRE decodes a GRE payload of type typ. Some types occur only in GRE, or have another format there.
 func (d *Decoder) inGRE(p *flow.Packet, typ uint16, b []byte, wire int) Fate {
 	switch {
 	case typ == etherERSPAN || typ == etherERSPAN3:
@@ -110,12 +121,13 @@ func (d *Decoder) inGRE(p *flow.Packet, typ uint16, b []byte, wire int) Fate {
 		return d.ip(p, skip(b, 4), wire-4)
 	case typ == etherSGT && len(b) >= 8: // here, the next type comes first
 		return d.etherType(p, be16(b), b[8:], wire-8)
-	case typ >= 0x8200 && typ <= 0x8370 && typ&0xf == 0: // Aruba has one for each radio and network
+	case typ >= 0x8200 && typ <= 0x8370 && typ&0xf == 0: // Aruba has a type for each radio and network
 		return d.wifi(p, b, wire)
 	}
 	return d.etherType(p, typ, b, wire)
 }
 
+// erspan decodes the header of ERSPAN type II or III, as GRE's type typ says.
 func (d *Decoder) erspan(p *flow.Packet, typ uint16, b []byte, wire int) Fate {
 	if len(b) < 12 {
 		return Malformed

@@ -16,8 +16,14 @@ import (
 )
 
 func tunnelCases() []frameCase {
-	in4, in6 := Stack(IP("10.0.0.1", "10.0.0.2"), UDP(1, 2)), Stack(IP("fd00::1", "fd00::2"), UDP(1, 2))
-	bridged, controlWord := Stack(MACs(3, 4), in4), Payload(4)
+	in4 := Stack(IP("10.0.0.1", "10.0.0.2"), UDP(1, 2))
+	in6 := Stack(IP("fd00::1", "fd00::2"), UDP(1, 2))
+	bridged := Stack(MACs(3, 4), in4)
+	bridgedARP := Stack(MACs(3, 4), Raw(0x0806, 0))
+	controlWord := Payload(4)
+	capwapOfWiFi := Stack(UDP(9, 5247), Raw(0, 0, 0, 0x10, 3, 0, 0, 0, 0, 0))
+	capwapHeader := Raw(0, 0, 0, 0x10, 2, 0, 0, 0, 0, 0)
+	l2tpMultilink := Raw(0, 0, 0, 2, 0, 7, 0, 9, 0x3d, 0xc0, 0, 0, 1, 0x21)
 	erspan3 := func(last ...byte) Layer {
 		return Stack(GRE(0), Raw(0x22eb, 0, append([]byte{0x20, 0, 0, 9, 0, 0, 0, 0, 0, 0}, last...)...))
 	}
@@ -35,11 +41,11 @@ func tunnelCases() []frameCase {
 		{"GRE keepalive", Ether(v4, GRE(0x2000, 77)), 0, "gre 0>0 28"},
 		{"WCCP 1", Ether(v4, GRE(0), Raw(0x883e, 0), in4), 0, "udp 1>2 28"},
 		{"WCCP 2 that starts like IPv4", Ether(v4, GRE(0), Raw(0x883e, 0, 0x40, 0, 0, 1), in4), 0, "udp 1>2 28"},
-		{"CAPWAP of 802.11", Ether(v4, UDP(9, 5247), Raw(0, 0, 0, 0x10, 3, 0, 0, 0, 0, 0), WiFi(0x88, 1, 0, 0), SNAP, in4), 0, "udp 1>2 28"},
-		{"Cisco's CAPWAP of a retry", Ether(v4, UDP(9, 5247), Raw(0, 0, 0, 0x10, 3, 0, 0, 0, 0, 0), WiFi(8, 0x88, 0, 0), SNAP, in4), 0, "udp 1>2 28"},
-		{"multilink in L2TP", Ether(v4, UDP(1701, 1701), Raw(0, 0, 0, 2, 0, 7, 0, 9, 0x3d, 0xc0, 0, 0, 1, 0x21), in4), 0, "udp 1>2 28"},
+		{"CAPWAP of 802.11", Ether(v4, capwapOfWiFi, WiFi(0x88, 1, 0, 0), SNAP, in4), 0, "udp 1>2 28"},
+		{"Cisco's CAPWAP of a retry", Ether(v4, capwapOfWiFi, WiFi(8, 0x88, 0, 0), SNAP, in4), 0, "udp 1>2 28"},
+		{"multilink in L2TP", Ether(v4, UDP(1701, 1701), l2tpMultilink, in4), 0, "udp 1>2 28"},
 		{"CAPWAP in DTLS", Ether(v4, UDP(9, 5247), Raw(0, 0, 1, 0x10, 2, 0, 0, 0, 0, 0), bridged), 0, "udp 9>5247 96"},
-		{"CAPWAP to another tunnel's port", Ether(v4, UDP(5247, 30030), Raw(0, 0, 0, 0x10, 2, 0, 0, 0, 0, 0), bridged), 0, "udp 1>2 28"},
+		{"CAPWAP to another tunnel's port", Ether(v4, UDP(5247, 30030), capwapHeader, bridged), 0, "udp 1>2 28"},
 		{"L2TP control", Ether(v4, UDP(1701, 1701), Raw(0, 0, 0x80, 2, 0, 7, 0, 9), PPP, in4), 0, "udp 1701>1701 66"},
 		{"VXLAN-GPE", Ether(v4, GPE(42), MPLS(7), in6), 0, "udp 1>2 48 vni 42 mpls[7]"},
 		{"MPLS in GRE", Ether(v4, GRE(0), MPLS(7), in4), 0, "udp 1>2 28 mpls[7]"},
@@ -61,17 +67,20 @@ func tunnelCases() []frameCase {
 		{"pseudowire", Ether(MPLS(7), bridged), 0, "udp 1>2 28 mpls[7]"},
 		{"tagged pseudowire", Ether(MPLS(7), MACs(3, 4), VLAN(6), in4), 0, "udp 1>2 28 vlan[6] mpls[7]"},
 		{"control word", Ether(MPLS(7), controlWord, bridged), 0, "udp 1>2 28 mpls[7]"},
-		{"address that starts like IPv4", patched(Ether(MPLS(7), bridged), 18, 0x46, 0, 0, 50), 0, "udp 1>2 28 mpls[7]"},
-		{"address that starts like IPv6", patched(Ether(MPLS(7), bridged), 18, 0x60), 0, "udp 1>2 28 mpls[7]"},
-		{"pseudowire of ARP", Ether(MPLS(7), controlWord, MACs(3, 4), Raw(0x0806, 0)), 0, "not IP"},
-		{"pseudowire of ARP to an address like IPv4", patched(Ether(MPLS(7), MACs(3, 4), Raw(0x0806, 0)), 18, 0x46, 0, 0x77, 50), 0, "not IP"},
-		{"IP that looks bridged", Ether(MPLS(7), IP("8.0.69.0", "0.40.0.0"), UDP(1, 2), Payload(40)), 0, "udp 1>2 68 mpls[7]"},
+		{"MAC address like IPv4", patched(Ether(MPLS(7), bridged), 18, 0x46, 0, 0, 50), 0, "udp 1>2 28 mpls[7]"},
+		{"MAC address like IPv6", patched(Ether(MPLS(7), bridged), 18, 0x60), 0, "udp 1>2 28 mpls[7]"},
+		{"pseudowire of ARP", Ether(MPLS(7), controlWord, bridgedARP), 0, "not IP"},
+		{"ARP to a MAC address like IPv4", patched(Ether(MPLS(7), bridgedARP), 18, 0x46, 0, 0x77, 50), 0, "not IP"},
+		{
+			"IP that looks bridged", Ether(MPLS(7), IP("8.0.69.0", "0.40.0.0"), UDP(1, 2), Payload(40)), 0,
+			"udp 1>2 68 mpls[7]",
+		},
 	}
 }
 
 func TestTunnels(t *testing.T) {
 	for _, c := range tunnelCases() {
-		Equal(t, c.name, outcome(NewDecoder(usual), c.frame()), c.want)
+		Equal(t, c.name, outcome(NewDecoder(defaults), c.frame()), c.want)
 	}
 }
 
@@ -85,18 +94,27 @@ func TestDecapAndPortsSelectTunnels(t *testing.T) {
 		port         uint16
 		opened       bool
 	}{
-		{"none", "vxlan=4789", 4789, false}, {"gre,gtp", "vxlan=4789", 4789, false}, {"gre,vxlan", "gtp=1", 4789, true},
-		{"all", "vxlan=8472", 8472, true}, {"all", "vxlan=8472", 4789, false}, {"all", "vxlan=8472,vxlan=4789", 4789, true},
+		{"none", "vxlan=4789", 4789, false},
+		{"gre,gtp", "vxlan=4789", 4789, false},
+		{"gre,vxlan", "gtp=1", 4789, true},
+		{"all", "vxlan=8472", 8472, true},
+		{"all", "vxlan=8472", 4789, false},
+		{"all", "vxlan=8472,vxlan=4789", 4789, true},
 	} {
 		var cfg Config
 		Must(t, errors.Join(cfg.Decap.Set(c.decap), cfg.TunnelPorts.Set(c.ports)))
-		Equal(t, fmt.Sprint(c), outcome(NewDecoder(cfg), frame(c.port)) == "udp 1>2 28 vni 42", c.opened)
+		want := fmt.Sprintf("udp 50000>%d 96", c.port)
+		if c.opened {
+			want = "udp 1>2 28 vni 42"
+		}
+		Equal(t, fmt.Sprintf("%+v", c), outcome(NewDecoder(cfg), frame(c.port)), want)
 	}
 }
 
 func TestRandomPayloadsOnTunnelPortsStayOuterFlows(t *testing.T) {
-	random, d := rand.NewChaCha8([32]byte{}), NewDecoder(usual)
-	for port := range usualPorts {
+	random := rand.NewChaCha8([32]byte{})
+	d := NewDecoder(defaults)
+	for port := range defaultPorts {
 		frame := Ether(v4, UDP(53, port), Payload(300))
 		for range 5000 {
 			_, _ = random.Read(frame[42:])
@@ -125,9 +143,12 @@ func randomFrame(r *rand.Rand) []byte {
 	tags := func() Layer {
 		return pick(Stack(), VLAN(uint16(r.UintN(4096))), MPLS(r.Uint32N(1<<20), r.Uint32N(1<<20)))
 	}
-	packet := Stack(ip(pick(nil, UDP(port(), port()), TCP(port(), port(), uint8(r.Uint32()), 1), SCTP(port(), port()))), Payload(4*r.IntN(300)))
+	transport := pick(nil, UDP(port(), port()), TCP(port(), port(), uint8(r.Uint32()), 1), SCTP(port(), port()))
+	packet := Stack(ip(transport), Payload(4*r.IntN(300)))
 	for range r.IntN(3) {
-		packet = Stack(ip(pick(Stack(), GRE(0), GRE(0x2000, 5), Stack(VXLAN(1), MACs(3, 4), tags()), Stack(Geneve(1), MACs(3, 4)), GTP(1, 0))), packet)
+		vxlan, geneve := Stack(VXLAN(1), MACs(3, 4), tags()), Stack(Geneve(1), MACs(3, 4))
+		tunnel := pick(Stack(), GRE(0), GRE(0x2000, 5), vxlan, geneve, GTP(1, 0))
+		packet = Stack(ip(tunnel), packet)
 	}
 	return Ether(tags(), packet)
 }
@@ -138,7 +159,8 @@ func reference(data []byte) (p flow.Packet) {
 		p.Tuple = flow.Tuple{Version: version, Protocol: uint8(protocol)}
 		copy(p.Src[:], src)
 		copy(p.Dst[:], dst)
-		p.TTL, p.TOS, p.Octets = ttl, tos, uint32(length)
+		p.TTL, p.TOS = ttl, tos
+		p.Octets = uint32(length)
 	}
 	for _, layer := range gopacket.NewPacket(data, layers.LayerTypeEthernet, gopacket.Default).Layers() {
 		switch l := layer.(type) {
@@ -158,7 +180,8 @@ func reference(data []byte) (p flow.Packet) {
 			p.SrcPort, p.DstPort = uint16(l.SrcPort), uint16(l.DstPort)
 			return p
 		case *layers.TCP:
-			p.SrcPort, p.DstPort, p.TCPFlags = uint16(l.SrcPort), uint16(l.DstPort), l.Contents[13]
+			p.SrcPort, p.DstPort = uint16(l.SrcPort), uint16(l.DstPort)
+			p.TCPFlags = l.Contents[13]
 		case *layers.ICMPv4:
 			p.DstPort = uint16(l.TypeCode)
 		case *layers.ICMPv6:
@@ -169,11 +192,13 @@ func reference(data []byte) (p flow.Packet) {
 }
 
 func TestDecoderAgreesWithGopacket(t *testing.T) {
-	random, d := rand.New(rand.NewPCG(1, 1)), NewDecoder(usual)
+	random := rand.New(rand.NewPCG(1, 1))
+	d := NewDecoder(defaults)
 	for range 5000 {
 		data := randomFrame(random)
 		got, want := decode(d, Frame{LinkType: Ethernet, Data: data})[0], reference(data)
-		want.Count, want.Tunnel, want.TunnelID = 1, got.Tunnel, got.TunnelID
+		want.Count = 1
+		want.Tunnel, want.TunnelID = got.Tunnel, got.TunnelID // the reference does not read tunnel ids
 		if got.Key != want.Key || got.Observation != want.Observation {
 			t.Fatalf("frame %x:\n got %+v\nwant %+v", data, got, want)
 		}

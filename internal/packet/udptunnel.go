@@ -6,15 +6,20 @@ import (
 	"flowprobe/internal/flow"
 )
 
-// udpTunnel opens a datagram that has a tunnel's port, if it is that tunnel's.
+// udpTunnel tries to open the UDP datagram b as the tunnel of its destination port, and then as that of its source
+// port. It reports whether p now describes the inner packet.
 func (d *Decoder) udpTunnel(p *flow.Packet, b []byte, wire int) bool {
 	if d.inFragment() {
 		wire = max(wire, int(be16(b[4:])))
 	}
 	from, to := d.tunnelPorts[be16(b)], d.tunnelPorts[be16(b[2:])]
-	return to != 0 && d.openUDP(p, to, b[8:], wire-8) || from&bySource != 0 && from != to && d.openUDP(p, from, b[8:], wire-8)
+	if to != 0 && d.openUDP(p, to, b[8:], wire-8) {
+		return true
+	}
+	return from&bySource != 0 && from != to && d.openUDP(p, from, b[8:], wire-8)
 }
 
+// openUDP opens a UDP payload as one kind of tunnel, and reports whether it found an IP packet.
 func (d *Decoder) openUDP(p *flow.Packet, kind TunnelKind, b []byte, wire int) bool {
 	var inner layer
 	switch kind &^ bySource {
@@ -54,7 +59,11 @@ func (d *Decoder) vxlan(p *flow.Packet, b []byte, wire int) Fate {
 
 // gpe decodes VXLAN with the Generic Protocol Extension.
 func (d *Decoder) gpe(p *flow.Packet, b []byte, wire int) Fate {
-	const reservedAndVersion, hasVNI, hasProtocol = 0xf0ff_ff00, 0x08, 0x04
+	const (
+		reservedAndVersion = 0xf0ff_ff00
+		hasVNI             = 0x08
+		hasProtocol        = 0x04
+	)
 	if len(b) < 8 || be32(b)&reservedAndVersion != 0 {
 		return NotIP
 	}
@@ -85,19 +94,23 @@ func (d *Decoder) greInUDP(p *flow.Packet, b []byte, wire int) Fate {
 	return d.gre(p, b, wire)
 }
 
-// mplsInUDP decodes RFC 7510. Any bytes pass for a label stack, so what lies
-// under it has to be beyond doubt.
+// mplsInUDP decodes RFC 7510. Any bytes pass for a label stack, so the packet under the labels is not given the
+// benefit of maybeIP.
 func (d *Decoder) mplsInUDP(p *flow.Packet, b []byte, wire int) Fate {
-	was := d.guessing
-	d.guessing = true
+	was := d.labelsUncertain
+	d.labelsUncertain = true
 	fate := d.mpls(p, b, wire)
-	d.guessing = was
+	d.labelsUncertain = was
 	return fate
 }
 
 // gtp decodes a G-PDU of GTP-U version 1 (3GPP TS 29.281).
 func (d *Decoder) gtp(p *flow.Packet, b []byte, wire int) Fate {
-	const gPDU, extended, optional = 0xff, 0x04, 0x07
+	const (
+		gPDU     = 0xff
+		extended = 0x04
+		optional = 0x07
+	)
 	if len(b) < 12 || b[0]>>4 != 3 || b[1] != gPDU || 8+int(be16(b[2:])) > wire {
 		return NotIP
 	}
@@ -133,7 +146,13 @@ func (d *Decoder) tzsp(p *flow.Packet, b []byte, wire int) Fate {
 
 // l2tp decodes a data message of version 2 (RFC 2661).
 func (d *Decoder) l2tp(p *flow.Packet, b []byte, wire int) Fate {
-	const hasLength, numbered, hasOffset, priority, version = 0x4000, 0x0800, 0x0200, 0x0100, 2
+	const (
+		hasLength = 0x4000
+		numbered  = 0x0800
+		hasOffset = 0x0200
+		priority  = 0x0100
+		version   = 2
+	)
 	if len(b) < 8 || be16(b)&^(hasLength|numbered|hasOffset|priority) != version {
 		return NotIP
 	}
@@ -153,8 +172,8 @@ func (d *Decoder) l2tp(p *flow.Packet, b []byte, wire int) Fate {
 	return d.ppp(p, skip(b, size), wire-size)
 }
 
-// jmirror decodes Juniper's mirror header. It is two ids, for which any bytes
-// pass, so the IP packet has to be beyond doubt.
+// jmirror decodes Juniper's mirror header. The header is two ids, for which any bytes pass, so the payload must
+// have PPP's framing or pass surelyIP.
 func (d *Decoder) jmirror(p *flow.Packet, b []byte, wire int) Fate {
 	b, wire = skip(b, 8), wire-8
 	switch {
@@ -169,12 +188,21 @@ func (d *Decoder) jmirror(p *flow.Packet, b []byte, wire int) Fate {
 // openCAPWAP opens a data packet of RFC 5415. CAPWAP cuts long frames into
 // fragments of its own, which count as those of IP do.
 func (d *Decoder) openCAPWAP(p *flow.Packet, b []byte, wire int) bool {
-	const keepAlive, last, fragment, native, binding, wifi = 0x08, 0x40, 0x80, 0x100, 0x3e00, 0x200
-	const preambleAndReserved = 0xff00_0007_0000_0007 // with a preamble, it is encrypted
+	const (
+		keepAlive = 0x08
+		last      = 0x40
+		fragment  = 0x80
+		native    = 0x100
+		binding   = 0x3e00
+		wifi      = 0x200
+	)
+	const preambleAndReserved = 0xff00_0007_0000_0007 // a preamble other than 0 means DTLS
 	if len(b) < 8 || binary.BigEndian.Uint64(b)&preambleAndReserved != 0 {
 		return false
 	}
-	flags, size, inner := be16(b[2:]), 4*int(b[1]>>3), (*Decoder).ethernet
+	flags := be16(b[2:])
+	size := 4 * int(b[1]>>3)
+	inner := (*Decoder).ethernet
 	if size < 8 || size > wire || flags&keepAlive != 0 || flags&native != 0 && flags&binding != wifi {
 		return false
 	}
@@ -182,8 +210,13 @@ func (d *Decoder) openCAPWAP(p *flow.Packet, b []byte, wire int) bool {
 		inner = (*Decoder).wifiInCAPWAP
 	}
 	if flags&fragment != 0 {
-		const ownIDs = 1 << 16 // beyond those of IPv4
-		piece := piece{id: ownIDs | uint32(be16(b[4:])), offset: int(be16(b[6:])), size: wire - size, more: flags&last == 0}
+		const ownIDs = 1 << 16 // keeps CAPWAP's identifications apart from IPv4's
+		piece := extent{
+			id:     ownIDs | uint32(be16(b[4:])),
+			offset: int(be16(b[6:])),
+			size:   wire - size,
+			more:   flags&last == 0,
+		}
 		if !d.inFragment() {
 			d.noteFragment(p, piece)
 		}

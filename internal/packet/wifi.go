@@ -6,11 +6,15 @@ import (
 	"flowprobe/internal/flow"
 )
 
-// radiotap reads the header's length and its flags. Those follow the bitmaps of
-// the fields that are present, and any timestamp.
+// radiotap decodes a radiotap header and the 802.11 frame after it. It needs only the header's length and its flags
+// field, which follows the presence bitmaps and any timestamp.
 func (d *Decoder) radiotap(p *flow.Packet, b []byte, wire int) Fate {
-	const hasTime, hasFlags, moreBitmaps = 0x01, 0x02, 0x80
-	const badChecksum = 0x40
+	const (
+		hasTime     = 0x01
+		hasFlags    = 0x02
+		moreBitmaps = 0x80
+		badChecksum = 0x40 // in the flags field
+	)
 	if len(b) < 8 {
 		return Malformed
 	}
@@ -34,8 +38,8 @@ func (d *Decoder) radiotap(p *flow.Packet, b []byte, wire int) Fate {
 
 func (d *Decoder) wifi(p *flow.Packet, b []byte, wire int) Fate { return d.dot11(p, b, wire, 0) }
 
-// wifiInCAPWAP tells by the version and the type whether the first two octets
-// are swapped, as Cisco has them.
+// wifiInCAPWAP decodes an 802.11 frame in CAPWAP. Cisco swaps the two octets of the frame control field, which
+// shows in where the version and type of a data frame are found.
 func (d *Decoder) wifiInCAPWAP(p *flow.Packet, b []byte, wire int) Fate {
 	if len(b) > 1 && (b[0]&0x0f != dataFrame || b[1]&0x0f == dataFrame) {
 		return d.dot11(p, b, wire, swapped)
@@ -43,20 +47,31 @@ func (d *Decoder) wifiInCAPWAP(p *flow.Packet, b []byte, wire int) Fate {
 	return d.wifi(p, b, wire)
 }
 
+// dataFrame is the low half of the frame control field's first octet in a data frame of version 0.
 const dataFrame = 0x08
 
 // quirks are what captures and tunnels do to an 802.11 header.
 type quirks uint8
 
 const (
-	swapped quirks = 0x01
-	padded  quirks = 0x20 // to a multiple of 4 octets; the bit is radiotap's
+	swapped quirks = 0x01 // the two octets of the frame control field are swapped
+	padded  quirks = 0x20 // the header is padded to a multiple of 4 octets; the bit is radiotap's
 )
 
 // dot11 decodes a data frame that is not encrypted (IEEE 802.11, 9.3.2.1).
 func (d *Decoder) dot11(p *flow.Packet, b []byte, wire int, q quirks) Fate {
-	const typeMask, noPayload, hasQoS, isAggregate = 0x0c, 0x40, 0x80, 0x80
-	const toDS, fromDS, encrypted, hasHTControl = 0x01, 0x02, 0x40, 0x80
+	const (
+		typeMask    = 0x0c // in the frame control field's first octet
+		noPayload   = 0x40
+		hasQoS      = 0x80
+		isAggregate = 0x80 // in the QoS field
+	)
+	const (
+		toDS         = 0x01 // in the frame control field's second octet
+		fromDS       = 0x02
+		encrypted    = 0x40
+		hasHTControl = 0x80
+	)
 	if len(b) < 10 {
 		return Malformed
 	}
@@ -64,14 +79,16 @@ func (d *Decoder) dot11(p *flow.Packet, b []byte, wire int, q quirks) Fate {
 	if q&swapped != 0 {
 		kind, flags = flags, kind
 	}
-	d.found.routine = kind&typeMask != dataFrame || kind&noPayload != 0
-	if d.found.routine || flags&encrypted != 0 {
+	d.state.isLinkControl = kind&typeMask != dataFrame || kind&noPayload != 0
+	if d.state.isLinkControl || flags&encrypted != 0 {
 		return NotIP
 	}
-	dst, src, size := 4, 10, 24
+	dst, src := 4, 10 // the offsets of the addresses
+	size := 24
 	switch flags & (toDS | fromDS) {
 	case toDS | fromDS:
-		dst, src, size = 16, 24, 30
+		dst, src = 16, 24
+		size = 30
 	case toDS:
 		dst = 16
 	case fromDS:

@@ -1,6 +1,6 @@
 package packet
 
-// The tags that switches add for their own ends. They are no part of the key.
+// The EtherTypes of tags that switches add for their own purposes. These tags are no part of the flow key.
 const (
 	etherMACsec     = 0x88e5 // IEEE 802.1AE
 	etherPBB        = 0x88e7 // IEEE 802.1ah
@@ -28,7 +28,9 @@ func skipTag(typ uint16, b []byte) (next uint16, size int) {
 	case etherPBB:
 		return etherBridged, 4
 	case etherNSH:
-		version, words, next := first>>30, int(first>>16&0x3f), nextProtocol(uint8(first))
+		version := first >> 30
+		words := int(first >> 16 & 0x3f)
+		next := nextProtocol(uint8(first))
 		if version == 0 && words >= 2 && next != etherReserved {
 			return next, 4 * words
 		}
@@ -44,7 +46,11 @@ func skipTag(typ uint16, b []byte) (next uint16, size int) {
 			size = 8
 		}
 	case etherArista:
-		const subtypeAndWidth, time64, time48 = 0xffff_00f0, 0x0001_0010, 0x0001_0020
+		const (
+			subtypeAndWidth = 0xffff_00f0
+			time64          = 0x0001_0010
+			time48          = 0x0001_0020
+		)
 		switch first & subtypeAndWidth {
 		case time64:
 			size = 14
@@ -62,7 +68,8 @@ func skipTag(typ uint16, b []byte) (next uint16, size int) {
 	return next, size
 }
 
-// nextProtocol returns the EtherType for a number that NSH and VXLAN-GPE share.
+// nextProtocol returns the EtherType for a Next Protocol field of NSH or VXLAN-GPE, or etherReserved if it is
+// unknown.
 func nextProtocol(number uint8) uint16 {
 	types := [...]uint16{1: etherIPv4, 2: etherIPv6, 3: etherBridged, 4: etherNSH, 5: etherMPLS}
 	if number == 0 || int(number) >= len(types) {
