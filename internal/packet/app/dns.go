@@ -10,19 +10,21 @@ import (
 const (
 	dnsPort   = 53
 	dnsHeader = 12
-	maxName   = 255
-	pointer   = 0xc0
+	maxName   = 255  // in octets, as the message has it
+	pointer   = 0xc0 // a label's first octet from this value on starts a compression pointer
 
 	typeA, typeAAAA = 1, 28
 )
 
+// isOnDNSPort reports whether DNS is wanted, and the current packet has its port at either end.
 func (r *Reader) isOnDNSPort() bool {
 	src, dst := r.ports()
 	return r.wants.Has(DNS) && (src == dnsPort || dst == dnsPort)
 }
 
-// opensFramedDNS looks at the length and the header of a message over TCP.
-func opensFramedDNS(b []byte, leastQuestions uint16) answer {
+// startsFramedDNS matches b against the start of a DNS message over TCP: a length, and a header that counts from
+// leastQuestions to one question.
+func startsFramedDNS(b []byte, leastQuestions uint16) match {
 	switch {
 	case len(b) < 2+dnsHeader:
 		return maybe
@@ -32,9 +34,10 @@ func opensFramedDNS(b []byte, leastQuestions uint16) answer {
 	return yes
 }
 
-// readFramedDNS reads one message of a stream. Each starts the flow's work anew.
+// readFramedDNS reads one message of a TCP stream, and has the results of read. Each message resets the side's
+// work, so that a long connection is read to its end.
 func (r *Reader) readFramedDNS(b []byte) (used, need int) {
-	switch opensFramedDNS(b, 0) {
+	switch startsFramedDNS(b, 0) {
 	case no:
 		r.giveUp(r.side, Malformed)
 		return 0, 0
@@ -46,23 +49,29 @@ func (r *Reader) readFramedDNS(b []byte) (used, need int) {
 		return 0, need
 	}
 	r.readDNS(b[2:need], length > MaxMessage)
-	r.side.work, r.side.flags = 0, r.side.flags&^isLoose
+	r.side.work = 0
+	r.side.flags &^= isMidstream
 	return 2 + length, 0
 }
 
-func isOneMessage(b []byte) bool { return opensFramedDNS(b, 1) == yes && 2+int(be.Uint16(b)) == len(b) }
+// isOneMessage reports whether b is exactly one DNS message with its length before it.
+func isOneMessage(b []byte) bool {
+	return startsFramedDNS(b, 1) == yes && 2+int(be.Uint16(b)) == len(b)
+}
 
-// readStray takes a segment that is out of order, but has a message to itself. What is missing before it is not awaited.
-func (r *Reader) readStray(sequence uint32, b []byte) {
+// readUnorderedDNS reads a segment that is out of order, but holds exactly one message. Any gap before the segment
+// counts as Incomplete, and is not waited for.
+func (r *Reader) readUnorderedDNS(sequence uint32, b []byte) {
 	if s := r.side; int32(sequence-s.next) > 0 {
 		r.Counts.GivenUp[Incomplete]++
-		r.release(s)
+		r.releaseBuffer(s)
 		s.next = sequence + uint32(len(b))
 	}
 	r.readFramedDNS(b)
 }
 
-// readDNS reads a message, or as much of it as there is.
+// readDNS reads a message into the values of the current side. isCut says that the message's end is missing, which
+// makes a failure count as Incomplete instead of Malformed.
 func (r *Reader) readDNS(message []byte, isCut bool) {
 	fault := Malformed
 	if isCut {
@@ -71,16 +80,18 @@ func (r *Reader) readDNS(message []byte, isCut bool) {
 	name, typ, answers, ok := r.parseQuestion(message)
 	if !ok {
 		r.Counts.GivenUp[fault]++
-		r.dropQuestion()
+		r.skipQuestion()
 		return
 	}
-	s, isResponse := r.side, message[2]&0x80 != 0
-	if (name != nil || r.brief.Key.Protocol() == flow.UDP) && !r.ask(name, typ) { // a transfer's later messages may leave it out
+	s := r.side
+	isResponse := message[2]&0x80 != 0
+	// Over TCP, the later messages of a zone transfer may leave the question out.
+	if (name != nil || r.descriptor.Key.Protocol() == flow.UDP) && !r.beginQuestion(name, typ) {
 		r.Counts.GivenUp[OverLimit]++
 		return
 	}
 	r.Counts.Read[DNS]++
-	if isResponse && s.shown.Has(flow.DNSCode) || !isResponse && s.shown.Has(flow.DNSName) {
+	if isResponse && s.fields.Has(flow.DNSCode) || !isResponse && s.fields.Has(flow.DNSName) { // a repeat
 		return
 	}
 	r.clearDNS(s)
@@ -94,7 +105,8 @@ func (r *Reader) readDNS(message []byte, isCut bool) {
 	}
 }
 
-// parseQuestion returns the first question as text and type, if there is one, and what follows the last.
+// parseQuestion returns the name, as text, and the type of a message's first question, and the bytes after its last
+// question. Name and typ are nil if there is no question. ok is false if the message is malformed or cut short.
 func (r *Reader) parseQuestion(message []byte) (name, typ, rest []byte, ok bool) {
 	const typeAndClass = 4
 	if len(message) < dnsHeader {
@@ -107,7 +119,8 @@ func (r *Reader) parseQuestion(message []byte) (name, typ, rest []byte, ok bool)
 			return nil, nil, nil, false
 		}
 		if i == 0 {
-			if name, typ = r.nameOf(rest), rest[length:length+2]; name == nil {
+			name, typ = r.nameOf(rest), rest[length:length+2]
+			if name == nil {
 				return nil, nil, nil, false
 			}
 		}
@@ -116,7 +129,8 @@ func (r *Reader) parseQuestion(message []byte) (name, typ, rest []byte, ok bool)
 	return name, typ, rest, true
 }
 
-// nameLength returns that of the name that b starts with, up to any pointer, or 0 if it is malformed.
+// nameLength returns the length of the name that b starts with, including its final zero or pointer. It returns 0
+// if the name is malformed.
 func nameLength(b []byte) int {
 	for at := 0; at < min(len(b), maxName); at += 1 + int(b[at]) {
 		switch {
@@ -131,8 +145,9 @@ func nameLength(b []byte) int {
 	return 0
 }
 
-// nameOf returns the text of a message's first name, or nil if it has a pointer: there is nothing before
-// it to point to. The root is a dot, and a dot within a label is escaped, so that it feigns no domain.
+// nameOf returns the text of a message's first name, which nameLength has accepted. It returns nil if the name has
+// a pointer, since there is no earlier name to point to. The root is written as a dot. A dot within a label is
+// escaped, so that the name cannot pass for one in another domain. The result lies in r.text[1].
 func (r *Reader) nameOf(b []byte) []byte {
 	name, isWhole := r.text[1][:0], true
 	for ; b[0] != 0 && isWhole; b = b[1+b[0]:] {
@@ -160,70 +175,81 @@ func (r *Reader) nameOf(b []byte) []byte {
 	return name[:min(len(name), flow.MaxValue)]
 }
 
-// ask ends the record if it has another question. That fails for a packet's second one.
-func (r *Reader) ask(name, typ []byte) bool {
+// beginQuestion makes the current packet count in a record of this question, by ending the flow's record if that is
+// of another. A packet counts in only one record, so it reports false if the packet has already had another question.
+func (r *Reader) beginQuestion(name, typ []byte) bool {
 	differs := func(s *side) bool {
 		switch {
-		case name == nil: // an error may come so, in answer to the other side's question
-			return s == r.side && s.shown.Has(flow.DNSName)
-		case !s.shown.Has(flow.DNSName):
-			return s == r.side && s.shown.Has(flow.DNSCode)
+		case name == nil: // an error may lack the question, and still answer the other side's
+			return s == r.side && s.fields.Has(flow.DNSName)
+		case !s.fields.Has(flow.DNSName):
+			return s == r.side && s.fields.Has(flow.DNSCode)
 		}
 		var values [flow.AppFieldCount][]byte
-		r.store.load(s.values, s.shown, &values, r.loaded[0][:0])
+		r.store.load(s.values, s.fields, &values, r.loaded[0][:0])
 		return !bytes.Equal(values[flow.DNSName], name) || !bytes.Equal(values[flow.DNSType], typ)
 	}
-	s, partner, wasAsked := r.side, &r.sides[r.flows.Partner(r.id)], r.asked
-	r.asked = true
-	if !differs(s) && !differs(partner) && !s.is(isUntracked) && !partner.is(isUntracked) {
+	s, partner := r.side, &r.sides[r.flows.Partner(r.id)]
+	hadQuestion := r.hadQuestion
+	r.hadQuestion = true
+	if !differs(s) && !differs(partner) && !s.is(hasUnreadDNS) && !partner.is(hasUnreadDNS) {
 		return true
 	}
-	if !wasAsked {
+	if !hadQuestion {
 		r.endQuestion(partner)
 	}
-	return !wasAsked
+	return !hadQuestion
 }
 
+// endQuestion ends the current record, and clears the DNS values of both its directions.
 func (r *Reader) endQuestion(partner *side) {
 	r.flows.Cut(r.id, flow.NextQuestion)
 	for _, s := range [2]*side{r.side, partner} {
 		r.clearDNS(s)
-		s.flags &^= isUntracked
+		s.flags &^= hasUnreadDNS
 	}
 }
 
-// dropQuestion takes a message that could not be read. It counts under no other's name.
-func (r *Reader) dropQuestion() {
+// skipQuestion handles a DNS message that could not be read. It ends a record that has a name, so that the packet
+// does not count under another question's name.
+func (r *Reader) skipQuestion() {
 	s, partner := r.side, &r.sides[r.flows.Partner(r.id)]
-	if r.asked {
+	if r.hadQuestion {
 		return
 	}
-	if (s.shown | partner.shown).Has(flow.DNSName) {
+	if (s.fields | partner.fields).Has(flow.DNSName) {
 		r.endQuestion(partner)
 	}
-	s.flags |= isUntracked
+	s.flags |= hasUnreadDNS
 }
 
+// clearDNS drops all values of a side but its round trip.
 func (r *Reader) clearDNS(s *side) {
 	r.store.free(&s.values)
-	s.shown &= 1 << flow.RoundTrip
+	s.fields &= 1 << flow.RoundTrip
 }
 
+// mayGiveAddresses reports whether the answers to a question of this type may be addresses. Typ is nil if it is
+// unknown.
 func mayGiveAddresses(typ []byte) bool {
 	const typeANY = 255
 	return typ == nil || be.Uint16(typ) == typeA || be.Uint16(typ) == typeAAAA || be.Uint16(typ) == typeANY
 }
 
-// takeAnswers sets the addresses among so many answers, with commas between them. It reports whether b has them all.
+// takeAnswers stores the IP addresses in the count answer records that b starts with, with commas between them.
+// Addresses beyond flow.MaxValue count as OverLimit. It reports false if a record is malformed or cut short.
 func (r *Reader) takeAnswers(b []byte, count int) (ok bool) {
-	const classIN, fixed = 1, 10
+	const classIN = 1
+	const fixed = 10 // the type, class, TTL and length that follow a record's name
 	list := r.joined[:0]
 	for ok = true; count > 0; count-- {
 		at := nameLength(b)
-		if ok = at > 0 && len(b) >= at+fixed && len(b) >= at+fixed+int(be.Uint16(b[at+8:])); !ok {
+		ok = at > 0 && len(b) >= at+fixed && len(b) >= at+fixed+int(be.Uint16(b[at+8:]))
+		if !ok {
 			break
 		}
-		kind, data := be.Uint32(b[at:]), b[at+fixed:][:be.Uint16(b[at+8:])]
+		kind := be.Uint32(b[at:]) // the type above the class
+		data := b[at+fixed:][:be.Uint16(b[at+8:])]
 		b = b[at+fixed+len(data):]
 		if kind == typeA<<16|classIN && len(data) == 4 || kind == typeAAAA<<16|classIN && len(data) == 16 {
 			address, _ := netip.AddrFromSlice(data)

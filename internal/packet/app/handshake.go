@@ -8,61 +8,68 @@ import (
 	"flowprobe/internal/flow"
 )
 
-// synchronize takes a SYN or a SYN-ACK.
-func (r *Reader) synchronize(sequence, acknowledged uint32, isReply bool) {
+// readSYN handles a SYN or, with isReply, a SYN-ACK. It gives the current side its role and the start of its
+// stream, and measures the round trip. If the SYN is of a new connection, it forgets the old one first.
+func (r *Reader) readSYN(sequence, acknowledged uint32, isReply bool) {
 	s := r.side
-	role, clients := isClient, sequence
+	role := isClient
+	clientISN := sequence
 	if isReply {
-		role, clients = isServer, acknowledged-1
+		role = isServer
+		clientISN = acknowledged - 1
 	}
-	if s.isOfAnother(sequence, clients) {
+	if s.hadOtherConnection(sequence, clientISN) {
 		r.reconnect()
 	}
 	if s.phase == done {
 		return
 	}
 	if !s.is(isTimed) { // of repeated SYNs, the last is likeliest to be the one that is answered
-		s.at, s.sequence, s.flags = r.brief.Time, clients, s.flags&^(isClient|isServer)|role
-		r.time(isReply)
+		s.timeOrRTT = r.descriptor.Time
+		s.clientISN = clientISN
+		s.flags = s.flags&^(isClient|isServer) | role
+		r.measureRoundTrip(isReply)
 	}
-	if !s.is(hasData) || s.is(isLoose) {
+	if !s.is(hasData) || s.is(isMidstream) {
 		r.restart(sequence + 1)
-		s.flags &^= isLoose
-		r.drain()
+		s.flags &^= isMidstream
+		r.readBuffered()
 	}
 }
 
-// isOfAnother reports whether a side has had a connection that a SYN does not belong to.
-// With Fast Open, a repeated SYN-ACK may acknowledge a segment more or less.
-func (s *side) isOfAnother(sequence, clients uint32) bool {
+// hadOtherConnection reports whether a side's state is of an earlier connection than a SYN with these numbers. With
+// TCP Fast Open, a repeated SYN-ACK may acknowledge up to a segment more or less than the first.
+func (s *side) hadOtherConnection(sequence, clientISN uint32) bool {
 	const segment = 1500
 	switch {
 	case s.is(isClient):
-		return clients != s.sequence && (s.is(hasData|isTimed) || s.phase == done)
+		return clientISN != s.clientISN && (s.is(hasData|isTimed) || s.phase == done)
 	case s.is(isServer):
-		return clients-s.sequence+segment > 2*segment && (s.is(hasData) || s.phase == done)
+		return clientISN-s.clientISN+segment > 2*segment && (s.is(hasData) || s.phase == done)
 	}
 	return s.phase == done && !s.is(hasData) || s.is(hasData) && s.next-sequence > window
 }
 
-// reconnect takes a new connection on ports whose last one was not seen to end.
-// Its packets must not count under that one's name.
+// reconnect handles a new connection on ports whose last connection was not seen to end. It ends the record, if
+// that has metadata, so that the new packets do not count under the old connection's values.
 func (r *Reader) reconnect() {
 	partner := r.flows.Partner(r.id)
-	if r.side.shown|r.sides[partner].shown != 0 {
+	if r.side.fields|r.sides[partner].fields != 0 {
 		r.flows.Cut(r.id, flow.EndOfFlow)
 	}
 	r.Forget(r.id, false)
-	if other := &r.sides[partner]; !other.is(isClient) || other.is(hasData|isTimed) { // or else it has just begun anew
+	// A partner that is a client without data or a round trip has just sent the new connection's SYN.
+	if other := &r.sides[partner]; !other.is(isClient) || other.is(hasData|isTimed) {
 		r.Forget(partner, false)
 	}
 }
 
-// time sets the round trip, once both SYNs are there. Processors capture
-// independently, so they may come in either order.
-func (r *Reader) time(isReply bool) {
+// measureRoundTrip gives the client's side its round trip, once both the SYN and the SYN-ACK have been seen. CPUs
+// capture independently, so the two may arrive in either order. To save a look-up for each SYN, a SYN looks for its
+// reply only within a second of an unmatched SYN-ACK.
+func (r *Reader) measureRoundTrip(isReply bool) {
 	const maxSYNData = 1 << 16
-	if !r.wants.Has(RTT) || !isReply && r.brief.Time-r.orphanAt > int64(time.Second) {
+	if !r.wants.Has(RTT) || !isReply && r.descriptor.Time-r.unmatchedReplyAt > int64(time.Second) {
 		return
 	}
 	clientID, serverID := r.id, r.flows.Opposite(r.id)
@@ -72,11 +79,14 @@ func (r *Reader) time(isReply bool) {
 	client, server := &r.sides[clientID], &r.sides[serverID]
 	switch {
 	case client.is(isTimed):
-	case client.is(isClient) && server.is(isServer) && server.sequence-client.sequence < maxSYNData && server.at >= client.at:
-		client.at, client.flags, client.shown = (server.at-client.at)/int64(time.Millisecond), client.flags|isTimed, client.shown|1<<flow.RoundTrip
-		r.hasShown.add(clientID)
+	case client.is(isClient) && server.is(isServer) &&
+		server.clientISN-client.clientISN < maxSYNData && server.timeOrRTT >= client.timeOrRTT:
+		client.timeOrRTT = (server.timeOrRTT - client.timeOrRTT) / int64(time.Millisecond)
+		client.flags |= isTimed
+		client.fields |= 1 << flow.RoundTrip
+		r.mayHaveValues.add(clientID)
 		r.Counts.Read[RTT]++
 	case isReply:
-		r.orphanAt = r.brief.Time
+		r.unmatchedReplyAt = r.descriptor.Time
 	}
 }

@@ -2,21 +2,26 @@ package app
 
 import "cmp"
 
-// hello is what is wanted of a ClientHello or a ServerHello. Its slices lie in the message.
+// hello has the parts of a TLS ClientHello or ServerHello that are reported or fingerprinted. Its byte slices point
+// into the message.
 type hello struct {
-	version             uint16 // the highest
-	name, protocol      []byte // the first
-	hasName             bool
-	ciphers, algorithms []byte
-	extensions          []uint16 // their types, without GREASE
+	version    uint16   // the highest that the client offers, or the one that the server chose
+	name       []byte   // the first host name in the server name extension
+	protocol   []byte   // the first ALPN protocol
+	hasName    bool     // there is a server name extension, even if it is empty
+	ciphers    []byte   // a client's cipher suites, in two octets each
+	algorithms []byte   // the signature algorithms, in two octets each
+	extensions []uint16 // the types of the extensions, without GREASE
 
-	types [MaxMessage / 4]uint16
+	types [MaxMessage / 4]uint16 // backs extensions
 }
 
-// isGREASE reports whether a code is one of those that mean nothing (RFC 8701).
+// isGREASE reports whether a code is one of the meaningless values that TLS peers send to keep each other
+// extensible (RFC 8701).
 func isGREASE(code uint16) bool { return code&0x0f0f == 0x0a0a && code>>8 == code&0xff }
 
-// cut8 cuts off what follows a length of one octet. If b is too short, both are nil.
+// cut8 splits b into the content that a length of one octet announces, and the rest. If b is too short, both are
+// nil.
 func cut8(b []byte) (content, rest []byte) {
 	if len(b) < 1 || len(b) < 1+int(b[0]) {
 		return nil, nil
@@ -25,7 +30,7 @@ func cut8(b []byte) (content, rest []byte) {
 	return b[1:end], b[end:]
 }
 
-// cut16 does the same for a length of two.
+// cut16 is cut8 for a length of two octets.
 func cut16(b []byte) (content, rest []byte) {
 	if len(b) < 2 || len(b) < 2+int(be.Uint16(b)) {
 		return nil, nil
@@ -34,17 +39,22 @@ func cut16(b []byte) (content, rest []byte) {
 	return b[2:end], b[end:]
 }
 
-// parse reports whether a message is well formed. An extension that is not counts as empty.
+// parse fills h from a whole handshake message, and reports whether the message is well formed. An extension with
+// malformed content counts as empty.
 func (h *hello) parse(message []byte) bool {
-	const sessionAt, cipherAndCompression = messageHeader + 2 + 32, 3
+	const sessionAt = messageHeader + 2 + 32 // after the version and the random bytes
+	const cipherAndCompression = 3
 	if len(message) < sessionAt {
 		return false
 	}
-	h.version, h.name, h.protocol, h.hasName, h.algorithms = be.Uint16(message[messageHeader:]), nil, nil, false, nil
-	isClients := message[0] == clientHello
+	h.version = be.Uint16(message[messageHeader:])
+	h.name, h.hasName = nil, false
+	h.protocol = nil
+	h.algorithms = nil
+	isClientHello := message[0] == clientHello
 	_, rest := cut8(message[sessionAt:])
 	switch {
-	case isClients:
+	case isClientHello:
 		h.ciphers, rest = cut16(rest)
 		_, rest = cut8(rest)
 	case len(rest) < cipherAndCompression:
@@ -59,7 +69,8 @@ func (h *hello) parse(message []byte) bool {
 	for len(rest) >= 4 {
 		var content []byte
 		typ := be.Uint16(rest)
-		if content, rest = cut16(rest[2:]); !isGREASE(typ) {
+		content, rest = cut16(rest[2:])
+		if !isGREASE(typ) {
 			types = append(types, typ)
 		}
 		switch {
@@ -69,16 +80,17 @@ func (h *hello) parse(message []byte) bool {
 			h.protocol = firstProtocol(content)
 		case typ == signatureAlgorithms && h.algorithms == nil:
 			h.algorithms, _ = cut16(content)
-		case typ == supportedVersions && isClients:
+		case typ == supportedVersions && isClientHello:
 			h.version = cmp.Or(highestVersion(content), h.version)
 		case typ == supportedVersions && len(content) == 2:
 			h.version = be.Uint16(content)
 		}
 	}
 	h.extensions = types
-	return rest != nil && len(rest) == 0
+	return rest != nil && len(rest) == 0 // nil means that a length ran past the end
 }
 
+// hostName returns the first host name in a server name extension, or nil.
 func hostName(extension []byte) (name []byte) {
 	for list, _ := cut16(extension); len(list) > 0; {
 		typ := list[0]
@@ -89,6 +101,7 @@ func hostName(extension []byte) (name []byte) {
 	return nil
 }
 
+// firstProtocol returns the first protocol in an ALPN extension that is not GREASE, or nil.
 func firstProtocol(extension []byte) (name []byte) {
 	for list, _ := cut16(extension); len(list) > 0; {
 		if name, list = cut8(list); len(name) != 2 || !isGREASE(be.Uint16(name)) {
@@ -98,6 +111,7 @@ func firstProtocol(extension []byte) (name []byte) {
 	return nil
 }
 
+// highestVersion returns the highest version in a client's supported versions extension that is not GREASE, or 0.
 func highestVersion(extension []byte) (highest uint16) {
 	for list, _ := cut8(extension); len(list) >= 2; list = list[2:] {
 		if version := be.Uint16(list); !isGREASE(version) {

@@ -10,7 +10,7 @@ import (
 	"flowprobe/internal/flow"
 )
 
-// Protocol is something that a Reader can look for.
+// Protocol is a kind of metadata that a Reader can look for.
 type Protocol uint8
 
 // The protocols.
@@ -20,7 +20,7 @@ const (
 	DNS
 	HTTP
 	SSH
-	RTT
+	RTT // the round-trip time of TCP's handshake
 	ProtocolCount
 )
 
@@ -30,6 +30,7 @@ func (p Protocol) String() string { return protocolNames[p] }
 
 const helloFields = 1<<flow.ServerName | 1<<flow.JA4
 
+// protocolFields has the fields that each protocol can fill.
 var protocolFields = [ProtocolCount]flow.AppFields{
 	TLS:  helloFields | 1<<flow.ALPN | 1<<flow.ServerVersion,
 	QUIC: helloFields,
@@ -39,7 +40,7 @@ var protocolFields = [ProtocolCount]flow.AppFields{
 	RTT:  1 << flow.RoundTrip,
 }
 
-// Protocols is a set, with a bit for each. It is a flag's value.
+// Protocols is a set of protocols, with a bit for each. A pointer to it can be a command-line flag's value.
 type Protocols uint8
 
 // All has every protocol.
@@ -48,10 +49,10 @@ const All Protocols = 1<<ProtocolCount - 1
 // Has reports whether p is in the set.
 func (s Protocols) Has(p Protocol) bool { return s>>p&1 != 0 }
 
-// NeedPayloads reports whether any of them lies beyond the headers.
+// NeedPayloads reports whether any protocol in the set needs more of a packet than its headers.
 func (s Protocols) NeedPayloads() bool { return s&^(1<<RTT) != 0 }
 
-// Fields returns all that they can give.
+// Fields returns every field that the protocols in the set can fill.
 func (s Protocols) Fields() (fields flow.AppFields) {
 	for p := range ProtocolCount {
 		if s.Has(p) {
@@ -61,7 +62,7 @@ func (s Protocols) Fields() (fields flow.AppFields) {
 	return fields
 }
 
-// Names lists the protocols.
+// Names returns the names of the protocols in the set, as Set takes them.
 func (s Protocols) Names() (names []string) {
 	for p := range ProtocolCount {
 		if s.Has(p) {
@@ -81,9 +82,16 @@ func (s *Protocols) String() string {
 	return strings.Join(s.Names(), ",")
 }
 
-// Set reads "all", "none" or a list of names, which add to any that were set before.
+// likelyMeant maps words that people may type to the names that an error suggests instead.
+var likelyMeant = map[string]string{
+	"ssl": "tls", "https": "tls", "sni": "tls", "ja4": "tls", "http3": "quic",
+	"true": "all", "yes": "all", "on": "all",
+	"false": "none", "no": "none", "off": "none",
+}
+
+// Set reads a flag's value: names with commas between them, which add to the set. "all" adds every protocol, and
+// "none" empties the set.
 func (s *Protocols) Set(text string) error {
-	habits := map[string]string{"ssl": "tls", "https": "tls", "sni": "tls", "ja4": "tls", "http3": "quic", "true": "all", "yes": "all", "on": "all", "false": "none", "no": "none", "off": "none"}
 	for name := range strings.SplitSeq(strings.ToLower(text), ",") {
 		switch name = strings.TrimSpace(name); {
 		case name == "all":
@@ -94,7 +102,8 @@ func (s *Protocols) Set(text string) error {
 			*s = 0
 		default:
 			known := append([]string{"all", "none"}, protocolNames...)
-			return fmt.Errorf("%q is not one of %s%s", name, strings.Join(known, ", "), suggest.Hint(cmp.Or(habits[name], name), known))
+			hint := suggest.Hint(cmp.Or(likelyMeant[name], name), known)
+			return fmt.Errorf("%q is not one of %s%s", name, strings.Join(known, ", "), hint)
 		}
 	}
 	return nil
@@ -109,12 +118,12 @@ type Cause uint8
 // The causes.
 const (
 	Incomplete Cause = iota // bytes were lost, cut off or never sent
-	Malformed
-	OverLimit // a message, a value or a flow's work is too large
-	NoMemory
-	NoTime   // payloads have had their Share
-	Overload // the capture ring was filling
-	Causes
+	Malformed               // a message breaks its protocol's format
+	OverLimit               // a message, a value or a side's work is too large
+	NoMemory                // the reassembly buffers or the store of values were full
+	NoTime                  // reading payloads has used up its TimeShare
+	Overload                // the capture ring was filling
+	Causes                  // the number of causes
 )
 
 func (c Cause) String() string {
@@ -126,9 +135,9 @@ func (c Cause) Key() string { return strings.ReplaceAll(c.String(), " ", "_") }
 
 // Counts accounts for the messages that a Reader has met.
 type Counts struct {
-	Wanted  Protocols
-	Read    [ProtocolCount]uint64
-	GivenUp [Causes]uint64
+	Wanted  Protocols             // the protocols that are looked for
+	Read    [ProtocolCount]uint64 // messages read, by protocol
+	GivenUp [Causes]uint64        // sides, messages or values that were abandoned or cut short, by cause
 }
 
 // Add adds the counts of another Reader.

@@ -6,20 +6,22 @@ import (
 	"flowprobe/internal/packet/app/initial"
 )
 
-// openWork is what opening a packet costs, beside its bytes.
+// openWork is the fixed cost of decrypting a packet, in the unit of maxWork.
 const openWork = 8 << 10
 
-// readQUIC reads the Initials of a datagram.
+// readQUIC reads the Initial packets of a datagram, which may hold several packets.
 func (r *Reader) readQUIC(datagram []byte) {
-	if !r.share.isAmple() {
+	if !r.budget.isAmple() {
 		r.skipQUIC(datagram)
 		return
 	}
 	var p initial.Packet
-	for s, isUseful := r.side, false; s.phase != done; datagram = datagram[len(p.Bytes):] {
+	s := r.side
+	isUseful := false // the datagram has a packet of a handshake that is being read
+	for ; s.phase != done; datagram = datagram[len(p.Bytes):] {
 		kind := p.Parse(datagram)
 		if kind == initial.Initial || kind == initial.CutShort {
-			if s.phase == seeking && r.opposite().is(isClient) {
+			if s.phase == seeking && r.opposite().is(isClient) { // this is the server, whose Initials are not read
 				r.stop(s)
 				return
 			}
@@ -29,77 +31,95 @@ func (r *Reader) readQUIC(datagram []byte) {
 			}
 		}
 		if kind == initial.Initial && !r.readInitial(&p) {
-			kind = initial.Unknown // its server drops it too
+			kind = initial.Unknown // a server also drops a packet that does not decrypt
 		}
-		if isUseful = isUseful || kind <= initial.OtherLong && s.phase == inInitials; kind > initial.OtherLong {
+		if kind > initial.OtherLong { // no further packet can be found in the datagram
 			if !isUseful && s.phase != done {
-				r.passOver(maxUnknown)
+				r.skipPacket(maxUnknown)
 			}
 			return
 		}
-		r.spend(packetWork)
+		isUseful = isUseful || s.phase == inInitials
+		r.chargeWork(packetWork)
 	}
 }
 
-// skipQUIC takes a datagram that there is no time for.
+// skipQUIC handles a datagram that there is no time to decrypt. It counts NoTime only for what is likely a client's
+// Initial: one that does not come from the lower port.
 func (r *Reader) skipQUIC(datagram []byte) {
 	var p initial.Packet
-	if src, dst := r.ports(); p.Parse(datagram) == initial.Initial && src >= dst { // or else it is likely the server's
+	if src, dst := r.ports(); p.Parse(datagram) == initial.Initial && src >= dst {
 		r.giveUp(r.side, NoTime)
 	} else {
-		r.passOver(maxUnknown)
+		r.skipPacket(maxUnknown)
 	}
 }
 
-// readInitial reports whether a packet could be opened. The keys stay when the connection
-// id changes, unless that comes of a Retry. The hello is then sent again.
+// readInitial decrypts an Initial packet and reads its frames. It reports whether the packet could be decrypted.
+//
+// The side's earlier keys are tried first, since they stay valid when the connection id changes. Only after a Retry
+// do the keys follow the new id. The client then sends its hello again, so the buffer starts anew.
 func (r *Reader) readInitial(p *initial.Packet) bool {
 	s := r.side
-	if !r.spend(openWork + len(p.Bytes)) {
+	if !r.chargeWork(openWork + len(p.Bytes)) {
 		return false
 	}
 	var frames []byte
-	if s.hold != 0 {
-		frames = r.opener.Open(&r.held().keys, p)
+	if s.buffer != 0 {
+		frames = r.opener.Open(&r.currentBuffer().keys, p)
 	}
 	if frames == nil {
 		r.opener.Derive(&r.keys, p)
 		if frames = r.opener.Open(&r.keys, p); frames == nil {
 			return false
 		}
-		r.release(s)
-		r.beginHold(0)
-		r.held().keys, s.phase, s.flags = r.keys, inInitials, s.flags|isClient
+		r.releaseBuffer(s)
+		r.newBuffer(0)
+		r.currentBuffer().keys = r.keys
+		s.phase = inInitials
+		s.flags |= isClient
 	}
 	if !r.readFrames(frames) {
 		r.giveUp(s, Malformed)
 	} else if s.phase != done {
-		r.readCrypto(r.held())
+		r.readCrypto(r.currentBuffer())
 	}
 	return true
 }
 
-// readFrames holds the content of CRYPTO frames, and reports whether all frames are well formed.
+// readFrames puts the content of CRYPTO frames into the current side's buffer. It reports whether all frames are
+// well formed and allowed in an Initial.
 func (r *Reader) readFrames(b []byte) bool {
-	const padding, ping, ack, ackECN, crypto, connectionClose = 0, 1, 2, 3, 6, 0x1c
+	const (
+		padding         = 0
+		ping            = 1
+		ack             = 2
+		ackECN          = 3
+		crypto          = 6
+		connectionClose = 0x1c
+	)
 	for len(b) > 0 {
-		typ, numbers := b[0], uint64(0)
-		switch b = b[1:]; typ {
+		typ := b[0]
+		b = b[1:]
+		switch typ {
 		case padding:
 			for len(b) >= 8 && binary.NativeEndian.Uint64(b) == 0 {
 				b = b[8:]
 			}
 		case ping:
 		case ack, ackECN:
-			numbers, b = initial.Varint(skipNumbers(b, 2))
-			b = skipNumbers(b, 1+2*numbers+3*uint64(typ-ack))
+			// After the largest number and the delay come a count of further ranges, the first range, two numbers for
+			// each further range, and with ECN three counters.
+			ranges, rest := initial.Varint(skipVarints(b, 2))
+			b = skipVarints(rest, 1+2*ranges+3*uint64(typ-ack))
 		case crypto:
 			offset, rest := initial.Varint(b)
 			length, rest := initial.Varint(rest)
 			if rest == nil || length > uint64(len(rest)) {
 				return false
 			}
-			if b = rest[length:]; offset < uint64(len(r.joined)) {
+			b = rest[length:]
+			if offset < uint64(len(r.joined)) {
 				r.put(uint32(offset), rest[:length])
 			}
 		default:
@@ -112,26 +132,26 @@ func (r *Reader) readFrames(b []byte) bool {
 	return true
 }
 
-// skipNumbers returns nil if there are fewer than n.
-func skipNumbers(b []byte, n uint64) []byte {
+// skipVarints returns b without its first n variable-length integers, or nil if it has fewer.
+func skipVarints(b []byte, n uint64) []byte {
 	for ; n > 0 && b != nil; n-- {
 		_, b = initial.Varint(b)
 	}
 	return b
 }
 
-// readCrypto takes the ClientHello, if it is all there.
-func (r *Reader) readCrypto(h *hold) {
-	n := r.holds.run(h, 0)
+// readCrypto reads the ClientHello in a buffer's CRYPTO stream, once all of it is there.
+func (r *Reader) readCrypto(buf *buffer) {
+	n := r.buffers.contiguous(buf, 0)
 	if n < messageHeader {
 		return
 	}
-	switch header := r.gather(h, 0, messageHeader); {
+	switch header := r.gather(buf, 0, messageHeader); {
 	case header[0] != clientHello:
 		r.giveUp(r.side, Malformed)
-	case sizeOf(header) > len(r.joined):
+	case messageSize(header) > len(r.joined):
 		r.giveUp(r.side, OverLimit)
-	case sizeOf(header) <= n:
-		r.takeHello(r.gather(h, 0, sizeOf(header)), QUIC)
+	case messageSize(header) <= n:
+		r.takeHello(r.gather(buf, 0, messageSize(header)), QUIC)
 	}
 }

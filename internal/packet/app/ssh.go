@@ -7,10 +7,10 @@ const (
 	maxBanner   = 255 // RFC 4253, 4.2
 )
 
-// readBanner reads SSH-2.0-software.
-func (r *Reader) readBanner(b []byte) (used int, verdict answer) {
+// readBanner reads a line like "SSH-2.0-software", if b starts with one, and then stops the side.
+func (r *Reader) readBanner(b []byte) (used int, verdict match) {
 	const versionEnd = len(bannerStart) + 2
-	if verdict = opensWith(b, bannerStart); verdict == no || len(b) < versionEnd {
+	if verdict = startsWith(b, bannerStart); verdict == no || len(b) < versionEnd {
 		return 0, min(verdict, maybe)
 	}
 	line, used := cutLine(b[:min(len(b), maxBanner)])
@@ -33,7 +33,8 @@ func (r *Reader) readBanner(b []byte) (used int, verdict answer) {
 	return used, yes
 }
 
-// isServer goes by either direction's SYN, or else takes the lower port for the server's.
+// isServer reports whether the current side is the server's. It goes by either direction's SYN. Without one, it
+// takes the lower port for the server's.
 func (r *Reader) isServer() bool {
 	if r.side.is(isClient | isServer) {
 		return r.side.is(isServer)
@@ -44,7 +45,8 @@ func (r *Reader) isServer() bool {
 	return src < dst
 }
 
-// maySendText reports whether the current side may be an SSH server, which alone can send lines before its banner.
+// maySendText reports whether the current side may be an SSH server. Only a server may send other lines before its
+// banner.
 func (r *Reader) maySendText() bool {
 	const sshPort = 22
 	src, _ := r.ports()

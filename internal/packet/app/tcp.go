@@ -7,11 +7,14 @@ import (
 	"flowprobe/internal/packet"
 )
 
-// maxEarly is how far behind a gap bytes may lie, before the gap is taken for a loss.
+// maxEarly is how far beyond a gap bytes may lie, before the gap is taken for a loss.
 const maxEarly = 2 * MaxMessage
 
-func (r *Reader) tcp(segment *packet.Segment) {
-	s, data, length, sequence := r.side, segment.Data, int(segment.Length), segment.Sequence
+// readTCP reads the current packet, which is a TCP segment or a later fragment of one.
+func (r *Reader) readTCP(segment *packet.Segment) {
+	s := r.side
+	data, length := segment.Data, int(segment.Length)
+	sequence := segment.Sequence
 	if segment.Portion != packet.LaterFragment {
 		if len(data) < 14 {
 			return
@@ -19,7 +22,7 @@ func (r *Reader) tcp(segment *packet.Segment) {
 		header := max(20, int(data[12]>>4)*4)
 		sequence = be.Uint32(data[4:])
 		if data[13]&flow.SYN != 0 {
-			r.synchronize(sequence, be.Uint32(data[8:]), data[13]&flow.ACK != 0)
+			r.readSYN(sequence, be.Uint32(data[8:]), data[13]&flow.ACK != 0)
 			sequence++
 		} else if !r.wants.NeedPayloads() {
 			s.phase = done
@@ -32,113 +35,126 @@ func (r *Reader) tcp(segment *packet.Segment) {
 	switch {
 	case s.phase == done:
 	case length <= 0 && s.is(isClient|isServer):
-		if int32(sequence-s.next) > 1 { // a FIN takes one
+		if int32(sequence-s.next) > 1 { // a FIN takes one sequence number
 			s.flags |= hasGap
 		}
 	case length <= 0:
 		if s.phase == seeking {
-			r.passOver(maxBare)
+			r.skipPacket(maxEmpty)
 		}
-	case !r.share.begin():
+	case !r.budget.begin():
 		r.giveUp(s, NoTime)
 	default:
-		r.take(sequence, data)
+		r.takePayload(sequence, data)
 		if len(data) < length && segment.Portion != packet.FirstFragment && s.phase != done {
-			r.skipCut(sequence+uint32(len(data)), sequence+uint32(length), len(data) > 0)
+			r.skipUncaptured(sequence+uint32(len(data)), sequence+uint32(length), len(data) > 0)
 		}
-		r.share.end()
+		r.budget.end()
 	}
 }
 
-// take reads the bytes from a sequence number on, or holds them.
-func (r *Reader) take(sequence uint32, data []byte) {
+// takePayload reads data, which starts at a sequence number, as far as it is in order. It buffers the bytes that
+// cannot be read yet. A midstream side also keeps the bytes that it has read, in case earlier ones follow.
+func (r *Reader) takePayload(sequence uint32, data []byte) {
 	s := r.side
 	if !s.is(isClient | isServer | hasData) {
-		if s.next, s.flags = sequence, s.flags|isLoose; len(data) == 1 {
-			s.flags |= mayBeProbe
+		s.next = sequence
+		s.flags |= isMidstream
+		if len(data) == 1 {
+			s.flags |= mayBeKeepAlive
 		}
 	}
 	s.flags = s.flags&^hasGap | hasData
 	ahead := int(int32(sequence - s.next))
 	if ahead != 0 && s.phase == inDNS && isOneMessage(data) {
-		r.readStray(sequence, data)
+		r.readUnorderedDNS(sequence, data)
 		return
 	}
-	isEarlier := ahead < 0 && ahead > -maxEarly && s.is(isLoose) && (s.phase != inHello || opensHello(data) != no)
-	if isEarlier || ahead > 0 && s.phase == seeking && opensHello(data) == yes { // or else what lies before that hello is lost
+	// Reading starts again here if these bytes come before those that a midstream side began with. It also does
+	// if a hello starts beyond a gap, since the bytes before the hello may never come.
+	isEarlier := ahead < 0 && ahead > -maxEarly && s.is(isMidstream) && (s.phase != inHello || startsHello(data) != no)
+	if isEarlier || ahead > 0 && s.phase == seeking && startsHello(data) == yes {
 		r.restart(sequence)
-		ahead, r.isRewound = 0, true
+		ahead = 0
+		r.isRewound = true
 	}
-	if ahead < 0 {
-		sequence, data, ahead = s.next, data[min(-ahead, len(data)):], 0
+	if ahead < 0 { // drop the bytes that were read before
+		sequence, data = s.next, data[min(-ahead, len(data)):]
+		ahead = 0
 	}
-	if len(data) == 0 || !r.spend(packetWork) {
+	if len(data) == 0 || !r.chargeWork(packetWork) {
 		return
 	}
-	if s.hold == 0 && ahead == 0 {
+	if s.buffer == 0 && ahead == 0 { // the usual case, which reads straight from the packet
 		used, need := r.read(data)
 		s.next += uint32(used)
-		if !s.is(isLoose) {
+		if !s.is(isMidstream) {
 			sequence, data = s.next, data[min(used, len(data)):]
 		}
 		if s.phase != done && len(data) > 0 {
-			r.put(sequence, data[:min(len(data), window)]).need = uint32(need)
+			buf := r.put(sequence, data[:min(len(data), window)])
+			buf.need = uint32(need)
 		}
 		return
 	}
-	if ahead+len(data) > window || ahead > maxEarly && (s.hold == 0 || ahead > maxEarly+r.holds.run(r.held(), s.next)) {
+	if ahead+len(data) > window ||
+		ahead > maxEarly && (s.buffer == 0 || ahead > maxEarly+r.buffers.contiguous(r.currentBuffer(), s.next)) {
 		r.giveUp(s, Incomplete)
 		return
 	}
-	if s.hold != 0 { // the first copy stands, since a keep-alive repeats a byte with any value
-		known := min(r.holds.run(r.held(), sequence), len(data))
+	if s.buffer != 0 { // the first copy of a byte is kept, since a keep-alive repeats a byte with any value
+		known := min(r.buffers.contiguous(r.currentBuffer(), sequence), len(data))
 		sequence, data = sequence+uint32(known), data[known:]
 	}
 	r.put(sequence, data)
-	r.drain()
+	r.readBuffered()
 }
 
-// restart has a side read anew, from another place.
+// restart makes the current side look for a message again, from a sequence number on. Its buffered bytes stay.
 func (r *Reader) restart(sequence uint32) {
 	s := r.side
-	if s.next, s.phase = sequence, seeking; s.is(isLoose) {
-		s.flags &^= hasText | mayBeProbe
+	s.next = sequence
+	s.phase = seeking
+	if s.is(isMidstream) {
+		s.flags &^= hasText | mayBeKeepAlive
 	}
-	if s.hold != 0 {
-		r.held().need = 0
+	if s.buffer != 0 {
+		r.currentBuffer().need = 0
 	}
 }
 
-// drain reads the held bytes that are next, if there are enough of them.
-func (r *Reader) drain() {
+// readBuffered reads the current side's next bytes from its buffer, if as many are there as it needs. It then frees
+// the pages that have been read, unless the side is midstream.
+func (r *Reader) readBuffered() {
 	s := r.side
-	if s.hold == 0 {
+	if s.buffer == 0 {
 		return
 	}
-	h := r.held()
-	n := r.holds.run(h, s.next)
-	if n == 0 || n < int(h.need) || !r.spend(n) {
+	buf := r.currentBuffer()
+	n := r.buffers.contiguous(buf, s.next)
+	if n == 0 || n < int(buf.need) || !r.chargeWork(n) {
 		return
 	}
-	used, need := r.read(r.gather(h, s.next, n))
+	used, need := r.read(r.gather(buf, s.next, n))
 	s.next += uint32(used)
 	switch {
 	case s.phase == done:
-	case !s.is(isLoose) && int32(h.end-s.next) <= 0:
-		r.release(s)
-	case !s.is(isLoose):
-		r.holds.dropBefore(h, s.next)
+	case !s.is(isMidstream) && int32(buf.end-s.next) <= 0:
+		r.releaseBuffer(s)
+	case !s.is(isMidstream):
+		r.buffers.dropBefore(buf, s.next)
 		fallthrough
 	default:
-		h.need = uint32(need)
+		buf.need = uint32(need)
 	}
 }
 
-// skipCut passes over what the capture has cut off a segment, if that is the rest of something unknown.
-func (r *Reader) skipCut(from, to uint32, wasLookedAt bool) {
+// skipUncaptured handles the bytes from one sequence number to another, which the snap length cut off a segment. It
+// skips them if the segment's captured start was of no known protocol. Otherwise a message lacks them, so it gives up.
+func (r *Reader) skipUncaptured(from, to uint32, hasCapturedStart bool) {
 	switch s := r.side; {
-	case int32(to-s.next) <= 0:
-	case s.phase == seeking && s.next == from && wasLookedAt:
+	case int32(to-s.next) <= 0: // they were read or skipped before
+	case s.phase == seeking && s.next == from && hasCapturedStart:
 		s.next = to
 	default:
 		r.giveUp(s, Incomplete)

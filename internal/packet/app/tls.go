@@ -5,14 +5,14 @@ import (
 )
 
 const (
-	handshakeRecord = 22
-	recordHeader    = 5
-	messageHeader   = 4
-	clientHello     = 1
+	handshakeRecord = 22 // a record's content type
+	recordHeader    = 5  // the size of a record's header
+	messageHeader   = 4  // the size of a handshake message's header
+	clientHello     = 1  // a handshake message's type
 	serverHello     = 2
 )
 
-// The extensions that are read.
+// The types of the extensions that are read.
 const (
 	serverName          = 0
 	signatureAlgorithms = 13
@@ -20,26 +20,35 @@ const (
 	supportedVersions   = 43
 )
 
-// opensHello looks at a record's header, and at what it has of a hello's.
-func opensHello(b []byte) answer {
-	if verdict := opensWith(b, "\x16\x03"); verdict == no || len(b) <= recordHeader {
+// startsHello matches b against the start of a TLS handshake record that begins with a ClientHello or a
+// ServerHello.
+func startsHello(b []byte) match {
+	if verdict := startsWith(b, "\x16\x03"); verdict == no || len(b) <= recordHeader {
 		return min(verdict, maybe)
 	}
-	length, message := int(be.Uint16(b[3:])), b[recordHeader:]
+	length := int(be.Uint16(b[3:]))
+	message := b[recordHeader:]
 	message = message[:min(len(message), length)]
-	if b[2] > 4 || length == 0 || length > 1<<14+2048 || message[0] != clientHello && message[0] != serverHello || len(message) > 1 && message[1] != 0 {
+	if b[2] > 4 || length == 0 || length > 1<<14+2048 { // the minor version, and the limit of any record
+		return no
+	}
+	// The second octet is the top of the message's length, and no hello has 64 KB.
+	if message[0] != clientHello && message[0] != serverHello || len(message) > 1 && message[1] != 0 {
 		return no
 	}
 	return yes
 }
 
-// readHello takes the records from the first of a hello on. It returns how many bytes it needs, if those are too few.
+// readHello joins a hello out of the TLS records in b, which starts with its first record, and reads it. If the
+// hello does not end in b, it returns how long b must at least be for the next attempt. Otherwise the side is
+// stopped.
 func (r *Reader) readHello(b []byte) (need int) {
 	if !r.wants.Has(TLS) {
 		r.stop(r.side)
 		return 0
 	}
-	message, size := r.joined[:0], messageHeader
+	message := r.joined[:0]
+	size := messageHeader // of the whole message, once its header is there
 	for rest := b; len(message) < size; {
 		if len(rest) <= recordHeader {
 			return len(b) - len(rest) + recordHeader + size - len(message)
@@ -50,13 +59,15 @@ func (r *Reader) readHello(b []byte) (need int) {
 			return 0
 		}
 		content := rest[recordHeader:min(len(rest), recordHeader+length)]
-		if rest = rest[recordHeader+len(content):]; len(message) == 0 && len(content) >= messageHeader && (len(rest) == 0 || len(content) >= sizeOf(content)) {
-			message = content // there is nothing to join
+		rest = rest[recordHeader+len(content):]
+		if len(message) == 0 && len(content) >= messageHeader &&
+			(len(rest) == 0 || len(content) >= messageSize(content)) {
+			message = content // there is no further record to join, so nothing is copied
 		} else {
 			message = append(message, content[:min(len(content), cap(message)-len(message))]...)
 		}
 		if len(message) >= messageHeader {
-			size = sizeOf(message)
+			size = messageSize(message)
 		}
 		if size > len(r.joined) {
 			r.giveUp(r.side, OverLimit)
@@ -69,10 +80,10 @@ func (r *Reader) readHello(b []byte) (need int) {
 	return 0
 }
 
-// sizeOf returns that of a handshake message, by its header.
-func sizeOf(message []byte) int { return messageHeader + int(be.Uint32(message)&0xffffff) }
+// messageSize returns the size of a handshake message with its header, of which only the header need be there.
+func messageSize(message []byte) int { return messageHeader + int(be.Uint32(message)&0xffffff) }
 
-// takeHello sets the values of a whole hello, which is the last that a side has to tell.
+// takeHello stores the values of a whole hello, and stops the side, since nothing after the hello is read.
 func (r *Reader) takeHello(message []byte, protocol Protocol) {
 	h := &r.hello
 	if !h.parse(message) {

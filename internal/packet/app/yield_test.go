@@ -15,7 +15,7 @@ func (g *rig) yielding(runs ...[][]byte) *rig {
 	return g
 }
 
-func TestAYieldingReaderCountsEachFlowThatItPassesOver(t *testing.T) {
+func TestAYieldingReaderCountsEachFlowThatItSkips(t *testing.T) {
 	request := []byte("GET / HTTP/1.1\r\nHost: a.example\r\n\r\n")
 	c := connect(1, 80)
 	g := newRig(t, settings{}).yielding(c.Open()).feed(c.Client.Send(request))
@@ -25,13 +25,15 @@ func TestAYieldingReaderCountsEachFlowThatItPassesOver(t *testing.T) {
 	g = newRig(t, settings{}).feed(c.Open()).yielding(c.Client.Send(request[:5], request[5:]))
 	Equal(t, "a request in two parts", g.end(), "1 overload")
 
-	g = newRig(t, settings{}).yielding(datagrams(1, 9, request, request), [][]byte{Ether(IP("10.0.0.1", "10.0.0.2"), ICMP(8, 0))})
+	ping := [][]byte{Ether(IP("10.0.0.1", "10.0.0.2"), ICMP(8, 0))}
+	g = newRig(t, settings{}).yielding(datagrams(1, 9, request, request), ping)
 	Equal(t, "two datagrams and a ping", g.end(), "1 overload")
 }
 
-func TestPacketsThatWerePassedOverStandUnderNoOtherName(t *testing.T) {
+func TestSkippedPacketsNeverCountUnderAnotherName(t *testing.T) {
 	ask := func(name string) [][]byte { return datagrams(1, 53, Question(name, 1)) }
-	g := newRig(t, settings{}).feed(ask("a.example")).yielding(ask("b.example"), ask("c.example")).feed(ask("d.example"))
+	g := newRig(t, settings{}).feed(ask("a.example"))
+	g.yielding(ask("b.example"), ask("c.example")).feed(ask("d.example"))
 	Equal(t, "DNS", g.end(), "name=a.example type=1; name=d.example type=1; 2 overload")
 	Equal(t, "its records", g.total.Records, 3)
 

@@ -1,6 +1,6 @@
 #include "textflag.h"
 
-// NEXT_KEY makes a round's key of the one before.
+// NEXT_KEY computes an AES-128 round key from the round key before it. It overwrites X12 and X13.
 #define NEXT_KEY(constant, before, key) \
 	AESKEYGENASSIST $constant, before, X12 \
 	PSHUFD          $0xff, X12, X12        \
@@ -13,6 +13,9 @@
 	PXOR            X13, key               \
 	PXOR            X12, key
 
+// func encrypt(key *[16]byte, blocks []byte)
+//
+// The round keys are computed into X0 to X10 on each call, and never stored.
 TEXT ·encrypt(SB), NOSPLIT, $0-32
 	MOVQ  key+0(FP), AX
 	MOVQ  blocks_base+8(FP), SI
@@ -56,7 +59,7 @@ DATA polynomial<>+0(SB)/8, $1
 DATA polynomial<>+8(SB)/8, $0xc200000000000000
 GLOBL polynomial<>(SB), RODATA|NOPTR, $16
 
-// A product is summed up in three parts, of which the middle one straddles the others.
+// A 256-bit product is accumulated in three 128-bit parts. The middle part overlaps half of each of the others.
 #define LOW X0
 #define MIDDLE X5
 #define HIGH X4
@@ -70,14 +73,14 @@ GLOBL polynomial<>(SB), RODATA|NOPTR, $16
 	VPCLMULQDQ $halves, factor, X6, X7 \
 	PXOR       X7, part
 
-// MULTIPLY adds the product of X6 and a factor.
+// MULTIPLY adds the carry-less product of X6 and a factor to the three parts.
 #define MULTIPLY(factor) \
 	PART(0x00, factor, LOW)    \
 	PART(0x01, factor, MIDDLE) \
 	PART(0x10, factor, MIDDLE) \
 	PART(0x11, factor, HIGH)
 
-// REDUCE folds the lowest part into the next, twice.
+// REDUCE reduces the three parts modulo the polynomial in X3, by twice folding the lowest part into the next.
 #define REDUCE(result) \
 	VPCLMULQDQ $0x10, X3, LOW, X7    \
 	PSHUFD     $0x4e, LOW, LOW       \
@@ -88,17 +91,21 @@ GLOBL polynomial<>(SB), RODATA|NOPTR, $16
 	PXOR       MIDDLE, HIGH          \
 	VPXOR      X7, HIGH, result
 
+// POWER sets result to the reduced product of a and b.
 #define POWER(a, b, result) \
 	CLEAR       \
 	MOVOU a, X6 \
 	MULTIPLY(b) \
 	REDUCE(result)
 
+// LOAD reads the block at an offset into X6, with its bytes reversed.
 #define LOAD(at) \
 	MOVOU  at(SI), X6 \
 	PSHUFB X2, X6
 
-// Four blocks at a time meet the key's powers, in X11 to X8, and share one reduction.
+// func ghash(sum *[16]byte, key *[2]uint64, blocks []byte)
+//
+// Each round multiplies four blocks by the key's fourth to first power, in X11 to X8, and reduces their sum once.
 TEXT ·ghash(SB), NOSPLIT, $0-40
 	MOVQ  key+8(FP), AX
 	MOVQ  blocks_base+16(FP), SI

@@ -1,6 +1,6 @@
 package initial
 
-// The standard library allocates for each key, so these serve only where aes_amd64.s cannot.
+// This file uses the standard library's AES, which allocates for each key. It serves only where aes_amd64.s cannot.
 
 import (
 	"crypto/aes"
@@ -12,13 +12,15 @@ func newCipher(key *[16]byte) cipher.Block {
 	return block
 }
 
-func (o *Opener) encryptBlockPortably(key *[16]byte) { newCipher(key).Encrypt(o.block[:], o.block[:]) }
+func (o *Opener) encryptBlockPortably(key *[16]byte) {
+	newCipher(key).Encrypt(o.block[:], o.block[:])
+}
 
 func (o *Opener) openPortably(key *[16]byte, header, sealed []byte) []byte {
 	gcm, err := cipher.NewGCM(newCipher(key))
 	if err != nil {
 		return nil
 	}
-	frames, _ := gcm.Open(o.plain[:0], o.nonce[:], sealed, header) // nil tells of a failure
+	frames, _ := gcm.Open(o.plain[:0], o.nonce[:], sealed, header) // frames is nil on failure
 	return frames
 }
