@@ -16,8 +16,8 @@ func layOut(tuple *flow.Tuple) ([]byte, flow.TupleOffsets) {
 	record = binary.BigEndian.AppendUint16(record, tuple.DstPort)
 	record = binary.BigEndian.AppendUint16(record, tuple.SrcPort)
 	record = append(record, tuple.DstAddr().AsSlice()...)
-	places := flow.TupleOffsets{Protocol: 0, DstPort: 1, SrcPort: 3, Dst: 5, Src: len(record), Version: tuple.Version}
-	return append(record, tuple.SrcAddr().AsSlice()...), places
+	offsets := flow.TupleOffsets{Protocol: 0, DstPort: 1, SrcPort: 3, Dst: 5, Src: len(record), Version: tuple.Version}
+	return append(record, tuple.SrcAddr().AsSlice()...), offsets
 }
 
 // tuplesBetween returns a tuple for each pair of hosts, each protocol and each pair of ports.
@@ -36,7 +36,7 @@ func tuplesBetween(version uint8, hosts ...string) (tuples []flow.Tuple) {
 	return tuples
 }
 
-// Match is the reference here, since another test holds it to tcpdump.
+// Match is the reference here, since TestFilterAgreesWithTcpdump checks Match against tcpdump.
 func TestABoundFilterAgreesWithMatch(t *testing.T) {
 	// The address a00:1:: starts with the octets of 10.0.0.1.
 	tuples := slices.Concat(
@@ -52,8 +52,8 @@ func TestABoundFilterAgreesWithMatch(t *testing.T) {
 		Must(t, err)
 		matches := 0
 		for _, tuple := range tuples {
-			record, places := layOut(&tuple)
-			got := f.Bind(places).Next(record, len(record)) == 0
+			record, offsets := layOut(&tuple)
+			got := f.Bind(offsets).Next(record, len(record)) == 0
 			want := f.Match(&flow.Packet{Key: flow.Key{Tuple: tuple}})
 			if got != want {
 				t.Fatalf("%s on %+v: got %v, want %v", text, tuple, got, want)
@@ -69,11 +69,11 @@ func TestABoundFilterAgreesWithMatch(t *testing.T) {
 }
 
 func TestNextFindsTheFirstWholeRecordThatPasses(t *testing.T) {
-	tcp, places := layOut(&flow.Tuple{Version: 4, Protocol: flow.TCP})
+	tcp, offsets := layOut(&flow.Tuple{Version: 4, Protocol: flow.TCP})
 	udp, _ := layOut(&flow.Tuple{Version: 4, Protocol: flow.UDP})
 	f, err := Compile("udp")
 	Must(t, err)
-	bound := f.Bind(places)
+	bound := f.Bind(offsets)
 	size := len(udp)
 	Equal(t, "the first of two", bound.Next(slices.Concat(tcp, udp, udp), size), size)
 	Equal(t, "the last record", bound.Next(slices.Concat(tcp, tcp, udp), size), 2*size)

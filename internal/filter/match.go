@@ -7,19 +7,21 @@ import (
 	"flowprobe/internal/flow"
 )
 
-// test is a leaf of the expression, and where each outcome leads.
+// test is a leaf of the expression, with the step that follows each outcome.
 type test struct {
 	op            operator
-	version       uint8 // of a network
-	low, span     uint64
-	name          string
-	network, mask [2]uint64
-	yes, no       int // another test, or a verdict
+	version       uint8     // the IP version of network
+	low, span     uint64    // values from low to low+span pass
+	name          string    // as in node
+	network, mask [2]uint64 // the halves of an address; IPv4 fills the top of the first
+	yes, no       int       // for each outcome, the index of the next test, or accept or reject
 }
 
+// These take the place of a test's index, and end the matching.
 const accept, reject = -1, -2
 
-// flatten adds the tests of n, and returns the first, which is added last.
+// flatten appends the tests of n, which lead to yes if n holds and otherwise to no. It returns the index of the
+// test to run first, which is the last that it appends.
 func (f *Filter) flatten(n *node, yes, no int) int {
 	switch n.op {
 	case opAnd:
@@ -53,20 +55,25 @@ func halves(addr *[16]byte) [2]uint64 {
 	return [2]uint64{binary.BigEndian.Uint64(addr[:]), binary.BigEndian.Uint64(addr[8:])}
 }
 
+// has reports whether v is in the test's range. A value below low wraps around, so one comparison checks both ends.
 func (t *test) has(v uint32) bool { return uint64(v)-t.low <= t.span }
 
+// contains reports whether an address is in the test's network. The caller checks the IP version.
 func (t *test) contains(addr *[16]byte) bool {
-	return (binary.BigEndian.Uint64(addr[:])^t.network[0])&t.mask[0]|(binary.BigEndian.Uint64(addr[8:])^t.network[1])&t.mask[1] == 0
+	return (binary.BigEndian.Uint64(addr[:])^t.network[0])&t.mask[0]|
+		(binary.BigEndian.Uint64(addr[8:])^t.network[1])&t.mask[1] == 0
 }
 
-// Match reports whether p passes a filter that is for packets. It doesn't allocate.
+// Match reports whether a packet passes a filter that Compile returned. It doesn't allocate.
 func (f *Filter) Match(p *flow.Packet) bool { return f.MatchRecord(p, nil) }
 
-// MatchRecord reports whether a flow passes. r may be nil unless the topics have Finished.
+// MatchRecord reports whether a flow record passes. p has its key, MAC addresses and TCP flags, and r the rest. r
+// may be nil unless f.Topics has Finished.
 func (f *Filter) MatchRecord(p *flow.Packet, r *Record) bool {
 	at := len(f.tests) - 1
 	for at >= 0 {
-		t, passes := &f.tests[at], false
+		t := &f.tests[at]
+		passes := false
 		switch t.op {
 		case opVersion:
 			passes = t.has(uint32(p.Version))

@@ -31,8 +31,12 @@ func TestAValueMatchesOnlyWhereItHasThatMeaning(t *testing.T) {
 	} {
 		f, err := CompileForRecords(text)
 		Must(t, err)
-		Equal(t, text+", where it applies", f.Match(&c.passes), true)
-		Equal(t, text+", where it does not", f.Match(&c.fails), false)
+		if !f.Match(&c.passes) {
+			t.Errorf("%s does not match %+v, want a match", text, c.passes)
+		}
+		if f.Match(&c.fails) {
+			t.Errorf("%s matches %+v, want no match", text, c.fails)
+		}
 	}
 }
 
@@ -40,8 +44,11 @@ func TestARecordWithoutTimesHasNoDuration(t *testing.T) {
 	for _, text := range []string{"duration < 1", "duration 0", "duration != 5"} {
 		f, err := CompileForRecords(text)
 		Must(t, err)
-		Equal(t, text+", with times", f.MatchRecord(&flow.Packet{}, &Record{HasDuration: true}), true)
-		Equal(t, text+", without", f.MatchRecord(&flow.Packet{}, &Record{}), false)
+		for _, r := range []Record{{HasDuration: true}, {}} {
+			if got := f.MatchRecord(&flow.Packet{}, &r); got != r.HasDuration {
+				t.Errorf("%s on %+v: got %v, want %v", text, r, got, r.HasDuration)
+			}
+		}
 	}
 }
 

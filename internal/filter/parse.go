@@ -15,25 +15,29 @@ import (
 // MaxWords is the most words and symbols in an expression.
 const MaxWords = 4096
 
-// Error is a fault in an expression.
+// Error is a syntax error in an expression.
 type Error struct {
-	Text   string
-	Offset int // of the word at fault
-	Word   string
+	Text   string // the whole expression
+	Offset int    // of Word in Text, in bytes
+	Word   string // the word at fault; empty if the expression ends too early
 	Cause  string
 }
 
 // Error gives the cause, and on two more lines points at the word.
 func (e *Error) Error() string {
 	flat := regexp.MustCompile(`\s`).ReplaceAllString(e.Text, " ")
-	return fmt.Sprintf("filter: %s\n| %s\n| %s%s", e.Cause, flat,
-		strings.Repeat(" ", utf8.RuneCountInString(e.Text[:e.Offset])), strings.Repeat("^", max(1, utf8.RuneCountInString(e.Word))))
+	indent := strings.Repeat(" ", utf8.RuneCountInString(e.Text[:e.Offset]))
+	carets := strings.Repeat("^", max(1, utf8.RuneCountInString(e.Word)))
+	return fmt.Sprintf("filter: %s\n| %s\n| %s%s", e.Cause, flat, indent, carets)
 }
 
 var (
-	words   = regexp.MustCompile(`&&|\|\||[<>=!]=|[()!&|<>=]|[^\s()!&|<>=]+`)
-	symbols = map[string]string{"&&": "and", "||": "or", "!": "not", "label": "mpls"}
+	// wordPattern matches one word or symbol of an expression.
+	wordPattern = regexp.MustCompile(`&&|\|\||[<>=!]=|[()!&|<>=]|[^\s()!&|<>=]+`)
+	// synonyms maps other spellings to the words that the parser looks for.
+	synonyms = map[string]string{"&&": "and", "||": "or", "!": "not", "label": "mpls"}
 
+	// protocolWords has the test that each protocol's name stands for.
 	protocolWords = map[string]*node{
 		"ip":    equals(opVersion, 4),
 		"ip6":   equals(opVersion, 6),
@@ -43,57 +47,70 @@ var (
 		"icmp":  join(opAnd, equals(opVersion, 4), equals(opProtocol, flow.ICMP)),
 		"icmp6": join(opAnd, equals(opVersion, 6), equals(opProtocol, flow.ICMPv6)),
 	}
-	// kinds lists the protocol words that may stand before each kind of value.
-	kinds = map[string][]string{
+	// protocolsByKind lists the protocol words that may come before each kind of value. "" stands for none.
+	protocolsByKind = map[string][]string{
 		"host": {"", "ip", "ip6"}, "net": {"", "ip", "ip6"}, "proto": {"", "ip", "ip6"},
 		"port": {"", "tcp", "udp", "sctp"}, "portrange": {"", "tcp", "udp", "sctp"},
 	}
 )
 
-// firstWords are those that a term can start with.
-var firstWords = strings.Fields("host net port portrange src dst ip ip6 tcp udp icmp icmp6 sctp proto vlan mpls vni ether ingress egress octets packets duration flags name")
-
-// habits are the words of short fields and of other tools.
-var habits = map[string]string{
-	"sport": "src port", "dport": "dst port", "srcport": "src port", "dstport": "dst port", "srcip": "src host", "dstip": "dst host",
-	"mac": "ether host", "if": "ingress", "in": "ingress", "out": "egress", "inet": "ip", "ipv4": "ip", "inet6": "ip6", "ipv6": "ip6",
+// firstWords are the words that a term can start with.
+var firstWords = []string{
+	"host", "net", "port", "portrange", "src", "dst", "ip", "ip6", "tcp", "udp", "icmp", "icmp6", "sctp", "proto",
+	"vlan", "mpls", "vni", "ether", "ingress", "egress", "octets", "packets", "duration", "flags", "name",
 }
 
+// likelyMeant maps short field names, and the words of other tools, to what an error suggests instead.
+var likelyMeant = map[string]string{
+	"sport": "src port", "dport": "dst port", "srcport": "src port", "dstport": "dst port",
+	"srcip": "src host", "dstip": "dst host", "mac": "ether host",
+	"if": "ingress", "in": "ingress", "out": "egress",
+	"inet": "ip", "ipv4": "ip", "inet6": "ip6", "ipv6": "ip6",
+}
+
+// hint returns a suggestion to append to an error about an unexpected word, or "".
 func hint(word string) string {
-	if habits[word] != "" {
-		return fmt.Sprintf(" (did you mean %q?)", habits[word])
+	if likelyMeant[word] != "" {
+		return fmt.Sprintf(" (did you mean %q?)", likelyMeant[word])
 	} else if len(word) < 3 || word[0] < 'A' || slices.Contains(firstWords, word) {
 		return ""
 	}
 	return suggest.Hint(word, append([]string{"and", "not"}, firstWords...))
 }
 
-// qualifiers are the words before a value. A value without any has those of
-// the one before, as in "port 80 or 443".
-type qualifiers struct{ protocol, direction, kind string }
-
-type parser struct {
-	text       string
-	spans      [][]int
-	at         int
-	last       qualifiers
-	err        *Error // the first
-	forPackets bool
+// qualifiers are the words before a value, as in "tcp src port 80". A value without any takes those of the value
+// before it, as in "port 80 or 443".
+type qualifiers struct {
+	protocol  string // a key of protocolWords, or ""
+	direction string // "src", "dst", "and" for both ends, or "or" or "" for either
+	kind      string // a key of protocolsByKind, or ""
 }
 
-// Compile parses an expression for packets. It returns nil for an empty one.
+// parser is a recursive descent parser. After an error it sees no further words, so its methods need not check for
+// one, and the nodes that they return are not used.
+type parser struct {
+	text       string
+	spans      [][]int    // the start and end of each word in text
+	at         int        // the index of the next word
+	last       qualifiers // for a value that has none of its own
+	err        *Error     // the first error
+	forPackets bool       // recordWords are refused
+}
+
+// Compile parses an expression that is to match packets. For an empty expression it returns nil and no error. A
+// syntax error is an *Error.
 func Compile(text string) (*Filter, error) { return compile(text, true) }
 
-// CompileForRecords also takes the words that only a finished flow can answer.
+// CompileForRecords is like Compile, but also takes the words that apply only to flow records, such as "octets".
 func CompileForRecords(text string) (*Filter, error) { return compile(text, false) }
 
 func compile(text string, forPackets bool) (*Filter, error) {
-	p := &parser{text: text, forPackets: forPackets, spans: words.FindAllStringIndex(text, MaxWords+1)}
+	p := &parser{text: text, forPackets: forPackets, spans: wordPattern.FindAllStringIndex(text, MaxWords+1)}
 	if len(p.spans) == 0 {
 		return nil, nil
 	}
 	if len(p.spans) > MaxWords {
-		return nil, fmt.Errorf("filter: it has more than %d words", MaxWords)
+		return nil, fmt.Errorf("filter: the expression has more than %d words", MaxWords)
 	}
 	root := p.expression()
 	if p.peek(0) != "" {
@@ -107,19 +124,21 @@ func compile(text string, forPackets bool) (*Filter, error) {
 	return f, nil
 }
 
-// peek returns a word from here on, or "" past the end and after an error.
+// peek returns the next word, or one further ahead, without consuming it. It returns "" past the end and after an
+// error.
 func (p *parser) peek(ahead int) string {
 	if p.at+ahead >= len(p.spans) || p.err != nil {
 		return ""
 	}
-	word := p.text[p.spans[p.at+ahead][0]:p.spans[p.at+ahead][1]]
-	if name, ok := symbols[word]; ok {
+	span := p.spans[p.at+ahead]
+	word := p.text[span[0]:span[1]]
+	if name, ok := synonyms[word]; ok {
 		return name
 	}
 	return word
 }
 
-// accept takes the next word if it is one of these.
+// accept consumes and returns the next word if it is one of words. Otherwise it returns "".
 func (p *parser) accept(words ...string) string {
 	word := p.peek(0)
 	if !slices.Contains(words, word) {
@@ -129,7 +148,8 @@ func (p *parser) accept(words ...string) string {
 	return word
 }
 
-// fail blames the next word.
+// fail records an error at the next word, unless there is an error already. It returns nil, for its caller to
+// return.
 func (p *parser) fail(cause string) *node {
 	if p.err == nil {
 		p.err = &Error{Text: p.text, Offset: len(p.text), Cause: cause}
@@ -141,14 +161,15 @@ func (p *parser) fail(cause string) *node {
 	return nil
 }
 
+// unexpected fails with an error that says what should have come next.
 func (p *parser) unexpected(want string) *node {
 	if p.peek(0) == "" {
-		return p.fail("it ends where " + want + " should follow")
+		return p.fail("the expression ends where " + want + " should follow")
 	}
 	return p.fail(fmt.Sprintf("expected %s, not %q%s", want, p.peek(0), hint(p.peek(0))))
 }
 
-// expression gives "and" and "or" the same precedence, as tcpdump does.
+// expression parses terms joined by "and" and "or". The two have the same precedence, as in tcpdump.
 func (p *parser) expression() *node {
 	n := p.term()
 	for {
@@ -163,6 +184,7 @@ func (p *parser) expression() *node {
 	}
 }
 
+// term parses one test, a negated term, or an expression in brackets.
 func (p *parser) term() *node {
 	switch p.accept("not", "(", "vlan", "mpls") {
 	case "not":
@@ -180,7 +202,7 @@ func (p *parser) term() *node {
 	case "mpls":
 		return p.tag(opMPLS, "a label", 1<<20-1)
 	}
-	if n := p.further(); n != nil || p.err != nil {
+	if n := p.extendedTerm(); n != nil || p.err != nil {
 		return n
 	}
 	switch q := p.qualifiers(); {
@@ -198,6 +220,7 @@ func (p *parser) term() *node {
 	return p.value(p.last)
 }
 
+// qualifiers parses any words before a value. A direction without a kind stands for "host".
 func (p *parser) qualifiers() (q qualifiers) {
 	if protocolWords[p.peek(0)] != nil {
 		q.protocol = p.accept(p.peek(0))
@@ -213,24 +236,24 @@ func (p *parser) qualifiers() (q qualifiers) {
 		}
 	}
 	word := p.peek(0)
-	if kinds[word] != nil {
+	if protocolsByKind[word] != nil {
 		q.kind = word
 	}
-	if q.kind != "" && !slices.Contains(kinds[q.kind], q.protocol) {
+	if q.kind != "" && !slices.Contains(protocolsByKind[q.kind], q.protocol) {
 		p.fail(fmt.Sprintf(`%q cannot qualify a %s: put "and" between them`, q.protocol, q.kind))
 	} else if q.kind == "proto" && q.direction != "" {
 		p.fail("a protocol has no direction")
 	}
-	if kinds[word] != nil {
+	if protocolsByKind[word] != nil {
 		p.accept(word)
 	}
 	return q
 }
 
-// Begins reports whether text starts as an expression does, or as one that lacks
-// the word before its address.
+// Begins reports whether text starts like an expression, or with an address that lacks its "host" or "net". A
+// command line uses it to tell an expression from a file name.
 func Begins(text string) bool {
-	first := words.FindString(text)
+	first := wordPattern.FindString(text)
 	_, notAddress := netip.ParseAddr(first)
 	_, notNetwork := netip.ParsePrefix(first)
 	return notAddress == nil || notNetwork == nil || slices.Contains(firstWords, first) ||

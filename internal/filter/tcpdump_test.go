@@ -15,14 +15,20 @@ import (
 	. "flowprobe/internal/lab/traffic"
 )
 
+// primitives are terms that both tcpdump and this package take.
+var primitives = []string{
+	"ip", "ip6", "tcp", "udp", "icmp", "icmp6", "sctp", "proto 17", `ip proto \tcp`, "ip6 proto 132",
+	"host 10.0.0.1", "src 10.0.1.2", "dst host fd00::1", "ip host 10.0.0.1 or 10.0.1.2",
+	"src and dst net 10.0.0", "net 10.0.1.0/24", "dst net 10.0.0.0 mask 255.255.255.0", "ip6 src net fd00::/127",
+	"port 80", "port 80 or 443", "tcp dst port (53 or 80)", "port 80 and not 53",
+	"udp src port 53", "src or dst port 0x1bb", "portrange 50-100", "sctp dst portrange 80-443", "port not 80",
+}
+
 // randomFilter joins primitives without brackets as well as with, to test precedence.
 func randomFilter(r *rand.Rand, depth int) string {
 	pick := func(choices ...string) string { return choices[r.IntN(len(choices))] }
 	if depth == 0 {
-		return pick("", "", "not ", "!") + pick("ip", "ip6", "tcp", "udp", "icmp", "icmp6", "sctp", "proto 17", `ip proto \tcp`, "ip6 proto 132",
-			"host 10.0.0.1", "src 10.0.1.2", "dst host fd00::1", "ip host 10.0.0.1 or 10.0.1.2", "src and dst net 10.0.0", "net 10.0.1.0/24",
-			"dst net 10.0.0.0 mask 255.255.255.0", "ip6 src net fd00::/127", "port 80", "port 80 or 443", "tcp dst port (53 or 80)", "port 80 and not 53",
-			"udp src port 53", "src or dst port 0x1bb", "portrange 50-100", "sctp dst portrange 80-443", "port not 80")
+		return pick("", "", "not ", "!") + pick(primitives...)
 	}
 	text := randomFilter(r, depth-1) + pick(" and ", " or ", " &&", " || ") + randomFilter(r, r.IntN(depth))
 	return fmt.Sprintf(pick("%s", "%s", "(%s)", "not (%s)"), text)
@@ -39,11 +45,15 @@ func TestFilterAgreesWithTcpdump(t *testing.T) {
 			}
 			frames = append(frames, Ether(ip, icmp))
 			for _, ports := range [][2]uint16{{53, 80}, {80, 443}, {443, 53}, {1, 2}} {
-				frames = append(frames, Ether(ip, TCP(ports[0], ports[1], flow.ACK, 0)), Ether(ip, UDP(ports[0], ports[1])), Ether(ip, SCTP(ports[0], ports[1])))
+				src, dst := ports[0], ports[1]
+				for _, transport := range []Layer{TCP(src, dst, flow.ACK, 0), UDP(src, dst), SCTP(src, dst)} {
+					frames = append(frames, Ether(ip, transport))
+				}
 			}
 		}
 	}
-	capture, random := CaptureOf(time.Millisecond, frames...), rand.New(rand.NewPCG(1, 1))
+	capture := CaptureOf(time.Millisecond, frames...)
+	random := rand.New(rand.NewPCG(1, 1))
 	for i := range 60 {
 		expression := randomFilter(random, i%4)
 		tcpdump := exec.Command("tcpdump", "-O", "-r", "-", "-w", "-", expression)

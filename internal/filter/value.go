@@ -11,19 +11,19 @@ import (
 	"flowprobe/internal/flow"
 )
 
-// number reads decimal, 0x hexadecimal or 0 octal, as tcpdump does.
-func number(word string, limit uint64) (uint64, bool) {
+// parseNumber reads a number up to limit, in decimal, 0x hexadecimal or 0 octal, as tcpdump does.
+func parseNumber(word string, limit uint64) (uint64, bool) {
 	n, err := strconv.ParseUint(word, 0, 32)
 	return n, err == nil && n <= limit
 }
 
-// tag reads what may follow "vlan" or "mpls".
+// tag parses the optional id after "vlan" or "mpls". Without an id, the test passes for any tag or label.
 func (p *parser) tag(op operator, what string, limit uint64) *node {
 	p.last = qualifiers{}
 	if word := p.peek(0); word == "" || word[0] < '0' || word[0] > '9' {
 		return &node{op: op, high: limit}
 	}
-	id, ok := number(p.peek(0), limit)
+	id, ok := parseNumber(p.peek(0), limit)
 	if !ok {
 		return p.unexpected(fmt.Sprintf("%s up to %d", what, limit))
 	}
@@ -31,6 +31,7 @@ func (p *parser) tag(op operator, what string, limit uint64) *node {
 	return equals(op, id)
 }
 
+// value parses the value that follows the qualifiers q, and returns the whole test.
 func (p *parser) value(q qualifiers) *node {
 	var test *node
 	if q.kind == "port" && slices.Contains(comparisons, p.peek(0)) {
@@ -42,7 +43,9 @@ func (p *parser) value(q qualifiers) *node {
 	case "host", "net":
 		test = p.network(q)
 	default:
-		test = p.ports(q.kind == "portrange" || strings.Contains(p.peek(0), "-") && p.peek(0)[0] <= '9')
+		word := p.peek(0)
+		looksLikeRange := strings.Contains(word, "-") && word[0] <= '9' // a service's name may have a dash too
+		test = p.ports(q.kind == "portrange" || looksLikeRange)
 	}
 	if test == nil {
 		return nil
@@ -54,7 +57,7 @@ func (p *parser) value(q qualifiers) *node {
 	return join(opAnd, protocolWords[q.protocol], test)
 }
 
-// directed applies a test of the source to the ends that direction names.
+// directed takes a test of the source, and returns it for the ends that a direction of qualifiers names.
 func directed(src *node, direction string) *node {
 	dst := *src
 	dst.op++
@@ -69,9 +72,10 @@ func directed(src *node, direction string) *node {
 	return join(opOr, src, &dst)
 }
 
+// protocol reads the next word as an IP protocol's name or number, and leaves it for the caller to consume.
 func (p *parser) protocol() *node {
 	word := strings.TrimPrefix(p.peek(0), `\`)
-	if n, ok := number(word, 255); ok {
+	if n, ok := parseNumber(word, 255); ok {
 		return equals(opProtocol, n)
 	}
 	if n, ok := flow.ProtocolNumber(word); ok {
@@ -80,9 +84,10 @@ func (p *parser) protocol() *node {
 	return p.unexpected("a protocol name or a number up to 255")
 }
 
-func port(word string) (uint64, bool) {
+// parsePort reads a port number, or the name of a TCP or UDP service.
+func parsePort(word string) (uint64, bool) {
 	if word == "" || word[0] < 'a' {
-		return number(word, 0xffff)
+		return parseNumber(word, 0xffff)
 	}
 	for _, network := range []string{"tcp", "udp"} {
 		if n, err := net.LookupPort(network, word); err == nil {
@@ -92,38 +97,43 @@ func port(word string) (uint64, bool) {
 	return 0, false
 }
 
-// comparePort takes "port != 53" to mean that neither end has it.
+// comparePort parses a comparison sign and a port. "port != 53" means that neither end has port 53.
 func (p *parser) comparePort(direction string) *node {
 	sign := p.accept(comparisons...)
-	n, ok := port(p.peek(0))
+	n, ok := parsePort(p.peek(0))
 	if !ok {
 		return p.unexpected("a service name or a port up to 65535")
 	}
 	p.at++
-	if sign == "!=" && (direction == "and" || direction == "or") { // it is "not" of the other
+	// "!=" negates the whole test, so "and" and "or" change places (De Morgan).
+	if sign == "!=" && (direction == "and" || direction == "or") {
 		direction = map[string]string{"and": "or", "or": "and"}[direction]
 	}
-	return compared(sign, n, func(low, high uint64) *node { return directed(&node{op: opSrcPort, low: low, high: high}, direction) })
+	return compared(sign, n, func(low, high uint64) *node {
+		return directed(&node{op: opSrcPort, low: low, high: high}, direction)
+	})
 }
 
+// ports reads the next word as a source port or, if isRange allows, a range. It leaves the word for the caller to
+// consume.
 func (p *parser) ports(isRange bool) *node {
-	if n, ok := port(p.peek(0)); ok {
+	if n, ok := parsePort(p.peek(0)); ok {
 		return equals(opSrcPort, n)
 	}
 	if !isRange {
 		return p.unexpected("a service name or a port up to 65535")
 	}
 	from, to, _ := strings.Cut(p.peek(0), "-")
-	low, lowOK := port(from)
-	high, highOK := port(to)
+	low, lowOK := parsePort(from)
+	high, highOK := parsePort(to)
 	if !lowOK || !highOK {
 		return p.unexpected("a range of ports such as 6000-6010")
 	}
 	return &node{op: opSrcPort, low: min(low, high), high: max(low, high)}
 }
 
-// network reads an address, or a network as ADDRESS/BITS, as ADDRESS mask MASK
-// or as its leading octets.
+// network reads a source address, or a network as ADDRESS/BITS, as ADDRESS mask MASK or as its leading octets. It
+// leaves the last word for the caller to consume.
 func (p *parser) network(q qualifiers) *node {
 	text, length, hasLength := strings.Cut(p.peek(0), "/")
 	missing := 0
@@ -137,7 +147,7 @@ func (p *parser) network(q qualifiers) *node {
 	case hasLength && q.kind == "host":
 		return p.fail(`a host has no prefix length: write "net"`)
 	case q.protocol != "" && addr.Is4() != (q.protocol == "ip"):
-		return p.fail(fmt.Sprintf("this is no %s address", q.protocol))
+		return p.fail(fmt.Sprintf("this is not an %s address", q.protocol))
 	}
 	prefixBits := addr.BitLen() - 8*missing
 	if hasLength {
@@ -150,14 +160,14 @@ func (p *parser) network(q qualifiers) *node {
 	}
 	prefix := netip.PrefixFrom(addr, prefixBits)
 	if !prefix.IsValid() {
-		return p.fail("this is no valid prefix length or mask")
+		return p.fail("this is not a valid prefix length or mask")
 	} else if prefix != prefix.Masked() {
 		return p.fail(fmt.Sprintf("host bits are set: the network is %v", prefix.Masked()))
 	}
 	return &node{op: opSrcNet, net: prefix}
 }
 
-// maskLength returns -1 unless word is a contiguous IPv4 mask.
+// maskLength returns the prefix length of an IPv4 mask, or -1 unless word is a contiguous mask.
 func maskLength(word string) int {
 	mask, err := netip.ParseAddr(word)
 	if err != nil || !mask.Is4() {
