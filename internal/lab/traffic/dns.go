@@ -7,20 +7,28 @@ import (
 )
 
 func dnsMessage(name string, typ uint16) *dnsmessage.Message {
-	return &dnsmessage.Message{Questions: []dnsmessage.Question{{Name: dnsmessage.MustNewName(name + "."), Type: dnsmessage.Type(typ), Class: dnsmessage.ClassINET}}}
+	question := dnsmessage.Question{
+		Name:  dnsmessage.MustNewName(name + "."),
+		Type:  dnsmessage.Type(typ),
+		Class: dnsmessage.ClassINET,
+	}
+	return &dnsmessage.Message{Questions: []dnsmessage.Question{question}}
 }
 
 // Question returns a DNS query.
 func Question(name string, typ uint16) []byte { return must(dnsMessage(name, typ).Pack()) }
 
-// Answer returns a DNS response with a record for each address or alias. Without any, the name does not exist.
+// Answer returns a DNS response with a record for each answer: A or AAAA for an address, and CNAME for anything
+// else. Without answers, it says that the name does not exist.
 func Answer(name string, typ uint16, answers ...string) []byte {
 	m := dnsMessage(name, typ)
-	if m.Response = true; len(answers) == 0 {
+	m.Response = true
+	if len(answers) == 0 {
 		m.RCode = dnsmessage.RCodeNameError
 	}
+	header := dnsmessage.ResourceHeader{Name: m.Questions[0].Name, Class: dnsmessage.ClassINET}
 	for _, answer := range answers {
-		r := dnsmessage.Resource{Header: dnsmessage.ResourceHeader{Name: m.Questions[0].Name, Class: dnsmessage.ClassINET}}
+		r := dnsmessage.Resource{Header: header}
 		switch address, err := netip.ParseAddr(answer); {
 		case err != nil:
 			r.Body = &dnsmessage.CNAMEResource{CNAME: dnsmessage.MustNewName(answer + ".")}

@@ -1,5 +1,8 @@
-// Package traffic builds frames and capture files for the demo, the benchmarks
-// and the tests. Headers come from gopacket, not from our decoder's idea of them.
+// Package traffic builds frames and capture files for the demo, the benchmarks and the tests. The common headers
+// come from gopacket, so that they do not depend on our decoder's idea of them.
+//
+// A frame is written as a list of layers, outermost first, such as Ether(VLAN(5), IP(src, dst), UDP(1, 2)).
+// Functions panic on arguments that they cannot encode.
 package traffic
 
 import (
@@ -17,7 +20,7 @@ type Layer func(inner Part) Part
 // Part is a packet from some header inwards.
 type Part struct {
 	Bytes []byte
-	// EtherType and Protocol are how the header around it names it.
+	// EtherType and Protocol are the numbers by which an enclosing header announces this part.
 	EtherType layers.EthernetType
 	Protocol  layers.IPProtocol
 }
@@ -36,7 +39,8 @@ func Stack(stack ...Layer) Layer {
 	}
 }
 
-// wrap panics on a header that gopacket refuses, which is a fault of the caller.
+// wrap returns the bytes of a header followed by inner. It panics on a header that gopacket refuses, which is a
+// fault of the caller.
 func wrap(header gopacket.SerializableLayer, inner Part) []byte {
 	buf := gopacket.NewSerializeBuffer()
 	_, isIPv4 := header.(*layers.IPv4)
@@ -47,7 +51,7 @@ func wrap(header gopacket.SerializableLayer, inner Part) []byte {
 	return buf.Bytes()
 }
 
-// Raw puts bytes before the payload. Around them, it has the given names.
+// Raw puts the bytes of header before the payload. The enclosing header announces them by etherType or protocol.
 func Raw(etherType layers.EthernetType, protocol layers.IPProtocol, header ...byte) Layer {
 	return func(p Part) Part { return Part{slices.Concat(header, p.Bytes), etherType, protocol} }
 }
@@ -55,10 +59,15 @@ func Raw(etherType layers.EthernetType, protocol layers.IPProtocol, header ...by
 // Payload is n zero bytes.
 func Payload(n int) Layer { return Raw(0, 0, make([]byte, n)...) }
 
-// MACs is an Ethernet header that has the addresses 02:00:00:00:00:src and dst, and pads to 60 bytes.
+// MACs is an Ethernet header whose addresses are 02:00:00:00:00:src and 02:00:00:00:00:dst. It pads the frame to 60
+// bytes.
 func MACs(src, dst byte) Layer {
 	return func(p Part) Part {
-		h := &layers.Ethernet{SrcMAC: net.HardwareAddr{2, 0, 0, 0, 0, src}, DstMAC: net.HardwareAddr{2, 0, 0, 0, 0, dst}, EthernetType: p.EtherType}
+		h := &layers.Ethernet{
+			SrcMAC:       net.HardwareAddr{2, 0, 0, 0, 0, src},
+			DstMAC:       net.HardwareAddr{2, 0, 0, 0, 0, dst},
+			EthernetType: p.EtherType,
+		}
 		return Part{Bytes: wrap(h, p), EtherType: layers.EthernetTypeTransparentEthernetBridging}
 	}
 }
@@ -90,50 +99,59 @@ func MPLS(labels ...uint32) Layer {
 type IPHeader struct {
 	Src, Dst netip.Addr
 	TTL, TOS uint8
-	ID       uint16 // IPv4 only
+	ID       uint16 // the identification; IPv6 has it only in Fragments
 }
 
-// IP is a header with a TTL of 64.
+// IP is an IPv4 or IPv6 header with a TTL of 64.
 func IP(src, dst string) Layer { return Header(src, dst).Layer }
 
-// Header returns the header that IP uses.
+// Header returns the header that IP would use, for a caller that changes its fields or fragments the packet.
 func Header(src, dst string) IPHeader {
 	return IPHeader{Src: netip.MustParseAddr(src), Dst: netip.MustParseAddr(dst), TTL: 64}
 }
 
-// Layer is h as a Layer.
+// Layer wraps p in the header. The method value h.Layer is a Layer.
 func (h IPHeader) Layer(p Part) Part {
 	if h.Src.Is4() {
 		return Part{wrap(h.ipv4(p), p), layers.EthernetTypeIPv4, layers.IPProtocolIPv4}
 	}
-	v6 := &layers.IPv6{Version: 6, SrcIP: h.Src.AsSlice(), DstIP: h.Dst.AsSlice(), HopLimit: h.TTL, TrafficClass: h.TOS, NextHeader: p.Protocol}
+	v6 := &layers.IPv6{
+		Version: 6, SrcIP: h.Src.AsSlice(), DstIP: h.Dst.AsSlice(),
+		HopLimit: h.TTL, TrafficClass: h.TOS, NextHeader: p.Protocol,
+	}
 	return Part{wrap(v6, p), layers.EthernetTypeIPv6, layers.IPProtocolIPv6}
 }
 
 func (h IPHeader) ipv4(p Part) *layers.IPv4 {
-	return &layers.IPv4{Version: 4, SrcIP: h.Src.AsSlice(), DstIP: h.Dst.AsSlice(), TTL: h.TTL, TOS: h.TOS, Id: h.ID, Protocol: p.Protocol}
+	return &layers.IPv4{
+		Version: 4, SrcIP: h.Src.AsSlice(), DstIP: h.Dst.AsSlice(),
+		TTL: h.TTL, TOS: h.TOS, Id: h.ID, Protocol: p.Protocol,
+	}
 }
 
 // UDP is a UDP header.
 func UDP(src, dst uint16) Layer {
 	return func(p Part) Part {
-		return Part{Bytes: wrap(&layers.UDP{SrcPort: layers.UDPPort(src), DstPort: layers.UDPPort(dst)}, p), Protocol: layers.IPProtocolUDP}
+		h := &layers.UDP{SrcPort: layers.UDPPort(src), DstPort: layers.UDPPort(dst)}
+		return Part{Bytes: wrap(h, p), Protocol: layers.IPProtocolUDP}
 	}
 }
 
-// TCP is a header without options.
+// TCP is a TCP header without options.
 func TCP(src, dst uint16, flags uint8, sequence uint32) Layer {
 	return func(p Part) Part {
-		b := wrap(&layers.TCP{SrcPort: layers.TCPPort(src), DstPort: layers.TCPPort(dst), Seq: sequence, Window: 1024}, p)
+		h := &layers.TCP{SrcPort: layers.TCPPort(src), DstPort: layers.TCPPort(dst), Seq: sequence, Window: 1024}
+		b := wrap(h, p)
 		b[13] = flags
 		return Part{Bytes: b, Protocol: layers.IPProtocolTCP}
 	}
 }
 
-// SCTP is the common header.
+// SCTP is SCTP's common header.
 func SCTP(src, dst uint16) Layer {
 	return func(p Part) Part {
-		return Part{Bytes: wrap(&layers.SCTP{SrcPort: layers.SCTPPort(src), DstPort: layers.SCTPPort(dst)}, p), Protocol: layers.IPProtocolSCTP}
+		h := &layers.SCTP{SrcPort: layers.SCTPPort(src), DstPort: layers.SCTPPort(dst)}
+		return Part{Bytes: wrap(h, p), Protocol: layers.IPProtocolSCTP}
 	}
 }
 

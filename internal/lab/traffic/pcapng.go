@@ -5,10 +5,11 @@ import (
 	"slices"
 )
 
-// Pcapng makes the blocks of a pcapng file. Gopacket's writer has no byte
-// order, time resolution or packet flags to choose.
+// Pcapng makes the blocks of a pcapng file. It exists because gopacket's writer offers no choice of byte order,
+// time resolution or packet flags.
 type Pcapng struct{ Order binary.AppendByteOrder }
 
+// padded returns b with zeros up to a multiple of four bytes.
 func padded(b []byte) []byte { return slices.Concat(b, make([]byte, -len(b)&3)) }
 
 func (f Pcapng) words(values ...uint32) (b []byte) {
@@ -27,7 +28,10 @@ func (f Pcapng) Block(kind uint32, body ...[]byte) []byte {
 
 // Section returns a section header block.
 func (f Pcapng) Section() []byte {
-	return f.Block(0x0a0d0d0a, f.words(0x1a2b3c4d), f.Order.AppendUint16(nil, 1), []byte{0, 0}, f.words(1<<32-1, 1<<32-1))
+	byteOrderMagic := f.words(0x1a2b3c4d)
+	major, minor := f.Order.AppendUint16(nil, 1), []byte{0, 0}
+	unknownLength := f.words(1<<32-1, 1<<32-1)
+	return f.Block(0x0a0d0d0a, byteOrderMagic, major, minor, unknownLength)
 }
 
 // Interface returns an interface description block.
@@ -43,13 +47,16 @@ func (f Pcapng) Packet(iface uint32, stamp uint64, data []byte, options ...[]byt
 
 // Option returns an option for a block.
 func (f Pcapng) Option(code uint16, value ...byte) []byte {
-	return padded(append(f.Order.AppendUint16(f.Order.AppendUint16(nil, code), uint16(len(value))), value...))
+	header := f.Order.AppendUint16(nil, code)
+	header = f.Order.AppendUint16(header, uint16(len(value)))
+	return padded(append(header, value...))
 }
 
 // PcapngOf returns a pcapng file of Ethernet frames.
 func PcapngOf(packets []Packet) []byte {
 	f := Pcapng{binary.LittleEndian}
-	file, described := f.Section(), uint32(0)
+	file := f.Section()
+	described := uint32(0) // the interfaces that have a description block
 	for _, p := range packets {
 		for ; described <= p.Interface; described++ {
 			file = append(file, f.Interface(1)...)
@@ -58,7 +65,8 @@ func PcapngOf(packets []Packet) []byte {
 		if p.Outbound {
 			direction = 2
 		}
-		file = append(file, f.Packet(p.Interface, uint64(p.Time.UnixMicro()), p.Data, f.Option(2, direction, 0, 0, 0))...)
+		flags := f.Option(2, direction, 0, 0, 0)
+		file = append(file, f.Packet(p.Interface, uint64(p.Time.UnixMicro()), p.Data, flags)...)
 	}
 	return file
 }

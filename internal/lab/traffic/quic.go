@@ -11,14 +11,14 @@ import (
 	"slices"
 )
 
-// Initial is a QUIC client's packet of that type.
+// Initial describes a QUIC client's Initial packet.
 type Initial struct {
 	Version2    bool
-	KeyedBy     string // the connection id that the keys are from
-	Destination string // if it is another
-	Number      uint32 // two octets of it are sent
+	KeyedBy     string // the connection id from which the keys are derived
+	Destination string // the destination connection id, if it differs from KeyedBy
+	Number      uint32 // the packet number, of which the low two octets are sent
 	Token       string
-	Size        int // that it is padded to
+	Size        int // the size to pad the packet to
 }
 
 func must(v []byte, err error) []byte {
@@ -28,38 +28,55 @@ func must(v []byte, err error) []byte {
 	return v
 }
 
+// varint returns n as a QUIC variable-length integer of four octets.
 func varint(n int) []byte { return binary.BigEndian.AppendUint32(nil, 2<<30|uint32(n)) }
 
-// Crypto is a CRYPTO frame with a part of a message.
+// Crypto returns a CRYPTO frame that carries message[from:to].
 func Crypto(message []byte, from, to int) []byte {
 	return slices.Concat([]byte{6}, varint(from), varint(to-from), message[from:to])
 }
 
-// Seal returns the packet with these frames.
+// Seal returns the encrypted packet with these frames, followed by at least two bytes of padding (RFC 9001, section 5).
 func (p Initial) Seal(frames ...[]byte) []byte {
-	salt, prefix, header := "38762cf7f55934b34d179ae6a4c80cadccbb7f0a", "quic ", []byte{0xc1, 0, 0, 0, 1}
+	salt := "38762cf7f55934b34d179ae6a4c80cadccbb7f0a"
+	labelPrefix := "quic "
+	typeAndVersion := []byte{0xc1, 0, 0, 0, 1}
 	if p.Version2 {
-		salt, prefix, header = "0dede3def700a6db819381be6e269dcbf9bd2ed9", "quicv2 ", []byte{0xd1, 0x6b, 0x33, 0x43, 0xcf}
+		salt = "0dede3def700a6db819381be6e269dcbf9bd2ed9"
+		labelPrefix = "quicv2 "
+		typeAndVersion = []byte{0xd1, 0x6b, 0x33, 0x43, 0xcf}
 	}
-	expand := func(secret []byte, label string, size int) []byte {
-		return must(hkdf.Expand(sha256.New, secret, string(slices.Concat(Codes(uint16(size)), Sized(1, []byte("tls13 "+label)), []byte{0})), size))
-	}
-	secret := expand(must(hkdf.Extract(sha256.New, []byte(p.KeyedBy), must(hex.DecodeString(salt)))), "client in", 32)
-	block, _ := aes.NewCipher(expand(secret, prefix+"key", 16)) // none fails with these sizes
-	masker, _ := aes.NewCipher(expand(secret, prefix+"hp", 16))
+	initialSecret := must(hkdf.Extract(sha256.New, []byte(p.KeyedBy), must(hex.DecodeString(salt))))
+	secret := expandLabel(initialSecret, "client in", 32)
+	block, _ := aes.NewCipher(expandLabel(secret, labelPrefix+"key", 16)) // none of these fails with these sizes
+	headerCipher, _ := aes.NewCipher(expandLabel(secret, labelPrefix+"hp", 16))
 	gcm, _ := cipher.NewGCM(block)
 
-	header = slices.Concat(header, Sized(1, []byte(cmp.Or(p.Destination, p.KeyedBy))), []byte{0}, varint(len(p.Token)), []byte(p.Token))
+	const lengthSize, numberSize = 4, 2
+	destination, source := Sized(1, []byte(cmp.Or(p.Destination, p.KeyedBy))), []byte{0}
+	header := slices.Concat(typeAndVersion, destination, source, varint(len(p.Token)), []byte(p.Token))
 	plain := slices.Concat(frames...)
-	plain = append(plain, make([]byte, max(p.Size-len(header)-4-2-gcm.Overhead()-len(plain), 2))...)
-	header = slices.Concat(header, varint(2+len(plain)+gcm.Overhead()), Codes(uint16(p.Number)))
-	nonce := expand(secret, prefix+"iv", 12)
+	unpadded := len(header) + lengthSize + numberSize + len(plain) + gcm.Overhead()
+	plain = append(plain, make([]byte, max(p.Size-unpadded, 2))...)
+	header = slices.Concat(header, varint(numberSize+len(plain)+gcm.Overhead()), Codes(uint16(p.Number)))
+	nonce := expandLabel(secret, labelPrefix+"iv", 12)
 	binary.BigEndian.PutUint32(nonce[8:], binary.BigEndian.Uint32(nonce[8:])^p.Number)
-	packet, at := gcm.Seal(slices.Clone(header), nonce, plain, header), len(header)-2
+	packet := gcm.Seal(slices.Clone(header), nonce, plain, header)
+
+	// Header protection masks the first octet's low bits and the packet number.
+	numberAt := len(header) - numberSize
 	var mask [16]byte
-	masker.Encrypt(mask[:], packet[at+4:])
-	packet[0], packet[at], packet[at+1] = packet[0]^mask[0]&0x0f, packet[at]^mask[1], packet[at+1]^mask[2]
+	headerCipher.Encrypt(mask[:], packet[numberAt+4:])
+	packet[0] ^= mask[0] & 0x0f
+	packet[numberAt] ^= mask[1]
+	packet[numberAt+1] ^= mask[2]
 	return packet
+}
+
+// expandLabel is TLS 1.3's HKDF-Expand-Label with an empty context.
+func expandLabel(secret []byte, label string, size int) []byte {
+	info := slices.Concat(Codes(uint16(size)), Sized(1, []byte("tls13 "+label)), []byte{0})
+	return must(hkdf.Expand(sha256.New, secret, string(info), size))
 }
 
 // Initials returns a hello in as many packets of 1,200 bytes as it takes.
@@ -67,7 +84,8 @@ func (p Initial) Initials(hello []byte) (packets [][]byte) {
 	const each = 1100
 	for from := 0; from < len(hello); from += each {
 		next := p
-		next.Number, next.Size = p.Number+uint32(len(packets)), 1200
+		next.Number = p.Number + uint32(len(packets))
+		next.Size = 1200
 		packets = append(packets, next.Seal(Crypto(hello, from, min(from+each, len(hello)))))
 	}
 	return packets
