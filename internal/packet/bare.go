@@ -38,10 +38,8 @@ func (d *Decoder) bareIPv4(frames []Frame, out []flow.Descriptor) int {
 			return i
 		}
 		b := (*[needed]byte)(f.Data)
-		if binary.LittleEndian.Uint32(b[12:])&0xff_ffff != typeAndVersion {
-			return i
-		}
-		if binary.LittleEndian.Uint16(b[20:])&fragmentBits != 0 {
+		if binary.LittleEndian.Uint32(b[12:])&0xff_ffff != typeAndVersion ||
+			binary.LittleEndian.Uint16(b[20:])&fragmentBits != 0 {
 			return i
 		}
 		// The descriptor is filled before the last checks, which leaves fewer values to keep in registers.
