@@ -125,14 +125,14 @@ func NewBatch(withMetadata bool) Batch {
 		Egress:  make([]uint32, 0, 4*BatchSize),
 	}
 	if withMetadata {
-		b.Metadata = make([]byte, 0, metadataRoom)
+		b.Metadata = make([]byte, 0, batchMetadataSize)
 	}
 	return b
 }
 
 // Full reports whether another record might not fit.
 func (b *Batch) Full() bool {
-	return len(b.Records) == BatchSize || len(b.Egress)+MaxEgress > cap(b.Egress) || len(b.Metadata)+MaxMetadata > metadataRoom
+	return len(b.Records) == BatchSize || len(b.Egress)+MaxEgress > cap(b.Egress) || len(b.Metadata)+MaxMetadata > batchMetadataSize
 }
 
 // Reset empties b.

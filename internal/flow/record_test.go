@@ -3,6 +3,7 @@ package flow
 import (
 	"fmt"
 	"reflect"
+	"slices"
 	"testing"
 
 	. "flowprobe/internal/lab/testenv"
@@ -55,4 +56,19 @@ func TestAHostNameLosesItsPortAndFinalDot(t *testing.T) {
 	} {
 		Equal(t, name, string(HostName([]byte(name))), want)
 	}
+}
+
+func TestMetadataHasRoomFor32Fields(t *testing.T) {
+	const last AppField = 31
+	set := AppFields(1<<last | 1<<JA4)
+	EqualSlices(t, "fields of the set", slices.Collect(set.All), []AppField{JA4, last})
+	Equal(t, "fields of the header", Metadata{1 << JA4, 0, 0, 0x80}.Fields(), set)
+}
+
+func TestTheLongestMetadataIsWithinItsBound(t *testing.T) {
+	var values [AppFieldCount][]byte
+	for f := range values {
+		values[f] = make([]byte, MaxValue)
+	}
+	AtMost(t, "length", len(AppendMetadata(nil, AllAppFields, &values)), MaxMetadata)
 }
