@@ -49,7 +49,7 @@ func (r *Reader) readFramedDNS(b []byte) (used, need int) {
 		return 0, need
 	}
 	r.readDNS(b[2:need], length > MaxMessage)
-	r.side.work = 0
+	r.side.work = workCounter{}
 	r.side.flags &^= isMidstream
 	return 2 + length, 0
 }

@@ -92,12 +92,12 @@ type side struct {
 	timeOrRTT int64  // the time of its SYN; with isTimed, the round trip in milliseconds
 	clientISN uint32 // the client's initial sequence number, according to this side's SYN or SYN-ACK
 	next      uint32 // the first sequence number that is not yet read
-	work      uint32 // the cost so far; up to maxWork
 	values    valueList
 	fields    flow.AppFields // the fields whose values go on its next record
 	buffer    uint16         // its reassembly buffer in bufferPool.all, or 0
 	flags     flags
 	phase     phase
+	work      workCounter // the cost so far; up to maxWork
 }
 
 // is reports whether the side has any of the flags f.
@@ -276,7 +276,7 @@ func (r *Reader) giveUp(s *side, cause Cause) {
 // chargeWork adds to the current side's work, and gives up beyond maxWork. It reports whether the side is still
 // being read.
 func (r *Reader) chargeWork(work int) bool {
-	if r.side.work += uint32(work); r.side.work > maxWork {
+	if r.side.work.add(uint32(work)) > maxWork {
 		r.giveUp(r.side, OverLimit)
 	}
 	return r.side.phase != done
@@ -286,8 +286,7 @@ func (r *Reader) chargeWork(work int) bool {
 // stops after about limit packets of that kind.
 func (r *Reader) skipPacket(limit uint32) {
 	const allowance = maxWork / 8 * 7 // the rest is left for a message that follows them
-	r.side.work += allowance / limit
-	if r.side.work <= allowance+maxWork/64 {
+	if r.side.work.add(allowance/limit) <= allowance+maxWork/64 {
 		return
 	}
 	if r.side.hasPartialMessage() {
