@@ -1,7 +1,6 @@
 package flowipfix
 
 import (
-	"bytes"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -12,45 +11,79 @@ import (
 	. "flowprobe/internal/lab/testenv"
 )
 
-// A record of each shape must fill its template exactly, or all after it in
-// the set would be misread.
-func TestEveryShapeFillsItsTemplate(t *testing.T) {
+// eachBaseLayout yields every base layout that a record can have.
+func eachBaseLayout(yield func(layout) bool) {
+	for l := range baseLayouts {
+		isPossible := !l.has(isAggregated) || !l.has(hasReverse)
+		if isPossible && !yield(l) {
+			return
+		}
+	}
+}
+
+// recordOfLayout returns a record of 3 packets that has the parts of a base layout.
+func recordOfLayout(l layout) flow.Record {
+	r := flow.Record{Counters: flow.Counters{Packets: 3, Octets: 300}, Biflow: l.has(hasReverse)}
+	r.Tuple = flow.Tuple{Version: 4, Protocol: flow.UDP}
+	r.VLANCount, r.LabelCount = uint8(l.vlans()), uint8(l.labels())
+	r.Tunnel = [...]flow.Tunnel{inGREKey: flow.GREKey, inSegmentID: flow.VNI, inTEID: flow.TEID}[l.tunnel()]
+	if l.has(isAggregated) {
+		r.Aggregation = flow.KeepNoAddress
+		r.DstPort = 8 << 8
+	}
+	if l.has(hasIPv6) {
+		r.Version = 6
+	}
+	if l.has(hasICMP) {
+		r.Protocol = map[uint8]uint8{4: flow.ICMP, 6: flow.ICMPv6}[r.Version]
+	}
+	if l.has(hasMACs) {
+		r.MACs[0] = 2
+	}
+	if l.has(hasEgress) {
+		r.EgressCount = 2
+	}
+	return r
+}
+
+// packetCounter decodes messages, and sums up their packets by template id.
+type packetCounter struct {
+	session    ipfix.Session
+	packets    uint64
+	byTemplate map[uint16]uint64
+}
+
+func newPacketCounter(t *testing.T, what string) *packetCounter {
+	c := &packetCounter{byTemplate: map[uint16]uint64{}}
+	c.session.OnProblem = func(err error) { t.Errorf("%s: %v", what, err) }
+	c.session.OnRecord = func(r *ipfix.Record) {
+		packets := ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount))
+		c.packets += packets
+		c.byTemplate[r.Template.ID] += packets
+	}
+	return c
+}
+
+func (c *packetCounter) decode(message []byte, _ flow.Tally) { c.session.Decode(message) }
+
+// A record must fill its template exactly, or all records after it in the set would be misread.
+func TestEveryLayoutFillsItsTemplate(t *testing.T) {
 	ids := map[uint16]bool{}
-	want := 0
-	for s := range shapes {
-		if s.has(isAggregated) && s.has(hasReverse) {
-			continue
-		}
-		want++
-		r := flow.Record{Counters: flow.Counters{Packets: 3, Octets: 300}, Biflow: s.has(hasReverse)}
-		r.Version, r.Protocol, r.VLANCount, r.LabelCount = 4, flow.UDP, uint8(s.vlans()), uint8(s.labels())
-		r.Tunnel = [...]flow.Tunnel{inGREKey: flow.GREKey, inSegmentID: flow.VNI, inTEID: flow.TEID}[s.tunnel()]
-		if s.has(isAggregated) {
-			r.Aggregation, r.DstPort = flow.KeepNoAddress, 8<<8
-		}
-		if s.has(hasIPv6) {
-			r.Version = 6
-		}
-		if s.has(hasICMP) {
-			r.Protocol = map[uint8]uint8{4: flow.ICMP, 6: flow.ICMPv6}[r.Version]
-		}
-		if s.has(hasMACs) {
-			r.MACs[0] = 2
-		}
-		if s.has(hasEgress) {
-			r.EgressCount = 2
-		}
-		var packets uint64
-		reader := ipfix.Session{OnProblem: func(err error) { t.Errorf("shape %b: %v", s, err) }, OnRecord: func(r *ipfix.Record) {
-			packets += ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount))
-			ids[r.Template.ID] = true
-		}}
-		e := NewEncoder(Config{Nanoseconds: s.has(hasNanos)}, ipfix.MaxMessage, func(message []byte, _ flow.Tally) { reader.Decode(message) })
+	layouts := 0
+	for l := range eachBaseLayout {
+		layouts++
+		what := fmt.Sprintf("layout %b", l)
+		r := recordOfLayout(l)
+		reader := newPacketCounter(t, what)
+		e := NewEncoder(Config{Nanoseconds: l.has(hasNanos)}, ipfix.MaxMessage, reader.decode)
 		e.Encode(&flow.Batch{Records: []flow.Record{r, r}, Reverse: make([]flow.Reverse, 1), Egress: []uint32{1, 2}})
 		e.Flush()
-		Equal(t, fmt.Sprintf("packets of shape %b", s), packets, 6)
+		Equal(t, "packets of "+what, reader.packets, 6)
+		for id := range reader.byTemplate {
+			ids[id] = true
+		}
 	}
-	Equal(t, "templates", len(ids), want)
+	Equal(t, "templates", len(ids), layouts)
 }
 
 func TestEachMessageComesWithTheFlowsInIt(t *testing.T) {
@@ -70,10 +103,15 @@ func TestEachMessageComesWithTheFlowsInIt(t *testing.T) {
 
 // randomRecord returns a record that is mostly plain, and otherwise differs from a plain one in one part.
 func randomRecord(random *rand.Rand) (r flow.Record) {
-	r.Version, r.Protocol = 4, flow.UDP
-	r.Src[0], r.Dst[3], r.MACs[0], r.MACs[11] = byte(random.Int()), byte(random.Int()), 2, byte(random.Int())
-	r.SrcPort, r.DstPort, r.Ingress = uint16(random.Int()), uint16(random.Int()), random.Uint32()
-	r.Packets, r.Octets, r.Start = random.Uint64N(1e6), random.Uint64N(1e9), random.Int64N(2e18)
+	r.Tuple = flow.Tuple{
+		Version: 4, Protocol: flow.UDP,
+		Src: [16]byte{0: byte(random.Int())}, Dst: [16]byte{3: byte(random.Int())},
+		SrcPort: uint16(random.Int()), DstPort: uint16(random.Int()),
+	}
+	r.MACs = flow.MACs{0: 2, 11: byte(random.Int())}
+	r.Ingress = random.Uint32()
+	r.Packets, r.Octets = random.Uint64N(1e6), random.Uint64N(1e9)
+	r.Start = random.Int64N(2e18)
 	r.End = r.Start + random.Int64N(1e9)
 	changes := []func(){
 		func() { r.Version = 6 }, func() { r.Protocol = flow.ICMP }, func() { r.MACs = flow.MACs{} },
@@ -87,7 +125,7 @@ func randomRecord(random *rand.Rand) (r flow.Record) {
 	return r
 }
 
-func TestABatchIsEncodedAsItsRecordsAre(t *testing.T) {
+func TestTheFastPathForPlainRecordsChangesNoByte(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	batch := flow.Batch{Reverse: make([]flow.Reverse, 1), Egress: []uint32{7}}
 	batch.Metadata = flow.AppendMetadata(nil, 1<<flow.DNSName, &[flow.AppFieldCount][]byte{flow.DNSName: []byte("a")})
@@ -108,35 +146,33 @@ func TestABatchIsEncodedAsItsRecordsAre(t *testing.T) {
 		}
 		encoders[0].Flush()
 		encoders[1].Flush()
-		Equal(t, fmt.Sprint("same messages of up to ", size, " bytes"), bytes.Equal(streams[0], streams[1]), true)
+		EqualSlices(t, fmt.Sprint("messages of up to ", size, " bytes"), streams[0], streams[1])
 		Equal(t, "window", encoders[0].Window, encoders[1].Window)
 	}
 }
 
 func TestEncodingAllocatesNothing(t *testing.T) {
-	batch := flow.Batch{Records: make([]flow.Record, flow.BatchSize)}
-	e := NewEncoder(Config{}, ipfix.MaxMessage, func([]byte, flow.Tally) {})
-	e.Encode(&batch)
-	Equal(t, "allocations", testing.AllocsPerRun(10, func() { e.Encode(&batch) }), 0)
+	for _, batch := range []*flow.Batch{{Records: make([]flow.Record, flow.BatchSize)}, recordOfEachPart()} {
+		e := NewEncoder(Config{}, ipfix.MaxMessage, func([]byte, flow.Tally) {})
+		encode := func() {
+			e.Encode(batch)
+			e.Flush()
+		}
+		encode()
+		Equal(t, "allocations", testing.AllocsPerRun(10, encode), 0)
+	}
 }
 
 func TestARecordPastTheLimitOfTemplatesGoesWithoutItsMetadata(t *testing.T) {
 	const beyond = 5
-	var values [flow.AppFieldCount][]byte
-	for f, e := range metadataElements {
-		values[f] = make([]byte, e.Type.Size()%ipfix.VariableLength)
-	}
-	var packets uint64
-	ids := map[uint16]bool{}
-	reader := ipfix.Session{OnProblem: func(err error) { t.Error(err) }, OnRecord: func(r *ipfix.Record) {
-		packets, ids[r.Template.ID] = packets+ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount)), true
-	}}
-	e := NewEncoder(Config{}, ipfix.MaxMessage, func(message []byte, _ flow.Tally) { reader.Decode(message) })
+	reader := newPacketCounter(t, "decode")
+	e := NewEncoder(Config{}, ipfix.MaxMessage, reader.decode)
+	records := []flow.Record{{Counters: flow.Counters{Packets: 1}, MetadataAt: 1}}
 	for fields := range flow.AppFields(MaxMetadataTemplates + beyond) {
-		e.Encode(&flow.Batch{Records: []flow.Record{{Counters: flow.Counters{Packets: 1}, MetadataAt: 1}}, Metadata: flow.AppendMetadata(nil, fields+1, &values)})
+		e.Encode(&flow.Batch{Records: records, Metadata: flow.AppendMetadata(nil, fields+1, &baseAppValues)})
 	}
 	e.Flush()
-	Equal(t, "packets", packets, MaxMetadataTemplates+beyond)
-	Equal(t, "templates, with the plain one", len(ids), MaxMetadataTemplates+1)
+	Equal(t, "packets", reader.packets, MaxMetadataTemplates+beyond)
+	Equal(t, "templates, with the plain one", len(reader.byTemplate), MaxMetadataTemplates+1)
 	Equal(t, "shortened", e.Shortened, beyond)
 }

@@ -1,92 +1,73 @@
 package flowipfix
 
+// This file defines the fields of a flow record: each field's element, size and encoding, and which layouts have it.
+
 import (
 	"encoding/binary"
-	"slices"
 
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
 )
 
-var be = binary.BigEndian
-
-// appendRecord encodes r, a record of batch, by the template of s.
-func (s shape) appendRecord(b []byte, batch *flow.Batch, r *flow.Record) []byte {
-	if s.has(hasReverse) {
-		const byInitiator = 1
-		c := &batch.Reverse[r.ReverseAt]
-		b = be.AppendUint32(be.AppendUint32(s.appendCounts(b, &c.Counters), c.Ingress), c.Egress)
-		b = append(b, c.TCPFlags, c.TOS, c.MinTTL, c.MaxTTL, byInitiator)
-	}
-	b = slices.Grow(b, commonSize)[:len(b)+commonSize]
-	s.putCommon((*[commonSize]byte)(b[len(b)-commonSize:]), r)
-	b = s.appendAddresses(b, r)
-	if s.has(hasMACs) {
-		b = be.AppendUint32(be.AppendUint64(b, be.Uint64(r.MACs[:])), be.Uint32(r.MACs[8:]))
-	}
-	if s.has(hasICMP) {
-		b = be.AppendUint16(b, r.DstPort)
-	}
-	switch r.Tunnel {
-	case flow.GREKey, flow.TEID:
-		b = be.AppendUint32(b, r.TunnelID)
-	case flow.VNI:
-		b = be.AppendUint64(b, ipfix.SegmentVNI|uint64(r.TunnelID))
-	case flow.ERSPANSession:
-		b = be.AppendUint64(b, uint64(r.TunnelID))
-	}
-	if r.VLANCount > 0 {
-		b = appendVLANs(b, r.VLANs[:r.VLANCount])
-	}
-	if r.LabelCount > 0 {
-		b = appendLabels(b, batch, r)
-	}
-	if s.has(hasEgress) {
-		b = appendEgress(b, batch.EgressOf(r), r.AllEgress)
-	}
-	if s.has(isAggregated) {
-		b = s.appendAddresses(b, r)
-		b = append(b, r.Aggregation.PrefixLength(flow.Source), r.Aggregation.PrefixLength(flow.Destination))
-	}
-	return b
+// fieldGroups lists the groups in the order in which a record has them. Application metadata follows them.
+//
+// A template id keeps its fields for good. A new field therefore needs a new bit in layout.go, and a row at the
+// end of this table whose condition is that bit.
+var fieldGroups = []fieldGroup{
+	reverseGroup, // first, since nfdump lets later elements overwrite the forward ones
+	commonGroup,
+	unsigned(ipv4With(hasICMP), ipfix.ICMPTypeCodeIPv4, 2, icmpTypeCode),
+	unsigned(with(hasICMP|hasIPv6), ipfix.ICMPTypeCodeIPv6, 2, icmpTypeCode),
+	tunnelGroup,
+	vlanGroup,
+	labelGroup,
+	egressGroup,
+	aggregateGroup,
 }
 
-func (s shape) appendAddresses(b []byte, r *flow.Record) []byte {
-	if s.has(hasIPv6) {
-		return append(append(b, r.Src[:]...), r.Dst[:]...)
-	}
-	return be.AppendUint32(be.AppendUint32(b, be.Uint32(r.Src[:])), be.Uint32(r.Dst[:]))
+// nanosecondElements replace the time elements of any group in a layout with hasNanos.
+var nanosecondElements = map[ipfix.ElementID]ipfix.ElementID{
+	ipfix.FlowStartMilliseconds:           ipfix.FlowStartNanoseconds,
+	ipfix.FlowEndMilliseconds:             ipfix.FlowEndNanoseconds,
+	ipfix.FlowStartMilliseconds.Reverse(): ipfix.FlowStartNanoseconds.Reverse(),
+	ipfix.FlowEndMilliseconds.Reverse():   ipfix.FlowEndNanoseconds.Reverse(),
 }
 
-const (
-	// commonSize is the length of the fields that every template has, up to the addresses.
-	commonSize = 4*8 + 8 + 7
-	// plainSize is the length of a record for which isPlain holds.
-	plainSize = commonSize + 2*4 + 2*6
-)
+func icmpTypeCode(r record) uint64 { return uint64(r.DstPort) }
 
-// isPlain reports whether a record has IPv4 and MAC addresses, and no other optional part.
-func isPlain(r *flow.Record) bool {
-	return r.VLANCount|r.LabelCount|uint8(r.Tunnel)|r.EgressCount|uint8(r.Aggregation) == 0 && !r.Biflow && r.MetadataAt == 0 &&
-		r.Version == 4 && !r.IsICMP() && be.Uint64(r.MACs[:]) != 0
+// commonGroup is the fields that every record has, and the MAC addresses that most have.
+var commonGroup = fieldGroup{
+	when: with(0),
+	fields: []fieldSpec{
+		field(ipfix.FlowStartMilliseconds, 8), field(ipfix.FlowEndMilliseconds, 8),
+		field(ipfix.PacketDeltaCount, 8), field(ipfix.OctetDeltaCount, 8),
+		field(ipfix.IngressInterface, 4),
+		field(ipfix.SourceTransportPort, 2), field(ipfix.DestinationTransportPort, 2),
+		field(ipfix.ProtocolIdentifier, 1), field(ipfix.TCPControlBits, 1), field(ipfix.IPClassOfService, 1),
+		field(ipfix.MinimumTTL, 1), field(ipfix.MaximumTTL, 1),
+		field(ipfix.FlowDirection, 1), field(ipfix.FlowEndReason, 1),
+
+		fieldIf(isIPv4, ipfix.SourceIPv4Address, 4), fieldIf(isIPv4, ipfix.DestinationIPv4Address, 4),
+		fieldIf(isIPv6, ipfix.SourceIPv6Address, 16), fieldIf(isIPv6, ipfix.DestinationIPv6Address, 16),
+		fieldIf(with(hasMACs), ipfix.DestinationMacAddress, 6), fieldIf(with(hasMACs), ipfix.SourceMacAddress, 6),
+	},
+	encode: appendCommon,
 }
 
-// putPlain is appendRecord for a record for which isPlain holds.
-func (s shape) putPlain(to *[plainSize]byte, r *flow.Record) {
-	s.putCommon((*[commonSize]byte)(to[:]), r)
-	*(*[4]byte)(to[commonSize:]) = [4]byte(r.Src[:])
-	*(*[4]byte)(to[commonSize+4:]) = [4]byte(r.Dst[:])
-	r.MACs.CopyTo((*flow.MACs)(to[commonSize+8:]))
-}
+// maxCommonSize is the length of commonGroup's fields with IPv6 and MAC addresses.
+const maxCommonSize = 91
 
-// putCommon writes the fields that every template has, up to the addresses.
-func (s shape) putCommon(to *[commonSize]byte, r *flow.Record) {
-	be.PutUint64(to[0:], s.time(r.Start))
-	be.PutUint64(to[8:], s.time(r.End))
+// appendCommon encodes commonGroup. Every record passes through it, so it writes at constant offsets, and b must
+// have room for maxCommonSize more bytes.
+func appendCommon(b []byte, r record) []byte {
+	at := len(b)
+	to := (*[maxCommonSize]byte)(b[at : at+maxCommonSize])
+	be.PutUint64(to[0:], r.layout.time(r.Start))
+	be.PutUint64(to[8:], r.layout.time(r.End))
 	be.PutUint64(to[16:], r.Packets)
 	be.PutUint64(to[24:], r.Octets)
 	ports := uint64(r.SrcPort)<<16 | uint64(r.DstPort)
-	if s.has(hasICMP) {
+	if r.layout.has(hasICMP) { // the type and code have an element of their own
 		ports = 0
 	}
 	be.PutUint64(to[32:], uint64(r.Ingress)<<32|ports)
@@ -94,66 +75,170 @@ func (s shape) putCommon(to *[commonSize]byte, r *flow.Record) {
 	if r.Outbound {
 		direction = 1
 	}
-	to[40], to[41], to[42], to[43], to[44], to[45], to[46] = r.Protocol, r.TCPFlags, r.TOS, r.MinTTL, r.MaxTTL, direction, uint8(r.Reason)
+	to[40] = r.Protocol
+	to[41] = r.TCPFlags
+	to[42] = r.TOS
+	to[43] = r.MinTTL
+	to[44] = r.MaxTTL
+	to[45] = direction
+	to[46] = uint8(r.Reason)
+	var size int
+	if r.layout.has(hasIPv6) {
+		putIPv6(to[47:], &r.Src)
+		putIPv6(to[63:], &r.Dst)
+		size = 79
+	} else {
+		*(*[4]byte)(to[47:]) = [4]byte(r.Src[:])
+		*(*[4]byte)(to[51:]) = [4]byte(r.Dst[:])
+		size = 55
+	}
+	if r.layout.has(hasMACs) {
+		r.MACs.CopyTo((*flow.MACs)(to[size:]))
+		size += len(r.MACs)
+	}
+	return b[:at+size]
 }
 
-func appendEgress(b []byte, interfaces []uint32, all bool) []byte {
-	semantic := ipfix.OneOrMoreOf
-	if all {
-		semantic = ipfix.AllOf
-	}
-	b = appendListHeader(be.AppendUint32(b, interfaces[0]), semantic, egressField, len(interfaces), 4)
-	for _, index := range interfaces {
-		b = be.AppendUint32(b, index)
-	}
-	return b
+// putIPv6 copies an address by words. Assigning the array would go through a temporary, in case the two overlap.
+func putIPv6(to []byte, address *[16]byte) {
+	ne := binary.NativeEndian
+	ne.PutUint64(to, ne.Uint64(address[:]))
+	ne.PutUint64(to[8:], ne.Uint64(address[8:]))
 }
 
-func (s shape) time(nanos int64) uint64 {
-	if s.has(hasNanos) {
-		return ipfix.NTP(nanos)
-	}
-	return uint64(nanos) / 1e6
+// reverseGroup is the responder's half of a biflow (RFC 5103).
+var reverseGroup = fieldGroup{
+	when: with(hasReverse),
+	fields: []fieldSpec{
+		field(ipfix.FlowStartMilliseconds.Reverse(), 8), field(ipfix.FlowEndMilliseconds.Reverse(), 8),
+		field(ipfix.PacketDeltaCount.Reverse(), 8), field(ipfix.OctetDeltaCount.Reverse(), 8),
+		field(ipfix.IngressInterface.Reverse(), 4), field(ipfix.EgressInterface.Reverse(), 4),
+		field(ipfix.TCPControlBits.Reverse(), 1), field(ipfix.IPClassOfService.Reverse(), 1),
+		field(ipfix.MinimumTTL.Reverse(), 1), field(ipfix.MaximumTTL.Reverse(), 1),
+		field(ipfix.BiflowDirection, 1),
+	},
+	encode: func(b []byte, r record) []byte {
+		const byInitiator = 1 // the record's source is the initiator
+		reverse := &r.batch.Reverse[r.ReverseAt]
+		b = be.AppendUint64(b, r.layout.time(reverse.Start))
+		b = be.AppendUint64(b, r.layout.time(reverse.End))
+		b = be.AppendUint64(b, reverse.Packets)
+		b = be.AppendUint64(b, reverse.Octets)
+		b = be.AppendUint32(b, reverse.Ingress)
+		b = be.AppendUint32(b, reverse.Egress)
+		return append(b, reverse.TCPFlags, reverse.TOS, reverse.MinTTL, reverse.MaxTTL, byInitiator)
+	},
 }
 
-func (s shape) appendCounts(b []byte, c *flow.Counters) []byte {
-	b = be.AppendUint64(be.AppendUint64(b, s.time(c.Start)), s.time(c.End))
-	return be.AppendUint64(be.AppendUint64(b, c.Packets), c.Octets)
-}
-
-func appendVLANs(b []byte, ids []uint16) []byte {
-	b = be.AppendUint16(b, ids[0])
-	if len(ids) >= 2 {
-		b = be.AppendUint16(be.AppendUint16(b, ids[0]), ids[1])
-	}
-	if len(ids) >= 3 {
-		b = appendListHeader(b, ipfix.Ordered, vlanField, len(ids), 2)
-		for _, id := range ids {
-			b = be.AppendUint16(b, id)
+// tunnelGroup is the tunnel id, in the element for its kind.
+var tunnelGroup = fieldGroup{
+	when: func(l layout) bool { return l.tunnel() != 0 },
+	fields: []fieldSpec{
+		fieldIf(withTunnel(inGREKey), ipfix.GreKey, 4),
+		fieldIf(withTunnel(inSegmentID), ipfix.Layer2SegmentId, 8),
+		fieldIf(withTunnel(inTEID), ipfix.GtpuTEid, 4),
+	},
+	encode: func(b []byte, r record) []byte {
+		switch r.Tunnel {
+		case flow.VNI:
+			return be.AppendUint64(b, ipfix.SegmentVNI|uint64(r.TunnelID))
+		case flow.ERSPANSession: // IANA has no segment type for ERSPAN
+			return be.AppendUint64(b, uint64(r.TunnelID))
+		default:
+			return be.AppendUint32(b, r.TunnelID)
 		}
-	}
-	return b
+	},
 }
 
-func appendLabels(b []byte, batch *flow.Batch, r *flow.Record) []byte {
-	n := int(r.LabelCount)
-	for i := range min(n, flow.TopLabels) {
-		s := batch.LabelEntry(r, i)
-		b = append(b, byte(s>>16), byte(s>>8), byte(s))
-	}
-	b = appendListHeader(b, ipfix.Ordered, labelField, n, 4)
-	for i := range n {
-		b = be.AppendUint32(b, 3<<24|batch.LabelEntry(r, i)) // with its length
-	}
-	return b
+// vlanGroup is the outermost VLAN id. Two tags add both ids, and three add a list of all.
+var vlanGroup = fieldGroup{
+	when: withVLANs(1),
+	fields: []fieldSpec{
+		field(ipfix.VLANId, 2),
+		fieldIf(withVLANs(2), ipfix.Dot1qVlanId, 2), fieldIf(withVLANs(2), ipfix.Dot1qCustomerVlanId, 2),
+		fieldIf(withVLANs(3), ipfix.BasicList, ipfix.VariableLength),
+	},
+	encode: func(b []byte, r record) []byte {
+		ids := r.VLANs[:r.VLANCount]
+		b = be.AppendUint16(b, ids[0])
+		if len(ids) >= 2 {
+			b = be.AppendUint16(b, ids[0])
+			b = be.AppendUint16(b, ids[1])
+		}
+		if len(ids) >= 3 {
+			b = appendListHeader(b, ipfix.Ordered, ipfix.Field{ID: ipfix.Dot1qVlanId, Length: 2}, len(ids), 2)
+			for _, id := range ids {
+				b = be.AppendUint16(b, id)
+			}
+		}
+		return b
+	},
 }
 
-// appendListHeader starts a basicList of an IANA element, with n members that
-// take size bytes each.
-func appendListHeader(b []byte, semantic ipfix.Semantic, f ipfix.Field, n, size int) []byte {
-	if n == 1 {
-		semantic = ipfix.Undefined // RFC 6313, 5.6
-	}
-	const header = 5
-	return ipfix.AppendListHeader(ipfix.AppendLongLength(b, header+n*size), semantic, f)
+// labelSize is the length of an MPLS label stack entry without its TTL.
+const labelSize = 3
+
+// labelGroup is the top three MPLS labels, and a list of the whole stack.
+var labelGroup = fieldGroup{
+	when: withLabels(1),
+	fields: []fieldSpec{
+		field(ipfix.MPLSTopLabelStackSection, labelSize),
+		fieldIf(withLabels(2), ipfix.MPLSLabelStackSection2, labelSize),
+		fieldIf(withLabels(3), ipfix.MPLSLabelStackSection3, labelSize),
+		field(ipfix.BasicList, ipfix.VariableLength),
+	},
+	encode: func(b []byte, r record) []byte {
+		n := int(r.LabelCount)
+		for i := range min(n, flow.TopLabels) {
+			entry := r.batch.LabelEntry(r.Record, i)
+			b = append(b, byte(entry>>16), byte(entry>>8), byte(entry))
+		}
+		// Each member carries its own length, because ipfixDump misreads a list of octet arrays of fixed length.
+		member := ipfix.Field{ID: ipfix.MPLSTopLabelStackSection, Length: ipfix.VariableLength}
+		b = appendListHeader(b, ipfix.Ordered, member, n, 1+labelSize)
+		for i := range n {
+			b = be.AppendUint32(b, labelSize<<24|r.batch.LabelEntry(r.Record, i))
+		}
+		return b
+	},
+}
+
+// egressGroup is the lowest egress interface, and the list of all.
+var egressGroup = fieldGroup{
+	when:   with(hasEgress),
+	fields: []fieldSpec{field(ipfix.EgressInterface, 4), field(ipfix.BasicList, ipfix.VariableLength)},
+	encode: func(b []byte, r record) []byte {
+		interfaces := r.batch.EgressOf(r.Record)
+		semantic := ipfix.OneOrMoreOf
+		if r.AllEgress {
+			semantic = ipfix.AllOf
+		}
+		b = be.AppendUint32(b, interfaces[0])
+		b = appendListHeader(b, semantic, ipfix.Field{ID: ipfix.EgressInterface, Length: 4}, len(interfaces), 4)
+		for _, index := range interfaces {
+			b = be.AppendUint32(b, index)
+		}
+		return b
+	},
+}
+
+// aggregateGroup is the prefixes of an aggregate, which repeat its addresses, and their lengths. The prefixes tell
+// an aggregate from a router's record, whose prefix lengths are those of its routes.
+var aggregateGroup = fieldGroup{
+	when: with(isAggregated),
+	fields: []fieldSpec{
+		fieldIf(isIPv4, ipfix.SourceIPv4Prefix, 4), fieldIf(isIPv4, ipfix.DestinationIPv4Prefix, 4),
+		fieldIf(isIPv4, ipfix.SourceIPv4PrefixLength, 1), fieldIf(isIPv4, ipfix.DestinationIPv4PrefixLength, 1),
+		fieldIf(isIPv6, ipfix.SourceIPv6Prefix, 16), fieldIf(isIPv6, ipfix.DestinationIPv6Prefix, 16),
+		fieldIf(isIPv6, ipfix.SourceIPv6PrefixLength, 1), fieldIf(isIPv6, ipfix.DestinationIPv6PrefixLength, 1),
+	},
+	encode: func(b []byte, r record) []byte {
+		size := 4
+		if r.layout.has(hasIPv6) {
+			size = 16
+		}
+		b = append(b, r.Src[:size]...)
+		b = append(b, r.Dst[:size]...)
+		return append(b, r.Aggregation.PrefixLength(flow.Source), r.Aggregation.PrefixLength(flow.Destination))
+	},
 }

@@ -51,8 +51,8 @@ func toIPv6(r *flow.Record) {
 	r.Dst = netip.MustParseAddr("2001:db8:2::2").As16()
 }
 
-// withLabels gives a record n labels from 1001 up, with traffic classes from 1 up.
-func withLabels(b *flow.Batch, r *flow.Record, n int) {
+// pushLabels gives a record n labels from 1001 up, with traffic classes from 1 up.
+func pushLabels(b *flow.Batch, r *flow.Record, n int) {
 	var p flow.Packet
 	for i := 1; i <= n; i++ {
 		entry := (1000+i)<<4 | i<<1
@@ -66,7 +66,7 @@ func withLabels(b *flow.Batch, r *flow.Record, n int) {
 	b.Deep = append(b.Deep, p.Deep)
 }
 
-var everyValue = [flow.AppFieldCount][]byte{
+var baseAppValues = [flow.AppFieldCount][]byte{
 	flow.RoundTrip:     {0, 0, 0, 71},
 	flow.ServerName:    []byte("tls.example.com"),
 	flow.JA4:           []byte("t13d1516h2_8daaf6152771_e5627efa2ab1"),
@@ -85,13 +85,11 @@ var everyValue = [flow.AppFieldCount][]byte{
 	flow.SSHServer:     []byte("SSH-2.0-server"),
 }
 
-const everyField = flow.AppFields(1<<flow.AppFieldCount - 1)
-
 // recordOfEachPart returns records that each differ from a plain one in one optional part.
 func recordOfEachPart() *flow.Batch {
 	b := &flow.Batch{
 		Egress:   []uint32{21, 22, 23},
-		Metadata: flow.AppendMetadata(nil, everyField, &everyValue),
+		Metadata: flow.AppendMetadata(nil, baseAppFields, &baseAppValues),
 		Reverse: []flow.Reverse{{}, {Ingress: 31, Egress: 32, Counters: flow.Counters{
 			Packets: 7_000_000_003, Octets: 8_000_000_004,
 			Start: goldenTime + 2_375_000_000, End: goldenTime + 3_500_000_000,
@@ -101,7 +99,7 @@ func recordOfEachPart() *flow.Batch {
 	vlans := [flow.MaxVLANs]uint16{101, 102, 103}
 	for _, change := range []func(r *flow.Record){
 		func(*flow.Record) {},
-		func(r *flow.Record) { r.Outbound = true }, // a second plain record takes the encoder's short cut
+		func(r *flow.Record) { r.Outbound = true }, // a second plain record takes the encoder's fast path
 		func(r *flow.Record) { r.MACs = flow.MACs{} },
 		toIPv6,
 		func(r *flow.Record) { r.Protocol, r.DstPort = flow.ICMP, 3<<8|13 },
@@ -112,9 +110,9 @@ func recordOfEachPart() *flow.Batch {
 		func(r *flow.Record) { r.VLANs, r.VLANCount = vlans, 1 },
 		func(r *flow.Record) { r.VLANs, r.VLANCount = vlans, 2 },
 		func(r *flow.Record) { r.VLANs, r.VLANCount = vlans, 3 },
-		func(r *flow.Record) { withLabels(b, r, 1) },
-		func(r *flow.Record) { withLabels(b, r, 2) },
-		func(r *flow.Record) { withLabels(b, r, 5) },
+		func(r *flow.Record) { pushLabels(b, r, 1) },
+		func(r *flow.Record) { pushLabels(b, r, 2) },
+		func(r *flow.Record) { pushLabels(b, r, 5) },
 		func(r *flow.Record) { r.Tunnel, r.TunnelID = flow.GREKey, 201 },
 		func(r *flow.Record) { r.Tunnel, r.TunnelID = flow.VNI, 202 },
 		func(r *flow.Record) { r.Tunnel, r.TunnelID = flow.TEID, 203 },
@@ -151,7 +149,7 @@ func encodeEachPart(t *testing.T) (file []byte) {
 	batch := recordOfEachPart()
 	e := NewEncoder(Config{
 		Domain: 41, Sample: 42, ActiveTimeout: 43 * time.Second, IdleTimeout: 43001 * time.Millisecond,
-		Metadata:   everyField,
+		Metadata:   baseAppFields,
 		Interfaces: func() []Interface { return []Interface{{11, "mirror0"}, {21, "uplink1"}} },
 	}, ipfix.MaxMessage, collect)
 	e.Now = 1_700_000_060
