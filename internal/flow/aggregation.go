@@ -7,11 +7,11 @@ type Side uint8
 const (
 	Source Side = iota
 	Destination
-	Sides
+	Sides // the number of sides
 )
 
-// Aggregation says what is kept of the addresses of a flow that stands for many,
-// in a flood. That is a prefix of one address at most. The rest is 0.
+// Aggregation says what an aggregate keeps of the addresses. An aggregate is a flow that stands for many flows of a
+// flood. It keeps at most a prefix of one address, and all other address bits are 0.
 type Aggregation uint8
 
 const (
@@ -20,12 +20,13 @@ const (
 	// KeepNoAddress leaves both addresses out. Its bit is set in every Aggregation but Exact.
 	KeepNoAddress Aggregation = 1 << 6
 
-	// Below that bit are the side, and the length of its prefix in octets.
+	// Below the bit of KeepNoAddress are one bit for the side, and five for the length of its prefix in octets.
 	sideAt     = 5
 	octetsMask = 1<<sideAt - 1
 )
 
-// KeepPrefix keeps the first length bits of one address. Length is a multiple of 8.
+// KeepPrefix returns the Aggregation that keeps the first length bits of one address. Length must be a multiple of
+// 8.
 func KeepPrefix(side Side, length uint8) Aggregation {
 	return KeepNoAddress | Aggregation(side)<<sideAt | Aggregation(length/8)
 }
@@ -38,10 +39,11 @@ func (a Aggregation) PrefixLength(side Side) uint8 {
 	return uint8(a&octetsMask) * 8
 }
 
-// aggregationAt is where ShortKey.Rest has it: above a context's number, with its top bit at IsAggregated.
+// aggregationAt is the position of an Aggregation in ShortKey.Rest: above the encapsulation's number, so that the
+// bit of KeepNoAddress is IsAggregated.
 const aggregationAt = 14
 
-// KeyBits returns a's part of ShortKey.Rest.
+// KeyBits returns the bits that stand for a in ShortKey.Rest.
 func (a Aggregation) KeyBits() uint64 { return uint64(a) << aggregationAt }
 
 // Aggregation returns what the key keeps of its addresses.

@@ -1,6 +1,9 @@
-// Package flow defines the values that travel from the decoder to the sinks:
-// the flow key, a decoded packet and an expired flow. None holds a pointer, so
-// tables of them are invisible to the garbage collector.
+// Package flow defines the values that travel from the decoder to the sinks.
+//
+// A decoded Packet has a full Key. The Interner shrinks it to a Descriptor with a ShortKey, which is what the flow
+// cache counts; the decoder's quick paths make descriptors directly. An expired flow leaves the cache as a Record
+// in a Batch. None of these values, apart from the Batch, holds a pointer, so tables of them cost the garbage
+// collector nothing.
 package flow
 
 import (
@@ -11,8 +14,8 @@ import (
 // Limits of a key.
 const (
 	MaxVLANs  = 3   // further tags are skipped
-	MaxEgress = 128 // further egress interfaces are not listed, and the cut is counted
-	MaxLabels = 16  // further labels are skipped, and the cut is counted
+	MaxEgress = 128 // further egress interfaces are not listed, and their packets are counted as cut
+	MaxLabels = 16  // further labels are skipped, and the packet is counted as cut
 	TopLabels = 3   // labels inside Key; the others are in DeepLabels
 )
 
@@ -25,7 +28,8 @@ type Tuple struct {
 	Version  uint8 // 4 or 6
 }
 
-// TupleOffsets are the offsets of a Tuple's parts in a record of some format, in network order.
+// TupleOffsets says where the parts of a Tuple lie, in network order, in an encoded record. It lets a filter test a
+// record without decoding it.
 type TupleOffsets struct {
 	Src, Dst, SrcPort, DstPort, Protocol int
 	Version                              uint8
@@ -37,11 +41,11 @@ type Key struct {
 	Tuple
 	VLANCount  uint8
 	LabelCount uint8
-	Ingress    uint32 // of an outbound Packet: the interface that it left by
+	Ingress    uint32 // the interface; in an outbound Packet, the one that it left by
 	TunnelID   uint32
 	VLANs      [MaxVLANs]uint16 // outermost first
 	Tunnel     Tunnel
-	Outbound   bool
+	Outbound   bool   // the packet was seen leaving; in a Record, the flow was seen only leaving
 	Labels     uint64 // the top label values, 20 bits each, from bit 0 up
 }
 
@@ -72,21 +76,22 @@ func (t *Tuple) addr(a *[16]byte) netip.Addr {
 	return netip.AddrFrom16(*a)
 }
 
-// Hash is the same for both directions of a flow, in every run and on every
-// probe. It decides which collector or partition gets a record.
+// Hash returns a hash that is the same for both directions of a flow, in every run and release and on every probe.
+// It decides which collector or partition gets a record.
 func (t *Tuple) Hash() uint64 {
-	mix := func(x uint64) uint64 {
+	mix := func(x uint64) uint64 { // the finalizer of SplitMix64
 		x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
 		x = (x ^ x>>27) * 0x94d049bb133111eb
 		return x ^ x>>31
 	}
-	end := func(addr *[16]byte, port uint16) uint64 {
+	endpoint := func(addr *[16]byte, port uint16) uint64 {
 		if !t.HasPorts() {
 			port = 0
 		}
-		return mix(mix(mix(binary.BigEndian.Uint64(addr[:]))^binary.BigEndian.Uint64(addr[8:])) ^ uint64(port))
+		high, low := binary.BigEndian.Uint64(addr[:]), binary.BigEndian.Uint64(addr[8:])
+		return mix(mix(mix(high)^low) ^ uint64(port))
 	}
-	return mix(end(&t.Src, t.SrcPort) + end(&t.Dst, t.DstPort) + uint64(t.Protocol))
+	return mix(endpoint(&t.Src, t.SrcPort) + endpoint(&t.Dst, t.DstPort) + uint64(t.Protocol))
 }
 
 // Reverse returns the key of the packets that answer those of k.
@@ -96,7 +101,7 @@ func (k Key) Reverse() Key {
 		k.SrcPort, k.DstPort = k.DstPort, k.SrcPort
 		return k
 	}
-	request, reply := uint16(8<<8), uint16(0)
+	request, reply := uint16(8<<8), uint16(0) // the echo types
 	if k.Version == 6 {
 		request, reply = 128<<8, 129<<8
 	}

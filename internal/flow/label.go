@@ -7,8 +7,7 @@ type LabelEntry [3]byte
 // Label returns the label value.
 func (s LabelEntry) Label() uint32 { return uint32(s[0])<<12 | uint32(s[1])<<4 | uint32(s[2])>>4 }
 
-// DeepLabels holds the entries below the top three. Their label values are
-// part of the flow key.
+// DeepLabels holds the label stack entries below the top three. Their label values are part of the flow key.
 type DeepLabels [MaxLabels - TopLabels]LabelEntry
 
 // LabelBits holds the traffic class and bottom-of-stack bits of the top
@@ -31,7 +30,7 @@ func (p *Packet) PushLabel(s LabelEntry) bool {
 	return true
 }
 
-// TopLabel returns the value of label i, for i below TopLabels.
+// TopLabel returns the value of label i, where 0 is the top of the stack and i is less than TopLabels.
 func (k *Key) TopLabel(i int) uint32 { return uint32(k.Labels>>(20*i)) & 0xfffff }
 
 // LabelEntry returns entry i of the label stack of r, a record of b, as 24 bits.

@@ -1,8 +1,6 @@
 package flow
 
 import (
-	"fmt"
-	"reflect"
 	"slices"
 	"testing"
 
@@ -31,9 +29,7 @@ func TestACopyReplacesAllOfABatch(t *testing.T) {
 	var got Batch
 	got.CopyFrom(&want)
 	got.CopyFrom(&want)
-	if !reflect.DeepEqual(got, want) {
-		t.Errorf("got %+v, want %+v", got, want)
-	}
+	DeepEqual(t, "copy", got, want)
 }
 
 func TestEachRecordFindsItsOwnMetadata(t *testing.T) {
@@ -46,7 +42,7 @@ func TestEachRecordFindsItsOwnMetadata(t *testing.T) {
 		got[field] = string(value)
 	}
 	want := map[AppField]string{ServerName: "example.com", JA4: "", SSHServer: "sshd"}
-	Equal(t, "values", fmt.Sprint(got), fmt.Sprint(want))
+	DeepEqual(t, "values", got, want)
 }
 
 func TestAHostNameLosesItsPortAndFinalDot(t *testing.T) {
