@@ -9,14 +9,14 @@ import (
 	"flowprobe/internal/flowcache/flood"
 )
 
-// maxAggregates is how many a shard holds before new ones keep only their protocol and interface.
-// From half as many on, new ones go without their tags, labels and tunnel.
+// maxAggregates is how many aggregates a shard holds before new ones keep only their protocol and interface. From
+// half as many on, new ones lose their tags, labels and tunnel. A small cache uses half of its MaxFlows instead.
 const maxAggregates = 1 << 16
 
-// Guard returns what decides which new flows are aggregated.
+// Guard returns the guard that decides which new flows are aggregated. It belongs to the cache's goroutine.
 func (c *Cache) Guard() *flood.Guard { return c.guard }
 
-// aggregate counts the first packet of a flow under a coarser key, if the guard says so. It reports whether it did.
+// aggregate counts p, which has no flow, under a coarser key if the guard says so. It reports whether it did.
 // Egress is the interface that an outbound packet left by.
 func (c *Cache) aggregate(p *flow.Descriptor, k *wholeKey, hash, egress uint32) bool {
 	isOutbound := k.Rest&flow.IsOutbound != 0
@@ -28,36 +28,42 @@ func (c *Cache) aggregate(p *flow.Descriptor, k *wholeKey, hash, egress uint32) 
 		return false
 	}
 	id := c.addToAggregate(p, rule, k)
-	if isOutbound { // it may yet turn out to be a copy, so the guard hears of it when its record is made
+	if isOutbound { // it may yet turn out to be a copy, so takeCounters tells the guard
 		c.egress.OutboundOnly += uint64(p.Count)
-		c.leave(id, egress, p.Count)
+		c.countEgress(id, egress, p.Count)
 	} else {
 		c.guard.CountAggregated(uint64(p.Count))
 	}
 	if c.joining {
-		c.trace(id, p, k, egress)
+		c.addTrace(id, p, k, egress)
 	}
 	return true
 }
 
-// aggregateStreak is a short cut for aggregate, as long as nothing has been outbound. It counts the leading
-// packets of in.Packets[from:to] that belong to the guard's streak, have the IP version of the packet before
-// them, and merely add to an aggregate. It returns their number.
+// aggregateStreak is a short cut for aggregate, for use while the cache is not joining. It counts the leading
+// packets of in.Packets[from:to] that belong to the guard's streak, have the IP version of the packet before them,
+// and merely add to an aggregate. It returns their number.
 func (c *Cache) aggregateStreak(in *flow.Descriptors, from, to int) int {
 	version := in.Packets[from-1].Key.Rest & flow.IsIPv6
-	streak, l := c.guard.Streak(version != 0), &c.lookup
+	streak := c.guard.Streak(version != 0)
+	l := &c.lookup
 	if streak.Rule == nil {
 		return 0
 	}
-	id, latest := c.latestAggregate, streak.From
+	id := c.latestAggregate
+	latest := streak.From
 	var packets uint64
 	i := from
 	for ; i < to; i++ {
-		p, ipv6, hash := &in.Packets[i%stride], &in.Addresses[i%stride], l.hashes[i%stride]
-		isCovered := l.at[i%stride] == none && p.Key.Rest&beyond|uint64(p.Rare) == version &&
+		p, ipv6 := &in.Packets[i%maxBatch], &in.Addresses[i%maxBatch] // the modulo spares bounds checks
+		hash := l.hashes[i%maxBatch]
+		isCovered := l.at[i%maxBatch] == none && p.Key.Rest&longKeyFlags|uint64(p.Rare) == version &&
 			p.Time >= latest && p.Time < streak.Until && streak.Covers(p.Key, ipv6, hash)
-		if !isCovered || !c.index.lacks(hash) && c.find(&wholeKey{ShortKey: p.Key, addresses: ipv6}, hash) != none {
+		if !isCovered {
 			break
+		}
+		if !c.index.surelyLacks(hash) && c.find(&wholeKey{ShortKey: p.Key, addresses: ipv6}, hash) != none {
+			break // the packet has a flow of its own
 		}
 		key := streak.Rule.Coarsen(p.Key)
 		if version != 0 {
@@ -67,11 +73,15 @@ func (c *Cache) aggregateStreak(in *flow.Descriptors, from, to int) int {
 			id = c.guess(key)
 		}
 		e := &c.entries[id]
-		if e.key != key || e.state&empty != 0 || !c.isFresh(e, p.Time) || version != 0 && !c.addresses[id].Equal(&c.coarse.addresses) {
+		if e.key != key || e.state&empty != 0 || !c.isWithinTimeouts(e, p.Time) {
+			break
+		}
+		if version != 0 && !c.addresses[id].Equal(&c.coarse.addresses) {
 			break
 		}
 		e.add(p)
-		e.end, latest = p.Time, p.Time
+		e.end = p.Time
+		latest = p.Time
 		packets += uint64(p.Count)
 	}
 	c.guard.AddStreak(i-from, packets, latest)
@@ -84,12 +94,14 @@ func (c *Cache) guess(key flow.ShortKey) uint32 {
 	return c.index.guess(c.index.home(hash), hash)
 }
 
-// needsOwnFlow reports whether only a flow of its own can tell a packet from its copies.
+// needsOwnFlow reports whether a packet must not be aggregated, because only a flow of its own can tell it from its
+// copies. That holds for an outbound packet to a group, and for an inbound packet whose copies are in an outbound
+// flow.
 func (c *Cache) needsOwnFlow(p *flow.Descriptor, k *wholeKey) bool {
 	if k.Rest&flow.IsOutbound != 0 {
 		return isToGroup(p, k)
 	}
-	return c.entries[c.listed(k)].isOutbound()
+	return c.entries[c.findListed(k)].isOutbound()
 }
 
 // addToAggregate counts a packet under what a rule keeps of its key, and returns the entry.
@@ -100,7 +112,8 @@ func (c *Cache) addToAggregate(p *flow.Descriptor, rule *flood.Rule, k *wholeKey
 		id = c.guess(key)
 	}
 	e := &c.entries[id]
-	isRoutine := e.key == key && key.Rest&flow.OwnEncapsulation == 0 && e.state&empty == 0 && c.isFresh(e, p.Time) &&
+	isRoutine := e.key == key && key.Rest&flow.OwnEncapsulation == 0 &&
+		e.state&empty == 0 && c.isWithinTimeouts(e, p.Time) &&
 		(key.Rest&flow.IsIPv6 == 0 || c.addresses[id].Equal(&c.coarse.addresses))
 	if isRoutine {
 		e.add(p)
@@ -108,13 +121,14 @@ func (c *Cache) addToAggregate(p *flow.Descriptor, rule *flood.Rule, k *wholeKey
 	} else {
 		id = c.openAggregate(rule, k, p.Time)
 		c.add(id, p)
-		c.sweep.expect(id, c.earliestEnd(&c.entries[id]))
+		c.sweep.schedule(id, c.earliestEnd(&c.entries[id]))
 	}
 	c.latestAggregate = id
 	return id
 }
 
-// openAggregate returns the entry for what a rule keeps of a packet's key.
+// openAggregate returns the aggregate for what a rule keeps of a packet's key, which it makes if need be. As
+// aggregates become many, it keeps less: see maxAggregates.
 func (c *Cache) openAggregate(rule *flood.Rule, of *wholeKey, now int64) uint32 {
 	k := c.aggregateKey(rule, of, true)
 	id := c.find(&k, c.hash.key(k.ShortKey))
@@ -127,12 +141,12 @@ func (c *Cache) openAggregate(rule *flood.Rule, of *wholeKey, now int64) uint32 
 		k = c.aggregateKey(&flood.CatchAll, of, false)
 		id = c.find(&k, c.hash.key(k.ShortKey))
 	}
-	if id != none && (c.isFresh(&c.entries[id], now) || !c.expire(id, now)) {
+	if id != none && (c.isWithinTimeouts(&c.entries[id], now) || !c.expire(id, now)) {
 		return id
 	}
-	contextBits := c.contextBits // an aggregate is nobody's other direction
+	keyBits := c.keyBits // restored below, since an aggregate is no flow's other direction
 	id = c.insert(&k, c.hash.key(k.ShortKey))
-	c.contextBits = contextBits
+	c.keyBits = keyBits
 	c.entries[id].state &^= inspected
 	c.aggregates++
 	return id
@@ -140,11 +154,12 @@ func (c *Cache) openAggregate(rule *flood.Rule, of *wholeKey, now int64) uint32 
 
 // coarseKey is room for the parts of an aggregate's key that lie outside its short key.
 type coarseKey struct {
-	addresses flow.Addresses
-	context   flow.Encapsulation
+	addresses     flow.Addresses
+	encapsulation flow.Encapsulation
 }
 
-// coarsen returns what a rule keeps of a key, with its context's number. It leaves IPv6 addresses in c.coarse.
+// coarsen returns what a rule keeps of a key, with the number of its encapsulation. It stores IPv6 addresses in
+// c.coarse.
 func (c *Cache) coarsen(rule *flood.Rule, of *wholeKey) flow.ShortKey {
 	key := rule.Coarsen(of.ShortKey)
 	if key.Rest&flow.IsIPv6 != 0 {
@@ -153,28 +168,35 @@ func (c *Cache) coarsen(rule *flood.Rule, of *wholeKey) flow.ShortKey {
 	return key
 }
 
-// coarsenIPv6 leaves what a rule keeps of the addresses in c.coarse, and returns a hash of it.
+// coarsenIPv6 stores what a rule keeps of the addresses in c.coarse, and returns their hash for ShortKey.Addresses.
 func (c *Cache) coarsenIPv6(rule *flood.Rule, addresses *flow.Addresses) uint64 {
 	a := &c.coarse.addresses
 	rule.CoarsenIPv6(a, addresses)
 	return flow.Fold(a[0]^a[2]^c.hash.a, a[1]^a[3]^c.hash.b)
 }
 
-// aggregateKey returns a key that is valid until the next call. It has the protocol, direction and interface of
-// a packet. With withContext it has the packet's tags, labels and tunnel too.
-func (c *Cache) aggregateKey(rule *flood.Rule, of *wholeKey, withContext bool) wholeKey {
-	room, source := &c.coarse, *of
-	context := of.context
-	if withContext { // the hash of an own context gives way to the aggregation's bits
+// aggregateKey returns the key of the aggregate for a packet's key. It always has the packet's protocol,
+// direction and interface, and with keepsEncapsulation its tags, labels and tunnel too. It points into c.coarse,
+// so it is valid until the next call.
+func (c *Cache) aggregateKey(rule *flood.Rule, of *wholeKey, keepsEncapsulation bool) wholeKey {
+	source := *of
+	encapsulation := of.encapsulation
+	if keepsEncapsulation { // the upper bits of an encapsulation's hash make room for the flow.Aggregation
 		source.Rest &^= flow.IsAggregated - flow.MaxEncapsulations
 	} else {
-		context = &room.context
+		encapsulation = &c.coarse.encapsulation
 		if of.Rest&flow.OwnEncapsulation == 0 {
-			room.context = c.contexts[of.Number()%flow.MaxEncapsulations].Bare()
+			*encapsulation = c.encapsulations[of.Number()%flow.MaxEncapsulations].Bare()
 		} else {
-			room.context = of.context.Bare()
+			*encapsulation = of.encapsulation.Bare()
 		}
-		source.Rest = of.Rest&(flow.TupleMask|flow.IsOutbound) | flow.OwnEncapsulation | uint64(room.context.Ingress()%flow.MaxEncapsulations)
+		hash := uint64(encapsulation.Ingress() % flow.MaxEncapsulations)
+		source.Rest = of.Rest&(flow.TupleMask|flow.IsOutbound) | flow.OwnEncapsulation | hash
 	}
-	return wholeKey{ShortKey: c.coarsen(rule, &source), addresses: &room.addresses, context: context, deep: of.deep}
+	return wholeKey{
+		ShortKey:      c.coarsen(rule, &source),
+		addresses:     &c.coarse.addresses,
+		encapsulation: encapsulation,
+		deep:          of.deep,
+	}
 }

@@ -6,7 +6,6 @@ import (
 	"maps"
 	"math/rand/v2"
 	"net/netip"
-	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -57,8 +56,9 @@ func bystander(number int, version uint8, at int64) flow.Packet {
 
 func isBystander(r *flow.Record) bool { return r.SrcPort == 50000 && r.DstPort == 22 }
 
-// summary describes the aggregated records: how many keys they have, and the lowest.
-func (r *rig) summary() (text string, packets uint64) {
+// summary describes the aggregated records by the number of their keys and the lowest key, and counts their
+// packets.
+func (r *testCache) summary() (text string, packets uint64) {
 	keys := map[string]bool{}
 	for _, record := range r.records {
 		if a := record.Aggregation; a != flow.Exact {
@@ -73,6 +73,9 @@ func (r *rig) summary() (text string, packets uint64) {
 	return fmt.Sprint(len(keys), " from ", slices.Min(slices.Collect(maps.Keys(keys)))), packets
 }
 
+var onOneHost = attack{"0.0.0.0/0", "192.0.2.7/32", 80}
+
+// attacks has the summary that each flood should lead to.
 var attacks = map[attack]string{
 	{"0.0.0.0/0", "192.0.2.7/32", 80}:             "1 from 0.0.0.0/0:0 > 192.0.2.7/32:80",
 	{"0.0.0.0/0", "192.0.2.0/24", 443}:            "256 from 0.0.0.0/0:0 > 192.0.2.0/32:443",
@@ -88,15 +91,21 @@ var attacks = map[attack]string{
 
 // A flood lasts two seconds, after a bystander's flow has begun. More bystanders begin during it, and after it.
 func TestAFloodIsCountedUnderItsVictimOrItsScanner(t *testing.T) {
-	const frames, apart, bystanderEvery = 100_000, 2 * second / 100_000, 500
+	const (
+		frames         = 100_000
+		apart          = 2 * second / frames
+		bystanderEvery = 500
+	)
 	for a, want := range attacks {
 		for _, cause := range []flood.Cause{flood.Ring, flood.Limit} {
-			cfg, random := usual, rand.New(rand.NewPCG(1, 2))
+			cfg := usualConfig
+			random := rand.New(rand.NewPCG(1, 2))
 			cfg.MaxFlows, cfg.Biflow = 20_000, a.port == 443
 			if cause == flood.Limit {
 				cfg.MaxNewFlows = 1000
 			}
-			r, version := newRig(t, cfg), a.packet(random, 0).Version
+			r := newTestCache(t, cfg)
+			version := a.packet(random, 0).Version
 			packets := []flow.Packet{bystander(0, version, second)}
 			for i := range frames {
 				at := second + int64(i)*apart
@@ -106,7 +115,7 @@ func TestAFloodIsCountedUnderItsVictimOrItsScanner(t *testing.T) {
 				}
 			}
 			late := a.packet(random, 4*second)
-			for chunk := range slices.Chunk(packets, stride) {
+			for chunk := range slices.Chunk(packets, maxBatch) {
 				if cause == flood.Ring {
 					r.Guard().Alert(cause)
 				}
@@ -120,7 +129,7 @@ func TestAFloodIsCountedUnderItsVictimOrItsScanner(t *testing.T) {
 			got, aggregated := r.summary()
 			Equal(t, what, got, want)
 			Equal(t, what+": packets in the counts", r.Guard().Counts.Packets[cause], aggregated)
-			Equal(t, what+": nine in ten are aggregated", aggregated > frames*9/10, true)
+			AtLeast(t, what+": aggregated packets", aggregated, frames*9/10+1)
 			var total, open, others uint64
 			isNormalAgain := false
 			for _, record := range r.records {
@@ -143,18 +152,22 @@ func TestAFloodIsCountedUnderItsVictimOrItsScanner(t *testing.T) {
 }
 
 func TestAnAlertSparesFewNewFlowsAmongManyPackets(t *testing.T) {
-	r, random := newRig(t, Config{MaxFlows: 10_000, ActiveTimeout: usual.ActiveTimeout, IdleTimeout: usual.IdleTimeout}), rand.New(rand.NewPCG(1, 2))
+	cfg := usualConfig
+	cfg.MaxFlows = 10_000
+	r := newTestCache(t, cfg)
+	random := rand.New(rand.NewPCG(1, 2))
 	for range 3000 {
 		r.Guard().Alert(flood.Ring)
-		r.Update(slices.Repeat([]flow.Packet{attack{"0.0.0.0/0", "192.0.2.7/32", 80}.packet(random, second)}, 20))
+		r.Update(slices.Repeat([]flow.Packet{onOneHost.packet(random, second)}, 20))
 	}
 	Equal(t, "flows", r.Len(), 3000)
 }
 
 func TestRulesOutlastAnAlertOnlyForAFloodOfEverNewFlows(t *testing.T) {
 	const apart = 100 // nanoseconds
-	for _, flows := range []uint64{1 << 17, 1 << 40} {
-		guard, random := flood.NewGuard(0), rand.New(rand.NewPCG(1, 2))
+	for flows, wantLapses := range map[uint64]int{1 << 17: 8, 1 << 40: 3} {
+		guard := flood.NewGuard(0)
+		random := rand.New(rand.NewPCG(1, 2))
 		lapses := 0
 		for now := second; now < 2*second; now += apart {
 			if !guard.IsWatching() {
@@ -166,20 +179,21 @@ func TestRulesOutlastAnAlertOnlyForAFloodOfEverNewFlows(t *testing.T) {
 			guard.AddPackets(1)
 			guard.Admit(key, nil, uint32(flow.Fold(number+1, 0x9e3779b97f4a7c15)>>16), now)
 		}
-		Equal(t, fmt.Sprint("times that rules are made in a second, for ", flows, " flows"), lapses, map[bool]int{true: 8, false: 3}[flows == 1<<17])
+		Equal(t, fmt.Sprint("times that rules are made in a second, for ", flows, " flows"), lapses, wantLapses)
 	}
 }
 
 func TestAnAggregatedPacketAndItsCopiesCountOnce(t *testing.T) {
 	for _, order := range [][3]bool{{false, true, true}, {true, false, true}} {
-		cfg, random := usual, rand.New(rand.NewPCG(3, 4))
+		cfg := usualConfig
+		random := rand.New(rand.NewPCG(3, 4))
 		cfg.MaxFlows, cfg.MaxNewFlows = 1000, 100
-		r := newRig(t, cfg)
+		r := newTestCache(t, cfg)
 		const packets = 5000
 		for i := range int64(packets) {
-			p := attack{"0.0.0.0/0", "192.0.2.7/32", 80}.packet(random, second+i*1000)
-			for copy, isOutbound := range order {
-				p.Outbound, p.Ingress = isOutbound, uint32(1+copy)
+			p := onOneHost.packet(random, second+i*1000)
+			for position, isOutbound := range order {
+				p.Outbound, p.Ingress = isOutbound, uint32(1+position)
 				r.Update([]flow.Packet{p})
 			}
 		}
@@ -190,9 +204,10 @@ func TestAnAggregatedPacketAndItsCopiesCountOnce(t *testing.T) {
 			Equal(t, "egress interfaces", len(b.EgressOf(record)), 2)
 		}
 		_, aggregated := r.summary()
-		Equal(t, fmt.Sprint(order, ": packets and copies"), [2]uint64{total, r.Egress().Copies}, [2]uint64{packets, 2 * packets})
+		Equal(t, fmt.Sprint(order, ": packets"), total, packets)
+		Equal(t, fmt.Sprint(order, ": copies"), r.Egress().Copies, 2*packets)
 		Equal(t, "aggregated, by the counts", r.Guard().Counts.Total(), aggregated)
-		Equal(t, "most are aggregated", aggregated > packets-300, true)
+		AtLeast(t, "aggregated packets", aggregated, packets-299)
 	}
 }
 
@@ -202,7 +217,8 @@ func TestAggregationLosesNoPacketOfAnyTraffic(t *testing.T) {
 		random := rand.New(rand.NewPCG(seed, 6))
 		cfg := randomConfig(random, 1+random.IntN(300))
 		cfg.Biflow, cfg.MaxNewFlows = seed%2 == 0, 1+random.IntN(30)
-		r, given := newRig(t, cfg), uint64(0)
+		r := newTestCache(t, cfg)
+		given := uint64(0)
 		feed(t, r, random, true, func(p *flow.Packet) {
 			p.Outbound = seed%3 == 0 && random.IntN(2) == 0
 			p.Time /= 50
@@ -216,36 +232,37 @@ func TestAggregationLosesNoPacketOfAnyTraffic(t *testing.T) {
 		aggregated += packets
 		Equal(t, fmt.Sprint("seed ", seed), counted.Packets+r.Egress().Copies, given)
 		Equal(t, "aggregated, by the counts", r.Guard().Counts.Total(), packets)
-		Equal(t, "left over", [3]int{int(r.Egress().OutboundOnly), r.usedExits, r.aggregates}, [3]int{})
+		Equal(t, "outbound packets left over", r.Egress().OutboundOnly, 0)
+		Equal(t, "egress nodes left over", r.usedEgressNodes, 0)
+		Equal(t, "aggregates left over", r.aggregates, 0)
 	}
-	Equal(t, "some were aggregated", aggregated > 10_000, true)
+	AtLeast(t, "aggregated packets", aggregated, 10_001)
 }
 
-func TestAFloodOfContextsTakesBoundedRoom(t *testing.T) {
-	cfg, random := usual, rand.New(rand.NewPCG(5, 6))
+func TestAFloodOfEncapsulationsTakesBoundedRoom(t *testing.T) {
+	cfg := usualConfig
+	random := rand.New(rand.NewPCG(5, 6))
 	cfg.MaxFlows, cfg.MaxNewFlows = 1000, 100
-	r := newRig(t, cfg)
+	r := newTestCache(t, cfg)
 	for i := range uint32(50_000) {
-		p := attack{"0.0.0.0/0", "192.0.2.7/32", 80}.packet(random, second)
+		p := onOneHost.packet(random, second)
 		p.Tunnel, p.TunnelID = flow.TEID, i
 		r.Update([]flow.Packet{p})
 	}
 	Equal(t, "records before the end", r.Ended(), [flow.EndReasons]uint64{})
 }
 
-// limited meters a packet for each of n moments, under a limit of 100 new flows a second.
-func limited(t *testing.T, n int, packetAt func(i int) flow.Packet) *rig {
-	cfg := usual
+// limited meters n packets under a limit of 100 new flows a second, and returns the drained cache.
+func limited(t *testing.T, n int, packetAt func(i int) flow.Packet) *testCache {
+	cfg := usualConfig
 	cfg.MaxFlows, cfg.MaxNewFlows = 1_000_000, 100
-	r := newRig(t, cfg)
+	r := newTestCache(t, cfg)
 	for i := range n {
 		r.Update([]flow.Packet{packetAt(i)})
 	}
 	r.Drain(0)
 	return r
 }
-
-var onOneHost = attack{"0.0.0.0/0", "192.0.2.7/32", 80}
 
 func TestAFloodThatBeginsJustBeforeTheLimitKeepsItsVictim(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
@@ -269,12 +286,14 @@ func TestTheLimitHoldsWhateverTheCapturesClockDoes(t *testing.T) {
 		"a step back": {func(i int) int64 { return -int64(min(i/5000, 1)) * 3600 * second }, start - 3600*second},
 	} {
 		random := rand.New(rand.NewPCG(1, 2))
-		r := limited(t, packets, func(i int) flow.Packet { return onOneHost.packet(random, start+int64(i)*100_000+c.shift(i)) })
+		r := limited(t, packets, func(i int) flow.Packet {
+			return onOneHost.packet(random, start+int64(i)*100_000+c.shift(i))
+		})
 		counts := r.Guard().Counts
 		exact := packets - counts.Total()
-		Equal(t, fmt.Sprint(name, ": ", exact, " exact flows are about 100 a second"), exact >= 200 && exact <= 400, true)
+		Between(t, name+": exact flows, at about 100 a second", exact, 200, 400)
 		Equal(t, name+": the first second", counts.First/second, c.first/second)
-		Equal(t, name+": the last is no earlier than the start", counts.Last > start, true)
+		AtLeast(t, name+": time of the last aggregated packet", counts.Last, start+1)
 	}
 }
 
@@ -290,7 +309,8 @@ func TestAnAggregateKeepsADeepLabelStack(t *testing.T) {
 	var got []string
 	for b, record := range r.records {
 		if record.Aggregation != flow.Exact {
-			got = append(got, fmt.Sprint(record.Packets, " under ", record.LabelCount, " to ", b.Deep[record.DeepAt][1].Label()))
+			bottom := b.Deep[record.DeepAt][1].Label()
+			got = append(got, fmt.Sprint(record.Packets, " under ", record.LabelCount, " to ", bottom))
 		}
 	}
 	Equal(t, "aggregates", strings.Join(got, ", "), "450 under 5 to 64, 450 under 5 to 80")
@@ -300,25 +320,31 @@ func TestACopyIsKnownLongAfterItsAggregatedOriginal(t *testing.T) {
 	const packets, delay = 60_000, 20_000
 	r := limited(t, 2*(packets+delay), func(i int) flow.Packet {
 		number := i/2 - i%2*delay
-		p := onOneHost.packet(rand.New(rand.NewPCG(uint64(min(max(number, 0), packets)), 1)), second+int64(i)*500)
+		seed := uint64(min(max(number, 0), packets)) // a copy has the seed of its original
+		p := onOneHost.packet(rand.New(rand.NewPCG(seed, 1)), second+int64(i)*500)
 		p.Outbound = i%2 == 1
 		return p
 	})
-	Equal(t, "copies that were missed", max(packets+delay-int(r.Egress().Copies), 3), 3) // a set of traces may overflow by chance
+	// A set of traces may overflow by chance.
+	AtMost(t, "copies that were missed", packets+delay-int(r.Egress().Copies), 3)
 }
 
 func TestTheShortCutsForAFloodChangeNoRecord(t *testing.T) {
 	for a := range attacks {
-		var rigs [2]*rig
-		for i := range rigs {
-			cfg, random := usual, rand.New(rand.NewPCG(7, 8))
-			cfg.MaxFlows, cfg.MaxNewFlows, cfg.ActiveTimeout = 3000, 1000, 700*time.Millisecond
-			rigs[i] = newRig(t, cfg)
-			rigs[i].slowOnly = i == 1
+		var caches [2]*testCache
+		for i := range caches {
+			cfg := usualConfig
+			random := rand.New(rand.NewPCG(7, 8))
+			cfg.MaxFlows = 3000
+			cfg.MaxNewFlows = 1000
+			cfg.ActiveTimeout = 700 * time.Millisecond
+			caches[i] = newTestCache(t, cfg)
+			caches[i].slowOnly = i == 1
 			packets := make([]flow.Packet, 30_000)
 			for n := range packets {
 				at := second + int64(n)*100_000
-				switch packets[n] = a.packet(random, at); random.IntN(40) {
+				packets[n] = a.packet(random, at)
+				switch random.IntN(40) {
 				case 0:
 					packets[n] = bystander(n%50, packets[n].Version, at)
 				case 1:
@@ -327,10 +353,10 @@ func TestTheShortCutsForAFloodChangeNoRecord(t *testing.T) {
 					packets[n].Time -= random.Int64N(second / 100)
 				}
 			}
-			rigs[i].Update(packets)
-			rigs[i].Drain(4 * second)
+			caches[i].Update(packets)
+			caches[i].Drain(4 * second)
 		}
-		Equal(t, fmt.Sprint(a, ": the same records"), reflect.DeepEqual(rigs[0].batches, rigs[1].batches), true)
-		Equal(t, fmt.Sprint(a, ": counts"), rigs[0].Guard().Counts, rigs[1].Guard().Counts)
+		checkSameBatches(t, fmt.Sprint(a), caches[0].batches, caches[1].batches)
+		Equal(t, fmt.Sprint(a, ": counts"), caches[0].Guard().Counts, caches[1].Guard().Counts)
 	}
 }

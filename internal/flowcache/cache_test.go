@@ -13,70 +13,10 @@ import (
 	. "flowprobe/internal/lab/testenv"
 )
 
-const second = int64(time.Second)
-
-// rig is a cache whose records are kept.
-type rig struct {
-	*Cache
-	packer  *flow.Interner
-	batches []*flow.Batch
-}
-
-func newRig(t testing.TB, cfg Config) *rig {
-	r := &rig{packer: flow.NewInterner()}
-	var err error
-	r.Cache, err = New(cfg, r.packer.Encapsulations, func(b *flow.Batch) {
-		kept := &flow.Batch{}
-		kept.CopyFrom(b)
-		r.batches = append(r.batches, kept)
-	})
-	Must(t, err)
-	t.Cleanup(r.Close)
-	return r
-}
-
-var briefs flow.Descriptors
-
-func (r *rig) Update(packets []flow.Packet) {
-	for chunk := range slices.Chunk(packets, flow.MaxDescriptors) {
-		for i := range chunk {
-			r.packer.Pack(&chunk[i], &briefs, i)
-		}
-		briefs.Len = len(chunk)
-		r.Cache.Update(&briefs)
-	}
-}
-
-// useUpContexts leaves no number for any further one.
-func (r *rig) useUpContexts() {
-	for i := range uint32(flow.MaxEncapsulations) {
-		r.packer.Number(flow.Inbound(1000+i), &flow.Extra{})
-	}
-}
-
-func (r *rig) records(yield func(*flow.Batch, *flow.Record) bool) {
-	for _, b := range r.batches {
-		for i := range b.Records {
-			if !yield(b, &b.Records[i]) {
-				return
-			}
-		}
-	}
-}
-
-var usual = Config{MaxFlows: 100, ActiveTimeout: time.Minute, IdleTimeout: 15 * time.Second}
-
-func packetOf(src, dst uint16, at int64, flags uint8) flow.Packet {
-	var p flow.Packet
-	p.Tuple = flow.Tuple{Version: 4, Protocol: flow.TCP, SrcPort: src, DstPort: dst}
-	p.Observation = flow.Observation{Time: at, Octets: 40, Count: 1, TCPFlags: flags, TTL: 64}
-	return p
-}
-
-// play meters a script of packets such as "0.5>FA": the second, the direction
-// and the flags. It returns each record's source port, packets and reason.
+// play meters a script of packets such as "0.5>FA": the second, the direction and the TCP flags. Packets go from
+// port 1 to port 2, or back with "<". It returns each record's source port, packets and reason.
 func play(t *testing.T, cfg Config, script string) string {
-	r := newRig(t, cfg)
+	r := newTestCache(t, cfg)
 	var now int64
 	for step := range strings.FieldsSeq(script) {
 		var at float64
@@ -124,12 +64,12 @@ func TestFlowsEndForTheRightReason(t *testing.T) {
 		"0>A 1>FA 5>A":                        "1:1 end of run, 1:2 TCP end",
 		"0>A 14>A 28>A 42>A 56>A 59.9>F 60>A": "1:7 TCP end",
 	} {
-		Equal(t, script, play(t, usual, script), want)
+		Equal(t, script, play(t, usualConfig, script), want)
 	}
 }
 
 func TestTheInitiatorIsTheSourceOfABiflow(t *testing.T) {
-	cfg := usual
+	cfg := usualConfig
 	cfg.Biflow = true
 	for script, want := range map[string]string{
 		"0<S 0>SA 1<A":                           "2:2+1 end of run",
@@ -149,7 +89,8 @@ func TestBiflowsLoseNoCount(t *testing.T) {
 		random := rand.New(rand.NewPCG(seed, 3))
 		cfg := randomConfig(random, 1+random.IntN(300))
 		cfg.Biflow = true
-		r, balance := newRig(t, cfg), map[identity]uint64{}
+		r := newTestCache(t, cfg)
+		balance := map[identity]uint64{}
 		feed(t, r, random, true, func(p *flow.Packet) { balance[identity{p.Key, p.Deep}] += uint64(p.Octets) })
 		for b, record := range r.records {
 			id := identityOf(b, record)
@@ -164,7 +105,7 @@ func TestBiflowsLoseNoCount(t *testing.T) {
 }
 
 func TestSweepFindsEveryIdleFlowWithinItsPeriod(t *testing.T) {
-	r := newRig(t, Config{MaxFlows: 50000, ActiveTimeout: time.Minute, IdleTimeout: time.Second})
+	r := newTestCache(t, Config{MaxFlows: 50000, ActiveTimeout: time.Minute, IdleTimeout: time.Second})
 	for port := range uint16(50000) {
 		r.Update([]flow.Packet{packetOf(port, 0, 0, 0)})
 	}
@@ -178,81 +119,33 @@ func TestSweepFindsEveryIdleFlowWithinItsPeriod(t *testing.T) {
 	Equal(t, "flows after it", r.Len(), 0)
 }
 
-// identity is a flow key with its whole label stack.
-type identity struct {
-	flow.Key
-	deep flow.DeepLabels
-}
-
+// merge returns the counters of a flow that has the packets of both sum and c.
 func merge(sum, c flow.Counters) flow.Counters {
 	if sum.Packets == 0 {
 		return c
 	}
-	sum.Packets, sum.Octets, sum.TCPFlags = sum.Packets+c.Packets, sum.Octets+c.Octets, sum.TCPFlags|c.TCPFlags
+	sum.Packets = sum.Packets + c.Packets
+	sum.Octets = sum.Octets + c.Octets
+	sum.TCPFlags = sum.TCPFlags | c.TCPFlags
 	sum.Start, sum.End = min(sum.Start, c.Start), max(sum.End, c.End)
 	sum.MinTTL, sum.MaxTTL = min(sum.MinTTL, c.MinTTL), max(sum.MaxTTL, c.MaxTTL)
 	return sum
 }
 
 func countersOf(p *flow.Packet) flow.Counters {
-	return flow.Counters{Packets: 1, Octets: uint64(p.Octets), Start: p.Time, End: p.Time, TCPFlags: p.TCPFlags, MinTTL: p.TTL, MaxTTL: p.TTL}
+	return flow.Counters{
+		Packets: 1, Octets: uint64(p.Octets), Start: p.Time, End: p.Time,
+		TCPFlags: p.TCPFlags, MinTTL: p.TTL, MaxTTL: p.TTL,
+	}
 }
 
-// feed meters random traffic. If rough, it has TCP endings and a clock that steps back.
-func feed(t *testing.T, r *rig, random *rand.Rand, rough bool, each func(*flow.Packet)) {
-	ports, pace, now := 1+random.UintN(30), 1+random.Int64N(second/20), 1000*second
-	if pace%3 == 0 {
-		r.useUpContexts()
-	}
-	for range 100 {
-		batch := make([]flow.Packet, 1+random.IntN(150))
-		for i := range batch {
-			now += random.Int64N(pace)
-			p := packetOf(uint16(random.UintN(ports)), uint16(random.UintN(ports)), now, flow.ACK)
-			p.Octets, p.TTL = random.Uint32(), uint8(random.Uint32())
-			if random.IntN(4) == 0 {
-				p.Version, p.Src[15], p.Dst[15] = 6, byte(random.IntN(2)), byte(random.IntN(2))
-			}
-			p.VLANCount = uint8(random.IntN(8) / 7)
-			if rough && random.IntN(20) == 0 {
-				p.TCPFlags, p.Time = uint8(random.Uint32()), now-random.Int64N(10*second)
-			}
-			for i := range random.IntN(5) / 4 * 5 {
-				p.PushLabel(flow.LabelEntry{0, byte(random.IntN(2) * (i / 4)), 0})
-			}
-			batch[i] = p
-			each(&batch[i])
-		}
-		r.Update(batch)
-		r.Sweep(now)
-	}
-	// Half of the runs end by timeouts alone.
-	for end := now + 15*second; pace%2 == 0 && now < end; now += second / 10 {
-		for r.Sweep(now) {
-		}
-	}
-	if pace%2 == 0 && (r.Len() > 0 || slices.ContainsFunc(slices.Concat(r.index, r.byTuple), func(b bucket) bool { return b.tags != 0 })) {
-		t.Fatalf("%d flows, or their traces in an index, are left after every timeout", r.Len())
-	}
-	r.Drain(now)
-}
-
-func identityOf(b *flow.Batch, r *flow.Record) identity {
-	if r.LabelCount > flow.TopLabels {
-		return identity{r.Key, b.Deep[r.DeepAt]}
-	}
-	return identity{Key: r.Key}
-}
-
-func randomConfig(random *rand.Rand, maxFlows int) Config {
-	return Config{MaxFlows: maxFlows, ActiveTimeout: time.Duration(1 + random.Int64N(20*second)), IdleTimeout: time.Duration(1 + random.Int64N(10*second))}
-}
-
-func TestTotalsEqualAPlainMapsUnderTimeoutsAndEviction(t *testing.T) {
+func TestTotalsMatchAReferenceMapUnderTimeoutsAndEviction(t *testing.T) {
 	for seed := range uint64(60) {
 		random := rand.New(rand.NewPCG(seed, 1))
 		cfg := randomConfig(random, 1+random.IntN(300))
-		r, want, got := newRig(t, cfg), map[identity]flow.Counters{}, map[identity]flow.Counters{}
+		r := newTestCache(t, cfg)
+		want := map[identity]flow.Counters{}
+		got := map[identity]flow.Counters{}
 		feed(t, r, random, true, func(p *flow.Packet) {
 			want[identity{p.Key, p.Deep}] = merge(want[identity{p.Key, p.Deep}], countersOf(p))
 			if r.Len() > cfg.MaxFlows {
@@ -262,21 +155,29 @@ func TestTotalsEqualAPlainMapsUnderTimeoutsAndEviction(t *testing.T) {
 		for b, record := range r.records {
 			got[identityOf(b, record)] = merge(got[identityOf(b, record)], record.Counters)
 		}
-		if !maps.Equal(got, want) {
-			t.Fatalf("seed %d: the totals of %d flows differ from the map's %d", seed, len(got), len(want))
+		Equal(t, fmt.Sprint("seed ", seed, ": flows"), len(got), len(want))
+		for id := range want {
+			if got[id] != want[id] {
+				t.Fatalf("seed %d: totals of %+v:\n got %+v\nwant %+v", seed, id, got[id], want[id])
+			}
 		}
 	}
 }
 
-func TestRecordsEqualAPlainMapsWhileThereIsRoom(t *testing.T) {
+func TestRecordsMatchAReferenceMapWhileThereIsRoom(t *testing.T) {
 	for seed := range uint64(60) {
 		random := rand.New(rand.NewPCG(seed, 2))
 		cfg := randomConfig(random, 5000)
-		r, want, got := newRig(t, cfg), map[identity][]flow.Counters{}, map[identity][]flow.Counters{}
+		r := newTestCache(t, cfg)
+		want := map[identity][]flow.Counters{}
+		got := map[identity][]flow.Counters{}
 		feed(t, r, random, false, func(p *flow.Packet) {
 			id := identity{p.Key, p.Deep}
 			list := want[id]
-			if n := len(list); n == 0 || p.Time-list[n-1].End >= int64(cfg.IdleTimeout) || p.Time-list[n-1].Start >= int64(cfg.ActiveTimeout) {
+			hasEnded := func(c flow.Counters) bool {
+				return p.Time-c.End >= int64(cfg.IdleTimeout) || p.Time-c.Start >= int64(cfg.ActiveTimeout)
+			}
+			if len(list) == 0 || hasEnded(list[len(list)-1]) {
 				list = append(list, flow.Counters{})
 			}
 			list[len(list)-1] = merge(list[len(list)-1], countersOf(p))
@@ -285,15 +186,18 @@ func TestRecordsEqualAPlainMapsWhileThereIsRoom(t *testing.T) {
 		for b, record := range r.records {
 			got[identityOf(b, record)] = append(got[identityOf(b, record)], record.Counters)
 		}
-		if !maps.EqualFunc(got, want, slices.Equal) {
-			t.Fatalf("seed %d: the records differ from the map's", seed)
+		Equal(t, fmt.Sprint("seed ", seed, ": flows"), len(got), len(want))
+		for id := range want {
+			if !slices.Equal(got[id], want[id]) {
+				t.Fatalf("seed %d: records of %+v:\n got %+v\nwant %+v", seed, id, got[id], want[id])
+			}
 		}
 	}
 }
 
 func TestHoldsExactlyMaxFlows(t *testing.T) {
-	r := newRig(t, usual)
-	for port := range uint16(usual.MaxFlows + 1) {
+	r := newTestCache(t, usualConfig)
+	for port := range uint16(usualConfig.MaxFlows + 1) {
 		Equal(t, "early exports", r.Ended()[flow.LackOfResources], 0)
 		r.Update([]flow.Packet{packetOf(port, 0, 0, 0)})
 	}
@@ -301,21 +205,21 @@ func TestHoldsExactlyMaxFlows(t *testing.T) {
 }
 
 func TestAFlowTakesAtMost200Bytes(t *testing.T) {
-	cfg := usual
+	cfg := usualConfig
 	cfg.MaxFlows = 10_000_000
-	size := newRig(t, cfg).memory.Size() - newRig(t, usual).memory.Size() // without what every cache has
-	if size > 200*cfg.MaxFlows {
-		t.Errorf("%d bytes a flow", size/cfg.MaxFlows)
-	}
+	fixedSize := newTestCache(t, usualConfig).memory.Size() // what every cache has
+	AtMost(t, "bytes for all flows", newTestCache(t, cfg).memory.Size()-fixedSize, 200*cfg.MaxFlows)
 }
 
 func TestSkewMovesRecordsButNoTimeout(t *testing.T) {
-	r := newRig(t, usual)
+	r := newTestCache(t, usualConfig)
 	r.Update([]flow.Packet{packetOf(1, 2, second, 0)})
 	r.SetSkew(3600 * second)
 	r.Sweep(2 * second)
 	r.Update([]flow.Packet{packetOf(1, 2, 2*second, 0)})
 	r.Drain(2 * second)
 	got := r.batches[0].Records[0]
-	Equal(t, "packets, start and end", [3]int64{int64(got.Packets), got.Start, got.End}, [3]int64{2, 3601 * second, 3602 * second})
+	Equal(t, "packets", got.Packets, 2)
+	Equal(t, "start", got.Start, 3601*second)
+	Equal(t, "end", got.End, 3602*second)
 }

@@ -1,70 +1,63 @@
 package flowcache
 
-// An outbound packet joins the inbound flow that has its 5-tuple, whatever
-// became of its tags and labels. A second index, by 5-tuple, lists the inbound
-// flow that had the latest packet, or else the flows seen only outbound.
+// This file joins outbound packets to inbound flows, so that a forwarded packet counts once.
+//
+// An outbound packet is a copy if an inbound flow has its 5-tuple, whatever became of its tags and labels. It then
+// only adds its interface to that flow's egress interfaces. A second index, Cache.byTuple, lists for each 5-tuple
+// the inbound flow that had the latest packet, or else the flows seen only outbound. The inbound flow absorbs
+// those when it appears, since a copy may be read before its original.
 
-import (
-	"math"
-
-	"flowprobe/internal/flow"
-)
+import "flowprobe/internal/flow"
 
 const (
-	// maxListed is the most outbound flows of one 5-tuple that an inbound
-	// flow can still take over.
+	// maxListed is the most outbound flows of one 5-tuple that are listed. An inbound flow absorbs only those.
 	maxListed = 32
-	// spareExits is how many more exits there are than flows. When they run
-	// out, flows are exported early.
-	spareExits = 1 << 18
+	// spareEgressNodes is how many more egress nodes there are than flows. When the nodes run out, flows are
+	// exported early.
+	spareEgressNodes = 1 << 18
 )
-
-// exit counts a flow's packets on one egress interface. A flow's exits form a
-// list in ascending order.
-type exit struct {
-	iface   uint32
-	packets uint32 // it saturates
-	next    uint32
-}
 
 // EgressCounts accounts for outbound packets.
 type EgressCounts struct {
-	Copies uint64 // of inbound packets
-	// OutboundOnly are those of open flows that were seen only outbound. They
-	// become copies if the inbound packets are yet to be read.
+	// Copies counts the outbound packets that were counted already, as inbound packets or on another interface.
+	Copies uint64
+	// OutboundOnly counts the packets in open flows that were seen only outbound. They become copies if their
+	// inbound originals are yet to be read.
 	OutboundOnly uint64
-	Cut          uint64 // not listed, since the flow has flow.MaxEgress interfaces
+	// Cut counts the packets whose interface was not recorded, because their flow had flow.MaxEgress already.
+	Cut uint64
 }
 
-// Egress returns the account of outbound packets.
+// Egress returns the counts of outbound packets.
 func (c *Cache) Egress() EgressCounts { return c.egress }
 
-// StartJoining builds the index by 5-tuple. The first outbound packet does so
-// too, but with many flows open that is a pause.
+// StartJoining builds the index by 5-tuple, unless it exists. The first outbound packet does so too, but with many
+// flows open that causes a pause.
 func (c *Cache) StartJoining() {
 	if c.joining {
 		return
 	}
 	c.joining = true
 	for id := uint32(1); id < c.top; id++ {
-		if e, k := &c.entries[id], c.keyOf(id); !e.free() && !e.isAggregate() {
-			if rival := c.listed(&k); rival == none || c.entries[rival].end < e.end {
-				c.list(id, e.end)
+		if e, k := &c.entries[id], c.keyOf(id); !e.isFree() && !e.isAggregate() {
+			if rival := c.findListed(&k); rival == none || c.entries[rival].end < e.end {
+				c.listInbound(id, e.end)
 			}
 		}
 	}
 }
 
-// listed returns a listed flow of a key's 5-tuple. An inbound one is the only one.
-func (c *Cache) listed(k *wholeKey) uint32 {
+// findListed returns a listed flow with the 5-tuple of k, or none. If that flow is inbound, no other is listed.
+func (c *Cache) findListed(k *wholeKey) uint32 {
 	for id := range c.byTuple.candidates(c.hash.tuple(k.ShortKey)) {
-		if !c.entries[id].free() && c.hasTuple(id, k) {
+		if !c.entries[id].isFree() && c.hasTuple(id, k) {
 			return id
 		}
 	}
 	return none
 }
 
+// unlist removes a flow from the index by 5-tuple, if it is listed.
 func (c *Cache) unlist(id uint32) {
 	if e := &c.entries[id]; e.state&unlisted == 0 {
 		c.byTuple.remove(c.hash.tuple(e.key), id)
@@ -72,73 +65,78 @@ func (c *Cache) unlist(id uint32) {
 	}
 }
 
-// list makes an inbound flow the one that outbound packets join, and has it
-// take over those that came early.
-func (c *Cache) list(id uint32, now int64) {
+// listInbound makes an inbound flow the one that outbound packets of its 5-tuple join. It absorbs the copies that
+// came before it.
+func (c *Cache) listInbound(id uint32, now int64) {
 	k := c.keyOf(id)
-	for other := c.listed(&k); other != none; other = c.listed(&k) {
+	for other := c.findListed(&k); other != none; other = c.findListed(&k) {
 		if !c.entries[other].isOutbound() {
 			c.unlist(other)
-		} else if !c.gone(other, now) {
-			c.takeOver(id, other)
+		} else if !c.expireIfQuiet(other, now) {
+			c.absorbCopies(id, other)
 		}
 	}
 	c.byTuple.insert(c.hash.tuple(k.ShortKey), id)
 	c.entries[id].state &^= unlisted
 	if c.aggregates > 0 {
-		c.takeBack(id, &k, now)
+		c.reclaimCopies(id, &k, now)
 	}
 }
 
-// gone ends a flow that has timed out, but cuts no record at the active
-// timeout: that would part a packet from its copies.
-func (c *Cache) gone(id uint32, now int64) bool {
+// expireIfQuiet applies the timeouts to a flow that has been quiet for the linger time, and reports whether it has
+// left the cache. It leaves a busier flow alone, where the active timeout would separate a packet from its copies.
+func (c *Cache) expireIfQuiet(id uint32, now int64) bool {
 	return now-c.entries[id].end >= c.linger && c.expire(id, now)
 }
 
-func (c *Cache) takeOver(id, outbound uint32) {
+// absorbCopies removes an outbound flow whose packets have turned out to be copies of inbound flow id, and adds its
+// egress interfaces to those of flow id.
+func (c *Cache) absorbCopies(id, outbound uint32) {
 	o := &c.entries[outbound]
 	if o.state&empty == 0 {
 		c.egress.OutboundOnly -= o.packets()
 		c.egress.Copies += o.packets()
 	}
-	for at := c.firstExit(outbound); at != none; at = c.exits[at].next {
-		c.leave(id, c.exits[at].iface, c.exits[at].packets)
+	for at := c.egressHead(outbound); at != none; at = c.egressNodes[at].next {
+		c.countEgress(id, c.egressNodes[at].iface, c.egressNodes[at].packets)
 	}
 	if o.state&paired != 0 {
-		c.entries[c.extras[outbound].other].state &^= paired | follows
+		c.entries[c.extras[outbound].partner].state &^= paired | follows
 	}
 	c.remove(outbound, true)
 }
 
-// countOutbound handles a packet that was seen leaving by an interface.
+// countOutbound counts packet i, which was seen leaving by an interface: as a copy if its original is known, and
+// otherwise in an outbound flow or aggregate.
 func (c *Cache) countOutbound(in *flow.Descriptors, i int, k *wholeKey, hash uint32) {
 	p, egress := &in.Packets[i], in.Extras[i].Egress
 	c.StartJoining()
-	c.quick.states |= unlisted
-	original := c.listed(k)
-	if original == none || c.entries[original].isOutbound() || c.gone(original, p.Time) {
+	c.quick.states |= unlisted // from now on, the slow path has to list an inbound flow at its next packet
+	original := c.findListed(k)
+	if original == none || c.entries[original].isOutbound() || c.expireIfQuiet(original, p.Time) {
 		original = c.tracedAggregate(k, p.Time)
 	}
 	if original != none {
-		c.leave(original, egress, p.Count)
+		c.countEgress(original, egress, p.Count)
 		c.egress.Copies += uint64(p.Count)
 		return
 	}
-	id := c.open(p, k, hash, egress)
+	id := c.entryFor(p, k, hash, egress)
 	if id == none {
 		return
 	}
 	c.inspect(id, i, p)
 	e := &c.entries[id]
-	// Packets for a group leave by several interfaces, and count once.
-	if n := c.leave(id, egress, p.Count); isToGroup(p, k) && e.state&empty == 0 && n != 0 && uint64(n) <= e.packets() {
+	// A packet for a group leaves by several interfaces, and counts once: it is a copy unless its interface has
+	// now carried more packets than the flow has.
+	carried := c.countEgress(id, egress, p.Count)
+	if isToGroup(p, k) && e.state&empty == 0 && carried != 0 && uint64(carried) <= e.packets() {
 		c.egress.Copies += uint64(p.Count)
 		return
 	}
 	c.egress.OutboundOnly += uint64(p.Count)
-	c.credit(id, p)
-	if e.state&unlisted != 0 && c.siblings(k) < maxListed {
+	c.addExact(id, p)
+	if e.state&unlisted != 0 && c.countListed(k) < maxListed {
 		c.byTuple.insert(c.hash.tuple(k.ShortKey), id)
 		e.state &^= unlisted
 	}
@@ -151,69 +149,12 @@ func isToGroup(p *flow.Descriptor, k *wholeKey) bool {
 	return p.MACs[0]&1 != 0 || t.Dst[0] == 0xff || t.Version == 4 && t.Dst[0]>>4 == 0xe
 }
 
-func (c *Cache) siblings(k *wholeKey) (n int) {
+// countListed returns how many listed flows have the 5-tuple of k.
+func (c *Cache) countListed(k *wholeKey) (n int) {
 	for id := range c.byTuple.candidates(c.hash.tuple(k.ShortKey)) {
 		if c.hasTuple(id, k) {
 			n++
 		}
 	}
 	return n
-}
-
-func (c *Cache) firstExit(id uint32) uint32 {
-	if c.entries[id].state&hasExits == 0 {
-		return none
-	}
-	return c.extras[id].exits
-}
-
-// leave counts packets of a flow on an egress interface. It returns how many that
-// makes, or 0 if the interface cannot be listed.
-func (c *Cache) leave(id, iface, packets uint32) uint32 {
-	link, length := &c.extras[id].exits, 0
-	*link = c.firstExit(id)
-	c.entries[id].state |= hasExits
-	for at := *link; at != none; at = c.exits[at].next {
-		if x := &c.exits[at]; x.iface == iface {
-			x.packets += min(packets, math.MaxUint32-x.packets)
-			return x.packets
-		} else if x.iface < iface {
-			link = &x.next
-		}
-		length++
-	}
-	if length == flow.MaxEgress {
-		c.egress.Cut += uint64(packets)
-		return 0
-	}
-	at := c.freedExit
-	if at != none {
-		c.freedExit = c.exits[at].next
-	} else {
-		at = uint32(c.usedExits + 1)
-	}
-	c.usedExits++
-	c.exits[at], *link = exit{iface, packets, *link}, at
-	return packets
-}
-
-// exitsAreScarce reports whether the next stride might run out of exits.
-func (c *Cache) exitsAreScarce() bool { return c.usedExits > len(c.exits)-2*(stride+flow.MaxEgress) }
-
-func (c *Cache) dropExits(id uint32) {
-	for at := c.firstExit(id); at != none; {
-		at, c.exits[at].next, c.freedExit = c.exits[at].next, c.freedExit, at
-		c.usedExits--
-	}
-	c.entries[id].state &^= hasExits
-}
-
-// exportExits moves a flow's egress list to its record.
-func (c *Cache) exportExits(id uint32, r *flow.Record) {
-	for at := c.firstExit(id); at != none; at = c.exits[at].next {
-		c.out.Egress = append(c.out.Egress, c.exits[at].iface)
-		r.EgressCount++
-		r.AllEgress = r.AllEgress && uint64(c.exits[at].packets) >= r.Packets
-	}
-	c.dropExits(id)
 }

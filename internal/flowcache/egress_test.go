@@ -15,7 +15,8 @@ func TestEveryOutboundPacketIsCountedOrACopy(t *testing.T) {
 		random := rand.New(rand.NewPCG(seed, 4))
 		cfg := randomConfig(random, 1+random.IntN(300))
 		cfg.Biflow = seed%2 == 0
-		r, given := newRig(t, cfg), uint64(0)
+		r := newTestCache(t, cfg)
+		given := uint64(0)
 		feed(t, r, random, true, func(p *flow.Packet) {
 			p.Ingress, p.Outbound = 1+random.Uint32N(3), random.IntN(2) == 0
 			given++
@@ -25,14 +26,15 @@ func TestEveryOutboundPacketIsCountedOrACopy(t *testing.T) {
 			counted.Add(b.Total())
 		}
 		Equal(t, fmt.Sprint("seed ", seed), counted.Packets+r.Egress().Copies, given)
-		Equal(t, "left over", [2]int{int(r.Egress().OutboundOnly), r.usedExits}, [2]int{})
+		Equal(t, "outbound packets left over", r.Egress().OutboundOnly, 0)
+		Equal(t, "egress nodes left over", r.usedEgressNodes, 0)
 	}
 }
 
-func TestLongEgressListsAreCutAndExitsNeverRunOut(t *testing.T) {
-	cfg := usual
+func TestLongEgressListsAreCutAndEgressNodesNeverRunOut(t *testing.T) {
+	cfg := usualConfig
 	cfg.MaxFlows = 10000
-	r := newRig(t, cfg)
+	r := newTestCache(t, cfg)
 	const flows = 2500
 	for port := range uint16(flows) {
 		packets := make([]flow.Packet, flow.MaxEgress+2)
@@ -43,9 +45,10 @@ func TestLongEgressListsAreCutAndExitsNeverRunOut(t *testing.T) {
 		r.Update(packets)
 	}
 	r.Drain(0)
-	Equal(t, "some left early", r.Ended()[flow.LackOfResources] > 0, true)
+	AtLeast(t, "flows exported early", r.Ended()[flow.LackOfResources], 1)
 	for b, record := range r.records {
-		Equal(t, "ascending", slices.IsSorted(b.EgressOf(record)), true)
+		egress := b.EgressOf(record)
+		EqualSlices(t, "egress interfaces", egress, slices.Sorted(slices.Values(egress)))
 	}
-	Equal(t, "cuts are counted", r.Egress().Cut > flows*9/10, true)
+	AtLeast(t, "packets whose interface was cut", r.Egress().Cut, flows*9/10+1)
 }

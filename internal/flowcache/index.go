@@ -9,29 +9,32 @@ const (
 	bucketSlots = 6
 	lowBits     = 0x0000_0101_0101_0101 // the lowest bit of each tag
 	highBits    = lowBits << 7
-	oneSpill    = 1 << 48
+	oneSpill    = 1 << 48 // the unit of a bucket's spill count
 	maxSpill    = 0xffff
 )
 
 // bucket is half a cache line of the index.
 type bucket struct {
 	// The low six octets are the slots' tags: seven bits of the hash under a
-	// set high bit, or zero if the slot is free. The top 16 bits count the
-	// entries that found this bucket full and moved on. A search stops where
+	// set high bit, or zero if the slot is free. The top 16 bits are the spill
+	// count: the entries that found this bucket full and moved on. A search stops where
 	// that count is zero, so removal needs no tombstones.
 	tags  uint64
-	slots [bucketSlots]uint32
+	slots [bucketSlots]uint32 // entry ids
 }
 
-// index maps hashes to entry numbers. It knows no keys.
+// index is a hash table from hashes to entry ids. It holds no keys, so the caller compares the key of each
+// candidate. Its length is even, and the caller never lets it fill up.
 type index []bucket
 
-// How full an index gets at most, in percent. Every packet asks the first. At 60,
-// one search in eight for a new flow goes on to another cache line.
+// The highest load of Cache.index and of Cache.byTuple, in percent. The first is lower because every packet
+// searches it. At 60, one search in eight for a new flow goes on to another cache line.
 const indexLoad, byTupleLoad = 46, 60
 
+// bucketsFor returns an even number of buckets that holds the entries at the given load.
 func bucketsFor(entries, load int) int { return (entries*100/(load*bucketSlots) + 3) &^ 1 }
 
+// home returns the bucket at which a search for hash begins.
 func (x index) home(hash uint32) uint32 { return uint32(uint64(hash) * uint64(len(x)) >> 32) }
 
 // after returns the bucket to try after b, on the way from home. The other half of
@@ -56,6 +59,7 @@ func (b *bucket) match(hash uint32) uint64 {
 	return (diff - lowBits) &^ diff & highBits
 }
 
+// firstSlot returns the lowest slot in a mask of tags' high bits, or 8 if the mask is 0.
 func firstSlot(mask uint64) int { return bits.TrailingZeros64(mask) >> 3 }
 
 // guess returns the likeliest entry for hash in this bucket, or none.
@@ -75,8 +79,9 @@ func (x index) guess(home, hash uint32) uint32 {
 	return id
 }
 
-// lacks reports whether the home bucket alone shows that nothing was inserted under hash.
-func (x index) lacks(hash uint32) bool {
+// surelyLacks reports whether the home bucket alone shows that nothing was inserted under hash. False proves
+// nothing.
+func (x index) surelyLacks(hash uint32) bool {
 	b := &x[x.home(hash)]
 	return b.match(hash)|b.tags/oneSpill == 0
 }
@@ -101,6 +106,7 @@ func (x index) candidates(hash uint32) iter.Seq[uint32] {
 	}
 }
 
+// insert adds id under hash, in the first bucket with a free slot.
 func (x index) insert(hash, id uint32) {
 	home := x.home(hash)
 	for at := home; ; at = x.after(at, home) {

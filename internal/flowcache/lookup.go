@@ -19,64 +19,66 @@ import (
 )
 
 const (
-	// stride is the most packets of one batch.
-	stride = flow.MaxDescriptors
-	// beyond are the flags of a key that has more than its entry holds.
-	beyond = flow.IsIPv6 | flow.OwnEncapsulation
+	// maxBatch is the most packets in one call of Update.
+	maxBatch = flow.MaxDescriptors
+	// longKeyFlags mark a key with parts outside its entry: IPv6 addresses, or an encapsulation without a number.
+	longKeyFlags = flow.IsIPv6 | flow.OwnEncapsulation
 )
 
 // lookup is what the stages have found out about each packet of a batch.
 type lookup struct {
-	hashes [stride]uint32
-	at     [stride]uint32 // its bucket, and then its likeliest entry or none
-	lead   int            // how many steps a prefetch has to complete
-	misses int            // packets for which no entry was guessed
+	hashes [maxBatch]uint32
+	at     [maxBatch]uint32 // after locate, the packet's home bucket; after guess, its likeliest entry or none
+	lead   int              // the steps between two stages, which is the time that a prefetch has to complete
+	misses int              // how many packets of the batch had no guess
 }
 
 // quickLimits says which packets must leave the quick path.
 type quickLimits struct {
-	states   state // of their entries
-	tcpFlags uint8
-	// A packet must come less than idle after its entry's last, and less than active after its first.
+	states   state // a packet leaves if its entry has any of these flags
+	tcpFlags uint8 // or if the packet has any of these
+	// A packet must come less than idle after its entry's last packet, and less than active after the first.
 	idle, active int64
 	// stopAtNew ends a run of steps at a packet that was just guessed to
-	// have no entry, so that Update can prefetch more for it.
+	// have no entry, so that countAll can prefetch more for it.
 	stopAtNew bool
 }
 
-// advancePortably runs the steps from the given one on, and returns the first
-// that needs Update's help, or else in.Len+2*lead. That step has located and
-// guessed, but has not counted. lookup_amd64.s does the same.
+// advancePortably runs the steps from the given one on. It returns the first step that needs the help of countAll,
+// which has then located and guessed but not counted. If no step does, it returns in.Len+2*lead. lookup_amd64.s
+// does the same.
 func (c *Cache) advancePortably(in *flow.Descriptors, step int) int {
-	n, l, lead := uint(in.Len), &c.lookup, c.lookup.lead
+	l := &c.lookup
+	n, lead := uint(in.Len), l.lead
 	for ; step < in.Len+2*lead; step++ {
-		nextBucket, nextEntry, stop := &c.index[0], &c.entries[none], false
+		nextBucket, nextEntry := &c.index[0], &c.entries[none] // harmless to prefetch
+		stop := false
 		if i := uint(step); i < n {
-			i %= stride // which spares the bounds checks
+			i %= maxBatch // changes nothing, but spares the bounds checks
 			l.hashes[i] = c.hash.key(in.Packets[i].Key)
 			l.at[i] = c.index.home(l.hashes[i])
 			nextBucket = &c.index[l.at[i]]
 		}
 		if i := uint(step - lead); i < n {
-			i %= stride
+			i %= maxBatch
 			id := c.index.guess(l.at[i], l.hashes[i])
 			l.at[i] = id
 			nextEntry = &c.entries[id]
-			if in.Packets[i].Key.Rest&beyond != 0 {
-				c.prefetchBeyond(id, in.Packets[i].Key)
+			if in.Packets[i].Key.Rest&longKeyFlags != 0 {
+				c.prefetchLongKey(id, in.Packets[i].Key)
 			}
 			stop = id == none && c.quick.stopAtNew
 		}
 		prefetch.Two(nextBucket, nextEntry)
-		if i := uint(step - 2*lead); stop || i < n && !c.countQuickly(in, i%stride) {
+		if i := uint(step - 2*lead); stop || i < n && !c.countQuickly(in, i%maxBatch) {
 			break
 		}
 	}
 	return step
 }
 
-// prefetchBeyond prefetches the parts of a key that lie outside its entry.
-func (c *Cache) prefetchBeyond(id uint32, key flow.ShortKey) {
+// prefetchLongKey prefetches the parts of a key that lie outside its entry.
+func (c *Cache) prefetchLongKey(id uint32, key flow.ShortKey) {
 	if key.Rest&flow.IsIPv6 != 0 {
 		prefetch.One(&c.addresses[id])
 	}
@@ -85,16 +87,17 @@ func (c *Cache) prefetchBeyond(id uint32, key flow.ShortKey) {
 	}
 }
 
-// countQuickly adds the ith packet to its likeliest entry, and reports whether
-// that was all there was to do. If not, it has changed nothing.
+// countQuickly adds packet i to its likeliest entry if the entry has its key and the quickLimits allow it. It
+// reports whether it did. If not, it has changed nothing.
 func (c *Cache) countQuickly(in *flow.Descriptors, i uint) bool {
-	p, id, q := &in.Packets[i], c.lookup.at[i], &c.quick
+	p, id := &in.Packets[i], c.lookup.at[i]
+	q := &c.quick
 	e := &c.entries[id]
 	switch {
 	case e.key != p.Key, e.state&q.states != 0, p.TCPFlags&q.tcpFlags|p.Rare != 0,
 		uint64(p.Time-e.end) >= uint64(q.idle), p.Time-e.start >= q.active,
 		p.Key.Rest&flow.IsIPv6 != 0 && !c.addresses[id].Equal(&in.Addresses[i]),
-		p.Key.Rest&flow.OwnEncapsulation != 0 && c.extras[id].context != in.Extras[i].Encapsulation:
+		p.Key.Rest&flow.OwnEncapsulation != 0 && c.extras[id].encapsulation != in.Extras[i].Encapsulation:
 		return false
 	}
 	e.add(p)

@@ -6,8 +6,8 @@ import (
 	"flowprobe/internal/flow"
 )
 
-// advance is advancePortably. Go has no prefetch instruction, and a call for
-// each one costs as much as counting the packet, so amd64 has the loop in assembly.
+// advance does the work of advancePortably. Go has no prefetch instruction, and a call for each prefetch costs as
+// much as counting the packet, so amd64 has the loop in assembly.
 func (c *Cache) advance(in *flow.Descriptors, step int) int {
 	if c.portable {
 		return c.advancePortably(in, step)
@@ -18,29 +18,31 @@ func (c *Cache) advance(in *flow.Descriptors, step int) int {
 //go:noescape
 func advance(c *Cache, in *flow.Descriptors, step int) int
 
-// What the assembly needs of package flow. It gets this package's own offsets from the compiler.
+// The offsets, sizes and flags of package flow that the assembly needs. The compiler provides only those of this
+// package, in go_asm.h.
 //
 //nolint:unused // the linter does not read assembly
 const (
-	briefsLen       = unsafe.Offsetof(flow.Descriptors{}.Len)
-	briefsAddresses = unsafe.Offsetof(flow.Descriptors{}.Addresses)
-	briefsContexts  = unsafe.Offsetof(flow.Descriptors{}.Extras) + unsafe.Offsetof(flow.Extra{}.Encapsulation)
-	extraSize       = unsafe.Sizeof(flow.Extra{})
+	descriptorsLen            = unsafe.Offsetof(flow.Descriptors{}.Len)
+	descriptorsAddresses      = unsafe.Offsetof(flow.Descriptors{}.Addresses)
+	descriptorsExtras         = unsafe.Offsetof(flow.Descriptors{}.Extras)
+	descriptorsEncapsulations = descriptorsExtras + unsafe.Offsetof(flow.Extra{}.Encapsulation)
+	extraSize                 = unsafe.Sizeof(flow.Extra{})
 
-	// The offsets of the first packet's fields in Briefs.
-	packets         = unsafe.Offsetof(flow.Descriptors{}.Packets)
-	packetAddresses = packets + unsafe.Offsetof(flow.Descriptor{}.Key)
+	// The offsets of the first packet's fields in flow.Descriptors.
+	firstPacket     = unsafe.Offsetof(flow.Descriptors{}.Packets)
+	packetAddresses = firstPacket + unsafe.Offsetof(flow.Descriptor{}.Key)
 	packetRest      = packetAddresses + unsafe.Offsetof(flow.ShortKey{}.Rest)
-	packetTime      = packets + unsafe.Offsetof(flow.Descriptor{}.Time)
-	packetOctets    = packets + unsafe.Offsetof(flow.Descriptor{}.Octets)
-	packetCount     = packets + unsafe.Offsetof(flow.Descriptor{}.Count)
-	packetTCPFlags  = packets + unsafe.Offsetof(flow.Descriptor{}.TCPFlags)
-	packetTTL       = packets + unsafe.Offsetof(flow.Descriptor{}.TTL)
-	packetRare      = packets + unsafe.Offsetof(flow.Descriptor{}.Rare)
+	packetTime      = firstPacket + unsafe.Offsetof(flow.Descriptor{}.Time)
+	packetOctets    = firstPacket + unsafe.Offsetof(flow.Descriptor{}.Octets)
+	packetCount     = firstPacket + unsafe.Offsetof(flow.Descriptor{}.Count)
+	packetTCPFlags  = firstPacket + unsafe.Offsetof(flow.Descriptor{}.TCPFlags)
+	packetTTL       = firstPacket + unsafe.Offsetof(flow.Descriptor{}.TTL)
+	packetRare      = firstPacket + unsafe.Offsetof(flow.Descriptor{}.Rare)
 	packetSize      = unsafe.Sizeof(flow.Descriptor{})
 
-	isIPv6     = flow.IsIPv6
-	ownContext = flow.OwnEncapsulation
+	isIPv6           = flow.IsIPv6
+	ownEncapsulation = flow.OwnEncapsulation
 )
 
 // These fail to compile if a size that the assembly relies on changes.

@@ -1,27 +1,32 @@
-// This is advancePortably of lookup.go, which explains it. A test holds the two
-// to the same records.
+// This file is advancePortably of lookup.go in assembly. lookup.go explains the three stages, whose names are
+// the labels locate, guess and count. TestTheQuickPathChangesNoRecord compares the records of both versions.
+//
+// The main loop comes first, and the rare cases follow it, so that the usual packet takes no jump. A shift by 5
+// multiplies by the size of a bucket, and a shift by 6 by the size of an entry: see sizes.go.
 
 #include "go_asm.h"
 #include "textflag.h"
 
+// The registers that hold their values for the whole loop. AX, BX, CX, DX, SI and DI are scratch.
 #define CACHE R8
 #define LEAD R9
 #define STEP R10
-#define LEN R11
+#define LEN R11 // in.Len
 #define BUCKETS R12
 #define ENTRIES R13
-#define PACKET R15 // the batch's address, moved on by STEP packets
-#define BEHIND R14 // the same, less twice LEAD packets
+#define LOCATING R15 // in + STEP*packetSize: adding a packet offset gives a field of the packet to locate
+#define COUNTING R14 // LOCATING - 2*LEAD*packetSize: the same for the packet to count
 
-// The fields of the packet that is counted in this step.
-#define COUNTED(field) (field)(BEHIND)
-// The elements of Cache.lookup for a packet.
+// COUNTED is a field of the packet that is counted in this step.
+#define COUNTED(field) (field)(COUNTING)
+// HASH and AT are a packet's elements of Cache.lookup.hashes and Cache.lookup.at.
 #define HASH(number) (Cache_lookup+lookup_hashes)(CACHE)(number*4)
 #define AT(number) (Cache_lookup+lookup_at)(CACHE)(number*4)
+// QUICK is a field of Cache.quick.
 #define QUICK(field) (Cache_quick+field)(CACHE)
 
-// MATCH is bucket.match, of the bucket at BX and the tag that fills X0. It
-// leaves a bit for each slot in AX, and sets the zero flag if there is none.
+// MATCH is bucket.match for the bucket at BX and the tag that fills X0. It sets a bit in AX for each slot that
+// has the tag, and sets the zero flag if no slot has.
 #define MATCH \
 	MOVQ     bucket_tags(BX), X1 \
 	PCMPEQB  X0, X1              \
@@ -33,22 +38,22 @@ TEXT ·advance(SB), NOSPLIT, $0-32
 	MOVQ   c+0(FP), CACHE
 	MOVQ   in+8(FP), AX
 	MOVQ   step+16(FP), STEP
-	MOVQ   const_briefsLen(AX), LEN
+	MOVQ   const_descriptorsLen(AX), LEN
 	MOVQ   (Cache_lookup+lookup_lead)(CACHE), LEAD
 	MOVQ   Cache_index(CACHE), BUCKETS
 	MOVQ   Cache_entries(CACHE), ENTRIES
-	IMUL3Q $const_packetSize, STEP, PACKET
-	ADDQ   AX, PACKET
-	IMUL3Q $(-2*const_packetSize), LEAD, BEHIND
-	ADDQ   PACKET, BEHIND
+	IMUL3Q $const_packetSize, STEP, LOCATING
+	ADDQ   AX, LOCATING
+	IMUL3Q $(-2*const_packetSize), LEAD, COUNTING
+	ADDQ   LOCATING, COUNTING
 
 	PCALIGN $32
 
-locate:
+locate: // hash the key of packet STEP, and prefetch its home bucket
 	CMPQ       STEP, LEN
-	JAE        draining
-	MOVQ       const_packetAddresses(PACKET), AX   // hasher.key
-	MOVQ       const_packetRest(PACKET), DX
+	JAE        allLocated
+	MOVQ       const_packetAddresses(LOCATING), AX   // hasher.key
+	MOVQ       const_packetRest(LOCATING), DX
 	XORQ       (Cache_hash+hasher_a)(CACHE), AX
 	XORQ       (Cache_hash+hasher_b)(CACHE), DX
 	MULQ       DX
@@ -64,7 +69,7 @@ locate:
 	SHLQ       $5, DX
 	PREFETCHT0 (BUCKETS)(DX*1)
 
-guess:
+guess: // look for the tag of packet SI = STEP-LEAD in its home bucket
 	MOVQ    STEP, SI
 	SUBQ    LEAD, SI
 	CMPQ    SI, LEN
@@ -80,7 +85,7 @@ guess:
 	MATCH
 	JZ      notAtHome
 
-matched:
+matched: // AX has the matching slots of the bucket at BX; prefetch the entry of the first
 	BSFL       AX, CX
 	MOVL       bucket_slots(BX)(CX*4), DI
 	MOVL       DI, AT(SI)
@@ -90,13 +95,13 @@ matched:
 	ANDL       CX, AX
 	JNZ        secondMatch
 
-guessedEntry:
-	LEAQ  (PACKET)(BEHIND*1), BX                   // the guessed packet lies halfway between the two
+prefetchedEntry: // DI is the entry's offset
+	LEAQ  (LOCATING)(COUNTING*1), BX                   // the guessed packet lies halfway between
 	SHRQ  $1, BX
-	TESTL $const_beyond, const_packetRest(BX)
-	JNZ   prefetchBeyond
+	TESTL $const_longKeyFlags, const_packetRest(BX)
+	JNZ   prefetchLongKey
 
-count: // SI is the number of the guessed packet
+count: // Cache.countQuickly; SI is still the number of the guessed packet
 	SUBQ    LEAD, SI
 	CMPQ    SI, LEN
 	JAE     next
@@ -109,10 +114,10 @@ count: // SI is the number of the guessed packet
 	MOVQ    COUNTED(const_packetRest), AX
 	CMPQ    AX, (entry_key+8)(BX)
 	JNE     done
-	TESTL   $const_beyond, AX
-	JNZ     compareBeyond
+	TESTL   $const_longKeyFlags, AX
+	JNZ     compareLongKey
 
-sameKey:
+sameKey: // the entry at BX has the key; check the limits of the quick path
 	MOVQ    entry_state(BX), DI
 	TESTQ   DI, QUICK(quickLimits_states)
 	JNZ     done
@@ -131,7 +136,7 @@ sameKey:
 	CMPQ    AX, QUICK(quickLimits_active)
 	JGE     done
 
-	MOVQ    DX, entry_end(BX)                      // and then entry.add
+	MOVQ    DX, entry_end(BX)                      // entry.add follows
 	MOVL    COUNTED(const_packetCount), AX
 	SHLQ    $const_packetsAt, AX
 	ADDQ    AX, DI
@@ -152,11 +157,11 @@ sameKey:
 
 next:
 	INCQ STEP
-	ADDQ $const_packetSize, PACKET
-	ADDQ $const_packetSize, BEHIND
+	ADDQ $const_packetSize, LOCATING
+	ADDQ $const_packetSize, COUNTING
 	JMP  locate
 
-draining: // all packets are located
+allLocated: // the other two stages run for 2*LEAD further steps
 	LEAQ (LEN)(LEAD*2), AX
 	CMPQ STEP, AX
 	JB   guess
@@ -167,12 +172,12 @@ done:
 
 notAtHome: // if the bucket has spilled, try the other half of its cache line
 	CMPW (bucket_tags+const_bucketSlots)(BX), $0
-	JE   isNew
+	JE   noEntry
 	XORQ $32, BX
 	MATCH
 	JNZ  matched
 
-isNew:
+noEntry: // no tag matches, so the packet probably begins a flow
 	MOVL $const_none, AT(SI)
 	CMPB QUICK(quickLimits_stopAtNew), $0
 	JNE  done
@@ -183,31 +188,31 @@ secondMatch: // the guess may be wrong, and the slow path will then want this en
 	MOVL       bucket_slots(BX)(CX*4), AX
 	SHLQ       $6, AX
 	PREFETCHT0 (ENTRIES)(AX*1)
-	JMP        guessedEntry
+	JMP        prefetchedEntry
 
-prefetchBeyond: // both arrays have elements of half an entry's size
+prefetchLongKey: // the elements of Cache.addresses and Cache.extras have half an entry's size
 	SHRQ       $1, DI
 	TESTL      $const_isIPv6, const_packetRest(BX)
-	JZ         prefetchContext
+	JZ         prefetchEncapsulation
 	MOVQ       Cache_addresses(CACHE), AX
 	PREFETCHT0 (AX)(DI*1)
 
-prefetchContext:
-	TESTL      $const_ownContext, const_packetRest(BX)
+prefetchEncapsulation:
+	TESTL      $const_ownEncapsulation, const_packetRest(BX)
 	JZ         count
 	MOVQ       Cache_extras(CACHE), AX
 	PREFETCHT0 (AX)(DI*1)
 	JMP        count
 
-compareBeyond: // SI is the packet's number, and DI its entry's offset
+compareLongKey: // SI is the packet's number, and DI its entry's offset
 	SHRQ     $1, DI
 	TESTL    $const_isIPv6, AX
-	JZ       compareContext
+	JZ       compareEncapsulation
 	MOVQ     Cache_addresses(CACHE), CX
 	IMUL3Q   $32, SI, DX
 	ADDQ     in+8(FP), DX
-	MOVOU    const_briefsAddresses(DX), X1
-	MOVOU    (const_briefsAddresses+16)(DX), X2
+	MOVOU    const_descriptorsAddresses(DX), X1
+	MOVOU    (const_descriptorsAddresses+16)(DX), X2
 	PCMPEQB  (CX)(DI*1), X1
 	PCMPEQB  16(CX)(DI*1), X2
 	PAND     X2, X1
@@ -215,18 +220,18 @@ compareBeyond: // SI is the packet's number, and DI its entry's offset
 	CMPL     CX, $0xffff
 	JNE      done
 
-compareContext:
-	TESTL  $const_ownContext, AX
+compareEncapsulation:
+	TESTL  $const_ownEncapsulation, AX
 	JZ     sameKey
 	ADDQ   Cache_extras(CACHE), DI
 	IMUL3Q $const_extraSize, SI, SI
 	ADDQ   in+8(FP), SI
-	MOVQ   const_briefsContexts(SI), AX
-	MOVQ   (const_briefsContexts+8)(SI), CX
-	MOVQ   (const_briefsContexts+16)(SI), DX
-	XORQ   extra_context(DI), AX
-	XORQ   (extra_context+8)(DI), CX
-	XORQ   (extra_context+16)(DI), DX
+	MOVQ   const_descriptorsEncapsulations(SI), AX
+	MOVQ   (const_descriptorsEncapsulations+8)(SI), CX
+	MOVQ   (const_descriptorsEncapsulations+16)(SI), DX
+	XORQ   extra_encapsulation(DI), AX
+	XORQ   (extra_encapsulation+8)(DI), CX
+	XORQ   (extra_encapsulation+16)(DI), DX
 	ORQ    CX, AX
 	ORQ    DX, AX
 	JZ     sameKey

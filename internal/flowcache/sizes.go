@@ -2,7 +2,7 @@ package flowcache
 
 import "unsafe"
 
-// These fail to compile if a size that the layout relies on changes.
+// An entry must fill one cache line, and a bucket half of one. These fail to compile if either size changes.
 var (
 	_ [64]byte = [unsafe.Sizeof(entry{})]byte{}
 	_ [32]byte = [unsafe.Sizeof(bucket{})]byte{}

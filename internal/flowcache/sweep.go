@@ -14,25 +14,25 @@ const (
 	sweepPeriod = int64(time.Second)
 	// sectionSize is the most entries that one call of Sweep looks at.
 	sectionSize = 256
-	// quietTime is the silence after which the sweep applies the active timeout. In
-	// a busier flow the next packet does, when the last one's copies are in.
+	// quietTime is the silence after which the sweep applies the active timeout. In a busier flow the next packet
+	// applies it, by when the outbound copies of the packet before have arrived.
 	quietTime = int64(100 * time.Millisecond)
 	// maxSecondChances is the most flows that eviction passes over for one victim.
 	maxSecondChances = 8
 )
 
 // sweep paces the walk over the entries by the clock. It goes by sections of
-// entries, and passes over those in which nothing can be due yet.
+// entries, and skips the sections in which no flow can be due yet.
 type sweep struct {
-	section   int     // the next to look at
-	notBefore []int64 // by section
-	time      int64   // of the last call
-	latest    int64   // of any call since the clock last stepped back
-	owed      int64   // sections to look at, times sweepPeriod
+	section   int     // the section that was looked at last
+	notBefore []int64 // for each section, a time before which none of its records ends
+	time      int64   // of the last call of Sweep
+	latest    int64   // the highest time of any call since the clock last stepped back
+	owed      int64   // the sections that are due to be looked at, times sweepPeriod
 }
 
-// expect has the section of an entry looked at from the given time on.
-func (s *sweep) expect(id uint32, at int64) {
+// schedule has the sweep look at the section of flow id from the given time on.
+func (s *sweep) schedule(id uint32, at int64) {
 	s.notBefore[id/sectionSize] = min(s.notBefore[id/sectionSize], at)
 }
 
@@ -40,17 +40,20 @@ func (s *sweep) expect(id uint32, at int64) {
 // work, and reports whether it has fallen behind and should be called again.
 func (c *Cache) Sweep(now int64) (behind bool) {
 	if c.flows == 0 { // start again at the front, so that a past burst costs no more sweeping
-		c.top, c.freed = 1, none
+		c.top = 1
+		c.freeHead = none
 	}
-	s, sections := &c.sweep, int(c.top-1)/sectionSize+1
+	s := &c.sweep
+	sections := int(c.top-1)/sectionSize + 1
 	s.latest = max(s.latest, now)
-	if s.latest-now > c.idle {
+	if s.latest-now > c.idle { // the clock has stepped back, so the schedule is void
 		clear(s.notBefore[:sections])
 		s.latest = now
 	}
 	elapsed := min(max(now-s.time, s.time-now), sweepPeriod)
-	s.time, s.owed = now, min(s.owed+elapsed*int64(sections), int64(sections+1)*sweepPeriod)
-	for passes := sectionSize; s.owed >= sweepPeriod && passes > 0; passes-- {
+	s.time = now
+	s.owed = min(s.owed+elapsed*int64(sections), int64(sections+1)*sweepPeriod)
+	for skips := sectionSize; s.owed >= sweepPeriod && skips > 0; skips-- {
 		s.owed -= sweepPeriod
 		s.section = (s.section + 1) % sections
 		if s.notBefore[s.section] <= now {
@@ -61,14 +64,16 @@ func (c *Cache) Sweep(now int64) (behind bool) {
 	return s.owed >= sweepPeriod
 }
 
+// sweepSection expires the flows of a section that are due, and schedules the section's next visit.
 func (c *Cache) sweepSection(section uint32, now int64) {
-	var due gathered
+	var due idBatch
 	earliest := int64(math.MaxInt64)
 	for id := section * sectionSize; id < min((section+1)*sectionSize, c.top); id++ {
-		if e := &c.entries[id]; !e.free() {
+		if e := &c.entries[id]; !e.isFree() {
 			at := c.earliestEnd(e)
 			earliest = min(earliest, at)
-			if (at <= now || e.start-now >= c.idle) && due.add(id) {
+			isDue := at <= now || e.start-now >= c.idle // the second, if the clock has stepped back
+			if isDue && due.add(id) {
 				c.expireAll(&due, now)
 			}
 		}
@@ -86,28 +91,31 @@ func (c *Cache) earliestEnd(e *entry) int64 {
 	return min(e.end+c.idle, max(e.start+c.active, e.end+quietTime))
 }
 
-func (c *Cache) expireAll(due *gathered, now int64) {
-	for id := range c.eachGathered(due) {
-		if !c.entries[id].free() {
+// expireAll applies the timeouts to a batch of flows, and empties it. A flow may have left already, with its
+// partner.
+func (c *Cache) expireAll(due *idBatch, now int64) {
+	for id := range c.eachPrefetched(due) {
+		if !c.entries[id].isFree() {
 			c.expire(id, now)
 		}
 	}
 }
 
-// evict exports flows early until no more than maxFlows are left. A hand goes
-// round the entries and spares those that got a packet since its last visit.
+// evict exports flows early until no more than maxFlows are left, and egress nodes are no longer scarce. It chooses
+// them by the CLOCK algorithm: a cursor goes round the entries, and spares those that got a packet since its last
+// visit.
 func (c *Cache) evict() {
-	for c.flows > c.maxFlows || c.exitsAreScarce() {
-		var chosen gathered
-		for secondChances := 0; chosen.n < min(max(c.flows-c.maxFlows, 1), stride); {
-			c.hand = c.next(c.hand)
-			switch e := &c.entries[c.hand]; {
-			case e.free():
+	for c.flows > c.maxFlows || c.egressNodesAreScarce() {
+		var chosen idBatch
+		for secondChances := 0; chosen.n < min(max(c.flows-c.maxFlows, 1), maxBatch); {
+			c.evictCursor = c.nextEntry(c.evictCursor)
+			switch e := &c.entries[c.evictCursor]; {
+			case e.isFree():
 			case e.state&used != 0 && secondChances < maxSecondChances:
 				e.state &^= used
 				secondChances++
 			default:
-				chosen.add(c.hand)
+				chosen.add(c.evictCursor)
 				secondChances = 0
 			}
 		}
@@ -120,55 +128,56 @@ func (c *Cache) evict() {
 func (c *Cache) Drain(now int64) {
 	c.draining = true
 	for id := uint32(1); id < c.top; id++ {
-		if e := &c.entries[id]; !e.free() && (c.isFresh(e, now) || !c.expire(id, now)) {
+		if e := &c.entries[id]; !e.isFree() && (c.isWithinTimeouts(e, now) || !c.expire(id, now)) {
 			c.end(id, flow.ForcedEnd)
 		}
 	}
 	c.Flush()
 }
 
-// isFresh spares most flows the full verdict: no timeout can have ended them.
-func (c *Cache) isFresh(e *entry, now int64) bool {
+// isWithinTimeouts is a quick test that no timeout has ended e. If it returns false, endReason has to decide.
+func (c *Cache) isWithinTimeouts(e *entry, now int64) bool {
 	return e.state&(finished|paired) == 0 && uint64(now-e.end) < uint64(c.idle) && now-e.start < c.active
 }
 
-func (c *Cache) endAll(v *gathered, reason flow.EndReason) {
-	for id := range c.eachGathered(v) {
-		if !c.entries[id].free() {
+// endAll ends a batch of flows, and empties it.
+func (c *Cache) endAll(flows *idBatch, reason flow.EndReason) {
+	for id := range c.eachPrefetched(flows) {
+		if !c.entries[id].isFree() {
 			c.end(id, reason)
 		}
 	}
 }
 
-// next returns the entry after id, going round.
-func (c *Cache) next(id uint32) uint32 {
+// nextEntry returns the id after the given one, and wraps around at top.
+func (c *Cache) nextEntry(id uint32) uint32 {
 	if id+1 >= c.top {
 		return 1
 	}
 	return id + 1
 }
 
-// gathered is flows about to enter or leave the indexes.
-type gathered struct {
-	ids [stride]uint32
+// idBatch collects flows that are about to enter or leave the indexes, so that their buckets can be prefetched.
+type idBatch struct {
+	ids [maxBatch]uint32
 	n   int
 }
 
-func (g *gathered) add(id uint32) (full bool) {
-	g.ids[g.n] = id
-	g.n++
-	return g.n == stride
+func (b *idBatch) add(id uint32) (full bool) {
+	b.ids[b.n] = id
+	b.n++
+	return b.n == maxBatch
 }
 
-// eachGathered yields the flows and empties g. It prefetches each flow's buckets a few flows ahead.
-func (c *Cache) eachGathered(g *gathered) iter.Seq[uint32] {
+// eachPrefetched yields the flows of b, and empties b. It prefetches each flow's buckets a few flows ahead.
+func (c *Cache) eachPrefetched(b *idBatch) iter.Seq[uint32] {
 	const ahead = 24
 	return func(yield func(uint32) bool) {
-		ids := g.ids[:g.n]
-		g.n = 0
+		ids := b.ids[:b.n]
+		b.n = 0
 		for step := range len(ids) + ahead {
 			if step < len(ids) {
-				c.prefetchListings(ids[step])
+				c.prefetchIndexes(ids[step])
 			}
 			if step >= ahead && !yield(ids[step-ahead]) {
 				return
@@ -177,8 +186,8 @@ func (c *Cache) eachGathered(g *gathered) iter.Seq[uint32] {
 	}
 }
 
-// prefetchListings prefetches the places outside its entry that know of a flow.
-func (c *Cache) prefetchListings(id uint32) {
+// prefetchIndexes prefetches a flow's buckets in both indexes, and its state in the inspector.
+func (c *Cache) prefetchIndexes(id uint32) {
 	key := c.entries[id].key
 	prefetch.One(&c.index[c.index.home(c.hash.key(key))])
 	if c.joining {

@@ -1,32 +1,34 @@
 package flowcache
 
-// An aggregated packet leaves no flow that its outbound copy could join, or that could take
-// it over if it is the copy. So that it still counts once, it leaves a trace: its 5-tuple's
-// hash and its aggregate. Only the latest traces are kept.
+// This file lets an aggregated packet and its outbound copy count once.
+//
+// An aggregated packet has no flow that its copy could join, or that its original could absorb if it is the copy.
+// Instead it leaves a trace: the hash of its 5-tuple, and its aggregate. Only the latest traces are kept.
 
 import "flowprobe/internal/flow"
 
 // traceLife is how long after a packet its copy may come.
 const traceLife = int64(Linger)
 
-// traceSets take 8 MB, which are touched only if a flood is forwarded.
+// traceSets is the number of sets of traces. They take 8 MB, which are touched only if a flood is forwarded.
 const traceSets = 1 << 15
 
 // trace stands for the latest aggregated packets of one 5-tuple, in one direction.
 type trace struct {
-	tuple     uint64 // a hash
-	time      int64
-	aggregate uint32
-	// If the aggregate is outbound, these are what an inbound packet takes back out of it.
+	tuple     uint64 // the wide hash of the 5-tuple
+	time      int64  // of the latest packet
+	aggregate uint32 // the id of the entry that counted the packets
+	// If the aggregate is outbound, these are what reclaimCopies moves out of it.
 	egress, packets, octets uint32
 }
 
-// traceSet is the places that one 5-tuple's trace can have.
+// traceSet is the slots in which the trace of one 5-tuple can be.
 type traceSet [8]trace
 
 func (c *Cache) traceSetOf(tuple uint64) *traceSet { return &c.traces[tuple>>32%traceSets] }
 
-// findTrace returns a 5-tuple's trace, or else the oldest one of its set.
+// findTrace returns the slot for the trace of k's 5-tuple, and that tuple's hash. The slot is the tuple's own, or
+// else the oldest of its set. Found reports whether it holds a trace of the tuple that is still valid.
 func (c *Cache) findTrace(k *wholeKey, now int64) (_ *trace, tuple uint64, found bool) {
 	tuple = c.hash.wide(tupleOf(k.ShortKey))
 	set := c.traceSetOf(tuple)
@@ -44,14 +46,15 @@ func (c *Cache) findTrace(k *wholeKey, now int64) (_ *trace, tuple uint64, found
 	return oldest, tuple, false
 }
 
-// trace notes a packet that was counted in aggregate id.
-func (c *Cache) trace(id uint32, p *flow.Descriptor, k *wholeKey, egress uint32) {
+// addTrace records that p was counted in aggregate id. An inbound packet first reclaims any copies that came before
+// it.
+func (c *Cache) addTrace(id uint32, p *flow.Descriptor, k *wholeKey, egress uint32) {
 	isOutbound := k.Rest&flow.IsOutbound != 0
 	if !isOutbound {
-		c.takeBack(id, k, p.Time)
+		c.reclaimCopies(id, k, p.Time)
 	}
 	t, tuple, found := c.findTrace(k, p.Time)
-	if !found || t.aggregate != id || t.octets+p.Octets < t.octets {
+	if !found || t.aggregate != id || t.octets+p.Octets < t.octets { // the last is an overflow
 		*t = trace{tuple: tuple, aggregate: id}
 	}
 	t.time = p.Time
@@ -73,15 +76,16 @@ func (c *Cache) tracedAggregate(k *wholeKey, now int64) uint32 {
 	return none
 }
 
-// takeBack is for an inbound packet, which is counted in entry id. If its copies came
-// first and were aggregated, they leave their aggregate.
-func (c *Cache) takeBack(id uint32, k *wholeKey, now int64) {
+// reclaimCopies is called for an inbound packet that is counted in entry id. If its outbound copies came first and
+// were aggregated, it subtracts them from their aggregate, and adds their egress interface to entry id.
+func (c *Cache) reclaimCopies(id uint32, k *wholeKey, now int64) {
 	t, _, found := c.findTrace(k, now)
 	if !found {
 		return
 	}
-	e, packets, octets := &c.entries[t.aggregate], uint64(t.packets), uint64(t.octets)
-	// Once their record is made, they are beyond recall, as those of an exact flow are.
+	e := &c.entries[t.aggregate]
+	packets, octets := uint64(t.packets), uint64(t.octets)
+	// Copies whose record has been made cannot be reclaimed, just as with an exact flow.
 	if !e.isOutbound() || e.state&empty != 0 || e.start > t.time || e.packets() < packets || e.octets < octets {
 		return
 	}
@@ -89,10 +93,10 @@ func (c *Cache) takeBack(id uint32, k *wholeKey, now int64) {
 	e.octets -= octets
 	c.egress.OutboundOnly -= packets
 	c.egress.Copies += packets
-	c.leave(id, t.egress, t.packets)
+	c.countEgress(id, t.egress, t.packets)
 	if e.packets() == 0 {
 		e.state |= empty
-		c.dropExits(t.aggregate)
+		c.dropEgress(t.aggregate)
 	}
 	*t = trace{}
 }

@@ -12,13 +12,17 @@ func TestTheTunerChoosesTheFastestLeadDespiteInterruptions(t *testing.T) {
 	for _, best := range []int{leads[2], leads[0], leads[1]} {
 		uses := 0
 		for batch := range restBatches {
-			lead, took := tuner.begin(stride, tunedFlows), 5*time.Microsecond
+			lead := tuner.begin(maxBatch, tunedFlows)
+			took := 5 * time.Microsecond
 			if lead == best {
 				uses++
-				took = map[bool]time.Duration{false: 4 * time.Microsecond, true: time.Second}[batch%10 == 0]
+				took = 4 * time.Microsecond
+				if batch%10 == 0 { // an interruption
+					took = time.Second
+				}
 			}
 			if tuner.isTimed {
-				tuner.note(took)
+				tuner.addSample(took)
 			}
 		}
 		Equal(t, "batches with another lead", restBatches-uses, (len(leads)-1)*trialRounds)

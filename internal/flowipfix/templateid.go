@@ -74,7 +74,7 @@ func (k formatKey) isExtended() bool {
 	return k.layout >= baseLayouts || k.appFields&^baseAppFields != 0
 }
 
-// hashedIDs hands out the hashed template ids of one session. The zero value is ready.
+// hashedIDs assigns the hashed template ids of one session. The zero value is ready.
 type hashedIDs struct {
 	taken              map[uint16]bool
 	metadata, extended int // how many ids of each range are taken

@@ -1,24 +1,25 @@
 package flood
 
-// This file finds who stands out in a sample of new flows.
+// This file finds the hosts and networks that stand out in a sample of new flows.
 
 import "flowprobe/internal/flow"
 
 const (
 	sampleSize = 1024
-	// A network stands out if it has one in standOutShare of the sample's flows, and at least minGroup.
+	// A network stands out if it has at least 1/standOutShare of the sample's flows, and at least minGroup flows.
 	standOutShare, minGroup = 64, 4
-	// Networks of one size are taken for the cause if together they have one in causeShare of the flows that are left.
+	// The networks of one size that stand out are taken for the cause if together they have at least 1/causeShare
+	// of the flows that are left.
 	causeShare = 4
-	// A port is common if one in commonShare of a rule's flows has it, and at least minGroup.
+	// A port is common if at least 1/commonShare of a rule's flows have it, and at least minGroup flows.
 	commonShare = 8
 )
 
-// sample holds the latest new flows that matched no rule.
+// sample is a ring of the latest new flows that matched no rule.
 type sample struct {
 	flows [sampleSize]newFlow
 	times [sampleSize]int64
-	added uint64
+	added uint64 // flows since the last clear, including the overwritten ones
 }
 
 func (s *sample) add(key flow.ShortKey, ipv6 *flow.Addresses, now int64) {
@@ -31,14 +32,15 @@ func (s *sample) clear() { s.added = 0 }
 
 func (s *sample) len() int { return int(min(s.added, sampleSize)) }
 
-// rate returns how many flows came in a nanosecond.
+// rate returns the new flows per nanosecond, from the oldest in the sample until now.
 func (s *sample) rate(now int64) float64 {
 	oldest := s.times[(s.added-uint64(s.len()))%sampleSize]
 	return float64(s.len()) / float64(max(now-oldest, 1))
 }
 
-// level is a size of network that a flood may come from or aim at. Its records keep
-// a longer prefix, where that makes at most 256 of them: a flood against a /24 is counted by host.
+// level is a size of network that a flood may come from or aim at: a prefix of the given length. Its aggregates
+// keep a prefix of kept bits, which may be longer, since that makes at most 256 of them: a flood against a /24 is
+// counted by host.
 type level struct{ length, kept uint8 }
 
 var (
@@ -55,10 +57,10 @@ func levelsOf(isIPv6 bool) []level {
 
 // analysis takes networks out of a sample, the busiest first.
 type analysis struct {
-	flows [sampleSize]newFlow // those that are left, at the front
-	left  int
-	total int
-	// groups counts flows by an address or a port. It is probed linearly.
+	flows [sampleSize]newFlow // the flows that no rule has taken come first
+	left  int                 // how many flows no rule has taken
+	total int                 // how many the sample had
+	// groups is a hash table, probed linearly, that counts flows by a prefix or a port.
 	groups [2 * sampleSize]group
 	hash   hasher
 }
@@ -68,11 +70,13 @@ type group struct {
 	flows int
 }
 
+// begin starts an analysis of a copy of the sample.
 func (a *analysis) begin(s *sample) {
 	a.total = copy(a.flows[:], s.flows[:s.len()])
 	a.left = a.total
 }
 
+// shareLeft returns the fraction of the sample's flows that no rule has taken.
 func (a *analysis) shareLeft() float64 { return float64(a.left) / float64(max(a.total, 1)) }
 
 // count adds a flow to a group, and returns the group's size.
@@ -104,8 +108,9 @@ func (a *analysis) busiest() (_ Network, ok bool) {
 			}
 			from := a.busiestIn(scope{flow.Source, levels[rank].length, isIPv6})
 			chosen := a.busiestIn(scope{flow.Destination, levels[rank].length, isIPv6})
-			// Between two hosts, the source is to blame: the other's clients then stay exact.
-			// Between networks it is not, since spoofed sources may count up through theirs.
+			// If a source host and a destination host are about as busy, the source is chosen, so that the
+			// destination's other clients stay exact. Among networks the source gets no such preference, since
+			// spoofed sources may count up through one network.
 			if from.flows > chosen.flows || rank == 0 && 10*from.flows >= 9*chosen.flows {
 				chosen = from
 			}
@@ -120,10 +125,12 @@ func (a *analysis) busiest() (_ Network, ok bool) {
 	return Network{}, false
 }
 
-// busiestIn returns no candidate unless the networks that stand out in a scope are enough to be the cause.
+// busiestIn returns the network of a scope that has most of the flows that are left. It returns the zero candidate
+// unless the scope's networks that stand out are enough to be the cause.
 func (a *analysis) busiestIn(s scope) (best candidate) {
 	clear(a.groups[:])
-	least, covered := max(a.total/standOutShare, minGroup), 0
+	least := max(a.total/standOutShare, minGroup)
+	covered := 0 // the flows of the networks that stand out
 	for i := range a.flows[:a.left] {
 		if a.flows[i].isIPv6 != s.isIPv6 {
 			continue
@@ -157,7 +164,7 @@ func (a *analysis) take(n Network) Rule {
 	r := Rule{network: n, ports: a.commonPorts(a.flows[a.left:before])}
 	for _, level := range levelsOf(n.scope.isIPv6) {
 		if level.length == n.scope.length {
-			r.keep(level.kept)
+			r.keepPrefix(level.kept)
 		}
 	}
 	return r
@@ -168,13 +175,15 @@ func (a *analysis) takeAll() Rule {
 	return Rule{aggregation: flow.KeepNoAddress, ports: a.commonPorts(a.flows[:a.left])}
 }
 
+// commonPorts returns, for each side, up to keptPorts ports that are common among the flows.
 func (a *analysis) commonPorts(flows []newFlow) (ports [2][keptPorts]uint16) {
 	least := max(len(flows)/commonShare, minGroup)
 	for side := range flow.Sides {
 		clear(a.groups[:])
 		kept := 0
 		for i := range flows {
-			if port := flows[i].ports[side]; a.count(address{high: uint64(port)}) == least && kept < keptPorts {
+			port := flows[i].ports[side]
+			if a.count(address{high: uint64(port)}) == least && kept < keptPorts {
 				ports[side][kept] = port
 				kept++
 			}

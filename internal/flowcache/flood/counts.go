@@ -7,13 +7,13 @@ type Cause uint8
 
 // The causes.
 const (
-	Ring  Cause = iota // a capture ring was filling
-	Queue              // a queue to the files was filling
-	Limit              // too many flows began within a second
-	Causes
+	Ring   Cause = iota // a capture ring was filling
+	Queue               // a queue to the files was filling
+	Limit               // too many flows began within a second
+	Causes              // the number of causes
 )
 
-// String returns words that follow a number of packets.
+// String returns a phrase for the summary, where it follows a number of packets.
 func (c Cause) String() string {
 	return [Causes]string{"with the ring filling", "with the files' queue filling", "over --max-new-flows"}[c]
 }
@@ -26,9 +26,10 @@ type Counts struct {
 	Packets [Causes]uint64
 	// First and Last are the lowest and the highest time of an aggregated packet, or 0.
 	First, Last int64
-	// Began and Latest are the times of the latest flood's first and latest packet. Floods are at least Calm apart.
+	// Began and Latest are the times of the first and the latest packet of the latest flood. Two floods are at
+	// least Calm apart.
 	Began, Latest int64
-	// Cause and Busiest are those of the latest rules.
+	// Cause is why the latest rule was made. Busiest is the network of the first rule in the latest set.
 	Cause   Cause
 	Busiest Network
 }
@@ -38,15 +39,17 @@ func (c *Counts) IsFlooded(now int64) bool {
 	return c.Latest != 0 && max(now-c.Latest, c.Latest-now) < Calm
 }
 
-// note takes the time of an aggregated packet.
-func (c *Counts) note(now int64) {
+// addTime records the time of an aggregated packet, which may begin a new flood.
+func (c *Counts) addTime(now int64) {
 	if now == c.Latest {
 		return
 	}
 	if !c.IsFlooded(now) || now < c.Began {
-		c.Began, c.First = now, min(cmp.Or(c.First, now), now)
+		c.Began = now
+		c.First = min(cmp.Or(c.First, now), now)
 	}
-	c.Latest, c.Last = now, max(c.Last, now)
+	c.Latest = now
+	c.Last = max(c.Last, now)
 }
 
 // Total returns the packets that were aggregated for any cause.
@@ -57,7 +60,7 @@ func (c *Counts) Total() (n uint64) {
 	return n
 }
 
-// Add adds the counts of another Guard.
+// Add adds the counts of another Guard. Their latest floods are merged if they are less than Calm apart.
 func (c *Counts) Add(other *Counts) {
 	for cause, packets := range other.Packets {
 		c.Packets[cause] += packets

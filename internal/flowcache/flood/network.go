@@ -22,14 +22,14 @@ func (a address) prefix(length uint8) address {
 	return address{a.high, a.low &^ (all >> (length - 64))}
 }
 
-// newFlow is what a Guard looks at of a new flow. Both arrays are by flow.Side.
+// newFlow is the part of a flow's key that the analysis looks at. Both arrays are indexed by flow.Side.
 type newFlow struct {
 	addresses [flow.Sides]address
 	ports     [flow.Sides]uint16
 	isIPv6    bool
 }
 
-// set reads a key. It looks at ipv6 only if the key is of that version.
+// set fills f from a key. It reads ipv6 only if the key is of an IPv6 flow.
 func (f *newFlow) set(key flow.ShortKey, ipv6 *flow.Addresses) {
 	f.ports[flow.Source], f.ports[flow.Destination] = uint16(key.Rest>>48), uint16(key.Rest>>32)
 	f.isIPv6 = key.Rest&flow.IsIPv6 != 0
@@ -49,6 +49,7 @@ type scope struct {
 	isIPv6 bool
 }
 
+// number returns a value that differs for each scope.
 func (s scope) number() uint64 {
 	n := uint64(s.length)<<2 | uint64(s.side)<<1
 	if s.isIPv6 {
@@ -57,7 +58,8 @@ func (s scope) number() uint64 {
 	return n
 }
 
-// words returns an address of the scope's side as a key has it: two words of flow.Addresses, or flow.ShortKey.Addresses and 0.
+// words converts an address on the scope's side to the form that a key has: for IPv6, two words of flow.Addresses;
+// for IPv4, flow.ShortKey.Addresses and 0.
 func (s scope) words(a address) [2]uint64 {
 	if s.isIPv6 {
 		return [2]uint64{bits.ReverseBytes64(a.high), bits.ReverseBytes64(a.low)}

@@ -19,17 +19,17 @@ type Rule struct {
 	network     Network
 	pattern     pattern
 	aggregation flow.Aggregation
-	ports       [flow.Sides][keptPorts]uint16 // that are common enough to keep; the rest is 0
-	// These mask what is kept of the addresses.
+	ports       [flow.Sides][keptPorts]uint16 // the ports that aggregates keep; any other becomes 0
+	// These masks select the address bits that aggregates keep, in flow.ShortKey.Addresses and in flow.Addresses.
 	keptIPv4 uint64
 	keptIPv6 flow.Addresses
 }
 
-// CatchAll keeps neither an address nor a port.
+// CatchAll is the rule for all flows that keeps neither an address nor a port.
 var CatchAll = Rule{aggregation: flow.KeepNoAddress}
 
-// keep has the rule keep a prefix of the address that its network is of.
-func (r *Rule) keep(length uint8) {
+// keepPrefix has the rule keep the first length bits of the address on its network's side.
+func (r *Rule) keepPrefix(length uint8) {
 	kept := r.network.scope
 	kept.length = length
 	mask := kept.mask()
@@ -38,8 +38,8 @@ func (r *Rule) keep(length uint8) {
 	copy(r.keptIPv6[2*kept.side:], mask[:])
 }
 
-// Coarsen returns what the rule keeps of a key. The context's number stays.
-// For IPv6, the caller has to put a hash of CoarsenIPv6's result in place of the addresses.
+// Coarsen returns what the rule keeps of a key, marked as an aggregate's. The protocol, the flags and the
+// encapsulation's number stay. For IPv6, the caller has to replace Addresses with a hash of CoarsenIPv6's result.
 func (r *Rule) Coarsen(key flow.ShortKey) flow.ShortKey {
 	const portsAt = 32
 	source := keptPort(&r.ports[flow.Source], uint16(key.Rest>>48))
@@ -55,14 +55,14 @@ func keptPort(kept *[keptPorts]uint16, port uint16) uint64 {
 	return 0
 }
 
-// CoarsenIPv6 sets to to what the rule keeps of from.
+// CoarsenIPv6 stores what the rule keeps of the addresses from in the addresses to.
 func (r *Rule) CoarsenIPv6(to, from *flow.Addresses) {
 	for i, mask := range &r.keptIPv6 {
 		to[i] = from[i] & mask
 	}
 }
 
-// pattern is a network as a key has it: an address's words under the mask of a scope, and that scope's number.
+// pattern is a network in the form that a key has: the words of its address, masked, and its scope's number.
 type pattern struct{ first, second, scope uint64 }
 
 func (p pattern) equals(q pattern) bool {
@@ -77,7 +77,7 @@ type matcher struct {
 }
 
 func (m *matcher) patternOf(key flow.ShortKey, ipv6 *flow.Addresses) pattern {
-	if m.isIPv6 {
+	if m.isIPv6 { // the modulo spares bounds checks
 		return pattern{ipv6[m.side%2*2] & m.mask[0], ipv6[m.side%2*2+1] & m.mask[1], m.number}
 	}
 	return pattern{key.Addresses & m.mask[0], 0, m.number}
@@ -85,14 +85,15 @@ func (m *matcher) patternOf(key flow.ShortKey, ipv6 *flow.Addresses) pattern {
 
 // ruleSet finds the rule for a flow, with one look-up for each scope that is in use.
 type ruleSet struct {
-	rules    [maxRules]Rule
-	count    int
-	slots    [4 * maxRules]uint16 // 1 more than an index into rules, or 0; probed linearly
-	matchers [2 * (len(ipv4Levels) + len(ipv6Levels))]matcher
-	used     int // of matchers, which has the longest prefixes first
-	hash     hasher
+	rules        [maxRules]Rule
+	count        int                  // the rules in use
+	slots        [4 * maxRules]uint16 // 1 more than an index into rules, or 0; probed linearly
+	matchers     [2 * (len(ipv4Levels) + len(ipv6Levels))]matcher
+	matcherCount int // the matchers in use, one for each scope, with the longest prefixes first
+	hash         hasher
 
-	// latest is the rule that matched last, if no other is narrower. It spares most packets of a flood the look-up.
+	// latest is the last rule that matched among those of the first matcher, which has the longest prefix. It
+	// spares most packets of a flood the look-up.
 	latest *Rule
 
 	catchAll    Rule // for the flows that match no other
@@ -104,12 +105,13 @@ func (s *ruleSet) isEmpty() bool { return s.count == 0 && !s.hasCatchAll }
 func (s *ruleSet) isFull() bool { return s.count == maxRules }
 
 func (s *ruleSet) clear() {
-	s.count, s.used = 0, 0
-	s.latest, s.hasCatchAll = nil, false
+	s.count, s.matcherCount = 0, 0
+	s.latest = nil
+	s.hasCatchAll = false
 	clear(s.slots[:])
 }
 
-// add takes a rule for a network that has none yet. Unless it is for all flows, the set must not be full.
+// add adds a rule for a network that has none yet. The set must not be full, unless the rule is for all flows.
 func (s *ruleSet) add(r Rule) {
 	if r.network == (Network{}) {
 		s.catchAll, s.hasCatchAll = r, true
@@ -126,10 +128,11 @@ func (s *ruleSet) add(r Rule) {
 		at = (at + 1) % uint64(len(s.slots))
 	}
 	s.slots[at] = uint16(s.count)
-	if m := (matcher{scope, scope.mask(), scope.number()}); !slices.Contains(s.matchers[:s.used], m) {
-		s.matchers[s.used] = m
-		s.used++
-		slices.SortStableFunc(s.matchers[:s.used], func(a, b matcher) int { return int(b.length) - int(a.length) })
+	if m := (matcher{scope, scope.mask(), scope.number()}); !slices.Contains(s.matchers[:s.matcherCount], m) {
+		s.matchers[s.matcherCount] = m
+		s.matcherCount++
+		longestFirst := func(a, b matcher) int { return int(b.length) - int(a.length) }
+		slices.SortStableFunc(s.matchers[:s.matcherCount], longestFirst)
 	}
 }
 
@@ -140,10 +143,11 @@ func (s *ruleSet) home(p pattern) uint64 {
 // match returns the narrowest rule for a flow, or nil.
 func (s *ruleSet) match(key flow.ShortKey, ipv6 *flow.Addresses) *Rule {
 	isIPv6 := key.Rest&flow.IsIPv6 != 0
-	if m := &s.matchers[0]; s.latest != nil && m.isIPv6 == isIPv6 && s.latest.pattern.equals(m.patternOf(key, ipv6)) {
+	narrowest := &s.matchers[0]
+	if s.latest != nil && narrowest.isIPv6 == isIPv6 && s.latest.pattern.equals(narrowest.patternOf(key, ipv6)) {
 		return s.latest
 	}
-	for i := range s.matchers[:s.used] {
+	for i := range s.matchers[:s.matcherCount] {
 		m := &s.matchers[i]
 		if m.isIPv6 != isIPv6 {
 			continue

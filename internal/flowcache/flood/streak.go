@@ -2,25 +2,26 @@ package flood
 
 import "flowprobe/internal/flow"
 
-// Streak tells which packets Admit would give the rule that it gave last, and do nothing else for.
-// Most packets of a flood are such, so the cache can count them in a short loop.
+// Streak describes the packets for which Admit would return one known rule, and only count them. Most packets of a
+// flood are like that, so the cache counts them in a short loop, and then calls AddStreak.
 type Streak struct {
 	Rule *Rule // nil if there are no such packets
-	// network is the rule's, under the matcher's mask. A rule for all flows has neither.
+	// A packet matches if the matcher turns its key into network. Both are zero for a rule for all flows.
 	matcher matcher
 	network pattern
-	// From and Until bound their times.
+	// A packet's time must be at least From, and less than Until.
 	From, Until int64
 }
 
-// Streak is for packets of one IP version, and is valid until the next call of Admit.
+// Streak returns the current streak for packets of one IP version. It is valid until the next call of Admit.
 func (g *Guard) Streak(isIPv6 bool) Streak {
-	s, rules := Streak{From: g.Counts.Latest, Until: g.reviewAt}, &g.rules
+	s := Streak{From: g.Counts.Latest, Until: g.reviewAt}
+	rules := &g.rules
 	if g.limit > 0 {
 		s.Until = min(s.Until, g.secondEnd)
 	}
 	switch {
-	case g.clock.offset != 0 || g.clock.latest != s.From:
+	case g.clock.offset != 0 || g.clock.latest != s.From: // the guard's clock differs from the packets' times
 	case rules.latest != nil && rules.matchers[0].isIPv6 == isIPv6:
 		s.Rule = rules.latest
 		s.matcher, s.network = rules.matchers[0], rules.latest.pattern
@@ -30,16 +31,18 @@ func (g *Guard) Streak(isIPv6 bool) Streak {
 	return s
 }
 
-// Covers reports whether the first packet of a flow belongs to the streak, if its time does.
+// Covers reports whether a packet that has no flow belongs to the streak. The caller checks its time. A packet that
+// is sampled for repeats doesn't belong, since Admit has to see it.
 func (s *Streak) Covers(key flow.ShortKey, ipv6 *flow.Addresses, hash uint32) bool {
 	return s.matcher.patternOf(key, ipv6).equals(s.network) && hash%repeatSampling != 0
 }
 
-// AddStreak stands for calls of Admit and CountAggregated for some frames of a streak. The last came at time latest.
+// AddStreak does the counting of Admit and CountAggregated for the given number of frames of a streak, which held
+// the given number of packets. The last frame came at time latest.
 func (g *Guard) AddStreak(frames int, packets uint64, latest int64) {
 	g.newFlows += frames
 	g.matched += frames
 	g.clock.latest = latest
-	g.Counts.note(latest)
+	g.Counts.addTime(latest)
 	g.CountAggregated(packets)
 }
