@@ -4,52 +4,23 @@ import (
 	"errors"
 	"math"
 
-	"flowprobe/internal/flow"
 	"flowprobe/internal/host/wakeup"
 )
-
-// Sink takes expired flows. Each sink is called from a goroutine of its own.
-type Sink interface {
-	// Write takes a batch, which is valid until it returns. Batches come
-	// several times a second, empty if need be, so a sink needs no timer. An
-	// error ends the run.
-	Write(*flow.Batch, *Progress) error
-	// Close follows the last Write, also one that failed.
-	Close(*Progress) error
-}
-
-// Store is a Sink that may write to this host's files. If it falls behind, floods are aggregated.
-// A slow collector has no such effect, since it would take detail from the other sinks too.
-type Store interface {
-	WritesFiles() bool
-}
-
-// Selective is a Sink that may want only some records. The others never enter
-// its queue, so they don't count among its losses.
-type Selective interface {
-	Selection() Selection
-}
-
-// Selection is the records that a sink wants. The zero value is all.
-type Selection struct {
-	None   bool                    // only the counters
-	Wanted func(*flow.Record) bool // the workers call it
-}
 
 // dispatcher feeds one sink from the queues of all workers.
 type dispatcher struct {
 	sink   Sink
-	queues []*queue
-	latest []Progress // by queue
-	total  Progress
-	state  func() QueueState
-	filled wakeup.Signal
-	abort  func() // ends the run
-	err    error
+	queues []*queue          // one from each worker
+	latest []Progress        // of each queue's latest batch
+	total  Progress          // the sum of latest
+	state  func() QueueState // queueState, bound once so that deliver doesn't allocate
+	filled wakeup.Signal     // a queue has a new batch
+	abort  func()            // ends the run
+	err    error             // of the sink
 }
 
-// run delivers until the workers are done. If the sink fails, it aborts,
-// and then discards, so that no worker waits forever.
+// run delivers batches until done is closed and the queues are empty, and then closes the sink. If the sink fails,
+// run aborts the meter and discards all further batches, so that no worker waits forever.
 func (d *dispatcher) run(done <-chan struct{}) {
 	for last := false; !last; {
 		select {
@@ -59,11 +30,12 @@ func (d *dispatcher) run(done <-chan struct{}) {
 		}
 		d.deliverAll()
 	}
-	if err := d.sink.Close(&d.total); !errors.Is(err, d.err) {
+	if err := d.sink.Close(&d.total); !errors.Is(err, d.err) { // Close may repeat the error of Write
 		d.err = errors.Join(d.err, err)
 	}
 }
 
+// deliverAll empties the queues.
 func (d *dispatcher) deliverAll() {
 	for d.deliver() {
 		if d.err != nil {
@@ -72,29 +44,32 @@ func (d *dispatcher) deliverAll() {
 	}
 }
 
+// queueState sums up the queues. Any goroutine may call it.
 func (d *dispatcher) queueState() (s QueueState) {
 	for _, q := range d.queues {
-		s.Waiting, s.Lost = s.Waiting+uint64(q.waiting.Load()), s.Lost+q.lost.Load()
+		s.Waiting += uint64(q.waiting.Load())
+		s.Lost += q.lost.Load()
 	}
 	return s
 }
 
 // deliver passes on one batch of each queue, and reports whether there was any.
-func (d *dispatcher) deliver() (some bool) {
+func (d *dispatcher) deliver() (delivered bool) {
 	for i, q := range d.queues {
-		p := q.front()
-		if p == nil {
+		oldest := q.front()
+		if oldest == nil {
 			continue
 		}
-		d.latest[i], d.total = p.progress, Progress{Slowest: math.MaxInt64, Waits: true, Queue: d.state}
+		d.latest[i] = oldest.progress
+		d.total = Progress{Slowest: math.MaxInt64, Waits: true, Queue: d.state}
 		for j := range d.latest {
 			d.total.add(&d.latest[j])
 		}
 		if d.err == nil {
-			d.err = d.sink.Write(&p.batch, &d.total)
+			d.err = d.sink.Write(&oldest.batch, &d.total)
 		}
 		q.pop()
-		some = true
+		delivered = true
 	}
-	return some
+	return delivered
 }

@@ -1,16 +1,16 @@
-// Package meter is the metering process: it runs a worker for each source,
-// which decodes frames and counts them in its own shard of the flow cache, and
-// it carries the expired flows to the sinks.
+// Package meter is the metering process: it runs a worker for each source, which decodes frames and counts them in
+// its own shard of the flow cache, and it carries the expired flows to the sinks.
+//
+// A worker reads and decodes, and gives its shard tasks. The shard puts batches of records into a queue for each
+// sink, and each sink has a dispatcher that empties its queues. A worker and its shard share a goroutine, except
+// that a pipeline may put the shard of a file on a second one.
 package meter
 
 import (
 	"context"
 	"errors"
-	"fmt"
 	"runtime"
 	"sync"
-
-	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowcache"
@@ -19,27 +19,29 @@ import (
 	"flowprobe/internal/packet/app"
 )
 
-// waitingBatches is the length of a queue whose worker may wait for it.
+// waitingBatches is the length of a queue that needs no room for bursts: its worker waits when it is full, or it
+// carries no records.
 const waitingBatches = 16
 
 // Config sets up a Meter.
 type Config struct {
 	Decode packet.Config
 	Cache  flowcache.Config // MaxFlows and MaxNewFlows are shared out among the workers
-	Apps   app.Protocols
-	// Live capture never waits for a sink: each sink has a queue of
-	// QueueRecords, and loses what doesn't fit. File input waits.
+	Apps   app.Protocols    // the applications whose metadata is read
+	// Live says that the sources capture live. The workers then never wait for a sink: each sink has queues for
+	// QueueRecords records in all, and loses what doesn't fit. Workers that read files wait.
 	Live         bool
 	QueueRecords int
 	// Aggregate has live capture aggregate a flood's new flows when a ring or a queue to the files is filling.
 	Aggregate bool
-	CPUs      []int // to pin the workers to, in turn
-	// Cores is how many a file may keep busy. With one, the sinks work on the
-	// worker's goroutine; with more, they and its shard each have their own.
+	// CPUs are the CPUs to pin the workers to, in turn. With none, the workers are not pinned.
+	CPUs []int
+	// Cores is how many cores the metering of a file may keep busy. With 1, the sinks run on the worker's
+	// goroutine. With more, each sink has its own, and so has the shard unless it reads applications.
 	Cores int
 }
 
-// Meter is a metering process.
+// Meter is a metering process. Its owner calls Run once, and then Close.
 type Meter struct {
 	cfg     Config
 	workers []*worker
@@ -48,35 +50,12 @@ type Meter struct {
 // New returns a meter with a worker for each source. The caller still has to
 // close the sources, after Run.
 func New(cfg Config, sources []Source) (*Meter, error) {
-	var allowed unix.CPUSet
-	_ = unix.SchedGetaffinity(0, &allowed) // on failure none is allowed
-	for _, cpu := range cfg.CPUs {
-		if cpu < 0 || !allowed.IsSet(cpu) {
-			return nil, fmt.Errorf("pin a worker to processor %d: this process may not run there (`taskset -cp $$` lists where it may)", cpu)
-		}
+	if err := checkCPUs(cfg.CPUs); err != nil {
+		return nil, err
 	}
 	m := &Meter{cfg: cfg}
-	cfg.Decode.FragmentWait = min(cfg.Cache.IdleTimeout, packet.MaxFragmentWait)
-	cfg.Decode.Segments = cfg.Apps != 0
-	share := cfg.Cache
-	share.MaxFlows = (share.MaxFlows + len(sources) - 1) / len(sources)
-	share.MaxNewFlows = (share.MaxNewFlows + len(sources) - 1) / len(sources)
 	for _, source := range sources {
-		w := &worker{source: source, shard: &shard{}, decoder: packet.NewDecoder(cfg.Decode), idleTimeout: int64(cfg.Cache.IdleTimeout)}
-		w.task.wait, w.task.segments = !cfg.Live, w.decoder.Segments
-		w.live, _ = source.(liveSource)
-		w.ring, _ = source.(ringSource)
-		w.shard.aggregates, w.shard.sharesCPU = cfg.Aggregate, runtime.GOMAXPROCS(0) <= len(sources)
-		if !cfg.Live && w.live == nil && cfg.Cores > 1 && cfg.Apps == 0 { // payloads last only until the next read
-			w.pipeline = newPipeline()
-		}
-		var err error
-		if w.shard.cache, err = flowcache.New(share, w.decoder.Interner.Encapsulations, w.shard.emit); err != nil {
-			m.Close()
-			return nil, err
-		}
-		m.workers = append(m.workers, w)
-		if err := w.shard.inspect(cfg.Apps, cfg.Live); err != nil {
+		if err := m.addWorker(source, len(sources)); err != nil {
 			m.Close()
 			return nil, err
 		}
@@ -84,7 +63,37 @@ func New(cfg Config, sources []Source) (*Meter, error) {
 	return m, nil
 }
 
-// Close releases the flow cache.
+// addWorker adds the worker for a source, which is one of the given number of workers. After an error, Close
+// releases what was set up.
+func (m *Meter) addWorker(source Source, workers int) (err error) {
+	cfg := m.cfg
+	cfg.Decode.FragmentWait = min(cfg.Cache.IdleTimeout, packet.MaxFragmentWait)
+	cfg.Decode.Segments = cfg.Apps != 0
+	cfg.Cache.MaxFlows = (cfg.Cache.MaxFlows + workers - 1) / workers
+	cfg.Cache.MaxNewFlows = (cfg.Cache.MaxNewFlows + workers - 1) / workers
+	w := &worker{
+		source:      source,
+		shard:       &shard{mayAggregate: cfg.Aggregate, sharesCPU: runtime.GOMAXPROCS(0) <= workers},
+		decoder:     packet.NewDecoder(cfg.Decode),
+		idleTimeout: int64(cfg.Cache.IdleTimeout),
+	}
+	w.task.wait = !cfg.Live
+	w.task.segments = w.decoder.Segments
+	w.live, _ = source.(liveSource)
+	w.ring, _ = source.(ringSource)
+	// A shard that reads applications stays on the worker's goroutine: payloads last only until the next read.
+	if !cfg.Live && w.live == nil && cfg.Cores > 1 && cfg.Apps == 0 {
+		w.pipeline = newPipeline()
+	}
+	w.shard.cache, err = flowcache.New(cfg.Cache, w.decoder.Interner.Encapsulations, w.shard.emit)
+	if err != nil {
+		return err
+	}
+	m.workers = append(m.workers, w)
+	return w.shard.enableApps(cfg.Apps, cfg.Live)
+}
+
+// Close releases the memory of the flow cache and of the application readers.
 func (m *Meter) Close() {
 	for _, w := range m.workers {
 		w.shard.cache.Close()
@@ -113,7 +122,7 @@ func (m *Meter) Run(ctx context.Context, sinks []Sink) (Stats, error) {
 	}
 	for _, w := range m.workers {
 		if m.sinksAreInline() || m.cfg.Live && w.shard.sharesCPU {
-			w.shard.spareLastCopy()
+			w.shard.skipLastCopy()
 		}
 	}
 	errs := make([]error, len(m.workers))
@@ -143,39 +152,41 @@ func (m *Meter) Run(ctx context.Context, sinks []Sink) (Stats, error) {
 	for _, w := range m.workers {
 		stats.add(&w.shard.stats)
 	}
-	for _, o := range dispatchers {
-		errs = append(errs, o.err)
+	for _, d := range dispatchers {
+		errs = append(errs, d.err)
 	}
 	return stats, errors.Join(errs...)
 }
 
-// connect gives a sink a queue from each worker.
+// connect gives a sink a queue from each worker, and returns the dispatcher that empties those queues.
 func (m *Meter) connect(sink Sink, abort func()) *dispatcher {
 	var selection Selection
 	if s, ok := sink.(Selective); ok {
 		selection = s.Selection()
 	}
-	batches, inline := waitingBatches, m.sinksAreInline()
+	batches := waitingBatches
+	inline := m.sinksAreInline()
 	if inline {
 		batches = 1
 	} else if m.cfg.Live && !selection.None {
 		batches = max(2, m.cfg.QueueRecords/flow.BatchSize/len(m.workers))
 	}
-	o := &dispatcher{sink: sink, abort: abort, latest: make([]Progress, len(m.workers)), filled: wakeup.New()}
-	o.state = o.queueState
+	d := &dispatcher{sink: sink, abort: abort, latest: make([]Progress, len(m.workers)), filled: wakeup.New()}
+	d.state = d.queueState
 	for _, w := range m.workers {
-		q := newQueue(batches, m.cfg.Apps != 0 && !selection.None, o.filled.Send)
-		if inline { // while the records are still in the processor's cache
-			q.filled = o.deliverAll
+		q := newQueue(batches, m.cfg.Apps != 0 && !selection.None, d.filled.Send)
+		if inline { // deliver at once, while the records are still in the CPU's cache
+			q.filled = d.deliverAll
 		}
 		q.Selection = selection
 		if store, ok := sink.(Store); ok && store.WritesFiles() && m.cfg.Live {
 			w.shard.files.queue = q
 		}
-		w.shard.queues, o.queues = append(w.shard.queues, q), append(o.queues, q)
+		w.shard.queues = append(w.shard.queues, q)
+		d.queues = append(d.queues, q)
 	}
-	return o
+	return d
 }
 
-// sinksAreInline reports whether the one worker's goroutine does the sinks' work too.
+// sinksAreInline reports whether there is a single worker whose goroutine also runs the sinks.
 func (m *Meter) sinksAreInline() bool { return !m.cfg.Live && m.cfg.Cores == 1 && len(m.workers) == 1 }

@@ -22,9 +22,9 @@ import (
 	"flowprobe/internal/packet/app"
 )
 
-// endless yields frames of ever new flows, a millisecond apart, until it has
+// endlessSource yields frames of ever new flows, a millisecond apart, until it has
 // given limit of them or is stopped.
-type endless struct {
+type endlessSource struct {
 	limit, given int
 	frames       [packet.BatchSize][]byte
 	stopped      atomic.Bool
@@ -32,8 +32,8 @@ type endless struct {
 	onEnd        func()
 }
 
-func newEndless(limit int) *endless {
-	s := &endless{limit: limit, onEnd: func() {}}
+func newEndlessSource(limit int) *endlessSource {
+	s := &endlessSource{limit: limit, onEnd: func() {}}
 	kinds := [][]byte{
 		Ether(IP("192.0.2.1", "192.0.2.2"), UDP(1, 2), Payload(20)),
 		Ether(IP("192.0.2.1", "192.0.2.2"), TCP(1, 2, flow.RST, 0)),
@@ -48,34 +48,37 @@ func newEndless(limit int) *endless {
 	return s
 }
 
-func (s *endless) Read(frames []packet.Frame, _ bool) (int, error) {
+func (s *endlessSource) Read(frames []packet.Frame, _ bool) (int, error) {
 	if s.given >= s.limit || s.stopped.Load() {
 		s.onEnd()
 		return 0, io.EOF
 	}
 	for i := range frames {
 		s.given++
-		frames[i] = packet.Frame{Data: s.frames[i], Time: s.Now(), Interface: uint32(s.given), LinkType: packet.Ethernet, Outbound: s.outbound && i%3 == 0}
+		frames[i] = packet.Frame{
+			Data: s.frames[i], Time: s.Now(), Interface: uint32(s.given), LinkType: packet.Ethernet,
+			Outbound: s.outbound && i%3 == 0,
+		}
 	}
 	return len(frames), nil
 }
 
-func (s *endless) Now() int64 { return int64(s.given) * 1e6 }
-func (s *endless) Stop()      { s.stopped.Store(true) }
+func (s *endlessSource) Now() int64 { return int64(s.given) * 1e6 }
+func (s *endlessSource) Stop()      { s.stopped.Store(true) }
 
-// counter is a sink that counts, after calling write.
-type counter struct {
+// countingSink sums up the records that it gets. Each Write returns the result of write.
+type countingSink struct {
 	write func() error
 	got   flow.Tally
 	final Progress
 }
 
-func (c *counter) Write(b *flow.Batch, _ *Progress) error {
+func (c *countingSink) Write(b *flow.Batch, _ *Progress) error {
 	c.got.Add(b.Total())
 	return c.write()
 }
 
-func (c *counter) Close(p *Progress) error {
+func (c *countingSink) Close(p *Progress) error {
 	c.final = *p
 	return nil
 }
@@ -93,24 +96,26 @@ func newMeter(t *testing.T, live bool, sources ...Source) *Meter {
 }
 
 func TestFileInputWaitsForEverySink(t *testing.T) {
-	slow := &counter{write: func() error { time.Sleep(50 * time.Microsecond); return nil }}
-	fast := &counter{write: func() error { return nil }}
-	stats, err := newMeter(t, false, newEndless(6400), newEndless(6400)).Run(t.Context(), []Sink{slow, fast})
+	slow := &countingSink{write: func() error { time.Sleep(50 * time.Microsecond); return nil }}
+	fast := &countingSink{write: func() error { return nil }}
+	m := newMeter(t, false, newEndlessSource(6400), newEndlessSource(6400))
+	stats, err := m.Run(t.Context(), []Sink{slow, fast})
 	Must(t, err)
 	Equal(t, "frames", stats.Received, 12800)
-	for _, sink := range []*counter{slow, fast} {
+	for _, sink := range []*countingSink{slow, fast} {
 		Equal(t, "packets", sink.got.Packets, 12800)
 		Equal(t, "stats at the end", sink.final.Stats, stats)
 	}
 }
 
 func TestLiveCaptureCountsWhatAStuckSinkLoses(t *testing.T) {
-	source, released := newEndless(64000), make(chan struct{})
+	source := newEndlessSource(64000)
+	released := make(chan struct{})
 	source.onEnd = func() { close(released) }
-	stuck := &counter{write: func() error { <-released; return nil }}
+	stuck := &countingSink{write: func() error { <-released; return nil }}
 	stats, err := newMeter(t, true, source).Run(t.Context(), []Sink{stuck})
 	Must(t, err)
-	Equal(t, "some were lost", stuck.final.Overflow.Records > 0, true)
+	AtLeast(t, "lost records", stuck.final.Overflow.Records, 1)
 	stuck.got.Add(stuck.final.Overflow)
 	Equal(t, "records", stuck.got.Records, stats.Records())
 	Equal(t, "packets", stuck.got.Packets, 64000)
@@ -119,12 +124,15 @@ func TestLiveCaptureCountsWhatAStuckSinkLoses(t *testing.T) {
 func TestAFailedSinkEndsTheRun(t *testing.T) {
 	broken := errors.New("broken")
 	for cores := range 3 {
-		_, err := onCores(t, cores, newEndless(1<<60)).Run(t.Context(), []Sink{&counter{write: func() error { return broken }}})
-		Equal(t, "the sink's error", errors.Is(err, broken), true)
+		sink := &countingSink{write: func() error { return broken }}
+		_, err := newFileMeter(t, cores, newEndlessSource(1<<60)).Run(t.Context(), []Sink{sink})
+		if !errors.Is(err, broken) {
+			t.Errorf("on %d cores: got error %v, want %v", cores, err, broken)
+		}
 	}
 }
 
-func onCores(t *testing.T, cores int, source Source) *Meter {
+func newFileMeter(t *testing.T, cores int, source Source) *Meter {
 	cfg := testConfig(false)
 	cfg.Cores = cores
 	m, err := New(cfg, []Source{source})
@@ -137,8 +145,8 @@ func onCores(t *testing.T, cores int, source Source) *Meter {
 type transcript struct{ hash.Hash }
 
 func (s transcript) Write(b *flow.Batch, p *Progress) error {
-	for i := range b.Records {
-		_, _ = fmt.Fprint(s.Hash, b.Records[i].SrcPort, b.Records[i].Ingress, b.Records[i].Packets, b.Records[i].End, b.Records[i].Reason)
+	for _, r := range b.Records {
+		_, _ = fmt.Fprint(s.Hash, r.SrcPort, r.Ingress, r.Packets, r.End, r.Reason)
 	}
 	return s.Close(p)
 }
@@ -148,11 +156,11 @@ func (s transcript) Close(p *Progress) error {
 	return err
 }
 
-// jumpy skips a minute now and then.
-type jumpy struct{ *endless }
+// jumpingSource skips a minute now and then.
+type jumpingSource struct{ *endlessSource }
 
-func (s jumpy) Read(frames []packet.Frame, wait bool) (int, error) {
-	n, err := s.endless.Read(frames, wait)
+func (s jumpingSource) Read(frames []packet.Frame, wait bool) (int, error) {
+	n, err := s.endlessSource.Read(frames, wait)
 	for i := range frames[:n] {
 		frames[i].Time += frames[i].Time / 20e9 * 60e9
 	}
@@ -162,20 +170,21 @@ func (s jumpy) Read(frames []packet.Frame, wait bool) (int, error) {
 func TestSinksAreToldTheSameOnAnyNumberOfCores(t *testing.T) {
 	var told []string
 	for cores := range 3 {
-		source, sink := newEndless(100_000), transcript{sha256.New()}
+		source := newEndlessSource(100_000)
+		sink := transcript{sha256.New()}
 		source.outbound = true
-		_, err := onCores(t, cores, jumpy{source}).Run(t.Context(), []Sink{sink})
+		_, err := newFileMeter(t, cores, jumpingSource{source}).Run(t.Context(), []Sink{sink})
 		Must(t, err)
 		told = append(told, fmt.Sprintf("%x", sink.Sum(nil)))
 	}
-	Equal(t, "different transcripts", len(slices.Compact(told)), 1)
+	EqualSlices(t, "transcripts", told, slices.Repeat(told[:1], len(told)))
 }
 
 func TestCancellingExportsEveryOpenFlow(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
-	sink := &counter{write: func() error { cancel(); return nil }}
-	stats, err := newMeter(t, false, newEndless(1<<60)).Run(ctx, []Sink{sink})
+	sink := &countingSink{write: func() error { cancel(); return nil }}
+	stats, err := newMeter(t, false, newEndlessSource(1<<60)).Run(ctx, []Sink{sink})
 	Must(t, err)
 	Equal(t, "packets", sink.got.Packets, stats.Received)
 }
@@ -184,15 +193,18 @@ func TestThePacketPathDoesNotAllocate(t *testing.T) {
 	everything, err := filter.Compile("not port 7 or vlan 5 or net 192.0.2.0/24")
 	Must(t, err)
 	cfg := testConfig(true)
-	allocations(t, cfg)
-	cfg.Cache.Biflow, cfg.Decode.Dedup, cfg.Decode.Filter, cfg.Decode.Sample = true, time.Microsecond, everything, 2
-	allocations(t, cfg)
+	checkNoAllocations(t, cfg)
+	cfg.Cache.Biflow = true
+	cfg.Decode.Dedup = time.Microsecond
+	cfg.Decode.Filter = everything
+	cfg.Decode.Sample = 2
+	checkNoAllocations(t, cfg)
 	cfg.Apps = app.All
-	allocations(t, cfg)
+	checkNoAllocations(t, cfg)
 }
 
 func TestThePipelineDoesNotAllocate(t *testing.T) {
-	w := onCores(t, 2, newEndless(1<<60)).workers[0]
+	w := newFileMeter(t, 2, newEndlessSource(1<<60)).workers[0]
 	var running sync.WaitGroup
 	running.Go(func() { w.pipeline.run(w.shard) })
 	Equal(t, "allocations, in a hundred steps", testing.AllocsPerRun(20, func() {
@@ -204,13 +216,15 @@ func TestThePipelineDoesNotAllocate(t *testing.T) {
 	running.Wait()
 }
 
-func allocations(t *testing.T, cfg Config) {
-	source := newEndless(1 << 60)
+// checkNoAllocations runs a worker on the test's goroutine, and empties its queue in place of a dispatcher.
+func checkNoAllocations(t *testing.T, cfg Config) {
+	source := newEndlessSource(1 << 60)
 	source.outbound = true
 	m, err := New(cfg, []Source{source})
 	Must(t, err)
 	defer m.Close()
-	q, w := m.connect(nil, nil).queues[0], m.workers[0]
+	q := m.connect(nil, nil).queues[0]
+	w := m.workers[0]
 	Equal(t, "allocations", testing.AllocsPerRun(1, func() {
 		for range 1000 {
 			Must(t, w.step())
@@ -221,13 +235,13 @@ func allocations(t *testing.T, cfg Config) {
 	}), 0)
 }
 
-// trickle yields a burst of flows, and then a frame whenever it is waited for.
-type trickle struct {
-	*endless
+// trickleSource yields a burst of flows, and then a frame whenever it is waited for.
+type trickleSource struct {
+	*endlessSource
 	now int64
 }
 
-func (s *trickle) Read(frames []packet.Frame, wait bool) (int, error) {
+func (s *trickleSource) Read(frames []packet.Frame, wait bool) (int, error) {
 	switch {
 	case s.given < 100_000:
 	case !wait:
@@ -235,17 +249,18 @@ func (s *trickle) Read(frames []packet.Frame, wait bool) (int, error) {
 	default:
 		frames, s.now = frames[:1], s.now+FlushInterval
 	}
-	n, err := s.endless.Read(frames, wait)
+	n, err := s.endlessSource.Read(frames, wait)
 	for i := range n {
 		frames[i].Time = s.now
 	}
 	return n, err
 }
 
-func (s *trickle) Now() int64 { return s.now }
+func (s *trickleSource) Now() int64 { return s.now }
 
 func TestATrickleOfFramesDoesNotStarveExpiry(t *testing.T) {
-	cfg, source := testConfig(true), &trickle{endless: newEndless(1 << 60)}
+	cfg := testConfig(true)
+	source := &trickleSource{endlessSource: newEndlessSource(1 << 60)}
 	cfg.Cache.MaxFlows = 200_000
 	m, err := New(cfg, []Source{source})
 	Must(t, err)
@@ -253,5 +268,5 @@ func TestATrickleOfFramesDoesNotStarveExpiry(t *testing.T) {
 	for source.now < int64(cfg.Cache.IdleTimeout+1500*time.Millisecond) {
 		Must(t, m.workers[0].step())
 	}
-	Equal(t, "only the trickle is left", m.workers[0].shard.cache.Len() < 30, true)
+	AtMost(t, "flows left, all of the trickle", m.workers[0].shard.cache.Len(), 29)
 }

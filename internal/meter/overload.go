@@ -12,20 +12,20 @@ import (
 	"flowprobe/internal/flowcache/flood"
 )
 
-// Parts of a ring, as divisors of its size.
+// Thresholds for the backlog in a capture ring, as divisors of the ring's size.
 const (
-	// Metadata yields from when this much is filled, until half as much is.
+	// Reading of metadata stops when 1/yieldShare of the ring is filled, and resumes at half of that.
 	yieldShare = 8
-	// New flows are looked at from when this much is filled, or yieldShare if the cache is full too.
+	// The flood guard may be alerted when 1/alertShare is filled, or 1/yieldShare if the cache is full too.
 	alertShare = 2
-	// Expiry waits while this much is filled.
+	// Expiry waits while 1/holdShare is filled.
 	holdShare = 4
-	// A backlog has to grow by this much before it counts as growing.
+	// A backlog counts as growing once it has grown by 1/stepShare, which is called a step.
 	stepShare = 32
 )
 
-// minYieldBlocks may wait in a small ring before metadata yields. AF_PACKET hands over a block
-// every 40 ms, however empty it is, so a few of them show no more than a short pause of the worker.
+// minYieldBlocks is how many blocks may wait in a small ring before reading of metadata stops. AF_PACKET delivers a
+// block every 40 ms, however empty it is, so a few blocks show no more than a short pause of the worker.
 const minYieldBlocks = 8
 
 // maxHold is how long expiry waits for a ring that stays filled, or for files that take no records.
@@ -33,29 +33,33 @@ const maxHold = int64(2 * time.Second)
 
 // ringGauge tells a ring that keeps filling from one that the worker is emptying.
 type ringGauge struct {
-	// isBehind is false after a look at an empty ring. The worker may then sleep, so the next backlog is no growth.
+	// isBehind is false after the ring was seen empty, or not filled enough to matter. The worker may then sleep,
+	// so the next backlog is a starting point and no growth.
 	isBehind bool
-	lowest   int             // of the waiting blocks, since the last alarm
-	last     capture.Backlog // at that alarm
+	lowest   int             // the fewest waiting blocks since the last alert
+	last     capture.Backlog // the backlog at the last alert, or zero
 }
 
+// stepOf returns the number of blocks in a step.
 func stepOf(b capture.Backlog) int { return max(2, b.Room/stepShare) }
 
-// hasGrown reports whether the backlog has grown by a step, since the last alarm, while the worker was busy.
+// hasGrown reports whether the backlog has grown by a step, since the last alert, while the worker was busy.
 func (g *ringGauge) hasGrown(b capture.Backlog) bool {
 	if !g.isBehind {
-		g.isBehind, g.lowest = true, b.Waiting
+		g.isBehind = true
+		g.lowest = b.Waiting
 	}
 	g.lowest = min(g.lowest, b.Waiting)
 	return b.Waiting-g.lowest >= stepOf(b)
 }
 
-// hasStayed reports whether the backlog is no less than at the last alarm, although the worker has read on.
+// hasStayed reports whether the backlog is no less than at the last alert, although the worker has read on.
 func (g *ringGauge) hasStayed(b capture.Backlog) bool {
 	return g.last.Room == 0 || int(b.Read-g.last.Read) >= stepOf(b) && b.Waiting >= min(g.last.Waiting, b.Room-1)
 }
 
-// watchRing acts on the backlog that a batch has left in the ring.
+// watchRing acts on the backlog that a read has left in the ring. As that grows, it stops reading metadata, holds
+// expiry back, and alerts the flood guard.
 func (s *shard) watchRing(b capture.Backlog, now int64) {
 	if s.apps != nil {
 		share := yieldShare
@@ -69,7 +73,7 @@ func (s *shard) watchRing(b capture.Backlog, now int64) {
 	} else if s.ringHoldEnd == 0 {
 		s.ringHoldEnd = now + maxHold
 	}
-	if !s.aggregates {
+	if !s.mayAggregate {
 		return
 	}
 	g, guard := &s.ring, s.cache.Guard()
@@ -92,13 +96,14 @@ func (s *shard) watchRing(b capture.Backlog, now int64) {
 // flows wait in the cache, so the backlog is the sum of the two.
 type fileGauge struct {
 	*queue
-	isCrowded bool
-	lowest    int64  // of the backlog, since the last alarm
-	position  uint64 // of the sink in the queue
+	isCrowded bool   // over a quarter of the queue is filled
+	lowest    int64  // the lowest backlog since the last alert
+	position  uint64 // how many batches the sink had read at the last look
 	movedAt   int64  // when position last changed, or the queue was not crowded
 }
 
-// watchFiles acts on the state of the queue to the files. It reports whether expiry should wait.
+// watchFiles alerts the flood guard if the backlog for the files keeps growing. It reports whether expiry should
+// wait, which it does while the queue is crowded and the sink has moved within maxHold.
 func (s *shard) watchFiles(now int64) (holdsExpiry bool) {
 	g, guard := &s.files, s.cache.Guard()
 	read := g.read.Load()
@@ -119,21 +124,23 @@ func (s *shard) watchFiles(now int64) (holdsExpiry bool) {
 		runtime.Gosched() // or else the sink would get the CPU only when the worker is preempted
 	}
 	g.lowest = min(g.lowest, backlog)
-	if s.aggregates && backlog-g.lowest >= s.fileStep(now) {
+	if s.mayAggregate && backlog-g.lowest >= s.fileStep(now) {
 		g.lowest = backlog
 		guard.Alert(flood.Queue)
 	}
 	return now-g.movedAt < maxHold
 }
 
-// fileBacklog rises by one for each new flow, and falls by one for each record that the files take.
+// fileBacklog returns a count that rises by one for each new flow, and falls by one for each record that the files
+// take. Only its changes mean anything.
 func (s *shard) fileBacklog() int64 {
 	ended := s.cache.Ended()
-	ofOpenFlows := ended[flow.ActiveTimeout] + ended[flow.NextQuestion]
+	ofOpenFlows := ended[flow.ActiveTimeout] + ended[flow.NextQuestion] // records whose flows stayed in the cache
 	return int64(s.cache.Len()) + s.files.waiting.Load() + int64(s.files.overflow.Records-ofOpenFlows)
 }
 
-// fileStep returns how far the backlog may grow without an alarm. A cache with room rides out a slow moment of the disk.
+// fileStep returns how far the backlog may grow without an alert. A cache with room can absorb a slow moment of the
+// disk, so it gets a larger step.
 func (s *shard) fileStep(now int64) int64 {
 	size := len(s.files.slots) * flow.BatchSize
 	if s.cache.Guard().ExpectsFlood(now) {

@@ -7,23 +7,27 @@ import (
 	"flowprobe/internal/host/wakeup"
 )
 
+// slot is a batch in a queue, with the worker's state as of that batch.
 type slot struct {
 	batch    flow.Batch
 	progress Progress
 }
 
-// queue is a ring that carries batches from one worker to one sink.
+// queue is a ring that carries batches from one worker to one sink. Only the worker's shard calls put, and only
+// the sink's dispatcher calls front and pop.
 type queue struct {
 	slots []slot
-	// Storing a position publishes the slots before it to the other side.
+	// written and read count batches. Storing either one publishes the slots before it to the other side.
 	written, read atomic.Uint64
-	filled        func() // tells the sink's side
-	freed         wakeup.Signal
-	waiting       atomic.Int64  // records
+	filled        func()        // tells the dispatcher of a new batch
+	freed         wakeup.Signal // tells a waiting put of a free slot
+	waiting       atomic.Int64  // the records in the queue
 	lost          atomic.Uint64 // overflow.Records, for other goroutines
 	Selection
-	takes    bool       // the batch itself: no later queue wants records, and this one all
-	overflow flow.Tally // the worker's own
+	// swapsBatches has put take the batch itself instead of a copy. It is set only if this queue wants all
+	// records, and no later queue of the shard wants any.
+	swapsBatches bool
+	overflow     flow.Tally // the records that found no room; only the shard touches it
 }
 
 func newQueue(batches int, withMetadata bool, filled func()) *queue {
@@ -34,8 +38,8 @@ func newQueue(batches int, withMetadata bool, filled func()) *queue {
 	return q
 }
 
-// put copies a batch into the queue. If it is full, put either waits or counts
-// the batch as lost.
+// put adds the selected records of b to the queue. If the queue is full, put either waits or counts the records as
+// lost. With swapsBatches, b is left with the stale contents of a slot.
 func (q *queue) put(b *flow.Batch, progress *Progress, wait bool) {
 	at := q.written.Load()
 	if q.None {
@@ -56,23 +60,24 @@ func (q *queue) put(b *flow.Batch, progress *Progress, wait bool) {
 		}
 		<-q.freed
 	}
-	p := &q.slots[at%uint64(len(q.slots))]
-	if q.takes { // b gets the slot's room in return
-		p.batch, *b = *b, p.batch
+	to := &q.slots[at%uint64(len(q.slots))]
+	if q.swapsBatches {
+		to.batch, *b = *b, to.batch
 	} else {
-		p.batch.CopyFrom(b)
+		to.batch.CopyFrom(b)
 	}
 	if q.Wanted != nil {
-		p.batch.Records = p.batch.Records[:0]
+		to.batch.Records = to.batch.Records[:0]
 		for i := range b.Records {
 			if q.Wanted(&b.Records[i]) {
-				p.batch.Records = append(p.batch.Records, b.Records[i])
+				to.batch.Records = append(to.batch.Records, b.Records[i])
 			}
 		}
 	}
-	p.progress = *progress
-	p.progress.Overflow, p.progress.Waits = q.overflow, wait
-	q.waiting.Add(int64(len(p.batch.Records)))
+	to.progress = *progress
+	to.progress.Overflow = q.overflow
+	to.progress.Waits = wait
+	q.waiting.Add(int64(len(to.batch.Records)))
 	q.written.Store(at + 1)
 	q.filled()
 }
@@ -86,6 +91,7 @@ func (q *queue) front() *slot {
 	return &q.slots[at%uint64(len(q.slots))]
 }
 
+// pop frees the oldest slot. The queue must not be empty.
 func (q *queue) pop() {
 	q.waiting.Add(-int64(len(q.front().batch.Records)))
 	q.read.Add(1)

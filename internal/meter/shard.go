@@ -14,56 +14,60 @@ import (
 // task is a shard's next piece of work: packets to count, and what to do then.
 // The same tasks give the same records, whichever goroutine does them.
 type task struct {
-	account account
+	totals  readTotals
 	then    action
-	wait    bool // for a full queue
+	wait    bool // a full queue makes the shard wait, instead of losing records
 	packets flow.Descriptors
-	// segments are those of the packets, if the shard inspects them.
+	// segments has the payload of each packet, if the shard reads applications.
 	segments []packet.Segment
 }
 
+// action is what a shard does after counting a task's packets.
 type action uint8
 
 const (
 	nothing   action = iota
-	sweepOnce        // a bounded amount of expiry
-	sweepAll
-	flush
-	drain // the last
+	sweepOnce        // do a bounded amount of expiry
+	sweepAll         // expire until the sweep has caught up
+	flush            // emit the records so far; a pipeline publishes this and the next action at once
+	drain            // export every flow; no task follows
 )
 
-// account is what a worker has read, up to and including a task's packets.
-type account struct {
-	now             int64 // by the source's clock
-	received, bytes uint64
-	held            int
+// readTotals is what a worker has read, up to and including a task's packets.
+type readTotals struct {
+	now             int64  // by the source's clock
+	received, bytes uint64 // frames, and their length on the wire
+	held            int    // frames that the decoder is still holding
 	counts          packet.Counts
 }
 
-// shard is a worker's part of the flow cache, and its queues to the sinks.
+// shard is a worker's part of the flow cache, and its queues to the sinks. It belongs to the goroutine that does
+// its tasks.
 type shard struct {
 	cache  *flowcache.Cache
 	apps   *app.Reader // or nil
-	queues []*queue    // by sink
-	task   *task       // the current one
-	behind bool        // with expiry
-	stats  Stats
-	skew   int64
+	queues []*queue    // one for each sink
+	task   *task       // the task that is being done
+	behind bool        // the sweep has more to do, so the worker should not wait for frames
+	stats  Stats       // as of the latest batch of records
+	skew   int64       // added to the source's clock to get the time of day
 
-	aggregates  bool // under overload
-	sharesCPU   bool // with the sinks
-	ring        ringGauge
-	ringHoldEnd int64     // expiry waits until then, so that a burst of records does not overrun the ring
-	files       fileGauge // it has no queue unless capture is live and goes to files
+	// These deal with overload: see overload.go.
+	mayAggregate bool // a filling ring or queue alerts the flood guard
+	sharesCPU    bool // the workers leave no CPU for the sinks
+	ring         ringGauge
+	ringHoldEnd  int64     // expiry waits until then, so that a burst of records does not overrun the ring
+	files        fileGauge // its queue is nil unless capture is live and goes to files
 }
 
-// inspect has the shard read application metadata, if any is wanted.
-func (s *shard) inspect(wanted app.Protocols, live bool) (err error) {
+// enableApps has the shard read application metadata, if any is wanted.
+func (s *shard) enableApps(wanted app.Protocols, live bool) (err error) {
 	if wanted == 0 {
 		return nil
 	}
-	cfg, start := app.Config{Protocols: wanted}, time.Now()
-	if live {
+	cfg := app.Config{Protocols: wanted}
+	if live { // the reader is then limited to a share of the time
+		start := time.Now()
 		cfg.Clock = func() int64 { return int64(time.Since(start)) }
 	}
 	if s.apps, err = app.New(cfg, s.cache); err == nil {
@@ -72,6 +76,7 @@ func (s *shard) inspect(wanted app.Protocols, live bool) (err error) {
 	return err
 }
 
+// do counts a task's packets, and then takes its action.
 func (s *shard) do(t *task) {
 	s.task = t
 	if s.apps != nil {
@@ -80,7 +85,7 @@ func (s *shard) do(t *task) {
 	if t.packets.Len > 0 {
 		s.cache.Update(&t.packets)
 	}
-	switch now := t.account.now; t.then {
+	switch now := t.totals.now; t.then {
 	case sweepOnce:
 		holdsExpiry := s.files.queue != nil && s.watchFiles(now)
 		s.behind = !holdsExpiry && now >= s.ringHoldEnd && s.cache.Sweep(now)
@@ -95,37 +100,45 @@ func (s *shard) do(t *task) {
 	}
 }
 
-// note takes the status of a live source, which never has a pipeline.
-func (s *shard) note(status capture.Status) {
+// setStatus records the status of a live source. The worker calls it directly, which is safe because such a source
+// never has a pipeline.
+func (s *shard) setStatus(status capture.Status) {
 	s.stats.KernelDrops, s.stats.NICDrops = status.Drops, status.CardDrops
-	s.stats.LinkGaps, s.skew = status.LinkGaps, status.Skew
+	s.stats.LinkGaps = status.LinkGaps
+	s.skew = status.Skew
 	s.cache.SetSkew(s.skew)
 }
 
-// spareLastCopy lets the last queue that wants records take each batch itself. It is
-// for sinks on the same CPU: filling a batch that another core has read is slower than a copy.
-func (s *shard) spareLastCopy() {
+// skipLastCopy lets the last queue that wants records take each batch itself, if it wants all of them. It is only
+// for sinks on the same CPU: refilling a batch that another core has read is slower than a copy.
+func (s *shard) skipLastCopy() {
 	for _, q := range slices.Backward(s.queues) {
 		if !q.None {
-			q.takes = q.Wanted == nil
+			q.swapsBatches = q.Wanted == nil
 			return
 		}
 	}
 }
 
-// emit takes a batch of records from the cache.
+// emit puts a batch of records from the cache into every queue, with the statistics as of that batch.
 func (s *shard) emit(b *flow.Batch) {
-	a, stats, egress := &s.task.account, &s.stats, s.cache.Egress()
-	stats.Counts, stats.Bytes = a.counts, a.bytes
-	stats.Ended, stats.Flows, stats.EgressCut = s.cache.Ended(), uint64(s.cache.Len()), egress.Cut
-	stats.Received = a.received + stats.Split - uint64(a.held) - egress.OutboundOnly
+	totals, stats := &s.task.totals, &s.stats
+	egress := s.cache.Egress()
+	stats.Counts = totals.counts
+	stats.Bytes = totals.bytes
+	stats.Ended = s.cache.Ended()
+	stats.Flows = uint64(s.cache.Len())
+	stats.EgressCut = egress.Cut
+	// Held fragments and packets seen only outbound have no fate yet, so they don't count as received. The
+	// decoder has counted every outbound packet as metered, since only the cache can tell a copy.
+	stats.Received = totals.received + stats.Split - uint64(totals.held) - egress.OutboundOnly
 	stats.Fates[packet.Metered] -= egress.Copies + egress.OutboundOnly
 	stats.Fates[packet.EgressCopy] = egress.Copies
 	stats.Aggregated = s.cache.Guard().Counts.Shifted(s.skew)
 	if s.apps != nil {
 		stats.Apps = s.apps.Counts
 	}
-	progress := Progress{Now: a.now + s.skew, Stats: *stats}
+	progress := Progress{Now: totals.now + s.skew, Stats: *stats}
 	for _, q := range s.queues {
 		q.put(b, &progress, s.task.wait)
 	}

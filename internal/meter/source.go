@@ -8,12 +8,10 @@ import (
 // Source is a stream of frames. One goroutine owns it; only Stop may be called
 // from others.
 type Source interface {
-	// Read fills frames and returns how many. Their data is valid until the
-	// next call. It returns 0 when there are none, after a moment if wait is
-	// set, and 0 with io.EOF at the end.
+	// Read fills frames and returns how many it has filled. Their data is valid until the next call. If there are
+	// no frames it returns 0, after waiting briefly if wait is set. At the end it returns 0 and io.EOF.
 	Read(frames []packet.Frame, wait bool) (int, error)
-	// Now returns the time up to which all frames have been read. It is asked
-	// when Read had none.
+	// Now returns the time up to which all frames have been read. It is called after Read has returned no frames.
 	Now() int64
 	// Stop ends the stream. Frames that are already captured are still read.
 	Stop()
@@ -21,11 +19,12 @@ type Source interface {
 
 // liveSource is a Source that knows what it has lost.
 type liveSource interface {
-	// Status may cost a system call.
+	// Status returns the losses so far, and the clock skew. It may cost a system call.
 	Status() capture.Status
 }
 
 // ringSource is a Source that loses frames if it is read too slowly.
 type ringSource interface {
+	// Backlog returns how full the ring is. It is called after every Read.
 	Backlog() capture.Backlog
 }

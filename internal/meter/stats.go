@@ -11,14 +11,14 @@ import (
 // Stats counts what the workers have seen since they started.
 type Stats struct {
 	packet.Counts
-	Received    uint64      // frames read, less those whose fate is still open
-	Bytes       uint64      // on the wire
-	KernelDrops uint64      // frames that never reached a worker
-	NICDrops    nic.Account // frames that never reached the kernel
-	LinkGaps    uint64      // times that an interface was down or gone
-	EgressCut   uint64      // packets whose egress interface found no room in a list
-	Ended       [flow.EndReasons]uint64
-	Flows       uint64 // in the cache now
+	Received    uint64                  // frames read, less those whose fate is still open
+	Bytes       uint64                  // on the wire
+	KernelDrops uint64                  // frames that never reached a worker
+	NICDrops    nic.Account             // frames that never reached the kernel
+	LinkGaps    uint64                  // times that an interface was down or gone
+	EgressCut   uint64                  // packets whose egress interface found no room in a list
+	Ended       [flow.EndReasons]uint64 // records made, by reason
+	Flows       uint64                  // in the cache now
 	Apps        app.Counts
 	Aggregated  flood.Counts
 }
@@ -55,15 +55,17 @@ type Progress struct {
 	Overflow flow.Tally // records that this sink's queue had no room for
 	Slowest  int64      // the clock of the worker that is furthest behind
 	Waits    bool       // the workers wait for room in the queues, as for a file, so none overflows
-	// Queue tells any goroutine, at any later time, about this sink's queue.
+	// Queue returns the present state of this sink's queues. Any goroutine may call it, at any later time.
 	Queue func() QueueState
 }
 
 // QueueState counts the records that wait for a sink, and those that found no room.
 type QueueState struct{ Waiting, Lost uint64 }
 
+// add merges the progress of one worker into p.
 func (p *Progress) add(o *Progress) {
-	p.Now, p.Slowest = max(p.Now, o.Now), min(p.Slowest, o.Now)
+	p.Now = max(p.Now, o.Now)
+	p.Slowest = min(p.Slowest, o.Now)
 	p.Waits = p.Waits && o.Waits
 	p.Stats.add(&o.Stats)
 	p.Overflow.Add(o.Overflow)

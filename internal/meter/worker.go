@@ -3,43 +3,40 @@ package meter
 import (
 	"errors"
 	"io"
-	"os"
-	"runtime"
 	"slices"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/flow"
 	"flowprobe/internal/packet"
 )
 
-// FlushInterval is how often, by the meter's clock, a worker hands over what it has.
+// FlushInterval is how often, by the meter's clock, a worker passes its records and counters to the sinks.
 const FlushInterval = int64(100 * time.Millisecond)
 
 // worker reads and decodes one source, and tells its shard what to do.
 type worker struct {
 	source      Source
-	live        liveSource // the source, if it is one
-	ring        ringSource // likewise
+	live        liveSource // the source if it is a liveSource, or else nil
+	ring        ringSource // the source if it is a ringSource, or else nil
 	decoder     *packet.Decoder
 	shard       *shard
 	pipeline    *pipeline // nil if the shard works on this goroutine
 	idleTimeout int64
 
 	frames        [packet.BatchSize]packet.Frame
-	task          task             // the next
-	kept          flow.Descriptors // while earlier packets go ahead
-	intervalStart int64            // start of the current interval
+	task          task             // the task that is being prepared
+	savedPackets  flow.Descriptors // holds the task's packets while released ones are submitted ahead of them
+	intervalStart int64            // when the current FlushInterval began
 }
 
+// run meters the source until it ends or fails, and then has the shard export every flow.
 func (w *worker) run() (err error) {
 	for err == nil {
 		err = w.step()
 	}
 	w.task.wait = true // capture has ended, so waiting costs no packets
-	w.takeStatus()
-	w.count(w.decoder.Overdue(w.task.account.now, true))
+	w.updateStatus()
+	w.submitReleased(w.decoder.Overdue(w.task.totals.now, true))
 	w.submit(drain)
 	if errors.Is(err, io.EOF) {
 		return nil
@@ -49,12 +46,13 @@ func (w *worker) run() (err error) {
 
 // step meters one batch of frames or, if none comes, expires flows.
 func (w *worker) step() error {
-	n, err := w.source.Read(w.frames[:], w.pipeline != nil || !w.shard.behind)
+	mayWait := w.pipeline != nil || !w.shard.behind // with a pipeline, the shard's state is another goroutine's
+	n, err := w.source.Read(w.frames[:], mayWait)
 	if err != nil {
 		return err
 	}
 	if w.ring != nil {
-		w.shard.watchRing(w.ring.Backlog(), w.task.account.now)
+		w.shard.watchRing(w.ring.Backlog(), w.task.totals.now)
 	}
 	if n == 0 {
 		w.idle(w.source.Now())
@@ -69,23 +67,27 @@ func (w *worker) step() error {
 // number. Sinks thus see counters as of each interval's end, also when a sparse
 // capture has hours in one batch.
 func (w *worker) meter(frames []packet.Frame) int {
-	a := &w.task.account
+	totals := &w.task.totals
 	if now := frames[0].Time; !w.inInterval(now) {
-		if w.task.wait && now-a.now > w.idleTimeout && w.hasFlows() { // a capture's clock jumps over its silences
-			w.beginInterval(a.now)
-			w.idle(a.now + w.idleTimeout)
+		// A file's clock jumps over its silences, so expire the flows that timed out during this one.
+		if w.task.wait && now-totals.now > w.idleTimeout && w.hasFlows() {
+			w.beginInterval(totals.now)
+			w.idle(totals.now + w.idleTimeout)
 		}
 		w.beginInterval(now)
 	}
-	n, bytes := 1, uint64(frames[0].Length)
+	n := 1
+	bytes := uint64(frames[0].Length)
 	for ; n < len(frames) && w.inInterval(frames[n].Time); n++ {
 		bytes += uint64(frames[n].Length)
 	}
-	a.now, a.received, a.bytes = max(w.intervalStart, frames[n-1].Time), a.received+uint64(n), a.bytes+bytes
+	totals.now = max(w.intervalStart, frames[n-1].Time)
+	totals.received += uint64(n)
+	totals.bytes += bytes
 	if released := w.decoder.Decode(frames[:n], &w.task.packets); len(released) > 0 {
-		w.kept = w.task.packets
-		w.count(released)
-		w.task.packets = w.kept
+		w.savedPackets = w.task.packets
+		w.submitReleased(released)
+		w.task.packets = w.savedPackets
 	}
 	if w.decoder.Held() == 0 {
 		w.submit(sweepOnce)
@@ -96,15 +98,15 @@ func (w *worker) meter(frames []packet.Frame) int {
 	return n
 }
 
-// inInterval also admits slightly earlier times: processors stamp frames
-// independently, so they come a little out of order.
+// inInterval reports whether t belongs to the current interval. It also admits times up to an interval earlier:
+// CPUs stamp frames independently, so frames come a little out of order.
 func (w *worker) inInterval(t int64) bool {
 	return uint64(t-w.intervalStart+FlushInterval) < uint64(2*FlushInterval)
 }
 
 // idle expires flows while no frame is waiting.
 func (w *worker) idle(now int64) {
-	w.task.account.now = now
+	w.task.totals.now = now
 	if w.task.wait {
 		w.expire(sweepAll)
 	} else { // each step of expiry is followed by a look at the ring
@@ -115,26 +117,29 @@ func (w *worker) idle(now int64) {
 	}
 }
 
+// expire submits the fragments that have waited too long for their first, and then a task with the given sweep.
 func (w *worker) expire(how action) {
-	w.count(w.decoder.Overdue(w.task.account.now, false))
+	w.submitReleased(w.decoder.Overdue(w.task.totals.now, false))
 	w.submit(how)
 }
 
-// beginInterval hands over what the interval before has left.
+// beginInterval flushes the records of the previous interval, and begins the interval that holds now.
 func (w *worker) beginInterval(now int64) {
-	w.takeStatus()
+	w.updateStatus()
 	w.submit(flush)
 	w.intervalStart = now - now%FlushInterval
 }
 
-func (w *worker) takeStatus() {
+// updateStatus passes the losses and the clock skew of a live source to the shard.
+func (w *worker) updateStatus() {
 	if w.live != nil {
-		w.shard.note(w.live.Status())
+		w.shard.setStatus(w.live.Status())
 	}
 }
 
-// count submits fragments that have waited.
-func (w *worker) count(packets []flow.Packet) {
+// submitReleased submits the packets that the decoder returns outside a batch, such as fragments that have waited.
+// It overwrites the packets of the task.
+func (w *worker) submitReleased(packets []flow.Packet) {
 	w.task.segments = w.decoder.Released
 	for chunk := range slices.Chunk(packets, flow.MaxDescriptors) {
 		for i := range chunk {
@@ -147,10 +152,13 @@ func (w *worker) count(packets []flow.Packet) {
 	w.task.segments = w.decoder.Segments
 }
 
-// submit hands the task over, with any packets that it has been given.
+// submit gives the shard the task, with its packets and the action to follow them, and leaves the task without
+// packets.
 func (w *worker) submit(then action) {
 	t := &w.task
-	t.account.counts, t.account.held, t.then = w.decoder.Counts, w.decoder.Held(), then
+	t.totals.counts = w.decoder.Counts
+	t.totals.held = w.decoder.Held()
+	t.then = then
 	if w.pipeline == nil {
 		w.shard.do(t)
 	} else {
@@ -159,17 +167,10 @@ func (w *worker) submit(then action) {
 	t.packets.Len = 0
 }
 
+// hasFlows reports whether the cache holds any flow. With a pipeline, it first waits until the shard is idle.
 func (w *worker) hasFlows() bool {
 	if w.pipeline != nil {
 		w.pipeline.await(0)
 	}
 	return w.shard.cache.Len() > 0
-}
-
-// pin binds the calling goroutine to a processor for the rest of its life.
-func pin(cpu int) error {
-	var set unix.CPUSet
-	set.Set(cpu)
-	runtime.LockOSThread()
-	return os.NewSyscallError("pin a worker", unix.SchedSetaffinity(0, &set))
 }
