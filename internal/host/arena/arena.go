@@ -1,6 +1,6 @@
 // Package arena gives large tables anonymous mappings. Unlike the Go heap, they
 // are aligned to cache lines, cost nothing until touched, and don't make the
-// collector put off its work until as much garbage has piled up.
+// garbage collector wait until as much garbage has piled up as they are large.
 package arena
 
 import (
@@ -10,14 +10,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Arena owns mappings. The zero value is ready.
+// Arena owns the mappings that Make has made, until Free. The zero value is ready. It is not safe for concurrent
+// use.
 type Arena struct {
-	// Err is the first failure, after which Make returns nil.
+	// Err is the first failure of Make. A caller can thus make several tables, and check once.
 	Err      error
 	mappings [][]byte
 }
 
-// Make returns n zeroed values of T, which must hold no pointers.
+// Make returns n zeroed values of T, which are valid until a.Free. T must hold no pointers, since the garbage
+// collector doesn't see them. Make returns nil if it fails or has failed before: see Arena.Err.
 func Make[T comparable](a *Arena, n int) []T {
 	if a.Err != nil {
 		return nil
@@ -35,7 +37,7 @@ func Make[T comparable](a *Arena, n int) []T {
 	return unsafe.Slice((*T)(unsafe.Pointer(&b[0])), n)
 }
 
-// Size returns the bytes of all that was made.
+// Size returns the total size of the mappings in bytes, whether they have been touched or not.
 func (a *Arena) Size() (size int) {
 	for _, b := range a.mappings {
 		size += len(b)
@@ -43,7 +45,7 @@ func (a *Arena) Size() (size int) {
 	return size
 }
 
-// Free releases all that was made.
+// Free unmaps everything. Any later use of a slice from Make crashes the program.
 func (a *Arena) Free() {
 	for _, b := range a.mappings {
 		_ = unix.Munmap(b) // fails only for a slice that is no mapping

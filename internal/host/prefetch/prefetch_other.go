@@ -2,7 +2,7 @@
 
 package prefetch
 
-// A prefetch is only a hint, so its portable twins do nothing.
+// A prefetch is only a hint, so these portable versions do nothing.
 
 import "unsafe"
 

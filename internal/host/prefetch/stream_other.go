@@ -8,5 +8,5 @@ func stream(to, from unsafe.Pointer, size uintptr) {
 	copy(unsafe.Slice((*byte)(to), size), unsafe.Slice((*byte)(from), size))
 }
 
-// Fence has nothing to do after ordinary stores.
+// Fence does nothing here, since Stream uses ordinary stores.
 func Fence() {}
