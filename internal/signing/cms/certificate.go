@@ -11,18 +11,19 @@ import (
 	tags "golang.org/x/crypto/cryptobyte/asn1"
 )
 
-// ParseCertificate also reads a key that is marked for RSA-PSS alone (RFC 4055,
-// 1.2), which package x509 leaves unread.
+// ParseCertificate is x509.ParseCertificate, but also reads a key that is marked for
+// RSA-PSS alone (RFC 4055, 1.2), which package x509 leaves unread.
 func ParseCertificate(der []byte) (*x509.Certificate, error) {
 	cert, err := x509.ParseCertificate(der)
 	if err != nil || cert.PublicKey != nil {
 		return cert, err
 	}
 	var info cryptobyte.String
-	var kind oid
+	var algorithm oid
 	var bits []byte
 	in := cryptobyte.String(cert.RawSubjectPublicKeyInfo)
-	if in.ReadASN1(&info, tags.SEQUENCE) && readAlgorithm(&info, &kind, nil) && kind.Equal(oidRSAPSS) && info.ReadASN1BitStringAsBytes(&bits) {
+	isPSS := in.ReadASN1(&info, tags.SEQUENCE) && readAlgorithm(&info, &algorithm, nil) && algorithm.Equal(oidRSAPSS)
+	if isPSS && info.ReadASN1BitStringAsBytes(&bits) {
 		cert.PublicKeyAlgorithm = x509.RSA
 		cert.PublicKey, err = x509.ParsePKCS1PublicKey(bits)
 	}
@@ -36,12 +37,13 @@ func KeyOf(cert *x509.Certificate) string {
 	return hex.EncodeToString(digest[:])
 }
 
-// CheckUsage reports why a certificate may not sign files. The rules are those
+// CheckUsage returns why a certificate may not sign files, or nil. The rules are those
 // of `openssl cms -verify`.
 func CheckUsage(cert *x509.Certificate) error {
 	return checkUsage(cert, x509.ExtKeyUsageEmailProtection)
 }
 
+// checkUsage returns why cert may not sign for usage, which is emailProtection or timeStamping, or nil.
 func checkUsage(cert *x509.Certificate, usage x509.ExtKeyUsage) error {
 	switch usages := len(cert.ExtKeyUsage) + len(cert.UnknownExtKeyUsage); {
 	case cert.KeyUsage != 0 && cert.KeyUsage&(x509.KeyUsageDigitalSignature|x509.KeyUsageContentCommitment) == 0:
@@ -54,8 +56,8 @@ func checkUsage(cert *x509.Certificate, usage x509.ExtKeyUsage) error {
 	return nil
 }
 
-// pool is never nil, which would stand for the system's certificates.
-func pool(certificates []*x509.Certificate) *x509.CertPool {
+// newPool returns a pool of the certificates. It is never nil, which would stand for the system's roots.
+func newPool(certificates []*x509.Certificate) *x509.CertPool {
 	p := x509.NewCertPool()
 	for _, c := range certificates {
 		p.AddCert(c)

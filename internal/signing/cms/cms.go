@@ -12,7 +12,7 @@ import (
 	tags "golang.org/x/crypto/cryptobyte/asn1"
 )
 
-// MaxSize is the largest signature that is read.
+// MaxSize is the most bytes of a signature, or of a time-stamp token, that are read.
 const MaxSize = 1 << 20
 
 type oid = asn1.ObjectIdentifier
@@ -29,22 +29,36 @@ var (
 	oidRSAPSS        = oid{1, 2, 840, 113549, 1, 1, 10}
 )
 
-// digests are the digest algorithms that are accepted, each with the signature
+// digestAlgorithms are the digest algorithms that are accepted, each with the signature
 // algorithms that are built on it.
-var digests = map[crypto.Hash]struct{ id, withECDSA, withRSA oid }{
-	crypto.SHA256: {oid{2, 16, 840, 1, 101, 3, 4, 2, 1}, oid{1, 2, 840, 10045, 4, 3, 2}, oid{1, 2, 840, 113549, 1, 1, 11}},
-	crypto.SHA384: {oid{2, 16, 840, 1, 101, 3, 4, 2, 2}, oid{1, 2, 840, 10045, 4, 3, 3}, oid{1, 2, 840, 113549, 1, 1, 12}},
-	crypto.SHA512: {oid{2, 16, 840, 1, 101, 3, 4, 2, 3}, oid{1, 2, 840, 10045, 4, 3, 4}, oid{1, 2, 840, 113549, 1, 1, 13}},
+var digestAlgorithms = map[crypto.Hash]struct{ id, withECDSA, withRSA oid }{
+	crypto.SHA256: {
+		id:        oid{2, 16, 840, 1, 101, 3, 4, 2, 1},
+		withECDSA: oid{1, 2, 840, 10045, 4, 3, 2},
+		withRSA:   oid{1, 2, 840, 113549, 1, 1, 11},
+	},
+	crypto.SHA384: {
+		id:        oid{2, 16, 840, 1, 101, 3, 4, 2, 2},
+		withECDSA: oid{1, 2, 840, 10045, 4, 3, 3},
+		withRSA:   oid{1, 2, 840, 113549, 1, 1, 12},
+	},
+	crypto.SHA512: {
+		id:        oid{2, 16, 840, 1, 101, 3, 4, 2, 3},
+		withECDSA: oid{1, 2, 840, 10045, 4, 3, 4},
+		withRSA:   oid{1, 2, 840, 113549, 1, 1, 13},
+	},
 }
 
+// The tags [0] and [1] of the ASN.1 definitions. A subject key identifier is the one primitive [0].
 var (
-	tagKeyID  = tags.Tag(0).ContextSpecific()
-	tagFirst  = tags.Tag(0).ContextSpecific().Constructed()
-	tagSecond = tags.Tag(1).ContextSpecific().Constructed()
+	tagKeyID    = tags.Tag(0).ContextSpecific()
+	tagContext0 = tags.Tag(0).ContextSpecific().Constructed()
+	tagContext1 = tags.Tag(1).ContextSpecific().Constructed()
 )
 
+// hashOf returns the accepted digest algorithm that has this identifier, or 0.
 func hashOf(id oid) crypto.Hash {
-	for hash, d := range digests {
+	for hash, d := range digestAlgorithms {
 		if d.id.Equal(id) {
 			return hash
 		}
@@ -52,19 +66,19 @@ func hashOf(id oid) crypto.Hash {
 	return 0
 }
 
-// Sums are the digests of some content.
+// Sums are the digests of some content, by algorithm.
 type Sums map[crypto.Hash][]byte
 
 // SumsOf returns every accepted digest of a small content.
 func SumsOf(content []byte) Sums {
 	sums := Sums{}
-	for hash := range digests {
-		sums[hash] = sum(hash, content)
+	for hash := range digestAlgorithms {
+		sums[hash] = digestOf(hash, content)
 	}
 	return sums
 }
 
-func sum(h crypto.Hash, b []byte) []byte {
+func digestOf(h crypto.Hash, b []byte) []byte {
 	d := h.New()
 	d.Write(b)
 	return d.Sum(nil)

@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"crypto/x509"
 	"encoding/hex"
-	"errors"
 	"strings"
 	"testing"
 	"time"
@@ -31,6 +30,7 @@ func sign(t testing.TB, id *cms.Identity, at time.Time) []byte {
 	return der
 }
 
+// verify returns the earliest good signer of the content that has this digest.
 func verify(der []byte, digest [32]byte, anchors []*x509.Certificate, now time.Time) (*cms.Verified, error) {
 	s, err := cms.Parse(der)
 	if err != nil {
@@ -48,19 +48,20 @@ func TestOnlyAnchorsAreTrusted(t *testing.T) {
 	der := sign(t, id, time.Now())
 	for _, anchors := range [][]*x509.Certificate{nil, newIdentity(t).Chain} {
 		_, err := verify(der, digest, anchors, time.Now())
-		Equal(t, "untrusted", errors.Is(err, cms.ErrUntrusted), true)
+		wantError(t, "without its anchor", err, cms.ErrUntrusted)
 	}
 	_, err := verify(der, digest, id.Chain, time.Now())
 	Must(t, err)
 }
 
 func TestValidityCountsAtTheSigningTime(t *testing.T) {
-	id, later := newIdentity(t), time.Now().Add(2*identity.DefaultLifetime)
+	id := newIdentity(t)
+	later := time.Now().Add(2 * identity.DefaultLifetime)
 	v, err := verify(sign(t, id, time.Now()), digest, id.Chain, later)
 	Must(t, err)
 	Equal(t, "expired since", v.Expired, true)
 	_, err = verify(sign(t, id, later), digest, id.Chain, later)
-	Equal(t, "signed after expiry is untrusted", errors.Is(err, cms.ErrUntrusted), true)
+	wantError(t, "signed after expiry", err, cms.ErrUntrusted)
 }
 
 func FuzzVerify(f *testing.F) {
@@ -73,6 +74,7 @@ func FuzzVerify(f *testing.F) {
 	})
 }
 
+// An empty result stands for BER that is refused.
 func TestBERBecomesDER(t *testing.T) {
 	for ber, der := range map[string]string{
 		"3003 020105":                    "3003020105",

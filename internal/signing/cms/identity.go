@@ -9,7 +9,7 @@ import (
 	"time"
 )
 
-// Identity is an ECDSA or RSA key and its certificates.
+// Identity is an ECDSA or RSA key and its certificates. It does not change, so any goroutine may use it.
 type Identity struct {
 	Key crypto.Signer
 	// Chain starts with the key's certificate, which has a subject key
@@ -19,19 +19,21 @@ type Identity struct {
 	secret []byte
 }
 
-// NewIdentity joins a key and its certificates.
+// NewIdentity joins a key and its certificates, and derives the secret. It does not check
+// that they match.
 func NewIdentity(key crypto.Signer, chain []*x509.Certificate) (*Identity, error) {
 	private, err := x509.MarshalPKCS8PrivateKey(key)
 	if err != nil {
 		return nil, err
 	}
+	// The label is part of the released format: another one would invalidate every stored MAC.
 	secret, err := hkdf.Key(sha256.New, private, nil, "flowprobe notes", sha256.Size)
 	return &Identity{Key: key, Chain: chain, secret: secret}, err
 }
 
-// Secret returns bytes that only the key's holder can know, and nil for a nil
-// Identity. They authenticate notes that nobody else has to check, at a
-// fraction of the cost of a signature.
+// Secret returns a MAC key that is derived from the private key, or nil for a nil Identity.
+// It authenticates what only the probe itself reads again, such as its journal and
+// checkpoints, at a fraction of the cost of a signature. The caller must not change it.
 func (id *Identity) Secret() []byte {
 	if id == nil {
 		return nil
@@ -39,7 +41,8 @@ func (id *Identity) Secret() []byte {
 	return id.secret
 }
 
-// Expiry returns when the first certificate of the chain runs out.
+// Expiry returns the earliest time at which a certificate of the chain expires.
 func (id *Identity) Expiry() time.Time {
-	return slices.MinFunc(id.Chain, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }).NotAfter
+	byExpiry := func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }
+	return slices.MinFunc(id.Chain, byExpiry).NotAfter
 }

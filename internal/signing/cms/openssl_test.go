@@ -16,30 +16,30 @@ import (
 	"flowprobe/internal/signing/identity"
 )
 
-// workshop is a directory in which OpenSSL runs. Its file "content" has the digest that the tests sign.
-type workshop string
+// opensslDir is a directory in which OpenSSL runs. Its file "content" has the digest that the tests sign.
+type opensslDir string
 
-func newWorkshop(t *testing.T) workshop {
+func newOpenSSLDir(t *testing.T) opensslDir {
 	Tools(t, "openssl")
-	return workshop(filepath.Dir(Write(t, "content", []byte("flows"))))
+	return opensslDir(filepath.Dir(Write(t, "content", []byte("flows"))))
 }
 
-func (w workshop) path(name string) string { return filepath.Join(string(w), name) }
+func (w opensslDir) path(name string) string { return filepath.Join(string(w), name) }
 
-func (w workshop) openssl(t *testing.T, args string) []byte {
+func (w opensslDir) openssl(t *testing.T, args string) []byte {
 	t.Helper()
-	var complaints bytes.Buffer
+	var stderr bytes.Buffer
 	cmd := exec.Command("openssl", strings.Fields(args)...)
 	cmd.Dir = string(w)
-	cmd.Stderr = &complaints
+	cmd.Stderr = &stderr
 	out, err := cmd.Output()
 	if err != nil {
-		t.Fatalf("openssl %s: %v\n%s", args, err, &complaints)
+		t.Fatalf("openssl %s: %v\n%s", args, err, &stderr)
 	}
 	return out
 }
 
-func (w workshop) certificates(t *testing.T, name string) []*x509.Certificate {
+func (w opensslDir) certificates(t *testing.T, name string) []*x509.Certificate {
 	t.Helper()
 	certs, err := identity.LoadCertificates(w.path(name))
 	Must(t, err)
@@ -67,7 +67,7 @@ func forged(der []byte) []byte {
 }
 
 func TestOpenSSLsSignaturesVerifyUntilTheyAreChanged(t *testing.T) {
-	w := newWorkshop(t)
+	w := newOpenSSLDir(t)
 	const pss = "-keyopt rsa_padding_mode:pss"
 	for key, variants := range map[string][]string{
 		"rsa:2048": {"", "-md sha384", "-keyid", "-noattr", pss, pss + " -md sha512", pss + " -noattr"},
@@ -101,7 +101,7 @@ func TestAnEd25519SignatureVerifiesUntilItIsChanged(t *testing.T) {
 }
 
 func TestWeakAndEnclosingSignaturesAreRefused(t *testing.T) {
-	w := newWorkshop(t)
+	w := newOpenSSLDir(t)
 	w.openssl(t, "req -x509 -nodes -subj /CN=signer -keyout signer.key -out signer.crt -newkey "+newECKey)
 	for flags, cause := range map[string]string{
 		"-md sha1":       "only SHA-256, SHA-384 and SHA-512",
@@ -114,7 +114,7 @@ func TestWeakAndEnclosingSignaturesAreRefused(t *testing.T) {
 
 // A salt longer than the hash makes package x509 give up, so the links of such a path are checked in this package.
 func TestEveryLinkOfAPathWithRSAPSSIsChecked(t *testing.T) {
-	w := newWorkshop(t)
+	w := newOpenSSLDir(t)
 	const request = "req -x509 -nodes "
 	w.openssl(t, request+"-subj /CN=root -keyout root.key -out root.crt -newkey rsa:2048")
 	w.openssl(t, request+"-subj /CN=middle -keyout middle.key -out middle.crt -CA root.crt -CAkey root.key "+
@@ -132,7 +132,7 @@ func TestEveryLinkOfAPathWithRSAPSSIsChecked(t *testing.T) {
 }
 
 func TestOpenSSLVerifiesOurSignatures(t *testing.T) {
-	w := newWorkshop(t)
+	w := newOpenSSLDir(t)
 	for _, key := range []string{"rsa:2048", newECKey} {
 		w.openssl(t, "req -x509 -nodes -subj /CN=signer -keyout signer.key -out signer.crt -newkey "+key)
 		id, err := identity.Load(w.path("signer.key"), w.path("signer.crt"), time.Now())

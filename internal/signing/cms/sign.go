@@ -11,120 +11,94 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/crypto/cryptobyte"
 	tags "golang.org/x/crypto/cryptobyte/asn1"
 )
 
-// Sign returns the signature of content that has the given SHA-256 digest.
+// Sign returns a detached signature, in DER, of content that has the given SHA-256 digest.
+// now is recorded as the signing time.
 func Sign(id *Identity, digest [sha256.Size]byte, now time.Time) ([]byte, error) {
 	return new(Signature).AddSigner(id, digest, now)
 }
 
-// AddSigner returns the encoding of s with one more signer (RFC 5655, 9.1.2).
+// AddSigner returns s in DER with id as one more signer (RFC 5655, 9.1.2). It leaves out
+// the certificates that id renews. It does not change s, or check the signers that s has.
 func (s *Signature) AddSigner(id *Identity, digest [sha256.Size]byte, now time.Time) ([]byte, error) {
 	if len(s.Signers) == MaxSigners {
 		return nil, fmt.Errorf("it has %d signers, which is the limit", MaxSigners)
 	}
-	info, err := signerInfo(id, digest[:], now)
+	info, err := encodeSignerInfo(id, digest[:], now)
 	if err != nil {
 		return nil, fmt.Errorf("sign: %w", err)
 	}
 	infos := [][]byte{info}
-	algorithms := [][]byte{algorithm(digests[crypto.SHA256].id)}
+	algorithms := [][]byte{encodeAlgorithm(digestAlgorithms[crypto.SHA256].id)}
 	for _, signer := range s.Signers {
-		infos, algorithms = append(infos, signer.raw), append(algorithms, algorithm(signer.hashID))
+		infos = append(infos, signer.raw)
+		algorithms = append(algorithms, encodeAlgorithm(signer.hashID))
 	}
 	var certificates [][]byte
-	for _, c := range slices.Concat(slices.DeleteFunc(slices.Clone(s.certificates), id.renews), id.Chain) {
+	kept := slices.DeleteFunc(slices.Clone(s.certificates), id.renews)
+	for _, c := range slices.Concat(kept, id.Chain) {
 		certificates = append(certificates, c.Raw)
 	}
-	signedData := element(tags.SEQUENCE,
-		version3,
-		set(tags.SET, algorithms...),
-		element(tags.SEQUENCE, encodeOID(oidData)),
-		set(tagFirst, certificates...),
-		set(tags.SET, infos...))
-	return element(tags.SEQUENCE, encodeOID(oidSignedData), element(tagFirst, signedData)), nil
+	signedData := encodeElement(tags.SEQUENCE,
+		encodedVersion3,
+		encodeSet(tags.SET, algorithms...),
+		encodeElement(tags.SEQUENCE, encodeOID(oidData)),
+		encodeSet(tagContext0, certificates...),
+		encodeSet(tags.SET, infos...))
+	return encodeElement(tags.SEQUENCE, encodeOID(oidSignedData), encodeElement(tagContext0, signedData)), nil
 }
 
-// renews reports whether the identity's certificate takes the place of old.
-// OpenSSL looks only at the first certificate that has a signer's key.
+// renews reports whether the identity's certificate takes the place of old: it is for the
+// same key, expires no earlier, and has the same issuer unless old is self-signed. The old
+// certificate has to go, since OpenSSL looks only at the first that has a signer's key.
 func (id *Identity) renews(old *x509.Certificate) bool {
 	cert := id.Chain[0]
-	return KeyOf(old) == KeyOf(cert) && bytes.Equal(old.SubjectKeyId, cert.SubjectKeyId) && !old.NotAfter.After(cert.NotAfter) &&
-		(bytes.Equal(old.RawIssuer, cert.RawIssuer) || bytes.Equal(old.RawIssuer, old.RawSubject))
+	sameKey := KeyOf(old) == KeyOf(cert) && bytes.Equal(old.SubjectKeyId, cert.SubjectKeyId)
+	sameIssuer := bytes.Equal(old.RawIssuer, cert.RawIssuer)
+	wasSelfSigned := bytes.Equal(old.RawIssuer, old.RawSubject)
+	return sameKey && !old.NotAfter.After(cert.NotAfter) && (sameIssuer || wasSelfSigned)
 }
 
 // HasSigner reports whether adding id would add nothing: its key has signed the
 // content, under this very certificate, while that was valid.
 func (s *Signature) HasSigner(id *Identity, digest [sha256.Size]byte) bool {
 	cert := id.Chain[0]
-	return slices.ContainsFunc(s.certificates, cert.Equal) && slices.ContainsFunc(s.Signers, func(signer *Signer) bool {
-		return signer.Hash == crypto.SHA256 && signer.names(cert) && bytes.Equal(signer.digest, digest[:]) && signer.check(cert, digest[:]) == nil &&
-			!signer.Time.Before(cert.NotBefore) && !signer.Time.After(cert.NotAfter)
-	})
+	isGood := func(signer *Signer) bool {
+		signedThis := signer.Hash == crypto.SHA256 && signer.identifies(cert) && bytes.Equal(signer.digest, digest[:])
+		whileValid := !signer.Time.Before(cert.NotBefore) && !signer.Time.After(cert.NotAfter)
+		return signedThis && whileValid && signer.checkSignature(cert, digest[:]) == nil
+	}
+	return slices.ContainsFunc(s.certificates, cert.Equal) && slices.ContainsFunc(s.Signers, isGood)
 }
 
-func signerInfo(id *Identity, digest []byte, now time.Time) ([]byte, error) {
+// encodeSignerInfo signs a SHA-256 digest, and returns the SignerInfo (RFC 5652, 5.3).
+func encodeSignerInfo(id *Identity, digest []byte, now time.Time) ([]byte, error) {
 	attributes := [][]byte{
-		attribute(oidContentType, encodeOID(oidData)),
-		attribute(oidSigningTime, encodeTime(now)),
-		attribute(oidMessageDigest, element(tags.OCTET_STRING, digest)),
+		encodeAttribute(oidContentType, encodeOID(oidData)),
+		encodeAttribute(oidSigningTime, encodeTime(now)),
+		encodeAttribute(oidMessageDigest, encodeElement(tags.OCTET_STRING, digest)),
 	}
 	// What is signed has the tag of a set, not the one it is stored with (RFC 5652, 5.4).
-	signature, err := id.Key.Sign(rand.Reader, sum(crypto.SHA256, set(tags.SET, attributes...)), crypto.SHA256)
+	signed := encodeSet(tags.SET, attributes...)
+	signature, err := id.Key.Sign(rand.Reader, digestOf(crypto.SHA256, signed), crypto.SHA256)
 	if err != nil {
 		return nil, err
 	}
-	method := algorithm(digests[crypto.SHA256].withECDSA)
+	method := encodeAlgorithm(digestAlgorithms[crypto.SHA256].withECDSA)
 	if _, ok := id.Key.Public().(*rsa.PublicKey); ok {
-		method = element(tags.SEQUENCE, encodeOID(oidRSA), element(tags.NULL))
+		method = encodeElement(tags.SEQUENCE, encodeOID(oidRSA), encodeElement(tags.NULL))
 	}
-	return element(tags.SEQUENCE,
-		version3,
-		element(tagKeyID, id.Chain[0].SubjectKeyId),
-		algorithm(digests[crypto.SHA256].id),
-		set(tagFirst, attributes...),
+	return encodeElement(tags.SEQUENCE,
+		encodedVersion3,
+		encodeElement(tagKeyID, id.Chain[0].SubjectKeyId),
+		encodeAlgorithm(digestAlgorithms[crypto.SHA256].id),
+		encodeSet(tagContext0, attributes...),
 		method,
-		element(tags.OCTET_STRING, signature)), nil
+		encodeElement(tags.OCTET_STRING, signature)), nil
 }
 
-var version3 = element(tags.INTEGER, []byte{3})
-
-// encode runs a builder on values that are known to be valid.
-func encode(build cryptobyte.BuilderContinuation) []byte {
-	var b cryptobyte.Builder
-	build(&b)
-	return b.BytesOrPanic()
-}
-
-func element(tag tags.Tag, content ...[]byte) []byte {
-	return encode(func(b *cryptobyte.Builder) {
-		b.AddASN1(tag, func(b *cryptobyte.Builder) { b.AddBytes(slices.Concat(content...)) })
-	})
-}
-
-// set encodes distinct members in the order that DER demands.
-func set(tag tags.Tag, members ...[]byte) []byte {
-	sorted := slices.SortedFunc(slices.Values(members), bytes.Compare)
-	return element(tag, slices.CompactFunc(sorted, bytes.Equal)...)
-}
-
-func encodeOID(id oid) []byte {
-	return encode(func(b *cryptobyte.Builder) { b.AddASN1ObjectIdentifier(id) })
-}
-
-// encodeTime follows RFC 5652, 11.3.
-func encodeTime(t time.Time) []byte {
-	t = t.UTC()
-	if t.Year() >= 1950 && t.Year() < 2050 {
-		return element(tags.UTCTime, []byte(t.Format("060102150405Z")))
-	}
-	return element(tags.GeneralizedTime, []byte(t.Format("20060102150405Z")))
-}
-
-func algorithm(id oid) []byte { return element(tags.SEQUENCE, encodeOID(id)) }
-
-func attribute(id oid, value []byte) []byte {
-	return element(tags.SEQUENCE, encodeOID(id), element(tags.SET, value))
-}
+// encodedVersion3 is the version of a SignedData, and of a SignerInfo, that names its
+// signer by a subject key identifier.
+var encodedVersion3 = encodeElement(tags.INTEGER, []byte{3})

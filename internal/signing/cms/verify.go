@@ -24,14 +24,16 @@ var (
 
 // Trust says whose signatures count.
 type Trust struct {
+	// Anchors are the certificates that a signer's path must end in. The system's roots are never used.
 	Anchors []*x509.Certificate
 	// Own, if it is set, has a key that counts whatever certificate came with it.
 	Own *x509.Certificate
 	// Anyone makes every signer count whose certificate is at hand.
 	Anyone bool
-	// Stamped, if it is set, asks for a time-stamping authority as of that time.
+	// Stamped, if it is set, demands the certificate of a time-stamping authority, valid at that time.
 	Stamped time.Time
-	Now     time.Time
+	// Now decides Verified.Expired, and stands in for the time of a signer who gives none.
+	Now time.Time
 }
 
 // Verified describes a good signer.
@@ -58,7 +60,7 @@ func (s *Signature) Verify(content Sums, trust Trust) (good []Verified, failure 
 		if err == nil {
 			good = append(good, v)
 		}
-		failure = moreTelling(failure, err)
+		failure = moreSpecific(failure, err)
 	}
 	if good != nil {
 		return good, nil
@@ -66,56 +68,68 @@ func (s *Signature) Verify(content Sums, trust Trust) (good []Verified, failure 
 	return nil, failure
 }
 
-func moreTelling(known, next error) error {
+// moreSpecific picks which of two failures to report: the earlier, unless that is only
+// ErrUntrusted. Either may be nil.
+func moreSpecific(known, next error) error {
 	if known == nil || next != nil && errors.Is(known, ErrUntrusted) {
 		return next
 	}
 	return known
 }
 
-func (s *Signature) verifySigner(signer *Signer, certificates []*x509.Certificate, digest []byte, trust *Trust) (v Verified, failure error) {
+// verifySigner checks one signer against the content's digest, with each of certificates
+// that the signer identifies, until one is good and trusted.
+func (s *Signature) verifySigner(
+	signer *Signer, certificates []*x509.Certificate, digest []byte, trust *Trust,
+) (v Verified, failure error) {
 	if signer.Hash == 0 {
-		return v, fmt.Errorf("%w: it uses the digest %v, and only SHA-256, SHA-384 and SHA-512 are accepted", ErrUnsupported, signer.hashID)
+		return v, fmt.Errorf("%w: it uses the digest %v, and only SHA-256, SHA-384 and SHA-512 are accepted",
+			ErrUnsupported, signer.hashID)
 	}
 	if signer.attributes != nil && !bytes.Equal(signer.digest, digest) {
 		return v, ErrAltered
 	}
 	for _, cert := range certificates { // a renewed certificate has the same key, so several may fit
-		if !signer.names(cert) {
+		if !signer.identifies(cert) {
 			continue
 		}
 		v = Verified{Signer: signer, Certificate: cert}
-		err := signer.check(cert, digest)
+		err := signer.checkSignature(cert, digest)
 		if err == nil && !trust.Anyone && (trust.Own == nil || KeyOf(cert) != KeyOf(trust.Own)) {
 			v.Expired, err = s.checkPath(cert, cmp.Or(trust.Stamped, signer.Time, trust.Now), trust)
 		}
 		if err == nil {
 			return v, nil
 		}
-		failure = moreTelling(failure, err)
+		failure = moreSpecific(failure, err)
 	}
-	return v, cmp.Or(failure, fmt.Errorf("%w: its certificate is neither in the signature nor among the trusted ones", ErrUntrusted))
+	if failure != nil {
+		return v, failure
+	}
+	return v, fmt.Errorf("%w: its certificate is neither in the signature nor among the trusted ones", ErrUntrusted)
 }
 
-// Claim returns the SHA-256 digest that the key of cert has signed, if it has.
-// The content need not be at hand.
-func (s *Signature) Claim(cert *x509.Certificate) []byte {
+// DigestSignedBy returns the SHA-256 digest that the key of cert has signed, or nil. It
+// needs no content, and so does not show that a file still has this digest.
+func (s *Signature) DigestSignedBy(cert *x509.Certificate) []byte {
 	for _, signer := range s.Signers {
-		if signer.Hash == crypto.SHA256 && signer.attributes != nil && signer.check(cert, nil) == nil {
+		if signer.Hash == crypto.SHA256 && signer.attributes != nil && signer.checkSignature(cert, nil) == nil {
 			return signer.digest
 		}
 	}
 	return nil
 }
 
-// names reports whether cert has the key that the signer names.
-func (s *Signer) names(cert *x509.Certificate) bool {
+// identifies reports whether the signer's identifier fits cert. That proves nothing about the key.
+func (s *Signer) identifies(cert *x509.Certificate) bool {
 	if s.keyID != nil {
 		return bytes.Equal(s.keyID, cert.SubjectKeyId)
 	}
 	return bytes.Equal(s.issuer, cert.RawIssuer) && s.serial.Cmp(cert.SerialNumber) == 0
 }
 
+// checkPath checks that cert may sign, and led to an anchor at the given time. expired
+// says that a certificate of the path has expired by trust.Now.
 func (s *Signature) checkPath(cert *x509.Certificate, at time.Time, trust *Trust) (expired bool, err error) {
 	usage := x509.ExtKeyUsageEmailProtection
 	if !trust.Stamped.IsZero() {
@@ -124,7 +138,8 @@ func (s *Signature) checkPath(cert *x509.Certificate, at time.Time, trust *Trust
 	if err := checkUsage(cert, usage); err != nil {
 		return false, fmt.Errorf("%w: %w", ErrUntrusted, err)
 	}
-	paths, err := findPaths(cert, trust.Anchors, s.certificates, x509.VerifyOptions{CurrentTime: at, KeyUsages: []x509.ExtKeyUsage{usage}})
+	options := x509.VerifyOptions{CurrentTime: at, KeyUsages: []x509.ExtKeyUsage{usage}}
+	paths, err := findPaths(cert, trust.Anchors, s.certificates, options)
 	if errors.As(err, new(x509.UnknownAuthorityError)) {
 		return false, fmt.Errorf("%w: the certificate of %q does not lead to a trusted one", ErrUntrusted, cert.Subject)
 	} else if err != nil {
@@ -133,27 +148,31 @@ func (s *Signature) checkPath(cert *x509.Certificate, at time.Time, trust *Trust
 	return slices.ContainsFunc(paths[0], func(c *x509.Certificate) bool { return trust.Now.After(c.NotAfter) }), nil
 }
 
-// check holds the signature against the key of cert.
-func (s *Signer) check(cert *x509.Certificate, digest []byte) error {
-	mismatch := ErrAltered // without attributes, the two causes look the same
+// checkSignature verifies the signature value with the key of cert. digest is the
+// content's, and is used only if the signer has no attributes.
+func (s *Signer) checkSignature(cert *x509.Certificate, digest []byte) error {
+	mismatch := ErrAltered // without attributes, altered content and a bad signature look the same
 	if s.attributes != nil {
-		digest, mismatch = sum(s.Hash, s.attributes), ErrBadSignature
+		digest = digestOf(s.Hash, s.attributes)
+		mismatch = ErrBadSignature
 	}
 	rsaKey, _ := cert.PublicKey.(*rsa.PublicKey)
 	ecKey, _ := cert.PublicKey.(*ecdsa.PublicKey)
 	edKey, _ := cert.PublicKey.(ed25519.PublicKey)
 	var good bool
-	switch strong := rsaKey != nil && rsaKey.N.BitLen() >= 1024; { // package rsa refuses shorter keys
-	case ecKey != nil && (s.method.Equal(digests[s.Hash].withECDSA) || s.method.Equal(oidEC)):
+	usableRSA := rsaKey != nil && rsaKey.N.BitLen() >= 1024 // package rsa refuses shorter keys
+	switch {
+	case ecKey != nil && (s.method.Equal(digestAlgorithms[s.Hash].withECDSA) || s.method.Equal(oidEC)):
 		good = ecdsa.VerifyASN1(ecKey, digest, s.signature)
-	case strong && (s.method.Equal(digests[s.Hash].withRSA) || s.method.Equal(oidRSA)):
+	case usableRSA && (s.method.Equal(digestAlgorithms[s.Hash].withRSA) || s.method.Equal(oidRSA)):
 		good = rsa.VerifyPKCS1v15(rsaKey, s.Hash, digest, s.signature) == nil
-	case strong && s.method.Equal(oidRSAPSS) && pssHash(s.parameters) == s.Hash:
+	case usableRSA && s.method.Equal(oidRSAPSS) && pssHash(s.parameters) == s.Hash:
 		good = rsa.VerifyPSS(rsaKey, s.Hash, digest, s.signature, nil) == nil
 	case edKey != nil && s.method.Equal(oidEd25519) && s.attributes != nil: // RFC 8419
 		good = ed25519.Verify(edKey, s.attributes, s.signature)
 	default:
-		return fmt.Errorf("%w: the algorithm %v is not supported with this key and these parameters", ErrUnsupported, s.method)
+		return fmt.Errorf("%w: the algorithm %v is not supported with this key and these parameters",
+			ErrUnsupported, s.method)
 	}
 	if !good {
 		return mismatch

@@ -29,14 +29,14 @@ const DefaultLifetime = 3650 * 24 * time.Hour
 // Spec says what Generate makes.
 type Spec struct {
 	KeyPath, CertPath string
-	RequestPath       string // for a CA to sign; it or CertPath may be empty
-	Name              string // by default, the host's
-	RSA               bool   // RSA 3072 instead of ECDSA P-256
-	Lifetime          time.Duration
+	RequestPath       string        // for a CA to sign; it or CertPath may be empty
+	Name              string        // the common name; by default "probe" and the host's name
+	RSA               bool          // RSA 3072 instead of ECDSA P-256
+	Lifetime          time.Duration // of the certificate
 }
 
-// Generate writes a new key and a self-signed certificate, a request, or
-// both. It overwrites nothing.
+// Generate writes a new key, and for it a self-signed certificate, a certificate request,
+// or both. It overwrites nothing, and after an error it leaves none of the files.
 func Generate(spec Spec, now time.Time) error {
 	if spec.Name == "" {
 		host, _ := os.Hostname() // a nameless host still gets a certificate
@@ -64,21 +64,26 @@ func Generate(spec Spec, now time.Time) error {
 	if err != nil {
 		return err
 	}
-	return writeAll(slices.DeleteFunc([]pemFile{
+	files := []pemFile{
 		{spec.KeyPath, "PRIVATE KEY", private, 0o600},
 		{spec.CertPath, "CERTIFICATE", cert, 0o644},
 		{spec.RequestPath, "CERTIFICATE REQUEST", request, 0o644},
-	}, func(f pemFile) bool { return f.path == "" }))
+	}
+	return writeAll(slices.DeleteFunc(files, func(f pemFile) bool { return f.path == "" }))
 }
 
-// newRequest asks for the two extensions that a signer's certificate needs.
+// newRequest returns a certificate request in DER. It asks for the two extensions that a
+// signer's certificate needs: the subject key identifier and the key usage.
 func newRequest(key crypto.Signer, keyID []byte, spec Spec) ([]byte, error) {
-	const digitalSignature = "\x03\x02\x07\x80"
+	const digitalSignature = "\x03\x02\x07\x80" // a BIT STRING with only the first bit set
+	oidSubjectKeyID := asn1.ObjectIdentifier{2, 5, 29, 14}
+	oidKeyUsage := asn1.ObjectIdentifier{2, 5, 29, 15}
+	encodedKeyID := append([]byte{asn1.TagOctetString, byte(len(keyID))}, keyID...)
 	return x509.CreateCertificateRequest(rand.Reader, &x509.CertificateRequest{
 		Subject: pkix.Name{CommonName: spec.Name},
 		ExtraExtensions: []pkix.Extension{
-			{Id: asn1.ObjectIdentifier{2, 5, 29, 14}, Value: append([]byte{asn1.TagOctetString, byte(len(keyID))}, keyID...)},
-			{Id: asn1.ObjectIdentifier{2, 5, 29, 15}, Critical: true, Value: []byte(digitalSignature)},
+			{Id: oidSubjectKeyID, Value: encodedKeyID},
+			{Id: oidKeyUsage, Critical: true, Value: []byte(digitalSignature)},
 		},
 	}, key)
 }
@@ -108,10 +113,11 @@ type pemFile struct {
 	mode       os.FileMode
 }
 
-// writeAll writes all files or none.
+// writeAll writes all files or none. A file that exists is an error.
 func writeAll(files []pemFile) error {
 	for i, f := range files {
-		if err := osfile.Write(osfile.System{}, f.path, pem.EncodeToMemory(&pem.Block{Type: f.kind, Bytes: f.der}), f.mode, false); err != nil {
+		text := pem.EncodeToMemory(&pem.Block{Type: f.kind, Bytes: f.der})
+		if err := osfile.Write(osfile.System{}, f.path, text, f.mode, false); err != nil {
 			for _, written := range files[:i] {
 				err = errors.Join(err, os.Remove(written.path))
 			}
@@ -121,7 +127,8 @@ func writeAll(files []pemFile) error {
 	return nil
 }
 
-// StateDir returns the folder for what the probe keeps between runs.
+// StateDir returns the directory for what the probe keeps between runs: $STATE_DIRECTORY,
+// or else flowprobe under $XDG_STATE_HOME or ~/.local/state. It does not create it.
 func StateDir() (string, error) {
 	if dirs := filepath.SplitList(os.Getenv("STATE_DIRECTORY")); len(dirs) > 0 { // from systemd
 		return dirs[0], nil
@@ -133,17 +140,21 @@ func StateDir() (string, error) {
 	return filepath.Join(home, ".local", "state", "flowprobe"), err
 }
 
-// InDir returns the paths of the key and certificate in dir, and makes them if
-// neither is there.
+// InDir returns the paths of the key and the certificate in dir. If neither is there, it
+// generates them, and made is true. It creates dir if need be.
 func InDir(dir string, now time.Time) (spec Spec, made bool, err error) {
-	spec = Spec{KeyPath: filepath.Join(dir, "probe.key"), CertPath: filepath.Join(dir, "probe.crt"), Lifetime: DefaultLifetime}
+	spec = Spec{
+		KeyPath:  filepath.Join(dir, "probe.key"),
+		CertPath: filepath.Join(dir, "probe.crt"),
+		Lifetime: DefaultLifetime,
+	}
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return spec, false, fmt.Errorf("create %s: %w", dir, osfile.Cause(err))
 	}
 	// Two probes that start at once must end up with the same pair.
 	if d, err := os.Open(dir); err == nil {
 		defer func() { _ = d.Close() }()
-		_ = unix.Flock(int(d.Fd()), unix.LOCK_EX) // without it, the loser gets an error below
+		_ = unix.Flock(int(d.Fd()), unix.LOCK_EX) // without the lock, the slower probe gets an error below
 	}
 	if osfile.Exists(spec.KeyPath) || osfile.Exists(spec.CertPath) {
 		return spec, false, nil

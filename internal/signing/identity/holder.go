@@ -11,18 +11,19 @@ import (
 
 const day = 24 * time.Hour
 
-// Holder holds the identity that a process signs with, across reloads. Any
-// goroutine may ask it for that.
+// Holder holds the identity that a process signs with, across reloads. Once the first Load
+// has returned, any goroutine may call Signer and Expiry. It must not be copied.
 type Holder struct {
-	KeyPath, CertPath string // empty for those in the state folder
+	KeyPath, CertPath string // empty for the pair in StateDir
 	Unsigned          bool   // nothing is signed
 
 	current  atomic.Pointer[cms.Identity]
-	warnedAt atomic.Int64 // of expiry, in nanoseconds
+	warnedAt atomic.Int64 // the time of the last warning of expiry, in nanoseconds since 1970
 }
 
-// Load reads the identity to sign with. Without --key it uses the
-// one in the state folder, which it makes on first use.
+// Load reads the key and certificate, unless h.Unsigned is set. Without a KeyPath it uses
+// the pair in StateDir, which it generates on first use, and fills in both paths. After an
+// error, the identity that was loaded before stays.
 func (h *Holder) Load() error {
 	if h.Unsigned {
 		return nil
@@ -46,18 +47,19 @@ func (h *Holder) Load() error {
 	if err == nil {
 		h.current.Store(id)
 		h.warnedAt.Store(0)
-		h.Signer()
+		h.Signer() // warns at once if the certificate expires soon
 	}
 	return err
 }
 
-// expiryNotice is how long before a certificate's end the warnings start.
+// expiryNotice is how long before a certificate expires the warnings start.
 const expiryNotice = 30 * day
 
-// Signer returns the identity that was loaded last, or nil. Once a day, it
-// warns of a certificate that is about to expire.
+// Signer returns the identity that was loaded last, or nil. Once a day, it warns of a
+// certificate that has expired or is about to.
 func (h *Holder) Signer() *cms.Identity {
-	id, now := h.current.Load(), time.Now()
+	id := h.current.Load()
+	now := time.Now()
 	if id != nil && id.Expiry().Sub(now) < expiryNotice && h.isWarningDue(now, id.Expiry()) {
 		h.warnedAt.Store(now.UnixNano())
 		message := "the certificate expires: files signed after that will not verify"
@@ -69,12 +71,13 @@ func (h *Holder) Signer() *cms.Identity {
 	return id
 }
 
+// isWarningDue reports whether the last warning is a day old, or came before an expiry that has now passed.
 func (h *Holder) isWarningDue(now, expiry time.Time) bool {
 	last := time.Unix(0, h.warnedAt.Load())
 	return now.Sub(last) >= day || now.After(expiry) && !last.After(expiry)
 }
 
-// Ensure loads the identity unless that is done.
+// Ensure calls Load unless an identity is loaded already.
 func (h *Holder) Ensure() error {
 	if h.current.Load() != nil {
 		return nil
@@ -82,7 +85,7 @@ func (h *Holder) Ensure() error {
 	return h.Load()
 }
 
-// Reload loads the identity again, if there is one.
+// Reload calls Load if an identity is loaded already. A process that has never signed thus makes no key.
 func (h *Holder) Reload() error {
 	if h.current.Load() == nil {
 		return nil
@@ -90,7 +93,7 @@ func (h *Holder) Reload() error {
 	return h.Load()
 }
 
-// Expiry returns zero if nothing is signed.
+// Expiry returns when the first certificate of the loaded identity expires, or zero if none is loaded.
 func (h *Holder) Expiry() time.Time {
 	if id := h.current.Load(); id != nil {
 		return id.Expiry()

@@ -12,18 +12,30 @@ import (
 	. "flowprobe/internal/lab/testenv"
 )
 
+// generate makes a key, and a certificate that is valid for a day from at.
 func generate(t *testing.T, at time.Time) Spec {
-	spec := Spec{KeyPath: filepath.Join(t.TempDir(), "key"), CertPath: filepath.Join(t.TempDir(), "crt"), Name: "probe", Lifetime: day}
+	spec := Spec{
+		KeyPath:  filepath.Join(t.TempDir(), "key"),
+		CertPath: filepath.Join(t.TempDir(), "crt"),
+		Name:     "probe",
+		Lifetime: day,
+	}
 	Must(t, Generate(spec, at))
 	return spec
 }
 
 func TestEachUnusablePairIsNamed(t *testing.T) {
 	now := time.Now()
-	good, old, early := generate(t, now), generate(t, now.Add(-2*day)), generate(t, now.Add(day))
+	good := generate(t, now)
+	old := generate(t, now.Add(-2*day))
+	early := generate(t, now.Add(day))
 	for cause, pair := range map[string][2]string{
-		"does not match": {old.KeyPath, good.CertPath}, "it expired on": {old.KeyPath, old.CertPath}, "is the clock right": {early.KeyPath, early.CertPath},
-		"holds no private key": {good.CertPath, good.CertPath}, "holds no certificate": {good.KeyPath, good.KeyPath}, "no such file": {"nosuch", good.CertPath},
+		"does not match":       {old.KeyPath, good.CertPath},
+		"it expired on":        {old.KeyPath, old.CertPath},
+		"is the clock right":   {early.KeyPath, early.CertPath},
+		"holds no private key": {good.CertPath, good.CertPath},
+		"holds no certificate": {good.KeyPath, good.KeyPath},
+		"no such file":         {"nosuch", good.CertPath},
 	} {
 		_, err := Load(pair[0], pair[1], now)
 		Fails(t, err, cause)
@@ -44,14 +56,15 @@ func TestAHolderMakesItsKeyOnceAndKeepsItThroughABadReload(t *testing.T) {
 	var first, second Holder
 	Must(t, errors.Join(first.Load(), second.Load()))
 	id := first.Signer()
-	Equal(t, "the same certificate", id.Chain[0].Equal(second.Signer().Chain[0]), true)
+	EqualSlices(t, "the second holder's certificate", second.Signer().Chain[0].Raw, id.Chain[0].Raw)
 	Must(t, os.WriteFile(first.KeyPath, []byte("garbage"), 0o600))
 	Fails(t, first.Reload(), "not a private key")
 	Equal(t, "signer", first.Signer(), id)
 }
 
 func TestACertificateNearItsEndIsWarnedOfOnce(t *testing.T) {
-	spec, log := generate(t, time.Now()), Log(t)
+	spec := generate(t, time.Now())
+	log := Log(t)
 	h := Holder{KeyPath: spec.KeyPath, CertPath: spec.CertPath}
 	Must(t, h.Load())
 	h.Signer()
@@ -59,23 +72,32 @@ func TestACertificateNearItsEndIsWarnedOfOnce(t *testing.T) {
 }
 
 func TestPEMFilesAsPeopleSaveAndJoinThem(t *testing.T) {
-	spec, other := generate(t, time.Now()), string(Read(t, generate(t, time.Now()).CertPath))
+	spec := generate(t, time.Now())
+	other := string(Read(t, generate(t, time.Now()).CertPath))
 	for name, save := range map[string]func(string) string{
-		"a mark":        func(s string) string { return "\ufeff" + s },
-		"UTF-16":        func(s string) string { return "\xff\xfe" + strings.Join(strings.Split(s, ""), "\x00") + "\x00" },
+		"a byte order mark": func(s string) string { return "\ufeff" + s },
+		"UTF-16": func(s string) string {
+			return "\xff\xfe" + strings.Join(strings.Split(s, ""), "\x00") + "\x00"
+		},
 		"CR":            func(s string) string { return strings.ReplaceAll(s, "\n", "\r") },
 		"indented":      func(s string) string { return "  " + strings.ReplaceAll(s, "\n", "\r\n  ") },
 		"no last break": strings.TrimSpace,
 	} {
-		key, chain := Write(t, "key", []byte(save(string(Read(t, spec.KeyPath))))), Write(t, "chain", []byte(save(string(Read(t, spec.CertPath)))+save(other)))
+		savedKey := save(string(Read(t, spec.KeyPath)))
+		savedChain := save(string(Read(t, spec.CertPath))) + save(other)
+		key := Write(t, "key", []byte(savedKey))
+		chain := Write(t, "chain", []byte(savedChain))
 		id, err := Load(key, chain, time.Now())
 		Must(t, err)
 		pair := TLS{Cert: chain, Key: key}
 		Must(t, pair.Load())
-		Equal(t, "certificates with "+name, [2]int{len(id.Chain), len(pair.Config().Certificates[0].Certificate)}, [2]int{2, 2})
+		Equal(t, "signing certificates with "+name, len(id.Chain), 2)
+		Equal(t, "TLS certificates with "+name, len(pair.Config().Certificates[0].Certificate), 2)
 	}
 	log := Log(t)
-	certs, err := LoadCertificates(Write(t, "bundle", []byte(strings.Replace(other, "M", "?", 1)+other+"# "+strings.ReplaceAll(other, "\n", "\n# "))))
+	damaged := strings.Replace(other, "M", "?", 1)
+	commentedOut := "# " + strings.ReplaceAll(other, "\n", "\n# ")
+	certs, err := LoadCertificates(Write(t, "bundle", []byte(damaged+other+commentedOut)))
 	Must(t, err)
 	Equal(t, "beside a damaged one and a comment", len(certs), 1)
 	Contains(t, log.String(), "damaged PEM blocks are skipped", "count=1")

@@ -1,5 +1,5 @@
 // Package identity makes and loads the key and certificate that a probe signs
-// its files with.
+// its files with, and loads the certificates and keys for TLS.
 package identity
 
 import (
@@ -21,12 +21,12 @@ import (
 )
 
 const (
-	maxFile    = 4 << 20
-	minRSABits = 2048
+	maxFileSize = 4 << 20 // of a key, or of a bundle of certificates
+	minRSABits  = 2048
 )
 
-// Load reads a key and its certificate, and checks that signatures made with
-// them now will verify. The certificate file may hold intermediates too.
+// Load reads a key and its certificate, each in PEM or DER, and checks that signatures made
+// with them now will verify. The certificate file may hold intermediates too, in any order.
 func Load(keyPath, certPath string, now time.Time) (*cms.Identity, error) {
 	key, err := loadKey(keyPath)
 	if err != nil {
@@ -40,7 +40,7 @@ func Load(keyPath, certPath string, now time.Time) (*cms.Identity, error) {
 	for i, cert := range chain {
 		if public.Equal(cert.PublicKey) {
 			chain[0], chain[i] = cert, chain[0]
-			if err := checkSigner(cert, now); err != nil {
+			if err := checkCanSign(cert, now); err != nil {
 				return nil, fmt.Errorf("use certificate %s: %w", certPath, err)
 			}
 			return cms.NewIdentity(key, chain)
@@ -49,22 +49,26 @@ func Load(keyPath, certPath string, now time.Time) (*cms.Identity, error) {
 	return nil, fmt.Errorf("key %s does not match certificate %s", keyPath, certPath)
 }
 
-func checkSigner(cert *x509.Certificate, now time.Time) error {
+// checkCanSign returns why a signature that is made under cert now would not verify, or nil.
+func checkCanSign(cert *x509.Certificate, now time.Time) error {
 	switch {
 	case len(cert.SubjectKeyId) == 0:
-		return errors.New("it has no subject key identifier, which RFC 5655 demands (issue it with subjectKeyIdentifier=hash)")
+		return errors.New("it has no subject key identifier, which RFC 5655 demands " +
+			"(issue it with subjectKeyIdentifier=hash)")
 	case now.After(cert.NotAfter):
-		return fmt.Errorf("it expired on %s (renew it, or make a new one with `probe keygen`)", cert.NotAfter.Format(time.DateOnly))
+		date := cert.NotAfter.Format(time.DateOnly)
+		return fmt.Errorf("it expired on %s (renew it, or make a new one with `probe keygen`)", date)
 	case now.Before(cert.NotBefore):
 		return fmt.Errorf("it is not valid before %s (is the clock right?)", cert.NotBefore.Format(time.RFC3339))
 	}
 	return cms.CheckUsage(cert)
 }
 
-// readBlocks returns the PEM blocks of a file whose type ends in kind. A file
-// without any block is taken for DER.
+// readBlocks returns those PEM blocks of a file whose type ends in kind; there is at least
+// one. A file without any PEM block is taken for DER, and returned as one block. Damaged
+// blocks are skipped with a warning.
 func readBlocks(path, kind string) (blocks []*pem.Block, err error) {
-	data, err := osfile.ReadSmall(path, maxFile)
+	data, err := osfile.ReadSmall(path, maxFileSize)
 	if err != nil {
 		return nil, err
 	}
@@ -73,15 +77,15 @@ func readBlocks(path, kind string) (blocks []*pem.Block, err error) {
 	if block == nil {
 		return []*pem.Block{{Bytes: data}}, nil
 	}
-	begun := bytes.Count(text, []byte("-----BEGIN "))
+	undecoded := bytes.Count(text, []byte("-----BEGIN "))
 	for ; block != nil; block, rest = pem.Decode(rest) {
-		begun--
+		undecoded--
 		if strings.HasSuffix(block.Type, kind) {
 			blocks = append(blocks, block)
 		}
 	}
-	if begun > 0 {
-		slog.Warn("damaged PEM blocks are skipped", "file", path, "count", begun)
+	if undecoded > 0 {
+		slog.Warn("damaged PEM blocks are skipped", "file", path, "count", undecoded)
 	}
 	if len(blocks) == 0 {
 		return nil, fmt.Errorf("it holds no %s", strings.ToLower(kind))
@@ -105,7 +109,7 @@ func LoadCertificates(path string) (certs []*x509.Certificate, err error) {
 	return certs, nil
 }
 
-// LoadAnchors reads the certificates of several files.
+// LoadAnchors returns the certificates of all the files, in order, or nil for no paths.
 func LoadAnchors(paths []string) (anchors []*x509.Certificate, err error) {
 	for _, path := range paths {
 		certs, err := LoadCertificates(path)
@@ -117,6 +121,7 @@ func LoadAnchors(paths []string) (anchors []*x509.Certificate, err error) {
 	return anchors, nil
 }
 
+// loadKey reads the first private key of a file, in SEC 1, PKCS #1 or PKCS #8 form.
 func loadKey(path string) (crypto.Signer, error) {
 	blocks, err := readBlocks(path, "PRIVATE KEY")
 	if err != nil {

@@ -11,17 +11,21 @@ import (
 	"flowprobe/internal/host/osfile"
 )
 
-// TLS is the files that either end of a TLS connection needs. Without CA the
-// system's roots vouch for a server, and without Cert no certificate is shown.
-// Any goroutine may use it, and nil stands for no TLS.
+// TLS names the files that either end of a TLS connection needs, and holds what was loaded
+// from them. Any goroutine may call its methods. A nil *TLS stands for no TLS.
 type TLS struct {
-	CA, Cert, Key string
-	ServerName    string
+	// CA has the anchors for the peer's certificate. Without it, a server is verified against the system's roots.
+	CA string
+	// Cert and Key are this end's own pair. Without Cert, no certificate is shown.
+	Cert, Key string
+	// ServerName, if it is set, is the name that the server's certificate must have.
+	ServerName string
 
 	loaded atomic.Pointer[tls.Config]
 }
 
-// Config returns a copy of what was loaded last.
+// Config returns a copy of the configuration that was loaded last, which the caller may
+// change. It is nil for a nil TLS, and before Load has succeeded.
 func (t *TLS) Config() *tls.Config {
 	if t == nil {
 		return nil
@@ -29,7 +33,7 @@ func (t *TLS) Config() *tls.Config {
 	return t.loaded.Load().Clone()
 }
 
-// Load reads the files. After an error, what was loaded before stays.
+// Load reads the files, at the start or again. After an error, what was loaded before stays.
 func (t *TLS) Load() error {
 	if t == nil {
 		return nil
@@ -58,8 +62,8 @@ func (t *TLS) Load() error {
 }
 
 func (t *TLS) loadPair() (tls.Certificate, error) {
-	cert, certErr := osfile.ReadSmall(t.Cert, maxFile)
-	key, keyErr := osfile.ReadSmall(t.Key, maxFile)
+	cert, certErr := osfile.ReadSmall(t.Cert, maxFileSize)
+	key, keyErr := osfile.ReadSmall(t.Key, maxFileSize)
 	if err := cmp.Or(certErr, keyErr); err != nil {
 		return tls.Certificate{}, err
 	}

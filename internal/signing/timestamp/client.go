@@ -24,7 +24,7 @@ const requestTimeout = 10 * time.Second
 
 var oidSHA256 = asn1.ObjectIdentifier{2, 16, 840, 1, 101, 3, 4, 2, 1}
 
-// ParseURL reads the address of an authority.
+// ParseURL parses the URL of a time-stamping authority, which must be HTTP or HTTPS.
 func ParseURL(text string) (*url.URL, error) {
 	u, err := url.Parse(text)
 	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" {
@@ -35,13 +35,17 @@ func ParseURL(text string) (*url.URL, error) {
 
 // client follows no redirect: it would turn the request into a GET, or lead to
 // a host that the user has not named.
-var client = http.Client{Timeout: requestTimeout, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+var client = http.Client{
+	Timeout:       requestTimeout,
+	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+}
 
-// Get returns an authority's reply for a SHA-256 digest (3.4). It checks that
-// the reply is whole and answers the request. Whom to trust is the verifier's choice.
+// Get asks an authority for a token for a SHA-256 digest (RFC 3161, 3.4), and returns the
+// whole reply, as it is stored. It checks that the token is intact and answers this request,
+// but not who has signed it: whom to trust is the verifier's choice.
 func Get(ctx context.Context, authority *url.URL, digest []byte) ([]byte, error) {
 	nonce, _ := rand.Int(rand.Reader, big.NewInt(1<<62)) // it never fails
-	reply, err := post(ctx, authority, request(digest, nonce))
+	reply, err := post(ctx, authority, encodeRequest(digest, nonce))
 	if err != nil {
 		return nil, err
 	}
@@ -58,12 +62,12 @@ func Get(ctx context.Context, authority *url.URL, digest []byte) ([]byte, error)
 	return reply, nil
 }
 
-// request returns a TimeStampReq (2.4.1) that asks for the certificate too.
-func request(digest []byte, nonce *big.Int) []byte {
+// encodeRequest returns a TimeStampReq (RFC 3161, 2.4.1) that asks for the certificate too.
+func encodeRequest(digest []byte, nonce *big.Int) []byte {
 	var b cryptobyte.Builder
 	b.AddASN1(tags.SEQUENCE, func(b *cryptobyte.Builder) {
-		b.AddASN1Int64(1)
-		b.AddASN1(tags.SEQUENCE, func(b *cryptobyte.Builder) {
+		b.AddASN1Int64(1)                                      // version
+		b.AddASN1(tags.SEQUENCE, func(b *cryptobyte.Builder) { // messageImprint
 			b.AddASN1(tags.SEQUENCE, func(b *cryptobyte.Builder) {
 				b.AddASN1ObjectIdentifier(oidSHA256)
 				b.AddASN1NULL()
@@ -71,11 +75,12 @@ func request(digest []byte, nonce *big.Int) []byte {
 			b.AddASN1OctetString(digest)
 		})
 		b.AddASN1BigInt(nonce)
-		b.AddASN1Boolean(true)
+		b.AddASN1Boolean(true) // certReq
 	})
 	return b.BytesOrPanic()
 }
 
+// post sends a request over HTTP, and returns the body of the answer. Errors leave the URL to the caller.
 func post(ctx context.Context, to *url.URL, body []byte) ([]byte, error) {
 	r, err := http.NewRequestWithContext(ctx, http.MethodPost, to.String(), bytes.NewReader(body))
 	if err != nil {

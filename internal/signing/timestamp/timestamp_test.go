@@ -24,23 +24,34 @@ var (
 
 func TestOpenSSLsTokensVerify(t *testing.T) {
 	stranger := NewAuthority(t, "")
-	for _, settings := range []string{"", "ess_cert_id_alg = sha256\naccuracy = secs:2, millisecs:5\nclock_precision_digits = 3", "ess_cert_id_alg = sha512\nordering = yes\ntsa_name = yes\ncerts = root.crt"} {
-		a, before := NewAuthority(t, settings), time.Now().Truncate(time.Second)
+	for _, settings := range []string{
+		"",
+		"ess_cert_id_alg = sha256\naccuracy = secs:2, millisecs:5\nclock_precision_digits = 3",
+		"ess_cert_id_alg = sha512\nordering = yes\ntsa_name = yes\ncerts = root.crt",
+	} {
+		a := NewAuthority(t, settings)
+		before := time.Now().Truncate(time.Second)
 		reply, err := timestamp.Get(t.Context(), a.URL, digest[:])
 		Must(t, err)
+		var wantAccuracy time.Duration
+		if strings.Contains(settings, "accuracy") {
+			wantAccuracy = 2 * time.Second
+		}
 		bare := Write(t, "f", content)
 		a.Stamp(t, bare, "sha512", "-token_out")
 		for _, encoded := range [][]byte{reply, Read(t, bare+".tsr")} {
 			token, err := timestamp.Parse(encoded)
 			Must(t, err)
 			Must(t, token.Verify(cms.SumsOf(content), a.Anchors))
-			Equal(t, "its time is now", !token.Time.Before(before) && !token.Time.After(time.Now()), true)
-			Equal(t, "accuracy", token.Accuracy == 2*time.Second, strings.Contains(settings, "accuracy"))
+			Between(t, "time in nanoseconds", token.Time.UnixNano(), before.UnixNano(), time.Now().UnixNano())
+			Equal(t, "accuracy", token.Accuracy, wantAccuracy)
 			Fails(t, token.Verify(cms.SumsOf(nil), a.Anchors), "for other content")
-			Equal(t, "under another root", errors.Is(token.Verify(cms.SumsOf(content), stranger.Anchors), cms.ErrUntrusted), true)
+			if err := token.Verify(cms.SumsOf(content), stranger.Anchors); !errors.Is(err, cms.ErrUntrusted) {
+				t.Errorf("under another root: got error %v, want %v", err, cms.ErrUntrusted)
+			}
 		}
-		year := time.Now().UTC().Format("20060102")
-		backdated, err := timestamp.Parse(bytes.Replace(reply, []byte(year), []byte("20010101"), 1))
+		today := time.Now().UTC().Format("20060102")
+		backdated, err := timestamp.Parse(bytes.Replace(reply, []byte(today), []byte("20010101"), 1))
 		Must(t, err)
 		Fails(t, backdated.Verify(cms.SumsOf(content), a.Anchors), "does not match")
 	}

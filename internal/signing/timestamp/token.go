@@ -20,28 +20,29 @@ import (
 )
 
 var (
-	oidTSTInfo       = asn1.ObjectIdentifier{1, 2, 840, 113549, 1, 9, 16, 1, 4}
-	oidCertificate   = asn1.ObjectIdentifier{1, 2, 840, 113549, 1, 9, 16, 2, 12}
-	oidCertificateV2 = asn1.ObjectIdentifier{1, 2, 840, 113549, 1, 9, 16, 2, 47}
+	oidTSTInfo              = asn1.ObjectIdentifier{1, 2, 840, 113549, 1, 9, 16, 1, 4}
+	oidSigningCertificate   = asn1.ObjectIdentifier{1, 2, 840, 113549, 1, 9, 16, 2, 12}
+	oidSigningCertificateV2 = asn1.ObjectIdentifier{1, 2, 840, 113549, 1, 9, 16, 2, 47}
 
 	errMalformed = errors.New("it is damaged, or no reply of RFC 3161")
 	// ErrOtherContent says that a token is good, but not for this file.
 	ErrOtherContent = errors.New("it is for other content")
 )
 
-// Token is a parsed, but not yet verified, token.
+// Token is a parsed, but not yet verified, time-stamp token.
 type Token struct {
-	Time     time.Time
-	Accuracy time.Duration // 0 if the authority doesn't say
-	Hash     crypto.Hash   // that the content is named by
+	Time     time.Time     // at which the content existed, by the authority's clock
+	Accuracy time.Duration // of Time, in whole seconds; 0 if the authority does not say
+	Hash     crypto.Hash   // the algorithm of the content's digest
 
-	digest    []byte
+	digest    []byte // of the content
 	nonce     big.Int
 	signature *cms.Signature
-	info      []byte // as it was signed
+	info      []byte // the TSTInfo, as it was signed
 }
 
-// Parse reads a TimeStampResp (2.4.2), or a token without it.
+// Parse reads a TimeStampResp (RFC 3161, 2.4.2), or the bare token from one. It fails if
+// the authority has refused the request. It verifies nothing.
 func Parse(reply []byte) (*Token, error) {
 	var response, status cryptobyte.String
 	der, ok := cms.ToDER(reply)
@@ -69,6 +70,7 @@ func Parse(reply []byte) (*Token, error) {
 	return t, nil
 }
 
+// checkStatus reads a PKIStatusInfo, and returns an error unless the authority has granted the request.
 func checkStatus(in cryptobyte.String) error {
 	const grantedWithMods = 1
 	var status uint
@@ -85,31 +87,35 @@ func checkStatus(in cryptobyte.String) error {
 	return fmt.Errorf("the authority refused, with status %d", status)
 }
 
+// parseInfo fills in t from its TSTInfo, and reports whether that is well-formed.
 func (t *Token) parseInfo() bool {
-	var info, imprint, when, accuracy cryptobyte.String
+	var info, imprint, genTime, accuracy cryptobyte.String
 	var version int
 	in := cryptobyte.String(t.info)
-	if !in.ReadASN1(&info, tags.SEQUENCE) || !info.ReadASN1Integer(&version) || version != 1 ||
-		!info.SkipASN1(tags.OBJECT_IDENTIFIER) || !info.ReadASN1(&imprint, tags.SEQUENCE) ||
-		!info.SkipASN1(tags.INTEGER) || !info.ReadASN1(&when, tags.GeneralizedTime) ||
-		!info.ReadOptionalASN1(&accuracy, nil, tags.SEQUENCE) || !info.SkipOptionalASN1(tags.BOOLEAN) ||
-		info.PeekASN1Tag(tags.INTEGER) && !info.ReadASN1Integer(&t.nonce) {
+	ok := in.ReadASN1(&info, tags.SEQUENCE) &&
+		info.ReadASN1Integer(&version) && version == 1 &&
+		info.SkipASN1(tags.OBJECT_IDENTIFIER) && // policy
+		info.ReadASN1(&imprint, tags.SEQUENCE) &&
+		info.SkipASN1(tags.INTEGER) && // serialNumber
+		info.ReadASN1(&genTime, tags.GeneralizedTime) &&
+		info.ReadOptionalASN1(&accuracy, nil, tags.SEQUENCE) &&
+		info.SkipOptionalASN1(tags.BOOLEAN) // ordering
+	if !ok || info.PeekASN1Tag(tags.INTEGER) && !info.ReadASN1Integer(&t.nonce) {
 		return false
 	}
-	var seconds uint32 // fractions are lost in the allowance for clocks
+	var seconds uint32 // fractions of a second are ignored: a verifier allows far more for the clocks
 	if accuracy.PeekASN1Tag(tags.INTEGER) && !accuracy.ReadASN1Integer(&seconds) {
 		return false
 	}
 	t.Accuracy = time.Duration(seconds) * time.Second
 	var err error
-	var ok bool
-	t.Time, err = time.Parse("20060102150405Z", string(when)) // it takes a fraction too
+	t.Time, err = time.Parse("20060102150405Z", string(genTime)) // it takes a fraction too
 	t.Hash, ok = cms.ReadHash(&imprint)
 	return ok && err == nil && !t.Time.IsZero() && imprint.ReadASN1Bytes(&t.digest, tags.OCTET_STRING)
 }
 
-// Verify checks that an authority under the anchors has stamped this content.
-// Its certificate counts as of the token's time.
+// Verify checks that an authority under the anchors has stamped the content that has these
+// digests, which must include t.Hash. The authority's certificate is judged as of the token's time.
 func (t *Token) Verify(content cms.Sums, anchors []*x509.Certificate) error {
 	return t.verify(content, cms.Trust{Anchors: anchors, Stamped: t.Time})
 }
@@ -122,31 +128,36 @@ func (t *Token) verify(content cms.Sums, trust cms.Trust) error {
 	case err != nil:
 		return err
 	case !namesItsCertificate(signers[0]):
-		return fmt.Errorf("%w: the token does not name the certificate of %q", cms.ErrUntrusted, signers[0].Certificate.Subject)
+		subject := signers[0].Certificate.Subject
+		return fmt.Errorf("%w: the token does not name the certificate of %q", cms.ErrUntrusted, subject)
 	case !bytes.Equal(content[t.Hash], t.digest):
 		return ErrOtherContent
 	}
 	return nil
 }
 
-// namesItsCertificate checks the first ESSCertID (2.4.2, and RFC 5816).
+// namesItsCertificate reports whether the first ESSCertID in the signed attributes has the
+// digest of the certificate that verified the token (RFC 3161, 2.4.2, and RFC 5816).
 func namesItsCertificate(v cms.Verified) bool {
-	in, isV2 := cryptobyte.String(v.Attribute(oidCertificateV2)), true
-	if in == nil {
-		in, isV2 = v.Attribute(oidCertificate), false
+	in := cryptobyte.String(v.Attribute(oidSigningCertificateV2))
+	isV2 := in != nil
+	if !isV2 {
+		in = v.Attribute(oidSigningCertificate)
 	}
 	var attribute, list, id, named cryptobyte.String
-	if !in.ReadASN1(&attribute, tags.SEQUENCE) || !attribute.ReadASN1(&list, tags.SEQUENCE) || !list.ReadASN1(&id, tags.SEQUENCE) {
+	if !in.ReadASN1(&attribute, tags.SEQUENCE) ||
+		!attribute.ReadASN1(&list, tags.SEQUENCE) ||
+		!list.ReadASN1(&id, tags.SEQUENCE) {
 		return false
 	}
-	hash := crypto.SHA256
+	hash := crypto.SHA256 // the default of version 2
 	if id.PeekASN1Tag(tags.SEQUENCE) {
 		hash, _ = cms.ReadHash(&id)
 	}
 	digest := cms.SumsOf(v.Certificate.Raw)[hash]
-	if !isV2 {
-		old := sha1.Sum(v.Certificate.Raw)
-		digest = old[:]
+	if !isV2 { // version 1 always uses SHA-1
+		sum := sha1.Sum(v.Certificate.Raw)
+		digest = sum[:]
 	}
 	return digest != nil && id.ReadASN1(&named, tags.OCTET_STRING) && bytes.Equal(named, digest)
 }

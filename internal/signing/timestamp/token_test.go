@@ -41,13 +41,13 @@ func goodInfo() tstInfo {
 // openssl runs a command beside the authority's keys, and returns its output.
 func openssl(t *testing.T, a *Authority, args string) []byte {
 	t.Helper()
-	var complaints bytes.Buffer
+	var stderr bytes.Buffer
 	cmd := exec.Command("openssl", strings.Fields(args)...)
 	cmd.Dir = filepath.Dir(a.CA)
-	cmd.Stderr = &complaints
+	cmd.Stderr = &stderr
 	out, err := cmd.Output()
 	if err != nil {
-		t.Fatalf("openssl %s: %v\n%s", args, err, &complaints)
+		t.Fatalf("openssl %s: %v\n%s", args, err, &stderr)
 	}
 	return out
 }
