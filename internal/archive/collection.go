@@ -16,59 +16,76 @@ import (
 	"flowprobe/internal/ipfix/manifest"
 )
 
-// OpenPrefix starts the name of a collector's file until it has its place in the chain.
-const OpenPrefix = "open"
+const (
+	// OpenPrefix starts the name of a collector's signed file until it has its place in the chain.
+	OpenPrefix = "open"
+	// UnchainedFrom is added to the number in the name of an unsigned file that has the
+	// prefix of signed files. That keeps the number apart from the chain's positions.
+	UnchainedFrom = 9_000_000_000
+	// emptyFileRoom is the size that retention assumes for a file without records.
+	emptyFileRoom = 1 << 10
+)
 
-// Collection is the chain and the retention of a collector's folder, which has
-// many files open at once. A signed one gets its place, in its tail and in its
-// name, when it ends. Any goroutine may use it.
+// Collection is the chain and the retention of a collector's directory, which has many
+// files open at once. A signed file gets its place in the chain only when it ends: the
+// place goes into its tail and its final name. Unsigned files belong to no chain.
+//
+// Any goroutine may use a Collection. Its opener holds the directory's lock, and calls
+// Close after all other calls have returned.
 type Collection struct {
-	cfg   Config
-	loose looseFiles
+	cfg       Config
+	unchained unchainedFiles // has a lock of its own, which is taken after mu
 
-	mu       sync.Mutex
-	chain    *Archive             // nil if nothing is signed
-	pending  *filewriter.Finished // has its place, and yet to be sealed
-	original *Leftover            // that pending is the recovery of
-	stateAt  time.Time            // when a file may next be written only to state deletions
+	mu    sync.Mutex
+	chain *Archive // nil if nothing is signed
+	// pending has its place in the chain and is not sealed yet. No other file gets a place until it is.
+	pending *filewriter.Finished
+	// original is the leftover that pending was recovered from, until it is cleared; otherwise nil.
+	original *Leftover
+	// emptyFileDue is the earliest time to write a file whose only purpose is to report deletions.
+	emptyFileDue time.Time
 }
 
-// OpenCollection picks up the chain of a folder that the caller has locked.
+// OpenCollection continues the chain of cfg.Dir, or starts one, if cfg.Signer returns an
+// identity. The caller has locked the directory, and calls Recover next.
 func OpenCollection(cfg Config) (*Collection, error) {
-	c, disk := &Collection{cfg: cfg}, osfile.OrSystem(cfg.Disk)
+	disk := osfile.OrSystem(cfg.Disk)
+	c := &Collection{cfg: cfg}
 	c.cfg.Disk = disk
 	names, err := disk.List(cfg.Dir)
 	if err == nil {
-		names = c.loose.find(&c.cfg, names)
+		names = c.unchained.load(&c.cfg, names)
 	}
 	if err == nil && cfg.Signer() != nil {
-		c.chain = &Archive{cfg: cfg, disk: disk, journal: journal{disk: disk, path: filepath.Join(cfg.Dir, journalName)}}
+		c.chain = &Archive{cfg: cfg, disk: disk}
+		c.chain.journal = journal{disk: disk, path: c.chain.path(journalName)}
 		if err = c.chain.resume(names); err == nil {
-			err = c.chain.begin()
+			err = c.chain.beginRun()
 		}
 	}
 	if err != nil {
-		return nil, fmt.Errorf("use folder %s: %w", cfg.Dir, err)
+		return nil, fmt.Errorf("use directory %s: %w", cfg.Dir, err)
 	}
 	if c.chain != nil {
-		c.chain.openLedger(names)
-	} else if (cfg.KeepFor > 0 || cfg.KeepSize > 0) && osfile.Exists(filepath.Join(cfg.Dir, stateName)) {
+		c.chain.openIndex(names)
+	} else if cfg.retentionIsOn() && osfile.Exists(filepath.Join(cfg.Dir, stateFileName)) {
 		slog.Warn("retention leaves the files of the folder's chain alone, since nothing is signed")
 	}
 	return c, nil
 }
 
-// Close notes that the run has ended in order.
+// Close tries once more to seal a pending file, and records that the run has ended in order.
 func (c *Collection) Close() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.chain != nil {
-		_ = c.sealPending() // or else the next start does
+		_ = c.sealPending() // if it fails, the next start recovers the file
 		c.chain.Close(nil, 0)
 	}
 }
 
-// FinishFunc ends a file with a tail, and returns it with the number of its flow records.
+// FinishFunc ends a file with the given tail, and returns the file and the number of its
+// flow records. It runs under the Collection's lock, so it must not call Append or Maintain.
 type FinishFunc func(manifest.Tail) (_ *filewriter.Finished, records uint64, _ error)
 
 // SessionAttrs returns what the log says of each file that a collector seals.
@@ -78,38 +95,61 @@ func SessionAttrs(session *manifest.Session, records uint64, isSigned bool) []sl
 	}
 }
 
-// Append gives the open file of that name the next place, and returns its path
-// there. finish has to end the file with that tail. Once it has, the file is
-// sealed, at the latest with the next one or by Tend.
-func (c *Collection) Append(name string, session *manifest.Session, size int64, finish FinishFunc) (path string, err error) {
+// Append gives an open file the next place in the chain, has finish end it, seals it, and
+// returns its final path. name is the file's name while open, and size is its expected
+// size, for retention. The Collection must have a signer.
+//
+// If an error comes with a path, the file has its place, and a later Append or Maintain
+// seals it, unless the error is filewriter.ErrGone. Without a path, the file is still the caller's.
+func (c *Collection) Append(
+	name string, session *manifest.Session, size int64, finish FinishFunc,
+) (path string, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	done, err := c.link(name, session, size, finish)
+	finished, err := c.assignPlace(name, session, size, finish)
 	if err != nil {
 		return "", err
 	}
-	return done.Path, c.sealPending()
+	return finished.Path, c.sealPending()
 }
 
-func (c *Collection) link(name string, session *manifest.Session, size int64, finish FinishFunc) (*filewriter.Finished, error) {
+// assignPlace is the first half of Append: it leaves the finished file as c.pending.
+func (c *Collection) assignPlace(
+	name string, session *manifest.Session, size int64, finish FinishFunc,
+) (*filewriter.Finished, error) {
 	if err := c.sealPending(); err != nil {
 		return nil, err
 	}
-	a, start, final := c.chain, manifest.StartOf(name), ""
-	for ; final == "" || osfile.Exists(a.path(final)); start = start.Add(time.Second) { // a file of no chain may have that number
-		final = manifest.Name(session.Transport, start, a.facts.Last.Position+1) + filewriter.CompressionOf(name).Suffix()
-	}
-	tail := a.NextTail(size + a.signatureRoom() + c.pruneLoose(size+a.signatureRoom()))
-	tail.Chain = a.next(final)
-	done, records, err := finish(tail)
+	a := c.chain
+	finalName := c.finalName(name, session.Transport)
+	room := size + a.signatureRoom()
+	tail := a.NextTail(room + c.pruneUnchained(room))
+	tail.Chain = a.nextPlace(finalName)
+	finished, records, err := finish(tail)
 	if err != nil {
 		return nil, err
 	}
-	done.Path, c.pending = a.path(final), done
+	finished.Path = a.path(finalName)
+	c.pending = finished
 	a.sealedAttrs = SessionAttrs(session, records, true)
-	return done, nil
+	return finished, nil
 }
 
+// finalName returns a free name for an open file at the chain's next position. An
+// unchained file may have that number, so the time in the name moves on until the name is free.
+func (c *Collection) finalName(openName, transport string) string {
+	position := c.chain.state.Last.Position + 1
+	suffix := filewriter.CompressionOf(openName).Suffix()
+	for start := manifest.StartOf(openName); ; start = start.Add(time.Second) {
+		name := manifest.Name(transport, start, position) + suffix
+		if !osfile.Exists(c.chain.path(name)) {
+			return name
+		}
+	}
+}
+
+// sealPending seals c.pending, if there is one. After an error the file stays pending,
+// unless someone has removed it: then the next file reports an unknown loss.
 func (c *Collection) sealPending() error {
 	if c.pending == nil {
 		return nil
@@ -121,7 +161,7 @@ func (c *Collection) sealPending() error {
 	}
 	err := c.chain.seal(c.pending, nil)
 	if errors.Is(err, filewriter.ErrGone) {
-		c.chain.facts.LossUnknown = true
+		c.chain.state.LossUnknown = true
 	} else if err != nil {
 		return err
 	}
@@ -129,8 +169,10 @@ func (c *Collection) sealPending() error {
 	return err
 }
 
-// Recover seals the files under OpenPrefix that nobody is writing any more, as
-// far as the key has marked them. Without a key, they wait for a start with one.
+// Recover seals the unfinished files under OpenPrefix, each as far as its checkpoints
+// match under the key, and quarantines a file of which nothing does. isAbandoned is
+// given the path that a file was created for, and reports whether nobody writes to the
+// file any more. Without a key, Recover only warns, and the files stay for a start that has one.
 func (c *Collection) Recover(isAbandoned func(path string) bool) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -141,11 +183,14 @@ func (c *Collection) Recover(isAbandoned func(path string) bool) error {
 	if err != nil {
 		return err
 	}
-	leftovers := slices.DeleteFunc(leftoversIn(c.cfg.Disk, c.cfg.Dir, OpenPrefix, names), func(l Leftover) bool { return !isAbandoned(l.Path) })
+	leftovers := leftoversIn(c.cfg.Disk, c.cfg.Dir, OpenPrefix, names)
+	leftovers = slices.DeleteFunc(leftovers, func(l Leftover) bool { return !isAbandoned(l.Path) })
 	if c.chain == nil && len(leftovers) > 0 {
-		slog.Warn("unfinished files of the chain wait for a start that signs; `probe convert` can read them meanwhile", "files", len(leftovers), "first", leftovers[0].parts[0])
+		slog.Warn("unfinished files of the chain wait for a start that signs; `probe convert` can read them meanwhile",
+			"files", len(leftovers), "first", leftovers[0].parts[0])
 		return nil
 	}
+	// At most one file has a place already, and it must be sealed before the others get theirs.
 	for i, l := range leftovers {
 		if sealed, err := c.completeSealing(l); err != nil {
 			return err
@@ -155,28 +200,29 @@ func (c *Collection) Recover(isAbandoned func(path string) bool) error {
 		}
 	}
 	for _, l := range leftovers {
-		if err := c.salvage(l); err != nil {
+		if err := c.recoverLeftover(l); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// completeSealing seals the leftover that the journal has as the chain's last file.
+// completeSealing seals l, under the name in its tail, if the journal has it as the
+// chain's last file. It reports whether l is that file.
 func (c *Collection) completeSealing(l Leftover) (sealed bool, err error) {
-	if !c.chain.facts.Finished {
+	if !c.chain.state.LastIsOurs {
 		return false, nil
 	}
-	done, err := l.finishedAs(c.chain.facts.Last)
-	if done == nil {
+	finished, err := l.finishedAs(c.chain.state.Last)
+	if finished == nil {
 		return false, err
 	}
 	r := filereader.Reader{OptionsOnly: true, WholeOnly: true}
-	if err := r.ReadFile(l.disk, done.Part); err != nil || r.Tail == nil || r.Tail.Chain == nil {
+	if err := r.ReadFile(l.disk, finished.Part); err != nil || r.Tail == nil || r.Tail.Chain == nil {
 		return false, err
 	}
-	done.Path = c.chain.path(filepath.Base(r.Tail.Chain.Name))
-	c.pending, c.original = done, &l
+	finished.Path = c.chain.path(filepath.Base(r.Tail.Chain.Name))
+	c.pending, c.original = finished, &l
 	c.chain.sealedAttrs = nil
 	if r.Head != nil && r.Head.Session != nil {
 		c.chain.sealedAttrs = SessionAttrs(r.Head.Session, r.Tail.Records, true)
@@ -184,91 +230,103 @@ func (c *Collection) completeSealing(l Leftover) (sealed bool, err error) {
 	return true, c.sealPending()
 }
 
-func (c *Collection) salvage(l Leftover) error {
-	s, err := l.Scan(c.cfg.Signer().Secret(), 0)
+// recoverLeftover seals a copy of the authentic part of l as the chain's next file. If
+// not even the head is authentic, it quarantines l.
+func (c *Collection) recoverLeftover(l Leftover) error {
+	content, err := l.Scan(c.cfg.Signer().Secret(), 0)
 	if err != nil {
 		return err
 	}
-	if s.Head.Session == nil {
-		n, err := l.setAside(filereader.RestSuffix, "this key has vouched for none of it")
-		c.chain.facts.SetAside += n
-		c.chain.facts.LossUnknown = c.chain.facts.LossUnknown || n > 0
+	if content.Head.Session == nil {
+		count, err := l.quarantine(filereader.RestSuffix, whyUnauthenticated)
+		c.chain.state.Quarantined += count
+		if count > 0 {
+			c.chain.state.LossUnknown = true
+		}
 		return err
 	}
-	_, err = c.link(filepath.Base(l.Path), s.Head.Session, s.size, func(tail manifest.Tail) (*filewriter.Finished, uint64, error) {
+	finish := func(tail manifest.Tail) (*filewriter.Finished, uint64, error) {
 		tail.LossUnknown = true
-		done, err := s.Copy(l.disk, l.Path, tail)
-		return done, s.Records, err
-	})
-	if err != nil {
+		finished, err := content.Copy(l.disk, l.Path, tail)
+		return finished, content.Records, err
+	}
+	if _, err := c.assignPlace(filepath.Base(l.Path), content.Head.Session, content.size, finish); err != nil {
 		return err
 	}
 	c.original = &l
 	return c.sealPending()
 }
 
-// dropOriginal lets the journal have a recovered copy before its original goes.
-// The copy has no name until then, so no crash loses the records or has them twice.
+// dropOriginal records the pending file in the journal, and then clears the leftover that
+// it was recovered from. The pending file gets its final name only afterwards, so no
+// crash loses the records or seals them twice.
 func (c *Collection) dropOriginal() error {
 	c.chain.advance(c.pending, nil)
-	if err := c.chain.save(); err != nil {
+	if err := c.chain.writeJournal(); err != nil {
 		return err
 	}
-	if err := c.original.clearBeside(c.pending.Part); err != nil {
+	if err := c.original.clearFor(c.pending.Part); err != nil {
 		return err
 	}
 	c.original = nil
 	return c.cfg.Disk.SyncDir(c.cfg.Dir)
 }
 
-// UnchainedFrom is added to the number of an unsigned file that has the prefix of a signed one.
-const UnchainedFrom = 9_000_000_000
+// Keep puts a sealed, unchained file under retention. It deletes nothing: Append and Maintain do.
+func (c *Collection) Keep(f *filewriter.Finished) { c.unchained.add(&c.cfg, f) }
 
-// Keep puts a sealed file of no chain under retention.
-func (c *Collection) Keep(f *filewriter.Finished) { c.loose.add(&c.cfg, f) }
-
-// Maintain seals what the disk has refused, and applies retention. Signed files go
-// only once another says so: if none has come in time, an empty one is written.
-func (c *Collection) Maintain(within time.Duration) error {
+// Maintain retries a seal that failed, and applies retention. The owner calls it regularly.
+//
+// Signed files are deleted only once a later signed file reports that. If none has
+// come within patience, Maintain seals a file without records for the purpose.
+func (c *Collection) Maintain(patience time.Duration) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	room, a := c.pruneLoose(0), c.chain
-	if a == nil || !a.retains() {
+	unchainedSize := c.pruneUnchained(0)
+	a := c.chain
+	if a == nil || !c.cfg.retentionIsOn() {
 		return c.sealPending()
 	}
 	if err := c.sealPending(); err != nil {
 		a.MakeRoom()
 		return err
 	}
-	a.retain(room)
-	if len(a.ledger.entries) == 0 || a.ledger.entries[0].position >= a.keptFrom() {
-		c.stateAt = time.Now().Add(within)
+	a.planRetention(unchainedSize)
+	if !a.hasFilesToPrune() {
+		c.emptyFileDue = time.Now().Add(patience)
 	}
-	if time.Now().Before(c.stateAt) {
+	if time.Now().Before(c.emptyFileDue) {
 		return nil
 	}
-	c.stateAt = time.Now().Add(within)
-	err := c.writeEmpty(false)
+	c.emptyFileDue = time.Now().Add(patience)
+	err := c.sealEmptyFile(false)
 	if osfile.IsFull(err) {
 		a.MakeRoom()
 	}
 	return err
 }
 
-// ReportLoss writes a signed file which says that an unknown number of records was lost.
+// ReportLoss seals a file without records, whose tail says that an unknown number of
+// records was lost. The Collection must have a signer.
 func (c *Collection) ReportLoss() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.writeEmpty(true)
+	return c.sealEmptyFile(true)
 }
 
-func (c *Collection) writeEmpty(lossUnknown bool) error {
-	s, name := Recoverable{Head: c.cfg.Head}, manifest.Name(OpenPrefix, time.Now(), UnchainedFrom)
-	s.Head.Checkpointed, s.Head.ChainInTail, s.Head.Session = true, true, &manifest.Session{Transport: "tls"}
-	_, err := c.link(name, s.Head.Session, 1<<10, func(tail manifest.Tail) (*filewriter.Finished, uint64, error) {
+// sealEmptyFile adds a file to the chain that has only a head and a tail. It has no
+// exporter, and names TLS as its transport, so that its name has a prefix of the chain.
+func (c *Collection) sealEmptyFile(lossUnknown bool) error {
+	name := manifest.Name(OpenPrefix, time.Now(), UnchainedFrom)
+	empty := Recoverable{Head: c.cfg.Head}
+	empty.Head.Checkpointed = true
+	empty.Head.ChainInTail = true
+	empty.Head.Session = &manifest.Session{Transport: "tls"}
+	finish := func(tail manifest.Tail) (*filewriter.Finished, uint64, error) {
 		tail.LossUnknown = tail.LossUnknown || lossUnknown
-		done, err := s.write(c.cfg.Disk, c.chain.path(name), tail)
-		return done, 0, err
-	})
+		finished, err := empty.writeFile(c.cfg.Disk, c.chain.path(name), tail)
+		return finished, 0, err
+	}
+	_, err := c.assignPlace(name, empty.Head.Session, emptyFileRoom, finish)
 	return cmp.Or(err, c.sealPending())
 }

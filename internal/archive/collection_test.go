@@ -22,15 +22,18 @@ import (
 	. "flowprobe/internal/lab/testenv"
 )
 
-// openSession syncs a collector's file with one record, and returns what links it.
-func openSession(cfg archive.Config, port uint64) (link func(*archive.Collection) error, err error) {
+// openSession writes and syncs a collector's open file with one record, which has port as
+// its source port. The returned function ends the file and appends it to a chain.
+func openSession(cfg archive.Config, port uint64) (appendTo func(*archive.Collection) error, err error) {
 	name := manifest.Name(archive.OpenPrefix, time.Now(), port)
-	f, err := filewriter.Create(filepath.Join(cfg.Dir, name), filewriter.Options{Disk: cfg.Disk, Secret: cfg.Signer().Secret()})
+	options := filewriter.Options{Disk: cfg.Disk, Secret: cfg.Signer().Secret()}
+	f, err := filewriter.Create(filepath.Join(cfg.Dir, name), options)
 	if err != nil {
 		return nil, err
 	}
 	write := func(m []byte) { err = errors.Join(err, f.Write(m, flow.Tally{})) }
-	w, session := ipfix.NewWriter(9, ipfix.MaxMessage, write), &manifest.Session{Transport: "tls"}
+	w := ipfix.NewWriter(9, ipfix.MaxMessage, write)
+	session := &manifest.Session{Transport: "tls"}
 	headErr := flowipfix.BeginFile(w, &manifest.Head{Checkpointed: true, ChainInTail: true, Session: session})
 	write(MessageOf(0, fmt.Sprintf("0002 000c 0100 0001 0007 0002  0100 0006 %04x", port)))
 	if err := errors.Join(err, headErr, f.Sync(), osfile.OrSystem(cfg.Disk).SyncDir(cfg.Dir)); err != nil {
@@ -41,7 +44,8 @@ func openSession(cfg archive.Config, port uint64) (link func(*archive.Collection
 		defer f.Abandon()
 		_, err := c.Append(name, session, 1<<10, func(tail manifest.Tail) (*filewriter.Finished, uint64, error) {
 			tail.Records = 1
-			if err := errors.Join(flowipfix.EndFile(w, &flowipfix.Ending{Tail: tail, Session: session}), err); err != nil {
+			tailErr := flowipfix.EndFile(w, &flowipfix.Ending{Tail: tail, Session: session})
+			if err := errors.Join(tailErr, err); err != nil {
 				return nil, 0, err
 			}
 			done, err := f.Finish()
@@ -51,6 +55,7 @@ func openSession(cfg archive.Config, port uint64) (link func(*archive.Collection
 	}, nil
 }
 
+// openCollection opens and recovers a directory, as the start of a collector does.
 func openCollection(cfg archive.Config) (*archive.Collection, error) {
 	c, err := archive.OpenCollection(cfg)
 	if err != nil {
@@ -68,23 +73,27 @@ func TestEveryFaultLeavesACollectorEachSyncedRecordOnceAndATrueChain(t *testing.
 	Must(t, err)
 	start := faultdisk.ImageOf(t, cfg.Dir)
 	cfg.Dir = faultdisk.TempDir(t)
-	sweep := faultdisk.Sweep[[4]bool]{Dir: cfg.Dir, Start: start, Run: func(d *faultdisk.Disk, synced *[4]bool) {
-		cfg.Disk, synced[1] = d, true
+	type syncedPorts [4]bool // by port, whether its record was synced before the fault
+	run := func(d *faultdisk.Disk, synced *syncedPorts) {
+		cfg.Disk = d
+		synced[1] = true
 		c, _ := openCollection(cfg)
 		if c == nil {
 			return
 		}
 		defer c.Close()
-		var links []func(*archive.Collection) error
-		for port := range uint64(2) {
-			if link, err := openSession(cfg, 2+port); err == nil {
-				links, synced[2+port] = append(links, link), true
+		var appends []func(*archive.Collection) error
+		for _, port := range []uint64{2, 3} {
+			if appendTo, err := openSession(cfg, port); err == nil {
+				appends = append(appends, appendTo)
+				synced[port] = true
 			}
 		}
-		for _, link := range slices.Backward(links) {
-			_ = link(c) // the next start is to mend it
+		for _, appendTo := range slices.Backward(appends) {
+			_ = appendTo(c) // the next start has to recover from any failure
 		}
-	}, Check: func(d *faultdisk.Disk, _ faultdisk.Fault, synced [4]bool) error {
+	}
+	check := func(d *faultdisk.Disk, _ faultdisk.Fault, synced syncedPorts) error {
 		cfg.Disk = d
 		c, err := openCollection(cfg)
 		if err != nil {
@@ -92,14 +101,18 @@ func TestEveryFaultLeavesACollectorEachSyncedRecordOnceAndATrueChain(t *testing.
 		}
 		c.Close()
 		report, text := Verify(t, Trusting(id), cfg.Dir)
+		if !report.OK || len(report.Chains) != 1 || report.Chains[0].First.Position != 1 {
+			return fmt.Errorf("want one good chain from position 1, got\n%s", text)
+		}
 		ports := Table(Dump(t, cfg.Dir), "sourceTransportPort")
-		for port, was := range synced {
-			if n := strings.Count(ports, fmt.Sprint(port)); !report.OK || len(report.Chains) != 1 || report.Chains[0].First.Position != 1 || n > 1 || was && n == 0 {
-				return fmt.Errorf("port %d is there %d times\n%s", port, n, text)
+		for port, wasSynced := range synced {
+			if n := strings.Count(ports, fmt.Sprint(port)); n > 1 || wasSynced && n == 0 {
+				return fmt.Errorf("port %d is there %d times (synced: %v)\n%s", port, n, wasSynced, text)
 			}
 		}
 		return nil
-	}}
+	}
+	sweep := faultdisk.Sweep[syncedPorts]{Dir: cfg.Dir, Start: start, Run: run, Check: check}
 	t.Log(sweep.Try(t), "points")
 }
 
@@ -113,18 +126,21 @@ func TestRetentionOfACollectorsChainIsSignedAlsoWhenNobodySends(t *testing.T) {
 		Must(t, os.WriteFile(planted, make([]byte, 11<<10), 0o600))
 		c, err := openCollection(cfg)
 		Must(t, err)
-		link, err := openSession(cfg, 10+port)
+		appendTo, err := openSession(cfg, 10+port)
 		Must(t, err)
-		Must(t, link(c))
+		Must(t, appendTo(c))
 		c.Close()
 	}
-	report, text := Verify(t, Trusting(id), cfg.Dir)
-	Equal(t, text, report.OK && len(report.Files) > 3 && len(report.Files) < 12 && report.Chains[0].RetainedFrom == report.Chains[0].First.Position, true)
+	report, _ := mustVerify(t, Trusting(id), 0, 12, cfg.Dir)
+	Between(t, "files that are kept", len(report.Files), 4, 11)
+	Equal(t, "retained from", report.Chains[0].RetainedFrom, report.Chains[0].First.Position)
+
 	cfg.KeepFor = time.Nanosecond
 	c, err := openCollection(cfg)
 	Must(t, err)
 	Must(t, c.Maintain(0))
 	c.Close()
-	report, text = Verify(t, Trusting(id), cfg.Dir)
-	Equal(t, text, report.OK && len(Dump(t, cfg.Dir)) == 0 && report.Chains[0].RetainedFrom == 13, true)
+	report, _ = mustVerify(t, Trusting(id), 0, 13, cfg.Dir)
+	Equal(t, "records that are kept", len(Dump(t, cfg.Dir)), 0)
+	Equal(t, "retained from", report.Chains[0].RetainedFrom, 13)
 }

@@ -23,58 +23,67 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
-// account is what a run has made, and reported as synced.
-type account struct{ made, synced uint64 }
+// runCounts are the records that a run has made, and those that it has reported as synced.
+type runCounts struct{ made, synced uint64 }
 
-// scenario is a run of two files, in a folder that has so many records.
+// scenario is a run of two files, on a copy of a prepared directory.
 type scenario struct {
 	store   archive.Config
-	start   string
-	records uint64
+	start   string // the prepared directory
+	records uint64 // that it holds
 }
 
 func TestEveryFaultAtEveryOperationLeavesATrueChain(t *testing.T) {
 	id := Identity(t, "probe")
-	plain, packed, limited := archive.Config{Signer: Signer(id)}, archive.Config{Signer: Signer(id), Compression: filewriter.Gzip}, archive.Config{Signer: Signer(id), KeepSize: 16 << 10}
+	plain := archive.Config{Signer: Signer(id)}
+	compressed := archive.Config{Signer: Signer(id), Compression: filewriter.Gzip}
+	limited := archive.Config{Signer: Signer(id), KeepSize: 16 << 10}
 	stopped, _ := Chain(t, id, 1)
 	full, _ := Chain(t, id, 5)
 	for name, s := range map[string]scenario{
-		"in a new folder": {packed, t.TempDir(), 0},
-		"after a stop":    {plain, stopped, 1},
-		"after a crash":   {plain, Crashed(t, plain, 1), 20},
-		"with retention":  {limited, full, 5},
+		"in a new directory": {compressed, t.TempDir(), 0},
+		"after a stop":       {plain, stopped, 1},
+		"after a crash":      {plain, Crashed(t, plain, 1), 20},
+		"with retention":     {limited, full, 5},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			s.store.Dir = faultdisk.TempDir(t)
-			sweep := faultdisk.Sweep[account]{
+			sweep := faultdisk.Sweep[runCounts]{
 				Dir: s.store.Dir, Start: faultdisk.ImageOf(t, s.start),
-				Run:   func(d *faultdisk.Disk, a *account) { s.run(t, d, a) },
-				Check: func(d *faultdisk.Disk, fault faultdisk.Fault, a account) error { return s.check(t, id, d, fault, a) },
+				Run: func(d *faultdisk.Disk, counts *runCounts) { s.run(t, d, counts) },
+				Check: func(d *faultdisk.Disk, fault faultdisk.Fault, counts runCounts) error {
+					return s.check(t, id, d, fault, counts)
+				},
 			}
 			t.Log(sweep.Try(t), "points")
 		})
 	}
 }
 
-func (s scenario) run(t *testing.T, d *faultdisk.Disk, a *account) {
+// run is the run that meets the fault.
+func (s scenario) run(t *testing.T, d *faultdisk.Disk, counts *runCounts) {
 	s.store.Disk = d
 	l, err := StartLive(t, s.store, 10)
 	if err != nil {
 		return
 	}
 	for range 3 {
-		a.made += 20
+		counts.made += 20
 		l.Make(20, 40*time.Second)
-		a.synced = l.Report().Delivered.Records
+		counts.synced = l.Report().Delivered.Records
 	}
-	_ = l.Stop() // the next start is to mend it
+	_ = l.Stop() // the next start has to recover from any failure
 	report := l.Report()
-	a.synced = report.Delivered.Records
-	Equal(t, "the summary's delivered + lost", report.Delivered.Records+report.Lost.Records, a.made)
+	counts.synced = report.Delivered.Records
+	Equal(t, "the summary's delivered + lost", report.Delivered.Records+report.Lost.Records, counts.made)
 }
 
-func (s scenario) check(t *testing.T, id *cms.Identity, d *faultdisk.Disk, fault faultdisk.Fault, a account) error {
+// check starts and stops a probe after the fault. The chain must then verify, hold every
+// synced record, and report every other record as lost or else say that its loss is unknown.
+func (s scenario) check(
+	t *testing.T, id *cms.Identity, d *faultdisk.Disk, fault faultdisk.Fault, counts runCounts,
+) error {
 	s.store.Disk = d
 	l, err := StartLive(t, s.store, 20)
 	if err != nil {
@@ -84,7 +93,7 @@ func (s scenario) check(t *testing.T, id *cms.Identity, d *faultdisk.Disk, fault
 		return err
 	}
 	report, text := Verify(t, Trusting(id), s.store.Dir)
-	// Retention deletes for room even where it then gets none to say so.
+	// On a full disk, retention deletes files even if it then has no room to report that.
 	mayLackStart := s.store.KeepSize > 0 && fault == faultdisk.Fills
 	problems := slices.DeleteFunc(report.Problems(), func(f *audit.File) bool {
 		return mayLackStart && f.Status == audit.Missing && !strings.Contains(f.Cause, "between")
@@ -95,23 +104,25 @@ func (s scenario) check(t *testing.T, id *cms.Identity, d *faultdisk.Disk, fault
 		if f.Tail == nil {
 			continue
 		}
-		stored, unknown = stored+f.Records, unknown || f.LossUnknown
+		stored += f.Records
+		unknown = unknown || f.LossUnknown
 		if f.Period != nil {
 			lost += f.Period.LostRecords
 		}
 	}
 	span := report.Chains[0]
-	if s.store.KeepSize > 0 { // it has room for the new files, and the old ones have a record each
+	if s.store.KeepSize > 0 { // retention has deleted only prepared files, which had one record each
 		stored += min(span.First.Position-1, s.records)
 	}
 	stored -= s.records
+	lacksStart := span.First.Position > max(span.RetainedFrom, 1)
 	problem := ""
-	switch exact := stored+lost == a.made; {
-	case len(problems) > 0 || len(report.Chains) > 1 || span.First.Position > max(span.RetainedFrom, 1) && !mayLackStart:
+	switch exact := stored+lost == counts.made; {
+	case len(problems) > 0 || len(report.Chains) > 1 || lacksStart && !mayLackStart:
 		problem = "the chain does not verify"
-	case int64(stored) < int64(a.synced):
+	case int64(stored) < int64(counts.synced):
 		problem = "synced records are gone"
-	case stored+lost > a.made || !exact && (!unknown || fault == faultdisk.FailsOnce):
+	case stored+lost > counts.made || !exact && (!unknown || fault == faultdisk.FailsOnce):
 		problem = "stored + lost is not what was made"
 	case len(Glob(t, s.store.Dir, "*.part"))+len(Glob(t, s.store.Dir, ".*.marks")) > 0:
 		problem = "temporary files are left"

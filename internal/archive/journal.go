@@ -19,109 +19,135 @@ import (
 )
 
 const (
+	// journalName is also the purpose in the MAC of each slot.
 	journalName = ".chain.journal"
 	slotSize    = 4096
+	// lineMACSize is how many bytes of the HMAC-SHA256 an authenticated line carries.
+	lineMACSize = 16
 )
 
-// facts are what one run tells the next.
-type facts struct {
-	Serial uint64 `json:"serial"`
-	place
-	// Finished says that Last is a file of our own making, which may not have its
-	// name yet. Previous is then the digest before it.
-	Finished bool   `json:"finished"`
-	Previous string `json:"previous"`
+// chainState is what one run tells the next, through the journal. The JSON keys are a
+// released format, so some differ from the names of their fields.
+type chainState struct {
+	Serial uint64 `json:"serial"` // rises with each write, and tells which slot is the later
+	chainEnd
+	// LastIsOurs says that the probe itself has finished the file Last, so it may sign
+	// that file, which may not have its name yet. Previous is then the digest of the file before.
+	LastIsOurs bool   `json:"finished"`
+	Previous   string `json:"previous"`
 	manifest.Retention
-	// Marked says that the chain is past the releases whose open files had no marks.
-	Marked  bool `json:"marked"`
+	// Checkpointed says that the chain's open files have checkpoints under the key. An open
+	// file without checkpoints then cannot pass for the file of an early release.
+	Checkpointed bool `json:"marked"`
+	// Running is true from the start of a run to its orderly end. A start that finds it true follows a crash.
 	Running bool `json:"running"`
 
-	// The rest is what no file up to Last has stated.
+	// The remaining fields hold what no file up to Last has reported.
 	LossUnknown bool             `json:"lossUnknown"`
-	SetAside    uint64           `json:"setAside"`
-	Earlier     *manifest.Period `json:"earlier"` // of runs that are over
-	Current     *manifest.Period `json:"current"`
-	Stored      int64            `json:"stored"` // the bytes of the open file that Earlier counts on
+	Quarantined uint64           `json:"setAside"` // files
+	EarlierRuns *manifest.Period `json:"earlier"`  // the counters of runs that are over
+	ThisRun     *manifest.Period `json:"current"`
+	// OpenFileSize is how many bytes of the unsealed file EarlierRuns takes as stored; 0 if unknown.
+	OpenFileSize int64 `json:"stored"`
 }
 
-// place is the end of a chain.
-type place struct {
-	Chain string             `json:"chain"`
-	Last  manifest.ChainLink `json:"last"`
+// chainEnd identifies a chain and its last file. Last is zero while the chain has no file.
+type chainEnd struct {
+	ChainID string             `json:"chain"`
+	Last    manifest.ChainLink `json:"last"`
 }
 
-// advance notes a finished file, which states everything but unstated.
-func (f *facts) advance(link manifest.ChainLink, unstated *manifest.Period) {
-	*f = facts{place: place{f.Chain, link}, Finished: true, Previous: f.Last.SHA256, Retention: f.Retention, Marked: f.Marked, Running: true, Current: unstated}
+// advance makes link the end of the chain. That file has reported everything but
+// unreported, so all other unreported fields are cleared.
+func (s *chainState) advance(link manifest.ChainLink, unreported *manifest.Period) {
+	*s = chainState{
+		chainEnd:     chainEnd{ChainID: s.ChainID, Last: link},
+		LastIsOurs:   true,
+		Previous:     s.Last.SHA256,
+		Retention:    s.Retention,
+		Checkpointed: s.Checkpointed,
+		Running:      true,
+		ThisRun:      unreported,
+	}
 }
 
-// authenticate returns a line that only the secret's holder can have made for that purpose.
-func authenticate(secret []byte, purpose string, text []byte) []byte {
+// authenticatedLine returns a MAC in hex, a space, text and a newline. The MAC also
+// covers purpose, so that a line cannot be moved to a file of another kind.
+func authenticatedLine(secret []byte, purpose string, text []byte) []byte {
 	mac := hmac.New(sha256.New, secret)
 	mac.Write([]byte(purpose + "\n"))
 	mac.Write(text)
-	return fmt.Appendf(nil, "%x %s\n", mac.Sum(nil)[:16], text)
+	return fmt.Appendf(nil, "%x %s\n", mac.Sum(nil)[:lineMACSize], text)
 }
 
-// authentic undoes authenticate, or returns nil.
-func authentic(secret []byte, purpose string, line []byte) []byte {
+// authenticText returns the text of a line that authenticatedLine made with this secret
+// and purpose, and nil for any other line.
+func authenticText(secret []byte, purpose string, line []byte) []byte {
 	_, text, _ := bytes.Cut(bytes.TrimSuffix(line, []byte("\n")), []byte(" "))
-	if !hmac.Equal(line, authenticate(secret, purpose, text)) {
+	if !hmac.Equal(line, authenticatedLine(secret, purpose, text)) {
 		return nil
 	}
 	return text
 }
 
-// journal stores facts in two slots by turns, and in place: a torn write leaves
-// the other slot, and a full disk needs no new block.
+// journal stores a chainState in two slots by turns, and in place: a torn write leaves
+// the other slot intact, and a full disk needs no new block. Each slot is an
+// authenticated line of JSON, padded with spaces.
 type journal struct {
-	disk   osfile.Disk
-	path   string
-	file   osfile.File // nil until the first write
-	isOurs bool        // what lies at path may be written to
-	serial uint64      // of the last slot that is on disk
+	disk osfile.Disk
+	path string
+	file osfile.File // nil until the first write
+	// isOurs says that the file at path had an authentic slot, or that this run has made
+	// it. Any other file is replaced and never written to, since it may be a hard link.
+	isOurs bool
+	serial uint64 // of the latest slot on disk
 }
 
-// read returns the latest facts that the secret vouches for, or nil, and
-// whether there is a journal at all.
-func (j *journal) read(secret []byte) (latest *facts, exists bool, err error) {
+// read returns the latest state that secret authenticates, or nil, and whether anything
+// has the journal's name. Only a disk fault is an error.
+func (j *journal) read(secret []byte) (latest *chainState, exists bool, err error) {
 	content, err := osfile.Read(j.disk, j.path, 2*slotSize)
 	if osfile.IsFault(err) {
 		return nil, false, fmt.Errorf("read %s: %w", journalName, err)
 	}
 	for slot := range slices.Chunk(content, slotSize) {
-		var f facts
-		if json.Unmarshal(authentic(secret, journalName, bytes.TrimRight(slot, " ")), &f) == nil && f.Serial > j.serial {
-			latest, j.serial, j.isOurs = &f, f.Serial, true
+		text := authenticText(secret, journalName, bytes.TrimRight(slot, " "))
+		var state chainState
+		if json.Unmarshal(text, &state) == nil && state.Serial > j.serial {
+			latest = &state
+			j.serial = state.Serial
+			j.isOurs = true
 		}
 	}
 	return latest, !errors.Is(err, fs.ErrNotExist), nil
 }
 
-func (j *journal) write(f *facts, secret []byte) error {
-	f.Serial = j.serial + 1
-	text, err := json.Marshal(f)
+// write gives state the next serial, and stores it durably over the older slot.
+func (j *journal) write(state *chainState, secret []byte) error {
+	state.Serial = j.serial + 1
+	text, err := json.Marshal(state)
 	if err != nil {
 		return err
 	}
-	slot := authenticate(secret, journalName, text) // facts have a bounded size, of about half a slot
-	slot = append(slot, bytes.Repeat([]byte(" "), max(0, slotSize-len(slot)))...)
+	slot := authenticatedLine(secret, journalName, text) // a state has a bounded size, of about half a slot
+	padding := max(0, slotSize-len(slot))
+	slot = append(slot, bytes.Repeat([]byte(" "), padding)...)
 	if j.file == nil && j.isOurs {
-		j.file, _ = j.disk.Open(j.path, os.O_RDWR, 0) // or else a new one is made
+		j.file, _ = j.disk.Open(j.path, os.O_RDWR, 0) // if it fails, create makes a new file
 	}
 	if j.file == nil || !j.isOurs {
 		err = j.create(slot)
-	} else if _, err = j.file.WriteAt(slot, int64(f.Serial%2)*slotSize); err == nil {
+	} else if _, err = j.file.WriteAt(slot, int64(state.Serial%2)*slotSize); err == nil {
 		err = j.file.Sync()
 	}
 	if err != nil {
 		return fmt.Errorf("write %s: %w", j.path, osfile.Cause(err))
 	}
-	j.serial = f.Serial
+	j.serial = state.Serial
 	return nil
 }
 
-// create fills both slots, to have their blocks.
+// create makes a new journal. It writes slot into both slots, so that the disk allocates their blocks now.
 func (j *journal) create(slot []byte) error {
 	if err := j.reset(); err != nil {
 		return err
@@ -132,7 +158,8 @@ func (j *journal) create(slot []byte) error {
 	return err
 }
 
-// reset leaves an empty journal. What had the name may be a link to any file.
+// reset replaces the journal by an empty file. It deletes and does not truncate, since
+// what has the name may be a link to any other file.
 func (j *journal) reset() (err error) {
 	j.close()
 	if err = osfile.Delete(j.disk, j.path); err == nil {
@@ -141,17 +168,20 @@ func (j *journal) reset() (err error) {
 	return err
 }
 
+// isDisplaced reports whether the open journal is known to have been moved, removed or replaced.
 func (j *journal) isDisplaced() bool {
 	if j.file == nil {
 		return false
 	}
-	there, err := osfile.InPlace(j.disk, j.file)
-	return !there && err == nil
+	inPlace, err := osfile.InPlace(j.disk, j.file)
+	return !inPlace && err == nil
 }
 
+// close closes the file. A later write creates a new one.
 func (j *journal) close() {
 	if j.file != nil {
 		_ = j.file.Close() // each write was synced
 	}
-	j.file, j.isOurs = nil, false
+	j.file = nil
+	j.isOurs = false
 }

@@ -2,7 +2,6 @@ package archive
 
 import (
 	"path/filepath"
-	"slices"
 
 	"flowprobe/internal/archive/audit"
 	"flowprobe/internal/filereader"
@@ -11,134 +10,164 @@ import (
 	"flowprobe/internal/ipfix/manifest"
 )
 
-// recover seals what an earlier run left unfinished, and states what it could not.
+// recover seals or quarantines the files that earlier runs left unfinished, and reports
+// the counters that those runs left in the journal. Once it has succeeded, it does nothing.
 func (a *Archive) recover() error {
 	if a.recovered {
 		return nil
 	}
-	leftovers, err := Leftovers(a.disk, a.cfg.Dir, prefix)
+	leftovers, err := Leftovers(a.disk, a.cfg.Dir, manifest.ChainPrefix)
 	if err != nil {
 		return err
 	}
-	// A crash leaves one file open, and perhaps the remains of a sealed one.
-	open := slices.DeleteFunc(slices.Clone(leftovers), func(l Leftover) bool { return osfile.Exists(l.Path) })
+	// A crash leaves one file open, and perhaps the remains of a sealed file.
+	openFiles := 0
 	for _, l := range leftovers {
-		if err := a.finish(l, len(open) == 1); err != nil {
+		if !osfile.Exists(l.Path) {
+			openFiles++
+		}
+	}
+	for _, l := range leftovers {
+		if err := a.recoverLeftover(l, openFiles == 1); err != nil {
 			return err
 		}
 	}
-	if a.facts.Earlier != nil { // that run had no file open, or it has gone
-		head := a.cfg.Head
-		head.Checkpointed = a.cfg.Signer() != nil
-		err = a.salvage(&Recoverable{Head: head, first: ipfix.Header{ExportTime: uint32(a.facts.Earlier.Start.Unix())}}, a.nextName(a.facts.Earlier.Start))
+	// If no recovered file has taken the counters, a file without records reports them.
+	if unreported := a.state.EarlierRuns; unreported != nil {
+		empty := &Recoverable{Head: a.cfg.Head, firstHeader: ipfix.Header{ExportTime: uint32(unreported.Start.Unix())}}
+		empty.Head.Checkpointed = a.cfg.Signer() != nil
+		err = a.sealRecovered(empty, a.nextName(unreported.Start))
 	}
 	a.recovered = err == nil
 	return err
 }
 
-func (a *Archive) finish(l Leftover, alone bool) error {
+// recoverLeftover completes the sealing of l, or else seals a copy of its authentic part,
+// or else quarantines it. oneOpenFile says that the directory has exactly one
+// unfinished file, as after a real crash.
+func (a *Archive) recoverLeftover(l Leftover, oneOpenFile bool) error {
 	if sealed, err := a.completeSealing(l); err != nil {
 		return err
 	} else if sealed {
 		return l.Clear()
 	}
-	s, err := a.believable(l, alone)
+	content, err := a.signablePart(l, oneOpenFile)
 	if err != nil {
 		return err
 	}
-	if s != nil {
-		a.facts.place = place{s.Head.Chain.ID, manifest.ChainLink{Position: l.position - 1, SHA256: s.Head.Chain.Previous}}
-		if err := a.salvage(s, filepath.Base(l.Path)); err != nil {
+	if content != nil {
+		a.state.chainEnd = endBefore(content.Head.Chain)
+		if err := a.sealRecovered(content, filepath.Base(l.Path)); err != nil {
 			return err
 		}
 		return l.Clear()
 	}
-	suffix, why := filereader.AsideSuffix, "no crash leaves such a file"
-	if alone && l.position == a.facts.Last.Position+1 {
-		suffix, why = filereader.RestSuffix, "this key has vouched for none of it"
+	suffix, why := filereader.QuarantineSuffix, whyNotFromCrash
+	if oneOpenFile && l.position == a.state.Last.Position+1 {
+		suffix, why = filereader.RestSuffix, whyUnauthenticated
 	}
-	n, err := l.setAside(suffix, why)
-	a.facts.SetAside += n
-	a.facts.LossUnknown = a.facts.LossUnknown || n > 0 && a.facts.Earlier == nil
+	count, err := l.quarantine(suffix, why)
+	a.state.Quarantined += count
+	if count > 0 && a.state.EarlierRuns == nil {
+		a.state.LossUnknown = true
+	}
 	return err
 }
 
-// completeSealing gives the chain's last file its name, and reports whether the
-// leftover is that of a sealed file.
+// endBefore returns the end of the chain that a file with this place follows.
+func endBefore(place *manifest.Chain) chainEnd {
+	return chainEnd{ChainID: place.ID, Last: manifest.ChainLink{Position: place.Position - 1, SHA256: place.Previous}}
+}
+
+// completeSealing does the remaining steps of sealing if l holds the chain's last file.
+// It reports whether l belongs to a file that is now sealed, or was already, so that
+// the caller only has to clear it.
 func (a *Archive) completeSealing(l Leftover) (sealed bool, err error) {
-	done, err := l.finishedAs(a.facts.Last)
+	finished, err := l.finishedAs(a.state.Last)
 	if err != nil {
 		return false, err
 	}
 	if osfile.Exists(l.Path) {
-		named, err := Leftover{l.Path, l.disk, l.position, []string{l.Path}}.finishedAs(a.facts.Last)
-		if done == nil || named != nil || err != nil || !a.facts.Finished {
-			return l.position <= a.facts.Last.Position, err
+		// The file under the final name gives way only if the journal shows that a part is the real file.
+		underFinalName := Leftover{Path: l.Path, disk: l.disk, position: l.position, parts: []string{l.Path}}
+		published, err := underFinalName.finishedAs(a.state.Last)
+		if finished == nil || published != nil || err != nil || !a.state.LastIsOurs {
+			return l.position <= a.state.Last.Position, err
 		}
-	} else if done == nil {
+	} else if finished == nil {
 		return false, nil
 	}
-	if a.facts.Finished {
-		return true, a.seal(done, a.facts.Current)
+	if a.state.LastIsOurs {
+		return true, a.seal(finished, a.state.ThisRun)
 	}
-	// Only the state names it, so it gets no signature that it doesn't have.
-	checker, _ := a.checker()
-	if f := checker.Check(l.Path, done.Part); osfile.IsFault(f.Err) {
+	// Only the unauthenticated state file names this file. So it is not signed here, and
+	// gets its name only if it has a good signature already.
+	checker, _ := a.newChecker()
+	if f := checker.Check(l.Path, finished.Part); osfile.IsFault(f.Err) {
 		return false, f.Err
 	} else if f.Status != audit.OK {
 		return false, nil
 	}
-	if err := done.Publish(); err != nil {
+	if err := finished.Publish(); err != nil {
 		return false, err
 	}
-	a.logSealed(done)
+	a.announceSealed(finished)
 	return true, nil
 }
 
-// believable returns the part of a leftover that may be signed as the next file, or nil.
-func (a *Archive) believable(l Leftover, alone bool) (*Recoverable, error) {
+// signablePart returns the part of l that may be signed as the chain's next file, or nil.
+// The part's head has l's name and position.
+func (a *Archive) signablePart(l Leftover, oneOpenFile bool) (*Recoverable, error) {
 	secret := a.cfg.Signer().Secret()
-	s, err := l.Scan(marksKey(secret), a.facts.Stored)
+	content, err := l.Scan(checkpointKey(secret), a.state.OpenFileSize)
 	if err != nil {
 		return nil, err
 	}
-	if s.Head.Chain == nil && alone && (secret == nil || !a.facts.Marked) {
-		// Early releases made no marks. Their file is recovered once, and says so.
-		if s, err = l.Scan(nil, 0); err != nil || secret != nil && !s.mayBeEarly() {
+	authenticated := secret != nil
+	if content.Head.Chain == nil && oneOpenFile && (secret == nil || !a.state.Checkpointed) {
+		// Early releases made no checkpoints. Their open file is recovered once, and its new head says so.
+		content, err = l.Scan(nil, 0)
+		if err != nil || secret != nil && !content.mayBeOfEarlyRelease() {
 			return nil, err
 		}
-		s.Head.Unauthenticated, secret = secret != nil, nil
+		content.Head.Unauthenticated = secret != nil
+		authenticated = false
 	}
-	claim, next := s.Head.Chain, a.next(filepath.Base(l.Path))
-	switch {
-	case claim == nil || claim.Name != next.Name || claim.Position != l.position:
-	case *claim == *next:
-		return s, nil
-	case a.facts.Last.Position == 0 && (secret != nil || alone && l.position == 1): // there is no state, and no other file
-		if (place{claim.ID, manifest.ChainLink{Position: l.position - 1, SHA256: claim.Previous}}).isValid() {
-			return s, nil
-		}
+	claimed, expected := content.Head.Chain, a.nextPlace(filepath.Base(l.Path))
+	if claimed == nil || claimed.Name != expected.Name || claimed.Position != l.position {
+		return nil, nil
+	}
+	if *claimed == *expected {
+		return content, nil
+	}
+	// Without a state file or a sealed file, the leftover itself says where the chain stands.
+	mayDefineChain := a.state.Last.Position == 0 && (authenticated || oneOpenFile && l.position == 1)
+	if mayDefineChain && endBefore(claimed).isValid() {
+		return content, nil
 	}
 	return nil, nil
 }
 
-func (s *Recoverable) mayBeEarly() bool {
-	return !s.Head.Checkpointed && !s.undecodable && s.Head.Chain != nil && isEarlyChain(s.Head.Chain.ID)
+// mayBeOfEarlyRelease reports whether a release without checkpoints can have written r.
+func (r *Recoverable) mayBeOfEarlyRelease() bool {
+	return !r.Head.Checkpointed && !r.undecodable && r.Head.Chain != nil && isEarlyChain(r.Head.Chain.ID)
 }
 
-// salvage seals a survey's messages as the next file, with the account of the
-// runs that could not state their own.
-func (a *Archive) salvage(s *Recoverable, name string) error {
-	if err := a.makeWay(name); err != nil {
+// sealRecovered copies the messages of content into the chain's next file, and seals it
+// under name. Its tail reports the counters that earlier runs left in the journal.
+func (a *Archive) sealRecovered(content *Recoverable, name string) error {
+	if err := a.freeName(name); err != nil {
 		return err
 	}
-	s.Head.Chain = a.next(name)
-	tail := a.NextTail(s.size)
-	tail.Period = a.facts.Earlier
-	tail.LossUnknown = tail.LossUnknown || tail.Period == nil || s.size < a.facts.Stored
-	done, err := s.Copy(a.disk, a.path(name), tail)
+	content.Head.Chain = a.nextPlace(name)
+	tail := a.NextTail(content.size)
+	tail.Period = a.state.EarlierRuns
+	if tail.Period == nil || content.size < a.state.OpenFileSize {
+		tail.LossUnknown = true
+	}
+	finished, err := content.Copy(a.disk, a.path(name), tail)
 	if err != nil {
 		return err
 	}
-	return a.seal(done, a.facts.Current)
+	return a.seal(finished, a.state.ThisRun)
 }

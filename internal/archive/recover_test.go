@@ -22,11 +22,12 @@ import (
 	. "flowprobe/internal/lab/testenv"
 )
 
-func TestOnlyWhatTheKeyMarkedIsRecovered(t *testing.T) {
+func TestOnlyWhatTheCheckpointsAuthenticateIsRecovered(t *testing.T) {
 	id := Identity(t, "probe")
 	for what, c := range map[string]struct {
-		change        func(content []byte, last int) []byte // last is where the last message starts
-		records, rest int
+		change  func(content []byte, last int) []byte // last is where the last message starts
+		records int                                   // that are recovered
+		rest    int                                   // files that keep what was not
 	}{
 		"untouched": {func(b []byte, _ int) []byte { return b }, 10, 0},
 		"cut":       {func(b []byte, _ int) []byte { return b[:len(b)-1] }, 5, 0},
@@ -38,29 +39,41 @@ func TestOnlyWhatTheKeyMarkedIsRecovered(t *testing.T) {
 		part := Glob(t, dir, "*.part")[0]
 		content := Read(t, part)
 		messages := Messages(t, string(content))
-		Must(t, os.WriteFile(part, c.change(content, len(content)-len(messages[len(messages)-1])), 0o600))
-		restart(t, dir, id)
-		report, _ := verified(t, Trusting(id), 1, 3, dir)
+		lastStart := len(content) - len(messages[len(messages)-1])
+		Must(t, os.WriteFile(part, c.change(content, lastStart), 0o600))
+		runOnce(t, dir, id)
+		report, _ := mustVerify(t, Trusting(id), 1, 3, dir)
 		f := report.Files[2] // the restart's file sorts before it
-		Equal(t, what+": recovered, with an unknown loss", f.Recovered && f.LossUnknown && f.Period == nil, true)
+		Equal(t, what+": Recovered", f.Recovered, true)
+		Equal(t, what+": LossUnknown", f.LossUnknown, true)
+		Equal(t, what+": period", f.Period, nil)
 		Equal(t, what+": records", len(Dump(t, f.Path)), c.records)
-		Equal(t, what+": time windows", len(strings.Fields(Table(DumpAll(t, f.Path), "minFlowStartMilliseconds"))), 1)
-		Equal(t, what+": temporary files, and notes of the rest", [2]int{len(Glob(t, dir, "*.part")), len(report.Notes)}, [2]int{0, c.rest})
+		windowStarts := strings.Fields(Table(DumpAll(t, f.Path), "minFlowStartMilliseconds"))
+		Equal(t, what+": time windows", len(windowStarts), 1)
+		Equal(t, what+": temporary files", len(Glob(t, dir, "*.part")), 0)
+		Equal(t, what+": notes on the rest", len(report.Notes), c.rest)
 	}
 }
 
 func TestAProbeThatSignsNothingRecoversEveryWholeMessage(t *testing.T) {
 	dir := Crashed(t, archive.Config{Signer: Signer(nil)}, 1)
-	restart(t, dir, nil)
+	runOnce(t, dir, nil)
 	Equal(t, "records", len(Dump(t, dir)), 21)
 }
 
-// unseal edits files, and makes them look as if they were never sealed.
+// replaceInFile replaces the first from in the file at path by to.
+func replaceInFile(t *testing.T, path, from, to string) {
+	t.Helper()
+	Must(t, os.WriteFile(path, bytes.Replace(Read(t, path), []byte(from), []byte(to), 1), 0o600))
+}
+
+// unseal edits files, and makes them look as if they were never sealed. With
+// asEarlyRelease, their heads no longer say that they had checkpoints.
 func unseal(t *testing.T, files []string, asEarlyRelease bool) {
 	for _, path := range files {
 		Edit(t, path)
 		if asEarlyRelease {
-			Must(t, os.WriteFile(path, bytes.Replace(Read(t, path), []byte(`"marked":true,`), []byte(`"market":true,`), 1), 0o600))
+			replaceInFile(t, path, `"marked":true,`, `"market":true,`)
 		}
 		Must(t, errors.Join(os.Rename(path, path+".77.part"), os.Remove(path+".p7s")))
 	}
@@ -75,14 +88,17 @@ func TestEditedFilesAreNotSignedAsRecovered(t *testing.T) {
 				dir, files := Chain(t, id, 9)
 				unseal(t, files[kept:], asEarlyRelease)
 				if state != "" {
-					remove(t, dir, state)
+					removeMatching(t, dir, state)
 				}
-				restart(t, dir, id)
-				Equal(t, what+": signed and edited", strings.Contains(Table(Dump(t, dir), "sourceIPv4Address"), ".66"), false)
-				Equal(t, what+": set aside", len(Glob(t, dir, "*.part.*")), 9-kept)
+				runOnce(t, dir, id)
+				addresses := Table(Dump(t, dir), "sourceIPv4Address")
+				Equal(t, what+": edited addresses that were signed", strings.Count(addresses, ".66"), 0)
+				Equal(t, what+": quarantined", len(Glob(t, dir, "*.part.*")), 9-kept)
 				report, text := Verify(t, Trusting(id), dir)
 				Contains(t, text, fmt.Sprint("the probe set aside ", 9-kept, " file"))
-				Equal(t, what+": verified", report.OK, kept == 8 && state != "") // as if the last file had been deleted
+				// Without the state file, this one case looks as if the last file had been deleted.
+				wantOK := kept == 8 && state != ""
+				Equal(t, what+": verified", report.OK, wantOK)
 			}
 		}
 	}
@@ -91,34 +107,37 @@ func TestEditedFilesAreNotSignedAsRecovered(t *testing.T) {
 func TestAStateThatNamesAnEditedFileGetsItNoSignature(t *testing.T) {
 	id := Identity(t, "probe")
 	dir, files := Chain(t, id, 2)
-	report, _ := verified(t, Trusting(id), 1, 2, dir)
+	report, _ := mustVerify(t, Trusting(id), 1, 2, dir)
 	unseal(t, files[1:], false)
-	state := fmt.Sprintf(`{"flowprobe":1,"chain":%q,"last":{"position":2,"sha256":"%x"}}`, report.Chains[0].ID, sha256.Sum256(Read(t, files[1]+".77.part")))
+	edited := sha256.Sum256(Read(t, files[1]+".77.part"))
+	state := fmt.Sprintf(`{"flowprobe":1,"chain":%q,"last":{"position":2,"sha256":"%x"}}`, report.Chains[0].ID, edited)
 	Must(t, os.WriteFile(filepath.Join(dir, ".chain.json"), []byte(state), 0o600))
-	restart(t, dir, id)
+	runOnce(t, dir, id)
 	_, text := Verify(t, Trusting(id), dir)
 	Contains(t, text, "position 2, between", "the probe set it aside", "FAILED")
 }
 
-// forge leaves the file after last as an early release's crash would, and hides
-// all that tells against that.
+// forge plants an open file after last, as the crash of an early release would leave it.
+// It removes the journal and hides last, since both show a later release, and returns where last is.
 func forge(t *testing.T, dir string, last *audit.File, messages ...[]byte) (hidden string) {
 	name := manifest.Name("flows", Epoch.AddDate(30, 0, 0), last.Chain.Position+1)
 	var content []byte
 	w := ipfix.NewWriter(0, ipfix.MaxMessage, func(m []byte) { content = append(content, m...) })
-	Must(t, flowipfix.BeginFile(w, &manifest.Head{Chain: &manifest.Chain{ID: last.Chain.ID, Position: last.Chain.Position + 1, Previous: last.SHA256, Name: name}}))
+	place := &manifest.Chain{ID: last.Chain.ID, Position: last.Chain.Position + 1, Previous: last.SHA256, Name: name}
+	Must(t, flowipfix.BeginFile(w, &manifest.Head{Chain: place}))
 	Must(t, os.WriteFile(filepath.Join(dir, name+".7.part"), append(content, slices.Concat(messages...)...), 0o600))
 	hidden = filepath.Join(t.TempDir(), "hidden")
 	MoveSigned(t, last.Path, hidden)
-	remove(t, dir, ".chain.journal")
+	removeMatching(t, dir, ".chain.journal")
 	return hidden
 }
 
 func TestAForgedCrashOfAnEarlyReleaseIsRefusedOrExposed(t *testing.T) {
 	id := Identity(t, "probe")
-	flows, undefined := MessageOf(0, "0002 000c 0100 0001 0007 0002 0100 0006 0035"), MessageOf(1, "0101 0006 0035")
+	flows := MessageOf(0, "0002 000c 0100 0001 0007 0002 0100 0006 0035") // a template, and source port 53
+	undefined := MessageOf(1, "0101 0006 0035")                           // a set without a template
 	for _, c := range []struct {
-		chain    string // that an early release began
+		chain    string // an id without check digits, as of an early release; empty for a new chain
 		messages [][]byte
 		says     string
 	}{
@@ -128,16 +147,19 @@ func TestAForgedCrashOfAnEarlyReleaseIsRefusedOrExposed(t *testing.T) {
 	} {
 		dir := t.TempDir()
 		if c.chain != "" {
-			Must(t, os.WriteFile(filepath.Join(dir, ".chain.json"), fmt.Appendf(nil, `{"flowprobe":1,"chain":%q}`, c.chain), 0o600))
+			state := fmt.Appendf(nil, `{"flowprobe":1,"chain":%q}`, c.chain)
+			Must(t, os.WriteFile(filepath.Join(dir, ".chain.json"), state, 0o600))
 		}
-		restart(t, dir, id)
-		report, _ := verified(t, Trusting(id), 1, 1, dir)
+		runOnce(t, dir, id)
+		report, _ := mustVerify(t, Trusting(id), 1, 1, dir)
 		hidden := forge(t, dir, report.Files[0], c.messages...)
-		restart(t, dir, id)
+		runOnce(t, dir, id)
 		MoveSigned(t, hidden, report.Files[0].Path)
 		report, text := Verify(t, Trusting(id), dir)
 		Contains(t, text, c.says)
-		Equal(t, "the forged flow is verified", report.OK && strings.Contains(Table(Dump(t, dir), "sourceTransportPort"), "53"), false)
+		if report.OK && strings.Contains(Table(Dump(t, dir), "sourceTransportPort"), "53") {
+			t.Errorf("the forged flow is verified, want it left out or the audit failed:\n%s", text)
+		}
 	}
 }
 
@@ -145,29 +167,32 @@ func TestAFirstFileCannotPassForAnEarlyReleases(t *testing.T) {
 	id := Identity(t, "probe")
 	dir := Crashed(t, archive.Config{Signer: Signer(id)}, 0)
 	part := Glob(t, dir, "*.part")[0]
-	Must(t, os.WriteFile(part, bytes.Replace(Read(t, part), []byte(`"marked"`), []byte(`"market"`), 1), 0o600))
-	remove(t, dir, ".*")
-	restart(t, dir, id)
+	replaceInFile(t, part, `"marked"`, `"market"`)
+	removeMatching(t, dir, ".*")
+	runOnce(t, dir, id)
 	Equal(t, "signed records", len(Dump(t, dir)), 1)
 }
 
-func TestWhatTakesTheOpenFilesNameIsSetAside(t *testing.T) {
-	id, dir := Identity(t, "probe"), t.TempDir()
+func TestWhatTakesTheOpenFilesNameIsQuarantined(t *testing.T) {
+	id := Identity(t, "probe")
+	dir := t.TempDir()
 	l, err := StartLive(t, archive.Config{Dir: dir, Signer: Signer(id)}, 0)
 	Must(t, err)
 	l.Make(10, time.Minute)
 	part := Glob(t, dir, "*.part")[0]
 	name, _ := osfile.FinalName(part)
-	Must(t, errors.Join(os.WriteFile(name, Read(t, part), 0o600), os.Mkdir(filepath.Join(dir, ".chain.json"), 0o700)))
+	Must(t, os.WriteFile(name, Read(t, part), 0o600))
+	Must(t, os.Mkdir(filepath.Join(dir, ".chain.json"), 0o700))
 	l.Make(10, time.Second)
 	Must(t, l.Stop())
-	remove(t, dir, "*.unsigned")
-	verified(t, Trusting(id), 1, 2, dir)
+	removeMatching(t, dir, "*.unsigned")
+	mustVerify(t, Trusting(id), 1, 2, dir)
 	Equal(t, "records", len(Dump(t, dir)), 20)
 
-	last := FlowFiles(t, dir)[1] // and so after a crash
+	// The same after a crash just before the last file got its name.
+	last := FlowFiles(t, dir)[1]
 	Must(t, errors.Join(os.Rename(last, last+".7.part"), os.WriteFile(last, Read(t, name), 0o600)))
-	restart(t, dir, id)
-	remove(t, dir, "*.unsigned")
-	verified(t, Trusting(id), 1, 3, dir)
+	runOnce(t, dir, id)
+	removeMatching(t, dir, "*.unsigned")
+	mustVerify(t, Trusting(id), 1, 3, dir)
 }

@@ -12,110 +12,139 @@ import (
 )
 
 const (
-	// MinKeepSize holds a small signed file, beside the room for the next.
+	// MinKeepSize is the smallest size limit: a small signed file, and room for the next.
 	MinKeepSize = 8 << 10
-	// maxOtherKeys is the most earlier keys whose files retention goes by.
+	// maxOtherKeys is the most other keys that a deletion may rest on. It bounds the size of the journal and the tail.
 	maxOtherKeys = 8
 )
 
-// retain decides which files are beyond the limits, with room for one more of
-// the given size. They are deleted once a sealed file says so.
+// planRetention decides which files are beyond the limits, with room bytes reserved for
+// one more file, and records that in a.state.Retention. It deletes nothing: prune does,
+// once a sealed file reports the decision. While the index is incomplete, no more files
+// are given up.
 //
-// Files of other keys count as their signatures say. What follows from them is
-// stated apart, for the verifier to believe if it trusts those keys.
-func (a *Archive) retain(room int64) {
-	if !a.retains() {
+// Files of other keys count with the sizes and times that they were signed with. A
+// deletion that rests on them is reported apart, as OnTrust, for a verifier to accept
+// only if it trusts those keys.
+func (a *Archive) planRetention(room int64) {
+	if !a.cfg.retentionIsOn() {
 		return
 	}
-	a.facts.RetainedFrom = max(a.facts.RetainedFrom, 1)
-	if !a.isSurveyed() {
+	a.state.RetainedFrom = max(a.state.RetainedFrom, 1) // tells a verifier that retention is on
+	if !a.pollScan() {
 		return
 	}
-	isOver := func(size int64) bool { return a.cfg.KeepSize > 0 && size+room+a.tokenRoom() > a.cfg.KeepSize }
-	if isOver(a.ledger.total) {
+	isTooLarge := func(size int64) bool { return a.cfg.isTooLarge(size + room + a.tokenRoom()) }
+	if isTooLarge(a.index.totalSize) {
 		a.forgetMoved()
 	}
-	var keys []string
-	rest := a.ledger
-	for i, e := range rest.entries {
-		isOld := a.cfg.KeepFor > 0 && time.Since(e.sealedAt) > a.cfg.KeepFor
-		switch later := rest.entries[i+1:]; {
+	var otherKeys []string
+	remaining := a.index // a copy, whose sizes are those of the files from e on
+	for i, e := range remaining.entries {
+		isTooOld := a.cfg.isTooOld(e.sealedAt)
+		later := remaining.entries[i+1:]
+		switch {
 		case e.sealedAt.IsZero() || e.position < a.keptFrom():
-		case e.key == "" && (isOld || isOver(rest.own)):
-			a.facts.Retention = manifest.Retention{RetainedFrom: e.position + 1}
-		case !isOld && !isOver(rest.total):
+			// The file does not verify, and goes only with a later file; or it is given up already.
+		case e.otherKey == "" && (isTooOld || isTooLarge(remaining.ownSize)):
+			a.state.Retention = manifest.Retention{RetainedFrom: e.position + 1}
+		case !isTooOld && !isTooLarge(remaining.totalSize):
 			return
-		case len(later) > 0 && later[0].key == e.key: // a key's last file stays, to show the verifier whose key it is
-			if keys == nil {
-				keys = otherKeys(rest.entries[i:])
+		case len(later) > 0 && later[0].otherKey == e.otherKey:
+			// A key's last file stays, to show the verifier whose key it is.
+			if otherKeys == nil {
+				otherKeys = otherKeysOf(remaining.entries[i:])
 			}
-			if len(keys) <= maxOtherKeys {
-				a.facts.OnTrust = &manifest.OnTrust{From: e.position + 1, Keys: keys}
+			if len(otherKeys) <= maxOtherKeys {
+				a.state.OnTrust = &manifest.OnTrust{From: e.position + 1, Keys: otherKeys}
 			}
 		}
-		rest.count(e, -1)
+		remaining.addSize(e, -1)
 	}
 }
 
-func otherKeys(entries []entry) (keys []string) {
+// otherKeysOf returns the distinct keys, besides the probe's own, that signed the entries' files.
+func otherKeysOf(entries []indexEntry) (keys []string) {
 	for _, e := range entries {
-		if e.key != "" && !slices.Contains(keys, e.key) {
-			keys = append(keys, e.key)
+		if e.otherKey != "" && !slices.Contains(keys, e.otherKey) {
+			keys = append(keys, e.otherKey)
 		}
 	}
 	return keys
 }
 
-// keptFrom returns the first position that is not to be deleted.
+// keptFrom returns the first position that retention keeps.
 func (a *Archive) keptFrom() uint64 {
-	if a.facts.OnTrust != nil {
-		return max(a.facts.RetainedFrom, a.facts.OnTrust.From)
+	if a.state.OnTrust != nil {
+		return max(a.state.RetainedFrom, a.state.OnTrust.From)
 	}
-	return a.facts.RetainedFrom
+	return a.state.RetainedFrom
 }
 
-// forgetMoved keeps files that have left the folder from counting toward its
-// size. Listing takes a twentieth of the time at most.
-func (a *Archive) forgetMoved() {
-	l, began := &a.ledger, time.Now()
-	if began.Before(l.listAt) {
+// hasFilesToPrune reports whether the index still has a file that retention has given up.
+func (a *Archive) hasFilesToPrune() bool {
+	return len(a.index.entries) > 0 && a.index.entries[0].position < a.keptFrom()
+}
+
+// listingBudget lets the listing of a large directory take at most a twentieth of the time.
+type listingBudget struct{ notBefore time.Time }
+
+// ifDue lists dir and passes the sorted names to use, unless the last listing was too
+// recent or this one fails.
+func (b *listingBudget) ifDue(disk osfile.Disk, dir string, use func(names []string)) {
+	began := time.Now()
+	if began.Before(b.notBefore) {
 		return
 	}
-	if names, err := a.disk.List(a.cfg.Dir); err == nil {
-		l.set(slices.DeleteFunc(l.entries, func(e entry) bool {
+	if names, err := disk.List(dir); err == nil {
+		use(names)
+	}
+	b.notBefore = time.Now().Add(20 * time.Since(began))
+}
+
+// forgetMoved drops the entries of files that have left the directory, so that they do
+// not count toward its size.
+func (a *Archive) forgetMoved() {
+	a.index.listing.ifDue(a.disk, a.cfg.Dir, func(names []string) {
+		isGone := func(e indexEntry) bool {
 			_, present := slices.BinarySearch(names, e.name)
 			return !present
-		}))
-	}
-	l.listAt = time.Now().Add(20 * time.Since(began))
+		}
+		a.index.setEntries(slices.DeleteFunc(a.index.entries, isGone))
+	})
 }
 
-// MakeRoom deletes what is beyond the limits now, for a disk that is too full
-// to seal the file that would say so.
+// MakeRoom deletes the files that are beyond the limits at once. It is for a disk that
+// is too full to seal the file that would report their deletion.
 func (a *Archive) MakeRoom() {
-	a.retain(0)
-	if len(a.ledger.entries) == 0 || a.ledger.entries[0].position >= a.keptFrom() {
+	a.planRetention(0)
+	if !a.hasFilesToPrune() {
 		return
 	}
-	if err := a.save(); err == nil {
+	if err := a.writeJournal(); err == nil {
 		a.prune()
-	} else if osfile.IsFull(err) { // recording comes first, even if verify then misses files until the next deletion
+	} else if osfile.IsFull(err) {
+		// Recording flows comes first. If the journal fails again and the run ends,
+		// `probe verify` reports these files as missing until the next deletion.
 		a.prune()
-		_ = a.save()
+		_ = a.writeJournal()
 	}
 }
 
-// prune deletes the oldest first, and stops at a failure, so that it leaves no
-// hole. Signatures go last, so that a power cut leaves no file unsigned.
+// prune deletes the files before keptFrom, if the index is complete. It goes from the
+// oldest on and stops at a failure, so that it leaves no hole in the chain. Signatures
+// go last, so that a power cut leaves no file unsigned.
 func (a *Archive) prune() {
+	x := &a.index
 	var deleted []string
-	for l := &a.ledger; l.survey == nil && len(l.entries) > 0 && l.entries[0].position < a.keptFrom(); l.entries = l.entries[1:] {
-		path := a.path(l.entries[0].name)
+	for x.scanResult == nil && a.hasFilesToPrune() {
+		path := a.path(x.entries[0].name)
 		if err := osfile.Delete(a.disk, path); err != nil {
 			a.pruneLog.Warn("retention cannot delete a file", throttle.Error(err))
 			break
 		}
-		l.count(l.entries[0], -1)
+		x.addSize(x.entries[0], -1)
+		x.entries = x.entries[1:]
 		deleted = append(deleted, path)
 		slog.Info("deleted by retention", "file", path)
 	}
@@ -123,17 +152,20 @@ func (a *Archive) prune() {
 		return
 	}
 	for _, path := range deleted { // the next start removes any that stay
-		_, _ = a.disk.Remove(path+filereader.SignatureSuffix), a.disk.Remove(path+filereader.TokenSuffix)
+		_ = a.disk.Remove(path + filereader.SignatureSuffix)
+		_ = a.disk.Remove(path + filereader.TokenSuffix)
 	}
 }
 
 // removeOrphans deletes the signatures and tokens of files that retention has deleted.
+// names is the sorted listing of the directory.
 func (a *Archive) removeOrphans(names []string) {
 	for _, name := range names {
-		owner, isBeside := filereader.Owner(name)
-		kind, position := manifest.ParseName(owner)
-		if _, present := slices.BinarySearch(names, owner); isBeside && a.isOfChain(kind) && position < a.keptFrom() && !present {
-			_ = a.disk.Remove(a.path(name)) // it is in nobody's way
+		owner, hasOwner := filereader.Owner(name)
+		prefix, position := manifest.ParseName(owner)
+		_, ownerIsPresent := slices.BinarySearch(names, owner)
+		if hasOwner && !ownerIsPresent && a.isChainPrefix(prefix) && position < a.keptFrom() {
+			_ = a.disk.Remove(a.path(name)) // an orphan that stays does no harm
 		}
 	}
 }

@@ -22,14 +22,17 @@ const month = 30 * 24 * time.Hour
 func TestRetentionIsToldFromTampering(t *testing.T) {
 	id := Identity(t, "probe")
 	dir, files := Chain(t, id, 3)
-	strangers := []string{filepath.Join(dir, "notes.txt"), filepath.Join(dir, "flows-20000101T000000Z-0000000001.ipfix")}
+	strangers := []string{
+		filepath.Join(dir, "notes.txt"),
+		filepath.Join(dir, "flows-20000101T000000Z-0000000001.ipfix"),
+	}
 	for _, path := range strangers {
 		Must(t, errors.Join(os.WriteFile(path, nil, 0o600), os.Chtimes(path, Epoch, Epoch)))
 	}
 	SignAt(t, files[0], id, Epoch)
 	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(id), KeepFor: month}, oneFlow)
-	Must(t, errors.Join(os.Remove(strangers[0]), os.Remove(strangers[1]))) // they are still there
-	_, text := verified(t, Trusting(id), 0, 4, dir)
+	Must(t, errors.Join(os.Remove(strangers[0]), os.Remove(strangers[1]))) // fails if retention has deleted them
+	_, text := mustVerify(t, Trusting(id), 0, 4, dir)
 	Contains(t, text, "retention deleted the files before position 2")
 
 	o := Trusting(id)
@@ -48,12 +51,14 @@ func TestNothingUnsignedMakesRetentionCoverUpADeletion(t *testing.T) {
 	for what, tamper := range map[string]func(dir, path string){
 		"the state": func(dir, _ string) {
 			for _, path := range Glob(t, dir, ".chain.*") {
-				Must(t, os.WriteFile(path, bytes.ReplaceAll(Read(t, path), []byte(`"retainedFrom":1`), []byte(`"retainedFrom":6`)), 0o600))
+				forged := bytes.ReplaceAll(Read(t, path), []byte(`"retainedFrom":1`), []byte(`"retainedFrom":6`))
+				Must(t, os.WriteFile(path, forged, 0o600))
 			}
 		},
-		"the ledger": func(dir, _ string) {
+		"the retention index": func(dir, _ string) {
 			path := filepath.Join(dir, ".chain.ledger")
-			Must(t, os.WriteFile(path, regexp.MustCompile(`\d+\n`).ReplaceAll(Read(t, path), []byte("1\n")), 0o600))
+			backdated := regexp.MustCompile(`\d+\n`).ReplaceAll(Read(t, path), []byte("1\n"))
+			Must(t, os.WriteFile(path, backdated, 0o600))
 		},
 		"file times": func(_, path string) {
 			Must(t, errors.Join(os.Chtimes(path, Epoch, Epoch), os.Chtimes(path+".p7s", Epoch, Epoch)))
@@ -63,32 +68,40 @@ func TestNothingUnsignedMakesRetentionCoverUpADeletion(t *testing.T) {
 			padded := pem.EncodeToMemory(&pem.Block{Type: "CMS", Bytes: Read(t, path+".p7s")})
 			Must(t, os.WriteFile(path+".p7s", append(padded, make([]byte, 200<<10)...), 0o600))
 		},
-		"an old signature of ours":  func(_, path string) { Must(t, os.WriteFile(path+".p7s", Read(t, old+".p7s"), 0o600)) },
-		"a stranger's old one":      func(_, path string) { SignAt(t, path, stranger, Epoch) },
-		"a stranger's padded files": func(_, path string) { Must(t, os.Truncate(path, 200<<10)); Sign(t, path, stranger) },
+		"an old signature of ours": func(_, path string) {
+			Must(t, os.WriteFile(path+".p7s", Read(t, old+".p7s"), 0o600))
+		},
+		"a stranger's old one": func(_, path string) { SignAt(t, path, stranger, Epoch) },
+		"a stranger's padded files": func(_, path string) {
+			Must(t, os.Truncate(path, 200<<10))
+			Sign(t, path, stranger)
+		},
 	} {
-		for _, keepsLedger := range []bool{true, false} {
+		for _, keepsIndex := range []bool{true, false} {
 			store := archive.Config{Dir: t.TempDir(), Signer: Signer(id), KeepFor: month, KeepSize: 100 << 10}
 			MeterDirectory(t, store, CaptureOf(time.Minute, NewFlows(8)...))
 			files := FlowFiles(t, store.Dir)
 			for _, path := range files[:5] {
 				tamper(store.Dir, path)
 			}
-			if !keepsLedger {
-				remove(t, store.Dir, ".chain.*")
+			if !keepsIndex {
+				removeMatching(t, store.Dir, ".chain.*")
 			}
 			MeterDirectory(t, store, oneFlow)
 			for _, path := range files[:5] {
-				_, _ = os.Remove(path), os.Remove(path+".p7s") // the probe may have been first
+				_ = os.Remove(path) // the probe may have deleted it already
+				_ = os.Remove(path + ".p7s")
 			}
 			for _, paths := range [][]string{{store.Dir}, Glob(t, store.Dir, "flows*")} {
 				_, text := Verify(t, Trusting(id), paths...)
-				Contains(t, what+": "+text, "positions 1 to 5, at the start, and not by retention", "FAILED: 1 problem")
+				const missing = "positions 1 to 5, at the start, and not by retention"
+				Contains(t, what+": "+text, missing, "FAILED: 1 problem")
 			}
 		}
 	}
 }
 
+// sizeOf returns the bytes of the flow files in dir, with their signatures.
 func sizeOf(t *testing.T, dir string) (size int) {
 	for _, path := range Glob(t, dir, "flows*") {
 		size += len(Read(t, path))
@@ -96,12 +109,15 @@ func sizeOf(t *testing.T, dir string) (size int) {
 	return size
 }
 
-func TestAFolderKeepsItsSize(t *testing.T) {
-	id, dir := Identity(t, "probe"), t.TempDir()
-	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(id), KeepSize: 20 << 10}, CaptureOf(time.Minute, NewFlows(30)...))
+func TestADirectoryKeepsItsSize(t *testing.T) {
+	id := Identity(t, "probe")
+	dir := t.TempDir()
+	store := archive.Config{Dir: dir, Signer: Signer(id), KeepSize: 20 << 10}
+	MeterDirectory(t, store, CaptureOf(time.Minute, NewFlows(30)...))
 	files := FlowFiles(t, dir)
-	Equal(t, "within the size, and not far below", sizeOf(t, dir) <= 20<<10 && len(files) > 5, true)
-	report, _ := verified(t, Trusting(id), 0, 30, dir)
+	AtMost(t, "bytes", sizeOf(t, dir), 20<<10)
+	AtLeast(t, "files that are kept", len(files), 6)
+	report, _ := mustVerify(t, Trusting(id), 0, 30, dir)
 	Equal(t, "retained from", report.Chains[0].RetainedFrom, uint64(31-len(files)))
 }
 
@@ -111,7 +127,7 @@ func TestUnsignedFilesGoByTheirSizeAndTime(t *testing.T) {
 	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(nil), KeepFor: month}, oneFlow)
 	Equal(t, "files", len(FlowFiles(t, dir)), 30)
 	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(nil), KeepSize: 20 << 10}, oneFlow)
-	Equal(t, "within the size", sizeOf(t, dir) <= 20<<10, true)
+	AtMost(t, "bytes", sizeOf(t, dir), 20<<10)
 }
 
 func TestRetentionGoesOnAcrossAChangeOfKey(t *testing.T) {
@@ -121,10 +137,10 @@ func TestRetentionGoesOnAcrossAChangeOfKey(t *testing.T) {
 	store.Signer = Signer(id)
 	for run := range uint64(10) {
 		MeterDirectory(t, store, oneFlow)
-		verified(t, Trusting(old, id), 0, 11+run, store.Dir)
-		Equal(t, "within the size", sizeOf(t, store.Dir) <= 20<<10, true)
+		mustVerify(t, Trusting(old, id), 0, 11+run, store.Dir)
+		AtMost(t, "bytes", sizeOf(t, store.Dir), 20<<10)
 	}
-	verified(t, Trusting(id), 0, 20, store.Dir)
+	mustVerify(t, Trusting(id), 0, 20, store.Dir)
 }
 
 func TestSigningAgainMakesNoFileYounger(t *testing.T) {
@@ -138,21 +154,22 @@ func TestSigningAgainMakesNoFileYounger(t *testing.T) {
 }
 
 func TestFilesThatWereMovedAwayDoNotCount(t *testing.T) {
-	id, dir := Identity(t, "probe"), t.TempDir()
+	id := Identity(t, "probe")
+	dir := t.TempDir()
 	l, err := StartLive(t, archive.Config{Dir: dir, Signer: Signer(id), KeepSize: 20 << 10}, 0)
 	Must(t, err)
 	for minute := range 9 {
 		if minute == 5 {
-			remove(t, dir, "*[234].ipfix*")
+			removeMatching(t, dir, "*[234].ipfix*")
 		}
 		l.Make(1, time.Minute)
 	}
 	l.Make(1, 0)
 	defer func() { Must(t, l.Stop()) }()
-	Equal(t, "the first file stays", len(Glob(t, dir, "*01.ipfix")), 1)
+	Equal(t, "files at position 1", len(Glob(t, dir, "*01.ipfix")), 1)
 }
 
-func TestTheWorkOfRetentionDoesNotGrowWithTheFolder(t *testing.T) {
+func TestTheWorkOfRetentionDoesNotGrowWithTheDirectory(t *testing.T) {
 	id := Identity(t, "probe")
 	operations := func(files int) int {
 		store := archive.Config{Dir: t.TempDir(), Signer: Signer(id), KeepFor: month, KeepSize: 1 << 30}

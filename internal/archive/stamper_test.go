@@ -13,28 +13,32 @@ import (
 
 func TestSealingWaitsForNoAuthorityAndMissedTokensAreMadeUpFor(t *testing.T) {
 	t.Parallel()
-	id, a := Identity(t, "probe"), NewAuthority(t, "")
+	id := Identity(t, "probe")
+	authority := NewAuthority(t, "")
 	silent, err := net.Listen("tcp", "127.0.0.1:0")
 	Must(t, err)
 	defer func() { _ = silent.Close() }()
-	store := archive.Config{Dir: t.TempDir(), Signer: Signer(id), Stamper: archive.NewStamper(&url.URL{Scheme: "http", Host: silent.Addr().String()})}
+	silentURL := &url.URL{Scheme: "http", Host: silent.Addr().String()}
+	store := archive.Config{Dir: t.TempDir(), Signer: Signer(id), Stamper: archive.NewStamper(silentURL)}
 	MeterDirectory(t, store, CaptureOf(time.Minute, NewFlows(3)...))
 	store.Stamper.Close(true)
 	Contains(t, store.Stamper.Stamps().Describe(), "0 stored, 3 missing")
 
-	a.Outage.Store(2)
-	store.Stamper = archive.NewStamper(a.URL)
+	authority.Outage.Store(2)
+	store.Stamper = archive.NewStamper(authority.URL)
 	MeterDirectory(t, store, oneFlow)
 	Eventually(t, "every token is stored", func() bool { return store.Stamper.Stamps().Pending == 0 })
 	store.Stamper.Close(false)
 	stamps := store.Stamper.Stamps()
-	Equal(t, "stored, and failures", [2]uint64{stamps.Stored, stamps.Failures}, [2]uint64{4, 2})
+	Equal(t, "tokens stored", stamps.Stored, 4)
+	Equal(t, "failed attempts", stamps.Failures, 2)
 	o := Trusting(id)
-	o.Authorities = a.Anchors
-	_, text := verified(t, o, 1, 4, store.Dir)
+	o.Authorities = authority.Anchors
+	_, text := mustVerify(t, o, 1, 4, store.Dir)
 	Contains(t, text, "proven up to position 4")
 
-	store.Stamper, store.KeepFor = nil, time.Nanosecond
+	store.Stamper = nil
+	store.KeepFor = time.Nanosecond
 	MeterDirectory(t, store, oneFlow)
 	Equal(t, "tokens that retention has left", len(Glob(t, store.Dir, "*.tsr")), 0)
 }

@@ -19,111 +19,140 @@ import (
 	"flowprobe/internal/ipfix/manifest"
 )
 
-// stateName is the file that lets a chain go on after its files were moved
-// away, with any key and any release. Nobody vouches for it, so only its link is
-// taken. A false link gains nothing: no file that verifies has it.
-const stateName = manifest.StateName
+const (
+	// stateFileName is the file that lets a chain go on after its files were moved
+	// away, with any key and any release. It is not authenticated, so only the chain's id
+	// and last link are taken from it. A false link gains nothing: no file that verifies has it.
+	stateFileName    = manifest.StateName
+	maxStateFileSize = 4 << 10
+)
 
-type state struct {
+// stateFile is the content of the state file.
+type stateFile struct {
 	Format int `json:"flowprobe"`
-	place
+	chainEnd
 	RetainedFrom uint64 `json:"retainedFrom,omitempty"` // only early releases read it
 }
 
-func (a *Archive) saveState() error {
-	text, err := json.Marshal(state{manifest.Format, a.facts.place, a.facts.RetainedFrom})
+func (a *Archive) writeStateFile() error {
+	content := stateFile{Format: manifest.Format, chainEnd: a.state.chainEnd, RetainedFrom: a.state.RetainedFrom}
+	text, err := json.Marshal(content)
 	if err != nil {
 		return err
 	}
-	return osfile.Write(a.disk, a.path(stateName), append(text, '\n'), filewriter.Mode, true)
+	return osfile.Write(a.disk, a.path(stateFileName), append(text, '\n'), filewriter.Mode, true)
 }
 
-var placePattern = regexp.MustCompile(`^[0-9a-f]{32} ([1-9]\d{0,16}:[0-9a-f]{64})?$`)
+var chainEndPattern = regexp.MustCompile(`^[0-9a-f]{32} ([1-9]\d{0,16}:[0-9a-f]{64})?$`)
 
-func (p place) isValid() bool { return placePattern.MatchString(p.Chain + " " + p.Last.String()) }
+// isValid reports whether e has a well-formed id, and a whole link or none. A valid
+// position has at most 17 digits, so the next positions still fit a file's name.
+func (e chainEnd) isValid() bool {
+	return chainEndPattern.MatchString(e.ChainID + " " + e.Last.String())
+}
 
-// readState returns zero if there is no usable state.
-func (a *Archive) readState() (place, error) {
-	var s state
-	text, err := osfile.Read(a.disk, a.path(stateName), 1<<12)
+// readStateFile returns the end of the chain as the state file has it, or zero if that
+// file is missing or malformed. It fails on a disk fault, and on a later format.
+func (a *Archive) readStateFile() (chainEnd, error) {
+	var content stateFile
+	path := a.path(stateFileName)
+	text, err := osfile.Read(a.disk, path, maxStateFileSize)
 	if err == nil {
-		err = json.Unmarshal(text, &s)
+		err = json.Unmarshal(text, &content)
 	}
 	switch {
 	case osfile.IsFault(err):
-		return place{}, fmt.Errorf("read %s: %w", stateName, err)
-	case s.Format > manifest.Format:
-		return place{}, fmt.Errorf("a later release wrote it, in format %d", s.Format)
-	case err == nil && s.isValid():
-		return s.place, nil
+		return chainEnd{}, fmt.Errorf("read %s: %w", stateFileName, err)
+	case content.Format > manifest.Format:
+		return chainEnd{}, fmt.Errorf("a later release wrote it, in format %d", content.Format)
+	case err == nil && content.isValid():
+		return content.chainEnd, nil
 	case !errors.Is(err, fs.ErrNotExist):
-		slog.Warn("the chain's state is unreadable: taking it from the latest file", "file", a.path(stateName), "error", cmp.Or(err, errors.New("it holds no link")))
+		cause := cmp.Or(err, errors.New("it holds no link"))
+		slog.Warn("the chain's state is unreadable: taking it from the latest file", "file", path, "error", cause)
 	}
-	return place{}, nil
+	return chainEnd{}, nil
 }
 
-// resume finds the end of the chain, and what earlier runs have left to state.
+// resume sets a.state for a new run, given the names in the directory. The end of the
+// chain comes from the state file and the latest signed file. If the journal agrees with
+// them, it supplies what earlier runs left unreported; otherwise their loss is unknown.
+// A directory without a chain gets a new id.
 func (a *Archive) resume(names []string) error {
-	end, err := a.readState()
+	end, err := a.readStateFile()
 	if err != nil {
 		return err
 	}
-	noted, hasJournal, err := a.journal.read(a.cfg.Signer().Secret())
+	journaled, hasJournal, err := a.journal.read(a.cfg.Signer().Secret())
 	if err != nil {
 		return err
 	}
-	a.facts.place = end
-	if err := a.takeLatestFile(names, noted != nil && noted.place == end); err != nil {
+	a.state.chainEnd = end
+	journalConfirmsEnd := journaled != nil && journaled.chainEnd == end
+	if err := a.adoptLatestFile(names, journalConfirmsEnd); err != nil {
 		return err
 	}
-	agrees, err := a.agreesWith(noted, names)
+	agrees, err := a.agreesWithJournal(journaled, names)
 	if agrees {
-		a.facts = *noted
-		a.facts.LossUnknown = noted.LossUnknown || noted.Running
-		a.facts.Earlier, a.facts.Current = manifest.Join(noted.Earlier, noted.Current), nil
+		a.state = *journaled
+		a.state.LossUnknown = journaled.LossUnknown || journaled.Running
+		a.state.EarlierRuns = manifest.Join(journaled.EarlierRuns, journaled.ThisRun)
+		a.state.ThisRun = nil
 		return nil
 	}
-	if noted != nil && noted.Last.Position > a.facts.Last.Position {
-		slog.Warn("the folder has gone back, as after a restore: the chain forks here", "dir", a.cfg.Dir, "was", noted.Last.String(), "is", a.facts.Last.String())
+	if journaled != nil && journaled.Last.Position > a.state.Last.Position {
+		slog.Warn("the folder has gone back, as after a restore: the chain forks here",
+			"dir", a.cfg.Dir, "was", journaled.Last.String(), "is", a.state.Last.String())
 	}
-	a.facts.LossUnknown = hasJournal || a.facts.Chain != ""
-	if a.facts.Chain == "" {
-		random := make([]byte, 12)
+	a.state.LossUnknown = hasJournal || a.state.ChainID != ""
+	if a.state.ChainID == "" {
+		random := make([]byte, chainIDRandomDigits/2)
 		_, _ = rand.Read(random) // it never fails
-		a.facts.Chain = chainID(hex.EncodeToString(random))
+		a.state.ChainID = withCheckDigits(hex.EncodeToString(random))
 	}
 	return err
 }
 
-// chainID completes 24 digits with a check, which an early release's ids lack.
-func chainID(random string) string {
+// chainIDRandomDigits is how many of a chain id's 32 hex digits are random. The other 8 are check digits.
+const chainIDRandomDigits = 24
+
+// withCheckDigits completes a chain id: it appends the first 8 hex digits of the random digits' SHA-256.
+func withCheckDigits(random string) string {
 	return fmt.Sprintf("%s%.4x", random, sha256.Sum256([]byte(random)))
 }
 
-// isEarlyChain reports whether a release without marks has begun a chain.
-func isEarlyChain(id string) bool { return len(id) == 32 && id != chainID(id[:24]) }
+// isEarlyChain reports whether a chain was begun by an early release, which made no
+// checkpoints. The ids of such chains lack the check digits.
+func isEarlyChain(id string) bool {
+	return len(id) == 32 && id != withCheckDigits(id[:chainIDRandomDigits])
+}
 
-// takeLatestFile lets a signed file stand in for a state that is missing, or
-// older than the files. Only our own key's outranks a state that says otherwise.
-func (a *Archive) takeLatestFile(names []string, stateIsVouched bool) error {
-	checker, own := a.checker()
-	known := a.facts.Last.Position
+// adoptLatestFile takes the end of the chain from the latest file that verifies, for a
+// state file that is missing or older than the files. Only a file of the probe's own key
+// outranks a state file that the journal confirms, or that has another digest for the
+// same position; and only such a file's retention is believed.
+func (a *Archive) adoptLatestFile(names []string, journalConfirmsEnd bool) error {
+	checker, ownKey := a.newChecker()
+	knownPosition := a.state.Last.Position
 	for _, e := range slices.Backward(a.sealedFiles(names)) {
-		if e.position < known || e.position == known && stateIsVouched {
+		if e.position < knownPosition || e.position == knownPosition && journalConfirmsEnd {
 			break
 		}
 		f := checker.Check(a.path(e.name), a.path(e.name))
 		if osfile.IsFault(f.Err) {
 			return fmt.Errorf("read %s: %w", e.name, f.Err)
 		}
-		if !isLink(f, e) || f.Chain.ID != cmp.Or(a.facts.Chain, f.Chain.ID) {
+		if !isSignedAt(f, e.position) || a.state.ChainID != "" && f.Chain.ID != a.state.ChainID {
 			continue
 		}
-		end, isOwn := place{f.Chain.ID, manifest.ChainLink{Position: e.position, SHA256: f.SHA256}}, own == "" || f.SignedBy(own) != nil
-		if end.isValid() && (isOwn || e.position > known && !stateIsVouched || end == a.facts.place) {
-			a.facts.place, a.facts.Marked = end, f.Checkpointed
+		end := chainEnd{ChainID: f.Chain.ID, Last: manifest.ChainLink{Position: e.position, SHA256: f.SHA256}}
+		isOwn := ownKey == "" || f.SignedBy(ownKey) != nil
+		extendsUnconfirmedEnd := e.position > knownPosition && !journalConfirmsEnd
+		if end.isValid() && (isOwn || extendsUnconfirmedEnd || end == a.state.chainEnd) {
+			a.state.chainEnd = end
+			a.state.Checkpointed = f.Checkpointed
 			if isOwn && f.Tail != nil && !f.Unauthenticated {
-				a.facts.Retention = f.Retention
+				a.state.Retention = f.Retention
 			}
 			break
 		}
@@ -131,34 +160,38 @@ func (a *Archive) takeLatestFile(names []string, stateIsVouched bool) error {
 	return nil
 }
 
-// isLink reports whether a file is as it was signed, and of the position that its name has.
-func isLink(f *audit.File, e entry) bool {
-	return (f.Status == audit.OK || f.Status == audit.Damaged) && f.Chain != nil && f.Chain.Position == e.position
+// isSignedAt reports whether f is as it was signed, and has the given position in a chain.
+func isSignedAt(f *audit.File, position uint64) bool {
+	isUnaltered := f.Status == audit.OK || f.Status == audit.Damaged
+	return isUnaltered && f.Chain != nil && f.Chain.Position == position
 }
 
-// agreesWith reports whether the journal is about the end that the folder has,
-// or about a file after it whose sealing was cut short.
-func (a *Archive) agreesWith(noted *facts, names []string) (bool, error) {
-	end := a.facts.place
-	if noted == nil || noted.Chain != cmp.Or(end.Chain, noted.Chain) {
+// agreesWithJournal reports whether the journal's last file is the end of the chain in
+// a.state, or the file after it, whose sealing a crash cut short. journaled may be nil.
+func (a *Archive) agreesWithJournal(journaled *chainState, names []string) (bool, error) {
+	end := a.state.chainEnd
+	if journaled == nil || end.ChainID != "" && journaled.ChainID != end.ChainID {
 		return false, nil
 	}
-	if noted.Finished && noted.Last.Position == end.Last.Position+1 && noted.Previous == end.Last.SHA256 {
-		for _, l := range slices.Concat(leftoversIn(a.disk, a.cfg.Dir, prefix, names), leftoversIn(a.disk, a.cfg.Dir, OpenPrefix, names)) {
-			if done, err := l.finishedAs(noted.Last); done != nil || err != nil {
-				return done != nil, err
+	isOneAhead := journaled.Last.Position == end.Last.Position+1 && journaled.Previous == end.Last.SHA256
+	if journaled.LastIsOurs && isOneAhead {
+		ofMeter := leftoversIn(a.disk, a.cfg.Dir, manifest.ChainPrefix, names)
+		ofCollector := leftoversIn(a.disk, a.cfg.Dir, OpenPrefix, names)
+		for _, l := range slices.Concat(ofMeter, ofCollector) {
+			if finished, err := l.finishedAs(journaled.Last); finished != nil || err != nil {
+				return finished != nil, err
 			}
 		}
 	}
-	return noted.Last == end.Last, nil
+	return journaled.Last == end.Last, nil
 }
 
-// sealedFiles returns the names that are like those of our files, in the order
-// of their positions.
-func (a *Archive) sealedFiles(names []string) (files []entry) {
+// sealedFiles picks the names that look like sealed files of this chain, and returns
+// them in the order of their positions. It reads no file, so the entries have no size or time.
+func (a *Archive) sealedFiles(names []string) (files []indexEntry) {
 	for _, name := range names {
-		if kind, position := manifest.ParseName(name); a.isOfChain(kind) {
-			files = append(files, entry{name: name, position: position})
+		if prefix, position := manifest.ParseName(name); a.isChainPrefix(prefix) {
+			files = append(files, indexEntry{name: name, position: position})
 		}
 	}
 	slices.SortStableFunc(files, byPosition)

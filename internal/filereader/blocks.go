@@ -7,28 +7,30 @@ import (
 	"io"
 )
 
-// lookahead is the most compressed bytes of a block that can be read twice.
-const lookahead = 2 << 20
+// maxStoredBlock is how many compressed bytes are buffered, so that a block of up to that
+// size can be checked before it is passed on, or searched again after damage.
+const maxStoredBlock = 2 << 20
 
-// gap is an error after which reading can go on, with some bytes missing.
-type gap struct {
+// damagedBlock is the error for compressed bytes that were skipped. Reading can go on after it.
+type damagedBlock struct {
 	from, to int64 // in the stored file
 	cause    error
 }
 
-func (g gap) Error() string {
+func (g damagedBlock) Error() string {
 	return fmt.Sprintf("compressed bytes %d to %d are damaged: %v", g.from, g.to, g.cause)
 }
 
-// blocks is a Reader of what next returns. Decompressors hand out a block's
-// bytes before they have checked it, so next returns whole blocks.
-type blocks struct {
+// blockReader is an io.Reader of the blocks that next returns. Decompressors hand out a
+// block's bytes before they have checked it, so next returns whole, checked blocks. An
+// error of next is returned once, and then next is called again.
+type blockReader struct {
 	next func() ([]byte, error)
-	data []byte
-	err  error
+	data []byte // what is left of the current block
+	err  error  // follows data
 }
 
-func (b *blocks) Read(p []byte) (int, error) {
+func (b *blockReader) Read(p []byte) (int, error) {
 	for len(b.data) == 0 {
 		if err := b.err; err != nil {
 			b.err = nil
@@ -50,14 +52,17 @@ func Decompress(in io.Reader) io.Reader {
 	return decompressAs(start, r)
 }
 
-// decompressAs goes by a file's start. Each format has a second sign there, in
-// case its magic number is what is damaged.
+// decompressAs decompresses in by the format that start, the first 16 bytes of the file,
+// shows. in may begin anywhere in that file. Each format is also known by a second sign,
+// in case its magic number is what is damaged.
 func decompressAs(start []byte, in io.Reader) io.Reader {
 	switch {
-	case bytes.HasPrefix(start, []byte(gzipMagic)) || isMarked(start):
-		return &blocks{next: (&gzipBlocks{in: newWindow(in, lookahead)}).next}
+	case bytes.HasPrefix(start, []byte(gzipMagic)) || isSmallMember(start):
+		members := &gzipBlocks{in: newLookahead(in, maxStoredBlock)}
+		return &blockReader{next: members.next}
 	case bytes.HasPrefix(start, []byte("BZh")) || bitsAt(start, 32, magicBits) == blockMagic:
-		return &blocks{next: (&bzip2Blocks{in: newWindow(in, lookahead)}).next}
+		blocks := &bzip2Blocks{in: newLookahead(in, maxStoredBlock)}
+		return &blockReader{next: blocks.next}
 	}
 	return in
 }

@@ -7,40 +7,45 @@ import (
 	"errors"
 	"io"
 
-	frugal "github.com/dsnet/compress/bzip2"
+	dsnet "github.com/dsnet/compress/bzip2"
 )
 
-// The marks that start a block and end a stream. They have 48 bits, and can lie
-// at any bit of the file.
 const (
+	// blockMagic starts a block, and endMagic ends a stream. Either can lie at any bit of the file.
 	blockMagic = 0x314159265359
 	endMagic   = 0x177245385090
 	magicBits  = 48
-	// maxFraming is the bits of an end mark, its checksum, padding and the next header.
-	maxFraming = magicBits + 32 + 7 + 32
-	// smallBlock is not worth the 3.6 MB that the standard library's reader starts with.
+	// crcBits is the size of the checksum that follows either magic number.
+	crcBits = 32
+	// streamHeaderBits is the size of "BZh" and the digit for the block size.
+	streamHeaderBits = 32
+	// A stream's trailer is endMagic, a checksum, and padding to a whole byte.
+	minTrailerBits = magicBits + crcBits
+	maxTrailerBits = minTrailerBits + 7
+	// smallBlock is the most compressed bytes that are not worth the 3.6 MB which the
+	// standard library's reader allocates at once.
 	smallBlock = 16 << 10
 )
 
-// bzip2Blocks finds each block of a bzip2 file by its mark, and decompresses it
+// bzip2Blocks finds each block of a bzip2 file by its magic number, and decompresses it
 // as a stream of its own, so that a damaged block costs no other (RFC 5655, 10.3).
 type bzip2Blocks struct {
-	in     *window
-	bit    int // where reading goes on, in the window's first byte
+	in     *lookahead
+	bit    int // where reading goes on, in the first unconsumed byte
 	stream bitWriter
 	out    bytes.Buffer
-	small  frugal.Reader
+	small  dsnet.Reader // for small blocks, since it allocates only what it needs
 }
 
-// bitsAt returns n bits, up to 56, with zeros for those past the end.
+// bitsAt returns the n bits of b, up to 56, that start at bit number at. Bits past the end are zero.
 func bitsAt(b []byte, at, n int) uint64 {
 	var word [8]byte
 	copy(word[:], b[min(at/8, len(b)):])
 	return binary.BigEndian.Uint64(word[:]) << (at % 8) >> (64 - n)
 }
 
-// findMark returns the first bit from from on at which a mark starts, or -1.
-func findMark(b []byte, from int) int {
+// findMagic returns the first bit of b, no earlier than from, at which blockMagic or endMagic starts, or -1.
+func findMagic(b []byte, from int) int {
 	var recent uint64
 	for i := from / 8; i < len(b); i++ {
 		recent = recent<<8 | uint64(b[i])
@@ -55,38 +60,46 @@ func findMark(b []byte, from int) int {
 	return -1
 }
 
+// next consumes the input up to the next magic number. It returns the content of that
+// block, valid until the next call, or nothing for the bytes between two streams.
 func (z *bzip2Blocks) next() ([]byte, error) {
-	b, start, offset := z.in.ahead(lookahead), z.bit, z.in.offset
+	b := z.in.peek(maxStoredBlock)
+	start := z.bit
+	offset := z.in.offset
 	if len(b) == 0 {
 		return nil, z.in.err
 	}
-	end := findMark(b, start+1)
+	end := findMagic(b, start+1)
 	cut := end < 0
 	if cut {
 		end = 8 * len(b)
 		if z.in.err == nil {
-			end -= magicBits // a mark may begin there
+			end -= magicBits // a magic number may begin in the last bits
 		}
 	}
 	z.in.consume(end / 8)
 	z.bit = end % 8
 
 	var err error
-	switch mark := bitsAt(b, start, magicBits); {
-	case mark == blockMagic && cut:
+	magic, length := bitsAt(b, start, magicBits), end-start
+	isTrailer := magic == endMagic && length >= minTrailerBits && length <= maxTrailerBits
+	switch {
+	case magic == blockMagic && cut:
 		err = io.ErrUnexpectedEOF
-	case mark == blockMagic:
+	case magic == blockMagic:
 		if err = z.decompress(b, start, end); err == nil {
 			return z.out.Bytes(), nil
 		}
-	case end-start > maxFraming || cut && (mark != endMagic || end-start > maxFraming-32 || end-start < magicBits+32):
+	case length > maxTrailerBits+streamHeaderBits || cut && !isTrailer:
 		err = errors.New("no block starts there")
 	default: // the bytes between two streams
 		return nil, nil
 	}
-	return nil, gap{offset, z.in.offset, err}
+	return nil, damagedBlock{offset, z.in.offset, err}
 }
 
+// decompress wraps the block from bit start to bit end of b in a stream of its own, and
+// decompresses that into z.out.
 func (z *bzip2Blocks) decompress(b []byte, start, end int) error {
 	w := &z.stream
 	*w = bitWriter{out: append(w.out[:0], "BZh9"...)}
@@ -95,8 +108,8 @@ func (z *bzip2Blocks) decompress(b []byte, start, end int) error {
 		w.write(bitsAt(b, at, n), n)
 	}
 	w.write(endMagic, magicBits)
-	w.write(bitsAt(b, start+magicBits, 32), 32) // a stream of one block has that block's checksum
-	w.write(0, 7)
+	w.write(bitsAt(b, start+magicBits, crcBits), crcBits) // a stream of one block has that block's checksum
+	w.write(0, 7)                                         // pads the last byte
 	z.out.Reset()
 	var content io.Reader = &z.small
 	if len(w.out) > smallBlock {
@@ -106,19 +119,22 @@ func (z *bzip2Blocks) decompress(b []byte, start, end int) error {
 	}
 	_, err := z.out.ReadFrom(content)
 	if err != nil {
-		z.small = frugal.Reader{} // Reset would keep the rest of a damaged block
+		z.small = dsnet.Reader{} // Reset would keep the rest of a damaged block
 	}
 	return err
 }
 
+// bitWriter appends bits to out, the most significant first.
 type bitWriter struct {
 	out     []byte
-	waiting uint64
+	waiting uint64 // its lowest count bits are not in out yet
 	count   int
 }
 
+// write appends the n bits of v, up to 56. Bits that do not fill a byte yet are held back.
 func (w *bitWriter) write(v uint64, n int) {
-	for w.waiting, w.count = w.waiting<<n|v, w.count+n; w.count >= 8; w.count -= 8 {
+	w.waiting = w.waiting<<n | v
+	for w.count += n; w.count >= 8; w.count -= 8 {
 		w.out = append(w.out, byte(w.waiting>>(w.count-8)))
 	}
 }

@@ -10,45 +10,52 @@ import (
 
 const (
 	gzipMagic = "\x1f\x8b\x08"
-	// BlockMark is the extra field of a gzip member that is known to be small.
-	// No byte of such a member is passed on before its checksum is seen.
-	BlockMark = "FB\x00\x00"
-	// maxHeld is the most of any other member that is held back.
+	// SmallMemberField is the extra field of the gzip members that the probe writes, which
+	// are known to be small. No byte of such a member is passed on before its checksum is
+	// seen. The value is part of the released format.
+	SmallMemberField = "FB\x00\x00"
+	// maxHeld is the most decompressed bytes of a member that are held back until its checksum is seen.
 	maxHeld = 8 << 20
 )
 
-func isMarked(member []byte) bool { return len(member) >= 16 && string(member[12:16]) == BlockMark }
-
-// gzipBlocks reads a gzip file member by member.
-type gzipBlocks struct {
-	in        *window
-	z         gzip.Reader
-	out       bytes.Buffer
-	streaming bool  // the member is too large to hold
-	start     int64 // of the member
-	wasted    int64 // bytes that were read for members that proved broken
+// isSmallMember reports whether a gzip member has SmallMemberField as its extra field.
+func isSmallMember(member []byte) bool {
+	return len(member) >= 16 && string(member[12:16]) == SmallMemberField
 }
 
+// gzipBlocks reads a gzip file member by member, so that a damaged member costs no other.
+type gzipBlocks struct {
+	in          *lookahead
+	member      gzip.Reader
+	out         bytes.Buffer
+	streaming   bool  // the current member is passed on unchecked, being too large or cut short
+	start       int64 // the current member's offset in the file
+	wastedBytes int64 // bytes that were read for members that proved broken
+}
+
+// next returns the content of the next member once its checksum is checked, or the next
+// piece of a member that is too large for that. The result is valid until the next call.
 func (g *gzipBlocks) next() ([]byte, error) {
 	g.out.Reset()
 	if g.streaming {
 		return g.stream()
 	}
-	stored := g.in.ahead(lookahead)
+	stored := g.in.peek(maxStoredBlock)
 	if len(stored) == 0 {
 		return nil, g.in.err
 	}
 	g.start = g.in.offset
 	r := bytes.NewReader(stored)
-	err := g.z.Reset(r)
+	err := g.member.Reset(r)
 	if err == nil {
-		g.z.Multistream(false)
-		_, err = g.out.ReadFrom(io.LimitReader(&g.z, maxHeld))
+		g.member.Multistream(false)
+		_, err = g.out.ReadFrom(io.LimitReader(&g.member, maxHeld))
 	}
 	switch unfinished := g.out.Len() == maxHeld || errors.Is(err, io.ErrUnexpectedEOF); {
-	case unfinished && g.out.Len() > 0 && !isMarked(stored):
-		if err = g.z.Reset(g.in); err == nil {
-			g.z.Multistream(false)
+	case unfinished && g.out.Len() > 0 && !isSmallMember(stored):
+		// Start the member again, this time consuming the input.
+		if err = g.member.Reset(g.in); err == nil {
+			g.member.Multistream(false)
 			g.streaming = true
 			return nil, nil
 		}
@@ -59,16 +66,18 @@ func (g *gzipBlocks) next() ([]byte, error) {
 		return g.out.Bytes(), nil
 	}
 	// False headers can overlap so much that trying each would take time out of all proportion.
+	// Once too much is wasted, the search goes on after the bytes that were tried.
 	used := len(stored) - r.Len()
-	g.wasted += int64(used + g.out.Len())
-	if g.wasted > 16*g.in.offset+4*maxHeld {
+	g.wastedBytes += int64(used + g.out.Len())
+	if g.wastedBytes > 16*g.in.offset+4*maxHeld {
 		g.in.consume(used)
 	}
 	return nil, g.skip(err)
 }
 
+// stream returns the next piece of a member whose checksum is yet to come.
 func (g *gzipBlocks) stream() ([]byte, error) {
-	n, err := g.out.ReadFrom(io.LimitReader(&g.z, 1<<18))
+	n, err := g.out.ReadFrom(io.LimitReader(&g.member, 1<<18))
 	g.streaming = n > 0 && err == nil
 	if err != nil {
 		err = g.skip(err)
@@ -76,13 +85,13 @@ func (g *gzipBlocks) stream() ([]byte, error) {
 	return g.out.Bytes(), err
 }
 
-// skip moves on to where another member may start.
+// skip moves on to where another member may start, and returns the error for the skipped bytes.
 func (g *gzipBlocks) skip(cause error) error {
 	if g.in.offset == g.start {
 		g.in.consume(1)
 	}
 	for {
-		b := g.in.ahead(len(gzipMagic))
+		b := g.in.peek(len(gzipMagic))
 		if at := bytes.Index(b, []byte(gzipMagic)); at >= 0 {
 			g.in.consume(at)
 		} else if len(b) < len(gzipMagic) {
@@ -91,6 +100,6 @@ func (g *gzipBlocks) skip(cause error) error {
 			g.in.consume(len(b) - len(gzipMagic) + 1)
 			continue
 		}
-		return gap{g.start, g.in.offset, cause}
+		return damagedBlock{g.start, g.in.offset, cause}
 	}
 }

@@ -14,30 +14,36 @@ import (
 	"flowprobe/internal/ipfix"
 )
 
-// endSize holds the first and the last block of a meter's file, as a rule.
-const endSize = 8 << 10
+// peekSize is how many bytes are read at each end of a file. As a rule, that holds the
+// first and the last block of a meter's file.
+const peekSize = 8 << 10
 
-// The layouts of the records in a meter's last message, after their template ids.
+// The templates of the records in a meter's last message, as encoded after their ids.
 var (
-	windowInMillis = layout(ipfix.MinFlowStartMilliseconds, ipfix.MaxFlowEndMilliseconds)
-	windowInNanos  = layout(ipfix.MinFlowStartNanoseconds, ipfix.MaxFlowEndNanoseconds)
-	exportTimes    = layout(ipfix.MinExportSeconds, ipfix.MaxExportSeconds)
+	windowInMillis = encodedTemplate(ipfix.MinFlowStartMilliseconds, ipfix.MaxFlowEndMilliseconds)
+	windowInNanos  = encodedTemplate(ipfix.MinFlowStartNanoseconds, ipfix.MaxFlowEndNanoseconds)
+	exportTimes    = encodedTemplate(ipfix.MinExportSeconds, ipfix.MaxExportSeconds)
 )
 
-func layout(first, second ipfix.ElementID) string {
-	return string(ipfix.NewBuilder(0, 1).Unsigned(ipfix.SessionScope, 0).Unsigned(first, 0).Unsigned(second, 0).Template.Append(nil)[2:])
+// encodedTemplate returns the options template of sessionScope and two more elements, without its id.
+func encodedTemplate(first, second ipfix.ElementID) string {
+	record := ipfix.NewBuilder(0, 1).Unsigned(ipfix.SessionScope, 0).Unsigned(first, 0).Unsigned(second, 0)
+	return string(record.Template.Append(nil)[2:])
 }
 
-// Peeker finds the time windows of many files. One goroutine owns it.
+// Peeker finds the time windows of many files, and reuses its buffers for them. The zero
+// value is ready for use. One goroutine owns it.
 type Peeker struct {
-	first, last, content [endSize]byte
-	in                   bytes.Reader
-	gzip                 gzip.Reader
-	bzip2                bzip2.Reader
+	first, last [peekSize]byte // the ends of the file, as stored
+	content     [peekSize]byte // a decompressed block
+	in          bytes.Reader
+	gzip        gzip.Reader
+	bzip2       bzip2.Reader
 }
 
-// Window returns a file's time window, if one at either end is about all of it.
-// It must not be asked about a pipe.
+// Window returns the time window of the flows in the file at path (RFC 5655, 8.1.2),
+// reading only the file's two ends. ok is false if the file cannot be read, or has no window
+// there that is known to cover all of it. path must not be a pipe.
 func (p *Peeker) Window(path string) (start, end time.Time, ok bool) {
 	start, end, ok = p.meterWindow(path)
 	if !ok {
@@ -49,24 +55,29 @@ func (p *Peeker) Window(path string) (start, end time.Time, ok bool) {
 	return start, end, ok
 }
 
-// meterWindow knows where a meter puts the window, and so needs no decoder.
+// meterWindow is the quick way for a meter's file: it knows where the window lies and how
+// it is encoded, and so needs no decoder.
 func (p *Peeker) meterWindow(path string) (start, end time.Time, ok bool) {
 	first, last := p.readEnds(path)
-	unpack := func(block []byte, _ int) []byte { return block }
+	decompress := func(block []byte, _ int) []byte { return block }
+	// All blocks of a file start with the same bytes, which shows where the last block begins.
 	switch {
-	case isMarked(first):
-		unpack, last = p.gunzip, last[max(0, bytes.LastIndex(last, first[:16])):]
-	case bytes.HasPrefix(first, []byte("BZh91AY&SY")):
-		unpack, last = p.bunzip, last[max(0, bytes.LastIndex(last, first[:10])):]
+	case isSmallMember(first):
+		decompress = p.gunzip
+		last = last[max(0, bytes.LastIndex(last, first[:16])):]
+	case bytes.HasPrefix(first, []byte("BZh91AY&SY")): // a stream header and blockMagic
+		decompress = p.bunzip2
+		last = last[max(0, bytes.LastIndex(last, first[:10])):]
 	}
-	h, err := ipfix.ParseHeader(unpack(first, ipfix.HeaderLength))
+	h, err := ipfix.ParseHeader(decompress(first, ipfix.HeaderLength))
 	if err != nil {
 		return start, end, false
 	}
-	return windowIn(lastMessage(unpack(last, endSize)), h.ExportTime)
+	return windowInMessage(lastMessage(decompress(last, peekSize)), h.ExportTime)
 }
 
-// readEnds goes around package os, which would double the cost.
+// readEnds returns the first and the last peekSize bytes of a file, or nil. It makes the
+// system calls itself, since package os would double the cost.
 func (p *Peeker) readEnds(path string) (first, last []byte) {
 	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
 	if err != nil {
@@ -78,11 +89,11 @@ func (p *Peeker) readEnds(path string) (first, last []byte) {
 		return b[:max(n, 0)]
 	}
 	first = read(p.first[:], 0)
-	if len(first) < endSize {
+	if len(first) < peekSize {
 		return first, first
 	}
 	size, _ := unix.Seek(fd, 0, io.SeekEnd)
-	return first, read(p.last[:], size-endSize)
+	return first, read(p.last[:], size-peekSize)
 }
 
 func (p *Peeker) gunzip(block []byte, limit int) []byte {
@@ -90,25 +101,26 @@ func (p *Peeker) gunzip(block []byte, limit int) []byte {
 	if p.gzip.Reset(&p.in) != nil {
 		return nil
 	}
-	return p.unpack(&p.gzip, limit)
+	return p.decompress(&p.gzip, limit)
 }
 
-func (p *Peeker) bunzip(block []byte, limit int) []byte {
+func (p *Peeker) bunzip2(block []byte, limit int) []byte {
 	p.in.Reset(block)
 	if p.bzip2.Reset(&p.in) != nil {
 		return nil
 	}
-	return p.unpack(&p.bzip2, limit)
+	return p.decompress(&p.bzip2, limit)
 }
 
-// unpack returns the start of a block or, for the limit endSize, all of it with a good checksum.
-func (p *Peeker) unpack(r io.Reader, limit int) []byte {
+// decompress reads up to limit bytes from r into p.content. The limit peekSize asks for
+// the whole block: the result is then nil unless r has ended, and so checked its checksum.
+func (p *Peeker) decompress(r io.Reader, limit int) []byte {
 	var n int
 	var err error
 	for more := 0; n < limit && err == nil; n += more {
 		more, err = r.Read(p.content[n:limit])
 	}
-	if limit == endSize && !errors.Is(err, io.EOF) {
+	if limit == peekSize && !errors.Is(err, io.EOF) {
 		return nil
 	}
 	return p.content[:n]
@@ -128,22 +140,28 @@ func lastMessage(b []byte) []byte {
 	return nil
 }
 
-// windowIn takes the window only beside the export time that the file starts with.
-func windowIn(message []byte, firstExport uint32) (start, end time.Time, ok bool) {
-	var template []byte // of the set before
+// windowInMessage returns the time window in the last message of a meter's file. The
+// window counts only if the session details beside it start at firstExport, the export
+// time of the file's first message; in files that were concatenated they do not.
+func windowInMessage(message []byte, firstExport uint32) (start, end time.Time, ok bool) {
+	var template []byte // the body of the set before, if that is an options template set
 	for sets := message[min(len(message), ipfix.HeaderLength):]; len(sets) > 0; {
 		length := ipfix.Unsigned(sets[2:4]) // lastMessage has checked them
 		id, body := sets[:2], sets[ipfix.SetHeaderLength:length]
-		kind, _ := bytes.CutPrefix(template, id)
+		fields, _ := bytes.CutPrefix(template, id)
+		// Each record has one byte of scope, and then two values.
 		switch {
-		case string(kind) == windowInMillis && len(body) == 17:
-			start, end = ipfix.TypeDateTimeMilliseconds.Time(body[1:9]), ipfix.TypeDateTimeMilliseconds.Time(body[9:])
-		case string(kind) == windowInNanos && len(body) == 17:
-			start, end = ipfix.TypeDateTimeNanoseconds.Time(body[1:9]), ipfix.TypeDateTimeNanoseconds.Time(body[9:])
-		case string(kind) == exportTimes && len(body) == 9:
+		case string(fields) == windowInMillis && len(body) == 17:
+			start = ipfix.TypeDateTimeMilliseconds.Time(body[1:9])
+			end = ipfix.TypeDateTimeMilliseconds.Time(body[9:])
+		case string(fields) == windowInNanos && len(body) == 17:
+			start = ipfix.TypeDateTimeNanoseconds.Time(body[1:9])
+			end = ipfix.TypeDateTimeNanoseconds.Time(body[9:])
+		case string(fields) == exportTimes && len(body) == 9:
 			ok = ipfix.Unsigned(body[1:5]) == uint64(firstExport)
 		}
-		template, sets = nil, sets[length:]
+		sets = sets[length:]
+		template = nil
 		if ipfix.Unsigned(id) == ipfix.OptionsSetID {
 			template = body
 		}

@@ -17,17 +17,26 @@ import (
 	"flowprobe/internal/sink"
 )
 
+// meterThreeMinutes meters flows over three minutes, and returns a file for each minute.
+// With more than 3 flows, the files have times in nanoseconds, and checksums.
+func meterThreeMinutes(t *testing.T, compression filewriter.Compression, flows int) []string {
+	cfg := FileConfig
+	cfg.Records.Nanoseconds = flows > 3
+	cfg.Head.Checksums = flows > 3
+	store := archive.Config{Dir: t.TempDir(), Signer: Signer(nil), Compression: compression}
+	output, err := sink.NewDirectory(store, sink.Rotation{Every: time.Minute, Size: 1 << 30}, cfg)
+	Must(t, err)
+	_, err = MeterInto(t, MeterConfig(), CaptureOf(3*time.Minute/time.Duration(flows), NewFlows(flows)...), output)
+	Must(t, err)
+	return FlowFiles(t, store.Dir)
+}
+
 func TestTheTimeWindowIsFoundUnlessFilesWereJoined(t *testing.T) {
 	var peeker filereader.Peeker
 	for compression := range filewriter.Bzip2 + 1 {
 		for _, flows := range []int{3, 3000} {
-			dir, cfg := t.TempDir(), FileConfig
-			cfg.Records.Nanoseconds, cfg.Head.Checksums = flows > 3, flows > 3
-			folder, err := sink.NewDirectory(archive.Config{Dir: dir, Signer: Signer(nil), Compression: compression}, sink.Rotation{Every: time.Minute, Size: 1 << 30}, cfg)
-			Must(t, err)
-			_, err = MeterInto(t, MeterConfig(), CaptureOf(3*time.Minute/time.Duration(flows), NewFlows(flows)...), folder)
-			Must(t, err)
-			files, what := FlowFiles(t, dir), fmt.Sprint(compression, " ", flows)
+			what := fmt.Sprint(compression, " ", flows)
+			files := meterThreeMinutes(t, compression, flows)
 			var want [2]time.Time
 			reader := filereader.Reader{OnRecord: func(r *ipfix.Record) {
 				if start, end, ok := filereader.WindowOf(r); ok {
@@ -36,11 +45,15 @@ func TestTheTimeWindowIsFoundUnlessFilesWereJoined(t *testing.T) {
 			}}
 			Must(t, reader.ReadFile(osfile.System{}, files[1]))
 			start, end, ok := peeker.Window(files[1])
-			Equal(t, what+": found", ok && start.Equal(want[0]) && end.Equal(want[1]) && start.After(Epoch), true)
-			if compression == filewriter.None {
-				Equal(t, what+": allocations", testing.AllocsPerRun(5, func() { peeker.Window(files[1]) }), 1) // the path
+			if !ok || !start.Equal(want[0]) || !end.Equal(want[1]) || !start.After(Epoch) {
+				t.Errorf("%s: got %v to %v (found: %v), want %v, after %v", what, start, end, ok, want, Epoch)
 			}
-			_, _, ok = peeker.Window(Write(t, "joined.ipfix", slices.Concat(Read(t, files[0]), Read(t, files[2]))))
+			if compression == filewriter.None {
+				allocations := testing.AllocsPerRun(5, func() { peeker.Window(files[1]) })
+				Equal(t, what+": allocations", allocations, 1) // the path, for the system call
+			}
+			joined := Write(t, "joined.ipfix", slices.Concat(Read(t, files[0]), Read(t, files[2])))
+			_, _, ok = peeker.Window(joined)
 			Equal(t, what+": found in joined files", ok, false)
 		}
 	}

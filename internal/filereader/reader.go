@@ -13,7 +13,7 @@ import (
 	"flowprobe/internal/ipfix/manifest"
 )
 
-// Some of what can be wrong with a file.
+// The errors that callers tell apart. ErrNotIPFIX is returned by Read; the others are causes of a Damage.
 var (
 	ErrNotIPFIX = errors.New("not an IPFIX file")
 	ErrCut      = errors.New("the file ends in the middle of a message")
@@ -36,42 +36,48 @@ func (d *Damage) Error() string {
 
 func (d *Damage) Unwrap() error { return d.Cause }
 
-// Reader is an IPFIX File Reader (RFC 5655, 7.1) for one file. Each callback
-// may be nil.
+// Reader is an IPFIX File Reader (RFC 5655, 7.1) for one file. It reports and skips what
+// is damaged, and goes on with the next message. The zero value is ready for use, and each
+// callback may be nil. One goroutine owns it.
+//
+// Read and ReadFile go through the whole file. Begin, Next and Err do the same step by step.
 type Reader struct {
+	// OnRecord gets each record, which is valid only during the call.
 	OnRecord func(*ipfix.Record)
-	// OnMessage follows the records of each whole message.
+	// OnMessage gets each whole message after its records. The bytes are valid only during the call.
 	OnMessage func(message []byte)
-	OnDamage  func(*Damage)
-	// OptionsOnly passes flow records by without decoding them.
+	// OnDamage gets each part that is skipped or cannot be decoded. It may keep the Damage.
+	OnDamage func(*Damage)
+	// OptionsOnly skips flow records without decoding them.
 	OptionsOnly bool
 	// WholeOnly leaves out the records of a message that is cut short.
 	WholeOnly bool
 
-	// What has been read so far.
+	// Head is the first head, and Tail the last tail, that has been read so far, or nil.
 	Head *manifest.Head
 	Tail *manifest.Tail
-	// Format is that of the notes, which may be a later one than ours.
-	Format  int
+	// Format is the highest format of any head or tail so far. It may be later than manifest.Format.
+	Format int
+	// Session decodes the messages. Begin sets its OnRecord, OnProblem and OptionsOnly.
 	Session ipfix.Session
 
-	in         *window
-	stopped    error
-	hasOptions bool // the message at the front may have an options template
-	chains     setChains
-	wasted     int64 // the bytes of all messages that proved broken
+	in          *lookahead
+	stopped     error // why reading has ended; io.EOF at the end of the input
+	hasOptions  bool  // the message at the front may have an options template
+	sets        setWalker
+	wastedBytes int64 // of all messages that proved broken
 }
 
 var errSets = errors.New("a message's sets don't fill it")
 
-// isWary reports whether broken messages overlap so much that a close look at
-// each would take time out of all proportion.
-func (r *Reader) isWary() bool { return r.wasted > 16*r.in.offset+(4<<20) }
+// isOverBudget reports whether broken messages overlap so much that a close look at each
+// would take time out of all proportion. The Reader then recovers no records from them.
+func (r *Reader) isOverBudget() bool { return r.wastedBytes > 16*r.in.offset+(4<<20) }
 
-// Stop ends Read after the current message, with the given error.
+// Stop ends the reading after the current message. Read and Err return err, or nil if it is io.EOF.
 func (r *Reader) Stop(err error) { r.stopped = err }
 
-// Open opens a file; "-" is standard input.
+// Open opens a file for reading; "-" is standard input. An error has only the cause, without the path.
 func Open(path string) (*os.File, error) {
 	if path == "-" {
 		return os.Stdin, nil
@@ -88,7 +94,8 @@ func (r *Reader) ReadFile(disk osfile.Disk, path string) error {
 	return nil
 }
 
-// ReadHead returns what a file's first message says, or nil. Nobody has vouched for it.
+// ReadHead returns the head in a file's first message, or nil. It does not check the
+// signature, so the head may be forged.
 func ReadHead(disk osfile.Disk, path string) (*manifest.Head, error) {
 	var r Reader
 	r.OnMessage = func([]byte) { r.Stop(io.EOF) }
@@ -96,8 +103,8 @@ func ReadHead(disk osfile.Disk, path string) (*manifest.Head, error) {
 	return r.Head, err
 }
 
-// Read passes on everything readable. It fails only if the input does, or if
-// it is not IPFIX at all.
+// Read passes everything readable in a file, compressed or not, to the callbacks. It fails
+// only if the input does, if that is not IPFIX at all (ErrNotIPFIX), or if Stop was called.
 func (r *Reader) Read(in io.Reader) error {
 	return r.ReadContent(Decompress(in))
 }
@@ -111,21 +118,23 @@ func (r *Reader) ReadContent(content io.Reader) error {
 	return r.Err()
 }
 
-// Begin prepares for Next.
+// Begin prepares for calls of Next on what Decompress returned.
 func (r *Reader) Begin(content io.Reader) {
-	r.in = newWindow(content, 2*ipfix.MaxMessage)
-	r.Session.OnRecord, r.Session.OptionsOnly = r.record, r.OptionsOnly
+	r.in = newLookahead(content, 2*ipfix.MaxMessage)
+	r.Session.OnRecord = r.handleRecord
+	r.Session.OptionsOnly = r.OptionsOnly
 	r.Session.OnProblem = func(err error) { r.report(r.in.offset, 0, err) }
 }
 
-// Next reads a message or skips damage, unless it reports that the reading has ended.
+// Next reads one message, or skips one damaged part. It returns false once the reading
+// has ended; Err then says why.
 func (r *Reader) Next() bool {
 	if r.stopped != nil {
 		return false
 	}
-	if len(r.in.ahead(ipfix.HeaderLength)) > 0 {
-		r.step()
-	} else if g, ok := errors.AsType[gap](r.in.err); ok {
+	if len(r.in.peek(ipfix.HeaderLength)) > 0 {
+		r.readMessage()
+	} else if g, ok := errors.AsType[damagedBlock](r.in.err); ok {
 		r.report(r.in.offset, g.to-g.from, g)
 		r.in.err = nil
 	} else {
@@ -135,16 +144,19 @@ func (r *Reader) Next() bool {
 	return true
 }
 
-// Lend has the Reader go on in another buffer, of four longest messages at least.
-// Sets that it passes on from now stay valid there until it calls beforeReuse.
+// Lend makes the Reader go on in the caller's buffer, which must hold at least four
+// times ipfix.MaxMessage. The sets that the Reader passes on from now on stay valid in
+// that buffer until the Reader calls beforeReuse.
 func (r *Reader) Lend(buffer []byte, beforeReuse func()) {
-	r.in.buf, r.in.data, r.in.beforeMove = buffer, buffer[:copy(buffer, r.in.data)], beforeReuse
+	r.in.buf = buffer
+	r.in.data = buffer[:copy(buffer, r.in.data)]
+	r.in.beforeReuse = beforeReuse
 }
 
 // Offset returns where the current message starts, in the decompressed file.
 func (r *Reader) Offset() int64 { return r.in.offset }
 
-// Err returns why the reading has ended, if not by the end of the input.
+// Err returns why the reading has ended, or nil if it has reached the end of the input.
 func (r *Reader) Err() error {
 	if errors.Is(r.stopped, io.EOF) {
 		return nil
@@ -152,9 +164,12 @@ func (r *Reader) Err() error {
 	return r.stopped
 }
 
-func (r *Reader) record(record *ipfix.Record) {
+// handleRecord notes a head or a tail, and passes every record on.
+func (r *Reader) handleRecord(record *ipfix.Record) {
 	if note := manifest.From(record); note != nil {
-		r.Head, r.Tail, r.Format = cmp.Or(r.Head, note.Head), cmp.Or(note.Tail, r.Tail), max(r.Format, note.Format)
+		r.Head = cmp.Or(r.Head, note.Head)
+		r.Tail = cmp.Or(note.Tail, r.Tail)
+		r.Format = max(r.Format, note.Format)
 		if note.Head != nil {
 			r.Session.Exporter = note.Head.Exporter()
 		}
@@ -170,17 +185,24 @@ func (r *Reader) report(offset, skipped int64, cause error) {
 	}
 }
 
+// needsChecksums reports whether the head has promised a checksum in every message.
 func (r *Reader) needsChecksums() bool { return r.Head != nil && r.Head.Checksums }
 
-// step reads one message, or skips to the next.
-func (r *Reader) step() {
-	message, err := r.frame(r.isWary())
+// readMessage reads one message, or skips to the next.
+func (r *Reader) readMessage() {
+	message, err := r.peekMessage(r.isOverBudget())
 	decode := r.Session.Decode
-	isPlain := err == nil && !r.hasOptions && !r.Session.HasChecksums() && !r.needsChecksums()
-	if !isPlain && (err == nil || message != nil && !errors.Is(err, ErrCut) && !r.isWary()) {
+	var mayHaveChecksum bool
+	if err == nil {
+		mayHaveChecksum = r.hasOptions || r.Session.HasChecksums() || r.needsChecksums()
+	} else {
+		mayHaveChecksum = message != nil && !errors.Is(err, ErrCut) && !r.isOverBudget()
+	}
+	if mayHaveChecksum {
 		switch present, right := r.Session.Checksum(message); {
-		case right && err != nil: // it is as it was written
-			decode, err = func(m []byte) { r.Session.DecodeCut(m) }, nil
+		case right && err != nil: // the sets are malformed, but as their writer wrote them
+			decode = func(m []byte) { r.Session.DecodeCut(m) }
+			err = nil
 		case !right && (present || r.needsChecksums()):
 			err = ErrChecksum
 		}
@@ -196,12 +218,15 @@ func (r *Reader) step() {
 	r.in.consume(len(message))
 }
 
+// versionBytes are the first two bytes of every message.
 var versionBytes = []byte{0, ipfix.Version}
 
-// frame returns the message at the front, as far as its header claims and the
-// input goes. It fails unless the sets fill that exactly.
-func (r *Reader) frame(quickly bool) ([]byte, error) {
-	b := r.in.ahead(ipfix.HeaderLength)
+// peekMessage returns the message at the front without consuming it, as far as its header
+// claims and the input goes. It fails unless the sets fill the message exactly; the result
+// is nil only if there is no valid header. With useWalker the sets are checked by r.sets,
+// which is quick for overlapping candidates, but tells neither the cause nor hasOptions.
+func (r *Reader) peekMessage(useWalker bool) ([]byte, error) {
+	b := r.in.peek(ipfix.HeaderLength)
 	if len(b) < ipfix.HeaderLength && bytes.HasPrefix(versionBytes, b[:min(2, len(b))]) {
 		return b, ErrCut
 	}
@@ -209,15 +234,16 @@ func (r *Reader) frame(quickly bool) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	b = r.in.ahead(h.Length)
+	b = r.in.peek(h.Length)
 	if len(b) < h.Length {
 		return b, ErrCut
 	}
 	r.hasOptions = true
-	if !quickly {
+	if !useWalker {
 		r.hasOptions, err = ipfix.ScanSets(b[:h.Length])
 		return b[:h.Length], err
-	} else if !r.chains.fill(b[:h.Length], r.in.offset) {
+	}
+	if !r.sets.fills(b[:h.Length], r.in.offset) {
 		return b[:h.Length], errSets
 	}
 	return b[:h.Length], nil

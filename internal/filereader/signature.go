@@ -14,7 +14,8 @@ import (
 // ErrUnsigned says that a file has no signature beside it.
 var ErrUnsigned = errors.New("the signature is missing")
 
-// ReadSignature parses the signature that lies beside a file.
+// ReadSignature parses the signature that lies beside the file at path, without verifying
+// it. If there is none, the error is ErrUnsigned.
 func ReadSignature(disk osfile.Disk, path string) (*cms.Signature, error) {
 	der, err := osfile.Read(disk, path+SignatureSuffix, cms.MaxSize)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -25,11 +26,11 @@ func ReadSignature(disk osfile.Disk, path string) (*cms.Signature, error) {
 	return cms.Parse(der)
 }
 
-// Digests is a Writer that computes SHA-256, and any other digest that a
-// signature needs.
+// Digests is an io.Writer that computes SHA-256, and any other digest that a signature or
+// a token needs, in one pass.
 type Digests map[crypto.Hash]hash.Hash
 
-// NewDigests prepares for a signature, which may be nil.
+// NewDigests returns the Digests for SHA-256 and for each signer of s, which may be nil.
 func NewDigests(s *cms.Signature) Digests {
 	d := Digests{crypto.SHA256: crypto.SHA256.New()}
 	if s != nil {
@@ -40,7 +41,7 @@ func NewDigests(s *cms.Signature) Digests {
 	return d
 }
 
-// Add asks for one more digest, unless kind is 0.
+// Add asks for one more digest, unless kind is 0. It must come before the first Write.
 func (d Digests) Add(kind crypto.Hash) {
 	if kind != 0 {
 		d[kind] = kind.New()

@@ -9,43 +9,53 @@ import (
 	"flowprobe/internal/ipfix"
 )
 
-// tailSize is more than the last block of a file that we wrote.
+// tailSize is how much of the end of a file is searched. It is more than the last block of
+// any file that the probe writes.
 const tailSize = 512 << 10
 
-// searchWindow looks for a file's time window (RFC 5655, 8.1.2) at its two ends,
-// without reading what lies between. One at the end counts only if the session
-// details beside it show that it is about the whole file, which after `cat` it
-// is not.
+// searchWindow looks for a file's time window (RFC 5655, 8.1.2) at its two ends, without
+// reading what lies between. A window at the end counts only if the session details beside
+// it start at the export time of the first message. In files that were concatenated they
+// do not, and the window is then not about the whole file.
 func searchWindow(f osfile.File) (start, end time.Time, ok bool) {
 	info, err := f.Stat()
 	if err != nil {
 		return start, end, false
 	}
-	var first, claimed uint64
+	var firstExport uint64        // of the first message
+	var claimedFirstExport uint64 // by the session details; 0 if there are none
 	onRecord := func(r *ipfix.Record) {
 		if v := r.Value(ipfix.MinExportSeconds); v != nil {
-			claimed = ipfix.Unsigned(v)
+			claimedFirstExport = ipfix.Unsigned(v)
 		}
 		if from, to, found := WindowOf(r); found {
-			start, end, ok = from, to, true
+			start, end = from, to
+			ok = true
 		}
 	}
 	head := Reader{OptionsOnly: true, WholeOnly: true, OnRecord: onRecord}
 	head.OnMessage = func(message []byte) {
-		first = ipfix.Unsigned(message[4:8])
+		firstExport = ipfix.Unsigned(message[4:8])
 		head.Stop(io.EOF)
 	}
 	var magic [16]byte
-	if _, err := f.ReadAt(magic[:], 0); err != nil || head.Read(io.NewSectionReader(f, 0, info.Size())) != nil || ok {
-		return start, end, ok && claimed == 0 // one of ours has details, and may have had more put behind it
+	_, err = f.ReadAt(magic[:], 0)
+	if err == nil {
+		err = head.Read(io.NewSectionReader(f, 0, info.Size()))
+	}
+	if err != nil || ok {
+		// A first message that has session details too is the last message of a file
+		// like the probe's, and other files may have been appended to that.
+		return start, end, ok && claimedFirstExport == 0
 	}
 	from := max(0, info.Size()-tailSize)
 	tail := Reader{OptionsOnly: true, WholeOnly: true, OnRecord: onRecord}
 	err = tail.ReadContent(decompressAs(magic[:], io.NewSectionReader(f, from, info.Size()-from)))
-	return start, end, ok && err == nil && claimed == first
+	return start, end, ok && err == nil && claimedFirstExport == firstExport
 }
 
-// WindowOf reads a time window record.
+// WindowOf returns the times in a time window record (RFC 5655, 8.1.2), of any precision.
+// ok is false for any other record.
 func WindowOf(r *ipfix.Record) (start, end time.Time, ok bool) {
 	if !r.Template.IsOptions() || r.Template.Fields[0].ID != ipfix.SessionScope {
 		return start, end, false

@@ -12,10 +12,10 @@ import (
 	"flowprobe/internal/filereader"
 )
 
-// Compression is a format of RFC 5655, section 10.
+// Compression is a compression format of RFC 5655, section 10. A pointer to one is a flag value.
 type Compression uint8
 
-// The formats.
+// The compression formats.
 const (
 	None Compression = iota
 	Gzip
@@ -27,7 +27,7 @@ func (c Compression) Suffix() string { return [...]string{"", ".gz", ".bz2"}[c] 
 
 func (c Compression) String() string { return [...]string{"none", "gzip", "bzip2"}[c] }
 
-// Set reads a format's name.
+// Set takes the format from its name: none, gzip or bzip2.
 func (c *Compression) Set(name string) error {
 	for *c = range Bzip2 + 1 {
 		if c.String() == name {
@@ -50,8 +50,8 @@ func CompressionOf(name string) Compression {
 	return None
 }
 
-// compressor makes each block a whole gzip member or bzip2 stream, so that
-// damage to one leaves the others readable. Both formats allow them in a row.
+// compressor makes each block a whole gzip member or bzip2 stream, so that damage to one
+// block leaves the others readable. Both formats allow any number of them in a row.
 type compressor struct {
 	format Compression
 	gzip   *gzip.Writer
@@ -59,8 +59,8 @@ type compressor struct {
 	out    bytes.Buffer
 }
 
-// pack returns a block as it is stored, valid until the next call.
-func (c *compressor) pack(block []byte) (_ []byte, err error) {
+// compress returns a block as it is to be stored. The result is valid until the next call.
+func (c *compressor) compress(block []byte) (_ []byte, err error) {
 	var w io.WriteCloser
 	c.out.Reset()
 	switch c.format {
@@ -71,7 +71,8 @@ func (c *compressor) pack(block []byte) (_ []byte, err error) {
 			c.gzip = gzip.NewWriter(nil)
 		}
 		c.gzip.Reset(&c.out)
-		c.gzip.Extra, w = []byte(filereader.BlockMark), c.gzip
+		c.gzip.Extra = []byte(filereader.SmallMemberField)
+		w = c.gzip
 	case Bzip2:
 		if c.bzip2 == nil {
 			c.bzip2, err = bzip2.NewWriter(&c.out, &bzip2.WriterConfig{Level: bzip2.BestCompression})

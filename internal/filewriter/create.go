@@ -11,22 +11,27 @@ import (
 	"flowprobe/internal/host/osfile"
 )
 
-// Mode keeps flow files, which tell who talked to whom, from other users.
+// Mode is the permissions of flow files and all that lies beside them. Flows tell who
+// talked to whom, so other users get no access.
 const Mode = 0o640
 
 // Options say how a file is written.
 type Options struct {
-	Disk        osfile.Disk // nil for the host's
+	Disk        osfile.Disk // nil for the host's file system
 	Compression Compression
-	// Overwrite lets the file's name, and its signature's, be taken.
+	// Overwrite lets Create go on although the file or its signature exists.
+	// They are not replaced before Finished.Seal.
 	Overwrite bool
-	// Inputs are never overwritten.
+	// Inputs are the paths that the command reads. Create refuses them, even with Overwrite.
 	Inputs []string
-	// Secret, if there is one, marks what is written, for a recovery to trust.
+	// Secret, unless it is nil, is the key of the checkpoints by which a recovery
+	// authenticates what was written. An empty secret gives checkpoints too.
 	Secret []byte
 }
 
-// Create starts the file that will be called path, or opens that pipe or device.
+// Create starts the file that will be called path, under a temporary name beside it. If
+// path is a pipe or a device, or "-" for standard output, Create opens that instead. The
+// caller ends the File with Finish, Abandon or Discard.
 func Create(path string, o Options) (*File, error) {
 	f := &File{disk: osfile.OrSystem(o.Disk), path: path, compressor: compressor{format: o.Compression}}
 	f.written.digest = sha256.New().(hash.Cloner)
@@ -41,7 +46,7 @@ func Create(path string, o Options) (*File, error) {
 	case osfile.IsStream(path):
 		f.stream, err = os.OpenFile(path, os.O_WRONLY, 0)
 	case statErr == nil && info.IsDir():
-		err = errors.New("it is a folder")
+		err = errors.New("it is a directory")
 	case !o.Overwrite && osfile.Exists(path):
 		err = errors.New("it exists (--force overwrites it)")
 	case !o.Overwrite && osfile.Exists(path+filereader.SignatureSuffix):
@@ -55,42 +60,46 @@ func Create(path string, o Options) (*File, error) {
 	return f, nil
 }
 
+// createPart creates the temporary file and, unless secret is nil, the file of its checkpoints.
 func (f *File) createPart(secret []byte) (err error) {
 	f.part, err = osfile.CreatePart(f.disk, f.path, Mode)
 	if err != nil || secret == nil {
 		return err
 	}
-	f.marker = newMarker(f.path, secret)
-	if f.marks, err = f.createMarks(); err != nil {
+	f.checkpointer = newCheckpointer(f.path, secret)
+	if f.checkpoints, err = f.createCheckpoints(); err != nil {
 		f.Discard()
 	}
 	return err
 }
 
-func (f *File) createMarks() (osfile.File, error) {
+// createCheckpoints creates an empty file for the checkpoints. What has the name is
+// deleted and not truncated, since it may be a link to any other file.
+func (f *File) createCheckpoints() (osfile.File, error) {
 	if err := osfile.Delete(f.disk, CheckpointsPath(f.path)); err != nil {
 		return nil, err
 	}
 	return f.disk.Open(CheckpointsPath(f.path), os.O_RDWR|os.O_CREATE|os.O_EXCL, Mode)
 }
 
-// Abandon closes the file, and returns the temporary name that it keeps.
+// Abandon closes the file without flushing it, and leaves it and its checkpoints on disk
+// for a recovery. It returns the temporary name, or the path of a stream.
 func (f *File) Abandon() string {
 	if f.stream != nil {
-		_ = f.stream.Close() // each write has told its own error
+		_ = f.stream.Close() // each write has returned its own error
 		return f.path
 	}
 	_ = f.part.Close() // what counts as stored is synced
-	if f.marks != nil {
-		_ = f.marks.Close()
+	if f.checkpoints != nil {
+		_ = f.checkpoints.Close()
 	}
 	return f.part.Name()
 }
 
-// Discard removes a file that will not be sealed. At worst a temporary file is left.
+// Discard closes and removes a file that will not be sealed. If that fails, a temporary file is left.
 func (f *File) Discard() {
 	part := f.Abandon()
-	if f.stream == nil && f.disk.Remove(part) == nil && f.marks != nil {
-		_ = f.disk.Remove(f.marks.Name())
+	if f.stream == nil && f.disk.Remove(part) == nil && f.checkpoints != nil {
+		_ = f.disk.Remove(f.checkpoints.Name())
 	}
 }

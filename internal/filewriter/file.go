@@ -1,4 +1,6 @@
-// Package filewriter stores IPFIX messages as files (RFC 5655) and signs them.
+// Package filewriter stores IPFIX messages as files (RFC 5655) and signs them. Create
+// returns a File under a temporary name, File.Finish turns it into a Finished, and that
+// gets its signature and then its final name.
 package filewriter
 
 import (
@@ -22,12 +24,12 @@ const (
 	writeBehind = 1 << 20
 )
 
-// extent is a length of a file, and what the file holds up to there.
+// extent is the start of a file, up to some length, and what is known of it.
 type extent struct {
-	size   int64
-	marked int64 // the length of its marks
-	digest hash.Cloner
-	flows  flow.Tally
+	size            int64
+	checkpointsSize int64       // the length of the file of checkpoints
+	digest          hash.Cloner // SHA-256 of the stored bytes
+	flows           flow.Tally
 }
 
 func (e extent) clone() extent {
@@ -35,25 +37,31 @@ func (e extent) clone() extent {
 	return e
 }
 
-// File is a file that is being written, under a temporary name. It always
-// holds whole messages: what the disk refuses is taken back and counted as
-// lost, and writing can go on. One goroutine owns it.
+// File is a flow file that is being written, under a temporary name. It always holds
+// whole messages: a block that the disk refuses is cut off again, its flows count as lost,
+// and writing can go on. One goroutine owns it, and ends it with Finish, Abandon or Discard.
 type File struct {
-	disk       osfile.Disk
-	path       string
-	stream     *os.File    // a pipe or device, where nothing can be taken back,
-	part       osfile.File // or else the temporary file
-	marks      osfile.File // nil for none
-	marker     *marker
-	compressor compressor
+	disk osfile.Disk
+	path string
+	// Exactly one of stream and part is set.
+	stream       *os.File    // a pipe or device, where nothing can be cut off again
+	part         osfile.File // the temporary file
+	checkpoints  osfile.File // nil if there are none
+	checkpointer *checkpointer
+	compressor   compressor
 
-	block           []byte
-	ends            []int // where the block gets marks, besides at its end
-	newMarks        []byte
-	pending, lost   flow.Tally
-	written, synced extent
-	started         int64 // the disk has been told to start up to here
-	gone            error
+	block []byte // the messages that wait for Flush
+	// messageEnds are the offsets in block that get a checkpoint, besides its end. A
+	// compressed block can only be authenticated as a whole, so it has none.
+	messageEnds    []int
+	newCheckpoints []byte     // of the block that is being flushed
+	pending        flow.Tally // the flows in block
+	lost           flow.Tally
+
+	written         extent // what the kernel has taken
+	synced          extent // what is known to be on disk
+	writeBehindFrom int64  // the disk has been told to start on the bytes before this offset
+	gone            error  // wraps ErrGone once the file is beyond restoring; otherwise nil
 }
 
 // Path returns the name that the file has once it is sealed.
@@ -62,75 +70,85 @@ func (f *File) Path() string { return f.path }
 // IsStream reports whether the file is a pipe or a device.
 func (f *File) IsStream() bool { return f.stream != nil }
 
-// Size returns the bytes stored, and those that wait, uncompressed, for Flush.
+// Size returns the bytes that are stored, and the uncompressed bytes that wait for Flush.
 func (f *File) Size() (stored, waiting int64) { return f.written.size, int64(len(f.block)) }
 
-// Flows returns the flows that the file holds, and those that it failed to.
+// Flows returns the flows that are stored, and the flows that were lost. Flows that
+// wait for Flush are in neither.
 func (f *File) Flows() (written, lost flow.Tally) { return f.written.flows, f.lost }
 
 // Synced returns the flows that are safe on disk.
 func (f *File) Synced() flow.Tally { return f.synced.flows }
 
-// Write adds a message that holds flows. An error is about earlier messages.
+// Write copies a message into the current block; flows counts the flows in it. If the
+// message does not fit, the block is flushed first. An error comes from that flush: it is
+// about earlier messages, and this one is accepted all the same.
 func (f *File) Write(message []byte, flows flow.Tally) (err error) {
 	if len(f.block)+len(message) > BlockSize {
 		err = f.Flush()
 	}
-	if f.marks != nil && f.compressor.format == None && len(f.block) > 0 {
-		f.ends = append(f.ends, len(f.block))
+	if f.checkpoints != nil && f.compressor.format == None && len(f.block) > 0 {
+		f.messageEnds = append(f.messageEnds, len(f.block))
 	}
 	f.block = append(f.block, message...)
 	f.pending.Add(flows)
 	return err
 }
 
-// Flush hands the waiting messages to the kernel as one block: all or none.
+// Flush hands the waiting messages to the kernel as one block. After an error, none of
+// them is in the file, and their flows count as lost.
 func (f *File) Flush() error {
 	if len(f.block) == 0 {
 		return nil
 	}
 	next := f.written.clone()
-	stored, err := f.compressor.pack(f.block)
+	stored, err := f.compressor.compress(f.block)
 	if err == nil && f.gone == nil {
 		f.extend(&next, stored)
 		err = f.store(stored)
 	}
 	flows := f.pending
-	f.block, f.ends, f.pending = f.block[:0], f.ends[:0], flow.Tally{}
+	f.block = f.block[:0]
+	f.messageEnds = f.messageEnds[:0]
+	f.pending = flow.Tally{}
 	if err != nil || f.gone != nil {
 		f.lost.Add(flows)
-		return f.takeBack(err)
+		return f.rollBack(err)
 	}
 	f.written = next
 	f.written.flows.Add(flows)
-	if file, ok := f.part.(*os.File); ok && next.size-f.started >= writeBehind {
-		_ = unix.SyncFileRange(int(file.Fd()), f.started, next.size-f.started, unix.SYNC_FILE_RANGE_WRITE) // only a hint
-		f.started = next.size
+	unstarted := next.size - f.writeBehindFrom
+	if file, ok := f.part.(*os.File); ok && unstarted >= writeBehind {
+		_ = unix.SyncFileRange(int(file.Fd()), f.writeBehindFrom, unstarted, unix.SYNC_FILE_RANGE_WRITE) // only a hint
+		f.writeBehindFrom = next.size
 	}
 	return nil
 }
 
-// extend adds a block to e, and makes its marks.
+// extend grows e by a block as it is stored, and puts the block's checkpoints into f.newCheckpoints.
 func (f *File) extend(e *extent, stored []byte) {
-	f.ends, f.newMarks = append(f.ends, len(stored)), f.newMarks[:0]
+	f.messageEnds = append(f.messageEnds, len(stored))
+	f.newCheckpoints = f.newCheckpoints[:0]
 	start := 0
-	for _, end := range f.ends {
+	for _, end := range f.messageEnds {
 		e.digest.Write(stored[start:end])
-		e.size, start = e.size+int64(end-start), end
-		if f.marks != nil {
-			f.newMarks = f.marker.append(f.newMarks, e.size, e.digest)
+		e.size += int64(end - start)
+		start = end
+		if f.checkpoints != nil {
+			f.newCheckpoints = f.checkpointer.append(f.newCheckpoints, e.size, e.digest)
 		}
 	}
-	e.marked += int64(len(f.newMarks))
+	e.checkpointsSize += int64(len(f.newCheckpoints))
 }
 
+// store writes f.newCheckpoints, and then the block that they authenticate.
 func (f *File) store(block []byte) (err error) {
 	if f.stream != nil {
 		_, err = f.stream.Write(block)
 		return err
 	}
-	if f.marks != nil {
-		_, err = f.marks.WriteAt(f.newMarks, f.written.marked)
+	if f.checkpoints != nil {
+		_, err = f.checkpoints.WriteAt(f.newCheckpoints, f.written.checkpointsSize)
 	}
 	if err == nil {
 		_, err = f.part.WriteAt(block, f.written.size)
@@ -138,8 +156,9 @@ func (f *File) store(block []byte) (err error) {
 	return err
 }
 
-// Sync flushes, and waits for the disk. If the disk fails, nobody can tell which
-// part of the data since the last Sync it has, so all of that counts as lost.
+// Sync flushes, and waits for the disk. If the disk fails, nobody can tell which part of
+// the data since the last Sync it has, so all of that is cut off and counts as lost. Sync
+// also restores a file that someone has moved or removed, or else fails with ErrGone.
 func (f *File) Sync() error {
 	if f.stream != nil {
 		return f.Flush()
@@ -150,19 +169,21 @@ func (f *File) Sync() error {
 		return flushErr
 	}
 	err := f.part.Sync()
-	if err == nil && f.marks != nil {
-		err = f.marks.Sync()
+	if err == nil && f.checkpoints != nil {
+		err = f.checkpoints.Sync()
 	}
 	if err != nil {
 		f.lost.Add(f.written.flows.Minus(f.synced.flows))
-		f.written, f.started = f.synced.clone(), f.synced.size
-		return f.takeBack(err)
+		f.written = f.synced.clone()
+		f.writeBehindFrom = f.synced.size
+		return f.rollBack(err)
 	}
 	f.synced = f.written.clone()
 	return flushErr
 }
 
-func (f *File) takeBack(cause error) error {
+// rollBack cuts off what a failed write has left after f.written, and returns the error for the caller.
+func (f *File) rollBack(cause error) error {
 	if f.gone != nil {
 		return f.gone
 	}
@@ -172,23 +193,26 @@ func (f *File) takeBack(cause error) error {
 	return fmt.Errorf("write %s: %w", f.path, osfile.Cause(cause))
 }
 
-// Finish syncs and closes the file. After an error it is still open.
+// Finish syncs and closes the file, and returns it for sealing. After an error the file
+// is still open, and Finish can be called again.
 func (f *File) Finish() (*Finished, error) {
 	if err := f.Sync(); err != nil {
 		return nil, err
 	}
-	done := &Finished{Disk: f.disk, Path: f.path, Size: f.written.size, Digest: [sha256.Size]byte(f.written.digest.Sum(nil))}
-	if f.marks != nil {
-		done.marks = CheckpointsPath(f.path)
+	finished := &Finished{Disk: f.disk, Path: f.path, Size: f.written.size}
+	finished.Digest = [sha256.Size]byte(f.written.digest.Sum(nil))
+	if f.checkpoints != nil {
+		finished.checkpointsPath = CheckpointsPath(f.path)
 	}
 	if f.part != nil {
+		// A rollBack that failed has left bytes behind.
 		if info, err := f.part.Stat(); err != nil || info.Size() != f.written.size {
 			if err := cmp.Or(f.part.Truncate(f.written.size), f.part.Sync()); err != nil {
-				return nil, f.takeBack(err)
+				return nil, f.rollBack(err)
 			}
 		}
-		done.Part = f.part.Name()
+		finished.Part = f.part.Name()
 	}
 	f.Abandon()
-	return done, nil
+	return finished, nil
 }

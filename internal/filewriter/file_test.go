@@ -150,11 +150,11 @@ func TestAFailedSyncLosesAllSinceTheLastOne(t *testing.T) {
 		write(t, f, "last")
 		done := finish(t, f, "first last")
 		wantRecords(t, f, 2, 2)
-		Equal(t, "recovered", recovered(t, "first last", Read(t, done.marks), f.Path(), secret), "first last")
+		Equal(t, "recovered", recovered(t, "first last", Read(t, done.checkpointsPath), f.Path(), secret), "first last")
 	}
 }
 
-func TestARemovedFileAndItsMarksAreCopiedBack(t *testing.T) {
+func TestARemovedFileAndItsCheckpointsAreCopiedBack(t *testing.T) {
 	log := Log(t)
 	f := create(t, Options{Secret: secret})
 	write(t, f, "first ")
@@ -164,7 +164,7 @@ func TestARemovedFileAndItsMarksAreCopiedBack(t *testing.T) {
 	write(t, f, "last")
 	done := finish(t, f, "first last")
 	wantRecords(t, f, 2, 0)
-	Equal(t, "recovered", recovered(t, "first last", Read(t, done.marks), f.Path(), secret), "first last")
+	Equal(t, "recovered", recovered(t, "first last", Read(t, done.checkpointsPath), f.Path(), secret), "first last")
 	Contains(t, log.String(), "it is copied back")
 }
 

@@ -23,7 +23,7 @@ var update = flag.Bool("update", false, "write the golden file anew")
 // golden is an uncompressed file with checksums: a head, and five numbered records in three messages.
 const golden = "testdata/checksums.ipfix"
 
-func storedLikeGolden(t *testing.T, c Compression) []byte { return stored(t, c, true, 5, 2, 4) }
+func storedLikeGolden(t *testing.T, c Compression) []byte { return storeNumbered(t, c, true, 5, 2, 4) }
 
 func TestAPlainFileHasTheGoldenBytes(t *testing.T) {
 	got := storedLikeGolden(t, None)

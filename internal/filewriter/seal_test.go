@@ -15,14 +15,14 @@ import (
 	"flowprobe/internal/signing/identity"
 )
 
-func finished(t *testing.T, o Options) *Finished {
+func finishedFile(t *testing.T, o Options) *Finished {
 	f := create(t, o)
 	write(t, f, "flows")
 	return finish(t, f, "flows")
 }
 
-// beside returns the names in the directory of path.
-func beside(t *testing.T, path string) string {
+// namesBeside returns the names in the directory of path.
+func namesBeside(t *testing.T, path string) string {
 	names, err := osfile.System{}.List(filepath.Dir(path))
 	Must(t, err)
 	return strings.Join(names, " ")
@@ -35,9 +35,9 @@ func TestASealedFileIsSignedAndHiddenFromOtherUsers(t *testing.T) {
 	Must(t, err)
 	id, err := identity.Load(spec.KeyPath, spec.CertPath, time.Now())
 	Must(t, err)
-	done := finished(t, Options{Secret: id.Secret()})
+	done := finishedFile(t, Options{Secret: id.Secret()})
 	Must(t, done.Seal(id, false))
-	Equal(t, "files", beside(t, done.Path), "flows.ipfix flows.ipfix"+filereader.SignatureSuffix)
+	Equal(t, "files", namesBeside(t, done.Path), "flows.ipfix flows.ipfix"+filereader.SignatureSuffix)
 
 	der := Read(t, done.Path+filereader.SignatureSuffix)
 	signature, err := cms.Parse(der)
@@ -62,7 +62,7 @@ func TestCreateRefusesTakenNamesAndInputs(t *testing.T) {
 }
 
 func TestANameTakenDuringWritingIsNotOverwritten(t *testing.T) {
-	done := finished(t, Options{})
+	done := finishedFile(t, Options{})
 	Must(t, os.WriteFile(done.Path, []byte("old"), Mode))
 	Fails(t, done.Seal(nil, false), "exists", "what was written is in "+done.Part)
 	Fails(t, done.Publish(), "exists")
@@ -70,21 +70,21 @@ func TestANameTakenDuringWritingIsNotOverwritten(t *testing.T) {
 }
 
 func TestOverwritingLeavesNoStaleSignatureOrToken(t *testing.T) {
-	done := finished(t, Options{})
+	done := finishedFile(t, Options{})
 	for _, suffix := range []string{"", filereader.SignatureSuffix, filereader.TokenSuffix} {
 		Must(t, os.WriteFile(done.Path+suffix, []byte("old"), Mode))
 	}
 	Must(t, done.Seal(nil, true))
-	Equal(t, "files", beside(t, done.Path), "flows.ipfix")
+	Equal(t, "files", namesBeside(t, done.Path), "flows.ipfix")
 	Equal(t, "content", string(Read(t, done.Path)), "flows")
 }
 
-func TestMarksStayUntilTheNewNameIsDurable(t *testing.T) {
+func TestCheckpointsStayUntilTheNewNameIsDurable(t *testing.T) {
 	disk := &brokenDisk{noDirSync: true}
-	done := finished(t, Options{Disk: disk, Secret: secret})
+	done := finishedFile(t, Options{Disk: disk, Secret: secret})
 	Fails(t, done.Publish(), "input/output error")
-	Equal(t, "files after the failure", beside(t, done.Path), ".flows.marks flows.ipfix")
+	Equal(t, "files after the failure", namesBeside(t, done.Path), ".flows.marks flows.ipfix")
 	disk.noDirSync = false
 	Must(t, done.Publish())
-	Equal(t, "files after the retry", beside(t, done.Path), "flows.ipfix")
+	Equal(t, "files after the retry", namesBeside(t, done.Path), "flows.ipfix")
 }

@@ -3,7 +3,6 @@ package audit_test
 import (
 	"bytes"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -26,71 +25,120 @@ import (
 	"flowprobe/internal/signing/cms"
 )
 
-func linkOf(t *testing.T, text string) (links manifest.ChainLinks) {
+// parseLinks parses chain links that are separated by spaces, as --first and --last take them.
+func parseLinks(t *testing.T, text string) (links manifest.ChainLinks) {
 	for link := range strings.FieldsSeq(text) {
 		Must(t, links.Set(link))
 	}
 	return links
 }
 
+// loggedLink returns the link of the file at path, as the probe logs it.
 func loggedLink(t *testing.T, position int, path string) string {
 	return fmt.Sprintf("%d:%x", position, sha256.Sum256(Read(t, path)))
 }
 
-// folder returns a folder beside a file.
-func folder(t *testing.T, beside, name string) string {
-	dir := filepath.Join(filepath.Dir(beside), name)
+// makeDirBeside creates a directory of that name beside a file, and returns its path.
+func makeDirBeside(t *testing.T, file, name string) string {
+	dir := filepath.Join(filepath.Dir(file), name)
 	Must(t, os.MkdirAll(dir, 0o700))
 	return dir
 }
 
 func TestEachKindOfTamperingIsNamed(t *testing.T) {
 	id, stranger := Identity(t, "probe"), Identity(t, "stranger")
-	_, others := Chain(t, id, 5)
-	alone, _ := MeterFile(t, MeterConfig(), CaptureOf(0, NewFlows(1)...), id)
-	rewrite := func(path string, signer *cms.Identity) {
-		Must(t, os.WriteFile(path, bytes.Replace(Read(t, path), []byte{192, 0, 2, 2}, []byte{192, 0, 2, 3}, 1), 0o600))
+	_, otherChain := Chain(t, id, 5)
+	unchained, _ := MeterFile(t, MeterConfig(), CaptureOf(0, NewFlows(1)...), id)
+	editAndSign := func(path string, signer *cms.Identity) {
+		edited := bytes.Replace(Read(t, path), []byte{192, 0, 2, 2}, []byte{192, 0, 2, 3}, 1)
+		Must(t, os.WriteFile(path, edited, 0o600))
 		Sign(t, path, signer)
 	}
-	for want, tamper := range map[string]func(files []string){
-		`MISSING .*: position 3, between`:                           func(f []string) { RemoveSigned(t, f[2]) },
-		`MISSING .*: positions 2 to 3, between`:                     func(f []string) { RemoveSigned(t, f[1]); RemoveSigned(t, f[2]) },
-		`MISSING .*5.ipfix: only its signature.*not the signed one`: func(f []string) { Must(t, errors.Join(os.Remove(f[4]), os.WriteFile(f[4]+".7.part", nil, 0o600))) },
-		`MISSING .*5.ipfix: the folder's state says`:                func(f []string) { RemoveSigned(t, f[4]); Must(t, os.WriteFile(f[4]+".7.part", nil, 0o600)) },
-		`FOREIGN .*/sub/a.ipfix: it is part of no chain`:            func(f []string) { CopySigned(t, alone, folder(t, f[0], "sub")+"/a.ipfix") },
-		`FOREIGN .*/b/a.ipfix: it is part of no chain`: func(f []string) {
+	for _, c := range []struct {
+		want     string // a pattern for the report's text
+		problems int
+		tamper   func(f []string) // gets the chain's five files
+	}{
+		{`MISSING .*: position 3, between`, 1, func(f []string) {
+			RemoveSigned(t, f[2])
+		}},
+		{`MISSING .*: positions 2 to 3, between`, 1, func(f []string) {
+			RemoveSigned(t, f[1])
+			RemoveSigned(t, f[2])
+		}},
+		{`MISSING .*5.ipfix: only its signature`, 1, func(f []string) {
+			Must(t, os.Remove(f[4]))
+		}},
+		{`MISSING .*5.ipfix: only its signature.*not the signed one`, 1, func(f []string) {
+			Must(t, os.Remove(f[4]))
+			Must(t, os.WriteFile(f[4]+".7.part", nil, 0o600))
+		}},
+		{`MISSING .*5.ipfix: the folder's state says`, 1, func(f []string) {
+			RemoveSigned(t, f[4])
+			Must(t, os.WriteFile(f[4]+".7.part", nil, 0o600))
+		}},
+		{`FOREIGN .*/a.ipfix: it is part of no chain`, 1, func(f []string) {
+			CopySigned(t, unchained, filepath.Dir(f[2])+"/a.ipfix")
+		}},
+		{`FOREIGN .*/sub/a.ipfix: it is part of no chain`, 1, func(f []string) {
+			CopySigned(t, unchained, makeDirBeside(t, f[0], "sub")+"/a.ipfix")
+		}},
+		{`FOREIGN .*/b/a.ipfix: it is part of no chain`, 1, func(f []string) {
 			for _, path := range f {
-				MoveSigned(t, path, filepath.Join(folder(t, path, "a"), filepath.Base(path)))
+				MoveSigned(t, path, filepath.Join(makeDirBeside(t, path, "a"), filepath.Base(path)))
 			}
-			CopySigned(t, alone, folder(t, f[0], "b")+"/a.ipfix")
-		},
-		`UNREADABLE .*/a.ipfix: it is not a regular file`:                       func(f []string) { Must(t, unix.Mkfifo(filepath.Dir(f[0])+"/a.ipfix", 0o600)) },
-		`UNREADABLE .*3.ipfix: .* not a regular file`:                           func(f []string) { Must(t, errors.Join(os.Remove(f[2]+".p7s"), unix.Mkfifo(f[2]+".p7s", 0o600))) },
-		`UNREADABLE .*3.ipfix: the signature is damaged`:                        func(f []string) { Must(t, os.Truncate(f[2]+".p7s", 100)) },
-		`UNSIGNED .*3.ipfix.gz: it was compressed after it was signed \(gunzip`: func(f []string) { Must(t, exec.Command("gzip", f[2]).Run()) },
-		`UNSIGNED .*3.ipfix.gz: it and its signature were compressed`:           func(f []string) { Must(t, exec.Command("gzip", f[2], f[2]+".p7s").Run()) },
-		`MISSING .*5.ipfix: only its signature`:                                 func(f []string) { Must(t, os.Remove(f[4])) },
-		`UNSIGNED .*3.ipfix`:                                                    func(f []string) { Must(t, os.Remove(f[2]+".p7s")) },
-		`ALTERED .*3.ipfix: the file was altered`:                               func(f []string) { Must(t, os.WriteFile(f[2], append(Read(t, f[2]), 0), 0o600)) },
-		`ALTERED .*3.ipfix: it is not the file that`:                            func(f []string) { rewrite(f[2], id) },
-		`FOREIGN .*3.ipfix: the signer is not trusted`:                          func(f []string) { rewrite(f[2], stranger) },
-		`RENAMED .*x.ipfix: it was signed as .*3.ipfix`:                         func(f []string) { MoveSigned(t, f[2], f[2]+"x.ipfix") },
-		`REPEATED .*/a.ipfix: position 3 is taken by`:                           func(f []string) { CopySigned(t, f[2], filepath.Dir(f[2])+"/a.ipfix") },
-		`FOREIGN .*/a.ipfix: it is part of no chain`:                            func(f []string) { CopySigned(t, alone, filepath.Dir(f[2])+"/a.ipfix") },
-		`(?s)FOREIGN .*3.ipfix: it is part of chain.*position 3, b`:             func(f []string) { CopySigned(t, others[2], f[2]) },
-		`(?s)RENAMED .*2.ipfix: it was signed as .*3.ipfix.*RENAMED`: func(f []string) {
+			CopySigned(t, unchained, makeDirBeside(t, f[0], "b")+"/a.ipfix")
+		}},
+		{`FOREIGN .*3.ipfix: the signer is not trusted`, 1, func(f []string) {
+			editAndSign(f[2], stranger)
+		}},
+		{`(?s)FOREIGN .*3.ipfix: it is part of chain.*position 3, b`, 2, func(f []string) {
+			CopySigned(t, otherChain[2], f[2])
+		}},
+		{`UNREADABLE .*/a.ipfix: it is not a regular file`, 1, func(f []string) {
+			Must(t, unix.Mkfifo(filepath.Dir(f[0])+"/a.ipfix", 0o600))
+		}},
+		{`UNREADABLE .*3.ipfix: .* not a regular file`, 1, func(f []string) {
+			Must(t, os.Remove(f[2]+".p7s"))
+			Must(t, unix.Mkfifo(f[2]+".p7s", 0o600))
+		}},
+		{`UNREADABLE .*3.ipfix: the signature is damaged`, 1, func(f []string) {
+			Must(t, os.Truncate(f[2]+".p7s", 100))
+		}},
+		{`UNSIGNED .*3.ipfix`, 1, func(f []string) {
+			Must(t, os.Remove(f[2]+".p7s"))
+		}},
+		{`UNSIGNED .*3.ipfix.gz: it was compressed after it was signed \(gunzip`, 1, func(f []string) {
+			Must(t, exec.Command("gzip", f[2]).Run())
+		}},
+		{`UNSIGNED .*3.ipfix.gz: it and its signature were compressed`, 1, func(f []string) {
+			Must(t, exec.Command("gzip", f[2], f[2]+".p7s").Run())
+		}},
+		{`ALTERED .*3.ipfix: the file was altered`, 1, func(f []string) {
+			Must(t, os.WriteFile(f[2], append(Read(t, f[2]), 0), 0o600))
+		}},
+		{`ALTERED .*3.ipfix: it is not the file that`, 1, func(f []string) {
+			editAndSign(f[2], id)
+		}},
+		{`REPEATED .*/a.ipfix: position 3 is taken by`, 1, func(f []string) {
+			CopySigned(t, f[2], filepath.Dir(f[2])+"/a.ipfix")
+		}},
+		{`RENAMED .*x.ipfix: it was signed as .*3.ipfix`, 1, func(f []string) {
+			MoveSigned(t, f[2], f[2]+"x.ipfix")
+		}},
+		{`(?s)RENAMED .*2.ipfix: it was signed as .*3.ipfix.*RENAMED`, 2, func(f []string) {
 			MoveSigned(t, f[1], f[1]+"x")
 			MoveSigned(t, f[2], f[1])
 			MoveSigned(t, f[1]+"x", f[2])
-		},
+		}},
 	} {
 		dir, files := Chain(t, id, 5)
-		tamper(files)
+		c.tamper(files)
 		report, text := Verify(t, Trusting(id), dir)
-		Equal(t, want+": verified", report.OK, false)
-		Contains(t, text, fmt.Sprint("FAILED: ", 1+strings.Count(want, "(?s)"), " problem"))
-		if !regexp.MustCompile(want).MatchString(text) {
-			t.Errorf("no %s in\n%s", want, text)
+		Equal(t, c.want+": verified", report.OK, false)
+		Contains(t, text, fmt.Sprint("FAILED: ", c.problems, " problem"))
+		if !regexp.MustCompile(c.want).MatchString(text) {
+			t.Errorf("no %s in\n%s", c.want, text)
 		}
 	}
 }
@@ -102,7 +150,7 @@ func TestLossAtTheEndsShowsAgainstKnownLinks(t *testing.T) {
 	check := func(first, last string, ok bool, says ...string) {
 		t.Helper()
 		o := Trusting(id)
-		o.First, o.Last = linkOf(t, first), linkOf(t, last)
+		o.First, o.Last = parseLinks(t, first), parseLinks(t, last)
 		report, text := Verify(t, o, dir)
 		Equal(t, "verified", report.OK, ok)
 		Contains(t, text, says...)
@@ -142,8 +190,9 @@ func TestEachFaultOfASignatureIsNamed(t *testing.T) {
 	}
 }
 
-func TestAFolderThatRotatesRaisesNoAlarm(t *testing.T) {
-	id, dir := Identity(t, "probe"), faultdisk.TempDir(t)
+func TestADirectoryThatRotatesRaisesNoAlarm(t *testing.T) {
+	id := Identity(t, "probe")
+	dir := faultdisk.TempDir(t)
 	l, err := StartLive(t, archive.Config{Dir: dir, Signer: Signer(id), KeepSize: 24 << 10}, 0)
 	Must(t, err)
 	rotate := func(files int) {
@@ -155,13 +204,18 @@ func TestAFolderThatRotatesRaisesNoAlarm(t *testing.T) {
 	for opens := 1; opens < 16; opens++ {
 		o := Trusting(id)
 		o.Disk = &busyDisk{opens: opens, meanwhile: func() { rotate(1 + opens%5) }}
-		report, text := Verify(t, o, [][]string{{dir}, Glob(t, dir, "flows*")}[opens%2]...)
-		Equal(t, text, report.OK, true)
+		paths := []string{dir}
+		if opens%2 == 1 {
+			paths = Glob(t, dir, "flows*")
+		}
+		if report, text := Verify(t, o, paths...); !report.OK {
+			t.Errorf("with a rotation before file number %d was opened:\n%s", opens, text)
+		}
 	}
 	Must(t, l.Stop())
 }
 
-// busyDisk lets a probe work, once, before so many files are opened.
+// busyDisk calls meanwhile once, just before the call of Open that counts opens down to 0.
 type busyDisk struct {
 	osfile.System
 	mu        sync.Mutex

@@ -1,5 +1,3 @@
-// Package audit verifies flow files: each against its signature, its checksums
-// and its time-stamp token, and together as a chain.
 package audit
 
 import (
@@ -29,52 +27,58 @@ type Status string
 // The verdicts. Scripts rely on these words.
 const (
 	OK         Status = "ok"
-	Missing    Status = "missing"    // the chain or a signature shows that it should be there
-	Altered    Status = "altered"    // it or its signature is not as it was signed
-	Renamed    Status = "renamed"    // it has another name than the signed one
+	Missing    Status = "missing"    // the chain or a signature shows that the file should be there
+	Altered    Status = "altered"    // the file or its signature is not as it was signed
+	Renamed    Status = "renamed"    // the file has another name than the signed one
 	Repeated   Status = "repeated"   // another file has its place in the chain
-	Foreign    Status = "foreign"    // its signer is not trusted, or it is not of its folder's chain
-	Unsigned   Status = "unsigned"   // it has no signature
+	Foreign    Status = "foreign"    // its signer is not trusted, or it is not of its directory's chain
+	Unsigned   Status = "unsigned"   // the file has no signature
 	Damaged    Status = "damaged"    // the signature is good, but messages are broken
-	Unreadable Status = "unreadable" // it, its signature or its token cannot be opened or understood
-	Postdated  Status = "postdated"  // it claims a time later than a token that covers it
+	Unreadable Status = "unreadable" // the file, its signature or its token cannot be opened or understood
+	Postdated  Status = "postdated"  // the file claims a time later than a token that covers it
 )
 
-// File is what is known of one file.
+// File is the verdict on one file, and what the file says about itself. The JSON keys
+// are released, so some differ from the names of their fields.
 type File struct {
 	Path   string `json:"path"`
 	Status Status `json:"status"`
 	Cause  string `json:"cause,omitempty"`
-	SHA256 string `json:"sha256,omitempty"`
+	SHA256 string `json:"sha256,omitempty"` // of the file as stored, in hex
 
-	// These are set only if the signature is good.
+	// The fields from here to Tail are set only if the signature is good, or the Checker
+	// accepts its absence. The first three describe the earliest good signer.
 	Signer             string          `json:"signer,omitempty"`
 	SignedAt           time.Time       `json:"signedAt,omitzero"`
 	CertificateExpired bool            `json:"certificateExpired,omitempty"`
-	StampedAt          time.Time       `json:"stampedAt,omitzero"`
-	Chain              *manifest.Chain `json:"chain,omitempty"`
+	StampedAt          time.Time       `json:"stampedAt,omitzero"` // by the file's own token, if that was checked
+	Chain              *manifest.Chain `json:"chain,omitempty"`    // from the head or the tail; it hides Tail.Chain
 	Unauthenticated    bool            `json:"unvouched,omitempty"`
+	// Tail is nil if the file has none, so check it before using a promoted field.
 	*manifest.Tail
 
 	Signers       []Signer `json:"-"` // the good ones, the earliest first
 	Size          int64    `json:"-"`
 	SignatureSize int64    `json:"-"`
-	Checkpointed  bool     `json:"-"`
-	Err           error    `json:"-"` // why it failed by itself
+	Checkpointed  bool     `json:"-"` // as the head says
+	Err           error    `json:"-"` // from reading the file, or from reading or verifying its signature
 
-	believed, collected bool
-	lastExport          time.Time
-	claims              time.Time // the latest time in it
-	stampedBy           time.Time // the latest that its token can mean
+	trusted     bool      // the content is believed, so the fields above that come from it are set
+	ofCollector bool      // the head names a transport session
+	lastExport  time.Time // the latest export time of a message
+	latestClaim time.Time // the latest time that the file mentions
+	// claimLimit is StampedAt plus the token's accuracy and clockAllowance. No file that
+	// the token covers may claim a later time.
+	claimLimit time.Time
 }
 
-// Signer is one who has signed a file.
+// Signer is a good signer of a file.
 type Signer struct {
-	Key  string // as cms.KeyOf names it
-	Time time.Time
+	Key  string    // as cms.KeyOf names it
+	Time time.Time // the signer's own claim; zero if it makes none
 }
 
-// SignedBy returns the first signer with that key, or nil.
+// SignedBy returns the earliest signer with that key, or nil.
 func (f *File) SignedBy(key string) *Signer {
 	if i := slices.IndexFunc(f.Signers, func(s Signer) bool { return s.Key == key }); i >= 0 {
 		return &f.Signers[i]
@@ -82,76 +86,88 @@ func (f *File) SignedBy(key string) *Signer {
 	return nil
 }
 
-// fail keeps the first thing that is found wrong, unless that was mere damage.
+// fail sets the verdict, unless the file has failed already for more than mere damage.
 func (f *File) fail(status Status, cause string) {
 	if f.Status == OK || f.Status == Damaged {
 		f.Status, f.Cause = status, cause
 	}
 }
 
-// Checker verifies single files. Several goroutines may use it.
+// Checker verifies single files. Several goroutines may use it at once. It must not be copied.
 type Checker struct {
-	Disk osfile.Disk // nil for the host's
+	Disk osfile.Disk // nil for the host's file system
 	cms.Trust
-	// Authorities, if there are any, are what time-stamp tokens must lead to.
+	// Authorities are the anchors for time-stamp tokens. If there are none, tokens are not read.
 	Authorities []*x509.Certificate
-	// Unsigned takes a file that has no signature at its word.
-	Unsigned bool
-	// BytesRead tells any goroutine how far the work is.
+	// AcceptUnsigned takes a file that has no signature at its word.
+	AcceptUnsigned bool
+	// BytesRead counts the bytes of all files so far. Any goroutine may read it to show progress.
 	BytesRead atomic.Int64
 }
 
-// Check verifies the file that has, or is about to get, the name path. It lies
-// at content. It is read once, in flat memory.
-func (c *Checker) Check(path, content string) *File {
+// Check verifies the file that has, or is about to get, the name path, against the
+// signature and token beside that name. The content is read from contentPath, which is
+// path for a sealed file. It is read once, in constant memory. The result is never nil.
+func (c *Checker) Check(path, contentPath string) *File {
 	f := &File{Path: path, Status: OK}
 	if path == "-" {
 		f.fail(Unreadable, "standard input has no signature to verify")
-	} else if err := osfile.With(osfile.OrSystem(c.Disk), content, func(in osfile.File) error { return c.check(f, in) }); err != nil {
-		*f = File{Path: path, Status: Unreadable, Cause: err.Error(), Err: err}
+		return f
+	}
+	err := osfile.With(osfile.OrSystem(c.Disk), contentPath, func(in osfile.File) error { return c.check(f, in) })
+	if err != nil {
+		return &File{Path: path, Status: Unreadable, Cause: err.Error(), Err: err}
 	}
 	return f
 }
 
-func (c *Checker) check(f *File, file osfile.File) error {
-	info, err := file.Stat()
+// check fills in f. It returns an error only if the content cannot be read.
+func (c *Checker) check(f *File, in osfile.File) error {
+	info, err := in.Stat()
 	if err != nil {
 		return err
 	}
+	// The signature and the token come first, since they say which digests are needed.
 	signature, signatureErr := filereader.ReadSignature(osfile.OrSystem(c.Disk), f.Path)
 	token, tokenErr := c.readToken(f.Path)
 	digests := filereader.NewDigests(signature)
 	if token != nil {
 		digests.Add(token.Hash)
 	}
-	content, err := scan(io.TeeReader(osfile.Counting(file, &c.BytesRead), digests))
+	content, err := scan(io.TeeReader(osfile.Counting(in, &c.BytesRead), digests))
 	if err != nil {
 		return err
 	}
 	sums := digests.Sums()
-	f.SHA256, f.Size, f.Err = hex.EncodeToString(sums[crypto.SHA256]), info.Size(), signatureErr
+	f.SHA256 = hex.EncodeToString(sums[crypto.SHA256])
+	f.Size = info.Size()
+	f.Err = signatureErr
 	var signers []cms.Verified
 	if f.Err == nil {
 		f.SignatureSize = int64(signature.Size)
 		signers, f.Err = signature.Verify(sums, c.Trust)
 	}
-	if f.Err != nil && (!c.Unsigned || !errors.Is(f.Err, filereader.ErrUnsigned)) {
+	isExcused := c.AcceptUnsigned && errors.Is(f.Err, filereader.ErrUnsigned)
+	if f.Err != nil && !isExcused {
 		f.failSignature(content)
 		return nil
 	}
-	f.believe(content, signers)
+	f.setSigners(signers)
+	f.trustContent(content)
 	c.checkToken(f, token, tokenErr, sums)
 	return nil
 }
 
-// scanned is what a file says, before anyone has vouched for it.
+// scanned is what a file says about itself, before its signature is checked.
 type scanned struct {
 	filereader.Reader
-	damage     *filereader.Damage // the first
-	lastExport uint32
-	lastFlow   time.Time
+	damage     *filereader.Damage // the first that made the reader skip bytes
+	lastExport uint32             // the latest export time, in seconds since 1970
+	lastFlow   time.Time          // the latest end of a time window
 }
 
+// scan reads in to its end, decoding only options records. Content that is not IPFIX is
+// no error, since any file can be signed.
 func scan(in io.Reader) (*scanned, error) {
 	s := &scanned{Reader: filereader.Reader{OptionsOnly: true, WholeOnly: true}}
 	s.OnDamage = func(d *filereader.Damage) {
@@ -159,17 +175,28 @@ func scan(in io.Reader) (*scanned, error) {
 			s.damage = d
 		}
 	}
-	s.OnMessage = func(message []byte) { s.lastExport = max(s.lastExport, uint32(ipfix.Unsigned(message[4:8]))) }
+	s.OnMessage = func(message []byte) {
+		exportTime := uint32(ipfix.Unsigned(message[4:8]))
+		s.lastExport = max(s.lastExport, exportTime)
+	}
 	s.OnRecord = func(r *ipfix.Record) {
 		if _, end, ok := filereader.WindowOf(r); ok {
 			s.lastFlow = later(s.lastFlow, end)
 		}
 	}
 	err := s.Read(in)
-	if errors.Is(err, filereader.ErrNotIPFIX) { // any file can be signed
-		_, err = io.Copy(io.Discard, in)
+	if errors.Is(err, filereader.ErrNotIPFIX) {
+		_, err = io.Copy(io.Discard, in) // the digests need the rest
 	}
 	return s, err
+}
+
+// isCutShort reports whether the file ends in the middle of a message, or has a head and no tail.
+func (s *scanned) isCutShort() bool {
+	if s.damage != nil {
+		return errors.Is(s.damage, filereader.ErrCut)
+	}
+	return s.Head != nil && s.Tail == nil
 }
 
 func later(a, b time.Time) time.Time {
@@ -179,28 +206,41 @@ func later(a, b time.Time) time.Time {
 	return a
 }
 
-// believe takes over what a file says, now that its signature is good.
-func (f *File) believe(s *scanned, signers []cms.Verified) {
-	f.believed = true
+// setSigners records the good signers, which are given earliest first.
+func (f *File) setSigners(signers []cms.Verified) {
 	if signers != nil {
-		f.Signer, f.SignedAt, f.CertificateExpired = signers[0].Certificate.Subject.String(), signers[0].Time, signers[0].Expired
+		earliest := signers[0]
+		f.Signer = earliest.Certificate.Subject.String()
+		f.SignedAt = earliest.Time
+		f.CertificateExpired = earliest.Expired
 	}
 	for _, signer := range signers {
-		f.Signers = append(f.Signers, Signer{unique.Make(cms.KeyOf(signer.Certificate)).Value(), signer.Time})
+		key := unique.Make(cms.KeyOf(signer.Certificate)).Value() // many files share a few keys
+		f.Signers = append(f.Signers, Signer{Key: key, Time: signer.Time})
 	}
-	f.Tail, f.lastExport = s.Tail, time.Unix(int64(s.lastExport), 0).UTC()
-	f.claims = later(f.lastExport, s.lastFlow)
+}
+
+// trustContent takes over what a file says, now that its signature is good or excused. It
+// fails a file that has a later format, another name than the signed one, or damage.
+func (f *File) trustContent(s *scanned) {
+	f.trusted = true
+	f.Tail = s.Tail
+	f.lastExport = time.Unix(int64(s.lastExport), 0).UTC()
+	f.latestClaim = later(f.lastExport, s.lastFlow)
 	if s.Tail != nil {
-		f.claims = later(f.claims, s.Tail.SealedAt)
-	}
-	if s.Tail != nil && s.Tail.Period != nil {
-		f.claims = later(f.claims, s.Tail.Period.End)
+		f.latestClaim = later(f.latestClaim, s.Tail.SealedAt)
+		if s.Tail.Period != nil {
+			f.latestClaim = later(f.latestClaim, s.Tail.Period.End)
+		}
 	}
 	if s.Head != nil {
-		f.Chain, f.Checkpointed, f.Unauthenticated, f.collected = s.Head.Chain, s.Head.Checkpointed, s.Head.Unauthenticated, s.Head.Session != nil
-	}
-	if s.Head != nil && s.Head.ChainInTail && s.Tail != nil {
-		f.Chain = s.Tail.Chain
+		f.Chain = s.Head.Chain
+		f.Checkpointed = s.Head.Checkpointed
+		f.Unauthenticated = s.Head.Unauthenticated
+		f.ofCollector = s.Head.Session != nil
+		if s.Head.ChainInTail && s.Tail != nil {
+			f.Chain = s.Tail.Chain
+		}
 	}
 	switch {
 	case s.Format > manifest.Format:
@@ -212,26 +252,26 @@ func (f *File) believe(s *scanned, signers []cms.Verified) {
 	}
 }
 
-// statusOf says "altered" only where a digest or a signature is wrong.
+// statusOf returns the verdict for an error of a signature or a token. It is Altered only
+// where a digest or a signature is wrong.
 func statusOf(err error) Status {
 	switch {
 	case errors.Is(err, filereader.ErrUnsigned):
 		return Unsigned
 	case errors.Is(err, cms.ErrUntrusted):
 		return Foreign
-	case errors.Is(err, cms.ErrAltered) || errors.Is(err, cms.ErrBadSignature) || errors.Is(err, timestamp.ErrOtherContent):
+	case errors.Is(err, cms.ErrAltered), errors.Is(err, cms.ErrBadSignature), errors.Is(err, timestamp.ErrOtherContent):
 		return Altered
 	}
 	return Unreadable
 }
 
+// failSignature fails f for f.Err. For an altered file, it adds what the content shows of the change.
 func (f *File) failSignature(s *scanned) {
 	status, cause := statusOf(f.Err), f.Err.Error()
-	switch {
-	case status != Altered:
-	case s.damage != nil && errors.Is(s.damage, filereader.ErrCut) || s.damage == nil && s.Head != nil && s.Tail == nil:
+	if status == Altered && s.isCutShort() {
 		cause += ", and it is cut short"
-	case s.damage != nil:
+	} else if status == Altered && s.damage != nil {
 		cause += "; " + s.damage.Error()
 	}
 	f.fail(status, cause)

@@ -10,128 +10,161 @@ import (
 	"flowprobe/internal/cli/console"
 	"flowprobe/internal/cli/escape"
 	"flowprobe/internal/cli/units"
+	"flowprobe/internal/ipfix/manifest"
 )
 
-// Paint colours a verdict.
+// Paint returns a verdict in one of package console's colours, or unchanged where colours are off.
 type Paint func(colour int, verdict string) string
 
-// Print writes the report for people. Write errors stay with out.
+// Print writes the report for people: a line for each file and note, a paragraph for each
+// chain, the problems once more, and the verdict. o are the options of the audit. The
+// caller learns of write errors when it flushes out.
 func (r *Report) Print(out *bufio.Writer, o *Options, paint Paint) {
 	for _, f := range r.Files {
-		say(out, f.line())
+		writeLine(out, f.reportLine())
 	}
 	for _, n := range r.Notes {
-		say(out, line("note", n.Path, n.Text))
+		writeLine(out, formatLine("note", n.Path, n.Text))
 	}
 	for _, s := range r.Chains {
 		s.print(out, o)
 	}
-	say(out)
+	writeLine(out)
 	if r.OK {
-		say(out, paint(console.Green, "VERIFIED"), ": ", units.Counted(uint64(len(r.Files)), "file"))
+		writeLine(out, paint(console.Green, "VERIFIED"), ": ", units.Counted(uint64(len(r.Files)), "file"))
 	} else {
 		r.PrintProblems(out, "  ", paint)
 	}
 }
 
-// PrintProblems writes the problems and the verdict, or nothing if all is well.
+// PrintProblems writes each problem after indent, and then the verdict. If all is well, it writes nothing.
 func (r *Report) PrintProblems(out *bufio.Writer, indent string, paint Paint) {
 	problems := r.Problems()
 	for _, f := range problems {
-		say(out, indent, f.line())
+		writeLine(out, indent, f.reportLine())
 	}
 	if !r.OK {
-		say(out, paint(console.Red, "FAILED"), ": ", units.Counted(uint64(len(problems)), "problem"))
+		writeLine(out, paint(console.Red, "FAILED"), ": ", units.Counted(uint64(len(problems)), "problem"))
 	}
 }
 
-func line(status, path, detail string) string {
+// formatLine escapes control characters, since names and causes may come from strangers.
+func formatLine(status, path, detail string) string {
 	return escape.Printable(fmt.Sprintf("%-10s %s: %s", status, path, detail))
 }
 
-func (f *File) line() string {
+func (f *File) reportLine() string {
 	if f.Status == OK {
-		return line("ok", f.Path, describeGood(f))
+		return formatLine("ok", f.Path, describeGood(f))
 	}
-	return line(strings.ToUpper(string(f.Status)), f.Path, f.Cause)
+	return formatLine(strings.ToUpper(string(f.Status)), f.Path, f.Cause)
 }
 
 func (s *Span) print(out *bufio.Writer, o *Options) {
-	say(out, "\nchain ", escape.Printable(s.ID))
-	say(out, "  from  ", s.Start.Format(time.RFC3339), " to ", s.End.Format(time.RFC3339))
-	say(out, "  first ", s.First.String(), "\n  last  ", s.Last.String())
+	writeLine(out, "\nchain ", escape.Printable(s.ID))
+	writeLine(out, "  from  ", formatTime(s.Start), " to ", formatTime(s.End))
+	writeLine(out, "  first ", s.First.String(), "\n  last  ", s.Last.String())
 	for _, gap := range s.Gaps {
-		say(out, "  gap   ", gap.String())
+		writeLine(out, "  gap   ", gap.String())
 	}
 	for _, overlap := range s.Overlaps {
-		say(out, "  overlap ", overlap.String())
+		writeLine(out, "  overlap ", overlap.String())
 	}
 	if p := s.Proof; p != nil {
-		say(out, escape.Printable(fmt.Sprintf("  proven up to position %d, %s, at %s", p.Last.Position, filepath.Base(p.Path), p.At.Format(time.RFC3339))))
-		say(out, fmt.Sprintf("  The longest that a file waited for a token is %v.", time.Duration(p.LongestWait)*time.Second))
+		name := filepath.Base(p.Path)
+		proven := fmt.Sprintf("  proven up to position %d, %s, at %s", p.Last.Position, name, formatTime(p.At))
+		writeLine(out, escape.Printable(proven))
+		longestWait := time.Duration(p.LongestWait) * time.Second
+		writeLine(out, fmt.Sprintf("  The longest that a file waited for a token is %v.", longestWait))
 	}
 	if s.Proof != nil && s.Proof.Last != s.Last {
-		say(out, "  No token covers the later files.")
+		writeLine(out, "  No token covers the later files.")
 	}
 	if s.LoggedLinks > 0 {
-		say(out, "  Checked against ", units.Counted(s.LoggedLinks, "link"), " of the log.")
+		writeLine(out, "  Checked against ", units.Counted(s.LoggedLinks, "link"), " of the log.")
 	}
 	if s.RetainedFrom > 1 {
-		say(out, fmt.Sprintf("  The probe's retention deleted the files before position %d.", s.RetainedFrom))
+		writeLine(out, fmt.Sprintf("  The probe's retention deleted the files before position %d.", s.RetainedFrom))
 	}
 	if s.First.Position > max(1, s.RetainedFrom) && o.First == nil {
-		say(out, "  Earlier files were not seen. To check that they exist, give --first.")
+		writeLine(out, "  Earlier files were not seen. To check that they exist, give --first.")
 	}
 	if o.Last == nil && o.Logged == nil {
-		say(out, "  If newer files were removed, that does not show here. To check, give the probe's log as --links.")
+		writeLine(out, "  If newer files were removed, that does not show here. ",
+			"To check, give the probe's log as --links.")
 	}
 }
 
-func (s Stretch) String() string {
-	return fmt.Sprintf("of %v after position %d, from %s to %s", s.End.Sub(s.Start).Round(time.Millisecond), s.After, s.Start.Format(time.RFC3339), s.End.Format(time.RFC3339))
+// String returns what follows the word "gap" or "overlap" in a report.
+func (i Interval) String() string {
+	length := i.End.Sub(i.Start).Round(time.Millisecond)
+	return fmt.Sprintf("of %v after position %d, from %s to %s",
+		length, i.After, formatTime(i.Start), formatTime(i.End))
 }
 
+// describeGood returns the text for a file that is OK: who signed it, and what it says of itself.
 func describeGood(f *File) string {
 	detail := "signed by " + f.Signer
 	if f.CertificateExpired {
 		detail += ", whose certificate was valid then and has expired since"
 	}
 	if !f.StampedAt.IsZero() {
-		detail += "; time-stamped at " + f.StampedAt.Format(time.RFC3339)
+		detail += "; time-stamped at " + formatTime(f.StampedAt)
 	}
-	if f.Unauthenticated || f.Tail != nil && f.Recovered && !f.Checkpointed {
+	isRecovered := f.Tail != nil && f.Recovered
+	if f.Unauthenticated || isRecovered && !f.Checkpointed {
 		detail += "; recovered after a crash of an early release, so anyone could have changed it while it lay unsigned"
-	} else if f.Tail != nil && f.Recovered {
+	} else if isRecovered {
 		detail += "; recovered at the next start"
 	}
-	if f.Tail == nil {
-		return detail
+	if f.Tail != nil {
+		detail += describeTail(f.Tail)
 	}
-	detail += "; " + units.Counted(f.Records, "record")
-	if f.LossUnknown {
+	return detail
+}
+
+// describeTail returns a file's number of records and its losses, as clauses that each start with "; ".
+func describeTail(tail *manifest.Tail) string {
+	detail := "; " + units.Counted(tail.Records, "record")
+	if tail.LossUnknown {
 		detail += "; an unknown number of records may have been lost since the file before"
 	}
-	if f.Quarantined > 0 {
-		detail += "; the probe set aside " + units.Counted(f.Quarantined, "file") + " that it could not vouch for"
+	if tail.Quarantined > 0 {
+		detail += "; the probe set aside " + units.Counted(tail.Quarantined, "file") + " that it could not vouch for"
 	}
-	if f.LostRecords > 0 || len(f.Gaps) > 0 {
-		detail += fmt.Sprintf("; the collector lost %s and saw sequence gaps in %s", units.Counted(f.LostRecords, "record"), units.Counted(uint64(len(f.Gaps)), "domain"))
+	if tail.LostRecords > 0 || len(tail.Gaps) > 0 {
+		detail += fmt.Sprintf("; the collector lost %s and saw sequence gaps in %s",
+			units.Counted(tail.LostRecords, "record"), units.Counted(uint64(len(tail.Gaps)), "domain"))
 	}
-	if p := f.Period; p != nil && p.KernelDrops+p.LostRecords+p.LinkGaps > 0 {
-		detail += fmt.Sprintf("; the probe missed %s, lost %s and had %s",
-			units.Counted(p.KernelDrops, "frame"), units.Counted(p.LostRecords, "record"), units.Counted(p.LinkGaps, "link gap"))
+	if tail.Period != nil {
+		detail += describeLosses(tail.Period)
 	}
-	if p := f.Period; p != nil && p.Discarded() > 0 {
+	return detail
+}
+
+// describeLosses returns what a meter lost or aggregated in a period, as clauses that each start with "; ".
+func describeLosses(p *manifest.Period) (detail string) {
+	if p.KernelDrops+p.LostRecords+p.LinkGaps > 0 {
+		detail += "; the probe missed " + units.Counted(p.KernelDrops, "frame")
+		detail += ", lost " + units.Counted(p.LostRecords, "record")
+		detail += " and had " + units.Counted(p.LinkGaps, "link gap")
+	}
+	if p.Discarded() > 0 {
 		detail += "; the card discarded " + units.Counted(p.Discarded(), "frame")
 	}
-	if p := f.Period; p != nil && p.Aggregated != nil {
-		detail += fmt.Sprintf("; the probe aggregated %s of new flows from %s to %s", units.Counted(p.Aggregated.Packets, "packet"),
-			p.Aggregated.From.Format(time.RFC3339), p.Aggregated.To.Format(time.RFC3339))
+	if a := p.Aggregated; a != nil {
+		detail += fmt.Sprintf("; the probe aggregated %s of new flows from %s to %s",
+			units.Counted(a.Packets, "packet"), formatTime(a.From), formatTime(a.To))
 	}
-	if f.Period != nil && f.Period.NICUnread {
+	if p.NICUnread {
 		detail += "; the card's losses are not fully known"
 	}
 	return detail
 }
 
-func say(out *bufio.Writer, parts ...string) { _, _ = out.WriteString(strings.Join(parts, "") + "\n") }
+func formatTime(t time.Time) string { return t.Format(time.RFC3339) }
+
+// writeLine joins parts without spaces. A write error stays with out, for its Flush.
+func writeLine(out *bufio.Writer, parts ...string) {
+	_, _ = out.WriteString(strings.Join(parts, "") + "\n")
+}

@@ -19,20 +19,23 @@ import (
 	"flowprobe/internal/signing/cms"
 )
 
-// Sign adds id as a signer (RFC 5655, 9.1.2), and calls signed with each file's
-// number of signers. With anchors, it vouches for the files that they or id
-// verify. Without, it vouches for all or none: they must be whole, in an
-// unbroken chain, and have the same signers or none.
+// Sign adds id as a signer (RFC 5655, 9.1.2) to the files at paths. For each file that
+// has id's signature afterwards, it calls signed with the file's number of signers. The
+// error names every file that was refused or could not be signed.
+//
+// With anchors, it signs the files that verify under them or under id's own key. Without,
+// it signs all files or none: they must be unaltered, in an unbroken chain, and have the
+// same signers or none.
 func Sign(paths []string, id *cms.Identity, anchors []*x509.Certificate, signed func(path string, signers int)) error {
 	o := &Options{Excerpt: true}
 	o.Trust = cms.Trust{Anchors: anchors, Own: id.Chain[0], Anyone: anchors == nil, Now: time.Now()}
-	o.Unsigned = anchors == nil
+	o.AcceptUnsigned = anchors == nil
 	r, err := Run(paths, o)
 	if err != nil {
 		return err
 	}
 	for _, f := range r.Files {
-		if f.Status == Damaged { // it is as it was signed or given, and its readers are told
+		if f.Status == Damaged { // the damage is not from after a signature, and readers report it anyway
 			f.Status = OK
 		}
 	}
@@ -40,7 +43,7 @@ func Sign(paths []string, id *cms.Identity, anchors []*x509.Certificate, signed 
 		err = errors.Join(err, fmt.Errorf("sign %s: refused as %s: %s", f.Path, f.Status, f.Cause))
 	}
 	if anchors == nil {
-		if err = cmp.Or(err, sameSigners(r.Files, cms.KeyOf(id.Chain[0]))); err != nil {
+		if err = cmp.Or(err, checkSameSigners(r.Files, cms.KeyOf(id.Chain[0]))); err != nil {
 			return errors.Join(err, errors.New("nothing was signed (with --ca FILE, the files that verify are)"))
 		}
 	}
@@ -57,9 +60,10 @@ func Sign(paths []string, id *cms.Identity, anchors []*x509.Certificate, signed 
 	return err
 }
 
-// sameSigners is content if own has signed all, since nothing new is then vouched for.
-func sameSigners(files []*File, own string) error {
-	if !slices.ContainsFunc(files, func(f *File) bool { return f.SignedBy(own) == nil }) {
+// checkSameSigners fails unless all files have the same set of signers, which may be
+// empty. Files that ownKey has all signed pass too, since signing them again claims nothing new.
+func checkSameSigners(files []*File, ownKey string) error {
+	if !slices.ContainsFunc(files, func(f *File) bool { return f.SignedBy(ownKey) == nil }) {
 		return nil
 	}
 	signersOf := func(f *File) string {
@@ -74,7 +78,8 @@ func sameSigners(files []*File, own string) error {
 		if f.Signers == nil {
 			return f.Path + " is unsigned"
 		}
-		return fmt.Sprintf("%s has %s, first %q with key %.16s", f.Path, units.Counted(uint64(len(f.Signers)), "signer"), f.Signer, f.Signers[0].Key)
+		count := units.Counted(uint64(len(f.Signers)), "signer")
+		return fmt.Sprintf("%s has %s, first %q with key %.16s", f.Path, count, f.Signer, f.Signers[0].Key)
 	}
 	for _, f := range files {
 		if signersOf(f) != signersOf(files[0]) {
@@ -87,10 +92,11 @@ func sameSigners(files []*File, own string) error {
 	return nil
 }
 
-// addSigner signs the digest that was checked, whatever the file holds by now.
+// addSigner adds id to the signature of f, unless it is there, and returns the number of
+// signers. It signs the digest that was checked, whatever the file holds by now.
 func addSigner(f *File, id *cms.Identity) (signers int, err error) {
 	var digest [sha256.Size]byte
-	_, _ = hex.Decode(digest[:], []byte(f.SHA256)) // it is ours
+	_, _ = hex.Decode(digest[:], []byte(f.SHA256)) // Check has encoded it
 	signature, err := filereader.ReadSignature(osfile.System{}, f.Path)
 	if errors.Is(err, filereader.ErrUnsigned) {
 		signature = &cms.Signature{}
@@ -104,5 +110,6 @@ func addSigner(f *File, id *cms.Identity) (signers int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	return len(signature.Signers) + 1, osfile.Write(osfile.System{}, f.Path+filereader.SignatureSuffix, der, filewriter.Mode, true)
+	err = osfile.Write(osfile.System{}, f.Path+filereader.SignatureSuffix, der, filewriter.Mode, true)
+	return len(signature.Signers) + 1, err
 }

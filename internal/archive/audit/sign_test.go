@@ -11,22 +11,31 @@ import (
 	"flowprobe/internal/signing/cms"
 )
 
+// sign runs audit.Sign, and returns how many files it has signed.
 func sign(id *cms.Identity, anchors []*x509.Certificate, paths ...string) (signed int, err error) {
 	err = audit.Sign(paths, id, anchors, func(string, int) { signed++ })
 	return signed, err
 }
 
-func TestSigningVouchesOnlyForWhatVerifies(t *testing.T) {
-	id, newer, stranger := Identity(t, "probe"), Identity(t, "probe"), Identity(t, "probe")
+func TestOnlyWhatVerifiesIsSigned(t *testing.T) {
+	id := Identity(t, "probe") // all three have the same name
+	newer := Identity(t, "probe")
+	stranger := Identity(t, "probe")
 	for what, c := range map[string]struct {
 		tamper func(files []string)
-		cause  string
-		withCA int // files that are signed
+		cause  string // of the refusal without anchors
+		withCA int    // files that are signed with anchors
 	}{
-		"a stranger's last file": {func(f []string) { Edit(t, f[2]); Sign(t, f[2], stranger) }, "the signers differ", 2},
-		"an unsigned last file":  {func(f []string) { Edit(t, f[2]); Must(t, os.Remove(f[2]+".p7s")) }, "is unsigned", 2},
-		"an edited file":         {func(f []string) { Edit(t, f[1]) }, "refused as altered", 2},
-		"a hole":                 {func(f []string) { RemoveSigned(t, f[1]) }, "position 2, between", 2},
+		"a stranger's last file": {func(f []string) {
+			Edit(t, f[2])
+			Sign(t, f[2], stranger)
+		}, "the signers differ", 2},
+		"an unsigned last file": {func(f []string) {
+			Edit(t, f[2])
+			Must(t, os.Remove(f[2]+".p7s"))
+		}, "is unsigned", 2},
+		"an edited file": {func(f []string) { Edit(t, f[1]) }, "refused as altered", 2},
+		"a hole":         {func(f []string) { RemoveSigned(t, f[1]) }, "position 2, between", 2},
 		"a stranger on all files": {func(f []string) {
 			_, err := sign(stranger, nil, f...)
 			Must(t, err)

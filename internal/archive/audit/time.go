@@ -18,8 +18,8 @@ import (
 // clockAllowance is how far the probe's clock may be ahead of an authority's.
 const clockAllowance = time.Minute
 
-// Stretch is a time that no file covers, or that two do.
-type Stretch struct {
+// Interval is a gap or an overlap in a chain: a time that no file covers, or that two files do.
+type Interval struct {
 	After uint64    `json:"after"` // the position of the file before it
 	Start time.Time `json:"start"`
 	End   time.Time `json:"end"`
@@ -27,50 +27,53 @@ type Stretch struct {
 
 // Proof is how far time-stamp tokens cover a chain.
 type Proof struct {
-	Last manifest.ChainLink `json:"last"`
-	Path string             `json:"path"`
-	At   time.Time          `json:"at"`
+	Last manifest.ChainLink `json:"last"` // the latest file that has a good token
+	Path string             `json:"path"` // of that file
+	At   time.Time          `json:"at"`   // the time of its token
 	// LongestWait is the most time between the end of a file and the first token
 	// that covers it. Until then, the key's holder could have rewritten it.
 	LongestWait float64 `json:"longestWaitSeconds"`
 }
 
-// covers returns the time that a file accounts for, after one that ended at
-// before. A recovered file may have only whole seconds to show.
-func (f *File) covers(before time.Time) (start, end time.Time) {
-	if f.collected {
+// coveredTime returns the time that f accounts for. A recovered file without a period
+// has only the whole second in its name for a start. If the file before it ended within
+// that second, at previousEnd, f is taken to start there.
+func (f *File) coveredTime(previousEnd time.Time) (start, end time.Time) {
+	if f.ofCollector {
 		return manifest.StartOf(f.Chain.Name), f.SealedAt
-	} else if f.Tail != nil && f.Period != nil && !f.Recovered {
+	}
+	hasPeriod := f.Tail != nil && f.Period != nil
+	if hasPeriod && !f.Recovered {
 		return f.Period.Start, f.Period.End
 	}
 	start, end = manifest.StartOf(f.Chain.Name), f.lastExport
-	if f.Tail != nil && f.Period != nil {
+	if hasPeriod {
 		start, end = f.Period.Start, later(f.Period.End, end)
-	} else if before.Truncate(time.Second).Equal(start) {
-		start = before
+	} else if previousEnd.Truncate(time.Second).Equal(start) {
+		start = previousEnd
 	}
 	return start, later(start, end)
 }
 
-// joinPeriods finds the gaps and overlaps between the files of a span.
-func (s *Span) joinPeriods() {
+// findGapsAndOverlaps sets Start, End, Gaps and Overlaps from the times that the files cover.
+func (s *Span) findGapsAndOverlaps() {
 	for i, f := range s.files {
-		start, end := f.covers(s.End)
+		start, end := f.coveredTime(s.End)
 		switch {
 		case i == 0:
 			s.Start = start
-		case f.collected: // its sessions come and go, side by side
+		case f.ofCollector: // a collector's sessions run side by side, so gaps and overlaps mean nothing
 			s.Start = slices.MinFunc([]time.Time{s.Start, start}, time.Time.Compare)
 		case start.After(s.End):
-			s.Gaps = append(s.Gaps, Stretch{s.files[i-1].Chain.Position, s.End, start})
+			s.Gaps = append(s.Gaps, Interval{s.files[i-1].Chain.Position, s.End, start})
 		case start.Before(s.End):
-			s.Overlaps = append(s.Overlaps, Stretch{s.files[i-1].Chain.Position, start, s.End})
+			s.Overlaps = append(s.Overlaps, Interval{s.files[i-1].Chain.Position, start, s.End})
 		}
 		s.End = end
 	}
 }
 
-// readToken returns nil if there is none, or none is asked for.
+// readToken parses the token of the file at path. It returns nil if there is none, or if c has no authorities.
 func (c *Checker) readToken(path string) (*timestamp.Token, error) {
 	if c.Authorities == nil {
 		return nil, nil
@@ -84,6 +87,8 @@ func (c *Checker) readToken(path string) (*timestamp.Token, error) {
 	return timestamp.Parse(reply)
 }
 
+// checkToken verifies token, and the times that f claims against it. token and err are
+// the results of readToken, and sums are the digests of f.
 func (c *Checker) checkToken(f *File, token *timestamp.Token, err error, sums cms.Sums) {
 	if token != nil {
 		err = token.Verify(sums, c.Authorities)
@@ -91,24 +96,28 @@ func (c *Checker) checkToken(f *File, token *timestamp.Token, err error, sums cm
 	if err != nil {
 		f.fail(statusOf(err), "its time-stamp token fails: "+err.Error())
 	} else if token != nil {
-		f.StampedAt, f.stampedBy = token.Time, token.Time.Add(token.Accuracy+clockAllowance)
-		f.checkClaims(f)
+		f.StampedAt = token.Time
+		f.claimLimit = token.Time.Add(token.Accuracy + clockAllowance)
+		f.checkLatestClaim(f)
 	}
 }
 
-// checkClaims holds a file against the token of one that covers it.
-func (f *File) checkClaims(stamped *File) {
-	if !f.claims.After(stamped.stampedBy) {
+// checkLatestClaim fails f if it claims a time after the token of stamped, which is f
+// itself or a later file of its chain.
+func (f *File) checkLatestClaim(stamped *File) {
+	if !f.latestClaim.After(stamped.claimLimit) {
 		return
 	}
 	token := "its token"
 	if stamped != f {
 		token = "the token of " + filepath.Base(stamped.Path)
 	}
-	f.fail(Postdated, fmt.Sprintf("it claims %s, and %s proves that it existed at %s", f.claims.Format(time.RFC3339), token, stamped.StampedAt.Format(time.RFC3339)))
+	claimed, proven := f.latestClaim.Format(time.RFC3339), stamped.StampedAt.Format(time.RFC3339)
+	f.fail(Postdated, fmt.Sprintf("it claims %s, and %s proves that it existed at %s", claimed, token, proven))
 }
 
-// prove follows each token back through the links that it covers.
+// prove sets s.Proof, and checks each file against the earliest token that covers it. A
+// token covers its own file, and the files before as far back as the links are unbroken.
 func (s *Span) prove() {
 	var stamped *File // has the earliest token that covers the file at hand
 	for i, f := range slices.Backward(s.files) {
@@ -124,19 +133,20 @@ func (s *Span) prove() {
 		if s.Proof == nil {
 			s.Proof = &Proof{Last: f.link(), Path: f.Path, At: f.StampedAt}
 		}
-		f.checkClaims(stamped)
-		_, end := f.covers(time.Time{})
-		s.Proof.LongestWait = max(s.Proof.LongestWait, stamped.StampedAt.Sub(end).Round(time.Second).Seconds())
+		f.checkLatestClaim(stamped)
+		_, end := f.coveredTime(time.Time{})
+		wait := stamped.StampedAt.Sub(end).Round(time.Second)
+		s.Proof.LongestWait = max(s.Proof.LongestWait, wait.Seconds())
 	}
 }
 
-// checkProofs fails where tokens were asked for, and none proves anything.
+// checkProofs demands a good token for each chain, and for each file of no chain.
 func (r *Report) checkProofs() {
 	const cause = "no time-stamp token proves when it was written"
 	for _, s := range r.Chains {
 		s.prove()
 		if s.Proof == nil {
-			r.add(s.dir(), Missing, "chain "+s.ID+": "+cause)
+			r.addProblem(s.dir(), Missing, "chain "+s.ID+": "+cause)
 		}
 	}
 	for _, f := range r.Files {

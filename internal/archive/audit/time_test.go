@@ -12,17 +12,18 @@ import (
 )
 
 func TestATokenCoversEveryEarlierFile(t *testing.T) {
-	id, a, stranger := Identity(t, "probe"), NewAuthority(t, ""), NewAuthority(t, "")
+	id := Identity(t, "probe")
+	authority, stranger := NewAuthority(t, ""), NewAuthority(t, "")
 	dir, files := Chain(t, id, 3)
 	verify := func(says ...string) {
 		t.Helper()
 		o := Trusting(id)
-		o.Authorities = a.Anchors
+		o.Authorities = authority.Anchors
 		_, text := Verify(t, o, dir)
 		Contains(t, text, says...)
 	}
 	verify("no time-stamp token proves", "FAILED: 1 problem")
-	a.Stamp(t, files[1], "sha512")
+	authority.Stamp(t, files[1], "sha512")
 	verify("proven up to position 2", "No token covers the later files", "VERIFIED")
 	Must(t, os.WriteFile(files[2]+".tsr", Read(t, files[1]+".tsr"), 0o600))
 	verify("ALTERED", "3.ipfix: its time-stamp token fails: it is for other content", "FAILED: 1 problem")
@@ -31,12 +32,14 @@ func TestATokenCoversEveryEarlierFile(t *testing.T) {
 	Must(t, os.Truncate(files[2]+".tsr", 100))
 	verify("UNREADABLE", "FAILED: 1 problem")
 
+	// A third file with flows from an hour ahead, which the token of a fourth file covers.
 	RemoveSigned(t, files[2])
 	Must(t, os.Remove(files[2]+".tsr"))
 	Must(t, os.Remove(dir+"/.chain.json"))
 	store := archive.Config{Dir: dir, Signer: Signer(id)}
 	MeterDirectory(t, store, traffic.Pcap(traffic.Spaced(time.Now().Add(time.Hour), 0, NewFlows(1)...)))
 	MeterDirectory(t, store, CaptureOf(0, NewFlows(1)...))
-	a.Stamp(t, Glob(t, dir, "*4.ipfix")[0], "sha256")
-	verify("POSTDATED", "3.ipfix: it claims", "the token of flows-20090213T233130Z-0000000004.ipfix", "FAILED: 1 problem")
+	authority.Stamp(t, Glob(t, dir, "*4.ipfix")[0], "sha256")
+	verify("POSTDATED", "3.ipfix: it claims",
+		"the token of flows-20090213T233130Z-0000000004.ipfix", "FAILED: 1 problem")
 }
