@@ -31,5 +31,5 @@ func TestTheStoredCaptureIsWhatPackageTrafficBuilds(t *testing.T) {
 	start := time.Now().Truncate(time.Microsecond)
 	capture, err := demo.Capture(start)
 	Must(t, err)
-	Equal(t, "it is up to date (go generate writes it)", bytes.Equal(capture, build(start)), true)
+	EqualSlices(t, "the stored capture (go generate updates it)", capture, build(start))
 }

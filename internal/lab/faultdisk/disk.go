@@ -1,5 +1,5 @@
-// Package faultdisk is a disk for one folder that fails on demand, and knows at
-// each step what a power cut would leave.
+// Package faultdisk simulates the disk under one directory, for tests of crash safety. It can fail any operation, and
+// can tell at each step what a power cut would leave.
 package faultdisk
 
 import (
@@ -14,25 +14,25 @@ import (
 	"flowprobe/internal/host/osfile"
 )
 
-// Disk implements osfile.Disk on the host's, without ever waiting for that.
+// Disk implements osfile.Disk. It passes operations on to the host's file system, except for syncs, and keeps a model
+// of which data and names would be durable. It is safe for concurrent use once Before is set.
 type Disk struct {
-	// Before, if it is set, is called ahead of each operation, counted from 1. If it
-	// returns an error, the operation fails, and a write is half done.
+	// Before, if set, is called ahead of each operation. Operations are numbered from 1, and writes says whether this
+	// one needs free space. If Before returns an error, the operation fails with it, and a write is half done.
 	Before func(n int, writes bool) error
 
 	real osfile.System
-	dir  string
 
-	mu      sync.Mutex
-	count   int
-	names   map[string]*node // as a program sees them
-	durable map[string]*node // as they are on disk
-	renames []rename         // since the folder was synced
+	mu      sync.Mutex       // guards the fields below, and all nodes
+	count   int              // operations so far
+	names   map[string]*node // the directory as a program sees it
+	durable map[string]*node // the directory as of its last sync
+	renames []rename         // the changes of names since that sync
 }
 
-// New takes all that the folder has for synced.
+// New returns a Disk for dir, whose present content counts as synced.
 func New(dir string) (*Disk, error) {
-	d := &Disk{dir: dir, names: map[string]*node{}, durable: map[string]*node{}}
+	d := &Disk{names: map[string]*node{}, durable: map[string]*node{}}
 	names, err := d.real.List(dir)
 	for _, name := range names {
 		n := &node{}
@@ -44,13 +44,14 @@ func New(dir string) (*Disk, error) {
 	return d, err
 }
 
-// Operations returns how many there have been.
+// Operations returns the number of operations so far, including those that failed.
 func (d *Disk) Operations() int {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return d.count
 }
 
+// step counts an operation, and returns the error that Before injects into it.
 func (d *Disk) step(writes bool) error {
 	d.mu.Lock()
 	d.count++
@@ -62,8 +63,9 @@ func (d *Disk) step(writes bool) error {
 	return d.Before(n, writes)
 }
 
-// rename notes a change of names. Either may be empty.
-func (d *Disk) rename(from, to string, n *node) {
+// recordRename notes a change of names that is not durable yet. A creation has an empty from, and its new node in n.
+// A removal has an empty to.
+func (d *Disk) recordRename(from, to string, n *node) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	r := rename{filepath.Base(from), filepath.Base(to), n}
@@ -84,7 +86,7 @@ func (d *Disk) Open(path string, flag int, mode fs.FileMode) (osfile.File, error
 		return nil, err
 	}
 	if flag&os.O_CREATE != 0 { // always with O_EXCL
-		d.rename("", path, &node{})
+		d.recordRename("", path, &node{})
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -106,7 +108,7 @@ func (d *Disk) Rename(from, to string, replace bool) error {
 		err = d.real.Rename(from, to, replace)
 	}
 	if err == nil {
-		d.rename(from, to, nil)
+		d.recordRename(from, to, nil)
 	}
 	return err
 }
@@ -118,7 +120,7 @@ func (d *Disk) Remove(path string) error {
 		err = d.real.Remove(path)
 	}
 	if err == nil {
-		d.rename(path, "", nil)
+		d.recordRename(path, "", nil)
 	}
 	return err
 }
@@ -138,17 +140,20 @@ func (d *Disk) SyncDir(string) error {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.durable, d.renames = maps.Clone(d.names), nil
+	d.durable = maps.Clone(d.names)
+	d.renames = nil
 	return nil
 }
 
+// file is an open file of a Disk. Each of its operations but Close and Name counts as a step.
 type file struct {
 	osfile.File
 	disk *Disk
 	node *node
 }
 
-func (f *file) note(c change) {
+// recordChange notes a change of content that is not durable yet.
+func (f *file) recordChange(c change) {
 	f.disk.mu.Lock()
 	defer f.disk.mu.Unlock()
 	f.node.pending = append(f.node.pending, c)
@@ -174,7 +179,7 @@ func (f *file) WriteAt(b []byte, at int64) (int, error) {
 		b = b[:len(b)/2]
 	}
 	n, err := f.File.WriteAt(b, at)
-	f.note(change{at: int(at), data: bytes.Clone(b[:n])})
+	f.recordChange(change{at: int(at), data: bytes.Clone(b[:n])})
 	return n, cmp.Or(failure, err)
 }
 
@@ -182,17 +187,18 @@ func (f *file) Truncate(size int64) error {
 	if err := f.disk.step(false); err != nil {
 		return err
 	}
-	f.note(change{at: int(size), cuts: true})
+	f.recordChange(change{at: int(size), truncates: true})
 	return f.File.Truncate(size)
 }
 
-// Sync forgets the data that it fails to write, as Linux does.
+// Sync makes the pending changes durable. If it fails, the pending writes are dropped, as on Linux, so a second Sync
+// succeeds without storing them.
 func (f *file) Sync() error {
 	err := f.disk.step(true)
 	f.disk.mu.Lock()
 	defer f.disk.mu.Unlock()
 	for _, c := range f.node.pending {
-		if err == nil || c.cuts {
+		if err == nil || c.truncates {
 			f.node.durable = c.apply(bytes.Clone(f.node.durable))
 		}
 	}

@@ -12,41 +12,45 @@ import (
 	"slices"
 )
 
-const sector = 512
+// sectorSize is the number of bytes that a disk writes atomically.
+const sectorSize = 512
 
-// node is a file's content.
+// node is a file's content, under whatever names it has.
 type node struct {
-	durable []byte
-	pending []change // since it was synced
+	durable []byte   // as of the last sync
+	pending []change // since the last sync, in order
 }
 
-// change writes data at an offset, or cuts the file there.
+// change writes data at an offset, or truncates the file there.
 type change struct {
-	at   int
-	data []byte
-	cuts bool
+	at        int
+	data      []byte
+	truncates bool
 }
 
+// apply returns content after the change, padded with zeros if the change lies beyond its end. It may modify content.
 func (c change) apply(content []byte) []byte {
 	end := c.at + len(c.data)
 	content = append(content, make([]byte, max(0, end-len(content)))...)
-	if c.cuts {
+	if c.truncates {
 		return content[:end]
 	}
 	copy(content[c.at:], c.data)
 	return content
 }
 
-// sectors splits a change into those that a disk makes whole or not at all.
+// sectors splits a change at sector boundaries, into parts that each survive a power cut whole or not at all.
 func (c change) sectors() (parts []change) {
-	for len(c.data) > sector-c.at%sector {
-		n := sector - c.at%sector
-		parts, c = append(parts, change{at: c.at, data: c.data[:n]}), change{at: c.at + n, data: c.data[n:]}
+	for len(c.data) > sectorSize-c.at%sectorSize {
+		n := sectorSize - c.at%sectorSize
+		parts = append(parts, change{at: c.at, data: c.data[:n]})
+		c = change{at: c.at + n, data: c.data[n:]}
 	}
 	return append(parts, c)
 }
 
-// rename is a change of names. "." stands for none.
+// rename is a change of names in the directory. A creation has "." as from, and a removal has "." as to, since that is
+// what filepath.Base makes of an empty path.
 type rename struct {
 	from, to string
 	node     *node
@@ -61,20 +65,21 @@ func (r rename) apply(names map[string]*node) {
 	}
 }
 
-// Image is what a folder holds.
+// Image is a snapshot of a directory: the content of each file, by name.
 type Image map[string][]byte
 
-// Cut returns what a power cut leaves now. Each sector and each change of names
-// that was not synced survives with the given chance: 1 is a kill.
+// Cut returns what a power cut would leave now, and does not change the Disk. Each sector and each change of names
+// that was not synced survives with the given chance. A chance of 1 simulates a kill of the process.
 func (d *Disk) Cut(chance float64, random *rand.Rand) Image {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	names, image := maps.Clone(d.durable), Image{}
+	names := maps.Clone(d.durable)
 	for _, r := range d.renames {
 		if random.Float64() < chance {
 			r.apply(names)
 		}
 	}
+	image := Image{}
 	for _, name := range slices.Sorted(maps.Keys(names)) {
 		content := bytes.Clone(names[name].durable)
 		for _, c := range names[name].pending {
@@ -89,17 +94,17 @@ func (d *Disk) Cut(chance float64, random *rand.Rand) Image {
 	return image
 }
 
-// Digest tells images apart.
+// Digest returns a hash of the names and contents, which serves as a comparable key for the image.
 func (m Image) Digest() [sha256.Size]byte {
 	h := sha256.New()
 	for _, name := range slices.Sorted(maps.Keys(m)) {
-		_, _ = fmt.Fprintln(h, name, len(m[name])) // a hash takes all
+		_, _ = fmt.Fprintln(h, name, len(m[name])) // writing to a hash cannot fail
 		h.Write(m[name])
 	}
 	return [sha256.Size]byte(h.Sum(nil))
 }
 
-// Restore makes a folder hold the image, and nothing else.
+// Restore replaces the content of dir with the image.
 func (m Image) Restore(dir string) error {
 	err := cmp.Or(os.RemoveAll(dir), os.MkdirAll(dir, 0o700))
 	for name, content := range m {

@@ -13,67 +13,67 @@ import (
 	"flowprobe/internal/sink"
 )
 
-// Live drives a folder as live capture would, on a clock of its own. It syncs
-// after each batch, and starts a file each minute. Each record has a source
-// port of its own.
+// Live drives a directory sink as live capture would, on a simulated clock. The sink syncs after each batch, and
+// starts a file each minute. Each record has a source port of its own, so tests can tell which records survive.
 type Live struct {
 	*sink.Directory
-	Made uint64
+	Made uint64 // the number of records passed to the sink so far
 
-	record   flow.Record
-	progress meter.Progress
+	record   flow.Record    // the model of all records
+	progress meter.Progress // its Now is the simulated clock
 }
 
-// keeper is a sink that keeps a record.
-type keeper struct{ records []flow.Record }
+// recordingSink keeps every record that it is given.
+type recordingSink struct{ records []flow.Record }
 
-func (k *keeper) Write(b *flow.Batch, _ *meter.Progress) error {
-	k.records = append(k.records, b.Records...)
+func (s *recordingSink) Write(b *flow.Batch, _ *meter.Progress) error {
+	s.records = append(s.records, b.Records...)
 	return nil
 }
 
-func (*keeper) Close(*meter.Progress) error { return nil }
+func (*recordingSink) Close(*meter.Progress) error { return nil }
 
-// sample is what the meter makes of one packet.
-var sample struct {
+// modelRecord is the record that the meter makes of one packet. The first call of StartLive fills it in.
+var modelRecord struct {
 	sync.Once
 	flow.Record
 }
 
-// StartLive opens a folder so many minutes after the full minute before Epoch.
+// StartLive opens a directory sink, with the clock at the given number of minutes after the last full minute before
+// Epoch. Source ports start at 1000*minute, so that runs which start at different minutes can be told apart.
 func StartLive(t *testing.T, store archive.Config, minute int) (*Live, error) {
 	t.Helper()
-	sample.Do(func() {
-		var k keeper
-		_, err := MeterInto(t, MeterConfig(), CaptureOf(0, NewFlows(1)...), &k)
+	modelRecord.Do(func() {
+		var recorded recordingSink
+		_, err := MeterInto(t, MeterConfig(), CaptureOf(0, NewFlows(1)...), &recorded)
 		Must(t, err)
-		sample.Record = k.records[0]
+		modelRecord.Record = recorded.records[0]
 	})
 	cfg := FileConfig
 	cfg.Live = true
-	folder, err := sink.NewDirectory(store, sink.Rotation{Every: time.Minute, Size: 1 << 30}, cfg)
-	l := &Live{Directory: folder, record: sample.Record}
+	directory, err := sink.NewDirectory(store, sink.Rotation{Every: time.Minute, Size: 1 << 30}, cfg)
+	l := &Live{Directory: directory, record: modelRecord.Record}
 	l.record.SrcPort = uint16(1000 * minute)
 	l.progress.Now = Epoch.Truncate(time.Minute).Add(time.Duration(minute) * time.Minute).UnixNano()
 	return l, err
 }
 
-// Make writes a batch of n records, and then lets time pass.
+// Make writes a batch of n records, and then advances the clock by pass.
 func (l *Live) Make(n int, pass time.Duration) {
 	batch := flow.Batch{Records: slices.Repeat([]flow.Record{l.record}, n)}
 	for i := range batch.Records {
 		batch.Records[i].SrcPort += uint16(l.Made) + uint16(i)
 	}
 	l.Made += uint64(n)
-	_ = l.Write(&batch, &l.progress) // a folder never ends a run
+	_ = l.Write(&batch, &l.progress) // a directory sink counts its losses instead of failing
 	l.progress.Now += int64(pass)
 }
 
-// Stop ends the run.
+// Stop closes the sink, which seals the open file.
 func (l *Live) Stop() error { return l.Close(&l.progress) }
 
-// Crashed returns a copy of dir as a kill leaves it, with so many sealed files
-// and an open one, each of ten records in two batches.
+// Crashed returns a directory as a kill leaves it: with the given number of sealed files and an open one, each of ten
+// records in two batches. It ignores store.Dir.
 func Crashed(t *testing.T, store archive.Config, sealed int) (dir string) {
 	t.Helper()
 	store.Dir = t.TempDir()

@@ -21,13 +21,13 @@ import (
 	"flowprobe/internal/sink"
 )
 
-// Headers of packets for the host that a netlab.Wire leads to.
+// To4 and To6 are the IP headers of packets for the host that a netlab.Wire leads to.
 var (
 	To4 = traffic.IP("192.0.2.1", netlab.Target4)
 	To6 = traffic.IP("2001:db8::1", netlab.Target6)
 )
 
-// NewFlows returns frames that are each of another flow.
+// NewFlows returns n UDP frames, each of a different flow. Frame i has the source port i, modulo 65,536.
 func NewFlows(n int) (frames [][]byte) {
 	for i := range n {
 		frames = append(frames, traffic.Ether(To4, traffic.UDP(uint16(i), uint16(50000+i>>16))))
@@ -35,7 +35,7 @@ func NewFlows(n int) (frames [][]byte) {
 	return frames
 }
 
-// CaptureOf returns a capture of frames that are a step apart, from Epoch on.
+// CaptureOf returns a pcap file of frames that are step apart, from Epoch on.
 func CaptureOf(step time.Duration, frames ...[]byte) []byte {
 	return traffic.Pcap(traffic.Spaced(Epoch, step, frames...))
 }
@@ -48,7 +48,8 @@ func MeterConfig() meter.Config {
 	}
 }
 
-// MeterInto meters a capture into sinks.
+// MeterInto meters a capture file's content into sinks, and returns the results of the run. Damage in the capture ends
+// the test.
 func MeterInto(t *testing.T, cfg meter.Config, capture []byte, sinks ...meter.Sink) (meter.Stats, error) {
 	t.Helper()
 	file := pcapfile.ReadStream(bytes.NewReader(capture))
@@ -61,10 +62,10 @@ func MeterInto(t *testing.T, cfg meter.Config, capture []byte, sinks ...meter.Si
 	return stats, err
 }
 
-// FileConfig is that of a sink for a capture.
+// FileConfig configures a sink for file input, in observation domain 1.
 var FileConfig = sink.FileConfig{Records: flowipfix.Config{Domain: 1}}
 
-// MeterFile meters a capture into a file of no chain, which id signs unless it is nil.
+// MeterFile meters a capture into an unchained file, and returns its path. The file is signed unless id is nil.
 func MeterFile(t *testing.T, cfg meter.Config, capture []byte, id *cms.Identity) (string, meter.Stats) {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "flows.ipfix")
@@ -77,16 +78,16 @@ func MeterFile(t *testing.T, cfg meter.Config, capture []byte, id *cms.Identity)
 	return path, stats
 }
 
-// MeterDirectory meters a capture into a folder's chain, with a file for each minute.
+// MeterDirectory meters a capture into the chain of store.Dir, with a file for each minute.
 func MeterDirectory(t *testing.T, store archive.Config, capture []byte) {
 	t.Helper()
-	folder, err := sink.NewDirectory(store, sink.Rotation{Every: time.Minute, Size: 1 << 30}, FileConfig)
+	directory, err := sink.NewDirectory(store, sink.Rotation{Every: time.Minute, Size: 1 << 30}, FileConfig)
 	Must(t, err)
-	_, err = MeterInto(t, MeterConfig(), capture, folder)
+	_, err = MeterInto(t, MeterConfig(), capture, directory)
 	Must(t, err)
 }
 
-// Chain makes a folder of so many files with a flow each, and returns them.
+// Chain writes a chain of n files with one flow each, signed by id, and returns the new directory and its files.
 func Chain(t *testing.T, id *cms.Identity, n int) (dir string, files []string) {
 	t.Helper()
 	dir = t.TempDir()

@@ -1,4 +1,5 @@
-// Package flowtest makes flows, files and chains for tests, and reads them back.
+// Package flowtest makes flows, files and chains for tests, and reads them back. It also has stand-ins for the
+// probe's peers: UDP and TCP collectors, and a time-stamp authority.
 package flowtest
 
 import (
@@ -20,10 +21,10 @@ import (
 // Epoch is when test traffic begins.
 var Epoch = time.Date(2009, 2, 13, 23, 31, 30, 0, time.UTC)
 
-// Record is an object that `dump --format json` printed.
+// Record is one line of `dump --format json`: values by element name.
 type Record map[string]json.RawMessage
 
-// Get returns the values of the keys that r has, joined by spaces.
+// Get returns the values of the keys without their quotes, joined by spaces. It leaves out keys that r lacks.
 func (r Record) Get(keys ...string) string {
 	var values []string
 	for _, key := range keys {
@@ -34,9 +35,9 @@ func (r Record) Get(keys ...string) string {
 	return strings.Join(values, " ")
 }
 
-// Number returns the value of a key.
+// Number returns the value of a key, or 0 if it is missing or no unsigned integer.
 func (r Record) Number(key string) (n uint64) {
-	_ = json.Unmarshal(r[key], &n) // a missing key counts as 0
+	_ = json.Unmarshal(r[key], &n)
 	return n
 }
 
@@ -51,13 +52,13 @@ func ParseRecords(t *testing.T, text string) (records []Record) {
 	return records
 }
 
-// Dump reads the flow records of files and folders, which must be undamaged.
+// Dump reads the flow records of files and directories. Any damage fails the test.
 func Dump(t *testing.T, paths ...string) []Record {
 	t.Helper()
 	return dump(t, false, paths)
 }
 
-// DumpAll reads their options records too.
+// DumpAll is Dump with the options records too.
 func DumpAll(t *testing.T, paths ...string) []Record {
 	t.Helper()
 	return dump(t, true, paths)
@@ -68,7 +69,10 @@ func dump(t *testing.T, options bool, paths []string) []Record {
 	var out strings.Builder
 	printer, err := report.NewDump(&out, report.DumpConfig{Format: "json", Options: options})
 	Must(t, err)
-	s := source.Source{OnRecord: printer.Write, OnDamage: func(path string, err error) { t.Errorf("%s: %v", path, err) }}
+	s := source.Source{
+		OnRecord: printer.Write,
+		OnDamage: func(path string, err error) { t.Errorf("%s: %v", path, err) },
+	}
 	listing, err := filereader.List(paths)
 	Must(t, err)
 	for _, path := range listing.Files {
@@ -78,7 +82,8 @@ func dump(t *testing.T, options bool, paths []string) []Record {
 	return ParseRecords(t, out.String())
 }
 
-// Table returns a sorted line for each record, with the values of the keys.
+// Table returns a line for each record with the values of the keys, as Get gives them. The lines are sorted, and
+// records that have none of the keys are left out.
 func Table(records []Record, keys ...string) string {
 	var lines []string
 	for _, r := range records {
@@ -90,7 +95,7 @@ func Table(records []Record, keys ...string) string {
 	return strings.Join(lines, "\n")
 }
 
-// Without returns the records as sorted lines, less some keys.
+// Without deletes keys from the records, in place, and returns what is left as sorted lines for comparison.
 func Without(records []Record, keys ...string) string {
 	var lines []string
 	for _, r := range records {
@@ -103,7 +108,7 @@ func Without(records []Record, keys ...string) string {
 	return strings.Join(lines, "\n")
 }
 
-// PacketsIn adds up the forward packets.
+// PacketsIn returns the sum of the records' packets in the forward direction.
 func PacketsIn(records []Record) (sum uint64) {
 	for _, r := range records {
 		sum += r.Number("packetDeltaCount")
@@ -111,32 +116,40 @@ func PacketsIn(records []Record) (sum uint64) {
 	return sum
 }
 
-// ByTuple sums records into the rows of a corpus table.
+// ByTuple sums flow records by 5-tuple, and returns sorted lines in the form of the corpus's tables: source and
+// destination address, protocol, source and destination port, packets and octets.
 func ByTuple(records []Record) string {
-	sums := map[string][2]uint64{}
+	type totals struct{ packets, octets uint64 }
+	sums := map[string]totals{}
 	for _, r := range records {
 		if r["packetDeltaCount"] == nil {
 			continue
 		}
-		tuple := fmt.Sprint(netip.MustParseAddr(r.Get("sourceIPv4Address", "sourceIPv6Address")), " ",
-			netip.MustParseAddr(r.Get("destinationIPv4Address", "destinationIPv6Address")), " ",
-			r.Get("protocolIdentifier", "sourceTransportPort", "destinationTransportPort"))
-		sums[tuple] = [2]uint64{sums[tuple][0] + r.Number("packetDeltaCount"), sums[tuple][1] + r.Number("octetDeltaCount")}
+		// Tools spell IPv6 addresses differently, so they are parsed and printed again.
+		src := netip.MustParseAddr(r.Get("sourceIPv4Address", "sourceIPv6Address"))
+		dst := netip.MustParseAddr(r.Get("destinationIPv4Address", "destinationIPv6Address"))
+		transport := r.Get("protocolIdentifier", "sourceTransportPort", "destinationTransportPort")
+		tuple := fmt.Sprint(src, " ", dst, " ", transport)
+		sum := sums[tuple]
+		sum.packets += r.Number("packetDeltaCount")
+		sum.octets += r.Number("octetDeltaCount")
+		sums[tuple] = sum
 	}
 	var rows []string
 	for tuple, sum := range sums {
-		rows = append(rows, fmt.Sprintln(tuple, sum[0], sum[1]))
+		rows = append(rows, fmt.Sprintln(tuple, sum.packets, sum.octets))
 	}
 	slices.Sort(rows)
 	return strings.Join(rows, "")
 }
 
-// Messages splits a stream.
+// Messages splits a stream of whole IPFIX messages.
 func Messages(t *testing.T, stream string) (all [][]byte) {
 	for b := []byte(stream); len(b) > 0; {
 		h, err := ipfix.ParseHeader(b)
 		Must(t, err)
-		all, b = append(all, b[:h.Length]), b[h.Length:]
+		all = append(all, b[:h.Length])
+		b = b[h.Length:]
 	}
 	return all
 }

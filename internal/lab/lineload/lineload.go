@@ -5,7 +5,8 @@
 // transmitted, and one CPU reaches millions of frames a second. It needs root.
 package lineload
 
-//go:generate go run github.com/cilium/ebpf/cmd/bpf2go -target bpfel -tags linux -no-global-types -type counters load load.c -- -Wall -Werror -I/usr/include/$MULTIARCH -fdebug-prefix-map=/usr/include/$MULTIARCH=/usr/include
+//go:generate -command compile go run github.com/cilium/ebpf/cmd/bpf2go -target bpfel -tags linux -no-global-types
+//go:generate compile -type counters load load.c -- -Wall -Werror -I/usr/include/$MULTIARCH -fdebug-prefix-map=/usr/include/$MULTIARCH=/usr/include
 
 import (
 	"encoding/binary"
@@ -23,7 +24,8 @@ import (
 const (
 	// MinRate is the lowest rate that the program can keep, in frames a second.
 	MinRate = 300_000
-	// BystanderPackets is the length of each bystander's flow.
+	// BystanderPackets is the number of packets in each bystander's flow. A bystander is an ordinary flow that begins
+	// during a flood, and whose record shows whether the probe keeps such flows exact.
 	BystanderPackets = 10
 	// BystanderHost is the last byte of the address that bystanders send to.
 	BystanderHost = 3
@@ -33,12 +35,12 @@ const (
 type Traffic struct {
 	// Frame is the model of all frames. Its innermost packet is TCP or UDP.
 	Frame []byte
-	// IPAt is the offset of the innermost IP header, which has no options.
+	// IPAt is the offset of the innermost IP header, which must have no options.
 	IPAt int
 	// Flows is how many flows take turns at random. With 0, each frame is a new flow.
 	Flows int
-	// SourceBits and DestinationBits are how many of an address's last bits
-	// differ among the flows, up to 32. The source port always differs.
+	// SourceBits and DestinationBits are how many low bits of each address differ among the flows, up to 32. The
+	// source port always differs.
 	SourceBits, DestinationBits int
 	// Replies sends half of the frames in the other direction.
 	Replies bool
@@ -64,12 +66,14 @@ type Result struct {
 	Bystanders int
 }
 
-// Offer runs the load on the calling thread. The frames seem to arrive on the
-// interface with the given index, in that thread's network namespace.
+// Offer runs the load through program on the calling thread, and returns when the load has ended. The frames seem to
+// arrive on the interface with the given index, in that thread's network namespace.
 func (l *Load) Offer(program *ebpf.Program, ifindex int) (Result, error) {
 	frames := l.Rate * l.Duration.Seconds()
 	if l.Rate < MinRate || frames > math.MaxUint32 {
-		return Result{}, fmt.Errorf("offer %.0f frames a second for %v: the rate must be at least %d, and the frames fewer than 2^32", l.Rate, l.Duration, MinRate)
+		return Result{}, fmt.Errorf(
+			"offer %.0f frames a second for %v: the rate must be at least %d, and the frames fewer than 2^32",
+			l.Rate, l.Duration, MinRate)
 	}
 	objects, err := l.load(uint64(frames))
 	if err != nil {
@@ -80,7 +84,8 @@ func (l *Load) Offer(program *ebpf.Program, ifindex int) (Result, error) {
 		return Result{}, fmt.Errorf("link to the program under test: %w", err)
 	}
 	context := xdpContext{DataEnd: uint32(len(l.Frame)), IngressIfindex: uint32(ifindex)}
-	if _, err := objects.Offer.Run(&ebpf.RunOptions{Data: l.Frame, Context: context, Repeat: uint32(frames)}); err != nil {
+	options := &ebpf.RunOptions{Data: l.Frame, Context: context, Repeat: uint32(frames)}
+	if _, err := objects.Offer.Run(options); err != nil {
 		return Result{}, fmt.Errorf("offer frames: %w", err)
 	}
 	var progress loadCounters
@@ -108,10 +113,13 @@ func (l *Load) load(frames uint64) (*loadObjects, error) {
 	if bpf.Probe().MultiBuffer { // a tail call needs the same flag on both programs
 		spec.Programs[loadProgOffer].Flags |= unix.BPF_F_XDP_HAS_FRAGS
 	}
-	sourceAt, destinationAt, portsAt := l.IPAt+12, l.IPAt+16, l.IPAt+20
+	// The program rewrites four bytes of each address: all of an IPv4 address, or the end of an IPv6 address.
+	sourceAt, destinationAt := l.IPAt+12, l.IPAt+16
 	if l.Frame[l.IPAt]>>4 == 6 {
-		sourceAt, destinationAt, portsAt = l.IPAt+20, l.IPAt+36, l.IPAt+40
+		sourceAt, destinationAt = l.IPAt+20, l.IPAt+36
 	}
+	portsAt := destinationAt + 4
+	// Both functions give words in network order, as the little-endian program loads them from the frame.
 	word := func(at int) uint32 { return binary.LittleEndian.Uint32(l.Frame[at:]) }
 	mask := func(bits int) uint32 {
 		return binary.LittleEndian.Uint32(binary.BigEndian.AppendUint32(nil, uint32(uint64(1)<<bits-1)))

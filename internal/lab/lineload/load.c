@@ -7,11 +7,11 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
-#define FRAMES_PER_READING 32 // of the clock
-#define MAX_SPINS 8192        // for one such burst; this sets the lowest rate
-#define SCATTER 0x9e3779b97f4a7c15ULL
+#define FRAMES_PER_READING 32 // frames in a burst, between two readings of the clock
+#define MAX_SPINS 8192        // of the wait before a burst; this sets the lowest rate
+#define SCATTER 0x9e3779b97f4a7c15ULL // odd, so a product with it keeps distinct numbers distinct
 
-// Where the innermost packet's fields lie in the frame. Of an IPv6 address, the last four bytes.
+// Offsets of the innermost packet's fields in the frame. For an IPv6 address, the offset of its last four bytes.
 const volatile __u32 source_at, destination_at, ports_at, length_at;
 const volatile __u32 source, destination, bystanders_destination; // in network order
 const volatile __u16 destination_port;                            // in network order
@@ -19,15 +19,15 @@ const volatile __u32 source_mask, destination_mask;               // the bits th
 
 const volatile __u64 flows; // 0 makes each frame a flow of its own
 const volatile __u8 replies, imix;
-const volatile __u64 bystander_every = ~0ULL; // frames
+const volatile __u64 bystander_every = ~0ULL; // one frame in this many is a bystander's
 const volatile __u32 bystander_packets = 1;
 
-const volatile __u64 picoseconds_apart, duration;
+const volatile __u64 picoseconds_apart, duration; // the duration is in nanoseconds
 
 struct counters {
 	__u64 frames, bystander_frames;
 	__u64 began, ended; // CLOCK_MONOTONIC
-	__u64 random, next_bystander;
+	__u64 random, next_bystander; // the random generator's state; frames since the last bystander's
 	__u64 length; // of the frame, under IMIX
 } progress = {.length = 60};
 
@@ -62,7 +62,7 @@ static __always_inline __u32 resize(struct xdp_md *xdp)
 	return length;
 }
 
-// Returns 48 bits that stand for the next frame's flow. No two flows have the same.
+// Returns 48 bits that identify the next frame's flow. Different flows get different bits.
 static __always_inline __u64 next_flow(void)
 {
 	progress.random = progress.random * 6364136223846793005ULL + 1442695040888963407ULL;

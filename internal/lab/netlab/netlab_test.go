@@ -23,8 +23,10 @@ func TestAHostHasNoWayOut(t *testing.T) {
 	Must(t, err)
 	Equal(t, "routes", len(routes), 0)
 
-	Must(t, wire.Send(slices.Repeat([][]byte{Ether(IP("192.0.2.1", netlab.Target4), UDP(1, 2))}, 300)...))
+	frame := Ether(IP("192.0.2.1", netlab.Target4), UDP(1, 2))
+	Must(t, wire.Send(slices.Repeat([][]byte{frame}, 300)...))
 	link, err := host.LinkByName("eth1")
 	Must(t, err)
-	Equal(t, "frames received and sent", [2]uint64{link.Attrs().Statistics.RxPackets, link.Attrs().Statistics.TxPackets}, [2]uint64{300, 0})
+	Equal(t, "frames received", link.Attrs().Statistics.RxPackets, 300)
+	Equal(t, "frames sent", link.Attrs().Statistics.TxPackets, 0)
 }

@@ -12,10 +12,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Wire sends whole frames out of an interface.
+// Wire is a packet socket that sends whole frames out of an interface. Several goroutines may call Send at once.
 type Wire struct{ fd int }
 
-// OpenWire opens an interface of the calling thread's namespace.
+// OpenWire opens an interface of the calling thread's namespace. The caller closes the result.
 func OpenWire(name string) (*Wire, error) {
 	link, err := net.InterfaceByName(name)
 	if err != nil {
@@ -43,19 +43,20 @@ func awaitRunning(index int) {
 	}
 }
 
-type multiHeader struct {
+// mmsghdr is the kernel's struct of that name.
+type mmsghdr struct {
 	header unix.Msghdr
 	sent   uint32
 }
 
-// maxRefusals is how often in a row Send tries a frame that a full queue refuses.
+// maxRefusals is how many times in a row Send retries, a millisecond apart, when the interface's queue is full.
 const maxRefusals = 5000
 
-// Send sends the frames in order.
+// Send sends the frames in order. No frame may be empty.
 func (w *Wire) Send(frames ...[]byte) error {
 	const burst = 256
 	var vectors [burst]unix.Iovec
-	var headers [burst]multiHeader
+	var headers [burst]mmsghdr
 	for chunk := range slices.Chunk(frames, burst) {
 		for i, frame := range chunk {
 			vectors[i].Base = &frame[0]
@@ -64,10 +65,12 @@ func (w *Wire) Send(frames ...[]byte) error {
 			headers[i].header.SetIovlen(1)
 		}
 		for sent, refusals := 0, 0; sent < len(chunk); {
-			n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(w.fd), uintptr(unsafe.Pointer(&headers[sent])), uintptr(len(chunk)-sent), 0, 0, 0)
+			first, count := unsafe.Pointer(&headers[sent]), uintptr(len(chunk)-sent)
+			n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(w.fd), uintptr(first), count, 0, 0, 0)
 			switch {
 			case errno == 0:
-				sent, refusals = sent+int(n), 0
+				sent += int(n)
+				refusals = 0
 			case errno == unix.ENOBUFS && refusals < maxRefusals:
 				refusals++
 				time.Sleep(time.Millisecond)

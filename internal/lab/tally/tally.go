@@ -19,13 +19,16 @@ type testID struct{ pkg, name string }
 // tally counts tests and subtests.
 type tally struct {
 	passed, failed int
-	skipped        map[string]int // by reason
-	output         map[testID][]string
-	blamed         map[string]bool // packages with a test that failed
+	skipped        map[string]int      // by reason
+	output         map[testID][]string // of the tests that have not ended yet
+	hasFailedTest  map[string]bool     // by package
 }
 
+// read counts a stream of events to its end, and writes to out what the user should see meanwhile.
 func (t *tally) read(events io.Reader, out io.Writer) error {
-	t.skipped, t.output, t.blamed = map[string]int{}, map[testID][]string{}, map[string]bool{}
+	t.skipped = map[string]int{}
+	t.output = map[testID][]string{}
+	t.hasFailedTest = map[string]bool{}
 	for decoder := json.NewDecoder(events); ; {
 		var e event
 		if err := decoder.Decode(&e); errors.Is(err, io.EOF) {
@@ -33,14 +36,15 @@ func (t *tally) read(events io.Reader, out io.Writer) error {
 		} else if err != nil {
 			return err
 		}
-		if _, err := io.WriteString(out, t.take(e)); err != nil {
+		if _, err := io.WriteString(out, t.count(e)); err != nil {
 			return err
 		}
 	}
 }
 
-// take returns what is to be shown of an event.
-func (t *tally) take(e event) (show string) {
+// count records an event, and returns the text to show for it. A test's output is held back, and shown only if the
+// test fails.
+func (t *tally) count(e event) (show string) {
 	id := testID{e.Package, e.Test}
 	switch {
 	case e.Action == "build-output":
@@ -59,7 +63,7 @@ func (t *tally) take(e event) (show string) {
 		return t.failPackage(e.Package)
 	case e.Action == "fail":
 		t.failed++
-		t.blamed[e.Package] = true
+		t.hasFailedTest[e.Package] = true
 		show = strings.Join(t.output[id], "")
 	case e.Action == "pass" && e.Test != "":
 		t.passed++
@@ -72,17 +76,17 @@ func (t *tally) take(e event) (show string) {
 	return show
 }
 
-// failPackage fails the tests that a panic or a timeout kept from ending. A
-// package that fails without a test, as when it doesn't build, counts as one.
+// failPackage counts as failed the tests of pkg that a panic or a timeout kept from ending, and returns their output.
+// A package that fails without a failed test, as when it doesn't build, counts as one failure.
 func (t *tally) failPackage(pkg string) (show string) {
 	for id, lines := range t.output {
 		if id.pkg == pkg {
 			t.failed++
-			t.blamed[pkg] = true
+			t.hasFailedTest[pkg] = true
 			show += strings.Join(lines, "")
 		}
 	}
-	if !t.blamed[pkg] {
+	if !t.hasFailedTest[pkg] {
 		t.failed++
 	}
 	return show
@@ -90,7 +94,7 @@ func (t *tally) failPackage(pkg string) (show string) {
 
 var logLine = regexp.MustCompile(`^\s+\S+\.go:\d+: (.*)`)
 
-// reason returns the last thing that a test logged.
+// reason returns the last message that a test logged, which for a skipped test is the argument of t.Skip.
 func reason(output []string) string {
 	for _, line := range slices.Backward(output) {
 		if m := logLine.FindStringSubmatch(line); m != nil {
@@ -100,6 +104,7 @@ func reason(output []string) string {
 	return "no reason was given"
 }
 
+// String returns the closing lines: one for each reason to skip, and the totals.
 func (t *tally) String() string {
 	var text strings.Builder
 	skipped := 0

@@ -26,11 +26,13 @@ func TestEveryOutcomeOfGoTestIsCounted(t *testing.T) {
 	}))
 	test := exec.Command("go", "test", "-json", "-vet=off", "./...")
 	test.Dir = dir
-	events, _ := test.Output() // it fails
+	events, _ := test.Output() // the sample is meant to fail
 	var counted tally
 	var shown strings.Builder
 	Must(t, counted.read(bytes.NewReader(events), &shown))
 	Equal(t, "closing lines", counted.String(), "   2 skipped: needs root\n1 passed, 2 failed, 2 skipped\n")
 	Contains(t, shown.String(), "wrong count", "not a number")
-	Equal(t, "a passing test's log is shown", strings.Contains(shown.String(), "quiet"), false)
+	if strings.Contains(shown.String(), "quiet") {
+		t.Errorf("the log of a test that passed is shown:\n%s", &shown)
+	}
 }
