@@ -1,5 +1,7 @@
 package main
 
+// This file has `bench files`, which compares the probe with its peers on capture files.
+
 import (
 	"cmp"
 	"fmt"
@@ -13,24 +15,26 @@ import (
 	"flowprobe/internal/ipfix"
 )
 
-// racer meters a capture into the folder out, and returns how many packets its
-// records hold.
+// racer is a program that meters capture files.
 type racer struct {
 	name string
-	run  func(s *settings, w workload, capture, out string) (sample, int64, error)
+	// run meters capture, which holds w, into the empty directory out. It also returns the packets that the program
+	// has accounted for.
+	run func(s *settings, w workload, capture, out string) (sample, int64, error)
 }
 
-// The probe comes first.
+// racers are the probe, which must come first, and its peers.
 var racers = []racer{{"probe", runProbe}, {"nfpcapd", runNfpcapd}, {"softflowd", runSoftflowd}}
 
 func runProbe(s *settings, _ workload, capture, out string) (sample, int64, error) {
 	return s.meter(out, "run", "-r", capture, "-w", filepath.Join(out, "flows.ipfix"))
 }
 
-func runProbeIntoFolder(s *settings, _ workload, capture, out string) (sample, int64, error) {
+func runProbeIntoDirectory(s *settings, _ workload, capture, out string) (sample, int64, error) {
 	return s.meter(out, "run", "-r", capture, "--out-dir", out)
 }
 
+// meter runs the probe with args, which make it write to the directory out. It also returns the packets stored there.
 func (s *settings) meter(out string, args ...string) (sample, int64, error) {
 	result, err := execute(s.probe, append(args, s.probeFlags()...)...)
 	if err != nil {
@@ -40,7 +44,7 @@ func (s *settings) meter(out string, args ...string) (sample, int64, error) {
 	return result, packets, err
 }
 
-// signedPackets verifies the files in a folder and adds up their packets.
+// signedPackets verifies the files in a directory and adds up their packets.
 func (s *settings) signedPackets(dir string) (int64, error) {
 	if _, err := execute(s.probe, "verify", "--ca", s.path("cert"), dir); err != nil {
 		return 0, err
@@ -48,6 +52,7 @@ func (s *settings) signedPackets(dir string) (int64, error) {
 	return packetsIn(dir)
 }
 
+// packetsIn adds up the packets of all records in a directory.
 func packetsIn(dir string) (packets int64, err error) {
 	err = eachRecord(dir, func(r *ipfix.Record) { packets += packetsOf(r) })
 	return packets, err
@@ -55,10 +60,12 @@ func packetsIn(dir string) (packets int64, err error) {
 
 // packetsOf returns a record's packets, in both directions.
 func packetsOf(r *ipfix.Record) int64 {
-	return int64(ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount)) + ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount.Reverse())))
+	forward := ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount))
+	reverse := ipfix.Unsigned(r.Value(ipfix.PacketDeltaCount.Reverse()))
+	return int64(forward + reverse)
 }
 
-// eachRecord reads all files in a directory. Damage is an error.
+// eachRecord calls visit for each record of each file in a directory. Damage is an error.
 func eachRecord(dir string, visit func(*ipfix.Record)) error {
 	listing, err := filereader.List([]string{dir})
 	if err != nil {
@@ -73,11 +80,11 @@ func eachRecord(dir string, visit func(*ipfix.Record)) error {
 	return err
 }
 
-// room is a cache size at which a peer never has to export early.
-func (w workload) room() string { return strconv.Itoa(max(w.flows+w.flows/10, 1<<16)) }
+// peerCacheSize returns a number of flows at which a peer's cache never has to export early.
+func (w workload) peerCacheSize() string { return strconv.Itoa(max(w.flows+w.flows/10, 1<<16)) }
 
 func runNfpcapd(_ *settings, w workload, capture, out string) (sample, int64, error) {
-	result, err := execute("nfpcapd", "-r", capture, "-w", out, "-B", w.room())
+	result, err := execute("nfpcapd", "-r", capture, "-w", out, "-B", w.peerCacheSize())
 	if err != nil {
 		return result, 0, err
 	}
@@ -85,6 +92,7 @@ func runNfpcapd(_ *settings, w workload, capture, out string) (sample, int64, er
 	return result, packets, err
 }
 
+// nfdumpPackets adds up the packets in a directory of nfdump's files.
 func nfdumpPackets(dir string) (int64, error) {
 	totals, err := execute("nfdump", "-R", dir, "-I")
 	return figure(totals.output, "Packets:"), err
@@ -102,11 +110,16 @@ func runSoftflowd(_ *settings, w workload, capture, out string) (sample, int64, 
 	return result, figure(result.output, "Packets processed:"), err
 }
 
+// softflowdFlags keeps softflowd in the foreground, has it export IPFIX to collector, and puts its files in out.
 func softflowdFlags(w workload, collector, out string) []string {
-	return []string{"-d", "-v", "10", "-n", collector, "-m", w.room(), "-c", filepath.Join(out, "control"), "-p", filepath.Join(out, "pid")}
+	return []string{
+		"-d", "-v", "10", "-n", collector, "-m", w.peerCacheSize(),
+		"-c", filepath.Join(out, "control"), "-p", filepath.Join(out, "pid"),
+	}
 }
 
-// race runs the racers in turn, so that a noisy moment hits them alike.
+// race writes w to a capture file, and returns each racer's runs on it. The racers take turns, so that noise on the
+// machine hits them alike. A run that does not account for every packet is an error.
 func (s *settings) race(w workload, racers []racer) ([][]sample, error) {
 	capture := s.path("capture.pcap")
 	if err := w.write(capture); err != nil {
@@ -124,7 +137,8 @@ func (s *settings) race(w workload, racers []racer) ([][]sample, error) {
 				return nil, err
 			}
 			if packets != int64(w.packets) {
-				return nil, fmt.Errorf("%s counted %d of the %d packets of %s\n%s", r.name, packets, w.packets, w.name, result.output)
+				return nil, fmt.Errorf("%s counted %d of the %d packets of %s\n%s",
+					r.name, packets, w.packets, w.name, result.output)
 			}
 			samples[i] = append(samples[i], result)
 		}
@@ -132,9 +146,10 @@ func (s *settings) race(w workload, racers []racer) ([][]sample, error) {
 	return samples, nil
 }
 
-func raceFiles(s *settings) error {
+// benchFiles races the probe and its peers on the main workloads, and draws the chart if -chart asks for it.
+func benchFiles(s *settings) error {
 	heading("Workload", "Program", "Wall s: median (range)", "Mpps", "CPU s", "Peak MB", "Against the faster peer")
-	var lanes []lane
+	var groups []barGroup
 	for _, w := range s.choose(workloads) {
 		samples, err := s.race(w, racers)
 		if err != nil {
@@ -144,17 +159,18 @@ func raceFiles(s *settings) error {
 		for _, peer := range samples[1:] {
 			best = min(best, spreadOf(peer, wall).median)
 		}
-		l := lane{workload: w.name}
+		group := barGroup{workload: w.name}
 		for i, r := range racers {
 			seconds := spreadOf(samples[i], wall)
-			l.rates = append(l.rates, spreadOf(samples[i], func(s sample) float64 { return float64(w.packets) / s.wall / 1e6 }))
-			fmt.Printf("| %s | %s | %v | %.2f | %.2f | %.0f | %.1f× |\n", w.name, r.name, seconds, l.rates[i].median,
+			rate := spreadOf(samples[i], w.mpps)
+			group.rates = append(group.rates, rate)
+			fmt.Printf("| %s | %s | %v | %.2f | %.2f | %.0f | %.1f× |\n", w.name, r.name, seconds, rate.median,
 				spreadOf(samples[i], cpu).median, spreadOf(samples[i], peak).median, best/seconds.median)
 		}
-		lanes = append(lanes, l)
+		groups = append(groups, group)
 	}
 	if s.chart == "" {
 		return nil
 	}
-	return drawChart(s.chart, lanes)
+	return drawChart(s.chart, groups)
 }

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"flowprobe/internal/flow"
 	"flowprobe/internal/lab/lineload"
 	"flowprobe/internal/lab/netlab"
 	"flowprobe/internal/lab/traffic"
@@ -18,7 +19,7 @@ import (
 const (
 	// lineRate is the frames a second of 10 Gbit/s Ethernet at its shortest frames.
 	lineRate = 14.88e6
-	// bystanders is how many other flows begin during a flood.
+	// bystanders is the number of ordinary flows that begin during a flood, whose records should stay exact.
 	bystanders = 1000
 )
 
@@ -29,55 +30,58 @@ type lineWorkload struct {
 	flags string
 }
 
+// lineWorkloads returns the rows of `bench line`. In those named flood, every frame is a new flow.
 func lineWorkloads() []lineWorkload {
-	const ethernet, million = 14, 1_000_000
-	plain4 := traffic.Ether(udp4)
-	plain6 := traffic.Ether(traffic.IP("2001:db8::", netlab.Target6), traffic.UDP(1, 9))
-	tcp := traffic.Ether(traffic.IP("10.0.0.0", netlab.Target4), traffic.TCP(1, 443, 0x10, 0))
-	syn := traffic.Ether(traffic.IP("10.0.0.0", netlab.Target4), traffic.TCP(1, 443, 0x02, 0))
-	labelled := traffic.Ether(traffic.MPLS(100, 200), udp4)
-	mirrored := traffic.Ether(tunnel, traffic.ERSPAN(7), traffic.MACs(3, 4), udp4)
-	flows := func(n int, frame []byte, ipAt int) lineload.Traffic {
-		return lineload.Traffic{Frame: frame, IPAt: ipAt, Flows: n, SourceBits: 24}
+	const million = 1_000_000
+	ipv4Frame := traffic.Ether(udp4)
+	ackFrame := traffic.Ether(traffic.IP("10.0.0.0", netlab.Target4), traffic.TCP(1, 443, flow.ACK, 0))
+	synFrame := traffic.Ether(traffic.IP("10.0.0.0", netlab.Target4), traffic.TCP(1, 443, flow.SYN, 0))
+	flows := func(n int, frame []byte, innerIPAt int) lineload.Traffic {
+		return lineload.Traffic{Frame: frame, IPAt: innerIPAt, Flows: n, SourceBits: 24}
 	}
 	spoofed := func(frame []byte, destinationBits, bystanders int) lineload.Traffic {
-		return lineload.Traffic{Frame: frame, IPAt: ethernet, SourceBits: 32, DestinationBits: destinationBits, Bystanders: bystanders}
+		return lineload.Traffic{
+			Frame: frame, IPAt: ipAt, SourceBits: 32, DestinationBits: destinationBits, Bystanders: bystanders,
+		}
 	}
-	imix, conversations := flows(million, plain4, ethernet), flows(million/2, tcp, ethernet)
-	imix.IMIX, conversations.Replies = true, true
+	imix := flows(million, ipv4Frame, ipAt)
+	imix.IMIX = true
+	conversations := flows(million/2, ackFrame, ipAt)
+	conversations.Replies = true
 	return []lineWorkload{
-		{"1k", flows(1000, plain4, ethernet), ""},
-		{"1m", flows(million, plain4, ethernet), ""},
-		{"10m", flows(10*million, plain4, ethernet), "--max-flows=11000000"},
-		{"ipv6", flows(million, plain6, ethernet), ""},
-		{"labels", flows(million, labelled, ethernet+8), ""},
-		{"erspan", flows(million, mirrored, 64), ""},
+		{"1k", flows(1000, ipv4Frame, ipAt), ""},
+		{"1m", flows(million, ipv4Frame, ipAt), ""},
+		{"10m", flows(10*million, ipv4Frame, ipAt), "--max-flows=11000000"},
+		{"ipv6", flows(million, ipv6Frame, ipAt), ""},
+		{"labels", flows(million, mplsFrame, ipAt+8), ""},
+		{"erspan", flows(million, erspanFrame, 64), ""},
 		{"imix", imix, ""},
-		{"apps", flows(million, plain4, ethernet), "--apps=all"},
+		{"apps", flows(million, ipv4Frame, ipAt), "--apps=all"},
 		{"biflow", conversations, "--biflow"},
-		{"flood", spoofed(plain4, 0, bystanders), ""},
-		{"flood-syn-apps", spoofed(syn, 0, bystanders), "--apps=all --biflow"},
-		{"flood-ipv6", spoofed(plain6, 0, bystanders), ""},
-		{"flood-random", spoofed(plain4, 32, 0), ""},
-		{"flood-drop", spoofed(plain4, 0, bystanders), "--overload=drop"},
+		{"flood", spoofed(ipv4Frame, 0, bystanders), ""},
+		{"flood-syn-apps", spoofed(synFrame, 0, bystanders), "--apps=all --biflow"},
+		{"flood-ipv6", spoofed(ipv6Frame, 0, bystanders), ""},
+		{"flood-random", spoofed(ipv4Frame, 32, 0), ""},
+		{"flood-drop", spoofed(ipv4Frame, 0, bystanders), "--overload=drop"},
 	}
 }
 
-// contender is a build of the probe.
+// contender is a build of the probe that `bench line` measures.
 type contender struct {
 	name, binary string
 	// knowsOverload is false for a release from before --overload, which always drops.
 	knowsOverload bool
 }
 
+// lineContenders returns this build and, unless -against is empty, the baseline.
 func (s *settings) lineContenders() ([]contender, error) {
 	contenders := []contender{{name: "this build", binary: s.probe}}
 	if s.against != "" {
-		rival, err := s.buildRival()
+		baseline, err := s.buildBaseline()
 		if err != nil {
 			return nil, err
 		}
-		contenders = append(contenders, contender{name: s.against, binary: rival})
+		contenders = append(contenders, contender{name: s.against, binary: baseline})
 	}
 	for i := range contenders {
 		help, err := execute(contenders[i].binary, "run", "--help")
@@ -89,8 +93,8 @@ func (s *settings) lineContenders() ([]contender, error) {
 	return contenders, nil
 }
 
-// raceLine offers this build and its rival frames at line rate, in turns.
-func raceLine(s *settings) error {
+// benchLine offers frames at line rate to this build and to the baseline, in turns.
+func benchLine(s *settings) error {
 	if os.Geteuid() != 0 {
 		return errors.New("the line-rate benchmark needs root")
 	}
@@ -102,8 +106,9 @@ func raceLine(s *settings) error {
 	if err != nil {
 		return err
 	}
-	heading("Workload", "Probe", "Mpps offered", "Runs without loss", "Frames lost, %", "Packets aggregated, %", "Mpps metered",
-		"Worker's ns a frame", "Process's ns a frame", "Peak MB", "Exact bystanders, at worst", "Highest Mpps without loss")
+	heading("Workload", "Probe", "Mpps offered", "Runs without loss", "Frames lost, %", "Packets aggregated, %",
+		"Mpps metered", "Worker's ns a frame", "Process's ns a frame", "Peak MB", "Exact bystanders, at worst",
+		"Highest Mpps without loss")
 	for _, w := range lineWorkloads() {
 		if !s.wants(w.name) {
 			continue
@@ -130,8 +135,9 @@ func raceLine(s *settings) error {
 	return nil
 }
 
-// highestRate returns the highest rate at which a run lost nothing. If most runs
-// at the full rate lost something, it steps down from the rate that they metered.
+// highestRate returns the table's cell for the highest rate without loss. Unless most runs at the full rate lost
+// nothing, it makes further runs, stepping down from the rate that was metered. With -search=false it makes none, and
+// the cell is empty.
 func (s *settings) highestRate(l *link, w lineWorkload, who contender, atFullRate []lineSample) (string, error) {
 	lossless := slices.DeleteFunc(slices.Clone(atFullRate), lineSample.hasLoss)
 	if 2*len(lossless) > len(atFullRate) {
@@ -141,7 +147,8 @@ func (s *settings) highestRate(l *link, w lineWorkload, who contender, atFullRat
 		return "", nil
 	}
 	const step = 0.85
-	for rate := spreadOf(atFullRate, lineSample.meteredMpps).median * 1e6 * step; rate >= lineload.MinRate; rate *= step {
+	metered := spreadOf(atFullRate, lineSample.meteredMpps).median * 1e6
+	for rate := metered * step; rate >= lineload.MinRate; rate *= step {
 		result, err := s.runLine(l, w, who, rate)
 		if err != nil {
 			return "", err
@@ -154,6 +161,7 @@ func (s *settings) highestRate(l *link, w lineWorkload, who contender, atFullRat
 	return "none", nil
 }
 
+// printLineRow prints one contender's results for one workload.
 func printLineRow(w lineWorkload, who contender, runs []lineSample, highest string) {
 	of := func(value func(lineSample) float64) spread { return spreadOf(runs, value) }
 	exact := ""

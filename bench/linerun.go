@@ -21,18 +21,21 @@ import (
 	"flowprobe/internal/lab/lineload"
 )
 
-// The load has one CPU, and the whole probe the other.
-const loadCPU, probeCPU = 0, "1"
+// The load has one CPU, and the whole probe has the other.
+const (
+	loadCPU  = 0
+	probeCPU = "1" // as taskset and --cpus take it
+)
 
 // lineSample is one run of a probe under load.
 type lineSample struct {
-	offered lineload.Result
-	// These are packets: in the signed files, and of those, in aggregated records.
-	stored, aggregated int64
-	dropped            int64 // frames that found the ring full
-	exactBystanders    int
-	worker, process    time.Duration // CPU time during the load
-	peak               float64       // resident megabytes
+	offered         lineload.Result
+	stored          int64         // packets in the signed files
+	aggregated      int64         // the stored packets that are in aggregated records
+	dropped         int64         // frames that found the ring full
+	exactBystanders int           // bystanders whose own records have all their packets
+	worker, process time.Duration // CPU time during the load: of the busiest thread, and of all
+	peak            float64       // resident megabytes
 }
 
 // hasLoss reports whether any frame is missing from the files, dropped or in a lost record.
@@ -49,11 +52,15 @@ func (r lineSample) workerNanos() float64  { return float64(r.worker) / r.receiv
 func (r lineSample) processNanos() float64 { return float64(r.process) / r.received() }
 
 func (r lineSample) String() string {
-	return fmt.Sprintf("%.2f Mpps offered; %d frames dropped, %d in lost records, %.2f%% aggregated; worker %.1f ns, process %.1f ns; %.0f MB; %d exact bystanders",
-		r.offeredMpps(), r.dropped, int64(r.received())-r.stored, r.aggregatedPercent(), r.workerNanos(), r.processNanos(), r.peak, r.exactBystanders)
+	inLostRecords := int64(r.received()) - r.stored
+	return fmt.Sprintf("%.2f Mpps offered; %d frames dropped, %d in lost records, %.2f%% aggregated; "+
+		"worker %.1f ns, process %.1f ns; %.0f MB; %d exact bystanders",
+		r.offeredMpps(), r.dropped, inLostRecords, r.aggregatedPercent(),
+		r.workerNanos(), r.processNanos(), r.peak, r.exactBystanders)
 }
 
-// runLine starts a probe, offers it a workload, stops it, and verifies and counts what it has stored.
+// runLine starts a probe, offers it a workload at rate frames a second, stops it, and verifies and counts what it has
+// stored. Losses are a result, but losses that the probe's summary does not report are an error.
 func (s *settings) runLine(l *link, w lineWorkload, who contender, rate float64) (result lineSample, err error) {
 	out, err := s.freshOutput()
 	if err != nil {
@@ -67,19 +74,22 @@ func (s *settings) runLine(l *link, w lineWorkload, who contender, rate float64)
 		"-c", probeCPU, who.binary, "run", "-i", l.name, "--capture=ebpf", "--mirror", "--cpus=" + probeCPU,
 		"--out-dir", out, "--rotate=10s", "--active-timeout=10s",
 	}, s.probeFlags(), flags)...)
-	debug.FreeOSMemory()
+	debug.FreeOSMemory() // so that our own heap does not count towards the child's peak
 	if err := l.do(process.start); err != nil {
 		return result, err
 	}
-	loadErr := result.measureLoad(l, &lineload.Load{Traffic: w.Traffic, Rate: rate, Duration: s.duration}, process.Process.Pid)
+	load := &lineload.Load{Traffic: w.Traffic, Rate: rate, Duration: s.duration}
+	loadErr := result.measureLoad(l, load, process.Process.Pid)
 	_ = process.Process.Signal(syscall.SIGTERM) // if it is dead, finish says why
 	finished, err := process.finish()
 	if err := cmp.Or(err, loadErr); err != nil {
 		return result, err
 	}
-	result.peak, result.dropped = finished.peak, figure(finished.output, `kernel`)
+	result.peak = finished.peak
+	result.dropped = figure(finished.output, `kernel`)
 	if received := figure(finished.output, `(?m)^frames`); received+result.dropped != int64(result.offered.Frames) {
-		return result, fmt.Errorf("the probe does not account for the %d frames that were offered\n%s", result.offered.Frames, finished.output)
+		return result, fmt.Errorf("the probe does not account for the %d frames that were offered\n%s",
+			result.offered.Frames, finished.output)
 	}
 	if _, err := execute(s.probe, "verify", "--ca", s.path("cert"), out); err != nil {
 		return result, err
@@ -88,7 +98,8 @@ func (s *settings) runLine(l *link, w lineWorkload, who contender, rate float64)
 		return result, err
 	}
 	if lost := max(figure(finished.output, `lost with`), 0); result.stored+lost != int64(result.received()) {
-		return result, fmt.Errorf("the files hold %d packets, which the summary contradicts\n%s", result.stored, finished.output)
+		return result, fmt.Errorf("the files hold %d packets, which the summary contradicts\n%s",
+			result.stored, finished.output)
 	}
 	return result, nil
 }
@@ -120,6 +131,7 @@ func (r *lineSample) measureLoad(l *link, load *lineload.Load, pid int) error {
 	return err
 }
 
+// awaitProgram waits until the probe has attached its XDP program, and returns what xdpProgram does.
 func awaitProgram(l *link) (*ebpf.Program, int, error) {
 	for began := time.Now(); time.Since(began) < 10*time.Second; time.Sleep(20 * time.Millisecond) {
 		if program, ifindex, err := l.xdpProgram(); program != nil || err != nil {
@@ -129,7 +141,7 @@ func awaitProgram(l *link) (*ebpf.Program, int, error) {
 	return nil, 0, errors.New("the probe attached no XDP program within 10 s")
 }
 
-// threadTimes returns the CPU time that each thread of a process has had.
+// threadTimes returns the CPU time that each thread of a process has had, keyed by the thread's path in /proc.
 func threadTimes(pid int) map[string]time.Duration {
 	times := map[string]time.Duration{}
 	paths, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", pid)) // the pattern is valid
@@ -140,7 +152,7 @@ func threadTimes(pid int) map[string]time.Duration {
 	return times
 }
 
-// count adds up the records in a directory.
+// count sets stored, aggregated and exactBystanders from the records in a directory.
 func (r *lineSample) count(dir string) error {
 	value := func(record *ipfix.Record, ipv4, ipv6 ipfix.ElementID) []byte {
 		if b := record.Value(ipv4); b != nil {

@@ -1,5 +1,8 @@
 package main
 
+// This file has `bench live`, which compares the probe with its peers on a link, and the parts of it that other live
+// benchmarks share.
+
 import (
 	"cmp"
 	"errors"
@@ -22,15 +25,15 @@ import (
 	"flowprobe/internal/lab/netlab"
 )
 
-// link is what the live benchmark sends over.
+// link is a sending interface that is cabled to the interface on which programs capture.
 type link struct {
 	wire *netlab.Wire
 	name string                   // of the receiving interface
-	do   func(func() error) error // runs a function where that interface is
+	do   func(func() error) error // runs a function in that interface's network namespace
 }
 
-// openLink returns the user's link, or else a veth pair in private namespaces,
-// which go away with the process.
+// openLink returns the link that -send and -receive name, or else a veth pair in private namespaces, which go away
+// with the process.
 func (s *settings) openLink() (*link, error) {
 	if s.send != "" || s.receive != "" {
 		wire, err := netlab.OpenWire(s.send)
@@ -48,9 +51,11 @@ func (s *settings) openLink() (*link, error) {
 	return &link{wire, "mirror0", host.Do}, err
 }
 
-// offer sends a workload as fast as one core can, and returns packets a second.
+// offer sends a workload as fast as one core can, and returns the rate that it reached, in packets a second.
 func (l *link) offer(w workload) (float64, error) {
-	next, burst, began := w.generator(), make([][]byte, 256), time.Now()
+	next := w.generator()
+	burst := make([][]byte, 256)
+	began := time.Now()
 	for sent := 0; sent < w.packets; {
 		n := min(len(burst), w.packets-sent)
 		for i := range n {
@@ -65,7 +70,8 @@ func (l *link) offer(w workload) (float64, error) {
 	return float64(w.packets) / time.Since(began).Seconds(), nil
 }
 
-// xdpProgram returns the program on the link's XDP hook, or nil, and the link's index.
+// xdpProgram returns the program on the receiving interface's XDP hook, which the caller closes, and the interface's
+// index. Without a program, it returns nil.
 func (l *link) xdpProgram() (program *ebpf.Program, ifindex int, err error) {
 	err = l.do(func() error {
 		device, err := netlink.LinkByName(l.name)
@@ -79,7 +85,7 @@ func (l *link) xdpProgram() (program *ebpf.Program, ifindex int, err error) {
 	return program, ifindex, err
 }
 
-// xdpSeconds returns how long the link's XDP program has run, or 0.
+// xdpSeconds returns how long the link's XDP program has run while the kernel kept statistics, or 0 without a program.
 func (l *link) xdpSeconds() (seconds float64, err error) {
 	program, _, err := l.xdpProgram()
 	if program == nil {
@@ -92,50 +98,82 @@ func (l *link) xdpSeconds() (seconds float64, err error) {
 	return seconds, errors.Join(err, program.Close())
 }
 
+// liveSample is one run of a capturer.
 type liveSample struct {
 	sample
-	offered, lost, program float64
+	offered float64 // packets a second
+	lost    float64 // packets that were sent and are in no record
+	program float64 // seconds spent in the XDP program, which are not part of the process's CPU time
 }
 
-// listener is a program that captures until it is stopped.
-type listener struct {
-	name    string
+func (r liveSample) offeredMpps() float64 { return r.offered / 1e6 }
+func (r liveSample) lostPackets() float64 { return r.lost }
+
+// capturer is a program that captures until it is stopped.
+type capturer struct {
+	name string
+	// command returns the command line. The program writes to the directory out, or exports to the UDP collector.
 	command func(iface, collector, out string) []string
+	// packets returns the number of packets that the program accounted for, once it has ended.
 	packets func(out string, result sample) (int64, error)
-	stop    func(out string, process *running) // if SIGTERM would make it lose its flows
+	// stop replaces SIGTERM for a program that the signal would make lose its flows. It may be nil.
+	stop func(out string, process *running)
 }
 
-func (s *settings) listeners(w workload) []listener {
-	probe := func(method string) listener {
-		return listener{"probe, " + method, func(iface, _, out string) []string {
-			return append([]string{s.probe, "run", "-i", iface, "--capture", method, "-w", filepath.Join(out, "flows.ipfix")}, s.probeFlags()...)
-		}, func(out string, _ sample) (int64, error) { return s.signedPackets(out) }, nil}
+// probeCapturer returns the probe with a capture method and further flags.
+func (s *settings) probeCapturer(method string, flags ...string) capturer {
+	return capturer{
+		name: "probe, " + method,
+		command: func(iface, _, out string) []string {
+			run := []string{s.probe, "run", "-i", iface, "--capture", method, "-w", filepath.Join(out, "flows.ipfix")}
+			return slices.Concat(run, s.probeFlags(), flags)
+		},
+		packets: func(out string, _ sample) (int64, error) { return s.signedPackets(out) },
 	}
-	return []listener{
-		probe("afpacket"), probe("ebpf"),
-		{"nfpcapd", func(iface, _, out string) []string {
-			return []string{"nfpcapd", "-i", iface, "-w", out, "-B", w.room(), "-b", "32"}
-		}, func(out string, _ sample) (int64, error) { return nfdumpPackets(out) }, nil},
-		{"softflowd", func(iface, collector, out string) []string {
+}
+
+// capturers returns the probe with each capture method, and its peers with room for w and a buffer of 32 MB.
+func (s *settings) capturers(w workload) []capturer {
+	nfpcapd := capturer{
+		name: "nfpcapd",
+		command: func(iface, _, out string) []string {
+			return []string{"nfpcapd", "-i", iface, "-w", out, "-B", w.peerCacheSize(), "-b", "32"}
+		},
+		packets: func(out string, _ sample) (int64, error) { return nfdumpPackets(out) },
+	}
+	softflowd := capturer{
+		name: "softflowd",
+		command: func(iface, collector, out string) []string {
 			return append([]string{"softflowd", "-i", iface, "-B", "33554432"}, softflowdFlags(w, collector, out)...)
-		}, func(_ string, result sample) (int64, error) { return figure(result.output, "Packets processed:"), nil }, func(out string, process *running) {
-			ask := func(command string) []byte {
-				answer, _ := exec.Command("softflowctl", "-c", filepath.Join(out, "control"), command).Output() // no answer gives no count
-				return answer
-			}
-			process.report, process.alsoFine = string(ask("statistics")), 1
-			ask("shutdown")
-		}},
+		},
+		packets: func(_ string, result sample) (int64, error) {
+			return figure(result.output, "Packets processed:"), nil
+		},
+		stop: stopSoftflowd,
 	}
+	return []capturer{s.probeCapturer("afpacket"), s.probeCapturer("ebpf"), nfpcapd, softflowd}
 }
 
-func (s *settings) listen(l *link, w workload, who listener, collector string) (result liveSample, err error) {
+// stopSoftflowd fetches softflowd's statistics through its control socket, and then shuts it down the same way.
+func stopSoftflowd(out string, process *running) {
+	ask := func(command string) []byte {
+		control := exec.Command("softflowctl", "-c", filepath.Join(out, "control"), command)
+		answer, _ := control.Output() // no answer gives no count
+		return answer
+	}
+	process.extraOutput = string(ask("statistics"))
+	process.acceptedStatus = 1
+	ask("shutdown")
+}
+
+// runLive starts a capturer, sends it w over the link, stops it, and counts the packets that it missed.
+func (s *settings) runLive(l *link, w workload, who capturer, collector string) (result liveSample, err error) {
 	out, err := s.freshOutput()
 	if err != nil {
 		return result, err
 	}
 	args := who.command(l.name, collector, out)
-	debug.FreeOSMemory()
+	debug.FreeOSMemory() // so that our own heap does not count towards the child's peak
 	process := prepare(args[0], args[1:]...)
 	if err := l.do(process.start); err != nil {
 		return result, err
@@ -152,15 +190,16 @@ func (s *settings) listen(l *link, w workload, who listener, collector string) (
 		_ = process.Process.Signal(syscall.SIGTERM) // if it is dead, finish says why
 	}
 	result.sample, exitErr = process.finish()
-	if cmp.Or(exitErr, err, statsErr) != nil {
-		return result, cmp.Or(exitErr, err, statsErr)
+	if err := cmp.Or(exitErr, err, statsErr); err != nil {
+		return result, err
 	}
 	packets, err := who.packets(out, result.sample)
 	result.lost = float64(int64(w.packets) - packets)
 	return result, err
 }
 
-func raceLive(s *settings) error {
+// benchLive sends the same million flows to each capturer in turn, and compares their CPU time and losses.
+func benchLive(s *settings) error {
 	if os.Geteuid() != 0 {
 		return errors.New("the live benchmark needs root")
 	}
@@ -173,34 +212,42 @@ func raceLive(s *settings) error {
 		return err
 	}
 	defer func() { _ = timing.Close() }()
-	var sink net.PacketConn
-	if err := l.do(func() (err error) { sink, err = net.ListenPacket("udp", "127.0.0.1:0"); return err }); err != nil {
+	var sink net.PacketConn // softflowd exports to it, and nobody reads it
+	err = l.do(func() (err error) {
+		sink, err = net.ListenPacket("udp", "127.0.0.1:0")
+		return err
+	})
+	if err != nil {
 		return err
 	}
 	defer func() { _ = sink.Close() }()
 
 	// Each flow comes once in every million packets.
-	w := workload{"live", int(3e6 * s.scale), 1e6, func(*rand.Rand) generator { return minimal(func(i int) uint32 { return uint32(i % 1e6) }) }}
-	listeners := slices.DeleteFunc(s.listeners(w), func(l listener) bool { return !s.wants(strings.TrimPrefix(l.name, "probe, ")) })
-	samples := make([][]liveSample, len(listeners))
+	w := workload{"live", int(3e6 * s.scale), 1e6, func(*rand.Rand) generator {
+		return shortestFrames(func(i int) uint32 { return uint32(i % 1e6) })
+	}}
+	isUnwanted := func(c capturer) bool { return !s.wants(strings.TrimPrefix(c.name, "probe, ")) }
+	capturers := slices.DeleteFunc(s.capturers(w), isUnwanted)
+	samples := make([][]liveSample, len(capturers))
 	for range s.runs {
-		for i, who := range listeners {
-			result, err := s.listen(l, w, who, sink.LocalAddr().String())
+		for i, who := range capturers {
+			result, err := s.runLive(l, w, who, sink.LocalAddr().String())
 			if err != nil {
 				return err
 			}
 			samples[i] = append(samples[i], result)
 		}
 	}
-	heading("Program", "Offered Mpps", "Lost packets: median (worst)", "CPU µs a metered packet: median (range)", "Of which in the eBPF program", "Peak MB")
-	for i, who := range listeners {
+	heading("Program", "Offered Mpps", "Lost packets: median (worst)", "CPU µs a metered packet: median (range)",
+		"Of which in the eBPF program", "Peak MB")
+	for i, who := range capturers {
 		of := func(value func(liveSample) float64) spread { return spreadOf(samples[i], value) }
-		lost := of(func(r liveSample) float64 { return r.lost })
+		lost := of(liveSample.lostPackets)
+		total := of(func(r liveSample) float64 { return (r.cpu + r.program) * 1e6 / (float64(w.packets) - r.lost) })
+		inProgram := of(func(r liveSample) float64 { return r.program * 1e6 / float64(w.packets) })
+		memory := of(func(r liveSample) float64 { return r.peak })
 		fmt.Printf("| %s | %.2f | %.0f (%.0f) | %v | %.2f | %.0f |\n", who.name,
-			of(func(r liveSample) float64 { return r.offered / 1e6 }).median, lost.median, lost.high,
-			of(func(r liveSample) float64 { return (r.cpu + r.program) * 1e6 / (float64(w.packets) - r.lost) }),
-			of(func(r liveSample) float64 { return r.program * 1e6 / float64(w.packets) }).median,
-			of(func(r liveSample) float64 { return r.peak }).median)
+			of(liveSample.offeredMpps).median, lost.median, lost.high, total, inProgram.median, memory.median)
 	}
 	return nil
 }

@@ -14,7 +14,7 @@ import (
 	"time"
 )
 
-// settings are the flags that the benchmarks share.
+// settings holds the command line's flags, which main describes.
 type settings struct {
 	probe         string
 	dir           string // scratch space, removed at the end
@@ -24,28 +24,29 @@ type settings struct {
 	send, receive string // the two ends of a real link
 	flags         string
 	chart         string
-	against       string // a commit
+	against       string // the baseline: a commit or a binary
 	duration      time.Duration
 	rate          float64 // Mpps
 	search        bool
 }
 
+// benchmarks holds the subcommands. Each prints Markdown tables, except generate.
 var benchmarks = map[string]func(*settings) error{
-	"files":    raceFiles,
-	"shapes":   compareShapes,
-	"live":     raceLive,
-	"line":     raceLine,
-	"commit":   raceCommit,
-	"ring":     raceRing,
-	"apps":     raceApps,
-	"flood":    floodApps,
-	"folders":  raceFolders,
-	"sign":     signLargeFile,
-	"dump":     raceDump,
-	"queries":  raceQueries,
-	"collect":  collectOverTCP,
-	"soak":     soak,
-	"generate": generate,
+	"files":       benchFiles,
+	"patterns":    benchPatterns,
+	"live":        benchLive,
+	"line":        benchLine,
+	"commit":      benchCommit,
+	"ring":        benchRing,
+	"apps":        benchApps,
+	"flood":       benchFlood,
+	"directories": benchDirectories,
+	"sign":        benchSign,
+	"dump":        benchDump,
+	"queries":     benchQueries,
+	"collect":     benchCollect,
+	"soak":        soak,
+	"generate":    generate,
 }
 
 func main() {
@@ -60,7 +61,8 @@ func main() {
 	flag.StringVar(&s.receive, "receive", "", "live: capture on this interface, which is cabled to the other")
 	flag.StringVar(&s.flags, "flags", "", "more flags for probe run")
 	flag.StringVar(&s.chart, "chart", "", "files: draw the results into this SVG file")
-	flag.StringVar(&s.against, "against", "a24f148", "line, commit, ring, folders: race the probe of this commit, or a binary; for line, none if empty")
+	flag.StringVar(&s.against, "against", "a24f148",
+		"line, commit, ring, directories: compare with the probe of this commit, or a binary; for line, none if empty")
 	flag.DurationVar(&s.duration, "duration", 30*time.Second, "line: the length of each run")
 	flag.Float64Var(&s.rate, "rate", lineRate/1e6, "line: the Mpps to offer")
 	flag.BoolVar(&s.search, "search", true, "line: after a loss, look for the highest rate without one")
@@ -74,6 +76,7 @@ func main() {
 	}
 }
 
+// run runs a benchmark in a new scratch directory, which starts with a signing key and its certificate.
 func (s *settings) run(benchmark func(*settings) error) (err error) {
 	if s.dir, err = os.MkdirTemp(s.dir, "probe-bench-"); err != nil {
 		return err
@@ -86,13 +89,15 @@ func (s *settings) run(benchmark func(*settings) error) (err error) {
 	return benchmark(s)
 }
 
+// path returns the path of a file in the scratch directory.
 func (s *settings) path(name string) string { return filepath.Join(s.dir, name) }
 
+// wants reports whether -only selects the named workload or program.
 func (s *settings) wants(workload string) bool {
 	return s.only == "" || slices.Contains(strings.Split(s.only, ","), workload)
 }
 
-// freshOutput returns an empty folder for a run's output.
+// freshOutput returns an empty directory for a run's output. It deletes the output of the run before.
 func (s *settings) freshOutput() (string, error) {
 	out := s.path("out")
 	if err := os.RemoveAll(out); err != nil {
@@ -101,7 +106,8 @@ func (s *settings) freshOutput() (string, error) {
 	return out, os.Mkdir(out, 0o750)
 }
 
-// probeFlags returns the flags that every run of the probe has.
+// probeFlags returns the flags that every `probe run` gets. Flags that follow them override them.
 func (s *settings) probeFlags() []string {
-	return append([]string{"--key", s.path("key"), "--cert", s.path("cert"), "--max-flows", "2000000"}, strings.Fields(s.flags)...)
+	common := []string{"--key", s.path("key"), "--cert", s.path("cert"), "--max-flows", "2000000"}
+	return append(common, strings.Fields(s.flags)...)
 }

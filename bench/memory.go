@@ -1,30 +1,30 @@
 package main
 
+// This file has `bench sign`, `bench dump` and `bench collect`, which show that memory does not grow with the input.
+
 import (
 	"cmp"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"net"
 	"os"
 	"path/filepath"
 )
 
-// flowFile has the probe write a signed file with a record for each of n
-// packets, which it gets through a pipe.
+// flowFile has the probe write a signed file of n records, with one packet each.
 func (s *settings) flowFile(n int) (path string, result sample, err error) {
 	out, err := s.freshOutput()
 	if err != nil {
 		return "", result, err
 	}
 	path = filepath.Join(out, "flows.ipfix")
-	w := workload{packets: n, start: func(*rand.Rand) generator { return minimal(func(i int) uint32 { return uint32(i) }) }}
+	w := workload{packets: n, start: allDistinct}
 	result, err = s.meterInto(path, w, "--max-flows", "100000")
 	return path, result, err
 }
 
-// signLargeFile shows that signing and verifying take flat memory.
-func signLargeFile(s *settings) error {
+// benchSign measures writing, verifying and signing a file of 30 million records.
+func benchSign(s *settings) error {
 	path, written, err := s.flowFile(int(30e6 * s.scale))
 	if err != nil {
 		return err
@@ -57,8 +57,8 @@ func signLargeFile(s *settings) error {
 	return nil
 }
 
-// raceDump prints a million records, and then ten times as many.
-func raceDump(s *settings) error {
+// benchDump prints a million records with the probe and with ipfixDump, and then ten times as many with the probe.
+func benchDump(s *settings) error {
 	heading("Records", "Program", "Wall s: median (range)", "Peak MB", "Against ipfixDump")
 	for _, n := range []int{int(1e6 * s.scale), int(10e6 * s.scale)} {
 		path, _, err := s.flowFile(n)
@@ -82,19 +82,20 @@ func raceDump(s *settings) error {
 			}
 		}
 		for i, args := range commands {
-			seconds, ratio := spreadOf(samples[i], wall), ""
+			seconds := spreadOf(samples[i], wall)
+			ratio := ""
 			if len(commands) > 1 {
 				ratio = fmt.Sprintf("%.1f×", spreadOf(samples[0], wall).median/seconds.median)
 			}
-			fmt.Printf("| %d | %s | %v | %.0f | %s |\n", n, filepath.Base(args[0]), seconds, spreadOf(samples[i], peak).median, ratio)
+			fmt.Printf("| %d | %s | %v | %.0f | %s |\n",
+				n, filepath.Base(args[0]), seconds, spreadOf(samples[i], peak).median, ratio)
 		}
 	}
 	return nil
 }
 
-// collectOverTCP replays a million records into the collector, and then ten
-// times as many.
-func collectOverTCP(s *settings) error {
+// benchCollect replays a million records into the collector over TCP, and then ten times as many.
+func benchCollect(s *settings) error {
 	heading("Records sent", "Records stored", "Replay wall s", "Replay peak MB", "Collector CPU s", "Collector peak MB")
 	for _, n := range []int{int(1e6 * s.scale), int(10e6 * s.scale)} {
 		path, _, err := s.flowFile(n)
@@ -105,7 +106,8 @@ func collectOverTCP(s *settings) error {
 		if err != nil {
 			return err
 		}
-		url, dir := "tcp://"+free.Addr().String(), filepath.Join(filepath.Dir(path), "collected")
+		url := "tcp://" + free.Addr().String()
+		dir := filepath.Join(filepath.Dir(path), "collected")
 		collector := prepare(s.probe, "collect", "--listen", url, "--out-dir", dir)
 		if err := cmp.Or(free.Close(), collector.start()); err != nil {
 			return err
@@ -117,7 +119,8 @@ func collectOverTCP(s *settings) error {
 		if err := cmp.Or(sendErr, err, readErr); err != nil {
 			return err
 		}
-		fmt.Printf("| %d | %d | %.1f | %.0f | %.1f | %.0f |\n", n, stored, sent.wall, sent.peak, received.cpu, received.peak)
+		fmt.Printf("| %d | %d | %.1f | %.0f | %.1f | %.0f |\n",
+			n, stored, sent.wall, sent.peak, received.cpu, received.peak)
 		if stored != int64(n) {
 			return errors.New("records are missing")
 		}

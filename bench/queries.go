@@ -1,5 +1,7 @@
 package main
 
+// This file has `bench queries`, which compares dump and top with nfdump.
+
 import (
 	"cmp"
 	"encoding/binary"
@@ -16,37 +18,55 @@ import (
 	"flowprobe/internal/lab/traffic"
 )
 
-// soughtHost has about one flow in 65,536 of the clients'.
+// soughtHost is the client that the search looks for. It has about one flow in 65,536.
 const soughtHost = "10.0.12.34"
 
-// anHour has a flow for each packet, over an hour: from 65,536 clients to a
-// million servers, of which a few have most; a tenth IPv6, and a third UDP.
-func anHour(flows int) workload {
+// hourOfFlows returns a workload with a flow for each packet, spread over an hour. They go from 65,536 clients to a
+// million servers, of which a few have most; a tenth are IPv6, and a third UDP.
+func hourOfFlows(flows int) workload {
+	// family is an IP version's frames, and the offsets of what differs among flows.
+	type family struct {
+		tcp, udp                    []byte
+		lengthAt                    int
+		uncounted                   int // header bytes that the length field leaves out
+		clientAt, serverAt, portsAt int // the last two bytes of the source, and the last four of the destination
+	}
 	return workload{packets: flows, start: func(r *rand.Rand) generator {
 		servers, services := rand.NewZipf(r, 1.05, 10, 1e6-1), rand.NewZipf(r, 1.5, 1, 9999)
-		var frames [2][2][]byte
-		for family, to := range []traffic.Layer{traffic.IP("10.0.0.0", "100.64.0.0"), traffic.IP("2001:db8::", "2001:db8:1::")} {
-			frames[family] = [2][]byte{traffic.Ether(to, traffic.TCP(0, 0, 0x18, 0)), traffic.Ether(to, traffic.UDP(0, 0), traffic.Payload(12))}
+		const pshAck = 0x18
+		tcp, udp := traffic.TCP(0, 0, pshAck, 0), traffic.Stack(traffic.UDP(0, 0), traffic.Payload(12))
+		ip4, ip6 := traffic.IP("10.0.0.0", "100.64.0.0"), traffic.IP("2001:db8::", "2001:db8:1::")
+		ipv4 := &family{
+			tcp: traffic.Ether(ip4, tcp), udp: traffic.Ether(ip4, udp),
+			lengthAt: 16, clientAt: 28, serverAt: 30, portsAt: 34,
+		}
+		ipv6 := &family{
+			tcp: traffic.Ether(ip6, tcp), udp: traffic.Ether(ip6, udp),
+			lengthAt: 18, uncounted: 40, clientAt: 36, serverAt: 50, portsAt: 54,
 		}
 		return func(i int) ([]byte, int, int64) {
-			family := min(r.IntN(10), 1) ^ 1
-			frame, size := frames[family][r.IntN(3)/2], 60+r.IntN(1400)
-			client, server, ports := 28, 30, 34
-			if family == 1 {
-				client, server, ports = 36, 50, 54
-				binary.BigEndian.PutUint16(frame[18:], uint16(size-40))
-			} else {
-				binary.BigEndian.PutUint16(frame[16:], uint16(size))
+			f := ipv4
+			if r.IntN(10) == 0 {
+				f = ipv6
 			}
-			binary.BigEndian.PutUint16(frame[client:], uint16(r.Uint32()))
-			binary.BigEndian.PutUint32(frame[server:], 100<<24|64<<16|uint32(servers.Uint64())*2654435761&(1<<22-1))
-			binary.BigEndian.PutUint32(frame[ports:], uint32(32768+i%28000)<<16|uint32(443+services.Uint64()))
-			return frame, 14 + size, int64(i) * (int64(time.Hour) / int64(flows))
+			frame := f.tcp
+			if r.IntN(3) == 2 {
+				frame = f.udp
+			}
+			size := 60 + r.IntN(1400) // of the IP packet, of which the capture keeps only the headers
+			binary.BigEndian.PutUint16(frame[f.lengthAt:], uint16(size-f.uncounted))
+			binary.BigEndian.PutUint16(frame[f.clientAt:], uint16(r.Uint32()))
+			const serverNetwork, serverMask = 100<<24 | 64<<16, 1<<22 - 1 // 100.64.0.0/10
+			server := uint32(servers.Uint64()) * scatter & serverMask
+			binary.BigEndian.PutUint32(frame[f.serverAt:], serverNetwork|server)
+			clientPort, serverPort := uint32(32768+i%28000), uint32(443+services.Uint64())
+			binary.BigEndian.PutUint32(frame[f.portsAt:], clientPort<<16|serverPort)
+			return frame, ipAt + size, int64(i) * (int64(time.Hour) / int64(flows))
 		}
 	}}
 }
 
-// meterInto has the probe write the flows of a workload, which it gets through a pipe.
+// meterInto has the probe write the flows of a workload to path. The packets go through a pipe, to save disk space.
 func (s *settings) meterInto(path string, w workload, flags ...string) (sample, error) {
 	process := prepare(s.probe, slices.Concat([]string{"run", "-r", "-", "-w", path}, s.probeFlags(), flags)...)
 	in, err := process.StdinPipe()
@@ -61,7 +81,7 @@ func (s *settings) meterInto(path string, w workload, flags ...string) (sample, 
 	return result, cmp.Or(err, writeErr)
 }
 
-// toNfdump sends a file's records to nfcapd, and returns its file, which is not compressed.
+// toNfdump replays a flow file to nfcapd, and returns the uncompressed file that nfcapd has written.
 func (s *settings) toNfdump(path string) (string, error) {
 	free, err := net.ListenPacket("udp", "127.0.0.1:0")
 	if err != nil {
@@ -85,7 +105,8 @@ func (s *settings) toNfdump(path string) (string, error) {
 	return files[0], cmp.Or(sendErr, err)
 }
 
-// inTurns runs each command in turns, after a run that warms the cache. Output is not kept.
+// inTurns runs the commands in turns, after a round that warms the page cache, and returns each command's runs. Their
+// standard output is discarded.
 func (s *settings) inTurns(commands ...[]string) ([][]sample, error) {
 	samples := make([][]sample, len(commands))
 	for run := range s.runs + 1 {
@@ -103,10 +124,11 @@ func (s *settings) inTurns(commands ...[]string) ([][]sample, error) {
 	return samples, nil
 }
 
-// raceQueries asks the probe and nfdump the same questions of the same flows.
-func raceQueries(s *settings) error {
-	flows, ours, tenfold := int(5e6*s.scale), s.path("flows.ipfix"), s.path("tenfold.ipfix")
-	if _, err := s.meterInto(ours, anHour(flows)); err != nil {
+// benchQueries asks the probe and nfdump the same questions of the same flows.
+func benchQueries(s *settings) error {
+	flows := int(5e6 * s.scale)
+	ours, tenfold := s.path("flows.ipfix"), s.path("tenfold.ipfix")
+	if _, err := s.meterInto(ours, hourOfFlows(flows)); err != nil {
 		return err
 	}
 	theirs, err := s.toNfdump(ours)
@@ -117,7 +139,7 @@ func raceQueries(s *settings) error {
 		return err
 	}
 	if s.wants("search") || s.wants("top") {
-		if _, err := s.meterInto(tenfold, anHour(10*flows)); err != nil {
+		if _, err := s.meterInto(tenfold, hourOfFlows(10*flows)); err != nil {
 			return err
 		}
 	}
@@ -146,22 +168,25 @@ func raceQueries(s *settings) error {
 		if err != nil {
 			return err
 		}
-		a, b := spreadOf(samples[0], wall), spreadOf(samples[1], wall)
-		fmt.Printf("| %s | %s | %v | %.0f | %v | %.0f | %.2f× |\n", race.job, race.against, a, spreadOf(samples[0], peak).median, b, spreadOf(samples[1], peak).median, b.median/a.median)
+		ourWall, theirWall := spreadOf(samples[0], wall), spreadOf(samples[1], wall)
+		ourPeak, theirPeak := spreadOf(samples[0], peak), spreadOf(samples[1], peak)
+		fmt.Printf("| %s | %s | %v | %.0f | %v | %.0f | %.2f× |\n", race.job, race.against,
+			ourWall, ourPeak.median, theirWall, theirPeak.median, theirWall.median/ourWall.median)
 	}
-	return s.weighGroups()
+	return s.measureGroups()
 }
 
-// weighGroups takes the memory for ten million pairs of IPv6 addresses.
-func (s *settings) weighGroups() error {
+// measureGroups prints the time and the memory that top takes to group ten million pairs of IPv6 addresses.
+func (s *settings) measureGroups() error {
 	if !s.wants("groups") {
 		return nil
 	}
-	n, path := int(10e6*s.scale), s.path("pairs.ipfix")
+	n := int(10e6 * s.scale)
+	path := s.path("pairs.ipfix")
 	frame := traffic.Ether(traffic.IP("2001:db8::", "2001:db8:1::"), traffic.UDP(1, 2))
 	_, err := s.meterInto(path, workload{packets: n, start: func(*rand.Rand) generator {
 		return func(i int) ([]byte, int, int64) {
-			binary.BigEndian.PutUint32(frame[34:], uint32(i))
+			binary.BigEndian.PutUint32(frame[34:], uint32(i)) // the end of the source address
 			return frame, len(frame), int64(i)
 		}
 	}})
@@ -174,21 +199,26 @@ func (s *settings) weighGroups() error {
 		if err != nil {
 			return err
 		}
-		fmt.Printf("| %d | %s | %v | %.0f |\n", n, rows, spreadOf(samples[0], wall), 1e6*spreadOf(samples[0], peak).high/float64(n))
+		bytesPerGroup := 1e6 * spreadOf(samples[0], peak).high / float64(n)
+		fmt.Printf("| %d | %s | %v | %.0f |\n", n, rows, spreadOf(samples[0], wall), bytesPerGroup)
 	}
 	return nil
 }
 
-// compareTotals fails unless both programs have all flows, and find the same of the host.
+// compareTotals returns an error unless the probe in its file and nfdump in its own count the same flows and octets,
+// both in all and for soughtHost.
 func (s *settings) compareTotals(ours, theirs string) error {
 	for _, filter := range []string{"ip or ip6", "host " + soughtHost} {
-		a, err := execute(s.probe, "top", "--format", "json", "--filter", filter, ours)
-		b, theirErr := execute("nfdump", "-r", theirs, "-N", "-s", "proto", strings.Replace(filter, "ip or ip6", "any", 1))
+		top, err := execute(s.probe, "top", "--format", "json", "--filter", filter, ours)
+		theirFilter := strings.Replace(filter, "ip or ip6", "any", 1)
+		nfdump, theirErr := execute("nfdump", "-r", theirs, "-N", "-s", "proto", theirFilter)
 		if err := cmp.Or(err, theirErr); err != nil {
 			return err
 		}
-		if figure(a.output, `"flows":`) != figure(b.output, "total flows:") || figure(a.output, `"octets":`) != figure(b.output, "total bytes:") {
-			return fmt.Errorf("the totals of %q differ:\n%s\n%s", filter, a.output, b.output)
+		sameFlows := figure(top.output, `"flows":`) == figure(nfdump.output, "total flows:")
+		sameOctets := figure(top.output, `"octets":`) == figure(nfdump.output, "total bytes:")
+		if !sameFlows || !sameOctets {
+			return fmt.Errorf("the totals of %q differ:\n%s\n%s", filter, top.output, nfdump.output)
 		}
 	}
 	return nil

@@ -20,25 +20,29 @@ import (
 )
 
 const (
-	soakRound     = 10 * time.Second
-	soakCollector = "127.0.0.1:4739" // in the private namespace, like the next
+	soakRound     = 10 * time.Second // six rounds, each with its own disturbance, make a minute
+	soakCollector = "127.0.0.1:4739" // in the private namespace, like soakMetrics
 	soakMetrics   = "127.0.0.1:9739"
 )
 
+// soakGauges are the metrics that must not grow during a soak.
 var soakGauges = []string{"process_resident_memory_bytes", "process_open_fds", "go_goroutines"}
 
-// soaking is a probe under churn, reloads, link flaps and collector outages.
-type soaking struct {
+// soakRun is a probe under churn, reloads, link flaps and collector outages.
+type soakRun struct {
 	*settings
-	host, sender     *netlab.Host
-	probe, collector *running
-	out              string
-	next             generator
-	sent             int
+	host, sender *netlab.Host
+	probe        *running
+	collector    *running // nil during an outage
+	out          string   // holds the probe's files and spool, and the collector's files
+	next         generator
+	sent         int // frames
 }
 
+// soak runs a probe for ten minutes under disturbances. It fails if the probe's memory, descriptors or goroutines grow,
+// or if a frame is neither in a verified file nor reported as dropped.
 func soak(s *settings) (err error) {
-	k := &soaking{settings: s, next: uniform(1 << 30)(rand.New(rand.NewPCG(1, 2)))}
+	k := &soakRun{settings: s, next: uniform(1 << 30)(rand.New(rand.NewPCG(1, 2)))}
 	var errs [3]error
 	k.host, errs[0] = netlab.NewHost()
 	k.sender, errs[1] = netlab.NewHost()
@@ -46,12 +50,15 @@ func soak(s *settings) (err error) {
 	if err := cmp.Or(errs[:]...); err != nil {
 		return err
 	}
-	if err := k.plug(); err != nil {
+	if err := k.createLink(); err != nil {
 		return err
 	}
-	k.probe = prepare(s.probe, slices.Concat([]string{"run"}, s.probeFlags(), strings.Fields(
-		"-i mirror0 --workers 2 --max-flows 50000 --idle-timeout 5s --rotate 5s --compress gzip --metrics "+soakMetrics+" --export tcp://"+soakCollector+"?retry=500ms"),
-		[]string{"--out-dir", filepath.Join(k.out, "flows"), "--spool", filepath.Join(k.out, "spool")})...)
+	k.probe = prepare(s.probe, slices.Concat([]string{"run"}, s.probeFlags(), []string{
+		"-i", "mirror0", "--workers", "2", "--max-flows", "50000", "--idle-timeout", "5s",
+		"--rotate", "5s", "--compress", "gzip", "--metrics", soakMetrics,
+		"--export", "tcp://" + soakCollector + "?retry=500ms",
+		"--out-dir", filepath.Join(k.out, "flows"), "--spool", filepath.Join(k.out, "spool"),
+	})...)
 	if err := k.host.Do(k.probe.start); err != nil {
 		return err
 	}
@@ -68,7 +75,8 @@ func soak(s *settings) (err error) {
 			if err != nil {
 				return err
 			}
-			fmt.Printf("| %d | %d | %.0f | %.0f | %.0f |\n", len(samples), k.sent, gauges[0]/1e6, gauges[1], gauges[2])
+			fmt.Printf("| %d | %d | %.0f | %.0f | %.0f |\n",
+				len(samples), k.sent, gauges[0]/1e6, gauges[1], gauges[2])
 		}
 	}
 	for i, name := range soakGauges {
@@ -79,7 +87,8 @@ func soak(s *settings) (err error) {
 	return k.account()
 }
 
-func (k *soaking) kill() {
+// kill ends the processes that a failed soak leaves running.
+func (k *soakRun) kill() {
 	for _, r := range []*running{k.probe, k.collector} {
 		if r != nil {
 			_ = r.Process.Kill() // it may have ended
@@ -87,7 +96,8 @@ func (k *soaking) kill() {
 	}
 }
 
-func (k *soaking) plug() error {
+// createLink creates the veth pair. Each round opens the sending end anew, since the pair may have been replaced.
+func (k *soakRun) createLink() error {
 	wire, err := k.host.Mirror(k.sender, "mirror0")
 	if err == nil {
 		wire.Close()
@@ -95,13 +105,16 @@ func (k *soaking) plug() error {
 	return err
 }
 
-// round disturbs the probe in one way, and then sends 20,000 new flows a second.
-func (k *soaking) round(n int) (err error) {
-	began, link := time.Now(), netlab.Named("mirror0")
+// round disturbs the probe in the way that n selects, sends it SIGHUP, and then sends about 20,000 new flows a second
+// for the rest of soakRound.
+func (k *soakRun) round(n int) (err error) {
+	began := time.Now()
+	link := netlab.Named("mirror0")
 	switch n % 6 {
 	case 0, 4:
 		if k.collector == nil {
-			k.collector = prepare(k.settings.probe, "collect", "--listen", "tcp://"+soakCollector, "--out-dir", filepath.Join(k.out, "collected"))
+			dir := filepath.Join(k.out, "collected")
+			k.collector = prepare(k.settings.probe, "collect", "--listen", "tcp://"+soakCollector, "--out-dir", dir)
 			err = k.host.Do(k.collector.start)
 		}
 	case 1:
@@ -109,7 +122,7 @@ func (k *soaking) round(n int) (err error) {
 	case 2:
 		err = k.stopCollector()
 	case 3:
-		err = errors.Join(k.host.LinkDel(link), k.plug())
+		err = errors.Join(k.host.LinkDel(link), k.createLink())
 	}
 	time.Sleep(time.Second) // frames sent into a gap could not be accounted for
 	wire, wireErr := k.sender.Wire("mirror0")
@@ -122,21 +135,27 @@ func (k *soaking) round(n int) (err error) {
 			frame, _, _ := k.next(0)
 			burst[i] = append(burst[i][:0], frame...)
 		}
-		err, k.sent = wire.Send(burst...), k.sent+len(burst)
+		err = wire.Send(burst...)
+		k.sent += len(burst)
 	}
 	return err
 }
 
-func (k *soaking) stopCollector() error {
+func (k *soakRun) stopCollector() error {
 	_ = k.collector.Process.Signal(os.Interrupt) // if it is dead, finish says why
 	_, err := k.collector.finish()
 	k.collector = nil
 	return err
 }
 
-func (k *soaking) scrape() (gauges []float64, err error) {
+// scrape returns the probe's present values of soakGauges.
+func (k *soakRun) scrape() (gauges []float64, err error) {
 	var conn net.Conn
-	if err := k.host.Do(func() (err error) { conn, err = net.Dial("tcp", soakMetrics); return err }); err != nil {
+	err = k.host.Do(func() (err error) {
+		conn, err = net.Dial("tcp", soakMetrics)
+		return err
+	})
+	if err != nil {
 		return nil, err
 	}
 	_, _ = io.WriteString(conn, "GET /metrics HTTP/1.0\r\n\r\n") // a failure leaves no answer
@@ -152,18 +171,21 @@ func (k *soaking) scrape() (gauges []float64, err error) {
 	return gauges, conn.Close()
 }
 
-// account stops everything, and holds the files against what was sent.
-func (k *soaking) account() error {
+// account stops the probe and the collector, prints the totals, and checks that every frame sent is in a verified file
+// or was reported as dropped.
+func (k *soakRun) account() error {
 	_ = k.probe.Process.Signal(os.Interrupt) // if it is dead, finish says why
 	result, err := k.probe.finish()
 	if err = cmp.Or(err, k.stopCollector()); err != nil {
 		return err
 	}
-	fmt.Print("\n", result.output[strings.LastIndex(result.output, "\nframes ")+1:])
+	summary := result.output[strings.LastIndex(result.output, "\nframes ")+1:]
+	fmt.Print("\n", summary)
 	inFiles, err := k.signedPackets(filepath.Join(k.out, "flows"))
 	collected, collectedErr := packetsIn(filepath.Join(k.out, "collected"))
 	dropped := figure(result.output, "\nkernel")
-	fmt.Printf("\nsent %d, dropped %d, in verified files %d, at the collector %d\n", k.sent, dropped, inFiles, collected)
+	fmt.Printf("\nsent %d, dropped %d, in verified files %d, at the collector %d\n",
+		k.sent, dropped, inFiles, collected)
 	err = cmp.Or(err, collectedErr)
 	if err == nil && inFiles+dropped != int64(k.sent) {
 		return errors.New("frames are unaccounted for")
