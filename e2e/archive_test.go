@@ -13,16 +13,16 @@ import (
 	"testing"
 	"time"
 
-	. "flowprobe/internal/lab/flowtest"
-
 	"flowprobe/internal/archive/audit"
+	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
 	"flowprobe/internal/signing/cms"
 	"flowprobe/internal/signing/identity"
 )
 
-// chainOf meters a packet a minute, for so many minutes, into a new folder.
+// chainOf meters a packet a minute into a new directory, with a file for each of the given minutes. It returns the
+// directory, its flow files and the probe, which has ended.
 func chainOf(t *testing.T, minutes int, flags ...string) (dir string, files []string, p *process) {
 	dir = t.TempDir()
 	capture := Write(t, "in.pcap", Pcap(Spaced(Epoch, time.Minute, NewFlows(minutes)...)))
@@ -30,6 +30,7 @@ func chainOf(t *testing.T, minutes int, flags ...string) (dir string, files []st
 	return dir, FlowFiles(t, dir), p
 }
 
+// verify runs `probe verify` with the default certificate as an anchor, demands an exit status, and returns the report.
 func verify(t *testing.T, status int, args ...string) (report audit.Report) {
 	t.Helper()
 	p := exits(t, status, probe, append([]string{"verify", "--ca", cert, "--format", "json"}, args...)...)
@@ -44,13 +45,19 @@ func TestFilesRotateByPacketTimeAndSilenceIsAttested(t *testing.T) {
 	run(t, probe, "run", "-r", Write(t, "in.pcap", Pcap(packets)), "--out-dir", dir, "--checksums", "--filter", "udp")
 	var got []string
 	for _, f := range verify(t, 0, dir).Files {
-		got = append(got, fmt.Sprint(filepath.Base(f.Path), " to ", f.Period.End.Format(time.TimeOnly), " ", f.Period.Received, f.Period.Fates["metered"], f.Records))
+		period := f.Period
+		got = append(got, fmt.Sprintf("%s to %s %d %d %d", filepath.Base(f.Path), period.End.Format(time.TimeOnly),
+			period.Received, period.Fates["metered"], f.Records))
 		records := foreignRecords(t, f.Path)
-		for _, once := range []string{"minFlowStartMilliseconds", "minExportSeconds", "exportedFlowRecordTotalCount", "ignoredPacketTotalCount", "notSentFlowTotalCount", "samplingInterval"} {
-			Equal(t, "records with "+once, len(slices.DeleteFunc(slices.Clone(records), func(r Record) bool { return r[once] == nil })), 1)
+		for _, element := range []string{
+			"minFlowStartMilliseconds", "minExportSeconds", "exportedFlowRecordTotalCount",
+			"ignoredPacketTotalCount", "notSentFlowTotalCount", "samplingInterval",
+		} {
+			having := slices.DeleteFunc(slices.Clone(records), func(r Record) bool { return r[element] == nil })
+			Equal(t, "records with "+element, len(having), 1)
 		}
 		opensslVerify(t, f.Path, cert)
-		Equal(t, "the head names the filter", strings.Contains(string(Read(t, f.Path)), `"filter":"udp"`), true)
+		Contains(t, string(Read(t, f.Path)), `"filter":"udp"`)
 	}
 	Equal(t, "files", strings.Join(got, "\n"), `flows-20090213T233130Z-0000000001.ipfix to 23:35:00 1 1 1
 flows-20090213T233500Z-0000000002.ipfix to 23:40:00 0 0 0
@@ -68,37 +75,43 @@ func TestFilesRotateBySizeAndOtherToolsReadThem(t *testing.T) {
 	for _, tool := range []string{"none", "gzip", "bzip2"} {
 		dir := t.TempDir()
 		run(t, probe, "run", "-r", capture, "--out-dir", dir, "--rotate-size", "64KB", "--compress", tool)
-		Equal(t, "several files", len(verify(t, 0, dir).Files) > 1, true)
+		AtLeast(t, "files", len(verify(t, 0, dir).Files), 2)
 		var packets uint64
 		for _, path := range FlowFiles(t, dir) {
-			Equal(t, "the size is kept", len(Read(t, path)) <= 64<<10, true)
+			AtMost(t, "size of "+path, len(Read(t, path)), 64<<10)
 			if tool != "none" {
 				run(t, tool, "-t", path)
 				path = Write(t, "plain.ipfix", []byte(run(t, tool, "-dc", path).out.String()))
 			}
 			records := foreignRecords(t, path)
 			packets += PacketsIn(records)
-			starts, ends := strings.Split(Table(records, "flowStartMilliseconds"), "\n"), strings.Split(Table(records, "flowEndMilliseconds"), "\n")
-			Equal(t, "time window", Table(records, "minFlowStartMilliseconds", "maxFlowEndMilliseconds"), starts[0]+" "+ends[len(ends)-1])
+			starts := strings.Split(Table(records, "flowStartMilliseconds"), "\n")
+			ends := strings.Split(Table(records, "flowEndMilliseconds"), "\n")
+			window := Table(records, "minFlowStartMilliseconds", "maxFlowEndMilliseconds")
+			Equal(t, "time window", window, starts[0]+" "+ends[len(ends)-1])
 		}
 		Equal(t, tool+" by ipfixDump", packets, 30000)
 		Equal(t, tool+" by dump", PacketsIn(Dump(t, dir)), 30000)
 	}
 }
 
-func TestVerifyTakesLoggedLinksAndFailsWithStatus1(t *testing.T) {
+func TestVerifyTakesLoggedChainLinksAndFailsWithStatus1(t *testing.T) {
 	t.Parallel()
 	dir, files, p := chainOf(t, 4, "--keep-for", "30d", "--keep-size", "1GB")
 	links := regexp.MustCompile(`link=(\S+)`).FindAllStringSubmatch(p.err.String(), -1)
 	first, last := links[0][1], links[3][1]
 	Equal(t, "logged link", last, fmt.Sprintf("4:%x", sha256.Sum256(Read(t, files[3]))))
-	Equal(t, "retention is stated", verify(t, 0, "--first", first, "--last", last, dir).Chains[0].RetainedFrom, 1)
+	Equal(t, "retained from", verify(t, 0, "--first", first, "--last", last, dir).Chains[0].RetainedFrom, 1)
 	log := Write(t, "log", []byte(p.err.String()))
-	Equal(t, "what --quiet prints", run(t, probe, "verify", "--ca", cert, "--quiet", "--links", log, dir).out.String(), "")
+	quietly := func(status int) string {
+		return exits(t, status, probe, "verify", "--ca", cert, "--quiet", "--links", log, dir).out.String()
+	}
+	Equal(t, "what --quiet prints", quietly(0), "")
 	RemoveSigned(t, files[3])
 	problem := "MISSING    " + dir + ": position 4, at the end\n"
-	exits(t, 1, probe, "verify", "--ca", cert, "--last", last, "--last", "3", dir).says("\n"+problem, "  "+problem+"FAILED: 1 problem")
-	Equal(t, "what --quiet prints", exits(t, 1, probe, "verify", "--ca", cert, "--quiet", "--links", log, dir).out.String(), problem+"FAILED: 1 problem\n")
+	exits(t, 1, probe, "verify", "--ca", cert, "--last", last, "--last", "3", dir).
+		says("\n"+problem, "  "+problem+"FAILED: 1 problem")
+	Equal(t, "what --quiet prints", quietly(1), problem+"FAILED: 1 problem\n")
 	exits(t, 2, probe, "run", "-r", demoPcap(t), "--out-dir", dir, "--keep-size", "100").says("could hold no file")
 	Equal(t, "files", len(FlowFiles(t, dir)), 3)
 }
@@ -107,16 +120,22 @@ func TestAFileGivesTheSameRecordsOnAnyNumberOfCores(t *testing.T) {
 	t.Parallel()
 	frames := NewFlows(20000)
 	capture := Write(t, "in.pcap", CaptureOf(time.Millisecond, slices.Concat(frames, frames[19000:], frames)...))
-	written := func(workers string) string {
-		return run(t, probe, "run", "-r", capture, "-w", "-", "--no-sign", "--max-flows", "5000", "--idle-timeout", "4s", "--workers", workers).out.String()
+	written := func(workers string) []byte {
+		p := run(t, probe, "run", "-r", capture, "-w", "-", "--no-sign", "--max-flows", "5000",
+			"--idle-timeout", "4s", "--workers", workers)
+		return []byte(p.out.String())
 	}
-	Equal(t, "the files are equal", written("1") == written("2"), true)
+	EqualSlices(t, "the file of two workers", written("2"), written("1"))
 }
 
 func TestAWildcardStandsForTheFlowFiles(t *testing.T) {
 	t.Parallel()
 	dir, _, _ := chainOf(t, 2)
-	for command, says := range map[string]string{"verify --ca " + cert: "VERIFIED: 2 files", "top": "2 flow", "sign": "2.ipfix: 1 signer"} {
+	for command, says := range map[string]string{
+		"verify --ca " + cert: "VERIFIED: 2 files",
+		"top":                 "2 flow",
+		"sign":                "2.ipfix: 1 signer",
+	} {
 		run(t, probe, append(strings.Fields(command), Glob(t, dir, "flows*")...)...).says(says)
 	}
 	Equal(t, "files", len(Glob(t, dir, "flows*")), 4)
@@ -126,22 +145,29 @@ func TestACertificateFromTheUsersOwnCA(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	at := func(name string) string { return filepath.Join(dir, name) }
-	newKey := []string{"-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"}
-	run(t, "openssl", append([]string{"req", "-x509", "-subj", "/CN=root", "-keyout", at("root.key"), "-out", at("root.crt")}, newKey...)...)
-	run(t, "openssl", append([]string{"req", "-subj", "/CN=mid", "-CA", at("root.crt"), "-CAkey", at("root.key"), "-keyout", at("mid.key"), "-out", at("mid.crt")}, newKey...)...)
+	issue := func(name string, flags ...string) {
+		run(t, "openssl", append([]string{
+			"req", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes",
+			"-subj", "/CN=" + name, "-keyout", at(name + ".key"), "-out", at(name + ".crt"),
+		}, flags...)...)
+	}
+	issue("root", "-x509")
+	issue("mid", "-CA", at("root.crt"), "-CAkey", at("root.key"))
 	run(t, probe, "keygen", "--key", at("leaf.key"), "--request", at("leaf.csr"), "--name", "leaf")
-	run(t, "openssl", "x509", "-req", "-in", at("leaf.csr"), "-copy_extensions", "copy", "-CA", at("mid.crt"), "-CAkey", at("mid.key"), "-days", "5", "-out", at("leaf.crt"))
+	run(t, "openssl", "x509", "-req", "-in", at("leaf.csr"), "-copy_extensions", "copy",
+		"-CA", at("mid.crt"), "-CAkey", at("mid.key"), "-days", "5", "-out", at("leaf.crt"))
 	chain := Write(t, "chain.crt", append(Read(t, at("leaf.crt")), Read(t, at("mid.crt"))...))
 	flows, p := meter(t, demoPcap(t), "--key", at("leaf.key"), "--cert", chain)
 	p.says("the certificate expires")
 	opensslVerify(t, flows, at("root.crt"))
-	run(t, probe, "verify", "--ca", Write(t, "anchors.crt", append(Read(t, cert), Read(t, at("root.crt"))...)), flows).says("CN=leaf")
+	anchors := Write(t, "anchors.crt", append(Read(t, cert), Read(t, at("root.crt"))...))
+	run(t, probe, "verify", "--ca", anchors, flows).says("CN=leaf")
 	verify(t, 1, flows)
 
 	run(t, probe, "sign", flows).says("2 signers")
-	run(t, probe, "sign", flows).says("2 signers")
+	run(t, probe, "sign", flows).says("2 signers") // the same key does not sign twice
 	verify(t, 0, flows)
-	opensslVerify(t, flows, Write(t, "both.crt", append(Read(t, cert), Read(t, at("root.crt"))...)))
+	opensslVerify(t, flows, anchors)
 	Must(t, os.WriteFile(flows, Read(t, flows)[1:], 0o600))
 	exits(t, 1, probe, "sign", "--key", at("leaf.key"), "--cert", chain, flows).says("altered")
 }
@@ -151,7 +177,8 @@ func TestAnExpiredCertificateVoidsNoArchiveButSignsNoMore(t *testing.T) {
 	past := time.Now().AddDate(-1, 0, 0)
 	spec := identity.Spec{KeyPath: temp(t, "old.key"), CertPath: temp(t, "old.crt"), Lifetime: time.Hour}
 	Must(t, identity.Generate(spec, past))
-	exits(t, 1, probe, "run", "-r", demoPcap(t), "-w", temp(t, "f"), "--key", spec.KeyPath, "--cert", spec.CertPath).says("it expired on")
+	exits(t, 1, probe, "run", "-r", demoPcap(t), "-w", temp(t, "f"), "--key", spec.KeyPath, "--cert", spec.CertPath).
+		says("it expired on")
 	id, err := identity.Load(spec.KeyPath, spec.CertPath, past)
 	Must(t, err)
 	flows, _ := meter(t, demoPcap(t))
@@ -160,29 +187,36 @@ func TestAnExpiredCertificateVoidsNoArchiveButSignsNoMore(t *testing.T) {
 	run(t, probe, "verify", "--ca", spec.CertPath, flows).says("has expired since", "VERIFIED")
 }
 
-// The files under testdata were written by a release. They are never written anew.
-func TestFilesOfEarlierReleasesStillVerifyAndGoOn(t *testing.T) {
+// The files under testdata were written by a release, and must never be regenerated.
+func TestChainsOfEarlierReleasesStillVerifyAndContinue(t *testing.T) {
 	t.Parallel()
 	for _, fixture := range Glob(t, "testdata", "format*") {
 		dir := t.TempDir()
 		Must(t, os.CopyFS(dir, os.DirFS(fixture)))
 		ca, flows := filepath.Join(dir, "probe.crt"), filepath.Join(dir, "flows")
-		Equal(t, "records", run(t, probe, "dump", "--format", "json", flows).out.String(), string(Read(t, filepath.Join(dir, "records.jsonl"))))
+		records := run(t, probe, "dump", "--format", "json", flows).out.String()
+		Equal(t, "records", records, string(Read(t, filepath.Join(dir, "records.jsonl"))))
 		run(t, probe, "verify", "--ca", ca, "--first", "1", flows).says("VERIFIED: 4 files", "recovered")
 		run(t, probe, "run", "-r", demoPcap(t), "--out-dir", flows)
 		verify(t, 0, "--ca", ca, "--first", "1", "--last", "5", flows)
 	}
 }
 
-// The released probe was killed there, with retention on and its collector away.
+// A released probe was killed in testdata/crashed1, with retention on and its collector unreachable.
 func TestWhatAnEarlierReleasesCrashLeftIsRecovered(t *testing.T) {
 	t.Parallel()
-	dir, collector := CopyDirectory(t, "testdata/crashed1"), ListenTCP(t, Here, "127.0.0.1:0", true)
+	dir := CopyDirectory(t, "testdata/crashed1")
+	collector := ListenTCP(t, Here, "127.0.0.1:0", true)
 	flows, spool := filepath.Join(dir, "flows"), t.TempDir()
-	Must(t, os.Rename(filepath.Join(dir, "spool"), filepath.Join(spool, strings.NewReplacer("://", "_", ":", "_").Replace(collector.URL()))))
-	run(t, probe, "run", "-r", pcapOf(t), "--out-dir", flows, "--keep-size", "1GB", "--spool", spool, "--export", collector.URL()).says("51 records delivered")
-	run(t, probe, "verify", "--ca", cert, "--ca", filepath.Join(dir, "probe.crt"), "--last", "9", flows).says("crash of an early release", "before position 5", "VERIFIED: 5 files")
-	Equal(t, "records", run(t, probe, "dump", "--format", "json", flows).out.String(), string(Read(t, filepath.Join(dir, "records.jsonl"))))
+	// A spool's subdirectory is named after its collector, whose port differs in each test run.
+	subdirectory := strings.NewReplacer("://", "_", ":", "_").Replace(collector.URL())
+	Must(t, os.Rename(filepath.Join(dir, "spool"), filepath.Join(spool, subdirectory)))
+	run(t, probe, "run", "-r", pcapOf(t), "--out-dir", flows, "--keep-size", "1GB",
+		"--spool", spool, "--export", collector.URL()).says("51 records delivered")
+	run(t, probe, "verify", "--ca", cert, "--ca", filepath.Join(dir, "probe.crt"), "--last", "9", flows).
+		says("crash of an early release", "before position 5", "VERIFIED: 5 files")
+	records := run(t, probe, "dump", "--format", "json", flows).out.String()
+	Equal(t, "records", records, string(Read(t, filepath.Join(dir, "records.jsonl"))))
 }
 
 func TestTheDocumentedScriptChecksAChain(t *testing.T) {

@@ -8,17 +8,19 @@ import (
 	"testing"
 
 	. "flowprobe/internal/lab/flowtest"
-
 	. "flowprobe/internal/lab/testenv"
 )
 
-// corpusTable returns the flows that tshark finds in a capture.
+// corpusTable returns the table that lies beside a capture of the corpus, with what tshark finds in it. The lines are
+// sorted and the header is left out, so a table of flows has the form of ByTuple.
 func corpusTable(t *testing.T, capture string) string {
-	rows := slices.Collect(strings.Lines(strings.ReplaceAll(string(Read(t, capture+".tsv")), "\t", " ")))[1:]
+	table := strings.ReplaceAll(string(Read(t, capture+".tsv")), "\t", " ")
+	rows := slices.Collect(strings.Lines(table))[1:]
 	slices.Sort(rows)
 	return strings.Join(rows, "")
 }
 
+// corpus returns the path of a public capture, or skips the test.
 func corpus(t *testing.T, name string) string { return Shared(t, "corpus/pcap/"+name)[0] }
 
 func TestPublicCapturesGiveTsharksFlows(t *testing.T) {
@@ -35,9 +37,12 @@ func TestPublicCapturesGiveTsharksFlows(t *testing.T) {
 
 func TestTsharkReadsOurFiles(t *testing.T) {
 	t.Parallel()
-	for _, name := range []string{"mixed-big-example.pcap", "mixed-big-tls.pcap", "mpls-1-label.pcap", "mpls-vlan-mixed.pcap"} {
+	for _, name := range []string{
+		"mixed-big-example.pcap", "mixed-big-tls.pcap", "mpls-1-label.pcap", "mpls-vlan-mixed.pcap",
+	} {
 		flows, _ := meter(t, corpus(t, name))
-		out := run(t, "tshark", "-r", flows, "-T", "fields", "-e", "cflow.packets", "-e", "_ws.malformed", "-e", "_ws.expert").out.String()
+		out := run(t, "tshark", "-r", flows, "-T", "fields",
+			"-e", "cflow.packets", "-e", "_ws.malformed", "-e", "_ws.expert").out.String()
 		var packets uint64
 		for _, field := range strings.Fields(strings.ReplaceAll(out, ",", " ")) {
 			var n uint64
@@ -52,13 +57,13 @@ func TestTsharkReadsOurFiles(t *testing.T) {
 
 func TestIpfixDumpShowsLabelLists(t *testing.T) {
 	t.Parallel()
+	const element = " ie: (70) mplsTopLabelStackSection "
 	for path, want := range map[string]string{
-		corpus(t, "mpls-1-label.pcap"): "count: 1 semantic: 255-undefined ie: (70) mplsTopLabelStackSection 1 : (len: 3) 0x0001d1",
-		demoPcap(t):                    "count: 2 semantic: 4-ordered ie: (70) mplsTopLabelStackSection 1 : (len: 3) 0x03e810 2 : (len: 3) 0x05dc51",
+		corpus(t, "mpls-1-label.pcap"): "count: 1 semantic: 255-undefined" + element + "1 : (len: 3) 0x0001d1",
+
+		demoPcap(t): "count: 2 semantic: 4-ordered" + element + "1 : (len: 3) 0x03e810 2 : (len: 3) 0x05dc51",
 	} {
 		flows, _ := meter(t, path)
-		if got := strings.Join(strings.Fields(ipfixDump(t, flows)), " "); !strings.Contains(got, want) {
-			t.Errorf("%s: no %q in\n%s", path, want, got)
-		}
+		Contains(t, singleSpaced(ipfixDump(t, flows)), want)
 	}
 }

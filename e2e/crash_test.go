@@ -12,19 +12,20 @@ import (
 	"testing"
 	"time"
 
-	. "flowprobe/internal/lab/flowtest"
-
 	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/cli/units"
+	. "flowprobe/internal/lab/flowtest"
 	"flowprobe/internal/lab/netlab"
 	. "flowprobe/internal/lab/testenv"
 )
 
-// load sends new flows, 20,000 a second for two minutes at most. The result
-// stops it, and returns how many it sent.
+// load sends up to 20,000 frames a second in the background, cycling through 4,000 flows, and at most 2.4 million in
+// all. The function stop ends it and returns the number sent; it may be called more than once.
 func load(t *testing.T, wire *netlab.Wire) (stop func() int) {
-	frames, done, result := NewFlows(4000), make(chan struct{}), make(chan int, 1)
+	frames := NewFlows(4000)
+	done := make(chan struct{})
+	result := make(chan int, 1)
 	go func() {
 		sent := 0
 		defer func() { result <- sent }()
@@ -40,28 +41,36 @@ func load(t *testing.T, wire *netlab.Wire) (stop func() int) {
 			}
 		}
 	}()
-	stop = sync.OnceValue(func() int { close(done); return <-result })
+	stop = sync.OnceValue(func() int {
+		close(done)
+		return <-result
+	})
 	t.Cleanup(func() { stop() })
 	return stop
 }
 
 func TestKillsLoseNothingThatWasSynced(t *testing.T) {
 	t.Parallel()
-	l, dir, random := newLab(t), t.TempDir(), rand.New(rand.NewPCG(1, 1))
-	stop, kills := load(t, l.port("eth1")), 50
+	l, dir := newLab(t), t.TempDir()
+	random := rand.New(rand.NewPCG(1, 1))
+	stop := load(t, l.port("eth1"))
+	kills := 50
 	if testing.Short() {
 		kills = 5
 	}
-	synced := map[string]uint64{}
+	synced := map[string]uint64{} // the records that the log promises, by file
+	syncLine := regexp.MustCompile(`synced file=(\S+) records=(\d+)\n`)
 	for i := range kills {
-		p := command(t, probe, "run", "-v", "-i", "eth1", "--out-dir", dir, "--rotate", "200ms", "--sync", "20ms", "--max-flows", "100", "--ring-size", "1MB",
-			"--compress", []string{"none", "gzip", "bzip2"}[i%3], "--checksums="+strconv.FormatBool(i%2 == 0)).start(l.host)
-		if i%5 > 0 { // the others may be hit while they recover
+		compression := []string{"none", "gzip", "bzip2"}[i%3]
+		p := command(t, probe, "run", "-v", "-i", "eth1", "--out-dir", dir, "--rotate", "200ms", "--sync", "20ms",
+			"--max-flows", "100", "--ring-size", "1MB",
+			"--compress", compression, "--checksums="+strconv.FormatBool(i%2 == 0)).start(l.host)
+		if i%5 > 0 { // every fifth probe may be killed while it recovers the files of the one before
 			p.await("synced")
 		}
 		time.Sleep(time.Duration(random.IntN(40+i%5*60)) * time.Millisecond)
 		Must(t, p.Process.Kill())
-		for _, m := range regexp.MustCompile(`synced file=(\S+) records=(\d+)\n`).FindAllStringSubmatch(p.wait(-1).err.String(), -1) {
+		for _, m := range syncLine.FindAllStringSubmatch(p.wait(-1).err.String(), -1) {
 			synced[m[1]], _ = strconv.ParseUint(m[2], 10, 64)
 		}
 	}
@@ -83,7 +92,7 @@ func TestKillsLoseNothingThatWasSynced(t *testing.T) {
 		}
 	}
 	Equal(t, "synced files that are gone", len(synced), 0)
-	Equal(t, "most kills left a file to recover", recovered > kills/2, true)
+	AtLeast(t, "recovered files", recovered, kills/2+1)
 }
 
 func TestASecondProbeIsRefused(t *testing.T) {
@@ -100,7 +109,8 @@ func TestNoPacketIsLostAcross100Rotations(t *testing.T) {
 	}
 	l, dir := newLab(t), t.TempDir()
 	wire := l.port("eth1")
-	p := l.run("-i", "eth1", "--out-dir", dir, "--rotate", "100ms", "--idle-timeout", "50ms", "--ring-size", "64MB", "--compress", "gzip")
+	p := l.run("-i", "eth1", "--out-dir", dir, "--rotate", "100ms", "--idle-timeout", "50ms", "--ring-size", "64MB",
+		"--compress", "gzip")
 	stop := load(t, wire)
 	Eventually(t, "rotated", func() bool { return strings.Count(p.err.String(), "sealed") > 100 })
 	sent := uint64(stop())
@@ -113,10 +123,12 @@ func TestNoPacketIsLostAcross100Rotations(t *testing.T) {
 			Equal(t, "periods join", f.Period.Start, files[i-1].Period.End)
 		}
 	}
-	Equal(t, "frames in the periods, and packets in the records", [2]uint64{received, PacketsIn(Dump(t, dir))}, [2]uint64{sent, sent})
+	Equal(t, "frames in the periods", received, sent)
+	Equal(t, "packets in the records", PacketsIn(Dump(t, dir)), sent)
 }
 
-// smallDisk returns a folder on a disk of its own, and a way to fill that.
+// smallDisk returns a directory on a file system of 16 MB. The function fill takes all of its free space, and the
+// function free that it returns gives the space back.
 func smallDisk(t *testing.T) (dir string, fill func() (free func())) {
 	Root(t)
 	dir = t.TempDir()
@@ -134,15 +146,17 @@ func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
 	l := newLab(t)
 	wire, collector := l.port("eth1"), ListenUDP(t, l.host.Do)
 	dir, fill := smallDisk(t)
-	p := l.run("-i", "eth1", "--out-dir", dir, "--export", collector.URL(), "--rotate", "500ms", "--sync", "50ms", "--max-flows", "100")
+	p := l.run("-i", "eth1", "--out-dir", dir, "--export", collector.URL(), "--rotate", "500ms", "--sync", "50ms",
+		"--max-flows", "100", "--metrics", metricsAddress)
 	stop := load(t, wire)
 	p.await("sealed")
 	free := fill()
 	p.await("no space left on device")
-	time.Sleep(1200 * time.Millisecond)
+	Eventually(t, "records are lost", func() bool { return l.metric("output_lost_records_total") > 0 })
+	time.Sleep(1200 * time.Millisecond) // the disk stays full across rotations, which must not repeat the warning
 	sealed := strings.Count(p.err.String(), "sealed")
 	free()
-	Eventually(t, "it goes on", func() bool { return strings.Count(p.err.String(), "sealed") > sealed+1 })
+	Eventually(t, "files are sealed again", func() bool { return strings.Count(p.err.String(), "sealed") > sealed+1 })
 	made := uint64(stop())
 	p.stop().says(collector.URL() + ": " + units.Count(made) + " records delivered, 0 lost")
 	Equal(t, "warnings", strings.Count(p.err.String(), "cannot write"), 1)
@@ -151,22 +165,24 @@ func TestAFullDiskCostsOnlyWhatIsReported(t *testing.T) {
 	for _, f := range verify(t, 0, "--first", "1", dir).Files {
 		lost += f.Period.LostRecords
 	}
-	Equal(t, "some were lost", lost > 0, true)
+	AtLeast(t, "lost records", lost, 1)
 	Equal(t, "written + reported lost", uint64(len(Dump(t, dir)))+lost, made)
 	p.says(units.Count(lost) + " lost with")
 	files := FlowFiles(t, dir)
-	Equal(t, "the total in the last file", Table(DumpAll(t, files[len(files)-1]), "notSentFlowTotalCount"), fmt.Sprint(lost))
+	total := Table(DumpAll(t, files[len(files)-1]), "notSentFlowTotalCount")
+	Equal(t, "the total in the last file", total, fmt.Sprint(lost))
 }
 
-func TestAStopOnAFullDiskStatesItsLoss(t *testing.T) {
+func TestAStopOnAFullDiskReportsItsLoss(t *testing.T) {
 	t.Parallel()
 	l := newLab(t)
 	wire := l.port("eth1")
 	dir, fill := smallDisk(t)
 	start := func() *process {
-		return l.run("-i", "eth1", "--out-dir", dir, "--rotate", "8784h", "--sync", "10ms", "-v", "--metrics", metricsAddress)
+		return l.run("-i", "eth1", "--out-dir", dir, "--rotate", "8784h", "--sync", "10ms", "-v",
+			"--metrics", metricsAddress)
 	}
-	stated := func() (lost uint64) {
+	reported := func() (lost uint64) {
 		for _, f := range verify(t, 0, "--first", "1", dir).Files {
 			lost += f.Period.LostRecords
 			Equal(t, f.Path+": unknown", f.LossUnknown, false)
@@ -174,18 +190,18 @@ func TestAStopOnAFullDiskStatesItsLoss(t *testing.T) {
 		return lost
 	}
 
-	p := start().await("synced") // the reserve seals its file
+	p := start().await("synced") // this probe has reserved the space to seal its file
 	fill()
 	l.deliver(wire, NewFlows(2000)...)
 	p.stop().says("2,000 lost")
-	Equal(t, "stated at the stop", stated(), 2000)
+	Equal(t, "reported at the stop", reported(), 2000)
 
 	free := fill()
-	p = start() // it has no room for a reserve, and the journal tells the next
+	p = start() // this probe has no room for a reserve, so its journal passes the loss on to the next start
 	l.deliver(wire, NewFlows(1000)...)
 	Must(t, p.Process.Signal(unix.SIGTERM))
 	p.wait(1).says("1,000 lost", "the next start")
 	free()
 	start().stop()
-	Equal(t, "stated after the next start", stated(), 3000)
+	Equal(t, "reported after the next start", reported(), 3000)
 }

@@ -1,16 +1,13 @@
 package e2e_test
 
 import (
-	"errors"
 	"fmt"
 	"net"
 	"strconv"
 	"strings"
 	"testing"
-	"time"
 
 	. "flowprobe/internal/lab/flowtest"
-
 	"flowprobe/internal/lab/netlab"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
@@ -19,19 +16,21 @@ import (
 func TestALongUDPStreamHasNoGapAndTsharkDecodesIt(t *testing.T) {
 	t.Parallel()
 	collector := ListenUDP(t, Here)
-	run(t, probe, "run", "-r", demoPcap(t), "-r", pcapOf(t, NewFlows(10000)...), "--export", collector.URL()+"?refresh-messages=50&rate=2000")
+	run(t, probe, "run", "-r", demoPcap(t), "-r", pcapOf(t, NewFlows(10000)...),
+		"--export", collector.URL()+"?refresh-messages=50&rate=2000")
 	Equal(t, "records", len(collector.Await(t, 10008)), 10008)
 	stream := collector.Stream.String()
 	shown := ipfixDump(t, Write(t, "stream.ipfix", []byte(stream))) // it warns of any gap
-	Equal(t, "the sampling record is repeated", strings.Count(shown, "samplingInterval : 1") >= 9, true)
-	Equal(t, "the statistics come last", strings.Contains(shown, "exportedFlowRecordTotalCount : 10008"), true)
+	AtLeast(t, "copies of the sampling record", strings.Count(shown, "samplingInterval : 1"), 9)
+	Contains(t, shown, "exportedFlowRecordTotalCount : 10008") // the statistics come last
 	var frames [][]byte
 	for _, m := range Messages(t, stream) {
-		Equal(t, "fits Ethernet", len(m) <= 1472, true)
+		AtMost(t, "a message's length, to fit Ethernet", len(m), 1472)
 		frames = append(frames, Ether(To4, UDP(1, 4739), Raw(0, 0, m...)))
 	}
-	fields := run(t, "tshark", "-r", pcapOf(t, frames...), "-T", "fields", "-e", "cflow.packets", "-e", "_ws.malformed").out.String()
-	Equal(t, "flows by tshark, and nothing else", len(strings.Fields(strings.ReplaceAll(fields, ",", " "))), 10008)
+	tshark := run(t, "tshark", "-r", pcapOf(t, frames...), "-T", "fields", "-e", "cflow.packets", "-e", "_ws.malformed")
+	values := strings.Fields(strings.ReplaceAll(tshark.out.String(), ",", " "))
+	Equal(t, "flows by tshark, and nothing else", len(values), 10008)
 }
 
 func TestNoDatagramIsFragmentedOnANarrowLink(t *testing.T) {
@@ -40,19 +39,22 @@ func TestNoDatagramIsFragmentedOnANarrowLink(t *testing.T) {
 	Must(t, l.host.Connect(l.sender, "eth1"))
 	for host, n := range map[*netlab.Host]string{l.host: "1", l.sender: "2"} {
 		link := netlab.Named("eth1")
-		Must(t, errors.Join(host.LinkSetMTU(link, 1280), host.LinkSetHardwareAddr(link, net.HardwareAddr{2, 0, 0, 0, 0, 2}),
-			host.Assign("eth1", "192.0.2."+n+"/24", "2001:db8::"+n+"/64")))
+		Must(t, host.LinkSetMTU(link, 1280))
+		Must(t, host.LinkSetHardwareAddr(link, net.HardwareAddr{2, 0, 0, 0, 0, 2})) // without ARP, both need the same
+		Must(t, host.Assign("eth1", "192.0.2."+n+"/24", "2001:db8::"+n+"/64"))
 	}
 	for _, address := range []string{"192.0.2.2", "[2001:db8::2]"} {
 		collector := ListenUDPAt(t, l.sender.Do, address+":4739")
 		seen := temp(t, "seen.ipfix")
 		observer := l.run("-i", "eth1", "-w", seen)
-		command(t, probe, "run", "-r", pcapOf(t, NewFlows(1000)...), "--export", "udp://"+address).start(l.host).wait(0)
+		capture := pcapOf(t, NewFlows(1000)...)
+		command(t, probe, "run", "-r", capture, "--export", "udp://"+address).start(l.host).wait(0)
 		Equal(t, "records", len(collector.Await(t, 1000)), 1000)
 		observer.stop()
 		sent := Messages(t, collector.Stream.String())
-		Equal(t, "a packet for each message", Table(Dump(t, seen), "destinationTransportPort", "packetDeltaCount"), fmt.Sprint("4739 ", len(sent)))
-		Equal(t, "messages are filled", len(sent[2]) > 1150, true)
+		observed := Table(Dump(t, seen), "destinationTransportPort", "packetDeltaCount")
+		Equal(t, "a packet for each message", observed, fmt.Sprint("4739 ", len(sent)))
+		AtLeast(t, "the length of a full message", len(sent[2]), 1151)
 	}
 }
 
@@ -71,7 +73,8 @@ func TestARestartedUDPCollectorDecodesAgain(t *testing.T) {
 	p.stop()
 }
 
-// checked returns a TCP collector's records once there are n, and has ipfixDump read each connection.
+// checked waits until a TCP collector has n records and returns them, after ipfixDump has read each connection without
+// a warning.
 func checked(t *testing.T, c *TCPCollector, n int) []Record {
 	t.Helper()
 	records := c.Await(t, n)
@@ -87,13 +90,20 @@ func TestATCPCollectorMayComeAndGo(t *testing.T) {
 	t.Parallel()
 	l := newLab(t)
 	wire := l.port("eth1")
-	p := l.run("-i", "eth1", "--export", "tcp://127.0.0.1?retry=200ms", "--idle-timeout", "10ms", "--sample", "1").await("connection refused")
+	p := l.run("-i", "eth1", "--export", "tcp://127.0.0.1?retry=200ms", "--idle-timeout", "10ms", "--sample", "1",
+		"--metrics", metricsAddress).await("connection refused")
 	for n := 1; n <= 2; n++ {
+		Eventually(t, "the probe knows that the collector is away", func() bool { return l.metric("output_up") == 0 })
 		Must(t, wire.Send(NewFlows(n)...))
-		time.Sleep(1500 * time.Millisecond)
+		Eventually(t, "the records are queued", func() bool { return l.metric("output_queued_records") >= n })
 		collector := ListenTCP(t, l.host.Do, loopbackCollector, true)
 		Equal(t, "records", len(checked(t, collector, n)), n)
-		Equal(t, "interface names", Table(DumpAll(t, Write(t, "s.ipfix", []byte(collector.Streams()[0]))), "interfaceName"), "eth1")
+		stream := Write(t, "s.ipfix", []byte(collector.Streams()[0]))
+		Equal(t, "interface names", Table(DumpAll(t, stream), "interfaceName"), "eth1")
+		// The collector must not stop before the probe has counted the records.
+		Eventually(t, "the records are delivered", func() bool {
+			return l.metric("output_delivered_records_total") >= n*(n+1)/2
+		})
 		if n == 2 {
 			p.stop().says("3 records delivered, 0 lost")
 		}
@@ -103,13 +113,16 @@ func TestATCPCollectorMayComeAndGo(t *testing.T) {
 
 func TestASpoolBridgesAnOutageAndARestart(t *testing.T) {
 	t.Parallel()
-	l, spool, frames := newLab(t), t.TempDir(), NewFlows(9000)
+	l, spool := newLab(t), t.TempDir()
+	frames := NewFlows(9000)
 	wire := l.port("eth1")
 	start := func() *process {
-		return l.run("-i", "eth1", "--export", "tcp://127.0.0.1?retry=200ms", "--spool", spool, "--max-flows", "1", "--workers", "1", "--idle-timeout", "10ms")
+		return l.run("-i", "eth1", "--export", "tcp://127.0.0.1?retry=200ms", "--spool", spool,
+			"--max-flows", "1", "--workers", "1", "--idle-timeout", "10ms")
 	}
 	spooled := func() int {
-		return strings.Count(command(t, probe, "dump", "--format", "json", spool).start(nil).finish().out.String(), "\n")
+		p := command(t, probe, "dump", "--format", "json", spool).start(nil).finish()
+		return strings.Count(p.out.String(), "\n")
 	}
 	p := start()
 	Must(t, wire.Send(frames[:3000]...))
@@ -126,8 +139,8 @@ func TestASpoolBridgesAnOutageAndARestart(t *testing.T) {
 	p.stop().says("9,000 records delivered, 0 lost\n")
 	Equal(t, "distinct flows", strings.Count(ByTuple(records), " 1 28\n"), 9000)
 	for i, r := range records {
-		if int(r.Number("sourceTransportPort"))/3000 != i/3000 {
-			t.Fatalf("record %d is out of order", i)
+		if port := int(r.Number("sourceTransportPort")); port/3000 != i/3000 {
+			t.Fatalf("record %d is of flow %d, which another run of the probe saw", i, port)
 		}
 	}
 	Equal(t, "files left", len(Glob(t, spool, "*/*")), 0)
@@ -135,13 +148,15 @@ func TestASpoolBridgesAnOutageAndARestart(t *testing.T) {
 
 func TestSpoolSizeIsKept(t *testing.T) {
 	t.Parallel()
-	p := exits(t, 1, probe, "run", "-r", pcapOf(t, NewFlows(20000)...), "--export", "tcp://127.0.0.1:"+FreePort(t), "--spool", t.TempDir(), "--spool-size", "1MB")
+	p := exits(t, 1, probe, "run", "-r", pcapOf(t, NewFlows(20000)...),
+		"--export", "tcp://127.0.0.1:"+FreePort(t), "--spool", t.TempDir(), "--spool-size", "1MB")
 	Equal(t, "lost + spooled", p.says("the spool is full").figure("lost")+p.figure("spooled"), 20000)
 }
 
 func TestUndeliveredRecordsAreCountedAndHarmNoOtherOutput(t *testing.T) {
 	t.Parallel()
-	deaf, closed := ListenTCP(t, Here, "127.0.0.1:0", false), FreePort(t)
+	deaf := ListenTCP(t, Here, "127.0.0.1:0", false)
+	closed := FreePort(t)
 	capture := pcapOf(t, NewFlows(100_000)...)
 	for url, cause := range map[string]string{
 		deaf.URL() + "?":                         "taken nothing for",
@@ -153,8 +168,9 @@ func TestUndeliveredRecordsAreCountedAndHarmNoOtherOutput(t *testing.T) {
 		p := givesUp(t, func(timeout string) []string {
 			return []string{"run", "-r", capture, "-w", flows, "--force", "--export", url + "timeout=" + timeout}
 		}, cause).says(flows + ": 100,000 records delivered, 0 lost")
-		Equal(t, url+": delivered + lost", p.figure("records delivered")+p.figure("lost")+p.figureOr0("unconfirmed"), 100_000)
-		Equal(t, url+": most are lost", p.figure("lost") > 50_000, true)
+		accounted := p.figure("records delivered") + p.figure("lost") + p.figureOr0("unconfirmed")
+		Equal(t, url+": delivered + lost + unconfirmed", accounted, 100_000)
+		AtLeast(t, url+": lost", p.figure("lost"), 50_001)
 	}
 }
 
@@ -166,6 +182,7 @@ func TestShareGivesEachExportAPart(t *testing.T) {
 	Equal(t, "records", len(checked(t, a, ofA))+len(checked(t, b, 100-ofA)), 100)
 }
 
+// awaitListening waits until an IPv4 TCP socket listens on port.
 func awaitListening(t *testing.T, port string) {
 	n, err := strconv.Atoi(port)
 	Must(t, err)
@@ -174,11 +191,12 @@ func awaitListening(t *testing.T, port string) {
 	})
 }
 
-// tlsPair makes a self-signed certificate with OpenSSL.
+// tlsPair makes a key and a self-signed certificate with OpenSSL, for the host name and for 127.0.0.1, and returns
+// their paths.
 func tlsPair(t *testing.T, name string) (key, cert string) {
 	key, cert = temp(t, name+".key"), temp(t, name+".crt")
-	run(t, "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-subj", "/CN="+name,
-		"-addext", "subjectAltName=DNS:"+name+",IP:127.0.0.1", "-keyout", key, "-out", cert)
+	run(t, "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes",
+		"-subj", "/CN="+name, "-addext", "subjectAltName=DNS:"+name+",IP:127.0.0.1", "-keyout", key, "-out", cert)
 	return key, cert
 }
 
@@ -186,14 +204,16 @@ func TestTLSWithOpenSSL(t *testing.T) {
 	t.Parallel()
 	serverKey, serverCert := tlsPair(t, "server")
 	clientKey, clientCert := tlsPair(t, "client")
-	port, capture := FreePort(t), demoPcap(t)
-	server := command(t, "openssl", "s_server", "-quiet", "-accept", "127.0.0.1:"+port, "-key", serverKey, "-cert", serverCert,
-		"-Verify", "1", "-verify_return_error", "-CAfile", clientCert)
-	_, err := server.StdinPipe()
+	port := FreePort(t)
+	capture := demoPcap(t)
+	server := command(t, "openssl", "s_server", "-quiet", "-accept", "127.0.0.1:"+port,
+		"-key", serverKey, "-cert", serverCert, "-Verify", "1", "-verify_return_error", "-CAfile", clientCert)
+	_, err := server.StdinPipe() // it would close a connection at the end of its input
 	Must(t, err)
 	server.start(nil)
 	awaitListening(t, port)
-	base, client := "tls://127.0.0.1:"+port+"?", "&cert="+clientCert+"&key="+clientKey
+	base := "tls://127.0.0.1:" + port + "?"
+	client := "&cert=" + clientCert + "&key=" + clientKey
 	run(t, probe, "run", "-r", capture, "--export", base+"ca="+serverCert+client)
 	for options, cause := range map[string]string{
 		"ca=" + serverCert + "&name=other" + client: "not other",
@@ -205,13 +225,15 @@ func TestTLSWithOpenSSL(t *testing.T) {
 			return []string{"run", "-r", capture, "--export", base + options + "&timeout=" + timeout}
 		}, cause, "0 records delivered, 8 lost")
 	}
-	Equal(t, "flows", ByTuple(foreignRecords(t, Write(t, "s.ipfix", []byte(server.out.String())))), ByTuple(flowsOf(t, capture)))
+	received := foreignRecords(t, Write(t, "s.ipfix", []byte(server.out.String())))
+	Equal(t, "flows", ByTuple(received), ByTuple(flowsOf(t, capture)))
 }
 
 func TestBadExportsStopTheStart(t *testing.T) {
 	t.Parallel()
-	p := exits(t, 2, probe, "run", "-r", "x", "--export", "kafka://me:hunter2@127.0.0.1/t").says("no user or password")
-	Equal(t, "the password is shown", strings.Contains(p.err.String(), "hunter2"), false)
-	exits(t, 1, probe, "run", "-r", "x", "--export", "tls://127.0.0.1?ca=nosuch.crt").says("read certificate nosuch.crt: no such file")
+	exits(t, 2, probe, "run", "-r", "x", "--export", "kafka://me:hunter2@127.0.0.1/t").
+		says("no user or password").neverSays("hunter2")
+	exits(t, 1, probe, "run", "-r", "x", "--export", "tls://127.0.0.1?ca=nosuch.crt").
+		says("read certificate nosuch.crt: no such file")
 	exits(t, 1, probe, "run", "-r", "x", "--export", "kafka://127.0.0.1/t?user=me").says("needs a password")
 }

@@ -14,20 +14,23 @@ import (
 	. "flowprobe/internal/lab/testenv"
 )
 
-// emulatedCards are the kinds of card that kernels/run has given its guest. Of
-// each there are two, joined by a hub that leads nowhere else.
-var emulatedCards = strings.Fields(os.Getenv("PROBE_TEST_CARDS"))
+// emulatedNICs are the models of NIC that kernels/run has given its guest, and is empty elsewhere. There are two NICs
+// of each model, joined by a hub that leads nowhere else.
+var emulatedNICs = strings.Fields(os.Getenv("PROBE_TEST_NICS"))
 
-// cardPort gives the probe's host one card of the lab's kind, and the sender the other.
+// cardPort is port for emulated NICs: until the test ends, the probe's host has one NIC of the lab's model, and the
+// sender has the other.
 func (l *lab) cardPort(name string) *netlab.Wire {
 	l.t.Helper()
 	for end, host := range []*netlab.Host{l.host, l.sender} {
-		address := net.HardwareAddr{2, 0xfc, 0, 0, byte(slices.Index(emulatedCards, l.card)), byte(end)}
+		// kernels/run gives the NICs these addresses.
+		address := net.HardwareAddr{2, 0xfc, 0, 0, byte(slices.Index(emulatedNICs, l.nicModel)), byte(end)}
 		links, err := netlink.LinkList()
 		Must(l.t, err)
-		at := slices.IndexFunc(links, func(link netlink.Link) bool { return bytes.Equal(link.Attrs().PermHWAddr, address) })
+		hasAddress := func(link netlink.Link) bool { return bytes.Equal(link.Attrs().PermHWAddr, address) }
+		at := slices.IndexFunc(links, hasAddress)
 		if at < 0 {
-			l.t.Fatalf("there is no %s card %v", l.card, address)
+			l.t.Fatalf("there is no %s NIC with the address %v", l.nicModel, address)
 		}
 		giveBack, err := host.Borrow(links[at], name, l.mtu)
 		Must(l.t, err)
@@ -39,7 +42,7 @@ func (l *lab) cardPort(name string) *netlab.Wire {
 	return wire
 }
 
-// arrivedOnCards returns the frames that the cards of the probe's host have taken or discarded.
+// arrivedOnCards returns the number of frames that the NICs of the probe's host have received or discarded.
 func (l *lab) arrivedOnCards() (n int) {
 	links, _ := l.host.LinkList() // the caller asks again
 	for _, link := range links {

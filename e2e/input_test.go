@@ -37,13 +37,15 @@ func TestTsharkFindsTheSamePacketsUnderEachHeader(t *testing.T) {
 	var frames [][]byte
 	var want []string
 	for i, name := range slices.Sorted(maps.Keys(headers)) {
-		frames = append(frames, Ether(VLAN(5), headers[name], IP("192.0.2.1", "192.0.2.2"), TCP(uint16(50000+i), 9, 0, 0), Payload(i)))
+		inner := Stack(IP("192.0.2.1", "192.0.2.2"), TCP(uint16(50000+i), 9, 0, 0), Payload(i))
+		frames = append(frames, Ether(VLAN(5), headers[name], inner))
 		want = append(want, fmt.Sprint(50000+i, " ", 40+i))
 	}
 	capture := pcapOf(t, frames...)
 	flows, _ := meter(t, capture)
 	Equal(t, "ours", Table(Dump(t, flows), "sourceTransportPort", "octetDeltaCount"), strings.Join(want, "\n"))
-	theirs := run(t, "tshark", "-r", capture, "-T", "fields", "-E", "occurrence=l", "-E", "separator=/s", "-e", "tcp.srcport", "-e", "ip.len").out.String()
+	theirs := run(t, "tshark", "-r", capture, "-T", "fields", "-E", "occurrence=l", "-E", "separator=/s",
+		"-e", "tcp.srcport", "-e", "ip.len").out.String()
 	Equal(t, "tshark's", strings.TrimSpace(theirs), strings.Join(want, "\n"))
 }
 
@@ -56,14 +58,18 @@ func TestEveryFormOfACaptureGivesTheSameFlows(t *testing.T) {
 	for _, path := range []string{erf, erf + ".pcapng"} {
 		Equal(t, path, Without(flowsOf(t, path)), want)
 	}
-	halves := slices.Collect(slices.Chunk(Read(t, capture), 100_000))
-	for _, packer := range [][]string{{"xz"}, {"xz", "-T2", "--block-size=30000"}, {"lz4"}, {"lz4", "-B4", "-BD"}, {"lz4", "-l"}} {
+	parts := slices.Collect(slices.Chunk(Read(t, capture), 100_000))
+	for _, compressor := range [][]string{
+		{"xz"}, {"xz", "-T2", "--block-size=30000"}, {"lz4"}, {"lz4", "-B4", "-BD"}, {"lz4", "-l"},
+	} {
 		var packed []byte
-		for _, part := range halves { // as after `cat`
-			packed = append(packed, run(t, packer[0], append(packer[1:], "-c", Write(t, "part", part))...).out.String()...)
+		for _, part := range parts { // several streams in one file, as after `cat`
+			p := run(t, compressor[0], append(compressor[1:], "-c", Write(t, "part", part))...)
+			packed = append(packed, p.out.String()...)
 		}
-		Equal(t, fmt.Sprint(packer), Without(flowsOf(t, Write(t, "packed", packed))), want)
-		exits(t, 3, probe, "run", "-r", Write(t, "cut", packed[:len(packed)-50]), "-w", temp(t, "flows")).says("cut short")
+		Equal(t, fmt.Sprint(compressor), Without(flowsOf(t, Write(t, "packed", packed))), want)
+		cut := Write(t, "cut", packed[:len(packed)-50])
+		exits(t, 3, probe, "run", "-r", cut, "-w", temp(t, "flows")).says("cut short")
 	}
 }
 
@@ -71,8 +77,9 @@ func TestAnotherFormatIsNamedWithACommandThatWorks(t *testing.T) {
 	t.Parallel()
 	capture := pcapOf(t, NewFlows(3)...)
 	for format, name := range map[string]string{
-		"snoop": "snoop", "netmon2": "Network Monitor", "ngsniffer": "Sniffer", "ngwsniffer_2_0": "NetXray", "observer": "Observer",
-		"visual": "Visual", "5views": "5View", "nettl": "nettl", "lanalyzer": "LANalyzer", "k12text": "K12",
+		"snoop": "snoop", "netmon2": "Network Monitor", "ngsniffer": "Sniffer", "ngwsniffer_2_0": "NetXray",
+		"observer": "Observer", "visual": "Visual", "5views": "5View", "nettl": "nettl", "lanalyzer": "LANalyzer",
+		"k12text": "K12",
 	} {
 		dir := t.TempDir()
 		other := filepath.Join(dir, "it's a trace")
@@ -89,9 +96,10 @@ func TestAnotherFormatIsNamedWithACommandThatWorks(t *testing.T) {
 
 func TestUnknownHeadersAreNamedAndWarnedOf(t *testing.T) {
 	t.Parallel()
-	ip, arp, unknown := NewFlows(1)[0], Ether(Raw(0x0806, 0)), Ether(VLAN(5), Raw(0xabcd, 0))
+	ip := NewFlows(1)[0]
+	arp, unknown := Ether(Raw(0x0806, 0)), Ether(VLAN(5), Raw(0xabcd, 0))
 	_, p := meter(t, pcapOf(t, ip, unknown, unknown, arp))
 	p.says("most frames are not IP", "not IP   2 of 0xabcd, 1 of 0x0806 (ARP)")
 	_, p = meter(t, pcapOf(t, ip, arp, arp, arp, unknown))
-	Equal(t, "a warning for ARP", strings.Contains(p.err.String(), "WARN"), false)
+	p.neverSays("WARN") // ARP is no sign of a header that the probe cannot decode
 }

@@ -10,18 +10,19 @@ import (
 	"testing"
 
 	. "flowprobe/internal/lab/flowtest"
-
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
 )
 
-// checkout returns a copy of the project's files as they are now.
+// checkout returns a copy of the project's working tree without what a build leaves. It skips the test with -short.
 func checkout(t *testing.T) string {
 	if testing.Short() {
 		t.Skip("builds the project again")
 	}
 	dir := t.TempDir()
-	run(t, "sh", "-c", `tar -C "$0" --exclude=./.git --exclude=./probe --exclude=./NOTICES --exclude=./dist -cf - . | tar -C "$1" -xf -`, Project(), dir)
+	const script = `tar -C "$0" --exclude=./.git --exclude=./probe --exclude=./NOTICES --exclude=./dist -cf - . |
+		tar -C "$1" -xf -`
+	run(t, "sh", "-c", script, Project(), dir)
 	return dir
 }
 
@@ -33,7 +34,8 @@ func TestAnInstalledProbeNeedsNoSourceTree(t *testing.T) {
 	installed := filepath.Join(root, "opt/x/bin/probe")
 	run(t, installed, "demo", "--out-dir", t.TempDir()).says("VERIFIED")
 	run(t, installed, "version").says("probe 1.2.3 (go")
-	page := run(t, "man", "--warnings", "-l", filepath.Join(root, "opt/x/share/man/man1/probe.1.gz")).says("probe collect", "max-flows")
+	page := run(t, "man", "--warnings", "-l", filepath.Join(root, "opt/x/share/man/man1/probe.1.gz"))
+	page.says("probe collect", "max-flows")
 	Equal(t, "warnings about the manual page", page.err.String(), "")
 	run(t, "bash", "-n", filepath.Join(root, "opt/x/share/bash-completion/completions/probe"))
 
@@ -46,9 +48,10 @@ func TestAnInstalledProbeNeedsNoSourceTree(t *testing.T) {
 	Contains(t, notices, "The Go runtime", "Apache License")
 	run(t, "sh", "-n", filepath.Join(root, "opt/x/share/flowprobe/postinstall"))
 
-	unit := strings.ReplaceAll(string(Read(t, filepath.Join(root, "opt/x/lib/systemd/system/flowprobe.service"))), "/opt/x/bin/probe", installed)
-	verdict := run(t, "systemd-analyze", "verify", "--man=no", Write(t, "flowprobe.service", []byte(unit)))
-	Equal(t, "warnings about the unit", strings.Contains(verdict.err.String(), "flowprobe"), false)
+	unit := string(Read(t, filepath.Join(root, "opt/x/lib/systemd/system/flowprobe.service")))
+	unit = strings.ReplaceAll(unit, "/opt/x/bin/probe", installed)
+	// It may warn of the machine's other units, but not of ours.
+	run(t, "systemd-analyze", "verify", "--man=no", Write(t, "flowprobe.service", []byte(unit))).neverSays("flowprobe")
 }
 
 // The script works on a copy of /etc, in a mount namespace of its own.
@@ -62,7 +65,8 @@ func TestPostinstallCopesWithWhatIsThereAlready(t *testing.T) {
 			sed -i /^flowprobe:/d "$0/passwd" "$0/group" "$0/shadow"
 			mount --bind "$0" /etc; mount -t tmpfs none /var; mount -t tmpfs none /run
 			`+before+`
-			"$1"; stat -c '%U:%G %a' /var/lib/flowprobe`, t.TempDir(), "../packaging/postinstall").says("flowprobe:flowprobe 750")
+			"$1"; stat -c '%U:%G %a' /var/lib/flowprobe`,
+			t.TempDir(), "../packaging/postinstall").says("flowprobe:flowprobe 750")
 	}
 }
 
@@ -75,14 +79,16 @@ func TestTheReadmesCommandsWork(t *testing.T) {
 	wire := l.port("eth1")
 	Must(t, os.WriteFile(filepath.Join(dir, "trace.pcap"), Read(t, demoPcap(t)), 0o600))
 	ran := 0
-	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(string(Read(t, "../README.md")), -1) {
+	shellBlock := regexp.MustCompile("(?s)```sh\n(.*?)```")
+	for _, block := range shellBlock.FindAllStringSubmatch(string(Read(t, "../README.md")), -1) {
 		for line := range strings.Lines(block[1]) {
 			if regexp.MustCompile(`make (test|install|package)|systemctl|apt `).MatchString(line) {
 				continue
 			}
 			p := command(t, "sh", "-c", "exec "+strings.TrimPrefix(line, "sudo "))
-			p.Dir, p.Env = dir, append(os.Environ(), "PATH="+dir+":"+os.Getenv("PATH"), "STATE_DIRECTORY=")
-			if !strings.HasPrefix(line, "make") {
+			p.Dir = dir
+			p.Env = append(os.Environ(), "PATH="+dir+":"+os.Getenv("PATH"), "STATE_DIRECTORY=")
+			if !strings.HasPrefix(line, "make") { // make needs Go's caches in the real home directory
 				p.Env = append(p.Env, "HOME="+dir, "XDG_STATE_HOME=")
 			}
 			ran++
@@ -98,5 +104,5 @@ func TestTheReadmesCommandsWork(t *testing.T) {
 			p.wait(0)
 		}
 	}
-	Equal(t, "enough were run", ran >= 7, true)
+	AtLeast(t, "commands that were run", ran, 7)
 }

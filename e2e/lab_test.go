@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io"
 	"net"
-	"regexp"
 	"runtime"
 	"slices"
 	"strconv"
@@ -14,34 +13,35 @@ import (
 	"testing"
 	"time"
 
-	. "flowprobe/internal/lab/flowtest"
-
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"flowprobe/bpf"
+	. "flowprobe/internal/lab/flowtest"
 	"flowprobe/internal/lab/netlab"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
 )
 
-// lab is a host for the probe, and one that feeds its ports.
+// lab is a private network for a live test: a namespace for the probe, and another that sends to its ports. Both go
+// away when the test ends.
 type lab struct {
 	t            *testing.T
 	host, sender *netlab.Host
-	method       string
-	card         string // the kind of emulated card that ports are, if they are no veth
-	mtu          int    // of such cards
+	method       string // the value of --capture
+	nicModel     string // the emulated NIC that new ports are; if empty, they are veth pairs
+	mtu          int    // of emulated NICs
 }
 
+// newLab returns a lab without ports that captures with AF_PACKET. It skips the test without root.
 func newLab(t *testing.T) *lab {
 	return &lab{t: t, host: Host(t), sender: Host(t), method: "afpacket", mtu: 9000}
 }
 
-// port gives the probe's host an interface, and returns its other end.
+// port gives the probe's host an interface, and returns the sender's end of it, which is closed when the test ends.
 func (l *lab) port(name string) *netlab.Wire {
 	l.t.Helper()
-	if l.card != "" {
+	if l.nicModel != "" {
 		return l.cardPort(name)
 	}
 	wire, err := l.host.Mirror(l.sender, name)
@@ -50,11 +50,14 @@ func (l *lab) port(name string) *netlab.Wire {
 	return wire
 }
 
-// run starts a live capture and waits until it is on. Unless a test asks for
-// it, no flow ends because the machine is slow.
+// run starts `probe run` on the host with the lab's method, and waits until it captures. The timeouts are ten minutes
+// unless args override them, so that no flow ends just because the machine is slow.
 func (l *lab) run(args ...string) *process {
 	l.t.Helper()
-	return command(l.t, probe, append([]string{"run", "--capture", l.method, "--ring-size", "8MB", "--idle-timeout", "10m", "--active-timeout", "10m"}, args...)...).start(l.host).await("capturing")
+	defaults := []string{
+		"run", "--capture", l.method, "--ring-size", "8MB", "--idle-timeout", "10m", "--active-timeout", "10m",
+	}
+	return command(l.t, probe, append(defaults, args...)...).start(l.host).await("capturing")
 }
 
 // eachMethod runs a test with both capture methods.
@@ -68,20 +71,20 @@ func eachMethod(t *testing.T, test func(t *testing.T, l *lab)) {
 	}
 }
 
-// eachLink runs a test with both methods, on veth pairs and on the emulated
-// cards that there are.
+// eachLink runs a test with both capture methods, on veth pairs and on each model of emulated NIC that there is.
 func eachLink(t *testing.T, test func(t *testing.T, l *lab)) {
-	for _, card := range append([]string{""}, emulatedCards...) {
-		t.Run(cmp.Or(card, "veth"), func(t *testing.T) {
+	for _, model := range append([]string{""}, emulatedNICs...) {
+		t.Run(cmp.Or(model, "veth"), func(t *testing.T) {
 			eachMethod(t, func(t *testing.T, l *lab) {
-				l.card = card
+				l.nicModel = model
 				test(t, l)
 			})
 		})
 	}
 }
 
-// capture returns the records of whatever send sends.
+// capture runs a probe with args and metrics for the duration of send. It returns the probe's records, and the probe,
+// which has ended.
 func (l *lab) capture(send func(*process), args ...string) ([]Record, *process) {
 	l.t.Helper()
 	flows := temp(l.t, "flows.ipfix")
@@ -91,6 +94,7 @@ func (l *lab) capture(send func(*process), args ...string) ([]Record, *process) 
 	return dump(l.t, flows), p
 }
 
+// sending returns a function for capture that delivers frames.
 func (l *lab) sending(wire *netlab.Wire, frames ...[]byte) func(*process) {
 	return func(*process) { l.deliver(wire, frames...) }
 }
@@ -101,23 +105,24 @@ func (l *lab) deliver(wire *netlab.Wire, frames ...[]byte) {
 	l.awaitPath(wire)
 	before := l.accounted()
 	burst := len(frames)
-	if l.card != "" {
-		burst = 32 // qemu reorders the frames that find a card's ring full
+	if l.nicModel != "" {
+		burst = 32 // qemu reorders the frames that find a NIC's ring full
 	}
 	for some := range slices.Chunk(frames, burst) {
 		arrived := l.arrivedOnCards()
 		flood(l.t, []*netlab.Wire{wire}, some)
-		for deadline := time.Now().Add(time.Second); l.card != "" && l.arrivedOnCards() < arrived+len(some) && time.Now().Before(deadline); {
+		deadline := time.Now().Add(time.Second)
+		for l.nicModel != "" && l.arrivedOnCards() < arrived+len(some) && time.Now().Before(deadline) {
 			time.Sleep(time.Millisecond)
 		}
 	}
 	l.awaitAccounted(before + len(frames))
 }
 
-// awaitPath sends frames that are not IP until one arrives. A card's link is
-// down for a while after it is set up for capture.
+// awaitPath sends frames that are not IP until the probe counts one, since a NIC's link is down for a while after it is
+// set up for capture. On a veth pair it does nothing.
 func (l *lab) awaitPath(wire *netlab.Wire) {
-	if l.card == "" {
+	if l.nicModel == "" {
 		return
 	}
 	const notIP = `frames_total{fate="not_ip"}`
@@ -127,22 +132,25 @@ func (l *lab) awaitPath(wire *netlab.Wire) {
 		time.Sleep(200 * time.Millisecond)
 		return l.metric(notIP) > before
 	})
-	// An emulated card may pass frames before its driver has noticed the carrier.
+	// An emulated NIC may pass frames before its driver has noticed the carrier.
 	Eventually(l.t, "every interface is up", func() bool { return l.metric("interface_up") == l.interfaces() })
 }
 
+// interfaces returns the number of interfaces in the probe's metrics.
 func (l *lab) interfaces() int {
 	_, page := l.get("/metrics")
 	return strings.Count(page, "\nflowprobe_interface_up")
 }
 
-// accounted returns the IP frames that have a fate, or were dropped.
+// accounted returns the frames that the probe has received, less those that are not IP, plus those that the kernel or
+// the NIC has dropped.
 func (l *lab) accounted() int {
 	_, page := l.get("/metrics")
-	return sumOf(page, "frames_total") - sumOf(page, `frames_total{fate="not_ip"}`) + sumOf(page, "kernel_drops_total") + sumOf(page, "card_drops_total")
+	received := sumOf(page, "frames_total") - sumOf(page, `frames_total{fate="not_ip"}`)
+	return received + sumOf(page, "kernel_drops_total") + sumOf(page, "card_drops_total")
 }
 
-// awaitAccounted waits until the probe has received or dropped that many frames.
+// awaitAccounted waits until accounted reaches frames, and fails the test if it never does.
 func (l *lab) awaitAccounted(frames int) {
 	l.t.Helper()
 	var got int
@@ -155,12 +163,13 @@ func (l *lab) awaitAccounted(frames int) {
 	}
 }
 
+// metric fetches the probe's metrics, and returns their sumOf for prefix.
 func (l *lab) metric(prefix string) int {
 	_, page := l.get("/metrics")
 	return sumOf(page, prefix)
 }
 
-// sumOf adds up the probe's metrics that start with prefix.
+// sumOf adds up the samples on a page of metrics whose lines start with "flowprobe_" and prefix.
 func sumOf(page, prefix string) (sum int) {
 	for line := range strings.Lines(page) {
 		if words := strings.Fields(line); strings.HasPrefix(line, "flowprobe_"+prefix) {
@@ -171,52 +180,41 @@ func sumOf(page, prefix string) (sum int) {
 	return sum
 }
 
-// blindToOutbound reports whether the kernel hides what the host sends from
-// the lab's method, and checks that the probe warns of just that.
+// blindToOutbound reports whether this kernel keeps the lab's method from capturing what the host itself sends. It
+// also checks that the probe warns of that exactly when it is so.
 func (l *lab) blindToOutbound() bool {
 	features := bpf.Probe()
 	blind := l.method == "ebpf" && !features.TCX && !features.Atomics
 	_, p := l.capture(func(*process) {}, "-i", "lo")
-	Equal(l.t, "warnings of it", strings.Count(p.err.String(), "what the host sends"), map[bool]int{true: 1}[blind])
+	warnings := 0
+	if blind {
+		warnings = 1
+	}
+	Equal(l.t, "warnings about outbound packets", strings.Count(p.err.String(), "what the host sends"), warnings)
 	return blind
 }
 
+// link returns the present attributes of an interface of the probe's host.
 func (l *lab) link(name string) *netlink.LinkAttrs {
 	link, err := l.host.LinkByName(name)
 	Must(l.t, err)
 	return link.Attrs()
 }
 
+// ethtool runs that program on the probe's host, and returns its output.
 func (l *lab) ethtool(args ...string) string {
 	return command(l.t, "ethtool", args...).start(l.host).wait(0).out.String()
 }
 
-// figureOr0 is for figures that the summary leaves out when they are 0.
-func (p *process) figureOr0(word string) int {
-	if !regexp.MustCompile(`\s[\d,]+ ` + word).MatchString(p.err.String()) {
-		return 0
-	}
-	return p.figure(word)
-}
-
-// figure returns the number before a word in what the process has said.
-func (p *process) figure(word string) int {
-	p.t.Helper()
-	m := regexp.MustCompile(`\s([\d,]+) ` + word).FindStringSubmatch(p.err.String())
-	if m == nil {
-		p.t.Fatalf("no figure for %q in\n%s", word, &p.err)
-	}
-	n, err := strconv.Atoi(strings.ReplaceAll(m[1], ",", ""))
-	Must(p.t, err)
-	return n
-}
-
 const metricsAddress = "127.0.0.1:9739" // in a namespace of the test's own
 
-// get returns the status line and the body of a page.
+// get fetches a page from the probe's metrics server, and returns the HTTP status code and the body.
 func (l *lab) get(path string) (status, body string) {
 	var conn net.Conn
-	Must(l.t, l.host.Do(func() (err error) { conn, err = net.Dial("tcp", metricsAddress); return err }))
+	Must(l.t, l.host.Do(func() (err error) {
+		conn, err = net.Dial("tcp", metricsAddress)
+		return err
+	}))
 	_, err := io.WriteString(conn, "GET "+path+" HTTP/1.0\r\n\r\n")
 	answer, readErr := io.ReadAll(conn)
 	Must(l.t, errors.Join(err, readErr, conn.Close()))
@@ -224,24 +222,29 @@ func (l *lab) get(path string) (status, body string) {
 	return strings.Fields(head)[1], body
 }
 
+// awaitPage repeats get until the body contains text.
 func (l *lab) awaitPage(path, text string) (status, body string) {
 	l.t.Helper()
-	if !HoldsSoon(func() bool { status, body = l.get(path); return strings.Contains(body, text) }) {
+	if !HoldsSoon(func() bool {
+		status, body = l.get(path)
+		return strings.Contains(body, text)
+	}) {
 		l.t.Fatalf("%s never had %q:\n%s", path, text, body)
 	}
 	return status, body
 }
 
-// flood sends the frames on each wire at once, each from a processor of its own
-// as far as there are any. A sender that moved could overtake its own frames.
+// flood sends the frames on all wires at once, and returns when all are sent. Each sender is pinned to a CPU, a
+// different one as far as there are enough, since a sender that moved between CPUs could overtake its own frames.
 func flood(t *testing.T, wires []*netlab.Wire, frames [][]byte) {
 	var allowed unix.CPUSet
 	Must(t, unix.SchedGetaffinity(0, &allowed))
-	errs, cpu := make([]error, len(wires)), -1
+	errs := make([]error, len(wires))
+	cpu := -1
 	var sending sync.WaitGroup
 	for i, wire := range wires {
 		for cpu++; !allowed.IsSet(cpu); {
-			cpu = (cpu + 1) % 1024
+			cpu = (cpu + 1) % 1024 // the size of a CPUSet
 		}
 		var own unix.CPUSet
 		own.Set(cpu)

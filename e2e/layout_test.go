@@ -11,7 +11,7 @@ import (
 	. "flowprobe/internal/lab/testenv"
 )
 
-func TestEachFolderHasItsImportRuleInTheManualAndTheLinter(t *testing.T) {
+func TestEachDirectoryHasItsImportRuleInTheManualAndTheLinter(t *testing.T) {
 	t.Parallel()
 	var linter struct {
 		Linters struct {
@@ -23,25 +23,27 @@ func TestEachFolderHasItsImportRuleInTheManualAndTheLinter(t *testing.T) {
 		}
 	}
 	Must(t, yaml.Unmarshal(Read(t, "../.golangci.yml"), &linter))
-	folders, err := os.ReadDir("../internal")
+	manual := Read(t, "../docs/architecture.md")
+	directories, err := os.ReadDir("../internal")
 	Must(t, err)
-	for _, folder := range folders {
-		row := regexp.MustCompile("(?m)^\\| `" + folder.Name() + "[`/].* \\| (.*) \\|$").FindSubmatch(Read(t, "../docs/architecture.md"))
+	for _, entry := range directories {
+		directory := entry.Name()
+		row := regexp.MustCompile("(?m)^\\| `" + directory + "[`/].* \\| (.*) \\|$").FindSubmatch(manual)
 		if row == nil {
-			t.Errorf("the manual lacks %s", folder.Name())
+			t.Errorf("the manual lacks %s", directory)
 			continue
 		}
-		rule, ruled := linter.Linters.Settings.Depguard.Rules[folder.Name()]
+		rule, hasRule := linter.Linters.Settings.Depguard.Rules[directory]
 		var allowed []string
 		for _, path := range rule.Allow {
 			name := strings.NewReplacer("flowprobe/", "", "internal/", "", "$", "").Replace(path)
-			if name != folder.Name() && name != "cli" && name != "host" {
+			if name != directory && name != "cli" && name != "host" { // the manual allows these to all at once
 				allowed = append(allowed, "`"+name+"`")
 			}
 		}
-		if !ruled {
+		if !hasRule {
 			allowed = []string{"Any"}
 		}
-		Equal(t, folder.Name(), string(row[1]), strings.Join(allowed, ", "))
+		Equal(t, directory, string(row[1]), strings.Join(allowed, ", "))
 	}
 }

@@ -54,7 +54,5 @@ func TestEveryLinkOfTheManualLeadsSomewhere(t *testing.T) {
 			}
 		}
 	}
-	if checked < 50 {
-		t.Errorf("only %d links were found", checked)
-	}
+	AtLeast(t, "links that were checked", checked, 50)
 }

@@ -4,7 +4,6 @@ package e2e_test
 
 import (
 	"errors"
-	"fmt"
 	"net"
 	"path/filepath"
 	"strings"
@@ -19,9 +18,11 @@ import (
 )
 
 func TestSCTPFromSoftflowd(t *testing.T) {
-	host, dir, capture := Host(t), t.TempDir(), pcapOf(t, NewFlows(300)...)
+	host, dir := Host(t), t.TempDir()
+	capture := pcapOf(t, NewFlows(300)...)
 	p := command(t, probe, "collect", "--listen", "sctp://127.0.0.1", "--out-dir", dir).start(host).await("listening")
-	softflowd := command(t, "softflowd", "-d", "-r", filepath.Base(capture), "-v", "10", "-P", "sctp", "-n", "127.0.0.1:4739", "-c", "none", "-p", temp(t, "pid"))
+	softflowd := command(t, "softflowd", "-d", "-r", filepath.Base(capture), "-v", "10", "-P", "sctp",
+		"-n", "127.0.0.1:4739", "-c", "none", "-p", temp(t, "pid"))
 	softflowd.Dir = filepath.Dir(capture)
 	softflowd.start(host).wait(0)
 	p.stop().says("1 session with")
@@ -32,19 +33,28 @@ func TestSCTPFromSoftflowd(t *testing.T) {
 func TestSCTPToSocat(t *testing.T) {
 	host := Host(t)
 	flows, _ := meter(t, pcapOf(t, NewFlows(3000)...))
-	for listen, url := range map[string]string{"SCTP4-LISTEN:4739,bind=127.0.0.1": "sctp://127.0.0.1", "SCTP6-LISTEN:4740,bind=[::1]": "sctp://[::1]:4740"} {
+	for listen, url := range map[string]string{
+		"SCTP4-LISTEN:4739,bind=127.0.0.1": "sctp://127.0.0.1",
+		"SCTP6-LISTEN:4740,bind=[::1]":     "sctp://[::1]:4740",
+	} {
 		socat := command(t, "socat", "-u", listen, "-").start(host)
-		command(t, probe, "replay", "--export", url+"?timeout=1m", flows).start(host).wait(0).says("3,000 records delivered, 0 lost\n")
-		Equal(t, "flows", ByTuple(foreignRecords(t, Write(t, "s.ipfix", []byte(socat.wait(0).out.String())))), ByTuple(Dump(t, flows)))
+		command(t, probe, "replay", "--export", url+"?timeout=1m", flows).start(host).wait(0).
+			says("3,000 records delivered, 0 lost\n")
+		received := foreignRecords(t, Write(t, "s.ipfix", []byte(socat.wait(0).out.String())))
+		Equal(t, "flows", ByTuple(received), ByTuple(Dump(t, flows)))
 	}
 }
 
 func TestEachSCTPMessageIsOneOfIPFIX(t *testing.T) {
 	host := Host(t)
 	var listener net.Listener
-	Must(t, host.Do(func() (err error) { listener, err = sctp.Listen("127.0.0.1:4739"); return err }))
+	Must(t, host.Do(func() (err error) {
+		listener, err = sctp.Listen("127.0.0.1:4739")
+		return err
+	}))
 	t.Cleanup(func() { _ = listener.Close() })
-	p := command(t, probe, "run", "-r", pcapOf(t, NewFlows(3000)...), "--export", "sctp://127.0.0.1?size=5000").start(host)
+	capture := pcapOf(t, NewFlows(3000)...)
+	p := command(t, probe, "run", "-r", capture, "--export", "sctp://127.0.0.1?size=5000").start(host)
 	conn, err := listener.Accept()
 	Must(t, err)
 	raw, err := conn.(*net.TCPConn).SyscallConn()
@@ -60,7 +70,9 @@ func TestEachSCTPMessageIsOneOfIPFIX(t *testing.T) {
 			break
 		}
 		h, err := ipfix.ParseHeader(buf[:n])
-		Equal(t, fmt.Sprint("a message of ", n, " is whole"), err == nil && h.Length == n && flags&unix.MSG_EOR != 0, true)
+		Must(t, err)
+		Equal(t, "the IPFIX message's length, against the SCTP message's", h.Length, n)
+		Equal(t, "the flag for the end of a record", flags&unix.MSG_EOR, unix.MSG_EOR)
 		stream = append(stream, buf[:n]...)
 	}
 	Must(t, conn.Close())

@@ -11,24 +11,26 @@ import (
 	"testing"
 	"time"
 
-	. "flowprobe/internal/lab/flowtest"
-
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/flow"
+	. "flowprobe/internal/lab/flowtest"
 	"flowprobe/internal/lab/netlab"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
 )
 
-// assortedFrames has many flows of each kind, in both directions where they are tunnelled.
+// assortedFrames returns 16 flows of each kind: plain, tagged, tunnelled and fragmented. The tunnelled flows have both
+// directions, and every frame comes twice.
 func assortedFrames() (frames [][]byte) {
 	var replies [][]byte // come late, since a link may swap neighbouring frames
 	for i := range 16 {
-		h4, h6 := Header(fmt.Sprint("198.51.100.", i), netlab.Target4), Header(fmt.Sprint("2001:db8:1::", i), netlab.Target6)
-		from4, from6, back := h4.Layer, h6.Layer, IPHeader{Src: h4.Dst, Dst: h4.Src}.Layer
+		h4 := Header(fmt.Sprint("198.51.100.", i), netlab.Target4)
+		h6 := Header(fmt.Sprint("2001:db8:1::", i), netlab.Target6)
+		from4, from6 := h4.Layer, h6.Layer
+		back := IPHeader{Src: h4.Dst, Dst: h4.Src}.Layer
 		for _, stack := range [][]Layer{
 			{from4, UDP(1, 2), Payload(10)}, {from6, TCP(3, 4, flow.ACK, 1), Payload(1000)}, {from4, SCTP(5, 6)},
 			{from4, ICMP(0, 0)}, {from6, ICMPv6(129, 0)}, {from4, UDP(9, 9), Payload(9000 - 42)},
@@ -40,24 +42,31 @@ func assortedFrames() (frames [][]byte) {
 		outer := Header("192.0.2.1", netlab.Target4)
 		outer.ID = uint16(i)
 		for _, tunnel := range tunnels {
-			frames, replies = append(frames, Ether(tunnel, from4, UDP(7, 8))), append(replies, Ether(tunnel, back, UDP(8, 7)))
+			frames = append(frames, Ether(tunnel, from4, UDP(7, 8)))
+			replies = append(replies, Ether(tunnel, back, UDP(8, 7)))
 		}
-		fragments := slices.Concat(h4.Fragments(400, UDP(11, 12), Payload(1000)), h6.Fragments(400, UDP(11, 12), Payload(1000)))
+		datagram := []Layer{UDP(11, 12), Payload(1000)}
+		fragments := slices.Concat(h4.Fragments(400, datagram...), h6.Fragments(400, datagram...))
 		slices.Reverse(fragments)
-		for _, fragment := range slices.Concat(fragments, outer.Fragments(400, GTP(5, 1), from4, UDP(7, 8), Payload(1000))) {
+		outerFragments := outer.Fragments(400, GTP(5, 1), from4, UDP(7, 8), Payload(1000))
+		for _, fragment := range slices.Concat(fragments, outerFragments) {
 			frames = append(frames, Ether(fragment))
 		}
 	}
 	return slices.Concat(frames, frames, replies, replies)
 }
 
+// tunnels holds the outer headers of each kind of encapsulation, addressed to the lab's host.
 var tunnels = map[string]Layer{
 	"MPLS": MPLS(1, 2), "pseudowire": Stack(MPLS(3), Payload(4), MACs(3, 4)), "GRE": Stack(To4, GRE(0x2000, 1)),
 	"ERSPAN": Stack(To4, ERSPAN(1), MACs(3, 4), VLAN(9)), "VXLAN": Stack(To6, VXLAN(1), MACs(3, 4)),
 	"Geneve": Stack(VLAN(4), To4, Geneve(2), MACs(3, 4)), "GTP": Stack(To4, GTP(5, 1)), "IP in IP": To6,
 }
 
-var times = []string{"flowStartMilliseconds", "flowEndMilliseconds", "reverseFlowStartMilliseconds", "reverseFlowEndMilliseconds"}
+// times are the elements in which live records differ from those of a file with the same frames.
+var times = []string{
+	"flowStartMilliseconds", "flowEndMilliseconds", "reverseFlowStartMilliseconds", "reverseFlowEndMilliseconds",
+}
 
 func TestLiveCaptureEqualsFileInput(t *testing.T) {
 	t.Parallel()
@@ -67,8 +76,10 @@ func TestLiveCaptureEqualsFileInput(t *testing.T) {
 	eachLink(t, func(t *testing.T, l *lab) {
 		wire := l.port("eth1")
 		for _, workers := range []string{"1", "4"} {
-			got, p := l.capture(l.sending(wire, frames...), "-i", "eth1,index=1", "--workers", workers, "--biflow", fmt.Sprint("--mirror=", l.card != ""))
-			p.says("workers="+workers, "received = 1,056 metered + ", " + 64 tunnel continuation", " 0 dropped", " 0 discarded")
+			got, p := l.capture(l.sending(wire, frames...),
+				"-i", "eth1,index=1", "--workers", workers, "--biflow", fmt.Sprint("--mirror=", l.nicModel != ""))
+			p.says("workers="+workers, "received = 1,056 metered + ", " + 64 tunnel continuation",
+				" 0 dropped", " 0 discarded")
 			Equal(t, "IP frames", p.figure("received")-p.figureOr0("not IP"), 1120)
 			Equal(t, "records with "+workers, Without(got, times...), want)
 		}
@@ -85,7 +96,8 @@ func TestTunnelledTrafficSpreadsOverTheWorkers(t *testing.T) {
 				frames = append(frames, Ether(tunnel, IP(fmt.Sprint("198.51.100.", i), netlab.Target4), UDP(1, 2)))
 			}
 			// Each worker has room for only half of the flows.
-			records, p := l.capture(l.sending(wire, frames...), "-i", "eth1", "--workers", "4", "--max-flows", "400", "--ring-size", "1MB", "--cpus", "0")
+			records, p := l.capture(l.sending(wire, frames...),
+				"-i", "eth1", "--workers", "4", "--max-flows", "400", "--ring-size", "1MB", "--cpus", "0")
 			Equal(t, name+" flows", len(records), 200)
 			p.says("200 made = 200 end of run")
 		}
@@ -98,13 +110,14 @@ func TestInterruptSealsTheFile(t *testing.T) {
 		wire, dir := l.port("eth1"), t.TempDir()
 		p := l.run("-i", "eth1", "--out-dir", dir)
 		Must(t, wire.Send(Ether(To4, UDP(1, 2))))
-		Equal(t, "promiscuous during the run", l.link("eth1").Promisc > 0, true)
+		AtLeast(t, "promiscuity during the run", l.link("eth1").Promisc, 1)
 		Must(t, p.Process.Signal(os.Interrupt))
 		p.wait(0)
 		Equal(t, "promiscuity afterwards", l.link("eth1").Promisc, 0)
 		run(t, probe, "verify", "--ca", cert, dir)
 		Equal(t, "interfaces", Table(DumpAll(t, dir), "interfaceName"), "eth1")
-		Equal(t, "flows", Table(Dump(t, dir), "packetDeltaCount", "ingressInterface"), fmt.Sprint("1 ", l.link("eth1").Index))
+		flows := Table(Dump(t, dir), "packetDeltaCount", "ingressInterface")
+		Equal(t, "flows", flows, fmt.Sprint("1 ", l.link("eth1").Index))
 	})
 }
 
@@ -119,17 +132,19 @@ func TestFlowsLeaveOnASilentLink(t *testing.T) {
 	})
 }
 
-func TestOverloadFromSeveralProcessorsIsCountedExactly(t *testing.T) {
+func TestOverloadFromSeveralCPUsIsCountedExactly(t *testing.T) {
 	t.Parallel()
 	eachLink(t, func(t *testing.T, l *lab) {
-		// One queue is served by one processor at a time, so there are two ports.
-		first, card := l.port("eth1"), l.card
-		l.card = ""
+		// One queue is served by one CPU at a time, so there is a second port, which is always a veth pair.
+		first := l.port("eth1")
+		model := l.nicModel
+		l.nicModel = ""
 		wires := []*netlab.Wire{first, l.port("eth2"), first}
-		l.card = card
+		l.nicModel = model
 		var burst [][]byte
 		for i := range 4000 {
-			burst = append(burst, Ether(IP(fmt.Sprint("198.51.100.", i%50), netlab.Target4), UDP(1, 2), Payload(i%7*100)))
+			ip := IP(fmt.Sprint("198.51.100.", i%50), netlab.Target4)
+			burst = append(burst, Ether(ip, UDP(1, 2), Payload(i%7*100)))
 		}
 		sent := 3 * len(wires) * len(burst)
 		records, p := l.capture(func(p *process) {
@@ -142,14 +157,14 @@ func TestOverloadFromSeveralProcessorsIsCountedExactly(t *testing.T) {
 			for before, tries := -1, 0; l.accounted() < sent && tries < 100; tries++ {
 				if now := l.accounted(); now != before {
 					before = now
-				} else if l.card != "" {
+				} else if l.nicModel != "" {
 					Must(t, first.Send(burst[0]))
 					sent++
 				}
 				time.Sleep(500 * time.Millisecond)
 			}
 		}, "-i", "eth1", "-i", "eth2", "--ring-size", "32KB", "--workers", "2", "--mirror")
-		Equal(t, "some were dropped", p.figure("dropped") > 0, true)
+		AtLeast(t, "dropped", p.figure("dropped"), 1)
 		Equal(t, "metered + dropped + discarded", p.figure("metered")+p.figure("dropped")+p.figure("discarded"), sent)
 		Equal(t, "packets in records", int(PacketsIn(records)), p.figure("metered"))
 		if t.Failed() {
@@ -168,7 +183,9 @@ func TestCaptureSurvivesItsLink(t *testing.T) {
 			wire, frame := l.port("eth1"), Ether(To4, UDP(1, 2))
 			records, p := l.capture(func(p *process) {
 				resumed := func(n int) {
-					Eventually(t, "capture resumed", func() bool { return strings.Count(p.err.String(), "capture resumed") >= n })
+					Eventually(t, "capture resumed", func() bool {
+						return strings.Count(p.err.String(), "capture resumed") >= n
+					})
 					wire, err := l.sender.Wire("eth1")
 					Must(t, err)
 					defer wire.Close()
@@ -189,8 +206,8 @@ func TestCaptureSurvivesItsLink(t *testing.T) {
 	}
 }
 
-// loopbackDatagrams sends n datagrams to a socket on the host's loopback
-// interface, and waits for each to arrive.
+// loopbackDatagrams sends n datagrams of size bytes to a socket on the host's loopback interface, and waits for each to
+// arrive. Unless segment is 0, the kernel splits each into segments of that size (UDP GSO).
 func (l *lab) loopbackDatagrams(n, size, segment int) {
 	Must(l.t, l.host.Do(func() error {
 		conn, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
@@ -201,7 +218,9 @@ func (l *lab) loopbackDatagrams(n, size, segment int) {
 		if err != nil {
 			return err
 		}
-		err = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_UDP, unix.UDP_SEGMENT, segment) })
+		err = raw.Control(func(fd uintptr) {
+			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_UDP, unix.UDP_SEGMENT, segment)
+		})
 		for buf := make([]byte, size); n > 0 && err == nil; n-- {
 			_, sendErr := conn.WriteTo(buf, conn.LocalAddr())
 			_ = conn.SetDeadline(time.Now().Add(10 * time.Second))
@@ -218,7 +237,7 @@ func TestLoopbackPacketsCountOnceAndStillArrive(t *testing.T) {
 		records, p := l.capture(func(*process) { l.loopbackDatagrams(5, 72, 0) }, "-i", "lo")
 		p.says("5 received = 5 metered")
 		Equal(t, "flows", Table(records, "packetDeltaCount", "octetDeltaCount"), "5 500")
-		Equal(t, "generic mode is named", strings.Contains(p.err.String(), "generic mode"), l.method == "ebpf")
+		p.saysOnlyIf(l.method == "ebpf", "generic mode")
 	})
 }
 
@@ -240,7 +259,12 @@ func TestMergedPacketsCountAsTheirSegments(t *testing.T) {
 func TestTunDevice(t *testing.T) {
 	t.Parallel()
 	l := newLab(t)
-	tun := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "tun1"}, Mode: netlink.TUNTAP_MODE_TUN, Flags: netlink.TUNTAP_NO_PI, Queues: 1}
+	tun := &netlink.Tuntap{
+		LinkAttrs: netlink.LinkAttrs{Name: "tun1"},
+		Mode:      netlink.TUNTAP_MODE_TUN,
+		Flags:     netlink.TUNTAP_NO_PI,
+		Queues:    1,
+	}
 	Must(t, l.host.Do(func() error { return netlink.LinkAdd(tun) }))
 	t.Cleanup(func() { _ = tun.Fds[0].Close() })
 	Must(t, errors.Join(l.host.Raise("tun1"), l.host.Assign("tun1", netlab.Target4+"/32")))
@@ -249,7 +273,8 @@ func TestTunDevice(t *testing.T) {
 		Must(t, err)
 	}, "-i", "tun1", "--workers", "2")
 	Equal(t, "flows", Table(records, "destinationTransportPort", "octetDeltaCount", "sourceMacAddress"), "2 28")
-	command(t, probe, "run", "-i", "tun1", "--capture", "ebpf", "-w", temp(t, "f")).start(l.host).wait(1).says("no Ethernet device", "--capture afpacket")
+	command(t, probe, "run", "-i", "tun1", "--capture", "ebpf", "-w", temp(t, "f")).start(l.host).wait(1).
+		says("no Ethernet device", "--capture afpacket")
 }
 
 func TestNanosecondTimesAreExactInAFlood(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -18,77 +19,103 @@ import (
 type outage struct {
 	*lab
 	wire             *netlab.Wire
-	listen, dir      string
+	listen, dir      string // the collector's --listen and --out-dir
 	collector, probe *process
-	sent             int
+	sent             int // flows, each of one frame
 }
 
+// newOutage starts a collector and a probe that exports to it, with the URL's scheme and options and with further
+// flags. It returns once ten records are delivered.
 func newOutage(t *testing.T, scheme, options string, flags ...string) *outage {
 	o := &outage{lab: newLab(t), listen: scheme + "://127.0.0.1", dir: t.TempDir()}
 	if strings.HasSuffix(scheme, "tls") {
 		key, cert := tlsPair(t, "collector")
-		o.listen, options = o.listen+"?cert="+cert+"&key="+key, options+"&ca="+cert
+		o.listen += "?cert=" + cert + "&key=" + key
+		options += "&ca=" + cert
 	}
 	o.wire = o.port("eth1")
 	o.startCollector()
-	o.probe = o.run(append(flags, "-i", "eth1", "--export", scheme+"://127.0.0.1?"+options, "--idle-timeout", "10ms", "--workers", "1", "--metrics", metricsAddress)...)
+	o.probe = o.run(append(flags, "-i", "eth1", "--export", scheme+"://127.0.0.1?"+options,
+		"--idle-timeout", "10ms", "--workers", "1", "--metrics", metricsAddress)...)
 	o.send(10)
 	o.awaitDelivered(10)
 	return o
 }
 
 func (o *outage) startCollector() {
-	o.collector = command(o.t, probe, "collect", "--listen", o.listen, "--out-dir", o.dir, "--sync", "10ms").start(o.host).await("listening")
+	o.collector = command(o.t, probe, "collect", "--listen", o.listen, "--out-dir", o.dir, "--sync", "10ms")
+	o.collector.start(o.host).await("listening")
 }
 
+// send has the probe meter n new flows.
 func (o *outage) send(n int) {
 	o.deliver(o.wire, NewFlows(o.sent + n)[o.sent:]...)
 	o.sent += n
 }
 
+// awaitDelivered waits until the probe counts n records in all as delivered.
 func (o *outage) awaitDelivered(n int) {
 	o.t.Helper()
-	Eventually(o.t, fmt.Sprint(n, " are delivered"), func() bool { return o.metric("output_delivered_records_total") >= n })
+	Eventually(o.t, fmt.Sprint(n, " records are delivered"), func() bool {
+		return o.metric("output_delivered_records_total") >= n
+	})
 }
 
+// awaitStored waits until the collector's files, open ones included, hold n different flows.
+func (o *outage) awaitStored(n int) {
+	o.t.Helper()
+	Eventually(o.t, fmt.Sprint(n, " flows are stored"), func() bool {
+		files := slices.Concat(Glob(o.t, o.dir, "*.ipfix"), Glob(o.t, o.dir, "*.part"))
+		p := command(o.t, probe, append([]string{"dump", "--format", "json"}, files...)...).start(nil).finish()
+		return strings.Count(ByTuple(ParseRecords(o.t, p.out.String())), "\n") >= n
+	})
+}
+
+// awaitUp waits until the probe's metric output_up has the value up.
 func (o *outage) awaitUp(up int) {
 	o.t.Helper()
-	Eventually(o.t, fmt.Sprint("the output's state becomes ", up), func() bool { return o.metric("output_up") == up })
+	Eventually(o.t, fmt.Sprint("output_up is ", up), func() bool { return o.metric("output_up") == up })
 }
 
+// kill kills the collector.
 func (o *outage) kill() {
 	Must(o.t, o.collector.Process.Kill())
 	o.collector.wait(-1)
 }
 
-// hang stops the collector, and sends until its connection is full.
+// hang suspends the collector once it has stored all flows so far, and sends more than its connection can buffer.
 func (o *outage) hang() {
-	time.Sleep(500 * time.Millisecond) // it stores what it has read
+	o.awaitStored(o.sent)
 	Must(o.t, o.collector.Process.Signal(syscall.SIGSTOP))
 	o.send(12000)
 	o.probe.await("waiting on the same connection")
 	o.awaitUp(0)
 }
 
-// end returns the records that the collector has, and how many of them differ.
+// end lets the probe send all its records, and stops both processes. It returns the number of records that the
+// collector has, and of different flows among them.
 func (o *outage) end() (records, distinct int) {
 	o.awaitUp(1)
-	Eventually(o.t, "every record is sent", func() bool { return o.metric("output_queued_records")+o.metric("cache_flows") == 0 })
+	Eventually(o.t, "every record is sent", func() bool {
+		return o.metric("output_queued_records")+o.metric("cache_flows") == 0
+	})
 	o.probe.stop()
 	o.collector.stop()
 	all := Dump(o.t, o.dir)
 	return len(all), strings.Count(ByTuple(all), "\n")
 }
 
+// testHangs tests each way in which a collector's hang can end, over a reliable transport.
 func testHangs(t *testing.T, scheme string) {
 	t.Run("it ends", func(t *testing.T) {
 		t.Parallel()
 		o := newOutage(t, scheme, "timeout=500ms", "--spool", t.TempDir())
 		o.hang()
-		time.Sleep(2 * time.Second)
+		time.Sleep(2 * time.Second) // the hang outlasts several timeouts
 		Must(t, o.collector.Process.Signal(syscall.SIGCONT))
 		records, distinct := o.end()
-		Equal(t, "records", [2]int{records, distinct}, [2]int{o.sent, o.sent})
+		Equal(t, "records", records, o.sent)
+		Equal(t, "different flows", distinct, o.sent)
 		o.probe.says("12,010 records delivered, 0 lost\n")
 		o.collector.says("1 session with", "0 sequence gaps")
 	})
@@ -102,8 +129,12 @@ func testHangs(t *testing.T, scheme string) {
 		unconfirmed := o.metric("output_unconfirmed_records_total")
 		records, distinct := o.end()
 		delivered := o.probe.says("0 lost", "resend=true").figure("records delivered")
-		Equal(t, "delivered and unconfirmed", [2]int{delivered + unconfirmed, o.probe.figure("unconfirmed")}, [2]int{o.sent, unconfirmed})
-		Equal(t, fmt.Sprint(records, " records for ", delivered), records == distinct && records >= delivered && records <= delivered+10 && records < o.sent, true)
+		Equal(t, "delivered + unconfirmed", delivered+unconfirmed, o.sent)
+		Equal(t, "unconfirmed in the summary", o.probe.figure("unconfirmed"), unconfirmed)
+		Equal(t, "different flows", distinct, records)
+		// The first ten records were stored, but the probe may count them as unconfirmed.
+		Between(t, "records at the collector", records, delivered, delivered+10)
+		AtMost(t, "records at the collector, since the kill loses some", records, o.sent-1)
 	})
 	t.Run("it is restarted, with resend", func(t *testing.T) {
 		t.Parallel()
@@ -133,7 +164,8 @@ func TestABrokenNetworkLosesNothing(t *testing.T) {
 	wire := l.port("eth1")
 	Must(t, l.host.Connect(l.sender, "eth2"))
 	Must(t, errors.Join(l.host.Assign("eth2", "10.0.0.1/24"), l.sender.Assign("eth2", "10.0.0.2/24")))
-	link, address := netlab.Named("eth2"), l.link("eth2").HardwareAddr // without ARP, both ends need the same
+	link := netlab.Named("eth2")
+	address := l.link("eth2").HardwareAddr // without ARP, both ends need the same
 	Must(t, l.sender.LinkSetHardwareAddr(link, address))
 	collector := ListenTCP(t, l.sender.Do, "10.0.0.2:4739", true)
 	p := l.run("-i", "eth1", "--export", "tcp://10.0.0.2?timeout=500ms", "--idle-timeout", "10ms")
@@ -150,20 +182,21 @@ func TestABrokenNetworkLosesNothing(t *testing.T) {
 func TestADTLSCollectorMayBeRestarted(t *testing.T) {
 	t.Parallel()
 	o := newOutage(t, "dtls", "refresh=2s&resend=true")
-	time.Sleep(2500 * time.Millisecond) // the keys are renewed
+	time.Sleep(2500 * time.Millisecond) // after the refresh interval, the next records need new keys
 	o.send(10)
 	o.awaitDelivered(20)
-	time.Sleep(300 * time.Millisecond)
+	o.awaitStored(20)
 	o.collector.stop().says("1 session with", "0 sequence gaps", "20 stored in 1 file")
 	o.awaitUp(0)
 	o.send(10)
 	o.startCollector()
 	o.awaitDelivered(30)
-	time.Sleep(300 * time.Millisecond)
-	o.kill() // and it is back before the probe can know
+	o.awaitStored(30)
+	o.kill() // the collector is back before the probe can notice
 	o.startCollector()
 	o.send(10)
 	o.awaitDelivered(40)
+	o.awaitStored(40)
 	_, distinct := o.end()
 	Equal(t, "flows", distinct, 40)
 }
@@ -172,7 +205,8 @@ func TestARateThatLosesRecordsIsNamedWhenItBegins(t *testing.T) {
 	t.Parallel()
 	l := newLab(t)
 	wire, collector := l.port("eth1"), ListenUDP(t, l.host.Do)
-	p := l.run("-i", "eth1", "--export", collector.URL()+"?rate=1", "--max-flows", "1", "--queue", "1", "--workers", "1")
+	p := l.run("-i", "eth1", "--export", collector.URL()+"?rate=1",
+		"--max-flows", "1", "--queue", "1", "--workers", "1")
 	frames := NewFlows(20000)
 	for i := 0; i < 200 && !strings.Contains(p.err.String(), "rate="); i++ {
 		flood(t, []*netlab.Wire{wire}, frames)

@@ -13,12 +13,14 @@ import (
 	. "flowprobe/internal/lab/testenv"
 )
 
-// anAfternoon returns JSON Lines with an answer to each question of the manual.
+// anAfternoon returns flow records as JSON Lines, among which each question of docs/questions.md finds an answer.
 func anAfternoon() []byte {
 	var lines strings.Builder
 	add := func(start, end, src, dst string, sport, dport, flags int, octets uint64) {
-		fmt.Fprintf(&lines, `{"flowStartSeconds":"2026-01-31T%s","flowEndSeconds":"2026-01-31T%s","sourceIPv4Address":%q,"destinationIPv4Address":%q,"protocolIdentifier":6,`+
-			`"sourceTransportPort":%d,"destinationTransportPort":%d,"tcpControlBits":%d,"packetDeltaCount":%d,"octetDeltaCount":%d,"ingressInterface":1,"vlanId":%d}`+"\n",
+		fmt.Fprintf(&lines, `{"flowStartSeconds":"2026-01-31T%s","flowEndSeconds":"2026-01-31T%s",`+
+			`"sourceIPv4Address":%q,"destinationIPv4Address":%q,"protocolIdentifier":6,`+
+			`"sourceTransportPort":%d,"destinationTransportPort":%d,"tcpControlBits":%d,`+
+			`"packetDeltaCount":%d,"octetDeltaCount":%d,"ingressInterface":1,"vlanId":%d}`+"\n",
 			start, end, src, dst, sport, dport, flags, octets/1000+1, octets, 10+dport%2)
 	}
 	for port := range 40 {
@@ -38,6 +40,7 @@ func TestTheManualsQuestionsGetTheirAnswers(t *testing.T) {
 	dir := t.TempDir()
 	Must(t, os.Mkdir(filepath.Join(dir, "flows"), 0o700))
 	run(t, probe, "convert", "-o", filepath.Join(dir, "flows/f.ipfix"), Write(t, "f.jsonl", anAfternoon()))
+	// These are in the order of the manual's commands. ^ and $ stand for the start and the end of the output.
 	answers := []string{
 		"PACKETS 203.0.113.66 40 100.0% 1.6 kB 40 ████████████████$",
 		"14:00:00 198.51.100.0/24 800.0 Mbit/s 30,000,000,000",
@@ -47,15 +50,17 @@ func TestTheManualsQuestionsGetTheirAnswers(t *testing.T) {
 		"PACKETS 192.0.2.1 22 1 100.0%",
 		"PACKETS 192.0.2.8 198.51.100.53 1 100.0%",
 		"NOTES 2026-01-31 13:00:00.000 1800.000 tcp 192.0.2.7:40001",
-		"^time,vlan,flows,packets,octets 2026-01-31T13:00:00Z,11,4,1200004,1200000500 2026-01-31T13:00:00Z,10,41,45,5600 2026-01-31T14:00:00Z,10,1,30000001,30000000000$",
+		"^time,vlan,flows,packets,octets 2026-01-31T13:00:00Z,11,4,1200004,1200000500 " +
+			"2026-01-31T13:00:00Z,10,41,45,5600 2026-01-31T14:00:00Z,10,1,30000001,30000000000$",
 		"^$",
 	}
-	commands := regexp.MustCompile("```sh\n(.*)\n```").FindAllStringSubmatch(string(Read(t, "../docs/questions.md")), -1)
+	manual := string(Read(t, "../docs/questions.md"))
+	commands := regexp.MustCompile("```sh\n(.*)\n```").FindAllStringSubmatch(manual, -1)
 	Equal(t, "questions", len(commands), len(answers))
 	for i, line := range commands {
 		p := command(t, "bash", "-o", "pipefail", "-c", "PATH="+filepath.Dir(probe)+":$PATH; "+line[1])
 		p.Dir = dir
-		Contains(t, "^"+strings.Join(strings.Fields(p.start(nil).wait(0).out.String()), " ")+"$", answers[i])
+		Contains(t, "^"+singleSpaced(p.start(nil).wait(0).out.String())+"$", answers[i])
 	}
 	Equal(t, "Parquet", string(Read(t, filepath.Join(dir, "day.parquet"))[:4]), "PAR1")
 }
@@ -69,16 +74,24 @@ func TestRankingsAndFiltersAgreeWithNfdump(t *testing.T) {
 		{"src,dst", "srcip,dstip", "%sa %da", "", "any"},
 		{"proto,dport", "proto,dstport", "%pr %dp", "tcp or udp", "proto tcp or proto udp"},
 		{"src", "srcip", "%sa", "octets > 1000 and packets <= 20", "bytes > 1000 and packets < 21"},
-		{"dst", "dstip", "%da", "flags SA and not flags R and src port < 1024", "proto tcp and flags SA and not flags R and src port < 1024"},
-		{"dst", "dstip", "%da", "duration > 0.1s and tcp and port != 443", "duration > 100 and proto tcp and not port 443"},
+		{
+			"dst", "dstip", "%da", "flags SA and not flags R and src port < 1024",
+			"proto tcp and flags SA and not flags R and src port < 1024",
+		},
+		{
+			"dst", "dstip", "%da", "duration > 0.1s and tcp and port != 443",
+			"duration > 100 and proto tcp and not port 443",
+		},
 		{"src/16", "srcip4/16", "%sa", "ip", "ipv4"},
 	} {
-		rows := strings.Fields(run(t, probe, "top", "--by", c.by, "-n", "0", "--format", "csv", "--filter", c.filter, flows).out.String())[1:]
-		slices.Sort(rows)
-		got := strings.Split(strings.NewReplacer(",", " ", "/16", "").Replace(strings.Join(rows, "\n")), "\n")
+		var got []string
+		for row := range strings.FieldsSeq(topCSV(t, "--by", c.by, "--filter", c.filter, flows)) {
+			got = append(got, strings.NewReplacer(",", " ", "/16", "").Replace(row))
+		}
 		slices.Sort(got)
-		Equal(t, c.by+" "+c.filter, strings.Join(got, "\n"), strings.Join(nfdump(c.format+" %fl %pkt %byt", "-A", c.theirs, c.theirFilter), "\n"))
-		Equal(t, c.filter+" finds some", len(rows) > 1, true)
+		want := nfdump(c.format+" %fl %pkt %byt", "-A", c.theirs, c.theirFilter)
+		EqualSlices(t, c.by+" "+c.filter, got, want)
+		AtLeast(t, "rows for "+c.filter, len(got), 2)
 	}
 }
 
@@ -86,29 +99,45 @@ func TestAnUnknownFieldOrWordGetsASuggestion(t *testing.T) {
 	t.Parallel()
 	flows := Write(t, "f.jsonl", anAfternoon())
 	for args, hint := range map[string]string{
-		"top --by src,dstport": `"dport"`, "top --by scr": `"src"`, "top --sort flow": `"flows"`, "dump --sort durration": `"duration"`, "dump --fields bytes": `"octets"`,
-		"top --by src/33": "up to 32", "top --by src,src": "twice", "dump --filter flags=syn": "SA for SYN", "dump --filter octest>5": `"octets"`, "top --every 1500ms": "whole seconds", "dump --filter duration>x": "a time such as",
+		"top --by src,dstport":     `"dport"`,
+		"top --by scr":             `"src"`,
+		"top --sort flow":          `"flows"`,
+		"dump --sort durration":    `"duration"`,
+		"dump --fields bytes":      `"octets"`,
+		"top --by src/33":          "up to 32",
+		"top --by src,src":         "twice",
+		"dump --filter flags=syn":  "SA for SYN",
+		"dump --filter octest>5":   `"octets"`,
+		"top --every 1500ms":       "whole seconds",
+		"dump --filter duration>x": "a time such as",
 	} {
 		exits(t, 2, probe, append(strings.Fields(args), flows)...).says(hint)
 	}
 	exits(t, 2, probe, "run", "-r", demoPcap(t), "-w", temp(t, "f.ipfix"), "octets > 5").says("only a finished record")
-	run(t, probe, "run", "-r", pcapOf(t, NewFlows(9)...), "-w", temp(t, "f.ipfix"), "src port >= 7 and ether src 02:00:00:00:00:01").says("2 metered")
+	run(t, probe, "run", "-r", pcapOf(t, NewFlows(9)...), "-w", temp(t, "f.ipfix"),
+		"src port >= 7 and ether src 02:00:00:00:00:01").says("2 metered")
 }
 
-func TestAnonymizedAddressesAreNfanonsAndNothingElseTells(t *testing.T) {
+func TestAnonymizedAddressesMatchNfanonAndNothingElseLeaks(t *testing.T) {
 	t.Parallel()
 	const secret = "0x0123456789abcdef0123456789abcdeffedcba9876543210fedcba9876543210"
-	key, flows, shared := Write(t, "key", []byte(secret+"\r\n")), temp(t, "f.ipfix"), temp(t, "shared.ipfix")
+	key := Write(t, "key", []byte(secret+"\r\n"))
+	flows, shared := temp(t, "f.ipfix"), temp(t, "shared.ipfix")
 	run(t, probe, "run", "-w", flows, "-r", corpus(t, "mixed-big-example.pcap"), "ip")
 	run(t, probe, "convert", "-o", shared, "--anonymize", key, flows)
-	nfdump := nfcapd(t, func(url string) { run(t, probe, "replay", "--export", url, flows) }, "nfanon", "-q", "-K", secret, "-r")
-	Equal(t, "addresses", Table(Dump(t, shared), "sourceIPv4Address", "destinationIPv4Address"), strings.Join(nfdump("%sa %da"), "\n"))
+	replay := func(url string) { run(t, probe, "replay", "--export", url, flows) }
+	nfdump := nfcapd(t, replay, "nfanon", "-q", "-K", secret, "-r")
+	addresses := Table(Dump(t, shared), "sourceIPv4Address", "destinationIPv4Address")
+	Equal(t, "addresses", addresses, strings.Join(nfdump("%sa %da"), "\n"))
 	Contains(t, ipfixDump(t, shared), "anonymizationTechnique : 6", "anonymizationFlags : 3")
 
-	inputs := slices.Concat([]string{flows}, Shared(t, "corpus/netflow?/*.pcap"), Shared(t, "cases/exports/*.pcap"), Shared(t, "corpus/ipfix/[b-z][a-h,j-z]*.ipfix"), Shared(t, "cases/files/[ao]*.*"))
+	inputs := slices.Concat([]string{flows}, Shared(t, "corpus/netflow?/*.pcap"), Shared(t, "cases/exports/*.pcap"),
+		Shared(t, "corpus/ipfix/[b-z][a-h,j-z]*.ipfix"), Shared(t, "cases/files/[ao]*.*"))
 	inputs = slices.DeleteFunc(inputs, func(path string) bool { return strings.Contains(path, "cesnet") })
 	host, err := os.Hostname()
 	Must(t, err)
+	identifying := regexp.MustCompile(`192\.0\.2\.|203\.0\.113\.|138\.187\.57|` +
+		`MacAddress|Name"|Description|FrameSection|opaque|alice|\d/\d|"` + regexp.QuoteMeta(host) + `"`)
 	for _, format := range []string{"jsonl", "ipfix", "xdr", "csv"} {
 		out := temp(t, "f."+format)
 		run(t, probe, append([]string{"convert", "--anonymize", key, "-o", out}, inputs...)...)
@@ -116,10 +145,14 @@ func TestAnonymizedAddressesAreNfanonsAndNothingElseTells(t *testing.T) {
 		if format == "ipfix" || format == "xdr" {
 			text = run(t, probe, "dump", "--all", "--format", "json", out).out.String()
 			const totals = "top --scale --by proto,dport,label,start,duration -n 0 --format csv"
-			a, b := shown(t, append(strings.Fields(totals), out)...), shown(t, append(strings.Fields(totals), inputs[:len(inputs)-2]...)...)
-			Equal(t, "the flows are all there", len(a) > len(b)*99/100 && a[:2000] == b[:2000], true)
+			after := shown(t, append(strings.Fields(totals), out)...)
+			before := shown(t, append(strings.Fields(totals), inputs[:len(inputs)-2]...)...)
+			AtLeast(t, format+": length of the totals", len(after), len(before)*99/100+1)
+			Equal(t, format+": start of the totals", after[:2000], before[:2000])
 		}
-		Equal(t, format+" has", regexp.MustCompile(`192\.0\.2\.|203\.0\.113\.|138\.187\.57|MacAddress|Name"|Description|FrameSection|opaque|alice|\d/\d|"`+regexp.QuoteMeta(host)+`"`).FindString(text), "")
+		Equal(t, format+": identifying text", identifying.FindString(text), "")
 	}
-	exits(t, 1, probe, "convert", "-o", temp(t, "f.csv"), "--anonymize", Write(t, "short", []byte("hunter2\n")), flows).says("it has 7 characters", "openssl rand")
+	shortKey := Write(t, "short", []byte("hunter2\n"))
+	exits(t, 1, probe, "convert", "-o", temp(t, "f.csv"), "--anonymize", shortKey, flows).
+		says("it has 7 characters", "openssl rand")
 }

@@ -13,10 +13,9 @@ import (
 	"testing"
 	"time"
 
-	. "flowprobe/internal/lab/flowtest"
-
 	"golang.org/x/sys/unix"
 
+	. "flowprobe/internal/lab/flowtest"
 	"flowprobe/internal/lab/netlab"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
@@ -26,12 +25,16 @@ func TestMetricsHealthRulesAndDashboard(t *testing.T) {
 	t.Parallel()
 	l, dir := newLab(t), t.TempDir()
 	wire, collector := l.port("eth1"), ListenTCP(t, l.host.Do, loopbackCollector, true)
-	p := l.run("-i", "eth1", "--out-dir", dir, "--export", collector.URL(), "--metrics", metricsAddress, "--idle-timeout", "10ms", "--sync", "10ms", "--timestamp", "http://127.0.0.1:9")
+	p := l.run("-i", "eth1", "--out-dir", dir, "--export", collector.URL(), "--metrics", metricsAddress,
+		"--idle-timeout", "10ms", "--sync", "10ms", "--timestamp", "http://127.0.0.1:9")
 	Must(t, wire.Send(Ether(To4, UDP(1, 2)), Ether(Raw(0x88b5, 0))))
 	l.awaitPage("/metrics", `flowprobe_output_delivered_records_total{output="`+dir+`"} 1`)
 	_, page := l.awaitPage("/metrics", `flowprobe_output_delivered_records_total{output="`+collector.URL()+`"} 1`)
-	for _, line := range []string{`frames_total{fate="metered"} 1`, `frames_total{fate="not_ip"} 1`, "received_bytes_total 120", `records_total{reason="idle_timeout"} 1`, "healthy 1"} {
-		Equal(t, line, strings.Contains(page, "\nflowprobe_"+line+"\n"), true)
+	for _, line := range []string{
+		`frames_total{fate="metered"} 1`, `frames_total{fate="not_ip"} 1`, "received_bytes_total 120",
+		`records_total{reason="idle_timeout"} 1`, "healthy 1",
+	} {
+		Contains(t, page, "\nflowprobe_"+line+"\n")
 	}
 	check := command(t, "promtool", "check", "metrics")
 	check.Stdin = strings.NewReader(page)
@@ -40,17 +43,21 @@ func TestMetricsHealthRulesAndDashboard(t *testing.T) {
 	names := regexp.MustCompile(`flowprobe_[a-z_]+`)
 	for _, path := range append(Glob(t, "../packaging/monitoring", "*"), "../docs/configuration.md") {
 		for _, name := range names.FindAllString(string(Read(t, path)), -1) {
-			Equal(t, path+" names "+name, strings.Contains(page, "# TYPE "+name+" "), !strings.HasPrefix(name, "flowprobe_collector_"))
+			isServed := strings.Contains(page, "# TYPE "+name+" ")
+			if want := !strings.HasPrefix(name, "flowprobe_collector_"); isServed != want {
+				t.Errorf("%s names %s; served by `probe run`: got %t, want %t", path, name, isServed, want)
+			}
 		}
 	}
 	var dashboard struct {
 		Panels []struct{ Targets []struct{ Expr string } }
 	}
 	Must(t, json.Unmarshal(Read(t, "../packaging/monitoring/dashboard.json"), &dashboard))
-	queries := "groups:\n- name: dashboard\n  rules:\n"
+	queries := "groups:\n- name: dashboard\n  rules:\n" // promtool checks queries only as rules
 	for i, panel := range dashboard.Panels {
 		for j, target := range panel.Targets {
-			queries += fmt.Sprintf("  - {record: panel%d_%d, expr: '%s'}\n", i, j, strings.ReplaceAll(target.Expr, "$__rate_interval", "1m"))
+			query := strings.ReplaceAll(target.Expr, "$__rate_interval", "1m")
+			queries += fmt.Sprintf("  - {record: panel%d_%d, expr: '%s'}\n", i, j, query)
 		}
 	}
 	run(t, "promtool", "check", "rules", Write(t, "queries.yml", []byte(queries))).says("12 rules")
@@ -117,48 +124,69 @@ func TestTheShippedConfigIsRightWithEveryKeySet(t *testing.T) {
 	shipped := "../packaging/probe.yaml"
 	exits(t, 2, probe, "run", "--config", shipped, "--check-config").says("-i IFACE")
 	all := regexp.MustCompile(`(?m)^#([a-z]|  -)`).ReplaceAll(Read(t, shipped), []byte("$1"))
-	run(t, probe, "run", "--config", Write(t, "all.yaml", all), "--key", key, "--cert", cert, "--check-config").says("valid")
-	exits(t, 2, probe, "run", "--config", Write(t, "typo.yaml", []byte("# x\nout_dir: y"))).says(`typo.yaml: line 2: unknown key "out_dir" (did you mean "out-dir"?)`)
+	run(t, probe, "run", "--config", Write(t, "all.yaml", all), "--key", key, "--cert", cert, "--check-config").
+		says("valid")
+	exits(t, 2, probe, "run", "--config", Write(t, "typo.yaml", []byte("# x\nout_dir: y"))).
+		says(`typo.yaml: line 2: unknown key "out_dir" (did you mean "out-dir"?)`)
 }
 
 func TestHelpHasExamplesAndTyposGetSuggestions(t *testing.T) {
 	t.Parallel()
-	for name := range strings.FieldsSeq("demo run keygen verify sign dump top convert collect replay check version") {
+	const commands = "demo run keygen verify sign dump top convert collect replay check version"
+	for name := range strings.FieldsSeq(commands) {
 		run(t, probe, name, "--help").says("Examples:\n  probe " + name)
 	}
 	exits(t, 2, probe, "verfy", "--ca", "x").says(`did you mean "verify"?`)
 	exits(t, 2, probe, "run", "--outdir", "x").says(`did you mean "--out-dir"?`)
 }
 
-// onTerminal gives the process a terminal for its standard error, and returns what that shows.
+// onTerminal gives a process that has not been started a terminal of 80 columns for its standard output and error. It
+// returns p.err, which gets all that is written there. The text may arrive after the process has ended.
 func onTerminal(t *testing.T, p *process) *Buffer {
 	master, err := os.OpenFile("/dev/ptmx", os.O_RDWR|unix.O_NOCTTY, 0)
 	Must(t, err)
-	number, err := unix.IoctlGetInt(int(master.Fd()), unix.TIOCGPTN)
-	Must(t, errors.Join(err, unix.IoctlSetPointerInt(int(master.Fd()), unix.TIOCSPTLCK, 0), unix.IoctlSetWinsize(int(master.Fd()), unix.TIOCSWINSZ, &unix.Winsize{Row: 24, Col: 80})))
+	fd := int(master.Fd())
+	number, err := unix.IoctlGetInt(fd, unix.TIOCGPTN)
+	Must(t, err)
+	Must(t, unix.IoctlSetPointerInt(fd, unix.TIOCSPTLCK, 0))
+	Must(t, unix.IoctlSetWinsize(fd, unix.TIOCSWINSZ, &unix.Winsize{Row: 24, Col: 80}))
 	terminal, err := os.OpenFile(fmt.Sprint("/dev/pts/", number), os.O_RDWR|unix.O_NOCTTY, 0)
 	Must(t, err)
 	t.Cleanup(func() { _, _ = terminal.Close(), master.Close() })
-	p.Stdout, p.Stderr, p.Env = terminal, terminal, append(os.Environ(), "TERM=xterm", "NO_COLOR=")
+	p.Stdout, p.Stderr = terminal, terminal
+	p.Env = append(os.Environ(), "TERM=xterm", "NO_COLOR=")
 	go func() { _, _ = io.Copy(&p.err, master) }()
 	return &p.err
 }
+
+// transient matches what leaves no text on a terminal: the status display, which is drawn with line wrapping off and
+// then erased, and control sequences and carriage returns.
+var transient = regexp.MustCompile(`(?s)\x1b\[\?7l.*?\x1b\[\?7h\r\n|\x1b\[[\d;]*[A-Za-z]|\r`)
+
+// lastingText returns the text that remains on a terminal after a process has written output to it. Whether a run lasts
+// long enough to draw its status depends on the machine, but this text does not.
+func lastingText(output string) string { return transient.ReplaceAllString(output, "") }
 
 func TestTerminalsGetAStatusAndColourUnlessRefused(t *testing.T) {
 	t.Parallel()
 	l, dir := newLab(t), t.TempDir()
 	wire := l.port("eth1")
-	p := command(t, probe, "run", "-i", "eth1", "--out-dir", dir, "--rotate", "300ms", "--idle-timeout", "10m", "--ring-size", "1MB")
+	p := command(t, probe, "run", "-i", "eth1", "--out-dir", dir, "--rotate", "300ms", "--idle-timeout", "10m",
+		"--ring-size", "1MB")
 	onTerminal(t, p)
 	p.start(l.host).await("capturing")
 	Must(t, wire.Send(NewFlows(3)...))
 	p.await("3 open (0% of the cache)").await("█").await("last file flows-").stop()
+	lasting := lastingText(p.await("3 received").err.String())
+	Contains(t, lasting, "capturing", "3 received")
+	if strings.ContainsAny(lasting, "█\x1b") {
+		t.Errorf("the status or a control sequence is left in:\n%q", lasting)
+	}
 	for noColour, coloured := range map[string]bool{"": true, "1": false} {
 		p := command(t, probe, "verify", "--ca", cert, dir)
-		shown := onTerminal(t, p)
+		onTerminal(t, p)
 		p.Env = append(p.Env, "NO_COLOR="+noColour)
-		p.start(nil).await("VERIFIED")
-		Equal(t, "coloured", strings.Contains(shown.String(), "\x1b[32m"), coloured)
+		p.start(nil).await("VERIFIED").saysOnlyIf(coloured, "\x1b[32m")
 	}
 }
 

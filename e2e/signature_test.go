@@ -13,11 +13,14 @@ import (
 	"flowprobe/internal/signing/identity"
 )
 
+// opensslVerify ends the test unless OpenSSL accepts the signature beside flows, with the anchors in the file ca.
 func opensslVerify(t *testing.T, flows, ca string) {
 	t.Helper()
-	run(t, "openssl", "cms", "-verify", "-binary", "-inform", "DER", "-in", flows+".p7s", "-content", flows, "-CAfile", ca, "-out", os.DevNull)
+	run(t, "openssl", "cms", "-verify", "-binary", "-inform", "DER", "-in", flows+".p7s", "-content", flows,
+		"-CAfile", ca, "-out", os.DevNull)
 }
 
+// keygen has the probe make a key and a certificate, and returns their paths.
 func keygen(t *testing.T, flags ...string) (key, cert string) {
 	key, cert = temp(t, "k.key"), temp(t, "k.crt")
 	run(t, probe, append([]string{"keygen", "--key", key, "--cert", cert}, flags...)...)
@@ -28,16 +31,22 @@ func TestOpenSSLAndProbeAcceptEachOthersSignatures(t *testing.T) {
 	t.Parallel()
 	rsaKey, rsaCert := keygen(t, "--rsa")
 	foreignKey, foreignCert := temp(t, "o.key"), temp(t, "o.crt")
-	run(t, "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-384", "-nodes", "-subj", "/CN=o", "-keyout", foreignKey, "-out", foreignCert)
+	run(t, "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-384", "-nodes",
+		"-subj", "/CN=o", "-keyout", foreignKey, "-out", foreignCert)
 	for key, cert := range map[string]string{key: cert, rsaKey: rsaCert, foreignKey: foreignCert} {
 		flows, _ := meter(t, demoPcap(t), "--key", key, "--cert", cert)
 		opensslVerify(t, flows, cert)
-		variants := []string{"-keyid", "", "-keyid -noattr", "-keyid -nocerts", "-keyid -md sha512", "-keyid -outform PEM"}
+		variants := []string{
+			"-keyid", "", "-keyid -noattr", "-keyid -nocerts", "-keyid -md sha512", "-keyid -outform PEM",
+		}
 		if key == rsaKey {
 			variants = append(variants, "-keyopt rsa_padding_mode:pss")
 		}
 		for _, flags := range variants {
-			args := []string{"cms", "-sign", "-binary", "-outform", "DER", "-in", flows, "-signer", cert, "-inkey", key, "-out", flows + ".p7s"}
+			args := []string{
+				"cms", "-sign", "-binary", "-outform", "DER", "-in", flows, "-out", flows + ".p7s",
+				"-signer", cert, "-inkey", key,
+			}
 			run(t, "openssl", append(args, strings.Fields(flags)...)...)
 			run(t, probe, "verify", "--ca", cert, flows)
 		}
@@ -52,7 +61,10 @@ func TestOtherKindsOfKeysAndEncodingsVerifyOrAreCalledUnreadable(t *testing.T) {
 	flows, _ := meter(t, demoPcap(t))
 	at := func(name string) string { return filepath.Join(filepath.Dir(flows), name) }
 	request := func(name string, flags ...string) {
-		run(t, "openssl", append([]string{"req", "-newkey", "rsa-pss", "-nodes", "-subj", "/CN=" + name, "-keyout", at(name + ".key"), "-out", at(name + ".crt")}, flags...)...)
+		run(t, "openssl", append([]string{
+			"req", "-newkey", "rsa-pss", "-nodes",
+			"-subj", "/CN=" + name, "-keyout", at(name + ".key"), "-out", at(name + ".crt"),
+		}, flags...)...)
 	}
 	request("root", "-x509")
 	request("leaf", "-CA", at("root.crt"), "-CAkey", at("root.key"))
@@ -73,9 +85,10 @@ func TestOtherKindsOfKeysAndEncodingsVerifyOrAreCalledUnreadable(t *testing.T) {
 	}
 }
 
-func TestARenewedCertificateMendsFilesThatWereSignedTooLate(t *testing.T) {
+func TestARenewedCertificateRepairsFilesThatWereSignedTooLate(t *testing.T) {
 	t.Parallel()
-	past, renewed := time.Now().AddDate(-1, 0, 0), temp(t, "renewed.crt")
+	past := time.Now().AddDate(-1, 0, 0)
+	renewed := temp(t, "renewed.crt")
 	spec := identity.Spec{KeyPath: temp(t, "old.key"), CertPath: temp(t, "old.crt"), Lifetime: time.Hour}
 	Must(t, identity.Generate(spec, past))
 	id, err := identity.Load(spec.KeyPath, spec.CertPath, past)
@@ -84,7 +97,8 @@ func TestARenewedCertificateMendsFilesThatWereSignedTooLate(t *testing.T) {
 	verify(t, 1, "--ca", spec.CertPath, dir)
 	run(t, "openssl", "x509", "-in", spec.CertPath, "-key", spec.KeyPath, "-days", "5", "-out", renewed)
 	for _, flags := range [][]string{{"--ca", spec.CertPath}, nil} {
-		run(t, probe, append([]string{"sign", "--key", spec.KeyPath, "--cert", renewed, dir}, flags...)...).says("2.ipfix: 2 signers")
+		args := append([]string{"sign", "--key", spec.KeyPath, "--cert", renewed, dir}, flags...)
+		run(t, probe, args...).says("2.ipfix: 2 signers")
 		verify(t, 0, "--ca", renewed, dir)
 		opensslVerify(t, files[0], renewed)
 	}
@@ -99,7 +113,8 @@ func TestOpenSSLAcceptsOurTimeStampTokens(t *testing.T) {
 	for _, path := range append(files, single) {
 		run(t, "openssl", "ts", "-verify", "-data", path, "-in", path+".tsr", "-CAfile", a.CA)
 	}
-	run(t, probe, "verify", "--ca", cert, "--tsa-ca", a.CA, dir, single).says("proven up to position 2", "VERIFIED: 3 files")
+	run(t, probe, "verify", "--ca", cert, "--tsa-ca", a.CA, dir, single).
+		says("proven up to position 2", "VERIFIED: 3 files")
 	meter(t, demoPcap(t), "--force", "-w", single)
 	exits(t, 1, probe, "verify", "--ca", cert, "--tsa-ca", a.CA, single).says("no time-stamp token")
 	exits(t, 2, probe, "run", "-r", demoPcap(t), "--out-dir", dir, "--timestamp", "tsa.example").says("http://")
@@ -110,7 +125,9 @@ func TestSignatureHasTheLayoutOfRFC5655(t *testing.T) {
 	flows, _ := meter(t, demoPcap(t))
 	layout := run(t, "openssl", "cms", "-cmsout", "-print", "-inform", "DER", "-in", flows+".p7s").out.String()
 	for _, want := range []string{
-		`d.signedData:\s+version: 3`, `eContentType: pkcs7-data \S+\s+eContent: <ABSENT>`, `signerInfos:\s+version: 3\s+d.subjectKeyIdentifier`,
+		`d.signedData:\s+version: 3`,
+		`eContentType: pkcs7-data \S+\s+eContent: <ABSENT>`,
+		`signerInfos:\s+version: 3\s+d.subjectKeyIdentifier`,
 	} {
 		if !regexp.MustCompile(want).MatchString(layout) {
 			t.Errorf("no %s in\n%s", want, layout)

@@ -13,6 +13,7 @@ import (
 	_ "github.com/duckdb/duckdb-go/v2"
 )
 
+// probe runs the binary that `make build` has left, and returns its standard output.
 func probe(t *testing.T, args ...string) string {
 	out, err := exec.Command("../../probe", args...).Output()
 	if err != nil {
@@ -21,7 +22,7 @@ func probe(t *testing.T, args ...string) string {
 	return string(out)
 }
 
-// query returns a line of text for each row.
+// query runs a statement whose rows have one column, and returns a line for each row.
 func query(t *testing.T, db *sql.DB, statement string) (lines string) {
 	rows, err := db.Query(statement)
 	for err == nil && rows.Next() {
@@ -48,21 +49,33 @@ func TestDuckDBGetsTopsTotals(t *testing.T) {
 	}
 	for i, capture := range captures {
 		if !strings.HasSuffix(capture, ".tsv") {
-			inputs = append(inputs, filepath.Join(dir, fmt.Sprint(i, ".ipfix")))
-			_ = exec.Command("../../probe", "run", "--no-sign", "--biflow="+fmt.Sprint(i%4 == 0), "-r", capture, "-w", inputs[len(inputs)-1]).Run() // some are damaged
+			flows := filepath.Join(dir, fmt.Sprint(i, ".ipfix"))
+			inputs = append(inputs, flows)
+			biflow := fmt.Sprint("--biflow=", i%4 == 0)
+			meter := exec.Command("../../probe", "run", "--no-sign", biflow, "-r", capture, "-w", flows)
+			_ = meter.Run() // some captures are damaged
 		}
 	}
 	probe(t, append([]string{"convert", "--split", "1y", "-o", filepath.Join(dir, "f.parquet")}, inputs...)...)
 	table := " from read_parquet('" + dir + "/*.parquet')"
 	for _, c := range []struct{ top, sql string }{
 		{"", "select concat_ws(',', count(*) filter (not reply), sum(packets), sum(octets))" + table},
-		{"--by src,dport -n 0", "select concat(src, ',', dport, ',', coalesce(sum(packets), 0), ',', sum(octets))" + table + " group by src, dport"},
-		{"--by labels -n 0", "select concat(array_to_string(labels, ' '), ',', sum(packets), ',', sum(octets))" + table + " group by labels"},
+		{
+			"--by src,dport -n 0",
+			"select concat(src, ',', dport, ',', coalesce(sum(packets), 0), ',', sum(octets))" +
+				table + " group by src, dport",
+		},
+		{
+			"--by labels -n 0",
+			"select concat(array_to_string(labels, ' '), ',', sum(packets), ',', sum(octets))" +
+				table + " group by labels",
+		},
 	} {
 		want := map[string]bool{}
-		for _, line := range strings.Split(strings.TrimSpace(probe(t, append(strings.Fields("top --format csv "+c.top), inputs...)...)), "\n")[1:] {
+		csv := probe(t, append(strings.Fields("top --format csv "+c.top), inputs...)...)
+		for _, line := range strings.Split(strings.TrimSpace(csv), "\n")[1:] {
 			cells := strings.Split(line, ",")
-			if c.top != "" { // a biflow is one flow only within a group
+			if c.top != "" { // leave out the flows: a biflow counts as one only if both directions are in the group
 				cells = append(cells[:len(cells)-3], cells[len(cells)-2:]...)
 			}
 			want[strings.Join(cells, ",")+"\n"] = true
@@ -78,8 +91,9 @@ func TestDuckDBGetsTopsTotals(t *testing.T) {
 			t.Errorf("DuckDB lacks %v", want)
 		}
 	}
-	types := query(t, db, `select concat_ws(' ', typeof("start"), typeof(duration), typeof(src), typeof(dport), typeof(octets), typeof(labels), typeof(mplsTopLabelStackSectionList))`+table+" limit 1")
-	if types != "TIMESTAMP WITH TIME ZONE DOUBLE VARCHAR INTEGER BIGINT BIGINT[] BLOB[]\n" {
-		t.Error(types)
+	got := query(t, db, `select concat_ws(' ', typeof("start"), typeof(duration), typeof(src), typeof(dport),
+		typeof(octets), typeof(labels), typeof(mplsTopLabelStackSectionList))`+table+" limit 1")
+	if want := "TIMESTAMP WITH TIME ZONE DOUBLE VARCHAR INTEGER BIGINT BIGINT[] BLOB[]\n"; got != want {
+		t.Errorf("column types: got %q, want %q", got, want)
 	}
 }
