@@ -13,9 +13,9 @@ func (s *Session) Assemble(h Header, scopes int, nodes []Node) error {
 	if len(nodes) == 0 || scopes > len(nodes) {
 		return errors.New("it has too few fields")
 	}
-	if s.made == nil || len(s.made) > 1<<15 || s.fields > MaxSessionFields/2 { // ids and memory are finite
+	if s.made == nil || len(s.made) > 1<<15 || s.fieldCount > MaxSessionFields/2 { // ids and memory are finite
 		s.change()
-		s.made, s.templates, s.fields = map[string]*Template{}, nil, 0
+		s.made, s.templates, s.fieldCount = map[string]*Template{}, nil, 0
 	}
 	t, data, err := s.encodeGroup(h.Domain, scopes, [][]Node{nodes})
 	if err != nil {
@@ -130,7 +130,7 @@ func (s *Session) intern(domain uint32, t *Template) (*Template, error) {
 	if known := s.made[key]; known != nil {
 		return known, nil
 	}
-	if MinTemplateID+len(s.made) >= 1<<16 || s.fields+len(t.Fields) > MaxSessionFields {
+	if MinTemplateID+len(s.made) >= 1<<16 || s.fieldCount+len(t.Fields) > MaxSessionFields {
 		return nil, errors.New("the input has records of more layouts than IPFIX has room for")
 	}
 	t.ID = uint16(MinTemplateID + len(s.made))

@@ -29,7 +29,7 @@ func (s *Session) define(domain uint32, t *Template) {
 	if len(t.Fields) == 0 {
 		return
 	}
-	if s.fields+len(t.Fields) > s.limit(MaxSessionFields) {
+	if s.fieldCount+len(t.Fields) > s.limit(MaxSessionFields) {
 		s.OnProblem(fmt.Errorf("template %d is past the limit of %d fields in a session", t.ID, s.limit(MaxSessionFields)))
 		return
 	}
@@ -42,14 +42,14 @@ func (s *Session) define(domain uint32, t *Template) {
 		s.ofSet[set] = map[uint16]struct{}{}
 	}
 	s.templates[key], s.ofSet[set][t.ID] = newDefined(t), struct{}{}
-	s.fields, s.hasChecksums = s.fields+len(t.Fields), s.hasChecksums || s.templates[key].checksum >= 0
+	s.fieldCount, s.hasChecksums = s.fieldCount+len(t.Fields), s.hasChecksums || s.templates[key].checksum >= 0
 	s.release(key)
 }
 
 func (s *Session) withdraw(domain uint32, t *Template) {
 	set := keyOf(domain, t.SetID())
 	s.change()
-	s.fields -= len(t.Fields)
+	s.fieldCount -= len(t.Fields)
 	delete(s.templates, keyOf(domain, t.ID))
 	delete(s.ofSet[set], t.ID)
 	if len(s.ofSet[set]) == 0 {

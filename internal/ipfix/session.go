@@ -45,12 +45,12 @@ type Session struct {
 	Frugal      bool
 	OptionsOnly bool // pass the sets of other templates by
 
-	templates map[templateKey]*defined
-	ofSet     map[templateKey]map[uint16]struct{} // their ids, by the kind of set
-	fields    int                                 // in all templates
-	held      map[templateKey][]HeldSet
-	heldBytes int
-	recent    [7]struct { // spares most sets the map
+	templates  map[templateKey]*defined
+	ofSet      map[templateKey]map[uint16]struct{} // their ids, by the kind of set
+	fieldCount int                                 // in all templates
+	held       map[templateKey][]HeldSet
+	heldBytes  int
+	recent     [7]struct { // spares most sets the map
 		key templateKey
 		*defined
 	}

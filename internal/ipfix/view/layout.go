@@ -7,7 +7,6 @@ import (
 
 // layout is what a template's fields mean, and where they lie.
 type layout struct {
-	template    *ipfix.Template
 	steps       []step
 	keys        []int // with running totals: the fields that tell flows apart
 	parts       Parts // that they give
@@ -24,29 +23,13 @@ type step struct {
 	detail   uint8
 }
 
-// maxLayouts is how many are remembered.
-const maxLayouts = 256
-
+// layoutOf returns the layout of t for the parts that w works out.
 func (w *Viewer) layoutOf(t *ipfix.Template) *layout {
-	if l := w.recent[0]; l != nil && l.template == t {
-		return l
-	}
-	return w.otherLayout(t)
-}
-
-func (w *Viewer) otherLayout(t *ipfix.Template) *layout {
-	l := w.recent[1]
-	if l == nil || l.template != t {
-		l = w.layouts[t]
-	}
-	if l == nil {
-		if w.layouts == nil || len(w.layouts) > maxLayouts {
-			w.layouts = map[*ipfix.Template]*layout{}
-		}
+	l, found := w.layouts.Get(t)
+	if !found {
 		l = newLayout(t, All&^w.omitted)
-		w.layouts[t] = l
+		w.layouts.Put(t, l)
 	}
-	w.recent = [2]*layout{l, w.recent[0]}
 	return l
 }
 
@@ -72,7 +55,7 @@ func (r role) part() Parts {
 }
 
 func newLayout(t *ipfix.Template, parts Parts) *layout {
-	l := &layout{template: t}
+	l := &layout{}
 	var deltas, totals Presence
 	for _, f := range t.Fields {
 		m := meanings[f.ID]

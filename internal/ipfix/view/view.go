@@ -112,8 +112,7 @@ type Viewer struct {
 
 	*options
 	omitted Parts
-	layouts map[*ipfix.Template]*layout
-	recent  [2]*layout
+	layouts ipfix.TemplateCache[*layout]
 	context *context // of the latest record
 	reading
 }
@@ -138,7 +137,11 @@ func (w *Viewer) Narrow(parts Parts) *Viewer {
 
 // View returns the view of r, which is valid until the next call.
 func (w *Viewer) View(r *ipfix.Record) *Flow {
-	l, v := w.layoutOf(r.Template), &w.reading
+	l, found := w.layouts.Get(r.Template) // layoutOf is too large to be inlined
+	if !found {
+		l = w.layoutOf(r.Template)
+	}
+	v := &w.reading
 	if l.isRare || v.wasRare {
 		v.rare = rare{}
 	}

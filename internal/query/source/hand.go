@@ -14,20 +14,13 @@ type hand struct {
 	narrow, wide *view.Viewer // for the sieve, and for the worker
 	ticket       uint64
 	sets         []batchedSet
-	buffer       []byte   // that the sets lie in
-	bounds       [7]bound // by id, ahead of the map
-	allBounds    map[*ipfix.Template]*filter.Bound
+	buffer       []byte                             // that the sets lie in
+	bounds       ipfix.TemplateCache[*filter.Bound] // nil for a template that needs a view
 	damages      []error
 
 	record ipfix.Record
 	view   *view.Flow
 	offset int64
-}
-
-// bound is the filter for one template, or nil if it needs a view.
-type bound struct {
-	template *ipfix.Template
-	*filter.Bound
 }
 
 type batchedSet struct {
@@ -70,21 +63,14 @@ func (h *hand) bind(t *ipfix.Template) *filter.Bound {
 	if h.sieve.Filter == nil {
 		return nil
 	}
-	b := &h.bounds[t.ID%7]
-	if b.template != t {
-		known, ok := h.allBounds[t]
-		if !ok {
-			if h.allBounds == nil || len(h.allBounds) > 256 {
-				h.allBounds = map[*ipfix.Template]*filter.Bound{}
-			}
-			if places, ok := view.TupleOffsets(t); ok && (!h.sieve.EachWay || !h.narrow.HasReplies(t)) {
-				known = h.sieve.Filter.Bind(places)
-			}
-			h.allBounds[t] = known
+	bound, found := h.bounds.Get(t)
+	if !found {
+		if places, ok := view.TupleOffsets(t); ok && (!h.sieve.EachWay || !h.narrow.HasReplies(t)) {
+			bound = h.sieve.Filter.Bind(places)
 		}
-		*b = bound{t, known}
+		h.bounds.Put(t, bound)
 	}
-	return b.Bound
+	return bound
 }
 
 func (h *hand) note(err error) {
