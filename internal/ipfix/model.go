@@ -196,7 +196,10 @@ func (m *Model) learn(r *Record, limit int) error {
 	return nil
 }
 
-// TypeRecord returns the fields of the type record for e. The first two are its scope.
+// TypeRecordScopes is the number of scope fields at the start of a TypeRecord.
+const TypeRecordScopes = 2
+
+// TypeRecord returns the fields of the type record (RFC 5610) that describes e.
 func TypeRecord(e Element) []Node {
 	node := func(id ElementID, value []byte) Node { return Node{Element: builtIn().byID[id], Value: value} }
 	return []Node{

@@ -48,3 +48,6 @@ func (r *Record) With(t *Template, data []byte, values [][]byte) Record {
 	c.Values, _, _ = t.Split(values[:0], data) // it was built so
 	return c
 }
+
+// CloneSize estimates the bytes of memory that it takes to keep a Clone of r.
+func (r *Record) CloneSize() int { return 160 + len(r.Data) + 32*len(r.Values) }

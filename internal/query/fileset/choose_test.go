@@ -1,4 +1,4 @@
-package source_test
+package fileset_test
 
 import (
 	"bytes"
@@ -17,16 +17,17 @@ import (
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
 	"flowprobe/internal/lab/traffic"
+	"flowprobe/internal/query/fileset"
 	"flowprobe/internal/query/source"
 )
 
-// portsIn reads a batch, after calling meanwhile.
-func portsIn(t *testing.T, b *source.Batch, meanwhile func(), paths ...string) (string, error) {
+// portsIn chooses among paths, calls meanwhile, and returns the source port of each flow that it then reads.
+func portsIn(t *testing.T, set *fileset.Set, meanwhile func(), paths ...string) (string, error) {
 	t.Helper()
 	var ports []uint64
-	Must(t, b.Choose(paths))
+	Must(t, set.Choose(paths))
 	meanwhile()
-	err := b.Read(func(r *ipfix.Record, _ view.Lazy) error {
+	err := set.Read(func(r *ipfix.Record, _ view.Lazy) error {
 		if !r.Template.IsOptions() {
 			ports = append(ports, ipfix.Unsigned(r.Value(ipfix.SourceTransportPort)))
 		}
@@ -37,15 +38,18 @@ func portsIn(t *testing.T, b *source.Batch, meanwhile func(), paths ...string) (
 
 func nothing() {}
 
+func atMinute(minute int) time.Time { return Epoch.Add(time.Duration(minute) * time.Minute) }
+
+// minutes returns a Source that wants the flows between two minutes after the Epoch.
 func minutes(from, to int) *source.Source {
-	return &source.Source{From: Epoch.Add(time.Duration(from) * time.Minute), To: Epoch.Add(time.Duration(to) * time.Minute)}
+	return &source.Source{From: atMinute(from), To: atMinute(to)}
 }
 
-func TestAHoleInAChainIsReportedUnlessTheUserChoseIt(t *testing.T) {
+func TestAGapInAChainIsReportedUnlessTheUserChoseIt(t *testing.T) {
 	id := Identity(t, "probe")
 	dir, files := Chain(t, id, 4)
 	read := func(meanwhile func(), paths ...string) (string, error) {
-		return portsIn(t, &source.Batch{Source: &source.Source{}, Anchors: id.Chain}, meanwhile, paths...)
+		return portsIn(t, &fileset.Set{Source: &source.Source{}, Anchors: id.Chain}, meanwhile, paths...)
 	}
 	ports, err := read(nothing, files[0], files[2])
 	Must(t, err)
@@ -63,24 +67,27 @@ func TestAHoleInAChainIsReportedUnlessTheUserChoseIt(t *testing.T) {
 
 func TestNoFileOfTheTimeAskedForCanBeHidden(t *testing.T) {
 	id := Identity(t, "probe")
+	// moveWindow forges the times in a file, so that it seems to be from a year later.
 	moveWindow := func(path string, minute int) {
 		millis := func(at time.Time) []byte { return binary.BigEndian.AppendUint64(nil, uint64(at.UnixMilli())) }
-		Must(t, os.WriteFile(path, bytes.ReplaceAll(Read(t, path), millis(Epoch.Add(time.Duration(minute)*time.Minute)), millis(Epoch.AddDate(1, 0, 0))), 0o600))
+		forged := bytes.ReplaceAll(Read(t, path), millis(atMinute(minute)), millis(Epoch.AddDate(1, 0, 0)))
+		Must(t, os.WriteFile(path, forged, 0o600))
 	}
 	for cause, tamper := range map[string]func(files []string){
-		"":                          func(f []string) { Edit(t, f[0]); Edit(t, f[11]) }, // they are not read
+		"":                          func(f []string) { Edit(t, f[0]); Edit(t, f[11]) }, // both are far from that time
 		"refused as altered":        func(f []string) { moveWindow(f[5], 5); moveWindow(f[6], 6) },
 		"positions 6 to 7, between": func(f []string) { RemoveSigned(t, f[5]); RemoveSigned(t, f[6]) },
 		"refused as": func(f []string) {
 			for i := 5; i < 7; i++ {
 				moveWindow(f[i], i)
-				MoveSigned(t, f[i], filepath.Join(filepath.Dir(f[i]), fmt.Sprintf("flows-20200101T000000Z-%010d.ipfix", i+1)))
+				forgedName := fmt.Sprintf("flows-20200101T000000Z-%010d.ipfix", i+1)
+				MoveSigned(t, f[i], filepath.Join(filepath.Dir(f[i]), forgedName))
 			}
 		},
 	} {
 		dir, files := Chain(t, id, 12)
 		tamper(files)
-		ports, err := portsIn(t, &source.Batch{Source: minutes(5, 7), Anchors: id.Chain}, nothing, dir)
+		ports, err := portsIn(t, &fileset.Set{Source: minutes(5, 7), Anchors: id.Chain}, nothing, dir)
 		if cause == "" {
 			Must(t, err)
 			Equal(t, "ports", ports, "[5 6]")
@@ -95,18 +102,19 @@ func TestAFlowIsFoundWhateverItsFileIsCalled(t *testing.T) {
 	packets := traffic.Spaced(Epoch.AddDate(1, 0, 0), time.Minute, NewFlows(9)...)
 	packets[5].Time = Epoch
 	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(id)}, traffic.Pcap(packets))
-	for _, b := range []*source.Batch{{Source: minutes(0, 1)}, {Source: minutes(0, 1), Anchors: id.Chain}} {
-		ports, err := portsIn(t, b, nothing, dir)
+	for _, set := range []*fileset.Set{{Source: minutes(0, 1)}, {Source: minutes(0, 1), Anchors: id.Chain}} {
+		ports, err := portsIn(t, set, nothing, dir)
 		Must(t, err)
 		Equal(t, "ports", ports, "[5]")
 	}
 }
 
-func TestAFoldersPipeIsRefusedAndItsDeletedFileIsPassedOver(t *testing.T) {
+func TestAPipeInADirectoryIsRefusedAndADeletedFileIsSkipped(t *testing.T) {
 	dir, files := Chain(t, nil, 2)
 	Must(t, unix.Mkfifo(filepath.Join(dir, "a.ipfix"), 0o600))
-	ports, err := portsIn(t, &source.Batch{Source: minutes(0, 9)}, func() { Must(t, os.Remove(files[0])) }, dir)
+	ports, err := portsIn(t, &fileset.Set{Source: minutes(0, 9)}, func() { Must(t, os.Remove(files[0])) }, dir)
 	Equal(t, "ports and error", fmt.Sprint(ports, " ", err), "[1] read "+dir+"/a.ipfix: it is not a regular file")
-	_, err = portsIn(t, &source.Batch{Source: &source.Source{}}, nothing, filepath.Join(dir, "a.ipfix"), files[1]+".p7s")
+	wildcardMatches := []string{filepath.Join(dir, "a.ipfix"), files[1] + ".p7s"}
+	_, err = portsIn(t, &fileset.Set{Source: &source.Source{}}, nothing, wildcardMatches...)
 	Fails(t, err, "it is not a regular file")
 }

@@ -1,0 +1,126 @@
+// Package fileset handles the input files of one command as a whole. It finds them, leaves out those of other times,
+// refuses those whose signatures do not verify, and reads the rest one after another.
+package fileset
+
+import (
+	"crypto/sha256"
+	"crypto/x509"
+	"encoding/hex"
+	"errors"
+	"io"
+	"io/fs"
+	"log/slog"
+	"os"
+
+	"flowprobe/internal/filereader"
+	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/ipfix/view"
+	"flowprobe/internal/query/parallel"
+	"flowprobe/internal/query/source"
+)
+
+// maxDamageLines is the most instances of damage that are logged one by one.
+const maxDamageLines = 100
+
+// Set is the input files of one command. One goroutine owns it, and calls Close if it has called Columns or Span.
+type Set struct {
+	// Source reads each file. The Set overwrites its OnRecord and OnDamage.
+	*source.Source
+	// Anchors, if there are any, make Choose refuse each file that they do not verify.
+	Anchors []*x509.Certificate
+	// Files are the paths to read. Choose sets them, or else the caller does.
+	Files []string
+	// Described are the names in the files' type records, once Columns has read them.
+	Described []string
+
+	listing     filereader.Listing // the files that Choose chose from
+	digests     map[string]string  // the SHA-256 of each verified file, in hex, by path
+	refusals    error              // the files that did not verify
+	gaps        error              // the files that are missing from the verified chains
+	failures    error              // see Failures
+	damageCount int
+	pipeCopies  []*os.File
+}
+
+// Read passes the records of all Files to onRecord, and logs their damage. It goes on past a file that fails, and
+// stops only if onRecord fails. It returns the Failures, joined with the error of onRecord.
+func (s *Set) Read(onRecord source.RecordFunc) error {
+	s.OnRecord = onRecord
+	s.OnDamage = s.logDamage
+	s.failures = errors.Join(s.refusals, s.gaps)
+	for _, path := range s.Files {
+		err := s.readFile(path)
+		if errors.Is(err, fs.ErrNotExist) && s.listing.Found(path) && !osfile.Exists(path) {
+			slog.Warn("a file was moved or deleted before its turn came", "file", path)
+			continue
+		}
+		if errors.Is(err, source.ErrStopped) {
+			return errors.Join(s.failures, err)
+		}
+		s.failures = errors.Join(s.failures, err)
+	}
+	return s.failures
+}
+
+// ReadInParallel is Read with a worker for each CPU; see source.Source.InParallel.
+func (s *Set) ReadInParallel(parts view.Parts, newWorker func() parallel.Worker) error {
+	return s.InParallel(parts, newWorker, s.Read)
+}
+
+// Failures returns the errors of the files that the last Read could not read, or that Choose refused or found missing.
+// It leaves out the error that stopped the reading, if any did.
+func (s *Set) Failures() error { return s.failures }
+
+// readFile reads one file. A path that the user has named may be a pipe, unless it was verified. One that was found in
+// a directory must be a regular file, so that a stray pipe cannot block the command.
+func (s *Set) readFile(path string) error {
+	digest, isVerified := s.digests[path]
+	if !isVerified && !s.listing.Found(path) {
+		return s.Source.Read(path)
+	}
+	err := osfile.With(osfile.System{}, path, func(f osfile.File) error {
+		in := osfile.Counting(f, &s.BytesRead)
+		if isVerified {
+			return s.readVerified(path, in, digest)
+		}
+		return s.ReadContent(path, in)
+	})
+	return source.FileError(path, err)
+}
+
+// readVerified reads a file, and fails afterwards if its bytes are not those that were verified.
+func (s *Set) readVerified(path string, in io.Reader, verifiedDigest string) error {
+	hash := sha256.New()
+	if err := s.ReadContent(path, io.TeeReader(in, hash)); err != nil {
+		return err
+	}
+	if _, err := io.Copy(hash, in); err != nil { // the decoder may have left a rest
+		return err
+	}
+	if hex.EncodeToString(hash.Sum(nil)) != verifiedDigest {
+		return errors.New("it changed after it was verified, so its records are not to be trusted")
+	}
+	return nil
+}
+
+func (s *Set) logDamage(path string, err error) {
+	s.damageCount++
+	if s.damageCount <= maxDamageLines {
+		slog.Warn("damaged input", "file", path, "error", err)
+	}
+}
+
+// Damaged reports whether Read has met damage. If there was too much to log it all, Damaged logs how much more.
+func (s *Set) Damaged() bool {
+	if s.damageCount > maxDamageLines {
+		slog.Warn("more damage was not logged", "count", s.damageCount-maxDamageLines)
+	}
+	return s.damageCount > 0
+}
+
+// Close deletes the copies of pipes that Columns and Span have made.
+func (s *Set) Close() {
+	for _, f := range s.pipeCopies {
+		_ = f.Close() // the file has no name, so this deletes it, and its content no longer matters
+	}
+}
