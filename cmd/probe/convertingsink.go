@@ -8,6 +8,7 @@ import (
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/meter"
 	"flowprobe/internal/query/convert"
+	"flowprobe/internal/query/fileset"
 	"flowprobe/internal/query/source"
 	"flowprobe/internal/signing/cms"
 	"flowprobe/internal/sink"
@@ -55,7 +56,7 @@ func (c *convertingSink) Close(p *meter.Progress) error {
 		return err
 	}
 	c.out.Signer = c.signer()
-	batch := &source.Batch{Source: &source.Source{}, Files: []string{c.tempPath}}
+	batch := &fileset.Set{Source: &source.Source{}, Files: []string{c.tempPath}}
 	if _, err := convert.All(c.out, batch.Columns, batch.Read); err != nil {
 		return fmt.Errorf("%w (the flows are in %s)", err, c.tempPath)
 	}

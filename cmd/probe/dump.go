@@ -14,8 +14,8 @@ import (
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/ipfix/view"
 	"flowprobe/internal/query/convert"
+	"flowprobe/internal/query/discover"
 	"flowprobe/internal/query/report"
-	"flowprobe/internal/query/source"
 )
 
 // dumpOptions are the flags of `probe dump`.
@@ -79,7 +79,7 @@ func (o *dumpOptions) run(paths []string) error {
 		if err != nil {
 			return err
 		}
-		cfg.Fields = source.Keys(columns)
+		cfg.Fields = discover.Keys(columns)
 	}
 	cfg.Width = console.Width(os.Stdout)
 	cfg.Zone = o.zone

@@ -17,7 +17,9 @@ import (
 	"flowprobe/internal/filter"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/text"
+	"flowprobe/internal/query/discover"
 	"flowprobe/internal/query/field"
+	"flowprobe/internal/query/fileset"
 	"flowprobe/internal/query/source"
 	"flowprobe/internal/signing/identity"
 )
@@ -32,7 +34,7 @@ type readOptions struct {
 	// prepare sets these.
 	zone   *time.Location
 	inputs []string // every file that is named or found; no output may overwrite one of them
-	batch  source.Batch
+	batch  fileset.Set
 }
 
 func (o *readOptions) register(f *pflag.FlagSet) {
@@ -190,14 +192,14 @@ func (o *readOptions) checkFields(flag string, names []string, allNeeded bool) e
 		if err != nil {
 			return err
 		}
-		known = slices.Concat(known, source.Keys(defined), o.batch.Described)
+		known = slices.Concat(known, discover.Keys(defined), o.batch.Described)
 		unknown = slices.DeleteFunc(unknown, func(name string) bool { return slices.Contains(known, name) })
 	}
 	var problems []string
 	for _, name := range unknown {
 		meant := cmp.Or(fieldSynonyms[strings.ToLower(name)], name)
 		hint := suggest.Hint(meant, known)
-		problems = append(problems, fmt.Sprintf("--%s: %s is not a known element or short field%s", flag, name, hint))
+		problems = append(problems, fmt.Sprintf("--%s: %s is no known element or short field%s", flag, name, hint))
 	}
 	noneKnown := names != nil && len(unknown) == len(names)
 	if noneKnown || allNeeded && len(unknown) > 0 {

@@ -11,6 +11,6 @@ func Commit(t testing.TB, commit string) {
 	t.Helper()
 	Tools(t, "git")
 	if exec.Command("git", "-C", Project(), "cat-file", "-e", commit+"^{commit}").Run() != nil {
-		lacking(t, "the project's git history")
+		skipOrFail(t, "the project's git history")
 	}
 }

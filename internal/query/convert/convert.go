@@ -14,7 +14,7 @@ import (
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/ipdr"
 	"flowprobe/internal/ipfix/view"
-	"flowprobe/internal/query/source"
+	"flowprobe/internal/query/discover"
 	"flowprobe/internal/signing/cms"
 )
 
@@ -44,7 +44,7 @@ type Config struct {
 	Names    bool          // write code points by name in JSON Lines and CSV
 	Columns  []string      // of CSV or Parquet; nil for the default
 	// Found lists the keys that the input has, with the types that Parquet needs. All fills it in.
-	Found []source.Column
+	Found []discover.Column
 }
 
 // FormatOf returns the format that a file name's suffix stands for, or "" if there is none. It looks past a
@@ -72,7 +72,7 @@ func Canonical(format string) string {
 // read fails, the files that are still open are removed.
 func All(
 	cfg Config,
-	columns func(withOptions bool) ([]source.Column, error),
+	columns func(withOptions bool) ([]discover.Column, error),
 	read func(func(*ipfix.Record, view.Lazy) error) error,
 ) (c *Converter, err error) {
 	if cfg.Format == "csv" && cfg.Columns == nil || cfg.Format == "parquet" {
@@ -81,7 +81,7 @@ func All(
 		}
 	}
 	if cfg.Format == "csv" && cfg.Columns == nil {
-		cfg.Columns = source.Keys(cfg.Found)
+		cfg.Columns = discover.Keys(cfg.Found)
 	}
 	if c, err = New(cfg); err != nil {
 		return nil, err

@@ -11,6 +11,7 @@ import (
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
 	"flowprobe/internal/query/convert"
+	"flowprobe/internal/query/fileset"
 	"flowprobe/internal/query/source"
 )
 
@@ -18,7 +19,7 @@ import (
 func convertTo(t *testing.T, cfg convert.Config, files ...string) *convert.Converter {
 	c, err := convert.New(cfg)
 	Must(t, err)
-	batch := source.Batch{Source: &source.Source{}, Files: files}
+	batch := fileset.Set{Source: &source.Source{}, Files: files}
 	Must(t, batch.Read(c.Write))
 	return c
 }
@@ -56,7 +57,7 @@ func TestParquetHasTypedColumnsListsAndARowForEachDirection(t *testing.T) {
 	const biflow = `{"flowStartSeconds":"1970-01-01T00:00:02",` +
 		`"sourceIPv4Address":"192.0.2.1","destinationIPv4Address":"192.0.2.2",` +
 		`"octetDeltaCount":5,"reverseOctetDeltaCount":7,"minimumTTL":9,"egressInterfaceList":{"values":[3,4]}}`
-	batch := source.Batch{Source: &source.Source{}, Files: []string{Write(t, "f.jsonl", []byte(biflow))}}
+	batch := fileset.Set{Source: &source.Source{}, Files: []string{Write(t, "f.jsonl", []byte(biflow))}}
 	_, err := convert.All(convert.Config{Path: path, Format: "parquet"}, batch.Columns, batch.Read)
 	Must(t, err)
 	type row struct {

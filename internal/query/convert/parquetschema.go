@@ -7,8 +7,8 @@ import (
 	"github.com/parquet-go/parquet-go"
 
 	"flowprobe/internal/ipfix"
+	"flowprobe/internal/query/discover"
 	"flowprobe/internal/query/field"
-	"flowprobe/internal/query/source"
 )
 
 // storage is the Parquet type of a column, or of the members of a list.
@@ -84,7 +84,7 @@ var coveredByShorts = strings.Fields(`
 
 // parquetColumns returns the columns that are asked for. If asked is nil, it returns the short fields, followed by
 // every element found in the input that they don't cover.
-func parquetColumns(asked []string, found []source.Column) (columns []column) {
+func parquetColumns(asked []string, found []discover.Column) (columns []column) {
 	taken := map[string]bool{replyColumn: true}
 	add := func(c column) {
 		for taken[strings.ToLower(c.name)] { // SQL ignores case in column names
@@ -102,7 +102,7 @@ func parquetColumns(asked []string, found []source.Column) (columns []column) {
 	}
 	for _, name := range names {
 		short, _ := field.Named(name) // field.NewList refuses a malformed name later
-		at := slices.IndexFunc(found, func(c source.Column) bool { return c.Key == name })
+		at := slices.IndexFunc(found, func(c discover.Column) bool { return c.Key == name })
 		if at >= 0 && (asked != nil || short == nil) {
 			add(elementColumn(found[at]))
 		} else if short != nil {
@@ -135,7 +135,7 @@ func shortColumn(short *field.Short) column {
 
 // elementColumn returns the column for an element. A basicList of scalars becomes a list. Any other list is stored
 // as JSON text, and an element with several types in the input as text.
-func elementColumn(found source.Column) column {
+func elementColumn(found discover.Column) column {
 	c := column{name: found.Key, key: found.Key}
 	switch {
 	case found.Mixed:

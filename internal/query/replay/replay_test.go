@@ -10,6 +10,7 @@ import (
 	"flowprobe/internal/ipfix"
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
+	"flowprobe/internal/query/fileset"
 	"flowprobe/internal/query/replay"
 	"flowprobe/internal/query/source"
 )
@@ -26,7 +27,7 @@ func TestRecordsArriveWithoutWhatWasTrueOnlyOfTheirFiles(t *testing.T) {
 		Must(t, err)
 		player, err := replay.New(t.Context(), []*exporter.Target{target}, pace)
 		Must(t, err)
-		batch := source.Batch{Source: &source.Source{}, Files: files}
+		batch := fileset.Set{Source: &source.Source{}, Files: files}
 		began := time.Now()
 		Must(t, batch.Read(player.Play))
 		AtLeast(t, fmt.Sprintf("time taken at %+v", pace), time.Since(began), least)
@@ -42,7 +43,7 @@ func TestNoTemplateIDIsReusedOverUDP(t *testing.T) {
 	Must(t, err)
 	player, err := replay.New(t.Context(), []*exporter.Target{target}, replay.Pace{})
 	Must(t, err)
-	batch := source.Batch{Source: &source.Source{}}
+	batch := fileset.Set{Source: &source.Source{}}
 	for _, field := range []string{"0007", "000b", "0007"} {
 		// Each file defines template 256 with this one field, and has a record of it.
 		message := MessageOf(0, "0002 000c 0100 0001 "+field+" 0002 0100 0006 0035")

@@ -19,7 +19,7 @@ import (
 	"flowprobe/internal/ipfix/text"
 	"flowprobe/internal/ipfix/view"
 	"flowprobe/internal/query/field"
-	"flowprobe/internal/query/source"
+	"flowprobe/internal/query/parallel"
 )
 
 // DumpConfig says how records are printed.
@@ -48,11 +48,11 @@ var ErrEnough = errors.New("enough records")
 type Dump struct {
 	DumpConfig
 	out          *bufio.Writer
-	fields, sort *field.List   // each worker forks these; sort is nil without DumpConfig.Sort
-	sorter       *sorter       // nil without DumpConfig.Sort
-	table        *Table        // nil until the first row, so that an empty table prints no titles
-	printed      int           // records
-	soleWorker   source.Worker // the worker behind Write
+	fields, sort *field.List     // each worker forks these; sort is nil without DumpConfig.Sort
+	sorter       *sorter         // nil without DumpConfig.Sort
+	table        *Table          // nil until the first row, so that an empty table prints no titles
+	printed      int             // records
+	soleWorker   parallel.Worker // the worker behind Write
 	// warnOfReplies is set while the user has asked for a biflow's forward counts alone and has not been warned.
 	warnOfReplies atomic.Bool
 }
@@ -122,7 +122,7 @@ type dumpWorker struct {
 type lineEnds struct{ keyEnd, end int }
 
 // NewWorker returns a worker through which one goroutine feeds the Dump.
-func (d *Dump) NewWorker() source.Worker {
+func (d *Dump) NewWorker() parallel.Worker {
 	w := &dumpWorker{Dump: d, fields: d.fields.Fork()}
 	if d.sort != nil {
 		w.sort = d.sort.Fork()

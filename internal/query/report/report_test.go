@@ -18,6 +18,7 @@ import (
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
 	. "flowprobe/internal/lab/traffic"
+	"flowprobe/internal/query/fileset"
 	"flowprobe/internal/query/report"
 	"flowprobe/internal/query/source"
 )
@@ -25,7 +26,7 @@ import (
 // readInto meters frames, a second apart, into a file and passes its records to each.
 func readInto(t *testing.T, each source.RecordFunc, frames ...[]byte) {
 	path, _ := MeterFile(t, MeterConfig(), CaptureOf(time.Second, frames...), nil)
-	batch := source.Batch{Source: &source.Source{}, Files: []string{path}}
+	batch := fileset.Set{Source: &source.Source{}, Files: []string{path}}
 	Must(t, batch.Read(each))
 }
 
@@ -128,7 +129,7 @@ func dumped(t *testing.T, path, filterText string, cfg report.DumpConfig, inPara
 	Must(t, err)
 	f, err := filter.CompileForRecords(filterText)
 	Must(t, err)
-	batch := source.Batch{Source: &source.Source{Filter: f}, Files: []string{path, path}}
+	batch := fileset.Set{Source: &source.Source{Filter: f}, Files: []string{path, path}}
 	if inParallel {
 		err = batch.ReadInParallel(view.All, dump.NewWorker)
 	} else {
@@ -184,7 +185,7 @@ func TestBiflowsRankAsTheirDirectionsDo(t *testing.T) {
 		cfg := report.TopConfig{By: []string{"src", "dport", "flags"}, Every: time.Second, Format: "csv"}
 		top, err := report.NewTop(cfg)
 		Must(t, err)
-		batch := source.Batch{Source: &source.Source{}, Files: []string{mixedFile(t, biflow)}}
+		batch := fileset.Set{Source: &source.Source{}, Files: []string{mixedFile(t, biflow)}}
 		Must(t, batch.ReadInParallel(top.Parts(), top.NewWorker))
 		return printed(t, top)
 	}

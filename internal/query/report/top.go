@@ -11,6 +11,7 @@ import (
 	"flowprobe/internal/ipfix/view"
 	"flowprobe/internal/query/field"
 	"flowprobe/internal/query/group"
+	"flowprobe/internal/query/parallel"
 	"flowprobe/internal/query/source"
 )
 
@@ -129,7 +130,7 @@ func (s *summary) merge(other *summary) {
 }
 
 // NewWorker returns a worker through which one goroutine feeds t. Calls to NewWorker itself must not overlap.
-func (t *Top) NewWorker() source.Worker {
+func (t *Top) NewWorker() parallel.Worker {
 	w := &topWorker{Top: t, by: t.by.Fork(), summary: summary{minSampling: math.Inf(1)}}
 	w.viewOfReply = func() *view.Flow { return &w.reply }
 	for i := range w.adders {
