@@ -7,33 +7,37 @@ import (
 
 var errTooLong = fmt.Errorf("it is too long for an IPFIX message, which holds %d bytes", MaxRecord)
 
-// Assemble encodes a record that comes from another format, with templates of
-// its own making, and passes it on like a decoded one.
+// Assemble encodes a record that comes from another format, and passes it to OnRecord like a decoded one. The first
+// scopes nodes are its scope. Assemble makes up the templates, so a session either assembles or decodes, and not both.
+// It sets the Value of each list among the nodes.
 func (s *Session) Assemble(h Header, scopes int, nodes []Node) error {
 	if len(nodes) == 0 || scopes > len(nodes) {
 		return errors.New("it has too few fields")
 	}
-	if s.made == nil || len(s.made) > 1<<15 || s.fieldCount > MaxSessionFields/2 { // ids and memory are finite
-		s.change()
-		s.made, s.templates, s.fieldCount = map[string]*Template{}, nil, 0
+	// Template ids and memory are finite, so the session starts afresh once half of either is used.
+	if s.assembled == nil || len(s.assembled) > 1<<15 || s.fieldCount > MaxSessionFields/2 {
+		s.beginChange()
+		s.assembled = map[string]*Template{}
+		s.templates = nil
+		s.fieldCount = 0
 	}
 	t, data, err := s.encodeGroup(h.Domain, scopes, [][]Node{nodes})
 	if err != nil {
 		return err
 	}
-	if len(data) > MaxRecord || 8*len(nodes) > MaxRecord {
+	if len(data) > MaxRecord || maxFieldLength*len(nodes) > MaxRecord { // the template must fit in a message too
 		return errTooLong
 	}
-	_, err = s.decodeRecords(h, newDefined(t), data)
+	_, err = s.decodeRecords(h, newDefinition(t), data)
 	return err
 }
 
-// emptyGroup stands for the template of a list without records.
-var emptyGroup = []Field{{PaddingOctets, 1}}
+// emptyGroupFields make the template of a list without records, which must still name a template.
+var emptyGroupFields = []Field{{PaddingOctets, 1}}
 
-// encodeGroup encodes records that have the same elements by one template.
+// encodeGroup encodes records that have the same elements, and returns them with the template that they share.
 func (s *Session) encodeGroup(domain uint32, scopes int, records [][]Node) (*Template, []byte, error) {
-	fields := emptyGroup
+	fields := emptyGroupFields
 	for i, nodes := range records {
 		if i == 0 {
 			fields = make([]Field, len(nodes))
@@ -42,7 +46,7 @@ func (s *Session) encodeGroup(domain uint32, scopes int, records [][]Node) (*Tem
 			return nil, nil, errors.New("the records of a list must have the same fields, and at least one")
 		}
 		for j := range nodes {
-			if err := s.encode(domain, &nodes[j]); err != nil {
+			if err := s.encodeList(domain, &nodes[j]); err != nil {
 				return nil, nil, err
 			}
 			if i > 0 && fields[j].ID != nodes[j].ID {
@@ -61,17 +65,19 @@ func (s *Session) encodeGroup(domain uint32, scopes int, records [][]Node) (*Tem
 	return t, data, err
 }
 
-// widen returns a field that holds n as well as the values before it. Raw
-// octets of a usual width are taken to be of a fixed one.
+// widen returns a field specifier that holds n's value as well as the values that f holds. For the first value, f is
+// ignored. An octet array of 1 to 16 octets gets a fixed length, since it is most likely the value of an unknown
+// element that has one.
 func widen(f Field, n *Node, first bool) Field {
 	length := uint16(len(n.Value))
-	if n.Type.Size() == VariableLength && (n.Type != TypeOctetArray || length == 0 || length > 16) || !first && length != f.Length {
+	looksFixed := n.Type == TypeOctetArray && length >= 1 && length <= 16
+	if n.Type.Size() == VariableLength && !looksFixed || !first && length != f.Length {
 		length = VariableLength
 	}
 	return Field{n.ID, length}
 }
 
-// AppendValue appends a value of a field, with its length if that is variable.
+// AppendValue appends a value of the field f, preceded by its length if f has a variable one.
 func AppendValue(b []byte, f Field, value []byte, isList bool) []byte {
 	switch {
 	case f.Length != VariableLength:
@@ -82,13 +88,13 @@ func AppendValue(b []byte, f Field, value []byte, isList bool) []byte {
 	return AppendVariable(b, value)
 }
 
-// encode sets the Value of a list.
-func (s *Session) encode(domain uint32, n *Node) error {
+// encodeList sets the Value of n if n is a list. It fails if the value, of a list or not, is too long for a message.
+func (s *Session) encodeList(domain uint32, n *Node) error {
 	switch n.Type {
 	case TypeBasicList:
 		f := Field{n.Member.ID, n.Member.Type.Size()}
 		for i := range n.Members {
-			if err := s.encode(domain, &n.Members[i]); err != nil {
+			if err := s.encodeList(domain, &n.Members[i]); err != nil {
 				return err
 			}
 			if f.Length != VariableLength && int(f.Length) != len(n.Members[i].Value) {
@@ -115,8 +121,8 @@ func (s *Session) encode(domain uint32, n *Node) error {
 	return nil
 }
 
-// AppendGroup appends records of one template to a subTemplateList or a
-// subTemplateMultiList, which start with their semantic.
+// AppendGroup appends encoded records of one template to the value of a subTemplateList or a subTemplateMultiList. The
+// caller starts the value with its semantic.
 func AppendGroup(list []byte, kind Type, templateID uint16, records []byte) []byte {
 	if kind == TypeSubTemplateMultiList {
 		return AppendSet(list, templateID, records)
@@ -124,20 +130,23 @@ func AppendGroup(list []byte, kind Type, templateID uint16, records []byte) []by
 	return append(be.AppendUint16(list, templateID), records...)
 }
 
-// intern returns the session's template with the layout of t.
+// intern returns the assembled template that has the fields and scopes of t. If there is none, it gives t the next id
+// and defines it.
 func (s *Session) intern(domain uint32, t *Template) (*Template, error) {
-	key := string(t.Append(be.AppendUint32([]byte{byte(t.SetID())}, domain)))
-	if known := s.made[key]; known != nil {
+	prefix := be.AppendUint32([]byte{byte(t.SetID())}, domain)
+	key := string(t.Append(prefix))
+	if known := s.assembled[key]; known != nil {
 		return known, nil
 	}
-	if MinTemplateID+len(s.made) >= 1<<16 || s.fieldCount+len(t.Fields) > MaxSessionFields {
-		return nil, errors.New("the input has records of more layouts than IPFIX has room for")
+	if MinTemplateID+len(s.assembled) >= 1<<16 || s.fieldCount+len(t.Fields) > MaxSessionFields {
+		return nil, errors.New("the input has more different combinations of fields than an IPFIX session can hold")
 	}
-	t.ID = uint16(MinTemplateID + len(s.made))
-	s.made[key] = t
+	t.ID = uint16(MinTemplateID + len(s.assembled))
+	s.assembled[key] = t
 	s.define(domain, t)
 	return t, nil
 }
 
-// IsAssembled reports whether the session's templates are of its own making.
-func (s *Session) IsAssembled() bool { return s.made != nil }
+// IsAssembled reports whether the session's templates were made up by Assemble, so that their ids are not the
+// exporter's.
+func (s *Session) IsAssembled() bool { return s.assembled != nil }

@@ -12,7 +12,7 @@ func NewBuilder(templateID uint16, scopes int) *Builder {
 	return &Builder{Template: Template{ID: templateID, Scopes: scopes}}
 }
 
-// Unsigned adds an integer or a time of an IANA element, at its full size.
+// Unsigned adds an IANA element whose type is an unsigned integer or a time, at its full size.
 func (b *Builder) Unsigned(id ElementID, v uint64) *Builder {
 	return b.Fixed(id, AppendUnsigned(nil, v, int(byNumber[id].Type.Size())))
 }

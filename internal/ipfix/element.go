@@ -1,5 +1,8 @@
-// Package ipfix is the IPFIX wire format (RFC 7011): elements, templates,
-// lists (RFC 6313) and messages. It knows no flows, files or sockets.
+// Package ipfix is the IPFIX wire format (RFC 7011): elements, templates, lists (RFC 6313) and messages. It knows no
+// flows, files or sockets.
+//
+// A Session decodes messages into Records, and a Writer packs encoded records into messages. A Mux does the latter for
+// the decoded records of many sessions. A Model gives elements their names and types.
 package ipfix
 
 import (
@@ -31,7 +34,7 @@ func (id ElementID) Number() uint16 { return uint16(id) }
 // Reverse returns the reverse counterpart of an IANA element.
 func (id ElementID) Reverse() ElementID { return EnterpriseID(ReversePEN, id.Number()) }
 
-// Range returns the least and the greatest value, if IANA has registered any.
+// Range returns the least and the greatest value of an element, if IANA has registered a range for it.
 func (id ElementID) Range() (low, high uint64, ok bool) {
 	if id.Enterprise() == ReversePEN {
 		id = ElementID(id.Number())
@@ -55,5 +58,5 @@ type Element struct {
 	Type Type
 }
 
-// SegmentVNI marks a layer2SegmentId as a virtual network identifier.
+// SegmentVNI, in the top octet of a layer2SegmentId, marks the rest of the value as a virtual network identifier.
 const SegmentVNI = 1 << 56

@@ -9,7 +9,7 @@ import (
 	"slices"
 )
 
-// MaxHeld is the most bytes of data that wait for their templates.
+// MaxHeld is the most bytes of data that wait for their templates in one session.
 const MaxHeld = 4 << 20
 
 // HeldSet is a data set that came ahead of its template.
@@ -17,16 +17,18 @@ type HeldSet struct {
 	Header  Header
 	ID      uint16
 	Content []byte
-	Epoch   int // the session's, when it came
+	Epoch   int // the session's Epoch when the set came
 }
 
+// cost estimates the memory that the set takes, in bytes.
 func (h HeldSet) cost() int { return len(h.Content) + 128 }
 
-// Waiting returns the bytes of data that wait for their templates.
+// Waiting returns the memory, in bytes, of the data sets that wait for their templates.
 func (s *Session) Waiting() int { return s.heldBytes }
 
+// hold keeps a copy of a set until its template is defined. Past MaxHeld, it drops the set and reports that.
 func (s *Session) hold(set HeldSet) {
-	if s.heldBytes+set.cost() > s.limit(MaxHeld) {
+	if s.heldBytes+set.cost() > s.scaledLimit(MaxHeld) {
 		s.OnProblem(fmt.Errorf("a set needs template %d, and too much data is waiting for templates already", set.ID))
 		return
 	}
@@ -35,10 +37,11 @@ func (s *Session) hold(set HeldSet) {
 	}
 	key := keyOf(set.Header.Domain, set.ID)
 	set.Content = bytes.Clone(set.Content)
-	s.held[key], s.heldBytes = append(s.held[key], set), s.heldBytes+set.cost()
+	s.held[key] = append(s.held[key], set)
+	s.heldBytes += set.cost()
 }
 
-// release decodes what has waited for a template.
+// release decodes the sets that have waited for a template, or passes them to OnRelease.
 func (s *Session) release(key templateKey) {
 	for _, set := range s.held[key] {
 		s.heldBytes -= set.cost()
@@ -51,11 +54,13 @@ func (s *Session) release(key templateKey) {
 	delete(s.held, key)
 }
 
-// End reports the data whose templates never came.
+// End reports the data sets whose templates never came to OnProblem, and drops them. The owner calls it at the end of
+// the input.
 func (s *Session) End() {
 	for _, key := range slices.Sorted(maps.Keys(s.held)) {
-		set := s.held[key][0]
-		s.OnProblem(fmt.Errorf("template %d of domain %d is never defined, and %d sets need it", set.ID, set.Header.Domain, len(s.held[key])))
+		sets := s.held[key]
+		s.OnProblem(fmt.Errorf("template %d of domain %d is never defined, and %d sets need it",
+			sets[0].ID, sets[0].Header.Domain, len(sets)))
 	}
 	s.held, s.heldBytes = nil, 0
 }

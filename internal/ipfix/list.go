@@ -46,8 +46,8 @@ var errShortList = errors.New("a list ends in the middle of its header or of a m
 // List is a basicList (RFC 6313, 4.5.1).
 type List struct {
 	Semantic Semantic
-	Field    Field
-	Content  []byte
+	Field    Field  // the element and the length of each member
+	Content  []byte // the encoded members
 }
 
 // ParseList reads the value of a basicList, and checks that it holds whole members.

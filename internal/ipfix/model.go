@@ -17,19 +17,21 @@ const MaxElements = 1 << 16
 // Model is a set of element descriptions. It always holds IANA's elements and
 // their reverse counterparts; the zero value holds only those.
 type Model struct {
-	// Base holds further elements, such as the user's, and is not changed.
+	// Base, which may be nil, holds further elements, such as the user's. This Model never changes it.
 	Base *Model
 
 	byID     map[ElementID]Element
 	byName   map[string]Element
-	revision int
+	revision int // counts the changes to this model, without those to Base
 }
 
+// builtIn returns the Model of IANA's elements and their reverse counterparts. It is made on first use.
 var builtIn = sync.OnceValue(func() *Model {
 	m := &Model{}
 	for _, e := range iana {
 		m.put(e)
-		m.put(Element{e.ID.Reverse(), "reverse" + strings.ToUpper(e.Name[:1]) + e.Name[1:], e.Type})
+		reverseName := "reverse" + strings.ToUpper(e.Name[:1]) + e.Name[1:]
+		m.put(Element{e.ID.Reverse(), reverseName, e.Type})
 	}
 	return m
 })
@@ -42,6 +44,7 @@ var byNumber = func() (index [1024]*Element) {
 	return index
 }()
 
+// put adds or replaces an element, without the checks of Add.
 func (m *Model) put(e Element) {
 	if m.byID == nil {
 		m.byID, m.byName = map[ElementID]Element{}, map[string]Element{}
@@ -50,13 +53,14 @@ func (m *Model) put(e Element) {
 	m.revision++
 }
 
+// layers yields the models to search, in order: the built-in one, m, and then each Base. A nil m has only the first.
 func (m *Model) layers(yield func(*Model) bool) {
 	for more := yield(builtIn()); more && m != nil; m = m.Base {
 		more = yield(m)
 	}
 }
 
-// Revision grows with each change to m or its base.
+// Revision returns a number that grows with each change to m or its Base. A cache compares it to tell if it is stale.
 func (m *Model) Revision() (sum int) {
 	for ; m != nil; m = m.Base {
 		sum += m.revision
@@ -64,7 +68,7 @@ func (m *Model) Revision() (sum int) {
 	return sum
 }
 
-// Element describes id. An unknown element is Raw.
+// Element describes id, and reports whether it is known. An unknown element is Raw.
 func (m *Model) Element(id ElementID) (Element, bool) {
 	if e, known := m.find(id); known {
 		return e, true
@@ -90,7 +94,7 @@ func (m *Model) find(id ElementID) (e Element, known bool) {
 	return e, known
 }
 
-// Named finds an element by its name. A number gives a Raw one.
+// Named finds an element by its name. A name in the form of ElementID.String gives a Raw element, known or not.
 func (m *Model) Named(name string) (e Element, ok bool) {
 	for layer := range m.layers {
 		e, ok = layer.byName[name]
@@ -105,7 +109,7 @@ func (m *Model) Named(name string) (e Element, ok bool) {
 	return Raw(id), true
 }
 
-// Names returns all names.
+// Names returns the names of all known elements, IANA's first.
 func (m *Model) Names() (names []string) {
 	for layer := range m.layers {
 		names = append(names, slices.Sorted(maps.Keys(layer.byName))...)
@@ -124,18 +128,19 @@ func ParseElementID(text string) (ElementID, bool) {
 	return EnterpriseID(uint32(enterprise), uint16(n)), err1 == nil && err2 == nil
 }
 
-// A count in the pattern would cost every start 20 ms.
+// namePattern leaves the limit on the length to isName: a count in the pattern would cost every start 20 ms.
 var namePattern = regexp.MustCompile(`^[\pL_][\pL\pN_.:-]*$`)
 
 func isName(name string) bool {
 	return utf8.RuneCountInString(name) <= 128 && namePattern.MatchString(name)
 }
 
-// Add adds an element. Nothing that is known can be redefined. A vendor's name
-// that IANA has too gets the enterprise number added: httpUserAgent_6871.
+// Add adds an element. It fails if the name is invalid, if the model is full, or if the id or the name is known with
+// another description. A vendor's name that IANA has too gets the enterprise number added: httpUserAgent_6871.
 func (m *Model) Add(e Element) error {
 	if !isName(e.Name) {
-		return fmt.Errorf("%q is no name: it takes a letter, then up to 127 letters, digits, '_', '.', ':' and '-'", e.Name)
+		return fmt.Errorf("%q is not a valid name: it takes a letter, "+
+			"then up to 127 letters, digits, '_', '.', ':' and '-'", e.Name)
 	}
 	e = builtIn().Qualify(e)
 	old, known := m.Element(e.ID)
@@ -153,65 +158,13 @@ func (m *Model) Add(e Element) error {
 	return nil
 }
 
-// Qualify adds numbers to a name for as long as another element has it.
+// Qualify returns e with a name that no other element of m has, as far as possible. While the name is taken, it
+// appends the enterprise number and then the element number.
 func (m *Model) Qualify(e Element) Element {
 	for _, number := range []uint32{e.ID.Enterprise(), uint32(e.ID.Number())} {
 		if other, taken := m.Named(e.Name); taken && other.ID != e.ID {
-			e.Name = fmt.Sprintf("%.110s_%d", e.Name, number)
+			e.Name = fmt.Sprintf("%.110s_%d", e.Name, number) // cut to stay a valid name
 		}
 	}
 	return e
-}
-
-// Described returns the element of a type record (RFC 5610, 3.9), if r is one.
-func (r *Record) Described() (Element, bool) {
-	number, typ := r.Value(InformationElementId), r.Value(InformationElementDataType)
-	if !r.Template.IsOptions() || number == nil || len(typ) != 1 || Type(typ[0]) >= Types {
-		return Element{}, false
-	}
-	id := EnterpriseID(uint32(Unsigned(r.Value(PrivateEnterpriseNumber))), uint16(Unsigned(number))&^enterpriseBit)
-	name := strings.TrimRight(string(r.Value(InformationElementName)), "\x00")
-	if !isName(name) {
-		name = "element" + strings.ReplaceAll(id.String(), "/", "_")
-	}
-	return Element{id, name, Type(typ[0])}, true
-}
-
-// learn takes in a type record, if r is one. An element that gets two different
-// descriptions becomes unknown again.
-func (m *Model) learn(r *Record, limit int) error {
-	e, ok := r.Described()
-	if !ok {
-		return nil
-	}
-	old, ours := m.byID[e.ID]
-	if !ours && len(m.byID) >= limit {
-		return fmt.Errorf("the type record of %v is past the limit of %d", e.ID, limit)
-	}
-	if m.Add(m.Qualify(e)) != nil && ours {
-		delete(m.byName, old.Name)
-		m.byID[e.ID] = Raw(e.ID)
-		m.revision++
-	}
-	return nil
-}
-
-// TypeRecordScopes is the number of scope fields at the start of a TypeRecord.
-const TypeRecordScopes = 2
-
-// TypeRecord returns the fields of the type record (RFC 5610) that describes e.
-func TypeRecord(e Element) []Node {
-	node := func(id ElementID, value []byte) Node { return Node{Element: builtIn().byID[id], Value: value} }
-	return []Node{
-		node(PrivateEnterpriseNumber, AppendUnsigned(nil, uint64(e.ID.Enterprise()), 4)),
-		node(InformationElementId, AppendUnsigned(nil, uint64(e.ID.Number()), 2)),
-		node(InformationElementDataType, []byte{byte(e.Type)}),
-		node(InformationElementName, []byte(e.Name)),
-		// These say nothing, but libfixbuf takes no type record without them.
-		node(InformationElementSemantics, []byte{0}),
-		node(InformationElementUnits, make([]byte, 2)),
-		node(InformationElementRangeBegin, make([]byte, 8)),
-		node(InformationElementRangeEnd, make([]byte, 8)),
-		node(InformationElementDescription, nil),
-	}
 }

@@ -2,30 +2,31 @@ package ipfix
 
 import "bytes"
 
-// Record is a data record. It is valid during the call that it is passed to.
+// Record is a data record. It points into its message and is reused, so it is valid only during the call that it is
+// passed to; see Clone.
 type Record struct {
 	Header   Header   // of its message
-	Session  *Session // that defines its elements and sub-templates
+	Session  *Session // defines its elements and sub-templates
 	Template *Template
 	Values   [][]byte // one for each field; see Fill
 	Data     []byte   // the whole record
-	// Moved is what a merge has added to the domain in which Session has the templates.
+	// Moved is what a merge has added to Header.Domain. Session still has the record's templates under the old domain.
 	Moved uint32
 }
 
-// subTemplate returns the template that two octets of r name.
-func (r *Record) subTemplate(id []byte) *defined {
+// subTemplate returns the template whose id is in the first two octets of id, or undefined.
+func (r *Record) subTemplate(id []byte) *definition {
 	return r.Session.find(keyOf(r.Header.Domain-r.Moved, be.Uint16(id)))
 }
 
-// Fill sets the Values of a record that Walk has passed on without them.
+// Fill sets the Values of a record that DataSet.Walk has passed on without them. It does nothing to other records.
 func (r *Record) Fill() {
 	if len(r.Values) == 0 {
-		r.Values, _, _ = r.Template.Split(r.Values, r.Data) // its length is right
+		r.Values, _, _ = r.Template.Split(r.Values, r.Data) // Walk has cut the data to the right length
 	}
 }
 
-// Value returns the first value of an element, or nil.
+// Value returns the value of the first field of an element, or nil. The record must have its Values.
 func (r *Record) Value(id ElementID) []byte {
 	if i := r.Template.Index(id); i >= 0 {
 		return r.Values[i]
@@ -33,19 +34,20 @@ func (r *Record) Value(id ElementID) []byte {
 	return nil
 }
 
-// Clone returns a copy of r that stays valid.
+// Clone returns a copy of r that has its own data and stays valid. It still refers to r's Session.
 func (r *Record) Clone() Record {
 	c := *r
 	c.Data = bytes.Clone(r.Data)
-	c.Values, _, _ = r.Template.Split(nil, c.Data) // it was split before
+	c.Values, _, _ = r.Template.Split(nil, c.Data) // the same data was split before
 	return c
 }
 
-// With returns a record like r, but with data that was built for another template. It reuses values.
+// With returns a copy of r with another template and with data, which must be one whole record of t. The copy's Values
+// reuse the storage of values, which may be nil.
 func (r *Record) With(t *Template, data []byte, values [][]byte) Record {
 	c := *r
 	c.Template, c.Data = t, data
-	c.Values, _, _ = t.Split(values[:0], data) // it was built so
+	c.Values, _, _ = t.Split(values[:0], data) // the caller has built data for t
 	return c
 }
 

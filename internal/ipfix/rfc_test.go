@@ -11,7 +11,7 @@ import (
 	. "flowprobe/internal/lab/testenv"
 )
 
-func sameBytes(t *testing.T, what string, got, want []byte) {
+func equalBytes(t *testing.T, what string, got, want []byte) {
 	t.Helper()
 	if !bytes.Equal(got, want) {
 		t.Errorf("%s:\n got %x\nwant %x", what, got, want)
@@ -28,7 +28,7 @@ func TestWriterGivesTheMessageOfRFC7011(t *testing.T) {
 	lineCards := &Template{ID: 258, Scopes: 1, Fields: []Field{
 		{LineCardId, 4}, {ExportedMessageTotalCount, 2}, {ExportedFlowRecordTotalCount, 2},
 	}}
-	w, messages := keeper(MaxMessage)
+	w, messages := newCollectingWriter(MaxMessage)
 	w.Now = 0x470ab6e5
 	w.SetSequence(7)
 	w.Write(flows, Hex("c000020c c00002fe c0000201 00001391 00518c81"))
@@ -37,7 +37,7 @@ func TestWriterGivesTheMessageOfRFC7011(t *testing.T) {
 	w.Write(lineCards, Hex("00000001 0159 27d9"))
 	w.Write(lineCards, Hex("00000002 02b2 4fb2"))
 	w.Flush()
-	sameBytes(t, "message", slices.Concat(*messages...), Hex(`
+	equalBytes(t, "message", slices.Concat(*messages...), Hex(`
 		000a 0096 470ab6e5 00000007 00000001
 		0002 001c 0100 0005 0008 0004 000c 0004 000f 0004 0002 0004 0001 0004
 		0100 0040 c000020c c00002fe c0000201 00001391 00518c81
@@ -61,12 +61,12 @@ func TestWriterGivesTheEnterpriseTemplatesOfRFC7011(t *testing.T) {
 		{"A.4.3", Template{260, 1, []Field{{EnterpriseID(ExamplePEN, 123), 4}, {41, 2}, {42, 2}}},
 			"0003 001a 0104 0003 0001 807b 0004 00007ed9 0029 0002 002a 0002"},
 	} {
-		w, messages := keeper(MaxMessage)
+		w, messages := newCollectingWriter(MaxMessage)
 		w.Announce(&c.template)
 		w.Flush()
-		sameBytes(t, c.appendix, (*messages)[0][HeaderLength:], Hex(c.want))
+		equalBytes(t, c.appendix, (*messages)[0][HeaderLength:], Hex(c.want))
 		d := newDecoder()
-		d.sets(0, c.want)
+		d.decodeSets(0, c.want)
 		Equal(t, c.appendix+", read back", fmt.Sprint(d.Template(0, c.template.ID)), fmt.Sprint(&c.template))
 	}
 }
@@ -76,16 +76,18 @@ func TestVariableLengthsAreThoseOfRFC7011(t *testing.T) {
 	for length, prefix := range map[int]string{0: "00", 5: "05", 254: "fe", 255: "ff00ff", 1000: "ff03e8"} {
 		value := bytes.Repeat([]byte{'x'}, length)
 		encoded := append(Hex(prefix), value...)
-		sameBytes(t, "encoded", AppendVariable(nil, value), encoded)
+		equalBytes(t, "encoded", AppendVariable(nil, value), encoded)
 		decoded, _, _ := cutValue(encoded, VariableLength)
-		sameBytes(t, "decoded", decoded, value)
+		equalBytes(t, "decoded", decoded, value)
 	}
 }
 
+// leaf returns a node of an IANA element, with a value that is given in hex.
 func leaf(id ElementID, digits string) Node {
 	return Node{Element: *byNumber[id], Value: Hex(digits)}
 }
 
+// listOf returns a basicList of an IANA element, with members that are given in hex.
 func listOf(semantic Semantic, id ElementID, members ...string) Node {
 	list := Node{Element: *byNumber[BasicList], Semantic: semantic, Member: *byNumber[id]}
 	for _, digits := range members {
@@ -94,8 +96,8 @@ func listOf(semantic Semantic, id ElementID, members ...string) Node {
 	return list
 }
 
-// written returns the sets that a record becomes when it is assembled and written.
-func written(t *testing.T, nodes ...Node) []byte {
+// assembledSets returns the sets that a record becomes when it is assembled and written.
+func assembledSets(t *testing.T, nodes ...Node) []byte {
 	t.Helper()
 	var stream []byte
 	mux := Mux{MaxSize: MaxMessage, Emit: func(m []byte) { stream = append(stream, m...) }}
@@ -119,11 +121,11 @@ func TestBasicListsAreThoseOfRFC6313(t *testing.T) {
 		{"figure 14", listOf(ExactlyOneOf, EgressInterface, "00000001", "00000004", "00000008"),
 			"0100 0024 00000009 c00002c9 e9fc0001 ff0011 01 000e 0004 00000001 00000004 00000008"},
 	} {
-		got := written(t, leaf(IngressInterface, "00000009"), leaf(SourceIPv4Address, "c00002c9"),
+		got := assembledSets(t, leaf(IngressInterface, "00000009"), leaf(SourceIPv4Address, "c00002c9"),
 			leaf(DestinationIPv4Address, "e9fc0001"), c.list)
-		sameBytes(t, c.figure, got, Hex(template+c.want))
+		equalBytes(t, c.figure, got, Hex(template+c.want))
 		d := newDecoder()
-		d.sets(0, template+c.want)
+		d.decodeSets(0, template+c.want)
 		Equal(t, c.figure+", read back", fmt.Sprint(d.records[0].Tree()[3].Members), fmt.Sprint(c.list.Members))
 	}
 }
@@ -137,10 +139,10 @@ func TestASubTemplateMultiListIsThatOfRFC6313(t *testing.T) {
 		leaf(SamplingPacketInterval, "01"), leaf(SamplingPacketSpace, "63"),
 	}
 	list := Node{Element: *byNumber[SubTemplateMultiList], Semantic: AllOf, Groups: [][][]Node{{filtering}, {sampling}}}
-	got := written(t, leaf(SourceIPv6Address, src), leaf(DestinationIPv6Address, dst),
+	got := assembledSets(t, leaf(SourceIPv6Address, src), leaf(DestinationIPv6Address, dst),
 		leaf(SourceTransportPort, "0401"), leaf(DestinationTransportPort, "0050"), leaf(ProtocolIdentifier, "06"),
 		leaf(OctetTotalCount, "0001a5e0"), leaf(PacketTotalCount, "00000078"), list)
-	sameBytes(t, "sets", got, Hex(`0002 0048
+	equalBytes(t, "sets", got, Hex(`0002 0048
 		0100 0002 012e 0004 0130 0001
 		0101 0004 012e 0004 0130 0001 0131 0001 0132 0001
 		0102 0008 001b 0010 001c 0010 0007 0002 000b 0002 0004 0001 0055 0004 0056 0004 0125 ffff
@@ -159,10 +161,10 @@ func TestTheChecksumIsThatOfRFC5655(t *testing.T) {
 	message := bytes.Clone(want)
 	var s Session
 	FillChecksum(message, s.ChecksumField(message))
-	sameBytes(t, "message with its checksum filled in", message, want)
+	equalBytes(t, "message with its checksum filled in", message, want)
 	Equal(t, "present and right", fmt.Sprint(s.Checksum(message)), "true true")
 	message[7]++
 	damaged := bytes.Clone(message)
 	Equal(t, "present and right after damage", fmt.Sprint(s.Checksum(message)), "true false")
-	sameBytes(t, "damaged message after the check", message, damaged)
+	equalBytes(t, "damaged message after the check", message, damaged)
 }

@@ -36,9 +36,9 @@ func messageOf(domain uint32, sets string) []byte {
 	return m
 }
 
-// sets decodes a message of sets that are given in hex, and then overwrites it, as a receive buffer is.
-func (d *decoder) sets(domain uint32, sets string) {
-	m := messageOf(domain, sets)
+// decodeSets decodes a message of sets that are given in hex. It then clears the message, as a reused buffer would.
+func (d *decoder) decodeSets(domain uint32, decodeSets string) {
+	m := messageOf(domain, decodeSets)
 	d.Decode(m)
 	clear(m)
 }
@@ -85,7 +85,7 @@ func TestBrokenSetsAreSkippedWithTheCause(t *testing.T) {
 	} {
 		t.Run(cause, func(t *testing.T) {
 			d := newDecoder()
-			d.sets(0, sets+portDefinition+portRecord)
+			d.decodeSets(0, sets+portDefinition+portRecord)
 			Fails(t, d.problems, cause)
 			Equal(t, "records", d.firstFields(), "sourceTransportPort=0035")
 		})
@@ -94,17 +94,17 @@ func TestBrokenSetsAreSkippedWithTheCause(t *testing.T) {
 
 func TestEachDomainHasItsOwnTemplates(t *testing.T) {
 	d := newDecoder()
-	d.sets(1, portDefinition)
-	d.sets(2, "0002 000c 0100 0001 000b 0002"+portRecord)
-	d.sets(1, portRecord)
+	d.decodeSets(1, portDefinition)
+	d.decodeSets(2, "0002 000c 0100 0001 000b 0002"+portRecord)
+	d.decodeSets(1, portRecord)
 	Equal(t, "records", d.firstFields(), "destinationTransportPort=0035 sourceTransportPort=0035")
 }
 
 func TestARedefinitionHoldsFromTheNextSet(t *testing.T) {
 	d := newDecoder()
-	d.sets(0, portDefinition+portRecord+"0002 000c 0100 0001 000b 0002"+portRecord)
+	d.decodeSets(0, portDefinition+portRecord+"0002 000c 0100 0001 000b 0002"+portRecord)
 	Equal(t, "records", d.firstFields(), "sourceTransportPort=0035 destinationTransportPort=0035")
-	d.sets(0, "0003 000e 0100 0001 0001 000b 0002")
+	d.decodeSets(0, "0003 000e 0100 0001 0001 000b 0002")
 	Equal(t, "scope fields after a change to them alone", d.Template(0, 256).Scopes, 1)
 }
 
@@ -116,7 +116,7 @@ func TestAWithdrawalEndsOneTemplateOrAllOfItsKind(t *testing.T) {
 		"0003 0008 0003 0000": "[256 257]",
 	} {
 		d := newDecoder()
-		d.sets(0, portDefinition+others+withdrawal)
+		d.decodeSets(0, portDefinition+others+withdrawal)
 		var ids []uint16
 		for _, template := range d.Templates(0) {
 			ids = append(ids, template.ID)
@@ -128,14 +128,14 @@ func TestAWithdrawalEndsOneTemplateOrAllOfItsKind(t *testing.T) {
 func TestWithdrawalsAreTakenOutOfAMessage(t *testing.T) {
 	message := messageOf(0, "0002 0010 0101 0000 0100 0001 0007 0002  0003 0008 0003 0000"+portRecord)
 	want := messageOf(0, portDefinition+portRecord)
-	sameBytes(t, "message", WithoutWithdrawals(message), want)
-	sameBytes(t, "result for a message that has none", WithoutWithdrawals(want), nil)
+	equalBytes(t, "message", WithoutWithdrawals(message), want)
+	equalBytes(t, "result for a message that has none", WithoutWithdrawals(want), nil)
 }
 
 func TestDataWaitsForItsTemplate(t *testing.T) {
 	d := newDecoder()
-	d.sets(0, portRecord+"0101 0006 0050")
-	d.sets(0, portDefinition)
+	d.decodeSets(0, portRecord+"0101 0006 0050")
+	d.decodeSets(0, portDefinition)
 	Equal(t, "records", d.firstFields(), "sourceTransportPort=0035")
 	Must(t, d.problems)
 	d.End()
@@ -154,7 +154,7 @@ func TestWaitingDataIsBounded(t *testing.T) {
 			t.Errorf("%d bytes wait, want nearly %d and no more", got, limit)
 		}
 		Fails(t, d.problems, "too much data is waiting")
-		d.sets(0, "0002 000c 0100 0001 00d2 8000")
+		d.decodeSets(0, "0002 000c 0100 0001 00d2 8000")
 		Equal(t, "bytes that wait once the template has come", d.Waiting(), 0)
 	}
 }
@@ -172,7 +172,7 @@ func TestTheFieldsOfASessionAreBounded(t *testing.T) {
 	}
 	Equal(t, "templates", len(d.Templates(0)), room)
 	Fails(t, d.problems, "template 320 is past the limit")
-	d.sets(0, "0002 0008 0100 0000")
+	d.decodeSets(0, "0002 0008 0100 0000")
 	define(320)
 	Equal(t, "templates once a withdrawal has made room", len(d.Templates(0)), room)
 }

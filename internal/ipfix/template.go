@@ -7,14 +7,18 @@ import (
 	"slices"
 )
 
-// Set identifiers. Those from MinTemplateID up name the template of a data set.
+// Set ids. The ids from MinTemplateID up name the template of a data set.
 const (
 	TemplateSetID = 2
 	OptionsSetID  = 3
 	MinTemplateID = 256
 )
 
+// enterpriseBit, in the element number of a field specifier, says that an enterprise number follows.
 const enterpriseBit = 0x8000
+
+// maxFieldLength is the length of a field specifier with an enterprise number.
+const maxFieldLength = 8
 
 var be = binary.BigEndian
 
@@ -24,7 +28,7 @@ type Field struct {
 	Length uint16 // or VariableLength
 }
 
-// Template describes data records. It is not changed once it is in use.
+// Template describes data records. It is not changed once it is in use, so its address identifies one definition.
 type Template struct {
 	ID     uint16
 	Scopes int // leading scope fields; only an options template has any
@@ -61,10 +65,10 @@ func (t *Template) IsFixed() bool {
 	return !slices.ContainsFunc(t.Fields, func(f Field) bool { return f.Length == VariableLength })
 }
 
-// maxSetLength bounds the length of a set that holds only t.
-func (t *Template) maxSetLength() int { return SetHeaderLength + 6 + 8*len(t.Fields) }
+// maxSetLength returns an upper bound on the length of a template set that holds only t.
+func (t *Template) maxSetLength() int { return SetHeaderLength + 6 + maxFieldLength*len(t.Fields) }
 
-// SetID returns the kind of set that carries t.
+// SetID returns the id of the kind of set that carries t: TemplateSetID or OptionsSetID.
 func (t *Template) SetID() uint16 {
 	if t.IsOptions() {
 		return OptionsSetID
@@ -72,7 +76,7 @@ func (t *Template) SetID() uint16 {
 	return TemplateSetID
 }
 
-// Append appends the template record.
+// Append appends t as a template record or an options template record.
 func (t *Template) Append(b []byte) []byte {
 	b = be.AppendUint16(be.AppendUint16(b, t.ID), uint16(len(t.Fields)))
 	if t.IsOptions() {
@@ -84,6 +88,7 @@ func (t *Template) Append(b []byte) []byte {
 	return b
 }
 
+// append appends f as a field specifier (RFC 7011, 3.2).
 func (f Field) append(b []byte) []byte {
 	if f.ID.Enterprise() == 0 {
 		return be.AppendUint16(be.AppendUint16(b, f.ID.Number()), f.Length)
@@ -92,6 +97,7 @@ func (f Field) append(b []byte) []byte {
 	return be.AppendUint32(b, f.ID.Enterprise())
 }
 
+// parseField takes a field specifier off b. It reports false if b is too short.
 func parseField(b []byte) (f Field, rest []byte, ok bool) {
 	if len(b) < 4 {
 		return f, nil, false
@@ -106,8 +112,8 @@ func parseField(b []byte) (f Field, rest []byte, ok bool) {
 	return Field{EnterpriseID(be.Uint32(b[4:]), number&^enterpriseBit), length}, b[8:], true
 }
 
-// parseTemplate reads a template record of at least four octets. One without
-// fields is a withdrawal.
+// parseTemplate takes a template record off b, which must have at least four octets. A template without fields is a
+// withdrawal; if its id is setID, it withdraws all templates of that kind.
 func parseTemplate(b []byte, setID uint16) (t *Template, rest []byte, err error) {
 	t = &Template{ID: be.Uint16(b)}
 	count := int(be.Uint16(b[2:]))
@@ -130,33 +136,36 @@ func parseTemplate(b []byte, setID uint16) (t *Template, rest []byte, err error)
 		if !ok {
 			return nil, nil, fmt.Errorf("template %d runs past the end of its set", t.ID)
 		}
-		t.Fields, b = append(t.Fields, f), rest
+		t.Fields = append(t.Fields, f)
+		b = rest
 	}
-	// This bounds the values that a message can expand to.
 	if t.MinLength()*maxFieldsPerOctet < count {
 		return nil, nil, fmt.Errorf("template %d has almost only fields of length 0", t.ID)
 	}
 	return t, b, nil
 }
 
+// maxFieldsPerOctet bounds the number of values that a message can expand to. Fields of length 0 take no room in a
+// record, so without it a record of one octet could have thousands.
 const maxFieldsPerOctet = 4
 
 var errShortRecord = errors.New("a record runs past the end of its set or list")
 
-// Split appends the values of the record at the start of b to values, and
-// returns what follows the record.
+// Split appends the values of the record at the start of b to values, and returns what follows the record. The values
+// are subslices of b.
 func (t *Template) Split(values [][]byte, b []byte) (_ [][]byte, rest []byte, err error) {
 	for _, f := range t.Fields {
 		v, rest, ok := cutValue(b, f.Length)
 		if !ok {
 			return values, nil, errShortRecord
 		}
-		values, b = append(values, v), rest
+		values = append(values, v)
+		b = rest
 	}
 	return values, b, nil
 }
 
-// cutValue takes one value off b (RFC 7011, section 7).
+// cutValue takes a value of the given field length off b (RFC 7011, section 7). It reports false if b is too short.
 func cutValue(b []byte, length uint16) (value, rest []byte, ok bool) {
 	n := int(length)
 	if length == VariableLength {

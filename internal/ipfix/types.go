@@ -81,10 +81,10 @@ func (t Type) Fits(n int) bool {
 	return n == size || size == VariableLength || t == TypeFloat64 && n == 4
 }
 
-// lastMillisecond ends the year 9999, the last that has a text form.
+// lastMillisecond is the end of the year 9999, the last year that has a text form, in milliseconds since 1970.
 const lastMillisecond = 253402300799999
 
-// Valid reports whether v is a value of t.
+// Valid reports whether v is a value of t. It does not look into lists or strings.
 func (t Type) Valid(v []byte) bool {
 	switch t {
 	case TypeBoolean:
@@ -128,18 +128,26 @@ const ntpEpoch = 2208988800
 // NTP encodes nanoseconds since 1970 as dateTimeNanoseconds. The fraction is
 // rounded up, so that readers who round down get the same nanosecond.
 func NTP(nanos int64) uint64 {
-	return uint64(nanos/1e9+ntpEpoch)<<32 | (uint64(nanos%1e9)<<32+1e9-1)/1e9
+	seconds := uint64(nanos/1e9 + ntpEpoch)
+	fraction := (uint64(nanos%1e9)<<32 + 1e9 - 1) / 1e9
+	return seconds<<32 | fraction
 }
 
-// EncodeTime undoes Time, and reports whether the type's range holds at.
+// microsecondNoise is the bits of an NTP fraction that mean nothing in dateTimeMicroseconds (RFC 7011, 6.1.9).
+const microsecondNoise = 0x7ff
+
+// EncodeTime encodes at as a value of the time type t, and reports whether at lies in the type's range. It undoes
+// Time.
 func (t Type) EncodeTime(at time.Time) ([]byte, bool) {
-	switch ok := at.Unix() >= 0 && at.Unix() < 1<<32; t {
+	ok := at.Unix() >= 0 && at.Unix() < 1<<32
+	switch t {
 	case TypeDateTimeSeconds:
 		return be.AppendUint32(nil, uint32(at.Unix())), ok
 	case TypeDateTimeMilliseconds:
 		return be.AppendUint64(nil, uint64(at.UnixMilli())), at.Unix() >= 0
 	case TypeDateTimeMicroseconds:
-		return be.AppendUint64(nil, (NTP(at.UnixMicro()*1e3)+0x7ff)&^0x7ff), ok
+		roundedUp := (NTP(at.UnixMicro()*1e3) + microsecondNoise) &^ microsecondNoise
+		return be.AppendUint64(nil, roundedUp), ok
 	default:
 		return be.AppendUint64(nil, NTP(at.UnixNano())), ok
 	}
@@ -155,9 +163,12 @@ func (t Type) Time(b []byte) time.Time {
 	case TypeDateTimeMilliseconds:
 		return time.Unix(int64(v/1e3), int64(v%1e3)*1e6).UTC()
 	}
+	const half = 1 << 31 // added to a fraction to round it to the nearest unit
 	seconds, fraction := int64(uint32(v>>32)-ntpEpoch), v&0xffffffff
-	if t == TypeDateTimeMicroseconds { // its lowest 11 bits mean nothing (6.1.9)
-		return time.Unix(seconds, int64((fraction&^0x7ff*1e6+1<<31)>>32)*1e3).UTC()
+	if t == TypeDateTimeMicroseconds {
+		micros := ((fraction&^microsecondNoise)*1e6 + half) >> 32
+		return time.Unix(seconds, int64(micros)*1e3).UTC()
 	}
-	return time.Unix(seconds, int64((fraction*1e9+1<<31)>>32)).UTC()
+	nanos := (fraction*1e9 + half) >> 32
+	return time.Unix(seconds, int64(nanos)).UTC()
 }

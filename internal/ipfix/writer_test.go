@@ -22,7 +22,7 @@ func setIDs(messages [][]byte) string {
 
 func TestAChecksumCountsTowardsTheSizeAndTheSequenceNumber(t *testing.T) {
 	const size = 120
-	w, messages := keeper(size)
+	w, messages := newCollectingWriter(size)
 	w.Checksum = ChecksumTemplate(300)
 	for range 100 {
 		w.Write(portTemplate, []byte{0, 1})
@@ -51,7 +51,7 @@ func TestTemplatesAreSentAgainOnlyOnRequest(t *testing.T) {
 		{"with RepeatTemplates", true, (*Writer).Flush, "[[2 256] [2 256]]"},
 		{"after ForgetTemplates", false, (*Writer).ForgetTemplates, "[[2 256] [2 256]]"},
 	} {
-		w, messages := keeper(MaxMessage)
+		w, messages := newCollectingWriter(MaxMessage)
 		w.RepeatTemplates = c.repeat
 		for range 2 {
 			w.Write(portTemplate, []byte{0, 1})
@@ -62,7 +62,7 @@ func TestTemplatesAreSentAgainOnlyOnRequest(t *testing.T) {
 }
 
 func TestATemplateSharesAMessageWithItsFirstRecord(t *testing.T) {
-	w, messages := keeper(55) // after the first record, there is room for the second or for its template
+	w, messages := newCollectingWriter(55) // after the first record, there is room for the second or for its template
 	w.Write(portTemplate, []byte{0, 1})
 	w.Write(optionsTemplate, []byte{0, 0})
 	w.Flush()
@@ -70,7 +70,7 @@ func TestATemplateSharesAMessageWithItsFirstRecord(t *testing.T) {
 }
 
 func TestRecordsBuiltInPlaceAreCounted(t *testing.T) {
-	w, messages := keeper(38)
+	w, messages := newCollectingWriter(38)
 	w.Write(portTemplate, []byte{0, 1})
 	Equal(t, "room for another template's records", cap(w.Spare(optionsTemplate)), 0)
 	w.buf = slices.Grow(w.buf, 100) // only the size of a message is to limit the room
@@ -79,7 +79,7 @@ func TestRecordsBuiltInPlaceAreCounted(t *testing.T) {
 	w.Extend(len(append(spare, 0, 2, 0, 3)), 2)
 	w.Write(portTemplate, []byte{0, 4})
 	w.Flush()
-	sameBytes(t, "messages", slices.Concat(*messages...), Hex(`
+	equalBytes(t, "messages", slices.Concat(*messages...), Hex(`
 		000a 0026 00000000 00000000 00000001 0002 000c 0100 0001 0007 0002 0100 000a 0001 0002 0003
 		000a 0016 00000000 00000003 00000001 0100 0006 0004`))
 }
@@ -108,8 +108,8 @@ func TestMuxWithdrawsATemplateBeforeItRedefinesIt(t *testing.T) {
 		mux := Mux{MaxSize: MaxMessage, Withdraw: withdraw, Emit: func(m []byte) { last = slices.Clone(m) }}
 		d := newDecoder()
 		d.OnRecord = mux.Write
-		d.sets(0, portDefinition+portRecord+redefinition)
+		d.decodeSets(0, portDefinition+portRecord+redefinition)
 		mux.Flush()
-		sameBytes(t, fmt.Sprint("last message with Withdraw ", withdraw), last[HeaderLength:], Hex(want))
+		equalBytes(t, fmt.Sprint("last message with Withdraw ", withdraw), last[HeaderLength:], Hex(want))
 	}
 }

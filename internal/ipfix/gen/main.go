@@ -16,6 +16,7 @@ import (
 	"strings"
 )
 
+// registry is a registry element of the XML. The root has a child for each table.
 type registry struct {
 	ID       string     `xml:"id,attr"`
 	Updated  string     `xml:"updated"`
@@ -28,6 +29,7 @@ type registry struct {
 	} `xml:"record"`
 }
 
+// exported turns the name of an element or a type into a Go identifier, with a leading acronym in capitals.
 func exported(name string) string {
 	for _, acronym := range []string{"ipv4", "ipv6", "ip", "mpls", "tcp", "udp", "icmp", "mac", "vlan"} {
 		if rest, ok := strings.CutPrefix(name, acronym); ok {
@@ -47,6 +49,7 @@ func main() {
 	}
 }
 
+// generate returns the formatted source of iana.go. Entries without a type are reserved or unassigned numbers.
 func generate(in io.Reader) ([]byte, error) {
 	var root registry
 	if err := xml.NewDecoder(in).Decode(&root); err != nil {

@@ -9,18 +9,21 @@ import (
 	. "flowprobe/internal/lab/testenv"
 )
 
-func keeper(maxSize int) (*Writer, *[][]byte) {
+// newCollectingWriter returns a Writer for domain 1, and the messages that it has emitted so far.
+func newCollectingWriter(maxSize int) (*Writer, *[][]byte) {
 	var messages [][]byte
 	return NewWriter(1, maxSize, func(m []byte) { messages = append(messages, slices.Clone(m)) }), &messages
 }
 
 var (
 	portTemplate    = &Template{ID: 256, Fields: []Field{{SourceTransportPort, 2}}}
-	optionsTemplate = &Template{ID: 257, Scopes: 1, Fields: []Field{{SessionScope, 1}, {InterfaceName, VariableLength}}}
+	optionsTemplate = &Template{ID: 257, Scopes: 1, Fields: []Field{
+		{SessionScope, 1}, {InterfaceName, VariableLength},
+	}}
 )
 
 func TestSequenceNumbersCountDataRecords(t *testing.T) {
-	w, messages := keeper(MaxMessage)
+	w, messages := newCollectingWriter(MaxMessage)
 	w.Announce(portTemplate)
 	w.Announce(optionsTemplate)
 	w.Flush()
@@ -37,14 +40,14 @@ func TestSequenceNumbersCountDataRecords(t *testing.T) {
 	for _, m := range *messages {
 		got = append(got, be.Uint32(m[8:]))
 	}
-	Equal(t, "sequence numbers", fmt.Sprint(got), "[0 0 3 4 6]")
+	EqualSlices(t, "sequence numbers", got, []uint32{0, 0, 3, 4, 6})
 }
 
 func TestMessagesKeepTheirSizeAndLoseNothing(t *testing.T) {
 	for seed := range uint64(200) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		size := 400 + random.IntN(300)
-		w, messages := keeper(size)
+		w, messages := newCollectingWriter(size)
 		var want, got []string
 		for range 100 {
 			if value := make([]byte, random.IntN(300)); len(value)%2 == 0 {
@@ -56,12 +59,15 @@ func TestMessagesKeepTheirSizeAndLoseNothing(t *testing.T) {
 			}
 		}
 		w.Flush()
-		s := Session{OnRecord: func(r *Record) { got = append(got, fmt.Sprint(r.Values)) }, OnProblem: func(err error) { t.Fatal(err) }}
+		s := Session{
+			OnRecord:  func(r *Record) { got = append(got, fmt.Sprint(r.Values)) },
+			OnProblem: func(err error) { t.Fatal(err) },
+		}
 		for _, m := range *messages {
-			Equal(t, "message fits", len(m) <= size, true)
+			AtMost(t, "length of a message", len(m), size)
 			s.Decode(m)
 		}
-		Equal(t, "records are the same", slices.Equal(got, want), true)
+		EqualSlices(t, fmt.Sprint("records of seed ", seed), got, want)
 	}
 }
 
@@ -75,7 +81,8 @@ func TestNanosecondsSurviveTheNTPForm(t *testing.T) {
 }
 
 func FuzzSession(f *testing.F) {
-	f.Add(Hex("000a 002a 00000000 00000000 00000001  0002 000c 0100 0001 0123 ffff  0100 000e 09 03 000e 0004 00000001"))
+	f.Add(Hex("000a 002a 00000000 00000000 00000001" +
+		"0002 000c 0100 0001 0123 ffff  0100 000e 09 03 000e 0004 00000001"))
 	f.Fuzz(func(t *testing.T, message []byte) {
 		s := Session{OnProblem: func(error) {}, OnRecord: func(r *Record) {
 			Equal(t, "values", len(r.Tree()), len(r.Template.Fields))
