@@ -14,97 +14,118 @@ import (
 	"flowprobe/internal/ipfix/manifest"
 )
 
-// MaxOptions is the memory for each of the two kinds of options record: those
-// that the reading of flows rests on, and the others. A record takes about 300 bytes.
+// MaxOptions is the memory, in bytes, for each of the two kinds of options record that Options keeps: those that flows
+// cannot be interpreted without, and the others. A record takes about 300 bytes.
 const MaxOptions = 32 << 20
 
-// Options keeps the options records in force, for a new connection or file that
-// needs to be told again. The zero value is ready.
+// Options keeps the options records in force, so that they can be repeated in a new connection or file.
+// The zero value is ready. One goroutine owns it, and calls Forget at the end if Pool is set.
 type Options struct {
-	Room int // in place of MaxOptions
-	// Pool, if it is set, has the bytes that are left for many Options together.
+	// Room, unless it is 0, takes the place of MaxOptions.
+	Room int
+	// Pool, if it is set, is the memory in bytes that is left for many Options together.
 	Pool *atomic.Int64
-	// OnLimit, which may be nil, hears once that records are left out.
+	// OnLimit, which may be nil, is called the first time that a record is left out for want of memory.
 	OnLimit func(error)
 
-	rows   map[string]*row
-	used   [2]int // by kind
-	clock  uint64
-	isFull bool
-	key    []byte
+	rows    map[string]*row // by the key from identify
+	used    [2]int          // bytes of memory, by kind
+	clock   uint64          // counts the calls of Remember
+	wasFull bool
+	key     []byte // storage for the result of identify
 }
 
+// row is an options record in force: one row of a table that the exporter sends.
 type row struct {
 	ipfix.Record
-	kind int
-	told uint64 // when, last
+	kind     int
+	lastSeen uint64 // the clock when the record last came
 }
 
+// The kinds of options record. Each has its own room, so that a long table of names cannot crowd out a sampling rate.
 const (
-	essential = iota
-	other
+	essential = iota // flows cannot be interpreted without it
+	informative
 )
-
-func (r *row) cost() int { return 160 + len(r.Data) + 32*len(r.Values) }
 
 // rowIDs tell the rows of a table apart, also where an exporter puts all under one scope.
 var rowIDs = []ipfix.ElementID{
-	ipfix.SelectorId, ipfix.SamplerId, ipfix.SelectionSequenceId, ipfix.IngressInterface, ipfix.EgressInterface, ipfix.LineCardId, ipfix.PortId,
-	ipfix.MeteringProcessId, ipfix.ObservationPointId, ipfix.TemplateId, ipfix.IngressVRFID, ipfix.EgressVRFID, ipfix.VLANId, ipfix.ClassId,
-	ipfix.ApplicationId, ipfix.NatPoolId, ipfix.CommonPropertiesId, ipfix.PrivateEnterpriseNumber, ipfix.InformationElementId,
-	ipfix.InformationElementIndex, ipfix.OpaqueOctets, ipfix.MPLSTopLabelStackSection,
+	ipfix.SelectorId, ipfix.SamplerId, ipfix.SelectionSequenceId,
+	ipfix.IngressInterface, ipfix.EgressInterface, ipfix.LineCardId, ipfix.PortId,
+	ipfix.MeteringProcessId, ipfix.ObservationPointId, ipfix.TemplateId,
+	ipfix.IngressVRFID, ipfix.EgressVRFID, ipfix.VLANId, ipfix.MPLSTopLabelStackSection,
+	ipfix.ClassId, ipfix.ApplicationId, ipfix.NatPoolId, ipfix.CommonPropertiesId,
+	ipfix.PrivateEnterpriseNumber, ipfix.InformationElementId, ipfix.InformationElementIndex, ipfix.OpaqueOctets,
 }
 
-// identify returns what r has in common with the record that it replaces, and its kind.
+func isRatePart(f ipfix.Field) bool { return slices.Contains(rateElements[:], f.ID) }
+
+// isEssential reports whether a field of an options record tells how to interpret flows.
+func isEssential(f ipfix.Field) bool {
+	switch f.ID {
+	case ipfix.SystemInitTimeMilliseconds, ipfix.InformationElementDataType, ipfix.SelectionSequenceId:
+		return true
+	}
+	return isRatePart(f)
+}
+
+// identify returns the kind of r, and a key that r shares with the record that it replaces: its template's fields
+// (but not the template id), its domain, its scope and its row ids. The key is valid until the next call.
 func (o *Options) identify(r *ipfix.Record) (key []byte, kind int) {
 	t := r.Template
-	layout := ipfix.Template{Scopes: t.Scopes, Fields: t.Fields}
-	o.key = layout.Append(o.key[:0])
-	o.key = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(o.key[:0], maphash.Bytes(seed, o.key)), r.Header.Domain)
-	kind = other
+	withoutID := ipfix.Template{Scopes: t.Scopes, Fields: t.Fields}
+	o.key = withoutID.Append(o.key[:0])
+	templateHash := maphash.Bytes(seed, o.key)
+	o.key = binary.BigEndian.AppendUint64(o.key[:0], templateHash)
+	o.key = binary.BigEndian.AppendUint32(o.key, r.Header.Domain)
 	for i, f := range t.Fields {
-		// A vendor's table leads with its own id.
-		if i < t.Scopes || slices.Contains(rowIDs, f.ID) || i == t.Scopes && f.ID.Enterprise() != 0 {
+		isVendorRowID := i == t.Scopes && f.ID.Enterprise() != 0 // a vendor's table starts with an id of its own
+		if i < t.Scopes || slices.Contains(rowIDs, f.ID) || isVendorRowID {
 			o.key = ipfix.AppendVariable(o.key, r.Values[i])
 		}
-		if f.ID == ipfix.SystemInitTimeMilliseconds || f.ID == ipfix.InformationElementDataType || f.ID == ipfix.SelectionSequenceId || slices.Contains(rateElements[:], f.ID) || exporterOf(r) != "" {
-			kind = essential
-		}
 	}
-	return o.key, kind
+	if slices.ContainsFunc(t.Fields, isEssential) || exporterOf(r) != "" {
+		return o.key, essential
+	}
+	return o.key, informative
 }
 
-// Remember takes in an options record, and reports whether it is news.
+// Remember keeps a copy of an options record, in place of the record that it replaces. It reports false if the record
+// only repeats one in force. A record for which there is no room is not kept, but still ends the one that it replaces.
 func (o *Options) Remember(r *ipfix.Record) bool {
 	key, kind := o.identify(r)
 	o.clock++
 	old := o.rows[string(key)]
 	if old != nil && bytes.Equal(old.Data, r.Data) {
-		old.told, old.Header, old.Template, old.Session = o.clock, r.Header, r.Template, r.Session
+		old.lastSeen = o.clock
+		old.Header = r.Header
+		old.Template = r.Template
+		old.Session = r.Session
 		return false
 	}
 	if old != nil {
-		o.take(kind, -old.cost())
+		o.charge(kind, -old.CloneSize())
 		delete(o.rows, string(key))
 	}
-	latest := &row{*r, kind, o.clock}
-	if o.used[kind]+latest.cost() > cmp.Or(o.Room, MaxOptions) || o.Pool != nil && o.Pool.Load() < int64(latest.cost()) {
-		if !o.isFull && o.OnLimit != nil {
-			o.OnLimit(fmt.Errorf("more than %d options records are in force: further ones are not repeated in later files", len(o.rows)))
+	size := r.CloneSize()
+	if o.used[kind]+size > cmp.Or(o.Room, MaxOptions) || o.Pool != nil && o.Pool.Load() < int64(size) {
+		if !o.wasFull && o.OnLimit != nil {
+			o.OnLimit(fmt.Errorf("more than %d options records are in force: "+
+				"further ones are not repeated in later files", len(o.rows)))
 		}
-		o.isFull = true
+		o.wasFull = true
 		return true
 	}
 	if o.rows == nil {
 		o.rows = map[string]*row{}
 	}
-	latest.Record = r.Clone()
-	o.rows[string(key)] = latest
-	o.take(kind, latest.cost())
+	o.rows[string(key)] = &row{r.Clone(), kind, o.clock}
+	o.charge(kind, size)
 	return true
 }
 
-func (o *Options) take(kind, bytes int) {
+// charge counts bytes as used by a kind of record. A negative number gives them back.
+func (o *Options) charge(kind, bytes int) {
 	o.used[kind] += bytes
 	if o.Pool != nil {
 		o.Pool.Add(-int64(bytes))
@@ -114,14 +135,17 @@ func (o *Options) take(kind, bytes int) {
 // Forget drops all records, and gives their room back to the pool.
 func (o *Options) Forget() {
 	for kind, bytes := range o.used {
-		o.take(kind, -bytes)
+		o.charge(kind, -bytes)
 	}
 	o.rows = nil
 }
 
-// InForce returns the records, first those that flows need, and each kind as they were told.
+// InForce returns the records in force: first those that flows need, and within each kind in the order in which they
+// last came. The slice is the caller's; the records' data must not be changed.
 func (o *Options) InForce() []ipfix.Record {
-	rows := slices.SortedFunc(maps.Values(o.rows), func(a, b *row) int { return cmp.Or(a.kind-b.kind, cmp.Compare(a.told, b.told)) })
+	rows := slices.SortedFunc(maps.Values(o.rows), func(a, b *row) int {
+		return cmp.Or(a.kind-b.kind, cmp.Compare(a.lastSeen, b.lastSeen))
+	})
 	records := make([]ipfix.Record, len(rows))
 	for i, r := range rows {
 		records[i] = r.Record
@@ -129,29 +153,39 @@ func (o *Options) InForce() []ipfix.Record {
 	return records
 }
 
-// AboutItsFile reports whether r is true only of the file or message that it
-// came in: a time window, session details, a checksum, or our head or tail.
-// Any other opaqueOctets are kept (RFC 5655, 11.1).
+// AboutItsFile reports whether r is true only of the file or message that it came in: a time window, session details,
+// a checksum, or the head or tail of one of the probe's files. Such a record must not be copied to another file.
+// Any other record of opaqueOctets is to be kept (RFC 5655, 11.1).
 func AboutItsFile(r *ipfix.Record) bool {
 	t := r.Template
-	has := func(low, high ipfix.ElementID) bool {
-		return slices.ContainsFunc(t.Fields, func(f ipfix.Field) bool {
-			return f.ID >= low && f.ID <= high && f.ID != ipfix.SessionScope && f.ID != ipfix.MessageScope && f.ID != ipfix.OpaqueOctets
-		})
-	}
-	switch scope := t.Fields[0].ID; {
-	case !t.IsOptions():
+	if !t.IsOptions() {
 		return false
-	case scope == ipfix.MessageScope:
-		return t.Index(ipfix.OpaqueOctets) < 0 || has(ipfix.MessageMD5Checksum, ipfix.MessageMD5Checksum)
-	default:
-		return scope == ipfix.SessionScope && (has(ipfix.MaxExportSeconds, ipfix.ExporterCertificate) || manifest.From(r) != nil)
 	}
+	switch t.Fields[0].ID {
+	case ipfix.MessageScope:
+		return t.Index(ipfix.OpaqueOctets) < 0 || t.Index(ipfix.MessageMD5Checksum) >= 0
+	case ipfix.SessionScope:
+		return slices.ContainsFunc(t.Fields, isFileMetadata) || manifest.From(r) != nil
+	}
+	return false
 }
 
-// IsTemplateRate reports whether r is an options record that gives a rate for a template's id.
+// isFileMetadata reports whether f is one of the elements with which RFC 5655 describes a file, and is neither a scope
+// nor opaque. They have consecutive numbers.
+func isFileMetadata(f ipfix.Field) bool {
+	switch f.ID {
+	case ipfix.SessionScope, ipfix.MessageScope, ipfix.OpaqueOctets:
+		return false
+	}
+	return f.ID >= ipfix.MaxExportSeconds && f.ID <= ipfix.ExporterCertificate
+}
+
+// IsTemplateRate reports whether r is an options record that gives a sampling rate for a template id.
 func IsTemplateRate(r *ipfix.Record) bool {
 	t := r.Template
-	return t.IsOptions() && t.Fields[0].ID == ipfix.TemplateId && t.Index(ipfix.SelectorId) < 0 && t.Index(ipfix.SamplerId) < 0 &&
-		slices.ContainsFunc(t.Fields, func(f ipfix.Field) bool { return slices.Contains(rateElements[:], f.ID) })
+	if !t.IsOptions() || t.Fields[0].ID != ipfix.TemplateId {
+		return false
+	}
+	namesSampler := t.Index(ipfix.SelectorId) >= 0 || t.Index(ipfix.SamplerId) >= 0
+	return !namesSampler && slices.ContainsFunc(t.Fields, isRatePart)
 }

@@ -1,60 +1,78 @@
 package view
 
-import (
-	"time"
+import "time"
 
-	"flowprobe/internal/ipfix"
-)
-
-// replyFacts is what a biflow says of its other direction, besides the counts.
-type replyFacts struct {
-	has        Presence
-	times      [2]time.Time
-	interfaces [2]uint32
+// reverseFields is what a biflow record (RFC 5103) says of its reverse direction, besides the counts.
+type reverseFields struct {
+	has        Presence     // HasFlags, or nothing
+	times      [2]time.Time // by startTime and endTime
+	interfaces [2]uint32    // by reverseIngress and reverseEgress
 	tcpFlags   uint8
 }
 
-func (v *reading) takeReply(role role, detail uint8, b []byte, n uint64) {
-	v.reply = &v.replyFacts
-	switch t := ipfix.TypeDateTimeSeconds + ipfix.Type(detail&3); {
-	case role == replyTransport:
-		v.reply.tcpFlags, v.reply.has = uint8(n), v.reply.has|HasFlags
-	case role == replyInterface:
-		v.reply.interfaces[detail] = uint32(n)
+// The details of the role reverseInterface.
+const (
+	reverseIngress = iota
+	reverseEgress
+)
+
+// takeReverse takes a field of the reverse direction. Its value is b, and n as an integer.
+func (v *scratch) takeReverse(role role, detail uint8, b []byte, n uint64) {
+	v.reverse = &v.reverseFields
+	switch t := timeType(detail); {
+	case role == reverseTCPFlags:
+		v.reverse.tcpFlags = uint8(n)
+		v.reverse.has |= HasFlags
+	case role == reverseInterface:
+		v.reverse.interfaces[detail] = uint32(n)
 	case t.Valid(b):
-		v.reply.times[detail>>2] = t.Time(b)
+		v.reverse.times[whichTime(detail)] = t.Time(b)
 	}
 }
 
-// Reply makes back the other direction of v, as a flow of its own. It reports whether there is one.
+// mirroredPresence has the pairs of facts that change places in the reverse direction.
+var mirroredPresence = [...][2]Presence{
+	{HasSrc, HasDst}, {HasSrcPort, HasDstPort}, {HasSrcMAC, HasDstMAC},
+	{HasPackets, HasReversePackets}, {HasOctets, HasReverseOctets},
+}
+
+// Reply sets back to the reverse direction of v, as a flow of its own, and reuses the storage of back.Egress.
+// If v counts nothing in that direction, Reply reports false and leaves back as it is.
 func (v *Flow) Reply(back *Flow) bool {
 	if v.ReversePackets == 0 && v.ReverseOctets == 0 {
 		return false
 	}
-	egress, reply := back.Egress[:0], v.reply
-	if reply == nil { // a firewall's replies go back the way that the requests came
-		reply = &replyFacts{interfaces: [2]uint32{1: v.Ingress}}
+	reverse := v.reverse
+	if reverse == nil { // as in a firewall's records: the replies go back the way that the requests came
+		reverse = &reverseFields{interfaces: [2]uint32{reverseEgress: v.Ingress}}
 		if len(v.Egress) > 0 {
-			reply.interfaces[0] = v.Egress[0]
+			reverse.interfaces[reverseIngress] = v.Egress[0]
 		}
 	}
+	egress := back.Egress[:0]
 	*back = *v
-	back.Key, back.Egress = v.Reverse(), egress
-	back.Packets, back.Octets, back.ReversePackets, back.ReverseOctets = v.ReversePackets, v.ReverseOctets, 0, 0
+	back.Key = v.Reverse()
+	back.Packets, back.Octets = v.ReversePackets, v.ReverseOctets
+	back.ReversePackets, back.ReverseOctets = 0, 0
 	copy(back.MACs[:], v.MACs[6:])
 	copy(back.MACs[6:], v.MACs[:6])
-	for _, pair := range [...][2]Presence{{HasSrc, HasDst}, {HasSrcPort, HasDstPort}, {HasSrcMAC, HasDstMAC}, {HasPackets, HasReversePackets}, {HasOctets, HasReverseOctets}} {
-		back.note(pair[0], v.HasAll(pair[1]))
-		back.note(pair[1], v.HasAll(pair[0]))
+	for _, pair := range &mirroredPresence {
+		back.setPresence(pair[0], v.HasAll(pair[1]))
+		back.setPresence(pair[1], v.HasAll(pair[0]))
 	}
-	back.TCPFlags, back.Ingress = reply.tcpFlags, reply.interfaces[0]
-	back.note(HasFlags, reply.has&HasFlags != 0)
-	back.note(HasIngress, back.Ingress != 0)
-	if reply.interfaces[1] != 0 {
-		back.Egress = append(back.Egress, reply.interfaces[1])
+	back.TCPFlags = reverse.tcpFlags
+	back.setPresence(HasFlags, reverse.has&HasFlags != 0)
+	back.Ingress = reverse.interfaces[reverseIngress]
+	back.setPresence(HasIngress, back.Ingress != 0)
+	back.Egress = egress
+	if reverse.interfaces[reverseEgress] != 0 {
+		back.Egress = append(back.Egress, reverse.interfaces[reverseEgress])
 	}
-	if from, to := reply.times[start], reply.times[end]; from.Unix() > 0 && !to.IsZero() && !v.HasAll(HasTotals) {
-		back.Start, back.End, back.Duration = from, to, to.Sub(from)
+	// With running totals, v's times stay, since Totals may have cut them to the span that the counts are of.
+	start, end := reverse.times[startTime], reverse.times[endTime]
+	if start.Unix() > 0 && !end.IsZero() && !v.HasAll(HasTotals) {
+		back.Start, back.End = start, end
+		back.Duration = end.Sub(start)
 	}
 	return true
 }

@@ -5,20 +5,22 @@ import (
 	"flowprobe/internal/ipfix"
 )
 
-// Tallier tells what decoded records stand for. The zero value is ready.
+// Tallier counts the records, packets and octets in decoded records, for the accounts of outputs. Unlike a Viewer, it
+// reads only the delta counters, and adds up both directions. The zero value is ready. One goroutine owns it.
 type Tallier struct {
-	template        *ipfix.Template
-	packets, octets []int // its fields
+	template        *ipfix.Template // of the latest flow record
+	packets, octets []int           // the indexes of its counter fields
 }
 
-// Tally returns one record with its packets and octets, or nothing for an
-// options record.
+// Tally returns a tally of one record with its packets and octets, or an empty tally for an options record. The record
+// must have its Values.
 func (t *Tallier) Tally(r *ipfix.Record) (tally flow.Tally) {
 	if r.Template.IsOptions() {
 		return tally
 	}
 	if t.template != r.Template {
-		t.template, t.packets, t.octets = r.Template, t.packets[:0], t.octets[:0]
+		t.template = r.Template
+		t.packets, t.octets = t.packets[:0], t.octets[:0]
 		for i, f := range r.Template.Fields {
 			switch f.ID {
 			case ipfix.PacketDeltaCount, ipfix.PacketDeltaCount.Reverse():
