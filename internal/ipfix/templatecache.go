@@ -42,12 +42,19 @@ func (c *TemplateCache[V]) Get(t *Template) (V, bool) {
 
 // lookUp makes t's entry the last one.
 func (c *TemplateCache[V]) lookUp(t *Template) {
+	c.last.template = t
+	c.last.value, c.last.found = c.GetForSet(t)
+}
+
+// GetForSet is Get for a caller that asks once for each set, and not for each record. Its template changes from call
+// to call, so a comparison with the last one would mostly cost a mispredicted branch.
+func (c *TemplateCache[V]) GetForSet(t *Template) (V, bool) {
 	slot := &c.byID[int(t.ID)%len(c.byID)]
 	if slot.template != t {
 		slot.template = t
 		slot.value, slot.found = c.all[t]
 	}
-	c.last = *slot
+	return slot.value, slot.found
 }
 
 // Put sets or replaces the value for t. If t is new and the cache is full, it first forgets all other templates.

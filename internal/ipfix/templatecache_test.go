@@ -32,7 +32,11 @@ func TestATemplateCacheAnswersAsAMapDoesUpToItsLimit(t *testing.T) {
 					reference[template] = random.IntN(3)
 					cache.Put(template, reference[template])
 				}
-				got, found := cache.Get(template)
+				get := cache.Get
+				if random.IntN(3) == 0 {
+					get = cache.GetForSet
+				}
+				got, found := get(template)
 				want, wantFound := reference[template]
 				if got != want || found != wantFound {
 					t.Fatalf("seed %d, step %d: got %d, %t; want %d, %t", seed, step, got, found, want, wantFound)

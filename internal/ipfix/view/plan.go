@@ -26,7 +26,7 @@ type step struct {
 
 // planOf returns the plan for the records of t, and makes it on first use.
 func (w *Viewer) planOf(t *ipfix.Template) *plan {
-	p, found := w.plans.Get(t)
+	p, found := w.plans.GetForSet(t)
 	if !found {
 		p = newPlan(t, All&^w.omitted)
 		w.plans.Put(t, p)

@@ -55,7 +55,7 @@ func (w *Viewer) Narrow(parts Parts) *Viewer {
 
 // View returns the view of r, which is valid until the next call and no longer than r. It may fill r.
 func (w *Viewer) View(r *ipfix.Record) *Flow {
-	p, found := w.plans.Get(r.Template) // this spares most records the call of planOf, which is not inlined
+	p, found := w.plans.Get(r.Template) // inlined, unlike planOf
 	if !found {
 		p = w.planOf(r.Template)
 	}

@@ -75,7 +75,7 @@ func (b *batch) boundFilter(t *ipfix.Template) *filter.Bound {
 	if b.selector.Filter == nil {
 		return nil
 	}
-	bound, found := b.boundFilters.Get(t)
+	bound, found := b.boundFilters.GetForSet(t)
 	if !found {
 		offsets, ok := view.TupleOffsets(t)
 		testsReplies := b.selector.EachWay && b.selectorViewer.HasReplies(t) // their tuple is reversed
