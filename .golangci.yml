@@ -68,16 +68,21 @@ linters:
           list-mode: lax
           deny: *others
           allow: [flowprobe/internal/signing, flowprobe/internal/cli, flowprobe/internal/host]
+        transport:
+          files: ["**/internal/transport/*.go", "**/internal/transport/**/*.go", "!$test"]
+          list-mode: lax
+          deny: *others
+          allow: [flowprobe/internal/transport, flowprobe/internal/cli, flowprobe/internal/host]
         exporter:
           files: ["**/internal/exporter/*.go", "**/internal/exporter/**/*.go", "!$test"]
           list-mode: lax
           deny: *others
-          allow: [flowprobe/internal/exporter, flowprobe/internal/flow$, flowprobe/internal/ipfix, flowprobe/internal/filereader, flowprobe/internal/filewriter, flowprobe/internal/signing, flowprobe/internal/cli, flowprobe/internal/host]
+          allow: [flowprobe/internal/exporter, flowprobe/internal/flow$, flowprobe/internal/ipfix, flowprobe/internal/filereader, flowprobe/internal/filewriter, flowprobe/internal/signing, flowprobe/internal/transport, flowprobe/internal/cli, flowprobe/internal/host]
         collector:
           files: ["**/internal/collector/*.go", "**/internal/collector/**/*.go", "!$test"]
           list-mode: lax
           deny: *others
-          allow: [flowprobe/internal/collector, flowprobe/internal/flow$, flowprobe/internal/flowipfix, flowprobe/internal/ipfix, flowprobe/internal/archive, flowprobe/internal/filewriter, flowprobe/internal/signing, flowprobe/internal/cli, flowprobe/internal/host]
+          allow: [flowprobe/internal/collector, flowprobe/internal/flow$, flowprobe/internal/flowipfix, flowprobe/internal/ipfix, flowprobe/internal/archive, flowprobe/internal/filewriter, flowprobe/internal/signing, flowprobe/internal/transport, flowprobe/internal/cli, flowprobe/internal/host]
         filereader:
           files: ["**/internal/filereader/*.go", "**/internal/filereader/**/*.go", "!$test"]
           list-mode: lax

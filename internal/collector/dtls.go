@@ -18,7 +18,7 @@ import (
 
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/manifest"
-	"flowprobe/internal/signing/dtls"
+	"flowprobe/internal/transport/dtls"
 )
 
 // maxHandshakes is how many may be under way on one listener. Any address can be
@@ -80,7 +80,7 @@ func (s *dtlsServer) route(ctx context.Context, b, control []byte, to netip.Addr
 	defer s.mu.Unlock()
 	from := unmapped(to)
 	h, p := s.handshakes[from], s.peers[from]
-	if random := dtls.Hello(b); random != "" && (h == nil || h.random != random) && (p == nil || p.random != random) {
+	if random := dtls.HelloRandom(b); random != "" && (h == nil || h.random != random) && (p == nil || p.random != random) {
 		h = s.beginHandshake(ctx, random, bytes.Clone(control), to)
 	}
 	switch isOpen := p != nil && !p.ended; {
@@ -95,7 +95,7 @@ func (s *dtlsServer) route(ctx context.Context, b, control []byte, to netip.Addr
 		if h != nil {
 			h.pipe.Put(b)
 		}
-		if isOpen && (h == nil || !dtls.IsPlain(b)) && !p.pipe.Put(b) {
+		if isOpen && (h == nil || !dtls.IsPlaintext(b)) && !p.pipe.Put(b) {
 			s.reject(OverLimit, from, errors.New("datagrams arrive faster than the disk stores them"))
 		}
 	}

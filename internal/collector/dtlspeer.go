@@ -11,7 +11,7 @@ import (
 
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/manifest"
-	"flowprobe/internal/signing/dtls"
+	"flowprobe/internal/transport/dtls"
 )
 
 // renewalTime is how long a file waits for its exporter's next handshake.

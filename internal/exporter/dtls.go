@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"flowprobe/internal/flow"
-	"flowprobe/internal/signing/dtls"
+	"flowprobe/internal/transport/dtls"
 )
 
 // leastSession is the shortest time between two handshakes with a collector that works.

@@ -22,8 +22,8 @@ import (
 	"flowprobe/internal/host/endpoint"
 	"flowprobe/internal/host/sctp"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/signing/dtls"
 	"flowprobe/internal/signing/identity"
+	"flowprobe/internal/transport/dtls"
 )
 
 // Target is a collector, and how to talk to it.

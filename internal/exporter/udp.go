@@ -14,7 +14,7 @@ import (
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
-	"flowprobe/internal/signing/dtls"
+	"flowprobe/internal/transport/dtls"
 )
 
 const (

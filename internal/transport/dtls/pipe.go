@@ -12,30 +12,30 @@ import (
 const pipeSize = 4 << 20
 
 // Pipe is one peer's share of a UDP socket, for one handshake and its session.
-// Whoever reads the socket puts the datagrams in.
+// The goroutine that reads the socket calls Put with the peer's datagrams. Any goroutine may use a Pipe.
 type Pipe struct {
 	peer  net.Addr
 	send  func([]byte) error
 	inbox *packetio.Buffer
 }
 
-// NewPipe returns a Pipe that answers through send.
+// NewPipe returns a Pipe that sends its datagrams to peer by calling send.
 func NewPipe(peer net.Addr, send func([]byte) error) *Pipe {
 	p := &Pipe{peer, send, packetio.NewBuffer()}
 	p.inbox.SetLimitSize(pipeSize)
 	return p
 }
 
-// Put adds a datagram, and reports whether there was room.
+// Put queues a copy of a datagram. It returns false if the datagram was dropped because the Pipe is full.
 func (p *Pipe) Put(datagram []byte) bool {
 	_, err := p.inbox.Write(datagram, nil)
 	return !errors.Is(err, packetio.ErrFull)
 }
 
-// End lets the reading end once it has had all that was put.
+// End closes the Pipe for input. The session reads the datagrams that are queued, and then ends.
 func (p *Pipe) End() { _ = p.inbox.Close() }
 
-// packetConn is a Pipe as the library needs it.
+// packetConn adapts a Pipe to the net.PacketConn that the library needs.
 type packetConn struct{ *Pipe }
 
 func (c packetConn) ReadFrom(b []byte) (int, net.Addr, error) {
