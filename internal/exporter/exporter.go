@@ -1,3 +1,12 @@
+// Package exporter carries IPFIX to collectors: over UDP, TCP, SCTP, TLS and DTLS (RFC 7011, sections 10 and 11),
+// or to Kafka.
+//
+// An Exporter is given messages that each hold their own templates. They wait in a queue, in memory and perhaps
+// on disk, and a goroutine packs their records anew for whichever connection is up when their turn comes.
+//
+// This package has the queue, the account of its records, and the goroutine that connects and reconnects.
+// Package spool is the queue's part on disk. Packages datagram, stream and kafka are the transports, and package
+// delivery is the contract that they fulfil.
 package exporter
 
 import (
@@ -6,99 +15,109 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"flowprobe/internal/exporter/delivery"
+	"flowprobe/internal/exporter/spool"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/host/osfile"
-	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/host/wakeup"
 )
 
 const (
 	// MaxBacklog is the most bytes that wait in memory for one collector.
 	MaxBacklog = 16 << 20
-	// spillAfter is how long messages wait in memory before they are spooled.
-	spillAfter = time.Second
+	// nearlyFull is the size of a backlog that has room for only one more batch of messages.
+	nearlyFull = MaxBacklog - delivery.MaxInFlight
+	// MinSpoolSize is the least value of Config.SpoolSize.
+	MinSpoolSize = 1 << 20
 )
 
 // Config says how an Exporter behaves.
 type Config struct {
-	Disk      osfile.Disk // nil for the host's
-	SpoolDir  string      // of all exporters; empty for none
-	SpoolSize int64
-	// Replay passes on options records that repeat earlier ones.
+	Disk      osfile.Disk // holds the spool; nil for the host's file system
+	SpoolDir  string      // has a directory for each target's spool; empty for no spool
+	SpoolSize int64       // the most bytes in one target's spool
+	// Replay passes records from stored files on as they are: options records that repeat earlier ones are
+	// kept, no record is shortened, and each record keeps its export time.
 	Replay bool
 }
 
-// Exporter sends to one collector. One goroutine calls Send, Drain and Close.
+// Exporter sends to one collector. The goroutine that owns it calls Send, SpoolOverdue and Drain, and at last
+// Close. Any goroutine may call Status and set Urgent.
 type Exporter struct {
-	// Urgent says that records will be lost if Send has to wait.
+	// Urgent says that records will be lost if Send has to wait. Datagrams then exceed their default pace
+	// as the backlog fills.
 	Urgent atomic.Bool
 
 	target     *Target
-	unpacker   unpacker
-	cancel     context.CancelFunc
-	sending    sync.WaitGroup
-	work       wakeup.Signal // there are messages
-	connectNow wakeup.Signal // ends the pause between attempts
+	sender     sender
+	stopSender context.CancelFunc
+	running    sync.WaitGroup // the sender's goroutine
+	work       wakeup.Signal  // tells the sender that there are messages
+	connectNow wakeup.Signal  // ends the sender's pause between attempts to connect
 
-	troubleLogs       [troubles]throttle.Log
-	lossLog, spoolLog throttle.Log
-
-	mu            sync.Mutex
-	status        Status
-	backlog       []*queuedMessage // newer than all in the spool
-	bytes         int              // in the backlog
-	queuedAt      time.Time
-	spool         *spool           // nil for none
-	inFlight      []*queuedMessage // older than all others
-	inFlightFiles []string         // the spool files that they came from
-	unanswered    flow.Tally       // of those in flight, what Kafka may have stored
-	connected     bool
-	progressAt    time.Time
-	retryAt       time.Time // if it cannot be brought forward
-	failures      int
-	fruitless     int       // connections in a row that left nothing delivered
-	upFrom        time.Time // until then, a delivery proves nothing
+	mu        sync.Mutex // guards the fields below
+	account   account
+	queue     queue
+	connected bool
+	retryAt   time.Time // of the next attempt to connect, if the URL's option retry fixes it
 }
 
-// New starts to connect. A collector that is down is no error.
+// New opens the target's spool and starts to connect. A collector that is down is no error.
 func New(t *Target, cfg Config) (*Exporter, error) {
-	e := &Exporter{target: t, unpacker: unpacker{repeats: cfg.Replay}, work: wakeup.New(), connectNow: wakeup.New(), progressAt: time.Now()}
-	if cfg.SpoolDir != "" && t.CanSpool() {
-		var err error
-		if e.spool, err = openSpool(osfile.OrSystem(cfg.Disk), cfg.SpoolDir, t.String(), cfg.SpoolSize); err != nil {
-			return nil, err
-		}
-		e.status.Waiting = e.spool.flows()
+	e, err := newExporter(t, cfg)
+	if err != nil {
+		return nil, err
 	}
 	e.start()
 	return e, nil
 }
 
+// newExporter returns an Exporter whose sender is not running.
+func newExporter(t *Target, cfg Config) (*Exporter, error) {
+	e := &Exporter{target: t, stopSender: func() {}, work: wakeup.New(), connectNow: wakeup.New()}
+	e.sender = sender{exporter: e, unpacker: delivery.Unpacker{Replay: cfg.Replay}}
+	e.account = account{endpoint: &t.endpoint, progressAt: time.Now()}
+	e.queue.account = &e.account
+	if cfg.SpoolDir != "" && t.CanSpool() {
+		s, err := spool.Open(osfile.OrSystem(cfg.Disk), cfg.SpoolDir, t.String(), cfg.SpoolSize)
+		if err != nil {
+			return nil, err
+		}
+		e.queue.spool = s
+		e.account.Waiting = s.Flows()
+	}
+	return e, nil
+}
+
 func (e *Exporter) start() {
 	ctx, cancel := context.WithCancel(context.Background())
-	e.cancel = cancel
-	e.sending.Go(func() { e.send(ctx) })
+	e.stopSender = cancel
+	e.running.Go(func() { e.sender.run(ctx) })
 }
 
-// stop ends the connection, and reports whether only that left records waiting.
-func (e *Exporter) stop() (hasDoubts bool) {
-	var wasIdle bool
-	e.update(func(*Status) { wasIdle = e.idle() })
-	e.cancel()
-	e.sending.Wait()
+// stop ends the sender and its connection. It reports whether the queue had been empty, and the end of the
+// connection has put unconfirmed messages back into it.
+func (e *Exporter) stop() (hasUnconfirmed bool) {
+	var wasEmpty bool
+	e.locked(func() { wasEmpty = e.queue.isEmpty() })
+	e.stopSender()
+	e.running.Wait()
 	e.connected = false
-	return wasIdle && !e.idle()
+	return wasEmpty && !e.queue.isEmpty()
 }
 
-// stalled reports whether the collector has taken nothing for too long.
-func (e *Exporter) stalled() bool { return time.Since(e.progressAt) > e.target.timeout }
+// locked calls f with the mutex held.
+func (e *Exporter) locked(f func()) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	f()
+}
 
-// await waits, with the lock held on both sides, until done.
+// await polls until done returns true. The caller holds the mutex, which is released between the polls.
 func (e *Exporter) await(done func() bool) {
 	for !done() {
 		e.mu.Unlock()
@@ -107,122 +126,86 @@ func (e *Exporter) await(done func() bool) {
 	}
 }
 
-// Send queues a message that holds its own templates. If the backlog is full, it
-// waits for as long as the collector makes progress, and then counts a loss.
+// Send queues a copy of a message that holds its own templates and the given flows. If the backlog is full, Send
+// waits for as long as the collector makes progress, and then counts the flows as lost.
 func (e *Exporter) Send(message []byte, flows flow.Tally) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.status.Waiting.Records == 0 && e.connected {
-		e.progressAt = time.Now()
+	a, q := &e.account, &e.queue
+	if a.Waiting.Records == 0 && e.connected {
+		a.progressAt = time.Now()
 	}
-	e.spill(false)
-	e.status.Behind = e.status.Behind || e.bytes > MaxBacklog-maxInFlight
-	e.await(func() bool { return e.bytes < MaxBacklog || e.stalled() })
-	e.status.Waiting.Add(flows)
-	if e.bytes >= MaxBacklog {
-		e.lose(flows, &e.status.Waiting, e.backlogFull())
+	q.spill(false)
+	a.Behind = a.Behind || q.backlogBytes > nearlyFull
+	e.await(func() bool { return q.backlogBytes < MaxBacklog || a.isStalled() })
+	a.Waiting.Add(flows)
+	if q.backlogBytes >= MaxBacklog {
+		a.lose(flows, &a.Waiting, e.backlogFullError())
 		return
 	}
-	if len(e.backlog) == 0 {
-		e.queuedAt = time.Now()
-	}
-	e.backlog, e.bytes = append(e.backlog, &queuedMessage{data: bytes.Clone(message), flows: flows}), e.bytes+len(message)
+	q.push(&delivery.Message{Data: bytes.Clone(message), Flows: flows})
 	e.work.Send()
 }
 
 var errBacklogFull = errors.New("the backlog is full")
 
-// backlogFull adds to the reason why it is.
-func (e *Exporter) backlogFull() error {
-	cause, remedy := cmp.Or(e.status.Cause, e.target.stuck()), ""
-	if errors.Is(cause, errBacklogFull) {
+// backlogFullError returns errBacklogFull, preceded by the failure that let the backlog fill.
+// The caller holds the mutex.
+func (e *Exporter) backlogFullError() error {
+	cause := cmp.Or(e.account.Cause, e.target.endpoint.StallError())
+	switch {
+	case errors.Is(cause, errBacklogFull):
 		return cause
-	} else if e.spool == nil && e.target.CanSpool() {
-		remedy = ", and there is no --spool"
+	case e.queue.spool == nil && e.target.CanSpool():
+		return fmt.Errorf("%w; %w, and there is no --spool", cause, errBacklogFull)
 	}
-	return fmt.Errorf("%w; %w%s", cause, errBacklogFull, remedy)
+	return fmt.Errorf("%w; %w", cause, errBacklogFull)
 }
 
-// SpoolOverdue spools what has waited too long. Call it several times a second.
+// SpoolOverdue spools the messages that have waited too long in memory. Call it several times a second.
 func (e *Exporter) SpoolOverdue() {
+	e.locked(func() { e.queue.spill(false) })
+}
+
+// Status returns the current account of the exporter's flows. After Close it is final.
+func (e *Exporter) Status() Status {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.spill(false)
+	return e.account.Status
 }
 
-// spill moves to the spool whatever has waited too long, or everything.
-func (e *Exporter) spill(all bool) {
-	if e.spool == nil {
-		return
-	}
-	err := e.keepInFlight(all)
-	if err == nil && len(e.backlog) > 0 && (all || e.bytes > MaxBacklog/2 || time.Since(e.queuedAt) > spillAfter) {
-		var n int
-		var dropped flow.Tally
-		n, dropped, err = e.spool.add(e.backlog, size(e.inFlight))
-		e.take(n)
-		if dropped.Records > 0 {
-			e.lose(dropped, &e.status.Waiting, errors.New("the spool is full: raise --spool-size"))
-		}
-	}
-	if err != nil {
-		e.status.Cause, e.queuedAt = err, time.Now()
-		e.spoolLog.Warn("cannot spool", throttle.Error(err))
-	}
-}
-
-// take removes the first n messages from the backlog.
-func (e *Exporter) take(n int) []*queuedMessage {
-	taken := slices.Clone(e.backlog[:n])
-	e.backlog, e.bytes = slices.Delete(e.backlog, 0, n), e.bytes-size(taken)
-	return taken
-}
-
-func (e *Exporter) idle() bool {
-	return len(e.inFlight)+len(e.backlog) == 0 && (e.spool == nil || len(e.spool.files) == 0)
-}
-
-// Drain waits until everything is sent, and reports whether it is. It gives up
-// on a collector that has stalled and fails once more, or is not to be tried
-// again in time. With a spool it gives up sooner, and if quick is set, after a moment.
+// Drain waits until every message is delivered, and reports whether that happened. It gives up on a collector
+// that has stalled and fails once more, or whose next attempt is further off than the timeout. With a spool,
+// nothing is lost by giving up, so Drain does so after one failure, and if quick is set, after two seconds.
 func (e *Exporter) Drain(quick bool) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.connectNow.Send()
-	began, failures := time.Now(), e.failures
+	began := time.Now()
+	failuresBefore := e.account.failures
 	e.await(func() bool {
-		failed, isQuiet := e.failures > failures, !e.connected || time.Since(e.progressAt) > spillAfter
-		return e.idle() || failed && e.stalled() || time.Until(e.retryAt) > e.target.timeout ||
-			e.spool != nil && (failed && isQuiet || quick && time.Since(began) > 2*spillAfter)
+		hasFailed := e.account.failures > failuresBefore
+		isRetryTooLate := time.Until(e.retryAt) > e.target.endpoint.Timeout
+		if e.queue.isEmpty() || hasFailed && e.account.isStalled() || isRetryTooLate {
+			return true
+		}
+		isQuiet := !e.connected || time.Since(e.account.progressAt) > spillAfter
+		isTimeUp := quick && time.Since(began) > 2*spillAfter
+		return e.queue.spool != nil && (hasFailed && isQuiet || isTimeUp)
 	})
-	return e.idle()
+	return e.queue.isEmpty()
 }
 
-// Close ends the session. What has not been sent is spooled, or else lost.
+// Close ends the connection and releases the spool. Messages that have not been sent are spooled, or else lost.
 func (e *Exporter) Close() {
-	if e.stop() && e.spool == nil && e.target.retry == 0 { // they get one more connection
-		e.progressAt = time.Now()
+	hasUnconfirmed := e.stop()
+	// Without a spool to keep them, messages that the end of the connection left unconfirmed get one more
+	// connection, unless the URL demands a pause between attempts.
+	if hasUnconfirmed && e.queue.spool == nil && e.target.retry == 0 {
+		e.account.progressAt = time.Now()
 		e.start()
 		e.Drain(true)
 		e.stop()
 	}
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.spill(true)
-	for _, m := range slices.Concat(e.inFlight, e.backlog) {
-		switch {
-		case m.spooled:
-		case m.doubtful:
-			e.account(m.flows, &e.status.Unconfirmed)
-			e.status.Resent -= m.flows.Records
-		default:
-			e.account(m.flows, &e.status.Lost)
-		}
-	}
-	if e.spool != nil {
-		e.spool.close()
-	} else {
-		e.status.Lost = e.status.Lost.Minus(e.unanswered)
-		e.status.Unconfirmed.Add(e.unanswered)
-	}
+	e.locked(e.queue.close)
 }

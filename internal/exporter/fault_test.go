@@ -6,57 +6,70 @@ import (
 	"slices"
 	"testing"
 
+	"flowprobe/internal/exporter/delivery"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/lab/faultdisk"
 	. "flowprobe/internal/lab/testenv"
 )
 
-// filled is a message of one record, which repeats its number over three sectors.
-func filled(n byte) (message []byte) {
+// numbered returns a message of one record, which repeats the number n over three sectors of the disk.
+func numbered(n byte) (message []byte) {
 	w := ipfix.NewWriter(1, ipfix.MaxMessage, func(m []byte) { message = slices.Clone(m) })
-	ipfix.NewBuilder(256, 0).Unsigned(ipfix.PacketDeltaCount, 1).Fixed(ipfix.DataLinkFrameSection, slices.Repeat([]byte{n}, 1600)).Add(w)
+	filler := slices.Repeat([]byte{n}, 1600)
+	ipfix.NewBuilder(256, 0).Unsigned(ipfix.PacketDeltaCount, 1).Fixed(ipfix.DataLinkFrameSection, filler).Add(w)
 	w.Flush()
 	return message
 }
 
-// progress has a bit for each message.
+func numberOf(m *delivery.Message) byte { return m.Data[len(m.Data)-1] }
+
+// progress is what a run has promised about its messages. Each set has bit n for the message with number n.
 type progress struct{ spooled, delivered uint32 }
 
-func bits(messages []*queuedMessage) (set uint32) {
+func setOf(messages []*delivery.Message) (set uint32) {
 	for _, m := range messages {
-		set |= 1 << m.data[len(m.data)-1]
+		set |= 1 << numberOf(m)
 	}
 	return set
+}
+
+// openWithoutSender returns an Exporter with a small spool in root/to. The test plays the part of its sender.
+func openWithoutSender(d *faultdisk.Disk, root string) (*Exporter, error) {
+	target := &Target{endpoint: delivery.Endpoint{Name: "to"}, transport: transport{canSpool: true}}
+	return newExporter(target, Config{Disk: d, SpoolDir: root, SpoolSize: 96 << 10})
 }
 
 // spoolRun takes the steps of the sending goroutine in a fixed order: an
 // outage, a part of the delivery, another outage, and the end of the run.
 func spoolRun(t *testing.T, d *faultdisk.Disk, root string, p *progress) {
-	s, err := openSpool(d, root, "to", 96<<10)
+	e, err := openWithoutSender(d, root)
 	if err != nil {
 		return
 	}
-	e := &Exporter{spool: s, target: &Target{}, cancel: func() {}}
-	e.status.Waiting = s.flows()
-	found, sent := e.status.Waiting.Records, byte(4)
+	found := e.Status().Waiting.Records
+	sent := byte(4) // the latest number; an earlier run has left the messages 1 to 4
 	send := func(n int) {
 		for range n {
 			sent++
-			e.Send(filled(sent), flow.Tally{Records: 1, Packets: 1})
+			e.Send(numbered(sent), flow.Tally{Records: 1, Packets: 1})
 		}
 	}
 	spill := func() {
-		before := bits(e.backlog)
-		e.spill(true)
-		p.spooled |= before &^ bits(e.backlog)
-		p.spooled |= bits(slices.DeleteFunc(slices.Clone(e.inFlight), func(m *queuedMessage) bool { return !m.spooled }))
+		before := setOf(e.queue.backlog)
+		e.queue.spill(true)
+		p.spooled |= before &^ setOf(e.queue.backlog)
+		for _, m := range e.queue.inFlight {
+			if m.Spooled {
+				p.spooled |= 1 << numberOf(m)
+			}
+		}
 	}
 	deliver := func(n int) {
-		messages := e.next(0)
+		messages := e.queue.next(0)
 		n = min(n, len(messages))
-		p.delivered |= bits(messages[:n])
-		e.delivered(messages[:n]...)
+		p.delivered |= setOf(messages[:n])
+		sharedQueue{e}.Delivered(messages[:n]...)
 	}
 	send(2)
 	spill()
@@ -72,31 +85,32 @@ func spoolRun(t *testing.T, d *faultdisk.Disk, root string, p *progress) {
 	deliver(1)
 	send(1)
 	spill()
-	e.next(1 << 20) // as beside messages that a partition holds up
-	e.next(1 << 20)
+	e.queue.next(1 << 20) // more messages go into flight, as when a Kafka partition holds some up
+	e.queue.next(1 << 20)
 	spill()
 	send(1)
 	e.Close()
 	status := e.Status()
-	Equal(t, "delivered + lost + spooled", status.Delivered.Records+status.Lost.Records+status.Waiting.Records, found+uint64(sent)-4)
+	accounted := status.Delivered.Records + status.Lost.Records + status.Waiting.Records
+	Equal(t, "delivered + lost + spooled", accounted, found+uint64(sent)-4)
 	if status.Lost.Records == 0 {
-		p.spooled = 1<<(sent+1) - 2
+		p.spooled = 1<<(sent+1) - 2 // all messages
 	}
 }
 
-// drain sends all that a spool has, and checks it against what was promised.
-func drain(d *faultdisk.Disk, root string, p progress) error {
-	s, err := openSpool(d, root, "to", 96<<10)
+// checkNextRun delivers all that the spool has. It fails if a message is torn, out of order, or missing though the
+// previous run promised to have spooled it.
+func checkNextRun(d *faultdisk.Disk, root string, p progress) error {
+	e, err := openWithoutSender(d, root)
 	if err != nil {
 		return err
 	}
-	e := &Exporter{spool: s, target: &Target{}, cancel: func() {}}
 	defer e.Close()
 	var order []byte
-	for messages := e.next(0); len(messages) > 0; messages = e.next(0) {
+	for messages := e.queue.next(0); len(messages) > 0; messages = e.queue.next(0) {
 		for _, m := range messages {
-			n := m.data[len(m.data)-1]
-			if !slices.Equal(m.data, filled(n)) {
+			n := numberOf(m)
+			if !slices.Equal(m.Data, numbered(n)) {
 				return fmt.Errorf("message %d is sent torn", n)
 			}
 			if p.delivered&(1<<n) == 0 {
@@ -104,7 +118,7 @@ func drain(d *faultdisk.Disk, root string, p progress) error {
 			}
 			p.delivered |= 1 << n
 		}
-		e.delivered(messages...)
+		sharedQueue{e}.Delivered(messages...)
 	}
 	if gone := (p.spooled | 0b11110) &^ p.delivered; gone != 0 || !slices.IsSorted(order) {
 		return fmt.Errorf("the messages %b are gone, and the order is %v", gone, order)
@@ -118,11 +132,11 @@ func TestEveryFaultAtEveryOperationLosesNothingThatWasSpooled(t *testing.T) {
 	sweep := faultdisk.Sweep[progress]{
 		Dir: filepath.Join(root, "to"),
 		Start: faultdisk.Image{
-			fmt.Sprintf(spoolName, firstNumber):   slices.Concat(filled(1), filled(2)),
-			fmt.Sprintf(spoolName, firstNumber+1): slices.Concat(filled(3), filled(4)),
+			"spool-0000001000000000.ipfix": slices.Concat(numbered(1), numbered(2)),
+			"spool-0000001000000001.ipfix": slices.Concat(numbered(3), numbered(4)),
 		},
 		Run:   func(d *faultdisk.Disk, p *progress) { spoolRun(t, d, root, p) },
-		Check: func(d *faultdisk.Disk, _ faultdisk.Fault, p progress) error { return drain(d, root, p) },
+		Check: func(d *faultdisk.Disk, _ faultdisk.Fault, p progress) error { return checkNextRun(d, root, p) },
 	}
 	t.Log(sweep.Try(t), "points")
 }

@@ -1,115 +1,121 @@
 package exporter
 
-// This file is the goroutine that connects and sends.
-
 import (
 	"context"
 	"math/rand/v2"
 	"time"
+
+	"flowprobe/internal/exporter/delivery"
 )
 
+// Unless the URL sets the time between attempts to connect, the pause doubles from firstPause to longestPause.
 const (
-	// tick is how often an idle connection is attended to.
-	tick = 100 * time.Millisecond
-	// Unless the URL sets a time between attempts, it doubles from one to the other.
-	firstPause, longestPause = 100 * time.Millisecond, 5 * time.Second
+	firstPause   = 100 * time.Millisecond
+	longestPause = 5 * time.Second
 )
 
-// connection is one transport session. The sending goroutine owns it.
-type connection interface {
-	// deliver works on the messages in flight, and tells the Exporter what becomes
-	// of them. It is also called with none, to keep the session up. It fails once
-	// ctx has ended, and after an error it is not called again.
-	deliver(ctx context.Context, messages []*queuedMessage) error
-	// close returns what the end has put in doubt.
-	close() receipts
+// sender is the goroutine that keeps a connection up, and feeds it from the queue. Only that goroutine uses it.
+type sender struct {
+	exporter *Exporter
+	unpacker delivery.Unpacker
+	// fruitless counts the connections in a row whose deliveries all ended up unconfirmed.
+	fruitless int
 }
 
-// send keeps a connection up until ctx ends. Each attempt resolves the name anew.
-func (e *Exporter) send(ctx context.Context) {
+// run connects and sends until ctx ends.
+func (s *sender) run(ctx context.Context) {
 	for pause := firstPause; ; pause = min(2*pause, longestPause) {
 		began := time.Now()
-		c, err := e.connect(ctx)
+		conn, err := s.connect(ctx)
 		if err == nil {
-			err = e.useAndClose(ctx, c)
+			err = s.useAndClose(ctx, conn)
 		}
 		if ctx.Err() != nil {
 			return
 		}
-		if c != nil && time.Since(began) > longestPause {
+		if conn != nil && time.Since(began) > longestPause {
 			pause = firstPause
 		}
-		// Each pause varies, since a fleet must not come back in step.
-		wait, sooner := pause/2+rand.N(pause/2), e.connectNow
-		e.update(func(*Status) {
-			e.connected = false
-			if retry := e.target.retry; retry > 0 { // RFC 7011, 10.4.4
-				e.retryAt = began.Add(retry + rand.N(retry/20))
-				wait, sooner = time.Until(e.retryAt), nil
-			}
-		})
-		e.trouble(away, err)
+		wait, skipWait := s.scheduleRetry(began, pause)
+		sharedQueue{s.exporter}.Failed(delivery.Unreachable, err)
 		select {
 		case <-time.After(wait):
-		case <-sooner:
+		case <-skipWait:
 		case <-ctx.Done():
 			return
 		}
 	}
 }
 
-func (e *Exporter) connect(ctx context.Context) (connection, error) {
-	ctx, cancel := context.WithTimeout(ctx, e.target.timeout)
-	defer cancel()
-	switch e.target.scheme {
-	case "udp", "dtls":
-		return dialUDP(ctx, e)
-	case "kafka":
-		return dialKafka(ctx, e)
+// scheduleRetry notes that the connection is down. It returns how long to wait before the next attempt, and a
+// signal that ends the wait early, or nil. The wait varies, so that a fleet of probes does not come back in step.
+func (s *sender) scheduleRetry(lastAttempt time.Time, pause time.Duration) (time.Duration, <-chan struct{}) {
+	e := s.exporter
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.connected = false
+	if retry := e.target.retry; retry > 0 { // RFC 7011, 10.4.4
+		e.retryAt = lastAttempt.Add(retry + rand.N(retry/20))
+		return time.Until(e.retryAt), nil
 	}
-	return dialStream(ctx, e)
+	return pause/2 + rand.N(pause/2), e.connectNow
 }
 
-// useAndClose counts it as no progress if all that a connection took ends up in
-// doubt. After two such, the next has to last before the output is up again.
-func (e *Exporter) useAndClose(ctx context.Context, c connection) error {
-	var delivered uint64
-	var progressAt time.Time
-	e.update(func(s *Status) {
-		delivered, progressAt = s.Delivered.Records, e.progressAt
-		if e.fruitless > 1 {
-			e.upFrom = time.Now().Add(e.target.timeout)
+func (s *sender) connect(ctx context.Context) (delivery.Connection, error) {
+	e := s.exporter
+	ctx, cancel := context.WithTimeout(ctx, e.target.endpoint.Timeout)
+	defer cancel()
+	source := delivery.Source{Queue: sharedQueue{e}, Unpacker: &s.unpacker}
+	source.ResendRoom = e.queue.limitInFlight(delivery.MaxResend) // needs no lock: the spool's limit is fixed
+	return e.target.dialer.Dial(ctx, source)
+}
+
+// useAndClose sends over conn until it fails or ctx ends, and closes it.
+//
+// A connection whose deliveries all end up unconfirmed counts as no progress. After two such connections in a
+// row, the next is on probation: it has to last for the target's timeout before the export counts as working.
+func (s *sender) useAndClose(ctx context.Context, conn delivery.Connection) error {
+	e := s.exporter
+	a := &e.account
+	var deliveredBefore uint64
+	var progressBefore time.Time
+	e.locked(func() {
+		deliveredBefore = a.Delivered.Records
+		progressBefore = a.progressAt
+		if s.fruitless > 1 {
+			a.probationEnd = time.Now().Add(e.target.endpoint.Timeout)
 		}
 	})
-	err := e.use(ctx, c)
-	doubted := c.close()
-	e.doubt(doubted)
-	e.update(func(s *Status) {
-		if len(doubted.all) > 0 && s.Delivered.Records <= delivered {
-			e.progressAt, e.fruitless = progressAt, e.fruitless+1
+	err := s.use(ctx, conn)
+	unconfirmed := conn.Close()
+	e.locked(func() {
+		e.queue.takeBack(unconfirmed)
+		if len(unconfirmed.List) > 0 && a.Delivered.Records <= deliveredBefore {
+			a.progressAt = progressBefore
+			s.fruitless++
 		} else {
-			e.upFrom, e.fruitless = time.Time{}, 0
+			a.probationEnd = time.Time{}
+			s.fruitless = 0
 		}
 	})
 	return err
 }
 
-func (e *Exporter) use(ctx context.Context, c connection) error {
-	e.update(func(s *Status) {
+// use feeds conn from the queue, and returns the error that ends the connection.
+func (s *sender) use(ctx context.Context, conn delivery.Connection) error {
+	e := s.exporter
+	e.locked(func() {
 		e.connected = true
-		if s.Waiting.Records == 0 { // or else it has to deliver first
-			e.recover()
+		if e.account.Waiting.Records == 0 { // otherwise only a delivery ends the failure
+			e.account.endFailure()
 		}
 	})
-	fillBelow := 0
-	if e.target.scheme == "kafka" {
-		fillBelow = maxHeldUp
-	}
-	ticker := time.NewTicker(tick)
+	ticker := time.NewTicker(delivery.Tick)
 	defer ticker.Stop()
 	for {
-		inFlight := e.next(fillBelow)
-		if err := c.deliver(ctx, inFlight); err != nil {
+		var inFlight []*delivery.Message
+		e.locked(func() { inFlight = e.queue.next(e.target.transport.refillBelow) })
+		if err := conn.Deliver(ctx, inFlight); err != nil {
 			return err
 		}
 		if len(inFlight) == 0 {

@@ -4,96 +4,93 @@ import (
 	"log/slog"
 	"time"
 
+	"flowprobe/internal/exporter/delivery"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/host/throttle"
 )
 
-// Status accounts for the flows that an Exporter was given, or found in its spool.
+// Status accounts for the flows that an Exporter was given, or found in its spool. Each flow record is in
+// exactly one of the four tallies.
 type Status struct {
-	// Delivered can fall, when a connection's end casts doubt on its last records.
-	Delivered, Lost  flow.Tally
-	Unconfirmed      flow.Tally // sent, but perhaps never read
-	Waiting          flow.Tally // in memory or spooled
-	Resent           uint64     // records that were unconfirmed, and so may arrive twice
-	Shortened        uint64     // records that lost text, to fit a datagram
-	Messages, Octets uint64     // sent
-	Cause            error      // of the latest failure
+	Delivered   flow.Tally // can fall, when a broken connection leaves its last records unconfirmed
+	Lost        flow.Tally
+	Unconfirmed flow.Tally // sent, but perhaps never read
+	Waiting     flow.Tally // in memory or spooled
+
+	Resent           uint64 // records that were unconfirmed and are sent again, so that they may arrive twice
+	Shortened        uint64 // records that lost text to fit a datagram
+	Messages, Octets uint64 // that the transport has sent
+	Cause            error  // of the latest failure
 	// Behind says that the backlog has been nearly full at some time.
 	Behind bool
 
-	failing   bool
-	refusedAt time.Time
+	failing   bool      // nothing has been delivered since the latest failure
+	refusedAt time.Time // when the collector last refused records for good
 }
 
-// Failing reports whether nothing has been delivered since the last failure, or
-// the collector has just refused datagrams.
+// Failing reports whether nothing has been delivered since the latest failure, or the collector has just
+// refused records.
 func (s *Status) Failing() bool { return s.failing || time.Since(s.refusedAt) < throttle.Interval }
 
-// Status may be called from any goroutine.
-func (e *Exporter) Status() Status {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	return e.status
+// account keeps an Exporter's Status up to date, and logs its changes. The Exporter's mutex guards it, except
+// that warnFailure needs no lock.
+type account struct {
+	Status
+	endpoint *delivery.Endpoint
+
+	progressAt time.Time  // when the collector last took data, or there was nothing to send
+	failures   int        // since the start
+	unanswered flow.Tally // of the flows in flight, those that the collector may have stored
+	// probationEnd is the time before which a delivery does not end a failure.
+	probationEnd time.Time
+
+	failureLogs [delivery.Failures]throttle.Log
+	lossLog     throttle.Log
 }
 
-func (e *Exporter) update(change func(*Status)) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	change(&e.status)
+var failureWarnings = [delivery.Failures]string{
+	delivery.Unreachable: "the collector is away: trying again",
+	delivery.Stalled:     "the collector takes nothing: waiting on the same connection",
+	delivery.Rejecting:   "Kafka does not take some records: trying them again",
 }
 
-func (e *Exporter) to() slog.Attr { return slog.String("to", e.target.String()) }
+// isStalled reports whether the collector has taken nothing for longer than the target's timeout.
+func (a *account) isStalled() bool { return time.Since(a.progressAt) > a.endpoint.Timeout }
 
-// sent counts a message that has left.
-func (e *Exporter) sent(size int) {
-	e.update(func(s *Status) { s.Messages, s.Octets = s.Messages+1, s.Octets+uint64(size) })
+// fail marks the export as failing.
+func (a *account) fail(cause error) {
+	a.failing = true
+	a.Cause = cause
+	a.failures++
 }
 
-// progress notes that the collector is still taking data.
-func (e *Exporter) progress() { e.update(func(*Status) { e.progressAt = time.Now() }) }
-
-// trouble is a kind of failure that costs no records as yet.
-type trouble uint8
-
-const (
-	away trouble = iota
-	hanging
-	refusing
-	troubles
-)
-
-func (e *Exporter) trouble(kind trouble, cause error) {
-	e.update(func(s *Status) {
-		s.failing, s.Cause = true, cause
-		e.failures++
-	})
-	e.troubleLogs[kind].Warn([troubles]string{
-		"the collector is away: trying again", "the collector takes nothing: waiting on the same connection", "Kafka does not take some records: trying them again",
-	}[kind], e.to(), throttle.Error(cause))
+func (a *account) warnFailure(kind delivery.Failure, cause error) {
+	a.failureLogs[kind].Warn(failureWarnings[kind], a.endpoint.LogAttr(), throttle.Error(cause))
 }
 
-// recover ends a failure. The lock is held.
-func (e *Exporter) recover() {
-	if time.Now().Before(e.upFrom) {
+// endFailure marks the export as working, unless the connection is on probation.
+func (a *account) endFailure() {
+	if time.Now().Before(a.probationEnd) {
 		return
 	}
-	if e.status.failing {
-		slog.Info("the collector is back", e.to())
+	if a.failing {
+		slog.Info("the collector is back", a.endpoint.LogAttr())
 	}
-	e.status.failing = false
+	a.failing = false
 }
 
-// lose counts flows as lost that are now in another part of the status. The lock is held.
-func (e *Exporter) lose(flows flow.Tally, from *flow.Tally, cause error) {
-	*from, e.status.Cause = from.Minus(flows), cause
-	e.status.Lost.Add(flows)
+// lose moves flows from one of the tallies to Lost, and logs the loss.
+func (a *account) lose(flows flow.Tally, from *flow.Tally, cause error) {
+	*from = from.Minus(flows)
+	a.Lost.Add(flows)
+	a.Cause = cause
 	if flows.Records > 0 {
-		e.lossLog.Warn("records are being lost", e.to(), throttle.Error(cause))
+		a.lossLog.Warn("records are being lost", a.endpoint.LogAttr(), throttle.Error(cause))
 	}
 }
 
-// account counts waiting flows as what has become of them. The lock is held.
-func (e *Exporter) account(flows flow.Tally, as *flow.Tally) {
-	e.status.Waiting = e.status.Waiting.Minus(flows)
-	as.Add(flows)
+// resolve moves flows from Waiting to another of the tallies.
+func (a *account) resolve(flows flow.Tally, to *flow.Tally) {
+	a.Waiting = a.Waiting.Minus(flows)
+	to.Add(flows)
 }

@@ -12,7 +12,9 @@ import (
 
 func TestDefaultPorts(t *testing.T) {
 	for url, want := range map[string]string{
-		"udp://127.0.0.1": "udp://127.0.0.1:4739", "TCP://[::1]": "tcp://[::1]:4739", "tls://localhost/?retry=1m": "tls://localhost:4740",
+		"udp://127.0.0.1":           "udp://127.0.0.1:4739",
+		"TCP://[::1]":               "tcp://[::1]:4739",
+		"tls://localhost/?retry=1m": "tls://localhost:4740",
 		"kafka://localhost,127.0.0.1:1/t?format=ipfix": "kafka://localhost:9092,127.0.0.1:1/t",
 	} {
 		target, err := ParseTarget(url)
@@ -23,21 +25,34 @@ func TestDefaultPorts(t *testing.T) {
 
 func TestEachFaultOfAURLIsNamed(t *testing.T) {
 	for url, cause := range map[string]string{
-		"127.0.0.1:4739": "must start with", "udp://": "not HOST", "udp://::1": "in brackets", "udp://127.0.0.1:70000": "not HOST", "tcp://127.0.0.1/x": "want tcp://",
-		"udp://127.0.0.1?size=5": "size must be", "tcp://127.0.0.1?ca=x": `no option "ca"`, "kafka://127.0.0.1": "TOPIC", "tls://127.0.0.1?cert=x": "go together",
-		"kafka://me:hunter2@127.0.0.1/t": "no user or password", "kafka://127.0.0.1/t?password=hunter2": "no user or password",
+		"127.0.0.1:4739":                       "must start with",
+		"udp://":                               "not HOST",
+		"udp://::1":                            "in brackets",
+		"udp://127.0.0.1:70000":                "not HOST",
+		"tcp://127.0.0.1/x":                    "want tcp://",
+		"udp://127.0.0.1?size=5":               "size must be",
+		"tcp://127.0.0.1?ca=x":                 `no option "ca"`,
+		"kafka://127.0.0.1":                    "TOPIC",
+		"tls://127.0.0.1?cert=x":               "go together",
+		"kafka://me:hunter2@127.0.0.1/t":       "no user or password",
+		"kafka://127.0.0.1/t?password=hunter2": "no user or password",
 	} {
 		_, err := ParseTarget(url)
 		Fails(t, err, cause)
-		Equal(t, url+": the URL is at fault", errors.Is(err, endpoint.ErrURL), true)
-		Equal(t, "the password is shown", strings.Contains(fmt.Sprint(err), "hunter2"), false)
+		if !errors.Is(err, endpoint.ErrURL) {
+			t.Errorf("%s: got %v, want an endpoint.ErrURL", url, err)
+		}
+		if strings.Contains(fmt.Sprint(err), "hunter2") {
+			t.Errorf("the error shows the password: %v", err)
+		}
 	}
 }
 
 func FuzzParseURL(f *testing.F) {
 	f.Add("kafka://localhost:1,[::1]/t?format=json")
 	f.Fuzz(func(t *testing.T, text string) {
-		if target, _, err := parseURL(text); err == nil && (len(target.addresses) == 0 || strings.Contains(target.String(), "@")) {
+		target, _, err := parseURL(text)
+		if err == nil && (len(target.endpoint.Addresses) == 0 || strings.Contains(target.String(), "@")) {
 			t.Errorf("%q gives %v", text, target)
 		}
 	})

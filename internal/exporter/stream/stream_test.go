@@ -1,4 +1,4 @@
-package exporter_test
+package stream_test
 
 import (
 	"io"
@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"flowprobe/internal/exporter"
-	"flowprobe/internal/flow"
+	. "flowprobe/internal/lab/exporttest"
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
 )
@@ -25,12 +25,9 @@ func TestRetryIsTheLeastTimeBetweenAttempts(t *testing.T) {
 			_ = conn.Close()
 		}
 	}()
-	target, err := exporter.ParseTarget("tcp://" + l.Addr().String() + "?retry=1m")
-	Must(t, err)
-	e, err := exporter.New(target, exporter.Config{})
-	Must(t, err)
+	e := Start(t, "tcp://"+l.Addr().String()+"?retry=1m", exporter.Config{})
 	time.Sleep(time.Second)
-	e.Send(MessageOf(0, "0002 000c 0100 0001 0007 0002 0100 0006 0035"), flow.Tally{Records: 1})
+	SendOneFlow(e)
 	Equal(t, "drained", e.Drain(false), false)
 	e.Close()
 	Equal(t, "attempts", attempts.Load(), 1)
@@ -39,15 +36,18 @@ func TestRetryIsTheLeastTimeBetweenAttempts(t *testing.T) {
 func TestWhatAStalledConnectionHoldsAtTheEndIsUnconfirmedOrSpooled(t *testing.T) {
 	t.Parallel()
 	deaf := ListenTCP(t, Here, "127.0.0.1:0", false)
-	report := export(t, deaf.URL()+"?timeout=500ms", exporter.Config{}, 0, 10000)
-	Equal(t, report.Describe(), report.Delivered.Records == 0 && report.Unconfirmed.Records > 0 && report.Undelivered() == 10000, true)
-	cfg, _ := spoolIn(t, 1<<30)
-	Equal(t, "spooled", export(t, deaf.URL()+"?timeout=500ms&resend=true", cfg, 0, 10000).Waiting.Records, 10000)
-	inOrder(t, Dump(t, cfg.SpoolDir), 0)
+	report := Export(t, deaf.URL()+"?timeout=500ms", exporter.Config{}, 0, 10000)
+	t.Log(report.Describe())
+	Equal(t, "delivered", report.Delivered.Records, 0)
+	AtLeast(t, "unconfirmed", report.Unconfirmed.Records, 1)
+	Equal(t, "undelivered", report.Undelivered(), 10000)
+	cfg := WithSpool(t, 1<<30)
+	Equal(t, "spooled", Export(t, deaf.URL()+"?timeout=500ms&resend=true", cfg, 0, 10000).Waiting.Records, 10000)
+	InOrder(t, Dump(t, cfg.SpoolDir), 0)
 	Equal(t, "connections", len(deaf.Streams()), 2)
 }
 
-// serve closes each connection once handle returns.
+// serve runs a TCP server that handles one connection at a time, and closes it once handle returns.
 func serve(t *testing.T, handle func(conn *net.TCPConn, isFirst bool)) (url string) {
 	l, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	Must(t, err)
@@ -70,7 +70,7 @@ func TestWhatACollectorLeavesUnreadIsSentAgain(t *testing.T) {
 	for _, c := range []struct {
 		flows     int
 		shutsDown bool
-	}{{10000, true}, {300, false}} { // the second is reset as the run ends
+	}{{10000, true}, {300, false}} { // in the second case, the reset comes as the run ends
 		var second Buffer
 		url := serve(t, func(conn *net.TCPConn, isFirst bool) {
 			if !isFirst {
@@ -83,7 +83,7 @@ func TestWhatACollectorLeavesUnreadIsSentAgain(t *testing.T) {
 				_ = conn.CloseWrite()
 			}
 		})
-		report := export(t, url+"?resend=true", exporter.Config{}, 0, c.flows)
+		report := Export(t, url+"?resend=true", exporter.Config{}, 0, c.flows)
 		Equal(t, report.Describe(), report.Undelivered(), 0)
 		Equal(t, "records", len(Dump(t, Write(t, "second.ipfix", []byte(second.String())))), c.flows)
 	}
@@ -95,8 +95,11 @@ func TestARunEndsThoughEveryConnectionIsReset(t *testing.T) {
 		_, _ = conn.Read(make([]byte, 1))
 		time.Sleep(200 * time.Millisecond)
 	})
-	report := export(t, url+"?resend=true&timeout=2s", exporter.Config{}, 0, 10000)
-	Equal(t, report.Describe(), [3]uint64{report.Delivered.Records, report.Undelivered(), report.Resent}, [3]uint64{0, 10000, 0})
+	report := Export(t, url+"?resend=true&timeout=2s", exporter.Config{}, 0, 10000)
+	t.Log(report.Describe())
+	Equal(t, "delivered", report.Delivered.Records, 0)
+	Equal(t, "undelivered", report.Undelivered(), 10000)
+	Equal(t, "resent", report.Resent, 0)
 	Equal(t, "failing", report.Failing, true)
 	Contains(t, report.Describe(), "reset")
 }
