@@ -3,6 +3,10 @@
 //
 // Each session has a goroutine, so one exporter's disk work or bad input never
 // holds up another.
+//
+// A file is sealed when it has ended and has got its final name. The files of exporters that proved their identity
+// with a certificate are also signed and chained, if the collector has a key. Records that cannot be stored are
+// counted, and the count is reported in the tail of a later file.
 package collector
 
 import (
@@ -10,10 +14,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
 	"net/netip"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -26,89 +28,66 @@ import (
 	"flowprobe/internal/signing/cms"
 )
 
+const (
+	// tick is how often a goroutine that waits for input checks its timers.
+	tick = 100 * time.Millisecond
+	// stopGrace is how long a stopping collector goes on reading the datagrams that have arrived.
+	stopGrace = 200 * time.Millisecond
+	// maxOptionsMemory is the most bytes for the options records in force in all sessions together.
+	maxOptionsMemory = 1 << 30
+)
+
 // Config says what is received, and how it is stored.
 type Config struct {
 	Listeners   []*Listener
-	Allow       []netip.Prefix // empty allows all
+	Allow       []netip.Prefix // the networks that may send; empty allows all
 	MaxSessions int
-	IdleTimeout time.Duration
+	IdleTimeout time.Duration // ends a session that sends nothing
 
-	Dir            string
-	Compression    filewriter.Compression
-	Rotate         time.Duration
-	RotateSize     int64
-	SyncEvery      time.Duration
-	KeepFor        time.Duration // 0 for ever
-	KeepSize       int64         // 0 for no limit
-	Head           manifest.Head
+	Dir         string
+	Compression filewriter.Compression
+	Rotate      time.Duration // files end at the multiples of this since 1970
+	RotateSize  int64         // a file also ends once it has this many bytes
+	SyncEvery   time.Duration // how often an open file is synced to the disk
+	KeepFor     time.Duration // the age at which files are deleted; 0 keeps them for ever
+	KeepSize    int64         // the most bytes in all files together; 0 for no limit
+	// Head is the base of each file's head. Head.Checksums adds a checksum to each message that has room for it.
+	Head manifest.Head
+	// MessageDetails adds the time of arrival to each message that has room for it.
 	MessageDetails bool
-	Signer         func() *cms.Identity
+	// Signer returns the identity to sign with now, or nil if there is none.
+	Signer func() *cms.Identity
 }
 
-// Stats counts what a collector has seen. Any goroutine may read it.
-type Stats struct {
-	Sessions, Messages, Files atomic.Uint64
-	Stored, Lost              atomic.Uint64 // flow records
-	Gaps                      atomic.Uint64 // in sequence numbers
-	Missing                   atomic.Uint64 // in those: records, or packets of NetFlow v9
-	Received                  atomic.Uint64 // flow records
-	OptionsCut                atomic.Uint64 // sessions with more options than are kept
-	Rejected                  [Rejections]atomic.Uint64
-	SealedAt, FailedAt        atomic.Int64 // the latest, in seconds since 1970
-}
-
-// Rejection is why a datagram, message or connection was not taken.
-type Rejection uint8
-
-// The reasons.
-const (
-	Garbage Rejection = iota
-	OtherVersion
-	NotAllowed
-	OverLimit
-	Rejections // the number of reasons
-)
-
-func (r Rejection) String() string {
-	return [Rejections]string{"malformed", "of another version", "not allowed", "over a limit"}[r]
-}
-
-// Key is the reason as a metric's label.
-func (r Rejection) Key() string {
-	return [Rejections]string{"malformed", "other_version", "not_allowed", "over_limit"}[r]
-}
-
-// maxOptions is the memory for the options records in force in all sessions.
-const maxOptions = 1 << 30
-
-// Collector is a running collecting process.
+// Collector is a collecting process. The caller of Open calls Run once, which releases everything when it returns.
+// Any goroutine may use Stats, OpenSessions and Reload.
 type Collector struct {
 	Stats Stats
 
-	cfg         Config
-	folder      folder
-	sockets     []io.Closer
-	serve       []func(context.Context)
-	running     sync.WaitGroup
-	sessions    atomic.Int64 // that are open
-	queued      atomic.Int64 // bytes of datagrams that wait for their sessions
-	optionsRoom atomic.Int64
-	reloads     atomic.Uint64
-	position    atomic.Uint64 // in the name of the latest file
+	cfg     Config
+	dir     directory
+	sockets []io.Closer
+	servers []func(context.Context) // each serves one of the sockets until its context ends
+	running sync.WaitGroup          // the goroutines of the servers and sessions
 
-	rejectLogs          [Rejections]throttle.Log
-	diskLog, contentLog throttle.Log
-	gapLog              throttle.Log
+	openSessions atomic.Int64
+	queuedBytes  atomic.Int64  // in the UDP datagrams that wait for their sessions
+	optionsRoom  atomic.Int64  // what is left of maxOptionsMemory
+	reloads      atomic.Uint64 // calls of Reload
+	fileNumber   atomic.Uint64 // in the name of the latest file
+
+	rejectLogs                  [Rejections]throttle.Log
+	diskLog, contentLog, gapLog throttle.Log
 }
 
-// Open binds the listeners and calls bound. It then takes the folder over, and
-// recovers what a crash left there.
+// Open binds the listeners and calls bound, in which the caller may drop privileges. It then locks the directory,
+// and recovers what a crash left there. Each Listener gets the address that it was bound to.
 func Open(cfg Config, bound func() error) (_ *Collector, err error) {
 	c := &Collector{cfg: cfg}
-	c.optionsRoom.Store(maxOptions)
+	c.optionsRoom.Store(maxOptionsMemory)
 	c.Stats.SealedAt.Store(time.Now().Unix())
 	for _, l := range cfg.Listeners {
-		if l.scheme == "udp" || l.scheme == "dtls" {
+		if l.transport.network == "udp" {
 			err = c.bindUDP(l)
 		} else {
 			err = c.bindStream(l)
@@ -119,29 +98,28 @@ func Open(cfg Config, bound func() error) (_ *Collector, err error) {
 		}
 	}
 	if err = bound(); err == nil {
-		c.folder.lock, err = osfile.LockDir(cfg.Dir)
+		c.dir.lock, err = osfile.LockDir(cfg.Dir)
 	}
 	if err != nil {
 		c.closeSockets()
 		return nil, err
 	}
-	c.folder.collection, err = archive.OpenCollection(archive.Config{Dir: cfg.Dir, Signer: cfg.Signer, KeepFor: cfg.KeepFor, KeepSize: cfg.KeepSize, Head: cfg.Head, Live: true})
+	c.dir.collection, err = archive.OpenCollection(archive.Config{
+		Dir: cfg.Dir, Signer: cfg.Signer, KeepFor: cfg.KeepFor, KeepSize: cfg.KeepSize, Head: cfg.Head, Live: true,
+	})
 	if err != nil {
 		c.closeSockets()
-		c.folder.lock.Close()
+		c.dir.lock.Close()
 		return nil, err
 	}
-	c.recover()
+	c.recoverDirectory()
 	return c, nil
 }
 
-// OpenSessions returns how many there are now.
-func (c *Collector) OpenSessions() int64 { return c.sessions.Load() }
-
-// failDisk logs a fault of the disk, which counts against the collector's health.
-func (c *Collector) failDisk(message string, err error) {
-	c.Stats.FailedAt.Store(time.Now().Unix())
-	c.diskLog.Warn(message, throttle.Error(err))
+// addServer registers a bound socket, and the function that Run calls to serve it.
+func (c *Collector) addServer(socket io.Closer, serve func(context.Context)) {
+	c.sockets = append(c.sockets, socket)
+	c.servers = append(c.servers, serve)
 }
 
 func (c *Collector) closeSockets() {
@@ -150,26 +128,22 @@ func (c *Collector) closeSockets() {
 	}
 }
 
-// signer returns nil unless the exporter has proved who it is.
-func (c *Collector) signer(s *manifest.Session) *cms.Identity {
-	if s == nil || s.ExporterCertificate == nil {
-		return nil
-	}
-	return c.cfg.Signer()
-}
-
-// Run receives until ctx ends, and then seals every file.
+// Run receives until ctx ends. It then seals every file, closes the sockets and unlocks the directory.
 func (c *Collector) Run(ctx context.Context) {
-	for _, serve := range c.serve {
+	for _, serve := range c.servers {
 		c.running.Go(func() { serve(ctx) })
 	}
-	c.running.Go(func() { c.catchUpUntil(ctx) })
+	c.running.Go(func() { c.maintainUntil(ctx) })
 	c.running.Wait()
 	c.closeSockets()
-	c.closeFolder()
+	c.closeDirectory()
 }
 
-// Reload reads the listeners' certificates anew, and ends the open files.
+// OpenSessions returns the number of transport sessions that are open now.
+func (c *Collector) OpenSessions() int64 { return c.openSessions.Load() }
+
+// Reload reads the listeners' certificates anew, and makes each session end its open file soon.
+// A listener whose certificates cannot be read keeps the old ones.
 func (c *Collector) Reload() (err error) {
 	for _, l := range c.cfg.Listeners {
 		err = errors.Join(err, l.tls.Load())
@@ -178,41 +152,31 @@ func (c *Collector) Reload() (err error) {
 	return err
 }
 
-func (c *Collector) reject(why Rejection, from netip.AddrPort, cause error) {
-	c.Stats.Rejected[why].Add(1)
-	c.rejectLogs[why].Warn("input is "+why.String(), slog.String("from", from.String()), throttle.Error(cause))
+// signerFor returns the identity that signs a session's files. It is nil unless the exporter has proved who it is.
+func (c *Collector) signerFor(peer *manifest.Session) *cms.Identity {
+	if peer == nil || peer.ExporterCertificate == nil {
+		return nil
+	}
+	return c.cfg.Signer()
 }
 
+// allows reports whether Config.Allow lets a sender in, and otherwise counts a rejection.
 func (c *Collector) allows(from netip.AddrPort) bool {
-	if len(c.cfg.Allow) == 0 || slices.ContainsFunc(c.cfg.Allow, func(p netip.Prefix) bool { return p.Contains(from.Addr().WithZone("")) }) {
+	hasSender := func(network netip.Prefix) bool { return network.Contains(from.Addr().WithZone("")) }
+	if len(c.cfg.Allow) == 0 || slices.ContainsFunc(c.cfg.Allow, hasSender) {
 		return true
 	}
 	c.reject(NotAllowed, from, errors.New("--allow does not name the sender"))
 	return false
 }
 
-// admit takes a place for a session. The caller gives it back to c.sessions.
+// admit counts a new session as open, and the caller must decrement openSessions when it ends.
+// If Config.MaxSessions are open already, admit counts a rejection instead, and returns false.
 func (c *Collector) admit(from netip.AddrPort) bool {
-	if c.sessions.Add(1) <= int64(c.cfg.MaxSessions) {
+	if c.openSessions.Add(1) <= int64(c.cfg.MaxSessions) {
 		return true
 	}
-	c.sessions.Add(-1)
+	c.openSessions.Add(-1)
 	c.reject(OverLimit, from, fmt.Errorf("%d sessions are open (raise --max-sessions)", c.cfg.MaxSessions))
 	return false
-}
-
-// rejectMessage names other protocols that are often sent by mistake.
-func (c *Collector) rejectMessage(from netip.AddrPort, b []byte, cause error) {
-	switch start := string(b[:min(4, len(b))]); {
-	case start == "\x00\x00\x00\x05":
-		c.reject(OtherVersion, from, errors.New("it is sFlow"))
-	case len(start) == 4 && start[0] == 0 && slices.Contains([]byte{1, 7, 8}, start[1]):
-		c.reject(OtherVersion, from, fmt.Errorf("it is NetFlow v%d", start[1]))
-	case strings.HasPrefix(start, "\x16\x03"):
-		c.reject(OtherVersion, from, errors.New("it is TLS (listen on tls://)"))
-	case strings.HasPrefix(start, "\x16\xfe"):
-		c.reject(OtherVersion, from, errors.New("it is DTLS (listen on dtls://)"))
-	default:
-		c.reject(Garbage, from, cause)
-	}
 }

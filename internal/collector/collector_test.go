@@ -21,6 +21,7 @@ import (
 	. "flowprobe/internal/lab/testenv"
 )
 
+// portTemplate is a template set in hex. Template 256 (0100) has one field, the source port.
 const portTemplate = "0002 000c 0100 0001 0007 0002 "
 
 // running is a collector on a UDP and a TCP port.
@@ -30,9 +31,11 @@ type running struct {
 	stop          func()
 }
 
+// start runs a collector until the test ends. change adjusts its configuration.
 func start(t *testing.T, change func(*collector.Config)) *running {
 	cfg := collector.Config{
-		MaxSessions: 64, IdleTimeout: time.Hour, Dir: t.TempDir(), Rotate: 365 * 24 * time.Hour, RotateSize: 1 << 30, SyncEvery: time.Hour, Signer: Signer(nil),
+		MaxSessions: 64, IdleTimeout: time.Hour, Dir: t.TempDir(), Signer: Signer(nil),
+		Rotate: 365 * 24 * time.Hour, RotateSize: 1 << 30, SyncEvery: time.Hour,
 	}
 	for _, url := range []string{"udp://127.0.0.1:0", "tcp://127.0.0.1:0"} {
 		l, err := collector.ParseListener(url)
@@ -45,7 +48,10 @@ func start(t *testing.T, change func(*collector.Config)) *running {
 	ctx, cancel := context.WithCancel(t.Context())
 	var serving sync.WaitGroup
 	serving.Go(func() { c.Run(ctx) })
-	stop := func() { cancel(); serving.Wait() }
+	stop := func() {
+		cancel()
+		serving.Wait()
+	}
 	t.Cleanup(stop)
 	address := func(i int) string { return cfg.Listeners[i].String()[len("udp://"):] }
 	return &running{c, cfg.Dir, address(0), address(1), stop}
@@ -53,6 +59,7 @@ func start(t *testing.T, change func(*collector.Config)) *running {
 
 func defaults(*collector.Config) {}
 
+// awaitOne waits until a counter is above 0, and fails the test unless it is then 1.
 func awaitOne(t *testing.T, what string, counter *atomic.Uint64) {
 	t.Helper()
 	Eventually(t, what, func() bool { return counter.Load() > 0 })
@@ -69,9 +76,12 @@ func TestOnlyAllowedSendersGetASession(t *testing.T) {
 			}
 		})
 		Dial(t, "udp", c.udp, MessageOf(0, portTemplate+"0100 0006 0035"))
-		Eventually(t, "the datagram is taken or rejected", func() bool { return c.Stats.Sessions.Load()+c.Stats.Rejected[collector.NotAllowed].Load() > 0 })
+		rejected := &c.Stats.Rejected[collector.NotAllowed]
+		isHandled := func() bool { return c.Stats.Sessions.Load()+rejected.Load() > 0 }
+		Eventually(t, "the datagram is taken or rejected", isHandled)
 		c.stop()
-		Equal(t, networks+": sessions and rejections", [2]uint64{c.Stats.Sessions.Load(), c.Stats.Rejected[collector.NotAllowed].Load()}, [2]uint64{allowed, 1 - allowed})
+		Equal(t, networks+": sessions", c.Stats.Sessions.Load(), allowed)
+		Equal(t, networks+": rejections", rejected.Load(), 1-allowed)
 	}
 }
 
@@ -90,25 +100,30 @@ func TestASilentSessionIsSealed(t *testing.T) {
 	Equal(t, "records", Table(Dump(t, c.dir), "sourceTransportPort"), "53")
 }
 
-func TestEachFileStandsAloneAndStatesItsGaps(t *testing.T) {
+func TestEachFileStandsAloneAndReportsItsGaps(t *testing.T) {
 	c := start(t, defaults)
 	conn := Dial(t, "tcp", c.tcp, MessageOf(0, portTemplate+"0100 0006 0035"))
 	awaitOne(t, "messages", &c.Stats.Messages)
-	Eventually(t, "a file is sealed", func() bool { Must(t, c.Reload()); return c.Stats.Files.Load() == 1 })
+	Eventually(t, "a file is sealed", func() bool {
+		Must(t, c.Reload())
+		return c.Stats.Files.Load() == 1
+	})
 	Send(t, conn, MessageOf(8, "0100 0006 0050"))
 	awaitOne(t, "gaps", &c.Stats.Gaps)
 	c.stop()
 	files := FlowFiles(t, c.dir)
-	Equal(t, "ports", Table(Dump(t, files[0]), "sourceTransportPort")+" "+Table(Dump(t, files[1]), "sourceTransportPort"), "53 80")
+	Equal(t, "ports of the first file", Table(Dump(t, files[0]), "sourceTransportPort"), "53")
+	Equal(t, "ports of the second file", Table(Dump(t, files[1]), "sourceTransportPort"), "80")
 	Contains(t, string(Read(t, files[1])), `"sequenceGaps":{"0":{"count":1,"missing":7}}`)
 	Equal(t, "stored", c.Stats.Stored.Load(), 2)
 }
 
 func TestOtherProtocolsAreNamedAndOpenNoFile(t *testing.T) {
-	log, c := Log(t), start(t, defaults)
+	log := Log(t)
+	c := start(t, defaults)
 	Dial(t, "udp", c.udp, Hex("00000005 00000001"), []byte("hello"))
 	awaitOne(t, "of another version", &c.Stats.Rejected[collector.OtherVersion])
-	awaitOne(t, "malformed", &c.Stats.Rejected[collector.Garbage])
+	awaitOne(t, "malformed", &c.Stats.Rejected[collector.Malformed])
 	c.stop()
 	Contains(t, log.String(), "it is sFlow")
 	Equal(t, "files", len(Glob(t, c.dir, "*")), 0)
@@ -130,28 +145,36 @@ func TestTheNextStartFinishesWhatACrashLeft(t *testing.T) {
 
 func TestEachFaultOfAListenerIsNamed(t *testing.T) {
 	for url, cause := range map[string]string{
-		"127.0.0.1:4739": "must start with", "udp://::1": "in brackets", "tcp://127.0.0.1?ca=x": "only tls:// and dtls:// take options", "tls://127.0.0.1": "needs ?cert=",
+		"127.0.0.1:4739":       "must start with",
+		"udp://::1":            "in brackets",
+		"tcp://127.0.0.1?ca=x": "only tls:// and dtls:// take options",
+		"tls://127.0.0.1":      "needs ?cert=",
 	} {
 		_, err := collector.ParseListener(url)
 		Fails(t, err, cause)
 	}
 }
 
-func TestAnUnfinishedFileThatTheKeyDidNotMarkStaysUnsigned(t *testing.T) {
-	id, dir := Identity(t, "collector"), t.TempDir()
+func TestAnUnfinishedFileThatTheKeyDoesNotAuthenticateStaysUnsigned(t *testing.T) {
+	id := Identity(t, "collector")
+	dir := t.TempDir()
 	var forged []byte
 	w := ipfix.NewWriter(1, ipfix.MaxMessage, func(m []byte) { forged = append(forged, m...) })
-	Must(t, flowipfix.BeginFile(w, &manifest.Head{Checkpointed: true, Session: &manifest.Session{Transport: "tls", ExporterCertificate: id.Chain[0].Raw}}))
+	peer := &manifest.Session{Transport: "tls", ExporterCertificate: id.Chain[0].Raw}
+	Must(t, flowipfix.BeginFile(w, &manifest.Head{Checkpointed: true, Session: peer}))
 	forged = append(forged, MessageOf(0, portTemplate+"0100 0006 0035")...)
 	Must(t, os.WriteFile(filepath.Join(dir, "tls-20261220T120000Z-0000000001.ipfix.7.part"), forged, 0o600))
 	log := Log(t)
-	start(t, func(cfg *collector.Config) { cfg.Dir, cfg.Signer = dir, Signer(id) }).stop()
+	start(t, func(cfg *collector.Config) {
+		cfg.Dir = dir
+		cfg.Signer = Signer(id)
+	}).stop()
 	Equal(t, "records", Table(Dump(t, dir), "sourceTransportPort"), "53")
 	Equal(t, "signatures", len(Glob(t, dir, "*.p7s")), 0)
 	Contains(t, log.String(), "stays unsigned")
 }
 
-func TestCollectingGoesOnWhenTheFolderIsRemoved(t *testing.T) {
+func TestCollectingGoesOnWhenTheDirectoryIsRemoved(t *testing.T) {
 	c := start(t, defaults)
 	conn := Dial(t, "tcp", c.tcp, MessageOf(0, portTemplate+"0100 0006 0035"))
 	Eventually(t, "a file is open", func() bool { return len(Glob(t, c.dir, "*.part")) == 1 })
@@ -162,7 +185,7 @@ func TestCollectingGoesOnWhenTheFolderIsRemoved(t *testing.T) {
 	Equal(t, "records", Table(Dump(t, c.dir), "sourceTransportPort"), "53\n80")
 }
 
-// rotate waits for so many messages, and has the next begin a file.
+// rotate waits until the collector has taken the given total of messages, and makes the next message begin a file.
 func (c *running) rotate(t *testing.T, messages uint64) {
 	Eventually(t, "the messages are taken", func() bool { return c.Stats.Messages.Load() == messages })
 	time.Sleep(10 * time.Millisecond)
@@ -173,7 +196,9 @@ func TestAllOptionsInForceAreInTheNextFile(t *testing.T) {
 	c := start(t, func(cfg *collector.Config) { cfg.RotateSize = 64 << 10 })
 	conn := Dial(t, "tcp", c.tcp,
 		MessageOf(0, "0003 0012 0101 0002 0001 00950004 00a00008  0101 0010 00000000 00000000000003e8"),
-		MessageOf(1, "0003 0016 0101 0003 0001 00900001 00300001 00320002  0101 0010 01 01 000a 01 02 0014 01 03 001e"), // the id is reused
+		// The template's id is reused, for three samplers and their rates.
+		MessageOf(1, "0003 0016 0101 0003 0001 00900001 00300001 00320002"+
+			"0101 0010 01 01 000a 01 02 0014 01 03 001e"),
 		MessageOf(4, "0003 0012 0102 0002 0001 000a0004 00520004  0002 0010 0100 0002 00160004 00300001"))
 	for first := 0; first < 40000; first += 8000 {
 		var rows strings.Builder
@@ -200,7 +225,11 @@ func TestAllOptionsInForceAreInTheNextFile(t *testing.T) {
 
 func TestAWithdrawalOverUDPIsIgnored(t *testing.T) {
 	c := start(t, defaults)
-	Dial(t, "udp", c.udp, MessageOf(0, portTemplate+"0100 0006 0035"), MessageOf(1, "0002 0008 0100 0000  0100 0006 0050"), MessageOf(2, "0002 0008 0002 0000"), MessageOf(2, "0100 0006 0051"))
+	Dial(t, "udp", c.udp,
+		MessageOf(0, portTemplate+"0100 0006 0035"),
+		MessageOf(1, "0002 0008 0100 0000  0100 0006 0050"), // withdraws the template, and then uses it
+		MessageOf(2, "0002 0008 0002 0000"),                 // withdraws all templates
+		MessageOf(2, "0100 0006 0051"))
 	c.rotate(t, 4)
 	c.stop()
 	Equal(t, "ports", Table(Dump(t, c.dir), "sourceTransportPort"), "53\n80\n81")
@@ -224,10 +253,11 @@ func TestNetFlowV9MayUseSeveralPorts(t *testing.T) {
 	c.rotate(t, 2)
 	c.stop()
 	Equal(t, "ports", Table(Dump(t, c.dir), "sourceTransportPort"), "53")
-	Equal(t, "sessions and gaps", [2]uint64{c.Stats.Sessions.Load(), c.Stats.Gaps.Load()}, [2]uint64{1, 0})
+	Equal(t, "sessions", c.Stats.Sessions.Load(), 1)
+	Equal(t, "gaps", c.Stats.Gaps.Load(), 0)
 }
 
-func TestUnsignedFilesGoBySizeAndByAge(t *testing.T) {
+func TestUnsignedFilesAreDeletedBySizeAndByAge(t *testing.T) {
 	c := start(t, func(cfg *collector.Config) { cfg.KeepSize = 8 << 10 })
 	Must(t, os.WriteFile(filepath.Join(c.dir, "notes.ipfix"), make([]byte, 20<<10), 0o600))
 	conn := Dial(t, "tcp", c.tcp)
@@ -240,8 +270,11 @@ func TestUnsignedFilesGoBySizeAndByAge(t *testing.T) {
 	for _, path := range Glob(t, c.dir, "tcp*") {
 		size += len(Read(t, path))
 	}
-	Equal(t, fmt.Sprint(size, " bytes are near the limit"), size <= 8<<10 && size > 7<<10, true)
+	Between(t, "bytes kept", size, 7<<10+1, 8<<10)
 	Contains(t, Table(Dump(t, Glob(t, c.dir, "tcp*")...), "sourceTransportPort"), "28\n29")
-	start(t, func(cfg *collector.Config) { cfg.Dir, cfg.KeepFor = c.dir, time.Nanosecond }).stop()
-	Equal(t, "what is left", fmt.Sprint(Glob(t, c.dir, "*")), "["+filepath.Join(c.dir, "notes.ipfix")+"]")
+	start(t, func(cfg *collector.Config) {
+		cfg.Dir = c.dir
+		cfg.KeepFor = time.Nanosecond
+	}).stop()
+	EqualSlices(t, "files left", Glob(t, c.dir, "*"), []string{filepath.Join(c.dir, "notes.ipfix")})
 }

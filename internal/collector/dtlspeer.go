@@ -14,25 +14,34 @@ import (
 	"flowprobe/internal/transport/dtls"
 )
 
-// renewalTime is how long a file waits for its exporter's next handshake.
+// renewalTime is how long a file stays open after a DTLS session has ended, for the exporter's next handshake.
 const renewalTime = 2 * time.Second
 
-// dtlsPeer is an exporter's address and port. As over UDP, those make the transport
-// session, which goes on through new handshakes with the same certificates.
+// dtlsPeer is an exporter's address and port. As over UDP, these identify the transport session, which goes on
+// through new handshakes for as long as the certificates stay the same.
 type dtlsPeer struct {
-	next chan dtlsSession
-	// Of the latest handshake, under the server's lock:
+	next chan dtlsSession // established sessions that the peer's goroutine has yet to read
+
+	// These describe the latest DTLS session, and are guarded by the server's mutex.
 	pipe   *dtls.Pipe
-	random string
+	random string // of its ClientHello
 	ended  bool
 }
 
+// dtlsSession is an established DTLS session, with the addresses and certificates of its two ends.
 type dtlsSession struct {
 	*dtls.Conn
 	details *manifest.Session
 }
 
-// adopt gives a new session to the goroutine of its peer, if there is room. It holds the lock.
+// hasCertificatesOf reports whether both ends have the same certificates as in other.
+func (s dtlsSession) hasCertificatesOf(other *manifest.Session) bool {
+	return bytes.Equal(s.details.ExporterCertificate, other.ExporterCertificate) &&
+		bytes.Equal(s.details.CollectorCertificate, other.CollectorCertificate)
+}
+
+// adopt gives a new session to the goroutine of its peer, and ends the peer's previous session. It starts that
+// goroutine for a new peer. It returns false if there is no room for the session. The caller holds the mutex.
 func (s *dtlsServer) adopt(h *dtlsHandshake, session dtlsSession) bool {
 	from := session.details.Exporter
 	p := s.peers[from]
@@ -46,19 +55,23 @@ func (s *dtlsServer) adopt(h *dtlsHandshake, session dtlsSession) bool {
 	default:
 		return false
 	}
-	p.pipe, p.random, p.ended = h.pipe, h.random, false
+	p.pipe = h.pipe
+	p.random = h.random
+	p.ended = false
 	p.next <- session
 	return true
 }
 
+// servePeer reads a peer's DTLS sessions in turn. Sessions with the same certificates form one transport session.
 func (s *dtlsServer) servePeer(p *dtlsPeer, from netip.AddrPort) {
-	defer s.sessions.Add(-1)
+	defer s.openSessions.Add(-1)
 	for session, ok := s.nextSession(p, from); ok; {
-		details, inbox := session.details, make(chan []byte, 64)
+		details := session.details
+		inbox := make(chan []byte, 64)
 		var storing sync.WaitGroup
-		storing.Go(func() { s.store(details, inbox) })
-		for ok && bytes.Equal(session.details.ExporterCertificate, details.ExporterCertificate) && bytes.Equal(session.details.CollectorCertificate, details.CollectorCertificate) {
-			s.read(session, inbox)
+		storing.Go(func() { s.runSession(details, inbox) })
+		for ok && session.hasCertificatesOf(details) {
+			s.readSession(session, inbox)
 			session, ok = s.nextSession(p, from)
 		}
 		close(inbox)
@@ -66,12 +79,14 @@ func (s *dtlsServer) servePeer(p *dtlsPeer, from netip.AddrPort) {
 	}
 }
 
-// nextSession waits a moment for one, and otherwise forgets the peer.
+// nextSession waits for the peer's next session: for renewalTime, and for as long as a handshake is under way.
+// If no session comes, or the server has stopped, it forgets the peer and returns false.
 func (s *dtlsServer) nextSession(p *dtlsPeer, from netip.AddrPort) (dtlsSession, bool) {
 	for began := time.Now(); ; time.Sleep(tick / 10) {
 		s.mu.Lock()
 		p.ended = len(p.next) == 0
-		isOver := p.ended && (s.stopped || time.Since(began) > renewalTime && s.handshakes[from] == nil)
+		isTooLate := time.Since(began) > renewalTime && s.handshakes[from] == nil
+		isOver := p.ended && (s.stopped || isTooLate)
 		if isOver {
 			delete(s.peers, from)
 		}
@@ -84,8 +99,9 @@ func (s *dtlsServer) nextSession(p *dtlsPeer, from netip.AddrPort) (dtlsSession,
 	}
 }
 
-// read passes on the whole messages of each record, until the session ends.
-func (s *dtlsServer) read(session dtlsSession, inbox chan<- []byte) {
+// readSession passes the whole IPFIX messages of each DTLS record to inbox, until the session ends or is idle for
+// too long. It then closes the session.
+func (s *dtlsServer) readSession(session dtlsSession, inbox chan<- []byte) {
 	defer session.Close()
 	for buf := make([]byte, dtls.MaxDatagram); ; {
 		session.SetReadDeadline(time.Now().Add(s.cfg.IdleTimeout))

@@ -1,5 +1,7 @@
 package collector
 
+// This file begins, rotates and seals the files of a session.
+
 import (
 	"cmp"
 	"errors"
@@ -16,81 +18,111 @@ import (
 	"flowprobe/internal/ipfix/manifest"
 )
 
+// tailRoom is about the size of a file's last message, without certificates.
+const tailRoom = 1 << 10
+
 // file is the open file of a session.
 type file struct {
 	*filewriter.File
-	own            *ipfix.Writer // for the head and the tail, in a domain that the exporter doesn't use
-	ownDomain      uint32
+	// own writes the head and the tail in ownDomain, an observation domain that the exporter does not use.
+	own       *ipfix.Writer
+	ownDomain uint32
+	// needsTemplates says that the file is new, or that a block was lost which may have held templates.
+	needsTemplates bool
+
 	endsAt, syncAt time.Time
-	window         flowipfix.Window
-	timeless       bool   // it has flows whose times are unknown
-	first, last    uint32 // the least and the greatest export time
-	opening        int64  // bytes of templates and options from before it
-	gaps           map[uint32]manifest.Gaps
-	reloads        uint64 // the collector's, when it was begun
-	failed         bool   // a block was lost, perhaps with templates
+	preambleSize   int64  // bytes at the start that do not count toward Config.RotateSize
+	reloads        uint64 // the collector's count when the file was begun
+
+	// What the tail will say:
+	window                       flowipfix.Window // of the flows
+	hasUnknownTimes              bool             // some flows may lie outside window, so it is left out
+	minExportTime, maxExportTime uint32
+	gaps                         map[uint32]manifest.Gaps // by observation domain
 }
 
-func (s *session) fail(err error) {
+// size returns the bytes that are stored, plus the uncompressed bytes that wait to be stored.
+func (f *file) size() int64 {
+	stored, waiting := f.Size()
+	return stored + waiting
+}
+
+// noteDiskError logs err, unless it is nil, and has the templates written again before the next message.
+func (s *session) noteDiskError(err error) {
 	if err != nil {
 		s.failDisk("cannot write: records are being lost", err)
 		if s.file != nil {
-			s.file.failed = true
+			s.file.needsTemplates = true
 		}
 	}
 }
 
-func (s *session) write(message []byte, flows flow.Tally) { s.fail(s.file.Write(message, flows)) }
+func (s *session) write(message []byte, flows flow.Tally) {
+	s.noteDiskError(s.file.Write(message, flows))
+}
 
+// newWriter returns a writer for messages of our own in the open file. They hold no flows.
 func (s *session) newWriter(domain uint32) *ipfix.Writer {
 	w := ipfix.NewWriter(domain, ipfix.MaxMessage, func(message []byte) { s.write(message, flow.Tally{}) })
-	w.Now = cmp.Or(s.file.last, s.exportTime, uint32(time.Now().Unix()))
+	w.Now = cmp.Or(s.file.maxExportTime, s.exportTime, uint32(time.Now().Unix()))
 	return w
 }
 
-// chooseDomain keeps our own templates apart from all that the exporter has.
-func (s *session) chooseDomain() {
+// chooseOwnDomain gives the file a writer in a domain that the exporter has not used, so that our templates stay
+// apart from the exporter's. The search runs downward from the highest domain id.
+func (s *session) chooseOwnDomain() {
 	for f := s.file; f.own == nil || s.domains[f.ownDomain] != nil; {
 		f.ownDomain--
 		f.own = s.newWriter(f.ownDomain)
 	}
 }
 
-// open sees to it that there is a file with the templates in force. Nothing that
-// the exporter sends goes into its name.
-func (s *session) open() {
+// ensureFile sees to it that a file is open, and has its head and the templates in force.
+// If the disk refuses a new file, s.file stays nil.
+func (s *session) ensureFile() {
 	if s.file == nil {
-		now := time.Now()
-		name := s.nextName(now)
-		s.decoder.Epoch++
-		s.fail(s.mend())
-		f, err := filewriter.Create(filepath.Join(s.cfg.Dir, name), filewriter.Options{Compression: s.cfg.Compression, Secret: s.signer(s.peer).Secret()})
-		s.fail(err)
-		if err != nil {
-			return
-		}
-		every := int64(s.cfg.Rotate)
-		s.file = &file{File: f, endsAt: time.Unix(0, (now.UnixNano()/every+1)*every), gaps: map[uint32]manifest.Gaps{}, failed: true, reloads: s.reloads.Load()}
-		for _, d := range s.domains {
-			d.added = 0
-		}
+		s.createFile()
 	}
-	if stored, waiting := s.file.Size(); stored+waiting == 0 {
-		head := s.cfg.Head
-		head.Session, head.Checksums = s.peer, false // a message may be too long for one
-		head.Checkpointed, head.ChainInTail, s.file.own = s.signer(s.peer) != nil, s.signer(s.peer) != nil, nil
-		s.chooseDomain()
-		s.fail(flowipfix.BeginFile(s.file.own, &head))
+	if s.file == nil {
+		return
 	}
-	if s.file.failed {
-		s.file.failed = false
-		s.introduce()
+	if s.file.size() == 0 { // the file is new, or the disk has refused its first block
+		s.writeHead()
+	}
+	if s.file.needsTemplates {
+		s.file.needsTemplates = false
+		s.writePreamble()
 	}
 }
 
+// createFile sets s.file to a new, empty file, unless the disk refuses.
+func (s *session) createFile() {
+	now := time.Now()
+	path := filepath.Join(s.cfg.Dir, s.nextName(now))
+	s.decoder.Epoch++ // tells releaseSet which waiting sets lie in earlier files
+	s.noteDiskError(s.dir.recreate())
+	options := filewriter.Options{Compression: s.cfg.Compression, Secret: s.signerFor(s.peer).Secret()}
+	f, err := filewriter.Create(path, options)
+	if err != nil {
+		s.noteDiskError(err)
+		return
+	}
+	every := int64(s.cfg.Rotate)
+	endsAt := time.Unix(0, (now.UnixNano()/every+1)*every)
+	s.file = &file{
+		File: f, needsTemplates: true, endsAt: endsAt, reloads: s.reloads.Load(), gaps: map[uint32]manifest.Gaps{},
+	}
+	for _, d := range s.domains {
+		d.offset = 0
+	}
+}
+
+// nextName returns the name of a new file. Nothing that the exporter sends goes into it. A file that will be signed
+// gets another name when it joins the chain, and an unsigned file gets a number that cannot collide with the chain's.
 func (s *session) nextName(now time.Time) string {
-	prefix, number := s.peer.Transport, s.position.Add(1)
-	if s.signer(s.peer) != nil {
+	prefix := s.peer.Transport
+	number := s.fileNumber.Add(1)
+	if s.signerFor(s.peer) != nil {
 		prefix = archive.OpenPrefix
 	} else if s.cfg.Signer() != nil && manifest.IsChained(prefix) {
 		number += archive.UnchainedFrom
@@ -98,128 +130,159 @@ func (s *session) nextName(now time.Time) string {
 	return manifest.Name(prefix, now, number) + s.cfg.Compression.Suffix()
 }
 
-// introduce writes the templates and options records that are in force. If
-// those are many, they don't count toward the file's size.
-func (s *session) introduce() {
+func (s *session) writeHead() {
+	isSigned := s.signerFor(s.peer) != nil
+	head := s.cfg.Head
+	head.Session = s.peer
+	head.Checksums = false // they cannot be promised, since a message may have no room for its checksum
+	head.Checkpointed = isSigned
+	head.ChainInTail = isSigned
+	s.file.own = nil
+	s.chooseOwnDomain()
+	s.noteDiskError(flowipfix.BeginFile(s.file.own, &head))
+}
+
+// writePreamble writes the templates and options records that are in force, so that the file can be read alone.
+// If they take more than half of the size limit, they do not count toward it, so that flows still have room.
+func (s *session) writePreamble() {
 	options := map[uint32][]ipfix.Record{}
 	for _, r := range s.options.InForce() {
 		options[r.Header.Domain] = append(options[r.Header.Domain], r)
 	}
 	for _, id := range slices.Sorted(maps.Keys(s.domains)) {
-		d, w := s.domains[id], s.newWriter(id)
-		w.SetSequence(d.next + d.added)
-		for _, t := range s.decoder.Templates(id) {
-			w.Announce(t)
-		}
-		standIn := &ipfix.Template{ID: d.ownID - 1} // for a template that was withdrawn or redefined
-		for _, r := range options[id] {
-			t := s.decoder.Template(id, r.Template.ID)
-			if t == nil || !t.SameLayout(r.Template) {
-				if !standIn.SameLayout(r.Template) {
-					standIn = &ipfix.Template{ID: s.spareID(id, standIn.ID-1), Scopes: r.Template.Scopes, Fields: r.Template.Fields}
-					w.ForgetTemplates()
-				}
-				t = standIn
-			}
-			w.Write(t, r.Data)
-			d.added++
-		}
-		w.Flush()
+		s.writeDomainPreamble(id, options[id])
 	}
-	if stored, waiting := s.file.Size(); stored+waiting > s.cfg.RotateSize/2 {
-		s.file.opening = stored + waiting
+	if size := s.file.size(); size > s.cfg.RotateSize/2 {
+		s.file.preambleSize = size
 	}
 }
 
-// rotateAndSync does either when it is due. A silent session gets no file.
-func (s *session) rotateAndSync(now time.Time) {
-	if s.file == nil {
+// writeDomainPreamble writes the templates of one observation domain, and the given options records.
+func (s *session) writeDomainPreamble(id uint32, options []ipfix.Record) {
+	d := s.domains[id]
+	w := s.newWriter(id)
+	w.SetSequence(d.nextSequence + d.offset)
+	for _, t := range s.decoder.Templates(id) {
+		w.Announce(t)
+	}
+	// A record whose template was withdrawn or redefined is written with a copy of that template under a spare id.
+	standIn := &ipfix.Template{ID: d.ownTemplateID - 1}
+	for _, r := range options {
+		t := s.decoder.Template(id, r.Template.ID)
+		if t == nil || !t.SameLayout(r.Template) {
+			if !standIn.SameLayout(r.Template) {
+				spare := s.spareID(id, standIn.ID-1)
+				standIn = &ipfix.Template{ID: spare, Scopes: r.Template.Scopes, Fields: r.Template.Fields}
+				w.ForgetTemplates()
+			}
+			t = standIn
+		}
+		w.Write(t, r.Data)
+		d.offset++
+	}
+	w.Flush()
+}
+
+// rotateOrSync seals the open file if it is due to end, or else syncs it if that is due. It opens no new file,
+// so a silent session gets none.
+func (s *session) rotateOrSync(now time.Time) {
+	f := s.file
+	if f == nil {
 		return
 	}
-	if stored, waiting := s.file.Size(); stored+waiting >= s.file.opening+s.cfg.RotateSize {
-		s.fail(s.file.Flush())
+	maxSize := f.preambleSize + s.cfg.RotateSize
+	if f.size() >= maxSize { // only a flush tells how much the waiting messages take once they are compressed
+		s.noteDiskError(f.Flush())
 	}
-	if stored, _ := s.file.Size(); !now.Before(s.file.endsAt) || s.file.endsAt.Sub(now) > s.cfg.Rotate || stored >= s.file.opening+s.cfg.RotateSize || s.file.reloads != s.reloads.Load() || s.file.Gone() {
+	stored, _ := f.Size()
+	isClockSetBack := f.endsAt.Sub(now) > s.cfg.Rotate
+	isReloaded := f.reloads != s.reloads.Load()
+	if !now.Before(f.endsAt) || isClockSetBack || stored >= maxSize || isReloaded || f.Gone() {
 		s.seal()
-	} else if now.After(s.file.syncAt) {
-		s.fail(cmp.Or(s.mend(), s.file.Sync()))
-		s.file.syncAt = now.Add(s.cfg.SyncEvery)
+	} else if now.After(f.syncAt) {
+		s.sync()
+		f.syncAt = now.Add(s.cfg.SyncEvery)
 	}
 }
 
-// seal finishes the file. If the disk refuses, it is recovered later, and
-// another file states what it lost.
+// sync makes the open file durable, in a directory that is recreated if someone has removed it.
+func (s *session) sync() { s.noteDiskError(cmp.Or(s.dir.recreate(), s.file.Sync())) }
+
+// seal ends the open file, if there is any, and counts its records. If the disk refuses, the file is left to be
+// recovered later, and another file reports what it lost.
 func (s *session) seal() {
 	f := s.file
 	if f == nil {
 		return
 	}
-	s.fail(cmp.Or(s.mend(), f.Sync()))
-	var done *filewriter.Finished
-	var path string
+	s.sync()
+	var unsigned *filewriter.Finished // set if an unsigned file was finished
+	var chainedPath string            // set if a signed file has got its place in the chain
 	var err error
-	if s.signer(s.peer) == nil {
-		done, err = s.finish(manifest.Tail{})
+	if s.signerFor(s.peer) == nil {
+		unsigned, err = s.finish(manifest.Tail{})
 	} else {
-		size, _ := f.Size()
-		size += tailRoom + int64(len(s.peer.ExporterCertificate)+len(s.peer.CollectorCertificate))
-		finish := func(tail manifest.Tail) (*filewriter.Finished, uint64, error) {
-			finished, err := s.finish(tail)
-			written, _ := f.Flows()
-			return finished, written.Records, err
-		}
-		path, err = s.folder.collection.Append(filepath.Base(f.Path()), s.peer, size, finish)
+		chainedPath, err = s.appendToChain()
 	}
-	s.fail(err)
+	s.noteDiskError(err)
+	isGone := errors.Is(err, filewriter.ErrGone)
 	written, lost := f.Flows()
-	if errors.Is(err, filewriter.ErrGone) && path != "" {
-		written.Records, lost.Records = 0, lost.Records+written.Records
+	if isGone && chainedPath != "" {
+		lost.Records += written.Records
+		written.Records = 0
 	}
 	s.Stats.Stored.Add(written.Records)
 	s.Stats.Lost.Add(lost.Records)
-	s.file, s.unstated = nil, s.unstated+lost.Records
+	s.unreported += lost.Records
+	s.file = nil
 	switch {
-	case done != nil:
-		s.publish(&finished{done, s.peer, written.Records, s.unstated})
-		s.unstated = 0
-	case path != "" && !errors.Is(err, filewriter.ErrGone):
-		s.countSealed() // the chain logs it
-		s.unstated = 0
+	case unsigned != nil:
+		s.sealUnsigned(&finishedFile{Finished: unsigned, peer: s.peer, stored: written.Records, lost: s.unreported})
+		s.unreported = 0
+	case chainedPath != "" && !isGone:
+		s.countSealed() // the collection logs the file
+		s.unreported = 0
 	case written.Records == 0:
 		f.Discard()
 	default:
 		f.Abandon()
-		if s.signer(s.peer) != nil {
-			s.abandon(f.Path())
+		if s.signerFor(s.peer) != nil {
+			s.dir.deferRecovery(f.Path())
 		}
 	}
 }
 
-// tailRoom is about what a file's last message takes, without certificates.
-const tailRoom = 1 << 10
+// appendToChain finishes the open file as the next link of the chain, and returns its path there. With a path and
+// an error other than filewriter.ErrGone, the collection seals the file later.
+func (s *session) appendToChain() (path string, err error) {
+	f := s.file
+	size, _ := f.Size()
+	size += tailRoom + int64(len(s.peer.ExporterCertificate)+len(s.peer.CollectorCertificate))
+	finish := func(tail manifest.Tail) (*filewriter.Finished, uint64, error) {
+		finished, err := s.finish(tail)
+		written, _ := f.Flows()
+		return finished, written.Records, err
+	}
+	return s.dir.collection.Append(filepath.Base(f.Path()), s.peer, size, finish)
+}
 
-// finish completes a tail, and ends the file with it.
+// finish adds the file's counts to tail, writes it as the last message, and closes the file.
 func (s *session) finish(tail manifest.Tail) (*filewriter.Finished, error) {
 	f := s.file
 	written, lost := f.Flows()
-	s.chooseDomain()
-	f.own.Now = cmp.Or(f.last, f.own.Now)
-	tail.Records, tail.LostRecords, tail.Gaps = written.Records, s.unstated+lost.Records, f.gaps
-	ending := flowipfix.Ending{FirstExport: cmp.Or(f.first, f.own.Now), Session: s.peer, Tail: tail}
-	if !f.timeless {
+	s.chooseOwnDomain()
+	f.own.Now = cmp.Or(f.maxExportTime, f.own.Now)
+	tail.Records = written.Records
+	tail.LostRecords = s.unreported + lost.Records
+	tail.Gaps = f.gaps
+	ending := flowipfix.Ending{FirstExport: cmp.Or(f.minExportTime, f.own.Now), Session: s.peer, Tail: tail}
+	if !f.hasUnknownTimes {
 		ending.Window = f.window
 	}
 	err := flowipfix.EndFile(f.own, &ending)
-	if err != nil && tail.Chain != nil { // without its tail, it is no link
+	if err != nil && tail.Chain != nil { // without its tail, the file cannot be a link of the chain
 		return nil, err
 	}
-	s.fail(err)
+	s.noteDiskError(err)
 	return f.Finish()
-}
-
-// end seals the session's last file.
-func (s *session) end() {
-	s.seal()
-	s.putOff(s.peer, s.unstated)
-	s.options.Forget()
 }

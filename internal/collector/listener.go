@@ -14,50 +14,72 @@ import (
 	"flowprobe/internal/signing/identity"
 )
 
-// Listener is an address to receive on.
-type Listener struct {
-	scheme, address string
-	tls             *identity.TLS // nil without
-	names           []string      // of the exporters that may connect; nil for all
+// transport is a protocol that a collector can listen with.
+type transport struct {
+	scheme   string // of the URL; it also starts the names of the sessions' files
+	network  string // of the socket: "udp", "tcp" or "sctp"
+	isSecure bool   // it uses certificates
 }
 
-// transports are the schemes of listeners, and start the names of their files.
-var transports = []string{"udp", "tcp", "sctp", "tls", "dtls"}
+var transports = []transport{
+	{scheme: "udp", network: "udp"},
+	{scheme: "tcp", network: "tcp"},
+	{scheme: "sctp", network: "sctp"},
+	{scheme: "tls", network: "tcp", isSecure: true},
+	{scheme: "dtls", network: "udp", isSecure: true},
+}
 
-// ParseListener reads SCHEME://ADDR, for TLS and DTLS with ?cert=FILE&key=FILE[&ca=FILE[&allow-name=NAME,...]].
-// A fault in the URL itself is an endpoint.ErrURL.
+func transportOf(scheme string) (_ transport, isKnown bool) {
+	for _, t := range transports {
+		if t.scheme == scheme {
+			return t, true
+		}
+	}
+	return transport{}, false
+}
+
+// Listener is a transport and an address to receive on.
+type Listener struct {
+	transport    transport
+	address      string        // as HOST:PORT; Open replaces it by the address that was bound
+	tls          *identity.TLS // nil unless the transport is secure
+	allowedNames []string      // in the certificates of the exporters that may connect; nil allows all
+}
+
+// ParseListener parses SCHEME://ADDR, for TLS and DTLS with ?cert=FILE&key=FILE[&ca=FILE[&allow-name=NAME,...]],
+// and reads the certificates. A fault in the URL itself is an endpoint.ErrURL.
 func ParseListener(text string) (*Listener, error) {
 	base, query, _ := strings.Cut(text, "?")
 	scheme, host, _ := strings.Cut(strings.TrimSuffix(base, "/"), "://")
+	transport, isKnown := transportOf(scheme)
 	options, queryErr := endpoint.Options(query)
-	ca, cert, key := options.Get("ca"), options.Get("cert"), options.Get("key")
-	names := strings.Split(strings.Join(options["allow-name"], ","), ",")
-	if !options.Has("allow-name") {
-		names = nil
+	files := &identity.TLS{CA: options.Get("ca"), Cert: options.Get("cert"), Key: options.Get("key")}
+	var names []string
+	if options.Has("allow-name") { // it may be repeated, and each may be a list
+		names = strings.Split(strings.Join(options["allow-name"], ","), ",")
 	}
-	isSecure := scheme == "tls" || scheme == "dtls"
-	for _, name := range []string{"ca", "cert", "key", "allow-name"} {
-		options.Del(name)
+	for _, known := range []string{"ca", "cert", "key", "allow-name"} {
+		options.Del(known)
 	}
 	address, err := endpoint.Address(scheme, host)
 	switch {
-	case !slices.Contains(transports, scheme):
+	case !isKnown:
 		err = errors.New("it must start with udp://, tcp://, sctp://, tls:// or dtls://")
-	case queryErr != nil || len(options) > 0 || !isSecure && query != "":
+	case queryErr != nil || len(options) > 0 || !transport.isSecure && query != "":
 		err = errors.New("only tls:// and dtls:// take options: cert, key, ca and allow-name")
-	case names != nil && ca == "" || slices.Contains(names, ""):
-		err = errors.New("allow-name needs names, and a ca=FILE that vouches for them")
-	case isSecure && (cert == "" || key == ""):
+	case names != nil && files.CA == "" || slices.Contains(names, ""):
+		err = errors.New("allow-name needs names, and a ca=FILE to verify the certificates that carry them")
+	case transport.isSecure && (files.Cert == "" || files.Key == ""):
 		err = cmp.Or(err, errors.New("it needs ?cert=FILE&key=FILE, and &ca=FILE to check exporters"))
 	}
 	if err != nil {
 		return nil, fmt.Errorf("listen on %s: %w: %w", base, endpoint.ErrURL, err)
 	}
-	l := &Listener{scheme: scheme, address: address, names: names}
-	if isSecure {
-		l.tls = &identity.TLS{CA: ca, Cert: cert, Key: key}
+	l := &Listener{transport: transport, address: address, allowedNames: names}
+	if transport.isSecure {
+		l.tls = files
 	}
-	if scheme == "sctp" {
+	if transport.network == "sctp" {
 		err = sctp.Check()
 	}
 	if err := cmp.Or(err, l.tls.Load()); err != nil {
@@ -66,7 +88,8 @@ func ParseListener(text string) (*Listener, error) {
 	return l, nil
 }
 
-func (l *Listener) String() string { return l.scheme + "://" + l.address }
+// String returns the URL without its options. After Open it has the port that was bound.
+func (l *Listener) String() string { return l.transport.scheme + "://" + l.address }
 
 // Authenticates reports whether exporters have to prove who they are. Only then
 // are their files signed (RFC 5655, 7.3.1).
@@ -74,29 +97,32 @@ func (l *Listener) Authenticates() bool {
 	return l.tls != nil && l.tls.CA != ""
 }
 
-// checkName holds a verified certificate to the names that may connect (RFC 7011, 11.3).
+// checkName fails unless a verified certificate has one of the names that may connect (RFC 7011, 11.3).
 func (l *Listener) checkName(cert *x509.Certificate) error {
-	has := func(name string) bool {
+	isInCertificate := func(name string) bool {
 		return strings.EqualFold(name, cert.Subject.CommonName) || cert.VerifyHostname(name) == nil
 	}
-	if l.names == nil || slices.ContainsFunc(l.names, has) {
+	if l.allowedNames == nil || slices.ContainsFunc(l.allowedNames, isInCertificate) {
 		return nil
 	}
-	return fmt.Errorf("allow-name has none of the certificate's names: %s", strings.Join(append([]string{"CN=" + cert.Subject.CommonName}, cert.DNSNames...), ", "))
+	names := append([]string{"CN=" + cert.Subject.CommonName}, cert.DNSNames...)
+	return fmt.Errorf("allow-name has none of the certificate's names: %s", strings.Join(names, ", "))
 }
 
-// network keeps a wildcard of one family from taking in the other.
+// network returns the name of the network for package net. If the address is an IP address, the name includes its
+// family, so that a wildcard address of one family does not also receive for the other.
 func (l *Listener) network() string {
-	network := strings.NewReplacer("dtls", "udp", "tls", "tcp").Replace(l.scheme)
-	if address, err := netip.ParseAddrPort(l.address); err == nil && address.Addr().Is4() {
-		return network + "4"
-	} else if err == nil {
-		return network + "6"
+	address, err := netip.ParseAddrPort(l.address)
+	switch {
+	case err != nil:
+		return l.transport.network
+	case address.Addr().Is4():
+		return l.transport.network + "4"
 	}
-	return network
+	return l.transport.network + "6"
 }
 
-// ParseNetwork reads a network, or an address as the network of it alone.
+// ParseNetwork parses a network in CIDR notation, or an IP address as the network that holds only that address.
 func ParseNetwork(text string) (netip.Prefix, error) {
 	prefix, err := netip.ParsePrefix(text)
 	if addr, addrErr := netip.ParseAddr(text); addrErr == nil {

@@ -1,6 +1,6 @@
 package collector_test
 
-// This file holds the rule that a record reads the same wherever it is taken.
+// This file tests that a record means the same after it has been collected, replayed, converted or merged.
 
 import (
 	"fmt"
@@ -33,9 +33,11 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
+// readAll calls each for the records of the files, and fails the test on unexpected damage.
 func readAll(t *testing.T, paths []string, merge bool, each source.RecordFunc) {
 	s := source.Source{Merge: merge, OnRecord: each, OnDamage: func(path string, err error) {
-		if !strings.Contains(err.Error(), "template 260") && !strings.Contains(err.Error(), "template 280") { // two files of the corpus have such faults
+		// Two files of the corpus have faults in these templates.
+		if !strings.Contains(err.Error(), "template 260") && !strings.Contains(err.Error(), "template 280") {
 			t.Errorf("%s: %v", path, err)
 		}
 	}}
@@ -50,9 +52,12 @@ func meanings(t *testing.T, paths ...string) (lines []string) {
 	var dater view.Dater
 	readAll(t, paths, false, func(r *ipfix.Record, viewOf view.Lazy) error {
 		if v := viewOf(); !r.Template.IsOptions() {
-			fields := string(json.AppendRecord(nil, dater.Date(r, viewOf))) // in text, a template's rate joins them
-			lines = append(lines, fmt.Sprint(v.Tuple, v.Labels, v.Start.UnixMicro(), v.End.UnixMicro(), v.Duration, v.Packets, v.Octets, v.ReversePackets, v.ReverseOctets,
-				v.Sampling, v.Has&^(view.HasRelativeStart|view.HasRelativeEnd|view.HasTemplateRate), strings.Replace(fields, `,"samplingProbability":0.001`, "", 1)))
+			// What may change: relative times become absolute, and in text a template's sampling rate becomes a field.
+			fields := string(json.AppendRecord(nil, dater.Date(r, viewOf)))
+			fields = strings.Replace(fields, `,"samplingProbability":0.001`, "", 1)
+			has := v.Has &^ (view.HasRelativeStart | view.HasRelativeEnd | view.HasTemplateRate)
+			lines = append(lines, fmt.Sprint(v.Tuple, v.Labels, v.Start.UnixMicro(), v.End.UnixMicro(), v.Duration,
+				v.Packets, v.Octets, v.ReversePackets, v.ReverseOctets, v.Sampling, has, fields))
 		}
 		return nil
 	})
@@ -60,22 +65,14 @@ func meanings(t *testing.T, paths ...string) (lines []string) {
 	return lines
 }
 
-func sameMeanings(t *testing.T, what string, got, want []string) {
-	t.Helper()
-	Equal(t, what+": flows", len(got), len(want))
-	for i := range min(len(got), len(want)) {
-		if got[i] != want[i] {
-			t.Fatalf("%s:\n got %s\nwant %s", what, got[i], want[i])
-		}
-	}
-}
-
-// step takes the records of some files into others.
+// step carries the records of some files into new files, and returns their paths.
 type step func(t *testing.T, paths []string) []string
 
+// converting returns a step that converts to the format of name, split by time unless split is 0.
 func converting(name string, split time.Duration) step {
 	return func(t *testing.T, paths []string) []string {
-		c, err := convert.New(convert.Config{Path: filepath.Join(faultdisk.TempDir(t), name), Format: convert.FormatOf(name), Split: split})
+		path := filepath.Join(faultdisk.TempDir(t), name)
+		c, err := convert.New(convert.Config{Path: path, Format: convert.FormatOf(name), Split: split})
 		Must(t, err)
 		readAll(t, paths, true, c.Write)
 		Must(t, c.Close())
@@ -83,10 +80,15 @@ func converting(name string, split time.Duration) step {
 	}
 }
 
+// inMemory configures a collector to write to a directory in memory, with checksums.
 func inMemory(t *testing.T) func(*collector.Config) {
-	return func(cfg *collector.Config) { cfg.Dir, cfg.Head.Checksums = faultdisk.TempDir(t), true }
+	return func(cfg *collector.Config) {
+		cfg.Dir = faultdisk.TempDir(t)
+		cfg.Head.Checksums = true
+	}
 }
 
+// replaying is the step that replays the files to a collector over UDP.
 func replaying(t *testing.T, paths []string) []string {
 	c := start(t, inMemory(t))
 	target, err := exporter.ParseTarget("udp://" + c.udp)
@@ -100,7 +102,8 @@ func replaying(t *testing.T, paths []string) []string {
 	return Glob(t, c.dir, "*.ipfix")
 }
 
-// collecting sends each file's messages as they are, and rotates five times on the way.
+// collecting is the step that sends each file's messages to a collector as they are, in up to six parts.
+// The collector begins a new file after each part.
 func collecting(t *testing.T, paths []string) []string {
 	c := start(t, inMemory(t))
 	var sent uint64
@@ -108,9 +111,11 @@ func collecting(t *testing.T, paths []string) []string {
 		if format := convert.FormatOf(path); format == "jsonl" || format == "xdr" {
 			path = converting("f.ipfix", 0)(t, []string{path})[0]
 		}
-		network, address, messages := "udp", c.udp, datagramsOf(t, path)
+		network, address := "udp", c.udp
+		messages := datagramsOf(t, path)
 		if messages == nil {
-			network, address, messages = "tcp", c.tcp, Messages(t, string(Read(t, path)))
+			network, address = "tcp", c.tcp
+			messages = Messages(t, string(Read(t, path)))
 		}
 		conn := Dial(t, network, address)
 		for part := range slices.Chunk(messages, len(messages)/6+1) {
@@ -125,12 +130,14 @@ func collecting(t *testing.T, paths []string) []string {
 	return Glob(t, c.dir, "*.ipfix")
 }
 
+// datagramsOf returns the UDP payloads of a capture, or nil for any other file.
 func datagramsOf(t *testing.T, path string) (datagrams [][]byte) {
 	if !strings.HasSuffix(path, ".pcap") {
 		return nil
 	}
-	file, decoder := pcapfile.ReadStream(strings.NewReader(string(Read(t, path)))), packet.NewContentDecoder(0)
+	file := pcapfile.ReadStream(strings.NewReader(string(Read(t, path))))
 	defer file.Close()
+	decoder := packet.NewContentDecoder(0)
 	frames := make([]packet.Frame, 1)
 	for {
 		n, err := file.Read(frames, true)
@@ -144,14 +151,24 @@ func datagramsOf(t *testing.T, path string) (datagrams [][]byte) {
 	}
 }
 
+// exports returns the paths of the test inputs: exports of real devices, and made-up edge cases.
 func exports(t *testing.T) []string {
 	if testing.Short() {
 		return Shared(t, "corpus/*/router-*")
 	}
-	byTemplate := Write(t, "rates.ipfix", MessageOf(0, "0002 0014 0100 0001 00070002 0101 0001 000b0002  0003 0012 0102 0002 0001 00910002 00220002"+
+	// Of two templates, only the second has a sampling rate.
+	byTemplate := Write(t, "rates.ipfix", MessageOf(0, "0002 0014 0100 0001 00070002 0101 0001 000b0002"+
+		"0003 0012 0102 0002 0001 00910002 00220002"+
 		"0102 0008 0101 03e8  0100 0006 0035  0101 0006 0050"))
-	cases := slices.DeleteFunc(Shared(t, "cases/files/*.ipfix"), func(path string) bool { return strings.Contains(path, "stl-late") })
-	return slices.Concat(Shared(t, "corpus/ipfix/*.ipfix"), Shared(t, "corpus/netflow?/*.pcap"), Shared(t, "cases/exports/*.pcap"), cases, []string{byTemplate})
+	isLeftOut := func(path string) bool { return strings.Contains(path, "stl-late") }
+	cases := slices.DeleteFunc(Shared(t, "cases/files/*.ipfix"), isLeftOut)
+	return slices.Concat(
+		Shared(t, "corpus/ipfix/*.ipfix"),
+		Shared(t, "corpus/netflow?/*.pcap"),
+		Shared(t, "cases/exports/*.pcap"),
+		cases,
+		[]string{byTemplate},
+	)
 }
 
 func TestARecordReadsTheSameAfterAnyTwoSteps(t *testing.T) {
@@ -160,7 +177,7 @@ func TestARecordReadsTheSameAfterAnyTwoSteps(t *testing.T) {
 		"collect": collecting, "replay": replaying, "split": converting("f.ipfix", time.Minute),
 		"ipfix": converting("f.ipfix", 0), "jsonl": converting("f.jsonl", 0), "xdr": converting("f.xdr", 0),
 	}
-	var all sync.WaitGroup // they mostly wait, so more run at once than there are cores
+	var all sync.WaitGroup // the subtests mostly wait, so more run at once than there are cores
 	room := make(chan struct{}, 64)
 	for _, path := range exports(t) {
 		all.Go(func() {
@@ -168,11 +185,11 @@ func TestARecordReadsTheSameAfterAnyTwoSteps(t *testing.T) {
 			defer func() { <-room }()
 			t.Run(filepath.Base(path), func(t *testing.T) {
 				want := meanings(t, path)
-				for first, take := range steps {
-					between := take(t, []string{path})
-					sameMeanings(t, first, meanings(t, between...), want)
-					for second, take := range steps {
-						sameMeanings(t, first+", "+second, meanings(t, take(t, between)...), want)
+				for first, apply := range steps {
+					between := apply(t, []string{path})
+					EqualSlices(t, first, meanings(t, between...), want)
+					for second, apply := range steps {
+						EqualSlices(t, first+", "+second, meanings(t, apply(t, between)...), want)
 					}
 				}
 			})
@@ -183,22 +200,27 @@ func TestARecordReadsTheSameAfterAnyTwoSteps(t *testing.T) {
 
 func TestARecordReadsTheSameInAMergeWithAnyOtherSource(t *testing.T) {
 	t.Parallel()
-	paths, alone := exports(t), map[string][]string{}
+	paths := exports(t)
+	alone := map[string][]string{}
 	var all []string
 	for _, path := range paths {
 		alone[path] = meanings(t, path)
 		all = append(all, alone[path]...)
 	}
 	slices.Sort(all)
-	for name, take := range map[string]step{"ipfix": converting("f.ipfix", 0), "jsonl": converting("f.jsonl", 0), "xdr": converting("f.xdr", 0), "replay": replaying} {
-		sameMeanings(t, "all as "+name, meanings(t, take(t, paths)...), all)
+	steps := map[string]step{
+		"ipfix": converting("f.ipfix", 0), "jsonl": converting("f.jsonl", 0), "xdr": converting("f.xdr", 0),
+		"replay": replaying,
+	}
+	for name, apply := range steps {
+		EqualSlices(t, "all as "+name, meanings(t, apply(t, paths)...), all)
 	}
 	isLarge := func(path string) bool { return len(alone[path]) > 1000 }
 	for _, a := range paths {
 		for _, b := range paths {
-			if isLarge(a) == isLarge(b) { // the merge of all has the others
+			if isLarge(a) == isLarge(b) { // the merge of all files has covered the other pairs
 				want := slices.Sorted(slices.Values(slices.Concat(alone[a], alone[b])))
-				sameMeanings(t, a+" and "+b, meanings(t, converting("f.ipfix", 0)(t, []string{a, b})...), want)
+				EqualSlices(t, a+" and "+b, meanings(t, converting("f.ipfix", 0)(t, []string{a, b})...), want)
 			}
 		}
 	}

@@ -1,5 +1,7 @@
 package collector
 
+// This file finishes, at the start, what an earlier run has left undone.
+
 import (
 	"cmp"
 	"errors"
@@ -14,40 +16,48 @@ import (
 	"flowprobe/internal/ipfix/manifest"
 )
 
-// recover finishes what a crash left, and finds the next serial number.
-func (c *Collector) recover() {
-	for _, transport := range transports {
-		leftovers, err := archive.Leftovers(osfile.System{}, c.cfg.Dir, transport)
+// recoverDirectory seals the files that a crash left open, finds the highest file number in use, and reports the
+// losses that an earlier run could not. Failures are logged, and do not stop the start.
+func (c *Collector) recoverDirectory() {
+	c.recoverFiles()
+	names, _ := osfile.System{}.List(c.cfg.Dir) // a name that is taken is refused anyway
+	for _, name := range names {
+		final, _ := osfile.FinalName(name)
+		_, number := manifest.ParseName(cmp.Or(final, name))
+		c.fileNumber.Store(max(c.fileNumber.Load(), number%archive.UnchainedFrom))
+	}
+	for _, name := range names {
+		var lost uint64
+		if _, err := fmt.Sscanf(name, lossFileName, &lost); err == nil && c.reportEarlierLoss(lost) == nil {
+			_ = os.Remove(filepath.Join(c.cfg.Dir, name)) // if this fails, the loss is reported twice
+		}
+	}
+	c.dir.unreported = map[*manifest.Session]uint64{}
+	c.dir.reserve.Take(osfile.System{}, c.cfg.Dir)
+}
+
+// recoverFiles seals the unfinished files: first those that are named after a transport, and then those that were
+// to join the chain.
+func (c *Collector) recoverFiles() {
+	for _, t := range transports {
+		leftovers, err := archive.Leftovers(osfile.System{}, c.cfg.Dir, t.scheme)
 		for _, l := range leftovers {
-			err = errors.Join(err, c.salvage(l))
+			err = errors.Join(err, c.recoverFile(l))
 		}
 		if err != nil {
 			slog.Warn("an unfinished file cannot be recovered yet", "error", err)
 		}
 	}
-	_, err := archive.Leftovers(osfile.System{}, c.cfg.Dir, archive.OpenPrefix)
-	if err := cmp.Or(err, c.folder.collection.Recover(func(string) bool { return true })); err != nil {
+	_, listErr := archive.Leftovers(osfile.System{}, c.cfg.Dir, archive.OpenPrefix)
+	recoverErr := c.dir.collection.Recover(func(string) bool { return true })
+	if err := cmp.Or(listErr, recoverErr); err != nil {
 		slog.Warn("an unfinished file cannot be recovered yet", "error", err)
-		c.folder.abandoned = leftOpen(c.cfg.Dir)
+		c.dir.abandoned = filesOutsideChain(c.cfg.Dir)
 	}
-	names, _ := osfile.System{}.List(c.cfg.Dir) // a name that is taken is refused anyway
-	for _, name := range names {
-		final, _ := osfile.FinalName(name)
-		_, position := manifest.ParseName(cmp.Or(final, name))
-		c.position.Store(max(c.position.Load(), position%archive.UnchainedFrom))
-	}
-	for _, name := range names {
-		var lost uint64
-		if _, err := fmt.Sscanf(name, lossName, &lost); err == nil && c.stateLoss(lost) == nil {
-			_ = os.Remove(filepath.Join(c.cfg.Dir, name)) // or else it is stated twice
-		}
-	}
-	c.folder.unstated = map[*manifest.Session]uint64{}
-	c.folder.reserve.Take(osfile.System{}, c.cfg.Dir)
 }
 
-// leftOpen returns the paths of the files that have no place in the chain.
-func leftOpen(dir string) map[string]bool {
+// filesOutsideChain returns the paths of the unfinished files that have yet to get their place in the chain.
+func filesOutsideChain(dir string) map[string]bool {
 	paths := map[string]bool{}
 	leftovers, _ := archive.Leftovers(osfile.System{}, dir, archive.OpenPrefix) // or else the next start finds them
 	for _, l := range leftovers {
@@ -56,48 +66,49 @@ func leftOpen(dir string) map[string]bool {
 	return paths
 }
 
-// salvage signs only what our key has marked. Any other file stays unsigned,
-// whatever certificate its head shows.
-func (c *Collector) salvage(l archive.Leftover) error {
+// recoverFile seals an unfinished file that is outside the chain. It signs the file only if our key authenticates
+// the file's checkpoints. Any other file stays unsigned, whatever certificate its head shows.
+func (c *Collector) recoverFile(l archive.Leftover) error {
 	if osfile.Exists(l.Path) {
 		return l.Clear()
 	}
 	id := c.cfg.Signer()
-	s, err := l.Scan(id.Secret(), 0)
-	if err == nil && id != nil && s.Head.Session == nil {
+	content, err := l.Scan(id.Secret(), 0)
+	if err == nil && id != nil && content.Head.Session == nil { // not even the head is authenticated
 		id = nil
-		s, err = l.Scan(nil, 0)
+		content, err = l.Scan(nil, 0)
 	}
 	if err != nil {
 		return err
 	}
-	s.Head.Checkpointed = id != nil
-	if id == nil && c.signer(s.Head.Session) != nil {
+	content.Head.Checkpointed = id != nil
+	if id == nil && c.signerFor(content.Head.Session) != nil {
 		slog.Warn("a recovered file stays unsigned, since this key has not vouched for it", "file", l.Path)
 	}
-	done, err := s.Copy(osfile.System{}, l.Path, manifest.Tail{LossUnknown: true})
+	done, err := content.Copy(osfile.System{}, l.Path, manifest.Tail{LossUnknown: true})
 	if err != nil {
 		return err
 	}
 	if err := done.Seal(id, true); err != nil {
 		return err
 	}
-	c.folder.collection.Keep(done)
+	c.dir.collection.Keep(done)
 	return l.Clear()
 }
 
-// stateLoss writes a file for what an earlier run could not state. Nobody
-// vouches for the count, so under a signature it is unknown.
-func (c *Collector) stateLoss(lost uint64) error {
+// reportEarlierLoss writes a file without flows that reports the records which an earlier run lost. The count comes
+// from a file name, which nothing authenticates, so a signed file says only that an unknown number was lost.
+func (c *Collector) reportEarlierLoss(lost uint64) error {
 	if c.cfg.Signer() != nil {
-		return c.folder.collection.ReportLoss()
+		return c.dir.collection.ReportLoss()
 	}
-	s := archive.Recoverable{Head: c.cfg.Head}
-	s.Head.Session = &manifest.Session{Transport: "udp"}
-	done, err := s.Copy(osfile.System{}, filepath.Join(c.cfg.Dir, manifest.Name("udp", time.Now(), c.position.Add(1))), manifest.Tail{LostRecords: lost})
+	empty := archive.Recoverable{Head: c.cfg.Head}
+	empty.Head.Session = &manifest.Session{Transport: "udp"}
+	path := filepath.Join(c.cfg.Dir, manifest.Name("udp", time.Now(), c.fileNumber.Add(1)))
+	done, err := empty.Copy(osfile.System{}, path, manifest.Tail{LostRecords: lost})
 	if err != nil {
 		return err
 	}
-	defer c.folder.collection.Keep(done)
+	defer c.dir.collection.Keep(done)
 	return done.Seal(nil, false)
 }

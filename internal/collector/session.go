@@ -13,135 +13,172 @@ import (
 	"flowprobe/internal/ipfix/view"
 )
 
-// tick is how often time is looked at.
-const tick = 100 * time.Millisecond
-
-// session is one transport session. Its goroutine owns it.
+// session is one transport session, which stores its messages in one file after another. Its goroutine owns it.
+//
+// Messages are stored as they came, and decoded only to count their records, to find their times, and to know the
+// templates and options records with which each new file must start.
 type session struct {
 	*Collector
-	peer       *manifest.Session
+	peer       *manifest.Session // the two ends, as each file describes them
 	decoder    ipfix.Session
-	translator netflow.Translator
+	translator netflow.Translator // from NetFlow to IPFIX
 	viewer     view.Viewer
-	options    view.Options
+	options    view.Options // the options records in force
 	domains    map[uint32]*domain
-	file       *file  // nil until there is something to store
-	unstated   uint64 // lost records that no file has stated
+	file       *file  // nil until there is something to store, and while no file can be created
+	unreported uint64 // lost flow records that no file has reported yet
 
-	// Of the current message:
+	// These describe the current message:
 	exportTime uint32
-	records    uint32
-	flows      flow.Tally
-	released   uint32            // of the records, those of earlier messages
-	claims     map[uint16]uint32 // records about the exporter's own file, by template
-	late       []ipfix.HeldSet   // that it has the templates for, and that came before this file
+	records    uint32     // the records of any kind that were decoded with it
+	flows      flow.Tally // the flow records among them
+	released   uint32     // the records among them that came in earlier messages, and waited for its templates
+	// fileRecords counts, by template id, the records that describe a file of the exporter's, not ours.
+	fileRecords map[uint16]uint32
+	// lateSets have waited for its templates since before the current file began.
+	lateSets []ipfix.HeldSet
 }
 
 // domain follows the sequence numbers of an observation domain.
 type domain struct {
-	expected uint32 // from the exporter: of records, or in NetFlow v9 of packets
-	sure     bool   // the last message's records could all be counted
-	// added is how many records we have put into the file, by which its sequence
-	// numbers are ahead of the exporter's. next is the exporter's next.
-	added, next uint32
-	ownID       uint16 // our template ids count down from here
+	// expected is the exporter's next sequence number, which counts records, or in NetFlow v9 packets.
+	expected uint32
+	// isExpectedKnown says that all records of the latest message could be counted, so that a gap can be told.
+	isExpectedKnown bool
+
+	// nextSequence is the sequence number that follows the latest IPFIX message, after any translation.
+	nextSequence uint32
+	// offset is how far the open file's sequence numbers are ahead of the exporter's: the records that we have
+	// added, less the records that we have left out, modulo 2^32.
+	offset uint32
+	// ownTemplateID is the id of our template for message details. Our other ids lie below it.
+	ownTemplateID uint16
 }
 
-// store writes a session's messages until inbox is closed.
-func (c *Collector) store(peer *manifest.Session, inbox <-chan []byte) {
-	s := &session{Collector: c, peer: peer, domains: map[uint32]*domain{}, claims: map[uint16]uint32{}}
-	s.decoder = ipfix.Session{Frugal: true, OnRecord: s.note, OnProblem: func(err error) {
-		c.contentLog.Warn("a part of a message cannot be decoded, and is stored as it is", s.from(), throttle.Error(err))
-	}}
-	s.decoder.OnRelease = s.release
+// runSession stores a session's messages until inbox is closed, and then seals its last file.
+// The messages must have been checked, and belong to the session from then on.
+func (c *Collector) runSession(peer *manifest.Session, inbox <-chan []byte) {
+	s := &session{Collector: c, peer: peer, domains: map[uint32]*domain{}, fileRecords: map[uint16]uint32{}}
+	s.decoder = ipfix.Session{Frugal: true, OnRecord: s.noteRecord, OnRelease: s.releaseSet}
+	s.decoder.OnProblem = func(err error) {
+		const warning = "a part of a message cannot be decoded, and is stored as it is"
+		c.contentLog.Warn(warning, s.logAttr(), throttle.Error(err))
+	}
 	s.options = view.Options{Pool: &c.optionsRoom, OnLimit: func(err error) {
 		c.Stats.OptionsCut.Add(1)
-		slog.Warn("an exporter's options are past the limit", s.from(), "error", err)
+		slog.Warn("an exporter's options are past the limit", s.logAttr(), "error", err)
 	}}
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
 	for {
 		select {
 		case now := <-ticker.C:
-			s.rotateAndSync(now)
+			s.rotateOrSync(now)
 		case message, open := <-inbox:
 			if !open {
 				s.end()
 				return
 			}
 			if peer.Transport == "udp" {
-				c.queued.Add(-int64(len(message)))
+				c.queuedBytes.Add(-int64(len(message)))
 			}
 			s.receive(message)
 		}
 	}
 }
 
-func (s *session) from() slog.Attr { return slog.String("from", s.peer.Exporter.String()) }
+// logAttr returns the attribute that names the exporter in log lines.
+func (s *session) logAttr() slog.Attr { return slog.String("from", s.peer.Exporter.String()) }
 
+// receive checks the sequence number of an IPFIX message or a NetFlow packet, and stores it.
 func (s *session) receive(message []byte) {
 	isNetFlow := s.peer.Version != ipfix.Version
-	h, _ := ipfix.ParseHeader(message) // it is checked
-	id, sequence, next := h.Domain, h.Sequence, uint32(0)
+	h, _ := ipfix.ParseHeader(message) // the server has checked the message
+	id := h.Domain
+	sequence := h.Sequence
 	s.exportTime = h.ExportTime
+	var nextInNetFlow uint32
 	if isNetFlow {
-		id, sequence, next = netflow.Numbering(message)
-		s.exportTime = h.Sequence // which is where NetFlow has it
+		id, sequence, nextInNetFlow = netflow.Numbering(message)
+		s.exportTime = h.Sequence // NetFlow has its export time where IPFIX has its sequence number
 	}
-	d := s.domains[id]
+	d := s.domainFor(id)
 	if d == nil {
-		if len(s.domains) == netflow.MaxDomains {
-			s.reject(OverLimit, s.peer.Exporter, fmt.Errorf("the exporter has more than %d observation domains", netflow.MaxDomains))
-			return
-		} else if len(s.domains) == 0 {
-			s.Stats.Sessions.Add(1)
-		}
-		d = &domain{ownID: 0xfff0}
-		s.domains[id] = d
+		return
 	}
 	s.Stats.Messages.Add(1)
-	s.rotateAndSync(time.Now())
-	s.open()
-	if d.sure && sequence != d.expected {
+	s.rotateOrSync(time.Now())
+	s.ensureFile()
+	if d.isExpectedKnown && sequence != d.expected {
 		s.noteGap(id, int32(sequence-d.expected))
 	}
 	if !isNetFlow {
-		d.sure = s.relay(message)
+		d.isExpectedKnown = s.store(message)
 		d.expected = sequence + s.records - s.released
 		return
 	}
-	d.sure, d.expected = true, next
-	if err := s.translator.Translate(message, func(m []byte) { s.relay(m) }); err != nil {
-		s.reject(Garbage, s.peer.Exporter, err)
+	d.isExpectedKnown = true
+	d.expected = nextInNetFlow
+	if err := s.translator.Translate(message, func(m []byte) { s.store(m) }); err != nil {
+		s.reject(Malformed, s.peer.Exporter, err)
 	}
 }
 
-// noteGap counts a jump in the sequence. Only one forward says what is missing.
+// domainFor returns the state of an observation domain, and adds it if it is new. If the session has too many
+// domains, it counts a rejection and returns nil.
+func (s *session) domainFor(id uint32) *domain {
+	if d := s.domains[id]; d != nil {
+		return d
+	}
+	switch len(s.domains) {
+	case netflow.MaxDomains:
+		err := fmt.Errorf("the exporter has more than %d observation domains", netflow.MaxDomains)
+		s.reject(OverLimit, s.peer.Exporter, err)
+		return nil
+	case 0: // this is the session's first message
+		s.Stats.Sessions.Add(1)
+	}
+	s.domains[id] = &domain{ownTemplateID: 0xfff0}
+	return s.domains[id]
+}
+
+// noteGap counts a jump in a domain's sequence numbers. Only a jump forward says how much is missing.
 func (s *session) noteGap(domain uint32, jump int32) {
+	missing := uint64(max(jump, 0))
 	s.Stats.Gaps.Add(1)
-	s.Stats.Missing.Add(uint64(max(jump, 0)))
-	s.gapLog.Warn("the sequence numbers have a gap", s.from(), slog.Uint64("domain", uint64(domain)), slog.Int("jump", int(jump)))
+	s.Stats.Missing.Add(missing)
+	s.gapLog.Warn("the sequence numbers have a gap",
+		s.logAttr(), slog.Uint64("domain", uint64(domain)), slog.Int("jump", int(jump)))
 	if s.file != nil {
-		gap := s.file.gaps[domain]
-		s.file.gaps[domain] = manifest.Gaps{Count: gap.Count + 1, Missing: gap.Missing + uint64(max(jump, 0))}
+		gaps := s.file.gaps[domain]
+		s.file.gaps[domain] = manifest.Gaps{Count: gaps.Count + 1, Missing: gaps.Missing + missing}
 	}
 }
 
-func (s *session) note(r *ipfix.Record) {
+// noteRecord counts a decoded record. It keeps an options record for later files, and widens the open file's time
+// window to cover a flow record.
+func (s *session) noteRecord(r *ipfix.Record) {
 	s.records++
-	seen := s.viewer.View(r)
+	v := s.viewer.View(r)
 	if r.Template.IsOptions() {
 		if !view.AboutItsFile(r) {
 			s.options.Remember(r)
 		} else if r.Template.Fields[0].ID == ipfix.SessionScope {
-			s.claims[r.Template.ID]++
+			s.fileRecords[r.Template.ID]++
 		}
 		return
 	}
 	s.flows.Records++
 	s.Stats.Received.Add(1)
 	if s.file != nil {
-		s.file.window.Cover(seen)
-		s.file.timeless = s.file.timeless || seen.Start.IsZero()
+		s.file.window.Cover(v)
+		s.file.hasUnknownTimes = s.file.hasUnknownTimes || v.Start.IsZero()
 	}
+}
+
+// end seals the session's last file, and leaves any loss that is still unreported to the collector.
+func (s *session) end() {
+	s.seal()
+	s.dir.deferLoss(s.peer, s.unreported)
+	s.options.Forget()
 }
