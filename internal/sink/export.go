@@ -12,16 +12,18 @@ import (
 
 const (
 	// maxDelay is how long a partly filled message waits.
-	maxDelay        = 200 * time.Millisecond
+	maxDelay = 200 * time.Millisecond
+	// statisticsEvery is how often the collector is sent the statistics.
 	statisticsEvery = 30 * time.Second
 	// messageRoom is kept free in a message for one more record and its template.
 	messageRoom = 2 << 10
 )
 
-// Share is one part of the flows, by their hash. The zero value is all of them.
+// Share selects part number Index, counted from 0, when the flows are divided by their hash into Of parts.
+// Both directions of a flow are in the same part. The zero value selects all flows.
 type Share struct{ Index, Of uint64 }
 
-// Export sends records to a collector.
+// Export is a Sink that sends records to a collector.
 type Export struct {
 	exporter *exporter.Exporter
 	encoder  *flowipfix.Encoder
@@ -29,19 +31,23 @@ type Export struct {
 	share    Share
 	live     bool
 
-	statistics        statistics
-	overflow          flow.Tally
-	flushed, reported time.Time
+	statistics       statistics
+	overflow         flow.Tally // the records for which the sink's queue had no room
+	flushedAt        time.Time
+	statisticsSentAt time.Time
 }
 
-// NewExport starts to connect to a collector.
-func NewExport(target *exporter.Target, cfg exporter.Config, records flowipfix.Config, share Share, live bool) (*Export, error) {
+// NewExport starts to connect to a collector. live says that the records come from a live capture, so that Close
+// waits only a moment for the collector if a spool can keep them.
+func NewExport(
+	target *exporter.Target, cfg exporter.Config, records flowipfix.Config, share Share, live bool,
+) (*Export, error) {
 	e, err := exporter.New(target, cfg)
 	if err != nil {
 		return nil, err
 	}
 	s := &Export{exporter: e, target: target, share: share, live: live}
-	// Each message says all that its records need, wherever and whenever it goes.
+	// Each message holds the templates and options records that its flows need, since it may be spooled or resent.
 	s.encoder = flowipfix.NewEncoder(records, ipfix.MaxMessage, e.Send)
 	s.encoder.RepeatTemplates = true
 	return s, nil
@@ -58,15 +64,15 @@ func (s *Export) Selection() meter.Selection {
 // WritesFiles implements meter.Store.
 func (*Export) WritesFiles() bool { return false }
 
-// Write implements meter.Sink.
+// Write implements meter.Sink. It never fails: records that cannot be sent are counted in the Report.
 func (s *Export) Write(b *flow.Batch, p *meter.Progress) error {
 	now := time.Now()
 	s.overflow = p.Overflow
 	s.exporter.Urgent.Store(!p.Waits)
 	s.encoder.Now = uint32(now.Unix())
 	s.statistics.update(p, s.exporter.Status().Lost)
-	if now.Sub(s.reported) >= statisticsEvery {
-		s.report()
+	if now.Sub(s.statisticsSentAt) >= statisticsEvery {
+		s.sendStatistics()
 	}
 	for i := range b.Records {
 		room := messageRoom
@@ -81,33 +87,36 @@ func (s *Export) Write(b *flow.Batch, p *meter.Progress) error {
 		}
 		s.encoder.EncodeRecord(b, &b.Records[i])
 	}
-	if now.Sub(s.flushed) >= maxDelay {
+	if now.Sub(s.flushedAt) >= maxDelay {
 		s.encoder.Flush()
 		s.exporter.SpoolOverdue()
-		s.flushed = now
+		s.flushedAt = now
 	}
 	return nil
 }
 
-// report sends the statistics in a message of their own.
-func (s *Export) report() {
+// sendStatistics sends the statistics in a message of their own.
+func (s *Export) sendStatistics() {
 	status := s.exporter.Status()
-	s.statistics.Messages, s.statistics.Octets, s.statistics.Records = status.Messages, status.Octets, status.Delivered.Records
+	s.statistics.Messages = status.Messages
+	s.statistics.Octets = status.Octets
+	s.statistics.Records = status.Delivered.Records
 	s.encoder.Flush()
 	s.encoder.Describe()
 	s.encoder.Statistics(&s.statistics.Statistics)
 	s.encoder.Flush()
-	s.reported = time.Now()
+	s.statisticsSentAt = time.Now()
 }
 
-// Close implements meter.Sink.
+// Close implements meter.Sink. It waits for the collector to take the remaining records, and if it does, sends
+// the final statistics. It never fails.
 func (s *Export) Close(p *meter.Progress) error {
 	s.exporter.Urgent.Store(false)
 	s.encoder.Flush()
 	s.overflow = p.Overflow
 	if s.exporter.Drain(s.live) {
 		s.statistics.update(p, s.exporter.Status().Lost)
-		s.report()
+		s.sendStatistics()
 		s.exporter.Drain(s.live)
 	}
 	s.exporter.Close()
@@ -118,15 +127,18 @@ func (s *Export) Close(p *meter.Progress) error {
 func (s *Export) Report() Report {
 	r := ReportOf(s.target, s.exporter.Status())
 	r.Lost.Add(s.overflow)
-	r.Overflow, r.Shortened = s.overflow.Records, r.Shortened+s.encoder.Shortened
+	r.Overflow = s.overflow.Records
+	r.Shortened += s.encoder.Shortened
 	return r
 }
 
-// ReportOf words an exporter's status as a sink's.
+// ReportOf returns the Report for the status of an exporter to t.
 func ReportOf(t *exporter.Target, s exporter.Status) Report {
 	return Report{
-		Name: t.String(), Delivered: s.Delivered, Lost: s.Lost, Waiting: s.Waiting, Unconfirmed: s.Unconfirmed, Resent: s.Resent,
-		Shortened: s.Shortened, Cause: s.Cause, Failing: s.Failing(), Bottleneck: t.Bottleneck(&s),
+		Name:      t.String(),
+		Delivered: s.Delivered, Lost: s.Lost, Waiting: s.Waiting, Unconfirmed: s.Unconfirmed,
+		Resent: s.Resent, Shortened: s.Shortened,
+		Cause: s.Cause, Failing: s.Failing(), Bottleneck: t.Bottleneck(&s),
 	}
 }
 

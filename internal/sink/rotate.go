@@ -1,5 +1,7 @@
 package sink
 
+// This file opens, ends and seals the files of a Directory.
+
 import (
 	"cmp"
 	"errors"
@@ -12,17 +14,18 @@ import (
 	"flowprobe/internal/meter"
 )
 
-// finished is a whole file that has no name yet, and where its period began.
-type finished struct {
+// finishedFile is a complete file that has yet to be sealed. It keeps the beginning of its period, so that the next
+// file can cover that period too if this file is taken away.
+type finishedFile struct {
 	*filewriter.Finished
-	flows flow.Tally
-	start int64
-	base  meter.Progress
+	flows       flow.Tally
+	periodStart int64
+	periodBase  counters
 }
 
-// open sees to it that there is a file to write to.
-func (s *Directory) open() error {
-	if err := s.seal(); err != nil || s.session != nil {
+// ensureFile seals any finished file, and then creates the next file unless a file is open.
+func (s *Directory) ensureFile() error {
+	if err := s.seal(); err != nil || s.current != nil {
 		return err
 	}
 	head := s.cfg.Head
@@ -30,49 +33,58 @@ func (s *Directory) open() error {
 	if err != nil {
 		return err
 	}
-	if s.session, err = s.begin(file, &head, s.periodStart); err != nil {
-		s.session = nil
+	if s.current, err = s.beginFile(file, &head, s.periodStart); err != nil {
+		s.current = nil
 		file.Discard()
 	}
 	return err
 }
 
+// endBatch syncs the open file when that is due, in a directory that is recreated if someone has removed it.
 func (s *Directory) endBatch(p *meter.Progress) {
 	sync := s.isSyncDue()
 	if sync {
 		s.fail(s.archive.Recreate())
 	}
-	s.session.endBatch(p, sync)
+	s.current.endBatch(p, sync)
 	s.dropIfGone()
 }
 
-// dropIfGone gives up a file that someone has spoilt. Its period goes on in a new one.
+// dropIfGone gives up the open file if someone has moved, removed or truncated it. Its records count as lost, and its
+// period goes on in a new file.
 func (s *Directory) dropIfGone() {
-	if s.session != nil && s.session.file.Gone() {
-		s.session.flush(false)
-		s.session.file.Discard()
-		s.session.account()
+	if s.current != nil && s.current.file.Gone() {
+		s.current.flush(false)
+		s.current.file.Discard()
+		s.current.retire()
 	}
 }
 
-// rotate ends the period at end. If the disk refuses, the period goes on.
+// rotate ends the period at end, and seals its file. If the disk refuses to finish the file, the period goes on.
+// If only the sealing fails, the file stays in s.unsealed.
 func (s *Directory) rotate(end int64) error {
-	if err := s.open(); err != nil {
+	if err := s.ensureFile(); err != nil {
 		return err
 	}
 	s.fail(s.archive.Recreate())
-	file, next := s.session.file, finished{start: s.periodStart, base: s.periodBase}
+	file := s.current.file
+	ended := finishedFile{periodStart: s.periodStart, periodBase: s.periodBase}
 	stored, waiting := file.Size()
+	tail := s.archive.NextTail(stored + waiting + tailRoom)
 	var err error
-	if next.Finished, err = s.session.finish(end, s.archive.NextTail(stored+waiting+tailRoom)); err != nil {
+	if ended.Finished, err = s.current.finish(end, tail); err != nil {
 		s.dropIfGone()
 		return err
 	}
-	next.flows, _ = file.Flows()
-	s.unsealed, s.boundary, s.noted = &next, s.boundaryAfter(end), s.periodBase.Overflow
+	ended.flows, _ = file.Flows()
+	s.unsealed = &ended
+	s.periodEnd = s.boundaryAfter(end)
+	s.savedLosses = s.periodBase.lost
 	return s.seal()
 }
 
+// seal adds the finished file, if there is any, to the chain. If someone has taken the file away, its records count
+// as lost, and its period becomes part of the current period. After any other error, seal can be called again.
 func (s *Directory) seal() error {
 	f := s.unsealed
 	if f == nil {
@@ -80,68 +92,72 @@ func (s *Directory) seal() error {
 	}
 	err := s.archive.Seal(f.Finished)
 	if err == nil {
-		s.report.Sealed, s.report.SealedAt, s.unsealed = f.Path, time.Now(), nil
-		s.noted = s.periodBase.Overflow
+		s.report.Sealed = f.Path
+		s.report.SealedAt = time.Now()
+		s.unsealed = nil
+		s.savedLosses = s.periodBase.lost
 	} else if errors.Is(err, filewriter.ErrGone) {
 		s.report.Delivered = s.report.Delivered.Minus(f.flows)
 		s.report.Lost.Add(f.flows)
-		s.periodStart, s.periodBase, s.unsealed = f.start, f.base, nil
+		s.periodStart = f.periodStart
+		s.periodBase = f.periodBase
+		s.unsealed = nil
 	}
 	return err
 }
 
-// unstated returns the account of the time since the last finished file.
-func (s *Directory) unstated(end int64) *manifest.Period {
-	closing := s.last
-	closing.Overflow.Add(s.lost())
-	return s.period(&closing, end)
+// unreportedPeriod returns the account of the time from the last finished file to end.
+func (s *Directory) unreportedPeriod(end int64) *manifest.Period {
+	return s.period(&counters{stats: s.progress.Stats, lost: s.allLost()}, end)
 }
 
-// noteLosses keeps the count of lost records where a crash cannot take it.
-func (s *Directory) noteLosses() {
-	lost := s.lost()
-	lost.Add(s.last.Overflow)
-	if lost != s.noted && time.Since(s.notedAt) >= max(s.cfg.SyncEvery, s.cfg.RetryEvery) {
-		s.archive.SaveUnreported(s.unstated(max(s.last.Now, s.periodStart)))
-		s.noted, s.notedAt = lost, time.Now()
+// saveLosses writes the current period's account to the journal, where it survives a crash. It does so only if
+// further records have been lost, and at a limited rate.
+func (s *Directory) saveLosses() {
+	lost := s.allLost()
+	if lost != s.savedLosses && time.Since(s.lossesSavedAt) >= max(s.cfg.SyncEvery, s.cfg.RetryEvery) {
+		s.archive.SaveUnreported(s.unreportedPeriod(max(s.progress.Now, s.periodStart)))
+		s.savedLosses = lost
+		s.lossesSavedAt = time.Now()
 	}
 }
 
-// Close implements meter.Sink. If the disk refuses the last file even with the
-// reserve, the journal keeps its account for the next start.
+// Close implements meter.Sink. It seals the last file and unlocks the directory. If the disk refuses that file even
+// after the reserved room has been freed, the journal keeps the file's account for the next start.
 func (s *Directory) Close(p *meter.Progress) error {
 	now := p.Now
 	if !s.started { // an empty capture has no time
 		now = cmp.Or(now, time.Now().UnixNano())
 		s.advance(now)
 	}
-	s.last, now = *p, max(now, s.periodStart)
+	s.progress = *p
+	now = max(now, s.periodStart)
 	earlier := s.unsealed
-	isLast := func() bool { return s.unsealed != nil && s.unsealed != earlier }
+	isLastFinished := func() bool { return s.unsealed != nil && s.unsealed != earlier }
 	err := s.rotate(now)
 	for tries := 2; err != nil && tries > 0; tries-- {
 		s.fail(err)
 		s.archive.MakeRoom()
 		s.archive.FreeReserve()
-		if isLast() {
+		if isLastFinished() {
 			err = s.seal()
 		} else {
 			err = s.rotate(now)
 		}
 	}
-	var unstated *manifest.Period
+	var unreported *manifest.Period
 	var stored int64
-	if s.session != nil {
-		stored, _ = s.session.file.Size()
-		s.session.file.Abandon()
-		s.session.account()
+	if s.current != nil {
+		stored, _ = s.current.file.Size()
+		s.current.file.Abandon()
+		s.current.retire()
 	}
-	if err != nil && !isLast() {
-		unstated = s.unstated(now)
+	if err != nil && !isLastFinished() {
+		unreported = s.unreportedPeriod(now)
 	}
-	s.archive.Close(unstated, stored)
+	s.archive.Close(unreported, stored)
 	if err != nil {
-		return fmt.Errorf("%w (the next start seals what was stored, and states the loss)", err)
+		return fmt.Errorf("%w (the next start seals what was stored, and reports the loss)", err)
 	}
 	return nil
 }

@@ -12,17 +12,20 @@ import (
 	"flowprobe/internal/signing/cms"
 )
 
-// Single writes a whole run to one file, which is part of no chain.
+// Single is a Sink that writes a whole run to one file, which is part of no chain.
 type Single struct {
-	disk
+	fileSink
 	file      *filewriter.File
 	signer    func() *cms.Identity
 	stamper   *archive.Stamper
 	overwrite bool
 }
 
-// NewSingle creates the file.
-func NewSingle(path string, o filewriter.Options, signer func() *cms.Identity, stamper *archive.Stamper, cfg FileConfig) (*Single, error) {
+// NewSingle creates the file under a temporary name, or opens the pipe or device at path. Close signs the file with
+// the identity that signer then returns, unless that is nil, and has stamper, which may be nil, time-stamp it.
+func NewSingle(
+	path string, o filewriter.Options, signer func() *cms.Identity, stamper *archive.Stamper, cfg FileConfig,
+) (*Single, error) {
 	if osfile.IsStream(path) && signer() != nil {
 		return nil, fmt.Errorf("create %s: a stream has no place for a signature (add --no-sign)", path)
 	}
@@ -30,32 +33,36 @@ func NewSingle(path string, o filewriter.Options, signer func() *cms.Identity, s
 	if err != nil {
 		return nil, err
 	}
-	return &Single{disk: disk{cfg: cfg, report: Report{Name: path}}, file: file, signer: signer, stamper: stamper, overwrite: o.Overwrite}, nil
+	return &Single{
+		fileSink: fileSink{cfg: cfg, report: Report{Name: path}},
+		file:     file, signer: signer, stamper: stamper, overwrite: o.Overwrite,
+	}, nil
 }
 
-func (s *Single) open(now int64) (err error) {
-	if s.session == nil {
+// ensureBegun writes the start of the file, unless that has been done. After an error it can be called again.
+func (s *Single) ensureBegun(now int64) (err error) {
+	if s.current == nil {
 		s.periodStart = now - now%meter.FlushInterval
-		if s.session, err = s.begin(s.file, &s.cfg.Head, now); err != nil {
-			s.session = nil
+		if s.current, err = s.beginFile(s.file, &s.cfg.Head, now); err != nil {
+			s.current = nil
 		}
 	}
 	return err
 }
 
-// Write implements meter.Sink. A full disk ends the run only if the input can
-// be read again.
+// Write implements meter.Sink. A failed write ends the run only if the input can be read again, or the output is a
+// pipe or a device. Otherwise the records count as lost, and the capture goes on.
 func (s *Single) Write(b *flow.Batch, p *meter.Progress) error {
-	if blank(b, p) {
+	if isBeforeClockStart(b, p) {
 		return nil
 	}
-	if s.open(p.Now) != nil {
+	if s.ensureBegun(p.Now) != nil {
 		s.report.Lost.Add(b.Total())
 		s.noteProgress(p)
 	} else {
-		s.session.beginBatch(p)
-		s.session.encoder.Encode(b)
-		s.session.endBatch(p, s.isSyncDue())
+		s.current.beginBatch(p)
+		s.current.encoder.Encode(b)
+		s.current.endBatch(p, s.isSyncDue())
 	}
 	if !s.cfg.Live || s.file.IsStream() {
 		return s.report.Cause
@@ -63,16 +70,16 @@ func (s *Single) Write(b *flow.Batch, p *meter.Progress) error {
 	return nil
 }
 
-// Close implements meter.Sink.
+// Close implements meter.Sink. It finishes and signs the file, and gives it its name.
 func (s *Single) Close(p *meter.Progress) error {
 	s.noteProgress(p)
-	if err := s.open(p.Now); err != nil {
+	if err := s.ensureBegun(p.Now); err != nil {
 		s.file.Discard()
 		return err
 	}
-	done, err := s.session.finish(p.Now, manifest.Tail{})
+	done, err := s.current.finish(p.Now, manifest.Tail{})
 	if err != nil {
-		s.session.account()
+		s.current.retire()
 		if part := s.file.Abandon(); !s.file.IsStream() && !s.file.Gone() {
 			err = fmt.Errorf("%w (what was written is in %s)", err, part)
 		}

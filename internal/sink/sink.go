@@ -13,40 +13,42 @@ import (
 	"flowprobe/internal/meter"
 )
 
-// Sink is a meter.Sink that can tell what became of its records.
+// Sink is a meter.Sink that can tell what became of its records. The goroutine that calls Write owns it.
 type Sink interface {
 	meter.Sink
 	meter.Store
-	// Report may be called between the calls of Write, and after Close.
+	// Report returns the account so far. It may be called between the calls of Write, and after Close.
 	Report() Report
-	// Discard releases a sink that was never used.
+	// Discard releases a sink that was never written to, in place of Close.
 	Discard()
 }
 
-// Report accounts for a sink's records: delivered + lost + unconfirmed + waiting =
-// made, plus any that an earlier run left in a spool.
+// Report accounts for a sink's records. Once the sink is closed, its four tallies add up to the records that were
+// made for it, plus any that an earlier run left in a spool.
 type Report struct {
-	Name        string
+	Name        string // the path or URL
 	Delivered   flow.Tally
 	Lost        flow.Tally
-	Waiting     flow.Tally
+	Waiting     flow.Tally // for a collector, in memory or spooled
 	Unconfirmed flow.Tally // sent, but perhaps never read
-	Resent      uint64
-	Shortened   uint64 // records that had to go without some metadata
-	Overflow    uint64 // of the lost records, those that its queue had no room for
-	Bottleneck  string // the remedy for that, unless it is the usual one
-	Cause       error  // of the latest loss, if it was not the queue's
-	Failing     bool   // now
 
-	// Of a folder:
-	Rotation time.Duration
-	Sealed   string    // the latest file
-	SealedAt time.Time // or else the start
+	Resent     uint64 // records that may arrive twice
+	Shortened  uint64 // records that had to go without some metadata
+	Overflow   uint64 // the lost records for which the sink's queue had no room; set only by an Export
+	Bottleneck string // the remedy for an overflow, unless that is a larger queue
+	Cause      error  // of the latest failure, other than an overflow
+	Failing    bool   // the output does not work at present
+
+	// Only a Directory sets these:
+	Rotation time.Duration // the length of a file's period
+	Sealed   string        // the path of the latest sealed file
+	SealedAt time.Time     // when that was sealed, or else the start of the run
 }
 
-// Describe words the report for a summary.
+// Describe returns the report as one line for the summary of a run.
 func (r Report) Describe() string {
-	line := fmt.Sprintf("%s: %s delivered, %s lost", r.Name, units.Counted(r.Delivered.Records, "record"), units.Count(r.Lost.Records))
+	delivered := units.Counted(r.Delivered.Records, "record")
+	line := fmt.Sprintf("%s: %s delivered, %s lost", r.Name, delivered, units.Count(r.Lost.Records))
 	if r.Lost.Records > 0 {
 		line += " with " + units.Counted(r.Lost.Packets, "packet")
 	}
@@ -75,14 +77,15 @@ func (r Report) Describe() string {
 	return line
 }
 
-// OverflowCause names the setting to change if the sink's queue overflows.
+// OverflowCause returns why the sink's queue overflows, with the setting to change.
 func (r Report) OverflowCause() string {
 	return cmp.Or(r.Bottleneck, "its queue was full: raise --queue")
 }
 
-// Undelivered returns the records that are not known to have arrived.
+// Undelivered returns the number of records that are not known to have arrived.
 func (r Report) Undelivered() uint64 {
 	return r.Lost.Records + r.Unconfirmed.Records + r.Waiting.Records
 }
 
+// seconds converts a time of the meter's clock to an IPFIX export time.
 func seconds(nanos int64) uint32 { return uint32(nanos / 1e9) }

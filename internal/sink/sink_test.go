@@ -20,67 +20,78 @@ import (
 	"flowprobe/internal/sink"
 )
 
+// periods verifies the chain in dir, and returns a line for the period of each file.
 func periods(t *testing.T, id *cms.Identity, dir string) (lines []string) {
 	report, text := Verify(t, Trusting(id), dir)
 	Equal(t, text, report.OK, true)
 	for _, f := range report.Files {
 		p := f.Period
-		lines = append(lines, fmt.Sprintf("%s to %s: %d frames, %d records", p.Start.Format(time.TimeOnly), p.End.Format(time.TimeOnly), p.Received, f.Records))
+		start, end := p.Start.Format(time.TimeOnly), p.End.Format(time.TimeOnly)
+		lines = append(lines, fmt.Sprintf("%s to %s: %d frames, %d records", start, end, p.Received, f.Records))
 	}
 	return lines
 }
 
-func newFolder(t *testing.T, id *cms.Identity, rotation sink.Rotation, cfg sink.FileConfig) (*sink.Directory, string) {
+func newDirectory(
+	t *testing.T, id *cms.Identity, rotation sink.Rotation, cfg sink.FileConfig,
+) (_ *sink.Directory, path string) {
 	dir := t.TempDir()
-	folder, err := sink.NewDirectory(archive.Config{Dir: dir, Signer: Signer(id)}, rotation, cfg)
+	output, err := sink.NewDirectory(archive.Config{Dir: dir, Signer: Signer(id)}, rotation, cfg)
 	Must(t, err)
-	return folder, dir
+	return output, dir
 }
 
 func TestPeriodsJoinAndSilenceGetsItsFile(t *testing.T) {
 	id := Identity(t, "probe")
-	folder, dir := newFolder(t, id, sink.Rotation{Every: 5 * time.Minute, Size: 1 << 30}, FileConfig)
-	_, err := MeterInto(t, MeterConfig(), CaptureOf(11*time.Minute, NewFlows(2)...), folder)
+	output, dir := newDirectory(t, id, sink.Rotation{Every: 5 * time.Minute, Size: 1 << 30}, FileConfig)
+	_, err := MeterInto(t, MeterConfig(), CaptureOf(11*time.Minute, NewFlows(2)...), output)
 	Must(t, err)
 	Equal(t, "periods", strings.Join(periods(t, id, dir), "\n"), `23:31:30 to 23:35:00: 1 frames, 1 records
 23:35:00 to 23:40:00: 0 frames, 0 records
 23:40:00 to 23:42:30: 1 frames, 1 records`)
-	Equal(t, "delivered", folder.Report().Delivered, flow.Tally{Records: 2, Packets: 2, Octets: 56})
+	Equal(t, "delivered", output.Report().Delivered, flow.Tally{Records: 2, Packets: 2, Octets: 56})
 }
 
 func TestNoFileOutgrowsItsSize(t *testing.T) {
 	id := Identity(t, "probe")
-	folder, dir := newFolder(t, id, sink.Rotation{Every: time.Hour, Size: sink.MinRotateSize}, FileConfig)
-	_, err := MeterInto(t, MeterConfig(), CaptureOf(time.Millisecond, NewFlows(5000)...), folder)
+	output, dir := newDirectory(t, id, sink.Rotation{Every: time.Hour, Size: sink.MinRotateSize}, FileConfig)
+	_, err := MeterInto(t, MeterConfig(), CaptureOf(time.Millisecond, NewFlows(5000)...), output)
 	Must(t, err)
 	for _, path := range FlowFiles(t, dir) {
-		Equal(t, "the size is kept", len(Read(t, path)) <= sink.MinRotateSize, true)
+		AtMost(t, "size of "+path, len(Read(t, path)), sink.MinRotateSize)
 	}
-	Equal(t, "files and records", [2]int{len(periods(t, id, dir)), len(Dump(t, dir))}, [2]int{6, 5000})
+	Equal(t, "files", len(periods(t, id, dir)), 6)
+	Equal(t, "records", len(Dump(t, dir)), 5000)
 }
 
-func TestEachPeriodStatesItsOwnLosses(t *testing.T) {
-	id, live := Identity(t, "probe"), FileConfig
-	live.Live, live.SyncEvery = true, time.Hour
-	folder, dir := newFolder(t, id, sink.Rotation{Every: time.Minute, Size: 1 << 30}, live)
+func TestEachPeriodReportsItsOwnLosses(t *testing.T) {
+	id := Identity(t, "probe")
+	live := FileConfig
+	live.Live = true
+	live.SyncEvery = time.Hour
+	output, dir := newDirectory(t, id, sink.Rotation{Every: time.Minute, Size: 1 << 30}, live)
 	var progress meter.Progress
 	for minute := range uint64(2) {
 		progress.Now = Epoch.Add(time.Duration(minute) * time.Minute).UnixNano()
-		Must(t, folder.Write(&flow.Batch{}, &progress))
+		Must(t, output.Write(&flow.Batch{}, &progress))
 		progress.Stats.KernelDrops += 10 + minute
 		progress.Stats.NICDrops.Add(nic.Account{Losses: nic.Losses{nic.Missed: 20 + minute}, Unread: minute})
 		progress.Overflow.Add(flow.Tally{Records: 30 + minute, Packets: 40, Octets: 50})
-		Must(t, folder.Write(&flow.Batch{}, &progress))
+		Must(t, output.Write(&flow.Batch{}, &progress))
 	}
-	Must(t, folder.Close(&progress))
+	Must(t, output.Close(&progress))
 	report, text := Verify(t, Trusting(id), dir)
 	for i, f := range report.Files {
-		p, minute := f.Period, uint64(i)
-		Equal(t, "losses", [3]uint64{p.KernelDrops, p.NICDrops["missed"], p.LostRecords}, [3]uint64{10 + minute, 20 + minute, 30 + minute})
-		Equal(t, "the card's counters were unread", p.NICUnread, i == 1)
+		p := f.Period
+		minute := uint64(i)
+		Equal(t, "kernel drops", p.KernelDrops, 10+minute)
+		Equal(t, "NIC drops", p.NICDrops["missed"], 20+minute)
+		Equal(t, "lost records", p.LostRecords, 30+minute)
+		Equal(t, "the NIC's counters were unread", p.NICUnread, i == 1)
 	}
-	Contains(t, text, "VERIFIED: 2 files", "the probe missed 11 frames, lost 31 records", "the card discarded 21 frames; the card's losses are not fully known")
-	Contains(t, folder.Report().Describe(), "0 records delivered, 61 lost with 80 packets", "raise --queue")
+	Contains(t, text, "VERIFIED: 2 files", "the probe missed 11 frames, lost 31 records",
+		"the card discarded 21 frames; the card's losses are not fully known")
+	Contains(t, output.Report().Describe(), "0 records delivered, 61 lost with 80 packets", "raise --queue")
 }
 
 func TestAFileThatCannotBeWrittenEndsARunFromACapture(t *testing.T) {
@@ -102,7 +113,8 @@ func TestSharingKeepsBothDirectionsTogether(t *testing.T) {
 		collectors[i] = ListenTCP(t, Here, "127.0.0.1:0", true)
 		target, err := exporter.ParseTarget(collectors[i].URL())
 		Must(t, err)
-		export, err := sink.NewExport(target, exporter.Config{}, FileConfig.Records, sink.Share{Index: uint64(i), Of: 2}, false)
+		share := sink.Share{Index: uint64(i), Of: 2}
+		export, err := sink.NewExport(target, exporter.Config{}, FileConfig.Records, share, false)
 		Must(t, err)
 		sinks = append(sinks, export)
 	}
@@ -110,6 +122,7 @@ func TestSharingKeepsBothDirectionsTogether(t *testing.T) {
 	Must(t, err)
 	share := int(sinks[0].(sink.Sink).Report().Delivered.Records)
 	a, b := collectors[0].Await(t, share), collectors[1].Await(t, 600-share)
-	Equal(t, "all, and about half each", len(a)+len(b) == 600 && min(len(a), len(b)) > 200, true)
+	Equal(t, "records in both shares", len(a)+len(b), 600)
+	AtLeast(t, "records in the smaller share", min(len(a), len(b)), 201)
 	Equal(t, "ports", Table(a, "sourceTransportPort"), Table(a, "destinationTransportPort"))
 }
