@@ -105,7 +105,7 @@ func applications(outer Layer, client string) [][]byte {
 func TestMetadataReachesEveryOutput(t *testing.T) {
 	t.Parallel()
 	capture := pcapOf(t, applications(Stack(VLAN(7), To4, VXLAN(1), MACs(3, 4)), "198.51.100.1")...)
-	udp, tcp := ListenUDP(t, Here), ListenTCP(t, Here, "127.0.0.1:0", true)
+	udp, tcp := ListenUDP(t, InOwnNamespace), ListenTCP(t, InOwnNamespace, "127.0.0.1:0", true)
 	kafka := cluster(t)
 	dir := t.TempDir()
 	collector, at := collect(t, dir, udpAndTCP)
@@ -197,7 +197,7 @@ func TestLongValuesAreShortenedToFitADatagram(t *testing.T) {
 	request := "GET /" + long + " HTTP/1.1\r\nHost: " + host + "\r\nUser-Agent: " + long + "\r\n\r\n"
 	capture := pcapOf(t, Connect(Stack(), "198.51.100.1", "192.0.2.1", 1, 80).Client.Send([]byte(request))...)
 	for size, want := range map[int]string{1400: "250 501 500", 1200: "250 501 350", 512: "250 163 0", 256: "0 0 0"} {
-		udp := ListenUDP(t, Here)
+		udp := ListenUDP(t, InOwnNamespace)
 		p := run(t, probe, "run", "-r", capture, "--apps", "all", "--export", fmt.Sprint(udp.URL(), "?size=", size))
 		r := udp.Await(t, 1)[0]
 		got := fmt.Sprint(len(r.Get("httpRequestHost")), len(r.Get("httpRequestTarget")), len(r.Get("httpUserAgent")))

@@ -206,7 +206,7 @@ func TestChainsOfEarlierReleasesStillVerifyAndContinue(t *testing.T) {
 func TestWhatAnEarlierReleasesCrashLeftIsRecovered(t *testing.T) {
 	t.Parallel()
 	dir := CopyDirectory(t, "testdata/crashed1")
-	collector := ListenTCP(t, Here, "127.0.0.1:0", true)
+	collector := ListenTCP(t, InOwnNamespace, "127.0.0.1:0", true)
 	flows, spool := filepath.Join(dir, "flows"), t.TempDir()
 	// A spool's subdirectory is named after its collector, whose port differs in each test run.
 	subdirectory := strings.NewReplacer("://", "_", ":", "_").Replace(collector.URL())

@@ -192,7 +192,7 @@ func TestReplayedFilesGiveNfdumpTheirTotals(t *testing.T) {
 func TestReplayKeepsListsAndPaceAndRefusesUnsignedFiles(t *testing.T) {
 	t.Parallel()
 	foreign := slices.Concat(Shared(t, "corpus/ipfix/yaf*"), Shared(t, "corpus/ipfix/barracuda*"))
-	collector := ListenTCP(t, Here, "127.0.0.1:0", true)
+	collector := ListenTCP(t, InOwnNamespace, "127.0.0.1:0", true)
 	run(t, probe, append([]string{"replay", "--export", collector.URL()}, foreign...)...)
 	Equal(t, "records", Without(checked(t, collector, 35)), Without(Dump(t, foreign...)))
 	exits(t, 1, probe, "replay", "--ca", cert, "--export", collector.URL(), foreign[0]).

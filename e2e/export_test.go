@@ -15,7 +15,7 @@ import (
 
 func TestALongUDPStreamHasNoGapAndTsharkDecodesIt(t *testing.T) {
 	t.Parallel()
-	collector := ListenUDP(t, Here)
+	collector := ListenUDP(t, InOwnNamespace)
 	run(t, probe, "run", "-r", demoPcap(t), "-r", pcapOf(t, NewFlows(10000)...),
 		"--export", collector.URL()+"?refresh-messages=50&rate=2000")
 	Equal(t, "records", len(collector.Await(t, 10008)), 10008)
@@ -155,7 +155,7 @@ func TestSpoolSizeIsKept(t *testing.T) {
 
 func TestUndeliveredRecordsAreCountedAndHarmNoOtherOutput(t *testing.T) {
 	t.Parallel()
-	deaf := ListenTCP(t, Here, "127.0.0.1:0", false)
+	deaf := ListenTCP(t, InOwnNamespace, "127.0.0.1:0", false)
 	closed := FreePort(t)
 	capture := pcapOf(t, NewFlows(100_000)...)
 	for url, cause := range map[string]string{
@@ -176,7 +176,7 @@ func TestUndeliveredRecordsAreCountedAndHarmNoOtherOutput(t *testing.T) {
 
 func TestShareGivesEachExportAPart(t *testing.T) {
 	t.Parallel()
-	a, b := ListenTCP(t, Here, "127.0.0.1:0", true), ListenTCP(t, Here, "127.0.0.1:0", true)
+	a, b := ListenTCP(t, InOwnNamespace, "127.0.0.1:0", true), ListenTCP(t, InOwnNamespace, "127.0.0.1:0", true)
 	p := run(t, probe, "run", "-r", pcapOf(t, NewFlows(100)...), "--export", a.URL(), "--export", b.URL(), "--share")
 	ofA := p.figure("records delivered")
 	Equal(t, "records", len(checked(t, a, ofA))+len(checked(t, b, 100-ofA)), 100)

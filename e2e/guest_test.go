@@ -18,9 +18,9 @@ import (
 // of each model, joined by a hub that leads nowhere else.
 var emulatedNICs = strings.Fields(os.Getenv("PROBE_TEST_NICS"))
 
-// cardPort is port for emulated NICs: until the test ends, the probe's host has one NIC of the lab's model, and the
+// nicPort is port for emulated NICs: until the test ends, the probe's host has one NIC of the lab's model, and the
 // sender has the other.
-func (l *lab) cardPort(name string) *netlab.Wire {
+func (l *lab) nicPort(name string) *netlab.Wire {
 	l.t.Helper()
 	for end, host := range []*netlab.Host{l.host, l.sender} {
 		// kernels/run gives the NICs these addresses.
@@ -42,8 +42,8 @@ func (l *lab) cardPort(name string) *netlab.Wire {
 	return wire
 }
 
-// arrivedOnCards returns the number of frames that the NICs of the probe's host have received or discarded.
-func (l *lab) arrivedOnCards() (n int) {
+// arrivedOnNICs returns the number of frames that the NICs of the probe's host have received or discarded.
+func (l *lab) arrivedOnNICs() (n int) {
 	links, _ := l.host.LinkList() // the caller asks again
 	for _, link := range links {
 		if s := link.Attrs().Statistics; link.Attrs().Name != "lo" && link.Type() != "bond" {

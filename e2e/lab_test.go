@@ -42,7 +42,7 @@ func newLab(t *testing.T) *lab {
 func (l *lab) port(name string) *netlab.Wire {
 	l.t.Helper()
 	if l.nicModel != "" {
-		return l.cardPort(name)
+		return l.nicPort(name)
 	}
 	wire, err := l.host.Mirror(l.sender, name)
 	Must(l.t, err)
@@ -109,10 +109,10 @@ func (l *lab) deliver(wire *netlab.Wire, frames ...[]byte) {
 		burst = 32 // qemu reorders the frames that find a NIC's ring full
 	}
 	for some := range slices.Chunk(frames, burst) {
-		arrived := l.arrivedOnCards()
+		arrived := l.arrivedOnNICs()
 		flood(l.t, []*netlab.Wire{wire}, some)
 		deadline := time.Now().Add(time.Second)
-		for l.nicModel != "" && l.arrivedOnCards() < arrived+len(some) && time.Now().Before(deadline) {
+		for l.nicModel != "" && l.arrivedOnNICs() < arrived+len(some) && time.Now().Before(deadline) {
 			time.Sleep(time.Millisecond)
 		}
 	}

@@ -110,7 +110,7 @@ func TestFilesKeepTheirMeaningInMergesAndCopies(t *testing.T) {
 	const pairs = `[{"sourceTransportPort":1,"destinationTransportPort":2},` +
 		`{"sourceTransportPort":3,"destinationTransportPort":4}]`
 	Contains(t, asJSON("--elements", file("vendor.iespec"), converted("f.ipfix", "vendor-stl.ipfix")), pairs)
-	listener := ListenTCP(t, Here, "127.0.0.1:0", true)
+	listener := ListenTCP(t, InOwnNamespace, "127.0.0.1:0", true)
 	run(t, probe, "replay", "--export", listener.URL(), file("vendor-stl.ipfix"))
 	listener.Await(t, 1)
 	replayed := Write(t, "f.ipfix", []byte(listener.Streams()[0]))

@@ -133,7 +133,7 @@ func TestDemoRunsAsAnyUserWithoutInput(t *testing.T) {
 
 func TestExportBesideAFileCarriesTheSameRecords(t *testing.T) {
 	t.Parallel()
-	collector := ListenUDP(t, Here)
+	collector := ListenUDP(t, InOwnNamespace)
 	want := flowsOf(t, demoPcap(t), "--export", collector.URL())
 	Equal(t, "records", Without(collector.Await(t, len(want))), Without(want))
 }

@@ -20,7 +20,7 @@ func splitArguments(args []string, minPaths int) (paths []string, words string) 
 	// Look first for trailing words that compile, because a filter may begin with a word that also names a
 	// directory, such as src.
 	for start := minPaths; start < len(args); start++ {
-		if filter.Begins(args[start]) && slices.ContainsFunc(args[start:], isMissing) && compiles(args[start:]) {
+		if filter.StartsLikeExpression(args[start]) && slices.ContainsFunc(args[start:], isMissing) && compiles(args[start:]) {
 			return args[:start], strings.Join(args[start:], " ")
 		}
 	}
@@ -30,7 +30,7 @@ func splitArguments(args []string, minPaths int) (paths []string, words string) 
 	for i, arg := range slices.Backward(args) {
 		first, _, _ := strings.Cut(arg, " ")
 		isWord := i >= minPaths && start == i+1 && !strings.ContainsAny(first, "./")
-		if isMissing(arg) && (filter.Begins(arg) || isWord) {
+		if isMissing(arg) && (filter.StartsLikeExpression(arg) || isWord) {
 			start = i
 		}
 	}
@@ -64,7 +64,7 @@ func compileFilter(text string, compile filterCompiler) (*filter.Filter, error) 
 // compileArguments compiles the value of --filter together with the filter words among the arguments. If the words
 // don't even begin like a filter, the error says that they may be a mistyped path.
 func compileArguments(flag, words string, compile filterCompiler) (*filter.Filter, error) {
-	if _, err := compileFilter(words, compile); err != nil && !filter.Begins(words) {
+	if _, err := compileFilter(words, compile); err != nil && !filter.StartsLikeExpression(words) {
 		first := strings.Fields(words)[0]
 		return nil, usageError(fmt.Sprintf("%q is neither a file nor the start of a filter\n%v", first, err))
 	}

@@ -118,7 +118,7 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 		}
 		o.out.Signer = o.signing.Signer()
 	}
-	defer o.batch.Close()
+	defer o.files.Close()
 	o.Merge = true
 	if err := o.loadAnonymizationKey(); err != nil {
 		return err
@@ -132,9 +132,9 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 	ctx, stop := untilSignal(ctx)
 	defer stop()
 	// A gap in a chain fails the command, but only after the files that exist have been converted.
-	gaps := o.batch.TakeGaps()
+	gaps := o.files.TakeGaps()
 	read := func(write source.RecordFunc) error { return o.readWithProgress(source.Until(ctx, write)) }
-	c, err := convert.All(o.out, o.batch.Columns, read)
+	c, err := convert.All(o.out, o.files.Columns, read)
 	if err != nil {
 		return errors.Join(err, gaps)
 	}

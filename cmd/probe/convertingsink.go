@@ -56,8 +56,8 @@ func (c *convertingSink) Close(p *meter.Progress) error {
 		return err
 	}
 	c.out.Signer = c.signer()
-	batch := &fileset.Set{Source: &source.Source{}, Files: []string{c.tempPath}}
-	if _, err := convert.All(c.out, batch.Columns, batch.Read); err != nil {
+	inputs := &fileset.Set{Source: &source.Source{}, Files: []string{c.tempPath}}
+	if _, err := convert.All(c.out, inputs.Columns, inputs.Read); err != nil {
 		return fmt.Errorf("%w (the flows are in %s)", err, c.tempPath)
 	}
 	return os.Remove(c.tempPath)

@@ -68,14 +68,14 @@ func (o *dumpOptions) run(paths []string) error {
 	if err := cmp.Or(checkChoice("format", cfg.Format, printFormats...), o.prepare(paths)); err != nil {
 		return err
 	}
-	defer o.batch.Close()
+	defer o.files.Close()
 	fieldsErr := o.checkFields("fields", cfg.Fields, false)
 	sortErr := o.checkFields("sort", slices.Collect(strings.FieldsSeq(cfg.Sort)), true) // nil without --sort
 	if err := cmp.Or(fieldsErr, sortErr); err != nil {
 		return err
 	}
 	if cfg.Format == "csv" && cfg.Fields == nil {
-		columns, err := o.batch.Columns(cfg.Options)
+		columns, err := o.files.Columns(cfg.Options)
 		if err != nil {
 			return err
 		}
@@ -88,8 +88,8 @@ func (o *dumpOptions) run(paths []string) error {
 	if err != nil {
 		return err
 	}
-	if err = o.batch.ReadInParallel(view.All, dump.NewWorker); errors.Is(err, report.ErrEnough) {
-		err = o.batch.Failures()
+	if err = o.files.ReadInParallel(view.All, dump.NewWorker); errors.Is(err, report.ErrEnough) {
+		err = o.files.Failures()
 	}
 	return o.outcome(err, dump.Flush())
 }

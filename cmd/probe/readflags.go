@@ -34,7 +34,7 @@ type readOptions struct {
 	// prepare sets these.
 	zone   *time.Location
 	inputs []string // every file that is named or found; no output may overwrite one of them
-	batch  fileset.Set
+	files  fileset.Set
 }
 
 func (o *readOptions) register(f *pflag.FlagSet) {
@@ -86,7 +86,7 @@ func (o *readOptions) impliedDay(paths []string, now time.Time) (time.Time, erro
 	if !units.IsTimeOfDay(o.from) && !units.IsTimeOfDay(o.to) {
 		return now, nil
 	}
-	start, end, err := o.batch.Span(paths)
+	start, end, err := o.files.Span(paths)
 	day := cmp.Or(end, now).In(o.zone)
 	from, _ := units.ParseTime(o.from, day) // parseBound reports any error
 	dayBefore := from.AddDate(0, 0, -1)
@@ -129,7 +129,7 @@ func (o *readOptions) parse(args []string) (paths []string, err error) {
 	if err := cmp.Or(needPaths(nil, paths), err); err != nil {
 		return nil, err
 	}
-	if o.batch.Anchors, err = identity.LoadAnchors(o.ca); err != nil {
+	if o.files.Anchors, err = identity.LoadAnchors(o.ca); err != nil {
 		return nil, err
 	}
 	for _, path := range o.elements {
@@ -141,17 +141,17 @@ func (o *readOptions) parse(args []string) (paths []string, err error) {
 			return nil, fmt.Errorf("read %s: %w", path, osfile.Cause(err))
 		}
 	}
-	o.batch.Source = &o.Source
+	o.files.Source = &o.Source
 	return paths, o.parseTimes(paths)
 }
 
 // chooseFiles is the second half of prepare. It finds the files to read, and fails if standard output is one of
 // them.
 func (o *readOptions) chooseFiles(paths []string) error {
-	if err := o.batch.Choose(paths); err != nil {
+	if err := o.files.Choose(paths); err != nil {
 		return err
 	}
-	o.inputs = slices.Concat(o.batch.Listed(), o.ca, o.elements)
+	o.inputs = slices.Concat(o.files.Listed(), o.ca, o.elements)
 	return osfile.ProtectInputs(o.inputs, "-")
 }
 
@@ -188,11 +188,11 @@ func (o *readOptions) checkFields(flag string, names []string, allNeeded bool) e
 	}
 	known := append(field.Names(), o.Elements.Names()...)
 	if len(unknown) > 0 { // the files may define these elements
-		defined, err := o.batch.Columns(true)
+		defined, err := o.files.Columns(true)
 		if err != nil {
 			return err
 		}
-		known = slices.Concat(known, discover.Keys(defined), o.batch.Described)
+		known = slices.Concat(known, discover.Keys(defined), o.files.Described)
 		unknown = slices.DeleteFunc(unknown, func(name string) bool { return slices.Contains(known, name) })
 	}
 	var problems []string
@@ -214,7 +214,7 @@ func (o *readOptions) checkFields(flag string, names []string, allNeeded bool) e
 // outcome returns a command's result: the first of errs that is not nil, or else errDamaged if any input was
 // damaged.
 func (o *readOptions) outcome(errs ...error) error {
-	damaged := o.batch.Damaged()
+	damaged := o.files.Damaged()
 	if err := cmp.Or(errs...); err != nil || !damaged {
 		return err
 	}
@@ -224,9 +224,9 @@ func (o *readOptions) outcome(errs ...error) error {
 // readWithProgress reads the files with a progress bar. It is for commands that print nothing while they read.
 func (o *readOptions) readWithProgress(onRecord source.RecordFunc) error {
 	defer o.showProgress()()
-	return o.batch.Read(onRecord)
+	return o.files.Read(onRecord)
 }
 
 func (o *readOptions) showProgress() (stop func()) {
-	return showProgress(func() []string { return o.batch.Files }, o.BytesRead.Load)
+	return showProgress(func() []string { return o.files.Files }, o.BytesRead.Load)
 }

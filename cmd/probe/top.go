@@ -85,12 +85,12 @@ func (o *topOptions) run(args []string) error {
 	if err := o.chooseFiles(paths); err != nil {
 		return err
 	}
-	defer o.batch.Close()
+	defer o.files.Close()
 	if err := o.checkFields("by", cfg.By, true); err != nil {
 		return err
 	}
 	stop := o.showProgress()
-	err = o.batch.ReadInParallel(top.Parts(), top.NewWorker)
+	err = o.files.ReadInParallel(top.Parts(), top.NewWorker)
 	stop()
 	if err != nil && top.IsEmpty() {
 		return err

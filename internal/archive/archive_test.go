@@ -138,7 +138,7 @@ func TestRecordingGoesOnWhenTheOpenFileIsTakenAway(t *testing.T) {
 			return errors.Join(os.Truncate(Glob(t, dir, "*.part")[0], 100), moveAll(dir, old))
 		}, 20},
 		"moved and edited": {func(dir, old string) error {
-			Edit(t, Glob(t, dir, "*.part")[0])
+			Tamper(t, Glob(t, dir, "*.part")[0])
 			return moveAll(dir, old)
 		}, 20},
 	} {
@@ -149,7 +149,7 @@ func TestRecordingGoesOnWhenTheOpenFileIsTakenAway(t *testing.T) {
 			if batch == 4 {
 				Must(t, c.take(dir, old))
 			}
-			l.Make(10, 20*time.Second)
+			l.WriteBatch(10, 20*time.Second)
 		}
 		killed := CopyDirectory(t, dir)
 		Must(t, l.Stop())
@@ -181,7 +181,7 @@ func TestAFileThatIsTakenWhileItIsSealedIsReportedAsLost(t *testing.T) {
 	l, err := StartLive(t, archive.Config{Disk: &stealingDisk{}, Dir: dir, Signer: Signer(id)}, 0)
 	Must(t, err)
 	for range 3 {
-		l.Make(10, time.Minute)
+		l.WriteBatch(10, time.Minute)
 	}
 	Must(t, l.Stop())
 	report, _ := mustVerify(t, Trusting(id), 1, 2, dir)
@@ -196,7 +196,7 @@ func TestRunsThatCouldStoreNothingAreReportedByTheNext(t *testing.T) {
 	for minute := range 2 {
 		l, err := StartLive(t, archive.Config{Disk: fullDisk{}, Dir: dir, Signer: Signer(id)}, 10+minute)
 		Must(t, err)
-		l.Make(10, time.Second)
+		l.WriteBatch(10, time.Second)
 		Fails(t, l.Stop(), "no space left", "the next start")
 	}
 	runOnce(t, dir, id)

@@ -272,8 +272,8 @@ func (c *Collection) dropOriginal() error {
 	return c.cfg.Disk.SyncDir(c.cfg.Dir)
 }
 
-// Keep puts a sealed, unchained file under retention. It deletes nothing: Append and Maintain do.
-func (c *Collection) Keep(f *filewriter.Finished) { c.unchained.add(&c.cfg, f) }
+// AddUnchained puts a sealed, unchained file under retention. It deletes nothing: Append and Maintain do.
+func (c *Collection) AddUnchained(f *filewriter.Finished) { c.unchained.add(&c.cfg, f) }
 
 // Maintain retries a seal that failed, and applies retention. The owner calls it regularly.
 //

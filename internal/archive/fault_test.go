@@ -70,7 +70,7 @@ func (s scenario) run(t *testing.T, d *faultdisk.Disk, counts *runCounts) {
 	}
 	for range 3 {
 		counts.made += 20
-		l.Make(20, 40*time.Second)
+		l.WriteBatch(20, 40*time.Second)
 		counts.synced = l.Report().Delivered.Records
 	}
 	_ = l.Stop() // the next start has to recover from any failure

@@ -71,7 +71,7 @@ func replaceInFile(t *testing.T, path, from, to string) {
 // asEarlyRelease, their heads no longer say that they had checkpoints.
 func unseal(t *testing.T, files []string, asEarlyRelease bool) {
 	for _, path := range files {
-		Edit(t, path)
+		Tamper(t, path)
 		if asEarlyRelease {
 			replaceInFile(t, path, `"marked":true,`, `"market":true,`)
 		}
@@ -178,12 +178,12 @@ func TestWhatTakesTheOpenFilesNameIsQuarantined(t *testing.T) {
 	dir := t.TempDir()
 	l, err := StartLive(t, archive.Config{Dir: dir, Signer: Signer(id)}, 0)
 	Must(t, err)
-	l.Make(10, time.Minute)
+	l.WriteBatch(10, time.Minute)
 	part := Glob(t, dir, "*.part")[0]
 	name, _ := osfile.FinalName(part)
 	Must(t, os.WriteFile(name, Read(t, part), 0o600))
 	Must(t, os.Mkdir(filepath.Join(dir, ".chain.json"), 0o700))
-	l.Make(10, time.Second)
+	l.WriteBatch(10, time.Second)
 	Must(t, l.Stop())
 	removeMatching(t, dir, "*.unsigned")
 	mustVerify(t, Trusting(id), 1, 2, dir)

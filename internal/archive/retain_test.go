@@ -162,9 +162,9 @@ func TestFilesThatWereMovedAwayDoNotCount(t *testing.T) {
 		if minute == 5 {
 			removeMatching(t, dir, "*[234].ipfix*")
 		}
-		l.Make(1, time.Minute)
+		l.WriteBatch(1, time.Minute)
 	}
-	l.Make(1, 0)
+	l.WriteBatch(1, 0)
 	defer func() { Must(t, l.Stop()) }()
 	Equal(t, "files at position 1", len(Glob(t, dir, "*01.ipfix")), 1)
 }

@@ -25,9 +25,9 @@ type Backlog struct {
 
 // Status holds a source's counters, which are totals since the start, and the state of its clock.
 type Status struct {
-	Drops     uint64      // frames that the kernel could not deliver
-	CardDrops nic.Account // frames that a NIC discarded before the kernel had them
-	LinkGaps  uint64      // times that an interface was down or gone
+	Drops    uint64      // frames that the kernel could not deliver
+	NICDrops nic.Account // frames that a NIC discarded before the kernel had them
+	LinkGaps uint64      // times that an interface was down or gone
 	// Skew is how far the system clock has been stepped. Add it to the times
 	// of frames, which run on steadily, to get the time of day.
 	Skew int64

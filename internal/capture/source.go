@@ -53,7 +53,7 @@ func (s *Source) Status() Status {
 	status := Status{Drops: s.ring.drops(), Skew: s.clock.skew}
 	if s.first {
 		status.LinkGaps = s.live.gaps.Load()
-		status.CardDrops = *s.live.nicDrops.Load()
+		status.NICDrops = *s.live.nicDrops.Load()
 	}
 	return status
 }

@@ -77,5 +77,5 @@ func TestOnlyTheFirstSourceReportsWhatAllShare(t *testing.T) {
 	s.live.nicDrops.Store(&nic.Account{Unread: 3})
 	Equal(t, "another source", s.Status(), Status{Drops: 5, Skew: 4})
 	s.first = true
-	Equal(t, "the first", s.Status(), Status{Drops: 5, Skew: 4, LinkGaps: 2, CardDrops: nic.Account{Unread: 3}})
+	Equal(t, "the first", s.Status(), Status{Drops: 5, Skew: 4, LinkGaps: 2, NICDrops: nic.Account{Unread: 3}})
 }

@@ -97,7 +97,7 @@ func (c *Collector) sealUnsigned(f *finishedFile) {
 	err := cmp.Or(c.dir.recreate(), f.Seal(nil, false))
 	switch {
 	case err == nil:
-		c.dir.collection.Keep(f.Finished)
+		c.dir.collection.AddUnchained(f.Finished)
 		c.countSealed()
 		attrs := append([]slog.Attr{slog.String("file", f.Path)}, archive.SessionAttrs(f.peer, f.stored, false)...)
 		slog.LogAttrs(context.Background(), slog.LevelInfo, "sealed", attrs...)

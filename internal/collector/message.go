@@ -16,11 +16,11 @@ import (
 func (s *session) store(message []byte) (isCounted bool) {
 	h, _ := ipfix.ParseHeader(message) // the server has checked the message, or the translator made it
 	d := s.domains[h.Domain]
-	waitingBefore := s.decoder.Waiting()
+	waitingBefore := s.decoder.HeldBytes()
 	hasChecksum, isIntact := s.decoder.Checksum(message)
 	message = s.withoutWithdrawals(message)
 	s.decode(message)
-	isCounted = waitingBefore == s.decoder.Waiting()
+	isCounted = waitingBefore == s.decoder.HeldBytes()
 	d.nextSequence = h.Sequence + s.records - s.released
 	h.Sequence += d.offset
 	if f := s.file; f != nil {
@@ -36,7 +36,7 @@ func (s *session) store(message []byte) (isCounted bool) {
 		} else if isIntact { // a checksum that was wrong stays wrong
 			ipfix.FillChecksum(message, s.decoder.ChecksumField(message))
 		}
-		if !isCounted && s.decoder.Waiting() > 0 {
+		if !isCounted && s.decoder.HeldBytes() > 0 {
 			f.hasUnknownTimes = true
 		}
 		f.minExportTime = min(cmp.Or(f.minExportTime, h.ExportTime), h.ExportTime)

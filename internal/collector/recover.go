@@ -92,7 +92,7 @@ func (c *Collector) recoverFile(l archive.Leftover) error {
 	if err := done.Seal(id, true); err != nil {
 		return err
 	}
-	c.dir.collection.Keep(done)
+	c.dir.collection.AddUnchained(done)
 	return l.Clear()
 }
 
@@ -109,6 +109,6 @@ func (c *Collector) reportEarlierLoss(lost uint64) error {
 	if err != nil {
 		return err
 	}
-	defer c.dir.collection.Keep(done)
+	defer c.dir.collection.AddUnchained(done)
 	return done.Seal(nil, false)
 }

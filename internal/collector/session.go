@@ -59,7 +59,7 @@ type domain struct {
 // The messages must have been checked, and belong to the session from then on.
 func (c *Collector) runSession(peer *manifest.Session, inbox <-chan []byte) {
 	s := &session{Collector: c, peer: peer, domains: map[uint32]*domain{}, fileRecords: map[uint16]uint32{}}
-	s.decoder = ipfix.Session{Frugal: true, OnRecord: s.noteRecord, OnRelease: s.releaseSet}
+	s.decoder = ipfix.Session{ReducedLimits: true, OnRecord: s.noteRecord, OnRelease: s.releaseSet}
 	s.decoder.OnProblem = func(err error) {
 		const warning = "a part of a message cannot be decoded, and is stored as it is"
 		c.contentLog.Warn(warning, s.logAttr(), throttle.Error(err))

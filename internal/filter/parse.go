@@ -250,9 +250,9 @@ func (p *parser) qualifiers() (q qualifiers) {
 	return q
 }
 
-// Begins reports whether text starts like an expression, or with an address that lacks its "host" or "net". A
+// StartsLikeExpression reports whether text starts like an expression, or with an address that lacks its "host" or "net". A
 // command line uses it to tell an expression from a file name.
-func Begins(text string) bool {
+func StartsLikeExpression(text string) bool {
 	first := wordPattern.FindString(text)
 	_, notAddress := netip.ParseAddr(first)
 	_, notNetwork := netip.ParsePrefix(first)

@@ -37,23 +37,23 @@ func NewInterner() *Interner {
 		in.seeds[i] = rand.Uint64()
 	}
 	in.last = Inbound(1)
-	in.lastBits = in.Number(in.last, &Extra{})
+	in.lastBits = in.Intern(in.last, &Extra{})
 	return in
 }
 
-// Recall returns the bits of ShortKey.Rest for e if e is the latest encapsulation that had a number, and otherwise
+// Cached returns the bits of ShortKey.Rest for e if e is the latest encapsulation that had a number, and otherwise
 // 0. It is inlined, and spares most packets the hashing.
-func (in *Interner) Recall(e Encapsulation) uint64 {
+func (in *Interner) Cached(e Encapsulation) uint64 {
 	if (e.place^in.last.place)|(e.labels^in.last.labels)|(e.tags^in.last.tags) != 0 {
 		return 0
 	}
 	return in.lastBits
 }
 
-// Number returns the bits of ShortKey.Rest that stand for e, and gives e a number if it can. If e gets none, it is
+// Intern returns the bits of ShortKey.Rest that stand for e, and gives e a number if it can. If e gets none, it is
 // stored in extra. The caller must have put any deep labels into extra; an encapsulation with those never gets a
 // number.
-func (in *Interner) Number(e Encapsulation, extra *Extra) uint64 {
+func (in *Interner) Intern(e Encapsulation, extra *Extra) uint64 {
 	flags := e.tags >> 63 * IsOutbound // from outboundBit
 	hash := Fold(Fold(e.place^in.seeds[0], e.labels^in.seeds[1])^e.tags, in.seeds[2])
 	if e.LabelCount() > TopLabels {
@@ -95,8 +95,8 @@ func (in *Interner) find(e Encapsulation, hash uint64) uint32 {
 	}
 }
 
-// Shorten hashes an IPv6 address, given as its two words of Addresses, to a half of ShortKey.Addresses.
-func (in *Interner) Shorten(first, second uint64) uint64 {
+// HashIPv6 hashes an IPv6 address, given as its two words of Addresses, to a half of ShortKey.Addresses.
+func (in *Interner) HashIPv6(first, second uint64) uint64 {
 	hash := Fold(first^in.seeds[0], second^in.seeds[1])
 	return (hash ^ hash<<32) >> 32
 }
@@ -104,7 +104,7 @@ func (in *Interner) Shorten(first, second uint64) uint64 {
 // PackIPv6 stores two IPv6 addresses in a, and returns their ShortKey.Addresses.
 func (in *Interner) PackIPv6(a *Addresses, src, dst *[16]byte) uint64 {
 	a.Set(src, dst)
-	return in.Shorten(a[0], a[1])<<32 | in.Shorten(a[2], a[3])
+	return in.HashIPv6(a[0], a[1])<<32 | in.HashIPv6(a[2], a[3])
 }
 
 // Pack stores packet at position i of out. It leaves out.Len alone.
@@ -120,9 +120,9 @@ func (in *Interner) Pack(packet *Packet, out *Descriptors, i int) {
 		extra.Egress = packet.Ingress
 	}
 	e := encapsulationOf(&packet.Key)
-	encapsulationBits := in.Recall(e)
+	encapsulationBits := in.Cached(e)
 	if encapsulationBits == 0 {
-		encapsulationBits = in.Number(e, extra)
+		encapsulationBits = in.Intern(e, extra)
 	}
 	ports := uint32(packet.SrcPort)<<16 | uint32(packet.DstPort)
 	d.Key.Rest = TransportBits(ports, packet.Protocol) | encapsulationBits
@@ -145,7 +145,7 @@ func (in *Interner) UnpackKey(from *Descriptors, i int, packet *Packet) {
 	key, extra := from.Packets[i].Key, &from.Extras[i]
 	key.ExpandTuple(&packet.Tuple, &from.Addresses[i])
 	if key.Rest&OwnEncapsulation == 0 {
-		in.Encapsulations[key.Number()%MaxEncapsulations].Expand(&packet.Key)
+		in.Encapsulations[key.EncapsulationNumber()%MaxEncapsulations].Expand(&packet.Key)
 	} else {
 		extra.Encapsulation.Expand(&packet.Key)
 	}
@@ -157,8 +157,8 @@ func (in *Interner) UnpackKey(from *Descriptors, i int, packet *Packet) {
 	}
 }
 
-// WasBare reports whether the latest encapsulation that had a number is only an ingress interface.
-func (in *Interner) WasBare() bool { return in.last.labels|in.last.tags|in.last.place>>32 == 0 }
+// LastWasBare reports whether the latest encapsulation that had a number is only an ingress interface.
+func (in *Interner) LastWasBare() bool { return in.last.labels|in.last.tags|in.last.place>>32 == 0 }
 
 // Last returns the ingress interface of the latest encapsulation that had a number, and its bits of ShortKey.Rest.
 func (in *Interner) Last() (ingress uint32, bits uint64) { return in.last.Ingress(), in.lastBits }

@@ -33,9 +33,9 @@ func TestTunnelsAndLabelsLeaveHalfOfTheNumbersToOtherEncapsulations(t *testing.T
 	} {
 		interner := NewInterner()
 		for i := range uint32(MaxEncapsulations) {
-			interner.Number(nth(i), &Extra{})
+			interner.Intern(nth(i), &Extra{})
 		}
-		got := interner.Number(Inbound(2), &Extra{})
+		got := interner.Intern(Inbound(2), &Extra{})
 		Equal(t, "number of a new interface after many "+name, got, MaxEncapsulations/2+1)
 	}
 }

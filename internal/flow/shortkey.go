@@ -40,9 +40,9 @@ func TransportBits(ports uint32, protocol uint8) uint64 {
 // Protocol returns the IP protocol.
 func (k ShortKey) Protocol() uint8 { return uint8(k.Rest >> 24) }
 
-// Number returns the number of the key's encapsulation, or a hash if the key has OwnEncapsulation. Take it modulo
+// EncapsulationNumber returns the number of the key's encapsulation, or a hash if the key has OwnEncapsulation. Take it modulo
 // MaxEncapsulations to remove an aggregate's bits.
-func (k ShortKey) Number() uint32 { return uint32(k.Rest & numberMask) }
+func (k ShortKey) EncapsulationNumber() uint32 { return uint32(k.Rest & numberMask) }
 
 // Reverse returns the key of the packets that answer those of k, as Key.Reverse does.
 func (k ShortKey) Reverse() ShortKey {

@@ -186,7 +186,7 @@ func (c *Cache) aggregateKey(rule *flood.Rule, of *wholeKey, keepsEncapsulation 
 	} else {
 		encapsulation = &c.coarse.encapsulation
 		if of.Rest&flow.OwnEncapsulation == 0 {
-			*encapsulation = c.encapsulations[of.Number()%flow.MaxEncapsulations].Bare()
+			*encapsulation = c.encapsulations[of.EncapsulationNumber()%flow.MaxEncapsulations].Bare()
 		} else {
 			*encapsulation = of.encapsulation.Bare()
 		}

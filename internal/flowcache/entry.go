@@ -131,5 +131,5 @@ func (c *Cache) encapsulationOf(id uint32) flow.Encapsulation {
 	if key.Rest&flow.OwnEncapsulation != 0 {
 		return c.extras[id].encapsulation
 	}
-	return c.encapsulations[key.Number()%flow.MaxEncapsulations]
+	return c.encapsulations[key.EncapsulationNumber()%flow.MaxEncapsulations]
 }

@@ -50,7 +50,7 @@ func (r *testCache) Update(packets []flow.Packet) {
 // useUpEncapsulations takes all of the interner's numbers, so that any further encapsulation gets none.
 func (r *testCache) useUpEncapsulations() {
 	for i := range uint32(flow.MaxEncapsulations) {
-		r.interner.Number(flow.Inbound(1000+i), &flow.Extra{})
+		r.interner.Intern(flow.Inbound(1000+i), &flow.Extra{})
 	}
 }
 

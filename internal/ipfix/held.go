@@ -23,8 +23,8 @@ type HeldSet struct {
 // cost estimates the memory that the set takes, in bytes.
 func (h HeldSet) cost() int { return len(h.Content) + 128 }
 
-// Waiting returns the memory, in bytes, of the data sets that wait for their templates.
-func (s *Session) Waiting() int { return s.heldBytes }
+// HeldBytes returns the memory, in bytes, of the data sets that wait for their templates.
+func (s *Session) HeldBytes() int { return s.heldBytes }
 
 // hold keeps a copy of a set until its template is defined. Past MaxHeld, it drops the set and reports that.
 func (s *Session) hold(set HeldSet) {

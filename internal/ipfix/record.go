@@ -10,13 +10,13 @@ type Record struct {
 	Template *Template
 	Values   [][]byte // one for each field; see Fill
 	Data     []byte   // the whole record
-	// Moved is what a merge has added to Header.Domain. Session still has the record's templates under the old domain.
-	Moved uint32
+	// DomainShift is what a merge has added to Header.Domain. Session still has the record's templates under the old domain.
+	DomainShift uint32
 }
 
 // subTemplate returns the template whose id is in the first two octets of id, or undefined.
 func (r *Record) subTemplate(id []byte) *definition {
-	return r.Session.find(keyOf(r.Header.Domain-r.Moved, be.Uint16(id)))
+	return r.Session.find(keyOf(r.Header.Domain-r.DomainShift, be.Uint16(id)))
 }
 
 // Fill sets the Values of a record that DataSet.Walk has passed on without them. It does nothing to other records.

@@ -38,7 +38,7 @@ func (n *Renumberer) Renumber(r *Record) *Record {
 	}
 	n.record.Template = n.outputTemplate(r.Header.Domain, r.Template)
 	n.record.Session = &n.session
-	n.record.Moved = 0
+	n.record.DomainShift = 0
 	return &n.record
 }
 

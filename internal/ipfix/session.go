@@ -50,8 +50,8 @@ type Session struct {
 	Epoch int
 	// Exporter is the address or the host name of the exporter that wrote the records, if that is known.
 	Exporter string
-	// Frugal divides MaxSessionFields, MaxHeld and MaxElements by eight, for a session that is one among many.
-	Frugal bool
+	// ReducedLimits divides MaxSessionFields, MaxHeld and MaxElements by eight, for a session that is one among many.
+	ReducedLimits bool
 	// OptionsOnly skips flow records without decoding them.
 	OptionsOnly bool
 
@@ -119,7 +119,7 @@ func (s *Session) Uses(domain uint32, id uint16) bool {
 
 // scaledLimit returns a limit as it applies to this session; see Frugal.
 func (s *Session) scaledLimit(n int) int {
-	if s.Frugal {
+	if s.ReducedLimits {
 		return n / 8
 	}
 	return n

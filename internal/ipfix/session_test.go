@@ -145,17 +145,17 @@ func TestDataWaitsForItsTemplate(t *testing.T) {
 func TestWaitingDataIsBounded(t *testing.T) {
 	for frugal, limit := range map[bool]int{false: MaxHeld, true: MaxHeld / 8} {
 		d := newDecoder()
-		d.Frugal = frugal
+		d.ReducedLimits = frugal
 		content := make([]byte, 1<<15)
 		for range limit/len(content) + 1 {
 			d.DecodeSet(Header{}, 256, content)
 		}
-		if got := d.Waiting(); got > limit || got < limit/2 {
+		if got := d.HeldBytes(); got > limit || got < limit/2 {
 			t.Errorf("%d bytes wait, want nearly %d and no more", got, limit)
 		}
 		Fails(t, d.problems, "too much data is waiting")
 		d.decodeSets(0, "0002 000c 0100 0001 00d2 8000")
-		Equal(t, "bytes that wait once the template has come", d.Waiting(), 0)
+		Equal(t, "bytes that wait once the template has come", d.HeldBytes(), 0)
 	}
 }
 

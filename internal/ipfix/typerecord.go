@@ -11,7 +11,7 @@ import (
 // name is named after its id, as in element9_1.
 func (r *Record) Described() (Element, bool) {
 	number, typ := r.Value(InformationElementId), r.Value(InformationElementDataType)
-	if !r.Template.IsOptions() || number == nil || len(typ) != 1 || Type(typ[0]) >= Types {
+	if !r.Template.IsOptions() || number == nil || len(typ) != 1 || Type(typ[0]) >= TypeCount {
 		return Element{}, false
 	}
 	enterprise := uint32(Unsigned(r.Value(PrivateEnterpriseNumber)))

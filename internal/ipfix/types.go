@@ -34,13 +34,13 @@ const (
 	TypeSubTemplateList
 	TypeSubTemplateMultiList
 	TypeUnsigned256
-	Types // the number of types
+	TypeCount // the number of types
 )
 
 // VariableLength is the length of a field whose values carry their own.
 const VariableLength = 0xffff
 
-var types = [Types]struct {
+var types = [TypeCount]struct {
 	name string
 	size uint16
 }{

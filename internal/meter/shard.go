@@ -103,7 +103,7 @@ func (s *shard) do(t *task) {
 // setStatus records the status of a live source. The worker calls it directly, which is safe because such a source
 // never has a pipeline.
 func (s *shard) setStatus(status capture.Status) {
-	s.stats.KernelDrops, s.stats.NICDrops = status.Drops, status.CardDrops
+	s.stats.KernelDrops, s.stats.NICDrops = status.Drops, status.NICDrops
 	s.stats.LinkGaps = status.LinkGaps
 	s.skew = status.Skew
 	s.cache.SetSkew(s.skew)

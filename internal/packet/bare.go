@@ -96,7 +96,7 @@ func (d *Decoder) bareIPv6(frames []Frame, out []flow.Descriptor, addresses []fl
 		p.TOS, p.TTL = tos, ttl
 		p.Rare = 0
 		a.Set((*[16]byte)(b[22:]), (*[16]byte)(b[38:]))
-		p.Key.Addresses = d.Interner.Shorten(a[0], a[1])<<32 | d.Interner.Shorten(a[2], a[3])
+		p.Key.Addresses = d.Interner.HashIPv6(a[0], a[1])<<32 | d.Interner.HashIPv6(a[2], a[3])
 	}
 	return len(frames)
 }

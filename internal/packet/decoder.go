@@ -134,7 +134,7 @@ func (d *Decoder) Decode(frames []Frame, out *flow.Descriptors) (released []flow
 	takeAll := !d.needsFingerprints && d.cfg.Filter == nil
 	d.released, d.Released = d.released[:0], d.Released[:0]
 	for i := 0; i < len(frames); i++ {
-		if takeAll && d.Interner.WasBare() {
+		if takeAll && d.Interner.LastWasBare() {
 			run := d.bareRun(frames[i:], out, n)
 			if d.cfg.Segments {
 				d.setBareSegments(frames[i:i+run], out, n)

@@ -85,9 +85,9 @@ func (d *Decoder) decodeShort(f *Frame, out *flow.Descriptors, i int) bool {
 			b, wire = b[at:], length-at
 			continue
 		}
-		number := d.Interner.Recall(encap)
+		number := d.Interner.Cached(encap)
 		if number == 0 {
-			number = d.Interner.Number(encap, &out.Extras[i])
+			number = d.Interner.Intern(encap, &out.Extras[i])
 		}
 		p.Key.Rest = flow.TransportBits(ports, protocol) | versionFlag | number
 		if d.needsPayload {

@@ -42,7 +42,7 @@ func shortFrames() (frames [][]byte) {
 // decodes the frame differently from the layers, or if a bare run takes a frame that the short path refuses.
 func comparePaths(t *testing.T, d *Decoder, f *Frame) bool {
 	var short, layered, bare flow.Descriptors
-	takesAsBare := func() bool { return d.Interner.WasBare() && d.bareRun([]Frame{*f}, &bare, 0) == 1 }
+	takesAsBare := func() bool { return d.Interner.LastWasBare() && d.bareRun([]Frame{*f}, &bare, 0) == 1 }
 	if !d.decodeShort(f, &short, 0) {
 		if takesAsBare() {
 			t.Errorf("frame %x: a bare run takes it, but the short path does not", f.Data)

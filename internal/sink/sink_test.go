@@ -110,7 +110,7 @@ func TestSharingKeepsBothDirectionsTogether(t *testing.T) {
 	var collectors [2]*TCPCollector
 	var sinks []meter.Sink
 	for i := range collectors {
-		collectors[i] = ListenTCP(t, Here, "127.0.0.1:0", true)
+		collectors[i] = ListenTCP(t, InOwnNamespace, "127.0.0.1:0", true)
 		target, err := exporter.ParseTarget(collectors[i].URL())
 		Must(t, err)
 		share := sink.Share{Index: uint64(i), Of: 2}

@@ -197,7 +197,7 @@ func TestADirectoryThatRotatesRaisesNoAlarm(t *testing.T) {
 	Must(t, err)
 	rotate := func(files int) {
 		for range files {
-			l.Make(1, time.Minute)
+			l.WriteBatch(1, time.Minute)
 		}
 	}
 	rotate(10)

@@ -88,7 +88,7 @@ func TestARestoredDirectoryShowsItsGapAndItsFork(t *testing.T) {
 	for _, minute := range []int{10, 5} {
 		l, err := StartLive(t, archive.Config{Dir: dir, Signer: Signer(id)}, minute)
 		Must(t, err)
-		l.Make(1, time.Second)
+		l.WriteBatch(1, time.Second)
 		Must(t, l.Stop())
 	}
 	Contains(t, log.String(), "the folder has gone back")

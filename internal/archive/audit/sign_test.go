@@ -27,23 +27,23 @@ func TestOnlyWhatVerifiesIsSigned(t *testing.T) {
 		withCA int    // files that are signed with anchors
 	}{
 		"a stranger's last file": {func(f []string) {
-			Edit(t, f[2])
+			Tamper(t, f[2])
 			Sign(t, f[2], stranger)
 		}, "the signers differ", 2},
 		"an unsigned last file": {func(f []string) {
-			Edit(t, f[2])
+			Tamper(t, f[2])
 			Must(t, os.Remove(f[2]+".p7s"))
 		}, "is unsigned", 2},
-		"an edited file": {func(f []string) { Edit(t, f[1]) }, "refused as altered", 2},
+		"an edited file": {func(f []string) { Tamper(t, f[1]) }, "refused as altered", 2},
 		"a hole":         {func(f []string) { RemoveSigned(t, f[1]) }, "position 2, between", 2},
 		"a stranger on all files": {func(f []string) {
 			_, err := sign(stranger, nil, f...)
 			Must(t, err)
-			Edit(t, f[2])
+			Tamper(t, f[2])
 			Sign(t, f[2], stranger)
 		}, "the signers differ", 2},
 		"a stranger's broken chain": {func(f []string) {
-			Edit(t, f[1])
+			Tamper(t, f[1])
 			for _, path := range f {
 				Sign(t, path, stranger)
 			}

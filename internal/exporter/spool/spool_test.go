@@ -21,7 +21,7 @@ func TestASpoolKeepsRecordsInOrderAcrossRuns(t *testing.T) {
 	Equal(t, "spooled", Export(t, "tcp://"+address, cfg, 0, 3000).Waiting.Records, 3000)
 	second := Export(t, "tcp://"+address, cfg, 3000, 6000)
 	Contains(t, second.Describe(), "0 records delivered, 0 lost, 6,000 spooled", "connection refused")
-	collector := ListenTCP(t, Here, address, true)
+	collector := ListenTCP(t, InOwnNamespace, address, true)
 	third := Export(t, "tcp://"+address, cfg, 6000, 7000)
 	Equal(t, "delivered", third.Delivered, flow.Tally{Records: 7000, Packets: 7000, Octets: 7000 * 28})
 	records := collector.Await(t, 7000)
@@ -58,7 +58,7 @@ func TestASpoolFileThatACrashCutGivesItsWholeMessages(t *testing.T) {
 	Must(t, os.WriteFile(last+".1.part", content, 0o600))
 
 	log := Log(t)
-	collector := ListenTCP(t, Here, address, true)
+	collector := ListenTCP(t, InOwnNamespace, address, true)
 	Equal(t, "delivered", int(Export(t, "tcp://"+address, cfg, 0, 0).Delivered.Records), 3000-lost)
 	InOrder(t, collector.Await(t, 3000-lost), 0)
 	Contains(t, log.String(), "a spool file is damaged")

@@ -35,7 +35,7 @@ func TestRetryIsTheLeastTimeBetweenAttempts(t *testing.T) {
 
 func TestWhatAStalledConnectionHoldsAtTheEndIsUnconfirmedOrSpooled(t *testing.T) {
 	t.Parallel()
-	deaf := ListenTCP(t, Here, "127.0.0.1:0", false)
+	deaf := ListenTCP(t, InOwnNamespace, "127.0.0.1:0", false)
 	report := Export(t, deaf.URL()+"?timeout=500ms", exporter.Config{}, 0, 10000)
 	t.Log(report.Describe())
 	Equal(t, "delivered", report.Delivered.Records, 0)

@@ -24,7 +24,7 @@ const (
 )
 
 // carriers has the IPDR type for each IPFIX type.
-var carriers = [ipfix.Types]Type{
+var carriers = [ipfix.TypeCount]Type{
 	ipfix.TypeOctetArray:           HexBinary,
 	ipfix.TypeUnsigned8:            UnsignedByte,
 	ipfix.TypeUnsigned16:           UnsignedShort,

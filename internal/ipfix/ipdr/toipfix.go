@@ -224,7 +224,7 @@ func foreignType(t Type) ipfix.Type {
 	if t == UUID || t == IPAddr {
 		return ipfix.TypeString
 	}
-	for candidate := range ipfix.Types {
+	for candidate := range ipfix.TypeCount {
 		if TypeOf(candidate) == t {
 			return candidate
 		}

@@ -53,7 +53,7 @@ func FuzzTranslate(f *testing.F) {
 		"0001 0018 0101 0004 0008 00010004 00220004 9c400002 0000")) // an options template
 	f.Add(append(Hex("0005 0001 000003e8 00000010 00000000 00000000 0000 4064"), make([]byte, v5RecordLength)...))
 	f.Fuzz(func(t *testing.T, packet []byte) {
-		defer Briskly(t)()
+		defer LimitFuzzCPU(t)()
 		var translator Translator
 		var ports Ports
 		for port := range uint16(2) {

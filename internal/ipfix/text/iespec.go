@@ -47,7 +47,7 @@ func addElement(m *ipfix.Model, spec string) error {
 		return fmt.Errorf("%.60q is not ENTERPRISE/NUMBER, with a number up to 32767", parts[2])
 	}
 	var names []string
-	for t := range ipfix.Types {
+	for t := range ipfix.TypeCount {
 		names = append(names, t.String())
 		if strings.EqualFold(t.String(), parts[3]) {
 			return m.Add(ipfix.Element{ID: id, Name: parts[1], Type: t})

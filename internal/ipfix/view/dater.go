@@ -22,9 +22,9 @@ func countsFromExport(f ipfix.Field) bool {
 // Dater adds absolute times to flow records that have only relative ones. The zero value is ready.
 // One goroutine owns it.
 type Dater struct {
-	// DropAgo leaves out the fields that count from the export time, for an output that changes the export time.
+	// DropExportRelative leaves out the fields that count from the export time, for an output that changes the export time.
 	// It must be set before the first call of Date.
-	DropAgo bool
+	DropExportRelative bool
 
 	dated  ipfix.TemplateCache[*datedTemplates] // nil for a template whose records need no times added
 	record ipfix.Record                         // the result of Date
@@ -58,7 +58,7 @@ func (d *Dater) Date(r *ipfix.Record, viewOf Lazy) *ipfix.Record {
 	r.Fill()
 	data := d.record.Data[:0]
 	for i, f := range r.Template.Fields {
-		if !d.DropAgo || !countsFromExport(f) {
+		if !d.DropExportRelative || !countsFromExport(f) {
 			data = ipfix.AppendValue(data, f, r.Values[i], false)
 		}
 	}
@@ -87,7 +87,7 @@ func precisionOf(t *ipfix.Template) ipfix.Type {
 // withTimes returns a copy of t that ends in a field for each added time.
 func (d *Dater) withTimes(t *ipfix.Template, added Presence) *ipfix.Template {
 	fields := slices.Clone(t.Fields)
-	if d.DropAgo {
+	if d.DropExportRelative {
 		fields = slices.DeleteFunc(fields, countsFromExport)
 	}
 	startID, endID := ipfix.FlowStartMilliseconds, ipfix.FlowEndMilliseconds

@@ -18,8 +18,8 @@ const MaxRunning = 1 << 20
 // Totals counts running totals once, however many records repeat them. One Totals serves all files of a command,
 // since a flow may span files. The zero value is ready. One goroutine at a time may use it.
 type Totals struct {
-	// Forgot is set once flows were forgotten because of MaxRunning, and may have been counted again.
-	Forgot bool
+	// Overflowed is set once flows were forgotten because of MaxRunning, and may have been counted again.
+	Overflowed bool
 
 	// The unfinished flows, by a hash of 128 bits. When recent is full, it replaces older.
 	recent, older map[[2]uint64]progress
@@ -69,7 +69,7 @@ func (t *Totals) Reduce(v *Flow) {
 		return
 	}
 	if t.recent == nil || len(t.recent) == MaxRunning {
-		t.Forgot = t.Forgot || len(t.older) > 0
+		t.Overflowed = t.Overflowed || len(t.older) > 0
 		t.recent, t.older = map[[2]uint64]progress{}, t.recent
 	}
 	t.recent[key] = p

@@ -55,8 +55,8 @@ func ListenUDPAt(t *testing.T, listen func(func() error) error, address string) 
 	return c
 }
 
-// Here runs f in the test's own network namespace. It is an argument for ListenUDP and ListenTCP.
-func Here(f func() error) error { return f() }
+// InOwnNamespace runs f in the test's own network namespace. It is an argument for ListenUDP and ListenTCP.
+func InOwnNamespace(f func() error) error { return f() }
 
 // URL returns the value for --export that reaches the collector.
 func (c *UDPCollector) URL() string { return "udp://" + c.Conn.LocalAddr().String() }

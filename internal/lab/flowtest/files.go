@@ -27,9 +27,9 @@ func FlowFiles(t *testing.T, dir string) []string {
 	})
 }
 
-// Edit tampers with an uncompressed file of test traffic: it replaces the address 192.0.2.1 by 192.0.2.66. The test
+// Tamper tampers with an uncompressed file of test traffic: it replaces the address 192.0.2.1 by 192.0.2.66. The test
 // fails if the file lacks that address.
-func Edit(t *testing.T, path string) {
+func Tamper(t *testing.T, path string) {
 	t.Helper()
 	content := Read(t, path)
 	edited := bytes.ReplaceAll(content, []byte{192, 0, 2, 1}, []byte{192, 0, 2, 66})

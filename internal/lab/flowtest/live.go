@@ -58,8 +58,8 @@ func StartLive(t *testing.T, store archive.Config, minute int) (*Live, error) {
 	return l, err
 }
 
-// Make writes a batch of n records, and then advances the clock by pass.
-func (l *Live) Make(n int, pass time.Duration) {
+// WriteBatch writes a batch of n records, and then advances the clock by pass.
+func (l *Live) WriteBatch(n int, pass time.Duration) {
 	batch := flow.Batch{Records: slices.Repeat([]flow.Record{l.record}, n)}
 	for i := range batch.Records {
 		batch.Records[i].SrcPort += uint16(l.Made) + uint16(i)
@@ -80,7 +80,7 @@ func Crashed(t *testing.T, store archive.Config, sealed int) (dir string) {
 	l, err := StartLive(t, store, 0)
 	Must(t, err)
 	for range 2 * (sealed + 1) {
-		l.Make(5, 30*time.Second)
+		l.WriteBatch(5, 30*time.Second)
 	}
 	defer func() { Must(t, l.Stop()) }()
 	return CopyDirectory(t, store.Dir)

@@ -176,10 +176,10 @@ func HoldsSoon(done func() bool) bool {
 	return false
 }
 
-// Briskly guards a fuzz target against slow inputs. The returned function fails the test if the process has used more
+// LimitFuzzCPU guards a fuzz target against slow inputs. The returned function fails the test if the process has used more
 // than a second of user CPU time since the call. It does so only in a fuzzing worker, which runs one input at a
 // time; in a plain test, parallel tests would be charged too.
-func Briskly(t testing.TB) (check func()) {
+func LimitFuzzCPU(t testing.TB) (check func()) {
 	userTime := func() time.Duration {
 		var usage syscall.Rusage
 		_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage) // it cannot fail

@@ -207,7 +207,7 @@ func fuzz(f *testing.F, seeds [][]byte, framesOf func(data []byte, size int, ord
 				frames[i-1], frames[i] = frames[i], frames[i-1]
 			}
 		}
-		defer Briskly(t)()
+		defer LimitFuzzCPU(t)()
 		g.feed(frames).expireAll()
 		Equal(t, "packets", g.total.Packets, g.decoder.Counts.Fates[packet.Metered])
 		for _, line := range g.lines {

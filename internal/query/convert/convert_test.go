@@ -19,8 +19,8 @@ import (
 func convertTo(t *testing.T, cfg convert.Config, files ...string) *convert.Converter {
 	c, err := convert.New(cfg)
 	Must(t, err)
-	batch := fileset.Set{Source: &source.Source{}, Files: files}
-	Must(t, batch.Read(c.Write))
+	inputs := fileset.Set{Source: &source.Source{}, Files: files}
+	Must(t, inputs.Read(c.Write))
 	return c
 }
 
@@ -57,8 +57,8 @@ func TestParquetHasTypedColumnsListsAndARowForEachDirection(t *testing.T) {
 	const biflow = `{"flowStartSeconds":"1970-01-01T00:00:02",` +
 		`"sourceIPv4Address":"192.0.2.1","destinationIPv4Address":"192.0.2.2",` +
 		`"octetDeltaCount":5,"reverseOctetDeltaCount":7,"minimumTTL":9,"egressInterfaceList":{"values":[3,4]}}`
-	batch := fileset.Set{Source: &source.Source{}, Files: []string{Write(t, "f.jsonl", []byte(biflow))}}
-	_, err := convert.All(convert.Config{Path: path, Format: "parquet"}, batch.Columns, batch.Read)
+	inputs := fileset.Set{Source: &source.Source{}, Files: []string{Write(t, "f.jsonl", []byte(biflow))}}
+	_, err := convert.All(convert.Config{Path: path, Format: "parquet"}, inputs.Columns, inputs.Read)
 	Must(t, err)
 	type row struct {
 		Start    int64   `parquet:"start,optional,timestamp(microsecond)"`

@@ -26,7 +26,7 @@ type ipfixWriter struct {
 
 // newIPFIXWriter returns a writer that calls store with each finished message.
 func newIPFIXWriter(store func([]byte)) *ipfixWriter {
-	w := &ipfixWriter{dater: view.Dater{DropAgo: true}}
+	w := &ipfixWriter{dater: view.Dater{DropExportRelative: true}}
 	w.mux = ipfix.Mux{MaxSize: ipfix.MaxMessage, Withdraw: true, Emit: func(message []byte) {
 		w.last, _ = ipfix.ParseHeader(message) // the mux has just built it
 		w.first = cmp.Or(w.first, w.last)

@@ -29,7 +29,7 @@ func fuzz(f *testing.F, seeds ...[]byte) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, content []byte) {
-		defer Briskly(t)()
+		defer LimitFuzzCPU(t)()
 		var topConfig report.TopConfig
 		if len(content)%2 == 1 {
 			topConfig.By = append(field.Names(), "src/24", "basicList", "samplerId")

@@ -134,11 +134,11 @@ func (x *extractor) exportOf(key flow.Tuple, mayBegin bool) *export {
 	to := netip.AddrPortFrom(key.DstAddr(), key.DstPort)
 	e = &export{name: fmt.Sprint(from, " to ", to)}
 	e.session = ipfix.Session{
-		Model:     ipfix.Model{Base: x.Elements},
-		Frugal:    true,
-		Exporter:  key.SrcAddr().String(),
-		OnRecord:  x.NewSession(),
-		OnProblem: func(err error) { x.OnDamage(fmt.Errorf("from %s: %w", e.name, err)) },
+		Model:         ipfix.Model{Base: x.Elements},
+		ReducedLimits: true,
+		Exporter:      key.SrcAddr().String(),
+		OnRecord:      x.NewSession(),
+		OnProblem:     func(err error) { x.OnDamage(fmt.Errorf("from %s: %w", e.name, err)) },
 	}
 	if len(x.exports) == maxExports {
 		e.session.OnProblem(fmt.Errorf("the capture has more than %d exports", maxExports))

@@ -20,11 +20,11 @@ type Kind uint8
 
 // The kinds beyond IPFIX's types.
 const (
-	Instant Kind = Kind(ipfix.Types) + iota // 8 bytes of seconds since 1970, sign bit flipped; 4 of nanoseconds
-	Real                                    // a float64 that is printed without an exponent
-	Prefix                                  // an address of either family, and one byte of prefix length
-	Numbers                                 // any number of uint32s
-	JSON                                    // the JSON text of an IPFIX list
+	Instant Kind = Kind(ipfix.TypeCount) + iota // 8 bytes of seconds since 1970, sign bit flipped; 4 of nanoseconds
+	Real                                        // a float64 that is printed without an exponent
+	Prefix                                      // an address of either family, and one byte of prefix length
+	Numbers                                     // any number of uint32s
+	JSON                                        // the JSON text of an IPFIX list
 )
 
 // AppendInstant appends a time as a Value, whose bytes sort as the times do. It appends nothing for the zero time,

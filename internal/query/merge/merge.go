@@ -165,7 +165,7 @@ func (d *domain) move(r *ipfix.Record) *ipfix.Record {
 		ipfix.AppendUnsigned(moved.Values[i][:0], uint64(d.outputID), 4) // overwrites the value in moved.Data
 	}
 	moved.Header.Domain = d.outputID
-	moved.Moved = d.outputID - d.inputID
+	moved.DomainShift = d.outputID - d.inputID
 	return &moved
 }
 

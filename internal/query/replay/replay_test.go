@@ -22,14 +22,14 @@ func TestRecordsArriveWithoutWhatWasTrueOnlyOfTheirFiles(t *testing.T) {
 		{Rate: 20}:    140 * time.Millisecond,
 		{Speed: 1200}: 130 * time.Millisecond,
 	} {
-		collector := ListenTCP(t, Here, "127.0.0.1:0", true)
+		collector := ListenTCP(t, InOwnNamespace, "127.0.0.1:0", true)
 		target, err := exporter.ParseTarget(collector.URL())
 		Must(t, err)
 		player, err := replay.New(t.Context(), []*exporter.Target{target}, pace)
 		Must(t, err)
-		batch := fileset.Set{Source: &source.Source{}, Files: files}
+		inputs := fileset.Set{Source: &source.Source{}, Files: files}
 		began := time.Now()
-		Must(t, batch.Read(player.Play))
+		Must(t, inputs.Read(player.Play))
 		AtLeast(t, fmt.Sprintf("time taken at %+v", pace), time.Since(began), least)
 		Equal(t, "delivered", player.Close()[0].Delivered.Records, 4)
 		Equal(t, "records", Without(collector.Await(t, 4)), Without(Dump(t, dir)))
@@ -38,18 +38,18 @@ func TestRecordsArriveWithoutWhatWasTrueOnlyOfTheirFiles(t *testing.T) {
 }
 
 func TestNoTemplateIDIsReusedOverUDP(t *testing.T) {
-	collector := ListenUDP(t, Here)
+	collector := ListenUDP(t, InOwnNamespace)
 	target, err := exporter.ParseTarget(collector.URL())
 	Must(t, err)
 	player, err := replay.New(t.Context(), []*exporter.Target{target}, replay.Pace{})
 	Must(t, err)
-	batch := fileset.Set{Source: &source.Source{}}
+	inputs := fileset.Set{Source: &source.Source{}}
 	for _, field := range []string{"0007", "000b", "0007"} {
 		// Each file defines template 256 with this one field, and has a record of it.
 		message := MessageOf(0, "0002 000c 0100 0001 "+field+" 0002 0100 0006 0035")
-		batch.Files = append(batch.Files, Write(t, "f.ipfix", message))
+		inputs.Files = append(inputs.Files, Write(t, "f.ipfix", message))
 	}
-	Must(t, batch.Read(player.Play))
+	Must(t, inputs.Read(player.Play))
 	player.Close()
 	collector.Await(t, 3)
 	var got []string

@@ -26,8 +26,8 @@ import (
 // readInto meters frames, a second apart, into a file and passes its records to each.
 func readInto(t *testing.T, each source.RecordFunc, frames ...[]byte) {
 	path, _ := MeterFile(t, MeterConfig(), CaptureOf(time.Second, frames...), nil)
-	batch := fileset.Set{Source: &source.Source{}, Files: []string{path}}
-	Must(t, batch.Read(each))
+	inputs := fileset.Set{Source: &source.Source{}, Files: []string{path}}
+	Must(t, inputs.Read(each))
 }
 
 // printed returns the report of a Top.
@@ -129,11 +129,11 @@ func dumped(t *testing.T, path, filterText string, cfg report.DumpConfig, inPara
 	Must(t, err)
 	f, err := filter.CompileForRecords(filterText)
 	Must(t, err)
-	batch := fileset.Set{Source: &source.Source{Filter: f}, Files: []string{path, path}}
+	inputs := fileset.Set{Source: &source.Source{Filter: f}, Files: []string{path, path}}
 	if inParallel {
-		err = batch.ReadInParallel(view.All, dump.NewWorker)
+		err = inputs.ReadInParallel(view.All, dump.NewWorker)
 	} else {
-		err = batch.Read(dump.Write)
+		err = inputs.Read(dump.Write)
 	}
 	if err != nil && !errors.Is(err, report.ErrEnough) {
 		t.Errorf("read %s: %v", path, err)
@@ -185,8 +185,8 @@ func TestBiflowsRankAsTheirDirectionsDo(t *testing.T) {
 		cfg := report.TopConfig{By: []string{"src", "dport", "flags"}, Every: time.Second, Format: "csv"}
 		top, err := report.NewTop(cfg)
 		Must(t, err)
-		batch := fileset.Set{Source: &source.Source{}, Files: []string{mixedFile(t, biflow)}}
-		Must(t, batch.ReadInParallel(top.Parts(), top.NewWorker))
+		inputs := fileset.Set{Source: &source.Source{}, Files: []string{mixedFile(t, biflow)}}
+		Must(t, inputs.ReadInParallel(top.Parts(), top.NewWorker))
 		return printed(t, top)
 	}
 	Equal(t, "rows", ranking(true), ranking(false))

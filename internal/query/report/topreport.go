@@ -81,7 +81,7 @@ func (t *Top) caveats(all *summary) (lines []string) {
 	if all.overflows {
 		add("The counts add up to more than 64 bits hold, so the sums are wrong.")
 	}
-	if t.runningTotals.Forgot {
+	if t.runningTotals.Overflowed {
 		add("Over ", units.Count(view.MaxRunning),
 			" flows with running totals were open at once, so some may be counted twice.")
 	}
