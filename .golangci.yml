@@ -3,8 +3,11 @@ run:
   build-tags: [guest]
 linters:
   default: standard
-  enable: [depguard, errorlint, gocritic, misspell, nilerr, revive, unconvert, unparam]
+  enable: [depguard, errorlint, gocritic, lll, misspell, nilerr, revive, unconvert, unparam]
   settings:
+    lll:
+      line-length: 120
+      tab-width: 4
     depguard:
       # Which folder may import which. A test holds docs/architecture.md to this.
       rules:

@@ -20,8 +20,9 @@ func splitArguments(args []string, minPaths int) (paths []string, words string) 
 	// Look first for trailing words that compile, because a filter may begin with a word that also names a
 	// directory, such as src.
 	for start := minPaths; start < len(args); start++ {
-		if filter.StartsLikeExpression(args[start]) && slices.ContainsFunc(args[start:], isMissing) && compiles(args[start:]) {
-			return args[:start], strings.Join(args[start:], " ")
+		words := args[start:]
+		if filter.StartsLikeExpression(words[0]) && slices.ContainsFunc(words, isMissing) && compiles(words) {
+			return args[:start], strings.Join(words, " ")
 		}
 	}
 	// Otherwise the filter starts at the first argument that is no file and either begins like a filter or starts a

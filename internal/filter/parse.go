@@ -250,8 +250,8 @@ func (p *parser) qualifiers() (q qualifiers) {
 	return q
 }
 
-// StartsLikeExpression reports whether text starts like an expression, or with an address that lacks its "host" or "net". A
-// command line uses it to tell an expression from a file name.
+// StartsLikeExpression reports whether text starts like an expression, or with an address that lacks its "host" or
+// "net". A command line uses it to tell an expression from a file name.
 func StartsLikeExpression(text string) bool {
 	first := wordPattern.FindString(text)
 	_, notAddress := netip.ParseAddr(first)

@@ -40,8 +40,8 @@ func TransportBits(ports uint32, protocol uint8) uint64 {
 // Protocol returns the IP protocol.
 func (k ShortKey) Protocol() uint8 { return uint8(k.Rest >> 24) }
 
-// EncapsulationNumber returns the number of the key's encapsulation, or a hash if the key has OwnEncapsulation. Take it modulo
-// MaxEncapsulations to remove an aggregate's bits.
+// EncapsulationNumber returns the number of the key's encapsulation, or a hash if the key has OwnEncapsulation.
+// Take it modulo MaxEncapsulations to remove an aggregate's bits.
 func (k ShortKey) EncapsulationNumber() uint32 { return uint32(k.Rest & numberMask) }
 
 // Reverse returns the key of the packets that answer those of k, as Key.Reverse does.

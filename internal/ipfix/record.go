@@ -10,7 +10,8 @@ type Record struct {
 	Template *Template
 	Values   [][]byte // one for each field; see Fill
 	Data     []byte   // the whole record
-	// DomainShift is what a merge has added to Header.Domain. Session still has the record's templates under the old domain.
+	// DomainShift is what a merge has added to Header.Domain. Session still has the record's templates under the
+	// old domain.
 	DomainShift uint32
 }
 

@@ -117,7 +117,7 @@ func (s *Session) Uses(domain uint32, id uint16) bool {
 	return s.Template(domain, id) != nil || s.held[keyOf(domain, id)] != nil
 }
 
-// scaledLimit returns a limit as it applies to this session; see Frugal.
+// scaledLimit returns a limit as it applies to this session; see ReducedLimits.
 func (s *Session) scaledLimit(n int) int {
 	if s.ReducedLimits {
 		return n / 8

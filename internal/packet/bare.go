@@ -11,7 +11,7 @@ import (
 )
 
 // bareRun decodes the leading bare packets of frames into out, from descriptor n on, and returns their number. All
-// have the IP version of the first. The caller must have checked d.Interner.WasBare.
+// have the IP version of the first. The caller must have checked d.Interner.LastWasBare.
 func (d *Decoder) bareRun(frames []Frame, out *flow.Descriptors, n int) int {
 	if b := frames[0].Data; len(b) >= 14 && be16(b[12:]) == etherIPv6 {
 		return d.bareIPv6(frames, out.Packets[n:], out.Addresses[n:])

@@ -22,8 +22,8 @@ func countsFromExport(f ipfix.Field) bool {
 // Dater adds absolute times to flow records that have only relative ones. The zero value is ready.
 // One goroutine owns it.
 type Dater struct {
-	// DropExportRelative leaves out the fields that count from the export time, for an output that changes the export time.
-	// It must be set before the first call of Date.
+	// DropExportRelative leaves out the fields that count from the export time, for an output that changes the
+	// export time. It must be set before the first call of Date.
 	DropExportRelative bool
 
 	dated  ipfix.TemplateCache[*datedTemplates] // nil for a template whose records need no times added

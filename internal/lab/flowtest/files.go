@@ -27,7 +27,7 @@ func FlowFiles(t *testing.T, dir string) []string {
 	})
 }
 
-// Tamper tampers with an uncompressed file of test traffic: it replaces the address 192.0.2.1 by 192.0.2.66. The test
+// Tamper changes an uncompressed file of test traffic: it replaces the address 192.0.2.1 by 192.0.2.66. The test
 // fails if the file lacks that address.
 func Tamper(t *testing.T, path string) {
 	t.Helper()

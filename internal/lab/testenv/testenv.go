@@ -176,9 +176,9 @@ func HoldsSoon(done func() bool) bool {
 	return false
 }
 
-// LimitFuzzCPU guards a fuzz target against slow inputs. The returned function fails the test if the process has used more
-// than a second of user CPU time since the call. It does so only in a fuzzing worker, which runs one input at a
-// time; in a plain test, parallel tests would be charged too.
+// LimitFuzzCPU guards a fuzz target against slow inputs. The returned function fails the test if the process has
+// used more than a second of user CPU time since the call. It does so only in a fuzzing worker, which runs one input
+// at a time; in a plain test, parallel tests would be charged too.
 func LimitFuzzCPU(t testing.TB) (check func()) {
 	userTime := func() time.Duration {
 		var usage syscall.Rusage

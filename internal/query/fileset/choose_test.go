@@ -74,7 +74,7 @@ func TestNoFileOfTheTimeAskedForCanBeHidden(t *testing.T) {
 		Must(t, os.WriteFile(path, forged, 0o600))
 	}
 	for cause, tamper := range map[string]func(files []string){
-		"":                          func(f []string) { Tamper(t, f[0]); Tamper(t, f[11]) }, // both are far from that time
+		"":                          func(f []string) { Tamper(t, f[0]); Tamper(t, f[11]) }, // far from that time
 		"refused as altered":        func(f []string) { moveWindow(f[5], 5); moveWindow(f[6], 6) },
 		"positions 6 to 7, between": func(f []string) { RemoveSigned(t, f[5]); RemoveSigned(t, f[6]) },
 		"refused as": func(f []string) {
