@@ -40,8 +40,8 @@ type Session struct {
 	// OnSet, if it is set, is offered each whole set of flow records, and may take it to Walk it later. It must copy
 	// the DataSet, which is reused. The records of a set that it does not take go to OnRecord.
 	OnSet func(*DataSet) (taken bool)
-	// BeforeChange, if it is set, is called before each change to the templates and before each options record.
-	// Sets that OnSet has taken must be walked before it returns.
+	// BeforeChange, if it is set, is called before each change to the templates, each options record and the records
+	// of a cut set. Sets that OnSet has taken must be walked before it returns.
 	BeforeChange func()
 	// OnRelease, if it is set, gets each held set once its template has come, and may pass it to DecodeSet.
 	// Otherwise the session decodes the set itself.
@@ -139,6 +139,7 @@ func (s *Session) DecodeCut(message []byte) int {
 	}
 	if len(body) >= SetHeaderLength && int(be.Uint16(body[2:])) > len(body) {
 		if t, ok := s.templates[keyOf(h.Domain, be.Uint16(body))]; ok {
+			s.beginChange() // so that the sets which OnSet has taken come first
 			body, _ = s.decodeRecords(h, t, body[SetHeaderLength:])
 		}
 	}

@@ -94,3 +94,31 @@ func TestNothingIsCommittedAfterACommitHasFailed(t *testing.T) {
 	Fails(t, stopCause, "the disk is full")
 	Equal(t, "commits", commits, 2)
 }
+
+func TestTheRecordsOfACutSetComeAfterAllBeforeThem(t *testing.T) {
+	var numbers []uint64
+	pool := NewPool(selector.Criteria{}, view.Counts, func() Worker {
+		return &listingWorker{onCommit: func(flows []seenFlow) error {
+			for _, flow := range flows {
+				numbers = append(numbers, flow.number)
+			}
+			return nil
+		}}
+	})
+	damages := 0
+	file := File{Viewer: new(view.Viewer), OnDamage: func(error) { damages++ }, OnStop: func(err error) { t.Error(err) }}
+	reader := &filereader.Reader{OnRecord: func(r *ipfix.Record) {
+		if flow := file.Viewer.View(r); !r.Template.IsOptions() {
+			Must(t, pool.TakeSerially(r, func() *view.Flow { return flow }))
+		}
+	}}
+	cut := numberedFlows()[:2*ipfix.MaxMessage+100]
+	Must(t, pool.Read(file, reader, bytes.NewReader(cut)))
+	Equal(t, "damaged places", damages, 1)
+	AtLeast(t, "flows", len(numbers), len(cut)/4-100)
+	for i, number := range numbers {
+		if number != uint64(i) {
+			t.Fatalf("flow %d has the number %d", i, number)
+		}
+	}
+}
