@@ -79,6 +79,7 @@ func (*fileSink) WritesFiles() bool { return true }
 func (s *fileSink) Report() Report {
 	r := s.report
 	r.Lost = s.allLost()
+	r.Overflow = s.progress.Overflow.Records
 	r.Failing = time.Since(s.lastErrorAt) < 2*s.cfg.SyncEvery+time.Second
 	if s.current != nil {
 		r.Delivered.Add(s.current.file.Synced())

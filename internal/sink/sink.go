@@ -34,7 +34,7 @@ type Report struct {
 
 	Resent     uint64 // records that may arrive twice
 	Shortened  uint64 // records that had to go without some metadata
-	Overflow   uint64 // the lost records for which the sink's queue had no room; set only by an Export
+	Overflow   uint64 // the lost records for which the sink's queue had no room
 	Bottleneck string // the remedy for an overflow, unless that is a larger queue
 	Cause      error  // of the latest failure, other than an overflow
 	Failing    bool   // the output does not work at present

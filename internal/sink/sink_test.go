@@ -3,6 +3,7 @@ package sink_test
 import (
 	"fmt"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 	"flowprobe/internal/exporter"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
+	"flowprobe/internal/lab/faultdisk"
 	. "flowprobe/internal/lab/flowtest"
 	"flowprobe/internal/lab/netlab"
 	. "flowprobe/internal/lab/testenv"
@@ -125,4 +127,26 @@ func TestSharingKeepsBothDirectionsTogether(t *testing.T) {
 	Equal(t, "records in both shares", len(a)+len(b), 600)
 	AtLeast(t, "records in the smaller share", min(len(a), len(b)), 201)
 	Equal(t, "ports", Table(a, "sourceTransportPort"), Table(a, "destinationTransportPort"))
+}
+
+func TestAPassingDiskErrorIsNotBlamedForAFullQueue(t *testing.T) {
+	dir := t.TempDir()
+	disk, err := faultdisk.New(dir)
+	Must(t, err)
+	live := FileConfig
+	live.Live = true
+	live.SyncEvery = time.Hour
+	store := archive.Config{Dir: dir, Disk: disk, Signer: Signer(nil)}
+	output, err := sink.NewDirectory(store, sink.Rotation{Every: time.Minute, Size: 1 << 30}, live)
+	Must(t, err)
+	progress := meter.Progress{Now: Epoch.UnixNano(), Overflow: flow.Tally{Records: 30, Packets: 40, Octets: 50}}
+	disk.Before = func(int, bool) error { return syscall.EIO }
+	Must(t, output.Write(&flow.Batch{}, &progress))
+	disk.Before = nil
+	Must(t, output.Close(&progress))
+	report := output.Report()
+	Fails(t, report.Cause, "input/output error")
+	if summary := report.Describe(); !strings.Contains(summary, "raise --queue") || strings.Contains(summary, "error") {
+		t.Errorf("the summary should name only the queue: %s", summary)
+	}
 }
