@@ -188,7 +188,6 @@ func TestCollectingGoesOnWhenTheDirectoryIsRemoved(t *testing.T) {
 // rotate waits until the collector has taken the given total of messages, and makes the next message begin a file.
 func (c *running) rotate(t *testing.T, messages uint64) {
 	Eventually(t, "the messages are taken", func() bool { return c.Stats.Messages.Load() == messages })
-	time.Sleep(10 * time.Millisecond)
 	Must(t, c.Reload())
 }
 

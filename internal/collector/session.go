@@ -106,7 +106,7 @@ func (s *session) receive(message []byte) {
 	if d == nil {
 		return
 	}
-	s.Stats.Messages.Add(1)
+	defer s.Stats.Messages.Add(1) // once it is counted, the message is in its file
 	s.rotateOrSync(time.Now())
 	s.ensureFile()
 	if d.isExpectedKnown && sequence != d.expected {
