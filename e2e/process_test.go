@@ -103,12 +103,13 @@ func (p *process) neverSays(texts ...string) *process {
 }
 
 // saysOnlyIf is says if wanted is set, and neverSays otherwise.
-func (p *process) saysOnlyIf(wanted bool, texts ...string) *process {
+func (p *process) saysOnlyIf(wanted bool, texts ...string) {
 	p.t.Helper()
 	if wanted {
-		return p.says(texts...)
+		p.says(texts...)
+	} else {
+		p.neverSays(texts...)
 	}
-	return p.neverSays(texts...)
 }
 
 // await waits until the process has printed text, and ends the test if it never does.

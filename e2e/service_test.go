@@ -140,9 +140,9 @@ func TestHelpHasExamplesAndTyposGetSuggestions(t *testing.T) {
 	exits(t, 2, probe, "run", "--outdir", "x").says(`did you mean "--out-dir"?`)
 }
 
-// onTerminal gives a process that has not been started a terminal of 80 columns for its standard output and error. It
-// returns p.err, which gets all that is written there. The text may arrive after the process has ended.
-func onTerminal(t *testing.T, p *process) *Buffer {
+// onTerminal gives a process that has not been started a terminal of 80 columns for its standard output and error. p.err
+// gets all that is written there. The text may arrive after the process has ended.
+func onTerminal(t *testing.T, p *process) {
 	master, err := os.OpenFile("/dev/ptmx", os.O_RDWR|unix.O_NOCTTY, 0)
 	Must(t, err)
 	fd := int(master.Fd())
@@ -156,7 +156,6 @@ func onTerminal(t *testing.T, p *process) *Buffer {
 	p.Stdout, p.Stderr = terminal, terminal
 	p.Env = append(os.Environ(), "TERM=xterm", "NO_COLOR=")
 	go func() { _, _ = io.Copy(&p.err, master) }()
-	return &p.err
 }
 
 // transient matches what leaves no text on a terminal: the status display, which is drawn with line wrapping off and

@@ -195,7 +195,7 @@ func (a *Archive) tokenRoom() int64 {
 
 // mergeScanned adds the result of scanFiles to the index, which is then complete.
 func (a *Archive) mergeScanned(found []indexEntry) {
-	all := append(found, a.index.entries...)
+	all := slices.Concat(found, a.index.entries)
 	slices.SortStableFunc(all, byPosition)
 	a.index.setEntries(all)
 	a.index.scanResult = nil

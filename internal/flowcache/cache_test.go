@@ -124,9 +124,9 @@ func merge(sum, c flow.Counters) flow.Counters {
 	if sum.Packets == 0 {
 		return c
 	}
-	sum.Packets = sum.Packets + c.Packets
-	sum.Octets = sum.Octets + c.Octets
-	sum.TCPFlags = sum.TCPFlags | c.TCPFlags
+	sum.Packets += c.Packets
+	sum.Octets += c.Octets
+	sum.TCPFlags |= c.TCPFlags
 	sum.Start, sum.End = min(sum.Start, c.Start), max(sum.End, c.End)
 	sum.MinTTL, sum.MaxTTL = min(sum.MinTTL, c.MinTTL), max(sum.MaxTTL, c.MaxTTL)
 	return sum

@@ -58,5 +58,5 @@ type Element struct {
 	Type Type
 }
 
-// SegmentVNI, in the top octet of a layer2SegmentId, marks the rest of the value as a virtual network identifier.
+// SegmentVNI is the top octet of a layer2SegmentId whose other octets are a virtual network identifier.
 const SegmentVNI = 1 << 56

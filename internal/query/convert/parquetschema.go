@@ -103,11 +103,12 @@ func parquetColumns(asked []string, found []discover.Column) (columns []column) 
 	for _, name := range names {
 		short, _ := field.Named(name) // field.NewList refuses a malformed name later
 		at := slices.IndexFunc(found, func(c discover.Column) bool { return c.Key == name })
-		if at >= 0 && (asked != nil || short == nil) {
+		switch {
+		case at >= 0 && (asked != nil || short == nil):
 			add(elementColumn(found[at]))
-		} else if short != nil {
+		case short != nil:
 			add(shortColumn(short))
-		} else {
+		default:
 			add(column{name: name, key: name})
 		}
 	}

@@ -12,7 +12,8 @@ import (
 )
 
 const (
-	// A Table is exact until it has about MaxGroups groups, or its entries take maxBytes. Then it evicts small groups.
+	// MaxGroups is about how many groups a Table holds. Beyond that, or beyond maxBytes, it evicts small groups and
+	// is no longer exact.
 	MaxGroups = 12_000_000
 	maxBytes  = 1536 << 20
 

@@ -106,7 +106,11 @@ func TestTheRecordsOfACutSetComeAfterAllBeforeThem(t *testing.T) {
 		}}
 	})
 	damages := 0
-	file := File{Viewer: new(view.Viewer), OnDamage: func(error) { damages++ }, OnStop: func(err error) { t.Error(err) }}
+	file := File{
+		Viewer:   new(view.Viewer),
+		OnDamage: func(error) { damages++ },
+		OnStop:   func(err error) { t.Error(err) },
+	}
 	reader := &filereader.Reader{OnRecord: func(r *ipfix.Record) {
 		if flow := file.Viewer.View(r); !r.Template.IsOptions() {
 			Must(t, pool.TakeSerially(r, func() *view.Flow { return flow }))
