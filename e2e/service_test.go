@@ -140,8 +140,8 @@ func TestHelpHasExamplesAndTyposGetSuggestions(t *testing.T) {
 	exits(t, 2, probe, "run", "--outdir", "x").says(`did you mean "--out-dir"?`)
 }
 
-// onTerminal gives a process that has not been started a terminal of 80 columns for its standard output and error. p.err
-// gets all that is written there. The text may arrive after the process has ended.
+// onTerminal gives a process that has not been started a terminal of 80 columns for its standard output and error.
+// p.err gets all that is written there. The text may arrive after the process has ended.
 func onTerminal(t *testing.T, p *process) {
 	master, err := os.OpenFile("/dev/ptmx", os.O_RDWR|unix.O_NOCTTY, 0)
 	Must(t, err)
