@@ -52,15 +52,41 @@ func Decompress(in io.Reader) io.Reader {
 	return decompressAs(start, r)
 }
 
-// decompressAs decompresses in by the format that start, the first 16 bytes of the file,
-// shows. in may begin anywhere in that file. Each format is also known by a second sign,
-// in case its magic number is what is damaged.
-func decompressAs(start []byte, in io.Reader) io.Reader {
+// compression is how a file is stored.
+type compression uint8
+
+const (
+	uncompressed compression = iota
+	gzipped
+	bzipped
+)
+
+// compressionOf tells the compression by a file's first 16 bytes. Each format also has a second sign, in case its
+// magic number is what is damaged. An intact magic number outranks every second sign, since the other formats have
+// checksums, times and ids where those signs lie.
+func compressionOf(start []byte) compression {
+	const ipfixMagic = "\x00\x0a" // the version
 	switch {
-	case bytes.HasPrefix(start, []byte(gzipMagic)) || isSmallMember(start):
+	case bytes.HasPrefix(start, []byte(ipfixMagic)):
+		return uncompressed
+	case bytes.HasPrefix(start, []byte(gzipMagic)):
+		return gzipped
+	case bytes.HasPrefix(start, []byte("BZh")), bitsAt(start, 32, magicBits) == blockMagic:
+		return bzipped
+	case isSmallMember(start):
+		return gzipped
+	}
+	return uncompressed
+}
+
+// decompressAs decompresses in by the format that start, the first 16 bytes of the file,
+// shows. in may begin anywhere in that file.
+func decompressAs(start []byte, in io.Reader) io.Reader {
+	switch compressionOf(start) {
+	case gzipped:
 		members := &gzipBlocks{in: newLookahead(in, maxStoredBlock)}
 		return &blockReader{next: members.next}
-	case bytes.HasPrefix(start, []byte("BZh")) || bitsAt(start, 32, magicBits) == blockMagic:
+	case bzipped:
 		blocks := &bzip2Blocks{in: newLookahead(in, maxStoredBlock)}
 		return &blockReader{next: blocks.next}
 	}

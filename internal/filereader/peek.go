@@ -62,7 +62,7 @@ func (p *Peeker) meterWindow(path string) (start, end time.Time, ok bool) {
 	decompress := func(block []byte, _ int) []byte { return block }
 	// All blocks of a file start with the same bytes, which shows where the last block begins.
 	switch {
-	case isSmallMember(first):
+	case compressionOf(first) == gzipped && isSmallMember(first):
 		decompress = p.gunzip
 		last = last[max(0, bytes.LastIndex(last, first[:16])):]
 	case bytes.HasPrefix(first, []byte("BZh91AY&SY")): // a stream header and blockMagic

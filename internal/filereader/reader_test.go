@@ -107,3 +107,22 @@ func TestADamagedBzip2BlockLeavesNothingBehindForTheNext(t *testing.T) {
 		}
 	}
 }
+
+// The bytes that mark the probe's gzip members lie where bzip2 has a checksum and IPFIX its observation domain, and
+// those of a bzip2 block lie where IPFIX has its export time.
+func TestAnIntactFileIsNotTakenForADamagedOneOfAnotherFormat(t *testing.T) {
+	Tools(t, "bzip2")
+	const port53 = "0002 000c 0100 0001 0007 0002  0100 0006 0035"
+	const sequenceForThatChecksum = 81274
+	bzipped, err := exec.Command("bzip2", "-c", Write(t, "f", MessageOf(sequenceForThatChecksum, port53))).Output()
+	Must(t, err)
+	Equal(t, "the end of bzip2's checksum", string(bzipped[12:16]), filereader.SmallMemberField)
+	likeGzip, likeBzip2 := MessageOf(0, port53), MessageOf(0, port53)
+	copy(likeGzip[12:], filereader.SmallMemberField)
+	copy(likeBzip2[4:], "1AY&SY")
+	for what, file := range map[string][]byte{"bzip2": bzipped, "the domain": likeGzip, "the export time": likeBzip2} {
+		got, err := read(t, bytes.NewReader(file))
+		Must(t, err)
+		Equal(t, what, got, "53")
+	}
+}
