@@ -70,7 +70,7 @@ func (s *settings) timeReading(probes []string, files int) error {
 		return err
 	}
 	for _, compression := range []string{"none", "gzip", "bzip2"} {
-		if compression != "none" { // the first release takes five minutes a run on compressed files
+		if compression != "none" { // an old baseline can take five minutes a run on compressed files
 			probes = probes[:1]
 		}
 		if !s.wants(compression) {

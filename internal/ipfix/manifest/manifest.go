@@ -35,7 +35,7 @@ type Head struct {
 	// Checksums says that every message has a checksum, so a message without one is damaged.
 	Checksums bool `json:"checksums"`
 	// Checkpointed says that the writer authenticated each message with its key as it
-	// wrote it, so that a recovery signs nothing else. Early releases did not.
+	// wrote it, so that a recovery signs nothing else. Release 546c46b did not.
 	Checkpointed bool `json:"marked,omitempty"`
 	// Unauthenticated says that the file was recovered without checkpoints. Anyone may have
 	// written all that follows this head, a tail included.

@@ -15,7 +15,7 @@ type Period struct {
 	Fates       map[string]uint64 `json:"fates"`       // the received frames, by what became of them
 	KernelDrops uint64            `json:"kernelDrops"` // frames
 	// NICDrops counts the frames that the NICs dropped, by reason.
-	// Capture files and early releases have none.
+	// Capture files and files of release 546c46b have none.
 	NICDrops map[string]uint64 `json:"cardDrops,omitempty"`
 	// NICUnread says that a NIC's counters could not be read, so NICDrops may fall short.
 	NICUnread bool `json:"cardUnread,omitempty"`
