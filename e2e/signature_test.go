@@ -150,3 +150,22 @@ func TestFirstRunMakesAPrivateKey(t *testing.T) {
 	}
 	exits(t, 1, probe, "keygen", "--key", temp(t, "new.key"), "--cert", base+".crt").says("file exists")
 }
+
+func TestADirectoryThatCannotBeReadStopsNoCommand(t *testing.T) {
+	t.Parallel()
+	dir := publicDir(t)
+	run(t, probe, "run", "-r", demoPcap(t), "--out-dir", dir)
+	run(t, "chmod", "-R", "a+r", dir)
+	Must(t, os.Mkdir(filepath.Join(dir, "lost+found"), 0))
+	asUser := func(status int, args ...string) *process {
+		return command(t, probe, append(args, dir)...).asNobody().start(nil).wait(status)
+	}
+	asUser(0, "verify", "--ca", cert).says("VERIFIED: 1 file")
+	asUser(0, "top").says("8 flows")
+
+	// Any other directory may hold flows, so the answer is given, and called incomplete.
+	Must(t, os.Mkdir(filepath.Join(dir, "private"), 0))
+	asUser(1, "verify", "--ca", cert).says("ok  ", "UNREADABLE", "private: permission denied")
+	asUser(1, "top").says("8 flows", "private: permission denied")
+	asUser(1, "top", "--ca", cert).says("8 flows", "private: refused as unreadable")
+}

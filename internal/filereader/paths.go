@@ -143,7 +143,11 @@ func (l *Listing) wholeDirectories(named map[string]bool) map[string]bool {
 	return whole
 }
 
-// walk lists dir, to which the given path root has led.
+// lostAndFound is the directory that only root can read, at the top of many file systems.
+const lostAndFound = "lost+found"
+
+// walk lists dir, to which the given path root has led. It fails only if dir itself cannot be read. A subdirectory
+// that cannot be read is listed as a file, unless it is lostAndFound.
 func (l *Listing) walk(dir, root string, recursive bool) error {
 	d, err := os.Open(dir)
 	var entries []fs.DirEntry
@@ -172,8 +176,9 @@ func (l *Listing) walk(dir, root string, recursive bool) error {
 	for _, name := range names {
 		if subdir, isDir := strings.CutSuffix(name, "/"); !isDir {
 			l.Files = append(l.Files, prefix+name)
-		} else if err := l.walk(prefix+subdir, root, true); err != nil {
-			return err
+		} else if err := l.walk(prefix+subdir, root, true); err != nil && subdir != lostAndFound {
+			// Whoever opens it reports the error, and still reads the other files.
+			l.Files = append(l.Files, prefix+subdir)
 		}
 	}
 	return nil
