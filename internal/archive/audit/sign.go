@@ -26,10 +26,14 @@ import (
 // With anchors, it signs the files that verify under them or under id's own key. Without,
 // it signs all files or none: they must be unaltered, in an unbroken chain, and have the
 // same signers or none.
+//
+// It refuses a file or a signature that is a symbolic link, since whoever can write to a
+// directory could have it sign any other file that way.
 func Sign(paths []string, id *cms.Identity, anchors []*x509.Certificate, signed func(path string, signers int)) error {
 	o := &Options{Excerpt: true}
 	o.Trust = cms.Trust{Anchors: anchors, Own: id.Chain[0], Anyone: anchors == nil, Now: time.Now()}
 	o.AcceptUnsigned = anchors == nil
+	o.Disk = osfile.NoLinks{}
 	r, err := Run(paths, o)
 	if err != nil {
 		return err
@@ -97,7 +101,7 @@ func checkSameSigners(files []*File, ownKey string) error {
 func addSigner(f *File, id *cms.Identity) (signers int, err error) {
 	var digest [sha256.Size]byte
 	_, _ = hex.Decode(digest[:], []byte(f.SHA256)) // Check has encoded it
-	signature, err := filereader.ReadSignature(osfile.System{}, f.Path)
+	signature, err := filereader.ReadSignature(osfile.NoLinks{}, f.Path)
 	if errors.Is(err, filereader.ErrUnsigned) {
 		signature = &cms.Signature{}
 	} else if err != nil {
@@ -110,6 +114,11 @@ func addSigner(f *File, id *cms.Identity) (signers int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	err = osfile.Write(osfile.System{}, f.Path+filereader.SignatureSuffix, der, filewriter.Mode, true)
+	info, err := osfile.System{}.Stat(f.Path)
+	if err != nil {
+		return 0, err
+	}
+	// The service must be able to read a signature that root has written for one of its files.
+	err = osfile.Write(osfile.OwnedLike{Model: info}, f.Path+filereader.SignatureSuffix, der, filewriter.Mode, true)
 	return len(signature.Signers) + 1, err
 }

@@ -3,6 +3,8 @@ package audit_test
 import (
 	"crypto/x509"
 	"os"
+	"path/filepath"
+	"syscall"
 	"testing"
 
 	"flowprobe/internal/archive/audit"
@@ -74,4 +76,28 @@ func TestAWholeChainIsSignedWhetherItWasOrNot(t *testing.T) {
 		_, text := Verify(t, Trusting(newer), Glob(t, dir, "flows*")...)
 		Contains(t, text, "VERIFIED: 3 files")
 	}
+}
+
+func TestNothingIsSignedThroughALink(t *testing.T) {
+	id, newer := Identity(t, "probe"), Identity(t, "newer")
+	for _, suffix := range []string{"", ".p7s"} {
+		dir, files := Chain(t, id, 2)
+		elsewhere := filepath.Join(t.TempDir(), "elsewhere")
+		Must(t, os.Rename(files[1]+suffix, elsewhere))
+		Must(t, os.Symlink(elsewhere, files[1]+suffix))
+		signed, err := sign(newer, id.Chain, dir)
+		Fails(t, err, files[1], "it is a symbolic link")
+		Equal(t, "files signed", signed, 1)
+	}
+}
+
+func TestASignatureBelongsToTheOwnerOfItsFile(t *testing.T) {
+	Root(t)
+	_, files := Chain(t, Identity(t, "probe"), 1)
+	Must(t, os.Chown(files[0], 1234, 5678))
+	_, err := sign(Identity(t, "root"), nil, files...)
+	Must(t, err)
+	var info syscall.Stat_t
+	Must(t, syscall.Stat(files[0]+".p7s", &info))
+	Equal(t, "owner and group", [2]uint32{info.Uid, info.Gid}, [2]uint32{1234, 5678})
 }
