@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -276,4 +277,25 @@ func TestUnsignedFilesAreDeletedBySizeAndByAge(t *testing.T) {
 		cfg.KeepFor = time.Nanosecond
 	}).stop()
 	EqualSlices(t, "files left", Glob(t, c.dir, "*"), []string{filepath.Join(c.dir, "notes.ipfix")})
+}
+
+func TestALinkToAPipeUnderTheNextNameGetsNoRecords(t *testing.T) {
+	c := start(t, defaults)
+	pipe := filepath.Join(t.TempDir(), "pipe")
+	Must(t, syscall.Mkfifo(pipe, 0o600))
+	reader, err := os.OpenFile(pipe, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	Must(t, err)
+	defer func() { Must(t, reader.Close()) }()
+	for second := range 600 { // the name has the time at which the message arrives
+		name := manifest.Name("tcp", time.Now().Add(time.Duration(second)*time.Second), 1)
+		Must(t, os.Symlink(pipe, filepath.Join(c.dir, name)))
+	}
+	Dial(t, "tcp", c.tcp, MessageOf(0, portTemplate+"0100 0006 0035"))
+	awaitOne(t, "messages", &c.Stats.Messages)
+	c.stop()
+	leaked, _ := reader.Read(make([]byte, 100))
+	Equal(t, "bytes in the pipe", leaked, 0)
+	stored := Glob(t, c.dir, "tcp-*2.ipfix")
+	Equal(t, "files under the next free name", len(stored), 1)
+	Equal(t, "ports", Table(Dump(t, stored...), "sourceTransportPort"), "53")
 }

@@ -11,9 +11,11 @@ import (
 	"time"
 
 	"flowprobe/internal/archive"
+	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/manifest"
 )
@@ -98,7 +100,7 @@ func (s *session) ensureFile() {
 // createFile sets s.file to a new, empty file, unless the disk refuses.
 func (s *session) createFile() {
 	now := time.Now()
-	path := filepath.Join(s.cfg.Dir, s.nextName(now))
+	path := s.freePath(now)
 	s.decoder.Epoch++ // tells releaseSet which waiting sets lie in earlier files
 	s.noteDiskError(s.dir.recreate())
 	options := filewriter.Options{Compression: s.cfg.Compression, Secret: s.signerFor(s.peer).Secret()}
@@ -114,6 +116,17 @@ func (s *session) createFile() {
 	}
 	for _, d := range s.domains {
 		d.offset = 0
+	}
+}
+
+// freePath returns the path of a new file. It passes over names that someone else has taken, for a file or for its
+// signature.
+func (s *session) freePath(now time.Time) string {
+	for {
+		path := filepath.Join(s.cfg.Dir, s.nextName(now))
+		if !osfile.Exists(path) && !osfile.Exists(path+filereader.SignatureSuffix) {
+			return path
+		}
 	}
 }
 

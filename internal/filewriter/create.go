@@ -22,6 +22,9 @@ type Options struct {
 	// Overwrite lets Create go on although the file or its signature exists.
 	// They are not replaced before Finished.Seal.
 	Overwrite bool
+	// MayStream lets the path be a pipe, a device or "-". It is only for a path that the user has given: under
+	// a name that the probe makes up, anyone may have put a link to a pipe.
+	MayStream bool
 	// Inputs are the paths that the command reads. Create refuses them, even with Overwrite.
 	Inputs []string
 	// Secret, unless it is nil, is the key of the checkpoints by which a recovery
@@ -29,8 +32,8 @@ type Options struct {
 	Secret []byte
 }
 
-// Create starts the file that will be called path, under a temporary name beside it. If
-// path is a pipe or a device, or "-" for standard output, Create opens that instead. The
+// Create starts the file that will be called path, under a temporary name beside it. With
+// Options.MayStream, it opens a pipe or a device instead, or standard output for "-". The
 // caller ends the File with Finish, Abandon or Discard.
 func Create(path string, o Options) (*File, error) {
 	f := &File{disk: osfile.OrSystem(o.Disk), path: path, compressor: compressor{format: o.Compression}}
@@ -41,9 +44,9 @@ func Create(path string, o Options) (*File, error) {
 		return nil, err
 	}
 	switch info, statErr := os.Stat(path); {
-	case path == "-":
+	case o.MayStream && path == "-":
 		f.stream = os.Stdout
-	case osfile.IsStream(path):
+	case o.MayStream && osfile.IsStream(path):
 		f.stream, err = os.OpenFile(path, os.O_WRONLY, 0)
 	case statErr == nil && info.IsDir():
 		err = errors.New("it is a directory")

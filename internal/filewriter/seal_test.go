@@ -88,3 +88,16 @@ func TestCheckpointsStayUntilTheNewNameIsDurable(t *testing.T) {
 	Must(t, done.Publish())
 	Equal(t, "files after the retry", namesBeside(t, done.Path), "flows.ipfix")
 }
+
+func TestADeviceIsWrittenOnlyIfTheCallerAllowsIt(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "flows.ipfix")
+	Must(t, os.Symlink(os.DevNull, path))
+	_, err := Create(path, Options{})
+	Fails(t, err, "it exists")
+	for _, mayStream := range []bool{false, true} {
+		f, err := Create(path, Options{Overwrite: true, MayStream: mayStream})
+		Must(t, err)
+		Equal(t, "IsStream", f.IsStream(), mayStream)
+		f.Discard()
+	}
+}

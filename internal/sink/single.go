@@ -29,6 +29,7 @@ func NewSingle(
 	if osfile.IsStream(path) && signer() != nil {
 		return nil, fmt.Errorf("create %s: a stream has no place for a signature (add --no-sign)", path)
 	}
+	o.MayStream = true
 	file, err := filewriter.Create(path, o)
 	if err != nil {
 		return nil, err
