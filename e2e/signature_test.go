@@ -169,3 +169,50 @@ func TestADirectoryThatCannotBeReadStopsNoCommand(t *testing.T) {
 	asUser(1, "top").says("8 flows", "private: permission denied")
 	asUser(1, "top", "--ca", cert).says("8 flows", "private: refused as unreadable")
 }
+
+func TestARenewedCertificateVerifiesOldAndNewFiles(t *testing.T) {
+	t.Parallel()
+	const year = 365 * 24 * time.Hour
+	spec := identity.Spec{KeyPath: temp(t, "key"), CertPath: temp(t, "cert"), Name: "fra1", Lifetime: year}
+	then := time.Now().Add(-2 * year)
+	Must(t, identity.Generate(spec, then))
+	expired, err := identity.Load(spec.KeyPath, spec.CertPath, then)
+	Must(t, err)
+	old, _ := meter(t, demoPcap(t), "--no-sign")
+	SignAt(t, old, expired, then)
+	pair := []string{"--key", spec.KeyPath, "--cert", spec.CertPath}
+	exits(t, 1, probe, append([]string{"sign", old}, pair...)...).says("expired", "keygen --renew")
+
+	keyBefore := Read(t, spec.KeyPath)
+	run(t, probe, append([]string{"keygen", "--renew"}, pair...)...)
+	EqualSlices(t, "the key", Read(t, spec.KeyPath), keyBefore)
+	recent, _ := meter(t, demoPcap(t), pair...)
+	run(t, probe, "verify", "--ca", spec.CertPath, old, recent).says("signed by CN=fra1;", "VERIFIED: 2 files")
+	opensslVerify(t, recent, spec.CertPath)
+	run(t, "openssl", "cms", "-verify", "-binary", "-inform", "DER", "-in", old+".p7s", "-content", old,
+		"-nointern", "-certfile", spec.CertPath, "-CAfile", spec.CertPath, "-out", os.DevNull)
+
+	request := temp(t, "csr")
+	run(t, probe, append([]string{"keygen", "--renew", "--request", request}, pair...)...)
+	run(t, "openssl", "req", "-in", request, "-verify", "-noout", "-subject").says("verify OK", "fra1")
+}
+
+func TestRenewingReplacesOnlyASelfSignedCertificateOfTheKey(t *testing.T) {
+	t.Parallel()
+	own, ownCert := keygen(t, "--name", "own")
+	ca, caCert := tlsPair(t, "ca")
+	request, issued := temp(t, "csr"), temp(t, "issued")
+	run(t, probe, "keygen", "--renew", "--key", own, "--request", request)
+	run(t, "openssl", "x509", "-req", "-in", request, "-CA", caCert, "-CAkey", ca, "-out", issued)
+	for cause, flags := range map[string][]string{
+		"does not match":           {"--cert", caCert},
+		"give --request":           {"--cert", issued},
+		"not a certificate":        {"--cert", Write(t, "notes", []byte("notes"))},
+		`it keeps its name, "own"`: {"--cert", ownCert, "--name", "other"},
+	} {
+		before := Read(t, flags[1])
+		exits(t, 1, probe, append([]string{"keygen", "--renew", "--key", own}, flags...)...).says(cause)
+		EqualSlices(t, cause+": the file", Read(t, flags[1]), before)
+	}
+	exits(t, 1, probe, "keygen", "--renew", "--key", temp(t, "absent"), "--cert", ownCert).says("no such file")
+}

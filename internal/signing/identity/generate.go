@@ -6,10 +6,7 @@ import (
 	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/rsa"
-	"crypto/sha256"
 	"crypto/x509"
-	"crypto/x509/pkix"
-	"encoding/asn1"
 	"encoding/pem"
 	"errors"
 	"fmt"
@@ -26,7 +23,7 @@ import (
 // DefaultLifetime is how long a generated certificate is valid by default.
 const DefaultLifetime = 3650 * 24 * time.Hour
 
-// Spec says what Generate makes.
+// Spec says what Generate and Renew make.
 type Spec struct {
 	KeyPath, CertPath string
 	RequestPath       string        // for a CA to sign; it or CertPath may be empty
@@ -38,10 +35,6 @@ type Spec struct {
 // Generate writes a new key, and for it a self-signed certificate, a certificate request,
 // or both. It overwrites nothing, and after an error it leaves none of the files.
 func Generate(spec Spec, now time.Time) error {
-	if spec.Name == "" {
-		host, _ := os.Hostname() // a nameless host still gets a certificate
-		spec.Name = "probe " + host
-	}
 	key, err := newKey(spec.RSA)
 	if err != nil {
 		return err
@@ -50,17 +43,15 @@ func Generate(spec Spec, now time.Time) error {
 	if err != nil {
 		return err
 	}
-	public, err := x509.MarshalPKIXPublicKey(key.Public())
+	holder, err := newSubject(key, spec.Name, now)
 	if err != nil {
 		return err
 	}
-	digest := sha256.Sum256(public)
-	keyID := digest[:20] // Go adds one by itself only for a CA
-	cert, err := selfSign(key, keyID, spec, now)
+	cert, err := holder.selfSign(now.Add(spec.Lifetime))
 	if err != nil {
 		return err
 	}
-	request, err := newRequest(key, keyID, spec)
+	request, err := holder.request()
 	if err != nil {
 		return err
 	}
@@ -72,39 +63,11 @@ func Generate(spec Spec, now time.Time) error {
 	return writeAll(slices.DeleteFunc(files, func(f pemFile) bool { return f.path == "" }))
 }
 
-// newRequest returns a certificate request in DER. It asks for the two extensions that a
-// signer's certificate needs: the subject key identifier and the key usage.
-func newRequest(key crypto.Signer, keyID []byte, spec Spec) ([]byte, error) {
-	const digitalSignature = "\x03\x02\x07\x80" // a BIT STRING with only the first bit set
-	oidSubjectKeyID := asn1.ObjectIdentifier{2, 5, 29, 14}
-	oidKeyUsage := asn1.ObjectIdentifier{2, 5, 29, 15}
-	encodedKeyID := append([]byte{asn1.TagOctetString, byte(len(keyID))}, keyID...)
-	return x509.CreateCertificateRequest(rand.Reader, &x509.CertificateRequest{
-		Subject: pkix.Name{CommonName: spec.Name},
-		ExtraExtensions: []pkix.Extension{
-			{Id: oidSubjectKeyID, Value: encodedKeyID},
-			{Id: oidKeyUsage, Critical: true, Value: []byte(digitalSignature)},
-		},
-	}, key)
-}
-
 func newKey(useRSA bool) (crypto.Signer, error) {
 	if useRSA {
 		return rsa.GenerateKey(rand.Reader, 3072)
 	}
 	return ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-}
-
-func selfSign(key crypto.Signer, keyID []byte, spec Spec, now time.Time) ([]byte, error) {
-	cert := &x509.Certificate{
-		Subject:               pkix.Name{CommonName: spec.Name},
-		NotBefore:             now.Add(-time.Hour), // for a verifier whose clock is behind
-		NotAfter:              now.Add(spec.Lifetime),
-		KeyUsage:              x509.KeyUsageDigitalSignature,
-		BasicConstraintsValid: true,
-		SubjectKeyId:          keyID,
-	}
-	return x509.CreateCertificate(rand.Reader, cert, cert, key.Public(), key)
 }
 
 type pemFile struct {

@@ -36,9 +36,8 @@ func Load(keyPath, certPath string, now time.Time) (*cms.Identity, error) {
 	if err != nil {
 		return nil, err
 	}
-	public := key.Public().(interface{ Equal(crypto.PublicKey) bool })
 	for i, cert := range chain {
-		if public.Equal(cert.PublicKey) {
+		if isCertificateOf(key, cert) {
 			chain[0], chain[i] = cert, chain[0]
 			if err := checkCanSign(cert, now); err != nil {
 				return nil, fmt.Errorf("use certificate %s: %w", certPath, err)
@@ -57,7 +56,7 @@ func checkCanSign(cert *x509.Certificate, now time.Time) error {
 			"(issue it with subjectKeyIdentifier=hash)")
 	case now.After(cert.NotAfter):
 		date := cert.NotAfter.Format(time.DateOnly)
-		return fmt.Errorf("it expired on %s (renew it, or make a new one with `probe keygen`)", date)
+		return fmt.Errorf("it expired on %s (renew it, as with `probe keygen --renew`)", date)
 	case now.Before(cert.NotBefore):
 		return fmt.Errorf("it is not valid before %s (is the clock right?)", cert.NotBefore.Format(time.RFC3339))
 	}
