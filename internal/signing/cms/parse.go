@@ -143,7 +143,9 @@ func (s *Signature) parseCertificates(in cryptobyte.String) error {
 			return fmt.Errorf("the signature has more than %d certificates", maxCertificates)
 		case tag == tags.SEQUENCE:
 			cert, err := ParseCertificate(raw)
-			if err != nil {
+			if errors.Is(err, ErrUnsupported) {
+				return err
+			} else if err != nil {
 				return fmt.Errorf("%w: %w", malformed("certificate"), err)
 			}
 			s.certificates = append(s.certificates, cert)

@@ -100,7 +100,9 @@ func LoadCertificates(path string) (certs []*x509.Certificate, err error) {
 	}
 	for _, block := range blocks {
 		cert, err := cms.ParseCertificate(block.Bytes)
-		if err != nil {
+		if errors.Is(err, cms.ErrUnsupported) {
+			return nil, fmt.Errorf("read certificate %s: %w", path, err)
+		} else if err != nil {
 			return nil, fmt.Errorf("read certificate %s: not a certificate in PEM or DER form: %w", path, err)
 		}
 		certs = append(certs, cert)
