@@ -27,7 +27,7 @@ const (
 	// liveWait is how long the start of live capture waits for the scan of files that the index lacks.
 	liveWait = time.Second
 	// tokenSize is the size that retention assumes for a time-stamp token, which arrives after sealing.
-	tokenSize = 4 << 10
+	tokenSize = 8 << 10
 	// signatureOverhead is the size of a signature without its certificates, for a key of 3,072 bits.
 	signatureOverhead = 640
 )

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"math"
 	"net/url"
 	"slices"
 	"strings"
@@ -29,6 +30,10 @@ const (
 	// The delay after a failed request doubles from minRetryDelay to maxRetryDelay.
 	minRetryDelay = 100 * time.Millisecond
 	maxRetryDelay = time.Minute
+	// The backlog is every file but the newest. Its first backlogBurst requests follow each other at once, and later
+	// ones come every backlogPace, which is what a public authority asks for.
+	backlogBurst = 20
+	backlogPace  = 15 * time.Second
 	// closeWait is how long Close waits for the next token.
 	closeWait = 3 * time.Second
 )
@@ -39,12 +44,16 @@ type Stamps struct {
 	Pending  uint64 // files that still wait for one
 	Failures uint64 // failed attempts
 	Cause    error  // of the latest failure
+	// Covered says that the newest file has its token, which proves the pending files too.
+	Covered bool
 }
 
 // Describe returns the counts as text for a run's summary, with the cause if tokens are missing.
 func (s *Stamps) Describe() string {
 	line := units.Count(s.Stored) + " stored, " + units.Count(s.Pending) + " missing"
-	if s.Pending > 0 {
+	if s.Pending > 0 && s.Covered {
+		line += " (a later file's token covers them, and the next start asks for their own)"
+	} else if s.Pending > 0 {
 		cause := cmp.Or(s.Cause, errors.New("the authority did not answer in time"))
 		line += " (" + cause.Error() + ")"
 	}
@@ -52,8 +61,9 @@ func (s *Stamps) Describe() string {
 }
 
 // Stamper gets an RFC 3161 time-stamp token for each sealed file, and stores it beside
-// the file. It works in a goroutine of its own, so that sealing never waits. Any
-// goroutine may use it, and its creator calls Close once. A nil Stamper does nothing.
+// the file. It asks for the newest file first, since that token proves all files before it.
+// It works in a goroutine of its own, so that sealing never waits. Any goroutine
+// may use it, and its creator calls Close once. A nil Stamper does nothing.
 type Stamper struct {
 	authority *url.URL
 	log       throttle.Log
@@ -69,8 +79,9 @@ type Stamper struct {
 }
 
 type stampRequest struct {
-	path   string
-	digest []byte // SHA-256
+	path    string
+	digest  []byte    // SHA-256
+	addedAt time.Time // the file was sealed no later
 }
 
 // NewStamper starts a Stamper that asks the authority at this URL. It returns nil if the URL is nil.
@@ -99,7 +110,8 @@ func (s *Stamper) Add(path string, digest []byte) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	dropped := max(0, len(s.queue)-maxQueued+1)
-	s.queue = append(s.queue[dropped:], stampRequest{path, digest})
+	s.queue = append(s.queue[dropped:], stampRequest{path, digest, time.Now()})
+	s.stamps.Covered = false
 	s.queued.Send()
 }
 
@@ -117,59 +129,96 @@ func (s *Stamper) Stamps() *Stamps {
 
 // run works through the queue until ctx ends.
 func (s *Stamper) run(ctx context.Context) {
-	delay := minRetryDelay
+	retryDelay := minRetryDelay
 	closing := s.closing
+	backlogFreeAt := time.Now() // when the backlog's requests so far would have ended at backlogPace
 	for ctx.Err() == nil {
-		queued := s.queued
-		var retry <-chan time.Time
-		if tried, err := s.stampOldest(ctx); err != nil {
-			authority := slog.String("authority", s.authority.Redacted())
-			s.log.Warn("a time-stamp token is missing: trying again", authority, throttle.Error(err))
-			queued = nil // a new file does not cut the delay short
-			retry = time.After(delay)
-			delay = min(2*delay, maxRetryDelay)
-		} else if tried {
-			delay = minRetryDelay
-			s.progress.Send()
+		request, isBacklog, ok := s.newest()
+		backlogWait := time.Until(backlogFreeAt) - (backlogBurst-1)*backlogPace
+		if !ok || isBacklog && backlogWait > 0 {
+			s.awaitFile(ctx, ok, backlogWait)
 			continue
 		}
-		select {
-		case <-queued:
-		case <-retry:
-		case <-closing: // little time is left, so the delays start over
-			delay = minRetryDelay
+		if isBacklog {
+			backlogFreeAt = time.Now().Add(max(0, time.Until(backlogFreeAt)) + backlogPace)
+		}
+		stored, err := s.stamp(ctx, request)
+		if err == nil {
+			s.remove(request, stored)
+			retryDelay = minRetryDelay
+			continue
+		}
+		if ctx.Err() != nil {
+			return
+		}
+		s.countFailure(err)
+		// A new file does not cut these waits short, and not even Close does the wait that the authority has asked for.
+		if refusal, ok := errors.AsType[*timestamp.Refusal](err); ok {
+			sleep(ctx, refusal.RetryAfter, nil)
+		}
+		if sleep(ctx, retryDelay, closing) {
+			retryDelay = min(2*retryDelay, maxRetryDelay)
+		} else { // little time is left, so the delays start over
+			retryDelay = minRetryDelay
 			closing = nil
-		case <-ctx.Done():
 		}
 	}
 }
 
-// stampOldest makes one attempt for the first file of the queue, and removes the file
-// unless the attempt fails. tried is false if the queue is empty, or ctx ended the attempt.
-func (s *Stamper) stampOldest(ctx context.Context) (tried bool, err error) {
-	s.mu.Lock()
-	queue := s.queue
-	s.mu.Unlock()
-	if len(queue) == 0 {
-		return false, nil
+// sleep waits for d, and reports whether it has: ctx, or a channel that is not nil, can end it sooner.
+func sleep(ctx context.Context, d time.Duration, interrupt <-chan struct{}) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-interrupt:
+	case <-ctx.Done():
 	}
-	oldest := queue[0]
-	stored, err := s.stamp(ctx, oldest)
+	return false
+}
+
+// awaitFile waits until a file is added, but if there is a backlog, no longer than backlogWait.
+func (s *Stamper) awaitFile(ctx context.Context, hasBacklog bool, backlogWait time.Duration) {
+	if !hasBacklog {
+		backlogWait = math.MaxInt64
+	}
+	sleep(ctx, backlogWait, s.queued)
+}
+
+// newest returns the last request of the queue, and whether a later file has its token already.
+func (s *Stamper) newest() (request stampRequest, isBacklog, ok bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	switch {
-	case err != nil && ctx.Err() != nil:
-		return false, nil
-	case err != nil:
-		s.stamps.Failures++
-		s.stamps.Cause = err
-	case s.queue[0].path == oldest.path: // otherwise Add has dropped it from a full queue
-		s.queue = s.queue[1:]
+	if len(s.queue) == 0 {
+		return request, false, false
+	}
+	return s.queue[len(s.queue)-1], s.stamps.Covered, true
+}
+
+// remove takes a request that is done out of the queue, which may have grown meanwhile.
+func (s *Stamper) remove(done stampRequest, stored bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for i, request := range slices.Backward(s.queue) {
+		if request.path == done.path {
+			s.stamps.Covered = s.stamps.Covered || stored && i == len(s.queue)-1
+			s.queue = slices.Delete(s.queue, i, i+1)
+			break
+		}
 	}
 	if stored {
 		s.stamps.Stored++
 	}
-	return true, err
+	s.progress.Send()
+}
+
+// countFailure counts and logs a failed attempt.
+func (s *Stamper) countFailure(err error) {
+	authority := slog.String("authority", s.authority.Redacted())
+	s.log.Warn("a time-stamp token is missing: trying again", authority, throttle.Error(err))
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.stamps.Failures++
+	s.stamps.Cause = err
 }
 
 // stamp gets and stores one token. A file that has been moved or deleted gets none, and that is no error.
@@ -177,7 +226,7 @@ func (s *Stamper) stamp(ctx context.Context, request stampRequest) (stored bool,
 	if !osfile.Exists(request.path) {
 		return false, nil
 	}
-	reply, err := timestamp.Get(ctx, s.authority, request.digest)
+	reply, err := timestamp.Get(ctx, s.authority, request.digest, request.addedAt)
 	if err != nil || !osfile.Exists(request.path) {
 		return false, err
 	}

@@ -67,7 +67,7 @@ type File struct {
 	ofCollector bool      // the head names a transport session
 	lastExport  time.Time // the latest export time of a message
 	latestClaim time.Time // the latest time that the file mentions
-	// claimLimit is StampedAt plus the token's accuracy and clockAllowance. No file that
+	// claimLimit is the ClaimLimit of the file's own token. No file that
 	// the token covers may claim a later time.
 	claimLimit time.Time
 }

@@ -15,9 +15,6 @@ import (
 	"flowprobe/internal/signing/timestamp"
 )
 
-// clockAllowance is how far the probe's clock may be ahead of an authority's.
-const clockAllowance = time.Minute
-
 // Interval is a gap or an overlap in a chain: a time that no file covers, or that two files do.
 type Interval struct {
 	After uint64    `json:"after"` // the position of the file before it
@@ -97,7 +94,7 @@ func (c *Checker) checkToken(f *File, token *timestamp.Token, err error, sums cm
 		f.fail(statusOf(err), "its time-stamp token fails: "+err.Error())
 	} else if token != nil {
 		f.StampedAt = token.Time
-		f.claimLimit = token.Time.Add(token.Accuracy + clockAllowance)
+		f.claimLimit = token.ClaimLimit()
 		f.checkLatestClaim(f)
 	}
 }

@@ -40,10 +40,12 @@ var client = http.Client{
 	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 }
 
-// Get asks an authority for a token for a SHA-256 digest (RFC 3161, 3.4), and returns the
-// whole reply, as it is stored. It checks that the token is intact and answers this request,
-// but not who has signed it: whom to trust is the verifier's choice.
-func Get(ctx context.Context, authority *url.URL, digest []byte) ([]byte, error) {
+// Get asks an authority for a token for a SHA-256 digest (RFC 3161, 3.4), and returns the whole reply, as it is
+// stored. The content may claim times up to sealedAt.
+//
+// It refuses a token that a verifier would, whichever authorities the verifier trusts. Whom to trust is the verifier's
+// choice. An error may be a *Refusal.
+func Get(ctx context.Context, authority *url.URL, digest []byte, sealedAt time.Time) ([]byte, error) {
 	nonce, _ := rand.Int(rand.Reader, big.NewInt(1<<62)) // it never fails
 	reply, err := post(ctx, authority, encodeRequest(digest, nonce))
 	if err != nil {
@@ -51,13 +53,17 @@ func Get(ctx context.Context, authority *url.URL, digest []byte) ([]byte, error)
 	}
 	token, err := Parse(reply)
 	if err == nil {
-		err = token.verify(cms.Sums{crypto.SHA256: digest}, cms.Trust{Anyone: true})
+		err = token.verify(cms.Sums{crypto.SHA256: digest}, cms.Trust{Anyone: true, Stamped: token.Time})
 	}
 	if err == nil && token.nonce.Cmp(nonce) != 0 {
 		err = errors.New("it answers another request")
 	}
 	if err != nil {
 		return nil, fmt.Errorf("bad reply: %w", err)
+	}
+	if sealedAt.After(token.ClaimLimit()) {
+		return nil, fmt.Errorf("the authority's time is %v before the file was sealed (is this host's clock right?)",
+			sealedAt.Sub(token.Time).Round(time.Second))
 	}
 	return reply, nil
 }
@@ -93,7 +99,7 @@ func post(ctx context.Context, to *url.URL, body []byte) ([]byte, error) {
 	}
 	defer func() { _ = response.Body.Close() }() // it was only read
 	if response.StatusCode != http.StatusOK {
-		return nil, fmt.Errorf("HTTP status %d %s", response.StatusCode, http.StatusText(response.StatusCode))
+		return nil, refusalOf(response)
 	}
 	reply, err := io.ReadAll(io.LimitReader(response.Body, cms.MaxSize+1))
 	if len(reply) > cms.MaxSize {

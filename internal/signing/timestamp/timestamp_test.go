@@ -31,7 +31,7 @@ func TestOpenSSLsTokensVerify(t *testing.T) {
 	} {
 		a := NewAuthority(t, settings)
 		before := time.Now().Truncate(time.Second)
-		reply, err := timestamp.Get(t.Context(), a.URL, digest[:])
+		reply, err := timestamp.Get(t.Context(), a.URL, digest[:], time.Now())
 		Must(t, err)
 		var wantAccuracy time.Duration
 		if strings.Contains(settings, "accuracy") {
@@ -59,16 +59,24 @@ func TestOpenSSLsTokensVerify(t *testing.T) {
 
 func TestEachBadReplyIsNamed(t *testing.T) {
 	a := NewAuthority(t, "")
-	earlier, err := timestamp.Get(t.Context(), a.URL, digest[:])
+	earlier, err := timestamp.Get(t.Context(), a.URL, digest[:], time.Now())
 	Must(t, err)
 	for cause, answer := range map[string]func(w http.ResponseWriter, query []byte) []byte{
 		"answers another request": func(http.ResponseWriter, []byte) []byte { return earlier },
 		"no reply of RFC 3161":    func(http.ResponseWriter, []byte) []byte { return []byte("<html>") },
 		"larger than the limit":   func(http.ResponseWriter, []byte) []byte { return make([]byte, 2<<20) },
-		"HTTP status 302": func(w http.ResponseWriter, _ []byte) []byte {
-			w.Header().Set("Location", "/")
+		`302 Found: it redirects to "https://tsa.example/"`: func(w http.ResponseWriter, _ []byte) []byte {
+			w.Header().Set("Location", "https://tsa.example/")
 			w.WriteHeader(302)
 			return nil
+		},
+		"it asks to wait 1h0m0s": func(w http.ResponseWriter, _ []byte) []byte {
+			w.Header().Set("Retry-After", time.Now().AddDate(1, 0, 0).UTC().Format(http.TimeFormat))
+			w.WriteHeader(503)
+			return []byte("<html>")
+		},
+		"status 2 (its time source is not available)": func(http.ResponseWriter, []byte) []byte {
+			return Hex("300a 3008 020102 0303010002")
 		},
 		"for other content": func(_ http.ResponseWriter, query []byte) []byte {
 			reply, _ := a.Reply(bytes.Replace(query, digest[:], make([]byte, 32), 1))
@@ -85,7 +93,7 @@ func TestEachBadReplyIsNamed(t *testing.T) {
 		}))
 		url, err := timestamp.ParseURL(server.URL)
 		Must(t, err)
-		_, err = timestamp.Get(t.Context(), url, digest[:])
+		_, err = timestamp.Get(t.Context(), url, digest[:], time.Now())
 		Fails(t, err, cause)
 		server.Close()
 	}
@@ -93,7 +101,7 @@ func TestEachBadReplyIsNamed(t *testing.T) {
 
 func FuzzToken(f *testing.F) {
 	a := NewAuthority(f, "")
-	reply, err := timestamp.Get(f.Context(), a.URL, digest[:])
+	reply, err := timestamp.Get(f.Context(), a.URL, digest[:], time.Now())
 	Must(f, err)
 	f.Add(reply)
 	f.Fuzz(func(t *testing.T, reply []byte) {
@@ -111,4 +119,12 @@ func TestAnAuthorityNeedsAnHTTPURLWithAHost(t *testing.T) {
 	u, err := timestamp.ParseURL("https://tsa.example:318/stamp")
 	Must(t, err)
 	Equal(t, "host", u.Host, "tsa.example:318")
+}
+
+func TestATokenThatWouldPostdateItsFileIsRefused(t *testing.T) {
+	a := NewAuthority(t, "")
+	_, err := timestamp.Get(t.Context(), a.URL, digest[:], time.Now().Add(time.Hour))
+	Fails(t, err, "before the file was sealed", "clock")
+	_, err = timestamp.Get(t.Context(), a.URL, digest[:], time.Now().Add(50*time.Second))
+	Must(t, err)
 }

@@ -80,12 +80,39 @@ func checkStatus(in cryptobyte.String) error {
 	if status <= grantedWithMods {
 		return nil
 	}
+	reason := ""
 	var texts, text cryptobyte.String
-	if in.ReadASN1(&texts, tags.SEQUENCE) && texts.ReadASN1(&text, tags.UTF8String) {
-		return fmt.Errorf("the authority refused, with status %d: %.200q", status, []byte(text))
+	if in.ReadOptionalASN1(&texts, nil, tags.SEQUENCE) && texts.ReadASN1(&text, tags.UTF8String) {
+		reason = fmt.Sprintf(": %.*q", maxReason, []byte(text))
 	}
-	return fmt.Errorf("the authority refused, with status %d", status)
+	var failures asn1.BitString
+	if in.ReadASN1BitString(&failures) {
+		for bit, name := range failureNames {
+			if name != "" && failures.At(bit) == 1 {
+				reason += " (" + name + ")"
+			}
+		}
+	}
+	return fmt.Errorf("the authority refused, with status %d%s", status, reason)
 }
+
+// failureNames explains the bits of PKIFailureInfo (RFC 3161, 2.4.2).
+var failureNames = [...]string{
+	0:  "it does not support the digest",
+	2:  "it does not permit the request",
+	5:  "it cannot read the request",
+	14: "its time source is not available",
+	15: "it does not support the policy",
+	16: "it does not support an extension",
+	17: "it lacks information that was asked for",
+	25: "its system has failed",
+}
+
+// clockAllowance is how far the probe's clock may be ahead of an authority's.
+const clockAllowance = time.Minute
+
+// ClaimLimit returns the latest time that content under this token may claim to be from.
+func (t *Token) ClaimLimit() time.Time { return t.Time.Add(t.Accuracy + clockAllowance) }
 
 // parseInfo fills in t from its TSTInfo, and reports whether that is well-formed.
 func (t *Token) parseInfo() bool {
@@ -133,7 +160,7 @@ func (t *Token) verify(content cms.Sums, trust cms.Trust) error {
 	case !bytes.Equal(content[t.Hash], t.digest):
 		return ErrOtherContent
 	}
-	return nil
+	return cms.CheckAuthority(signers[0].Certificate, t.Time) // with trust.Anyone, no path has shown this
 }
 
 // namesItsCertificate reports whether the first ESSCertID in the signed attributes has the

@@ -5,6 +5,8 @@ import (
 	"crypto/sha1"
 	"encoding/asn1"
 	"fmt"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -52,19 +54,38 @@ func openssl(t *testing.T, a *Authority, args string) []byte {
 	return out
 }
 
-// checkToken has the authority's key sign a token that `openssl ts` would not issue, and returns why it is
-// refused. The flag -cades makes the token name its certificate.
-func checkToken(t *testing.T, a *Authority, info tstInfo, flags string) error {
+// signToken has the authority's key sign a token that `openssl ts` would not issue. The flag -cades makes the token
+// name its certificate.
+func signToken(t *testing.T, a *Authority, info tstInfo, flags string) []byte {
 	t.Helper()
 	der, err := asn1.Marshal(info)
 	Must(t, err)
 	Must(t, os.WriteFile(filepath.Join(filepath.Dir(a.CA), "info"), der, 0o600))
-	token, err := timestamp.Parse(openssl(t, a, "cms -sign -binary -nodetach -outform DER -in info "+
-		"-econtent_type 1.2.840.113549.1.9.16.1.4 -signer tsa.crt -inkey tsa.key "+flags))
+	return openssl(t, a, "cms -sign -binary -nodetach -outform DER -in info "+
+		"-econtent_type 1.2.840.113549.1.9.16.1.4 -signer tsa.crt -inkey tsa.key "+flags)
+}
+
+// checkToken returns why a token of signToken is refused.
+func checkToken(t *testing.T, a *Authority, info tstInfo, flags string) error {
+	t.Helper()
+	token, err := timestamp.Parse(signToken(t, a, info, flags))
 	if err != nil {
 		return err
 	}
 	return token.Verify(cms.SumsOf(content), a.Anchors)
+}
+
+func TestATokenOfAnExpiredAuthorityIsNotTaken(t *testing.T) {
+	late := goodInfo()
+	late.Time = late.Time.AddDate(1, 0, 0)
+	reply := signToken(t, NewAuthority(t, ""), late, "-cades")
+	answer := func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(reply) }
+	server := httptest.NewServer(http.HandlerFunc(answer))
+	defer server.Close()
+	url, err := timestamp.ParseURL(server.URL)
+	Must(t, err)
+	_, err = timestamp.Get(t.Context(), url, digest[:], time.Now())
+	Fails(t, err, `the certificate of "CN=authority" is not valid at`)
 }
 
 func TestEachFlawOfAWellSignedTokenIsNamed(t *testing.T) {
@@ -109,7 +130,7 @@ func TestAnotherCertificateOfTheSameKeyDoesNotPass(t *testing.T) {
 }
 
 func TestOnlyTheTwoGrantingStatusesGiveAToken(t *testing.T) {
-	reply, err := timestamp.Get(t.Context(), NewAuthority(t, "").URL, digest[:])
+	reply, err := timestamp.Get(t.Context(), NewAuthority(t, "").URL, digest[:], time.Now())
 	Must(t, err)
 	granted := Hex("3003 020100")
 	if at := bytes.Index(reply, granted); at != 4 {
