@@ -130,11 +130,16 @@ func (s *Set) toVerify(files []string) []string {
 	for _, path := range s.inWindow(files) {
 		isInWindow[path] = true
 	}
-	chains := map[string][]chainLink{} // by directory
+	chains := map[string][]chainLink{}
+	chainIn := map[string]string{} // by directory, the key in chains
 	for _, path := range files {
 		dir, name := filepath.Split(path)
 		if prefix, position := manifest.ParseName(name); prefix == manifest.ChainPrefix {
-			chains[dir] = append(chains[dir], chainLink{path, position, manifest.StartOf(name)})
+			if chainIn[dir] == "" {
+				chainIn[dir] = cmp.Or(claimedChain(path), "the chain in "+dir)
+			}
+			key := chainIn[dir]
+			chains[key] = append(chains[key], chainLink{path, position, manifest.StartOf(name)})
 		}
 	}
 	isSpared := map[string]bool{}
@@ -146,6 +151,17 @@ func (s *Set) toVerify(files []string) []string {
 		}
 	}
 	return slices.DeleteFunc(slices.Clone(files), func(path string) bool { return isSpared[path] })
+}
+
+// claimedChain returns the id of the chain that an unverified file says it belongs to, or "". It joins the directories
+// of a chain that was sorted by date. A false id hides nothing, since the files of that directory are then verified as
+// a run of their own, or are missed in the run of their chain.
+func claimedChain(path string) string {
+	head, _ := filereader.ReadHead(osfile.System{}, path)
+	if head == nil || head.Chain == nil {
+		return ""
+	}
+	return head.Chain.ID
 }
 
 // runToVerify returns the indexes of the first and the last link to verify, of a chain that is sorted by position.

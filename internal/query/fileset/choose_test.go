@@ -118,3 +118,23 @@ func TestAPipeInADirectoryIsRefusedAndADeletedFileIsSkipped(t *testing.T) {
 	_, err = portsIn(t, &fileset.Set{Source: &source.Source{}}, nothing, wildcardMatches...)
 	Fails(t, err, "it is not a regular file")
 }
+
+func TestAChainThatIsSortedIntoDirectoriesVerifiesAsOne(t *testing.T) {
+	id := Identity(t, "probe")
+	_, files := Chain(t, id, 16)
+	tree := t.TempDir()
+	for i, path := range files {
+		day := filepath.Join(tree, "2026", "01", fmt.Sprintf("%02d", 1+i/4))
+		Must(t, os.MkdirAll(day, 0o700))
+		files[i] = filepath.Join(day, filepath.Base(path))
+		MoveSigned(t, path, files[i])
+	}
+	for from := range 14 {
+		ports, err := portsIn(t, &fileset.Set{Source: minutes(from, from+2), Anchors: id.Chain}, nothing, tree)
+		Must(t, err)
+		Equal(t, "ports", ports, fmt.Sprint([]int{from, from + 1}))
+	}
+	Must(t, os.RemoveAll(filepath.Dir(files[4])))
+	_, err := portsIn(t, &fileset.Set{Source: minutes(5, 7), Anchors: id.Chain}, nothing, tree)
+	Fails(t, err, "positions 5 to 8, between")
+}
