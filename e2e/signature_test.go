@@ -216,3 +216,17 @@ func TestRenewingReplacesOnlyASelfSignedCertificateOfTheKey(t *testing.T) {
 	}
 	exits(t, 1, probe, "keygen", "--renew", "--key", temp(t, "absent"), "--cert", ownCert).says("no such file")
 }
+
+func TestAWrongCAGivesAFewLinesAndHidesNoOtherProblem(t *testing.T) {
+	t.Parallel()
+	dir, files, _ := chainOf(t, 60)
+	Tamper(t, files[30])
+	_, other := keygen(t, "--name", "other")
+	for _, name := range []string{"verify", "top"} {
+		p := exits(t, 1, probe, name, "--ca", other, dir)
+		p.says("the same holds for 27 files", "the same holds for 26 files", files[30]+": ", files[59])
+		AtMost(t, name+": lines", strings.Count(p.out.String()+p.err.String(), "\n"), 25)
+	}
+	exits(t, 1, probe, "verify", "--ca", other, dir).says("FAILED: 60 problems")
+	exits(t, 1, probe, "verify", "--ca", other, "--format", "json", dir).says(files[10], files[45])
+}

@@ -20,7 +20,7 @@ type Paint func(colour int, verdict string) string
 // chain, the problems once more, and the verdict. o are the options of the audit. The
 // caller learns of write errors when it flushes out.
 func (r *Report) Print(out *bufio.Writer, o *Options, paint Paint) {
-	for _, f := range r.Files {
+	for _, f := range Abridge(r.Files) {
 		writeLine(out, f.reportLine())
 	}
 	for _, n := range r.Notes {
@@ -40,7 +40,7 @@ func (r *Report) Print(out *bufio.Writer, o *Options, paint Paint) {
 // PrintProblems writes each problem after indent, and then the verdict. If all is well, it writes nothing.
 func (r *Report) PrintProblems(out *bufio.Writer, indent string, paint Paint) {
 	problems := r.Problems()
-	for _, f := range problems {
+	for _, f := range Abridge(problems) {
 		writeLine(out, indent, f.reportLine())
 	}
 	if !r.OK {

@@ -43,7 +43,7 @@ func Sign(paths []string, id *cms.Identity, anchors []*x509.Certificate, signed 
 			f.Status = OK
 		}
 	}
-	for _, f := range r.Problems() {
+	for _, f := range Abridge(r.Problems()) {
 		err = errors.Join(err, fmt.Errorf("sign %s: refused as %s: %s", f.Path, f.Status, f.Cause))
 	}
 	if anchors == nil {
