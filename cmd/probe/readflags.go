@@ -148,6 +148,9 @@ func (o *readOptions) parse(args []string) (paths []string, err error) {
 // chooseFiles is the second half of prepare. It finds the files to read, and fails if standard output is one of
 // them.
 func (o *readOptions) chooseFiles(paths []string) error {
+	o.files.OnVerify = func(files []string, bytesRead func() int64) (stop func()) {
+		return showProgress(func() []string { return files }, bytesRead)
+	}
 	if err := o.files.Choose(paths); err != nil {
 		return err
 	}

@@ -36,10 +36,19 @@ func (s *Set) Choose(paths []string) error {
 	options := &audit.Options{Excerpt: true, Listing: listing}
 	options.Anchors = s.Anchors
 	options.Now = time.Now()
-	if s.window().IsBounded() {
-		options.Choose = s.toVerify
+	stopProgress := func() {}
+	options.Choose = func(files []string) []string { // it is called again if the directory changes meanwhile
+		if s.window().IsBounded() {
+			files = s.toVerify(files)
+		}
+		if s.OnVerify != nil {
+			stopProgress()
+			stopProgress = s.OnVerify(files, options.BytesRead.Load)
+		}
+		return files
 	}
 	report, err := audit.Run(paths, options)
+	stopProgress()
 	if err != nil {
 		return err
 	}
@@ -51,7 +60,7 @@ func (s *Set) Choose(paths []string) error {
 func (s *Set) takeVerified(report *audit.Report) {
 	s.Files = nil
 	s.digests = map[string]string{}
-	for _, f := range report.Files {
+	for _, f := range audit.Abridge(report.Files) {
 		if f.Status == audit.OK {
 			s.Files = append(s.Files, f.Path)
 			s.digests[f.Path] = f.SHA256

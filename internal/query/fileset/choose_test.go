@@ -138,3 +138,21 @@ func TestAChainThatIsSortedIntoDirectoriesVerifiesAsOne(t *testing.T) {
 	_, err := portsIn(t, &fileset.Set{Source: minutes(5, 7), Anchors: id.Chain}, nothing, tree)
 	Fails(t, err, "positions 5 to 8, between")
 }
+
+func TestVerifyingTellsItsProgress(t *testing.T) {
+	id := Identity(t, "probe")
+	dir, _ := Chain(t, id, 12)
+	var verified []string
+	var size, read int64
+	set := &fileset.Set{Source: minutes(5, 7), Anchors: id.Chain}
+	set.OnVerify = func(files []string, bytesRead func() int64) func() {
+		verified = files
+		return func() { read = bytesRead() }
+	}
+	Must(t, set.Choose([]string{dir}))
+	for _, path := range verified {
+		size += int64(len(Read(t, path)))
+	}
+	Between(t, "files to verify", len(verified), 4, 8)
+	Equal(t, "bytes read at the end", read, size)
+}

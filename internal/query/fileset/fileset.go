@@ -28,6 +28,9 @@ type Set struct {
 	*source.Source
 	// Anchors, if there are any, make Choose refuse each file that they do not verify.
 	Anchors []*x509.Certificate
+	// OnVerify, which may be nil, is called when Choose begins to verify files. Any goroutine may call bytesRead, until
+	// Choose calls stop.
+	OnVerify func(files []string, bytesRead func() int64) (stop func())
 	// Files are the paths to read. Choose sets them, or else the caller does.
 	Files []string
 	// Described are the names in the files' type records, once Columns has read them.
