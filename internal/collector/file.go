@@ -11,11 +11,9 @@ import (
 	"time"
 
 	"flowprobe/internal/archive"
-	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowipfix"
-	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/manifest"
 )
@@ -124,7 +122,7 @@ func (s *session) createFile() {
 func (s *session) freePath(now time.Time) string {
 	for {
 		path := filepath.Join(s.cfg.Dir, s.nextName(now))
-		if !osfile.Exists(path) && !osfile.Exists(path+filereader.SignatureSuffix) {
+		if !filewriter.IsTaken(path) {
 			return path
 		}
 	}

@@ -63,6 +63,11 @@ func Create(path string, o Options) (*File, error) {
 	return f, nil
 }
 
+// IsTaken reports whether anything has the name of a file or of its signature, so that Create would need Overwrite.
+func IsTaken(path string) bool {
+	return osfile.Exists(path) || osfile.Exists(path+filereader.SignatureSuffix)
+}
+
 // createPart creates the temporary file and, unless secret is nil, the file of its checkpoints.
 func (f *File) createPart(secret []byte) (err error) {
 	f.part, err = osfile.CreatePart(f.disk, f.path, Mode)
