@@ -152,7 +152,7 @@ func (s *Stamper) run(ctx context.Context) {
 			return
 		}
 		s.countFailure(err)
-		// A new file does not cut these waits short, and not even Close does the wait that the authority has asked for.
+		// A new file ends neither wait. Close ends the retry delay, but not the wait that the authority has asked for.
 		if refusal, ok := errors.AsType[*timestamp.Refusal](err); ok {
 			sleep(ctx, refusal.RetryAfter, nil)
 		}

@@ -36,16 +36,27 @@ func Load(keyPath, certPath string, now time.Time) (*cms.Identity, error) {
 	if err != nil {
 		return nil, err
 	}
-	for i, cert := range chain {
-		if isCertificateOf(key, cert) {
-			chain[0], chain[i] = cert, chain[0]
-			if err := checkCanSign(cert, now); err != nil {
-				return nil, fmt.Errorf("use certificate %s: %w", certPath, err)
-			}
-			return cms.NewIdentity(key, chain)
+	i, err := findCertificate(key, chain, keyPath, certPath)
+	if err != nil {
+		return nil, err
+	}
+	chain[0], chain[i] = chain[i], chain[0]
+	if err := checkCanSign(chain[0], now); err != nil {
+		return nil, fmt.Errorf("use certificate %s: %w", certPath, err)
+	}
+	return cms.NewIdentity(key, chain)
+}
+
+// findCertificate returns the index of the first certificate that has the public half of key, which loadKey has
+// returned. The paths are for the error.
+func findCertificate(key crypto.Signer, certs []*x509.Certificate, keyPath, certPath string) (int, error) {
+	public := key.Public().(interface{ Equal(crypto.PublicKey) bool })
+	for i, cert := range certs {
+		if public.Equal(cert.PublicKey) {
+			return i, nil
 		}
 	}
-	return nil, fmt.Errorf("key %s does not match certificate %s", keyPath, certPath)
+	return 0, fmt.Errorf("key %s does not match certificate %s", keyPath, certPath)
 }
 
 // checkCanSign returns why a signature that is made under cert now would not verify, or nil.

@@ -2,11 +2,8 @@ package identity
 
 import (
 	"bytes"
-	"crypto"
-	"crypto/x509"
 	"encoding/pem"
 	"fmt"
-	"slices"
 	"time"
 
 	"flowprobe/internal/host/osfile"
@@ -53,9 +50,9 @@ func (s *subject) continueCertificate(spec Spec) error {
 	if err != nil {
 		return err
 	}
-	i := slices.IndexFunc(certs, func(cert *x509.Certificate) bool { return isCertificateOf(s.key, cert) })
-	if i < 0 {
-		return fmt.Errorf("key %s does not match certificate %s", spec.KeyPath, spec.CertPath)
+	i, err := findCertificate(s.key, certs, spec.KeyPath, spec.CertPath)
+	if err != nil {
+		return err
 	}
 	old := certs[i]
 	isSelfSigned := len(certs) == 1 && bytes.Equal(old.RawIssuer, old.RawSubject)
@@ -74,9 +71,4 @@ func (s *subject) continueCertificate(spec Spec) error {
 		s.validFrom = old.NotBefore
 	}
 	return nil
-}
-
-// isCertificateOf reports whether cert has the public half of key, which loadKey has returned.
-func isCertificateOf(key crypto.Signer, cert *x509.Certificate) bool {
-	return key.Public().(interface{ Equal(crypto.PublicKey) bool }).Equal(cert.PublicKey)
 }

@@ -53,7 +53,7 @@ func Get(ctx context.Context, authority *url.URL, digest []byte, sealedAt time.T
 	}
 	token, err := Parse(reply)
 	if err == nil {
-		err = token.verify(cms.Sums{crypto.SHA256: digest}, cms.Trust{Anyone: true, Stamped: token.Time})
+		err = token.verify(cms.Sums{crypto.SHA256: digest}, cms.Trust{Anyone: true})
 	}
 	if err == nil && token.nonce.Cmp(nonce) != 0 {
 		err = errors.New("it answers another request")
