@@ -136,6 +136,19 @@ func (l *lab) awaitPath(wire *netlab.Wire) {
 	Eventually(l.t, "every interface is up", func() bool { return l.metric("interface_up") == l.interfaces() })
 }
 
+// lostInEmulator returns how many frames the sender's emulated NIC has sent that the host's has neither received nor
+// missed, by the counters of both. qemu loses frames between them under a flood, which no probe can know. A veth pair
+// loses none.
+func (l *lab) lostInEmulator(port string) int {
+	if l.nicModel == "" {
+		return 0
+	}
+	sender, err := l.sender.LinkByName(port)
+	Must(l.t, err)
+	received := l.link(port).Statistics
+	return int(sender.Attrs().Statistics.TxPackets - received.RxPackets - received.RxMissedErrors)
+}
+
 // interfaces returns the number of interfaces in the probe's metrics.
 func (l *lab) interfaces() int {
 	_, page := l.get("/metrics")

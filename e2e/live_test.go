@@ -147,8 +147,10 @@ func TestOverloadFromSeveralCPUsIsCountedExactly(t *testing.T) {
 			burst = append(burst, Ether(ip, UDP(1, 2), Payload(i%7*100)))
 		}
 		sent := 3 * len(wires) * len(burst)
+		var lostBefore int
 		records, p := l.capture(func(p *process) {
 			l.awaitPath(first)
+			lostBefore = l.lostInEmulator("eth1")
 			for _, signal := range []syscall.Signal{syscall.SIGCONT, syscall.SIGSTOP, syscall.SIGCONT} {
 				Must(t, p.Process.Signal(signal))
 				flood(t, wires, burst)
@@ -164,6 +166,11 @@ func TestOverloadFromSeveralCPUsIsCountedExactly(t *testing.T) {
 				time.Sleep(500 * time.Millisecond)
 			}
 		}, "-i", "eth1", "-i", "eth2", "--ring-size", "32KB", "--workers", "2", "--mirror")
+		if p.figure("metered")+p.figure("dropped")+p.figure("discarded") < sent {
+			lost := l.lostInEmulator("eth1") - lostBefore
+			AtMost(t, "frames that never reached the NIC", lost, sent/10)
+			sent -= lost
+		}
 		AtLeast(t, "dropped", p.figure("dropped"), 1)
 		Equal(t, "metered + dropped + discarded", p.figure("metered")+p.figure("dropped")+p.figure("discarded"), sent)
 		Equal(t, "packets in records", int(PacketsIn(records)), p.figure("metered"))
