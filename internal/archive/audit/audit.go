@@ -50,6 +50,8 @@ type Report struct {
 	Chains []*Span `json:"chains"`
 	// Notes tell of what is no fault, but is not verified either.
 	Notes []Note `json:"notes,omitempty"`
+	// Warnings tell of files that verify, and yet prove less than the others. They show even with --quiet.
+	Warnings []Note `json:"warnings,omitempty"`
 
 	listing *filereader.Listing
 	// explained has, by chain id, the sorted positions that are not to be reported as
@@ -162,5 +164,7 @@ func (r *Report) Problems() []*File {
 func (r *Report) addProblem(path string, status Status, cause string) {
 	r.Files = append(r.Files, &File{Path: path, Status: status, Cause: cause})
 }
+
+func (r *Report) addWarning(path, text string) { r.Warnings = append(r.Warnings, Note{path, text}) }
 
 func (r *Report) addNote(path, text string) { r.Notes = append(r.Notes, Note{path, text}) }

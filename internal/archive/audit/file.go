@@ -54,6 +54,8 @@ type File struct {
 	StampedAt          time.Time       `json:"stampedAt,omitzero"` // by the file's own token, if that was checked
 	Chain              *manifest.Chain `json:"chain,omitempty"`    // from the head or the tail; it hides Tail.Chain
 	Unauthenticated    bool            `json:"unvouched,omitempty"`
+	// Vouched is set for a quarantined file that an operator has signed under its present name. Chain is then nil.
+	Vouched *Vouched `json:"vouched,omitempty"`
 	// Tail is nil if the file has none, so check it before using a promoted field.
 	*manifest.Tail
 
@@ -65,11 +67,17 @@ type File struct {
 
 	trusted     bool      // the content is believed, so the fields above that come from it are set
 	ofCollector bool      // the head names a transport session
+	transport   string    // of that session
 	lastExport  time.Time // the latest export time of a message
 	latestClaim time.Time // the latest time that the file mentions
 	// claimLimit is the ClaimLimit of the file's own token. No file that
 	// the token covers may claim a later time.
 	claimLimit time.Time
+}
+
+// Vouched is what `probe sign` has put into the signature of a quarantined file.
+type Vouched struct {
+	ChainID string `json:"chain,omitempty"` // of the directory in which it was signed; empty if that had no chain
 }
 
 // Signer is a good signer of a file.
@@ -237,7 +245,10 @@ func (f *File) trustContent(s *scanned) {
 		f.Chain = s.Head.Chain
 		f.Checkpointed = s.Head.Checkpointed
 		f.Unauthenticated = s.Head.Unauthenticated
-		f.ofCollector = s.Head.Session != nil
+		if s.Head.Session != nil {
+			f.ofCollector = true
+			f.transport = s.Head.Session.Transport
+		}
 		if s.Head.ChainInTail && s.Tail != nil {
 			f.Chain = s.Tail.Chain
 		}

@@ -32,6 +32,8 @@ type Head struct {
 	// ChainInTail says that the file's place in the chain is in its tail. A collector's
 	// files end in another order than they begin, so their place is known only then.
 	ChainInTail bool `json:"linked,omitempty"`
+	// Origin is set under ChainInTail. Release a24f148 did not set it.
+	Origin *Origin `json:"origin,omitempty"`
 	// Checksums says that every message has a checksum, so a message without one is damaged.
 	Checksums bool `json:"checksums"`
 	// Checkpointed says that the writer authenticated each message with its key as it
@@ -84,6 +86,13 @@ type Chain struct {
 	Name     string `json:"name"`     // of this file
 }
 
+// Origin says where a chain stood when a collector began a file for it. The file's checkpoints cover it, so a recovery
+// can tell the file from one of another chain, and from a copy of one that has been sealed since.
+type Origin struct {
+	ChainID      string `json:"chain"`
+	NextPosition uint64 `json:"nextPosition"`
+}
+
 // Meter has the settings of the metering process that wrote a file.
 type Meter struct {
 	Interfaces    []string `json:"interfaces,omitempty"`
@@ -122,6 +131,8 @@ type Tail struct {
 	Chain       *Chain          `json:"chain,omitempty"`
 	LostRecords uint64          `json:"lostRecords,omitempty"`
 	Gaps        map[uint32]Gaps `json:"sequenceGaps,omitempty"` // by observation domain
+	// CollectingSince is the start of the run that wrote a file of a chain, in whole seconds. A recovered file lacks it.
+	CollectingSince time.Time `json:"collectingSince,omitzero"`
 }
 
 // Retention says which files of its chain the probe has deleted, or is about to.
