@@ -203,7 +203,7 @@ func TestChainsOfEarlierReleasesStillVerifyAndContinue(t *testing.T) {
 }
 
 // A released probe was killed in testdata/crashed1, with retention on and its collector unreachable.
-func TestWhatAnEarlierReleasesCrashLeftIsRecovered(t *testing.T) {
+func TestWhatAnEarlierReleasesCrashLeftIsKeptAndCanBeVouchedFor(t *testing.T) {
 	t.Parallel()
 	dir := CopyDirectory(t, "testdata/crashed1")
 	collector := ListenTCP(t, InOwnNamespace, "127.0.0.1:0", true)
@@ -213,8 +213,10 @@ func TestWhatAnEarlierReleasesCrashLeftIsRecovered(t *testing.T) {
 	Must(t, os.Rename(filepath.Join(dir, "spool"), filepath.Join(spool, subdirectory)))
 	run(t, probe, "run", "-r", pcapOf(t), "--out-dir", flows, "--keep-size", "1GB",
 		"--spool", spool, "--export", collector.URL()).says("51 records delivered")
-	run(t, probe, "verify", "--ca", cert, "--ca", filepath.Join(dir, "probe.crt"), "--last", "9", flows).
-		says("crash of an early release", "before position 5", "VERIFIED: 5 files")
+	verify := []string{"verify", "--ca", cert, "--ca", filepath.Join(dir, "probe.crt"), "--last", "8", flows}
+	run(t, probe, verify...).says("could not vouch", "set aside 1 file", "before position 5", "VERIFIED: 4 files")
+	run(t, probe, "sign", Glob(t, flows, "*.rest")[0])
+	run(t, probe, verify...).says("VERIFIED: 5 files")
 	records := run(t, probe, "dump", "--format", "json", flows).out.String()
 	Equal(t, "records", records, string(Read(t, filepath.Join(dir, "records.jsonl"))))
 }

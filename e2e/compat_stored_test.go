@@ -3,7 +3,10 @@ package e2e_test
 // These tests have each release write directories and spools, and today's binary go on with them.
 
 import (
+	"errors"
 	"os"
+	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -82,6 +85,10 @@ func TestWhatAReleasesCrashLeftIsStillRead(t *testing.T) {
 		stored := strings.Count(shown.out.String(), "\n")
 
 		run(t, probe, "run", "--out-dir", dir, "-r", minuteOfFlows(t, 2, 100))
+		if r.commit == "546c46b" { // its open files have no checkpoints
+			Equal(t, "records before the operator vouches", len(Dump(t, dir)), 200)
+			run(t, probe, "sign", Glob(t, dir, "*.rest")[0])
+		}
 		oneChain(t, dir)
 		// The kill may have come between the last block and its checkpoint.
 		Between(t, "records", len(Dump(t, dir)), 200+stored/3, 200+stored)
@@ -110,5 +117,44 @@ func TestAReleasesCollectorDirectoryGoesOn(t *testing.T) {
 		}
 		oneChain(t, dir)
 		Equal(t, "packets", PacketsIn(Dump(t, dir)), 400)
+	})
+}
+
+func TestWhatAReleasesCollectorLeftInACrashIsRecoveredOnce(t *testing.T) {
+	eachRelease(t, func(t *testing.T, r *release) {
+		host, dir := Host(t), t.TempDir()
+		listen, export := authenticatedURLs(t, "127.0.0.1:4740")
+		collect := func(binary string) *process {
+			flags := []string{"collect", "--out-dir", dir, "--listen", listen, "--sync", "10ms", "--rotate", "365d"}
+			return command(t, binary, flags...).start(host).await("listening")
+		}
+		p := collect(r.binary)
+		flows, _ := meter(t, minuteOfFlows(t, 0, 1000))
+		slow := command(t, probe, "replay", "--rate", "5", "--export", export, flows).start(host)
+		Eventually(t, "the open file has a record", func() bool {
+			parts := Glob(t, dir, "*.part")
+			return len(parts) == 1 && command(t, probe, "dump", parts[0]).start(nil).finish().out.String() != ""
+		})
+		Must(t, errors.Join(p.Process.Kill(), slow.Process.Kill()))
+		p.finish()
+		crashed := CopyDirectory(t, dir)
+
+		collect(probe).stop()
+		recovered := len(Dump(t, dir))
+		AtLeast(t, "recovered records", recovered, 1)
+		if r.commit == "546c46b" { // its open files have no checkpoints
+			Equal(t, "signatures", len(Glob(t, dir, "*.p7s")), 0)
+			run(t, probe, "sign", dir)
+		}
+		verify(t, 0, "--ca", cert, dir)
+
+		for _, path := range slices.Concat(Glob(t, crashed, "*.part"), Glob(t, crashed, ".*.marks")) {
+			Must(t, os.WriteFile(filepath.Join(dir, filepath.Base(path)), Read(t, path), 0o600))
+		}
+		p = collect(probe)
+		Must(t, p.Process.Kill()) // the journal is this release's now, so a crash no longer excuses the copy
+		p.finish()
+		collect(probe).stop()
+		Equal(t, "records after a copy was put back", len(Dump(t, dir)), recovered)
 	})
 }

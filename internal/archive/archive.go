@@ -1,25 +1,23 @@
-// Package archive keeps a directory of flow files: it names them, chains them,
-// finishes the files that a crash left open, and deletes old files.
+// Package archive keeps a directory of flow files, for a meter or a collector: it names
+// them, chains them, finishes the files that a crash left open, and deletes old files.
 //
 // Others may write to the directory, so names, file times and the state file are
 // only hints. What gets signed or deleted is decided by signatures, and by three
 // things that carry a MAC under the signing key's secret: the journal, the
 // retention index and an open file's checkpoints.
 //
-// A file is sealed in five steps, each of which is on disk before the next: its
-// content, the journal, its signature, the state file, its final name.
-//
-// A meter, which has one file open at a time, uses an Archive. A collector, which
-// has many, uses a Collection.
+// A meter has one file open at a time, so the file's head has its place in the chain. A
+// collector has many, so each gets its place when it ends, in its tail. A collector's
+// unsigned files belong to no chain. All else is the same for both.
 package archive
 
 import (
-	"context"
-	"encoding/hex"
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"flowprobe/internal/archive/audit"
@@ -33,12 +31,15 @@ import (
 // Config says how a directory is kept.
 type Config struct {
 	Disk        osfile.Disk // nil for the host's file system
+	Clock       Clock       // nil for the host's clock
 	Dir         string
 	Compression filewriter.Compression
+	// Collector says that the files are those of transport sessions, and not a meter's.
+	Collector bool
 	// Signer returns the identity to sign with now, or nil to sign nothing. It is
 	// called for every use, also from other goroutines, so the key can change during a run.
 	Signer func() *cms.Identity
-	// Stamper gets a time-stamp token for each sealed file. It may be nil. The caller closes it.
+	// Stamper gets a time-stamp token for each file of the chain. It may be nil. The caller closes it.
 	Stamper *Stamper
 	// KeepFor and KeepSize are the limits of retention, which deletes the oldest files
 	// beyond this age or this total size in bytes. 0 is no limit.
@@ -54,64 +55,81 @@ type Config struct {
 // retentionIsOn reports whether there is a limit on age or size.
 func (c *Config) retentionIsOn() bool { return c.KeepFor > 0 || c.KeepSize > 0 }
 
-// isTooOld reports whether a file that was sealed at the given time is beyond the age limit.
-func (c *Config) isTooOld(sealedAt time.Time) bool {
-	return c.KeepFor > 0 && time.Since(sealedAt) > c.KeepFor
-}
-
-// isTooLarge reports whether a total of size bytes is beyond the size limit.
-func (c *Config) isTooLarge(size int64) bool { return c.KeepSize > 0 && size > c.KeepSize }
-
-// Archive is the chain of files in a directory that is locked against other probes.
-// For each file, the caller calls Next, writes the file, ends it with NextTail's
-// trailer, and calls Seal. One goroutine owns the Archive and must Close it.
+// Archive is a directory of flow files that is locked against other probes. For each
+// file, the caller calls Create, writes the file, and calls Finish and Seal. Any
+// goroutine may use an Archive. Its opener calls Close after all other calls have returned.
 type Archive struct {
-	cfg  Config
-	disk osfile.Disk
-	// sealedAttrs is what the log says of the file that is being sealed, besides its place in the chain.
-	sealedAttrs []slog.Attr
-	lock        *osfile.Lock   // nil under a Collection, whose owner holds the lock
-	reserve     osfile.Reserve // disk space that lets a run seal its last file on a full disk
-	journal     journal
-	index       retentionIndex
-	pruneLog    throttle.Log
+	cfg      Config
+	disk     osfile.Disk
+	hasChain bool // false only for a collector that signs nothing
+	openedAt time.Time
 
-	state chainState // as the journal has it, or is about to
-	// stateBeforeLast is the state before the last file was added. It is restored if
-	// someone removes that file while it is being sealed.
-	stateBeforeLast chainState
-	reserveFreed    bool // the run is ending, so the reserve is not taken again
-	recovered       bool // every unfinished file and unreported loss of earlier runs is dealt with
+	// dirMu guards what unchained files need too, so that they never wait for the chain's
+	// work on the disk. It is taken after mu.
+	dirMu      sync.Mutex
+	lock       *osfile.Lock
+	lastNumber uint64          // in the name of a collector's latest file
+	unfinished map[string]bool // the paths of the files that wait for a recovery
+	unindexed  []unindexedFile // unchained files that were sealed since retention last looked
+
+	mu      sync.Mutex // guards the remaining fields
+	journal journal
+	state   chainState // as the journal has it, or is about to
+	// pending has its place in the chain and is not sealed yet. No other file is begun
+	// for the chain, or gets a place in it, until pending is sealed.
+	pending *File
+	// openFiles has, by the number in its name, each file of a collector that may still
+	// join the chain. The value is the least Origin.NextPosition that its head may have.
+	openFiles     map[uint64]uint64
+	firstPosition uint64 // that this run can give a file
+
+	index    retentionIndex
+	ages     ageClock
+	pruneLog throttle.Log
+	// emptyFileDue is the earliest time to write a file whose only purpose is to report deletions.
+	emptyFileDue time.Time
+
+	reserve      osfile.Reserve // disk space that lets a run seal its last files on a full disk
+	reserveFreed bool           // the run is ending, so the reserve is not taken again
 }
 
 // Open locks cfg.Dir, creating it if need be, and continues its chain or starts a new
 // one. It seals or quarantines what earlier runs left unfinished; if that fails, it only
-// warns, and Next tries again.
+// warns, and a meter's Create or a collector's Maintain tries again.
 func Open(cfg Config) (*Archive, error) {
 	lock, err := osfile.LockDir(cfg.Dir)
 	if err != nil {
 		return nil, err
 	}
-	a := &Archive{cfg: cfg, disk: osfile.OrSystem(cfg.Disk), lock: lock}
+	a := &Archive{
+		cfg:        cfg,
+		disk:       osfile.OrSystem(cfg.Disk),
+		hasChain:   !cfg.Collector || cfg.Signer() != nil,
+		lock:       lock,
+		unfinished: map[string]bool{},
+		openFiles:  map[uint64]uint64{},
+		ages:       newAgeClock(cfg.Clock, cfg.KeepFor),
+	}
+	a.openedAt = a.ages.now()
 	a.journal = journal{disk: a.disk, path: a.path(journalName)}
 	names, err := a.disk.List(cfg.Dir)
-	if err == nil {
-		err = a.resume(names)
-	}
-	if err == nil {
-		err = a.beginRun()
+	if err == nil && a.hasChain {
+		if err = a.resume(names); err == nil {
+			err = a.beginRun()
+		}
 	}
 	if err != nil {
 		a.release()
 		return nil, fmt.Errorf("use directory %s: %w", cfg.Dir, err)
 	}
+	a.takeStock(names)
 	a.openIndex(names)
 	a.requestMissingTokens(names)
 	// A full disk must not keep the probe from starting.
 	if err := a.recover(); err != nil {
 		slog.Warn("an unfinished file cannot be recovered yet", "error", err)
 	}
-	a.reserve.Take(a.disk, cfg.Dir)
+	a.takeReserve()
 	return a, nil
 }
 
@@ -121,10 +139,14 @@ func Open(cfg Config) (*Archive, error) {
 // A full disk may have no room for that record. An empty journal then tells the next
 // start the same, and so does a missing journal beside a chain that has files.
 func (a *Archive) beginRun() error {
+	tellsOfLoss := a.state.Running || len(a.openFiles) > 0 && a.state.OpenFiles != nil
 	a.state.Running = true
 	err := a.writeJournal()
 	if !osfile.IsFull(err) {
 		return err
+	}
+	if tellsOfLoss { // the journal may stay as it is, and a recovery needs it
+		return nil
 	}
 	if err := a.journal.reset(); err != nil && (a.state.Last.Position == 0 || osfile.Exists(a.journal.path)) {
 		return err
@@ -132,26 +154,34 @@ func (a *Archive) beginRun() error {
 	return a.disk.SyncDir(a.cfg.Dir)
 }
 
-func (a *Archive) writeJournal() error { return a.journal.write(&a.state, a.cfg.Signer().Secret()) }
-
-// SaveUnreported stores in the journal the counters of the time since the last sealed
-// file. If no file of this run gets to report them, the next start does.
+// SaveUnreported stores in the journal a meter's counters of the time since the last
+// finished file. If no file of this run gets to report them, the next start does.
 func (a *Archive) SaveUnreported(unreported *manifest.Period) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
 	a.state.ThisRun = unreported
 	_ = a.writeJournal() // if it fails, the next start says that the loss is unknown
 }
 
-// FreeReserve gives up the reserved disk space for good, to make room for the last file of a run.
+func (a *Archive) takeReserve() {
+	if !a.reserveFreed {
+		a.reserve.Take(a.disk, a.cfg.Dir)
+	}
+}
+
+// FreeReserve gives up the reserved disk space for good, to make room for the last files of a run.
 func (a *Archive) FreeReserve() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
 	a.reserveFreed = true
 	a.reserve.Release()
 }
 
 // Close records that the run has ended in order, and unlocks the directory.
 //
-// A run that could not seal its last file passes the counters that no file reports,
+// A meter that could not seal its last file passes the counters that no file reports,
 // and the number of bytes of the open file that those counters take as stored. The next
-// start recovers no more than that. After a clean end, the arguments are nil and 0.
+// start recovers no more than that. Otherwise the arguments are nil and 0.
 func (a *Archive) Close(unreported *manifest.Period, openFileSize int64) {
 	a.state.Running = false
 	if openFileSize > 0 {
@@ -169,156 +199,64 @@ func (a *Archive) release() {
 	}
 	a.index.closeFile()
 	a.journal.close()
-	if a.lock != nil {
-		a.lock.Close()
-	}
+	a.lock.Close()
 }
 
 // Recreate makes the directory, the journal and the state file again, if someone has
 // moved or removed the directory or the journal. Otherwise it does nothing.
-func (a *Archive) Recreate() (err error) {
-	dirIsNew := false
-	if a.lock != nil {
-		dirIsNew, err = a.lock.Renew()
+func (a *Archive) Recreate() error {
+	if !a.mu.TryLock() { // sealing, which is what takes long, recreates the journal itself
+		return a.recreateDirectory()
 	}
-	if err != nil || !dirIsNew && !a.journal.isDisplaced() {
+	defer a.mu.Unlock()
+	return a.recreate()
+}
+
+func (a *Archive) recreateDirectory() error {
+	a.dirMu.Lock()
+	defer a.dirMu.Unlock()
+	_, err := a.lock.Renew()
+	return err
+}
+
+// recreate is Recreate for a caller that holds a.mu.
+func (a *Archive) recreate() error {
+	if err := a.recreateDirectory(); err != nil || !a.journal.isDisplaced() {
 		return err
 	}
 	a.journal.close()
 	a.index.closeFile()
+	if a.pending != nil { // the state file names only sealed files
+		return a.writeJournal()
+	}
 	return errors.Join(a.writeJournal(), a.writeStateFile())
 }
 
-// isChainPrefix reports whether the names of this chain's files can have the prefix: "flows"
-// for a meter, and "tls" or "dtls" for a collector.
-func (a *Archive) isChainPrefix(prefix string) bool {
-	isMeter := a.lock != nil
-	return manifest.IsChained(prefix) && (prefix == manifest.ChainPrefix) == isMeter
-}
-
-func (a *Archive) path(name string) string { return filepath.Join(a.cfg.Dir, name) }
-
-// nextPlace returns the place in the chain of a file with this name that follows the last sealed file.
-func (a *Archive) nextPlace(name string) *manifest.Chain {
-	last := a.state.Last
-	return &manifest.Chain{ID: a.state.ChainID, Position: last.Position + 1, Previous: last.SHA256, Name: name}
-}
-
-// Next creates the file that follows the last sealed file, named for a period that begins
-// at start. It sets head.Chain and head.Checkpointed; the caller writes the head. Any
-// recovery that Open could not complete comes first, and Next fails while that does.
-func (a *Archive) Next(start time.Time, head *manifest.Head) (*filewriter.File, error) {
-	if err := a.Recreate(); err != nil {
-		return nil, err
+// Maintain retries the seals and recoveries that failed, and applies retention. A
+// collector calls it regularly, since it may have no file to seal for a long time.
+//
+// Files of the chain are deleted only once a later file reports that. If none has come
+// within patience, Maintain seals a file without records for the purpose.
+func (a *Archive) Maintain(patience time.Duration) error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	defer a.takeReserve()
+	err := a.recover()
+	a.planRetention(0)
+	a.prune(0)
+	if !a.hasChainedFilesToPrune() {
+		a.emptyFileDue = time.Now().Add(patience)
+	} else if !time.Now().Before(a.emptyFileDue) {
+		a.emptyFileDue = time.Now().Add(patience)
+		err = cmp.Or(a.sealEmptyFile(a.ages.now(), func(*manifest.Tail) {}), err)
 	}
-	if err := a.recover(); err != nil {
-		return nil, err
-	}
-	name := a.nextName(start)
-	if err := a.freeName(name); err != nil {
-		return nil, err
-	}
-	secret := a.cfg.Signer().Secret()
-	hasKey := secret != nil
-	if a.state.Checkpointed != hasKey {
-		a.state.Checkpointed = hasKey
-		_ = a.writeJournal() // sealing the file writes the journal again
-	}
-	options := filewriter.Options{Disk: a.disk, Compression: a.cfg.Compression, Secret: checkpointKey(secret)}
-	f, err := filewriter.Create(a.path(name), options)
-	if err != nil {
-		return nil, err
-	}
-	if err := a.disk.SyncDir(a.cfg.Dir); err != nil {
-		f.Discard()
-		return nil, fmt.Errorf("create %s: %w", f.Path(), err)
-	}
-	head.Chain = a.nextPlace(name)
-	head.Checkpointed = hasKey
-	return f, nil
-}
-
-// checkpointKey returns a copy of secret that is never nil. Unsigned files thus get
-// checkpoints too, under an empty key, since checkpoints also show what a power cut tore.
-func checkpointKey(secret []byte) []byte { return append([]byte{}, secret...) }
-
-func (a *Archive) nextName(start time.Time) string {
-	return manifest.Name(manifest.ChainPrefix, start, a.state.Last.Position+1) + a.cfg.Compression.Suffix()
-}
-
-// NextTail applies retention, reserving room bytes for the next file, and returns that
-// file's tail without its counters. The files that the tail declares deleted stay on
-// disk until Seal.
-func (a *Archive) NextTail(room int64) manifest.Tail {
-	a.planRetention(room)
-	return manifest.Tail{
-		LossUnknown: a.state.LossUnknown,
-		Quarantined: a.state.Quarantined,
-		SealedAt:    time.Now().UTC().Truncate(time.Second),
-		Retention:   a.state.Retention,
-	}
-}
-
-// Seal signs a file that Next made, gives it its final name, logs its chain link, and
-// deletes the files that are beyond retention. After an error it can be called again
-// with the same file, unless the error is filewriter.ErrGone.
-func (a *Archive) Seal(f *filewriter.Finished) error {
-	err := a.seal(f, nil)
-	if err == nil && !a.reserveFreed {
-		a.reserve.Take(a.disk, a.cfg.Dir)
+	if a.pending != nil || osfile.IsFull(err) {
+		a.makeRoom()
 	}
 	return err
 }
 
-// advance records f, in memory, as the chain's last file. It is idempotent, so a failed seal can be retried.
-func (a *Archive) advance(f *filewriter.Finished, unreported *manifest.Period) {
-	_, position := manifest.ParseName(filepath.Base(f.Path))
-	link := manifest.ChainLink{Position: position, SHA256: hex.EncodeToString(f.Digest[:])}
-	if link != a.state.Last {
-		a.stateBeforeLast = a.state
-		a.state.advance(link, unreported)
-	}
-}
-
-// seal takes f through the steps of sealing, each of which can be repeated. unreported
-// holds the counters of this run that f does not report, if any; they stay in the journal.
-func (a *Archive) seal(f *filewriter.Finished, unreported *manifest.Period) error {
-	a.advance(f, unreported)
-	id := a.cfg.Signer()
-	steps := []func() error{
-		a.Recreate,
-		func() error { return a.freeNamesForSealing(f) },
-		a.writeJournal,
-		func() error { return f.Sign(id) },
-		a.writeStateFile,
-		f.Publish,
-	}
-	for _, step := range steps {
-		err := step()
-		if errors.Is(err, filewriter.ErrGone) {
-			a.state = a.stateBeforeLast
-			// If these fail, sealing the next file writes both.
-			_ = a.writeStateFile()
-			_ = a.writeJournal()
-		}
-		if err != nil {
-			return err
-		}
-	}
-	a.announceSealed(f)
-	a.addToIndex(f)
-	a.prune()
-	return nil
-}
-
-// announceSealed logs the chain link of f, the last file, and asks for its time-stamp
-// token. `probe verify --links` reads these log lines.
-func (a *Archive) announceSealed(f *filewriter.Finished) {
-	attrs := append([]slog.Attr{slog.String("file", f.Path)}, a.sealedAttrs...)
-	attrs = append(attrs, slog.String("chain", a.state.ChainID), slog.String("link", a.state.Last.String()))
-	slog.LogAttrs(context.Background(), slog.LevelInfo, "sealed", attrs...)
-	a.cfg.Stamper.Add(f.Path, f.Digest[:])
-}
+func (a *Archive) path(name string) string { return filepath.Join(a.cfg.Dir, name) }
 
 // newChecker returns a checker that accepts any signer, and the probe's own key as
 // cms.KeyOf names it, so that the caller can tell its own files from others. If the

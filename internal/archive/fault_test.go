@@ -93,11 +93,7 @@ func (s scenario) check(
 		return err
 	}
 	report, text := Verify(t, Trusting(id), s.store.Dir)
-	// On a full disk, retention deletes files even if it then has no room to report that.
-	mayLackStart := s.store.KeepSize > 0 && fault == faultdisk.Fills
-	problems := slices.DeleteFunc(report.Problems(), func(f *audit.File) bool {
-		return mayLackStart && f.Status == audit.Missing && !strings.Contains(f.Cause, "between")
-	})
+	problems := problemsOf(report, s.store, fault)
 	var stored, lost uint64
 	var unknown bool
 	for _, f := range report.Files {
@@ -118,16 +114,126 @@ func (s scenario) check(
 	lacksStart := span.First.Position > max(span.RetainedFrom, 1)
 	problem := ""
 	switch exact := stored+lost == counts.made; {
-	case len(problems) > 0 || len(report.Chains) > 1 || lacksStart && !mayLackStart:
+	case len(problems) > 0 || len(report.Chains) > 1 || lacksStart && !mayLackStart(s.store, fault):
 		problem = "the chain does not verify"
 	case int64(stored) < int64(counts.synced):
 		problem = "synced records are gone"
 	case stored+lost > counts.made || !exact && (!unknown || fault == faultdisk.FailsOnce):
 		problem = "stored + lost is not what was made"
-	case len(Glob(t, s.store.Dir, "*.part"))+len(Glob(t, s.store.Dir, ".*.marks")) > 0:
+	case hasTemporaryFiles(t, s.store.Dir):
 		problem = "temporary files are left"
 	default:
 		return nil
 	}
 	return fmt.Errorf("%s: %d stored, %d lost\n%s", problem, stored, lost, text)
+}
+
+// collectedPorts says, by source port, whether a collector has synced the record with that port.
+type collectedPorts [6]bool
+
+func TestEveryFaultLeavesACollectorEachSyncedRecordOnceAndATrueChain(t *testing.T) {
+	id := Identity(t, "collector")
+	// Each start has a signed and an unsigned file that a crash left open, with the ports 1 and 2.
+	crashedAfter := func(sealed int) faultdisk.Image {
+		cfg := collectorIn(t, id)
+		a := mustOpen(t, cfg)
+		defer a.Close(nil, 0)
+		defer a.Discard(mustBegin(t, a, "tls", 1).file)
+		for range sealed {
+			Must(t, mustBegin(t, a, "tls", 0).end())
+		}
+		defer a.Discard(mustBegin(t, a, "udp", 2).file)
+		return faultdisk.ImageOf(t, cfg.Dir)
+	}
+	for name, c := range map[string]struct {
+		cfg   archive.Config
+		start faultdisk.Image
+	}{
+		"in a new chain": {archive.Config{Compression: filewriter.Gzip}, crashedAfter(0)},
+		"with retention": {archive.Config{KeepSize: 16 << 10}, crashedAfter(7)},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c.cfg.Dir = faultdisk.TempDir(t)
+			c.cfg.Collector = true
+			c.cfg.Signer = Signer(id)
+			sweep := faultdisk.Sweep[collectedPorts]{
+				Dir: c.cfg.Dir, Start: c.start,
+				Run: func(d *faultdisk.Disk, synced *collectedPorts) { collect(c.cfg, d, synced) },
+				Check: func(d *faultdisk.Disk, fault faultdisk.Fault, synced collectedPorts) error {
+					return checkCollected(t, c.cfg, d, fault, synced)
+				},
+			}
+			t.Log(sweep.Try(t), "points")
+		})
+	}
+}
+
+// collect is the collector's run that meets the fault. Its files end in another order than they begin.
+func collect(cfg archive.Config, d *faultdisk.Disk, synced *collectedPorts) {
+	cfg.Disk = d
+	// Retention deletes an unsigned file of an earlier run first.
+	synced[1], synced[2] = true, cfg.KeepSize == 0
+	a, err := archive.Open(cfg)
+	if err != nil {
+		return
+	}
+	defer a.Close(nil, 0)
+	var sessions []*session
+	for i, transport := range []string{"tls", "tls", "tcp"} {
+		if s, err := beginSession(a, transport, 3+i); err == nil {
+			sessions = append(sessions, s)
+			synced[3+i] = transport == "tls" || cfg.KeepSize == 0
+		}
+	}
+	for _, s := range slices.Backward(sessions) {
+		_ = s.end() // the next start has to recover from any failure
+	}
+	_ = a.Maintain(time.Hour)
+}
+
+// checkCollected starts and stops a collector after the fault. The signed files must then be one
+// chain that verifies, each synced record must be there once, and nothing may be left over.
+func checkCollected(
+	t *testing.T, cfg archive.Config, d *faultdisk.Disk, fault faultdisk.Fault, synced collectedPorts,
+) error {
+	cfg.Disk = d
+	a, err := archive.Open(cfg)
+	if err != nil {
+		return err
+	}
+	a.Close(nil, 0)
+	ports := portsIn(t, cfg.Dir)
+	for _, path := range Glob(t, cfg.Dir, "[ut][dc]p-*[xz]") {
+		Must(t, os.Remove(path))
+	}
+	report, text := Verify(t, Trusting(cfg.Signer()), cfg.Dir)
+	if len(problemsOf(report, cfg, fault)) > 0 || len(report.Chains) != 1 {
+		return fmt.Errorf("want one good chain, got\n%s", text)
+	}
+	for port := 1; port < len(synced); port++ {
+		if n := strings.Count(ports, fmt.Sprint(port)); n > 1 || synced[port] && n == 0 {
+			return fmt.Errorf("port %d is there %d times (synced: %v)\n%s", port, n, synced[port], text)
+		}
+	}
+	if hasTemporaryFiles(t, cfg.Dir) {
+		return fmt.Errorf("temporary files are left\n%s", text)
+	}
+	return nil
+}
+
+// mayLackStart reports whether retention may have deleted files without reporting it, as it does on a full disk.
+func mayLackStart(cfg archive.Config, fault faultdisk.Fault) bool {
+	return cfg.KeepSize > 0 && fault == faultdisk.Fills
+}
+
+// problemsOf returns the problems in a report that the fault does not excuse.
+func problemsOf(report *audit.Report, cfg archive.Config, fault faultdisk.Fault) []*audit.File {
+	return slices.DeleteFunc(report.Problems(), func(f *audit.File) bool {
+		return mayLackStart(cfg, fault) && f.Status == audit.Missing && !strings.Contains(f.Cause, "between")
+	})
+}
+
+func hasTemporaryFiles(t *testing.T, dir string) bool {
+	return len(Glob(t, dir, "*.part"))+len(Glob(t, dir, ".*.marks")) > 0
 }

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"path/filepath"
 	"slices"
@@ -35,22 +36,34 @@ const (
 // indexEntry is what retention knows of a sealed file.
 type indexEntry struct {
 	name     string
-	position uint64
+	position uint64    // 0 for a collector's file of no chain
 	size     int64     // with its signature, and room for its token
 	sealedAt time.Time // zero if the file does not verify; its size is then 0
 	otherKey string    // the signer's key as cms.KeyOf names it; empty for the probe's own
+	// changedAt is the change time of the file that was verified or sealed; see osfile.ChangedAt.
+	changedAt int64
+	isGivenUp bool // retention has decided to delete this unchained file
+}
+
+func (e indexEntry) isChained() bool { return e.position > 0 }
+
+func (e indexEntry) isSealedBefore(t time.Time) bool {
+	return !e.sealedAt.IsZero() && e.sealedAt.Before(t)
 }
 
 func byPosition(a, b indexEntry) int { return cmp.Compare(a.position, b.position) }
 
-// retentionIndex lists the chain's files with their sizes and times. It is empty if
+// retentionIndex lists the archive's files with their sizes and times. It is empty if
 // retention is off.
 //
-// The index's file has an authenticated line for each entry, and spares the next start
-// verifying every flow file again. A start scans the flow files that it finds no line
-// for, so the index's file is never synced and errors in writing it are ignored.
+// The index's file has an authenticated line for each chained file, and spares the next start
+// verifying it again, unless it has changed since. A start verifies the files that it finds no
+// line for, so the index's file is never synced and errors in writing it are ignored.
 type retentionIndex struct {
-	entries   []indexEntry // in the order of their positions
+	// entries are in the order in which they are deleted, which is that of sealing. But the
+	// unchained files of earlier runs come first: anyone can forge their sizes, so they must
+	// never cause a signed file to be deleted.
+	entries   []indexEntry
 	totalSize int64
 	ownSize   int64 // of the entries of the probe's own key
 
@@ -62,7 +75,7 @@ type retentionIndex struct {
 	fileSize  int64
 	lineCount int64 // entries given to the file since it was rewritten; some may be deleted by now
 
-	listing listingBudget
+	nextListing time.Time // see forgetMoved
 }
 
 // addSize adds the size of e to the totals; a sign of -1 subtracts it.
@@ -89,31 +102,25 @@ func (x *retentionIndex) closeFile() {
 	x.file = nil
 }
 
-// openIndex fills the index from the names in the directory, if retention is on. Files
-// that the index's file lacks are verified by another goroutine. openIndex waits for
-// it, but under Config.Live no longer than liveWait.
+// openIndex fills the index from the names in the directory, if retention is on. Another
+// goroutine examines the files. openIndex waits for it, but under Config.Live no longer than liveWait.
 func (a *Archive) openIndex(names []string) {
 	if !a.cfg.retentionIsOn() {
 		return
 	}
-	stored := a.readIndex()
-	var known, unknown []indexEntry
-	for _, file := range a.sealedFiles(names) {
-		if e, ok := stored[file.name]; ok {
-			known = append(known, e)
-		} else if file.position <= a.state.Last.Position {
-			unknown = append(unknown, file)
-		}
+	if !a.hasChain && slices.Contains(names, stateFileName) {
+		slog.Warn("retention leaves the files of the folder's chain alone, since nothing is signed")
 	}
-	a.index.setEntries(known)
-	a.removeOrphans(names)
-
+	end := a.state.chainEnd // the goroutine must not read a.state
+	if a.pending != nil {   // sealing enters it
+		end.Last.Position--
+	}
 	ctx, cancel := context.WithCancel(context.Background())
 	result := make(chan []indexEntry, 1)
 	a.index.scanResult = result
 	a.index.cancelScan = cancel
-	chainID := a.state.ChainID // the goroutine must not read a.state
-	go func() { result <- a.scanFiles(ctx, chainID, unknown) }()
+	stored := a.readIndex()
+	go func() { result <- a.scanFiles(ctx, names, end, stored) }()
 	var timeout <-chan time.Time
 	if a.cfg.Live {
 		timeout = time.After(liveWait)
@@ -122,36 +129,73 @@ func (a *Archive) openIndex(names []string) {
 	case found := <-result:
 		a.mergeScanned(found)
 	case <-timeout:
-		slog.Info("retention waits until the folder's earlier files are verified", "files", len(unknown))
+		unknown := max(0, len(a.sealedFiles(names))-len(stored))
+		slog.Info("retention waits until the folder's earlier files are verified", "files", unknown)
 	}
 }
 
-// scanFiles verifies the files whose heads claim to be of the chain, and returns their
-// entries. Other files get no entry, so retention never deletes them. It runs beside the
-// Archive's owner, and so uses only fields that never change.
-func (a *Archive) scanFiles(ctx context.Context, chainID string, files []indexEntry) (found []indexEntry) {
-	checker, ownKey := a.newChecker()
-	for _, e := range files {
-		if ctx.Err() != nil {
-			break
-		}
-		path := a.path(e.name)
-		head, _ := filereader.ReadHead(a.disk, path) // nil for an unreadable file
-		if head == nil || !mayBeOfChain(head, chainID, e.name) {
+// scanFiles returns the entries of the archive's files among names, in the index's order.
+// Other files get no entry, so retention never deletes them. stored is what readIndex has
+// returned. It runs beside the Archive's other work, and so uses only fields that never change.
+func (a *Archive) scanFiles(
+	ctx context.Context, names []string, end chainEnd, stored map[string]indexEntry,
+) (found []indexEntry) {
+	for _, name := range names {
+		prefix, _ := manifest.ParseName(name)
+		if ctx.Err() != nil || !a.isOwnPrefix(prefix) || prefix == openPrefix {
 			continue
 		}
-		if ownKey == "" { // a probe that signs nothing cannot be made to sign a false deletion
-			if info, err := a.disk.Stat(path); err == nil {
-				e.size, e.sealedAt = info.Size(), info.ModTime()
-			}
-		} else if f := checker.Check(path, path); isSignedAt(f, e.position) && f.Chain.ID == chainID {
-			e = a.verifiedEntry(e, f, ownKey)
-		} else {
-			slog.Warn("a file does not verify: retention ignores its size and age", "file", path, "error", f.Cause)
+		info, err := a.disk.Stat(a.path(name))
+		if err != nil || !info.Mode().IsRegular() {
+			continue
 		}
-		found = append(found, e)
+		e, ok := stored[name]
+		if !ok || e.changedAt != osfile.ChangedAt(info) || e.position > end.Last.Position {
+			e, ok = a.examine(name, info, end)
+		}
+		if ok {
+			found = append(found, e)
+		}
 	}
+	slices.SortStableFunc(found, func(a, b indexEntry) int {
+		return cmp.Or(byPosition(a, b), a.sealedAt.Compare(b.sealedAt))
+	})
 	return found
+}
+
+// examine returns the entry of a sealed file, and whether it is the archive's: a collector's
+// unchained file, or one whose head claims to be of the chain. It verifies the latter.
+func (a *Archive) examine(name string, info fs.FileInfo, end chainEnd) (_ indexEntry, isOurs bool) {
+	path := a.path(name)
+	claimed := indexEntry{name: name, position: a.positionIn(name), changedAt: osfile.ChangedAt(info)}
+	unverified := claimed
+	unverified.size, unverified.sealedAt = info.Size(), info.ModTime()
+	var head *manifest.Head
+	if claimed.isChained() { // files of TLS and DTLS can be of either kind, so the head decides
+		if head, _ = filereader.ReadHead(a.disk, path); head == nil {
+			return claimed, false
+		}
+	}
+	if head == nil || a.cfg.Collector && head.Session != nil && !head.ChainInTail {
+		unverified.position = 0
+		if signature, err := a.disk.Stat(path + filereader.SignatureSuffix); err == nil {
+			unverified.size += signature.Size()
+		}
+		return unverified, true
+	}
+	if claimed.position > end.Last.Position || !mayBeOfChain(head, end.ChainID, name) {
+		return claimed, false
+	}
+	checker, ownKey := a.newChecker()
+	if ownKey == "" { // a probe that signs nothing cannot be made to sign a false deletion
+		return unverified, true
+	}
+	f := checker.Check(path, path)
+	if !isSignedAt(f, claimed.position) || f.Chain.ID != end.ChainID {
+		slog.Warn("a file does not verify: retention ignores its size and age", "file", path, "error", f.Cause)
+		return claimed, true
+	}
+	return a.verifiedEntry(claimed, f, ownKey), true
 }
 
 // mayBeOfChain reports whether a head allows that its file belongs to the chain under
@@ -164,7 +208,7 @@ func mayBeOfChain(head *manifest.Head, chainID, name string) bool {
 func (a *Archive) verifiedEntry(e indexEntry, f *audit.File, ownKey string) indexEntry {
 	signer := cmp.Or(f.SignedBy(ownKey), &f.Signers[0])
 	e.size = f.Size + min(f.SignatureSize, a.signatureRoom()) + a.tokenRoom()
-	e.sealedAt = cmp.Or(signer.Time, time.Now())
+	e.sealedAt = cmp.Or(signer.Time, a.ages.now())
 	tailHasTime := f.Tail != nil && !f.Unauthenticated && !f.SealedAt.IsZero()
 	if tailHasTime && f.SealedAt.Before(e.sealedAt) { // signing a file again does not make it younger
 		e.sealedAt = f.SealedAt
@@ -193,23 +237,57 @@ func (a *Archive) tokenRoom() int64 {
 	return tokenSize
 }
 
-// mergeScanned adds the result of scanFiles to the index, which is then complete.
+// mergeScanned puts the result of scanFiles before this run's entries. The index is then complete.
 func (a *Archive) mergeScanned(found []indexEntry) {
-	all := slices.Concat(found, a.index.entries)
-	slices.SortStableFunc(all, byPosition)
-	a.index.setEntries(all)
+	a.ages.checkEarlierRuns(found)
+	a.index.setEntries(append(found, a.index.entries...))
 	a.index.scanResult = nil
-	a.rewriteIndex()
+	if a.hasChain {
+		a.rewriteIndex()
+	}
 }
 
-// pollScan merges the scan's result if it has arrived, and reports whether the index is complete.
-func (a *Archive) pollScan() (complete bool) {
+// updateIndex takes in the scan's result if it has arrived, and then the unchained files
+// that have been sealed. It reports whether the index is complete.
+func (a *Archive) updateIndex() (isComplete bool) {
+	x := &a.index
 	select {
-	case found := <-a.index.scanResult:
+	case found := <-x.scanResult:
 		a.mergeScanned(found)
 	default:
 	}
-	return a.index.scanResult == nil
+	if x.scanResult != nil {
+		return false
+	}
+	a.dirMu.Lock()
+	defer a.dirMu.Unlock()
+	for _, file := range a.unindexed {
+		at := len(x.entries)
+		if firstChained := slices.IndexFunc(x.entries, indexEntry.isChained); file.isRecovered && firstChained >= 0 {
+			at = firstChained
+		}
+		x.entries = slices.Insert(x.entries, at, file.indexEntry)
+		x.addSize(file.indexEntry, 1)
+	}
+	a.unindexed = nil
+	return true
+}
+
+// unindexedFile is an unchained file that waits for updateIndex.
+type unindexedFile struct {
+	indexEntry
+	isRecovered bool // anyone may have left it, so it counts as a file of an earlier run
+}
+
+// addUnchained has updateIndex enter f, which was just sealed. It does not need a.mu.
+func (a *Archive) addUnchained(f *filewriter.Finished, isRecovered bool) {
+	if !a.cfg.retentionIsOn() {
+		return
+	}
+	e := indexEntry{name: filepath.Base(f.Path), size: f.Size, sealedAt: a.ages.now()}
+	a.dirMu.Lock()
+	defer a.dirMu.Unlock()
+	a.unindexed = append(a.unindexed, unindexedFile{e, isRecovered})
 }
 
 // addToIndex enters f, which was just sealed as the chain's last file.
@@ -222,12 +300,17 @@ func (a *Archive) addToIndex(f *filewriter.Finished) {
 		name:     filepath.Base(f.Path),
 		position: a.state.Last.Position,
 		size:     f.Size + a.tokenRoom(),
-		sealedAt: time.Now(),
+		sealedAt: a.ages.now(),
+	}
+	if info, err := a.disk.Stat(f.Path); err == nil { // otherwise the next start verifies the file
+		e.changedAt = osfile.ChangedAt(info)
 	}
 	x.entries = append(x.entries, e)
 	x.addSize(e, 1)
 	isMostlyStale := x.lineCount > 2*int64(len(x.entries))+100
-	if x.file == nil || isMostlyStale || !bytes.Equal(x.secret, a.cfg.Signer().Secret()) {
+	if x.scanResult != nil {
+		return // until the scan has ended, the stored lines say more than the entries
+	} else if x.file == nil || isMostlyStale || !bytes.Equal(x.secret, a.cfg.Signer().Secret()) {
 		a.rewriteIndex()
 	} else {
 		a.appendIndexLines(e)
@@ -253,14 +336,14 @@ func (a *Archive) rewriteIndex() {
 }
 
 // appendIndexLines adds entries to the index's file, and closes the file if that fails.
-// It leaves out files that do not verify, and the files of other keys, which `probe sign`
-// may yet make ours.
+// It leaves out unchained files, files that do not verify, and the files of other keys, which
+// `probe sign` may yet make ours.
 func (a *Archive) appendIndexLines(entries ...indexEntry) {
 	x := &a.index
 	var lines []byte
 	for _, e := range entries {
-		if e.otherKey == "" && !e.sealedAt.IsZero() {
-			text := fmt.Appendf(nil, "%s %d %d", e.name, e.size, e.sealedAt.UnixMilli())
+		if e.isChained() && e.otherKey == "" && !e.sealedAt.IsZero() {
+			text := fmt.Appendf(nil, "%s %d %d %d", e.name, e.size, e.sealedAt.UnixMilli(), e.changedAt)
 			lines = append(lines, authenticatedLine(x.secret, indexName+a.state.ChainID, text)...)
 		}
 	}
@@ -285,14 +368,16 @@ func (a *Archive) readIndex() map[string]indexEntry {
 			}
 			text := authenticText(secret, indexName+a.state.ChainID, line)
 			fields := strings.Fields(string(text))
-			if len(fields) != 3 {
+			if len(fields) != 4 { // the lines of release a24f148 lack the change time
 				continue
 			}
 			name := fields[0]
 			_, position := manifest.ParseName(name)
-			size, _ := strconv.ParseInt(fields[1], 10, 64) // the MAC shows that the probe wrote both numbers
+			size, _ := strconv.ParseInt(fields[1], 10, 64) // the MAC shows that the probe wrote the numbers
 			millis, _ := strconv.ParseInt(fields[2], 10, 64)
-			stored[name] = indexEntry{name: name, position: position, size: size, sealedAt: time.UnixMilli(millis)}
+			e := indexEntry{name: name, position: position, size: size, sealedAt: time.UnixMilli(millis)}
+			e.changedAt, _ = strconv.ParseInt(fields[3], 10, 64)
+			stored[name] = e
 		}
 	})
 	return stored

@@ -21,7 +21,9 @@ import (
 const (
 	// journalName is also the purpose in the MAC of each slot.
 	journalName = ".chain.journal"
-	slotSize    = 4096
+	// A slot has minSlotSize bytes, and grows if a collector has too many open files for that.
+	minSlotSize = 4 << 10
+	maxSlotSize = 4 << 20
 	// lineMACSize is how many bytes of the HMAC-SHA256 an authenticated line carries.
 	lineMACSize = 16
 )
@@ -36,9 +38,9 @@ type chainState struct {
 	LastIsOurs bool   `json:"finished"`
 	Previous   string `json:"previous"`
 	manifest.Retention
-	// Checkpointed says that the chain's open files have checkpoints under the key. An open
-	// file without checkpoints then cannot pass for the file of an early release.
-	Checkpointed bool `json:"marked"`
+	// OpenFiles is Archive.openFiles as of the last write, with the numbers listed under
+	// their value. It is nil only in a journal of release a24f148.
+	OpenFiles map[uint64][]uint64 `json:"openFiles"`
 	// Running is true from the start of a run to its orderly end. A start that finds it true follows a crash.
 	Running bool `json:"running"`
 
@@ -57,18 +59,28 @@ type chainEnd struct {
 	Last    manifest.ChainLink `json:"last"`
 }
 
-// advance makes link the end of the chain. That file has reported everything but
-// unreported, so all other unreported fields are cleared.
-func (s *chainState) advance(link manifest.ChainLink, unreported *manifest.Period) {
+// advance adds the file with this digest to the chain. That file has reported all that was unreported.
+func (s *chainState) advance(digest string) {
+	last := manifest.ChainLink{Position: s.Last.Position + 1, SHA256: digest}
 	*s = chainState{
-		chainEnd:     chainEnd{ChainID: s.ChainID, Last: link},
-		LastIsOurs:   true,
-		Previous:     s.Last.SHA256,
-		Retention:    s.Retention,
-		Checkpointed: s.Checkpointed,
-		Running:      true,
-		ThisRun:      unreported,
+		chainEnd:   chainEnd{ChainID: s.ChainID, Last: last},
+		LastIsOurs: true,
+		Previous:   s.Last.SHA256,
+		Retention:  s.Retention,
+		Running:    true,
 	}
+}
+
+// writeJournal stores a.state and a.openFiles durably. An archive without a chain has no journal.
+func (a *Archive) writeJournal() error {
+	if !a.hasChain {
+		return nil
+	}
+	a.state.OpenFiles = map[uint64][]uint64{}
+	for number, least := range a.openFiles {
+		a.state.OpenFiles[least] = append(a.state.OpenFiles[least], number)
+	}
+	return a.journal.write(&a.state, a.cfg.Signer().Secret())
 }
 
 // authenticatedLine returns a MAC in hex, a space, text and a newline. The MAC also
@@ -99,23 +111,27 @@ type journal struct {
 	file osfile.File // nil until the first write
 	// isOurs says that the file at path had an authentic slot, or that this run has made
 	// it. Any other file is replaced and never written to, since it may be a hard link.
-	isOurs bool
-	serial uint64 // of the latest slot on disk
+	isOurs   bool
+	serial   uint64 // of the latest slot on disk
+	slotSize int    // in bytes
 }
 
 // read returns the latest state that secret authenticates, or nil, and whether anything
 // has the journal's name. Only a disk fault is an error.
 func (j *journal) read(secret []byte) (latest *chainState, exists bool, err error) {
-	content, err := osfile.Read(j.disk, j.path, 2*slotSize)
+	content, err := osfile.Read(j.disk, j.path, 2*maxSlotSize)
 	if osfile.IsFault(err) {
 		return nil, false, fmt.Errorf("read %s: %w", journalName, err)
 	}
+	slotSize := max(minSlotSize, len(content)/2)
+	j.slotSize = minSlotSize
 	for slot := range slices.Chunk(content, slotSize) {
 		text := authenticText(secret, journalName, bytes.TrimRight(slot, " "))
 		var state chainState
 		if json.Unmarshal(text, &state) == nil && state.Serial > j.serial {
 			latest = &state
 			j.serial = state.Serial
+			j.slotSize = slotSize
 			j.isOurs = true
 		}
 	}
@@ -129,15 +145,22 @@ func (j *journal) write(state *chainState, secret []byte) error {
 	if err != nil {
 		return err
 	}
-	slot := authenticatedLine(secret, journalName, text) // a state has a bounded size, of about half a slot
-	padding := max(0, slotSize-len(slot))
-	slot = append(slot, bytes.Repeat([]byte(" "), padding)...)
+	slot := authenticatedLine(secret, journalName, text)
+	isGrowing := len(slot) > j.slotSize
+	for len(slot) > j.slotSize { // maxOpenFiles keeps it within maxSlotSize
+		j.slotSize *= 2
+	}
+	slot = append(slot, bytes.Repeat([]byte(" "), j.slotSize-len(slot))...)
 	if j.file == nil && j.isOurs {
 		j.file, _ = j.disk.Open(j.path, os.O_RDWR, 0) // if it fails, create makes a new file
 	}
-	if j.file == nil || !j.isOurs {
+	if isGrowing {
+		j.close()
+		err = osfile.Write(j.disk, j.path, bytes.Repeat(slot, 2), filewriter.Mode, true)
+		j.isOurs = err == nil
+	} else if j.file == nil || !j.isOurs {
 		err = j.create(slot)
-	} else if _, err = j.file.WriteAt(slot, int64(state.Serial%2)*slotSize); err == nil {
+	} else if _, err = j.file.WriteAt(slot, int64(state.Serial%2)*int64(j.slotSize)); err == nil {
 		err = j.file.Sync()
 	}
 	if err != nil {

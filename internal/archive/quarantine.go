@@ -17,7 +17,8 @@ import (
 const (
 	whyNameIsNeeded    = "it has a name that the probe needs"
 	whyNotFromCrash    = "no crash leaves such a file"
-	whyUnauthenticated = "the signing key authenticates none of it"
+	whyUnauthenticated = "the signing key authenticates none of it (if you trust it, give it to probe sign)"
+	whyNotAwaited      = "it was begun for another chain, or the chain has gone on since, so it may be a copy"
 	whyHasMoreRecords  = "it has more records than could be authenticated and recovered"
 )
 

@@ -1,69 +1,203 @@
 package archive
 
 import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
 	"path/filepath"
+	"slices"
+	"strings"
+	"time"
 
-	"flowprobe/internal/archive/audit"
 	"flowprobe/internal/filereader"
+	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
-	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/manifest"
 )
 
-// recover seals or quarantines the files that earlier runs left unfinished, and reports
-// the counters that those runs left in the journal. Once it has succeeded, it does nothing.
-func (a *Archive) recover() error {
-	if a.recovered {
-		return nil
-	}
-	leftovers, err := Leftovers(a.disk, a.cfg.Dir, manifest.ChainPrefix)
-	if err != nil {
-		return err
-	}
-	// A crash leaves one file open, and perhaps the remains of a sealed file.
-	openFiles := 0
-	for _, l := range leftovers {
-		if !osfile.Exists(l.Path) {
-			openFiles++
+// takeStock goes through the sorted names of the directory at the start. It notes the
+// unfinished files and the highest number, and removes what a crash has left that is of no use.
+func (a *Archive) takeStock(names []string) {
+	neededCheckpoints := map[string]bool{}
+	var waiting []string
+	for _, l := range a.leftovers(names) {
+		neededCheckpoints[filewriter.CheckpointsPath(l.path)] = true
+		if l.isChained && !a.hasChain {
+			waiting = append(waiting, l.parts[0])
+		} else if a.pending == nil || a.pending.original == nil || a.pending.original.path != l.path {
+			a.unfinished[l.path] = true
 		}
 	}
-	for _, l := range leftovers {
-		if err := a.recoverLeftover(l, openFiles == 1); err != nil {
+	if waiting != nil {
+		slog.Warn("unfinished files of the chain wait for a start that signs; `probe convert` can read them meanwhile",
+			"files", len(waiting), "first", waiting[0])
+	}
+	for _, name := range names {
+		final, _ := osfile.FinalName(name)
+		_, number := manifest.ParseName(cmp.Or(final, name))
+		a.lastNumber = max(a.lastNumber, number%unchainedFrom)
+		isStale := a.isCheckpoints(name) && !neededCheckpoints[a.path(name)]
+		if isStale || a.isAuxiliaryPart(name) || a.isOrphan(name, names) {
+			_ = a.disk.Remove(a.path(name)) // a stale file that stays does no harm
+		}
+	}
+}
+
+// isCheckpoints reports whether name is that of the checkpoints of one of the archive's files.
+func (a *Archive) isCheckpoints(name string) bool {
+	prefix, _, _ := strings.Cut(name, "-")
+	prefix, isHidden := strings.CutPrefix(prefix, ".")
+	return isHidden && a.isOwnPrefix(prefix) && strings.HasSuffix(name, filewriter.CheckpointsSuffix)
+}
+
+// isAuxiliaryPart reports whether name is a temporary name of a bookkeeping file, or of the
+// signature or the token of one of the archive's files.
+func (a *Archive) isAuxiliaryPart(name string) bool {
+	final, _ := osfile.FinalName(name)
+	if owner, hasOwner := filereader.Owner(final); hasOwner {
+		prefix, _ := manifest.ParseName(owner)
+		return a.isOwnPrefix(prefix)
+	}
+	return slices.Contains([]string{stateFileName, journalName, indexName, osfile.ReserveName}, final)
+}
+
+// isOrphan reports whether name is the signature or the token of a chained file that
+// retention has deleted, or whose sealing a crash cut short and this key cannot complete.
+func (a *Archive) isOrphan(name string, names []string) bool {
+	owner, hasOwner := filereader.Owner(name)
+	position := a.positionIn(owner)
+	if _, isPresent := slices.BinarySearch(names, owner); !hasOwner || position == 0 || isPresent {
+		return false
+	}
+	return position < a.keptFrom() || position == a.firstPosition && len(a.unfinished) > 0
+}
+
+func (a *Archive) setUnfinished(path string, isUnfinished bool) {
+	a.dirMu.Lock()
+	defer a.dirMu.Unlock()
+	if isUnfinished {
+		a.unfinished[path] = true
+	} else {
+		delete(a.unfinished, path)
+	}
+}
+
+// recover seals or quarantines the unfinished files that nobody writes to any more, and
+// reports the counters that earlier runs left in the journal. What fails stays for the next call.
+func (a *Archive) recover() error {
+	if err := a.sealPending(); err != nil {
+		return err
+	}
+	a.dirMu.Lock()
+	unfinished := maps.Clone(a.unfinished)
+	a.dirMu.Unlock()
+	if len(unfinished) > 0 {
+		if err := a.recoverFiles(unfinished); err != nil {
 			return err
 		}
 	}
 	// If no recovered file has taken the counters, a file without records reports them.
-	if unreported := a.state.EarlierRuns; unreported != nil {
-		empty := &Recoverable{Head: a.cfg.Head, firstHeader: ipfix.Header{ExportTime: uint32(unreported.Start.Unix())}}
-		empty.Head.Checkpointed = a.cfg.Signer() != nil
-		err = a.sealRecovered(empty, a.nextName(unreported.Start))
+	if unreported := a.state.EarlierRuns; unreported != nil && !a.cfg.Collector {
+		return a.sealEmptyFile(unreported.Start, a.markRecovered(0))
 	}
-	a.recovered = err == nil
-	return err
+	return nil
 }
 
-// recoverLeftover completes the sealing of l, or else seals a copy of its authentic part,
-// or else quarantines it. oneOpenFile says that the directory has exactly one
-// unfinished file, as after a real crash.
-func (a *Archive) recoverLeftover(l Leftover, oneOpenFile bool) error {
-	if sealed, err := a.completeSealing(l); err != nil {
-		return err
-	} else if sealed {
-		return l.Clear()
+// recoverFiles recovers the leftovers that were to get the given paths.
+func (a *Archive) recoverFiles(paths map[string]bool) error {
+	names, err := a.disk.List(a.cfg.Dir)
+	if err != nil {
+		return fmt.Errorf("read %s: %w", a.cfg.Dir, err)
 	}
-	content, err := a.signablePart(l, oneOpenFile)
+	leftovers := slices.DeleteFunc(a.leftovers(names), func(l *leftover) bool { return !paths[l.path] })
+	isRemains := func(l *leftover) bool { return osfile.Exists(l.path) }
+	openFiles := len(slices.DeleteFunc(slices.Clone(leftovers), isRemains))
+	var errs []error
+	for _, l := range leftovers {
+		// A meter's crash leaves one open file, at the chain's next position.
+		mayBeFromCrash := a.cfg.Collector || openFiles == 1 && l.number == a.state.Last.Position+1
+		err := a.recoverLeftover(l, mayBeFromCrash)
+		if isHandedOver := a.pending != nil && a.pending.path == l.path; err != nil && !isHandedOver {
+			delete(paths, l.path)
+		}
+		errs = append(errs, err)
+	}
+	for path := range paths { // also those that someone has removed
+		a.setUnfinished(path, false)
+		if prefix, number := manifest.ParseName(filepath.Base(path)); prefix == openPrefix {
+			delete(a.openFiles, number)
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// recoverLeftover seals a copy of l. Of a chained file, that is the part which the key
+// authenticates, and only if the chain is waiting for it; otherwise l is quarantined.
+func (a *Archive) recoverLeftover(l *leftover, mayBeFromCrash bool) error {
+	if err := a.sealPending(); err != nil {
+		return err
+	}
+	if isSealedPlace := !l.isChained || !a.cfg.Collector && l.number <= a.state.Last.Position; isSealedPlace {
+		if osfile.Exists(l.path) { // l is what remains of a file that has been recovered
+			return l.clear(l.path)
+		}
+	}
+	content, err := a.recoverablePart(l)
 	if err != nil {
 		return err
 	}
-	if content != nil {
-		a.state.chainEnd = endBefore(content.Head.Chain)
-		if err := a.sealRecovered(content, filepath.Base(l.Path)); err != nil {
+	f := &File{Head: content.head, path: l.path, isChained: l.isChained, original: l}
+	switch {
+	case !l.isChained:
+		f.Head.Checkpointed = false
+		if a.hasChain && f.Head.Session != nil && f.Head.Session.ExporterCertificate != nil {
+			slog.Warn("a recovered file stays unsigned, since this key has not vouched for it", "file", l.path)
+		}
+	case !a.isAwaited(l, &f.Head):
+		return a.refuse(l, content, mayBeFromCrash)
+	case !f.Head.ChainInTail:
+		if err := a.freeName(filepath.Base(l.path)); err != nil {
 			return err
 		}
-		return l.Clear()
 	}
+	return a.sealCopy(f, content, a.markRecovered(content.size))
+}
+
+// recoverablePart scans what may be taken over from l: of a file that will be signed, what
+// its checkpoints authenticate, and of any other file, all whole messages.
+func (a *Archive) recoverablePart(l *leftover) (*recoverable, error) {
+	if !l.isChained {
+		return l.scan(nil, 0)
+	}
+	secret := a.cfg.Signer().Secret()
+	content, err := l.scan(checkpointKey(secret), a.state.OpenFileSize)
+	if err == nil && secret == nil && content.head.Chain == nil { // it has no checkpoints, or those of a key
+		return l.scan(nil, 0)
+	}
+	return content, err
+}
+
+// isAwaited reports whether the authentic head of l is that of a file which was begun for
+// this chain, and has not joined it since. So checkpoints work once, and in one chain.
+func (a *Archive) isAwaited(l *leftover, head *manifest.Head) bool {
+	if !head.ChainInTail {
+		return head.Chain != nil && *head.Chain == *a.nextPlace(filepath.Base(l.path))
+	}
+	origin := cmp.Or(head.Origin, &manifest.Origin{ChainID: a.state.ChainID}) // see resumeOpenFiles
+	least, isOpen := a.openFiles[l.number]
+	return isOpen && head.Session != nil && origin.ChainID == a.state.ChainID && origin.NextPosition >= least
+}
+
+// refuse quarantines a leftover that the chain is not waiting for, and has the next file report that.
+func (a *Archive) refuse(l *leftover, authentic *recoverable, mayBeFromCrash bool) error {
 	suffix, why := filereader.QuarantineSuffix, whyNotFromCrash
-	if oneOpenFile && l.position == a.state.Last.Position+1 {
+	if hasHead := authentic.head.Chain != nil || authentic.head.ChainInTail; hasHead && authentic.records == 0 {
+		return l.clear("") // a power cut can bring back a file that was discarded
+	} else if hasHead {
+		why = whyNotAwaited
+	} else if mayBeFromCrash {
 		suffix, why = filereader.RestSuffix, whyUnauthenticated
 	}
 	count, err := l.quarantine(suffix, why)
@@ -74,100 +208,17 @@ func (a *Archive) recoverLeftover(l Leftover, oneOpenFile bool) error {
 	return err
 }
 
-// endBefore returns the end of the chain that a file with this place follows.
-func endBefore(place *manifest.Chain) chainEnd {
-	return chainEnd{ChainID: place.ID, Last: manifest.ChainLink{Position: place.Position - 1, SHA256: place.Previous}}
-}
-
-// completeSealing does the remaining steps of sealing if l holds the chain's last file.
-// It reports whether l belongs to a file that is now sealed, or was already, so that
-// the caller only has to clear it.
-func (a *Archive) completeSealing(l Leftover) (sealed bool, err error) {
-	finished, err := l.finishedAs(a.state.Last)
-	if err != nil {
-		return false, err
-	}
-	if osfile.Exists(l.Path) {
-		// The file under the final name gives way only if the journal shows that a part is the real file.
-		underFinalName := Leftover{Path: l.Path, disk: l.disk, position: l.position, parts: []string{l.Path}}
-		published, err := underFinalName.finishedAs(a.state.Last)
-		if finished == nil || published != nil || err != nil || !a.state.LastIsOurs {
-			return l.position <= a.state.Last.Position, err
+// markRecovered returns what completes the tail of a file that takes over size bytes of an
+// earlier run. A meter's tail reports the counters that the run has left in the journal.
+func (a *Archive) markRecovered(size int64) func(*manifest.Tail) {
+	return func(tail *manifest.Tail) {
+		tail.Recovered = true
+		tail.CollectingSince = time.Time{}
+		if !a.cfg.Collector {
+			tail.Period = a.state.EarlierRuns
 		}
-	} else if finished == nil {
-		return false, nil
-	}
-	if a.state.LastIsOurs {
-		return true, a.seal(finished, a.state.ThisRun)
-	}
-	// Only the unauthenticated state file names this file. So it is not signed here, and
-	// gets its name only if it has a good signature already.
-	checker, _ := a.newChecker()
-	if f := checker.Check(l.Path, finished.Part); osfile.IsFault(f.Err) {
-		return false, f.Err
-	} else if f.Status != audit.OK {
-		return false, nil
-	}
-	if err := finished.Publish(); err != nil {
-		return false, err
-	}
-	a.announceSealed(finished)
-	return true, nil
-}
-
-// signablePart returns the part of l that may be signed as the chain's next file, or nil.
-// The part's head has l's name and position.
-func (a *Archive) signablePart(l Leftover, oneOpenFile bool) (*Recoverable, error) {
-	secret := a.cfg.Signer().Secret()
-	content, err := l.Scan(checkpointKey(secret), a.state.OpenFileSize)
-	if err != nil {
-		return nil, err
-	}
-	authenticated := secret != nil
-	if content.Head.Chain == nil && oneOpenFile && (secret == nil || !a.state.Checkpointed) {
-		// Early releases made no checkpoints. Their open file is recovered once, and its new head says so.
-		content, err = l.Scan(nil, 0)
-		if err != nil || secret != nil && !content.mayBeOfEarlyRelease() {
-			return nil, err
+		if tail.Period == nil || size < a.state.OpenFileSize {
+			tail.LossUnknown = true
 		}
-		content.Head.Unauthenticated = secret != nil
-		authenticated = false
 	}
-	claimed, expected := content.Head.Chain, a.nextPlace(filepath.Base(l.Path))
-	if claimed == nil || claimed.Name != expected.Name || claimed.Position != l.position {
-		return nil, nil
-	}
-	if *claimed == *expected {
-		return content, nil
-	}
-	// Without a state file or a sealed file, the leftover itself says where the chain stands.
-	mayDefineChain := a.state.Last.Position == 0 && (authenticated || oneOpenFile && l.position == 1)
-	if mayDefineChain && endBefore(claimed).isValid() {
-		return content, nil
-	}
-	return nil, nil
-}
-
-// mayBeOfEarlyRelease reports whether a release without checkpoints can have written r.
-func (r *Recoverable) mayBeOfEarlyRelease() bool {
-	return !r.Head.Checkpointed && !r.undecodable && r.Head.Chain != nil && isEarlyChain(r.Head.Chain.ID)
-}
-
-// sealRecovered copies the messages of content into the chain's next file, and seals it
-// under name. Its tail reports the counters that earlier runs left in the journal.
-func (a *Archive) sealRecovered(content *Recoverable, name string) error {
-	if err := a.freeName(name); err != nil {
-		return err
-	}
-	content.Head.Chain = a.nextPlace(name)
-	tail := a.NextTail(content.size)
-	tail.Period = a.state.EarlierRuns
-	if tail.Period == nil || content.size < a.state.OpenFileSize {
-		tail.LossUnknown = true
-	}
-	finished, err := content.Copy(a.disk, a.path(name), tail)
-	if err != nil {
-		return err
-	}
-	return a.seal(finished, a.state.ThisRun)
 }

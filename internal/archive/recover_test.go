@@ -7,13 +7,11 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"flowprobe/internal/archive"
-	"flowprobe/internal/archive/audit"
 	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
@@ -68,11 +66,11 @@ func replaceInFile(t *testing.T, path, from, to string) {
 }
 
 // unseal edits files, and makes them look as if they were never sealed. With
-// asEarlyRelease, their heads no longer say that they had checkpoints.
-func unseal(t *testing.T, files []string, asEarlyRelease bool) {
+// withoutCheckpoints, their heads no longer say that they had checkpoints.
+func unseal(t *testing.T, files []string, withoutCheckpoints bool) {
 	for _, path := range files {
 		Tamper(t, path)
-		if asEarlyRelease {
+		if withoutCheckpoints {
 			replaceInFile(t, path, `"marked":true,`, `"market":true,`)
 		}
 		Must(t, errors.Join(os.Rename(path, path+".77.part"), os.Remove(path+".p7s")))
@@ -83,10 +81,10 @@ func TestEditedFilesAreNotSignedAsRecovered(t *testing.T) {
 	id := Identity(t, "probe")
 	for _, kept := range []int{0, 3, 7, 8} {
 		for _, state := range []string{"", ".chain.json", ".chain.*"} {
-			for _, asEarlyRelease := range []bool{false, true} {
-				what := fmt.Sprintf("%d files kept, %q removed, as an early release %v", kept, state, asEarlyRelease)
+			for _, withoutCheckpoints := range []bool{false, true} {
+				what := fmt.Sprintf("%d files kept, %q removed, without checkpoints %v", kept, state, withoutCheckpoints)
 				dir, files := Chain(t, id, 9)
-				unseal(t, files[kept:], asEarlyRelease)
+				unseal(t, files[kept:], withoutCheckpoints)
 				if state != "" {
 					removeMatching(t, dir, state)
 				}
@@ -96,8 +94,8 @@ func TestEditedFilesAreNotSignedAsRecovered(t *testing.T) {
 				Equal(t, what+": quarantined", len(Glob(t, dir, "*.part.*")), 9-kept)
 				report, text := Verify(t, Trusting(id), dir)
 				Contains(t, text, fmt.Sprint("the probe set aside ", 9-kept, " file"))
-				// Without the state file, this one case looks as if the last file had been deleted.
-				wantOK := kept == 8 && state != ""
+				// Without the state file and the journal, this one case looks as if the last file had been deleted.
+				wantOK := kept == 8 && state == ".chain.*"
 				Equal(t, what+": verified", report.OK, wantOK)
 			}
 		}
@@ -117,53 +115,64 @@ func TestAStateThatNamesAnEditedFileGetsItNoSignature(t *testing.T) {
 	Contains(t, text, "position 2, between", "the probe set it aside", "FAILED")
 }
 
-// forge plants an open file after last, as the crash of an early release would leave it.
-// It removes the journal and hides last, since both show a later release, and returns where last is.
-func forge(t *testing.T, dir string, last *audit.File, messages ...[]byte) (hidden string) {
-	name := manifest.Name("flows", Epoch.AddDate(30, 0, 0), last.Chain.Position+1)
-	var content []byte
-	w := ipfix.NewWriter(0, ipfix.MaxMessage, func(m []byte) { content = append(content, m...) })
-	place := &manifest.Chain{ID: last.Chain.ID, Position: last.Chain.Position + 1, Previous: last.SHA256, Name: name}
-	Must(t, flowipfix.BeginFile(w, &manifest.Head{Chain: place}))
-	Must(t, os.WriteFile(filepath.Join(dir, name+".7.part"), append(content, slices.Concat(messages...)...), 0o600))
-	hidden = filepath.Join(t.TempDir(), "hidden")
-	MoveSigned(t, last.Path, hidden)
-	removeMatching(t, dir, ".chain.journal")
-	return hidden
-}
-
-func TestAForgedCrashOfAnEarlyReleaseIsRefusedOrExposed(t *testing.T) {
+func TestAnOpenFileWithoutCheckpointsIsNeverSigned(t *testing.T) {
 	id := Identity(t, "probe")
-	flows := MessageOf(0, "0002 000c 0100 0001 0007 0002 0100 0006 0035") // a template, and source port 53
-	undefined := MessageOf(1, "0101 0006 0035")                           // a set without a template
-	for _, c := range []struct {
-		chain    string // an id without check digits, as of an early release; empty for a new chain
-		messages [][]byte
-		says     string
-	}{
-		{"", [][]byte{flows}, "the probe set aside 1 file"},
-		{strings.Repeat("e", 32), [][]byte{flows, undefined}, "the probe set aside 1 file"},
-		{strings.Repeat("e", 32), [][]byte{flows}, "a later release wrote the one before it"},
-	} {
-		dir := t.TempDir()
-		if c.chain != "" {
-			state := fmt.Appendf(nil, `{"flowprobe":1,"chain":%q}`, c.chain)
-			Must(t, os.WriteFile(filepath.Join(dir, ".chain.json"), state, 0o600))
+	for _, hidesTheChain := range []bool{false, true} {
+		dir, files := Chain(t, id, 3)
+		report, _ := mustVerify(t, Trusting(id), 1, 3, dir)
+		place := &manifest.Chain{ID: report.Chains[0].ID, Position: 4, Previous: report.Files[2].SHA256}
+		removeMatching(t, dir, ".chain.journal")
+		if hidesTheChain {
+			place = &manifest.Chain{ID: strings.Repeat("e", 32), Position: 1}
+			removeMatching(t, dir, ".chain.json")
+			Must(t, os.Mkdir(filepath.Join(dir, "old"), 0o700))
+			for _, path := range files {
+				MoveSigned(t, path, filepath.Join(dir, "old", filepath.Base(path)))
+			}
 		}
-		runOnce(t, dir, id)
-		report, _ := mustVerify(t, Trusting(id), 1, 1, dir)
-		hidden := forge(t, dir, report.Files[0], c.messages...)
-		runOnce(t, dir, id)
-		MoveSigned(t, hidden, report.Files[0].Path)
-		report, text := Verify(t, Trusting(id), dir)
-		Contains(t, text, c.says)
-		if report.OK && strings.Contains(Table(Dump(t, dir), "sourceTransportPort"), "53") {
-			t.Errorf("the forged flow is verified, want it left out or the audit failed:\n%s", text)
-		}
+		// This is the form in which a crash of release 546c46b leaves a file. It is larger than the limit.
+		place.Name = manifest.Name("flows", Epoch.AddDate(1, 0, 0), place.Position)
+		var content []byte
+		w := ipfix.NewWriter(0, ipfix.MaxMessage, func(m []byte) { content = append(content, m...) })
+		Must(t, flowipfix.BeginFile(w, &manifest.Head{Chain: place}))
+		flows := MessageOf(0, "0002 000c 0100 0001 0007 0002 0100 8004"+strings.Repeat("0035", 0x4000))
+		Must(t, os.WriteFile(filepath.Join(dir, place.Name+".7.part"), append(content, flows...), 0o600))
+
+		MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(id), KeepSize: 30 << 10}, oneFlow)
+		Equal(t, "signed records", len(Dump(t, dir)), 4)
+		Equal(t, "records that are kept readable", len(Dump(t, Glob(t, dir, "*.part.rest")...)), 0x4000)
+		_, text := Verify(t, Trusting(id), dir)
+		Contains(t, text, "the probe set aside 1 file", "could not vouch for all of it")
 	}
 }
 
-func TestAFirstFileCannotPassForAnEarlyReleases(t *testing.T) {
+func TestAMetersCheckpointsDoNotStartAChain(t *testing.T) {
+	id := Identity(t, "probe")
+	dir := Crashed(t, archive.Config{Signer: Signer(id)}, 0)
+	removeMatching(t, dir, ".chain.*")
+	runOnce(t, dir, id)
+	Equal(t, "signed records", len(Dump(t, dir)), 1)
+	Equal(t, "quarantined", len(Glob(t, dir, "*.part.unsigned")), 1)
+}
+
+func TestAnotherKeyIsWarnedOfAndLeavesNoSignatureWithoutItsFile(t *testing.T) {
+	id, other := Identity(t, "probe"), Identity(t, "other")
+	dir, _ := Chain(t, id, 1)
+	state := Read(t, filepath.Join(dir, ".chain.json"))
+	log := Log(t)
+	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(id)}, CaptureOf(time.Minute, NewFlows(3)[2:]...))
+	Equal(t, "warnings under the same key", strings.Count(log.String(), "WARN"), 0)
+
+	// The crash came between the signature and the final name.
+	last := FlowFiles(t, dir)[1]
+	Must(t, errors.Join(os.Rename(last, last+".7.part"), os.WriteFile(filepath.Join(dir, ".chain.json"), state, 0o600)))
+	runOnce(t, dir, other)
+	mustVerify(t, Trusting(id, other), 1, 2, dir)
+	runOnce(t, dir, other)
+	Equal(t, "warnings of the key", strings.Count(log.String(), "the chain goes on under another key"), 1)
+}
+
+func TestAnEditedFirstFileIsNotSigned(t *testing.T) {
 	id := Identity(t, "probe")
 	dir := Crashed(t, archive.Config{Signer: Signer(id)}, 0)
 	part := Glob(t, dir, "*.part")[0]

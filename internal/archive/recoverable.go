@@ -23,39 +23,42 @@ import (
 	"flowprobe/internal/ipfix/view"
 )
 
-// Recoverable describes the whole messages of an unfinished file, as Leftover.Scan found
-// them. It does not hold the messages: Copy reads them again. With only Head set, it
-// stands for a file without records.
-type Recoverable struct {
-	Head    manifest.Head // zero if no head could be read; the caller may change it before Copy
-	Records uint64        // flow records
+// recoverable describes the whole messages of an unfinished file, as leftover.scan found
+// them. It does not hold the messages: writeFile reads them again.
+type recoverable struct {
+	head    manifest.Head // zero if no head could be read
+	records uint64        // flow records
 
 	source
-	size        int64            // bytes read from the part, as stored
-	messages    int              // that Copy will keep
-	window      flowipfix.Window // of the flows in those messages
-	undecodable bool             // a whole message has a set that cannot be decoded
-	hasUntimed  bool             // some flow has no start time, so no time window can be given
+	size       int64            // bytes read from the part, as stored
+	messages   int              // that writeFile will keep
+	window     flowipfix.Window // of the flows in those messages
+	hasUntimed bool             // some flow has no start time, so no time window can be given
 	// firstHeader gives the new head its export time, and the new head and tail their observation domain.
 	firstHeader    ipfix.Header
 	nextSequence   uint32 // in that domain, after the last message
 	lastExportTime uint32
 }
 
+// emptyContent returns the content of a file without records that begins at start.
+func emptyContent(start time.Time) *recoverable {
+	return &recoverable{firstHeader: ipfix.Header{ExportTime: uint32(start.Unix())}}
+}
+
 // source says which part of a leftover is read, and how far.
 type source struct {
-	leftover Leftover
+	leftover *leftover
 	part     string // its path; empty if there is nothing to read
 	secret   []byte // unless it is nil, reading ends where the checkpoints stop matching
 	limit    int64  // in bytes, as stored
 }
 
-// Scan reads each part of l, and describes the one that has the most whole messages. It
+// scan reads each part of l, and describes the one that has the most whole messages. It
 // reads at most limit bytes of a part, unless limit is 0, and only as far as the
 // checkpoints match under secret, unless secret is nil. If nothing can be read, the
 // result is empty. Only a disk fault is an error.
-func (l Leftover) Scan(secret []byte, limit int64) (*Recoverable, error) {
-	best := &Recoverable{}
+func (l *leftover) scan(secret []byte, limit int64) (*recoverable, error) {
+	best := &recoverable{}
 	for _, part := range l.parts {
 		from := source{leftover: l, part: part, secret: secret, limit: cmp.Or(limit, math.MaxInt64)}
 		found, err := from.walk(func([]byte) {})
@@ -75,7 +78,7 @@ func (from source) read(r *filereader.Reader) (size int64, err error) {
 	if from.part == "" {
 		return 0, nil
 	}
-	disk, finalPath := from.leftover.disk, from.leftover.Path
+	disk, finalPath := from.leftover.disk, from.leftover.path
 	var count atomic.Int64
 	err = osfile.With(disk, from.part, func(part osfile.File) error {
 		content := io.LimitReader(part, from.limit)
@@ -108,16 +111,11 @@ type messageTally struct {
 // walk reads the part and describes it. It passes each message that a recovery keeps to
 // keep, which must not retain the slice. It leaves out the head and the tail, which are
 // written anew, and torn messages.
-func (from source) walk(keep func(message []byte)) (found *Recoverable, err error) {
-	found = &Recoverable{source: from}
+func (from source) walk(keep func(message []byte)) (found *recoverable, err error) {
+	found = &recoverable{source: from}
 	var viewer view.Viewer
 	var current messageTally
 	r := filereader.Reader{WholeOnly: true}
-	r.OnDamage = func(d *filereader.Damage) {
-		if d.Skipped == 0 {
-			found.undecodable = true
-		}
-	}
 	r.OnRecord = func(record *ipfix.Record) {
 		current.records++
 		seen := viewer.View(record)
@@ -146,15 +144,15 @@ func (from source) walk(keep func(message []byte)) (found *Recoverable, err erro
 	}
 	found.size, err = from.read(&r)
 	if r.Head != nil {
-		found.Head = *r.Head
+		found.head = *r.Head
 	}
 	return found, err
 }
 
 // addMessage accounts for a message that is kept.
-func (r *Recoverable) addMessage(header ipfix.Header, tally messageTally) {
+func (r *recoverable) addMessage(header ipfix.Header, tally messageTally) {
 	r.messages++
-	r.Records += uint64(tally.flows)
+	r.records += uint64(tally.flows)
 	r.window = tally.window
 	r.lastExportTime = max(r.lastExportTime, header.ExportTime)
 	if header.Domain == r.firstHeader.Domain {
@@ -162,53 +160,47 @@ func (r *Recoverable) addMessage(header ipfix.Header, tally messageTally) {
 	}
 }
 
-// Copy writes r.Head, the scanned messages and tail into a new file that is to become
-// path, and logs the recovery. It sets the tail's Recovered and Records. The caller seals
-// the returned file, and then clears the leftover.
-func (r *Recoverable) Copy(disk osfile.Disk, path string, tail manifest.Tail) (*filewriter.Finished, error) {
-	tail.Recovered = true
-	finished, err := r.writeFile(disk, path, tail)
-	if err == nil {
-		slog.Warn("recovered an unfinished file", "file", path, "records", r.Records)
-	}
-	return finished, err
-}
-
-// writeFile is Copy without calling the file recovered. After an error, it removes what it has written.
-func (r *Recoverable) writeFile(disk osfile.Disk, path string, tail manifest.Tail) (*filewriter.Finished, error) {
+// writeFile writes head, the scanned messages and tail, with the number of records, into a
+// new file that is to become path. After an error, it removes what it has written.
+func (r *recoverable) writeFile(
+	disk osfile.Disk, path string, head *manifest.Head, tail manifest.Tail,
+) (*filewriter.Finished, error) {
 	options := filewriter.Options{Disk: disk, Compression: filewriter.CompressionOf(path), Overwrite: true}
 	f, err := filewriter.Create(path, options)
 	if err != nil {
 		return nil, err
 	}
-	tail.Records = r.Records
+	tail.Records = r.records
 	var finished *filewriter.Finished
-	if err = cmp.Or(r.writeMessages(f, tail), disk.SyncDir(filepath.Dir(path))); err == nil {
+	if err = cmp.Or(r.writeMessages(f, head, tail), disk.SyncDir(filepath.Dir(path))); err == nil {
 		finished, err = f.Finish()
 	}
 	if err != nil {
 		f.Discard()
 		return nil, err
 	}
+	if tail.Recovered {
+		slog.Warn("recovered an unfinished file", "file", path, "records", r.records)
+	}
 	return finished, nil
 }
 
 // writeMessages writes the head, the scanned messages and the last message, with tail, to f.
-func (r *Recoverable) writeMessages(f *filewriter.File, tail manifest.Tail) error {
+func (r *recoverable) writeMessages(f *filewriter.File, head *manifest.Head, tail manifest.Tail) error {
 	var writeErr error
 	write := func(message []byte) { writeErr = cmp.Or(writeErr, f.Write(message, flow.Tally{})) }
 	w := ipfix.NewWriter(r.firstHeader.Domain, ipfix.MaxMessage, write)
 	w.Now = cmp.Or(r.firstHeader.ExportTime, uint32(time.Now().Unix()))
-	ending := flowipfix.Ending{Window: r.window, FirstExport: w.Now, Tail: tail, Session: r.Head.Session}
+	ending := flowipfix.Ending{Window: r.window, FirstExport: w.Now, Tail: tail, Session: head.Session}
 	if r.hasUntimed {
 		ending.Window.Set = false
 	} else if !r.window.Set { // there are no flows, so the window is the instant of the first message
 		nanos := int64(w.Now) * int64(time.Second)
 		ending.Window.Add(nanos, nanos)
 	}
-	headErr := flowipfix.BeginFile(w, &r.Head)
+	headErr := flowipfix.BeginFile(w, head)
 	copied, readErr := r.walk(write)
-	if readErr == nil && copied.Records != r.Records {
+	if readErr == nil && copied.records != r.records {
 		readErr = errors.New("read " + r.part + ": it changed while it was being recovered")
 	}
 	w.Now = max(w.Now, r.lastExportTime)

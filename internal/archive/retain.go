@@ -19,9 +19,9 @@ const (
 )
 
 // planRetention decides which files are beyond the limits, with room bytes reserved for
-// one more file, and records that in a.state.Retention. It deletes nothing: prune does,
-// once a sealed file reports the decision. While the index is incomplete, no more files
-// are given up.
+// one more file. It marks such unchained files in the index, and records the decision on
+// chained files in a.state.Retention. It deletes nothing: prune does. While the index is
+// incomplete, no more files are given up.
 //
 // Files of other keys count with the sizes and times that they were signed with. A
 // deletion that rests on them is reported apart, as OnTrust, for a verifier to accept
@@ -31,26 +31,37 @@ func (a *Archive) planRetention(room int64) {
 		return
 	}
 	a.state.RetainedFrom = max(a.state.RetainedFrom, 1) // tells a verifier that retention is on
-	if !a.pollScan() {
+	if !a.updateIndex() {
 		return
 	}
-	isTooLarge := func(size int64) bool { return a.cfg.isTooLarge(size + room + a.tokenRoom()) }
+	isTooLarge := func(size int64) bool { return a.cfg.KeepSize > 0 && size+room+a.tokenRoom() > a.cfg.KeepSize }
 	if isTooLarge(a.index.totalSize) {
 		a.forgetMoved()
 	}
+	expiry := a.ages.expiry()
 	var otherKeys []string
-	remaining := a.index // a copy, whose sizes are those of the files from e on
-	for i, e := range remaining.entries {
-		isTooOld := a.cfg.isTooOld(e.sealedAt)
-		later := remaining.entries[i+1:]
+	misdated := 0        // chained files so far whose dates lie in the future
+	remaining := a.index // a copy, whose sizes leave out the files that go before e
+	for i := range remaining.entries {
+		e, later := &remaining.entries[i], remaining.entries[i+1:]
+		// If most files seem to be from the future, it is rather the clock that is wrong.
+		isTooOld := e.isSealedBefore(expiry) && misdated <= 1+len(later)
 		switch {
+		case !e.isChained():
+			e.isGivenUp = e.isGivenUp || isTooOld || isTooLarge(remaining.totalSize)
+			if !e.isGivenUp {
+				continue
+			}
 		case e.sealedAt.IsZero() || e.position < a.keptFrom():
 			// The file does not verify, and goes only with a later file; or it is given up already.
 		case e.otherKey == "" && (isTooOld || isTooLarge(remaining.ownSize)):
 			a.state.Retention = manifest.Retention{RetainedFrom: e.position + 1}
 		case !isTooOld && !isTooLarge(remaining.totalSize):
-			return
-		case len(later) > 0 && later[0].otherKey == e.otherKey:
+			if a.cfg.KeepFor == 0 || e.sealedAt.Sub(a.ages.time) <= maxStep {
+				return
+			}
+			misdated++ // it goes with a later file
+		case isNextOfSameKey(e, later):
 			// A key's last file stays, to show the verifier whose key it is.
 			if otherKeys == nil {
 				otherKeys = otherKeysOf(remaining.entries[i:])
@@ -59,8 +70,14 @@ func (a *Archive) planRetention(room int64) {
 				a.state.OnTrust = &manifest.OnTrust{From: e.position + 1, Keys: otherKeys}
 			}
 		}
-		remaining.addSize(e, -1)
+		remaining.addSize(*e, -1)
 	}
+}
+
+// isNextOfSameKey reports whether the first chained file among later has the signer of e.
+func isNextOfSameKey(e *indexEntry, later []indexEntry) bool {
+	next := slices.IndexFunc(later, indexEntry.isChained)
+	return next >= 0 && later[next].otherKey == e.otherKey
 }
 
 // otherKeysOf returns the distinct keys, besides the probe's own, that signed the entries' files.
@@ -81,91 +98,82 @@ func (a *Archive) keptFrom() uint64 {
 	return a.state.RetainedFrom
 }
 
-// hasFilesToPrune reports whether the index still has a file that retention has given up.
-func (a *Archive) hasFilesToPrune() bool {
-	return len(a.index.entries) > 0 && a.index.entries[0].position < a.keptFrom()
-}
-
-// listingBudget lets the listing of a large directory take at most a twentieth of the time.
-type listingBudget struct{ notBefore time.Time }
-
-// ifDue lists dir and passes the sorted names to use, unless the last listing was too
-// recent or this one fails.
-func (b *listingBudget) ifDue(disk osfile.Disk, dir string, use func(names []string)) {
-	began := time.Now()
-	if began.Before(b.notBefore) {
-		return
-	}
-	if names, err := disk.List(dir); err == nil {
-		use(names)
-	}
-	b.notBefore = time.Now().Add(20 * time.Since(began))
+// hasChainedFilesToPrune reports whether the index still has a chained file that retention has given up.
+func (a *Archive) hasChainedFilesToPrune() bool {
+	first := slices.IndexFunc(a.index.entries, indexEntry.isChained)
+	return first >= 0 && a.index.entries[first].position < a.keptFrom()
 }
 
 // forgetMoved drops the entries of files that have left the directory, so that they do
-// not count toward its size.
+// not count toward its size. Listing a large directory takes at most a twentieth of the time.
 func (a *Archive) forgetMoved() {
-	a.index.listing.ifDue(a.disk, a.cfg.Dir, func(names []string) {
-		isGone := func(e indexEntry) bool {
-			_, present := slices.BinarySearch(names, e.name)
-			return !present
-		}
-		a.index.setEntries(slices.DeleteFunc(a.index.entries, isGone))
-	})
+	began := time.Now()
+	if began.Before(a.index.nextListing) {
+		return
+	}
+	if names, err := a.disk.List(a.cfg.Dir); err == nil {
+		a.index.setEntries(slices.DeleteFunc(a.index.entries, func(e indexEntry) bool {
+			_, isPresent := slices.BinarySearch(names, e.name)
+			return !isPresent
+		}))
+	}
+	a.index.nextListing = time.Now().Add(20 * time.Since(began))
 }
 
 // MakeRoom deletes the files that are beyond the limits at once. It is for a disk that
 // is too full to seal the file that would report their deletion.
 func (a *Archive) MakeRoom() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.makeRoom()
+}
+
+func (a *Archive) makeRoom() {
 	a.planRetention(0)
-	if !a.hasFilesToPrune() {
+	if !a.hasChainedFilesToPrune() {
 		return
 	}
 	if err := a.writeJournal(); err == nil {
-		a.prune()
+		a.prune(a.keptFrom())
 	} else if osfile.IsFull(err) {
 		// Recording flows comes first. If the journal fails again and the run ends,
 		// `probe verify` reports these files as missing until the next deletion.
-		a.prune()
+		a.prune(a.keptFrom())
 		_ = a.writeJournal()
 	}
 }
 
-// prune deletes the files before keptFrom, if the index is complete. It goes from the
-// oldest on and stops at a failure, so that it leaves no hole in the chain. Signatures
-// go last, so that a power cut leaves no file unsigned.
-func (a *Archive) prune() {
-	x := &a.index
-	var deleted []string
-	for x.scanResult == nil && a.hasFilesToPrune() {
-		path := a.path(x.entries[0].name)
-		if err := osfile.Delete(a.disk, path); err != nil {
-			a.pruneLog.Warn("retention cannot delete a file", throttle.Error(err))
-			break
-		}
-		x.addSize(x.entries[0], -1)
-		x.entries = x.entries[1:]
-		deleted = append(deleted, path)
-		slog.Info("deleted by retention", "file", path)
+// prune deletes the unchained files that are given up, and the chained files before the
+// position keptFrom, if the index is complete. After a failure it deletes no more of the
+// chain, so that it leaves no hole. Signatures go last, so that a power cut leaves no file unsigned.
+func (a *Archive) prune(keptFrom uint64) {
+	if a.index.scanResult != nil {
+		return
 	}
+	var deleted []string
+	a.index.entries = slices.DeleteFunc(a.index.entries, func(e indexEntry) bool {
+		if !e.isGivenUp && (!e.isChained() || e.position >= keptFrom) {
+			return false
+		}
+		path := a.path(e.name)
+		if err := osfile.Delete(a.disk, path); err == nil {
+			deleted = append(deleted, path)
+			slog.Info("deleted by retention", "file", path)
+		} else {
+			a.pruneLog.Warn("retention cannot delete a file", throttle.Error(err))
+			if e.isChained() {
+				keptFrom = 0
+				return false
+			}
+		}
+		a.index.addSize(e, -1)
+		return true
+	})
 	if deleted == nil || a.disk.SyncDir(a.cfg.Dir) != nil {
 		return
 	}
-	for _, path := range deleted { // the next start removes any that stay
+	for _, path := range deleted { // the next start removes those of the chain that stay
 		_ = a.disk.Remove(path + filereader.SignatureSuffix)
 		_ = a.disk.Remove(path + filereader.TokenSuffix)
-	}
-}
-
-// removeOrphans deletes the signatures and tokens of files that retention has deleted.
-// names is the sorted listing of the directory.
-func (a *Archive) removeOrphans(names []string) {
-	for _, name := range names {
-		owner, hasOwner := filereader.Owner(name)
-		prefix, position := manifest.ParseName(owner)
-		_, ownerIsPresent := slices.BinarySearch(names, owner)
-		if hasOwner && !ownerIsPresent && a.isChainPrefix(prefix) && position < a.keptFrom() {
-			_ = a.disk.Remove(a.path(name)) // an orphan that stays does no harm
-		}
 	}
 }

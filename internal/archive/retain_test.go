@@ -4,20 +4,25 @@ import (
 	"bytes"
 	"encoding/pem"
 	"errors"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"regexp"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"flowprobe/internal/archive"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/manifest"
-	"flowprobe/internal/lab/faultdisk"
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
 )
 
 const month = 30 * 24 * time.Hour
+
+// anHourOn is a clock that has stood for long enough since the files that a test has just made or backdated.
+func anHourOn() (time.Time, time.Duration) { return time.Now().Add(time.Hour), 0 }
 
 func TestRetentionIsToldFromTampering(t *testing.T) {
 	id := Identity(t, "probe")
@@ -30,7 +35,7 @@ func TestRetentionIsToldFromTampering(t *testing.T) {
 		Must(t, errors.Join(os.WriteFile(path, nil, 0o600), os.Chtimes(path, Epoch, Epoch)))
 	}
 	SignAt(t, files[0], id, Epoch)
-	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(id), KeepFor: month}, oneFlow)
+	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(id), KeepFor: month, Clock: anHourOn}, oneFlow)
 	Must(t, errors.Join(os.Remove(strangers[0]), os.Remove(strangers[1]))) // fails if retention has deleted them
 	_, text := mustVerify(t, Trusting(id), 0, 4, dir)
 	Contains(t, text, "retention deleted the files before position 2")
@@ -87,6 +92,7 @@ func TestNothingUnsignedMakesRetentionCoverUpADeletion(t *testing.T) {
 			if !keepsIndex {
 				removeMatching(t, store.Dir, ".chain.*")
 			}
+			store.Clock = anHourOn
 			MeterDirectory(t, store, oneFlow)
 			for _, path := range files[:5] {
 				_ = os.Remove(path) // the probe may have deleted it already
@@ -124,7 +130,7 @@ func TestADirectoryKeepsItsSize(t *testing.T) {
 func TestUnsignedFilesGoByTheirSizeAndTime(t *testing.T) {
 	dir, files := Chain(t, nil, 30)
 	Must(t, os.Chtimes(files[0], Epoch, Epoch))
-	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(nil), KeepFor: month}, oneFlow)
+	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(nil), KeepFor: month, Clock: anHourOn}, oneFlow)
 	Equal(t, "files", len(FlowFiles(t, dir)), 30)
 	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(nil), KeepSize: 20 << 10}, oneFlow)
 	AtMost(t, "bytes", sizeOf(t, dir), 20<<10)
@@ -169,17 +175,46 @@ func TestFilesThatWereMovedAwayDoNotCount(t *testing.T) {
 	Equal(t, "files at position 1", len(Glob(t, dir, "*01.ipfix")), 1)
 }
 
-func TestTheWorkOfRetentionDoesNotGrowWithTheDirectory(t *testing.T) {
+type openCountingDisk struct {
+	osfile.System
+	opened atomic.Int64
+}
+
+func (d *openCountingDisk) Open(path string, flag int, mode fs.FileMode) (osfile.File, error) {
+	d.opened.Add(1)
+	return d.System.Open(path, flag, mode)
+}
+
+func TestALineOfTheIndexCountsOnlyForTheFileThatItWasWrittenFor(t *testing.T) {
 	id := Identity(t, "probe")
-	operations := func(files int) int {
+	store := archive.Config{Dir: t.TempDir(), Signer: Signer(id), KeepSize: 1 << 20}
+	MeterDirectory(t, store, CaptureOf(time.Minute, NewFlows(3)...))
+	backup := CopyDirectory(t, store.Dir)
+	MeterDirectory(t, store, CaptureOf(0, NewFlows(3000)...))
+	large := Glob(t, store.Dir, "*4.ipfix")[0]
+	lines := Read(t, filepath.Join(store.Dir, ".chain.ledger"))
+
+	// The large file is of a fork now. Its name and its line come back, without its content.
+	store.Dir = backup
+	store.KeepSize = 50 << 10
+	MeterDirectory(t, store, CaptureOf(time.Minute, NewFlows(3)[1:]...))
+	planted := filepath.Join(backup, filepath.Base(large))
+	Must(t, os.WriteFile(planted, make([]byte, len(Read(t, large))), 0o600))
+	Must(t, os.WriteFile(filepath.Join(backup, ".chain.ledger"), lines, 0o600))
+	MeterDirectory(t, store, oneFlow)
+	Equal(t, "files at position 1", len(Glob(t, backup, "*01.ipfix")), 1)
+}
+
+func TestAStartDoesNotReadTheFilesThatTheIndexHas(t *testing.T) {
+	id := Identity(t, "probe")
+	opened := func(files int) int64 {
 		store := archive.Config{Dir: t.TempDir(), Signer: Signer(id), KeepFor: month, KeepSize: 1 << 30}
-		d, err := faultdisk.New(store.Dir)
-		Must(t, err)
+		d := &openCountingDisk{}
 		store.Disk = d
 		MeterDirectory(t, store, CaptureOf(time.Minute, NewFlows(files)...))
-		before := d.Operations()
+		d.opened.Store(0)
 		MeterDirectory(t, store, oneFlow)
-		return d.Operations() - before
+		return d.opened.Load()
 	}
-	Equal(t, "operations for one more file", operations(30), operations(3))
+	Equal(t, "files that are opened for one more", opened(30), opened(3))
 }

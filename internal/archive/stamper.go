@@ -8,7 +8,6 @@ import (
 	"math"
 	"net/url"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -262,11 +261,6 @@ func (a *Archive) requestMissingTokens(names []string) {
 	id := a.cfg.Signer()
 	if a.cfg.Stamper == nil || id == nil {
 		return
-	}
-	for _, name := range names {
-		if final, _ := osfile.FinalName(name); strings.HasSuffix(final, filereader.TokenSuffix) {
-			_ = a.disk.Remove(a.path(name)) // a token that a crash left half-written
-		}
 	}
 	files := a.sealedFiles(names)
 	for _, e := range files[max(0, len(files)-maxCatchUp):] {

@@ -3,7 +3,6 @@ package archive
 import (
 	"cmp"
 	"crypto/rand"
-	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
@@ -14,6 +13,7 @@ import (
 	"slices"
 
 	"flowprobe/internal/archive/audit"
+	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/manifest"
@@ -31,7 +31,7 @@ const (
 type stateFile struct {
 	Format int `json:"flowprobe"`
 	chainEnd
-	RetainedFrom uint64 `json:"retainedFrom,omitempty"` // only early releases read it
+	RetainedFrom uint64 `json:"retainedFrom,omitempty"` // only release 546c46b reads it
 }
 
 func (a *Archive) writeStateFile() error {
@@ -79,7 +79,7 @@ func (a *Archive) readStateFile() (chainEnd, error) {
 // them, it supplies what earlier runs left unreported; otherwise their loss is unknown.
 // A directory without a chain gets a new id.
 func (a *Archive) resume(names []string) error {
-	end, err := a.readStateFile()
+	stated, err := a.readStateFile()
 	if err != nil {
 		return err
 	}
@@ -87,60 +87,79 @@ func (a *Archive) resume(names []string) error {
 	if err != nil {
 		return err
 	}
-	a.state.chainEnd = end
-	journalConfirmsEnd := journaled != nil && journaled.chainEnd == end
-	if err := a.adoptLatestFile(names, journalConfirmsEnd); err != nil {
+	a.state.chainEnd = stated
+	latest, err := a.adoptLatestFile(names, journaled != nil && journaled.chainEnd == stated)
+	if err != nil {
 		return err
 	}
-	agrees, err := a.agreesWithJournal(journaled, names)
-	if agrees {
+	if journaled.continues(a.state.chainEnd) {
 		a.state = *journaled
 		a.state.LossUnknown = journaled.LossUnknown || journaled.Running
 		a.state.EarlierRuns = manifest.Join(journaled.EarlierRuns, journaled.ThisRun)
 		a.state.ThisRun = nil
-		return nil
+		a.resumeOpenFiles(names)
+		return a.resumeSealing(names, stated)
 	}
 	if journaled != nil && journaled.Last.Position > a.state.Last.Position {
 		slog.Warn("the folder has gone back, as after a restore: the chain forks here",
 			"dir", a.cfg.Dir, "was", journaled.Last.String(), "is", a.state.Last.String())
 	}
+	if journaled == nil && a.state.Last.Position > 0 {
+		a.warnOfOtherKey(latest, hasJournal)
+	}
 	a.state.LossUnknown = hasJournal || a.state.ChainID != ""
 	if a.state.ChainID == "" {
-		random := make([]byte, chainIDRandomDigits/2)
+		random := make([]byte, 16)
 		_, _ = rand.Read(random) // it never fails
-		a.state.ChainID = withCheckDigits(hex.EncodeToString(random))
+		a.state.ChainID = hex.EncodeToString(random)
 	}
-	return err
+	a.resumeOpenFiles(names)
+	return nil
 }
 
-// chainIDRandomDigits is how many of a chain id's 32 hex digits are random. The other 8 are check digits.
-const chainIDRandomDigits = 24
-
-// withCheckDigits completes a chain id: it appends the first 8 hex digits of the random digits' SHA-256.
-func withCheckDigits(random string) string {
-	return fmt.Sprintf("%s%.4x", random, sha256.Sum256([]byte(random)))
+// continues reports whether the journal's last file is the given end of the chain, or the
+// file after it, whose sealing a crash cut short. s may be nil.
+func (s *chainState) continues(end chainEnd) bool {
+	if s == nil || end.ChainID != "" && s.ChainID != end.ChainID {
+		return false
+	}
+	isOneAhead := s.LastIsOurs && s.Last.Position == end.Last.Position+1 && s.Previous == end.Last.SHA256
+	return s.Last == end.Last || isOneAhead
 }
 
-// isEarlyChain reports whether a chain was begun by an early release, which made no
-// checkpoints. The ids of such chains lack the check digits.
-func isEarlyChain(id string) bool {
-	return len(id) == 32 && id != withCheckDigits(id[:chainIDRandomDigits])
+// warnOfOtherKey warns if the probe's key is new to a chain whose journal it does not
+// authenticate. latest is the chain's last file, or nil if that has been moved away. A
+// service that has lost its state directory makes a new key without anyone's asking.
+func (a *Archive) warnOfOtherKey(latest *audit.File, hasJournal bool) {
+	_, ownKey := a.newChecker()
+	isNew := hasJournal
+	if latest != nil {
+		isNew = latest.SignedBy(ownKey) == nil
+	}
+	if ownKey != "" && isNew {
+		slog.Warn("the chain goes on under another key, so verifying it will need both certificates "+
+			"(if that is not meant, stop, and give the earlier --key and --cert)", "dir", a.cfg.Dir)
+	}
 }
 
 // adoptLatestFile takes the end of the chain from the latest file that verifies, for a
-// state file that is missing or older than the files. Only a file of the probe's own key
-// outranks a state file that the journal confirms, or that has another digest for the
-// same position; and only such a file's retention is believed.
-func (a *Archive) adoptLatestFile(names []string, journalConfirmsEnd bool) error {
+// state file that is missing or older than the files, and returns that file or nil. Only a
+// file of the probe's own key outranks a state file that the journal confirms, or that has
+// another digest for the same position; and only such a file's retention is believed.
+func (a *Archive) adoptLatestFile(names []string, journalConfirmsEnd bool) (*audit.File, error) {
 	checker, ownKey := a.newChecker()
 	knownPosition := a.state.Last.Position
 	for _, e := range slices.Backward(a.sealedFiles(names)) {
 		if e.position < knownPosition || e.position == knownPosition && journalConfirmsEnd {
 			break
 		}
-		f := checker.Check(a.path(e.name), a.path(e.name))
+		path := a.path(e.name)
+		if head, _ := filereader.ReadHead(a.disk, path); head != nil && head.Chain == nil && !head.ChainInTail {
+			continue // a collector may have many unchained files, which are not worth reading
+		}
+		f := checker.Check(path, path)
 		if osfile.IsFault(f.Err) {
-			return fmt.Errorf("read %s: %w", e.name, f.Err)
+			return nil, fmt.Errorf("read %s: %w", e.name, f.Err)
 		}
 		if !isSignedAt(f, e.position) || a.state.ChainID != "" && f.Chain.ID != a.state.ChainID {
 			continue
@@ -150,14 +169,13 @@ func (a *Archive) adoptLatestFile(names []string, journalConfirmsEnd bool) error
 		extendsUnconfirmedEnd := e.position > knownPosition && !journalConfirmsEnd
 		if end.isValid() && (isOwn || extendsUnconfirmedEnd || end == a.state.chainEnd) {
 			a.state.chainEnd = end
-			a.state.Checkpointed = f.Checkpointed
 			if isOwn && f.Tail != nil && !f.Unauthenticated {
 				a.state.Retention = f.Retention
 			}
-			break
+			return f, nil
 		}
 	}
-	return nil
+	return nil, nil
 }
 
 // isSignedAt reports whether f is as it was signed, and has the given position in a chain.
@@ -166,31 +184,19 @@ func isSignedAt(f *audit.File, position uint64) bool {
 	return isUnaltered && f.Chain != nil && f.Chain.Position == position
 }
 
-// agreesWithJournal reports whether the journal's last file is the end of the chain in
-// a.state, or the file after it, whose sealing a crash cut short. journaled may be nil.
-func (a *Archive) agreesWithJournal(journaled *chainState, names []string) (bool, error) {
-	end := a.state.chainEnd
-	if journaled == nil || end.ChainID != "" && journaled.ChainID != end.ChainID {
-		return false, nil
+// positionIn returns the number in a name that a file of this chain could have, and otherwise 0.
+func (a *Archive) positionIn(name string) uint64 {
+	if prefix, position := manifest.ParseName(name); a.isOwnPrefix(prefix) && manifest.IsChained(prefix) {
+		return position
 	}
-	isOneAhead := journaled.Last.Position == end.Last.Position+1 && journaled.Previous == end.Last.SHA256
-	if journaled.LastIsOurs && isOneAhead {
-		ofMeter := leftoversIn(a.disk, a.cfg.Dir, manifest.ChainPrefix, names)
-		ofCollector := leftoversIn(a.disk, a.cfg.Dir, OpenPrefix, names)
-		for _, l := range slices.Concat(ofMeter, ofCollector) {
-			if finished, err := l.finishedAs(journaled.Last); finished != nil || err != nil {
-				return finished != nil, err
-			}
-		}
-	}
-	return journaled.Last == end.Last, nil
+	return 0
 }
 
 // sealedFiles picks the names that look like sealed files of this chain, and returns
 // them in the order of their positions. It reads no file, so the entries have no size or time.
 func (a *Archive) sealedFiles(names []string) (files []indexEntry) {
 	for _, name := range names {
-		if prefix, position := manifest.ParseName(name); a.isChainPrefix(prefix) {
+		if position := a.positionIn(name); position > 0 {
 			files = append(files, indexEntry{name: name, position: position})
 		}
 	}

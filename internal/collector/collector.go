@@ -22,7 +22,6 @@ import (
 
 	"flowprobe/internal/archive"
 	"flowprobe/internal/filewriter"
-	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/signing/cms"
@@ -64,17 +63,17 @@ type Config struct {
 type Collector struct {
 	Stats Stats
 
-	cfg     Config
-	dir     directory
-	sockets []io.Closer
-	servers []func(context.Context) // each serves one of the sockets until its context ends
-	running sync.WaitGroup          // the goroutines of the servers and sessions
+	cfg      Config
+	archive  *archive.Archive
+	deferred deferredWork
+	sockets  []io.Closer
+	servers  []func(context.Context) // each serves one of the sockets until its context ends
+	running  sync.WaitGroup          // the goroutines of the servers and sessions
 
 	openSessions atomic.Int64
 	queuedBytes  atomic.Int64  // in the UDP datagrams that wait for their sessions
 	optionsRoom  atomic.Int64  // what is left of maxOptionsMemory
 	reloads      atomic.Uint64 // calls of Reload
-	fileNumber   atomic.Uint64 // in the name of the latest file
 
 	rejectLogs                  [Rejections]throttle.Log
 	diskLog, contentLog, gapLog throttle.Log
@@ -98,21 +97,17 @@ func Open(cfg Config, bound func() error) (_ *Collector, err error) {
 		}
 	}
 	if err = bound(); err == nil {
-		c.dir.lock, err = osfile.LockDir(cfg.Dir)
+		c.archive, err = archive.Open(archive.Config{
+			Dir: cfg.Dir, Compression: cfg.Compression, Collector: true, Signer: cfg.Signer,
+			KeepFor: cfg.KeepFor, KeepSize: cfg.KeepSize, Head: cfg.Head, Live: true,
+		})
 	}
 	if err != nil {
 		c.closeSockets()
 		return nil, err
 	}
-	c.dir.collection, err = archive.OpenCollection(archive.Config{
-		Dir: cfg.Dir, Signer: cfg.Signer, KeepFor: cfg.KeepFor, KeepSize: cfg.KeepSize, Head: cfg.Head, Live: true,
-	})
-	if err != nil {
-		c.closeSockets()
-		c.dir.lock.Close()
-		return nil, err
-	}
-	c.recoverDirectory()
+	c.deferred.unreported = map[*manifest.Session]uint64{}
+	c.reportEarlierLosses()
 	return c, nil
 }
 
@@ -150,14 +145,6 @@ func (c *Collector) Reload() (err error) {
 	}
 	c.reloads.Add(1)
 	return err
-}
-
-// signerFor returns the identity that signs a session's files. It is nil unless the exporter has proved who it is.
-func (c *Collector) signerFor(peer *manifest.Session) *cms.Identity {
-	if peer == nil || peer.ExporterCertificate == nil {
-		return nil
-	}
-	return c.cfg.Signer()
 }
 
 // allows reports whether Config.Allow lets a sender in, and otherwise counts a rejection.

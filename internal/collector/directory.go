@@ -1,13 +1,13 @@
 package collector
 
-// This file keeps the work on the directory that failed, and tries it again.
+// This file seals finished files, and keeps the work that a failing disk has deferred.
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"path/filepath"
 	"sync"
 	"time"
@@ -18,31 +18,23 @@ import (
 	"flowprobe/internal/ipfix/manifest"
 )
 
-// maxDeferred bounds each of the directory's lists of deferred work. Files beyond it are recovered at the next
-// start, and losses beyond it are reported for no exporter in particular.
+// maxDeferred bounds each list of deferred work. Files beyond it are recovered at the next start, and losses beyond
+// it are reported for no exporter in particular.
 const maxDeferred = 4096
 
 // lossFileName keeps a count of lost records in the name of an empty file, which a full disk may still take.
 const lossFileName = ".lost-%d"
 
-// directory is the state of Config.Dir that all sessions share.
-type directory struct {
-	collection *archive.Collection
-	reserve    osfile.Reserve // room on the disk for the last files of the run; sessions do not use the field
-
-	mu   sync.Mutex // guards the fields below
-	lock *osfile.Lock
-
-	// Work that a failing disk, or a lack of file descriptors, has deferred:
+// deferredWork is what a failing disk, or a lack of file descriptors, has kept from being done. All sessions share it.
+type deferredWork struct {
+	mu         sync.Mutex
 	unsealed   []*finishedFile
-	abandoned  map[string]bool              // the paths of files that have yet to join the chain
 	unreported map[*manifest.Session]uint64 // the lost records of ended sessions, which no file reports yet
 }
 
-// finishedFile is a complete unsigned file that has yet to get its name.
+// finishedFile is a complete file that has yet to be sealed.
 type finishedFile struct {
-	*filewriter.Finished
-	peer   *manifest.Session
+	*archive.File
 	stored uint64 // flow records in the file
 	lost   uint64 // flow records that its tail reports as lost
 }
@@ -50,16 +42,8 @@ type finishedFile struct {
 // unknownPeer stands for the sessions beyond maxDeferred.
 var unknownPeer = &manifest.Session{Transport: "udp"}
 
-// recreate makes and locks the directory again, if someone has moved or removed it.
-func (d *directory) recreate() error {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	_, err := d.lock.Renew()
-	return err
-}
-
-// deferSealing keeps a file to be sealed later.
-func (d *directory) deferSealing(f *finishedFile) {
+// addFile keeps a file to be sealed later.
+func (d *deferredWork) addFile(f *finishedFile) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if len(d.unsealed) < maxDeferred {
@@ -67,8 +51,8 @@ func (d *directory) deferSealing(f *finishedFile) {
 	}
 }
 
-// deferLoss keeps a count of a session's lost records, to be reported later in a file of its own.
-func (d *directory) deferLoss(peer *manifest.Session, lost uint64) {
+// addLoss keeps a count of a session's lost records, to be reported later in a file of its own.
+func (d *deferredWork) addLoss(peer *manifest.Session, lost uint64) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if len(d.unreported) >= maxDeferred {
@@ -79,62 +63,41 @@ func (d *directory) deferLoss(peer *manifest.Session, lost uint64) {
 	}
 }
 
-// deferRecovery keeps the path of a file that could not join the chain, to be recovered later.
-func (d *directory) deferRecovery(path string) {
+// take returns the deferred work, and starts new lists.
+func (d *deferredWork) take() (unsealed []*finishedFile, unreported map[*manifest.Session]uint64) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.abandoned == nil {
-		d.abandoned = map[string]bool{}
-	}
-	if len(d.abandoned) < maxDeferred {
-		d.abandoned[path] = true
-	}
+	unsealed, d.unsealed = d.unsealed, nil
+	unreported, d.unreported = d.unreported, map[*manifest.Session]uint64{}
+	return unsealed, unreported
 }
 
-// sealUnsigned gives an unsigned file its name, or defers that if the disk refuses. If someone has taken the file
-// away, its records count as lost.
-func (c *Collector) sealUnsigned(f *finishedFile) {
-	err := cmp.Or(c.dir.recreate(), f.Seal(nil, false))
+// sealFinished seals a file, or defers that if the disk refuses. If someone has taken the file away, its records
+// count as lost.
+func (c *Collector) sealFinished(f *finishedFile) {
+	_, err := c.archive.Seal(f.File)
 	switch {
 	case err == nil:
-		c.dir.collection.AddUnchained(f.Finished)
 		c.countSealed()
-		attrs := append([]slog.Attr{slog.String("file", f.Path)}, archive.SessionAttrs(f.peer, f.stored, false)...)
-		slog.LogAttrs(context.Background(), slog.LevelInfo, "sealed", attrs...)
 		return
 	case errors.Is(err, filewriter.ErrGone):
 		c.Stats.Stored.Add(-f.stored)
 		c.Stats.Lost.Add(f.stored)
-		c.dir.deferLoss(f.peer, f.stored+f.lost)
+		c.deferred.addLoss(f.Head.Session, f.stored+f.lost)
 	default:
-		c.dir.deferSealing(f)
+		c.deferred.addFile(f)
 	}
 	c.failDisk("cannot seal a file", err)
 }
 
 // maintain applies retention, and tries the deferred work again. Whatever fails is deferred once more.
 func (c *Collector) maintain() {
-	d := &c.dir
-	d.mu.Lock()
-	unsealed := d.unsealed
-	abandoned := d.abandoned
-	unreported := d.unreported
-	d.unsealed = nil
-	d.abandoned = nil
-	d.unreported = map[*manifest.Session]uint64{}
-	d.mu.Unlock()
-
-	if err := d.collection.Maintain(c.cfg.Rotate + time.Second); err != nil {
+	unsealed, unreported := c.deferred.take()
+	if err := c.archive.Maintain(c.cfg.Rotate + time.Second); err != nil {
 		c.failDisk("cannot seal a file", err)
 	}
-	isAbandoned := func(path string) bool { return abandoned[path] }
-	if abandoned != nil && d.collection.Recover(isAbandoned) != nil {
-		for path := range abandoned {
-			d.deferRecovery(path)
-		}
-	}
 	for _, f := range unsealed {
-		c.sealUnsigned(f)
+		c.sealFinished(f)
 	}
 	for peer, lost := range unreported { // each gets a file without flows, whose tail has the count
 		s := &session{Collector: c, peer: peer, unreported: lost}
@@ -145,12 +108,11 @@ func (c *Collector) maintain() {
 
 // maintainUntil calls maintain every second until ctx ends. It then frees the reserve for the sessions' last files.
 func (c *Collector) maintainUntil(ctx context.Context) {
-	defer c.dir.reserve.Release()
+	defer c.archive.FreeReserve()
 	for {
 		select {
 		case <-time.After(time.Second):
 			c.maintain()
-			c.dir.reserve.Take(osfile.System{}, c.cfg.Dir)
 		case <-ctx.Done():
 			return
 		}
@@ -162,7 +124,7 @@ func (c *Collector) maintainUntil(ctx context.Context) {
 func (c *Collector) closeDirectory() {
 	c.maintain()
 	var lost uint64
-	for _, n := range c.dir.unreported {
+	for _, n := range c.deferred.unreported {
 		lost += n
 	}
 	if lost > 0 {
@@ -174,6 +136,16 @@ func (c *Collector) closeDirectory() {
 			_ = osfile.System{}.SyncDir(c.cfg.Dir)
 		}
 	}
-	c.dir.collection.Close()
-	c.dir.lock.Close()
+	c.archive.Close(nil, 0)
+}
+
+// reportEarlierLosses seals a file for each loss that closeDirectory has left to this start.
+func (c *Collector) reportEarlierLosses() {
+	names, _ := osfile.System{}.List(c.cfg.Dir) // or else the next start reports them
+	for _, name := range names {
+		var lost uint64
+		if _, err := fmt.Sscanf(name, lossFileName, &lost); err == nil && c.archive.ReportLoss(lost) == nil {
+			_ = os.Remove(filepath.Join(c.cfg.Dir, name)) // if this fails, the loss is reported twice
+		}
+	}
 }

@@ -4,9 +4,7 @@ package collector
 
 import (
 	"cmp"
-	"errors"
 	"maps"
-	"path/filepath"
 	"slices"
 	"time"
 
@@ -23,7 +21,7 @@ const tailRoom = 1 << 10
 
 // file is the open file of a session.
 type file struct {
-	*filewriter.File
+	*archive.File
 	// own writes the head and the tail in ownDomain, an observation domain that the exporter does not use.
 	own       *ipfix.Writer
 	ownDomain uint32
@@ -98,11 +96,11 @@ func (s *session) ensureFile() {
 // createFile sets s.file to a new, empty file, unless the disk refuses.
 func (s *session) createFile() {
 	now := time.Now()
-	path := s.freePath(now)
 	s.decoder.Epoch++ // tells releaseSet which waiting sets lie in earlier files
-	s.noteDiskError(s.dir.recreate())
-	options := filewriter.Options{Compression: s.cfg.Compression, Secret: s.signerFor(s.peer).Secret()}
-	f, err := filewriter.Create(path, options)
+	head := s.cfg.Head
+	head.Session = s.peer
+	head.Checksums = false // they cannot be promised, since a message may have no room for its checksum
+	f, err := s.archive.Create(now, head)
 	if err != nil {
 		s.noteDiskError(err)
 		return
@@ -117,40 +115,10 @@ func (s *session) createFile() {
 	}
 }
 
-// freePath returns the path of a new file. It passes over names that someone else has taken, for a file or for its
-// signature.
-func (s *session) freePath(now time.Time) string {
-	for {
-		path := filepath.Join(s.cfg.Dir, s.nextName(now))
-		if !filewriter.IsTaken(path) {
-			return path
-		}
-	}
-}
-
-// nextName returns the name of a new file. Nothing that the exporter sends goes into it. A file that will be signed
-// gets another name when it joins the chain, and an unsigned file gets a number that cannot collide with the chain's.
-func (s *session) nextName(now time.Time) string {
-	prefix := s.peer.Transport
-	number := s.fileNumber.Add(1)
-	if s.signerFor(s.peer) != nil {
-		prefix = archive.OpenPrefix
-	} else if s.cfg.Signer() != nil && manifest.IsChained(prefix) {
-		number += archive.UnchainedFrom
-	}
-	return manifest.Name(prefix, now, number) + s.cfg.Compression.Suffix()
-}
-
 func (s *session) writeHead() {
-	isSigned := s.signerFor(s.peer) != nil
-	head := s.cfg.Head
-	head.Session = s.peer
-	head.Checksums = false // they cannot be promised, since a message may have no room for its checksum
-	head.Checkpointed = isSigned
-	head.ChainInTail = isSigned
 	s.file.own = nil
 	s.chooseOwnDomain()
-	s.noteDiskError(flowipfix.BeginFile(s.file.own, &head))
+	s.noteDiskError(flowipfix.BeginFile(s.file.own, &s.file.Head))
 }
 
 // writePreamble writes the templates and options records that are in force, so that the file can be read alone.
@@ -217,7 +185,7 @@ func (s *session) rotateOrSync(now time.Time) {
 }
 
 // sync makes the open file durable, in a directory that is recreated if someone has removed it.
-func (s *session) sync() { s.noteDiskError(cmp.Or(s.dir.recreate(), s.file.Sync())) }
+func (s *session) sync() { s.noteDiskError(cmp.Or(s.archive.Recreate(), s.file.Sync())) }
 
 // seal ends the open file, if there is any, and counts its records. If the disk refuses, the file is left to be
 // recovered later, and another file reports what it lost.
@@ -227,54 +195,24 @@ func (s *session) seal() {
 		return
 	}
 	s.sync()
-	var unsigned *filewriter.Finished // set if an unsigned file was finished
-	var chainedPath string            // set if a signed file has got its place in the chain
-	var err error
-	if s.signerFor(s.peer) == nil {
-		unsigned, err = s.finish(manifest.Tail{})
-	} else {
-		chainedPath, err = s.appendToChain()
-	}
+	size, _ := f.Size()
+	size += tailRoom + int64(len(s.peer.ExporterCertificate)+len(s.peer.CollectorCertificate))
+	err := s.archive.Finish(f.File, size, s.finish)
 	s.noteDiskError(err)
-	isGone := errors.Is(err, filewriter.ErrGone)
 	written, lost := f.Flows()
-	if isGone && chainedPath != "" {
-		lost.Records += written.Records
-		written.Records = 0
-	}
 	s.Stats.Stored.Add(written.Records)
 	s.Stats.Lost.Add(lost.Records)
 	s.unreported += lost.Records
 	s.file = nil
 	switch {
-	case unsigned != nil:
-		s.sealUnsigned(&finishedFile{Finished: unsigned, peer: s.peer, stored: written.Records, lost: s.unreported})
-		s.unreported = 0
-	case chainedPath != "" && !isGone:
-		s.countSealed() // the collection logs the file
+	case err == nil:
+		s.sealFinished(&finishedFile{File: f.File, stored: written.Records, lost: s.unreported})
 		s.unreported = 0
 	case written.Records == 0:
-		f.Discard()
+		s.archive.Discard(f.File)
 	default:
-		f.Abandon()
-		if s.signerFor(s.peer) != nil {
-			s.dir.deferRecovery(f.Path())
-		}
+		s.archive.Abandon(f.File)
 	}
-}
-
-// appendToChain finishes the open file as the next link of the chain, and returns its path there. With a path and
-// an error other than filewriter.ErrGone, the collection seals the file later.
-func (s *session) appendToChain() (path string, err error) {
-	f := s.file
-	size, _ := f.Size()
-	size += tailRoom + int64(len(s.peer.ExporterCertificate)+len(s.peer.CollectorCertificate))
-	finish := func(tail manifest.Tail) (*filewriter.Finished, uint64, error) {
-		finished, err := s.finish(tail)
-		written, _ := f.Flows()
-		return finished, written.Records, err
-	}
-	return s.dir.collection.Append(filepath.Base(f.Path()), s.peer, size, finish)
 }
 
 // finish adds the file's counts to tail, writes it as the last message, and closes the file.

@@ -179,6 +179,6 @@ func (s *session) noteRecord(r *ipfix.Record) {
 // end seals the session's last file, and leaves any loss that is still unreported to the collector.
 func (s *session) end() {
 	s.seal()
-	s.dir.deferLoss(s.peer, s.unreported)
+	s.deferred.addLoss(s.peer, s.unreported)
 	s.options.Forget()
 }

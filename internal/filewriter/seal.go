@@ -1,6 +1,7 @@
 package filewriter
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -26,10 +27,14 @@ type Finished struct {
 	signatureSize   int64  // 0 until Sign has made a signature
 }
 
-// Sign durably writes the signature beside the final name, and replaces any that is there.
-// It does nothing if id is nil, or for a stream or a published file.
+// Location returns the path at which the content is now.
+func (f *Finished) Location() string { return cmp.Or(f.Part, f.Path) }
+
+// Sign writes the signature beside the final name, and replaces any that is there. It does
+// nothing if id is nil. Publish makes the signature durable. The two names thus appear
+// within microseconds, and a copy of a live directory hardly ever catches one alone.
 func (f *Finished) Sign(id *cms.Identity) error {
-	if id == nil || f.Part == "" {
+	if id == nil {
 		return nil
 	}
 	signature, err := cms.Sign(id, f.Digest, time.Now())
@@ -38,7 +43,7 @@ func (f *Finished) Sign(id *cms.Identity) error {
 	}
 	f.Size += int64(len(signature)) - f.signatureSize // a second attempt replaces the first signature
 	f.signatureSize = int64(len(signature))
-	return osfile.Write(f.Disk, f.Path+filereader.SignatureSuffix, signature, Mode, true)
+	return osfile.Place(f.Disk, f.Path+filereader.SignatureSuffix, signature, Mode, true)
 }
 
 // Publish durably gives the file its final name, which must be free, and removes its
@@ -73,6 +78,9 @@ func (f *Finished) Seal(id *cms.Identity, overwrite bool) error {
 	err := f.freeNames(overwrite)
 	if err == nil {
 		err = f.Sign(id)
+	}
+	if err == nil && id != nil { // no recovery would add a signature that a power cut has cost
+		err = f.Disk.SyncDir(filepath.Dir(f.Path))
 	}
 	if err == nil {
 		err = f.Publish()

@@ -35,6 +35,7 @@ type Directory struct {
 
 	started   bool          // the meter's clock is known, and the first period has begun
 	periodEnd int64         // when the current period is due to end
+	archived  *archive.File // what the archive knows of the open file
 	unsealed  *finishedFile // has to be sealed before the next file is created
 	failedAt  time.Time     // when a step that needs the disk last failed
 

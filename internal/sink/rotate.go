@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"time"
 
+	"flowprobe/internal/archive"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix/manifest"
@@ -17,7 +18,7 @@ import (
 // finishedFile is a complete file that has yet to be sealed. It keeps the beginning of its period, so that the next
 // file can cover that period too if this file is taken away.
 type finishedFile struct {
-	*filewriter.Finished
+	*archive.File
 	flows       flow.Tally
 	periodStart int64
 	periodBase  counters
@@ -28,14 +29,14 @@ func (s *Directory) ensureFile() error {
 	if err := s.seal(); err != nil || s.current != nil {
 		return err
 	}
-	head := s.cfg.Head
-	file, err := s.archive.Next(time.Unix(0, s.periodStart), &head)
+	file, err := s.archive.Create(time.Unix(0, s.periodStart), s.cfg.Head)
 	if err != nil {
 		return err
 	}
-	if s.current, err = s.beginFile(file, &head, s.periodStart); err != nil {
+	s.archived = file
+	if s.current, err = s.beginFile(file.File, &file.Head, s.periodStart); err != nil {
 		s.current = nil
-		file.Discard()
+		s.archive.Discard(file)
 	}
 	return err
 }
@@ -55,7 +56,7 @@ func (s *Directory) endBatch(p *meter.Progress) {
 func (s *Directory) dropIfGone() {
 	if s.current != nil && s.current.file.Gone() {
 		s.current.flush(false)
-		s.current.file.Discard()
+		s.archive.Discard(s.archived)
 		s.current.retire()
 	}
 }
@@ -68,11 +69,10 @@ func (s *Directory) rotate(end int64) error {
 	}
 	s.fail(s.archive.Recreate())
 	file := s.current.file
-	ended := finishedFile{periodStart: s.periodStart, periodBase: s.periodBase}
+	ended := finishedFile{File: s.archived, periodStart: s.periodStart, periodBase: s.periodBase}
 	stored, waiting := file.Size()
-	tail := s.archive.NextTail(stored + waiting + tailRoom)
-	var err error
-	if ended.Finished, err = s.current.finish(end, tail); err != nil {
+	finish := func(tail manifest.Tail) (*filewriter.Finished, error) { return s.current.finish(end, tail) }
+	if err := s.archive.Finish(s.archived, stored+waiting+tailRoom, finish); err != nil {
 		s.dropIfGone()
 		return err
 	}
@@ -90,9 +90,9 @@ func (s *Directory) seal() error {
 	if f == nil {
 		return nil
 	}
-	err := s.archive.Seal(f.Finished)
+	path, err := s.archive.Seal(f.File)
 	if err == nil {
-		s.report.Sealed = f.Path
+		s.report.Sealed = path
 		s.report.SealedAt = time.Now()
 		s.unsealed = nil
 		s.savedLosses = s.periodBase.lost
@@ -149,7 +149,7 @@ func (s *Directory) Close(p *meter.Progress) error {
 	var stored int64
 	if s.current != nil {
 		stored, _ = s.current.file.Size()
-		s.current.file.Abandon()
+		s.archive.Abandon(s.archived)
 		s.current.retire()
 	}
 	if err != nil && !isLastFinished() {

@@ -1,6 +1,7 @@
 package audit_test
 
 import (
+	"errors"
 	"os"
 	"testing"
 	"time"
@@ -35,7 +36,7 @@ func TestATokenCoversEveryEarlierFile(t *testing.T) {
 	// A third file with flows from an hour ahead, which the token of a fourth file covers.
 	RemoveSigned(t, files[2])
 	Must(t, os.Remove(files[2]+".tsr"))
-	Must(t, os.Remove(dir+"/.chain.json"))
+	Must(t, errors.Join(os.Remove(dir+"/.chain.json"), os.Remove(dir+"/.chain.journal")))
 	store := archive.Config{Dir: dir, Signer: Signer(id)}
 	MeterDirectory(t, store, traffic.Pcap(traffic.Spaced(time.Now().Add(time.Hour), 0, NewFlows(1)...)))
 	MeterDirectory(t, store, CaptureOf(0, NewFlows(1)...))

@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync/atomic"
+	"syscall"
 )
 
 // PartSuffix ends the name of a file that is not yet complete.
@@ -126,6 +127,17 @@ func FinalName(part string) (name string, ok bool) {
 // Write stores a file atomically and durably, by way of a temporary file. It fails if path exists,
 // unless replace is set.
 func Write(d Disk, path string, data []byte, mode fs.FileMode, replace bool) error {
+	if err := Place(d, path, data, mode, replace); err != nil {
+		return err
+	}
+	if err := d.SyncDir(filepath.Dir(path)); err != nil {
+		return fmt.Errorf("write %s: %w", path, Cause(err))
+	}
+	return nil
+}
+
+// Place is Write, except that the file's name is durable only once the caller has synced the directory.
+func Place(d Disk, path string, data []byte, mode fs.FileMode, replace bool) error {
 	f, err := CreatePart(d, path, mode)
 	if err == nil {
 		_, err = f.WriteAt(data, 0)
@@ -134,14 +146,21 @@ func Write(d Disk, path string, data []byte, mode fs.FileMode, replace bool) err
 		}
 		if err != nil {
 			_ = d.Remove(f.Name()) // the first error is the one to report
-		} else {
-			err = d.SyncDir(filepath.Dir(path))
 		}
 	}
 	if err != nil {
 		return fmt.Errorf("write %s: %w", path, Cause(err))
 	}
 	return nil
+}
+
+// ChangedAt returns when a file's content, name or attributes last changed, in nanoseconds since 1970. Unlike the
+// modification time, nobody can set it, so a file with the same value is the same file still.
+func ChangedAt(info fs.FileInfo) int64 {
+	if stat, ok := info.Sys().(*syscall.Stat_t); ok {
+		return stat.Ctim.Nano()
+	}
+	return 0
 }
 
 // Counting returns a Reader that adds what it reads from r to total.
