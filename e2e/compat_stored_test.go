@@ -85,7 +85,7 @@ func TestWhatAReleasesCrashLeftIsStillRead(t *testing.T) {
 		stored := strings.Count(shown.out.String(), "\n")
 
 		run(t, probe, "run", "--out-dir", dir, "-r", minuteOfFlows(t, 2, 100))
-		if r.commit == "546c46b" { // its open files have no checkpoints
+		if r.commit == firstRelease { // its open files have no checkpoints
 			Equal(t, "records before the operator vouches", len(Dump(t, dir)), 200)
 			run(t, probe, "sign", Glob(t, dir, "*.rest")[0])
 		}
@@ -142,7 +142,7 @@ func TestWhatAReleasesCollectorLeftInACrashIsRecoveredOnce(t *testing.T) {
 		collect(probe).stop()
 		recovered := len(Dump(t, dir))
 		AtLeast(t, "recovered records", recovered, 1)
-		if r.commit == "546c46b" { // its open files have no checkpoints
+		if r.commit == firstRelease { // its open files have no checkpoints
 			Equal(t, "signatures", len(Glob(t, dir, "*.p7s")), 0)
 			run(t, probe, "sign", dir)
 		}
