@@ -113,7 +113,8 @@ func TestAClockThatIsWrongForAMomentCostsNoFile(t *testing.T) {
 			a.sealEvery(time.Hour, 2)
 		}
 		Equal(t, "deleted files", a.deleted(), 0)
-		Contains(t, a.log.String(), `WARN msg="the clock has jumped: deletion by age is held`, "by=8760h0m0s for=1h0m0s")
+		Contains(t, a.log.String(), `WARN msg="the clock has jumped: deletion by age is held`,
+			"by=8760h0m0s for=1h0m0s")
 
 		// The files from the future hold up nothing: all 28 are too old or lie before one that is.
 		a.sealEvery(day, 31)

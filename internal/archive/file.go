@@ -93,7 +93,7 @@ func (a *Archive) createOnDisk(f *File, secret []byte) (err error) {
 		return err
 	}
 	if err := a.disk.SyncDir(a.cfg.Dir); err != nil {
-		f.File.Discard()
+		f.Discard()
 		return fmt.Errorf("create %s: %w", f.path, err)
 	}
 	return nil
@@ -147,13 +147,13 @@ func (f *File) number() uint64 {
 
 // Abandon closes a file that cannot be finished, and leaves what it has stored to a recovery.
 func (a *Archive) Abandon(f *File) {
-	f.File.Abandon()
+	f.Abandon()
 	a.setUnfinished(f.path, true)
 }
 
 // Discard closes and removes a file that holds nothing worth keeping.
 func (a *Archive) Discard(f *File) {
-	f.File.Discard()
+	f.Discard()
 	if f.Head.ChainInTail {
 		a.mu.Lock()
 		defer a.mu.Unlock()

@@ -310,7 +310,8 @@ func (a *Archive) addToIndex(f *filewriter.Finished) {
 	isMostlyStale := x.lineCount > 2*int64(len(x.entries))+100
 	if x.scanResult != nil {
 		return // until the scan has ended, the stored lines say more than the entries
-	} else if x.file == nil || isMostlyStale || !bytes.Equal(x.secret, a.cfg.Signer().Secret()) {
+	}
+	if x.file == nil || isMostlyStale || !bytes.Equal(x.secret, a.cfg.Signer().Secret()) {
 		a.rewriteIndex()
 	} else {
 		a.appendIndexLines(e)

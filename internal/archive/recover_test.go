@@ -82,7 +82,7 @@ func TestEditedFilesAreNotSignedAsRecovered(t *testing.T) {
 	for _, kept := range []int{0, 3, 7, 8} {
 		for _, state := range []string{"", ".chain.json", ".chain.*"} {
 			for _, withoutCheckpoints := range []bool{false, true} {
-				what := fmt.Sprintf("%d files kept, %q removed, without checkpoints %v", kept, state, withoutCheckpoints)
+				what := fmt.Sprintf("%d files kept, %q removed, checkpoints %v", kept, state, !withoutCheckpoints)
 				dir, files := Chain(t, id, 9)
 				unseal(t, files[kept:], withoutCheckpoints)
 				if state != "" {
