@@ -15,6 +15,7 @@ import (
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/host/retry"
 	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/host/wakeup"
 	"flowprobe/internal/signing/timestamp"
@@ -75,6 +76,7 @@ type Stamper struct {
 	mu     sync.Mutex
 	queue  []stampRequest // the oldest first; a file stays while its request is under way
 	stamps Stamps         // without Pending, which is the length of the queue
+	ended  bool           // Close has returned, so no more tokens come
 }
 
 type stampRequest struct {
@@ -126,10 +128,19 @@ func (s *Stamper) Stamps() *Stamps {
 	return &stamps
 }
 
+// IsPending reports whether a token for the file at path may still come.
+func (s *Stamper) IsPending(path string) bool {
+	if s == nil {
+		return false
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return !s.ended && slices.ContainsFunc(s.queue, func(r stampRequest) bool { return r.path == path })
+}
+
 // run works through the queue until ctx ends.
 func (s *Stamper) run(ctx context.Context) {
-	retryDelay := minRetryDelay
-	closing := s.closing
+	backoff := retry.Backoff{Min: minRetryDelay, Max: maxRetryDelay, Hurry: s.closing}
 	backlogFreeAt := time.Now() // when the backlog's requests so far would have ended at backlogPace
 	for ctx.Err() == nil {
 		request, isBacklog, ok := s.newest()
@@ -144,7 +155,7 @@ func (s *Stamper) run(ctx context.Context) {
 		stored, err := s.stamp(ctx, request)
 		if err == nil {
 			s.remove(request, stored)
-			retryDelay = minRetryDelay
+			backoff.Reset()
 			continue
 		}
 		if ctx.Err() != nil {
@@ -153,26 +164,10 @@ func (s *Stamper) run(ctx context.Context) {
 		s.countFailure(err)
 		// A new file ends neither wait. Close ends the retry delay, but not the wait that the authority has asked for.
 		if refusal, ok := errors.AsType[*timestamp.Refusal](err); ok {
-			sleep(ctx, refusal.RetryAfter, nil)
+			retry.Sleep(ctx, refusal.RetryAfter, nil)
 		}
-		if sleep(ctx, retryDelay, closing) {
-			retryDelay = min(2*retryDelay, maxRetryDelay)
-		} else { // little time is left, so the delays start over
-			retryDelay = minRetryDelay
-			closing = nil
-		}
+		backoff.Wait(ctx)
 	}
-}
-
-// sleep waits for d, and reports whether it has: ctx, or a channel that is not nil, can end it sooner.
-func sleep(ctx context.Context, d time.Duration, interrupt <-chan struct{}) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-interrupt:
-	case <-ctx.Done():
-	}
-	return false
 }
 
 // awaitFile waits until a file is added, but if there is a backlog, no longer than backlogWait.
@@ -180,7 +175,7 @@ func (s *Stamper) awaitFile(ctx context.Context, hasBacklog bool, backlogWait ti
 	if !hasBacklog {
 		backlogWait = math.MaxInt64
 	}
-	sleep(ctx, backlogWait, s.queued)
+	retry.Sleep(ctx, backlogWait, s.queued)
 }
 
 // newest returns the last request of the queue, and whether a later file has its token already.
@@ -253,6 +248,9 @@ func (s *Stamper) Close(hurried bool) {
 	}
 	s.cancel()
 	s.running.Wait()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.ended = true
 }
 
 // requestMissingTokens queues the latest files that the probe's key has signed and that
