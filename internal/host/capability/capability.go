@@ -96,3 +96,18 @@ func Without(f func() error) error {
 	defer func() { _ = unix.Capset(header(), &held[0]) }() // they are still permitted
 	return f()
 }
+
+// DropFromThread takes every capability from the calling thread for good, and from the programs that the thread starts.
+// It ties the calling goroutine to the thread, so that the thread ends with the goroutine and runs nothing else.
+func DropFromThread() error {
+	runtime.LockOSThread()
+	var none sets // emptying the permitted set empties the ambient set too
+	if err := unix.Capset(header(), &none[0]); err != nil {
+		return os.NewSyscallError("capset", err)
+	}
+	if os.Getuid() != 0 && os.Geteuid() != 0 {
+		return nil
+	}
+	// Without no_new_privs, root gets its capabilities back with each program that it starts.
+	return os.NewSyscallError("prctl", unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0))
+}
