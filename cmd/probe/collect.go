@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"flowprobe/internal/archive/ship"
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/collector"
 	"flowprobe/internal/host/service"
@@ -80,6 +81,7 @@ func (o *collectOptions) check() error {
 
 // applyFileOptions copies the flags about files into the collector's configuration.
 func (o *collectOptions) applyFileOptions() {
+	o.out.shipper = ship.NewQueue(o.out.program, nil)
 	o.Dir = o.out.store.Dir
 	o.Compression = o.out.store.Compression
 	o.Head = o.out.head()
@@ -106,6 +108,9 @@ func (o *collectOptions) run(ctx context.Context) error {
 	defer stop()
 	c, err := collector.Open(o.Config, func() error {
 		err := o.daemon.dropPrivileges(&o.out.signing, []string{o.Dir})
+		if err == nil {
+			err = o.out.findProgram()
+		}
 		if err == nil && slices.ContainsFunc(o.Listeners, (*collector.Listener).Authenticates) {
 			err = o.out.signing.Ensure()
 		}
@@ -114,7 +119,8 @@ func (o *collectOptions) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	o.metrics.Serve(monitor.CollectorHandler(c, o.out.signing.Expiry))
+	o.out.shipper.Start()
+	o.metrics.Serve(monitor.CollectorHandler(c, o.out.shipper, o.out.signing.Expiry))
 	for _, l := range o.Listeners {
 		if !l.Authenticates() {
 			slog.Warn("this listener's files will be unsigned, since exporters don't prove who they are",
@@ -127,7 +133,9 @@ func (o *collectOptions) run(ctx context.Context) error {
 	stopServing := service.Serve(ctx, o.daemon.hangUps, isAlive, reload)
 	c.Run(ctx)
 	stopServing()
+	o.out.shipper.Close(context.WithoutCancel(ctx), true)
 	summarizeCollection(c)
+	o.out.summarizeShipping()
 	return nil
 }
 

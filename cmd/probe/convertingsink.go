@@ -34,7 +34,7 @@ func (o *runOptions) openConverting(format string, options filewriter.Options, c
 	}
 	c := &convertingSink{
 		tempPath: fmt.Sprintf("%s.%d.ipfix", o.write, os.Getpid()),
-		out:      convert.Config{Path: o.write, Format: format, Options: options, OnSealed: o.out.store.Stamper.Add},
+		out:      convert.Config{Path: o.write, Format: format, Options: options, OnSealed: o.onSealed},
 		signer:   o.out.signing.Signer,
 	}
 	unsigned := func() *cms.Identity { return nil }

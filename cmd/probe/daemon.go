@@ -49,7 +49,8 @@ func (o *daemonOptions) prepare(flags *pflag.FlagSet) (err error) {
 		}
 	}
 	// If the reader of the log goes away, SIGPIPE would end the process and lose the flows in the cache.
-	signal.Ignore(syscall.SIGPIPE)
+	// The signal is caught and not ignored, since the program of --on-seal would inherit that.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	o.hangUps = make(chan os.Signal, 1)
 	signal.Notify(o.hangUps, syscall.SIGHUP)
 	if o.userName != "" {

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"flowprobe/internal/archive"
+	"flowprobe/internal/archive/ship"
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/host/version"
 	"flowprobe/internal/ipfix/manifest"
@@ -26,6 +27,9 @@ type fileOptions struct {
 	checksums  bool
 	keepFor    units.Duration
 	keepSize   units.Size
+	onSeal     string
+	program    *ship.Program // --on-seal, once it is found; nil without the flag
+	shipper    *ship.Queue   // runs program; nil without the flag
 }
 
 func (o *fileOptions) register(f *pflag.FlagSet) {
@@ -38,6 +42,8 @@ func (o *fileOptions) register(f *pflag.FlagSet) {
 	f.Var(units.DurationIn(&o.sync, 5*time.Second), "sync", "flush live records to disk this often")
 	f.Var(&o.keepFor, "keep-for", "delete files from --out-dir when they reach this age, such as 30d")
 	f.Var(&o.keepSize, "keep-size", "delete the oldest files from --out-dir when the total exceeds this size")
+	f.StringVar(&o.onSeal, "on-seal", "",
+		"run `PROGRAM` on each sealed file and its signature until it succeeds, such as to copy them to another host")
 	o.signing.register(f)
 }
 
@@ -53,6 +59,7 @@ func (o *fileOptions) check() error {
 	}
 	return cmp.Or(
 		o.signing.check(),
+		o.findProgram(),
 		checkRange("rotate", time.Duration(o.rotate), time.Duration(meter.FlushInterval), 366*units.Day),
 		checkRange("rotate-size", o.rotateSize, sink.MinRotateSize, 1<<50),
 		checkRange("sync", o.sync, time.Millisecond, time.Hour),

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"flowprobe/internal/archive"
+	"flowprobe/internal/archive/ship"
 	"flowprobe/internal/cli/suggest"
 	"flowprobe/internal/filter"
 	"flowprobe/internal/host/osfile"
@@ -94,20 +96,27 @@ func (o *runOptions) run(ctx context.Context) error {
 	if err := o.daemon.dropPrivileges(&o.out.signing, outputDirs, in.capabilities...); err != nil {
 		return err
 	}
+	if err := o.out.findProgram(); err != nil {
+		return err
+	}
 	o.out.store.Stamper = archive.NewStamper(o.authority)
+	o.out.shipper = ship.NewQueue(o.out.program, o.out.store.Stamper.IsPending)
 	sinks, err := o.openSinks()
 	if err != nil {
 		return err
 	}
+	o.out.shipper.Start()
 	began := time.Now()
 	stats, err := o.supervise(ctx, m, in, sinks)
 	o.out.store.Stamper.Close(o.meter.Live)
+	o.finishShipping(ctx)
 	for _, damage := range in.damage() {
 		slog.Warn("part of the input could not be read; the rest is metered", "error", damage)
 	}
 	if in.lost != nil && in.lost() > 0 {
 		slog.Warn("the capture says that its card lost frames", "count", in.lost())
 	}
+	err = cmp.Or(err, o.unshipped())
 	switch undelivered := o.summarize(&stats, sinks, time.Since(began)); {
 	case err != nil:
 		return err
@@ -128,6 +137,7 @@ func (o *runOptions) supervise(ctx context.Context, m *meter.Meter, in *input, s
 		Links:    in.links,
 		Expiry:   o.out.signing.Expiry,
 		Stamps:   o.out.store.Stamper.Stamps,
+		Shipper:  o.out.shipper,
 	}, sinks)
 	o.metrics.Serve(watch.Handler())
 	stopServing := service.Serve(ctx, o.daemon.hangUps, watch.Metering, func() error { return o.reload(sinks) })

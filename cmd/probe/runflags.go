@@ -154,6 +154,8 @@ func (o *runOptions) check() (err error) {
 		return usageError("give either -w FILE or --out-dir DIR")
 	case o.timestamp != "" && (o.write+o.out.store.Dir == "" || osfile.IsStream(o.write)):
 		return usageError("--timestamp needs files: -w FILE or --out-dir DIR")
+	case o.out.onSeal != "" && (o.write+o.out.store.Dir == "" || osfile.IsStream(o.write)):
+		return usageError("--on-seal needs files: -w FILE or --out-dir DIR")
 	case o.write == "" && o.out.store.Dir == "" && len(o.export.urls) == 0:
 		return usageError("say where the flows go: -w FILE, --out-dir DIR or --export URL")
 	}

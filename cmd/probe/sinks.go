@@ -69,7 +69,7 @@ func (o *runOptions) openFileSink() (sink.Sink, error) {
 		if format := convert.FormatOf(o.write); format != "" && format != "ipfix" {
 			return o.openConverting(format, options, cfg)
 		}
-		return sink.NewSingle(o.write, options, o.out.signing.Signer, store.Stamper, cfg)
+		return sink.NewSingle(o.write, options, o.out.signing.Signer, o.onSealed, cfg)
 	}
 	store.Signer = o.out.signing.Signer
 	store.KeepFor = time.Duration(o.out.keepFor)

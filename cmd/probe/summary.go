@@ -31,6 +31,7 @@ func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.
 	if stamps := o.out.store.Stamper.Stamps(); stamps != nil {
 		summaryLine("tokens", stamps.Describe())
 	}
+	o.out.summarizeShipping()
 	summaryLine("time", took.Round(time.Millisecond).String())
 	return lost
 }

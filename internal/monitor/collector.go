@@ -4,13 +4,14 @@ import (
 	"net/http"
 	"time"
 
+	"flowprobe/internal/archive/ship"
 	"flowprobe/internal/collector"
 	"flowprobe/internal/host/throttle"
 )
 
 // CollectorHandler returns the handler of /metrics and /healthz for a collector. expiry returns when
-// the signing certificate expires, or the zero time if there is none.
-func CollectorHandler(c *collector.Collector, expiry func() time.Time) http.Handler {
+// the signing certificate expires, or the zero time if there is none. shipper may be nil.
+func CollectorHandler(c *collector.Collector, shipper *ship.Queue, expiry func() time.Time) http.Handler {
 	s := &c.Stats
 	problems := func() (found []string) {
 		if time.Since(time.Unix(s.FailedAt.Load(), 0)) < throttle.Interval {
@@ -19,9 +20,12 @@ func CollectorHandler(c *collector.Collector, expiry func() time.Time) http.Hand
 		if at := expiry(); !at.IsZero() && time.Now().After(at) {
 			found = append(found, "the signing certificate has expired")
 		}
-		return found
+		return append(found, shipper.Stats().Problems()...)
 	}
-	return handler(problems, expiry, func(put putFunc) { collectorMetrics(c, put) })
+	return handler(problems, expiry, func(put putFunc) {
+		collectorMetrics(c, put)
+		collectShipping(shipper.Stats(), put)
+	})
 }
 
 // collectorMetrics reports the current value of each of a collector's metrics.

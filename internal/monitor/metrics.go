@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"time"
 
+	"flowprobe/internal/archive/ship"
 	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowcache/flood"
@@ -42,6 +43,19 @@ func (m *Monitor) collect(put putFunc) {
 		put("timestamp_failures_total", "Attempts to get a time-stamp token that failed.", float64(stamps.Failures))
 		put("timestamp_pending_files", "Sealed files that wait for their time-stamp token.", float64(stamps.Pending))
 	}
+	collectShipping(m.cfg.Shipper.Stats(), put)
+}
+
+// collectShipping reports the metrics of --on-seal, unless s is nil.
+func collectShipping(s *ship.Stats, put putFunc) {
+	if s == nil {
+		return
+	}
+	put("shipping_files_total", "Sealed files that were shipped.", float64(s.Shipped))
+	put("shipping_waiting_files", "Sealed files that wait to be shipped.", float64(s.Waiting))
+	put("shipping_failures_total", "Attempts to ship a file that failed.", float64(s.Failures))
+	put("shipping_deleted_files_total", "Files that retention deleted before they were shipped.", float64(s.Deleted))
+	put("shipping_oldest_age_seconds", "Time since the oldest waiting file was sealed, or 0.", s.OldestAge.Seconds())
 }
 
 func (m *Monitor) collectCapture(s *meter.Stats, put putFunc) {

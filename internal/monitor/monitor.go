@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"flowprobe/internal/archive"
+	"flowprobe/internal/archive/ship"
 	"flowprobe/internal/cli/escape"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/meter"
@@ -31,6 +32,8 @@ type Config struct {
 	Expiry func() time.Time
 	// Stamps returns the counters of time-stamp tokens, or nil if no tokens are asked for.
 	Stamps func() *archive.Stamps
+	// Shipper ships the sealed files. It may be nil.
+	Shipper *ship.Queue
 }
 
 // Monitor watches one run. Any goroutine may call its methods. It starts no goroutine of its own,
@@ -140,6 +143,7 @@ func (m *Monitor) Problems() (problems []string) {
 			problems = append(problems, fmt.Sprintf("output %s is failing: %v", o.Name, o.Cause))
 		}
 	}
+	problems = append(problems, m.cfg.Shipper.Stats().Problems()...)
 	if expiry := m.cfg.Expiry(); !expiry.IsZero() && time.Now().After(expiry) {
 		const remedy = "renew it, reload, and run `probe sign` on them"
 		problems = append(problems, fmt.Sprintf("the certificate expired on %s, so new files do not verify (%s)",

@@ -3,7 +3,6 @@ package sink
 import (
 	"fmt"
 
-	"flowprobe/internal/archive"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/host/osfile"
@@ -17,14 +16,15 @@ type Single struct {
 	fileSink
 	file      *filewriter.File
 	signer    func() *cms.Identity
-	stamper   *archive.Stamper
+	onSealed  func(path string, digest []byte)
 	overwrite bool
 }
 
 // NewSingle creates the file under a temporary name, or opens the pipe or device at path. Close signs the file with
-// the identity that signer then returns, unless that is nil, and has stamper, which may be nil, time-stamp it.
+// the identity that signer then returns, unless that is nil, and calls onSealed, which may be nil.
 func NewSingle(
-	path string, o filewriter.Options, signer func() *cms.Identity, stamper *archive.Stamper, cfg FileConfig,
+	path string, o filewriter.Options, signer func() *cms.Identity, onSealed func(path string, digest []byte),
+	cfg FileConfig,
 ) (*Single, error) {
 	if osfile.IsStream(path) && signer() != nil {
 		return nil, fmt.Errorf("create %s: a stream has no place for a signature (add --no-sign)", path)
@@ -36,7 +36,7 @@ func NewSingle(
 	}
 	return &Single{
 		fileSink: fileSink{cfg: cfg, report: Report{Name: path}},
-		file:     file, signer: signer, stamper: stamper, overwrite: o.Overwrite,
+		file:     file, signer: signer, onSealed: onSealed, overwrite: o.Overwrite,
 	}, nil
 }
 
@@ -86,8 +86,8 @@ func (s *Single) Close(p *meter.Progress) error {
 		}
 		return err
 	}
-	if err = done.Seal(s.signer(), s.overwrite); err == nil {
-		s.stamper.Add(done.Path, done.Digest[:])
+	if err = done.Seal(s.signer(), s.overwrite); err == nil && s.onSealed != nil {
+		s.onSealed(done.Path, done.Digest[:])
 	}
 	return err
 }

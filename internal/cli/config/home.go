@@ -6,7 +6,7 @@ import (
 	"flowprobe/internal/host/osfile"
 )
 
-// ExpandHomes expands a leading "~" in the value of each flag that takes a FILE or a DIR. A shell
+// ExpandHomes expands a leading "~" in the value of each flag that takes a FILE, a DIR or a PROGRAM. A shell
 // does not do so in --flag=~/path, and no shell sees the values of a configuration file.
 func ExpandHomes(flags *pflag.FlagSet) {
 	flags.VisitAll(func(f *pflag.Flag) {
@@ -28,8 +28,8 @@ func ExpandHomes(flags *pflag.FlagSet) {
 	})
 }
 
-// isPath reports whether a flag's help calls its value FILE or DIR.
+// isPath reports whether a flag's help calls its value FILE, DIR or PROGRAM.
 func isPath(f *pflag.Flag) bool {
 	value, _ := pflag.UnquoteUsage(f)
-	return value == "FILE" || value == "DIR"
+	return value == "FILE" || value == "DIR" || value == "PROGRAM"
 }
