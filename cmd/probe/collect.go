@@ -82,6 +82,7 @@ func (o *collectOptions) check() error {
 // applyFileOptions copies the flags about files into the collector's configuration.
 func (o *collectOptions) applyFileOptions() {
 	o.out.shipper = ship.NewQueue(o.out.program, nil)
+	o.Shipper = o.out.shipper
 	o.Dir = o.out.store.Dir
 	o.Compression = o.out.store.Compression
 	o.Head = o.out.head()

@@ -72,6 +72,7 @@ func (o *runOptions) openFileSink() (sink.Sink, error) {
 		return sink.NewSingle(o.write, options, o.out.signing.Signer, o.onSealed, cfg)
 	}
 	store.Signer = o.out.signing.Signer
+	store.Shipper = o.out.shipper
 	store.KeepFor = time.Duration(o.out.keepFor)
 	store.KeepSize = int64(o.out.keepSize)
 	return sink.NewDirectory(store, o.out.rotation(), cfg)
