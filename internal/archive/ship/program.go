@@ -144,7 +144,8 @@ func (p *Program) execute(ctx context.Context, paths []string) error {
 	}
 	err := cmd.Wait()
 	_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) // usually the group is empty
-	// A program that was told to end has not shipped its file, whatever its status.
+	// Wait fails for a program that was told to end, whatever its status. ErrWaitDelay says only that a child of a
+	// successful program has kept the output open.
 	if err == nil || errors.Is(err, exec.ErrWaitDelay) {
 		return nil
 	}
@@ -158,7 +159,8 @@ func (p *Program) execute(ctx context.Context, paths []string) error {
 }
 
 // serviceVariable matches the environment variables by which systemd talks to the probe itself.
-var serviceVariable = regexp.MustCompile(`^(NOTIFY_SOCKET|WATCHDOG_(USEC|PID)|LISTEN_(FDS|PID|FDNAMES)|JOURNAL_STREAM)=`)
+var serviceVariable = regexp.MustCompile(
+	`^(NOTIFY_SOCKET|WATCHDOG_(USEC|PID)|LISTEN_(FDS|PID|FDNAMES)|JOURNAL_STREAM)=`)
 
 // closeDescriptorsOnExec keeps the descriptors that the probe has inherited from reaching the program. Those that it
 // opens itself are marked already.

@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
@@ -80,7 +81,7 @@ func readNames(in io.Reader, keep func(name string) bool) (map[string]bool, erro
 		case err != nil:
 			return names, err
 		}
-		if name := string(line[:len(line)-1]); name == filepath.Base(name) && keep(name) {
+		if name := string(line[:len(line)-1]); !strings.Contains(name, "/") && keep(name) {
 			names[name] = true
 		}
 	}
@@ -91,12 +92,17 @@ func (r *record) add(name string) {
 	if r == nil {
 		return
 	}
+	isPresent := func(name string) bool { return osfile.Exists(filepath.Join(r.dir, name)) }
+	// The directory is unlocked while a run waits for its last files, so another run may have replaced the record.
+	if r.file != nil && !r.isInPlace() {
+		r.compact(isPresent)
+	}
 	if len(r.unwritten) < maxUnwritten {
 		r.unwritten = append(append(r.unwritten, name...), '\n')
 	}
 	r.flush()
 	if r.size > r.compactAt && r.unwritten == nil {
-		r.compact(func(name string) bool { return osfile.Exists(filepath.Join(r.dir, name)) })
+		r.compact(isPresent)
 	}
 }
 

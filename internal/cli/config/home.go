@@ -6,8 +6,8 @@ import (
 	"flowprobe/internal/host/osfile"
 )
 
-// ExpandHomes expands a leading "~" in the value of each flag that takes a FILE, a DIR or a PROGRAM. A shell
-// does not do so in --flag=~/path, and no shell sees the values of a configuration file.
+// ExpandHomes expands a leading "~" in the value of each flag that takes a FILE, a DIR or a PROGRAM.
+// A shell does not do so in --flag=~/path, and no shell sees the values of a configuration file.
 func ExpandHomes(flags *pflag.FlagSet) {
 	flags.VisitAll(func(f *pflag.Flag) {
 		if !isPath(f) {
