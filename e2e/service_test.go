@@ -26,7 +26,7 @@ func TestMetricsHealthRulesAndDashboard(t *testing.T) {
 	l, dir := newLab(t), t.TempDir()
 	wire, collector := l.port("eth1"), ListenTCP(t, l.host.Do, loopbackCollector, true)
 	p := l.run("-i", "eth1", "--out-dir", dir, "--export", collector.URL(), "--metrics", metricsAddress,
-		"--idle-timeout", "10ms", "--sync", "10ms", "--timestamp", "http://127.0.0.1:9")
+		"--idle-timeout", "10ms", "--sync", "10ms", "--timestamp", "http://127.0.0.1:9", "--on-seal", "true")
 	Must(t, wire.Send(Ether(To4, UDP(1, 2)), Ether(Raw(0x88b5, 0))))
 	l.awaitPage("/metrics", `flowprobe_output_delivered_records_total{output="`+dir+`"} 1`)
 	_, page := l.awaitPage("/metrics", `flowprobe_output_delivered_records_total{output="`+collector.URL()+`"} 1`)
@@ -124,8 +124,8 @@ func TestTheShippedConfigIsRightWithEveryKeySet(t *testing.T) {
 	shipped := "../packaging/probe.yaml"
 	exits(t, 2, probe, "run", "--config", shipped, "--check-config").says("-i IFACE")
 	all := regexp.MustCompile(`(?m)^#([a-z]|  -)`).ReplaceAll(Read(t, shipped), []byte("$1"))
-	run(t, probe, "run", "--config", Write(t, "all.yaml", all), "--key", key, "--cert", cert, "--check-config").
-		says("valid")
+	run(t, probe, "run", "--config", Write(t, "all.yaml", all), "--key", key, "--cert", cert, "--on-seal", "true",
+		"--check-config").says("valid")
 	exits(t, 2, probe, "run", "--config", Write(t, "typo.yaml", []byte("# x\nout_dir: y"))).
 		says(`typo.yaml: line 2: unknown key "out_dir" (did you mean "out-dir"?)`)
 }

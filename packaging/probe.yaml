@@ -28,6 +28,9 @@ out-dir: /var/lib/flowprobe/flows
 # Proof of time: an RFC 3161 token for each sealed file.
 #timestamp: https://tsa.example
 
+# A program that copies each sealed file to another host; see shipping.md.
+#on-seal: /etc/flowprobe/ship-rsync
+
 # Collectors, and a spool for their outages.
 #export:
 #  - udp://collector.example:4739

@@ -65,6 +65,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Sealed files wait for time-stamp tokens. Check the authority."
+      - alert: FlowprobeShippingBehind
+        expr: flowprobe_shipping_oldest_age_seconds > 1800
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "A sealed file has waited half an hour to be shipped. Check the program of on-seal."
+      - alert: FlowprobeDeletedUnshipped
+        expr: increase(flowprobe_shipping_deleted_files_total[1h]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Retention has deleted files that were never shipped. Repair shipping, or raise keep-size."
       - alert: FlowprobeCertificateExpiring
         expr: flowprobe_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         for: 1h
