@@ -105,7 +105,7 @@ linters:
           files: ["**/internal/monitor/*.go", "**/internal/monitor/**/*.go", "!$test"]
           list-mode: lax
           deny: *others
-          allow: [flowprobe/internal/monitor, flowprobe/internal/collector, flowprobe/internal/meter, flowprobe/internal/capture/nic, flowprobe/internal/packet, flowprobe/internal/flow$, flowprobe/internal/flowcache/flood, flowprobe/internal/sink, flowprobe/internal/archive$, flowprobe/internal/archive/ship, flowprobe/internal/cli, flowprobe/internal/host]
+          allow: [flowprobe/internal/monitor, flowprobe/internal/collector, flowprobe/internal/meter, flowprobe/internal/capture/nic, flowprobe/internal/packet, flowprobe/internal/flow$, flowprobe/internal/flowcache/flood, flowprobe/internal/sink, flowprobe/internal/archive/stamp, flowprobe/internal/archive/ship, flowprobe/internal/cli, flowprobe/internal/host]
         cli:
           files: ["**/internal/cli/*.go", "**/internal/cli/**/*.go", "!$test"]
           list-mode: lax

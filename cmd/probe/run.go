@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"flowprobe/internal/archive"
 	"flowprobe/internal/archive/ship"
+	"flowprobe/internal/archive/stamp"
 	"flowprobe/internal/cli/suggest"
 	"flowprobe/internal/filter"
 	"flowprobe/internal/host/osfile"
@@ -99,7 +99,7 @@ func (o *runOptions) run(ctx context.Context) error {
 	if err := o.out.findProgram(); err != nil {
 		return err
 	}
-	o.out.store.Stamper = archive.NewStamper(o.authority)
+	o.out.store.Stamper = stamp.New(o.authority)
 	o.out.shipper = ship.NewQueue(o.out.program, o.out.store.Stamper.IsPending)
 	sinks, err := o.openSinks()
 	if err != nil {

@@ -21,6 +21,8 @@ import (
 	"time"
 
 	"flowprobe/internal/archive/audit"
+	"flowprobe/internal/archive/ship"
+	"flowprobe/internal/archive/stamp"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/host/throttle"
@@ -40,7 +42,10 @@ type Config struct {
 	// called for every use, also from other goroutines, so the key can change during a run.
 	Signer func() *cms.Identity
 	// Stamper gets a time-stamp token for each file of the chain. It may be nil. The caller closes it.
-	Stamper *Stamper
+	Stamper *stamp.Stamper
+	// Shipper gets each sealed file, and retention by age spares those that it still waits for.
+	// It may be nil. The caller starts it after Open, and closes it.
+	Shipper *ship.Queue
 	// KeepFor and KeepSize are the limits of retention, which deletes the oldest files
 	// beyond this age or this total size in bytes. 0 is no limit.
 	KeepFor  time.Duration
@@ -125,6 +130,7 @@ func Open(cfg Config) (*Archive, error) {
 	a.takeStock(names)
 	a.openIndex(names)
 	a.requestMissingTokens(names)
+	a.resumeShipping(names)
 	// A full disk must not keep the probe from starting.
 	if err := a.recover(); err != nil {
 		slog.Warn("an unfinished file cannot be recovered yet", "error", err)

@@ -1,6 +1,6 @@
 package archive
 
-// This file takes up, at a start, the files that the journal says were open or being sealed.
+// This file takes up, at a start, the files that were open, being sealed, or waiting for a token or for shipping.
 
 import (
 	"cmp"
@@ -9,10 +9,13 @@ import (
 	"fmt"
 	"io"
 	"path/filepath"
+	"slices"
+	"strings"
 
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/ipfix/manifest"
 )
 
 // maxOpenFiles is the most leftovers of a collector that one start can sign. It is twice the most sessions.
@@ -116,4 +119,47 @@ func (a *Archive) findFinished(paths []string) (*File, error) {
 		}
 	}
 	return nil, nil
+}
+
+// maxCatchUp is how many of the latest files a start asks missing tokens for.
+const maxCatchUp = 1000
+
+// requestMissingTokens queues the latest files that the probe's key has signed and that
+// earlier runs got no token for. names is the sorted listing of the directory.
+func (a *Archive) requestMissingTokens(names []string) {
+	id := a.cfg.Signer()
+	if a.cfg.Stamper == nil || id == nil {
+		return
+	}
+	files := a.sealedFiles(names)
+	for _, e := range files[max(0, len(files)-maxCatchUp):] {
+		if _, hasToken := slices.BinarySearch(names, e.name+filereader.TokenSuffix); hasToken {
+			continue
+		}
+		// The digest comes from the signature, so that a file that was altered since gets no token.
+		if signature, err := filereader.ReadSignature(a.disk, a.path(e.name)); err == nil {
+			if digest := signature.DigestSignedBy(id.Chain[0]); digest != nil {
+				a.cfg.Stamper.Add(a.path(e.name), digest)
+			}
+		}
+	}
+}
+
+// resumeShipping tells the shipper which sealed files there are among the sorted names: a
+// collector's unsigned files by their times, and then the chain in its order.
+func (a *Archive) resumeShipping(names []string) {
+	if a.cfg.Shipper == nil {
+		return
+	}
+	sealed := slices.DeleteFunc(slices.Clone(names), func(name string) bool {
+		prefix, _ := manifest.ParseName(name)
+		isPending := a.pending != nil && a.pending.finished.Path == a.path(name)
+		return !a.isOwnPrefix(prefix) || prefix == openPrefix || isPending
+	})
+	slices.SortStableFunc(sealed, func(x, y string) int {
+		_, startX, _ := strings.Cut(x, "-")
+		_, startY, _ := strings.Cut(y, "-")
+		return cmp.Or(cmp.Compare(a.positionIn(x), a.positionIn(y)), cmp.Compare(startX, startY))
+	})
+	a.cfg.Shipper.Resume(a.cfg.Dir, sealed)
 }

@@ -45,7 +45,8 @@ func (a *Archive) planRetention(room int64) {
 	for i := range remaining.entries {
 		e, later := &remaining.entries[i], remaining.entries[i+1:]
 		// If most files seem to be from the future, it is rather the clock that is wrong.
-		isTooOld := e.isSealedBefore(expiry) && misdated <= 1+len(later)
+		isTooOld := e.isSealedBefore(expiry) && misdated <= 1+len(later) &&
+			!a.cfg.Shipper.IsWaiting(a.path(e.name))
 		switch {
 		case !e.isChained():
 			e.isGivenUp = e.isGivenUp || isTooOld || isTooLarge(remaining.totalSize)
@@ -159,6 +160,7 @@ func (a *Archive) prune(keptFrom uint64) {
 		if err := osfile.Delete(a.disk, path); err == nil {
 			deleted = append(deleted, path)
 			slog.Info("deleted by retention", "file", path)
+			a.cfg.Shipper.Deleted(path)
 		} else {
 			a.pruneLog.Warn("retention cannot delete a file", throttle.Error(err))
 			if e.isChained() {

@@ -195,8 +195,8 @@ func (f *File) clearOriginal() error {
 	return nil
 }
 
-// announce logs that f is sealed, with its place in the chain, and asks for its time-stamp
-// token. `probe verify --links` reads these log lines.
+// announce logs that f is sealed, with its place in the chain, and passes it on for its
+// time-stamp token and for shipping. `probe verify --links` reads these log lines.
 func (a *Archive) announce(f *File, place ...slog.Attr) {
 	attrs := []slog.Attr{slog.String("file", f.finished.Path)}
 	if session := f.Head.Session; session != nil {
@@ -207,6 +207,7 @@ func (a *Archive) announce(f *File, place ...slog.Attr) {
 	if f.isChained {
 		a.cfg.Stamper.Add(f.finished.Path, f.finished.Digest[:])
 	}
+	a.cfg.Shipper.Add(f.finished.Path)
 }
 
 // sealCopy writes content into f, which is named, and seals it. amend completes the tail.

@@ -21,6 +21,7 @@ import (
 	"time"
 
 	"flowprobe/internal/archive"
+	"flowprobe/internal/archive/ship"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/throttle"
 	"flowprobe/internal/ipfix/manifest"
@@ -56,6 +57,8 @@ type Config struct {
 	MessageDetails bool
 	// Signer returns the identity to sign with now, or nil if there is none.
 	Signer func() *cms.Identity
+	// Shipper gets each sealed file. It may be nil. The caller starts and closes it.
+	Shipper *ship.Queue
 }
 
 // Collector is a collecting process. The caller of Open calls Run once, which releases everything when it returns.
@@ -98,7 +101,7 @@ func Open(cfg Config, bound func() error) (_ *Collector, err error) {
 	}
 	if err = bound(); err == nil {
 		c.archive, err = archive.Open(archive.Config{
-			Dir: cfg.Dir, Compression: cfg.Compression, Collector: true, Signer: cfg.Signer,
+			Dir: cfg.Dir, Compression: cfg.Compression, Collector: true, Signer: cfg.Signer, Shipper: cfg.Shipper,
 			KeepFor: cfg.KeepFor, KeepSize: cfg.KeepSize, Head: cfg.Head, Live: true,
 		})
 	}

@@ -11,8 +11,8 @@ import (
 	"sync"
 	"time"
 
-	"flowprobe/internal/archive"
 	"flowprobe/internal/archive/ship"
+	"flowprobe/internal/archive/stamp"
 	"flowprobe/internal/cli/escape"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/meter"
@@ -31,7 +31,7 @@ type Config struct {
 	// Expiry returns when the signing certificate expires, or the zero time if there is none.
 	Expiry func() time.Time
 	// Stamps returns the counters of time-stamp tokens, or nil if no tokens are asked for.
-	Stamps func() *archive.Stamps
+	Stamps func() *stamp.Stamps
 	// Shipper ships the sealed files. It may be nil.
 	Shipper *ship.Queue
 }

@@ -10,7 +10,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"flowprobe/internal/archive"
+	"flowprobe/internal/archive/stamp"
 	"flowprobe/internal/capture/nic"
 	"flowprobe/internal/flow"
 	. "flowprobe/internal/lab/testenv"
@@ -46,7 +46,7 @@ func TestMetricsAndHealthFollowTheSinksAndLinks(t *testing.T) {
 		MaxFlows: 10,
 		Links:    func() map[string]bool { return map[string]bool{"eth1": up} },
 		Expiry:   func() time.Time { return expiry },
-		Stamps:   (*archive.Stamper)(nil).Stamps,
+		Stamps:   (*stamp.Stamper)(nil).Stamps,
 	}, []sink.Sink{output})
 	get := func(path string) (int, string) {
 		for _, s := range sinks {

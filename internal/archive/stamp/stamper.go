@@ -1,4 +1,5 @@
-package archive
+// Package stamp gets a time-stamp token for each sealed file, in the background.
+package stamp
 
 import (
 	"cmp"
@@ -25,8 +26,6 @@ const (
 	// maxQueued is the most files that wait for a token. Beyond that the oldest are
 	// dropped, since a later file's token covers them through the chain.
 	maxQueued = 100_000
-	// maxCatchUp is how many of the latest files a start asks missing tokens for.
-	maxCatchUp = 1000
 	// The delay after a failed request doubles from minRetryDelay to maxRetryDelay.
 	minRetryDelay = 100 * time.Millisecond
 	maxRetryDelay = time.Minute
@@ -85,8 +84,8 @@ type stampRequest struct {
 	addedAt time.Time // the file was sealed no later
 }
 
-// NewStamper starts a Stamper that asks the authority at this URL. It returns nil if the URL is nil.
-func NewStamper(authority *url.URL) *Stamper {
+// New starts a Stamper that asks the authority at this URL. It returns nil if the URL is nil.
+func New(authority *url.URL) *Stamper {
 	if authority == nil {
 		return nil
 	}
@@ -251,25 +250,4 @@ func (s *Stamper) Close(hurried bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.ended = true
-}
-
-// requestMissingTokens queues the latest files that the probe's key has signed and that
-// earlier runs got no token for. names is the sorted listing of the directory.
-func (a *Archive) requestMissingTokens(names []string) {
-	id := a.cfg.Signer()
-	if a.cfg.Stamper == nil || id == nil {
-		return
-	}
-	files := a.sealedFiles(names)
-	for _, e := range files[max(0, len(files)-maxCatchUp):] {
-		if _, hasToken := slices.BinarySearch(names, e.name+filereader.TokenSuffix); hasToken {
-			continue
-		}
-		// The digest comes from the signature, so that a file that was altered since gets no token.
-		if signature, err := filereader.ReadSignature(a.disk, a.path(e.name)); err == nil {
-			if digest := signature.DigestSignedBy(id.Chain[0]); digest != nil {
-				a.cfg.Stamper.Add(a.path(e.name), digest)
-			}
-		}
-	}
 }

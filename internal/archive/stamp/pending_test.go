@@ -1,4 +1,4 @@
-package archive_test
+package stamp_test
 
 import (
 	"net/http"
@@ -6,7 +6,7 @@ import (
 	"net/url"
 	"testing"
 
-	"flowprobe/internal/archive"
+	"flowprobe/internal/archive/stamp"
 	. "flowprobe/internal/lab/testenv"
 )
 
@@ -16,7 +16,7 @@ func TestNoTokenIsPendingOnceTheStamperIsClosed(t *testing.T) {
 	defer refusing.Close()
 	authority, err := url.Parse(refusing.URL)
 	Must(t, err)
-	s, path := archive.NewStamper(authority), Write(t, "f.ipfix", nil)
+	s, path := stamp.New(authority), Write(t, "f.ipfix", nil)
 	s.Add(path, make([]byte, 32))
 	Equal(t, "the file", s.IsPending(path), true)
 	Equal(t, "another file", s.IsPending(path+".gz"), false)

@@ -1,4 +1,4 @@
-package archive_test
+package stamp_test
 
 import (
 	"crypto/sha256"
@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"flowprobe/internal/archive"
+	"flowprobe/internal/archive/stamp"
 	"flowprobe/internal/host/osfile"
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
@@ -25,14 +26,14 @@ func TestSealingWaitsForNoAuthorityAndMissedTokensAreMadeUpFor(t *testing.T) {
 	Must(t, err)
 	defer func() { _ = silent.Close() }()
 	silentURL := &url.URL{Scheme: "http", Host: silent.Addr().String()}
-	store := archive.Config{Dir: t.TempDir(), Signer: Signer(id), Stamper: archive.NewStamper(silentURL)}
+	store := archive.Config{Dir: t.TempDir(), Signer: Signer(id), Stamper: stamp.New(silentURL)}
 	MeterDirectory(t, store, CaptureOf(time.Minute, NewFlows(3)...))
 	store.Stamper.Close(true)
 	Contains(t, store.Stamper.Stamps().Describe(), "0 stored, 3 missing")
 
 	authority.Outage.Store(2)
-	store.Stamper = archive.NewStamper(authority.URL)
-	MeterDirectory(t, store, oneFlow)
+	store.Stamper = stamp.New(authority.URL)
+	MeterDirectory(t, store, CaptureOf(0, NewFlows(1)...))
 	Eventually(t, "every token is stored", func() bool { return store.Stamper.Stamps().Pending == 0 })
 	store.Stamper.Close(false)
 	stamps := store.Stamper.Stamps()
@@ -40,17 +41,17 @@ func TestSealingWaitsForNoAuthorityAndMissedTokensAreMadeUpFor(t *testing.T) {
 	Equal(t, "failed attempts", stamps.Failures, 2)
 	o := Trusting(id)
 	o.Authorities = authority.Anchors
-	_, text := mustVerify(t, o, 1, 4, store.Dir)
-	Contains(t, text, "proven up to position 4")
+	_, text := Verify(t, o, store.Dir)
+	Contains(t, text, "proven up to position 4", "VERIFIED: 4 files")
 
 	store.Stamper = nil
 	store.KeepFor = time.Nanosecond
-	MeterDirectory(t, store, oneFlow)
+	MeterDirectory(t, store, CaptureOf(0, NewFlows(1)...))
 	Equal(t, "tokens that retention has left", len(Glob(t, store.Dir, "*.tsr")), 0)
 }
 
 // stamperBehind returns a Stamper whose requests pass through before, which may answer them itself and return true.
-func stamperBehind(t *testing.T, before func(http.ResponseWriter) (answered bool)) *archive.Stamper {
+func stamperBehind(t *testing.T, before func(http.ResponseWriter) (answered bool)) *stamp.Stamper {
 	authority := NewAuthority(t, "")
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if !before(w) {
@@ -58,7 +59,7 @@ func stamperBehind(t *testing.T, before func(http.ResponseWriter) (answered bool
 		}
 	}))
 	t.Cleanup(server.Close)
-	return archive.NewStamper(&url.URL{Scheme: "http", Host: server.Listener.Addr().String()})
+	return stamp.New(&url.URL{Scheme: "http", Host: server.Listener.Addr().String()})
 }
 
 func TestTheNewestFileIsStampedFirstAndTheBacklogIsPaced(t *testing.T) {
