@@ -27,9 +27,17 @@ const (
 	QuarantineSuffix = ".unsigned"
 )
 
-// IsFlowFile reports whether a name is that of an IPFIX file, compressed or not.
+// compressionSuffixes are those of the formats that the reading commands can decompress.
+var compressionSuffixes = []string{".gz", ".bz2", ".zst", ".xz", ".lz4"}
+
+// IsFlowFile reports whether a name is that of an IPFIX file, compressed or not, in any letter case.
+// It is the one rule for which files of a directory are verified and read.
 func IsFlowFile(name string) bool {
-	return strings.HasSuffix(strings.TrimSuffix(strings.TrimSuffix(name, ".gz"), ".bz2"), ".ipfix")
+	extension := filepath.Ext(name)
+	if slices.ContainsFunc(compressionSuffixes, func(s string) bool { return strings.EqualFold(s, extension) }) {
+		extension = filepath.Ext(strings.TrimSuffix(name, extension))
+	}
+	return strings.EqualFold(extension, ".ipfix")
 }
 
 // Owner returns the name of the file that a signature or a time-stamp token belongs to.
@@ -41,72 +49,93 @@ func Owner(name string) (owner string, ok bool) {
 	return strings.CutSuffix(name, TokenSuffix)
 }
 
+// IsQuarantined reports whether a name is that of a file which the probe has quarantined.
+func IsQuarantined(name string) bool {
+	return strings.HasSuffix(name, RestSuffix) || strings.HasSuffix(name, QuarantineSuffix)
+}
+
 // IsUnsealed reports whether a name is that of an unfinished or quarantined file.
 func IsUnsealed(name string) bool {
-	extension := filepath.Ext(name)
-	return extension == osfile.PartSuffix || extension == RestSuffix || extension == QuarantineSuffix
+	return strings.HasSuffix(name, osfile.PartSuffix) || IsQuarantined(name)
+}
+
+// isVouchedFor reports whether path is a quarantined file with a signature beside it, which may or may not verify.
+func isVouchedFor(path string) bool {
+	return IsQuarantined(path) && osfile.Exists(path+SignatureSuffix)
 }
 
 // Listing is the files that the paths on a command line stand for.
 type Listing struct {
-	// Files are the flow files of the directories, and the files that were named.
+	// Files are the directories' flow files and signed quarantined files, and the files that were named.
 	Files []string
 	// Others are the directories' other files, and the signatures, tokens and unsealed
 	// files that a wildcard has matched. They are in no order.
 	Others []string
+	// Strays are those of Others that DIR/* would hand to a reading command, although DIR does not:
+	// files of any other name that is not hidden, and symbolic links to directories.
+	Strays []string
 	// Roots maps each directory that was listed to the given path that led there.
 	Roots map[string]string
-
-	// wildcard says that the shell has probably expanded a pattern: a signature or a token
+	// Wildcard says that the shell has probably expanded a pattern: a signature or a token
 	// is among the paths, and people do not name those.
-	wildcard bool
+	Wildcard bool
+}
+
+// lister makes a Listing.
+type lister struct {
+	Listing
+	named map[string]bool // the given paths, cleaned
+	// current has the meter's directories whose chain is listed as it is now; see wholeChains.
+	current map[string]bool
+	// expanded has the directories that have a subdirectory, and all of whose entries are named; see expandedParents.
+	expanded map[string]bool
 }
 
 // List replaces each directory among paths by the files in and below it, in the order of
 // their names. A signature or a token stands for its file. A wildcard that has matched
-// all files of a meter's directory stands for the files that are there now, since a probe
+// all files of a meter's chain stands for the files that are there now, since a probe
 // may have sealed and deleted some meanwhile. It is an error if no file is found.
 func List(paths []string) (*Listing, error) {
-	l := &Listing{Roots: map[string]string{}}
-	named := map[string]bool{}
+	l := &lister{named: map[string]bool{}}
+	l.Roots = map[string]string{}
 	for _, path := range paths {
 		_, hasOwner := Owner(path)
-		named[filepath.Clean(path)] = true
-		l.wildcard = l.wildcard || hasOwner
+		l.named[filepath.Clean(path)] = true
+		l.Wildcard = l.Wildcard || hasOwner
 	}
-	whole := l.wholeDirectories(named)
+	if l.Wildcard {
+		l.current = wholeChains(l.named)
+	}
+	l.expanded = expandedParents(l.named)
 	for _, path := range paths {
-		if err := l.add(path, named, whole); err != nil {
+		if err := l.add(path); err != nil {
 			return nil, err
 		}
 	}
 	if len(l.Files) == 0 && len(paths) > 0 {
 		return nil, fmt.Errorf("read %s: it is no flow file, and belongs to none that is there", paths[0])
 	}
-	return l, nil
+	for dir := range l.expanded {
+		l.Roots[dir] = dir
+	}
+	return &l.Listing, nil
 }
 
-// add lists one of the given paths. named has all of them, cleaned, and whole is the result of wholeDirectories.
-func (l *Listing) add(path string, named, whole map[string]bool) error {
+// add lists one of the given paths.
+func (l *lister) add(path string) error {
 	owner, hasOwner := Owner(path)
 	dir := filepath.Dir(path)
-	filesBefore := len(l.Files)
-	switch info, err := os.Stat(path); {
-	case path != "-" && err == nil && info.IsDir():
-		if err := l.walk(filepath.Clean(path), path, true); err != nil {
-			return err
-		}
-		if len(l.Files) == filesBefore && !l.wildcard {
-			return fmt.Errorf("read %s: it holds no flow files", path)
-		}
-	case whole[dir] && (IsFlowFile(path) || hasOwner || IsUnsealed(path)):
+	switch {
+	case path != "-" && isDirectory(path):
+		return l.addDirectory(path)
+	case l.current[dir] && (IsFlowFile(path) || hasOwner || IsUnsealed(path)):
 		if l.Roots[dir] == "" {
-			return l.walk(dir, dir, false)
+			return l.walk(dir, dir, l.isMatchedOrSealedSince)
 		}
-	case hasOwner && !named[filepath.Clean(owner)] && osfile.Exists(owner):
+	case hasOwner && !l.named[filepath.Clean(owner)] && osfile.Exists(owner):
 		l.Files = append(l.Files, owner)
-		named[filepath.Clean(owner)] = true
-	case hasOwner || l.wildcard && IsUnsealed(path):
+		l.named[filepath.Clean(owner)] = true
+	case hasOwner || l.Wildcard && IsUnsealed(path) && !isVouchedFor(path):
 		l.Others = append(l.Others, path)
 	default:
 		l.Files = append(l.Files, path) // whoever opens it reports any error
@@ -114,41 +143,55 @@ func (l *Listing) add(path string, named, whole map[string]bool) error {
 	return nil
 }
 
-// wholeDirectories tells, for each meter's directory among the named paths, whether a
-// wildcard has matched all its flow files. Files from the position of a matched open file
-// on need not be named, since they were sealed after the shell had looked.
-func (l *Listing) wholeDirectories(named map[string]bool) map[string]bool {
-	whole := map[string]bool{}
-	openAt := map[string]uint64{} // by directory, the highest position of a matched open file
-	for path := range named {
-		final, isPart := osfile.FinalName(path)
-		prefix, position := manifest.ParseName(filepath.Base(cmp.Or(final, path)))
-		if l.wildcard && prefix == manifest.ChainPrefix {
-			dir := filepath.Dir(path)
-			whole[dir] = true
-			if isPart {
-				openAt[dir] = max(openAt[dir], position)
-			}
-		}
+// addDirectory lists a directory that is among the given paths. If a wildcard has matched it, it
+// is treated like a subdirectory: it may be empty, and the others are listed even if it cannot be.
+func (l *lister) addDirectory(path string) error {
+	dir, root := filepath.Clean(path), path
+	parent := filepath.Dir(dir)
+	if l.expanded[parent] {
+		root = parent
 	}
-	for dir := range whole {
-		names, err := osfile.System{}.List(dir)
-		isLeftOut := func(name string) bool {
-			_, position := manifest.ParseName(name)
-			isSealedSince := openAt[dir] > 0 && position >= openAt[dir]
-			return IsFlowFile(name) && !named[filepath.Join(dir, name)] && !isSealedSince
-		}
-		whole[dir] = err == nil && !slices.ContainsFunc(names, isLeftOut)
+	if l.Wildcard || l.expanded[parent] && filepath.Base(dir) == lostAndFound {
+		l.walkSubdirectory(dir, root)
+		return nil
 	}
-	return whole
+	filesBefore := len(l.Files)
+	err := l.walk(dir, root, nil)
+	if err == nil && len(l.Files) == filesBefore {
+		return fmt.Errorf("read %s: it holds no flow files", path)
+	}
+	return err
+}
+
+func isDirectory(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.IsDir()
+}
+
+// isMatchedOrSealedSince reports whether a wildcard that has matched a meter's whole chain stands for an entry of that
+// directory. Subdirectories and strays are left out, since add lists those that were matched.
+func (l *lister) isMatchedOrSealedSince(path string, e fs.DirEntry) bool {
+	if e.IsDir() || isStray(path, e) {
+		return false
+	}
+	prefix, _ := manifest.ParseName(e.Name())
+	return l.named[path] || prefix == manifest.ChainPrefix || !IsFlowFile(path) && !isVouchedFor(path)
+}
+
+// isStray reports whether an entry that is no directory belongs in Listing.Strays.
+func isStray(path string, e fs.DirEntry) bool {
+	if _, hasOwner := Owner(path); hasOwner || IsUnsealed(path) {
+		return !isHidden(e.Name()) && e.Type() == fs.ModeSymlink && isDirectory(path)
+	}
+	return !isHidden(e.Name()) && !IsFlowFile(path)
 }
 
 // lostAndFound is the directory that only root can read, at the top of many file systems.
 const lostAndFound = "lost+found"
 
-// walk lists dir, to which the given path root has led. It fails only if dir itself cannot be read. A subdirectory
-// that cannot be read is listed as a file, unless it is lostAndFound.
-func (l *Listing) walk(dir, root string, recursive bool) error {
+// walk lists dir, to which the given path root has led. If wanted is not nil, it takes only the entries
+// that wanted accepts. It fails only if dir itself cannot be read.
+func (l *Listing) walk(dir, root string, wanted func(path string, e fs.DirEntry) bool) error {
 	d, err := os.Open(dir)
 	var entries []fs.DirEntry
 	if err == nil {
@@ -160,35 +203,45 @@ func (l *Listing) walk(dir, root string, recursive bool) error {
 	}
 	l.Roots[dir] = root
 	prefix := strings.TrimSuffix(filepath.Join(dir, "x"), "x") // what Join would put before each name
-	var names []string                                         // of flow files, and of directories with a slash added
+	var paths []string                                         // of files, and of directories with a slash added
 	for _, e := range entries {
-		switch name := e.Name(); {
-		case e.IsDir() && !recursive:
+		switch path := prefix + e.Name(); {
+		case wanted != nil && !wanted(path, e):
 		case e.IsDir():
-			names = append(names, name+"/")
-		case IsFlowFile(name):
-			names = append(names, name)
+			paths = append(paths, path+"/")
+		case IsFlowFile(path) || isVouchedFor(path):
+			paths = append(paths, path)
 		default:
-			l.Others = append(l.Others, prefix+name)
+			l.Others = append(l.Others, path)
+			if isStray(path, e) {
+				l.Strays = append(l.Strays, path)
+			}
 		}
 	}
-	slices.Sort(names)
-	for _, name := range names {
-		if subdir, isDir := strings.CutSuffix(name, "/"); !isDir {
-			l.Files = append(l.Files, prefix+name)
-		} else if err := l.walk(prefix+subdir, root, true); err != nil && subdir != lostAndFound {
-			// Whoever opens it reports the error, and still reads the other files.
-			l.Files = append(l.Files, prefix+subdir)
+	slices.Sort(paths)
+	for _, path := range paths {
+		if subdir, isDir := strings.CutSuffix(path, "/"); isDir {
+			l.walkSubdirectory(subdir, root)
+		} else {
+			l.Files = append(l.Files, path)
 		}
 	}
 	return nil
+}
+
+// walkSubdirectory lists dir. If dir cannot be read, it is listed as a file, unless it is lostAndFound:
+// whoever opens it then reports the error, and still reads the other files.
+func (l *Listing) walkSubdirectory(dir, root string) {
+	if err := l.walk(dir, root, nil); err != nil && filepath.Base(dir) != lostAndFound {
+		l.Files = append(l.Files, dir)
+	}
 }
 
 // Found reports whether a flow file was found in a directory or by a wildcard, rather than named by the user.
 func (l *Listing) Found(path string) bool {
 	dir, name := filepath.Split(path)
 	dir = cmp.Or(strings.TrimSuffix(dir, "/"), dir, ".") // as Roots spells it
-	return (l.wildcard || l.Roots[dir] != "") && IsFlowFile(name)
+	return (l.Wildcard || l.Roots[dir] != "") && (IsFlowFile(name) || IsQuarantined(name))
 }
 
 // Equal reports whether two listings of the same paths found the same names.
