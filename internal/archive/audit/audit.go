@@ -39,6 +39,9 @@ type Options struct {
 	Listing *filereader.Listing
 	// Choose, if it is set, returns those of the listed files that are to be checked. It is for an excerpt.
 	Choose func(files []string) []string
+	// HoldsRecords reports whether a reading command would take records from the regular file at path. It decides
+	// whether a file of another name than a flow file's is a problem among a chain. If it is nil, none is examined.
+	HoldsRecords func(path string) bool
 }
 
 // Report is the result of an audit. Its JSON is the output of `probe verify --format json`.
@@ -53,11 +56,14 @@ type Report struct {
 	// Warnings tell of files that verify, and yet prove less than the others. They show even with --quiet.
 	Warnings []Note `json:"warnings,omitempty"`
 
-	listing *filereader.Listing
+	listing  *filereader.Listing
+	isChoice bool // Options.Choose has left out some of the listed files
 	// explained has, by chain id, the sorted positions that are not to be reported as
-	// missing: their files have failed by themselves, or the user did not name them.
+	// missing, because a file with that position in its name has been reported as failing.
 	explained   map[string][]uint64
-	trustedKeys map[string]bool // the keys of all good signers, as cms.KeyOf names them
+	leftOut     map[string]*leftOutFiles // by chain id
+	stores      map[string]store         // by directory
+	trustedKeys map[string]bool          // the keys of all good signers, as cms.KeyOf names them
 }
 
 // Note is a remark on a file or directory.
@@ -130,10 +136,12 @@ func (o *Options) checkTogether(paths []string, listing *filereader.Listing, fil
 		Files:       files,
 		Chains:      []*Span{}, // an empty array in JSON, not null
 		listing:     listing,
+		isChoice:    len(files) < len(listing.Files),
 		explained:   map[string][]uint64{},
 		trustedKeys: map[string]bool{},
 	}
-	r.followChains(o.Excerpt)
+	r.followChains(o)
+	r.checkStrays(o)
 	r.checkSideFiles(o)
 	expectsEnds := len(o.First)+len(o.Last) > 0
 	if expectsEnds && len(r.Chains) > 1 {

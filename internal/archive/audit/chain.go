@@ -4,13 +4,10 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
-	"os"
 	"path/filepath"
 	"slices"
 	"time"
 
-	"flowprobe/internal/filereader"
-	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/manifest"
 )
 
@@ -52,57 +49,41 @@ func (f *File) link() manifest.ChainLink {
 	return manifest.ChainLink{Position: f.Chain.Position, SHA256: f.SHA256}
 }
 
-// dominantChains returns, for each directory, the id of the chain that has the most files in it.
+// dominantChains returns, for each directory, the id of the chain that has the most positions in it. Of
+// several such chains, it takes the one that the state file names, or else the one with the lowest id.
 func dominantChains(files []*File) map[string]string {
-	type chainInDir struct{ dir, id string }
-	counts := map[chainInDir]int{}
-	dominant := map[string]string{}
+	positions := map[string]map[string]map[uint64]bool{} // by directory and chain id
 	for _, f := range files {
 		if f.Chain == nil {
 			continue
 		}
 		dir := filepath.Dir(f.Path)
-		own, leader := chainInDir{dir, f.Chain.ID}, chainInDir{dir, dominant[dir]}
-		counts[own]++
-		if counts[own] > counts[leader] {
-			dominant[dir] = f.Chain.ID
+		if positions[dir] == nil {
+			positions[dir] = map[string]map[uint64]bool{}
 		}
+		if positions[dir][f.Chain.ID] == nil {
+			positions[dir][f.Chain.ID] = map[uint64]bool{}
+		}
+		positions[dir][f.Chain.ID][f.Chain.Position] = true
+	}
+	dominant := map[string]string{}
+	for dir, byChain := range positions {
+		ids := slices.Sorted(maps.Keys(byChain))
+		if len(ids) > 1 {
+			if stated := readState(dir).ChainID; byChain[stated] != nil {
+				ids = slices.Insert(ids, 0, stated)
+			}
+		}
+		// MaxFunc returns the first of equals.
+		dominant[dir] = slices.MaxFunc(ids, func(a, b string) int { return len(byChain[a]) - len(byChain[b]) })
 	}
 	return dominant
 }
 
-// chainAround returns the id of a chain that f, a file of no chain, could be taken for
-// part of, or "". That is a chain in its directory or above, as far up as was listed.
-// Unless a collector wrote f, it is also any chain found under the same path.
-func (r *Report) chainAround(f *File, dominant map[string]string) string {
-	dir := filepath.Dir(f.Path)
-	for above := dir; ; above = filepath.Dir(above) {
-		if dominant[above] != "" {
-			return dominant[above]
-		}
-		if r.listing.Roots[above] == "" || above == filepath.Dir(above) {
-			break
-		}
-	}
-	root := r.listing.Roots[dir]
-	if root == "" || f.ofCollector {
-		return ""
-	}
-	for _, other := range slices.Sorted(maps.Keys(dominant)) {
-		if r.listing.Roots[other] == root {
-			return dominant[other]
-		}
-	}
-	return ""
-}
-
 // followChains sorts the files into r.Chains, and checks each chain link. A file that
 // lies among a chain to which it does not belong fails as Foreign.
-func (r *Report) followChains(excerpt bool) {
+func (r *Report) followChains(o *Options) {
 	dominant := dominantChains(r.Files)
-	// A collector's chain may lie among its unchained files, so only a meter's chain makes such files foreign.
-	meterFiles := slices.DeleteFunc(slices.Clone(r.Files), func(f *File) bool { return f.ofCollector })
-	dominantOfMeters := dominantChains(meterFiles)
 	members := map[string][]*File{}
 	for _, f := range r.Files {
 		for _, signer := range f.Signers {
@@ -111,54 +92,26 @@ func (r *Report) followChains(excerpt bool) {
 		switch id := dominant[filepath.Dir(f.Path)]; {
 		case !f.trusted:
 			r.explainPosition(id, filepath.Base(f.Path))
-		case f.Chain == nil:
-			if around := r.chainAround(f, dominantOfMeters); around != "" {
-				f.fail(Foreign, "it is part of no chain, and lies among chain "+around)
-			}
+		case f.Chain == nil: // checkUnchained judges it
 		case f.Chain.ID != id:
 			f.fail(Foreign, fmt.Sprintf("it is part of chain %s, and lies among chain %s", f.Chain.ID, id))
 		default:
 			members[id] = append(members[id], f)
 		}
 	}
-	// Only an excerpt may leave out files of a meter's chain.
-	maps.DeleteFunc(dominant, func(dir, _ string) bool { return !excerpt && dominantOfMeters[dir] != "" })
-	r.explainUnnamed(dominant)
+	r.checkUnchained(dominant)
+	r.leftOut = map[string]*leftOutFiles{}
 	for _, id := range slices.Sorted(maps.Keys(members)) {
 		slices.Sort(r.explained[id])
+		r.leftOut[id] = r.findLeftOut(o, members[id])
 		r.Chains = append(r.Chains, r.followChain(id, members[id]))
 	}
 }
 
-// explainPosition keeps the position in a file's name from being reported as missing from the chain.
+// explainPosition keeps the position in the name of a failed file from being reported as missing too.
 func (r *Report) explainPosition(chainID, name string) {
 	if prefix, position := manifest.ParseName(name); manifest.IsChained(prefix) {
 		r.explained[chainID] = append(r.explained[chainID], position)
-	}
-}
-
-// explainUnnamed explains the positions of files that exist, and that the user has left
-// out of a list of files. A collector's files are often picked by exporter or by time,
-// and so have others between them. chains has the id of each directory's chain.
-func (r *Report) explainUnnamed(chains map[string]string) {
-	named := map[string]bool{}
-	for _, f := range r.Files {
-		named[filepath.Clean(f.Path)] = true
-	}
-	for dir, id := range chains {
-		if r.listing.Roots[dir] != "" { // the whole directory was listed
-			continue
-		}
-		names, _ := osfile.System{}.List(dir) // without the names, each hole is reported
-		for _, name := range names {
-			path := filepath.Join(dir, name)
-			if !filereader.IsFlowFile(name) || named[path] {
-				continue
-			}
-			if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {
-				r.explainPosition(id, name)
-			}
-		}
 	}
 }
 
@@ -232,10 +185,13 @@ func (r *Report) retainedFrom(f *File) uint64 {
 	return f.RetainedFrom
 }
 
-// addMissing reports the positions from first to last as missing, except those that are
-// explained, with one problem for each unbroken run. It reports nothing if first > last.
+// addMissing reports the positions from first to last as missing, with one problem for each unbroken run, except
+// those that are explained or whose files the user has left out. It reports nothing if first > last.
 func (r *Report) addMissing(s *Span, first, last uint64, where string) {
 	explained := r.explained[s.ID]
+	if leftOut := r.leftOut[s.ID].verifiedBetween(first, last); leftOut != nil {
+		explained = slices.Sorted(slices.Values(append(leftOut, explained...)))
+	}
 	for i, _ := slices.BinarySearch(explained, first); first <= last; i++ {
 		runEnd := last + 1 // the position after the run
 		if i < len(explained) {

@@ -24,9 +24,8 @@ func (r *Report) checkEnds(s *Span, o *Options, logged []manifest.ChainLink) {
 		}
 	} else {
 		atStart += ", and not by retention (if you moved files away, give --first)"
-		isWholeDirectory := r.listing.Roots[s.dir()] != ""
-		if isWholeDirectory && s.RetainedFrom > 0 {
-			from = min(from, s.RetainedFrom)
+		if s.RetainedFrom > 0 && s.RetainedFrom < from && r.coversDirectory(s) {
+			from = s.RetainedFrom
 		}
 		if logged != nil {
 			from = min(from, max(logged[0].Position, s.RetainedFrom))
@@ -45,6 +44,12 @@ func (r *Report) checkEnds(s *Span, o *Options, logged []manifest.ChainLink) {
 			r.addMissing(s, position, position, "which was expected")
 		}
 	}
+}
+
+// coversDirectory reports whether the user has asked for all files of s in its first directory: by that directory,
+// or by a wildcard that has left out no file which verifies as part of the chain.
+func (r *Report) coversDirectory(s *Span) bool {
+	return r.listing.Roots[s.dir()] != "" || r.listing.Wildcard && !r.leftOut[s.ID].anyVerifies()
 }
 
 // checkExpected compares the digests of links that the user gave with the files of s. It
