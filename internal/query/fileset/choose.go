@@ -33,7 +33,7 @@ func (s *Set) Choose(paths []string) error {
 		s.Files = s.inWindow(listing.Files)
 		return nil
 	}
-	options := &audit.Options{Excerpt: true, Listing: listing}
+	options := &audit.Options{Excerpt: true, Listing: listing, HoldsRecords: HoldsRecords}
 	options.Anchors = s.Anchors
 	options.Now = time.Now()
 	stopProgress := func() {}
@@ -60,6 +60,7 @@ func (s *Set) Choose(paths []string) error {
 func (s *Set) takeVerified(report *audit.Report) {
 	s.Files = nil
 	s.digests = map[string]string{}
+	s.predecessors = predecessorsIn(report.Files)
 	for _, f := range audit.Abridge(report.Files) {
 		if f.Status == audit.OK {
 			s.Files = append(s.Files, f.Path)
@@ -73,6 +74,23 @@ func (s *Set) takeVerified(report *audit.Report) {
 			s.refusals = errors.Join(s.refusals, failure)
 		}
 	}
+}
+
+// predecessorsIn maps the path of each file to that of the file before it in its chain, if that is among files.
+func predecessorsIn(files []*audit.File) map[string]string {
+	pathOf := map[string]string{} // by digest
+	for _, f := range files {
+		if f.Status == audit.OK {
+			pathOf[f.SHA256] = f.Path
+		}
+	}
+	predecessors := map[string]string{}
+	for _, f := range files {
+		if f.Status == audit.OK && f.Chain != nil {
+			predecessors[f.Path] = pathOf[f.Chain.Previous]
+		}
+	}
+	return predecessors
 }
 
 // Listed returns all files that Choose chose from, including those that it left out.
@@ -102,18 +120,7 @@ func (s *Set) inWindow(files []string) (chosen []string) {
 		start, end, ok := peeker.Window(path)
 		return ok && !window.Overlaps(start, end.Add(time.Second)) // whole seconds may have cut off a fraction
 	}
-	ruledOut := make([]bool, len(files))
-	var peeking sync.WaitGroup
-	workers := runtime.GOMAXPROCS(0)
-	for worker := range workers {
-		peeking.Go(func() {
-			var peeker filereader.Peeker
-			for i := worker; i < len(files); i += workers {
-				ruledOut[i] = isOutside(&peeker, files[i])
-			}
-		})
-	}
-	peeking.Wait()
+	ruledOut := peekAt(files, isOutside)
 	for i, path := range files {
 		if ruledOut[i] {
 			slog.Debug("skipped by its time window", "file", path)
@@ -122,6 +129,23 @@ func (s *Set) inWindow(files []string) (chosen []string) {
 		}
 	}
 	return chosen
+}
+
+// peekAt returns what peek finds for each of files. It uses all CPUs.
+func peekAt[T any](files []string, peek func(peeker *filereader.Peeker, path string) T) []T {
+	found := make([]T, len(files))
+	var peeking sync.WaitGroup
+	workers := runtime.GOMAXPROCS(0)
+	for worker := range workers {
+		peeking.Go(func() {
+			var peeker filereader.Peeker
+			for i := worker; i < len(files); i += workers {
+				found[i] = peek(&peeker, files[i])
+			}
+		})
+	}
+	peeking.Wait()
+	return found
 }
 
 // chainLink is a file that is named like the files of a chain, with what its name says.
@@ -133,24 +157,13 @@ type chainLink struct {
 
 // toVerify returns the files that must be verified to answer for the time that is asked for. The time window of an
 // unverified file may be forged to hide it. So toVerify takes, of each chain, an unbroken run of files that reaches
-// beyond that time at both ends. It also takes all files that are of no chain.
+// beyond that time at both ends. It also takes all files that are of no meter's chain.
 func (s *Set) toVerify(files []string) []string {
-	isInWindow := map[string]bool{}
+	isInWindow := map[string]bool{s.lastWithTimes: true}
 	for _, path := range s.inWindow(files) {
 		isInWindow[path] = true
 	}
-	chains := map[string][]chainLink{}
-	chainIn := map[string]string{} // by directory, the key in chains
-	for _, path := range files {
-		dir, name := filepath.Split(path)
-		if prefix, position := manifest.ParseName(name); prefix == manifest.ChainPrefix {
-			if chainIn[dir] == "" {
-				chainIn[dir] = cmp.Or(claimedChain(path), "the chain in "+dir)
-			}
-			key := chainIn[dir]
-			chains[key] = append(chains[key], chainLink{path, position, manifest.StartOf(name)})
-		}
-	}
+	chains := claimedChains(files)
 	isSpared := map[string]bool{}
 	for _, links := range chains {
 		slices.SortStableFunc(links, func(a, b chainLink) int { return cmp.Compare(a.position, b.position) })
@@ -162,15 +175,37 @@ func (s *Set) toVerify(files []string) []string {
 	return slices.DeleteFunc(slices.Clone(files), func(path string) bool { return isSpared[path] })
 }
 
-// claimedChain returns the id of the chain that an unverified file says it belongs to, or "". It joins the directories
-// of a chain that was sorted by date. A false id hides nothing, since the files of that directory are then verified as
-// a run of their own, or are missed in the run of their chain.
-func claimedChain(path string) string {
-	head, _ := filereader.ReadHead(osfile.System{}, path)
-	if head == nil || head.Chain == nil {
-		return ""
+// claimedChains groups the unverified files of meters by the chain id that each of them claims, whatever their
+// directories. A false id hides nothing: the file is missed in the run of its chain, or lies outside that run.
+// It leaves out the chains that share a directory with another, so that all their files are verified.
+func claimedChains(files []string) map[string][]chainLink {
+	files = slices.DeleteFunc(slices.Clone(files), func(path string) bool {
+		prefix, _ := manifest.ParseName(filepath.Base(path))
+		return prefix != manifest.ChainPrefix
+	})
+	ids := peekAt(files, (*filereader.Peeker).ChainID)
+	chainIn := map[string]string{} // by directory
+	isMixed := map[string]bool{}
+	for i, path := range files {
+		if dir := filepath.Dir(path); ids[i] != "" {
+			chainIn[dir] = cmp.Or(chainIn[dir], ids[i])
+			isMixed[dir] = isMixed[dir] || chainIn[dir] != ids[i]
+		}
 	}
-	return head.Chain.ID
+	mustBeWhole := map[string]bool{"": true} // by id; a file that claims no chain is always verified
+	for i, path := range files {
+		if isMixed[filepath.Dir(path)] {
+			mustBeWhole[ids[i]] = true
+		}
+	}
+	chains := map[string][]chainLink{}
+	for i, path := range files {
+		if id, name := ids[i], filepath.Base(path); !mustBeWhole[id] {
+			_, position := manifest.ParseName(name)
+			chains[id] = append(chains[id], chainLink{path, position, manifest.StartOf(name)})
+		}
+	}
+	return chains
 }
 
 // runToVerify returns the indexes of the first and the last link to verify, of a chain that is sorted by position.

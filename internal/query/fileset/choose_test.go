@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flowprobe/internal/archive"
+	"flowprobe/internal/filewriter"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
 	. "flowprobe/internal/lab/flowtest"
@@ -155,4 +156,62 @@ func TestVerifyingTellsItsProgress(t *testing.T) {
 	}
 	Between(t, "files to verify", len(verified), 4, 8)
 	Equal(t, "bytes read at the end", read, size)
+}
+
+func TestAnotherChainCannotAnswerForATimeThatTheDirectorysChainLacks(t *testing.T) {
+	id := Identity(t, "probe")
+	for _, compression := range []filewriter.Compression{filewriter.None, filewriter.Gzip, filewriter.Bzip2} {
+		dir := t.TempDir()
+		cfg := archive.Config{Dir: dir, Signer: Signer(id), Compression: compression}
+		MeterDirectory(t, cfg, CaptureOf(time.Minute, NewFlows(12)...))
+		var verified int
+		set := &fileset.Set{Source: minutes(5, 7), Anchors: id.Chain}
+		set.OnVerify = func(files []string, _ func() int64) func() { verified = len(files); return nothing }
+		Must(t, set.Choose([]string{dir}))
+		Between(t, "files to verify", verified, 4, 8)
+
+		_, longer := Chain(t, id, 24)
+		for _, path := range longer[12:] {
+			CopySigned(t, path, filepath.Join(dir, filepath.Base(path)))
+		}
+		_, err := portsIn(t, &fileset.Set{Source: minutes(20, 22), Anchors: id.Chain}, nothing, dir)
+		Fails(t, err, "refused as foreign")
+	}
+}
+
+func TestAVerifiedFileMayGoOnlyAsRetentionTakesIt(t *testing.T) {
+	id := Identity(t, "probe")
+	dir, files := Chain(t, id, 5)
+	read := func(meanwhile func()) (string, error) {
+		return portsIn(t, &fileset.Set{Source: &source.Source{}, Anchors: id.Chain}, meanwhile, dir)
+	}
+	ports, err := read(func() { RemoveSigned(t, files[0]); RemoveSigned(t, files[1]) })
+	Must(t, err)
+	Equal(t, "ports", ports, "[2 3 4]")
+	_, err = read(func() { RemoveSigned(t, files[3]) })
+	Fails(t, err, files[3]+": no such file")
+}
+
+func TestASignatureWithoutItsFileMattersOnlyNearTheTimeAskedFor(t *testing.T) {
+	id := Identity(t, "probe")
+	dir, files := Chain(t, id, 12)
+	Must(t, os.Remove(files[11]))
+	_, err := portsIn(t, &fileset.Set{Source: minutes(2, 3), Anchors: id.Chain}, nothing, dir)
+	Must(t, err)
+	_, err = portsIn(t, &fileset.Set{Source: minutes(11, 12), Anchors: id.Chain}, nothing, dir)
+	Fails(t, err, "only its signature")
+}
+
+func TestTheLastDayIsThatOfTheNewestFileWhichMustVerify(t *testing.T) {
+	id := Identity(t, "probe")
+	dir, files := Chain(t, id, 12)
+	Must(t, os.Mkdir(dir+"/z", 0o700))
+	MoveSigned(t, files[0], filepath.Join(dir, "z", filepath.Base(files[0])))
+	Tamper(t, files[11])
+	set := &fileset.Set{Source: minutes(2, 3), Anchors: id.Chain}
+	start, end, err := set.Span([]string{dir})
+	Must(t, err)
+	Equal(t, "span", end.Sub(start), 11*time.Minute)
+	_, err = portsIn(t, set, nothing, dir)
+	Fails(t, err, files[11]+": refused as altered")
 }

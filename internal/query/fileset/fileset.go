@@ -36,13 +36,17 @@ type Set struct {
 	// Described are the names in the files' type records, once Columns has read them.
 	Described []string
 
-	listing     filereader.Listing // the files that Choose chose from
-	digests     map[string]string  // the SHA-256 of each verified file, in hex, by path
-	refusals    error              // the files that did not verify
-	gaps        error              // the files that are missing from the verified chains
-	failures    error              // see Failures
-	damageCount int
-	pipeCopies  []*os.File
+	listing filereader.Listing // the files that Choose chose from
+	digests map[string]string  // the SHA-256 of each verified file, in hex, by path
+	// predecessors has, by the path of a verified file, that of the file before it in its chain.
+	predecessors map[string]string
+	// lastWithTimes is the file by which Span has found the end of the flows. It must verify, since it decides the day.
+	lastWithTimes string
+	refusals      error // the files that did not verify
+	gaps          error // the files that are missing from the verified chains
+	failures      error // see Failures
+	damageCount   int
+	pipeCopies    []*os.File
 }
 
 // Read passes the records of all Files to onRecord, and logs their damage. It goes on past a file that fails, and
@@ -53,7 +57,7 @@ func (s *Set) Read(onRecord source.RecordFunc) error {
 	s.failures = errors.Join(s.refusals, s.gaps)
 	for _, path := range s.Files {
 		err := s.readFile(path)
-		if errors.Is(err, fs.ErrNotExist) && s.listing.Found(path) && !osfile.Exists(path) {
+		if errors.Is(err, fs.ErrNotExist) && s.mayHaveExpired(path) {
 			slog.Warn("a file was moved or deleted before its turn came", "file", path)
 			continue
 		}
@@ -63,6 +67,13 @@ func (s *Set) Read(onRecord source.RecordFunc) error {
 		s.failures = errors.Join(s.failures, err)
 	}
 	return s.failures
+}
+
+// mayHaveExpired reports whether a listed file has gone as retention would have taken it. Retention goes
+// from the oldest file on, so a verified file that goes before its predecessor has left a gap.
+func (s *Set) mayHaveExpired(path string) bool {
+	predecessor := s.predecessors[path]
+	return s.listing.Found(path) && !osfile.Exists(path) && (predecessor == "" || !osfile.Exists(predecessor))
 }
 
 // ReadInParallel is Read with a worker for each CPU; see source.Source.InParallel.

@@ -8,17 +8,31 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
+	"slices"
 	"time"
 
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
+	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/ipfix/view"
 	"flowprobe/internal/query/discover"
 	"flowprobe/internal/query/source"
 )
 
 func ignoreDamage(string, error) {}
+
+// HoldsRecords reports whether a reading command would take a record from the regular file at path.
+// It reads only as far as the first record.
+func HoldsRecords(path string) bool {
+	return slices.ContainsFunc([]bool{false, true}, func(isIPDRWide bool) bool {
+		s := &source.Source{IPDRWide: isIPDRWide, OnDamage: ignoreDamage}
+		s.OnRecord = func(*ipfix.Record, view.Lazy) error { return io.EOF }
+		err := osfile.With(osfile.System{}, path, func(f osfile.File) error { return s.ReadContent(path, f) })
+		return errors.Is(err, source.ErrStopped)
+	})
+}
 
 // Columns reads all Files to learn the columns of the selected records, and sets Described.
 // It first replaces each pipe in Files by a temporary copy, which lasts until Close.
@@ -53,11 +67,21 @@ func (s *Set) Span(paths []string) (start, end time.Time, err error) {
 		return start, end, err
 	}
 	s.listing = *listing
-	for i := len(listing.Files) - 1; i >= 0 && end.IsZero(); i-- {
-		_, end = s.spanOf(listing.Files[i])
+	// The order of the listing is that of the paths, which need not be that of time.
+	files := slices.Clone(listing.Files)
+	startInName := map[string]time.Time{}
+	for _, path := range files {
+		startInName[path] = manifest.StartOf(filepath.Base(path))
 	}
-	for i := 0; i < len(listing.Files) && start.IsZero() && !end.IsZero(); i++ {
-		start, _ = s.spanOf(listing.Files[i])
+	if !slices.ContainsFunc(files, func(path string) bool { return startInName[path].IsZero() }) {
+		slices.SortStableFunc(files, func(a, b string) int { return startInName[a].Compare(startInName[b]) })
+	}
+	for i := len(files) - 1; i >= 0 && end.IsZero(); i-- {
+		_, end = s.spanOf(files[i])
+		s.lastWithTimes = files[i]
+	}
+	for i := 0; i < len(files) && start.IsZero() && !end.IsZero(); i++ {
+		start, _ = s.spanOf(files[i])
 	}
 	s.Rewind()
 	return start, end, nil
