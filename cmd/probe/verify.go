@@ -13,6 +13,7 @@ import (
 	"flowprobe/internal/archive/audit"
 	"flowprobe/internal/cli/console"
 	"flowprobe/internal/filereader"
+	"flowprobe/internal/query/fileset"
 	"flowprobe/internal/signing/identity"
 )
 
@@ -71,6 +72,7 @@ func (o *verifyOptions) prepare() (err error) {
 		o.Logged = append(o.Logged, links...)
 	}
 	o.Now = time.Now()
+	o.HoldsRecords = fileset.HoldsRecords
 	return nil
 }
 
