@@ -170,6 +170,11 @@ func TestAnotherChainCannotAnswerForATimeThatTheDirectorysChainLacks(t *testing.
 		Must(t, set.Choose([]string{dir}))
 		Between(t, "files to verify", verified, 4, 8)
 
+		// The files that would be verified for a later time do not lie among the other chain.
+		Must(t, os.Mkdir(dir+"/later", 0o700))
+		for _, path := range FlowFiles(t, dir)[8:] {
+			MoveSigned(t, path, filepath.Join(dir, "later", filepath.Base(path)))
+		}
 		_, longer := Chain(t, id, 24)
 		for _, path := range longer[12:] {
 			CopySigned(t, path, filepath.Join(dir, filepath.Base(path)))
