@@ -15,6 +15,9 @@ import (
 // MaxSize is the most bytes of a signature, or of a time-stamp token, that are read.
 const MaxSize = 1 << 20
 
+// MinRSABits is the size of the shortest RSA key that may sign a file.
+const MinRSABits = 2048
+
 type oid = asn1.ObjectIdentifier
 
 var (

@@ -94,7 +94,7 @@ func (s *Signature) verifySigner(
 			continue
 		}
 		v = Verified{Signer: signer, Certificate: cert}
-		err := signer.checkSignature(cert, digest)
+		err := cmp.Or(s.checkKeySize(cert), signer.checkSignature(cert, digest))
 		if err == nil && !trust.Anyone && (trust.Own == nil || KeyOf(cert) != KeyOf(trust.Own)) {
 			v.Expired, err = s.checkPath(cert, cmp.Or(trust.Stamped, signer.Time, trust.Now), trust)
 		}
@@ -107,6 +107,17 @@ func (s *Signature) verifySigner(
 		return v, failure
 	}
 	return v, fmt.Errorf("%w: its certificate is neither in the signature nor among the trusted ones", ErrUntrusted)
+}
+
+// checkKeySize refuses a short RSA key for the signature of a file. The keys of time-stamping authorities and of
+// CAs are not the probe's choice, and stored tokens and certificates must go on verifying.
+func (s *Signature) checkKeySize(cert *x509.Certificate) error {
+	key, isRSA := cert.PublicKey.(*rsa.PublicKey)
+	if isRSA && s.contentType.Equal(oidData) && key.N.BitLen() < MinRSABits {
+		return fmt.Errorf("%w: an RSA key needs %d bits, and that of %q has %d",
+			ErrUnsupported, MinRSABits, cert.Subject, key.N.BitLen())
+	}
+	return nil
 }
 
 // DigestSignedBy returns the SHA-256 digest that the key of cert has signed, or nil. It

@@ -20,10 +20,7 @@ import (
 	"flowprobe/internal/signing/cms"
 )
 
-const (
-	maxFileSize = 4 << 20 // of a key, or of a bundle of certificates
-	minRSABits  = 2048
-)
+const maxFileSize = 4 << 20 // of a key, or of a bundle of certificates
 
 // Load reads a key and its certificate, each in PEM or DER, and checks that signatures made
 // with them now will verify. The certificate file may hold intermediates too, in any order.
@@ -163,8 +160,8 @@ func loadKey(path string) (crypto.Signer, error) {
 }
 
 func checkRSA(key *rsa.PrivateKey) (crypto.Signer, error) {
-	if bits := key.N.BitLen(); bits < minRSABits {
-		return nil, fmt.Errorf("an RSA key needs %d bits, and this one has %d", minRSABits, bits)
+	if bits := key.N.BitLen(); bits < cms.MinRSABits {
+		return nil, fmt.Errorf("an RSA key needs %d bits, and this one has %d", cms.MinRSABits, bits)
 	}
 	return key, nil
 }
