@@ -214,6 +214,13 @@ func later(a, b time.Time) time.Time {
 	return a
 }
 
+func earlier(a, b time.Time) time.Time {
+	if b.Before(a) {
+		return b
+	}
+	return a
+}
+
 // setSigners records the good signers, which are given earliest first.
 func (f *File) setSigners(signers []cms.Verified) {
 	if signers != nil {

@@ -15,13 +15,6 @@ import (
 	"flowprobe/internal/signing/timestamp"
 )
 
-// Interval is a gap or an overlap in a chain: a time that no file covers, or that two files do.
-type Interval struct {
-	After uint64    `json:"after"` // the position of the file before it
-	Start time.Time `json:"start"`
-	End   time.Time `json:"end"`
-}
-
 // Proof is how far time-stamp tokens cover a chain.
 type Proof struct {
 	Last manifest.ChainLink `json:"last"` // the latest file that has a good token
@@ -30,44 +23,6 @@ type Proof struct {
 	// LongestWait is the most time between the end of a file and the first token
 	// that covers it. Until then, the key's holder could have rewritten it.
 	LongestWait float64 `json:"longestWaitSeconds"`
-}
-
-// coveredTime returns the time that f accounts for. A recovered file without a period
-// has only the whole second in its name for a start. If the file before it ended within
-// that second, at previousEnd, f is taken to start there.
-func (f *File) coveredTime(previousEnd time.Time) (start, end time.Time) {
-	if f.ofCollector {
-		return manifest.StartOf(f.Chain.Name), f.SealedAt
-	}
-	hasPeriod := f.Tail != nil && f.Period != nil
-	if hasPeriod && !f.Recovered {
-		return f.Period.Start, f.Period.End
-	}
-	start, end = manifest.StartOf(f.Chain.Name), f.lastExport
-	if hasPeriod {
-		start, end = f.Period.Start, later(f.Period.End, end)
-	} else if previousEnd.Truncate(time.Second).Equal(start) {
-		start = previousEnd
-	}
-	return start, later(start, end)
-}
-
-// findGapsAndOverlaps sets Start, End, Gaps and Overlaps from the times that the files cover.
-func (s *Span) findGapsAndOverlaps() {
-	for i, f := range s.files {
-		start, end := f.coveredTime(s.End)
-		switch {
-		case i == 0:
-			s.Start = start
-		case f.ofCollector: // a collector's sessions run side by side, so gaps and overlaps mean nothing
-			s.Start = slices.MinFunc([]time.Time{s.Start, start}, time.Time.Compare)
-		case start.After(s.End):
-			s.Gaps = append(s.Gaps, Interval{s.files[i-1].Chain.Position, s.End, start})
-		case start.Before(s.End):
-			s.Overlaps = append(s.Overlaps, Interval{s.files[i-1].Chain.Position, start, s.End})
-		}
-		s.End = end
-	}
 }
 
 // readToken parses the token of the file at path. It returns nil if there is none, or if c has no authorities.
