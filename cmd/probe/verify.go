@@ -45,7 +45,7 @@ func verifyCommand() *cobra.Command {
 	f.StringArrayVar(&o.logs, "links", nil,
 		"require every chain link that the probe's log `FILE` mentions; - is standard input (repeatable)")
 	f.StringArrayVar(&o.tsaCA, "tsa-ca", nil, "check time-stamp tokens against the certificates in `FILE` (repeatable)")
-	f.BoolVarP(&o.quiet, "quiet", "q", false, "print only the problems")
+	f.BoolVarP(&o.quiet, "quiet", "q", false, "print only the problems and warnings")
 	f.StringVar(&o.format, "format", "text", "print as `text|json`")
 	return cmd
 }

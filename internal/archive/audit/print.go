@@ -17,7 +17,7 @@ import (
 type Paint func(colour int, verdict string) string
 
 // Print writes the report for people: a line for each file and note, a paragraph for each
-// chain, the problems once more, and the verdict. o are the options of the audit. The
+// chain, the warnings, the problems once more, and the verdict. o are the options of the audit. The
 // caller learns of write errors when it flushes out.
 func (r *Report) Print(out *bufio.Writer, o *Options, paint Paint) {
 	for _, f := range Abridge(r.Files) {
@@ -30,15 +30,17 @@ func (r *Report) Print(out *bufio.Writer, o *Options, paint Paint) {
 		s.print(out, o)
 	}
 	writeLine(out)
+	r.PrintProblems(out, "  ", paint)
 	if r.OK {
 		writeLine(out, paint(console.Green, "VERIFIED"), ": ", units.Counted(uint64(len(r.Files)), "file"))
-	} else {
-		r.PrintProblems(out, "  ", paint)
 	}
 }
 
-// PrintProblems writes each problem after indent, and then the verdict. If all is well, it writes nothing.
+// PrintProblems writes each warning and each problem after indent, and then the verdict if that is a failure.
 func (r *Report) PrintProblems(out *bufio.Writer, indent string, paint Paint) {
+	for _, w := range r.Warnings {
+		writeLine(out, indent, formatLine("warning", w.Path, w.Text))
+	}
 	problems := r.Problems()
 	for _, f := range Abridge(problems) {
 		writeLine(out, indent, f.reportLine())
@@ -111,10 +113,9 @@ func describeGood(f *File) string {
 	if !f.StampedAt.IsZero() {
 		detail += "; time-stamped at " + formatTime(f.StampedAt)
 	}
-	isRecovered := f.Tail != nil && f.Recovered
-	if f.Unauthenticated || isRecovered && !f.Checkpointed {
-		detail += "; recovered after a crash of an early release, so anyone could have changed it while it lay unsigned"
-	} else if isRecovered {
+	if f.wasRecoveredOnTrust() {
+		detail += "; " + recoveredOnTrust
+	} else if f.Tail != nil && f.Recovered {
 		detail += "; recovered at the next start"
 	}
 	if f.Tail != nil {

@@ -61,6 +61,9 @@ func (s *Set) takeVerified(report *audit.Report) {
 	s.Files = nil
 	s.digests = map[string]string{}
 	s.predecessors = predecessorsIn(report.Files)
+	for _, w := range report.Warnings {
+		slog.Warn("a file verifies, but its proof is weak", "file", w.Path, "why", w.Text)
+	}
 	for _, f := range audit.Abridge(report.Files) {
 		if f.Status == audit.OK {
 			s.Files = append(s.Files, f.Path)

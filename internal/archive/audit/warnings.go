@@ -1,0 +1,18 @@
+package audit
+
+const recoveredOnTrust = "recovered after a crash of an early release, " +
+	"so anyone could have changed it while it lay unsigned"
+
+// wasRecoveredOnTrust reports whether a release has signed f after a crash, without checkpoints to authenticate it.
+func (f *File) wasRecoveredOnTrust() bool {
+	return f.Unauthenticated || f.Tail != nil && f.Recovered && !f.Checkpointed
+}
+
+// warnOfRecoveries adds a warning for each file that verifies, but was recovered on trust.
+func (r *Report) warnOfRecoveries() {
+	for _, f := range r.Files {
+		if f.Status == OK && f.wasRecoveredOnTrust() {
+			r.addWarning(f.Path, "it was "+recoveredOnTrust)
+		}
+	}
+}
