@@ -157,8 +157,9 @@ func (o *Options) checkTogether(paths []string, listing *filereader.Listing, fil
 		}
 	}
 	if o.Authorities != nil {
-		r.checkProofs()
+		r.checkProofs(&o.Checker)
 	}
+	r.warnOfRecoveries()
 	r.OK = len(r.Problems()) == 0
 	return r, nil
 }

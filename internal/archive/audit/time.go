@@ -93,7 +93,7 @@ func (s *Span) prove() {
 }
 
 // checkProofs demands a good token for each chain, and for each file of no chain.
-func (r *Report) checkProofs() {
+func (r *Report) checkProofs(_ *Checker) {
 	const cause = "no time-stamp token proves when it was written"
 	for _, s := range r.Chains {
 		s.prove()
