@@ -12,6 +12,7 @@ import (
 
 	"flowprobe/internal/archive/audit"
 	"flowprobe/internal/cli/console"
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/query/fileset"
 	"flowprobe/internal/signing/identity"
@@ -34,9 +35,14 @@ func verifyCommand() *cobra.Command {
   journalctl -u flowprobe | probe verify --ca probe.crt --links - --quiet flows
   probe verify --ca root.crt --first 1 --last 288:9f2c...e1 --format json flows`,
 		Args: needPaths,
-		RunE: action(func(_ context.Context, paths []string) error { return o.run(paths) }),
 	}
 	f := cmd.Flags()
+	cmd.RunE = action(func(_ context.Context, paths []string) error {
+		if f.Changed("max-token-wait") && len(o.tsaCA) == 0 {
+			return usageError("--max-token-wait needs --tsa-ca")
+		}
+		return o.run(paths)
+	})
 	f.SortFlags = false
 	f.StringArrayVar(&o.ca, "ca", nil, "trust the certificates in `FILE` (repeatable)")
 	f.Var(&o.First, "first",
@@ -45,6 +51,8 @@ func verifyCommand() *cobra.Command {
 	f.StringArrayVar(&o.logs, "links", nil,
 		"require every chain link that the probe's log `FILE` mentions; - is standard input (repeatable)")
 	f.StringArrayVar(&o.tsaCA, "tsa-ca", nil, "check time-stamp tokens against the certificates in `FILE` (repeatable)")
+	f.Var(units.DurationIn(&o.MaxTokenWait, audit.DefaultMaxTokenWait), "max-token-wait",
+		"with --tsa-ca, fail files that no token covers after this time, and warn of tokens that came later")
 	f.BoolVarP(&o.quiet, "quiet", "q", false, "print only the problems and warnings")
 	f.StringVar(&o.format, "format", "text", "print as `text|json`")
 	return cmd
@@ -54,6 +62,9 @@ func verifyCommand() *cobra.Command {
 func (o *verifyOptions) prepare() (err error) {
 	if len(o.ca) == 0 {
 		return usageError("give --ca FILE: only the certificates that it holds are trusted")
+	}
+	if o.MaxTokenWait == 0 {
+		return usageError("--max-token-wait must be more than 0, since every token takes some time")
 	}
 	if err := checkChoice("format", o.format, "text", "json"); err != nil {
 		return err

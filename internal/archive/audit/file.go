@@ -73,6 +73,9 @@ type File struct {
 	// claimLimit is the ClaimLimit of the file's own token. No file that
 	// the token covers may claim a later time.
 	claimLimit time.Time
+	// sharedCause is set if the file has failed for a reason that may hold for a whole archive. It is the hint that
+	// Abridge gives for a run of such files, whose causes differ in their times.
+	sharedCause string
 }
 
 // Vouched is what `probe sign` has put into the signature of a quarantined file.
@@ -84,6 +87,10 @@ type Vouched struct {
 type Signer struct {
 	Key  string    // as cms.KeyOf names it
 	Time time.Time // the signer's own claim; zero if it makes none
+
+	subject    string    // of its certificate
+	validUntil time.Time // as in cms.Verified
+	expired    bool
 }
 
 // SignedBy returns the earliest signer with that key, or nil.
@@ -101,12 +108,22 @@ func (f *File) fail(status Status, cause string) {
 	}
 }
 
+// failLikeOthers is fail for a cause that Abridge may shorten a run of. hint is the same for all such files.
+func (f *File) failLikeOthers(status Status, cause, hint string) {
+	if f.Status == OK {
+		f.sharedCause = hint
+		f.fail(status, cause+" ("+hint+")")
+	}
+}
+
 // Checker verifies single files. Several goroutines may use it at once. It must not be copied.
 type Checker struct {
 	Disk osfile.Disk // nil for the host's file system
 	cms.Trust
 	// Authorities are the anchors for time-stamp tokens. If there are none, tokens are not read.
 	Authorities []*x509.Certificate
+	// MaxTokenWait is how long a file may go without a token that covers it; 0 stands for DefaultMaxTokenWait.
+	MaxTokenWait time.Duration
 	// AcceptUnsigned takes a file that has no signature at its word.
 	AcceptUnsigned bool
 	// BytesRead counts the bytes of all files so far. Any goroutine may read it to show progress.
@@ -160,7 +177,7 @@ func (c *Checker) check(f *File, in osfile.File) error {
 		f.failSignature(content)
 		return nil
 	}
-	f.setSigners(signers)
+	f.setSigners(signersOf(signers))
 	f.trustContent(content)
 	c.checkToken(f, token, tokenErr, sums)
 	return nil
@@ -221,17 +238,27 @@ func earlier(a, b time.Time) time.Time {
 	return a
 }
 
-// setSigners records the good signers, which are given earliest first.
-func (f *File) setSigners(signers []cms.Verified) {
-	if signers != nil {
-		earliest := signers[0]
-		f.Signer = earliest.Certificate.Subject.String()
-		f.SignedAt = earliest.Time
-		f.CertificateExpired = earliest.Expired
+// signersOf keeps what a report needs of the good signers, without their certificates.
+func signersOf(good []cms.Verified) (signers []Signer) {
+	for _, v := range good {
+		signers = append(signers, Signer{
+			Key:        unique.Make(cms.KeyOf(v.Certificate)).Value(), // many files share a few keys
+			Time:       v.Time,
+			subject:    v.Certificate.Subject.String(),
+			validUntil: v.ValidUntil,
+			expired:    v.Expired,
+		})
 	}
-	for _, signer := range signers {
-		key := unique.Make(cms.KeyOf(signer.Certificate)).Value() // many files share a few keys
-		f.Signers = append(f.Signers, Signer{Key: key, Time: signer.Time})
+	return signers
+}
+
+// setSigners records the good signers, which are given earliest first.
+func (f *File) setSigners(signers []Signer) {
+	f.Signers = signers
+	if len(signers) > 0 {
+		f.Signer = signers[0].subject
+		f.SignedAt = signers[0].Time
+		f.CertificateExpired = signers[0].expired
 	}
 }
 

@@ -20,6 +20,7 @@ func TestATokenCoversEveryEarlierFile(t *testing.T) {
 		t.Helper()
 		o := Trusting(id)
 		o.Authorities = authority.Anchors
+		o.MaxTokenWait = 2 * time.Since(Epoch) // the files have the times of an old capture
 		_, text := Verify(t, o, dir)
 		Contains(t, text, says...)
 	}

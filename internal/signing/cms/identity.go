@@ -42,7 +42,9 @@ func (id *Identity) Secret() []byte {
 }
 
 // Expiry returns the earliest time at which a certificate of the chain expires.
-func (id *Identity) Expiry() time.Time {
+func (id *Identity) Expiry() time.Time { return firstExpiry(id.Chain) }
+
+func firstExpiry(certificates []*x509.Certificate) time.Time {
 	byExpiry := func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }
-	return slices.MinFunc(id.Chain, byExpiry).NotAfter
+	return slices.MinFunc(certificates, byExpiry).NotAfter
 }

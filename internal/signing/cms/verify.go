@@ -40,7 +40,9 @@ type Trust struct {
 type Verified struct {
 	*Signer
 	Certificate *x509.Certificate
-	// Expired says that a certificate on the path has run out since the signing.
+	// ValidUntil is when the first certificate on the path expires. It is zero if the signer counts without a path.
+	ValidUntil time.Time
+	// Expired says that ValidUntil has passed.
 	Expired bool
 }
 
@@ -78,7 +80,8 @@ func moreSpecific(known, next error) error {
 }
 
 // verifySigner checks one signer against the content's digest, with each of certificates
-// that the signer identifies, until one is good and trusted.
+// that the signer identifies. Of those that are good and trusted, it takes the first that
+// has not expired, or else the one that lasted longest.
 func (s *Signature) verifySigner(
 	signer *Signer, certificates []*x509.Certificate, digest []byte, trust *Trust,
 ) (v Verified, failure error) {
@@ -93,15 +96,23 @@ func (s *Signature) verifySigner(
 		if !signer.identifies(cert) {
 			continue
 		}
-		v = Verified{Signer: signer, Certificate: cert}
+		candidate := Verified{Signer: signer, Certificate: cert}
 		err := cmp.Or(s.checkKeySize(cert), signer.checkSignature(cert, digest))
 		if err == nil && !trust.Anyone && (trust.Own == nil || KeyOf(cert) != KeyOf(trust.Own)) {
-			v.Expired, err = s.checkPath(cert, cmp.Or(trust.Stamped, signer.Time, trust.Now), trust)
+			candidate.ValidUntil, err = s.checkPath(cert, cmp.Or(trust.Stamped, signer.Time, trust.Now), trust)
+			candidate.Expired = trust.Now.After(candidate.ValidUntil)
 		}
-		if err == nil {
-			return v, nil
+		switch {
+		case err != nil:
+			failure = moreSpecific(failure, err)
+		case !candidate.Expired:
+			return candidate, nil
+		case candidate.ValidUntil.After(v.ValidUntil):
+			v = candidate
 		}
-		failure = moreSpecific(failure, err)
+	}
+	if v.Signer != nil {
+		return v, nil
 	}
 	if failure != nil {
 		return v, failure
@@ -139,24 +150,29 @@ func (s *Signer) identifies(cert *x509.Certificate) bool {
 	return bytes.Equal(s.issuer, cert.RawIssuer) && s.serial.Cmp(cert.SerialNumber) == 0
 }
 
-// checkPath checks that cert may sign, and led to an anchor at the given time. expired
-// says that a certificate of the path has expired by trust.Now.
-func (s *Signature) checkPath(cert *x509.Certificate, at time.Time, trust *Trust) (expired bool, err error) {
+// checkPath checks that cert may sign, and led to an anchor at the given time. It
+// returns when the longest-lived of its paths expires.
+func (s *Signature) checkPath(cert *x509.Certificate, at time.Time, trust *Trust) (until time.Time, err error) {
 	usage := x509.ExtKeyUsageEmailProtection
 	if !trust.Stamped.IsZero() {
 		usage = x509.ExtKeyUsageTimeStamping
 	}
 	if err := checkUsage(cert, usage); err != nil {
-		return false, fmt.Errorf("%w: %w", ErrUntrusted, err)
+		return until, fmt.Errorf("%w: %w", ErrUntrusted, err)
 	}
 	options := x509.VerifyOptions{CurrentTime: at, KeyUsages: []x509.ExtKeyUsage{usage}}
 	paths, err := findPaths(cert, trust.Anchors, s.certificates, options)
 	if errors.As(err, new(x509.UnknownAuthorityError)) {
-		return false, fmt.Errorf("%w: the certificate of %q does not lead to a trusted one", ErrUntrusted, cert.Subject)
+		return until, fmt.Errorf("%w: the certificate of %q does not lead to a trusted one", ErrUntrusted, cert.Subject)
 	} else if err != nil {
-		return false, fmt.Errorf("%w: %q: %w", ErrUntrusted, cert.Subject, err)
+		return until, fmt.Errorf("%w: %q: %w", ErrUntrusted, cert.Subject, err)
 	}
-	return slices.ContainsFunc(paths[0], func(c *x509.Certificate) bool { return trust.Now.After(c.NotAfter) }), nil
+	for _, path := range paths {
+		if expiry := firstExpiry(path); expiry.After(until) {
+			until = expiry
+		}
+	}
+	return until, nil
 }
 
 // checkSignature verifies the signature value with the key of cert. digest is the

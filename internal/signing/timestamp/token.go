@@ -108,11 +108,11 @@ var failureNames = [...]string{
 	25: "its system has failed",
 }
 
-// clockAllowance is how far the probe's clock may be ahead of an authority's.
-const clockAllowance = time.Minute
+// ClockAllowance is how far the probe's clock may be ahead of an authority's, or of a verifier's.
+const ClockAllowance = time.Minute
 
 // ClaimLimit returns the latest time that content under this token may claim to be from.
-func (t *Token) ClaimLimit() time.Time { return t.Time.Add(t.Accuracy + clockAllowance) }
+func (t *Token) ClaimLimit() time.Time { return t.Time.Add(t.Accuracy + ClockAllowance) }
 
 // parseInfo fills in t from its TSTInfo, and reports whether that is well-formed.
 func (t *Token) parseInfo() bool {
