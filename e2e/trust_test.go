@@ -2,6 +2,8 @@ package e2e_test
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -71,4 +73,26 @@ func TestAFileThatAReleaseRecoveredOnTrustVerifiesWithAWarning(t *testing.T) {
 	run(t, probe, "verify", "--ca", ca, flows).says("warning ", "VERIFIED: 4 files")
 	run(t, probe, "top", "--ca", ca, flows).says(why)
 	Equal(t, "warnings", len(verify(t, 0, "--ca", ca, "--quiet", flows).Warnings), 1)
+}
+
+// A released probe was killed in testdata/crashed1. Its open file gets the name that a quarantine gives it.
+func TestAnOperatorVouchesForAQuarantinedFile(t *testing.T) {
+	t.Parallel()
+	dir := CopyDirectory(t, "testdata/crashed1/flows")
+	part := Glob(t, dir, "*.part")[0]
+	rest := part + ".rest"
+	Must(t, os.Rename(part, rest))
+	records := fmt.Sprint(len(Dump(t, rest)), " records from 20")
+	run(t, probe, "sign", rest).says("1 signer; vouched for " + records)
+	opensslVerify(t, rest, cert)
+	run(t, "openssl", "asn1parse", "-inform", "DER", "-in", rest+".p7s").says("id-smime-aa-contentHint",
+		`flowprobe vouched: chain=0219c526cedd5b5414283ca763dc65a1 name="`+filepath.Base(rest)+`"`)
+
+	newKey, newCert := keygen(t)
+	run(t, probe, "sign", "--key", newKey, "--cert", newCert, "--ca", cert, rest).says("2 signers")
+	run(t, probe, "verify", "--ca", newCert, rest).says("an operator vouched for it", records, "VERIFIED")
+
+	sealed := part[:strings.Index(part, ".ipfix")] + ".ipfix"
+	MoveSigned(t, rest, sealed)
+	exits(t, 1, probe, "verify", "--ca", cert, "--ca", "testdata/crashed1/probe.crt", dir).says("RENAMED    " + sealed)
 }

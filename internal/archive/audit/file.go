@@ -15,7 +15,6 @@ import (
 
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/host/osfile"
-	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/signing/cms"
 	"flowprobe/internal/signing/timestamp"
@@ -66,6 +65,7 @@ type File struct {
 	Err           error    `json:"-"` // from reading the file, or from reading or verifying its signature
 
 	trusted     bool      // the content is believed, so the fields above that come from it are set
+	isCandidate bool      // the operator asks to vouch for it, so it needs no signature yet
 	ofCollector bool      // the head names a transport session
 	transport   string    // of that session
 	lastExport  time.Time // the latest export time of a message
@@ -76,11 +76,6 @@ type File struct {
 	// sharedCause is set if the file has failed for a reason that may hold for a whole archive. It is the hint that
 	// Abridge gives for a run of such files, whose causes differ in their times.
 	sharedCause string
-}
-
-// Vouched is what `probe sign` has put into the signature of a quarantined file.
-type Vouched struct {
-	ChainID string `json:"chain,omitempty"` // of the directory in which it was signed; empty if that had no chain
 }
 
 // Signer is a good signer of a file.
@@ -124,7 +119,7 @@ type Checker struct {
 	Authorities []*x509.Certificate
 	// MaxTokenWait is how long a file may go without a token that covers it; 0 stands for DefaultMaxTokenWait.
 	MaxTokenWait time.Duration
-	// AcceptUnsigned takes a file that has no signature at its word.
+	// AcceptUnsigned takes a file that has no signature at its word, unless it is quarantined.
 	AcceptUnsigned bool
 	// BytesRead counts the bytes of all files so far. Any goroutine may read it to show progress.
 	BytesRead atomic.Int64
@@ -159,7 +154,7 @@ func (c *Checker) check(f *File, in osfile.File) error {
 	if token != nil {
 		digests.Add(token.Hash)
 	}
-	content, err := scan(io.TeeReader(osfile.Counting(in, &c.BytesRead), digests))
+	content, err := scan(io.TeeReader(osfile.Counting(in, &c.BytesRead), digests), isQuarantined(f.Path))
 	if err != nil {
 		return err
 	}
@@ -172,56 +167,30 @@ func (c *Checker) check(f *File, in osfile.File) error {
 		f.SignatureSize = int64(signature.Size)
 		signers, f.Err = signature.Verify(sums, c.Trust)
 	}
-	isExcused := c.AcceptUnsigned && errors.Is(f.Err, filereader.ErrUnsigned)
-	if f.Err != nil && !isExcused {
-		f.failSignature(content)
-		return nil
+	if c.judge(f, signers, content); f.trusted {
+		c.checkToken(f, token, tokenErr, sums)
 	}
-	f.setSigners(signersOf(signers))
-	f.trustContent(content)
-	c.checkToken(f, token, tokenErr, sums)
 	return nil
 }
 
-// scanned is what a file says about itself, before its signature is checked.
-type scanned struct {
-	filereader.Reader
-	damage     *filereader.Damage // the first that made the reader skip bytes
-	lastExport uint32             // the latest export time, in seconds since 1970
-	lastFlow   time.Time          // the latest end of a time window
-}
-
-// scan reads in to its end, decoding only options records. Content that is not IPFIX is
-// no error, since any file can be signed.
-func scan(in io.Reader) (*scanned, error) {
-	s := &scanned{Reader: filereader.Reader{OptionsOnly: true, WholeOnly: true}}
-	s.OnDamage = func(d *filereader.Damage) {
-		if s.damage == nil && d.Skipped > 0 {
-			s.damage = d
-		}
+// judge decides how much of a file's content is believed, by f.Err, the good signers and the file's name.
+func (c *Checker) judge(f *File, good []cms.Verified, content *scanned) {
+	mayBeUnsigned := f.isCandidate || c.AcceptUnsigned && !isQuarantined(f.Path)
+	isExcused := mayBeUnsigned && errors.Is(f.Err, filereader.ErrUnsigned)
+	signers, stated := signersForName(filepath.Base(f.Path), good)
+	f.setSigners(signersOf(signers))
+	switch {
+	case f.Err != nil && !isExcused:
+		f.failSignature(content)
+	case f.Err == nil && signers == nil:
+		f.failMisnamed(good, content)
+	case isQuarantined(f.Path) && content.isNotIPFIX:
+		f.fail(Unreadable, filereader.ErrNotIPFIX.Error())
+	case isQuarantined(f.Path):
+		f.trustVouched(content, stated.chainID)
+	default:
+		f.trustContent(content)
 	}
-	s.OnMessage = func(message []byte) {
-		exportTime := uint32(ipfix.Unsigned(message[4:8]))
-		s.lastExport = max(s.lastExport, exportTime)
-	}
-	s.OnRecord = func(r *ipfix.Record) {
-		if _, end, ok := filereader.WindowOf(r); ok {
-			s.lastFlow = later(s.lastFlow, end)
-		}
-	}
-	err := s.Read(in)
-	if errors.Is(err, filereader.ErrNotIPFIX) {
-		_, err = io.Copy(io.Discard, in) // the digests need the rest
-	}
-	return s, err
-}
-
-// isCutShort reports whether the file ends in the middle of a message, or has a head and no tail.
-func (s *scanned) isCutShort() bool {
-	if s.damage != nil {
-		return errors.Is(s.damage, filereader.ErrCut)
-	}
-	return s.Head != nil && s.Tail == nil
 }
 
 func later(a, b time.Time) time.Time {
@@ -275,25 +244,27 @@ func (f *File) trustContent(s *scanned) {
 			f.latestClaim = later(f.latestClaim, s.Tail.Period.End)
 		}
 	}
+	f.Chain = s.chain()
 	if s.Head != nil {
-		f.Chain = s.Head.Chain
 		f.Checkpointed = s.Head.Checkpointed
 		f.Unauthenticated = s.Head.Unauthenticated
 		if s.Head.Session != nil {
 			f.ofCollector = true
 			f.transport = s.Head.Session.Transport
 		}
-		if s.Head.ChainInTail && s.Tail != nil {
-			f.Chain = s.Tail.Chain
-		}
 	}
-	switch {
-	case s.Format > manifest.Format:
-		f.fail(Unreadable, fmt.Sprintf("it has format %d, and this release knows up to %d", s.Format, manifest.Format))
-	case f.Chain != nil && f.Chain.Name != filepath.Base(f.Path):
+	f.checkReadable(s.Format, s.damage)
+	if f.Chain != nil && f.Chain.Name != filepath.Base(f.Path) {
 		f.fail(Renamed, "it was signed as "+f.Chain.Name)
-	case s.damage != nil:
-		f.fail(Damaged, s.damage.Error())
+	}
+}
+
+// checkReadable fails a file that has a later format, or damage.
+func (f *File) checkReadable(format int, damage *filereader.Damage) {
+	if format > manifest.Format {
+		f.fail(Unreadable, fmt.Sprintf("it has format %d, and this release knows up to %d", format, manifest.Format))
+	} else if damage != nil {
+		f.fail(Damaged, damage.Error())
 	}
 }
 

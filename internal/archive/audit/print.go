@@ -113,7 +113,9 @@ func describeGood(f *File) string {
 	if !f.StampedAt.IsZero() {
 		detail += "; time-stamped at " + formatTime(f.StampedAt)
 	}
-	if f.wasRecoveredOnTrust() {
+	if f.Vouched != nil {
+		detail += "; an operator vouched for it, and it is part of no chain; " + f.Vouched.String()
+	} else if f.wasRecoveredOnTrust() {
 		detail += "; " + recoveredOnTrust
 	} else if f.Tail != nil && f.Recovered {
 		detail += "; recovered at the next start"

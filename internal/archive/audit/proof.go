@@ -38,7 +38,7 @@ type proofChecker struct {
 	maxWait time.Duration
 }
 
-// checkProofs demands a good token for each chain, and for each file of no chain.
+// checkProofs demands a good token for each chain, and for each file of no chain but those that were vouched for.
 func (r *Report) checkProofs(c *Checker) {
 	p := proofChecker{
 		Report:  r,
@@ -51,6 +51,8 @@ func (r *Report) checkProofs(c *Checker) {
 	for _, f := range r.Files {
 		switch {
 		case f.Status != OK || f.Chain != nil:
+		case f.StampedAt.IsZero() && f.Vouched != nil:
+			r.addWarning(f.Path, "an operator vouched for it, and "+noToken)
 		case f.StampedAt.IsZero():
 			f.fail(Missing, noToken)
 		default:
@@ -114,6 +116,8 @@ func (f *File) claimedTimes() (start, complete time.Time) {
 	switch {
 	case f.Chain != nil:
 		start, complete = f.coveredTime(time.Time{})
+	case f.Vouched != nil:
+		complete = f.Vouched.End
 	case f.Tail != nil && f.Period != nil:
 		start, complete = f.Period.Start, f.Period.End
 	case !f.ofCollector && f.lastExport.Unix() > 0:

@@ -20,20 +20,27 @@ import (
 )
 
 // Sign adds id as a signer (RFC 5655, 9.1.2) to the files at paths. For each file that
-// has id's signature afterwards, it calls signed with the file's number of signers. The
+// has id's signature afterwards, it calls signed with the file and its number of signers. The
 // error names every file that was refused or could not be signed.
 //
 // With anchors, it signs the files that verify under them or under id's own key. Without,
 // it signs all files or none: they must be unaltered, in an unbroken chain, and have the
 // same signers or none.
 //
+// If all paths are quarantined files, it vouches for them: it signs a statement of each file's
+// name and of its directory's chain. Among other paths, a quarantined file is signed only if
+// it has been vouched for already, and the new signer then repeats the statement.
+//
 // It refuses a file or a signature that is a symbolic link, since whoever can write to a
 // directory could have it sign any other file that way.
-func Sign(paths []string, id *cms.Identity, anchors []*x509.Certificate, signed func(path string, signers int)) error {
+func Sign(paths []string, id *cms.Identity, anchors []*x509.Certificate, signed func(f *File, signers int)) error {
 	o := &Options{Excerpt: true}
 	o.Trust = cms.Trust{Anchors: anchors, Own: id.Chain[0], Anyone: anchors == nil, Now: time.Now()}
 	o.AcceptUnsigned = anchors == nil
 	o.Disk = osfile.NoLinks{}
+	if namesOnlyQuarantined(paths) {
+		return o.vouch(paths, id, signed)
+	}
 	r, err := Run(paths, o)
 	if err != nil {
 		return err
@@ -41,6 +48,8 @@ func Sign(paths []string, id *cms.Identity, anchors []*x509.Certificate, signed 
 	for _, f := range r.Files {
 		if f.Status == Damaged { // the damage is not from after a signature, and readers report it anyway
 			f.Status = OK
+		} else if f.Status == Unsigned && isQuarantined(f.Path) {
+			f.Cause = "the probe set it aside (to vouch for it, give it alone to `probe sign`)"
 		}
 	}
 	for _, f := range Abridge(r.Problems()) {
@@ -58,7 +67,7 @@ func Sign(paths []string, id *cms.Identity, anchors []*x509.Certificate, signed 
 		if signers, failure := addSigner(f, id); failure != nil {
 			err = errors.Join(err, fmt.Errorf("sign %s: %w", f.Path, failure))
 		} else {
-			signed(f.Path, signers)
+			signed(f, signers)
 		}
 	}
 	return err
@@ -107,10 +116,10 @@ func addSigner(f *File, id *cms.Identity) (signers int, err error) {
 	} else if err != nil {
 		return 0, err
 	}
-	if signature.HasSigner(id, digest) {
+	if signature.HasSigner(id, digest, f.statement()) {
 		return len(signature.Signers), nil
 	}
-	der, err := signature.AddSigner(id, digest, time.Now())
+	der, err := signature.AddDescribingSigner(id, digest, time.Now(), f.statement())
 	if err != nil {
 		return 0, err
 	}

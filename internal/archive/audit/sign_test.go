@@ -15,7 +15,7 @@ import (
 
 // sign runs audit.Sign, and returns how many files it has signed.
 func sign(id *cms.Identity, anchors []*x509.Certificate, paths ...string) (signed int, err error) {
-	err = audit.Sign(paths, id, anchors, func(string, int) { signed++ })
+	err = audit.Sign(paths, id, anchors, func(*audit.File, int) { signed++ })
 	return signed, err
 }
 

@@ -1,47 +1,18 @@
 package audit
 
 import (
-	"path/filepath"
 	"testing"
-
-	"flowprobe/internal/filereader"
-	"flowprobe/internal/ipfix/manifest"
-	. "flowprobe/internal/lab/testenv"
 )
 
-func TestAFileThatWasVouchedForBelongsToOneChain(t *testing.T) {
-	roots := map[string]string{}
-	for _, dir := range []string{"top", "top/a", "top/a/sub", "top/b", "top/aside"} {
-		roots[dir] = "top"
-	}
-	vouched := func(dir, chainID string) *File {
-		path := filepath.Join(dir, "x.unsigned")
-		return &File{Path: path, Status: OK, SHA256: "00", Vouched: &Vouched{ChainID: chainID}, trusted: true}
-	}
-	judge := func(files ...*File) Status {
-		r := &Report{Files: files, listing: &filereader.Listing{Roots: roots}}
-		for _, id := range []string{"a", "b"} {
-			member := &File{Path: "top/" + id + "/f.ipfix", Status: OK, Chain: &manifest.Chain{ID: id}, trusted: true}
-			r.Files = append(r.Files, member)
+func FuzzStatement(f *testing.F) {
+	f.Add(`flowprobe vouched: chain=ab name="a.rest"`, "a name=\"\xff.rest")
+	f.Fuzz(func(t *testing.T, description, name string) {
+		if s, _ := parseStatement(description); s.name != "" && s.String() != description {
+			t.Errorf("%q is read as %q", description, s)
 		}
-		r.checkUnchained(dominantChains(r.Files))
-		Equal(t, "notes", len(r.Notes), 0)
-		return files[len(files)-1].Status
-	}
-	for _, c := range []struct {
-		dir, chainID string
-		want         Status
-	}{
-		{"top/a", "a", OK},
-		{"top/a", "b", Foreign},
-		{"top/a", "", Foreign},
-		{"top/a/sub", "a", OK},
-		{"top/a/sub", "b", Foreign},
-		{"top/aside", "b", OK},
-		{"top/aside", "c", Foreign},
-		{"elsewhere", "c", OK},
-	} {
-		Equal(t, c.dir+", for chain "+c.chainID, judge(vouched(c.dir, c.chainID)), c.want)
-	}
-	Equal(t, "a copy", judge(vouched("top/a", "a"), vouched("top/a/sub", "a")), Repeated)
+		want := statement{name, "0123"}
+		if got, ok := parseStatement(want.String()); !ok || got != want {
+			t.Errorf("%q is read as %q, %v", want, got, ok)
+		}
+	})
 }

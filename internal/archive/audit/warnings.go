@@ -8,10 +8,10 @@ func (f *File) wasRecoveredOnTrust() bool {
 	return f.Unauthenticated || f.Tail != nil && f.Recovered && !f.Checkpointed
 }
 
-// warnOfRecoveries adds a warning for each file that verifies, but was recovered on trust.
+// warnOfRecoveries adds a warning for each file of a chain that verifies, but was recovered on trust.
 func (r *Report) warnOfRecoveries() {
 	for _, f := range r.Files {
-		if f.Status == OK && f.wasRecoveredOnTrust() {
+		if f.Status == OK && f.Chain != nil && f.wasRecoveredOnTrust() {
 			r.addWarning(f.Path, "it was "+recoveredOnTrust)
 		}
 	}

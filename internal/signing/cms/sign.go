@@ -23,10 +23,17 @@ func Sign(id *Identity, digest [sha256.Size]byte, now time.Time) ([]byte, error)
 // AddSigner returns s in DER with id as one more signer (RFC 5655, 9.1.2). It leaves out
 // the certificates that id renews. It does not change s, or check the signers that s has.
 func (s *Signature) AddSigner(id *Identity, digest [sha256.Size]byte, now time.Time) ([]byte, error) {
+	return s.AddDescribingSigner(id, digest, now, "")
+}
+
+// AddDescribingSigner is AddSigner for a signer who also signs a description of the content, unless that is empty.
+func (s *Signature) AddDescribingSigner(
+	id *Identity, digest [sha256.Size]byte, now time.Time, description string,
+) ([]byte, error) {
 	if len(s.Signers) == MaxSigners {
 		return nil, fmt.Errorf("it has %d signers, which is the limit", MaxSigners)
 	}
-	info, err := encodeSignerInfo(id, digest[:], now)
+	info, err := encodeSignerInfo(id, digest[:], now, description)
 	if err != nil {
 		return nil, fmt.Errorf("sign: %w", err)
 	}
@@ -62,23 +69,27 @@ func (id *Identity) renews(old *x509.Certificate) bool {
 }
 
 // HasSigner reports whether adding id would add nothing: its key has signed the
-// content, under this very certificate, while that was valid.
-func (s *Signature) HasSigner(id *Identity, digest [sha256.Size]byte) bool {
+// content with this description, under this very certificate, while that was valid.
+func (s *Signature) HasSigner(id *Identity, digest [sha256.Size]byte, description string) bool {
 	cert := id.Chain[0]
 	isGood := func(signer *Signer) bool {
 		signedThis := signer.Hash == crypto.SHA256 && signer.identifies(cert) && bytes.Equal(signer.digest, digest[:])
 		whileValid := !signer.Time.Before(cert.NotBefore) && !signer.Time.After(cert.NotAfter)
-		return signedThis && whileValid && signer.checkSignature(cert, digest[:]) == nil
+		return signedThis && whileValid && signer.Description() == description &&
+			signer.checkSignature(cert, digest[:]) == nil
 	}
 	return slices.ContainsFunc(s.certificates, cert.Equal) && slices.ContainsFunc(s.Signers, isGood)
 }
 
 // encodeSignerInfo signs a SHA-256 digest, and returns the SignerInfo (RFC 5652, 5.3).
-func encodeSignerInfo(id *Identity, digest []byte, now time.Time) ([]byte, error) {
+func encodeSignerInfo(id *Identity, digest []byte, now time.Time, description string) ([]byte, error) {
 	attributes := [][]byte{
 		encodeAttribute(oidContentType, encodeOID(oidData)),
 		encodeAttribute(oidSigningTime, encodeTime(now)),
 		encodeAttribute(oidMessageDigest, encodeElement(tags.OCTET_STRING, digest)),
+	}
+	if description != "" {
+		attributes = append(attributes, encodeContentHints(description))
 	}
 	// What is signed has the tag of a set, not the one it is stored with (RFC 5652, 5.4).
 	signed := encodeSet(tags.SET, attributes...)

@@ -93,9 +93,10 @@ func TestOnlyAGoodSignatureIsCreditedToAKey(t *testing.T) {
 	good, bad := parse(t, der), parse(t, forged(der))
 	Equal(t, "signed digest", hex.EncodeToString(good.DigestSignedBy(id.Chain[0])), hex.EncodeToString(digest[:]))
 	Equal(t, "signed digest of a forgery", hex.EncodeToString(bad.DigestSignedBy(id.Chain[0])), "")
-	Equal(t, "has the signer", good.HasSigner(id, digest), true)
-	Equal(t, "has the signer for other content", good.HasSigner(id, [32]byte{}), false)
-	Equal(t, "a forgery has the signer", bad.HasSigner(id, digest), false)
+	Equal(t, "has the signer", good.HasSigner(id, digest, ""), true)
+	Equal(t, "has the signer for other content", good.HasSigner(id, [32]byte{}, ""), false)
+	Equal(t, "has the signer with a description", good.HasSigner(id, digest, "flows"), false)
+	Equal(t, "a forgery has the signer", bad.HasSigner(id, digest, ""), false)
 }
 
 func TestSignersAreKeptEarliestFirstUpToTheLimit(t *testing.T) {
