@@ -92,7 +92,7 @@ func TestAnOperatorVouchesForAQuarantinedFile(t *testing.T) {
 	run(t, probe, "sign", "--key", newKey, "--cert", newCert, "--ca", cert, rest).says("2 signers")
 	run(t, probe, "verify", "--ca", newCert, rest).says("an operator vouched for it", records, "VERIFIED")
 
-	sealed := part[:strings.Index(part, ".ipfix")] + ".ipfix"
+	sealed := strings.TrimSuffix(part, ".8233.part")
 	MoveSigned(t, rest, sealed)
 	exits(t, 1, probe, "verify", "--ca", cert, "--ca", "testdata/crashed1/probe.crt", dir).says("RENAMED    " + sealed)
 }

@@ -113,11 +113,12 @@ func describeGood(f *File) string {
 	if !f.StampedAt.IsZero() {
 		detail += "; time-stamped at " + formatTime(f.StampedAt)
 	}
-	if f.Vouched != nil {
+	switch {
+	case f.Vouched != nil:
 		detail += "; an operator vouched for it, and it is part of no chain; " + f.Vouched.String()
-	} else if f.wasRecoveredOnTrust() {
+	case f.wasRecoveredOnTrust():
 		detail += "; " + recoveredOnTrust
-	} else if f.Tail != nil && f.Recovered {
+	case f.Tail != nil && f.Recovered:
 		detail += "; recovered at the next start"
 	}
 	if f.Tail != nil {

@@ -101,7 +101,7 @@ func (p proofChecker) checkChain(s *Span) {
 		}
 	}
 	p.warnOfLateTokens(s.files, waits)
-	// A probe that was off for a while leaves the same picture as a key's holder who gives rewritten files today's date.
+	// A probe that was off for a while looks the same as a key's holder who gives rewritten files today's date.
 	if waiting != nil && p.now.Sub(s.Proof.At) > p.maxWait {
 		p.addWarning(waiting[0].Path, fmt.Sprintf(
 			"no token covers %s, and the chain's last token is from %s: the key's holder could have written "+

@@ -138,6 +138,8 @@ func TestNothingIsVouchedForByAccident(t *testing.T) {
 			Must(t, os.Remove(path))
 		}
 		try(Glob(t, dir, "flows*")...)
+		unsigned, _ := MeterFile(t, MeterConfig(), CaptureOf(0, NewFlows(1)...), nil)
+		try(unsigned, rest)
 		signed, err := sign(id, nil, rest, rest)
 		Must(t, err)
 		Equal(t, "files signed when it is named twice", signed, 1)
