@@ -82,7 +82,10 @@ func TestAnOperatorVouchesForAQuarantinedFile(t *testing.T) {
 	part := Glob(t, dir, "*.part")[0]
 	rest := part + ".rest"
 	Must(t, os.Rename(part, rest))
-	records := fmt.Sprint(len(Dump(t, rest)), " records from 20")
+	Must(t, os.Truncate(rest, int64(len(Read(t, rest))-9)))
+	dumped := exits(t, 3, probe, "dump", "--format", "json", rest).out.String()
+	Equal(t, "whole records in the message that is cut off", strings.Count(dumped, "\n"), 1)
+	const records = "1 record from 2026-"
 	run(t, probe, "sign", rest).says("1 signer; vouched for " + records)
 	opensslVerify(t, rest, cert)
 	run(t, "openssl", "asn1parse", "-inform", "DER", "-in", rest+".p7s").says("id-smime-aa-contentHint",
@@ -90,7 +93,7 @@ func TestAnOperatorVouchesForAQuarantinedFile(t *testing.T) {
 
 	newKey, newCert := keygen(t)
 	run(t, probe, "sign", "--key", newKey, "--cert", newCert, "--ca", cert, rest).says("2 signers")
-	run(t, probe, "verify", "--ca", newCert, rest).says("an operator vouched for it", records, "VERIFIED")
+	run(t, probe, "verify", "--ca", newCert, rest).says("an operator vouched for it", records, "cut off", "VERIFIED")
 
 	sealed := strings.TrimSuffix(part, ".8233.part")
 	MoveSigned(t, rest, sealed)

@@ -26,11 +26,12 @@ type scanned struct {
 }
 
 // scan reads in to its end, decoding only options records unless it is to count the flows. Content
-// that is not IPFIX is no error, since any file can be signed.
+// that is not IPFIX is no error, since any file can be signed. The count includes the whole
+// records of a message that is cut off, as the reading commands do.
 func scan(in io.Reader, countFlows bool) (*scanned, error) {
-	s := &scanned{Reader: filereader.Reader{OptionsOnly: !countFlows, WholeOnly: true}}
+	s := &scanned{Reader: filereader.Reader{OptionsOnly: !countFlows, WholeOnly: !countFlows}}
 	s.OnDamage = func(d *filereader.Damage) {
-		if s.damage == nil && d.Skipped > 0 {
+		if s.damage == nil && (d.Skipped > 0 || errors.Is(d, filereader.ErrCut)) {
 			s.damage = d
 		}
 		s.skipped += d.Skipped

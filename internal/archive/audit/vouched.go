@@ -16,12 +16,13 @@ import (
 // Vouched describes a quarantined file that an operator has vouched for with `probe sign`.
 type Vouched struct {
 	ChainID string `json:"chain,omitempty"` // of the directory in which it was signed; empty if that had no chain
-	// Records counts the flow records of the whole messages. Start and End bound their times, if they have any.
+	// Records counts the flow records that can be read. Start and End bound their times, if they have any.
 	Records uint64    `json:"records"`
 	Start   time.Time `json:"start,omitzero"`
 	End     time.Time `json:"end,omitzero"`
-	// CutBytes counts what follows the last whole message.
-	CutBytes int64 `json:"cutBytes,omitempty"`
+	// CutOff says that the file does not end with a whole message, and SkippedBytes how much of its end is unreadable.
+	CutOff       bool  `json:"cutOff,omitempty"`
+	SkippedBytes int64 `json:"skippedBytes,omitempty"`
 }
 
 // String says what the file holds.
@@ -30,8 +31,8 @@ func (v *Vouched) String() string {
 	if !v.Start.IsZero() {
 		text += " from " + formatTime(v.Start.UTC()) + " to " + formatTime(v.End.UTC())
 	}
-	if v.CutBytes > 0 {
-		text += "; its last message is cut off, after " + units.Counted(uint64(v.CutBytes), "byte")
+	if v.CutOff {
+		text += "; its last message is cut off, with " + units.Counted(uint64(v.SkippedBytes), "byte") + " skipped"
 	}
 	return text
 }
@@ -105,7 +106,8 @@ func (f *File) trustVouched(s *scanned, chainID string) {
 	f.Vouched.ChainID = chainID
 	damage := s.damage
 	if damage != nil && !s.goesOnAfterDamage {
-		damage, f.Vouched.CutBytes = nil, s.skipped
+		f.Vouched.CutOff, f.Vouched.SkippedBytes = true, s.skipped
+		damage = nil
 	}
 	f.checkReadable(s.Format, damage)
 }

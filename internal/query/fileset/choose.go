@@ -58,12 +58,12 @@ func (s *Set) Choose(paths []string) error {
 
 // takeVerified sets Files to the files that have passed an audit, and notes why the others have not.
 func (s *Set) takeVerified(report *audit.Report) {
-	s.Files = nil
-	s.digests = map[string]string{}
-	s.predecessors = predecessorsIn(report.Files)
 	for _, w := range report.Warnings {
 		slog.Warn("a file verifies, but its proof is weak", "file", w.Path, "why", w.Text)
 	}
+	s.Files = nil
+	s.digests = map[string]string{}
+	s.predecessors = predecessorsIn(report.Files)
 	for _, f := range audit.Abridge(report.Files) {
 		if f.Status == audit.OK {
 			s.Files = append(s.Files, f.Path)
