@@ -189,7 +189,7 @@ func TestTheRestOfARecoveredFileIsRefused(t *testing.T) {
 	} {
 		dir, sealed := handMadeChain(t, id, c.sealed)
 		_, original := handMadeChain(t, id, c.rest)
-		name := strings.Replace(filepath.Base(original[0]), "tls-", archive.OpenPrefix+"-", 1)
+		name := strings.Replace(filepath.Base(original[0]), "tls-", "open"+"-", 1)
 		rest := filepath.Join(dir, name+".7.part.2.rest")
 		Must(t, os.Rename(original[0], rest))
 		signed, err := sign(id, nil, rest)
