@@ -109,7 +109,7 @@ func TestAReleasesSpoolIsDelivered(t *testing.T) {
 func TestAReleasesCollectorDirectoryGoesOn(t *testing.T) {
 	eachRelease(t, func(t *testing.T, r *release) {
 		host, dir := Host(t), t.TempDir()
-		listen, export := authenticatedURLs(t, "127.0.0.1:4740")
+		listen, export := authenticatedURLs(t)
 		for minute, binary := range []string{r.binary, r.binary, probe, probe} {
 			p := command(t, binary, "collect", "--out-dir", dir, "--listen", listen).start(host).await("listening")
 			command(t, probe, "run", "--export", export, "-r", minuteOfFlows(t, minute, 100)).start(host).wait(0)
@@ -123,7 +123,7 @@ func TestAReleasesCollectorDirectoryGoesOn(t *testing.T) {
 func TestWhatAReleasesCollectorLeftInACrashIsRecoveredOnce(t *testing.T) {
 	eachRelease(t, func(t *testing.T, r *release) {
 		host, dir := Host(t), t.TempDir()
-		listen, export := authenticatedURLs(t, "127.0.0.1:4740")
+		listen, export := authenticatedURLs(t)
 		collect := func(binary string) *process {
 			flags := []string{"collect", "--out-dir", dir, "--listen", listen, "--sync", "10ms", "--rotate", "365d"}
 			return command(t, binary, flags...).start(host).await("listening")

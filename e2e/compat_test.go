@@ -266,7 +266,7 @@ func TestLiveCaptureKeepsItsLogAndMetrics(t *testing.T) {
 func TestACollectorKeepsItsLogAndMetrics(t *testing.T) {
 	observe := func(t *testing.T, binary string, flags ...string) (log, metrics string) {
 		l := newLab(t)
-		listen, export := authenticatedURLs(t, "127.0.0.1:4740")
+		listen, export := authenticatedURLs(t)
 		flags = append(flags, "--out-dir", t.TempDir(), "--rotate", "365d", "--listen", listen)
 		p := command(t, binary, append([]string{"collect"}, flags...)...).start(l.host).await("listening")
 		command(t, probe, "run", "-r", demoPcap(t), "--export", export).start(l.host).wait(0)
@@ -293,7 +293,8 @@ func TestACollectorKeepsItsLogAndMetrics(t *testing.T) {
 
 // authenticatedURLs returns a collector's and an exporter's URL for TLS with certificates on both sides, which is what
 // makes a collector sign its files.
-func authenticatedURLs(t *testing.T, address string) (listen, export string) {
+func authenticatedURLs(t *testing.T) (listen, export string) {
+	const address = "127.0.0.1:4740"
 	serverKey, serverCert := tlsPair(t, "server")
 	clientKey, clientCert := tlsPair(t, "client")
 	listen = fmt.Sprintf("tls://%s?cert=%s&key=%s&ca=%s", address, serverCert, serverKey, clientCert)

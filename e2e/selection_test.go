@@ -51,7 +51,7 @@ func TestVerifyFailsForWhateverAWildcardAddsToAnAnswer(t *testing.T) {
 func TestASignedFileThatNoCollectorWroteIsForeignInItsDirectory(t *testing.T) {
 	t.Parallel()
 	host, dir := Host(t), t.TempDir()
-	listen, export := authenticatedURLs(t, "127.0.0.1:4740")
+	listen, export := authenticatedURLs(t)
 	const plain = "tcp://127.0.0.1:4739"
 	p := command(t, probe, "collect", "--out-dir", dir, "--listen", listen, "--listen", plain).start(host)
 	capture := minuteOfFlows(t, 0, 10)

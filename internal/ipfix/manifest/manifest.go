@@ -131,7 +131,7 @@ type Tail struct {
 	Chain       *Chain          `json:"chain,omitempty"`
 	LostRecords uint64          `json:"lostRecords,omitempty"`
 	Gaps        map[uint32]Gaps `json:"sequenceGaps,omitempty"` // by observation domain
-	// CollectingSince is the start of the run that wrote a file of a chain, in whole seconds. A recovered file lacks it.
+	// CollectingSince is when the run began that wrote a chained file, in whole seconds. A recovered file lacks it.
 	CollectingSince time.Time `json:"collectingSince,omitzero"`
 }
 
