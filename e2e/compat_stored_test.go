@@ -146,7 +146,8 @@ func TestWhatAReleasesCollectorLeftInACrashIsRecoveredOnce(t *testing.T) {
 			Equal(t, "signatures", len(Glob(t, dir, "*.p7s")), 0)
 			run(t, probe, "sign", dir)
 		}
-		verify(t, 0, "--ca", cert, dir)
+		run(t, probe, "verify", "--quiet", "--ca", cert, dir).
+			saysOnlyIf(r.commit == secondRelease, "do not show that its records are in no other file")
 
 		for _, path := range slices.Concat(Glob(t, crashed, "*.part"), Glob(t, crashed, ".*.marks")) {
 			Must(t, os.WriteFile(filepath.Join(dir, filepath.Base(path)), Read(t, path), 0o600))

@@ -12,9 +12,11 @@ import (
 	"time"
 
 	"flowprobe/internal/archive"
+	"flowprobe/internal/archive/audit"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/flowipfix"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/lab/faultdisk"
@@ -254,4 +256,52 @@ func TestSignedAndUnsignedFilesOfARunGoInTheOrderOfSealing(t *testing.T) {
 	slices.Sort(kept)
 	Between(t, "files that are kept", len(kept), 4, 16)
 	Equal(t, "the oldest", kept[0], fmt.Sprint(30-len(kept)))
+}
+
+func TestRetentionSparesTheFilesOfAnotherChain(t *testing.T) {
+	t.Parallel()
+	id := Identity(t, "collector")
+	sealFiles := func(cfg archive.Config, n int) {
+		a := mustOpen(t, cfg)
+		defer a.Close(nil, 0)
+		for range n {
+			Must(t, mustBegin(t, a, "tls", 1).end())
+		}
+	}
+	cfg, other := collectorIn(t, id), collectorIn(t, id)
+	cfg.KeepSize = archive.MinKeepSize
+	sealFiles(cfg, 10)
+	sealFiles(other, 1)
+	stranger := filepath.Join(cfg.Dir, filepath.Base(FlowFiles(t, other.Dir)[0]))
+	CopySigned(t, FlowFiles(t, other.Dir)[0], stranger)
+	sealFiles(cfg, 1)
+	Equal(t, "the other chain's file is kept", osfile.Exists(stranger), true)
+}
+
+func TestAFileThatWasBegunUnderANewKeyIsRecoveredUnderIt(t *testing.T) {
+	t.Parallel()
+	id := Identity(t, "old")
+	cfg := collectorIn(t, nil)
+	cfg.Signer = func() *cms.Identity { return id }
+	a := mustOpen(t, cfg)
+	defer a.Close(nil, 0)
+	id = Identity(t, "new")
+	defer a.Discard(mustBegin(t, a, "tls", 1).file)
+	cfg.Dir = CopyDirectory(t, cfg.Dir)
+	restart(t, cfg)
+	mustVerify(t, Trusting(id), 1, 1, cfg.Dir)
+}
+
+func TestNobodyVouchesForACopyOfASealedFile(t *testing.T) {
+	t.Parallel()
+	id := Identity(t, "collector")
+	cfg := collectorIn(t, id)
+	a := mustOpen(t, cfg)
+	s := mustBegin(t, a, "tls", 1)
+	copies := CopyDirectory(t, cfg.Dir)
+	Must(t, s.end())
+	a.Close(nil, 0)
+	copyOpenFiles(t, copies, cfg.Dir)
+	restart(t, cfg)
+	Fails(t, audit.Sign(Glob(t, cfg.Dir, "*.unsigned"), id, nil, nil), "would count twice")
 }

@@ -3,6 +3,7 @@ package archive
 // This file names and begins the files of an archive.
 
 import (
+	"bytes"
 	"fmt"
 	"path/filepath"
 	"slices"
@@ -72,10 +73,12 @@ func (a *Archive) Create(start time.Time, head manifest.Head) (*File, error) {
 			return nil, err
 		}
 	}
-	if !a.journal.isOurs { // the disk was full at the start, and a recovery needs the chain's id
+	// A recovery needs the journal, which a full disk may have refused, or a new key cannot read.
+	secret := a.cfg.Signer().Secret()
+	if !a.journal.isOurs || !bytes.Equal(secret, a.journal.secret) {
 		_ = a.writeJournal() // sealing the file tries again
 	}
-	err := a.createOnDisk(f, checkpointKey(a.cfg.Signer().Secret()))
+	err := a.createOnDisk(f, checkpointKey(secret))
 	if err == nil && f.Head.ChainInTail {
 		a.openFiles[f.number()] = a.firstPosition
 	}

@@ -191,7 +191,10 @@ func (a *Archive) examine(name string, info fs.FileInfo, end chainEnd) (_ indexE
 		return unverified, true
 	}
 	f := checker.Check(path, path)
-	if !isSignedAt(f, claimed.position) || f.Chain.ID != end.ChainID {
+	if f.Chain != nil && f.Chain.ID != end.ChainID {
+		return claimed, false
+	}
+	if !isSignedAt(f, claimed.position) {
 		slog.Warn("a file does not verify: retention ignores its size and age", "file", path, "error", f.Cause)
 		return claimed, true
 	}

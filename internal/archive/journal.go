@@ -113,6 +113,7 @@ type journal struct {
 	// it. Any other file is replaced and never written to, since it may be a hard link.
 	isOurs   bool
 	serial   uint64 // of the latest slot on disk
+	secret   []byte // that authenticates it
 	slotSize int    // in bytes
 }
 
@@ -167,6 +168,7 @@ func (j *journal) write(state *chainState, secret []byte) error {
 		return fmt.Errorf("write %s: %w", j.path, osfile.Cause(err))
 	}
 	j.serial = state.Serial
+	j.secret = secret
 	return nil
 }
 

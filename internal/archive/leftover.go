@@ -45,7 +45,7 @@ func (a *Archive) leftovers(names []string) (found []*leftover) {
 // clear durably removes the parts and checkpoints of l, whose records are in the finished
 // file at keep; that may be one of the parts, or "" for no file. If the longest part has
 // more records than that file, it is quarantined instead, so that nothing readable is lost.
-func (l *leftover) clear(keep string) error {
+func (a *Archive) clear(l *leftover, keep string) error {
 	l.parts = slices.DeleteFunc(l.parts, func(part string) bool { return part == keep })
 	finished := filereader.Reader{OptionsOnly: true, WholeOnly: true, Tail: &manifest.Tail{}}
 	if err := finished.ReadFile(l.disk, keep); osfile.IsFault(err) { // an unreadable file counts as empty
@@ -59,6 +59,7 @@ func (l *leftover) clear(keep string) error {
 		if err := quarantine(l.disk, longest.part, filereader.RestSuffix, whyHasMoreRecords); err != nil {
 			return err
 		}
+		a.state.Quarantined++
 	}
 	for _, part := range l.parts {
 		if err := osfile.Delete(l.disk, part); err != nil {

@@ -141,7 +141,8 @@ func (a *Archive) recoverLeftover(l *leftover, mayBeFromCrash bool) error {
 	}
 	if isSealedPlace := !l.isChained || !a.cfg.Collector && l.number <= a.state.Last.Position; isSealedPlace {
 		if osfile.Exists(l.path) { // l is what remains of a file that has been recovered
-			return l.clear(l.path)
+			slog.Warn("an unfinished file has the name of a sealed one, and is cleared away", "file", l.parts[0])
+			return a.clear(l, l.path)
 		}
 	}
 	content, err := a.recoverablePart(l)
@@ -194,7 +195,7 @@ func (a *Archive) isAwaited(l *leftover, head *manifest.Head) bool {
 func (a *Archive) refuse(l *leftover, authentic *recoverable, mayBeFromCrash bool) error {
 	suffix, why := filereader.QuarantineSuffix, whyNotFromCrash
 	if hasHead := authentic.head.Chain != nil || authentic.head.ChainInTail; hasHead && authentic.records == 0 {
-		return l.clear("") // a power cut can bring back a file that was discarded
+		return a.clear(l, "") // a power cut can bring back a file that was discarded
 	} else if hasHead {
 		why = whyNotAwaited
 	} else if mayBeFromCrash {

@@ -50,6 +50,7 @@ func TestOnlyWhatTheCheckpointsAuthenticateIsRecovered(t *testing.T) {
 		Equal(t, what+": time windows", len(windowStarts), 1)
 		Equal(t, what+": temporary files", len(Glob(t, dir, "*.part")), 0)
 		Equal(t, what+": notes on the rest", len(report.Notes), c.rest)
+		Equal(t, what+": quarantined, as the next file says", report.Files[1].Quarantined, uint64(c.rest))
 	}
 }
 

@@ -39,7 +39,8 @@ func (a *Archive) planRetention(room int64) {
 		a.forgetMoved()
 	}
 	expiry := a.ages.expiry()
-	var otherKeys []string
+	onTrust := -1 // the last entry that is given up on the word of other keys
+	defer func() { a.retainOnTrust(onTrust) }()
 	misdated := 0        // chained files so far whose dates lie in the future
 	remaining := a.index // a copy, whose sizes leave out the files that go before e
 	for i := range remaining.entries {
@@ -57,6 +58,7 @@ func (a *Archive) planRetention(room int64) {
 			// The file does not verify, and goes only with a later file; or it is given up already.
 		case e.otherKey == "" && (isTooOld || isTooLarge(remaining.ownSize)):
 			a.state.Retention = manifest.Retention{RetainedFrom: e.position + 1}
+			onTrust = -1
 		case !isTooOld && !isTooLarge(remaining.totalSize):
 			if a.cfg.KeepFor == 0 || e.sealedAt.Sub(a.ages.time) <= maxStep {
 				return
@@ -64,14 +66,20 @@ func (a *Archive) planRetention(room int64) {
 			misdated++ // it goes with a later file
 		case isNextOfSameKey(e, later):
 			// A key's last file stays, to show the verifier whose key it is.
-			if otherKeys == nil {
-				otherKeys = otherKeysOf(remaining.entries[i:])
-			}
-			if len(otherKeys) <= maxOtherKeys {
-				a.state.OnTrust = &manifest.OnTrust{From: e.position + 1, Keys: otherKeys}
-			}
+			onTrust = i
 		}
 		remaining.addSize(*e, -1)
+	}
+}
+
+// retainOnTrust gives up the chain as far as the index's entry last, unless that is negative. It
+// names only the keys of the files from there on, since a verifier knows a key by its files.
+func (a *Archive) retainOnTrust(last int) {
+	if last < 0 {
+		return
+	}
+	if keys := otherKeysOf(a.index.entries[last:]); len(keys) <= maxOtherKeys {
+		a.state.OnTrust = &manifest.OnTrust{From: a.index.entries[last].position + 1, Keys: keys}
 	}
 }
 

@@ -17,6 +17,7 @@ import (
 	"flowprobe/internal/ipfix/manifest"
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
+	"flowprobe/internal/signing/cms"
 )
 
 const month = 30 * 24 * time.Hour
@@ -217,4 +218,18 @@ func TestAStartDoesNotReadTheFilesThatTheIndexHas(t *testing.T) {
 		return d.opened.Load()
 	}
 	Equal(t, "files that are opened for one more", opened(30), opened(3))
+}
+
+func TestRetentionAcrossThreeKeysNamesOnlyKeysWhoseFilesStay(t *testing.T) {
+	ids := []*cms.Identity{Identity(t, "first"), Identity(t, "second"), Identity(t, "third")}
+	store := archive.Config{Dir: t.TempDir(), KeepSize: 1 << 20}
+	for _, id := range ids[:2] {
+		store.Signer = Signer(id)
+		MeterDirectory(t, store, CaptureOf(time.Minute, NewFlows(8)...))
+	}
+	store.Signer = Signer(ids[2])
+	store.KeepSize = 12 << 10
+	MeterDirectory(t, store, oneFlow)
+	report, _ := mustVerify(t, Trusting(ids...), 0, 17, store.Dir)
+	AtLeast(t, "the first position that is kept", report.Chains[0].First.Position, 10)
 }

@@ -122,7 +122,7 @@ func (a *Archive) sealPending() error {
 		func() error { return a.freeNamesForSealing(f.finished) },
 		a.writeJournal,
 		// From here on a recovery finds the file by its digest, so no crash loses the records or seals them twice.
-		f.clearOriginal,
+		func() error { return a.clearOriginal(f) },
 		func() error { return a.sign(f.finished) },
 		f.finished.Publish,
 		a.writeStateFile,
@@ -164,7 +164,7 @@ func (a *Archive) dropPending(cause error) {
 	_ = a.writeJournal() // if it fails, sealing the next file writes it
 }
 
-// sealUnchained seals a collector's unsigned file. It does not need a.mu.
+// sealUnchained seals a collector's unsigned file. It needs a.mu only for a recovered file.
 func (a *Archive) sealUnchained(f *File) error {
 	if err := a.recreateDirectory(); err != nil {
 		return err
@@ -180,15 +180,15 @@ func (a *Archive) sealUnchained(f *File) error {
 	}
 	a.announce(f)
 	a.addUnchained(f.finished, isRecovered)
-	return f.clearOriginal()
+	return a.clearOriginal(f)
 }
 
 // clearOriginal removes the leftover that f was recovered from, if there is one.
-func (f *File) clearOriginal() error {
+func (a *Archive) clearOriginal(f *File) error {
 	if f.original == nil {
 		return nil
 	}
-	if err := f.original.clear(f.finished.Location()); err != nil {
+	if err := a.clear(f.original, f.finished.Location()); err != nil {
 		return err
 	}
 	f.original = nil

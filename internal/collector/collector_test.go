@@ -299,3 +299,13 @@ func TestALinkToAPipeUnderTheNextNameGetsNoRecords(t *testing.T) {
 	Equal(t, "files under the next free name", len(stored), 1)
 	Equal(t, "ports", Table(Dump(t, stored...), "sourceTransportPort"), "53")
 }
+
+func TestAllLossesOfEarlierRunsTakeOneFile(t *testing.T) {
+	dir := t.TempDir()
+	for lost := range 20 {
+		Must(t, os.WriteFile(filepath.Join(dir, fmt.Sprint(".lost-", lost+1)), nil, 0o600))
+	}
+	start(t, func(cfg *collector.Config) { cfg.Dir = dir }).stop()
+	Equal(t, "files", len(Glob(t, dir, "*")), 1)
+	Contains(t, string(Read(t, FlowFiles(t, dir)[0])), `"lostRecords":210`)
+}

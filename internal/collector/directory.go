@@ -7,8 +7,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"time"
 
@@ -139,13 +141,21 @@ func (c *Collector) closeDirectory() {
 	c.archive.Close(nil, 0)
 }
 
-// reportEarlierLosses seals a file for each loss that closeDirectory has left to this start.
+// reportEarlierLosses reports the losses that closeDirectory has left to this start. Anyone may have made up any number
+// of them, and files count toward the size limit, so one file reports them all.
 func (c *Collector) reportEarlierLosses() {
 	names, _ := osfile.System{}.List(c.cfg.Dir) // or else the next start reports them
-	for _, name := range names {
+	var total uint64
+	names = slices.DeleteFunc(names, func(name string) bool {
 		var lost uint64
-		if _, err := fmt.Sscanf(name, lossFileName, &lost); err == nil && c.archive.ReportLoss(lost) == nil {
-			_ = os.Remove(filepath.Join(c.cfg.Dir, name)) // if this fails, the loss is reported twice
-		}
+		_, err := fmt.Sscanf(name, lossFileName, &lost)
+		total += min(lost, math.MaxUint64-total)
+		return err != nil
+	})
+	if len(names) == 0 || c.archive.ReportLoss(total) != nil {
+		return
+	}
+	for _, name := range names {
+		_ = os.Remove(filepath.Join(c.cfg.Dir, name)) // if this fails, the loss is reported twice
 	}
 }

@@ -67,6 +67,7 @@ type File struct {
 	trusted     bool      // the content is believed, so the fields above that come from it are set
 	isCandidate bool      // the operator asks to vouch for it, so it needs no signature yet
 	ofCollector bool      // the head names a transport session
+	lacksOrigin bool      // it is of a collector's chain, and its head does not say which
 	transport   string    // of that session
 	lastExport  time.Time // the latest export time of a message
 	latestClaim time.Time // the latest time that the file mentions
@@ -250,6 +251,7 @@ func (f *File) trustContent(s *scanned) {
 		f.Unauthenticated = s.Head.Unauthenticated
 		if s.Head.Session != nil {
 			f.ofCollector = true
+			f.lacksOrigin = s.Head.ChainInTail && s.Head.Origin == nil
 			f.transport = s.Head.Session.Transport
 		}
 	}

@@ -1,6 +1,7 @@
 package audit
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/signing/cms"
 )
@@ -68,8 +70,8 @@ func (c *Checker) checkForVouching(path string, named []string) (*File, error) {
 		return nil, errors.New("its directory has only the files that were given, so a wildcard may have " +
 			"chosen it (to vouch for it, name it twice)")
 	}
-	if namesake := recoveredNamesake(c.Disk, path, names); namesake != "" {
-		return nil, fmt.Errorf("most of its records were recovered into %s, and would count twice "+
+	if namesake := sealedNamesake(c.Disk, path, names); namesake != "" {
+		return nil, fmt.Errorf("some or all of its records are in %s, and would count twice "+
 			"(`probe convert` can extract the others)", namesake)
 	}
 	if f.Signers == nil {
@@ -93,32 +95,44 @@ func couldBeWildcard(dir string, names, named []string) bool {
 	return len(names) > 1 && !slices.ContainsFunc(visible, isNotNamedOnce)
 }
 
-// restName matches the name of a crashed file's rest, and has the name for which the file was created as its group.
-var restName = regexp.MustCompile(`^(.+)\.\d+\.part(?:\.\d+)?\.rest$`)
+// quarantinedName matches the name of a quarantined file, and has the name for which it was created as its group.
+var quarantinedName = regexp.MustCompile(`^(.+?)(?:\.\d+\.part)?(?:\.\d+)?\.(?:rest|unsigned)$`)
 
-// recoveredNamesake returns the sealed file that was recovered from the .rest file at path, or "". names are those in
-// its directory. A file of a collector's chain changes its name when it is sealed, but keeps its session, and the time
-// in its name unless that has to move on a little.
-func recoveredNamesake(disk osfile.Disk, path string, names []string) string {
-	match := restName.FindStringSubmatch(filepath.Base(path))
+// sealedNamesake returns the sealed file that was recovered from the quarantined file at path, or of which that is a
+// copy, or "". names are those in its directory. A file of a collector's chain changes its name when it is sealed, but
+// keeps its session, and the time in its name unless that has to move on a little.
+func sealedNamesake(disk osfile.Disk, path string, names []string) string {
+	match := quarantinedName.FindStringSubmatch(filepath.Base(path))
 	if match == nil {
 		return ""
 	}
 	created, start := match[1], manifest.StartOf(match[1])
-	head, _ := filereader.ReadHead(disk, path) // without a head, only the name can match
+	head, _, first := skim(disk, path) // without a head, only the name can match
 	mayBeRenamed := head != nil && head.ChainInTail && head.Session != nil && !start.IsZero()
 	for _, name := range names {
 		delay := manifest.StartOf(name).Sub(start)
 		if name != created && (!mayBeRenamed || delay < 0 || delay > time.Minute) {
 			continue
 		}
-		sealed := filereader.Reader{OptionsOnly: true, WholeOnly: true}
-		_ = sealed.ReadFile(disk, filepath.Join(filepath.Dir(path), name)) // an unreadable file has no tail
-		if sealed.Tail != nil && sealed.Tail.Recovered && (name == created || isOfSession(sealed.Head, head.Session)) {
+		sealedHead, tail, sealedFirst := skim(disk, filepath.Join(filepath.Dir(path), name))
+		sharesRecords := tail != nil && (tail.Recovered || first != nil && bytes.Equal(first, sealedFirst))
+		if sharesRecords && filereader.IsFlowFile(name) && (name == created || isOfSession(sealedHead, head.Session)) {
 			return name
 		}
 	}
 	return ""
+}
+
+// skim returns a file's head, its tail and the bytes of its first flow record. What cannot be read is nil.
+func skim(disk osfile.Disk, path string) (_ *manifest.Head, _ *manifest.Tail, first []byte) {
+	r := filereader.Reader{WholeOnly: true}
+	r.OnRecord = func(record *ipfix.Record) {
+		if first == nil && !record.Template.IsOptions() {
+			first = bytes.Clone(record.Data)
+		}
+	}
+	_ = r.ReadFile(disk, path)
+	return r.Head, r.Tail, first
 }
 
 func isOfSession(head *manifest.Head, session *manifest.Session) bool {

@@ -13,6 +13,9 @@ func (r *Report) warnOfRecoveries() {
 	for _, f := range r.Files {
 		if f.Status == OK && f.Chain != nil && f.wasRecoveredOnTrust() {
 			r.addWarning(f.Path, "it was "+recoveredOnTrust)
+		} else if f.Status == OK && f.lacksOrigin && f.Tail != nil && f.Recovered {
+			r.addWarning(f.Path, "it was recovered after a crash of release a24f148's collector, whose checkpoints "+
+				"do not show that its records are in no other file")
 		}
 	}
 }
