@@ -19,6 +19,7 @@ type scratch struct {
 	icmp     uint16 // the type above the code
 	usesRare bool   // the current record's plan may have written to rareFields; otherwise they are all zero
 	rareFields
+	translations [2]Translation // storage for Flow.NAT, and for that of the reply
 }
 
 // labelElements is the number of elements for MPLS labels, from mplsTopLabelStackSection on.
@@ -128,10 +129,9 @@ func (v *scratch) take(role role, detail uint8, b []byte, n uint64) {
 	}
 }
 
-// takeOther handles the remaining roles: relative times, the flow's end, sampling and the reverse direction.
+// takeOther handles the remaining roles: relative times, the flow's end, NAT, sampling and the reverse direction.
 func (v *scratch) takeOther(role role, detail uint8, b []byte, n uint64) {
-	const activeTimeout = 2              // a flowEndReason
-	const flowDeleted, flowDenied = 2, 3 // values of firewallEvent
+	const activeTimeout = 2 // a flowEndReason
 	switch role {
 	case uptime:
 		v.uptimes[detail] = optional{n, true}
@@ -142,8 +142,10 @@ func (v *scratch) takeOther(role role, detail uint8, b []byte, n uint64) {
 		v.Duration = time.Duration(uint32(n)) * unit
 	case endReason:
 		v.setPresence(HasEnded, n != 0 && n != activeTimeout)
-	case firewallEvent:
-		v.setPresence(HasEnded, n == flowDeleted || n == flowDenied)
+	case firewallEvent, natEvent:
+		v.takeEvent(role, uint8(n))
+	case translation:
+		v.takeTranslation(detail, b, n)
 	case ratePart:
 		v.takeRatePart(detail, b, n)
 	case selector:

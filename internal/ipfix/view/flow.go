@@ -27,6 +27,8 @@ type Flow struct {
 	Name []byte
 	// PrefixLengths are indexed by flow.Side. They are set only if the record has both lengths and both prefixes.
 	PrefixLengths [flow.Sides]uint8
+	Event         Event
+	NAT           *Translation // nil unless the record has anything of a translation
 
 	identity uint64         // a hash that tells the flow from others, if it has running totals
 	totals   Presence       // the counters whose values are running totals
@@ -63,6 +65,10 @@ const (
 	HasRelativeEnd
 	// HasTemplateRate says that the sampling rate is the one that an options record gave for the template id.
 	HasTemplateRate
+	// HasFalseTime says that a time of the record cannot be true, so Start and End are near the export time instead.
+	HasFalseTime
+	// HasUnknownRate says that the flow was sampled, by a method that gives no rate.
+	HasUnknownRate
 	// hasIdentity says that the record has a start or a flowId, by which Totals can know its flow again.
 	hasIdentity
 	hasSrcPrefix

@@ -32,9 +32,11 @@ const (
 	duration     // 0 for milliseconds, 1 for microseconds
 	endReason
 	firewallEvent
-	ratePart // an index into rateElements
-	selector // an index into selectorElements
-	section  // 0 for the start of a frame, 1 for the start of an IP packet
+	natEvent
+	translation // see natAddress
+	ratePart    // an index into rateElements
+	selector    // an index into selectorElements
+	section     // 0 for the start of a frame, 1 for the start of an IP packet
 	reverseTCPFlags
 	reverseTime      // see timeDetail
 	reverseInterface // reverseIngress or reverseEgress
@@ -93,6 +95,7 @@ var meanings = func() meaningTable {
 	table.addCounters()
 	table.addTimes()
 	table.addSampling()
+	table.addTranslation()
 	return table
 }()
 
@@ -177,7 +180,6 @@ func (m meaningTable) addTimes() {
 	m.add(duration, 0, HasDuration, ipfix.FlowDurationMilliseconds)
 	m.add(duration, 1, HasDuration, ipfix.FlowDurationMicroseconds)
 	m.add(endReason, 0, 0, ipfix.FlowEndReason)
-	m.add(firewallEvent, 0, 0, ipfix.FirewallEvent)
 }
 
 // addSampling adds the elements of sampling rates and of sampled packets (RFC 5476).

@@ -52,6 +52,7 @@ func (v *Flow) Reply(back *Flow) bool {
 	egress := back.Egress[:0]
 	*back = *v
 	back.Key = v.Reverse()
+	back.NAT = v.NAT.ofReply()
 	back.Packets, back.Octets = v.ReversePackets, v.ReverseOctets
 	back.ReversePackets, back.ReverseOctets = 0, 0
 	copy(back.MACs[:], v.MACs[6:])

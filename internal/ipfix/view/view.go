@@ -22,7 +22,7 @@ const (
 	Counts          // packets, octets and the sampling rate
 	Times
 	Labels
-	Rest // VLANs, tunnels, interfaces, MAC addresses, the exporter and the name
+	Rest // VLANs, tunnels, interfaces, MAC addresses, NAT and events, the exporter and the name
 	All  = 1<<iota - 1
 )
 

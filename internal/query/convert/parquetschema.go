@@ -96,7 +96,8 @@ func parquetColumns(asked []string, found []discover.Column) (columns []column) 
 	names := asked
 	if asked == nil {
 		// The reverse direction has a row of its own, so its counts need no columns.
-		names = slices.DeleteFunc(field.Names(), func(name string) bool {
+		released := field.Names()[:slices.Index(field.Names(), "host")]
+		names = slices.DeleteFunc(released, func(name string) bool {
 			return name == "rpackets" || name == "roctets"
 		})
 	}

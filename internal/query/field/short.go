@@ -4,6 +4,8 @@
 package field
 
 import (
+	"bytes"
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"math"
@@ -24,6 +26,13 @@ type Short struct {
 	Name  string
 	Kind  Kind       // of its values; TypeIPv4Address stands for an address of either family
 	Parts view.Parts // what it needs of the view
+	// Help says what the field is, in a phrase, for the help and for completion.
+	Help string
+	// Synonyms are other tools' names for the field. They are suggested, not accepted.
+	Synonyms []string
+	// Ends is set for a field that stands for either end of a flow, such as host. It has the source's field and then
+	// the destination's. A filter tests both, and a ranking counts the flow for both.
+	Ends []Short
 	// value appends a Value, or nothing if the record lacks the field.
 	value func(b []byte, v *view.Flow) []byte
 }
@@ -31,10 +40,16 @@ type Short struct {
 // AppendValue appends the field's Value for a flow, or nothing if the flow lacks it.
 func (s *Short) AppendValue(b []byte, v *view.Flow) []byte { return s.value(b, v) }
 
+// means returns s with its Help and Synonyms.
+func (s Short) means(help string, synonyms ...string) Short {
+	s.Help, s.Synonyms = help, synonyms
+	return s
+}
+
 // unsignedField makes a short field of the unsigned type t. get returns the value, and whether the flow has it.
 func unsignedField(name string, t ipfix.Type, parts view.Parts, get func(*view.Flow) (uint64, bool)) Short {
 	size := int(t.Size())
-	return Short{name, Kind(t), parts, func(b []byte, v *view.Flow) []byte {
+	return Short{Name: name, Kind: Kind(t), Parts: parts, value: func(b []byte, v *view.Flow) []byte {
 		if n, ok := get(v); ok {
 			return ipfix.AppendUnsigned(append(b, byte(t)), n, size)
 		}
@@ -44,7 +59,7 @@ func unsignedField(name string, t ipfix.Type, parts view.Parts, get func(*view.F
 
 // listField makes a short field of kind Numbers. Every flow has it, though the list may be empty.
 func listField(name string, count func(*view.Flow) int, get func(*view.Flow, int) uint32) Short {
-	return Short{name, Numbers, view.Labels | view.Rest, func(b []byte, v *view.Flow) []byte {
+	return Short{Name: name, Kind: Numbers, Parts: view.Labels | view.Rest, value: func(b []byte, v *view.Flow) []byte {
 		b = append(b, byte(Numbers))
 		for i := range count(v) {
 			b = be.AppendUint32(b, get(v, i))
@@ -55,7 +70,7 @@ func listField(name string, count func(*view.Flow) int, get func(*view.Flow, int
 
 // stringField makes a short field of text. get appends the text, and reports whether the flow has it.
 func stringField(name string, parts view.Parts, get func([]byte, *view.Flow) ([]byte, bool)) Short {
-	return Short{name, Kind(ipfix.TypeString), parts, func(b []byte, v *view.Flow) []byte {
+	return Short{Name: name, Kind: Kind(ipfix.TypeString), Parts: parts, value: func(b []byte, v *view.Flow) []byte {
 		if withText, ok := get(append(b, byte(ipfix.TypeString)), v); ok {
 			return withText
 		}
@@ -63,15 +78,72 @@ func stringField(name string, parts view.Parts, get func([]byte, *view.Flow) ([]
 	}}
 }
 
+// newField makes a short field whose Value is what value appends.
+func newField(name string, kind Kind, parts view.Parts, value func([]byte, *view.Flow) []byte) Short {
+	return Short{Name: name, Kind: kind, Parts: parts, value: value}
+}
+
 func timeField(name string, get func(*view.Flow) time.Time) Short {
-	return Short{name, Instant, view.Times, func(b []byte, v *view.Flow) []byte { return AppendInstant(b, get(v)) }}
+	return newField(name, Instant, view.Times, func(b []byte, v *view.Flow) []byte { return AppendInstant(b, get(v)) })
 }
 
 // addressField makes src or dst; which is view.HasSrc or view.HasDst.
 func addressField(name string, which view.Presence) Short {
-	return Short{name, Kind(ipfix.TypeIPv4Address), view.Addresses, func(b []byte, v *view.Flow) []byte {
+	return newField(name, Kind(ipfix.TypeIPv4Address), view.Addresses, func(b []byte, v *view.Flow) []byte {
 		return AppendAddress(b, v, which)
-	}}
+	})
+}
+
+// pairField makes a field of the values that two address fields have, the lower first. A flow with only one of them
+// has a pair of one.
+func pairField(name string, src, dst Short) Short {
+	return newField(name, Pair, src.Parts, func(b []byte, v *view.Flow) []byte {
+		start := len(b)
+		b = src.value(append(b, byte(Pair), 0), v)
+		middle := len(b)
+		b = dst.value(b, v)
+		first, second := b[start+2:middle], b[middle:]
+		if len(first) == len(second) && bytes.Compare(first, second) > 0 {
+			for i := range first {
+				first[i], second[i] = second[i], first[i]
+			}
+		}
+		if len(first)+len(second) == 0 {
+			return b[:start]
+		}
+		b[start+1] = byte(cmp.Or(len(first), len(second)))
+		return b
+	})
+}
+
+// eitherField makes a field that stands for either of two. Where one value is needed, it has that of their pair.
+func eitherField(name string, src, dst Short) Short {
+	s := pairField(name, src, dst)
+	s.Ends = []Short{src, dst}
+	return s
+}
+
+func natAddressField(name string, side flow.Side) Short {
+	return newField(name, Kind(ipfix.TypeIPv4Address), view.Rest, func(b []byte, v *view.Flow) []byte {
+		if v.NAT == nil || !v.NAT.Addrs[side].IsValid() {
+			return b
+		}
+		t := ipfix.TypeIPv6Address
+		if v.NAT.Addrs[side].Is4() {
+			t = ipfix.TypeIPv4Address
+		}
+		b, _ = v.NAT.Addrs[side].AppendBinary(append(b, byte(t))) // it never fails
+		return b
+	})
+}
+
+func natPortField(name string, side flow.Side) Short {
+	return unsignedField(name, ipfix.TypeUnsigned16, view.Rest, func(v *view.Flow) (uint64, bool) {
+		if v.NAT == nil {
+			return 0, false
+		}
+		return uint64(v.NAT.Ports[side]), v.NAT.Ports[side] != 0
+	})
 }
 
 // portOf returns a port and whether the flow has it. For ICMP it returns 0, since the view keeps the type and code
@@ -85,102 +157,12 @@ func portOf(v *view.Flow, has view.Presence, port uint16) (uint64, bool) {
 
 // macField makes a short field of the address at an offset in view.Flow.MACs.
 func macField(name string, has view.Presence, at int) Short {
-	return Short{name, Kind(ipfix.TypeMACAddress), view.Rest, func(b []byte, v *view.Flow) []byte {
+	return newField(name, Kind(ipfix.TypeMACAddress), view.Rest, func(b []byte, v *view.Flow) []byte {
 		if !v.HasAll(has) {
 			return b
 		}
 		return append(append(b, byte(ipfix.TypeMACAddress)), v.MACs[at:at+6]...)
-	}}
-}
-
-// Shorts lists the short fields, except for prefixes such as src/24, which Named makes on demand. Parquet's columns
-// are in this order.
-var Shorts = []Short{
-	timeField("start", func(v *view.Flow) time.Time { return v.Start }),
-	timeField("end", func(v *view.Flow) time.Time { return v.End }),
-	{"duration", Real, view.Times, func(b []byte, v *view.Flow) []byte {
-		return appendReal(b, float64(v.Duration)/1e9, v.HasAll(view.HasDuration))
-	}},
-
-	addressField("src", view.HasSrc),
-	addressField("dst", view.HasDst),
-	unsignedField("sport", ipfix.TypeUnsigned16, view.Transport, func(v *view.Flow) (uint64, bool) {
-		return portOf(v, view.HasSrcPort, v.SrcPort)
-	}),
-	unsignedField("dport", ipfix.TypeUnsigned16, view.Transport, func(v *view.Flow) (uint64, bool) {
-		return portOf(v, view.HasDstPort, v.DstPort)
-	}),
-	unsignedField("proto", ipfix.TypeUnsigned8, view.Transport, func(v *view.Flow) (uint64, bool) {
-		return uint64(v.Protocol), v.HasAll(view.HasProtocol)
-	}),
-
-	unsignedField("packets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) {
-		return v.Packets, v.HasAll(view.HasPackets)
-	}),
-	unsignedField("octets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) {
-		return v.Octets, v.HasAll(view.HasOctets)
-	}),
-	unsignedField("rpackets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) {
-		return v.ReversePackets, v.HasAll(view.HasReversePackets)
-	}),
-	unsignedField("roctets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) {
-		return v.ReverseOctets, v.HasAll(view.HasReverseOctets)
-	}),
-
-	stringField("flags", view.Transport, func(b []byte, v *view.Flow) ([]byte, bool) {
-		return flow.AppendTCPFlags(b, v.TCPFlags), v.HasAll(view.HasFlags)
-	}),
-	unsignedField("icmp", ipfix.TypeUnsigned8, view.Transport, func(v *view.Flow) (uint64, bool) {
-		return uint64(v.DstPort >> 8), v.HasAll(view.HasICMPType)
-	}),
-
-	unsignedField("vlan", ipfix.TypeUnsigned16, view.Rest, func(v *view.Flow) (uint64, bool) {
-		return uint64(v.VLANs[0]), v.VLANCount > 0
-	}),
-	listField("vlans",
-		func(v *view.Flow) int { return int(v.VLANCount) },
-		func(v *view.Flow, i int) uint32 { return uint32(v.VLANs[i]) }),
-	unsignedField("label", ipfix.TypeUnsigned32, view.Labels, func(v *view.Flow) (uint64, bool) {
-		return uint64(v.TopLabel(0)), v.LabelCount > 0
-	}),
-	listField("labels",
-		func(v *view.Flow) int { return int(v.LabelCount) },
-		func(v *view.Flow, i int) uint32 { return v.Label(i) }),
-	unsignedField("vni", ipfix.TypeUnsigned32, view.Rest, func(v *view.Flow) (uint64, bool) {
-		return uint64(v.TunnelID), v.Tunnel != flow.NoTunnelID
-	}),
-
-	unsignedField("ingress", ipfix.TypeUnsigned32, view.Rest, func(v *view.Flow) (uint64, bool) {
-		return uint64(v.Ingress), v.HasAll(view.HasIngress)
-	}),
-	unsignedField("egress", ipfix.TypeUnsigned32, view.Rest, func(v *view.Flow) (uint64, bool) {
-		if len(v.Egress) == 0 {
-			return 0, false
-		}
-		return uint64(v.Egress[0]), true
-	}),
-	listField("egresses",
-		func(v *view.Flow) int { return len(v.Egress) },
-		func(v *view.Flow, i int) uint32 { return v.Egress[i] }),
-	macField("smac", view.HasSrcMAC, 6),
-	macField("dmac", view.HasDstMAC, 0),
-
-	{"sampling", Real, view.Counts, func(b []byte, v *view.Flow) []byte {
-		return appendReal(b, v.Sampling, v.Sampling > 0)
-	}},
-	stringField("exporter", view.Rest, func(b []byte, v *view.Flow) ([]byte, bool) {
-		return append(b, v.Exporter...), v.Exporter != ""
-	}),
-	// The name is put in lower case, so that its spellings fall into one group.
-	stringField("name", view.Rest, func(b []byte, v *view.Flow) ([]byte, bool) {
-		for _, c := range flow.HostName(v.Name) {
-			if c >= 'A' && c <= 'Z' {
-				c += 'a' - 'A'
-			}
-			b = append(b, c)
-		}
-		return b, v.Name != nil
-	}),
+	})
 }
 
 func appendReal(b []byte, x float64, has bool) []byte {
@@ -208,6 +190,9 @@ func AppendAddress(b []byte, v *view.Flow, which view.Presence) []byte {
 // prefixField makes a field such as src/24 or src/24/48 from an address field. lengths is the part of name after the
 // first slash: the prefix length for IPv4 and, optionally, the one for IPv6, which is otherwise 64.
 func prefixField(address Short, name, lengths string) (*Short, error) {
+	if address.Kind == Pair {
+		return prefixPairField(address, name, lengths)
+	}
 	v4, v6, both := strings.Cut(lengths, "/")
 	if !both {
 		v6 = "64"
@@ -218,7 +203,7 @@ func prefixField(address Short, name, lengths string) (*Short, error) {
 		return nil, fmt.Errorf("%s is not a prefix such as %[2]s/24 or %[2]s/24/48: "+
 			"the first length is for IPv4, up to 32, and the second for IPv6", name, address.Name)
 	}
-	return &Short{name, Prefix, view.Addresses, func(b []byte, v *view.Flow) []byte {
+	return &Short{Name: name, Kind: Prefix, Parts: address.Parts, value: func(b []byte, v *view.Flow) []byte {
 		start := len(b)
 		if b = address.value(b, v); len(b) == start {
 			return b
@@ -235,6 +220,20 @@ func prefixField(address Short, name, lengths string) (*Short, error) {
 	}}, nil
 }
 
+// prefixPairField is prefixField for pair or host.
+func prefixPairField(whole Short, name, lengths string) (*Short, error) {
+	src, dst := addressField(whole.Name, view.HasSrc), addressField(whole.Name, view.HasDst)
+	srcPrefix, err := prefixField(src, name, lengths)
+	if err != nil {
+		return nil, err
+	}
+	dstPrefix, _ := prefixField(dst, name, lengths) // the lengths are good
+	if whole.Ends != nil {
+		return new(eitherField(name, *srcPrefix, *dstPrefix)), nil
+	}
+	return new(pairField(name, *srcPrefix, *dstPrefix)), nil
+}
+
 // Named returns the short field with that name, or nil if there is none. It fails for a prefix with malformed
 // lengths.
 func Named(name string) (*Short, error) {
@@ -243,7 +242,7 @@ func Named(name string) (*Short, error) {
 	switch {
 	case i >= 0 && !isPrefix:
 		return &Shorts[i], nil
-	case stem == "src" || stem == "dst":
+	case i >= 0 && (Shorts[i].Kind == Kind(ipfix.TypeIPv4Address) || Shorts[i].Kind == Pair):
 		return prefixField(Shorts[i], name, lengths)
 	}
 	return nil, nil

@@ -25,6 +25,8 @@ const (
 	Prefix                                      // an address of either family, and one byte of prefix length
 	Numbers                                     // any number of uint32s
 	JSON                                        // the JSON text of an IPFIX list
+	Pair                                        // a Value's length in one byte, that Value, and perhaps a second
+	Service                                     // an IP protocol, and a port in two bytes if the protocol has ports
 )
 
 // AppendInstant appends a time as a Value, whose bytes sort as the times do. It appends nothing for the zero time,
@@ -112,6 +114,12 @@ func (s *Style) Append(b []byte, v Value, id ipfix.ElementID) []byte {
 		return strconv.AppendFloat(b, v.Float(), 'f', -1, 64)
 	case v.Kind() == Numbers:
 		return s.appendNumbers(b, v[1:])
+	case v.Kind() == Pair:
+		return s.appendPair(b, v)
+	case v.Kind() == Service && s.AsJSON:
+		return append(appendServiceText(append(b, '"'), v), '"')
+	case v.Kind() == Service:
+		return appendServiceText(b, v)
 	case v.Kind() < Instant && s.AsJSON:
 		return s.AppendScalar(b, &ipfix.Element{ID: id, Type: ipfix.Type(v[0])}, v[1:])
 	case v.Kind() < Instant:
@@ -120,6 +128,22 @@ func (s *Style) Append(b []byte, v Value, id ipfix.ElementID) []byte {
 		return append(s.appendPrefixOrInstant(append(b, '"'), v), '"')
 	}
 	return s.appendPrefixOrInstant(b, v)
+}
+
+// Members returns the two values of a Pair. The second is empty if the flow has only one address.
+func (v Value) Members() (first, second Value) { return v[2 : 2+v[1]], v[2+v[1]:] }
+
+// appendPair appends the members of a Pair, as a JSON array or separated by a space.
+func (s *Style) appendPair(b []byte, v Value) []byte {
+	first, second := v.Members()
+	if s.AsJSON {
+		b = s.Append(append(b, '['), first, 0)
+		return append(s.Append(append(b, ','), second, 0), ']')
+	}
+	if b = s.Append(b, first, 0); len(second) > 0 {
+		b = s.Append(append(b, ' '), second, 0)
+	}
+	return b
 }
 
 // appendNumbers appends the content of a Numbers value, as a JSON array or separated by spaces.
