@@ -42,6 +42,16 @@ func enterpriseElement(enterprise uint32, number uint16, name string, kind ipfix
 	return ipfix.Element{ID: ipfix.EnterpriseID(enterprise, number), Name: name, Type: kind}
 }
 
+// EnterpriseElements returns the elements that the probe may write and IANA does not have.
+func EnterpriseElements() (elements []ipfix.Element) {
+	for _, e := range appElements {
+		if e.ID.Enterprise() != iana {
+			elements = append(elements, e)
+		}
+	}
+	return elements
+}
+
 // appTemplateFields has the field specifier of each of appElements.
 var appTemplateFields = func() (fields [flow.AppFieldCount]ipfix.Field) {
 	for f, element := range appElements {
