@@ -23,18 +23,25 @@ type Object struct {
 	Nodes  []ipfix.Node
 }
 
+// Vocabulary finds the elements that keys name. Its methods are those of ipfix.Model.
+type Vocabulary interface {
+	FromKey(key string) (ipfix.Node, bool)
+	Named(name string) (ipfix.Element, bool)
+	Names() []string
+}
+
 // ReadJSON calls each with every object of JSON Lines, looking its keys up in m. An object may also be spread over
 // several lines, if its outer braces are on lines of their own.
 //
 // If a line is bad, or each fails for it, onDamage gets a *textfile.LineError. Reading goes on unless onDamage
 // returns an error.
-func ReadJSON(in io.Reader, m *ipfix.Model, each func(*Object) error, onDamage func(error) error) error {
+func ReadJSON(in io.Reader, m Vocabulary, each func(*Object) error, onDamage func(error) error) error {
 	var (
 		spread    []byte // the lines so far of an object that is spread over several; nil outside such an object
 		firstLine int    // the number of its first line
 		depth     int    // its braces that are still open
 	)
-	p := parser{Model: m, hintsLeft: 20}
+	p := parser{Vocabulary: m, hintsLeft: 20}
 	err := textfile.Lines(in, func(number int, line []byte, fault error) error {
 		if spread != nil || string(line) == "{" {
 			if spread == nil {
@@ -71,7 +78,7 @@ func ReadJSON(in io.Reader, m *ipfix.Model, each func(*Object) error, onDamage f
 // parser takes apart JSON that is known to be valid. Unlike encoding/json, it
 // keeps the order of keys without boxing each token.
 type parser struct {
-	*ipfix.Model
+	Vocabulary
 	hintsLeft int // how many more unknown keys get a spelling suggestion, which is slow to find
 }
 

@@ -133,27 +133,36 @@ func (d *Decoder) failureAsDamage(err error) error {
 
 func (d *Decoder) readJSON(content io.Reader) error {
 	session := d.newAssembler()
+	names := &vocabulary{Model: &session.Model}
 	onObject := func(o *text.Object) error {
+		names.describeNew(session, o.Header)
 		err := session.Assemble(o.Header, o.Scopes, o.Nodes)
 		return cmp.Or(err, d.StopCause())
 	}
-	return d.failureAsDamage(text.ReadJSON(content, &session.Model, onObject, d.failureAsDamage))
+	return d.failureAsDamage(text.ReadJSON(content, names, onObject, d.failureAsDamage))
 }
 
 func (d *Decoder) readIPDR(content io.Reader) error {
 	session := d.newAssembler()
 	mapper := ipdr.Mapper{Model: &session.Model, Define: func(e ipfix.Element) {
-		// A type record is too small to be refused for its length.
-		_ = session.Assemble(ipfix.Header{Domain: text.DefaultDomain}, ipfix.TypeRecordScopes, ipfix.TypeRecord(e))
+		describe(session, ipfix.Header{Domain: text.DefaultDomain}, e)
 	}}
+	names := &vocabulary{Model: &session.Model}
+	var previous *ipdr.Descriptor
 	reader := ipdr.Reader{Wide: d.IPDRWide}
 	err := reader.Read(content, func(offset int64, descriptor *ipdr.Descriptor, values []ipdr.Value) error {
 		d.original = ipdr.Original{}
 		if reader.Header.Namespace != ipdr.Namespace {
 			d.original = ipdr.Original{Header: &reader.Header, Descriptor: descriptor, Values: values}
+		} else if descriptor != previous { // our schema declares the probe's own elements, so they need no type records
+			for _, attribute := range descriptor.Attributes {
+				names.FromKey(attribute.Name)
+			}
 		}
+		previous = descriptor
 		o, err := mapper.ToIPFIX(descriptor, values)
 		if err == nil {
+			names.describeNew(session, o.Header)
 			err = session.Assemble(o.Header, o.Scopes, o.Nodes)
 		}
 		if err != nil {
