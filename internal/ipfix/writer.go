@@ -8,7 +8,8 @@ type Writer struct {
 	Now uint32
 	// RepeatTemplates makes each message hold the templates of its records.
 	RepeatTemplates bool
-	// Checksum, if it is set, is a ChecksumTemplate. Each message then ends in a checksum.
+	// Checksum, if it is set, is a ChecksumTemplate. Each message then ends in a checksum, unless a single
+	// record or template leaves less than ChecksumRoom of MaxMessage.
 	Checksum *Template
 
 	emit      func(message []byte)
@@ -129,7 +130,7 @@ func (w *Writer) Flush() {
 	w.closeSet()
 	w.header.Length = len(w.buf)
 	w.header.Put(w.buf)
-	if w.Checksum != nil {
+	if w.Checksum != nil && len(w.buf)+ChecksumRoom <= MaxMessage {
 		w.buf = AppendChecksum(w.buf, w.Checksum)
 		w.records++
 	}

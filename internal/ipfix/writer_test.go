@@ -113,3 +113,24 @@ func TestMuxWithdrawsATemplateBeforeItRedefinesIt(t *testing.T) {
 		equalBytes(t, fmt.Sprint("last message with Withdraw ", withdraw), last[HeaderLength:], Hex(want))
 	}
 }
+
+func TestAMessageWithoutRoomForAChecksumGoesWithout(t *testing.T) {
+	for _, size := range []int{MaxRecord - ChecksumRoom, MaxRecord - ChecksumRoom + 1, MaxRecord} {
+		w, messages := newCollectingWriter(MaxMessage)
+		w.Checksum = ChecksumTemplate(300)
+		w.Write(&Template{ID: 301, Fields: []Field{{PaddingOctets, uint16(size)}}}, make([]byte, size))
+		w.Write(portTemplate, []byte{0, 1})
+		w.Flush()
+		d := newDecoder()
+		var checked []bool
+		for _, m := range *messages {
+			Equal(t, "length in the header", int(be.Uint16(m[2:])), len(m))
+			Equal(t, "sequence number", int(be.Uint32(m[8:])), len(d.records))
+			_, right := d.Checksum(m)
+			checked = append(checked, right)
+			d.Decode(m)
+		}
+		hasRoom := size+ChecksumRoom <= MaxRecord
+		EqualSlices(t, "checksums for the template, the long record and the next", checked, []bool{true, hasRoom, true})
+	}
+}
