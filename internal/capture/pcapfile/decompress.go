@@ -4,6 +4,8 @@ import (
 	"bufio"
 	"compress/bzip2"
 	"encoding/binary"
+	"errors"
+	"fmt"
 	"io"
 	"os"
 	"strings"
@@ -85,7 +87,9 @@ func openFile(path string, bytesRead *atomic.Int64) (_ *input, err error) {
 // with the content. release is never nil.
 func Decompress(raw *bufio.Reader) (content io.Reader, release func(), err error) {
 	release = func() {}
-	switch magic := peekMagic(raw); {
+	magic, err := findMagic(raw)
+	switch {
+	case err != nil:
 	case strings.HasPrefix(magic, gzipMagic):
 		content, err = gzip.NewReader(raw)
 	case strings.HasPrefix(magic, bzip2Magic):
@@ -106,21 +110,35 @@ func Decompress(raw *bufio.Reader) (content io.Reader, release func(), err error
 	return content, release, err
 }
 
-// peekMagic returns up to four bytes from the start of raw, without consuming them. Both zstd and
-// lz4 files may start with a skippable frame. For such a file it returns lz4Magic if an lz4 frame
-// is seen to follow, and otherwise zstdMagic.
-func peekMagic(raw *bufio.Reader) string {
-	start, _ := raw.Peek(4) // the next read meets any error again
-	magic := string(start)
-	isSkippable := len(magic) == 4 && magic[0]&0xf0 == 0x50 && magic[1:] == "\x2a\x4d\x18"
-	if !isSkippable {
-		return magic
-	}
-	if start, _ = raw.Peek(8); len(start) == 8 {
-		next := 8 + int(binary.LittleEndian.Uint16(start[4:]))
-		if start, _ = raw.Peek(next + 4); string(start[min(next, len(start)):]) == lz4Magic {
-			return lz4Magic
+// findMagic returns the four bytes that tell raw's compression, or as many as there are, and leaves
+// them unread. Both zstd and lz4 files may start with skippable frames of any size, which it
+// consumes. Unless an lz4 frame follows those, it returns zstdMagic.
+func findMagic(raw *bufio.Reader) (string, error) {
+	for hasSkipped := false; ; hasSkipped = true {
+		start, _ := raw.Peek(4) // the next read meets any error again
+		magic := string(start)
+		switch {
+		case len(magic) == 4 && magic[0]&0xf0 == 0x50 && magic[1:] == "\x2a\x4d\x18":
+			if err := skipFrame(raw); err != nil {
+				return "", fmt.Errorf("read a skippable frame of zstd or lz4: %w", err)
+			}
+		case hasSkipped && magic != lz4Magic && magic != legacyLZ4Magic:
+			return zstdMagic, nil
+		default:
+			return magic, nil
 		}
 	}
-	return zstdMagic
+}
+
+// skipFrame consumes a skippable frame: a magic number, a length, and that many bytes.
+func skipFrame(raw io.Reader) error {
+	var header [8]byte
+	_, err := io.ReadFull(raw, header[:])
+	if err == nil {
+		_, err = io.CopyN(io.Discard, raw, int64(binary.LittleEndian.Uint32(header[4:])))
+	}
+	if errors.Is(err, io.EOF) {
+		return io.ErrUnexpectedEOF
+	}
+	return err
 }
