@@ -186,7 +186,7 @@ func TestVendorElementsAndHostileStrings(t *testing.T) {
 	run(t, probe, "convert", "-o", binary, lines)
 	csv := command(t, probe, "dump", "--format", "csv", "--elements", elements, "-")
 	csv.Stdin = bytes.NewReader(Read(t, binary))
-	Equal(t, "CSV", csv.start(nil).wait(0).out.String(), "label,interfaceName\n'=CMD(\\u001b[2J),' @x\n")
+	Equal(t, "CSV", csv.start(nil).wait(0).out.String(), "label,interfaceName\n"+`"'=CMD(\u001b[2J)","' @x"`+"\n")
 	run(t, probe, "dump", "--elements", elements, binary).says(`label==CMD(\u001b[2J)`)
 	exits(t, 1, probe, "dump", "--elements", Write(t, "bad.txt", []byte("\nx(9/1)<strng>")), binary).
 		says(`line 2: "strng" is no type (did you mean "string"?)`)
