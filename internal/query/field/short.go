@@ -33,17 +33,48 @@ type Short struct {
 	// Ends is set for a field that stands for either end of a flow, such as host. It has the source's field and then
 	// the destination's. A filter tests both, and a ranking counts the flow for both.
 	Ends []Short
+	// Column says where the field stands in a table that has all fields, as Parquet does without --fields.
+	Column Placement
 	// value appends a Value, or nothing if the record lacks the field.
 	value func(b []byte, v *view.Flow) []byte
 }
 
+// Placement is the place of a short field's column among all columns.
+type Placement uint8
+
+// The placements. Released columns keep their positions, so the one for a new field is the zero value.
+const (
+	Trailing Placement = iota // after every other column
+	Leading                   // before the columns of the input's elements
+	Omitted                   // other columns have its values
+)
+
 // AppendValue appends the field's Value for a flow, or nothing if the flow lacks it.
 func (s *Short) AppendValue(b []byte, v *view.Flow) []byte { return s.value(b, v) }
+
+// TakesPrefix reports whether the field's name may be followed by prefix lengths, as in src/24.
+func (s *Short) TakesPrefix() bool { return s.Kind == Kind(ipfix.TypeIPv4Address) || s.Kind == Pair }
 
 // means returns s with its Help and Synonyms.
 func (s Short) means(help string, synonyms ...string) Short {
 	s.Help, s.Synonyms = help, synonyms
 	return s
+}
+
+// withoutColumn returns s with the placement Omitted.
+func (s Short) withoutColumn() Short {
+	s.Column = Omitted
+	return s
+}
+
+// leading gives the placement Leading to the fields that have a column, and returns all of them.
+func leading(fields []Short) []Short {
+	for i := range fields {
+		if fields[i].Column != Omitted {
+			fields[i].Column = Leading
+		}
+	}
+	return fields
 }
 
 // unsignedField makes a short field of the unsigned type t. get returns the value, and whether the flow has it.
@@ -242,7 +273,7 @@ func Named(name string) (*Short, error) {
 	switch {
 	case i >= 0 && !isPrefix:
 		return &Shorts[i], nil
-	case i >= 0 && (Shorts[i].Kind == Kind(ipfix.TypeIPv4Address) || Shorts[i].Kind == Pair):
+	case i >= 0 && Shorts[i].TakesPrefix():
 		return prefixField(Shorts[i], name, lengths)
 	}
 	return nil, nil
@@ -254,4 +285,17 @@ func Names() (names []string) {
 		names = append(names, s.Name)
 	}
 	return names
+}
+
+// ForSynonym returns our name for what another tool calls name, with any prefix lengths, or "" if there is none.
+func ForSynonym(name string) string {
+	stem, lengths, isPrefix := strings.Cut(strings.ToLower(name), "/")
+	i := slices.IndexFunc(Shorts, func(s Short) bool { return slices.Contains(s.Synonyms, stem) })
+	switch {
+	case i < 0:
+		return ""
+	case isPrefix && Shorts[i].TakesPrefix():
+		return Shorts[i].Name + "/" + lengths
+	}
+	return Shorts[i].Name
 }

@@ -1,6 +1,7 @@
 package field
 
 import (
+	"slices"
 	"time"
 
 	"flowprobe/internal/flow"
@@ -10,13 +11,16 @@ import (
 
 // Shorts is the one table of short fields, from which filters, rankings, columns, help and completion all come. Named
 // makes prefixes such as src/24 on demand. Parquet's columns are in this order, so a new field goes last.
-var Shorts = []Short{
+var Shorts = slices.Concat(leading(firstShorts), laterShorts)
+
+// firstShorts are the fields whose columns come before the elements'. One more would move released columns.
+var firstShorts = []Short{
 	timeField("start", func(v *view.Flow) time.Time { return v.Start }).
 		means("when the flow began", "time", "tstart"),
 	timeField("end", func(v *view.Flow) time.Time { return v.End }).means("when the flow ended", "tend"),
 	newField("duration", Real, view.Times, func(b []byte, v *view.Flow) []byte {
 		return appendReal(b, float64(v.Duration)/1e9, v.HasAll(view.HasDuration))
-	}).means("in seconds"),
+	}).means("how long the flow lasted, in seconds"),
 
 	addressField("src", view.HasSrc).means("the source address", "srcip", "sip", "source"),
 	addressField("dst", view.HasDst).means("the destination address", "dstip", "dip", "destination"),
@@ -38,10 +42,10 @@ var Shorts = []Short{
 	}).means("the octets that src sent", "bytes"),
 	unsignedField("rpackets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) {
 		return v.ReversePackets, v.HasAll(view.HasReversePackets)
-	}).means("the packets that dst sent back, in a biflow"),
+	}).means("the packets that dst sent back, in a biflow").withoutColumn(), // the reply has a row of its own
 	unsignedField("roctets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) {
 		return v.ReverseOctets, v.HasAll(view.HasReverseOctets)
-	}).means("the octets that dst sent back, in a biflow"),
+	}).means("the octets that dst sent back, in a biflow").withoutColumn(),
 
 	stringField("flags", view.Transport, func(b []byte, v *view.Flow) ([]byte, bool) {
 		return flow.AppendTCPFlags(b, v.TCPFlags), v.HasAll(view.HasFlags)
@@ -97,11 +101,14 @@ var Shorts = []Short{
 		}
 		return b, v.Name != nil
 	}).means("the server's name, the DNS question or the HTTP host", "sni"),
+}
 
+// laterShorts are the other fields. A new one goes at the end.
+var laterShorts = []Short{
 	eitherField("host", addressField("src", view.HasSrc), addressField("dst", view.HasDst)).
-		means("either address; a flow counts for both", "ip", "addr", "address"),
+		means("either address; a flow counts for both", "ip", "addr", "address").withoutColumn(),
 	pairField("pair", addressField("src", view.HasSrc), addressField("dst", view.HasDst)).
-		means("the two addresses, whichever sent", "conversation"),
+		means("the two addresses, whichever sent", "conversation").withoutColumn(),
 	newField("service", Service, view.Transport, appendService).
 		means("the protocol and the server's port, such as tcp/443", "port"),
 

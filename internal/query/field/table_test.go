@@ -69,3 +69,13 @@ func TestEveryShortFieldSaysWhatItIs(t *testing.T) {
 		AtLeast(t, "length of the help for "+s.Name, len(s.Help), 10)
 	}
 }
+
+func TestEachSynonymLeadsToItsOwnField(t *testing.T) {
+	for _, s := range field.Shorts {
+		Equal(t, "the field that has "+s.Name+" as a synonym", field.ForSynonym(s.Name), "")
+		for _, synonym := range s.Synonyms {
+			Equal(t, synonym, field.ForSynonym(strings.ToUpper(synonym)), s.Name)
+		}
+	}
+	Equal(t, "a prefix", field.ForSynonym("srcip/24/48"), "src/24/48")
+}
