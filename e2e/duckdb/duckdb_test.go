@@ -5,6 +5,7 @@ package duckdb
 import (
 	"database/sql"
 	"fmt"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
@@ -95,5 +96,36 @@ func TestDuckDBGetsTopsTotals(t *testing.T) {
 		typeof(octets), typeof(labels), typeof(mplsTopLabelStackSectionList))`+table+" limit 1")
 	if want := "TIMESTAMP WITH TIME ZONE DOUBLE VARCHAR INTEGER BIGINT BIGINT[] BLOB[]\n"; got != want {
 		t.Errorf("column types: got %q, want %q", got, want)
+	}
+}
+
+func TestDuckDBReadsEveryKindOfTextInACommonEncoding(t *testing.T) {
+	db, err := sql.Open("duckdb", "")
+	if err != nil {
+		t.Fatal(err)
+	}
+	const record = `{"sourceIPv4Address":"192.0.2.9","destinationIPv4Address":"192.0.2.2","protocolIdentifier":6,` +
+		`"sourceTransportPort":40000,"destinationTransportPort":443,"postNATSourceIPv4Address":"203.0.113.1",` +
+		`"ipPayloadPacketSection":"00ff","interfaceNameList":{"values":["a","%0100d"]},"dnsName":"%0100d"}` + "\n"
+	var lines []byte
+	for i := range 50_000 { // enough to outgrow a dictionary
+		lines = fmt.Appendf(lines, record, i, i)
+	}
+	input, output := filepath.Join(t.TempDir(), "f.jsonl"), filepath.Join(t.TempDir(), "f.parquet")
+	if err := os.WriteFile(input, lines, 0o600); err != nil {
+		t.Fatal(err)
+	}
+	probe(t, "convert", "-o", output, input,
+		"--fields", "host,pair/24,service,nat.src,ipPayloadPacketSection,interfaceNameList,name")
+	for statement, want := range map[string]string{
+		`select distinct concat_ws(' ', host::text, "pair/24"[1], service, nat_src, hex(ipPayloadPacketSection))
+			from '%s'`: "[192.0.2.2, 192.0.2.9] 192.0.2.0/24 tcp/443 203.0.113.1 00FF\n",
+		`select concat_ws(' ', count(distinct name), sum(interfaceNameList[2]::int)) from '%s'`: "50000 1249975000\n",
+		`select distinct unnest(string_split(encodings, ', ')) from parquet_metadata('%s')
+			order by 1`: "PLAIN\nRLE\nRLE_DICTIONARY\n",
+	} {
+		if got := query(t, db, fmt.Sprintf(statement, output)); got != want {
+			t.Errorf("%s: got %q, want %q", statement, got, want)
+		}
 	}
 }

@@ -17,20 +17,24 @@ import (
 const (
 	rowsPerGroup = 1 << 19
 	rowsPerBatch = 256 // are passed to the library at once
-	// replyColumn is the last column. It is true in the row for a biflow's reverse direction.
-	replyColumn = "reply"
+	// maxDictionary is the size of a column's dictionary from which the rest of the row group is written plain.
+	maxDictionary = 1 << 20
+	// maxPageText is how many bytes of strings and binary values, in all columns, end the open pages. The library
+	// looks at a dictionary's size only at the end of a page, and 65,000 long strings could come before that.
+	maxPageText = 8 << 20
 )
 
 // parquetWriter writes a row for each direction of each flow.
 type parquetWriter struct {
-	out     *parquet.GenericWriter[struct{}] // it has no row type, since the schema and the rows are built here
-	columns []column                         // all but replyColumn
-	fields  *field.List                      // has the key of each column
-	rows    []parquet.Row                    // the current batch
-	bytes   []byte                           // the strings and binary values that rows point into
-	value   field.Value                      // of the current cell
-	reply   view.Flow                        // the reverse direction of the current biflow
-	err     error                            // the first from out
+	out      *parquet.GenericWriter[struct{}] // it has no row type, since the schema and the rows are built here
+	columns  []column                         // in the order of the file
+	fields   *field.List                      // has the key of each column
+	rows     []parquet.Row                    // the current batch
+	bytes    []byte                           // the strings and binary values that rows point into
+	pageText int                              // the bytes of the batches since the pages were last ended
+	value    field.Value                      // of the current cell
+	reply    view.Flow                        // the reverse direction of the current biflow
+	err      error                            // the first from out
 }
 
 // encodeAsParquet sets up an encoder that writes flows as Parquet and skips options records.
@@ -42,7 +46,6 @@ func (o *output) encodeAsParquet(cfg *Config) error {
 		schema.add(c.name, c.node())
 		keys[i] = c.key
 	}
-	schema.add(replyColumn, parquet.Leaf(parquet.BooleanType))
 	fields, err := field.NewList(keys, field.Style{})
 	if err != nil {
 		return err
@@ -50,6 +53,10 @@ func (o *output) encodeAsParquet(cfg *Config) error {
 	out := parquet.NewGenericWriter[struct{}](o,
 		parquet.NewSchema("flow", schema),
 		parquet.Compression(&zstd.Codec{}),
+		// The library's own choice, DELTA_LENGTH_BYTE_ARRAY, is refused by fastparquet and other readers.
+		parquet.DefaultEncodingFor(parquet.ByteArray, &parquet.RLEDictionary),
+		parquet.DictionaryMaxBytes(maxDictionary),
+		parquet.DataPageVersion(1), // fastparquet fails on lists in pages of version 2
 		parquet.MaxRowsPerRowGroup(rowsPerGroup),
 		parquet.CreatedBy("flowprobe", version.String(), ""),
 	)
@@ -81,6 +88,9 @@ func (w *parquetWriter) addRow(r *ipfix.Record, viewOf view.Lazy, isReply bool) 
 		c, n := &w.columns[i], w.fields.Node(i)
 		w.value = w.value[:0]
 		switch {
+		case c.isReply:
+			row = append(row, parquet.BooleanValue(isReply).Level(0, 0, i))
+			continue
 		case c.short != nil:
 			w.value = c.short.AppendValue(w.value, viewOf())
 		case n == nil || isReply: // null: a record's elements appear only in its forward row
@@ -92,7 +102,7 @@ func (w *parquetWriter) addRow(r *ipfix.Record, viewOf view.Lazy, isReply bool) 
 		}
 		row = w.appendCell(row, i)
 	}
-	w.rows[len(w.rows)-1] = append(row, parquet.BooleanValue(isReply).Level(0, 0, len(w.columns)))
+	w.rows[len(w.rows)-1] = row
 	if len(w.rows) == rowsPerBatch {
 		w.flush()
 	}
@@ -105,11 +115,18 @@ const (
 	levelMember  // a member of a list
 )
 
-// appendCell appends w.value to a row as column i. A Numbers value becomes a list.
+// appendCell appends w.value to a row as column i. A Numbers or a Pair value becomes a list.
 func (w *parquetWriter) appendCell(row parquet.Row, i int) parquet.Row {
 	switch v := w.value; {
 	case len(v) == 0:
 		return append(row, parquet.NullValue().Level(0, levelNull, i))
+	case v.Kind() == field.Pair:
+		first, second := v.Members()
+		row = append(row, w.convert(&w.columns[i], first).Level(0, levelMember, i))
+		if len(second) > 0 {
+			row = append(row, w.convert(&w.columns[i], second).Level(1, levelMember, i))
+		}
+		return row
 	case v.Kind() != field.Numbers:
 		return append(row, w.convert(&w.columns[i], v).Level(0, levelPresent, i))
 	case len(v) == 1:
@@ -177,6 +194,13 @@ func integer(v field.Value) int64 {
 func (w *parquetWriter) flush() {
 	if w.err == nil {
 		_, w.err = w.out.WriteRows(w.rows)
+	}
+	w.pageText += len(w.bytes)
+	if w.pageText >= maxPageText {
+		w.pageText = 0
+		for _, c := range w.out.ColumnWriters() {
+			w.err = cmp.Or(w.err, c.Flush())
+		}
 	}
 	w.rows, w.bytes = w.rows[:0], w.bytes[:0]
 }

@@ -27,12 +27,16 @@ const (
 
 // column describes a column of a Parquet file.
 type column struct {
-	name    string       // in the file; it is key, with underscores added if that is taken
+	name    string       // in the file; underscores are added if it is taken
 	key     string       // the field's name, as field.List takes it
 	short   *field.Short // nil for an element
 	storage storage
 	isList  bool
+	isReply bool // it is replyColumn, which has no key
 }
+
+// replyColumn is true in the row for a biflow's reverse direction.
+var replyColumn = column{name: "reply", storage: asBoolean, isReply: true}
 
 // storageOf returns the storage for a kind of value. A time in nanoseconds is stored as an integer, since Spark
 // refuses timestamps of that precision.
@@ -56,7 +60,7 @@ func storageOf(kind field.Kind) storage {
 	return asString
 }
 
-// node returns the column's part of the schema. Every column may be null.
+// node returns the column's part of the schema. Every column but replyColumn may be null.
 func (c *column) node() parquet.Node {
 	leaf := [...]parquet.Node{
 		asString:    parquet.String(),
@@ -68,6 +72,9 @@ func (c *column) node() parquet.Node {
 		asBoolean:   parquet.Leaf(parquet.BooleanType),
 		asBinary:    parquet.Leaf(parquet.ByteArrayType),
 	}[c.storage]
+	if c.isReply {
+		return leaf
+	}
 	if c.isList {
 		leaf = parquet.List(leaf)
 	}
@@ -82,52 +89,67 @@ var coveredByShorts = strings.Fields(`
 	packetDeltaCount octetDeltaCount ingressInterface sourceMacAddress destinationMacAddress
 	reversePacketDeltaCount reverseOctetDeltaCount reverseFlowStartMilliseconds reverseFlowEndMilliseconds`)
 
-// parquetColumns returns the columns that are asked for. If asked is nil, it returns the short fields, followed by
-// every element found in the input that they don't cover.
+// parquetColumns returns a file's columns: those that are asked for, or the default ones if asked is nil. Their names
+// differ in more than case, which SQL ignores.
 func parquetColumns(asked []string, found []discover.Column) (columns []column) {
-	taken := map[string]bool{replyColumn: true}
-	add := func(c column) {
-		for taken[strings.ToLower(c.name)] { // SQL ignores case in column names
+	if asked == nil {
+		columns = defaultColumns(found)
+	} else {
+		columns = askedColumns(asked, found)
+	}
+	taken := map[string]bool{replyColumn.name: true}
+	for i := range columns {
+		c := &columns[i]
+		for !c.isReply && taken[strings.ToLower(c.name)] {
 			c.name += "_"
 		}
 		taken[strings.ToLower(c.name)] = true
-		columns = append(columns, c)
-	}
-	names := asked
-	if asked == nil {
-		// The reverse direction has a row of its own, so its counts need no columns.
-		released := field.Names()[:slices.Index(field.Names(), "host")]
-		names = slices.DeleteFunc(released, func(name string) bool {
-			return name == "rpackets" || name == "roctets"
-		})
-	}
-	for _, name := range names {
-		short, _ := field.Named(name) // field.NewList refuses a malformed name later
-		at := slices.IndexFunc(found, func(c discover.Column) bool { return c.Key == name })
-		switch {
-		case at >= 0 && (asked != nil || short == nil):
-			add(elementColumn(found[at]))
-		case short != nil:
-			add(shortColumn(short))
-		default:
-			add(column{name: name, key: name})
-		}
-	}
-	for _, c := range found {
-		if asked == nil && !slices.Contains(coveredByShorts, c.Key) {
-			add(elementColumn(c))
-		}
 	}
 	return columns
 }
 
+// defaultColumns returns the leading short fields, every element found in the input that they don't cover,
+// replyColumn, and the trailing short fields.
+func defaultColumns(found []discover.Column) []column {
+	shorts := map[field.Placement][]column{}
+	for i, short := range field.Shorts {
+		shorts[short.Column] = append(shorts[short.Column], shortColumn(&field.Shorts[i]))
+	}
+	var elements []column
+	for _, c := range found {
+		if !slices.Contains(coveredByShorts, c.Key) {
+			elements = append(elements, elementColumn(c))
+		}
+	}
+	return slices.Concat(shorts[field.Leading], elements, []column{replyColumn}, shorts[field.Trailing])
+}
+
+// askedColumns returns a column for each name, and then replyColumn. An element in the input comes before a short
+// field of the same name.
+func askedColumns(names []string, found []discover.Column) (columns []column) {
+	for _, name := range names {
+		short, _ := field.Named(name) // field.NewList refuses a malformed name later
+		switch at := slices.IndexFunc(found, func(c discover.Column) bool { return c.Key == name }); {
+		case at >= 0:
+			columns = append(columns, elementColumn(found[at]))
+		case short != nil:
+			columns = append(columns, shortColumn(short))
+		default:
+			columns = append(columns, column{name: name, key: name})
+		}
+	}
+	return append(columns, replyColumn)
+}
+
+// shortColumn returns the column for a short field. Its name has an underscore for a dot, which Spark and SQL would
+// take for the path to a member of a structure.
 func shortColumn(short *field.Short) column {
 	c := column{
-		name:    short.Name,
+		name:    strings.ReplaceAll(short.Name, ".", "_"),
 		key:     short.Name,
 		short:   short,
 		storage: storageOf(short.Kind),
-		isList:  short.Kind == field.Numbers,
+		isList:  short.Kind == field.Numbers || short.Kind == field.Pair,
 	}
 	if c.storage == asUint64 { // a count fits in 63 bits, and every reader can add up signed integers
 		c.storage = asInt64
