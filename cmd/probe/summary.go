@@ -32,12 +32,16 @@ func (o *runOptions) summarize(stats *meter.Stats, sinks []sink.Sink, took time.
 		summaryLine("tokens", stamps.Describe())
 	}
 	o.out.summarizeShipping()
-	summaryLine("time", took.Round(time.Millisecond).String())
+	topic := "time"
+	if logging.isJSON() { // every log entry already has that key, for the time at which it was written
+		topic = "duration"
+	}
+	summaryLine(topic, took.Round(time.Millisecond).String())
 	return lost
 }
 
 // summaryLine prints one line of a command's closing summary on standard error. If the log is JSON, the line becomes
-// a log entry with the topic as its key.
+// a log entry with the topic as its key, so the topic must not be time, level or msg.
 func summaryLine(topic string, parts ...string) {
 	text := escape.Printable(strings.Join(parts, ""))
 	if logging.isJSON() {
