@@ -75,7 +75,7 @@ func (o *runOptions) register(f *pflag.FlagSet) {
 
 func (o *runOptions) registerOutputs(f *pflag.FlagSet) {
 	f.StringVarP(&o.write, "write", "w", "",
-		"write the flows to `FILE`, as IPFIX unless its name ends in .csv, .jsonl or .xdr")
+		"write the flows to `FILE`, as IPFIX unless its name ends in .csv, .jsonl, .xdr or .parquet")
 	f.BoolVar(&o.force, "force", false, "let -w overwrite an existing file")
 	o.out.register(f)
 	f.StringVar(&o.timestamp, "timestamp", "",
@@ -115,7 +115,16 @@ func (o *runOptions) registerDecoding(f *pflag.FlagSet) {
 
 // unwritableName matches the file names that suggest a text format or a compression of one that -w cannot write.
 // Without this check, such a file would silently get IPFIX.
-var unwritableName = regexp.MustCompile(`(?i)\.(tsv(\.\w+)?|(csv|jsonl?|ndjson|xdr)\.(zst|xz|lz4|zip))$`)
+var unwritableName = regexp.MustCompile(`(?i)\.(tsv(\.\w+)?|(csv|jsonl?|ndjson|xdr|parquet)\.(zst|xz|lz4|zip))$`)
+
+// isCaptureName reports whether a file's name suggests packets, compressed or not. tcpdump -C adds the digits.
+var isCaptureName = regexp.MustCompile(`(?i)\.(pcap|pcapng|cap|erf)\d*(\.(gz|bz2|zst|xz|lz4|zip))?$`).MatchString
+
+// refuseCaptureName returns the error for an output, given with flag, whose name suggests packets.
+func refuseCaptureName(flag, path string) error {
+	return usageError(flag + " writes flow records, but " + path + " is the name of a packet capture: " +
+		"end it in .ipfix, .csv, .jsonl, .xdr or .parquet (to save packets, use tcpdump -w)")
+}
 
 // maxTimeout is the greatest value of the flowActiveTimeout and flowIdleTimeout elements.
 const maxTimeout = 0xffff * time.Second
@@ -149,7 +158,9 @@ func (o *runOptions) check() (err error) {
 		return usageError("give either -i IFACE or -r FILE")
 	case unwritableName.MatchString(o.write):
 		return usageError("-w cannot write " + o.write +
-			": end it in .ipfix, .csv, .jsonl or .xdr, each also with .gz or .bz2")
+			": end it in .ipfix, .csv, .jsonl or .xdr, each also with .gz or .bz2, or in .parquet")
+	case isCaptureName(o.write) && (len(o.live.ports) > 0 || !osfile.Exists(o.write)):
+		return refuseCaptureName("-w", o.write) // a file that exists may be an input, which openFileSink says first
 	case o.write != "" && o.out.store.Dir != "":
 		return usageError("give either -w FILE or --out-dir DIR")
 	case o.timestamp != "" && (o.write+o.out.store.Dir == "" || osfile.IsStream(o.write)):

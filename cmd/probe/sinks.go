@@ -7,6 +7,7 @@ import (
 
 	"flowprobe/internal/exporter"
 	"flowprobe/internal/filewriter"
+	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/query/convert"
 	"flowprobe/internal/sink"
@@ -44,6 +45,9 @@ func (o *runOptions) openSinks() (sinks []sink.Sink, err error) {
 
 // openFileSink opens the sink for -w or --out-dir.
 func (o *runOptions) openFileSink() (sink.Sink, error) {
+	if isCaptureName(o.write) {
+		return nil, cmp.Or(osfile.ProtectInputs(o.inputs(), o.write), refuseCaptureName("-w", o.write))
+	}
 	if err := o.out.signing.Ensure(); err != nil {
 		return nil, err
 	}
