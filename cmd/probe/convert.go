@@ -73,6 +73,8 @@ func (o *convertOptions) check() error {
 	switch {
 	case out.Path == "":
 		return usageError("give -o FILE")
+	case isCaptureName(out.Path):
+		return refuseCaptureName("-o", out.Path)
 	case out.Format == "":
 		return usageError("cannot tell a format from the name " + out.Path +
 			": end it in .ipfix, .jsonl, .xdr, .csv or .parquet, or give --format")
