@@ -38,6 +38,16 @@ func Tools(t testing.TB, names ...string) {
 	}
 }
 
+// Installed skips the test unless the system has these files.
+func Installed(t testing.TB, paths ...string) {
+	t.Helper()
+	for _, path := range paths {
+		if _, err := os.Stat(path); err != nil {
+			skipOrFail(t, "the file "+path)
+		}
+	}
+}
+
 // Root skips the test unless it runs as root.
 func Root(t testing.TB) {
 	t.Helper()
