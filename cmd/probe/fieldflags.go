@@ -7,22 +7,43 @@ import (
 	"slices"
 	"strings"
 
+	"flowprobe/internal/cli/manual"
 	"flowprobe/internal/cli/suggest"
+	"flowprobe/internal/flowipfix"
 	"flowprobe/internal/query/discover"
 	"flowprobe/internal/query/field"
 )
 
 // fieldsHelp lists the fields in the help of --fields and --by.
-const fieldsHelp = "start, end, duration, src, dst, src/24, sport, dport, proto, packets, octets, flags, " +
-	"vlan, label, labels, vni, ingress, egress, sampling, exporter, name, or any IPFIX information element"
+var fieldsHelp = strings.Join(field.Names(), ", ") +
+	", a prefix such as src/24, or any IPFIX information element (see 'probe help fields')"
 
-// fieldSynonyms maps other tools' field names to our short fields. They are suggested, not accepted.
-var fieldSynonyms = map[string]string{
-	"srcip": "src", "sip": "src", "source": "src", "ip": "src", "host": "src",
-	"dstip": "dst", "dip": "dst", "destination": "dst",
-	"srcport": "sport", "dstport": "dport", "port": "dport",
-	"time": "start", "tstart": "start", "tend": "end",
-	"bytes": "octets", "protocol": "proto", "mpls": "label", "sni": "name", "router": "exporter",
+// fieldsTopic returns the help that says what each field is.
+func fieldsTopic() *manual.Topic {
+	topic := &manual.Topic{
+		Name:  "fields",
+		Short: "The fields for --by, --fields, --sort and filters",
+		Before: "These short fields mean the same for every exporter. " +
+			"They go into --by, --fields, dump's --sort and filters.",
+	}
+	var addresses, own []string
+	for _, short := range field.Shorts {
+		topic.Terms = append(topic.Terms, manual.Term{Name: short.Name, Meaning: short.Help})
+		if short.TakesPrefix() {
+			addresses = append(addresses, short.Name)
+		}
+	}
+	for _, e := range flowipfix.EnterpriseElements() {
+		own = append(own, e.Name)
+	}
+	topic.Remarks = []string{
+		"A field of addresses (" + strings.Join(addresses, ", ") + ") may have a prefix length. " +
+			"src/24 is the source's /24, or its /64 in IPv6, and src/24/48 gives both lengths.",
+		"Any IPFIX information element is a field too, by its name, such as minimumTTL, or by its number, " +
+			"such as 52 or 6871/14. 'probe dump --format json' shows the elements that a file has.",
+		"Besides IANA's elements, the probe may write " + strings.Join(own, ", ") + ".",
+	}
+	return topic
 }
 
 // checkFields looks for names, given with flag, that are neither short fields nor known elements. It returns a usage
@@ -50,8 +71,10 @@ func (o *readOptions) checkFields(flag string, names []string, allNeeded bool) e
 	}
 	var problems []string
 	for _, name := range unknown {
-		meant := cmp.Or(fieldSynonyms[strings.ToLower(name)], name)
-		hint := suggest.Hint(meant, known)
+		hint := suggest.Hint(name, known)
+		if meant := field.ForSynonym(name); meant != "" {
+			hint = suggest.Hint(meant, []string{meant})
+		}
 		problems = append(problems, fmt.Sprintf("--%s: %s is no known element or short field%s", flag, name, hint))
 	}
 	noneKnown := names != nil && len(unknown) == len(names)

@@ -2,7 +2,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -104,12 +103,12 @@ func newRoot() *cobra.Command {
 		dumpCommand(), topCommand(), convertCommand(),
 		collectCommand(), replayCommand(),
 		checkCommand(), versionCommand(), manualCommand(),
+		topicCommand(fieldsTopic()),
 	)
+	registerCompletions(root)
 	root.SetFlagErrorFunc(suggestFlag)
 	root.SetHelpFunc(func(cmd *cobra.Command, _ []string) {
-		const defaultWidth, maxWidth = 80, 100
-		width := min(cmp.Or(console.Width(os.Stdout), defaultWidth), maxWidth)
-		_, _ = os.Stdout.WriteString(manual.Help(cmd, width))
+		_, _ = os.Stdout.WriteString(manual.Help(cmd, helpWidth()))
 	})
 	root.SetVersionTemplate("probe {{.Version}}\n")
 	return root

@@ -2,12 +2,14 @@ package main
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"os"
 	"runtime"
 
 	"github.com/spf13/cobra"
 
+	"flowprobe/internal/cli/console"
 	"flowprobe/internal/cli/manual"
 	"flowprobe/internal/host/version"
 )
@@ -32,8 +34,21 @@ func manualCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "manual", Hidden: true, Args: cobra.NoArgs}
 	cmd.RunE = action(func(context.Context, []string) error {
 		out := bufio.NewWriter(os.Stdout)
-		manual.Write(out, cmd.Root())
+		manual.Write(out, cmd.Root(), fieldsTopic())
 		return out.Flush()
 	})
+	return cmd
+}
+
+// helpWidth returns the number of columns that help may take.
+func helpWidth() int {
+	const defaultWidth, maxWidth = 80, 100
+	return min(cmp.Or(console.Width(os.Stdout), defaultWidth), maxWidth)
+}
+
+// topicCommand returns the command that makes `probe help NAME` print a topic.
+func topicCommand(topic *manual.Topic) *cobra.Command {
+	cmd := &cobra.Command{Use: topic.Name, Short: topic.Short}
+	cmd.SetHelpFunc(func(*cobra.Command, []string) { _, _ = os.Stdout.WriteString(topic.Help(helpWidth())) })
 	return cmd
 }

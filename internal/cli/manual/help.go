@@ -24,18 +24,23 @@ func describe(f *pflag.Flag) (names, value, usage string) {
 	return strings.TrimPrefix("-"+f.Shorthand+", --"+f.Name, "-, "), value, usage
 }
 
+// nameColumn is where the text starts in a list of commands or terms.
+const nameColumn = 14
+
+// appendEntry appends a name, and its text from a column on. A long name gets a line of its own.
+func appendEntry(lines []string, name, text string, column, width int) []string {
+	if len(name)+2 > column {
+		lines = append(lines, name)
+		name = ""
+	}
+	wrapped := console.Wrap(strings.Repeat(" ", column)+text, width, column)
+	return append(lines, name+wrapped[len(name):]) // the name replaces the start of the indent
+}
+
 // Help returns a command's help, in lines of at most that width.
 func Help(cmd *cobra.Command, width int) string {
 	var lines []string
-	// entry adds a name, and its text from a column on. A long name gets a line of its own.
-	entry := func(name, text string, column int) {
-		if len(name)+2 > column {
-			lines = append(lines, name)
-			name = ""
-		}
-		wrapped := console.Wrap(strings.Repeat(" ", column)+text, width, column)
-		lines = append(lines, name+wrapped[len(name):]) // the name replaces the start of the indent
-	}
+	entry := func(name, text string, column int) { lines = appendEntry(lines, name, text, column, width) }
 	flags := func(title string, set *pflag.FlagSet) {
 		if set.HasAvailableFlags() {
 			lines = append(lines, "", title)
@@ -65,10 +70,19 @@ func Help(cmd *cobra.Command, width int) string {
 	if cmd.HasAvailableSubCommands() {
 		lines = append(lines, "", "Available Commands:")
 	}
+	var topics []*cobra.Command
 	for _, sub := range cmd.Commands() {
-		if !sub.Hidden {
-			entry("  "+sub.Name(), sub.Short, 14)
+		if sub.IsAdditionalHelpTopicCommand() {
+			topics = append(topics, sub)
+		} else if !sub.Hidden {
+			entry("  "+sub.Name(), sub.Short, nameColumn)
 		}
+	}
+	if len(topics) > 0 {
+		lines = append(lines, "", fmt.Sprintf("Topics of '%s help':", cmd.CommandPath()))
+	}
+	for _, topic := range topics {
+		entry("  "+topic.Name(), topic.Short, nameColumn)
 	}
 	flags("Flags:", cmd.LocalFlags())
 	flags("Global Flags:", cmd.InheritedFlags())

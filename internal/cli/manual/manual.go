@@ -14,9 +14,9 @@ import (
 // roff escapes text for the manual page.
 var roff = strings.NewReplacer(`\`, `\e`, "-", `\-`, "'", `\(aq`).Replace
 
-// Write writes the manual page, in roff, for root and those of its commands that have examples. The
+// Write writes the manual page, in roff, for root, those of its commands that have examples, and the topics. The
 // caller flushes out, and gets any write error then.
-func Write(out *bufio.Writer, root *cobra.Command) {
+func Write(out *bufio.Writer, root *cobra.Command, topics ...*Topic) {
 	writeLine := func(parts ...string) { _, _ = out.WriteString(strings.Join(parts, "") + "\n") }
 	flags := func(set *pflag.FlagSet) {
 		set.VisitAll(func(f *pflag.Flag) {
@@ -38,6 +38,9 @@ func Write(out *bufio.Writer, root *cobra.Command) {
 			writeLine(".PP\n.nf\n", roff(cmd.Example), "\n.fi")
 			flags(cmd.LocalNonPersistentFlags())
 		}
+	}
+	for _, topic := range topics {
+		writeLine(topic.section())
 	}
 	writeLine(".SH FILES")
 	writeLine(".TP\n/etc/flowprobe/probe.yaml\nThe service's configuration.")
