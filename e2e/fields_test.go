@@ -29,7 +29,8 @@ func TestTheHelpAndTheManualPageHaveEveryField(t *testing.T) {
 func TestAnotherToolsNameForAFieldGetsOursSuggested(t *testing.T) {
 	t.Parallel()
 	sh := newShell(t)
-	for typed, meant := range map[string]string{"port": "service", "IP": "host", "srcip/24": "src/24", "evnt": "event"} {
+	suggestions := map[string]string{"port": "service", "IP": "host", "srcip/24": "src/24", "evnt": "event"}
+	for typed, meant := range suggestions {
 		sh.run(2, "probe top t.ipfix --by "+typed).says(`did you mean "` + meant + `"`)
 	}
 }

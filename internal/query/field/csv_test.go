@@ -54,13 +54,13 @@ func FuzzNoPieceOfACellIsAFormula(f *testing.F) {
 	}
 	formula := regexp.MustCompile(`^"?\s*[=+@-]|[;\t\r\n]["\s]*[=+@-]`)
 	// The guard adds apostrophes, and encoding/csv drops a carriage return before a line feed.
-	comparable := strings.NewReplacer("'", "", "\r", "").Replace
+	normalized := strings.NewReplacer("'", "", "\r", "").Replace
 	f.Fuzz(func(t *testing.T, text string) {
 		cell := cellOf(text, textKind)
 		Equal(t, "formula in "+cell, formula.FindString(cell), "")
 		row, err := csv.NewReader(strings.NewReader("1," + cell + ",2\n")).Read()
 		Must(t, err)
 		Equal(t, "cells", len(row), 3)
-		Equal(t, "text", comparable(row[1]), comparable(text))
+		Equal(t, "text", normalized(row[1]), normalized(text))
 	})
 }
