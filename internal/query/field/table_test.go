@@ -2,6 +2,7 @@ package field_test
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -78,4 +79,19 @@ func TestEachSynonymLeadsToItsOwnField(t *testing.T) {
 		}
 	}
 	Equal(t, "a prefix", field.ForSynonym("srcip/24/48"), "src/24/48")
+}
+
+func TestTheManualsTableHasEveryShortField(t *testing.T) {
+	_, section, _ := strings.Cut(string(Read(t, Project()+"/docs/reading.md")), "\n## Fields\n")
+	section, _, _ = strings.Cut(section, "\n## ")
+	var firstColumn string
+	for line := range strings.Lines(section) {
+		if cells := strings.Split(line, "|"); len(cells) > 2 {
+			firstColumn += cells[1]
+		}
+	}
+	missing := slices.DeleteFunc(field.Names(), func(name string) bool {
+		return strings.Contains(firstColumn, "`"+name+"`")
+	})
+	EqualSlices(t, "fields that the table in docs/reading.md lacks", missing, nil)
 }
