@@ -3,8 +3,6 @@ package units
 import (
 	"fmt"
 	"math"
-	"strconv"
-	"strings"
 	"time"
 )
 
@@ -46,18 +44,13 @@ func (iv *Interval) Set(text string) error {
 	}
 	*iv = IntervalOf(length)
 	var months float64
-	onlyMonths, onlyWeeks := length > 0, length > 0
-	for rest := strings.TrimSpace(text); rest != ""; {
-		m := durationPart.FindStringSubmatch(rest)
-		if m == nil { // a form of time.ParseDuration, such as +1h
-			return nil
-		}
-		n, _ := strconv.ParseFloat(m[1], 64) // ParseDuration has checked it
-		unit := unitOf(m[2])
-		onlyMonths = onlyMonths && unit >= 30*Day
-		onlyWeeks = onlyWeeks && unit == 7*Day
-		months += n * float64(unit/(30*Day)) // a year has 12
-		rest = rest[len(m[0]):]
+	parts := partsOf(text)
+	onlyMonths := length > 0 && parts != nil
+	onlyWeeks := onlyMonths
+	for _, part := range parts {
+		onlyMonths = onlyMonths && part.unit >= nominalMonth
+		onlyWeeks = onlyWeeks && part.unit == 7*Day
+		months += part.count * float64(part.unit/nominalMonth)
 	}
 	if onlyMonths && months == math.Trunc(months) {
 		iv.months = int(months)

@@ -31,36 +31,36 @@ var (
 // IsTimeOfDay reports whether text is a time without a date.
 func IsTimeOfDay(text string) bool { return timeOfDay.MatchString(strings.TrimSpace(text)) }
 
-// ParseTime reads a point in time: a date with an optional time and offset, a time of day on the
+// ParseMoment reads a point in time: a date with an optional time and offset, a time of day on the
 // date of now, "yesterday 14:00", "1h ago", seconds since 1970, or the name of a flow file. A time
 // without an offset is in the zone of now.
-func ParseTime(text string, now time.Time) (time.Time, error) {
+func ParseMoment(text string, now time.Time) (Moment, error) {
 	s := strings.ToLower(strings.Join(strings.Fields(text), " "))
 	day, rest, _ := strings.Cut(s, " ")
 	switch {
 	case s == "now":
-		return now, nil
+		return Moment{Time: now}, nil
 	case day == "today":
 		s = now.Format("2006-01-02 ") + rest
 	case day == "yesterday":
-		s = now.AddDate(0, 0, -1).Format("2006-01-02 ") + rest
+		s = DayBefore(now).Format("2006-01-02 ") + rest
 	case IsTimeOfDay(s):
 		s = now.Format("2006-01-02 ") + s
 	case strings.HasSuffix(s, "ago") || strings.HasPrefix(s, "-") || strings.HasPrefix(s, "now-"):
 		before := agoSuffix.ReplaceAllString(strings.TrimSpace(text), "")
-		if d, err := ParseDuration(strings.TrimPrefix(strings.TrimPrefix(before, "now"), "-")); err == nil {
-			return now.Add(-d), nil
+		if t, err := timeBefore(now, strings.TrimPrefix(strings.TrimPrefix(before, "now"), "-")); err == nil {
+			return Moment{Time: t}, nil
 		}
 	}
-	if t, ok := parseDate(s, now.Location()); ok {
-		return t, nil
+	if m, ok := parseDate(s, now.Location()); ok {
+		return m, nil
 	} else if t, ok := parseEpoch(s); ok {
-		return t, nil
-	} else if t, ok := parseDate(inFileName.FindString(s), time.UTC); ok {
-		return t, nil
+		return Moment{Time: t}, nil
+	} else if m, ok := parseDate(inFileName.FindString(s), time.UTC); ok {
+		return m, nil
 	}
 	const examples = "2026-01-31T12:00, 14:00, today, '1h ago' or 1769860800"
-	return time.Time{}, fmt.Errorf("%.60q is not a time such as %s", text, examples)
+	return Moment{}, fmt.Errorf("%.60q is not a time such as %s", text, examples)
 }
 
 func atoi(digits string) int {
@@ -72,15 +72,15 @@ func atoi(digits string) int {
 func nanos(fraction string) int { return atoi((fraction + "000000000")[:9]) }
 
 // parseDate reads a date in lower case, with an optional time. zone applies unless s has its own.
-func parseDate(s string, zone *time.Location) (time.Time, bool) {
+func parseDate(s string, zone *time.Location) (Moment, bool) {
 	m := dateAndTime.FindStringSubmatch(s)
 	if m == nil {
-		return time.Time{}, false
+		return Moment{}, false
 	}
 	// Bare digits may be seconds since 1970, so they count as a date only if that is plausible.
 	onlyDigits := strings.Trim(s, "0123456789") == ""
 	if year := m[1]; onlyDigits && (len(s)%2 == 1 || year < "1970" || year > "2106") {
-		return time.Time{}, false
+		return Moment{}, false
 	}
 	if m[8] != "" {
 		zone = time.UTC
@@ -94,9 +94,14 @@ func parseDate(s string, zone *time.Location) (time.Time, bool) {
 	isEndOfDay := hour == 24 && minute == 0 && second == 0
 	isValidClock := hour <= 23 && minute <= 59 && second <= 60 || isEndOfDay // 60 is a leap second
 	if err != nil || zone == nil || !isValidClock {
-		return time.Time{}, false
+		return Moment{}, false
 	}
-	return time.Date(date.Year(), date.Month(), date.Day(), hour, minute, second, nanos(m[7]), zone), true
+	reading := time.Date(date.Year(), date.Month(), date.Day(), hour, minute, second, nanos(m[7]), time.UTC)
+	moment := momentAt(reading, zone)
+	if m[4] == "" || isEndOfDay { // a day has one start, even if its midnight is skipped or repeated
+		moment = Moment{Time: moment.Time}
+	}
+	return moment, true
 }
 
 // parseEpoch reads seconds since 1970. It also takes milli-, micro- and nanoseconds, which it tells

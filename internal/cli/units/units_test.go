@@ -82,16 +82,16 @@ func TestTimesAsPeopleTypeAndPasteThem(t *testing.T) {
 		"03-29 05:00:00":     {"2026-03-29-05", "2026-03-29-05:00"},
 	} {
 		for _, text := range texts {
-			got, err := units.ParseTime(text, now)
+			got, err := units.ParseMoment(text, now)
 			Must(t, err)
-			Equal(t, text, got.UTC().Format("2006-01-02 15:04:05.999"), "2026-"+want)
+			Equal(t, text, got.Time.UTC().Format("2006-01-02 15:04:05.999"), "2026-"+want)
 		}
 	}
 	for _, text := range []string{
 		"", "soon", "2026", "1M ago", "1h", "01/02/2026",
 		"20231131", "2026-02-30", "25:00", "24:01", "12:60", "2026-03-29T12:00+99", // out of range
 	} {
-		_, err := units.ParseTime(text, now)
+		_, err := units.ParseMoment(text, now)
 		Fails(t, err, "is not a time such as 2026")
 	}
 }
@@ -110,6 +110,6 @@ func FuzzParsers(f *testing.F) {
 			Equal(t, "duration as we print it", again, d)
 		}
 		zone, _ := units.ParseZone(text)
-		_, _ = units.ParseTime(text, time.Now().In(cmp.Or(zone, time.UTC)))
+		_, _ = units.ParseMoment(text, time.Now().In(cmp.Or(zone, time.UTC)))
 	})
 }
