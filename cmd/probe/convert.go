@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -21,7 +20,6 @@ import (
 type convertOptions struct {
 	readOptions
 	out     convert.Config
-	split   units.Duration
 	keyFile string // holds the key of --anonymize
 	signing signingOptions
 }
@@ -51,7 +49,9 @@ func convertCommand() *cobra.Command {
 		"write to `FILE`, in the format of its suffix: .parquet, or .ipfix, .jsonl, .xdr or .csv, "+
 			"each of which may be followed by .gz or .bz2")
 	f.StringVar(&o.out.Format, "format", "", "write `ipfix|jsonl|xdr|csv|parquet`, whatever the file's suffix")
-	f.Var(&o.split, "split", "write one file for each period of this length, with the period's start in its name")
+	f.Var(&o.out.Split, "split",
+		"write one file for each period of this length, such as 1h, 1d or 1mo in the zone of --tz, "+
+			"with the period's start in its name")
 	f.BoolVar(&o.out.Overwrite, "force", false, "overwrite existing files")
 	f.StringSliceVar(&o.out.Columns, "fields", nil,
 		"write this `LIST` of columns to CSV or Parquet (default: every field of the input)")
@@ -69,7 +69,6 @@ func convertCommand() *cobra.Command {
 func (o *convertOptions) check() error {
 	out := &o.out
 	out.Format = cmp.Or(convert.Canonical(out.Format), convert.FormatOf(out.Path))
-	out.Split = time.Duration(o.split)
 	switch {
 	case out.Path == "":
 		return usageError("give -o FILE")
@@ -78,9 +77,7 @@ func (o *convertOptions) check() error {
 	case out.Format == "":
 		return usageError("cannot tell a format from the name " + out.Path +
 			": end it in .ipfix, .jsonl, .xdr, .csv or .parquet, or give --format")
-	case out.Split%time.Second != 0:
-		return usageError("--split takes whole seconds")
-	case osfile.IsStream(out.Path) && (out.Split > 0 || o.signing.KeyPath != ""):
+	case osfile.IsStream(out.Path) && (!out.Split.IsZero() || o.signing.KeyPath != ""):
 		return usageError("--split and --key need a file to write to")
 	case out.Columns != nil && out.Format != "csv" && out.Format != "parquet":
 		return usageError("--fields is for CSV and Parquet")
@@ -128,6 +125,7 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 	if err := o.checkFields("fields", o.out.Columns, false); err != nil {
 		return err
 	}
+	o.out.Zone = o.zone
 	o.out.Original = o.Original
 	o.out.OnLimit = func(err error) { o.OnDamage(o.out.Path, err) }
 	o.out.Inputs = append([]string{o.signing.KeyPath, o.signing.CertPath, o.keyFile}, o.inputs...)

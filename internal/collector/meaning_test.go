@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"flowprobe/internal/capture/pcapfile"
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/collector"
 	"flowprobe/internal/exporter"
 	"flowprobe/internal/ipfix"
@@ -72,7 +73,8 @@ type step func(t *testing.T, paths []string) []string
 func converting(name string, split time.Duration) step {
 	return func(t *testing.T, paths []string) []string {
 		path := filepath.Join(faultdisk.TempDir(t), name)
-		c, err := convert.New(convert.Config{Path: path, Format: convert.FormatOf(name), Split: split})
+		cfg := convert.Config{Path: path, Format: convert.FormatOf(name), Split: units.IntervalOf(split)}
+		c, err := convert.New(cfg)
 		Must(t, err)
 		readAll(t, paths, true, c.Write)
 		Must(t, c.Close())

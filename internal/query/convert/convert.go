@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/ipdr"
@@ -28,8 +29,9 @@ const maxOpen = 32
 // Config says what is written.
 type Config struct {
 	Path   string
-	Format string        // one of Formats
-	Split  time.Duration // write a file for each period of this length; 0 for a single file
+	Format string         // one of Formats
+	Split  units.Interval // write a file for each such period; zero for a single file
+	Zone   *time.Location // whose clock and calendar Split follows; nil for UTC
 	// If Options.Compression is not set, the suffix of Path decides.
 	filewriter.Options
 	// OnSealed, which may be nil, is called for each finished file.
@@ -104,6 +106,8 @@ type Converter struct {
 	options view.Options      // the options records in force, with which each new file of a split starts
 	totals  view.Totals       // turns running totals into increments, for Parquet
 	now     uint32            // the export time of the latest flow
+
+	periodStart, periodEnd time.Time // of the latest flow's period, which the next flow is likely to share
 }
 
 // New returns a Converter. It creates the file at once, unless Split is set: then the first flow of each period
@@ -111,7 +115,7 @@ type Converter struct {
 func New(cfg Config) (*Converter, error) {
 	c := &Converter{cfg: cfg, opened: map[time.Time]int{}}
 	c.options.OnLimit = cfg.OnLimit
-	if cfg.Split > 0 {
+	if !cfg.Split.IsZero() {
 		return c, nil
 	}
 	_, err := c.outputFor(time.Time{})
@@ -125,7 +129,7 @@ func (c *Converter) Write(r *ipfix.Record, viewOf view.Lazy) error {
 		return nil
 	}
 	if r.Template.IsOptions() {
-		if c.cfg.Split > 0 {
+		if !c.cfg.Split.IsZero() {
 			c.options.Remember(r)
 		}
 		var err error
@@ -138,9 +142,8 @@ func (c *Converter) Write(r *ipfix.Record, viewOf view.Lazy) error {
 		c.totals.Reduce(viewOf())
 	}
 	var period time.Time
-	if split := c.cfg.Split.Milliseconds(); split > 0 {
-		start := cmp.Or(viewOf().Start, time.Unix(int64(r.Header.ExportTime), 0)).UnixMilli()
-		period = time.UnixMilli(start - start%split).UTC()
+	if !c.cfg.Split.IsZero() {
+		period = c.periodOf(cmp.Or(viewOf().Start, time.Unix(int64(r.Header.ExportTime), 0)))
 	}
 	c.now = r.Header.ExportTime
 	o, err := c.outputFor(period)
@@ -149,6 +152,17 @@ func (c *Converter) Write(r *ipfix.Record, viewOf view.Lazy) error {
 	}
 	c.Records++
 	return o.write(r, viewOf)
+}
+
+// periodOf returns the start of the period that holds t. It is in UTC, so that the names of the files are distinct
+// and sort by time even where the clocks go back.
+func (c *Converter) periodOf(t time.Time) time.Time {
+	if t.Before(c.periodStart) || !t.Before(c.periodEnd) {
+		zone := cmp.Or(c.cfg.Zone, time.UTC)
+		c.periodStart = c.cfg.Split.Start(t, zone).UTC()
+		c.periodEnd = c.cfg.Split.Next(t, zone)
+	}
+	return c.periodStart
 }
 
 // outputFor returns the open file of a period. If there is none, it creates one and writes the options records in
@@ -180,7 +194,7 @@ func (c *Converter) outputFor(period time.Time) (*output, error) {
 // from the period's second file on.
 func (c *Converter) nextPath(period time.Time) string {
 	path := c.cfg.Path
-	if c.cfg.Split == 0 {
+	if c.cfg.Split.IsZero() {
 		return path
 	}
 	stem := strings.TrimSuffix(path, filewriter.CompressionOf(path).Suffix())

@@ -8,6 +8,7 @@ import (
 
 	"github.com/parquet-go/parquet-go"
 
+	"flowprobe/internal/cli/units"
 	. "flowprobe/internal/lab/flowtest"
 	. "flowprobe/internal/lab/testenv"
 	"flowprobe/internal/query/convert"
@@ -35,7 +36,8 @@ func TestANameTellsTheFormat(t *testing.T) {
 func TestEachFileOfASplitHasItsFlowsAndTheOptions(t *testing.T) {
 	_, files := Chain(t, nil, 6)
 	dir := t.TempDir()
-	cfg := convert.Config{Path: filepath.Join(dir, "f.ipfix.gz"), Format: "ipfix", Split: 5 * time.Minute}
+	cfg := convert.Config{Path: filepath.Join(dir, "f.ipfix.gz"), Format: "ipfix"}
+	cfg.Split = units.IntervalOf(5 * time.Minute)
 	c := convertTo(t, cfg, files...)
 	Must(t, c.Close())
 	Equal(t, "records", c.Records, 6)

@@ -34,7 +34,7 @@ type output struct {
 func newOutput(path string, period time.Time, cfg *Config) (*output, error) {
 	options := cfg.Options
 	options.Compression = cmp.Or(options.Compression, filewriter.CompressionOf(path))
-	options.MayStream = cfg.Split == 0 // the names of a split are not the user's own
+	options.MayStream = cfg.Split.IsZero() // the names of a split are not the user's own
 	file, err := filewriter.Create(path, options)
 	if err != nil {
 		return nil, err
