@@ -81,6 +81,9 @@ func (m *Meter) addWorker(source Source, workers int) (err error) {
 	w.task.segments = w.decoder.Segments
 	w.live, _ = source.(liveSource)
 	w.ring, _ = source.(ringSource)
+	if files, ok := source.(fileSource); ok {
+		w.files = &fileClock{source: files, meter: w.meter}
+	}
 	// A shard that reads applications stays on the worker's goroutine: payloads last only until the next read.
 	if !cfg.Live && w.live == nil && cfg.Cores > 1 && cfg.Apps == 0 {
 		w.pipeline = newPipeline()

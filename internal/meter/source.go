@@ -17,6 +17,12 @@ type Source interface {
 	Stop()
 }
 
+// fileSource is a Source that reads capture files, whose frames' times may be damaged.
+type fileSource interface {
+	// Current returns a number that tells the capture of the latest frames from the others, and its path.
+	Current() (number int, path string)
+}
+
 // liveSource is a Source that knows what it has lost.
 type liveSource interface {
 	// Status returns the losses so far, and the clock skew. It may cost a system call.

@@ -18,6 +18,7 @@ type worker struct {
 	source      Source
 	live        liveSource // the source if it is a liveSource, or else nil
 	ring        ringSource // the source if it is a ringSource, or else nil
+	files       *fileClock // nil unless the source is a fileSource
 	decoder     *packet.Decoder
 	shard       *shard
 	pipeline    *pipeline // nil if the shard works on this goroutine
@@ -33,6 +34,9 @@ type worker struct {
 func (w *worker) run() (err error) {
 	for err == nil {
 		err = w.step()
+	}
+	if w.files != nil {
+		w.files.finish()
 	}
 	w.task.wait = true // capture has ended, so waiting costs no packets
 	w.updateStatus()
@@ -53,6 +57,13 @@ func (w *worker) step() error {
 	}
 	if w.ring != nil {
 		w.shard.watchRing(w.ring.Backlog(), w.task.totals.now)
+	}
+	if w.files != nil {
+		w.files.take(w.frames[:n])
+		if n == 0 {
+			w.idle(w.files.now)
+		}
+		return nil
 	}
 	if n == 0 {
 		w.idle(w.source.Now())

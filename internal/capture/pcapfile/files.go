@@ -217,6 +217,10 @@ func (f *Files) Damage() []error { return f.damage }
 // Lost returns how many frames the files say that their capture card lost.
 func (f *Files) Lost() uint64 { return f.lost }
 
+// Current returns a number that tells the file of the latest frames from the others, and its path. It may be called
+// only after Read has returned frames.
+func (f *Files) Current() (number int, path string) { return len(f.paths), f.paths[0] }
+
 // Now returns the time of the latest frame.
 func (f *Files) Now() int64 { return f.last }
 

@@ -100,8 +100,10 @@ func TestNoFileOfTheTimeAskedForCanBeHidden(t *testing.T) {
 
 func TestAFlowIsFoundWhateverItsFileIsCalled(t *testing.T) {
 	id, dir := Identity(t, "probe"), t.TempDir()
-	packets := traffic.Spaced(Epoch.AddDate(1, 0, 0), time.Minute, NewFlows(9)...)
-	packets[5].Time = Epoch
+	packets := traffic.Spaced(Epoch.AddDate(1, 0, 0), time.Minute, NewFlows(20)...)
+	for i := 5; i < 15; i++ { // too many for strays
+		packets[i].Time = Epoch.Add(time.Duration(i-5) * time.Minute)
+	}
 	MeterDirectory(t, archive.Config{Dir: dir, Signer: Signer(id)}, traffic.Pcap(packets))
 	for _, set := range []*fileset.Set{{Source: minutes(0, 1)}, {Source: minutes(0, 1), Anchors: id.Chain}} {
 		ports, err := portsIn(t, set, nothing, dir)
