@@ -119,6 +119,9 @@ func (w *Writer) closeSet() {
 // Len returns the length of the open message, or 0.
 func (w *Writer) Len() int { return len(w.buf) }
 
+// OpenSince returns the export time of the open message, or of the last one if none is open.
+func (w *Writer) OpenSince() uint32 { return w.header.ExportTime }
+
 // SetSequence sets the sequence number of the next message.
 func (w *Writer) SetSequence(n uint32) { w.header.Sequence = n }
 

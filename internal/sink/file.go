@@ -136,8 +136,15 @@ func (f *openFile) flush(sync bool) {
 	}
 }
 
+// maxMessageSpan is how many seconds of the meter's clock one message may cover.
+const maxMessageSpan = 24 * 60 * 60
+
 // beginBatch is called before the records of a batch are encoded.
 func (f *openFile) beginBatch(p *meter.Progress) {
+	// A message has the export time of its first record. After a gap in a capture, later flows would lie far beyond it.
+	if int64(seconds(p.Now))-int64(f.encoder.OpenSince()) > maxMessageSpan {
+		f.encoder.Flush()
+	}
 	f.encoder.Now = max(f.encoder.Now, seconds(p.Now)) // export times ascend (RFC 5655, 7.2)
 	f.encoder.NameInterfaces()
 }
