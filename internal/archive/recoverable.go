@@ -127,7 +127,7 @@ func (from source) walk(keep func(message []byte)) (found *recoverable, err erro
 		if !record.Template.IsOptions() {
 			current.flows++
 			current.window.Cover(seen)
-			found.hasUntimed = found.hasUntimed || seen.Start.IsZero()
+			found.hasUntimed = found.hasUntimed || !seen.HasTrueTimes()
 		}
 	}
 	r.OnMessage = func(message []byte) {

@@ -172,7 +172,7 @@ func (s *session) noteRecord(r *ipfix.Record) {
 	s.Stats.Received.Add(1)
 	if s.file != nil {
 		s.file.window.Cover(v)
-		s.file.hasUnknownTimes = s.file.hasUnknownTimes || v.Start.IsZero()
+		s.file.hasUnknownTimes = s.file.hasUnknownTimes || !v.HasTrueTimes()
 	}
 }
 

@@ -52,7 +52,8 @@ func (d *Dater) Date(r *ipfix.Record, viewOf Lazy) *ipfix.Record {
 	}
 	v := viewOf()
 	added := v.Has & (HasRelativeStart | HasRelativeEnd)
-	if added == 0 || v.Start.Unix() < 0 || v.End.Unix() < 0 || len(r.Data)+2*addedTimeLength > ipfix.MaxRecord {
+	start, end := v.StatedTimes()
+	if added == 0 || start.Unix() < 0 || end.Unix() < 0 || len(r.Data)+2*addedTimeLength > ipfix.MaxRecord {
 		return r
 	}
 	r.Fill()
@@ -62,7 +63,7 @@ func (d *Dater) Date(r *ipfix.Record, viewOf Lazy) *ipfix.Record {
 			data = ipfix.AppendValue(data, f, r.Values[i], false)
 		}
 	}
-	for i, at := range []time.Time{v.Start, v.End} {
+	for i, at := range []time.Time{start, end} {
 		if added&(HasRelativeStart<<i) != 0 {
 			value, _ := precisionOf(r.Template).EncodeTime(at) // the time was checked to be after 1970
 			data = append(data, value...)

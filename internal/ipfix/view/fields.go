@@ -20,6 +20,7 @@ type scratch struct {
 	usesRare bool   // the current record's plan may have written to rareFields; otherwise they are all zero
 	rareFields
 	translations [2]Translation // storage for Flow.NAT, and for that of the reply
+	statedTimes  statedTimes    // storage for Flow.stated
 }
 
 // labelElements is the number of elements for MPLS labels, from mplsTopLabelStackSection on.
@@ -31,6 +32,7 @@ type rareFields struct {
 	firstEgress      uint32 // the first egressInterface field that is not 0
 	reverseFields    reverseFields
 	observed, booted time.Time
+	exported         time.Time   // see ExportTimeKeeper
 	uptimes          [2]optional // in milliseconds, by startTime and endTime
 	beforeExport     [2]optional // in microseconds, by startTime and endTime
 	rateParts        [len(rateElements)]optional

@@ -33,6 +33,7 @@ type Flow struct {
 	identity uint64         // a hash that tells the flow from others, if it has running totals
 	totals   Presence       // the counters whose values are running totals
 	reverse  *reverseFields // nil unless the record has any
+	stated   *statedTimes   // nil unless the record has a false time
 }
 
 // Presence is a set of things that a record may say.
@@ -65,7 +66,8 @@ const (
 	HasRelativeEnd
 	// HasTemplateRate says that the sampling rate is the one that an options record gave for the template id.
 	HasTemplateRate
-	// HasFalseTime says that a time of the record cannot be true, so Start and End are near the export time instead.
+	// HasFalseTime says that a time of the record cannot be true, so Start and End are estimates: the record's
+	// other time, or else its export time. StatedTimes has what the record says.
 	HasFalseTime
 	// HasUnknownRate says that the flow was sampled, by a method that gives no rate.
 	HasUnknownRate

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"flowprobe/internal/ipfix"
+	"flowprobe/internal/ipfix/manifest"
 )
 
 // MaxEntries is the most domains, samplers and selection sequences, together, that a Viewer knows of.
@@ -29,6 +30,7 @@ type domainOptions struct {
 	domain      uint32
 	boot        time.Time // of the exporter; uptimes count from it
 	exporter    string    // see ExporterRecord
+	isOwnMeter  bool      // the head of the file says that the probe metered its flows
 	defaultRate float64   // the sampling rate that was given for no sampler in particular
 	rates       map[sampler]float64
 	// samplersByRate counts, for each kind of sampler, how many have each rate.
@@ -51,7 +53,9 @@ func (w *Viewer) learn(r *ipfix.Record) {
 	// An interval of 0 counts too: it ends the sampling.
 	givesRate := rate > 0 || v.rateParts[samplingInterval].set || v.rateParts[randomInterval].set
 	givesSequence := v.selectors[bySequence].set && v.selectors[bySelector].set
-	if !givesRate && !givesSequence && v.booted.IsZero() && exporter == "" {
+	note := manifest.From(r)
+	isHead := note != nil && note.Head != nil
+	if !givesRate && !givesSequence && !isHead && v.booted.IsZero() && exporter == "" {
 		return
 	}
 	d := w.addDomain(r.Header.Domain)
@@ -60,6 +64,9 @@ func (w *Viewer) learn(r *ipfix.Record) {
 	}
 	d.boot = cmp.Or(v.booted, d.boot)
 	d.exporter = cmp.Or(exporter, d.exporter)
+	if isHead {
+		d.isOwnMeter = note.Head.Meter != nil
+	}
 	if givesSequence {
 		w.setSequence(d, r)
 	}

@@ -68,6 +68,7 @@ const (
 	endTime
 	observationTime
 	bootTime
+	keptExportTime // see ExportTimeKeeper
 )
 
 // timeDetail packs one of the times that a record may give, and the field's time type, into a detail.
@@ -173,6 +174,7 @@ func (m meaningTable) addTimes() {
 		m.add(absoluteTime, timeDetail(observationTime, t), 0, ipfix.ObservationTimeSeconds+precision)
 	}
 	m.add(absoluteTime, timeDetail(bootTime, ipfix.TypeDateTimeMilliseconds), 0, ipfix.SystemInitTimeMilliseconds)
+	m.add(absoluteTime, timeDetail(keptExportTime, ipfix.TypeDateTimeSeconds), 0, ipfix.MaxExportSeconds)
 	m.add(uptime, startTime, 0, ipfix.FlowStartSysUpTime)
 	m.add(uptime, endTime, 0, ipfix.FlowEndSysUpTime)
 	m.add(beforeExport, startTime, 0, ipfix.FlowStartDeltaMicroseconds)

@@ -72,8 +72,12 @@ func (v *Flow) Reply(back *Flow) bool {
 	// With running totals, v's times stay, since Totals may have cut them to the span that the counts are of.
 	start, end := reverse.times[startTime], reverse.times[endTime]
 	if start.Unix() > 0 && !end.IsZero() && !v.HasAll(HasTotals) {
-		back.Start, back.End = start, end
-		back.Duration = end.Sub(start)
+		if v.fitsReply(start, end) {
+			back.Start, back.End = start, end
+			back.Duration = end.Sub(start)
+		} else {
+			back.Has |= HasFalseTime
+		}
 	}
 	return true
 }

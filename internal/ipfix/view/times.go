@@ -68,6 +68,8 @@ func (v *scratch) timeField(which uint8) *time.Time {
 		return &v.End
 	case observationTime:
 		return &v.observed
+	case keptExportTime:
+		return &v.exported
 	}
 	return &v.booted
 }

@@ -106,6 +106,9 @@ func (w *Viewer) complete(p *plan, r *ipfix.Record) {
 	if v.HasAll(HasTotals) {
 		v.identify(p, r)
 	}
+	if p.parts&Times != 0 { // after identify, since a false start still tells one flow from another
+		v.judgeTimes(options, r.Header.ExportTime)
+	}
 }
 
 // optionsOf returns what is in force in a domain. The caller must not change the result.

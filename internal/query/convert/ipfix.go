@@ -16,7 +16,8 @@ type ipfixWriter struct {
 	first, last ipfix.Header     // of the messages written so far
 	now         uint32           // the latest export time
 	window      flowipfix.Window // covers the flows' times
-	hasTimeless bool             // some flow has no start time, so the file gets no time window
+	hasTimeless bool             // some flow has no times or false ones, so the file gets no time window
+	keeper      view.ExportTimeKeeper
 
 	// postpone uses these.
 	outputViewer view.Viewer // has seen the output's options records, so it reads a record as a later reader will
@@ -41,11 +42,17 @@ func (w *ipfixWriter) write(r *ipfix.Record, viewOf view.Lazy) {
 		w.outputViewer.View(r)
 	} else {
 		w.window.Cover(viewOf())
-		w.hasTimeless = w.hasTimeless || viewOf().Start.IsZero()
+		w.hasTimeless = w.hasTimeless || !viewOf().HasTrueTimes()
 	}
-	w.now = max(w.now, r.Header.ExportTime)
+	// An export time that is too late to be true must not become that of all later records.
+	if r.Header.ExportTime < view.LatestDate {
+		w.now = max(w.now, r.Header.ExportTime)
+	}
 	if r.Header.ExportTime < w.now {
 		r = w.postpone(r, viewOf)
+	}
+	if viewOf != nil {
+		r = w.keeper.Keep(r, viewOf(), r.Header.ExportTime)
 	}
 	w.mux.Write(w.ids.Renumber(r))
 }
@@ -58,8 +65,9 @@ func (w *ipfixWriter) postpone(r *ipfix.Record, viewOf view.Lazy) *ipfix.Record 
 	if viewOf == nil || viewOf().Has&(view.HasRelativeStart|view.HasRelativeEnd) == 0 {
 		return &w.postponed
 	}
-	moved := w.outputViewer.View(&w.postponed)
-	if moved.Start.Equal(viewOf().Start) && moved.End.Equal(viewOf().End) {
+	start, end := viewOf().StatedTimes()
+	movedStart, movedEnd := w.outputViewer.View(&w.postponed).StatedTimes()
+	if movedStart.Equal(start) && movedEnd.Equal(end) {
 		return &w.postponed
 	}
 	return w.dater.Date(&w.postponed, viewOf)

@@ -28,6 +28,7 @@ type output struct {
 	// absolute times and its own sampling rate.
 	selfContained bool
 	dater         view.Dater
+	keeper        *view.ExportTimeKeeper // nil unless the format is self-contained and can be read back
 }
 
 // newOutput creates the file at path, and sets up the encoder for cfg.Format.
@@ -40,6 +41,9 @@ func newOutput(path string, period time.Time, cfg *Config) (*output, error) {
 		return nil, err
 	}
 	o := &output{period: period, file: file, end: func() {}, selfContained: cfg.Format != "ipfix"}
+	if cfg.Format == "xdr" || cfg.Format == "jsonl" {
+		o.keeper = new(view.ExportTimeKeeper)
+	}
 	switch cfg.Format {
 	case "ipfix":
 		w := newIPFIXWriter(o.store)
@@ -79,6 +83,9 @@ func (o *output) Write(b []byte) (int, error) {
 func (o *output) write(r *ipfix.Record, viewOf view.Lazy) error {
 	if o.selfContained && viewOf != nil {
 		r = withSamplingRate(o.dater.Date(r, viewOf), viewOf())
+		if o.keeper != nil {
+			r = o.keeper.KeepImplied(r, viewOf())
+		}
 	} else if o.selfContained && view.IsTemplateRate(r) { // withSamplingRate puts this rate into the flows
 		return o.err
 	}

@@ -106,16 +106,15 @@ func (d *Decoder) readCapture(content io.Reader) error {
 // A record that comes without an export time gets the latest end of a flow so far.
 func (d *Decoder) newAssembler() *ipfix.Session {
 	var viewer view.Viewer
-	var latestEnd uint32
+	var latestEnd view.ImpliedExportTime
 	onRecord := d.NewSession().OnRecord
 	session := &ipfix.Session{Model: ipfix.Model{Base: d.Elements}, OnProblem: d.OnDamage}
 	session.OnRecord = func(r *ipfix.Record) {
 		if r.Header.ExportTime == 0 {
-			r.Header.ExportTime = latestEnd // the view's relative times count from it
-			if end := viewer.View(r).End.Unix(); end > int64(latestEnd) && end < 1<<32 {
-				latestEnd = uint32(end)
-				r.Header.ExportTime = latestEnd
-			}
+			r.Header.ExportTime = uint32(latestEnd) // the view's relative times count from it
+			_, end := viewer.View(r).StatedTimes()
+			latestEnd.Advance(end)
+			r.Header.ExportTime = uint32(latestEnd)
 		}
 		onRecord(r)
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"testing"
 
@@ -139,7 +140,7 @@ func asJSON(t testing.TB, content []byte) string {
 		}
 		return nil
 	})
-	return string(lines)
+	return keptExportTime.ReplaceAllString(string(lines), "}\n")
 }
 
 func converted(t testing.TB, content []byte, format string) []byte {
@@ -150,6 +151,9 @@ func converted(t testing.TB, content []byte, format string) []byte {
 	Must(t, c.Close())
 	return Read(t, path)
 }
+
+// keptExportTime matches the field that a record gains if its random times would be judged otherwise in the output.
+var keptExportTime = regexp.MustCompile(`,"maxExportSeconds":"[^"]*"}\n`)
 
 func TestRandomTemplatesSurviveEveryFormat(t *testing.T) {
 	for seed := range uint64(60) {
