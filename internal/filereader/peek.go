@@ -43,21 +43,39 @@ type Peeker struct {
 
 // Window returns the time window of the flows in the file at path (RFC 5655, 8.1.2),
 // reading only the file's two ends. ok is false if the file cannot be read, or has no window
-// there that is known to cover all of it. path must not be a pipe.
+// there that can be true and is known to cover all of it. path must not be a pipe.
 func (p *Peeker) Window(path string) (start, end time.Time, ok bool) {
-	start, end, ok = p.meterWindow(path)
+	w, ok := p.times(path)
+	return w.start, w.end, ok
+}
+
+// Reach is Window, widened to the file's export times where they are near. A flow that ends
+// before it starts is put at one of its two times, and a window need not hold either.
+func (p *Peeker) Reach(path string) (start, end time.Time, ok bool) {
+	w, ok := p.times(path)
+	if lead := w.start.Unix() - w.firstExport; lead > 0 && lead <= exportSlack {
+		w.start = time.Unix(w.firstExport, 0)
+	}
+	if lag := w.lastExport - w.end.Unix(); lag > 0 && lag <= exportSlack {
+		w.end = time.Unix(w.lastExport, 0)
+	}
+	return w.start, w.end, ok
+}
+
+func (p *Peeker) times(path string) (w fileTimes, ok bool) {
+	w, ok = p.meterWindow(path)
 	if !ok {
 		_ = osfile.With(osfile.System{}, path, func(f osfile.File) error { // whoever reads it reports any error
-			start, end, ok = searchWindow(f)
+			w, ok = searchWindow(f)
 			return nil
 		})
 	}
-	return start, end, ok
+	return w, ok && w.isCredible()
 }
 
 // meterWindow is the quick way for a meter's file: it knows where the window lies and how
 // it is encoded, and so needs no decoder.
-func (p *Peeker) meterWindow(path string) (start, end time.Time, ok bool) {
+func (p *Peeker) meterWindow(path string) (w fileTimes, ok bool) {
 	first, last := p.readEnds(path)
 	decompress := func(block []byte, _ int) []byte { return block }
 	// All blocks of a file start with the same bytes, which shows where the last block begins.
@@ -71,7 +89,7 @@ func (p *Peeker) meterWindow(path string) (start, end time.Time, ok bool) {
 	}
 	h, err := ipfix.ParseHeader(decompress(first, ipfix.HeaderLength))
 	if err != nil {
-		return start, end, false
+		return w, false
 	}
 	return windowInMessage(lastMessage(decompress(last, peekSize)), h.ExportTime)
 }
@@ -143,7 +161,8 @@ func lastMessage(b []byte) []byte {
 // windowInMessage returns the time window in the last message of a meter's file. The
 // window counts only if the session details beside it start at firstExport, the export
 // time of the file's first message; in files that were concatenated they do not.
-func windowInMessage(message []byte, firstExport uint32) (start, end time.Time, ok bool) {
+func windowInMessage(message []byte, firstExport uint32) (w fileTimes, ok bool) {
+	w.firstExport = int64(firstExport)
 	var template []byte // the body of the set before, if that is an options template set
 	for sets := message[min(len(message), ipfix.HeaderLength):]; len(sets) > 0; {
 		length := ipfix.Unsigned(sets[2:4]) // lastMessage has checked them
@@ -152,13 +171,14 @@ func windowInMessage(message []byte, firstExport uint32) (start, end time.Time, 
 		// Each record has one byte of scope, and then two values.
 		switch {
 		case string(fields) == windowInMillis && len(body) == 17:
-			start = ipfix.TypeDateTimeMilliseconds.Time(body[1:9])
-			end = ipfix.TypeDateTimeMilliseconds.Time(body[9:])
+			w.start = ipfix.TypeDateTimeMilliseconds.Time(body[1:9])
+			w.end = ipfix.TypeDateTimeMilliseconds.Time(body[9:])
 		case string(fields) == windowInNanos && len(body) == 17:
-			start = ipfix.TypeDateTimeNanoseconds.Time(body[1:9])
-			end = ipfix.TypeDateTimeNanoseconds.Time(body[9:])
+			w.start = ipfix.TypeDateTimeNanoseconds.Time(body[1:9])
+			w.end = ipfix.TypeDateTimeNanoseconds.Time(body[9:])
 		case string(fields) == exportTimes && len(body) == 9:
 			ok = ipfix.Unsigned(body[1:5]) == uint64(firstExport)
+			w.lastExport = int64(ipfix.Unsigned(body[5:]))
 		}
 		sets = sets[length:]
 		template = nil
@@ -166,5 +186,5 @@ func windowInMessage(message []byte, firstExport uint32) (start, end time.Time, 
 			template = body
 		}
 	}
-	return start, end, ok && !start.IsZero()
+	return w, ok && !w.start.IsZero()
 }

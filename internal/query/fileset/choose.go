@@ -120,7 +120,7 @@ func (s *Set) inWindow(files []string) (chosen []string) {
 		if !s.listing.Found(path) && osfile.IsStream(path) { // peeking would use a pipe up
 			return false
 		}
-		start, end, ok := peeker.Window(path)
+		start, end, ok := peeker.Reach(path)
 		return ok && !window.Overlaps(start, end.Add(time.Second)) // whole seconds may have cut off a fraction
 	}
 	ruledOut := peekAt(files, isOutside)

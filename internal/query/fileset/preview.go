@@ -8,14 +8,11 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
 	"slices"
-	"time"
 
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/ipfix/manifest"
 	"flowprobe/internal/ipfix/view"
 	"flowprobe/internal/query/discover"
 	"flowprobe/internal/query/source"
@@ -54,61 +51,6 @@ func (s *Set) Columns(withOptions bool) ([]discover.Column, error) {
 	s.Rewind()
 	s.Described = finder.Described()
 	return finder.Columns(), err
-}
-
-// Span returns when the flows under paths begin and end, going by the first and the last file that has times.
-// The times are zero if no file has any. Span replaces each pipe in paths by a temporary copy, which lasts until Close.
-func (s *Set) Span(paths []string) (start, end time.Time, err error) {
-	if err := s.copyPipes(paths); err != nil {
-		return start, end, err
-	}
-	listing, err := filereader.List(paths)
-	if err != nil {
-		return start, end, err
-	}
-	s.listing = *listing
-	// The order of the listing is that of the paths, which need not be that of time.
-	files := slices.Clone(listing.Files)
-	startInName := map[string]time.Time{}
-	for _, path := range files {
-		startInName[path] = manifest.StartOf(filepath.Base(path))
-	}
-	if !slices.ContainsFunc(files, func(path string) bool { return startInName[path].IsZero() }) {
-		slices.SortStableFunc(files, func(a, b string) int { return startInName[a].Compare(startInName[b]) })
-	}
-	for i := len(files) - 1; i >= 0 && end.IsZero(); i-- {
-		_, end = s.spanOf(files[i])
-		s.lastWithTimes = files[i]
-	}
-	for i := 0; i < len(files) && start.IsZero() && !end.IsZero(); i++ {
-		start, _ = s.spanOf(files[i])
-	}
-	s.Rewind()
-	return start, end, nil
-}
-
-// spanOf returns the time window that a file states. If it states none, spanOf reads the file's flows to find it.
-func (s *Set) spanOf(path string) (start, end time.Time) {
-	start, end, ok := new(filereader.Peeker).Window(path)
-	if ok {
-		return start, end
-	}
-	s.OnDamage = ignoreDamage
-	s.OnRecord = func(r *ipfix.Record, viewOf view.Lazy) error {
-		v := viewOf()
-		if r.Template.IsOptions() || v.Start.IsZero() {
-			return nil
-		}
-		if start.IsZero() || v.Start.Before(start) {
-			start = v.Start
-		}
-		if v.End.After(end) {
-			end = v.End
-		}
-		return nil
-	}
-	_ = s.readFile(path) // Read reports the failure
-	return start, end
 }
 
 // copyPipes replaces each pipe that the user has named in paths by the path of a copy, which can be read many times.
