@@ -55,6 +55,8 @@ type Dump struct {
 	soleWorker   parallel.Worker // the worker behind Write
 	// warnOfReplies is set while the user has asked for a biflow's forward counts alone and has not been warned.
 	warnOfReplies atomic.Bool
+	// warnOfEstimates is set while the user has asked for the times of the view and has not been warned.
+	warnOfEstimates atomic.Bool
 }
 
 // styleOf returns how values are written in a format. Only a table shows times in a zone.
@@ -80,6 +82,7 @@ func NewDump(w io.Writer, cfg DumpConfig) (d *Dump, err error) {
 	asksForward := slices.Contains(asked, "packets") || slices.Contains(asked, "octets")
 	asksReverse := slices.Contains(asked, "rpackets") || slices.Contains(asked, "roctets")
 	d.warnOfReplies.Store(asksForward && !asksReverse)
+	d.warnOfEstimates.Store(slices.Contains(asked, "start") || slices.Contains(asked, "end"))
 	if cfg.Sort != "" {
 		isAmount := cfg.Sort == "duration" || amountPattern.MatchString(cfg.Sort)
 		d.sorter = &sorter{
@@ -138,6 +141,10 @@ func (w *dumpWorker) Take(r *ipfix.Record, viewOf view.Lazy) {
 	isFlow := !r.Template.IsOptions()
 	if w.warnOfReplies.Load() && isFlow && viewOf().ReverseOctets > 0 && w.warnOfReplies.Swap(false) {
 		slog.Warn("there are biflows: packets and octets are what src sent, and rpackets and roctets are the replies")
+	}
+	if w.warnOfEstimates.Load() && isFlow && viewOf().HasAll(view.HasFalseTime) && w.warnOfEstimates.Swap(false) {
+		slog.Warn("some flows have times that cannot be true, so their start and end are estimates; " +
+			"--format json without --fields shows the records' own times")
 	}
 	r = w.dater.Date(r, viewOf)
 	if w.Scale && !r.Template.IsOptions() {

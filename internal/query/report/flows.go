@@ -103,6 +103,9 @@ func notes(v *view.Flow) string {
 			notes = append(notes, name+" "+strings.Join(members, ","))
 		}
 	}
+	if v.HasAll(view.HasFalseTime) {
+		notes = append(notes, "time estimated")
+	}
 	if v.IsAggregated() {
 		notes = append(notes, describeAggregate(v))
 	}
