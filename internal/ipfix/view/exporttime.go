@@ -37,7 +37,7 @@ type ExportTimeKeeper struct {
 // Keep returns r, or a copy that is valid until the next call. v is the view of the original record, and exportTime is
 // the one that a reader will find with r.
 func (k *ExportTimeKeeper) Keep(r *ipfix.Record, v *Flow, exportTime uint32) *ipfix.Record {
-	const length = 4
+	const length = 4 // of the added field
 	var witness int64
 	switch {
 	case v.stated != nil && v.stated.exported != int64(exportTime):

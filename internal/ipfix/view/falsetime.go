@@ -43,7 +43,13 @@ func contradict(start, end, exported int64) bool {
 // AreFalse reports whether a flow with this start and end cannot have been exported at a time. All three are in
 // seconds since 1970.
 func AreFalse(start, end, exported int64) bool {
-	return !isPossible(start, exported) || !isPossible(end, exported) || contradict(start, end, exported)
+	return !areOrdinary(start, end, exported) &&
+		(!isPossible(start, exported) || !isPossible(end, exported) || contradict(start, end, exported))
+}
+
+// areOrdinary is a test that nearly all true times pass and no false ones do. It is small enough to be inlined.
+func areOrdinary(start, end, exported int64) bool {
+	return uint64(end-start) <= maxSkew && start >= earliestDate && end <= exported+maxLead
 }
 
 // judgeTimes replaces a start and an end that cannot be true.

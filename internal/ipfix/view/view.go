@@ -106,7 +106,9 @@ func (w *Viewer) complete(p *plan, r *ipfix.Record) {
 	if v.HasAll(HasTotals) {
 		v.identify(p, r)
 	}
-	if p.parts&Times != 0 { // after identify, since a false start still tells one flow from another
+	// This follows identify, since a false start still tells one flow from another.
+	mayBeFalse := p.isRare || !areOrdinary(v.Start.Unix(), v.End.Unix(), int64(r.Header.ExportTime))
+	if p.parts&Times != 0 && mayBeFalse {
 		v.judgeTimes(options, r.Header.ExportTime)
 	}
 }
