@@ -169,6 +169,20 @@ func TestFalseAndTrueTimesStayAsTheyAreInEveryFormat(t *testing.T) {
 	}
 }
 
+func TestFalseTimesStayAsTheyAreInACollectorsFiles(t *testing.T) {
+	t.Parallel()
+	const url = "tcp://127.0.0.1:4739"
+	host, dir, later := Host(t), t.TempDir(), marchNoon.Add(36*time.Hour)
+	flows := append(flowsEvery(marchNoon, time.Minute, 60), timedFlow{year2106, year2106, later})
+	input := timedFile(t, false, flows...)
+	collector := command(t, probe, "collect", "--out-dir", dir, "--listen", url).start(host).await("listening")
+	command(t, probe, "replay", "--export", url, input).start(host).wait(0)
+	collector.await("sealed").stop()
+	EqualSlices(t, "starts", startsOf(t, dir), startsOf(t, input))
+	Equal(t, "on the implied day", len(startsOf(t, "--from", "12:10", "--to", "12:20", dir)), 10)
+	Equal(t, "at the export time", len(startsOf(t, "--from", "2025-03-30", dir)), 1)
+}
+
 func TestDumpSaysWhichTimesAreEstimates(t *testing.T) {
 	t.Parallel()
 	input := timedFile(t, false, timedFlow{year2106, year2106, marchNoon})
