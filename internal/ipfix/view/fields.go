@@ -144,6 +144,8 @@ func (v *scratch) takeOther(role role, detail uint8, b []byte, n uint64) {
 		v.Duration = time.Duration(uint32(n)) * unit
 	case endReason:
 		v.setPresence(HasEnded, n != 0 && n != activeTimeout)
+	case flowID:
+		v.identity = n
 	case firewallEvent, natEvent:
 		v.takeEvent(role, uint8(n))
 	case translation:

@@ -30,10 +30,13 @@ type Flow struct {
 	Event         Event
 	NAT           *Translation // nil unless the record has anything of a translation
 
-	identity uint64         // a hash that tells the flow from others, if it has running totals
-	totals   Presence       // the counters whose values are running totals
-	reverse  *reverseFields // nil unless the record has any
-	stated   *statedTimes   // nil unless the record has a false time
+	// identity tells the flow from others: a hash if it has running totals, and the flowId in a connection's report.
+	identity uint64
+	// reportedStart is the start in a connection's report, as a time or an uptime in milliseconds; 0 if it has none.
+	reportedStart uint64
+	totals        Presence       // the counters that Totals reduces
+	reverse       *reverseFields // nil unless the record has any
+	stated        *statedTimes   // nil unless the record has a false time
 }
 
 // Presence is a set of things that a record may say.
@@ -57,7 +60,7 @@ const (
 	HasOctets
 	HasReversePackets
 	HasReverseOctets
-	// HasTotals says that the counters run from the flow's start, so that a later record may repeat them.
+	// HasTotals says that the counters run from the flow's start, so that other records may repeat them.
 	HasTotals
 	// HasEnded says that no record of the flow will follow.
 	HasEnded
@@ -73,6 +76,8 @@ const (
 	HasUnknownRate
 	// hasIdentity says that the record has a start or a flowId, by which Totals can know its flow again.
 	hasIdentity
+	// isConnectionReport says that the record is a firewall's update or teardown with connectionCounters.
+	isConnectionReport
 	hasSrcPrefix
 	hasDstPrefix
 	hasSrcLength

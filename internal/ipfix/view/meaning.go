@@ -31,6 +31,7 @@ const (
 	beforeExport // startTime or endTime
 	duration     // 0 for milliseconds, 1 for microseconds
 	endReason
+	flowID
 	firewallEvent
 	natEvent
 	translation // see natAddress
@@ -143,7 +144,7 @@ func (m meaningTable) addKeys() {
 	sslServerName, dnsName := ipfix.EnterpriseID(certPEN, 294), ipfix.EnterpriseID(certPEN, 179)
 	m.add(serverName, 0, 0, sslServerName)
 	m.add(serverName, 1, 0, dnsName, ipfix.HttpRequestHost)
-	m.add(noRole, 0, hasIdentity, ipfix.FlowId)
+	m.add(flowID, 0, hasIdentity, ipfix.FlowId)
 }
 
 func (m meaningTable) addCounters() {

@@ -12,6 +12,7 @@ type plan struct {
 	has          Presence // what each record has by virtue of its template
 	totals       Presence // the counters that the template has as running totals and not as deltas
 	keyFields    []int    // with such totals: the indexes of the fields that tell flows apart
+	connection   Presence // see connectionCountersOf
 	hasFallbacks bool     // some counter is a fallback or a total
 	isRare       bool     // some step writes to rareFields
 }
@@ -78,7 +79,10 @@ func newPlan(t *ipfix.Template, wanted Parts) *plan {
 		}
 	}
 	p.totals = totals &^ deltas
-	if p.totals != 0 && p.parts&Counts != 0 { // Totals has to know the flow, by all that identifies it
+	if p.totals == 0 {
+		p.connection = connectionCountersOf(t)
+	}
+	if p.totals|p.connection != 0 && p.parts&Counts != 0 { // Totals has to know the flow, by all that identifies it
 		p.parts = All
 	}
 	p.addSteps(t)
@@ -115,6 +119,8 @@ func (p *plan) needs(r role) bool {
 		return false
 	case r == endReason && p.totals == 0: // only Totals asks whether a flow has ended
 		return false
+	case r == flowID && p.connection == 0:
+		return false
 	case r == prefixLength && p.has&hasPrefixes != hasPrefixes: // without the prefixes, it is the length of a route
 		return false
 	}
@@ -131,8 +137,11 @@ func (s step) isRare() bool {
 	return s.role == absoluteTime && whichTime(s.detail) > endTime
 }
 
-// HasTotals reports whether the views of a template's records may have running totals.
-func (w *Viewer) HasTotals(t *ipfix.Template) bool { return w.planOf(t).totals != 0 }
+// HasTotals reports whether a template's records have to be viewed in order, for the sake of Totals.Reduce.
+func (w *Viewer) HasTotals(t *ipfix.Template) bool {
+	p := w.planOf(t)
+	return p.totals != 0 || p.connection != 0 && w.FeedsTotals
+}
 
 // HasReplies reports whether the views of a template's records may count the reverse direction of a biflow.
 func (w *Viewer) HasReplies(t *ipfix.Template) bool {

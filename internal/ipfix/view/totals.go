@@ -20,9 +20,36 @@ const MaxRunning = 1 << 20
 type Totals struct {
 	// Overflowed is set once flows were forgotten because of MaxRunning, and may have been counted again.
 	Overflowed bool
+	// Unmatched counts the teardowns that were counted in full, though files that were left unread may have updates.
+	Unmatched uint64
 
-	// The unfinished flows, by a hash of 128 bits. When recent is full, it replaces older.
-	recent, older map[[2]uint64]progress
+	running generations[progress] // the unfinished flows
+	connections
+
+	// See SkipUntil.
+	unreadUntil  time.Time
+	readEarlier  func(since time.Time) (unreadUntil time.Time)
+	isCatchingUp bool
+}
+
+// SkipUntil tells t that files with flows until end are left out, for being earlier than the time that is asked for.
+// When a flow may have records in those files, Reduce calls readEarlier with the flow's start. That function gives
+// Reduce the flows of the files that it cares to read, and returns the end of the files that are still left out.
+func (t *Totals) SkipUntil(end time.Time, readEarlier func(since time.Time) (unreadUntil time.Time)) {
+	t.unreadUntil, t.readEarlier = end, readEarlier
+}
+
+// catchUp has the files read that were left out, and that may have earlier records of v's flow.
+func (t *Totals) catchUp(v *Flow) {
+	since := v.Start
+	if !v.HasAll(HasDuration) {
+		since = time.Time{} // the record does not say how old its flow is
+	}
+	if t.readEarlier != nil && !t.isCatchingUp && since.Before(t.unreadUntil) {
+		t.isCatchingUp = true
+		t.unreadUntil = t.readEarlier(since)
+		t.isCatchingUp = false
+	}
 }
 
 // progress is what the records of one flow have reported so far.
@@ -37,22 +64,34 @@ var secondSeed = maphash.MakeSeed()
 // Reduce changes the running totals in v to what they add to the earlier records of the same flow, and moves v.Start
 // to the end of those records. A flow is known by its exporter, its start and all fields that cannot change while it
 // lasts. A view without running totals, or with neither a start nor a flowId, stays as it is.
+//
+// A firewall's teardown is reduced likewise, by its connection's updates; see connectionCounters.
 func (t *Totals) Reduce(v *Flow) {
-	if !v.HasAll(HasTotals | hasIdentity) {
-		return
+	switch {
+	case v.HasAll(isConnectionReport):
+		t.catchUp(v)
+		t.reduceConnection(v)
+	case v.HasAll(HasTotals | hasIdentity):
+		t.catchUp(v)
+		t.reduceRunning(v)
 	}
+}
+
+// counters returns the places of v's counts, by quantity.
+func (v *Flow) counters() [quantities]*uint64 {
+	return [...]*uint64{&v.Packets, &v.Octets, &v.ReversePackets, &v.ReverseOctets}
+}
+
+func (t *Totals) reduceRunning(v *Flow) {
 	type identity struct {
 		key      flow.Key
 		exporter string
 		id       uint64
 	}
 	id := identity{v.Key, v.Exporter, v.identity}
-	key := [2]uint64{maphash.Comparable(seed, id), maphash.Comparable(secondSeed, id)}
-	p, known := t.recent[key]
-	if !known {
-		p, known = t.older[key]
-	}
-	for quantity, n := range [quantities]*uint64{&v.Packets, &v.Octets, &v.ReversePackets, &v.ReverseOctets} {
+	key := flowHash{maphash.Comparable(seed, id), maphash.Comparable(secondSeed, id)}
+	p, known := t.running.take(key)
+	for quantity, n := range v.counters() {
 		if v.totals&(HasPackets<<quantity) != 0 {
 			before := p.counts[quantity]
 			p.counts[quantity] = max(before, *n)
@@ -63,16 +102,9 @@ func (t *Totals) Reduce(v *Flow) {
 		v.Start = time.UnixMilli(p.end).UTC()
 	}
 	p.end = max(p.end, v.End.UnixMilli())
-	delete(t.older, key)
-	if v.HasAll(HasEnded) {
-		delete(t.recent, key)
-		return
+	if !v.HasAll(HasEnded) {
+		t.Overflowed = t.running.put(key, p, MaxRunning) || t.Overflowed
 	}
-	if t.recent == nil || len(t.recent) == MaxRunning {
-		t.Overflowed = t.Overflowed || len(t.older) > 0
-		t.recent, t.older = map[[2]uint64]progress{}, t.recent
-	}
-	t.recent[key] = p
 }
 
 // measurementNames returns a pattern for the names of the elements that may differ between the records of one flow.

@@ -33,6 +33,8 @@ type Viewer struct {
 	OnLimit func(error)
 	// Scale multiplies the counts by the sampling rate.
 	Scale bool
+	// FeedsTotals says that the views go to Totals.Reduce; see HasTotals.
+	FeedsTotals bool
 
 	learnt     *sessionOptions // nil until it is needed; shared with the Viewers from Narrow
 	omitted    Parts           // the parts that need not be worked out
@@ -96,6 +98,9 @@ func (w *Viewer) complete(p *plan, r *ipfix.Record) {
 	if v.Exporter == "" && r.Session != nil {
 		v.Exporter = r.Session.Exporter
 	}
+	if p.connection != 0 {
+		v.identifyConnection(p)
+	}
 	if p.parts&Times != 0 {
 		v.completeTimes(p, options, r.Header.ExportTime)
 	}
@@ -103,7 +108,7 @@ func (w *Viewer) complete(p *plan, r *ipfix.Record) {
 		v.Sampling = options.rateOf(v, r)
 		v.completeCounts(p, w.Scale)
 	}
-	if v.HasAll(HasTotals) {
+	if p.totals != 0 && v.HasAll(HasTotals) {
 		v.identify(p, r)
 	}
 	// This follows identify, since a false start still tells one flow from another.

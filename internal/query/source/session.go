@@ -47,6 +47,7 @@ type session struct {
 
 func (f *file) newSession() decode.Receiver {
 	s := &session{file: f, viewer: view.Viewer{OnLimit: f.reportDamage, Scale: f.Scale}}
+	s.viewer.FeedsTotals = f.Totals != nil
 	s.selector.Criteria = f.Criteria()
 	s.mergeInput = merge.Input{Viewer: &s.viewer, Elements: &f.Elements, OnRecord: s.pass, OnDamage: f.reportDamage}
 	s.lazyView = s.currentView

@@ -149,9 +149,12 @@ func (s *Source) Original() *ipdr.Original {
 	return s.decoder.Original()
 }
 
-// Rewind resets BytesRead and forgets what was merged and anonymized, so that the same files can be read again.
-// It does not reset Totals.
+// Rewind resets BytesRead and forgets what was counted, merged and anonymized, so that the same files can be read
+// again.
 func (s *Source) Rewind() {
+	if s.Totals != nil {
+		*s.Totals = view.Totals{}
+	}
 	s.BytesRead.Store(0)
 	s.merger = merge.Merger{}
 	s.anonymizer = nil
