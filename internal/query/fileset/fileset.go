@@ -55,6 +55,8 @@ func (s *Set) Read(onRecord source.RecordFunc) error {
 	s.OnRecord = onRecord
 	s.OnDamage = s.logDamage
 	s.failures = errors.Join(s.refusals, s.gaps)
+	s.offerEarlierFiles()
+	defer s.warnOfUnmatchedTeardowns()
 	for _, path := range s.Files {
 		err := s.readFile(path)
 		if errors.Is(err, fs.ErrNotExist) && s.mayHaveExpired(path) {
