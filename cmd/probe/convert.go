@@ -11,6 +11,7 @@ import (
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/filewriter"
 	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/ipfix/view"
 	"flowprobe/internal/query/anonymize"
 	"flowprobe/internal/query/convert"
 	"flowprobe/internal/query/source"
@@ -119,6 +120,9 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 	}
 	defer o.files.Close()
 	o.Merge = true
+	if o.out.Format == "parquet" { // queries add its counts up, so running totals must not repeat
+		o.Totals = new(view.Totals)
+	}
 	if err := o.loadAnonymizationKey(); err != nil {
 		return err
 	}

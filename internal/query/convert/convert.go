@@ -104,7 +104,6 @@ type Converter struct {
 	open    []*output         // the least recently used comes first
 	opened  map[time.Time]int // how many files each period has had
 	options view.Options      // the options records in force, with which each new file of a split starts
-	totals  view.Totals       // turns running totals into increments, for Parquet
 	now     uint32            // the export time of the latest flow
 
 	periodStart, periodEnd time.Time // of the latest flow's period, which the next flow is likely to share
@@ -137,9 +136,6 @@ func (c *Converter) Write(r *ipfix.Record, viewOf view.Lazy) error {
 			err = cmp.Or(err, o.write(r, nil))
 		}
 		return err
-	}
-	if c.cfg.Format == "parquet" { // queries add its counts up, so running totals must not repeat
-		c.totals.Reduce(viewOf())
 	}
 	var period time.Time
 	if !c.cfg.Split.IsZero() {
