@@ -20,10 +20,14 @@ const (
 // often have the same id. A port therefore gets a stream of its own if it has another boot time, defines another
 // port's template differently, or repeats such a template out of sequence.
 //
+// The streams of an address's different source ids share a key if they have one boot time, since options of System
+// scope hold for all of them.
+//
 // The zero value is ready. One goroutine owns it.
 type Ports struct {
-	streams    map[sender]*stream // under port 0 is the latest stream of each address and source id
-	remembered int                // ports and templates
+	streams    map[sender]*stream     // under port 0 is the latest stream of each address and source id
+	latest     map[netip.Addr]*stream // the stream that each address has begun last, unless that was split off
+	remembered int                    // ports and templates
 	seed       maphash.Seed
 }
 
@@ -36,6 +40,7 @@ type sender struct {
 // stream is the packets of one exporting process, on any of its ports.
 type stream struct {
 	first     netip.AddrPort        // the sender of its first packet
+	key       netip.AddrPort        // first, or the key of another source id's stream
 	boot      int64                 // as of its last packet, in milliseconds since 1970
 	next      uint32                // the sequence number that is expected
 	templates map[uint16]definition // by template id
@@ -47,14 +52,14 @@ type definition struct {
 	port uint16 // on which it was last defined
 }
 
-// First assigns a packet to a stream, and returns the address and port of that stream's first packet, which serve as
-// the stream's key. The packet must have passed Check. For v5, First returns from.
+// First assigns a packet to a stream, and returns the address and port of the first packet of that stream or of
+// its exporter, which serve as the stream's key. The packet must have passed Check. For v5, First returns from.
 func (p *Ports) First(from netip.AddrPort, packet []byte) netip.AddrPort {
 	if packet[1] != V9 {
 		return from
 	}
 	if p.streams == nil || p.remembered > maxRemembered {
-		*p = Ports{streams: map[sender]*stream{}, seed: maphash.MakeSeed()}
+		*p = Ports{streams: map[sender]*stream{}, latest: map[netip.Addr]*stream{}, seed: maphash.MakeSeed()}
 	}
 	id, sequence, next := Numbering(packet)
 	port := sender{from, id}
@@ -64,12 +69,18 @@ func (p *Ports) First(from netip.AddrPort, packet []byte) netip.AddrPort {
 	s := p.streams[port]
 	if s == nil {
 		p.remembered++
-		if latest := p.streams[host]; latest != nil && max(boot-latest.boot, latest.boot-boot) <= sameBoot {
+		if latest := p.streams[host]; latest.hasBoot(boot) {
 			s = latest
 		}
 	}
 	if s == nil || s.first != from && s.contradicts(defined, sequence == s.next) {
-		s = &stream{first: from, templates: map[uint16]definition{}}
+		s = &stream{first: from, key: from, templates: map[uint16]definition{}}
+		if p.streams[host] == nil { // the source id is new, so its templates cannot clash with any
+			if sibling := p.latest[from.Addr()]; sibling.hasBoot(boot) {
+				s.key = sibling.key
+			}
+			p.latest[from.Addr()] = s
+		}
 		p.streams[host] = s
 	}
 	p.streams[port] = s
@@ -78,7 +89,12 @@ func (p *Ports) First(from netip.AddrPort, packet []byte) netip.AddrPort {
 	p.remembered += len(s.templates)
 	s.boot = boot
 	s.next = next
-	return s.first
+	return s.key
+}
+
+// hasBoot reports whether s, which may be nil, is of an exporter that booted at about the given time.
+func (s *stream) hasBoot(boot int64) bool {
+	return s != nil && max(boot-s.boot, s.boot-boot) <= sameBoot
 }
 
 // contradicts reports whether a packet's templates show that it is not of this stream: it redefines a template that
