@@ -150,6 +150,9 @@ var EventNames = map[Event]string{
 	natEvents + 18: "nat-threshold-reached",
 }
 
+// IsFirewalls reports whether e is a value of firewallEvent.
+func (e Event) IsFirewalls() bool { return e != 0 && e < natEvents }
+
 // String returns the event's name, or for an unregistered event its kind and number. It returns "" for 0.
 func (e Event) String() string {
 	switch name := EventNames[e]; {

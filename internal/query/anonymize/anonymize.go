@@ -26,6 +26,7 @@ type Anonymizer struct {
 
 	// These belong to the current call of Take.
 	each   func(*ipfix.Record, view.Lazy)
+	viewOf view.Lazy         // of the record as it came
 	mapped []ipfix.ElementID // the elements whose addresses were mapped
 }
 
@@ -45,7 +46,8 @@ func New(key *Key) *Anonymizer {
 // Take anonymizes r and calls each with the result, which is valid only during that call. Any anonymization records
 // that are due come first. If nothing meaningful is left of r, each is not called.
 func (a *Anonymizer) Take(r *ipfix.Record, viewOf view.Lazy, each func(*ipfix.Record, view.Lazy)) error {
-	a.each, a.mapped = each, a.mapped[:0]
+	a.each, a.viewOf = each, viewOf
+	a.mapped = a.mapped[:0]
 	nodes := r.Tree()
 	scopes := r.Template.Scopes
 	if scopes > 0 {
@@ -103,8 +105,9 @@ func ianaNode(id ipfix.ElementID, value []byte) ipfix.Node {
 }
 
 // makeExplicit prepares a flow's fields for clean. It adds fields for what the record says only by means that will
-// be dropped: a sampling rate that was given for its template id, and the flow key and counts of a packet section.
-// It also removes the all-zero addresses of the other address family, which would be mapped to real-looking ones.
+// be dropped: a sampling rate that was given for its template id, the event and the translation in an old ASA's field
+// types, and the flow key and counts of a packet section. It also removes the all-zero addresses of the other address
+// family and of a translation, which would be mapped to real-looking ones.
 func makeExplicit(nodes []ipfix.Node, t *ipfix.Template, v *view.Flow) []ipfix.Node {
 	src, dst := ipfix.SourceIPv4Address, ipfix.DestinationIPv4Address
 	unused := []ipfix.ElementID{ipfix.SourceIPv6Address, ipfix.DestinationIPv6Address}
@@ -114,6 +117,7 @@ func makeExplicit(nodes []ipfix.Node, t *ipfix.Template, v *view.Flow) []ipfix.N
 		unused = []ipfix.ElementID{ipfix.SourceIPv4Address, ipfix.DestinationIPv4Address}
 		size = 16
 	}
+	unused = append(unused, slices.Concat(translatedAddresses[:]...)...)
 	nodes = slices.DeleteFunc(nodes, func(n ipfix.Node) bool {
 		return slices.Contains(unused, n.ID) && !slices.ContainsFunc(n.Value, func(c byte) bool { return c != 0 })
 	})
@@ -124,6 +128,12 @@ func makeExplicit(nodes []ipfix.Node, t *ipfix.Template, v *view.Flow) []ipfix.N
 		}
 	}
 	add(ipfix.SamplingProbability, view.HasTemplateRate, math.Float64bits(1/v.Sampling))
+	if v.Event.IsFirewalls() {
+		add(ipfix.FirewallEvent, 0, uint64(v.Event))
+	}
+	if v.NAT != nil {
+		nodes = appendTranslation(nodes, t, v.NAT)
+	}
 	if !v.HasAll(view.HasSrc|view.HasDst) || t.Index(src) >= 0 {
 		return nodes
 	}
@@ -137,6 +147,30 @@ func makeExplicit(nodes []ipfix.Node, t *ipfix.Template, v *view.Flow) []ipfix.N
 	}
 	add(ipfix.PacketDeltaCount, view.HasPackets, v.Packets)
 	add(ipfix.OctetDeltaCount, view.HasOctets, v.Octets)
+	return nodes
+}
+
+// translatedAddresses lists IANA's elements for an address after a NAT, by flow.Side and then by family.
+var translatedAddresses = [flow.Sides][]ipfix.ElementID{
+	{ipfix.PostNATSourceIPv4Address, ipfix.PostNATSourceIPv6Address},
+	{ipfix.PostNATDestinationIPv4Address, ipfix.PostNATDestinationIPv6Address},
+}
+
+// appendTranslation adds the addresses and ports of a translation for which t has none of IANA's elements.
+func appendTranslation(nodes []ipfix.Node, t *ipfix.Template, nat *view.Translation) []ipfix.Node {
+	ports := [flow.Sides]ipfix.ElementID{ipfix.PostNAPTSourceTransportPort, ipfix.PostNAPTDestinationTransportPort}
+	for side, address := range nat.Addrs {
+		id := translatedAddresses[side][0]
+		if address.Is6() {
+			id = translatedAddresses[side][1]
+		}
+		if address.IsValid() && t.Index(id) < 0 {
+			nodes = append(nodes, ianaNode(id, address.AsSlice()))
+		}
+		if port := nat.Ports[side]; port != 0 && t.Index(ports[side]) < 0 {
+			nodes = append(nodes, ianaNode(ports[side], ipfix.AppendUnsigned(nil, uint64(port), 2)))
+		}
+	}
 	return nodes
 }
 
@@ -225,13 +259,19 @@ func (a *Anonymizer) announce(r *ipfix.Record) {
 	for _, t := range templates {
 		for _, id := range a.mapped {
 			key := announcement{t, id}
-			if !a.announced[key] && (t.Index(id) >= 0 || t.Index(ipfix.BasicList) >= 0) {
+			if !a.announced[key] && mayHold(t, id) {
 				a.announced[key] = true
 				a.pass(new(anonymizationRecord(r, t, id)))
 			}
 		}
 	}
 	a.pass(r)
+}
+
+// mayHold reports whether the records of t may have values of an element, in a field or in a basicList of either
+// direction.
+func mayHold(t *ipfix.Template, id ipfix.ElementID) bool {
+	return t.Index(id) >= 0 || t.Index(ipfix.BasicList) >= 0 || t.Index(ipfix.BasicList.Reverse()) >= 0
 }
 
 // anonymizationRecord returns the record that says how id is anonymized in t. It has the header of before.
@@ -249,5 +289,11 @@ func anonymizationRecord(before *ipfix.Record, t *ipfix.Template, id ipfix.Eleme
 // pass gives a record and its view to the caller of Take.
 func (a *Anonymizer) pass(r *ipfix.Record) {
 	v := a.viewer.View(r)
+	if !r.Template.IsOptions() { // the caller may have reduced the flow's totals
+		original := a.viewOf()
+		v.Packets, v.Octets = original.Packets, original.Octets
+		v.ReversePackets, v.ReverseOctets = original.ReversePackets, original.ReverseOctets
+		v.Start = original.Start
+	}
 	a.each(r, func() *view.Flow { return v })
 }
