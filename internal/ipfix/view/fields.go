@@ -16,8 +16,9 @@ import (
 type scratch struct {
 	Flow
 	counts   [counterSlots]uint64
-	icmp     uint16 // the type above the code
-	usesRare bool   // the current record's plan may have written to rareFields; otherwise they are all zero
+	icmp     uint16   // the type above the code
+	versions [2]uint8 // the IP version of the latest source and destination address that were taken
+	usesRare bool     // the current record's plan may have written to rareFields; otherwise they are all zero
 	rareFields
 	translations [2]Translation // storage for Flow.NAT, and for that of the reply
 	statedTimes  statedTimes    // storage for Flow.stated
@@ -28,15 +29,17 @@ const labelElements = 10
 
 // rareFields holds the fields that most templates don't have, so that most records need not clear them.
 type rareFields struct {
-	labelStack       [labelElements]flow.LabelEntry
-	firstEgress      uint32 // the first egressInterface field that is not 0
-	reverseFields    reverseFields
-	observed, booted time.Time
-	exported         time.Time   // see ExportTimeKeeper
-	uptimes          [2]optional // in milliseconds, by startTime and endTime
-	beforeExport     [2]optional // in microseconds, by startTime and endTime
-	rateParts        [len(rateElements)]optional
-	selectors        [len(selectorElements)]optional
+	labelStack        [labelElements]flow.LabelEntry
+	firstEgress       uint32 // the first egressInterface field that is not 0
+	reverseFields     reverseFields
+	observed, booted  time.Time
+	exported          time.Time   // see ExportTimeKeeper
+	uptimes           [2]optional // in milliseconds, by startTime and endTime
+	beforeExport      [2]optional // in microseconds, by startTime and endTime
+	rateParts         [len(rateElements)]optional
+	selectors         samplerIDs
+	methods           methodFields
+	hasSamplingFields bool // some field has gone into rateParts, selectors or methods
 
 	section           []byte // the first bytes of a sampled packet
 	sectionLinkType   packet.LinkType
@@ -150,10 +153,8 @@ func (v *scratch) takeOther(role role, detail uint8, b []byte, n uint64) {
 		v.takeEvent(role, uint8(n))
 	case translation:
 		v.takeTranslation(detail, b, n)
-	case ratePart:
-		v.takeRatePart(detail, b, n)
-	case selector:
-		v.selectors[detail] = optional{n, true}
+	case ratePart, selector, method:
+		v.takeSampling(role, detail, b, n)
 	case section:
 		if v.section == nil && len(b) > 0 {
 			v.section = b
@@ -197,7 +198,7 @@ func (v *Flow) takeSegment(id uint64) {
 // takeAddress sets the source address if which is 0, and otherwise the destination. A template may have fields for
 // both address families, with zeros in the unused ones, so an address of all zeros counts only if it is the record's
 // first.
-func (v *Flow) takeAddress(which uint8, b []byte) {
+func (v *scratch) takeAddress(which uint8, b []byte) {
 	to := &v.Src
 	if which == 1 {
 		to = &v.Dst
@@ -211,8 +212,24 @@ func (v *Flow) takeAddress(which uint8, b []byte) {
 		v.Version = 6
 	case len(b) != 4 && len(b) != 16:
 		return
+	default:
+		v.Has |= HasSrc << which
+		return
 	}
+	v.versions[which] = v.Version
 	v.Has |= HasSrc << which
+}
+
+// dropOtherFamily clears what is left of an address that the other family has replaced, as where a record has a
+// tunnel's IPv6 addresses and then the IPv4 addresses inside it.
+func (v *scratch) dropOtherFamily() {
+	for side, address := range [...]*[16]byte{&v.Src, &v.Dst} {
+		if v.versions[side] != v.Version {
+			*address = [16]byte{}
+		} else if v.Version == 4 {
+			clear(address[4:])
+		}
+	}
 }
 
 // takeList takes the members of a basicList of MPLS labels, VLAN ids or egress interfaces. It ignores other lists.

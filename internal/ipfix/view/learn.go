@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"hash/maphash"
 	"net/netip"
+	"slices"
 	"time"
 
 	"flowprobe/internal/ipfix"
@@ -22,22 +23,36 @@ const maxSequenceLength = 8
 // sessionOptions is what a Viewer has learnt from the options records of its session.
 type sessionOptions struct {
 	byDomain map[uint32]*domainOptions
+	// bySystem has what holds for all domains of an exporter, by domainOptions.exporter. It is nil while it is empty.
+	bySystem map[string]*samplerTable
 	entries  int // the entries that were asked for, including those past MaxEntries
 }
 
 // domainOptions is what is in force in one observation domain.
 type domainOptions struct {
-	domain      uint32
-	boot        time.Time // of the exporter; uptimes count from it
-	exporter    string    // see ExporterRecord
-	isOwnMeter  bool      // the head of the file says that the probe metered its flows
-	defaultRate float64   // the sampling rate that was given for no sampler in particular
+	domain     uint32
+	boot       time.Time // of the exporter; uptimes count from it
+	exporter   string    // see ExporterRecord
+	isOwnMeter bool      // the head of the file says that the probe metered its flows
+	samplerTable
+}
+
+// samplerTable is what options records have said about the sampling of a domain, or of a whole exporter.
+type samplerTable struct {
+	hasRates    bool    // some record has given a rate, even if that was 0
+	defaultRate float64 // the sampling rate that was given for no sampler in particular
 	rates       map[sampler]float64
 	// samplersByRate counts, for each kind of sampler, how many have each rate.
 	samplersByRate [len(selectorElements)]map[float64]int
 	sequences      map[uint64][]uint64 // the selector ids of each selection sequence (RFC 5476, 6.5.1)
-	digest         uint64              // a sum of hashes over rates and sequences, so that their order does not matter
+	// lacksRate says, of each sampler whose method was described, whether it samples without giving a rate.
+	lacksRate     map[sampler]bool
+	lackingByKind [byDefault + 1]int // counts those that do
+	digest        uint64             // a sum of hashes over the maps' entries, so that their order does not matter
 }
+
+// namesSamplers reports whether t has more than a default rate.
+func (t *samplerTable) namesSamplers() bool { return t.rates != nil || t.lacksRate != nil }
 
 var (
 	// noOptions stands for each domain of which nothing is known. It is never changed.
@@ -49,13 +64,12 @@ var (
 // learn takes in what an options record says. Its fields have been read into w.scratch.
 func (w *Viewer) learn(r *ipfix.Record) {
 	v := &w.scratch
-	rate, exporter := v.ownRate(), exporterOf(r)
-	// An interval of 0 counts too: it ends the sampling.
-	givesRate := rate > 0 || v.rateParts[samplingInterval].set || v.rateParts[randomInterval].set
+	exporter := exporterOf(r)
+	givesSampler := v.givesRate() || v.describesMethod()
 	givesSequence := v.selectors[bySequence].set && v.selectors[bySelector].set
 	note := manifest.From(r)
 	isHead := note != nil && note.Head != nil
-	if !givesRate && !givesSequence && !isHead && v.booted.IsZero() && exporter == "" {
+	if !givesSampler && !givesSequence && !isHead && v.booted.IsZero() && exporter == "" {
 		return
 	}
 	d := w.addDomain(r.Header.Domain)
@@ -70,8 +84,14 @@ func (w *Viewer) learn(r *ipfix.Record) {
 	if givesSequence {
 		w.setSequence(d, r)
 	}
-	if givesRate {
-		w.learnRate(d, r, rate)
+	if !givesSampler {
+		return
+	}
+	w.learnSampler(&d.samplerTable, r)
+	if isOfSystem(r.Template) {
+		if system := w.addSystem(d); system != nil {
+			w.learnSampler(system, r)
+		}
 	}
 }
 
@@ -101,8 +121,39 @@ func (w *Viewer) reserveEntry() bool {
 	return w.learnt.entries <= MaxEntries
 }
 
-// learnRate keeps the rate of an options record for the first sampler that the record names, or else as the default.
-func (w *Viewer) learnRate(d *domainOptions, r *ipfix.Record, rate float64) {
+// hasSystemScope reports whether any options record has described the sampling of a whole exporter.
+func (w *Viewer) hasSystemScope() bool { return w.learnt != nil && w.learnt.bySystem != nil }
+
+// isOfSystem reports whether the records of an options template hold for all domains of their exporter. Their scope is
+// the exporting process, which NetFlow v9 calls System. Cisco often gives that scope no length, and the sampler's id
+// then stands in for it.
+func isOfSystem(t *ipfix.Template) bool {
+	oddSystemScope := ipfix.EnterpriseID(1<<32-2, 1) // see netflow.OddScopes
+	if t.Index(ipfix.ObservationDomainId) >= 0 || t.Index(ipfix.TemplateId) >= 0 {
+		return false
+	}
+	return slices.Contains([]ipfix.ElementID{ipfix.ExportingProcessId, oddSystemScope, ipfix.SamplerId}, t.Fields[0].ID)
+}
+
+// addSystem returns the samplers of a domain's exporter, which it adds if need be. It returns nil if there is no room.
+func (w *Viewer) addSystem(d *domainOptions) *samplerTable {
+	if w.learnt.bySystem[d.exporter] == nil && w.reserveEntry() {
+		if w.learnt.bySystem == nil {
+			w.learnt.bySystem = map[string]*samplerTable{}
+		}
+		w.learnt.bySystem[d.exporter] = new(samplerTable)
+	}
+	return w.learnt.bySystem[d.exporter]
+}
+
+// givesRate reports whether an options record has a rate. An interval of 0 counts too: it ends the sampling.
+func (v *scratch) givesRate() bool {
+	return v.ownRate() > 0 || v.rateParts[samplingInterval].set || v.rateParts[randomInterval].set
+}
+
+// learnSampler keeps the rate and the method of an options record for the first sampler that the record names, or else
+// as the default.
+func (w *Viewer) learnSampler(t *samplerTable, r *ipfix.Record) {
 	v := &w.scratch
 	ids := v.selectors
 	ids[byInterface] = optional{uint64(v.Ingress), v.HasAll(HasIngress)}
@@ -110,44 +161,54 @@ func (w *Viewer) learnRate(d *domainOptions, r *ipfix.Record, rate float64) {
 	if at := r.Template.Index(ipfix.IngressInterface); at >= 0 && at < r.Template.Scopes {
 		ids[bySelector], ids[bySampler] = optional{}, optional{}
 	}
-	for kind, id := range ids {
-		if !id.set {
-			continue
-		}
-		// Records from another format have lost their templates, so a template id there means nothing.
-		if kind != byTemplate || !r.Session.IsAssembled() {
-			w.setRate(d, sampler{kind, id.n}, rate)
-		}
+	s := sampler{kind: byDefault}
+	if kind := slices.IndexFunc(ids[:], func(id optional) bool { return id.set }); kind >= 0 {
+		s = sampler{kind, ids[kind].n}
+	}
+	// Records from another format have lost their templates, so a template id there means nothing.
+	if s.kind == byTemplate && r.Session.IsAssembled() {
 		return
 	}
-	d.defaultRate = rate
+	// A sampler has one method, so a new rate ends a method without one. The default stands for any number of them.
+	if v.describesMethod() || s.kind != byDefault && t.lacksRate[s] {
+		w.setMethod(t, s, v.samplesWithoutRate())
+	}
+	if !v.givesRate() {
+		return
+	}
+	t.hasRates = true
+	if s.kind == byDefault {
+		t.defaultRate = v.ownRate()
+	} else {
+		w.setRate(t, s, v.ownRate())
+	}
 }
 
-func (w *Viewer) setRate(d *domainOptions, s sampler, rate float64) {
+func (w *Viewer) setRate(t *samplerTable, s sampler, rate float64) {
 	type entry struct {
 		sampler
 		rate float64
 	}
-	old, known := d.rates[s]
+	old, known := t.rates[s]
 	if !known && !w.reserveEntry() {
 		return
 	}
-	if d.rates == nil {
-		d.rates = map[sampler]float64{}
+	if t.rates == nil {
+		t.rates = map[sampler]float64{}
 	}
-	if d.samplersByRate[s.kind] == nil {
-		d.samplersByRate[s.kind] = map[float64]int{}
+	if t.samplersByRate[s.kind] == nil {
+		t.samplersByRate[s.kind] = map[float64]int{}
 	}
-	counts := d.samplersByRate[s.kind]
+	counts := t.samplersByRate[s.kind]
 	if known {
-		d.digest -= maphash.Comparable(seed, entry{s, old})
+		t.digest -= maphash.Comparable(seed, entry{s, old})
 		counts[old]--
 		if counts[old] == 0 {
 			delete(counts, old)
 		}
 	}
-	d.rates[s] = rate
-	d.digest += maphash.Comparable(seed, entry{s, rate})
+	t.rates[s] = rate
+	t.digest += maphash.Comparable(seed, entry{s, rate})
 	counts[rate]++
 }
 

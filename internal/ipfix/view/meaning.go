@@ -37,6 +37,7 @@ const (
 	translation // see natAddress
 	ratePart    // an index into rateElements
 	selector    // an index into selectorElements
+	method      // an index into methodElements
 	section     // 0 for the start of a frame, 1 for the start of an IP packet
 	reverseTCPFlags
 	reverseTime      // see timeDetail
@@ -189,6 +190,9 @@ func (m meaningTable) addTimes() {
 func (m meaningTable) addSampling() {
 	for part, id := range rateElements {
 		m.add(ratePart, uint8(part), 0, id)
+	}
+	for index, id := range methodElements {
+		m.add(method, uint8(index), 0, id)
 	}
 	for kind, id := range selectorElements {
 		if id != ipfix.IngressInterface { // it has a role of its own

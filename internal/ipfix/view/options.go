@@ -60,13 +60,18 @@ var rowIDs = []ipfix.ElementID{
 
 func isRatePart(f ipfix.Field) bool { return slices.Contains(rateElements[:], f.ID) }
 
+// describesSampling reports whether a field gives a sampling rate or a method.
+func describesSampling(f ipfix.Field) bool {
+	return isRatePart(f) || slices.Contains(methodElements[:], f.ID)
+}
+
 // isEssential reports whether a field of an options record tells how to interpret flows.
 func isEssential(f ipfix.Field) bool {
 	switch f.ID {
 	case ipfix.SystemInitTimeMilliseconds, ipfix.InformationElementDataType, ipfix.SelectionSequenceId:
 		return true
 	}
-	return isRatePart(f)
+	return describesSampling(f)
 }
 
 // identify returns the kind of r, and a key that r shares with the record that it replaces: its template's fields

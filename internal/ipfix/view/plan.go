@@ -7,14 +7,15 @@ import (
 
 // plan says how to make the view of a template's records: which fields are read, where they lie and what they mean.
 type plan struct {
-	steps        []step
-	parts        Parts    // the parts that the steps give, which may be more than were asked for
-	has          Presence // what each record has by virtue of its template
-	totals       Presence // the counters that the template has as running totals and not as deltas
-	keyFields    []int    // with such totals: the indexes of the fields that tell flows apart
-	connection   Presence // see connectionCountersOf
-	hasFallbacks bool     // some counter is a fallback or a total
-	isRare       bool     // some step writes to rareFields
+	steps         []step
+	parts         Parts    // the parts that the steps give, which may be more than were asked for
+	has           Presence // what each record has by virtue of its template
+	totals        Presence // the counters that the template has as running totals and not as deltas
+	keyFields     []int    // with such totals: the indexes of the fields that tell flows apart
+	connection    Presence // see connectionCountersOf
+	hasFallbacks  bool     // some counter is a fallback or a total
+	mixesFamilies bool     // there are steps for addresses of both families
+	isRare        bool     // some step writes to rareFields
 }
 
 // step reads one field.
@@ -42,7 +43,7 @@ func (r role) parts() Parts {
 		return Addresses
 	case port, protocol, icmp, tcpFlags, reverseTCPFlags:
 		return Transport
-	case counter, ratePart, selector:
+	case counter, ratePart, selector, method:
 		return Counts
 	case label:
 		return Labels
@@ -89,10 +90,11 @@ func newPlan(t *ipfix.Template, wanted Parts) *plan {
 	return p
 }
 
-// addSteps sets steps, keyFields and isRare. The other fields of p are set.
+// addSteps sets steps, keyFields, mixesFamilies and isRare. The other fields of p are set.
 func (p *plan) addSteps(t *ipfix.Template) {
 	isFixed := t.IsFixed()
 	var offset int32
+	var addressLength uint16 // of the latest address
 	for i, f := range t.Fields {
 		from := offset
 		offset += int32(f.Length)
@@ -102,6 +104,10 @@ func (p *plan) addSteps(t *ipfix.Template) {
 		m := meanings[f.ID]
 		if f.Length == 0 || !p.needs(m.role) {
 			continue
+		}
+		if m.role == address {
+			p.mixesFamilies = p.mixesFamilies || addressLength != 0 && addressLength != f.Length
+			addressLength = f.Length
 		}
 		s := step{field: int32(i), role: m.role, detail: m.detail}
 		if isFixed {
@@ -130,7 +136,7 @@ func (p *plan) needs(r role) bool {
 // isRare reports whether the step writes to rareFields.
 func (s step) isRare() bool {
 	switch s.role {
-	case label, egress, uptime, beforeExport, ratePart, selector, section, frameSize, sectionCheck,
+	case label, egress, uptime, beforeExport, ratePart, selector, method, section, frameSize, sectionCheck,
 		reverseTCPFlags, reverseTime, reverseInterface:
 		return true
 	}

@@ -33,6 +33,8 @@ type Viewer struct {
 	OnLimit func(error)
 	// Scale multiplies the counts by the sampling rate.
 	Scale bool
+	// Given, which may be nil, has sampling rates that outrank the records' own.
+	Given GivenRates
 	// FeedsTotals says that the views go to Totals.Reduce; see HasTotals.
 	FeedsTotals bool
 
@@ -52,7 +54,7 @@ func (w *Viewer) Narrow(parts Parts) *Viewer {
 	if parts&Transport != 0 { // which protocol number is ICMP depends on the address family
 		parts |= Addresses
 	}
-	return &Viewer{Scale: w.Scale, learnt: w.learnt, omitted: All &^ parts}
+	return &Viewer{Scale: w.Scale, Given: w.Given, learnt: w.learnt, omitted: All &^ parts}
 }
 
 // View returns the view of r, which is valid until the next call and no longer than r. It may fill r.
@@ -75,6 +77,9 @@ func (w *Viewer) View(r *ipfix.Record) *Flow {
 		v.icmp = 0
 	}
 	v.takeFields(p, r)
+	if p.mixesFamilies {
+		v.dropOtherFamily()
+	}
 	if r.Template.IsOptions() {
 		w.learn(r)
 	}
@@ -105,7 +110,7 @@ func (w *Viewer) complete(p *plan, r *ipfix.Record) {
 		v.completeTimes(p, options, r.Header.ExportTime)
 	}
 	if p.parts&Counts != 0 {
-		v.Sampling = options.rateOf(v, r)
+		w.completeSampling(options, r)
 		v.completeCounts(p, w.Scale)
 	}
 	if p.totals != 0 && v.HasAll(HasTotals) {

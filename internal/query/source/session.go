@@ -39,6 +39,7 @@ type session struct {
 	selector   selector.Selector
 	lists      ipfix.ListChecker
 	mergeInput merge.Input
+	rates      rateWatch
 
 	record   *ipfix.Record // the latest that the decoder has passed on
 	view     *view.Flow    // of record; nil until it is asked for
@@ -47,6 +48,7 @@ type session struct {
 
 func (f *file) newSession() decode.Receiver {
 	s := &session{file: f, viewer: view.Viewer{OnLimit: f.reportDamage, Scale: f.Scale}}
+	s.viewer.Given = f.Sampling.Given
 	s.viewer.FeedsTotals = f.Totals != nil
 	s.selector.Criteria = f.Criteria()
 	s.mergeInput = merge.Input{Viewer: &s.viewer, Elements: &f.Elements, OnRecord: s.pass, OnDamage: f.reportDamage}
@@ -104,9 +106,19 @@ func (s *session) selectFlow(r *ipfix.Record) bool {
 	return passes
 }
 
-// pass anonymizes r if that is asked for, and delivers it. The view that goes with it is that of the record that was
-// taken last, which is another record if the merger has held r back or has made r itself.
+// pass sees that r keeps its sampling rate, anonymizes it if that is asked for, and delivers it. The view that goes
+// with it is that of the record that was taken last, which is another record if the merger has held r back or has made
+// r itself.
 func (s *session) pass(r *ipfix.Record) {
+	if s.watchesRates() && !r.Template.IsOptions() {
+		s.rates.see(s.Source, s.currentView())
+	}
+	if s.Merge {
+		var err error
+		if r, err = s.rateKeeper.Keep(r, s.lazyView, &s.viewer); err != nil {
+			s.reportDamage(err)
+		}
+	}
 	if s.Anonymize == nil {
 		s.deliver(r, s.lazyView)
 		return

@@ -45,6 +45,8 @@ type Source struct {
 
 	// Scale multiplies the counts of each view by its sampling rate.
 	Scale bool
+	// Sampling sets and checks the sampling rates.
+	Sampling Sampling
 	// Totals, if it is set, reduces the running totals of each view, before flows are selected.
 	Totals *view.Totals
 	// Merge keeps the inputs apart, for an output that makes one session of them.
@@ -62,6 +64,7 @@ type Source struct {
 
 	decoder    decode.Decoder // of the current file
 	merger     merge.Merger
+	rateKeeper view.RateKeeper       // of the merged output
 	anonymizer *anonymize.Anonymizer // nil until the first record
 	pool       *parallel.Pool        // nil unless several goroutines take the records
 }
@@ -127,6 +130,10 @@ func (s *Source) ReadContent(path string, in io.Reader) error {
 // records of IPFIX files are spread over a worker for each CPU, with views that have only the given parts.
 // The first worker gets all other records and the flows with running totals; with Merge, it gets everything.
 func (s *Source) InParallel(parts view.Parts, newWorker func() parallel.Worker, read func(RecordFunc) error) error {
+	if newUnwatched := newWorker; s.watchesRates() {
+		parts |= view.Counts
+		newWorker = func() parallel.Worker { return &watchingWorker{Worker: newUnwatched(), source: s} }
+	}
 	pool := parallel.NewPool(s.Criteria(), parts, newWorker)
 	if !s.Merge {
 		s.pool = pool
@@ -141,9 +148,10 @@ func (s *Source) Criteria() selector.Criteria {
 }
 
 // Original returns the IPDR form of the current record, if it came in a document of another service than the probe's
-// own. Otherwise it returns nil, as it does when records are anonymized. The result is valid as long as the record.
+// own. Otherwise it returns nil, as it does when records are anonymized or given a sampling rate. The result is valid
+// as long as the record.
 func (s *Source) Original() *ipdr.Original {
-	if s.Anonymize != nil {
+	if s.Anonymize != nil || s.Sampling.Given != nil {
 		return nil
 	}
 	return s.decoder.Original()
@@ -157,5 +165,6 @@ func (s *Source) Rewind() {
 	}
 	s.BytesRead.Store(0)
 	s.merger = merge.Merger{}
+	s.rateKeeper = view.RateKeeper{}
 	s.anonymizer = nil
 }
