@@ -47,6 +47,7 @@ func dumpCommand() *cobra.Command {
 	f.BoolVar(&o.dump.Reverse, "reverse", false, "reverse the order of --sort")
 	f.VarP(units.NumberIn(&o.dump.Rows, 0), "rows", "n", "print only the first `N` records")
 	o.registerScale(f)
+	o.Sampling.OnUnknown = warnOfUnknownRate
 	o.register(f)
 	return cmd
 }

@@ -41,6 +41,7 @@ func (o *readOptions) register(f *pflag.FlagSet) {
 	f.Lookup("tz").NoOptDefVal = "local"
 	f.StringArrayVar(&o.ca, "ca", nil, "refuse files that the certificates in `FILE` don't verify (repeatable)")
 	f.StringArrayVar(&o.elements, "elements", nil, "load vendor elements from an IESpec `FILE` (repeatable)")
+	o.registerSampling(f)
 	f.BoolVar(&o.IPDRWide, "ipdr-wide", false,
 		"read IPDR's unsignedByte and unsignedShort as 4 octets, as the IPDR.org library writes them")
 }
@@ -94,6 +95,7 @@ func (o *readOptions) chooseFiles(paths []string) error {
 // outcome returns a command's result: the first of errs that is not nil, or else errDamaged if any input was
 // damaged.
 func (o *readOptions) outcome(errs ...error) error {
+	o.warnOfIdleSampling()
 	damaged := o.files.Damaged()
 	if err := cmp.Or(errs...); err != nil || !damaged {
 		return err

@@ -99,6 +99,7 @@ func (e *earlierFiles) read(path string) {
 	s := e.set
 	reader := Set{listing: s.listing, digests: s.digests, Source: &source.Source{
 		Scale:    s.Scale,
+		Sampling: source.Sampling{Given: s.Sampling.Given},
 		Totals:   s.Totals,
 		OnRecord: func(*ipfix.Record, view.Lazy) error { return nil },
 		OnDamage: s.logDamage,
