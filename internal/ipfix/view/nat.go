@@ -34,7 +34,8 @@ func (b PortBlock) Step() uint16 { return max(b.step, 1) }
 // Last returns the block's highest port.
 func (b PortBlock) Last() uint16 {
 	byCount := uint64(b.First) + uint64(max(b.count, 1)-1)*uint64(b.Step())
-	return max(b.First, cmp.Or(b.last, uint16(min(byCount, 0xffff))))
+	end := max(b.First, cmp.Or(b.last, uint16(min(byCount, 0xffff))))
+	return end - (end-b.First)%b.Step()
 }
 
 // HasPortIn reports whether any port of the block lies from low to high.
