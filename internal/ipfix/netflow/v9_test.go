@@ -99,3 +99,16 @@ func TestV5TimesHoldAcrossTheWrapOfTheUptime(t *testing.T) {
 	Equal(t, "domain, rate, start and end", fmt.Sprint(got), "[258 100 1699999998500 1700000000500]")
 	Fails(t, Check(packet[:60]), "of 1 records has 60 bytes")
 }
+
+func TestSourceIDsShareAKeyIfTheyHaveOneAddressAndBootTime(t *testing.T) {
+	var ports Ports
+	keyOf := func(from string, uptime, sourceID int) string {
+		packet := Hex(fmt.Sprintf("0009 0001 %08x 45d48cfb 00000000 %08x 0000", uptime, sourceID) + template)
+		return ports.First(netip.MustParseAddrPort(from), packet).String()
+	}
+	Equal(t, "the first", keyOf("192.0.2.1:1", 0, 1), "192.0.2.1:1")
+	Equal(t, "another source id", keyOf("192.0.2.1:2", 0, 2), "192.0.2.1:1")
+	Equal(t, "another address", keyOf("192.0.2.2:3", 0, 3), "192.0.2.2:3")
+	Equal(t, "another boot time", keyOf("192.0.2.1:4", 1e6, 4), "192.0.2.1:4")
+	Equal(t, "another program with a source id in use", keyOf("192.0.2.1:5", 0, 2), "192.0.2.1:5")
+}

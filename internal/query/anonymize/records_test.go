@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"flowprobe/internal/ipfix"
+	"flowprobe/internal/ipfix/netflow"
 	"flowprobe/internal/ipfix/view"
 	. "flowprobe/internal/lab/testenv"
 	"flowprobe/internal/query/anonymize"
@@ -237,4 +238,30 @@ func TestAListInAScopeIsMappedOnce(t *testing.T) {
 	count := field(ipfix.ExportedMessageTotalCount, "09")
 	newPipeline(t).check(1, fields(basicList(field(ipfix.SourceIPv4Address, hostA)), count),
 		fields(basicList(field(ipfix.SourceIPv4Address, mappedA)), count))
+}
+
+func TestTheMembersOfAReverseListAreAnnounced(t *testing.T) {
+	reverseList := func(address string) []ipfix.Node {
+		list := basicList(field(ipfix.IPNextHopIPv4Address, address))
+		list.Element = field(ipfix.BasicList.Reverse(), "").Element
+		return fields(list)
+	}
+	p := newPipeline(t)
+	p.check(0, reverseList(hostA), reverseList(mappedA))
+	Contains(t, strings.Join(p.notices, "\n"), "informationElementId=000f")
+}
+
+func TestTranslatedAddressesAreMappedAndUnusedOnesRemoved(t *testing.T) {
+	const source, destination = ipfix.PostNATSourceIPv4Address, ipfix.PostNATDestinationIPv4Address
+	asa := func(fieldType uint16, value string) ipfix.Node {
+		id := ipfix.EnterpriseID(netflow.HighTypes, fieldType-1<<15)
+		return ipfix.Node{Element: ipfix.Raw(id), Value: field(id, value).Value}
+	}
+	p := newPipeline(t)
+	p.check(0, fields(field(source, hostA), field(destination, "0.0.0.0"), field(ipfix.PostNATSourceIPv6Address, host6)),
+		fields(field(source, mappedA), field(ipfix.PostNATSourceIPv6Address, mapped6)))
+	p.check(0, fields(asa(40001, hostA), asa(40002, hostB), asa(40003, "0640"), asa(40005, "02")), fields(
+		field(ipfix.FirewallEvent, "02"), field(source, mappedA), field(ipfix.PostNAPTSourceTransportPort, "0640"),
+		field(destination, mappedB),
+	))
 }
