@@ -71,15 +71,15 @@ func warnOfImplausibleRate(exporter string, rate float64, likely uint32) {
 
 // warnOfUnknownRate is for the commands with --scale whose output has no place for a caveat.
 func warnOfUnknownRate(exporter string) {
-	slog.Warn("some flows were sampled at a rate that their records do not give, so --scale leaves their counts too low",
+	slog.Warn("some flows were sampled at a rate that their records do not give, so their scaled counts are too low",
 		"remedy", samplingAdvice(exporter, "N"))
 }
 
 // warnOfIdleSampling says, once the files are read, where --sampling has not changed any count or record.
 func (o *readOptions) warnOfIdleSampling() {
 	for _, exporter := range o.Sampling.Unmatched() {
-		slog.Warn("--sampling names an exporter that none of the selected flows has: `probe top --by exporter` lists them",
-			"exporter", exporter)
+		slog.Warn("--sampling names an exporter that none of the selected flows has",
+			"exporter", exporter, "remedy", "list the exporters with: probe top --by exporter")
 	}
 	if o.Sampling.Given != nil && !o.Scale && !o.Merge {
 		slog.Warn("--sampling only sets the rate: add --scale to multiply the counts by it")

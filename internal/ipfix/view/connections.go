@@ -3,11 +3,11 @@ package view
 // This file counts a firewall's connection once, though its updates and its teardown both report its traffic.
 
 import (
+	"encoding/binary"
 	"hash/maphash"
 	"slices"
 	"time"
 
-	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
 )
 
@@ -82,13 +82,13 @@ type connection struct {
 
 // connectionKey returns the hash of v's connection. The 5-tuple and the start tell apart the uses of one id.
 func connectionKey(v *Flow, start uint64) flowHash {
-	type identity struct {
-		tuple     flow.Tuple
-		id, start uint64
-		exporter  string
-	}
-	id := identity{v.Tuple, v.identity, start, v.Exporter}
-	return flowHash{maphash.Comparable(seed, id), maphash.Comparable(secondSeed, id)}
+	b := make([]byte, 0, 128) // one run of bytes is hashed faster than a struct's fields
+	b = append(append(b, v.Src[:]...), v.Dst[:]...)
+	b = binary.LittleEndian.AppendUint64(b, uint64(v.SrcPort)<<24|uint64(v.DstPort)<<8|uint64(v.Protocol))
+	b = binary.LittleEndian.AppendUint64(b, v.identity)
+	b = binary.LittleEndian.AppendUint64(b, start)
+	b = append(b, v.Exporter...)
+	return flowHash{maphash.Bytes(seed, b), maphash.Bytes(secondSeed, b)}
 }
 
 // reduceConnection is Reduce for an update or a teardown.

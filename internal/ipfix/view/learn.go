@@ -25,7 +25,10 @@ type sessionOptions struct {
 	byDomain map[uint32]*domainOptions
 	// bySystem has what holds for all domains of an exporter, by domainOptions.exporter. It is nil while it is empty.
 	bySystem map[string]*samplerTable
-	entries  int // the entries that were asked for, including those past MaxEntries
+	// systemDomain is the domain that has filled bySystem, unless hasSystemDomains says that several have.
+	systemDomain     uint32
+	hasSystemDomains bool
+	entries          int // the entries that were asked for, including those past MaxEntries
 }
 
 // domainOptions is what is in force in one observation domain.
@@ -124,6 +127,11 @@ func (w *Viewer) reserveEntry() bool {
 // hasSystemScope reports whether any options record has described the sampling of a whole exporter.
 func (w *Viewer) hasSystemScope() bool { return w.learnt != nil && w.learnt.bySystem != nil }
 
+// sharesSamplersWith reports whether another domain has described samplers of System scope.
+func (w *Viewer) sharesSamplersWith(domain uint32) bool {
+	return w.hasSystemScope() && (w.learnt.hasSystemDomains || w.learnt.systemDomain != domain)
+}
+
 // isOfSystem reports whether the records of an options template hold for all domains of their exporter. Their scope is
 // the exporting process, which NetFlow v9 calls System. Cisco often gives that scope no length, and the sampler's id
 // then stands in for it.
@@ -137,6 +145,8 @@ func isOfSystem(t *ipfix.Template) bool {
 
 // addSystem returns the samplers of a domain's exporter, which it adds if need be. It returns nil if there is no room.
 func (w *Viewer) addSystem(d *domainOptions) *samplerTable {
+	w.learnt.hasSystemDomains = w.sharesSamplersWith(d.domain)
+	w.learnt.systemDomain = d.domain
 	if w.learnt.bySystem[d.exporter] == nil && w.reserveEntry() {
 		if w.learnt.bySystem == nil {
 			w.learnt.bySystem = map[string]*samplerTable{}

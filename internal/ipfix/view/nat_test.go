@@ -56,7 +56,8 @@ func TestATranslationReadsAlikeInIANAsElementsAndAnOldASAs(t *testing.T) {
 		got := viewsOf(t, `{"responderOctets":1,`+fields+"}", func(f *view.Flow) string {
 			var back view.Flow
 			f.Reply(&back)
-			return fmt.Sprintf("%v %v %v, reply %v %v", f.Event, f.NAT.Addrs, f.NAT.Ports, back.NAT.Addrs, back.NAT.Ports)
+			return fmt.Sprintf("%v %v %v, reply %v %v",
+				f.Event, f.NAT.Addrs, f.NAT.Ports, back.NAT.Addrs, back.NAT.Ports)
 		})
 		Equal(t, fields, got, want)
 	}

@@ -25,7 +25,8 @@ func (k *RateKeeper) Keep(r *ipfix.Record, viewOf Lazy, input *Viewer) (*ipfix.R
 		k.output.View(r)
 		return r, nil
 	}
-	if input.Given == nil && !input.hasSystemScope() && !k.output.hasSystemScope() {
+	mayDiffer := input.sharesSamplersWith(r.Header.Domain-r.DomainShift) || k.output.sharesSamplersWith(r.Header.Domain)
+	if input.Given == nil && !mayDiffer {
 		return r, nil
 	}
 	if k.counts == nil {

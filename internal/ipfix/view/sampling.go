@@ -102,7 +102,7 @@ func (w *Viewer) completeSampling(d *domainOptions, r *ipfix.Record) {
 		}
 	}
 	own, system := &d.samplerTable, &noOptions.samplerTable
-	if w.hasSystemScope() {
+	if w.sharesSamplersWith(r.Header.Domain) {
 		system = cmp.Or(w.learnt.bySystem[d.exporter], system)
 	}
 	if own.namesSamplers() || system.namesSamplers() {

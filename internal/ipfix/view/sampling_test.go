@@ -37,7 +37,9 @@ func TestASamplerOfSystemScopeHoldsForAllDomainsOfItsExporter(t *testing.T) {
 	}{
 		{"System", []string{options(1, system+sampler), named, plain}, "500 500"},
 		{"System without a length", []string{options(1, sampler), named}, "500"},
-		{"System of 16 octets", []string{options(1, `"4294967294/1":"`+strings.Repeat("01", 16)+`",`+sampler), named}, "500"},
+		{"System of 16 octets", []string{
+			options(1, `"4294967294/1":"`+strings.Repeat("01", 16)+`",`+sampler), named,
+		}, "500"},
 		{"a default", []string{options(1, system+`"samplingInterval":9`), plain}, "9"},
 		{"a line card", []string{options(1, `"lineCardId":1,`+sampler), named}, "0?"},
 		{"a domain", []string{options(1, `"observationDomainId":1,"samplingInterval":9`), plain}, "0"},

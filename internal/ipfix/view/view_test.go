@@ -207,7 +207,7 @@ func TestOnlyARecordThatLeavesOutAPrefixIsAggregated(t *testing.T) {
 
 func TestOfTwoPairsOfAddressesTheLaterCounts(t *testing.T) {
 	const outer = `{"sourceIPv6Address":"2001:db8::1","destinationIPv6Address":"2001:db8::2","protocolIdentifier":4,`
-	key := func(f *view.Flow) string { return fmt.Sprint(f.Tuple.Version, f.Src, f.Dst, f.Protocol) }
+	key := func(f *view.Flow) string { return fmt.Sprint(f.Version, f.Src, f.Dst, f.Protocol) }
 	for _, inner := range []string{
 		`"sourceIPv4Address":"192.0.2.1","destinationIPv4Address":"192.0.2.2","protocolIdentifier`,
 		`"sourceIPv4Address":"0.0.0.0","destinationIPv4Address":"255.255.255.255","protocolIdentifier`,

@@ -258,7 +258,8 @@ func TestTranslatedAddressesAreMappedAndUnusedOnesRemoved(t *testing.T) {
 		return ipfix.Node{Element: ipfix.Raw(id), Value: field(id, value).Value}
 	}
 	p := newPipeline(t)
-	p.check(0, fields(field(source, hostA), field(destination, "0.0.0.0"), field(ipfix.PostNATSourceIPv6Address, host6)),
+	p.check(0,
+		fields(field(source, hostA), field(destination, "0.0.0.0"), field(ipfix.PostNATSourceIPv6Address, host6)),
 		fields(field(source, mappedA), field(ipfix.PostNATSourceIPv6Address, mapped6)))
 	p.check(0, fields(asa(40001, hostA), asa(40002, hostB), asa(40003, "0640"), asa(40005, "02")), fields(
 		field(ipfix.FirewallEvent, "02"), field(source, mappedA), field(ipfix.PostNAPTSourceTransportPort, "0640"),
