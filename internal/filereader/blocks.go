@@ -46,10 +46,13 @@ func (b *blockReader) Read(p []byte) (int, error) {
 // Decompress returns the content of a stream that may be compressed
 // (RFC 5655, 10.2). Where a block is damaged, Read fails once, and then goes on
 // with the next.
-func Decompress(in io.Reader) io.Reader {
+func Decompress(in io.Reader) io.Reader { return DecompressStream(in, nil) }
+
+// DecompressStream is Decompress for the bytes of a Stream, whose IsPaused method is given. That may be nil.
+func DecompressStream(in io.Reader, isPaused func() bool) io.Reader {
 	r := bufio.NewReaderSize(in, 16)
 	start, _ := r.Peek(16) // the next read meets any error again
-	return decompressAs(start, r)
+	return decompressAs(start, r, isPaused)
 }
 
 // compression is how a file is stored.
@@ -81,13 +84,14 @@ func compressionOf(start []byte) compression {
 
 // decompressAs decompresses in by the format that start, the first 16 bytes of the file,
 // shows. in may begin anywhere in that file.
-func decompressAs(start []byte, in io.Reader) io.Reader {
+func decompressAs(start []byte, in io.Reader, isPaused func() bool) io.Reader {
+	stored := &lookahead{in: in, size: maxStoredBlock, isPaused: isPaused}
 	switch compressionOf(start) {
 	case gzipped:
-		members := &gzipBlocks{in: newLookahead(in, maxStoredBlock)}
+		members := &gzipBlocks{in: stored}
 		return &blockReader{next: members.next}
 	case bzipped:
-		blocks := &bzip2Blocks{in: newLookahead(in, maxStoredBlock)}
+		blocks := &bzip2Blocks{in: stored}
 		return &blockReader{next: blocks.next}
 	}
 	return in

@@ -22,6 +22,8 @@ const (
 	// A stream's trailer is endMagic, a checksum, and padding to a whole byte.
 	minTrailerBits = magicBits + crcBits
 	maxTrailerBits = minTrailerBits + 7
+	// maxGapBits is the most that lies between two blocks.
+	maxGapBits = maxTrailerBits + streamHeaderBits
 	// smallBlock is the most compressed bytes that are not worth the 3.6 MB which the
 	// standard library's reader allocates at once.
 	smallBlock = 16 << 10
@@ -32,6 +34,7 @@ const (
 type bzip2Blocks struct {
 	in     *lookahead
 	bit    int // where reading goes on, in the first unconsumed byte
+	tried  int // how many bytes of a paused stream proved to hold no further magic number
 	stream bitWriter
 	out    bytes.Buffer
 	small  dsnet.Reader // for small blocks, since it allocates only what it needs
@@ -63,7 +66,8 @@ func findMagic(b []byte, from int) int {
 // next consumes the input up to the next magic number. It returns the content of that
 // block, valid until the next call, or nothing for the bytes between two streams.
 func (z *bzip2Blocks) next() ([]byte, error) {
-	b := z.in.peek(maxStoredBlock)
+	b := z.in.peekUntilPause(z.tried + 1)
+	z.tried = 0
 	start := z.bit
 	offset := z.in.offset
 	if len(b) == 0 {
@@ -71,6 +75,10 @@ func (z *bzip2Blocks) next() ([]byte, error) {
 	}
 	end := findMagic(b, start+1)
 	cut := end < 0
+	if cut && z.in.mayGetMore() {
+		z.tried = len(b)
+		return nil, nil
+	}
 	if cut {
 		end = 8 * len(b)
 		if z.in.err == nil {
@@ -84,13 +92,15 @@ func (z *bzip2Blocks) next() ([]byte, error) {
 	magic, length := bitsAt(b, start, magicBits), end-start
 	isTrailer := magic == endMagic && length >= minTrailerBits && length <= maxTrailerBits
 	switch {
+	case cut && z.in.isAtUnfinishedEnd() && (magic == blockMagic || length <= maxGapBits+magicBits):
+		return nil, nil
 	case magic == blockMagic && cut:
 		err = io.ErrUnexpectedEOF
 	case magic == blockMagic:
 		if err = z.decompress(b, start, end); err == nil {
 			return z.out.Bytes(), nil
 		}
-	case length > maxTrailerBits+streamHeaderBits || cut && !isTrailer:
+	case length > maxGapBits || cut && !isTrailer:
 		err = errors.New("no block starts there")
 	default: // the bytes between two streams
 		return nil, nil

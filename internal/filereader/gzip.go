@@ -28,8 +28,9 @@ type gzipBlocks struct {
 	in          *lookahead
 	member      gzip.Reader
 	out         bytes.Buffer
-	streaming   bool  // the current member is passed on unchecked, being too large or cut short
+	streaming   bool  // the current member is passed on unchecked, being too large, cut short or paused
 	start       int64 // the current member's offset in the file
+	tried       int   // how many bytes of a paused stream proved to be less than a member
 	wastedBytes int64 // bytes that were read for members that proved broken
 }
 
@@ -40,7 +41,8 @@ func (g *gzipBlocks) next() ([]byte, error) {
 	if g.streaming {
 		return g.stream()
 	}
-	stored := g.in.peek(maxStoredBlock)
+	stored := g.in.peekUntilPause(g.tried + 1)
+	g.tried = 0
 	if len(stored) == 0 {
 		return nil, g.in.err
 	}
@@ -59,6 +61,12 @@ func (g *gzipBlocks) next() ([]byte, error) {
 			g.streaming = true
 			return nil, nil
 		}
+	case unfinished && g.out.Len() < maxHeld && g.in.mayGetMore():
+		g.tried = len(stored)
+		return nil, nil
+	case unfinished && g.out.Len() < maxHeld && g.in.isAtUnfinishedEnd():
+		g.in.consume(len(stored))
+		return nil, nil
 	case unfinished:
 		err = io.ErrUnexpectedEOF
 	case err == nil:
@@ -77,12 +85,14 @@ func (g *gzipBlocks) next() ([]byte, error) {
 
 // stream returns the next piece of a member whose checksum is yet to come.
 func (g *gzipBlocks) stream() ([]byte, error) {
-	n, err := g.out.ReadFrom(io.LimitReader(&g.member, 1<<18))
-	g.streaming = n > 0 && err == nil
-	if err != nil {
-		err = g.skip(err)
+	g.out.Grow(1 << 18)
+	piece := g.out.AvailableBuffer()[:1<<18]
+	n, err := g.member.Read(piece) // only one, since the next may wait for a stream
+	g.streaming = err == nil
+	if err == nil || errors.Is(err, io.EOF) {
+		return piece[:n], nil
 	}
-	return g.out.Bytes(), err
+	return piece[:n], g.skip(err)
 }
 
 // skip moves on to where another member may start, and returns the error for the skipped bytes.

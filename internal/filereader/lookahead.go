@@ -1,6 +1,9 @@
 package filereader
 
-import "io"
+import (
+	"errors"
+	"io"
+)
 
 // lookahead lets a parser look ahead in a stream, in a buffer of limited size.
 type lookahead struct {
@@ -12,6 +15,8 @@ type lookahead struct {
 	err    error  // the error of in that follows data
 	// beforeReuse, if it is set, is called before consumed bytes are overwritten.
 	beforeReuse func()
+	// isPaused is set only for a Stream.
+	isPaused func() bool
 }
 
 // firstBuffer is the size that the buffer starts with: enough for a small file, or the start of a large one.
@@ -29,7 +34,8 @@ func (l *lookahead) peek(n int) []byte {
 			if l.beforeReuse != nil {
 				l.beforeReuse()
 			}
-			if len(l.buf) < 2*l.size {
+			// A stream's buffer grows only when it must, since many streams may be open at once.
+			if len(l.buf) < 2*l.size && (l.isPaused == nil || 2*len(l.data) >= len(l.buf)) {
 				l.buf = make([]byte, min(max(4*len(l.buf), firstBuffer), 2*l.size))
 			}
 			l.data = l.buf[:copy(l.buf, l.data)]
@@ -40,6 +46,24 @@ func (l *lookahead) peek(n int) []byte {
 	}
 	return l.data
 }
+
+// peekUntilPause is peek(l.size), except that it stops where a stream pauses, once it has least bytes.
+func (l *lookahead) peekUntilPause(least int) []byte {
+	if l.isPaused == nil {
+		return l.peek(l.size)
+	}
+	l.peek(least)
+	for l.mayGetMore() && !l.isPaused() {
+		l.peek(len(l.data) + 1)
+	}
+	return l.data
+}
+
+// mayGetMore reports whether peek could return more than it has.
+func (l *lookahead) mayGetMore() bool { return len(l.data) < l.size && l.err == nil }
+
+// isAtUnfinishedEnd reports whether the unconsumed bytes are the last so far of a file that is being written.
+func (l *lookahead) isAtUnfinishedEnd() bool { return errors.Is(l.err, ErrUnfinished) }
 
 // consume passes over n bytes that peek has returned.
 func (l *lookahead) consume(n int) {

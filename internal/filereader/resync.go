@@ -28,6 +28,8 @@ func (r *Reader) resynchronise(broken []byte, cause error) {
 	found := r.seekMessage(startsWithoutHeader)
 	skipped := r.in.offset - start
 	switch {
+	case !found && r.in.isAtUnfinishedEnd() && (errors.Is(cause, ErrCut) || start+skipped < ipfix.HeaderLength):
+		return
 	case !found && startsWithoutHeader:
 		if osfile.IsFault(r.in.err) { // the unread part might have been IPFIX
 			r.Stop(r.in.err)

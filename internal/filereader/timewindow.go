@@ -73,7 +73,7 @@ func searchWindow(f osfile.File) (w fileTimes, ok bool) {
 	}
 	from := max(0, info.Size()-tailSize)
 	tail := Reader{OptionsOnly: true, WholeOnly: true, OnRecord: onRecord}
-	err = tail.ReadContent(decompressAs(magic[:], io.NewSectionReader(f, from, info.Size()-from)))
+	err = tail.ReadContent(decompressAs(magic[:], io.NewSectionReader(f, from, info.Size()-from), nil))
 	return w, ok && err == nil && claimedFirstExport == uint64(w.firstExport)
 }
 

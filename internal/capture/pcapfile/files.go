@@ -105,6 +105,11 @@ func ReadStream(r io.Reader) *Files {
 	return &Files{paths: []string{"the capture"}, stream: newStream(open)}
 }
 
+// ReadInline is ReadStream without a goroutine that reads ahead. Files.Read then waits for as long as r does.
+func ReadInline(r io.Reader) *Files {
+	return &Files{paths: []string{"the capture"}, stream: plainStream(io.NopCloser(r))}
+}
+
 // start opens the current file, detects its format and reads its header. After errWait, another
 // call goes on from where this one stopped.
 func (f *Files) start() error {

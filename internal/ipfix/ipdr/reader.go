@@ -34,6 +34,9 @@ func (e *Error) Error() string {
 
 // Reader reads a stream of one or more documents. One goroutine owns it, and uses it for a single Read.
 type Reader struct {
+	// IsPaused, if it is set, tells whether the input makes its reader wait. A record is then not held back to see
+	// what follows it.
+	IsPaused func() bool
 	// Wide reads unsignedByte and unsignedShort as unsignedInt, which is how the
 	// IPDR.org C library writes them.
 	Wide bool
@@ -198,6 +201,9 @@ func (r *Reader) readRecord() (*Descriptor, []Value) {
 	}
 	r.u32() // the length, which may be indefinite
 	v := r.readValue(Attribute{Type: Structure, Members: d.Attributes})
+	if r.IsPaused != nil && r.in.Buffered() < 4 && r.IsPaused() {
+		return d, v.Items
+	}
 	if next, _ := r.in.Peek(4); len(next) == 4 && !isElementKind(be.Uint32(next)) {
 		r.fail(errors.New("a record does not end where its descriptor says"))
 	}

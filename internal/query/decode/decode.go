@@ -30,6 +30,7 @@ type Decoder struct {
 	StopCause func() error
 
 	original ipdr.Original
+	isPaused func() bool // nil unless the input is a filereader.Stream
 }
 
 // Receiver gets the records of one session.
@@ -44,7 +45,11 @@ type Receiver struct {
 // one. Otherwise it fails if the content is of no format that it reads, or if in fails; in JSON Lines, in a capture
 // and behind the header of an IPDR document, a failure of in counts as damage.
 func (d *Decoder) Decode(in io.Reader) error {
-	content, release, err := decompress(in)
+	d.isPaused = nil
+	if stream, ok := in.(filereader.Stream); ok {
+		d.isPaused = stream.IsPaused
+	}
+	content, release, err := decompress(in, d.isPaused)
 	defer release()
 	if err != nil {
 		return err
@@ -95,10 +100,11 @@ func (d *Decoder) readIPFIX(content io.Reader) error {
 
 func (d *Decoder) readCapture(content io.Reader) error {
 	return extract.Read(content, extract.Config{
-		Elements:   d.Elements,
-		NewSession: func() func(*ipfix.Record) { return d.NewSession().OnRecord },
-		OnDamage:   d.OnDamage,
-		StopCause:  d.StopCause,
+		Elements:    d.Elements,
+		NewSession:  func() func(*ipfix.Record) { return d.NewSession().OnRecord },
+		OnDamage:    d.OnDamage,
+		StopCause:   d.StopCause,
+		NoReadAhead: d.isPaused != nil,
 	})
 }
 
@@ -148,7 +154,7 @@ func (d *Decoder) readIPDR(content io.Reader) error {
 	}}
 	names := &vocabulary{Model: &session.Model}
 	var previous *ipdr.Descriptor
-	reader := ipdr.Reader{Wide: d.IPDRWide}
+	reader := ipdr.Reader{Wide: d.IPDRWide, IsPaused: d.isPaused}
 	err := reader.Read(content, func(offset int64, descriptor *ipdr.Descriptor, values []ipdr.Value) error {
 		d.original = ipdr.Original{}
 		if reader.Header.Namespace != ipdr.Namespace {

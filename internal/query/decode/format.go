@@ -58,20 +58,26 @@ func formatOf(start []byte) format {
 // peek returns the first bytes of content, and a reader that still has all of it. If a read fails, that reader
 // returns the error at the same place.
 //
-// IPFIX and IPDR start with a zero, and are recognised from a message header's worth of bytes, so peek does not wait
-// for more of them from a pipe. Text takes more to recognise.
+// It does not wait for more bytes from a pipe once the format is certain.
 func peek(content io.Reader) (start []byte, whole io.Reader) {
 	start = make([]byte, 1024)
-	n, err := io.ReadAtLeast(content, start, ipfix.HeaderLength)
-	if err == nil && start[0] != 0 {
+	var n int
+	var err error
+	for err == nil && n < len(start) && !isCertain(start[:n]) {
 		var more int
-		more, err = io.ReadFull(content, start[n:])
+		more, err = content.Read(start[n:])
 		n += more
 	}
 	if errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, io.EOF) {
 		err = nil
 	}
 	return start[:n], io.MultiReader(bytes.NewReader(start[:n]), &failOnce{err}, content)
+}
+
+// isCertain reports whether formatOf needs no more than start. IPFIX and IPDR begin with a zero.
+func isCertain(start []byte) bool {
+	isBinary := len(start) >= ipfix.HeaderLength && start[0] == 0 || pcapfile.IsCapture(start)
+	return isBinary || bytes.HasPrefix(bytes.TrimLeft(start, beforeJSON), []byte(`{"`))
 }
 
 // failOnce is an empty Reader whose first Read returns err, unless that is nil.
@@ -88,10 +94,10 @@ const fileReaderStarts = "\x00\x1fB"
 
 // decompress returns the content of a file, and a function to call when it has been read. It leaves gzip and bzip2
 // to filereader, which gets past damage in them, and other compressions to pcapfile.
-func decompress(in io.Reader) (content io.Reader, release func(), err error) {
+func decompress(in io.Reader, isPaused func() bool) (content io.Reader, release func(), err error) {
 	raw := bufio.NewReaderSize(in, 512)
 	if start, _ := raw.Peek(1); len(start) == 1 && strings.IndexByte(fileReaderStarts, start[0]) < 0 {
 		return pcapfile.Decompress(raw)
 	}
-	return filereader.Decompress(raw), func() {}, nil
+	return filereader.DecompressStream(raw, isPaused), func() {}, nil
 }

@@ -36,6 +36,8 @@ type Config struct {
 	OnDamage func(error)
 	// StopCause is asked between batches of packets. Reading ends once it returns an error.
 	StopCause func() error
+	// NoReadAhead has the content read on the caller's goroutine, and only once all packets so far are decoded.
+	NoReadAhead bool
 }
 
 // export is one transport session in a capture: one direction of a TCP connection, or the datagrams of a UDP flow.
@@ -61,7 +63,11 @@ type extractor struct {
 // otherwise it returns the StopCause.
 func Read(content io.Reader, cfg Config) error {
 	x := &extractor{Config: cfg, exports: map[flow.Tuple]*export{}}
-	file := pcapfile.ReadStream(content)
+	open := pcapfile.ReadStream
+	if cfg.NoReadAhead {
+		open = pcapfile.ReadInline
+	}
+	file := open(content)
 	defer file.Close()
 	decoder := packet.NewContentDecoder(packet.AllTunnels)
 	var frames [packet.BatchSize]packet.Frame

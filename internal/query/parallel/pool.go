@@ -55,7 +55,7 @@ type Pool struct {
 	// The goroutine that holds readMu has the turn to read.
 	readMu     sync.Mutex
 	reader     *filereader.Reader
-	filling    *batch // the batch of that goroutine
+	filling    *batch // the batch of that goroutine; nil outside Read
 	nextTicket uint64
 
 	// A batch may commit when its ticket is served.
@@ -109,10 +109,19 @@ func (p *Pool) Read(file File, reader *filereader.Reader, content io.Reader) err
 		p.runToEnd(first)
 		others.Wait()
 	}
+	p.filling = nil
 	if p.commitErr != nil {
 		file.OnStop(p.commitErr)
 	}
 	return reader.Err()
+}
+
+// Drain commits all that has been read. During Read, only the Read method of the content may call it, for example
+// before it waits for a pipe. At other times it does nothing.
+func (p *Pool) Drain() {
+	if p.filling != nil {
+		p.drain()
+	}
 }
 
 // prepareBatch returns the batch of worker i, set up for the current file.

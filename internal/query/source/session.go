@@ -20,6 +20,7 @@ import (
 type file struct {
 	*Source
 	path      string
+	decoder   decode.Decoder
 	stopCause error // a stopError, once OnRecord or a worker has failed; no record is passed on after that
 }
 

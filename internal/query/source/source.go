@@ -58,11 +58,14 @@ type Source struct {
 	OnRecord RecordFunc
 	// OnDamage is told what had to be skipped; reading goes on. It must be set.
 	OnDamage func(path string, err error)
+	// OnPause, if it is set, is called before a long wait for a pipe, once all records so far have been passed on.
+	// An error ends the reading.
+	OnPause func() error
 
 	// BytesRead counts the bytes read from files, before decompression. Any goroutine may read it.
 	BytesRead atomic.Int64
 
-	decoder    decode.Decoder // of the current file
+	current    *file // nil between files
 	merger     merge.Merger
 	rateKeeper view.RateKeeper       // of the merged output
 	anonymizer *anonymize.Anonymizer // nil until the first record
@@ -102,27 +105,31 @@ func FileError(path string, err error) error {
 // Read passes on the records of one file; "-" is standard input. Damage goes to OnDamage, and is no error.
 func (s *Source) Read(path string) error {
 	f, err := filereader.Open(path)
-	if err == nil {
-		err = s.ReadContent(path, osfile.Counting(f, &s.BytesRead))
-		_ = f.Close() // nothing was written
+	if err != nil {
+		return FileError(path, err)
 	}
-	return FileError(path, err)
+	defer func() { _ = f.Close() }() // nothing was written
+	if s.OnPause != nil && osfile.IsStream(path) {
+		return FileError(path, s.ReadPipe(path, nil, f))
+	}
+	return FileError(path, s.ReadContent(path, osfile.Counting(f, &s.BytesRead)))
 }
 
 // ReadContent is Read for a file that the caller has opened. The path is only passed to OnDamage. It is left to the
 // caller to count BytesRead and to apply FileError.
 func (s *Source) ReadContent(path string, in io.Reader) error {
 	f := &file{Source: s, path: path}
-	s.decoder = decode.Decoder{
+	s.current = f
+	f.decoder = decode.Decoder{
 		Elements:   &s.Elements,
 		IPDRWide:   s.IPDRWide,
 		NewSession: f.newSession,
 		OnDamage:   f.reportDamage,
 		StopCause:  func() error { return f.stopCause },
 	}
-	err := s.decoder.Decode(in)
+	err := f.decoder.Decode(in)
 	s.merger.EndFile()
-	s.decoder = decode.Decoder{}
+	s.current = nil
 	return cmp.Or(f.stopCause, err)
 }
 
@@ -151,10 +158,10 @@ func (s *Source) Criteria() selector.Criteria {
 // own. Otherwise it returns nil, as it does when records are anonymized or given a sampling rate. The result is valid
 // as long as the record.
 func (s *Source) Original() *ipdr.Original {
-	if s.Anonymize != nil || s.Sampling.Given != nil {
+	if s.Anonymize != nil || s.Sampling.Given != nil || s.current == nil {
 		return nil
 	}
-	return s.decoder.Original()
+	return s.current.decoder.Original()
 }
 
 // Rewind resets BytesRead and forgets what was counted, merged and anonymized, so that the same files can be read
