@@ -5,6 +5,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"flowprobe/internal/host/osfile"
 )
 
 // The names in a chain's directory.
@@ -35,7 +37,11 @@ func ParseName(name string) (prefix string, position uint64) {
 }
 
 // StartOf returns the time in a name that Name made, and the zero time for any other name.
+// The name may also be that of the open file.
 func StartOf(name string) time.Time {
+	if final, isOpen := osfile.FinalName(name); isOpen {
+		name = final
+	}
 	_, stamp, _ := splitName(name)
 	start, _ := time.Parse(nameTimeLayout, stamp)
 	return start
