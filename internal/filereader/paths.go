@@ -89,14 +89,23 @@ type lister struct {
 	current map[string]bool
 	// expanded has the directories that have a subdirectory, and all of whose entries are named; see expandedParents.
 	expanded map[string]bool
+	isLive   bool // see ListLive
+	isAlone  bool // only one path is given
 }
 
 // List replaces each directory among paths by the files in and below it, in the order of
 // their names. A signature or a token stands for its file. A wildcard that has matched
 // all files of a meter's chain stands for the files that are there now, since a probe
 // may have sealed and deleted some meanwhile. It is an error if no file is found.
-func List(paths []string) (*Listing, error) {
-	l := &lister{named: map[string]bool{}}
+func List(paths []string) (*Listing, error) { return list(paths, false) }
+
+// ListLive is List for a caller that reads open files. Those count as found, and are among Others even if they were
+// named. A named one that has gone stands for what it has become. Other unsealed files go to Others even if the
+// wildcard that has probably matched them has matched no signature.
+func ListLive(paths []string) (*Listing, error) { return list(paths, true) }
+
+func list(paths []string, isLive bool) (*Listing, error) {
+	l := &lister{named: map[string]bool{}, isLive: isLive, isAlone: len(paths) == 1}
 	l.Roots = map[string]string{}
 	for _, path := range paths {
 		_, hasOwner := Owner(path)
@@ -112,13 +121,54 @@ func List(paths []string) (*Listing, error) {
 			return nil, err
 		}
 	}
-	if len(l.Files) == 0 && len(paths) > 0 {
+	if !l.hasFoundSince(0, 0) && len(paths) > 0 {
 		return nil, fmt.Errorf("read %s: it is no flow file, and belongs to none that is there", paths[0])
 	}
 	for dir := range l.expanded {
 		l.Roots[dir] = dir
 	}
 	return &l.Listing, nil
+}
+
+// hasFoundSince reports whether there is a file to read beyond the given lengths of Files and Others.
+func (l *lister) hasFoundSince(files, others int) bool {
+	return len(l.Files) > files || l.isLive && slices.ContainsFunc(l.Others[others:], IsOpenName)
+}
+
+// addOpen lists a named open file or, if that has gone, its successors.
+func (l *lister) addOpen(path string) {
+	if osfile.Exists(path) {
+		l.Others = append(l.Others, path)
+		return
+	}
+	successors := successorsOf(path)
+	if l.isAlone && len(successors) > 1 { // the name does not tell which of a collector's files it has become
+		successors = nil
+	}
+	if successors == nil && !l.Wildcard {
+		l.Files = append(l.Files, path) // whoever opens it reports the error
+	}
+	for _, successor := range successors {
+		switch {
+		case l.named[successor]:
+		case IsOpenName(successor):
+			l.Others = append(l.Others, successor)
+		default:
+			l.Files = append(l.Files, successor)
+		}
+		l.named[successor] = true
+	}
+}
+
+// isMatchedUnsealed reports whether a named path is an unsealed file that the user has not chosen by its name.
+func (l *lister) isMatchedUnsealed(path string) bool {
+	if !IsUnsealed(path) || isVouchedFor(path) {
+		return false
+	}
+	if l.Wildcard || !l.isLive || l.isAlone {
+		return l.Wildcard
+	}
+	return isBeingWritten(path) || IsQuarantined(path) && namesAllFlowFiles(filepath.Dir(path), l.named)
 }
 
 // add lists one of the given paths.
@@ -135,7 +185,9 @@ func (l *lister) add(path string) error {
 	case hasOwner && !l.named[filepath.Clean(owner)] && osfile.Exists(owner):
 		l.Files = append(l.Files, owner)
 		l.named[filepath.Clean(owner)] = true
-	case hasOwner || l.Wildcard && IsUnsealed(path) && !isVouchedFor(path):
+	case l.isLive && IsOpenName(path):
+		l.addOpen(path)
+	case hasOwner || l.isMatchedUnsealed(path):
 		l.Others = append(l.Others, path)
 	default:
 		l.Files = append(l.Files, path) // whoever opens it reports any error
@@ -155,9 +207,13 @@ func (l *lister) addDirectory(path string) error {
 		l.walkSubdirectory(dir, root)
 		return nil
 	}
-	filesBefore := len(l.Files)
+	filesBefore, othersBefore := len(l.Files), len(l.Others)
 	err := l.walk(dir, root, nil)
-	if err == nil && len(l.Files) == filesBefore {
+	if err == nil && !l.hasFoundSince(filesBefore, othersBefore) {
+		if at := slices.IndexFunc(l.Others[othersBefore:], IsUnsealed); at >= 0 && l.isLive {
+			unsealed := l.Others[othersBefore+at]
+			return fmt.Errorf("read %s: it holds no flow files, only unsealed ones such as %s", path, unsealed)
+		}
 		return fmt.Errorf("read %s: it holds no flow files", path)
 	}
 	return err

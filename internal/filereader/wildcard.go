@@ -72,3 +72,29 @@ func expandedParents(named map[string]bool) map[string]bool {
 	}
 	return expanded
 }
+
+// namesAllFlowFiles reports whether dir has flow files, and all of them are among the named paths.
+func namesAllFlowFiles(dir string, named map[string]bool) bool {
+	names, _ := osfile.System{}.List(dir) // without names, the answer is no
+	names = slices.DeleteFunc(names, func(name string) bool { return !IsFlowFile(name) || isHidden(name) })
+	isLeftOut := func(name string) bool { return !named[filepath.Join(dir, name)] }
+	return len(names) > 0 && !slices.ContainsFunc(names, isLeftOut)
+}
+
+// isBeingWritten reports whether path is a temporary file whose name has the id of a running process.
+func isBeingWritten(path string) bool {
+	final, isPart := osfile.FinalName(path)
+	return isPart && osfile.Exists("/proc/"+strings.TrimSuffix(path[len(final)+1:], osfile.PartSuffix))
+}
+
+// successorsOf returns the files, open or sealed, that the open file at path may have become.
+func successorsOf(path string) (paths []string) {
+	dir, gone := filepath.Dir(path), partsOf(path)
+	names, _ := osfile.System{}.List(dir) // without names, there are none
+	for _, name := range names {
+		if gone.mayBecome(partsOf(name)) {
+			paths = append(paths, filepath.Join(dir, name))
+		}
+	}
+	return paths
+}

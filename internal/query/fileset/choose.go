@@ -22,13 +22,17 @@ import (
 
 // Choose sets Files from paths, which name files or directories. It takes the files that may have flows between the
 // Source's From and To and, if there are Anchors, that verify. A file that is refused or is missing from its chain
-// is no error here: Read reports it, after it has read the others.
+// is no error here: Read reports it, after it has read the others. An open file is taken as it is at this moment, so
+// each reading gives the same records. Choose logs the files with flows that it leaves out.
 func (s *Set) Choose(paths []string) error {
-	listing, err := filereader.List(paths)
+	s.refusals, s.gaps = nil, nil
+	listing, err := s.list(paths)
 	if err != nil {
 		return err
 	}
 	s.listing = *listing
+	s.logLeftOut()
+	defer s.holdOldest()
 	if s.Anchors == nil {
 		s.Files = s.inWindow(listing.Files)
 		return nil
@@ -117,7 +121,8 @@ func (s *Set) inWindow(files []string) (chosen []string) {
 		return files
 	}
 	isOutside := func(peeker *filereader.Peeker, path string) bool {
-		if !s.listing.Found(path) && osfile.IsStream(path) { // peeking would use a pipe up
+		// An open file has no window yet, nor has the start of a pipe. Peeking would use a pipe up.
+		if s.open[path] != nil || s.pipeCopies[path] != nil || !s.listing.Found(path) && osfile.IsStream(path) {
 			return false
 		}
 		start, end, ok := peeker.Reach(path)

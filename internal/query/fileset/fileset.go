@@ -10,7 +10,7 @@ import (
 	"io"
 	"io/fs"
 	"log/slog"
-	"os"
+	"math"
 
 	"flowprobe/internal/filereader"
 	"flowprobe/internal/host/osfile"
@@ -22,7 +22,7 @@ import (
 // maxDamageLines is the most instances of damage that are logged one by one.
 const maxDamageLines = 100
 
-// Set is the input files of one command. One goroutine owns it, and calls Close if it has called Columns or Span.
+// Set is the input files of one command. One goroutine owns it, and calls Close at the end.
 type Set struct {
 	// Source reads each file. The Set overwrites its OnRecord and OnDamage.
 	*source.Source
@@ -31,6 +31,12 @@ type Set struct {
 	// OnVerify, which may be nil, is called when Choose begins to verify files. Any goroutine may call bytesRead, until
 	// Choose calls stop.
 	OnVerify func(files []string, bytesRead func() int64) (stop func())
+	// IsToBeSigned leaves out open files, unless only such are named. Anyone can add one to a directory that verifies.
+	IsToBeSigned bool
+	// IsFollowed says that the caller sees to open and quarantined files, so Choose passes over them in silence.
+	IsFollowed bool
+	// PreviewToPause makes Columns and Span look at a pipe only until it pauses. Read still takes all of it.
+	PreviewToPause bool
 	// Files are the paths to read. Choose sets them, or else the caller does.
 	Files []string
 	// Described are the names in the files' type records, once Columns has read them.
@@ -46,19 +52,28 @@ type Set struct {
 	gaps          error // the files that are missing from the verified chains
 	failures      error // see Failures
 	damageCount   int
-	pipeCopies    []*os.File
+	pipeCopies    map[string]*pipeCopy // by the path that stands for the pipe in Files
+
+	open    map[string]*filereader.OpenFile // those among Files, by path
+	held    map[string]osfile.File          // sealed files that retention may delete, by path
+	leftOut []leftOutFile
 }
 
 // Read passes the records of all Files to onRecord, and logs their damage. It goes on past a file that fails, and
 // stops only if onRecord fails. It returns the Failures, joined with the error of onRecord.
 func (s *Set) Read(onRecord source.RecordFunc) error {
 	s.OnRecord = onRecord
-	s.OnDamage = s.logDamage
+	s.OnDamage = s.LogDamage
 	s.failures = errors.Join(s.refusals, s.gaps)
 	s.offerEarlierFiles()
 	defer s.warnOfUnmatchedTeardowns()
 	for _, path := range s.Files {
-		err := s.readFile(path)
+		var err error
+		if c := s.pipeCopies[path]; c != nil && c.rest != nil {
+			err = source.FileError(c.name, s.ReadPipe(c.name, io.NewSectionReader(c.file, 0, c.size), c.rest))
+		} else {
+			err = s.readFile(path)
+		}
 		if errors.Is(err, fs.ErrNotExist) && s.mayHaveExpired(path) {
 			slog.Warn("a file was moved or deleted before its turn came", "file", path)
 			continue
@@ -90,18 +105,24 @@ func (s *Set) Failures() error { return s.failures }
 // readFile reads one file. A path that the user has named may be a pipe, unless it was verified. One that was found in
 // a directory must be a regular file, so that a stray pipe cannot block the command.
 func (s *Set) readFile(path string) error {
+	if f := s.open[path]; f != nil {
+		return source.FileError(path, s.ReadContent(path, osfile.Counting(f.Content(), &s.BytesRead)))
+	}
 	digest, isVerified := s.digests[path]
 	if !isVerified && !s.listing.Found(path) {
 		return s.Source.Read(path)
 	}
-	err := osfile.With(osfile.System{}, path, func(f osfile.File) error {
+	read := func(f io.Reader) error {
 		in := osfile.Counting(f, &s.BytesRead)
 		if isVerified {
 			return s.readVerified(path, in, digest)
 		}
 		return s.ReadContent(path, in)
-	})
-	return source.FileError(path, err)
+	}
+	if f := s.held[path]; f != nil {
+		return source.FileError(path, read(io.NewSectionReader(f, 0, math.MaxInt64)))
+	}
+	return source.FileError(path, osfile.With(osfile.System{}, path, func(f osfile.File) error { return read(f) }))
 }
 
 // readVerified reads a file, and fails afterwards if its bytes are not those that were verified.
@@ -119,7 +140,8 @@ func (s *Set) readVerified(path string, in io.Reader, verifiedDigest string) err
 	return nil
 }
 
-func (s *Set) logDamage(path string, err error) {
+// LogDamage logs and counts damage, as Read does. It can be the OnDamage of the Source.
+func (s *Set) LogDamage(path string, err error) {
 	s.damageCount++
 	if s.damageCount <= maxDamageLines {
 		slog.Warn("damaged input", "file", path, "error", err)
@@ -134,9 +156,10 @@ func (s *Set) Damaged() bool {
 	return s.damageCount > 0
 }
 
-// Close deletes the copies of pipes that Columns and Span have made.
+// Close closes the files that are held open, and deletes the copies of pipes that Columns and Span have made.
 func (s *Set) Close() {
-	for _, f := range s.pipeCopies {
-		_ = f.Close() // the file has no name, so this deletes it, and its content no longer matters
+	s.releaseFiles()
+	for _, c := range s.pipeCopies {
+		_ = c.file.Close() // the file has no name, so this deletes it, and its content no longer matters
 	}
 }

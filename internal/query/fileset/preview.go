@@ -5,9 +5,7 @@ package fileset
 
 import (
 	"errors"
-	"fmt"
 	"io"
-	"os"
 	"slices"
 
 	"flowprobe/internal/filereader"
@@ -53,34 +51,4 @@ func (s *Set) Columns(withOptions bool) ([]discover.Column, error) {
 	return finder.Columns(), err
 }
 
-// copyPipes replaces each pipe that the user has named in paths by the path of a copy, which can be read many times.
-func (s *Set) copyPipes(paths []string) error {
-	for i, path := range paths {
-		if !osfile.IsStream(path) || s.listing.Found(path) {
-			continue
-		}
-		f, err := copyToUnnamedFile(path)
-		if err != nil {
-			return fmt.Errorf("read %s: %w", path, err)
-		}
-		s.pipeCopies = append(s.pipeCopies, f)
-		paths[i] = fmt.Sprint("/proc/self/fd/", f.Fd())
-	}
-	return nil
-}
-
-// copyToUnnamedFile copies path to a temporary file without a name, so that even a crash leaves nothing behind.
-func copyToUnnamedFile(path string) (*os.File, error) {
-	in, err := filereader.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	f, err := os.CreateTemp("", "probe-")
-	if err != nil {
-		return nil, err
-	}
-	if err = os.Remove(f.Name()); err == nil {
-		_, err = io.Copy(f, in)
-	}
-	return f, err
 }

@@ -25,7 +25,7 @@ func (s *Set) Span(paths []string) (start, end time.Time, err error) {
 	if err := s.copyPipes(paths); err != nil {
 		return start, end, err
 	}
-	listing, err := filereader.List(paths)
+	listing, err := s.list(paths)
 	if err != nil {
 		return start, end, err
 	}
