@@ -107,6 +107,7 @@ func (o *convertOptions) run(ctx context.Context, paths []string) error {
 	if err := o.check(); err != nil {
 		return err
 	}
+	o.files.IsToBeSigned = o.signing.KeyPath != ""
 	if err := o.prepare(paths); err != nil {
 		return err
 	}
