@@ -62,7 +62,9 @@ func (o *replayOptions) run(ctx context.Context, paths []string) error {
 	if err != nil {
 		return err
 	}
+	defer o.files.Close()
 	o.Merge = true
+	o.OnPause = player.Flush
 	err = o.readWithProgress(source.Until(ctx, player.Play))
 	if ctx.Err() != nil {
 		err = errors.New("interrupted")

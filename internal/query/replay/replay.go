@@ -72,6 +72,12 @@ func (p *Player) Play(r *ipfix.Record, viewOf view.Lazy) error {
 	return nil
 }
 
+// Flush sends the records that wait for their message to fill. It never fails.
+func (p *Player) Flush() error {
+	p.mux.Flush()
+	return nil
+}
+
 // due counts a flow record, and returns when to send it. For Pace.Speed, a record was recorded at its export time,
 // or at its flow's end if that is later: a message in a file can have been filled over a long time.
 func (p *Player) due(r *ipfix.Record, viewOf view.Lazy) time.Time {
