@@ -14,8 +14,16 @@ import (
 	"flowprobe/internal/query/field"
 )
 
-// defaultSortMemory is how many bytes are sorted in memory. Beyond it, sorted runs go to temporary files.
-const defaultSortMemory = 256 << 20
+const (
+	// defaultSortMemory is how many bytes are sorted in memory. Beyond it, sorted runs go to temporary files.
+	defaultSortMemory = 96 << 20
+	// SortHeapLimit is the limit for the Go runtime that keeps a sorting process under 256 MB. Besides the sorter, it
+	// has room for the workers' batches and for garbage. The rest is for the program's code.
+	SortHeapLimit = 200 << 20
+	// smallSort is the size up to which the sorter's text grows step by step. It then gets its full size at once,
+	// since a slice that grows needs its memory twice.
+	smallSort = 4 << 20
+)
 
 // sorter is a stable external merge sort of lines by their keys. Only appendKey may be called from several
 // goroutines.
@@ -52,15 +60,19 @@ func (s *sorter) appendKey(b []byte, v field.Value) []byte {
 	return b
 }
 
+// maxText and maxItems divide the memory.
+func (s *sorter) maxText() int  { return s.memory - itemSize*s.maxItems() }
+func (s *sorter) maxItems() int { return s.memory / 8 / itemSize }
+
 func (s *sorter) key(i item) []byte { return s.text[i.start:i.keyEnd] }
 
 // add copies a line and its key. When the memory is full, it spills a run.
 func (s *sorter) add(key, line []byte) error {
 	s.put(key, line)
-	isFull := len(s.text)+itemSize*len(s.items) > s.memory
+	isFull := len(s.text) > s.maxText() || len(s.items) >= s.maxItems()
 	if s.limit > 0 && len(s.items) > s.limit && (isFull || len(s.items) > 2*s.limit+1024) {
 		s.trim()
-		isFull = len(s.text) > s.memory/2
+		isFull = len(s.text) > s.maxText()/2 || len(s.items) > s.maxItems()/2
 	}
 	if !isFull {
 		return nil
@@ -76,7 +88,9 @@ func (s *sorter) trim() {
 	s.sort()
 	text, kept := s.text, s.items[:s.limit]
 	s.cutoff = bytes.Clone(s.key(kept[s.limit-1]))
-	s.text, s.items = nil, nil
+	// In the order of arrival, each line moves towards the start, so no second buffer is needed.
+	slices.SortFunc(kept, func(a, b item) int { return cmp.Compare(a.start, b.start) })
+	s.text, s.items = text[:0], kept[:0]
 	for _, i := range kept {
 		s.put(text[i.start:i.keyEnd], text[i.keyEnd:i.end])
 	}
@@ -84,6 +98,11 @@ func (s *sorter) trim() {
 
 func (s *sorter) put(key, line []byte) {
 	start := len(s.text)
+	if start > smallSort && cap(s.text) < s.maxText() {
+		const lastLineRoom = 1 << 20
+		s.text = append(make([]byte, 0, s.maxText()+lastLineRoom), s.text...)
+		s.items = append(make([]item, 0, s.maxItems()), s.items...)
+	}
 	s.text = append(append(s.text, key...), line...)
 	s.items = append(s.items, item{uint32(start), uint32(start + len(key)), uint32(len(s.text))})
 }
@@ -91,7 +110,10 @@ func (s *sorter) put(key, line []byte) {
 // sort orders the items in memory. Equal keys stay in order of arrival.
 func (s *sorter) sort() {
 	slices.SortFunc(s.items, func(a, b item) int {
-		return cmp.Or(bytes.Compare(s.key(a), s.key(b)), cmp.Compare(a.start, b.start))
+		if order := bytes.Compare(s.key(a), s.key(b)); order != 0 {
+			return order
+		}
+		return cmp.Compare(a.start, b.start)
 	})
 }
 
@@ -170,10 +192,12 @@ func (s *sorter) merge(each func(line []byte) error) error {
 		return nil
 	}
 	err := s.spill()
+	s.text, s.items = nil, nil // the runs' buffers take their place
+	bufferSize := min(max(s.memory/len(s.runs), 1<<10), 1<<16)
 	for number, f := range s.runs {
 		defer func() { _ = f.Close() }() // the file is unlinked, so closing it loses nothing
 		fromStart := io.NewSectionReader(f, 0, 1<<62)
-		err = cmp.Or(err, advance(&run{in: bufio.NewReaderSize(fromStart, 1<<16), number: number}))
+		err = cmp.Or(err, advance(&run{in: bufio.NewReaderSize(fromStart, bufferSize), number: number}))
 	}
 	for len(open) > 0 && err == nil {
 		r := open[len(open)-1]
