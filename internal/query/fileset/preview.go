@@ -8,7 +8,6 @@ import (
 	"io"
 	"slices"
 
-	"flowprobe/internal/filereader"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
@@ -49,6 +48,4 @@ func (s *Set) Columns(withOptions bool) ([]discover.Column, error) {
 	s.Rewind()
 	s.Described = finder.Described()
 	return finder.Columns(), err
-}
-
 }

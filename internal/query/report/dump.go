@@ -34,6 +34,8 @@ type DumpConfig struct {
 	Rows    int            // the most records to print; 0 for all
 	Width   int            // of the terminal; 0 for no limit
 	Zone    *time.Location // of the times in a table; nil for UTC
+	// IsLive says that the records are yet to come, so CSV without Fields waits for them with its titles.
+	IsLive bool
 	// SortMemory is how many bytes are sorted in memory before temporary files are used; 0 for the default.
 	SortMemory int
 }
@@ -75,7 +77,7 @@ func NewDump(w io.Writer, cfg DumpConfig) (d *Dump, err error) {
 	if d.fields, err = field.NewList(cfg.Fields, styleOf(cfg.Format, cfg.Names, cfg.Zone)); err != nil {
 		return nil, err
 	}
-	if cfg.Format == "csv" {
+	if cfg.Format == "csv" && !(cfg.IsLive && cfg.Fields == nil) {
 		_, _ = d.out.Write(field.AppendTitles(nil, cfg.Fields))
 	}
 	asked := append([]string{cfg.Sort}, cfg.Fields...)
@@ -186,7 +188,7 @@ func (w *dumpWorker) appendLine(b []byte, r *ipfix.Record, viewOf view.Lazy) []b
 	case r.Template.IsOptions() || viewOf().Version == 0:
 		return append(w.fields.Style.AppendPairs(append(b, '#'), r), 0)
 	}
-	for _, cell := range flowRow(viewOf(), w.Zone) {
+	for _, cell := range flowRow(r, viewOf(), w.Zone, w.Width) {
 		b = append(append(b, cell...), 0)
 	}
 	return b
@@ -229,6 +231,18 @@ func (d *Dump) print(line []byte) error {
 		return ErrEnough
 	}
 	return err
+}
+
+// Pause prints all records so far, unless they are to be sorted. Call it between commits, before a wait for input.
+func (d *Dump) Pause() error {
+	if t := d.table; t != nil && len(t.rows) > 0 {
+		const roomyTerminal = 120 // a narrower one has no room to spare
+		if t.widths == nil && d.Fields == nil && (d.Width == 0 || d.Width >= roomyTerminal) {
+			t.widths = slices.Clone(usualFlowWidths)
+		}
+		t.Flush()
+	}
+	return d.out.Flush()
 }
 
 // Flush prints the sorted records and any rows that the table still holds. Call it once, after the last record.

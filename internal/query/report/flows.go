@@ -11,6 +11,7 @@ import (
 	"flowprobe/internal/cli/escape"
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/flow"
+	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
 )
 
@@ -29,6 +30,10 @@ func flowColumns(zone *time.Location) []Column {
 	}
 }
 
+// usualFlowWidths are the widths of flowColumns that hold most IPv4 flows. A table starts with them if its first
+// rows must be printed before the others are known.
+var usualFlowWidths = []int{10, 12, 7, 5, 21, 21, 7, 11, 0}
+
 // zoneName returns a short name for a zone, such as Berlin. Unlike an abbreviation such as CET, it is right all
 // year.
 func zoneName(zone *time.Location) string {
@@ -36,8 +41,8 @@ func zoneName(zone *time.Location) string {
 	return strings.Replace(name[strings.LastIndex(name, "/")+1:], "Local", "local", 1)
 }
 
-// flowRow returns the cells that describe a flow.
-func flowRow(v *view.Flow, zone *time.Location) []string {
+// flowRow returns the cells that describe a flow. The record must have its Values.
+func flowRow(r *ipfix.Record, v *view.Flow, zone *time.Location, terminalWidth int) []string {
 	date, start := "-", "-"
 	if !v.Start.IsZero() {
 		date = v.Start.In(zone).Format(time.DateOnly)
@@ -52,7 +57,7 @@ func flowRow(v *view.Flow, zone *time.Location) []string {
 		cellOrDash(v, view.HasDst, endpoint(v, v.DstAddr(), view.HasDstPort, v.DstPort)),
 		cellOrDash(v, view.HasPackets, units.Count(v.Packets)),
 		cellOrDash(v, view.HasOctets, units.Count(v.Octets)),
-		notes(v),
+		notes(r, v, terminalWidth),
 	}
 }
 
@@ -92,7 +97,7 @@ func describeAggregate(v *view.Flow) string {
 }
 
 // notes returns the last cell of a flow's row: whatever the record says that has no column of its own.
-func notes(v *view.Flow) string {
+func notes(r *ipfix.Record, v *view.Flow, terminalWidth int) string {
 	var notes []string
 	addList := func(name string, n int, member func(int) uint32) {
 		members := make([]string, n)
@@ -103,14 +108,22 @@ func notes(v *view.Flow) string {
 			notes = append(notes, name+" "+strings.Join(members, ","))
 		}
 	}
-	if v.HasAll(view.HasFalseTime) {
-		notes = append(notes, "time estimated")
+	if v.Event != 0 {
+		notes = append(notes, v.Event.String())
 	}
+	notes = append(notes, translationNotes(v)...)
 	if v.IsAggregated() {
 		notes = append(notes, describeAggregate(v))
 	}
 	if len(v.Name) > 0 {
-		notes = append(notes, string(escape.Append(nil, v.Name, false)))
+		width := maxText
+		if terminalWidth > 0 {
+			width = min(max(terminalWidth-indent, minText), maxText)
+		}
+		notes = append(notes, cutText(string(escape.Append(nil, v.Name, false)), width))
+	}
+	if failure := dnsFailure(r); failure != "" {
+		notes = append(notes, failure)
 	}
 	if v.TCPFlags != 0 {
 		notes = append(notes, string(flow.AppendTCPFlags(nil, v.TCPFlags)))
@@ -122,6 +135,10 @@ func notes(v *view.Flow) string {
 		packets := cellOrDash(v, view.HasReversePackets, units.Count(v.ReversePackets))
 		octets := cellOrDash(v, view.HasReverseOctets, units.Count(v.ReverseOctets))
 		notes = append(notes, "reply "+packets+"/"+octets)
+		var reply view.Flow
+		if v.Reply(&reply) && reply.TCPFlags != 0 && reply.TCPFlags != v.TCPFlags {
+			notes = append(notes, string(flow.AppendTCPFlags(nil, reply.TCPFlags)))
+		}
 	}
 	if v.Tunnel != flow.NoTunnelID {
 		notes = append(notes, fmt.Sprint(v.Tunnel, " ", v.TunnelID))
@@ -138,6 +155,9 @@ func notes(v *view.Flow) string {
 	}
 	if v.Sampling > 1 {
 		notes = append(notes, "sampled "+oneIn(v.Sampling))
+	}
+	if v.HasAll(view.HasFalseTime) {
+		notes = append(notes, "false time")
 	}
 	return strings.Join(notes, " ")
 }

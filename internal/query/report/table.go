@@ -23,13 +23,14 @@ type Table struct {
 
 	rows    [][]string  // not yet printed
 	widths  []int       // of each column's longest cell so far
+	least   []int       // the width below which each column cannot be cut
 	places  []placement // the layout of the last page
 	text    []byte      // scratch space for a line
 	heading string      // the last one that printHeading printed
 }
 
 // Add adds a row with a cell for each column, or with a single cell that takes a whole line. The Table keeps the
-// slice until the next Flush.
+// slice until the next Flush, and cuts any text in it that is too long; see cutText.
 func (t *Table) Add(row ...string) {
 	t.rows = append(t.rows, row)
 	if len(t.rows) == pageRows {
@@ -47,16 +48,26 @@ func (t *Table) Flush() {
 	if t.widths == nil {
 		t.widths = make([]int, len(titles))
 	}
+	if t.least == nil {
+		t.least = make([]int, len(titles))
+		for i, title := range titles {
+			t.least[i] = length(title)
+		}
+	}
 	for _, row := range append(t.rows, titles) {
 		if len(row) < len(t.widths) { // a whole line has no bearing on the columns
 			continue
 		}
 		for i, cell := range row[:len(t.widths)] {
 			t.widths[i] = max(t.widths[i], length(cell))
+			if len(cell) > max(t.least[i], minText) && t.Columns[i].mayBeCut() {
+				t.least[i] = max(t.least[i], length(cutText(cell, minText)))
+			}
 		}
 	}
 	before := t.places
-	t.places = layOut(t.Columns, t.widths, t.Width)
+	fitted := fitText(t.Columns, t.widths, t.least, t.Width)
+	t.places = layOut(t.Columns, fitted, t.Width)
 	if before == nil || len(before) != len(t.places) {
 		t.print(titles, true)
 	}
@@ -64,6 +75,11 @@ func (t *Table) Flush() {
 		if len(row) < len(t.widths) {
 			t.printLine(console.Wrap(row[0], t.Width, indent))
 		} else {
+			for i, width := range fitted {
+				if width < t.widths[i] {
+					row[i] = cutText(row[i], width)
+				}
+			}
 			t.printHeading(row)
 			t.print(row, false)
 		}
@@ -87,7 +103,7 @@ func (t *Table) printHeading(row []string) {
 	}
 }
 
-// print prints one row. It never cuts a cell: a cell that has no room starts a new line.
+// print prints one row. A cell that has no room starts a new line.
 func (t *Table) print(row []string, isTitles bool) {
 	isLong := func(p placement) bool { return t.Columns[p.column].Endpoint && length(row[p.column]) > p.width }
 	startsLine := func(p placement) bool { return p.startsLine }
