@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"runtime/debug"
 	"slices"
 	"strings"
 
@@ -21,7 +22,8 @@ import (
 // dumpOptions are the flags of `probe dump`.
 type dumpOptions struct {
 	readOptions
-	dump report.DumpConfig
+	dump    report.DumpConfig
+	follows bool
 }
 
 func dumpCommand() *cobra.Command {
@@ -31,11 +33,12 @@ func dumpCommand() *cobra.Command {
 		Short: "Print the records of flow files",
 		Example: `  probe dump flows
   probe dump --from '1h ago' flows tcp port 443
+  probe dump --follow flows host 192.0.2.10
   probe dump --tz --from 2026-01-31T12:00 --to 2026-01-31T13:00 flows
   probe dump --sort octets -n 20 flows 'duration > 5m'
   probe dump --format csv --fields start,src,dst,octets,minimumTTL flows.ipfix`,
 		Args: needPaths,
-		RunE: action(func(_ context.Context, paths []string) error { return o.run(paths) }),
+		RunE: action(o.run),
 	}
 	f := cmd.Flags()
 	f.StringVar(&o.dump.Format, "format", "table", "print as `table|json|csv`")
@@ -46,6 +49,8 @@ func dumpCommand() *cobra.Command {
 		"sort by `FIELD`: counts and durations in descending order, other fields in ascending order")
 	f.BoolVar(&o.dump.Reverse, "reverse", false, "reverse the order of --sort")
 	f.VarP(units.NumberIn(&o.dump.Rows, 0), "rows", "n", "print only the first `N` records")
+	f.BoolVarP(&o.follows, "follow", "f", false,
+		"print the last 10 flows, or all since --from, and then each flow as it reaches a directory or a file")
 	o.registerScale(f)
 	o.Sampling.OnUnknown = warnOfUnknownRate
 	o.register(f)
@@ -60,19 +65,37 @@ func printFormat(typed string) string {
 	return strings.Replace(convert.Canonical(typed), "jsonl", "json", 1)
 }
 
-func (o *dumpOptions) run(paths []string) error {
+func (o *dumpOptions) run(ctx context.Context, args []string) error {
 	cfg := &o.dump
 	cfg.Format = printFormat(cfg.Format)
 	if cfg.Reverse && cfg.Sort == "" {
 		return usageError("--reverse needs --sort")
 	}
-	if err := cmp.Or(checkChoice("format", cfg.Format, printFormats...), o.prepare(paths)); err != nil {
+	if err := checkChoice("format", cfg.Format, printFormats...); err != nil {
+		return err
+	}
+	if cfg.Sort != "" {
+		debug.SetMemoryLimit(min(debug.SetMemoryLimit(-1), report.SortHeapLimit)) // a lower GOMEMLIMIT stays
+	}
+	if o.follows {
+		return o.runFollowing(ctx, args)
+	}
+	paths, err := o.parse(args)
+	if err != nil {
 		return err
 	}
 	defer o.files.Close()
-	fieldsErr := o.checkFields("fields", cfg.Fields, false)
-	sortErr := o.checkFields("sort", slices.Collect(strings.FieldsSeq(cfg.Sort)), true) // nil without --sort
-	if err := cmp.Or(fieldsErr, sortErr); err != nil {
+	return o.print(paths)
+}
+
+// print prints the records that paths have now, and those of pipes as they come.
+func (o *dumpOptions) print(paths []string) error {
+	cfg := &o.dump
+	if err := o.chooseFiles(paths); err != nil {
+		return err
+	}
+	o.files.PreviewToPause = cfg.Sort == ""
+	if err := o.checkDumpFields(); err != nil {
 		return err
 	}
 	if cfg.Format == "csv" && cfg.Fields == nil {
@@ -81,16 +104,38 @@ func (o *dumpOptions) run(paths []string) error {
 			return err
 		}
 		cfg.Fields = discover.Keys(columns)
+		cfg.IsLive = o.files.HasPausedPipe()
 	}
-	cfg.Width = console.Width(os.Stdout)
-	cfg.Zone = o.zone
-	cfg.Scale = o.Scale
-	dump, err := report.NewDump(os.Stdout, *cfg)
+	dump, err := o.newDump()
 	if err != nil {
 		return err
 	}
-	if err = o.files.ReadInParallel(view.All, dump.NewWorker); errors.Is(err, report.ErrEnough) {
+	o.OnPause = dump.Pause
+	if cfg.IsLive {
+		err = o.files.Read(dump.WriteWithNewColumns())
+	} else {
+		err = o.files.ReadInParallel(view.All, dump.NewWorker)
+	}
+	if errors.Is(err, report.ErrEnough) {
 		err = o.files.Failures()
 	}
 	return o.outcome(err, dump.Flush())
+}
+
+// checkDumpFields checks the names in --fields and --sort.
+func (o *dumpOptions) checkDumpFields() error {
+	err := o.checkFields("fields", o.dump.Fields, false)
+	if err != nil && o.files.HasPausedPipe() { // the rest of the pipe may define the names
+		o.files.PreviewToPause = false
+		err = o.checkFields("fields", o.dump.Fields, false)
+	}
+	sortFields := slices.Collect(strings.FieldsSeq(o.dump.Sort)) // nil without --sort
+	return cmp.Or(err, o.checkFields("sort", sortFields, true))
+}
+
+func (o *dumpOptions) newDump() (*report.Dump, error) {
+	o.dump.Width = console.Width(os.Stdout)
+	o.dump.Zone = o.zone
+	o.dump.Scale = o.Scale
+	return report.NewDump(os.Stdout, o.dump)
 }
