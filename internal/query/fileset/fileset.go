@@ -70,7 +70,8 @@ func (s *Set) Read(onRecord source.RecordFunc) error {
 	for _, path := range s.Files {
 		var err error
 		if c := s.pipeCopies[path]; c != nil && c.rest != nil {
-			err = source.FileError(c.name, s.ReadPipe(c.name, io.NewSectionReader(c.file, 0, c.size), c.rest))
+			start := io.LimitedReader{R: io.NewSectionReader(c.file, 0, c.size), N: c.size}
+			err = source.FileError(c.name, s.ReadPipe(c.name, start, c.rest))
 		} else {
 			err = s.readFile(path)
 		}

@@ -32,7 +32,8 @@ const (
 // Why a file is left out, as the log says it.
 const (
 	WhyQuarantined = "it is quarantined (name it alone to read it, or vouch for it with probe sign)"
-	WhyUnverified  = "it is open, so it has no signature for --ca to verify yet"
+	whyFollowed    = "it is followed apart from the sealed files"
+	whyUnverified  = "it is open, so it has no signature for --ca to verify yet"
 	whyNotToSign   = "it is open, and only sealed files go into signed output (name it alone to read it)"
 	whyTemporary   = "it is the unfinished output of a conversion or of probe run -w (name it alone to read it)"
 )
@@ -86,8 +87,10 @@ func (s *Set) list(paths []string) (*filereader.Listing, error) {
 func (s *Set) whyNoOpenFiles(paths []string) string {
 	isOther := func(path string) bool { return !filereader.IsOpenName(path) }
 	switch {
-	case s.Anchors != nil || s.IsFollowed:
-		return WhyUnverified
+	case s.IsFollowed:
+		return whyFollowed
+	case s.Anchors != nil:
+		return whyUnverified
 	case s.IsToBeSigned && slices.ContainsFunc(paths, isOther):
 		return whyNotToSign
 	}

@@ -3,7 +3,6 @@ package source
 // This file notices when a pipe pauses.
 
 import (
-	"errors"
 	"io"
 	"os"
 	"time"
@@ -18,14 +17,14 @@ const pauseLength = 100 * time.Millisecond
 
 // pipe is a filereader.Stream that has the Source publish its records before each long wait.
 type pipe struct {
-	start  io.Reader // what was taken from file earlier; nil once it is used up
+	start  io.LimitedReader // what was taken from file earlier
 	file   *os.File
 	source *Source
 	waited time.Duration // since the last pause
 }
 
 func (p *pipe) IsPaused() bool {
-	if p.start != nil {
+	if p.start.N > 0 {
 		return false
 	}
 	began := time.Now()
@@ -36,13 +35,8 @@ func (p *pipe) IsPaused() bool {
 
 func (p *pipe) Read(b []byte) (n int, err error) {
 	defer func() { p.source.BytesRead.Add(int64(n)) }()
-	if p.start != nil {
-		if n, err = p.start.Read(b); n > 0 {
-			return n, nil // the next call meets any error again
-		} else if !errors.Is(err, io.EOF) {
-			return 0, err
-		}
-		p.start = nil
+	if p.start.N > 0 {
+		return p.start.Read(b)
 	}
 	if p.IsPaused() {
 		p.waited = 0
@@ -54,8 +48,8 @@ func (p *pipe) Read(b []byte) (n int, err error) {
 }
 
 // ReadPipe passes on the records in start, which the caller has taken from the pipe f, and then those in the rest of f.
-// start may be nil. ReadPipe calls OnPause whenever f pauses. It is left to the caller to apply FileError.
-func (s *Source) ReadPipe(path string, start io.Reader, f *os.File) error {
+// start may be zero. ReadPipe calls OnPause whenever f pauses. It is left to the caller to apply FileError.
+func (s *Source) ReadPipe(path string, start io.LimitedReader, f *os.File) error {
 	return s.ReadContent(path, &pipe{start: start, file: f, source: s})
 }
 

@@ -110,7 +110,7 @@ func (s *Source) Read(path string) error {
 	}
 	defer func() { _ = f.Close() }() // nothing was written
 	if s.OnPause != nil && osfile.IsStream(path) {
-		return FileError(path, s.ReadPipe(path, nil, f))
+		return FileError(path, s.ReadPipe(path, io.LimitedReader{}, f))
 	}
 	return FileError(path, s.ReadContent(path, osfile.Counting(f, &s.BytesRead)))
 }
