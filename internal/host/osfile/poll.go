@@ -26,3 +26,11 @@ func poll(f *os.File, events int16, limit time.Duration) int16 {
 		}
 	}
 }
+
+// WidenPipe asks for a larger buffer in the pipe f, so that its reader and writer take turns less often.
+func WidenPipe(f *os.File) {
+	const size = 1 << 20 // the most that Linux grants by default
+	if now, err := unix.FcntlInt(f.Fd(), unix.F_GETPIPE_SZ, 0); err == nil && now < size {
+		_, _ = unix.FcntlInt(f.Fd(), unix.F_SETPIPE_SZ, size) // a refusal only costs time
+	}
+}

@@ -50,6 +50,7 @@ func (p *pipe) Read(b []byte) (n int, err error) {
 // ReadPipe passes on the records in start, which the caller has taken from the pipe f, and then those in the rest of f.
 // start may be zero. ReadPipe calls OnPause whenever f pauses. It is left to the caller to apply FileError.
 func (s *Source) ReadPipe(path string, start io.LimitedReader, f *os.File) error {
+	osfile.WidenPipe(f)
 	return s.ReadContent(path, &pipe{start: start, file: f, source: s})
 }
 
