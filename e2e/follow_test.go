@@ -128,6 +128,10 @@ func TestACollectorsFlowsShowOnceThroughRotationAndACrash(t *testing.T) {
 				}
 				EqualSlices(t, "directory", portsIn(run(t, probe, append(dump, dir)...)), sent)
 			}
+			signed := []string{"convert", "--key", key, "--cert", cert, "-o", temp(t, "signed.ipfix"), dir}
+			if rotate == "1h" { // the open files are still there
+				command(t, probe, signed...).start(nil).finish().says("only sealed files go into signed output")
+			}
 			matched := Glob(t, dir, "[^.]*")
 			EqualSlices(t, "wildcard", portsIn(run(t, probe, append(dump, matched...)...)), sent)
 			Must(t, collector.Process.Kill())

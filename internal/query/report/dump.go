@@ -77,7 +77,7 @@ func NewDump(w io.Writer, cfg DumpConfig) (d *Dump, err error) {
 	if d.fields, err = field.NewList(cfg.Fields, styleOf(cfg.Format, cfg.Names, cfg.Zone)); err != nil {
 		return nil, err
 	}
-	if cfg.Format == "csv" && !(cfg.IsLive && cfg.Fields == nil) {
+	if cfg.Format == "csv" && (!cfg.IsLive || cfg.Fields != nil) {
 		_, _ = d.out.Write(field.AppendTitles(nil, cfg.Fields))
 	}
 	asked := append([]string{cfg.Sort}, cfg.Fields...)

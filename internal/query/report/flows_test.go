@@ -40,7 +40,8 @@ func TestNotesTellWhatBecameOfAFlow(t *testing.T) {
 		biflow = `"tcpControlBits":2,"reversePacketDeltaCount":1,"reverseOctetDeltaCount":40,"reverseTcpControlBits":`
 	)
 	for fields, want := range map[string]string{
-		block + `"portRangeEnd":2047`:                         "port-block-allocated nat src 203.0.113.77 ports 1536-2047",
+		block + `"portRangeEnd":2047`: "port-block-allocated nat src 203.0.113.77 ports 1536-2047",
+
 		block + `"portRangeNumPorts":3,"portRangeStepSize":2`: "ports 1536-1540 step 2",
 		public + `"postNAPTSourceTransportPort":2000,"postNATDestinationIPv4Address":"198.51.100.20"`: "  " +
 			"nat src 203.0.113.77:2000",
