@@ -102,9 +102,9 @@ func (e *earlierFiles) read(path string) {
 		Sampling: source.Sampling{Given: s.Sampling.Given},
 		Totals:   s.Totals,
 		OnRecord: func(*ipfix.Record, view.Lazy) error { return nil },
-		OnDamage: s.logDamage,
+		OnDamage: s.LogDamage,
 	}}
 	if err := reader.readFile(path); err != nil {
-		s.logDamage(path, err)
+		s.LogDamage(path, err)
 	}
 }

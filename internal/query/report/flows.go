@@ -157,7 +157,7 @@ func notes(r *ipfix.Record, v *view.Flow, terminalWidth int) string {
 		notes = append(notes, "sampled "+oneIn(v.Sampling))
 	}
 	if v.HasAll(view.HasFalseTime) {
-		notes = append(notes, "false time")
+		notes = append(notes, "time estimated")
 	}
 	return strings.Join(notes, " ")
 }
