@@ -29,6 +29,8 @@ type Flow struct {
 	PrefixLengths [flow.Sides]uint8
 	Event         Event
 	NAT           *Translation // nil unless the record has anything of a translation
+	// IsReply says that the view is the reverse direction of its record, as Reply makes it.
+	IsReply bool
 
 	// identity tells the flow from others: a hash if it has running totals, and the flowId in a connection's report.
 	identity uint64

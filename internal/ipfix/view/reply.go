@@ -36,6 +36,11 @@ var mirroredPresence = [...][2]Presence{
 	{HasPackets, HasReversePackets}, {HasOctets, HasReverseOctets},
 }
 
+// IsOnlyReply reports whether v is a biflow that counts nothing in its forward direction, which is then no flow.
+func (v *Flow) IsOnlyReply() bool {
+	return v.Packets == 0 && v.Octets == 0 && (v.ReversePackets > 0 || v.ReverseOctets > 0)
+}
+
 // Reply sets back to the reverse direction of v, as a flow of its own, and reuses the storage of back.Egress.
 // If v counts nothing in that direction, Reply reports false and leaves back as it is.
 func (v *Flow) Reply(back *Flow) bool {
@@ -51,7 +56,9 @@ func (v *Flow) Reply(back *Flow) bool {
 	}
 	egress := back.Egress[:0]
 	*back = *v
+	back.IsReply = true
 	back.Key = v.Reverse()
+	back.PrefixLengths[0], back.PrefixLengths[1] = v.PrefixLengths[1], v.PrefixLengths[0]
 	back.NAT = v.NAT.ofReply()
 	back.Packets, back.Octets = v.ReversePackets, v.ReverseOctets
 	back.ReversePackets, back.ReverseOctets = 0, 0

@@ -36,7 +36,7 @@ func (s *Selector) Passes(r *ipfix.Record, v *view.Flow) bool {
 		return s.matches(r, v)
 	}
 	reverseMatches := s.matches(r, &s.reply)
-	if !s.matches(r, v) {
+	if v.IsOnlyReply() || !s.matches(r, v) {
 		s.passed = reverseOnly
 		return reverseMatches
 	}
