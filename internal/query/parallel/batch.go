@@ -72,7 +72,7 @@ func (b *batch) process() {
 // boundFilter returns the filter compiled to the offsets of t's fields, which tests records without a view.
 // It returns nil if there is no filter, or if it takes a view to test t's records.
 func (b *batch) boundFilter(t *ipfix.Template) *filter.Bound {
-	if b.selector.Filter == nil {
+	if b.selector.Filter == nil || b.selector.Coverage.NeedsFlows() {
 		return nil
 	}
 	bound, found := b.boundFilters.GetForSet(t)

@@ -5,6 +5,7 @@ import (
 
 	"flowprobe/internal/filter"
 	"flowprobe/internal/ipfix/view"
+	"flowprobe/internal/query/coverage"
 )
 
 // Window is the time from From up to, but not including, To. A zero time leaves that end open.
@@ -28,6 +29,8 @@ type Criteria struct {
 	Window Window
 	// EachWay tests the two directions of a biflow as flows of their own; see Selector.Trim.
 	EachWay bool
+	// Coverage, if it is set, is told the times of the flows that are tested, as far as it needs them.
+	Coverage *coverage.Tracker
 }
 
 // WantsAll reports whether every flow passes, so that a caller can spare itself the view.
@@ -49,7 +52,7 @@ func (c *Criteria) Parts() (parts view.Parts) {
 			parts |= part
 		}
 	}
-	if c.Window.IsBounded() {
+	if c.Window.IsBounded() || c.Coverage.NeedsFlows() {
 		parts |= view.Times
 	}
 	if c.EachWay { // the counts tell whether there is a second direction

@@ -32,6 +32,9 @@ const (
 // With EachWay, a biflow passes if either of its directions does.
 func (s *Selector) Passes(r *ipfix.Record, v *view.Flow) bool {
 	s.passed = bothDirections
+	if s.Coverage.NeedsFlows() {
+		s.Coverage.Include(r, v)
+	}
 	if !s.EachWay || !v.Reply(&s.reply) {
 		return s.matches(r, v)
 	}

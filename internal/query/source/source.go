@@ -22,6 +22,7 @@ import (
 	"flowprobe/internal/ipfix/ipdr"
 	"flowprobe/internal/ipfix/view"
 	"flowprobe/internal/query/anonymize"
+	"flowprobe/internal/query/coverage"
 	"flowprobe/internal/query/decode"
 	"flowprobe/internal/query/merge"
 	"flowprobe/internal/query/parallel"
@@ -42,6 +43,8 @@ type Source struct {
 	From, To time.Time
 	// EachWay selects a biflow's directions one by one, and leaves in its view only those that pass.
 	EachWay bool
+	// Coverage, if it is set, is told of each file, and of the flows that the Filter leaves out.
+	Coverage *coverage.Tracker
 
 	// Scale multiplies the counts of each view by its sampling rate.
 	Scale bool
@@ -119,6 +122,7 @@ func (s *Source) Read(path string) error {
 // caller to count BytesRead and to apply FileError.
 func (s *Source) ReadContent(path string, in io.Reader) error {
 	f := &file{Source: s, path: path}
+	s.Coverage.BeginFile(path)
 	s.current = f
 	f.decoder = decode.Decoder{
 		Elements:   &s.Elements,
@@ -151,7 +155,8 @@ func (s *Source) InParallel(parts view.Parts, newWorker func() parallel.Worker, 
 
 // Criteria returns the fields of s that select flows.
 func (s *Source) Criteria() selector.Criteria {
-	return selector.Criteria{Filter: s.Filter, Window: selector.Window{From: s.From, To: s.To}, EachWay: s.EachWay}
+	window := selector.Window{From: s.From, To: s.To}
+	return selector.Criteria{Filter: s.Filter, Window: window, EachWay: s.EachWay, Coverage: s.Coverage}
 }
 
 // Original returns the IPDR form of the current record, if it came in a document of another service than the probe's
