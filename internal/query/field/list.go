@@ -3,6 +3,7 @@ package field
 import (
 	"slices"
 
+	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
 )
@@ -135,6 +136,19 @@ func (l *List) AppendValue(b []byte, column int) []byte {
 		return b
 	}
 	return l.shorts[column].value(b, l.viewOf())
+}
+
+// HasEnds reports whether any column stands for either end of a flow, as host does.
+func (l *List) HasEnds() bool {
+	return slices.ContainsFunc(l.shorts, func(s *Short) bool { return s != nil && s.Ends != nil })
+}
+
+// AppendValueAt is AppendValue, except that a column that stands for either end has its value at the given end.
+func (l *List) AppendValueAt(b []byte, column int, end flow.Side) []byte {
+	if s := l.shorts[column]; s != nil && s.Ends != nil && l.Node(column) == nil && !l.record.Template.IsOptions() {
+		return s.Ends[end].value(b, l.viewOf())
+	}
+	return l.AppendValue(b, column)
 }
 
 // ID returns the element whose code points name a column's values, or 0 if there is none.
