@@ -11,6 +11,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/ipdr"
 	"flowprobe/internal/ipfix/text"
@@ -33,7 +34,8 @@ func fuzz(f *testing.F, seeds ...[]byte) {
 		var topConfig report.TopConfig
 		if len(content)%2 == 1 {
 			topConfig.By = append(field.Names(), "src/24", "basicList", "samplerId")
-			topConfig.Every = 1000 * time.Hour
+			topConfig.Every = units.IntervalOf(1000 * time.Hour)
+			topConfig.Show = []string{"distinct:host", "mean:duration", "min:start", "sum:octetTotalCount"}
 		}
 		top, err := report.NewTop(topConfig)
 		Must(t, err)

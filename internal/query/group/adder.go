@@ -4,13 +4,12 @@ import (
 	"cmp"
 	"hash/maphash"
 	"runtime"
-	"slices"
 
 	"flowprobe/internal/flow"
 )
 
 const (
-	// batchBytes is how many bytes of entries are gathered before their keys are looked up together.
+	// batchBytes is how many bytes of groups are gathered before their keys are looked up together.
 	batchBytes = 4 << 10
 	// These limit the local tables of a Table's Adders together, if there is an Adder for each CPU.
 	localGroups = 1 << 19
@@ -33,32 +32,26 @@ type Adder struct {
 	touched      uint64            // the sum of what warm has loaded, which keeps the compiler from removing the loads
 }
 
-// batch is a series of entries, with the hash of each one's key.
+// batch is a series of groups, with the hash of each one's key.
 type batch struct {
-	hashes  []uint64
-	entries []byte
+	hashes []uint64
+	groups []byte
 }
 
-func (b *batch) reset() { b.hashes, b.entries = b.hashes[:0], b.entries[:0] }
+func (b *batch) reset() { b.hashes, b.groups = b.hashes[:0], b.groups[:0] }
 
-// Add adds t to the group of key, which it copies. The Table may not have the counts until Flush.
-func (a *Adder) Add(key []byte, t flow.Tally) {
+// Add adds t to the group of key, and a cell for each of the Table's Ops. It copies them all. The Table may not have
+// them until Flush.
+func (a *Adder) Add(key []byte, t flow.Tally, cells ...Cell) {
 	hash := maphash.Bytes(seed, key)
 	b := &a.incoming
 	if a.bypassesLocal() {
 		b = &a.outgoing[shardOf(hash)]
 	}
-	at := len(b.entries)
 	b.hashes = append(b.hashes, hash)
-	b.entries = slices.Grow(b.entries, entryHeader+len(key))[:at+entryHeader+len(key)]
-	header := (*[entryHeader]byte)(b.entries[at:])
-	le.PutUint64(header[:], t.Records)
-	le.PutUint64(header[8:], t.Packets)
-	le.PutUint64(header[16:], t.Octets)
-	le.PutUint32(header[24:], uint32(len(key)))
-	copy(b.entries[at+entryHeader:], key)
+	b.groups = AppendGroup(b.groups, key, t, cells)
 	switch {
-	case len(b.entries) < batchBytes:
+	case len(b.groups) < batchBytes:
 	case b == &a.incoming:
 		a.countIncoming()
 	default:
@@ -69,7 +62,7 @@ func (a *Adder) Add(key []byte, t flow.Tally) {
 // bypassesLocal reports whether the local table has found so few of the keys that looking there no longer pays.
 func (a *Adder) bypassesLocal() bool { return a.misses > 1<<16 && a.misses > 3*a.hits }
 
-// countIncoming counts the incoming entries in the local table, and stages those that it neither has nor has room
+// countIncoming counts the incoming groups in the local table, and stages those that it neither has nor has room
 // for.
 func (a *Adder) countIncoming() {
 	if a.maxLocal == 0 {
@@ -77,13 +70,13 @@ func (a *Adder) countIncoming() {
 	}
 	a.warm(&a.local, a.incoming.hashes)
 	hasRoom := a.local.groups < a.maxLocal && a.local.bytes < a.maxLocal*(localBytes/localGroups)
-	rest := a.incoming.entries
+	rest := a.incoming.groups
 	for _, hash := range a.incoming.hashes {
-		e := entryAt(rest)
-		rest = rest[len(e):]
-		if !a.local.add(uint32(hash), e, hasRoom) {
+		g := groupAt(rest)
+		rest = rest[len(g):]
+		if !a.local.add(uint32(hash), g, a.Table.Ops, hasRoom) {
 			a.misses++
-			a.stage(hash, e)
+			a.stage(hash, g)
 		} else if !hasRoom {
 			a.hits++
 		}
@@ -91,12 +84,12 @@ func (a *Adder) countIncoming() {
 	a.incoming.reset()
 }
 
-// stage queues an entry for its shard of the Table, and flushes that queue when it is full.
-func (a *Adder) stage(hash uint64, e entry) {
+// stage queues a group for its shard of the Table, and flushes that queue when it is full.
+func (a *Adder) stage(hash uint64, g Group) {
 	b := &a.outgoing[shardOf(hash)]
 	b.hashes = append(b.hashes, hash)
-	b.entries = append(b.entries, e...)
-	if len(b.entries) >= batchBytes {
+	b.groups = append(b.groups, g...)
+	if len(b.groups) >= batchBytes {
 		a.flushShard(shardOf(hash))
 	}
 }
@@ -104,8 +97,8 @@ func (a *Adder) stage(hash uint64, e entry) {
 // Flush moves everything that was added into the Table, and frees the local table.
 func (a *Adder) Flush() {
 	a.countIncoming()
-	for e := range a.local.entries {
-		a.stage(maphash.Bytes(seed, e.key()), e)
+	for g := range a.local.all {
+		a.stage(maphash.Bytes(seed, g.Key()), g)
 	}
 	a.local.slots, a.local.chunks = nil, nil
 	a.local.groups, a.local.bytes = 0, 0
@@ -114,26 +107,30 @@ func (a *Adder) Flush() {
 	}
 }
 
-// flushShard adds the entries that wait for shard i to it, and evicts small groups if the shard is then over its
-// limits.
+// flushShard adds the groups that wait for shard i to it, and spills the shard or evicts small groups if it is then
+// over its limits.
 func (a *Adder) flushShard(i uint64) {
 	s, b := &a.Table.shards[i], &a.outgoing[i]
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	a.warm(s, b.hashes)
-	rest := b.entries
+	rest := b.groups
 	for _, hash := range b.hashes {
-		e := entryAt(rest)
-		s.add(uint32(hash), e, true)
-		rest = rest[len(e):]
+		g := groupAt(rest)
+		s.add(uint32(hash), g, a.Table.Ops, true)
+		rest = rest[len(g):]
 	}
-	if s.groups > cmp.Or(a.Table.Limit, MaxGroups)/shardCount || s.bytes > maxBytes/shardCount {
+	if t := a.Table; t.PartitionBytes > 0 {
+		if t.mustSpill(s) {
+			s.spilled = append(s.spilled, t.Scratch.store(t.drain(s)))
+		}
+	} else if s.groups > cmp.Or(t.Limit, MaxGroups)/shardCount || s.bytes > maxBytes/shardCount {
 		s.evictSmall()
 	}
 	b.reset()
 }
 
-// warm brings into the CPU's cache the slots for a batch of hashes, and then their entries. These loads don't depend
+// warm brings into the CPU's cache the slots for a batch of hashes, and then their groups. These loads don't depend
 // on each other, so their cache misses overlap. A small shard is assumed to be cached already.
 func (a *Adder) warm(s *shard, hashes []uint64) {
 	if s.groups < 1<<10 {
@@ -146,7 +143,7 @@ func (a *Adder) warm(s *shard, hashes []uint64) {
 	for _, hash := range hashes {
 		if slot := s.slots[hash&mask]; uint32(slot>>32) == uint32(hash) && slot != 0 {
 			position := uint32(slot) - 1
-			sum += uint64(s.chunks[position>>chunkBits][position&(1<<chunkBits-1):][entryHeader-1])
+			sum += uint64(s.chunks[position>>chunkBits][position&(1<<chunkBits-1):][groupHeader-1])
 		}
 	}
 	a.touched += sum

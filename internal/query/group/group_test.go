@@ -4,12 +4,13 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"math"
 	"math/rand/v2"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
 	"flowprobe/internal/flow"
 	. "flowprobe/internal/lab/testenv"
@@ -19,7 +20,7 @@ import (
 // fill adds seeded flows with Zipf-distributed keys from three goroutines, and returns the sums as a map has them.
 func fill(table *group.Table, flows int, keys uint64) map[string]flow.Tally {
 	var adding sync.WaitGroup
-	each := func(seed uint64, add func([]byte, flow.Tally)) {
+	each := func(seed uint64, add func([]byte, flow.Tally, ...group.Cell)) {
 		r := rand.New(rand.NewPCG(seed, 0))
 		zipf := rand.NewZipf(r, 1.01, 1, keys)
 		for range flows {
@@ -36,7 +37,7 @@ func fill(table *group.Table, flows int, keys uint64) map[string]flow.Tally {
 			each(seed, adder.Add)
 			adder.Flush()
 		})
-		each(seed, func(key []byte, t flow.Tally) {
+		each(seed, func(key []byte, t flow.Tally, _ ...group.Cell) {
 			t.Add(sums[string(key)])
 			sums[string(key)] = t
 		})
@@ -57,7 +58,8 @@ func TestRankingsMatchASortedMap(t *testing.T) {
 	})
 	for _, n := range []int{100, 0} {
 		var got []string
-		for key, tally := range table.Top(n, group.Octets) {
+		for g := range table.Top(n, group.Octets) {
+			key, tally := g.Key(), g.Tally()
 			got = append(got, string(key))
 			if tally != sums[string(key)] {
 				t.Fatalf("%.20s has %v, not %v", key, tally, sums[string(key)])
@@ -65,11 +67,6 @@ func TestRankingsMatchASortedMap(t *testing.T) {
 		}
 		EqualSlices(t, "the order", got, keys[:cmp.Or(n, len(keys))])
 	}
-	var firsts string
-	for key := range table.TopOfEach(1, 2, group.Flows) {
-		firsts += string(key[:1])
-	}
-	Equal(t, "two of each", firsts, "00112233445566")
 	Equal(t, "undercount", table.MaxUndercount(), flow.Tally{})
 }
 
@@ -77,8 +74,8 @@ func TestPastTheLimitNoGroupIsShortByMoreThanMaxUndercount(t *testing.T) {
 	table := group.Table{Limit: 3200}
 	sums := fill(&table, 30_000, 1<<20)
 	got := map[string]flow.Tally{}
-	for key, tally := range table.Top(0, group.Flows) {
-		got[string(key)] = tally
+	for g := range table.Top(0, group.Flows) {
+		got[string(g.Key())] = g.Tally()
 	}
 	most := table.MaxUndercount()
 	AtMost(t, "groups", len(got), 3200)
@@ -91,22 +88,96 @@ func TestPastTheLimitNoGroupIsShortByMoreThanMaxUndercount(t *testing.T) {
 	}
 }
 
-func TestSharesGoByTimeAndAddUp(t *testing.T) {
-	var text string
-	whole := flow.Tally{Records: 1, Packets: 2, Octets: 1300}
-	for at, part := range group.Spread(time.Unix(50, 0), time.Unix(180, 0), 60, whole) {
-		text += fmt.Sprint(at, part, " ")
-	}
-	Equal(t, "shares", text, "0 {1 0 100} 60 {0 1 600} 120 {0 1 600} ")
-	r := rand.New(rand.NewPCG(1, 0))
-	for range 2000 {
-		start := time.UnixMicro(r.Int64N(1<<51) - 1<<40) // a few lie before 1970
-		whole := flow.Tally{Records: 1, Packets: r.Uint64() >> r.IntN(64), Octets: r.Uint64() >> r.IntN(64)}
-		end := start.Add(time.Duration(r.Int64N(1<<r.IntN(50)) - 1000)) // some lie before the start
-		var sum flow.Tally
-		for _, part := range group.Spread(start, end, 1+r.Int64N(1000), whole) {
-			sum.Add(part)
+func TestPartitionsAreExactThoughTheTableCannotHoldThem(t *testing.T) {
+	for _, memory := range []int{0, 1} { // with 1, each batch goes to the file
+		var scratch group.Scratch
+		table := group.Table{PartitionBytes: 1, Scratch: &scratch, Memory: memory, Limit: 10_000}
+		sums := fill(&table, 20_000, 1<<40)
+		AtLeast(t, "groups, which must be over the limit", len(sums), 30_000)
+		want := slices.SortedFunc(maps.Keys(sums), func(a, b string) int {
+			return cmp.Or(cmp.Compare(a[0], b[0]), cmp.Compare(sums[b].Octets, sums[a].Octets), cmp.Compare(a, b))
+		})
+		var got []string
+		for partition := range table.Partitions {
+			for g := range partition.Top(0, group.Octets) {
+				got = append(got, string(g.Key()))
+				Equal(t, "tally", g.Tally(), sums[string(g.Key())])
+			}
 		}
-		Equal(t, "sum", sum, whole)
+		EqualSlices(t, "the order", got, want)
+		Equal(t, "undercount", table.MaxUndercount(), flow.Tally{})
+		Must(t, scratch.Err())
+		scratch.Close()
+	}
+}
+
+func TestAPartitionOverTheLimitIsReportedAsShort(t *testing.T) {
+	table := group.Table{PartitionBytes: 1, Scratch: new(group.Scratch), Limit: 100}
+	fill(&table, 2000, 1<<40)
+	for partition := range table.Partitions {
+		AtMost(t, "groups", len(slices.Collect(partition.All)), 100)
+	}
+	AtLeast(t, "undercount", table.MaxUndercount().Records, 1)
+}
+
+func TestAListOutgrowsItsMemoryAndLeavesNoFile(t *testing.T) {
+	dir := t.TempDir()
+	t.Setenv("TMPDIR", dir)
+	const length = 10_000
+	fillList := func() *group.List {
+		list := &group.List{Scratch: new(group.Scratch)}
+		t.Cleanup(list.Scratch.Close)
+		for i := range uint64(length) {
+			list.Append(group.AppendGroup(nil, make([]byte, 1000), flow.Tally{Octets: i}, nil))
+		}
+		return list
+	}
+	list := fillList()
+	var next uint64
+	for g := range list.All {
+		Equal(t, "octets", g.Tally().Octets, next)
+		next++
+	}
+	Equal(t, "groups", next, length)
+	files, _ := filepath.Glob(filepath.Join(dir, "*"))
+	Equal(t, "files", len(files), 0)
+
+	t.Setenv("TMPDIR", filepath.Join(dir, "absent"))
+	Fails(t, fillList().Scratch.Err(), "temporary file in "+dir, "no such file", "set TMPDIR")
+}
+
+func TestCellsAreExactAndRankTheirGroups(t *testing.T) {
+	ops := []group.Op{group.Sum, group.Mean, group.Max, group.Min}
+	table := group.Table{Ops: ops}
+	adder := group.Adder{Table: &table}
+	for key, values := range map[string][]group.Number{
+		"huge":     slices.Repeat([]group.Number{group.Whole(math.MaxUint64)}, 3),
+		"mixed":    {group.Whole(1), group.Billionths(500_000_000).Negated(), group.Billionths(1)},
+		"negative": {group.Whole(7).Negated(), group.Whole(2).Negated()},
+		"empty":    nil,
+	} {
+		adder.Add([]byte(key), flow.Tally{}, make([]group.Cell, len(ops))...)
+		for _, n := range values {
+			adder.Add([]byte(key), flow.Tally{}, slices.Repeat([]group.Cell{{Number: n, Count: 1}}, len(ops))...)
+		}
+	}
+	adder.Flush()
+	for _, n := range []int{4, 0} {
+		var got []string
+		for g := range table.Top(n, group.FirstCell+1) {
+			row := string(g.Key())
+			for i, op := range ops {
+				if result, ok := op.Result(g.Cell(i)); ok {
+					row += " " + result.String()
+				}
+			}
+			got = append(got, row)
+		}
+		EqualSlices(t, "rows", got, []string{
+			"huge 55340232221128654845" + strings.Repeat(" 18446744073709551615", 3),
+			"mixed 0.500000001 0.166666667 1 -0.5",
+			"negative -9 -4.5 -2 -7",
+			"empty",
+		})
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/filter"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
@@ -21,6 +22,7 @@ import (
 	"flowprobe/internal/query/fileset"
 	"flowprobe/internal/query/report"
 	"flowprobe/internal/query/source"
+	"flowprobe/internal/query/top"
 )
 
 // readInto meters frames, a second apart, into a file and passes its records to each.
@@ -34,7 +36,8 @@ func readInto(t *testing.T, each source.RecordFunc, frames ...[]byte) {
 func printed(t *testing.T, top *report.Top) string {
 	var text strings.Builder
 	out := bufio.NewWriter(&text)
-	top.Print(out)
+	defer top.Close()
+	Must(t, top.Print(out))
 	Must(t, out.Flush())
 	return text.String()
 }
@@ -59,7 +62,7 @@ func TestATableHasNotesAndFitsItsTerminal(t *testing.T) {
 }
 
 func TestTopRanksByOctets(t *testing.T) {
-	top, err := report.NewTop(report.TopConfig{Rows: 1})
+	top, err := report.NewTop(report.TopConfig{Config: top.Config{Rows: 1}})
 	Must(t, err)
 	worker := top.NewWorker()
 	take := func(r *ipfix.Record, viewOf view.Lazy) error {
@@ -85,12 +88,13 @@ func TestNoWidthLosesACellOrBreaksAnAddress(t *testing.T) {
 		var out strings.Builder
 		dump, err := report.NewDump(&out, report.DumpConfig{Format: "table", Width: width, Zone: zone})
 		Must(t, err)
-		configs := []report.TopConfig{ // they take turns
-			{Width: width, Rows: 5},
-			{Width: width, By: []string{"src", "dst"}},
-			{Width: width, By: []string{"src/24", "dst", "dport"}, Every: time.Second},
+		configs := []top.Config{ // they take turns
+			{Rows: 5},
+			{By: []string{"src", "dst"}},
+			{By: []string{"src/24", "dst", "dport"}, Every: units.IntervalOf(time.Second)},
+			{By: []string{"host"}, Show: []string{"distinct:dport", "min:start"}},
 		}
-		top, err := report.NewTop(configs[width/10%len(configs)])
+		top, err := report.NewTop(report.TopConfig{Config: configs[width/10%len(configs)], Width: width})
 		Must(t, err)
 		worker := top.NewWorker()
 		take := func(r *ipfix.Record, viewOf view.Lazy) error {
@@ -182,8 +186,8 @@ func TestSortingIsStableInMemoryAndWithTemporaryFiles(t *testing.T) {
 
 func TestBiflowsRankAsTheirDirectionsDo(t *testing.T) {
 	ranking := func(biflow bool) string {
-		cfg := report.TopConfig{By: []string{"src", "dport", "flags"}, Every: time.Second, Format: "csv"}
-		top, err := report.NewTop(cfg)
+		cfg := top.Config{By: []string{"src", "dport", "flags"}, Every: units.IntervalOf(time.Second)}
+		top, err := report.NewTop(report.TopConfig{Config: cfg, Format: "csv"})
 		Must(t, err)
 		inputs := fileset.Set{Source: &source.Source{}, Files: []string{mixedFile(t, biflow)}}
 		Must(t, inputs.ReadInParallel(top.Parts(), top.NewWorker))

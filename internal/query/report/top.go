@@ -1,158 +1,126 @@
 package report
 
 import (
+	"bufio"
 	"cmp"
-	"math"
-	"slices"
-	"sync"
+	"context"
+	"fmt"
+	"log/slog"
 	"time"
 
-	"flowprobe/internal/flow"
-	"flowprobe/internal/ipfix/view"
+	"flowprobe/internal/cli/console"
+	"flowprobe/internal/cli/units"
 	"flowprobe/internal/query/field"
-	"flowprobe/internal/query/group"
-	"flowprobe/internal/query/parallel"
-	"flowprobe/internal/query/source"
+	"flowprobe/internal/query/top"
 )
 
 // TopConfig says what is added up, and how it is shown.
 type TopConfig struct {
-	By       []string       // the fields to group by; a table without By and Every is an overview of several rankings
-	Sort     string         // one of group.MetricNames; empty for octets
-	Every    time.Duration  // the length of an interval, in whole seconds; 0 for no intervals
-	Format   string         // table, json or csv; empty for table
-	Rows     int            // of each ranking; 0 for all
-	Width    int            // of the terminal; 0 for no limit
-	Zone     *time.Location // of the times in a table; nil for UTC
-	Scaled   bool           // the source multiplies the counts by the sampling rate, which the headline then says
-	From, To time.Time      // the time range; a zero time is no bound
-	Limit    int            // the most groups that are kept exactly; 0 for group.MaxGroups
+	top.Config
+	Format string // table, json or csv; empty for table
+	Width  int    // of the terminal; 0 for no limit
+	// LogsRange has JSON and CSV log their time range as information. Otherwise it is a debug message, which leaves
+	// the standard error of a script empty.
+	LogsRange bool
 }
 
-// The indexes of Top.tables, with the key of each table.
-const (
-	groupTable    = iota // see topWorker.appendKey
-	intervalTable        // an interval's start, in intervalBytes
-
-	// Only the overview fills the others.
-	sourceTable      // an address, as a field.Value
-	destinationTable // likewise; topWorker.addToOverview relies on it following sourceTable
-	portTable        // a port in two bytes, and the protocol
-	protocolTable    // the protocol
-	labelTable       // the top MPLS label, in four bytes
-
-	tableCount
-)
-
-// Top adds up flows and ranks the sums. Each direction of a biflow counts for its own sender.
-//
-// Call Prepare on the source, feed the flows through a NewWorker for each goroutine, and call Print when all workers
-// are idle.
+// Top is a top.Query that prints its result. A table without By, Every and further columns is an overview of several
+// rankings.
 type Top struct {
-	TopConfig
-	metric        group.Metric // Sort, parsed
-	by            *field.List  // each worker forks it
-	tables        [tableCount]group.Table
-	runningTotals view.Totals
-	workers       []*topWorker
+	*top.Query
+	format    string
+	width     int
+	logsRange bool
+	by        *field.List // it only writes values
+	result    *top.Result // set by Print
 }
 
-// NewTop returns an empty Top. With Every, it widens From and To to whole intervals. It fails if the name of a field
-// in By is malformed.
+// NewTop returns an empty Top; see top.NewQuery.
 func NewTop(cfg TopConfig) (t *Top, err error) {
-	t = &Top{TopConfig: cfg, metric: group.Metric(slices.Index(group.MetricNames, cmp.Or(cfg.Sort, "octets")))}
-	t.Zone = cmp.Or(cfg.Zone, time.UTC)
-	t.Format = cmp.Or(cfg.Format, "table")
-	for i := range t.tables {
-		t.tables[i].Limit = cfg.Limit
+	t = &Top{format: cmp.Or(cfg.Format, "table"), width: cfg.Width, logsRange: cfg.LogsRange}
+	isTable := t.format == "table"
+	cfg.WantsOverview, cfg.WantsRates = isTable, isTable
+	if t.Query, err = top.NewQuery(cfg.Config); err != nil {
+		return nil, err
 	}
-	if step := int64(t.Every / time.Second); step > 0 {
-		if !t.From.IsZero() {
-			t.From = time.Unix(t.From.Unix()/step*step, 0)
-		}
-		if !t.To.IsZero() {
-			t.To = time.Unix((t.To.Add(-1).Unix()/step+1)*step, 0)
-		}
-	}
-	t.by, err = field.NewList(cfg.By, styleOf(t.Format, t.Format == "table", t.Zone))
+	t.by, err = field.NewList(cfg.By, styleOf(t.format, isTable, t.Zone))
 	return t, err
 }
 
-// Prepare configures the source that will feed t: it selects t's time range, filters each direction of a biflow by
-// itself, and turns running totals into increments.
-func (t *Top) Prepare(s *source.Source) {
-	s.From, s.To = t.From, t.To
-	s.EachWay = true
-	s.Totals = &t.runningTotals
-}
-
-func (t *Top) hasTimeRange() bool { return !t.From.IsZero() || !t.To.IsZero() }
-
-func (t *Top) isOverview() bool { return t.By == nil && t.Every == 0 && t.Format == "table" }
-
-// Parts returns the parts of a flow's view that the workers read, so that the source can skip the others.
-func (t *Top) Parts() view.Parts {
-	if t.isOverview() {
-		return view.All &^ view.Rest
-	} else if t.Every > 0 || t.hasTimeRange() {
-		return t.by.Parts | view.Counts | view.Times
+// Print finishes the query and writes the report. Call it once, when the workers are idle. With JSON or CSV, the
+// caveats are logged as warnings. Write errors are left for out.Flush to report.
+func (t *Top) Print(out *bufio.Writer) (err error) {
+	if t.result, err = t.Finish(); err != nil {
+		return err
 	}
-	return t.by.Parts | view.Counts
-}
-
-// summary holds what the headline, the caveats and the overview's chart say about all flows.
-type summary struct {
-	total                    flow.Tally
-	minSampling, maxSampling float64 // the range of the sampling rates
-	uncounted                uint64  // flows without a packet count
-	overlong                 uint64  // flows that span more than group.MaxIntervals intervals
-	straddling               uint64  // flows that are counted in full, though they reach beyond From or To
-	overflows                bool    // total has wrapped around
-	timeline                 timeline
-}
-
-// count adds to the total, and notes any overflow.
-func (s *summary) count(tally flow.Tally) {
-	s.total.Add(tally)
-	s.overflows = s.overflows || s.total.Octets < tally.Octets || s.total.Packets < tally.Packets
-}
-
-// merge adds a worker's summary to s.
-func (s *summary) merge(other *summary) {
-	s.count(other.total)
-	s.minSampling = min(s.minSampling, other.minSampling)
-	s.maxSampling = max(s.maxSampling, other.maxSampling)
-	s.uncounted += other.uncounted
-	s.overlong += other.overlong
-	s.straddling += other.straddling
-	s.overflows = s.overflows || other.overflows
-	s.timeline.merge(&other.timeline)
-}
-
-// NewWorker returns a worker through which one goroutine feeds t. Calls to NewWorker itself must not overlap.
-func (t *Top) NewWorker() parallel.Worker {
-	w := &topWorker{Top: t, by: t.by.Fork(), summary: summary{minSampling: math.Inf(1)}}
-	w.viewOfReply = func() *view.Flow { return &w.reply }
-	for i := range w.adders {
-		w.adders[i].Table = &t.tables[i]
+	if t.format != "table" {
+		t.logNotes()
+		t.printRecords(out)
+		return t.result.Err()
 	}
-	t.workers = append(t.workers, w)
-	return w
-}
-
-// IsEmpty reports whether no flow was counted.
-func (t *Top) IsEmpty() bool {
-	return !slices.ContainsFunc(t.workers, func(w *topWorker) bool { return w.total.Records > 0 })
-}
-
-// finish flushes the workers into the tables, in parallel, and returns their merged summaries.
-func (t *Top) finish() *summary {
-	all := &summary{minSampling: math.Inf(1)}
-	var flushing sync.WaitGroup
-	defer flushing.Wait()
-	for _, w := range t.workers {
-		flushing.Go(w.flush)
-		all.merge(&w.summary)
+	for _, line := range append([]string{t.headline(), t.rangeLine()}, t.result.Caveats()...) {
+		if line != "" {
+			_, _ = out.WriteString(console.Wrap(line, t.width, 0) + "\n")
+		}
 	}
-	return all
+	switch {
+	case t.HasIntervals():
+		t.printSeries(out)
+	case t.IsOverview():
+		t.printOverview(out)
+	default:
+		t.printRanking(out, t.titles(), t.result.Rows, t.Metric, t.keyFormatter())
+	}
+	return t.result.Err()
+}
+
+// logNotes logs what a table has below its headline.
+func (t *Top) logNotes() {
+	level := slog.LevelDebug
+	if t.logsRange {
+		level = slog.LevelInfo
+	}
+	if line := t.rangeLine(); line != "" {
+		slog.Log(context.Background(), level, line)
+	}
+	for _, caveat := range t.result.Caveats() {
+		slog.Warn(caveat)
+	}
+}
+
+// headline returns the first line of a table: the totals, and the sampling rates if any flow was sampled.
+func (t *Top) headline() string {
+	total, most := t.result.Total, t.result.MaxSampling
+	line := fmt.Sprintf("%s, %s, %s (%s)", units.Counted(total.Records, "flow"), units.Counted(total.Packets, "packet"),
+		units.Counted(total.Octets, "octet"), units.SI(float64(total.Octets), "B"))
+	if most <= 1 {
+		return line
+	}
+	line += ", sampled at "
+	if least := max(t.result.MinSampling, 1); least < most {
+		line += oneIn(least) + " to "
+	}
+	if t.Scaled {
+		return line + oneIn(most) + ", and scaled up"
+	}
+	return line + oneIn(most) + ", and not scaled"
+}
+
+// rangeLine returns the time range and the zone that were used, or "" if the answer uses no times.
+func (t *Top) rangeLine() string {
+	from, to := t.result.Range()
+	if from.IsZero() && to.IsZero() && !t.HasIntervals() {
+		return ""
+	}
+	bound := func(at time.Time, otherwise string) string {
+		if at.IsZero() {
+			return otherwise
+		}
+		return t.FormatTime(at)
+	}
+	zone := t.Zone.String()
+	if t.Zone == time.Local {
+		zone = "local time"
+	}
+	return fmt.Sprintf("From %s to %s (%s)", bound(from, "the input's start"), bound(to, "the input's end"), zone)
 }

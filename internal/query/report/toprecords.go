@@ -6,45 +6,51 @@ import (
 	"strconv"
 	"time"
 
-	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/query/field"
 	"flowprobe/internal/query/group"
 )
 
 // printRecords writes each row as a line of JSON or CSV. Without By and Every, the only row is the total.
-func (t *Top) printRecords(out *bufio.Writer, all *summary) {
-	names := slices.Concat(t.By, group.MetricNames)
+func (t *Top) printRecords(out *bufio.Writer) {
+	names := slices.Concat(t.By, group.MetricNames, t.ColumnNames())
 	for i, name := range t.By {
-		if slices.Contains(group.MetricNames, name) { // it would clash with the count of that name
+		if slices.Contains(names[len(t.By):], name) { // it would clash with the figure of that name
 			names[i] = "by_" + name
 		}
 	}
-	ranked := rows(func(yield func([]byte, flow.Tally) bool) { yield(nil, all.total) })
-	if t.Every > 0 {
+	if t.HasIntervals() {
 		names = append([]string{"time"}, names...)
-		ranked = t.series()
-	} else if t.By != nil {
-		ranked = t.tables[groupTable].Top(t.Rows, t.metric)
 	}
 	w := recordWriter{style: &t.by.Style, names: names}
 	ids := t.elementIDs()
-	if t.Format == "csv" {
+	if t.format == "csv" {
 		_, _ = out.Write(field.AppendTitles(nil, names))
 	}
-	for key, tally := range ranked {
+	var start field.Value
+	for row := range t.result.Rows {
 		w.line, w.column = w.line[:0], 0
-		if t.Every > 0 {
-			start := intervalOf(key).AppendFormat([]byte{byte(ipfix.TypeString)}, time.RFC3339) // as a field.Value
+		if t.HasIntervals() {
+			start = row.Start.AppendFormat(append(start[:0], byte(ipfix.TypeString)), time.RFC3339)
 			w.put(start, 0)
-			key = key[intervalBytes:]
 		}
-		for column, value := range keyValues(key) {
+		for column, value := range row.Values {
 			w.put(value, ids[column])
 		}
-		for by := range group.Metric(len(group.MetricNames)) {
+		for by := range group.FirstCell {
 			w.startColumn()
-			w.line = strconv.AppendUint(w.line, by.Of(tally), 10)
+			w.line = strconv.AppendUint(w.line, by.Of(row.Tally), 10)
+		}
+		for i := range t.Columns {
+			switch n, ok := t.result.Figure(row, i); {
+			case !ok:
+				w.put(nil, 0)
+			case t.Columns[i].IsTime:
+				w.put(instantOf(n), 0)
+			default:
+				w.startColumn()
+				w.line = append(w.line, n.String()...)
+			}
 		}
 		if w.style.AsJSON {
 			w.line = append(w.line, '}')
@@ -54,6 +60,12 @@ func (t *Top) printRecords(out *bufio.Writer, all *summary) {
 			return
 		}
 	}
+}
+
+// instantOf returns the figure of a column of times as a value.
+func instantOf(n group.Number) field.Value {
+	seconds, nanoseconds := n.Split()
+	return field.AppendInstant(nil, time.Unix(int64(seconds), int64(nanoseconds)))
 }
 
 // recordWriter builds a line of JSON or CSV.

@@ -1,12 +1,12 @@
 package report
 
+// This file prints the rankings of `probe top` as tables.
+
 import (
 	"bufio"
 	"cmp"
-	"encoding/binary"
 	"fmt"
 	"iter"
-	"log/slog"
 	"slices"
 	"strings"
 
@@ -14,141 +14,49 @@ import (
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
-	"flowprobe/internal/ipfix/view"
 	"flowprobe/internal/query/field"
 	"flowprobe/internal/query/group"
+	"flowprobe/internal/query/top"
 )
 
-// rows yields the keys of a table with their sums, in the order of printing.
-type rows = iter.Seq2[[]byte, flow.Tally]
-
-// Print writes the report. Call it once, when the workers are idle. With JSON or CSV, the caveats are logged as
-// warnings. Write errors are left for out.Flush to report.
-func (t *Top) Print(out *bufio.Writer) {
-	all := t.finish()
-	if t.Format != "table" {
-		for _, caveat := range t.caveats(all) {
-			slog.Warn(caveat)
-		}
-		t.printRecords(out, all)
-		return
+// printOverview prints the chart, and each of the overview's rankings that has any rows.
+func (t *Top) printOverview(out *bufio.Writer) {
+	if start, end := t.result.Timeline.Span(); !start.IsZero() {
+		printChart(out, t.result.Timeline.Rates(chartWidth(t.width)), start, end, t.Zone)
 	}
-	for _, line := range append([]string{t.headline(all)}, t.caveats(all)...) {
-		_, _ = out.WriteString(console.Wrap(line, t.Width, 0) + "\n")
-	}
-	switch {
-	case t.Every > 0:
-		t.printSeries(out)
-	case t.By != nil:
-		t.printRanking(out, all, t.titles(), t.tables[groupTable].Top(t.Rows, t.metric), t.metric, t.keyFormatter())
-	default:
-		t.printOverview(out, all)
-	}
-}
-
-// headline returns the first line of a table: the totals, and the sampling rates if any flow was sampled.
-func (t *Top) headline(all *summary) string {
-	total := all.total
-	line := fmt.Sprintf("%s, %s, %s (%s)", units.Counted(total.Records, "flow"), units.Counted(total.Packets, "packet"),
-		units.Counted(total.Octets, "octet"), units.SI(float64(total.Octets), "B"))
-	if all.maxSampling <= 1 {
-		return line
-	}
-	line += ", sampled at "
-	if least := max(all.minSampling, 1); least < all.maxSampling {
-		line += oneIn(least) + " to "
-	}
-	if t.Scaled {
-		return line + oneIn(all.maxSampling) + ", and scaled up"
-	}
-	return line + oneIn(all.maxSampling) + ", and not scaled"
-}
-
-// caveats returns a sentence for each reason why the sums may not be what the reader expects.
-func (t *Top) caveats(all *summary) (lines []string) {
-	add := func(parts ...string) { lines = append(lines, strings.Join(parts, "")) }
-	if all.uncounted > 0 {
-		add("No packet count is given for ", units.Counted(all.uncounted, "flow"), ".")
-	}
-	if all.overlong > 0 {
-		add("Only the last ", units.Count(group.MaxIntervals), " intervals get a share of ",
-			units.Counted(all.overlong, "longer flow"), ".")
-	}
-	if all.straddling > 0 {
-		add("This includes all of ", units.Counted(all.straddling, "flow"),
-			" that reached beyond the range; --every takes only the part within.")
-	}
-	if all.overflows {
-		add("The counts add up to more than 64 bits hold, so the sums are wrong.")
-	}
-	if t.runningTotals.Overflowed {
-		add("Over ", units.Count(view.MaxRunning),
-			" flows with running totals were open at once, so some may be counted twice.")
-	}
-	if most := t.maxUndercount(); most != (flow.Tally{}) {
-		add("There are too many groups to keep all: each may be short by up to ",
-			units.Counted(most.Records, "flow"), ", ", units.Counted(most.Packets, "packet"), " and ",
-			units.Counted(most.Octets, "octet"), ", and smaller ones are missing.")
-	}
-	return lines
-}
-
-// maxUndercount returns the most that any sum in any table may be short by.
-func (t *Top) maxUndercount() (most flow.Tally) {
-	for i := range t.tables {
-		undercount := t.tables[i].MaxUndercount()
-		most.Records = max(most.Records, undercount.Records)
-		most.Packets = max(most.Packets, undercount.Packets)
-		most.Octets = max(most.Octets, undercount.Octets)
-	}
-	return most
-}
-
-// printOverview prints the chart, and a ranking for each of the overview's tables that has any rows.
-func (t *Top) printOverview(out *bufio.Writer, all *summary) {
-	all.timeline.print(out, t.Width, t.Zone)
-	ranking := func(title string, table int, by group.Metric, name func(key []byte) string) {
-		cells := func(key []byte) []string { return []string{name(key)} }
-		t.printRanking(out, all, []string{title}, t.tables[table].Top(t.Rows, by), by, cells)
+	ranking := func(title string, which top.Ranking, by group.Metric, name func(key []byte) string) {
+		cells := func(row *top.Row) []string { return []string{name(row.Key)} }
+		t.printRanking(out, []string{title}, t.result.Ranked(which, by), by, cells)
 	}
 	address := func(key []byte) string { return string(t.by.Style.Append(nil, key, 0)) }
 	port := func(key []byte) string { return fmt.Sprint(ipfix.Unsigned(key[:2]), "/", flow.ProtocolName(key[2])) }
 	protocol := func(key []byte) string { return flow.ProtocolName(key[0]) }
 	label := func(key []byte) string { return fmt.Sprint(ipfix.Unsigned(key)) }
 
-	ranking("SOURCE", sourceTable, t.metric, address)
-	if t.metric != group.Flows {
-		ranking("SOURCE OF MOST FLOWS", sourceTable, group.Flows, address)
+	ranking("SOURCE", top.Sources, t.Metric, address)
+	if t.Metric != group.Flows {
+		ranking("SOURCE OF MOST FLOWS", top.Sources, group.Flows, address)
 	}
-	ranking("DESTINATION", destinationTable, t.metric, address)
-	ranking("LOWER PORT", portTable, t.metric, port)
-	ranking("PROTOCOL", protocolTable, t.metric, protocol)
-	ranking("TOP MPLS LABEL", labelTable, t.metric, label)
+	ranking("DESTINATION", top.Destinations, t.Metric, address)
+	ranking("SERVER PORT", top.ServerPorts, t.Metric, port)
+	ranking("PROTOCOL", top.Protocols, t.Metric, protocol)
+	ranking("TOP MPLS LABEL", top.TopLabels, t.Metric, label)
 }
 
-// titles returns the column titles for By. Short fields are in upper case, and elements keep their spelling.
+// titleOf returns a field's name for a title. Short fields are in upper case, and elements keep their spelling.
+func titleOf(name string) string {
+	if short, _ := field.Named(name); short != nil { // NewTop has checked the name
+		return strings.ToUpper(name)
+	}
+	return name
+}
+
+// titles returns the column titles for By.
 func (t *Top) titles() (titles []string) {
-	for i, name := range t.By {
-		if short, _ := field.Named(name); short != nil { // NewTop has checked the name
-			name = strings.ToUpper(t.By[i])
-		}
-		titles = append(titles, name)
+	for _, name := range t.By {
+		titles = append(titles, titleOf(name))
 	}
 	return titles
-}
-
-// keyValues yields the index and value of each field in a key that topWorker.appendKey made. The caller first
-// removes any interval from the key.
-func keyValues(key []byte) iter.Seq2[int, field.Value] {
-	return func(yield func(int, field.Value) bool) {
-		for column := 0; len(key) > 0; column++ {
-			n, size := binary.Uvarint(key)
-			if !yield(column, key[size:size+int(n)]) {
-				return
-			}
-			key = key[size+int(n):]
-		}
-	}
 }
 
 // elementIDs returns, for each field of By, the element whose code points name its values.
@@ -159,11 +67,11 @@ func (t *Top) elementIDs() (ids []ipfix.ElementID) {
 	return ids
 }
 
-// keyFormatter returns a function that turns a key of groupTable, without its interval, into a table's cells.
-func (t *Top) keyFormatter() func(key []byte) []string {
+// keyFormatter returns a function that gives a row's cells for By.
+func (t *Top) keyFormatter() func(*top.Row) []string {
 	ids := t.elementIDs()
-	return func(key []byte) (cells []string) {
-		for column, value := range keyValues(key) {
+	return func(row *top.Row) (cells []string) {
+		for column, value := range row.Values {
 			cells = append(cells, cmp.Or(string(t.by.Style.Append(nil, value, ids[column])), "-"))
 		}
 		return cells
@@ -179,10 +87,53 @@ func keyColumns(titles []string) (columns []Column) {
 	return columns
 }
 
+// figureColumns returns the table's columns for the query's further ones.
+func (t *Top) figureColumns() (columns []Column) {
+	for _, c := range t.Columns {
+		title := strings.ToUpper(strings.TrimSuffix(c.Name, c.Field)) + titleOf(c.Field)
+		columns = append(columns, Column{Title: title, Right: true})
+	}
+	return columns
+}
+
+// figureCells returns a row's cells for figureColumns. formatOctets writes sent and received.
+func (t *Top) figureCells(row *top.Row, formatOctets func(uint64) string) (cells []string) {
+	for i, c := range t.Columns {
+		switch n, ok := t.result.Figure(row, i); {
+		case !ok:
+			cells = append(cells, "-")
+		case c.IsTime:
+			cells = append(cells, string(t.by.Style.Append(nil, instantOf(n), 0)))
+		case c.Field == "":
+			octets, _ := n.Split()
+			cells = append(cells, formatOctets(octets))
+		default:
+			cells = append(cells, readableNumber(n))
+		}
+	}
+	return cells
+}
+
+// readableNumber returns a number with its thousands separated, and cut to three decimals unless it is below 1.
+func readableNumber(n group.Number) string {
+	whole, fraction, _ := strings.Cut(n.String(), ".")
+	signLength := strings.Count(whole, "-")
+	if whole[signLength:] != "0" {
+		fraction = strings.TrimRight(fraction[:min(len(fraction), 3)], "0")
+	}
+	for at := len(whole) - 3; at > signLength; at -= 3 {
+		whole = whole[:at] + "," + whole[at:]
+	}
+	return strings.TrimSuffix(whole+"."+fraction, ".")
+}
+
+func readableOctets(octets uint64) string { return units.SI(float64(octets), "B") }
+
 // printRanking prints a table of ranked rows, or nothing if there are none. After the key's cells come the count
-// that ranks the rows, its share of the total, the other two counts and a bar.
+// that ranks the rows (or the octets, if a further column does), its share of the total, the other two counts, the
+// further columns and a bar.
 func (t *Top) printRanking(
-	out *bufio.Writer, all *summary, titles []string, ranked rows, by group.Metric, cells func(key []byte) []string,
+	out *bufio.Writer, titles []string, ranked iter.Seq[*top.Row], by group.Metric, cells func(*top.Row) []string,
 ) {
 	// The titles are padded so that the overview's rankings line up with each other.
 	if len(titles) == 1 {
@@ -191,35 +142,50 @@ func (t *Top) printRanking(
 	title := func(m group.Metric, width int) string {
 		return fmt.Sprintf("%*s", width, strings.ToUpper(group.MetricNames[m]))
 	}
+	first := min(by, group.Octets)
 	metrics := []group.Metric{group.Octets, group.Packets, group.Flows}
-	others := slices.DeleteFunc(metrics, func(m group.Metric) bool { return m == by })
-	columns := append(keyColumns(titles),
-		Column{Title: title(by, 8), Right: true},
-		Column{Title: "SHARE", Right: true},
-		Column{Title: title(others[0], 11), Right: true, Optional: 1},
-		Column{Title: title(others[1], 7), Right: true, Optional: 2},
-		Column{Optional: 3}, // the bar
-	)
-	table := Table{Out: out, Width: t.Width, Columns: columns}
-	total := float64(max(by.Of(all.total), 1))
-	var greatest float64 // the first row's count, which gets the longest bar
-	for key, tally := range ranked {
+	others := slices.DeleteFunc(metrics, func(m group.Metric) bool { return m == first })
+	counts := []Column{
+		{Title: title(first, 8), Right: true},
+		{Title: "SHARE", Right: true},
+		{Title: title(others[0], 11), Right: true, Optional: 1},
+		{Title: title(others[1], 7), Right: true, Optional: 2},
+	}
+	bar := []Column{{Optional: 3}}
+	table := Table{Out: out, Width: t.width, Columns: slices.Concat(keyColumns(titles), counts, t.figureColumns(), bar)}
+	total := float64(max(first.Of(t.result.Total), 1))
+	var greatest float64 // the first row's figure, which gets the longest bar
+	for row := range ranked {
+		size := t.barSize(row, by)
 		if greatest == 0 {
-			greatest = float64(max(by.Of(tally), 1))
+			greatest = cmp.Or(size, 1)
 			_ = out.WriteByte('\n')
 		}
-		figure := func(m group.Metric) string {
+		count := func(m group.Metric) string {
 			if m == group.Octets {
-				return units.SI(float64(tally.Octets), "B")
+				return readableOctets(row.Octets)
 			}
-			return units.Count(m.Of(tally))
+			return units.Count(m.Of(row.Tally))
 		}
-		n := float64(by.Of(tally))
-		share := fmt.Sprintf("%.1f%%", 100*n/total)
-		bar := console.Bar(n/greatest, 16)
-		table.Add(append(cells(key), figure(by), share, figure(others[0]), figure(others[1]), bar)...)
+		share := fmt.Sprintf("%.1f%%", 100*float64(first.Of(row.Tally))/total)
+		line := append(cells(row), count(first), share, count(others[0]), count(others[1]))
+		line = append(line, t.figureCells(row, readableOctets)...)
+		table.Add(append(line, console.Bar(size/greatest, 16))...)
 	}
 	if greatest > 0 {
 		table.Flush()
 	}
+}
+
+// barSize returns the figure that ranks a row, or 0 if a bar cannot show it.
+func (t *Top) barSize(row *top.Row, by group.Metric) float64 {
+	if by < group.FirstCell {
+		return float64(by.Of(row.Tally))
+	}
+	column := int(by - group.FirstCell)
+	if t.Columns[column].IsTime {
+		return 0
+	}
+	n, _ := t.result.Figure(row, column) // it is 0 if there is none
+	return max(n.Float(), 0)
 }

@@ -1,21 +1,11 @@
-package report
+package top
 
-import (
-	"bufio"
-	"cmp"
-	"fmt"
-	"slices"
-	"strings"
-	"time"
+import "time"
 
-	"flowprobe/internal/cli/console"
-	"flowprobe/internal/cli/units"
-)
-
-// timeline collects octets over time for the overview's chart, in fixed memory. It spreads each flow's octets evenly
+// Timeline collects octets over time for the overview's chart, in fixed memory. It spreads each flow's octets evenly
 // over the flow's duration. A slot lasts 1<<shift milliseconds, and shift grows whenever the flows span more than
 // maxSlots slots. The zero value is empty.
-type timeline struct {
+type Timeline struct {
 	// Both arrays are rings, indexed by ringIndex(milliseconds >> shift). A value in slots counts for its own slot,
 	// and a value in steps for its slot and all later ones. A long flow thus takes four additions.
 	slots, steps [2 * maxSlots]float64
@@ -27,10 +17,10 @@ const maxSlots = 1024
 
 func ringIndex(slot int64) uint64 { return uint64(slot) % (2 * maxSlots) }
 
-func (t *timeline) isEmpty() bool { return t.start == t.end }
+func (t *Timeline) isEmpty() bool { return t.start == t.end }
 
 // add counts a flow's octets. It ignores a flow without a start time.
-func (t *timeline) add(from, to time.Time, octets float64) {
+func (t *Timeline) add(from, to time.Time, octets float64) {
 	if from.IsZero() {
 		return
 	}
@@ -53,7 +43,7 @@ func (t *timeline) add(from, to time.Time, octets float64) {
 }
 
 // all yields each slot with its octets.
-func (t *timeline) all(yield func(slot int64, octets float64) bool) {
+func (t *Timeline) all(yield func(slot int64, octets float64) bool) {
 	var level float64
 	for slot := t.start >> t.shift; !t.isEmpty() && slot<<t.shift < t.end; slot++ {
 		level += t.steps[ringIndex(slot)]
@@ -67,7 +57,7 @@ func (t *timeline) all(yield func(slot int64, octets float64) bool) {
 }
 
 // widen extends the timeline to cover start to end, with longer slots if it needs them.
-func (t *timeline) widen(start, end int64) {
+func (t *Timeline) widen(start, end int64) {
 	if !t.isEmpty() {
 		start, end = min(t.start, start), max(t.end, end)
 	}
@@ -76,7 +66,7 @@ func (t *timeline) widen(start, end int64) {
 		return
 	}
 	old := *t
-	*t = timeline{shift: t.shift, start: start, end: end}
+	*t = Timeline{shift: t.shift, start: start, end: end}
 	for (end-start)>>t.shift > maxSlots {
 		t.shift++
 	}
@@ -84,7 +74,7 @@ func (t *timeline) widen(start, end int64) {
 }
 
 // merge adds the octets of another timeline.
-func (t *timeline) merge(other *timeline) {
+func (t *Timeline) merge(other *Timeline) {
 	if other.isEmpty() {
 		return
 	}
@@ -94,12 +84,18 @@ func (t *timeline) merge(other *timeline) {
 	}
 }
 
-// print draws the chart for a terminal of the given width. Each slot is divided among the columns that it overlaps.
-func (t *timeline) print(out *bufio.Writer, width int, zone *time.Location) {
+// Span returns the start of the first flow and the end of the last. They are zero if no flow has times.
+func (t *Timeline) Span() (start, end time.Time) {
 	if t.isEmpty() {
-		return
+		return start, end
 	}
-	rates := make([]float64, chartWidth(width))
+	return time.UnixMilli(t.start).UTC(), time.UnixMilli(t.end - 1).UTC()
+}
+
+// Rates divides the Span into columns, and returns the rate in each, in bits per second. Each slot is divided among the
+// columns that it overlaps.
+func (t *Timeline) Rates(columns int) []float64 {
+	rates := make([]float64, columns)
 	span := float64(t.end-t.start) / float64(len(rates)) // milliseconds in a column
 	for slot, octets := range t.all {
 		// from and to count milliseconds since the timeline's start.
@@ -107,29 +103,8 @@ func (t *timeline) print(out *bufio.Writer, width int, zone *time.Location) {
 		to := float64(min((slot+1)<<t.shift, t.end) - t.start)
 		for c := int(from / span); c < len(rates) && float64(c)*span < to; c++ {
 			overlap := min(to, float64(c+1)*span) - max(from, float64(c)*span)
-			rates[c] += 8000 * octets / span * overlap / (to - from) // in bits per second
+			rates[c] += 8000 * octets / span * overlap / (to - from)
 		}
 	}
-	printChart(out, rates, time.UnixMilli(t.start), time.UnixMilli(t.end-1), zone)
-}
-
-// chartMargin is how many characters a chart's label and vertical axis take.
-const chartMargin = 15
-
-// chartWidth returns how many columns a chart has on a terminal of the given width, which is 0 if it is unknown.
-func chartWidth(terminal int) int { return min(max(cmp.Or(terminal, 80)-chartMargin-1, 20), 120) }
-
-// printChart draws a column for each rate, in bits per second, above an axis that is labeled with the two times.
-func printChart(out *bufio.Writer, rates []float64, from, to time.Time, zone *time.Location) {
-	const margin, height = chartMargin, 6
-	label := units.SI(slices.Max(rates), "bit/s")
-	_ = out.WriteByte('\n')
-	for _, line := range console.Chart(rates, height) {
-		_, _ = fmt.Fprintf(out, "%*s │%s\n", margin-2, label, strings.TrimRight(line, " "))
-		label = ""
-	}
-	zoneLabel := fmt.Sprintf("%.*s", margin-2, zoneName(zone))
-	_, _ = fmt.Fprintf(out, "%*s └%s\n", margin-2, zoneLabel, strings.Repeat("─", len(rates)))
-	left, right := from.In(zone).Format(time.DateTime), to.In(zone).Format(time.DateTime)
-	_, _ = fmt.Fprintf(out, "%*s%s %*s\n", margin, "", left, len(rates)-len(time.DateTime)-1, right)
+	return rates
 }
