@@ -119,7 +119,6 @@ func (o *topOptions) run(args []string) error {
 	if err := o.checkQueryFields(query.Query); err != nil {
 		return err
 	}
-	query.Prepare(&o.Source) // again, since the check may have read the files
 	stop := o.showProgress()
 	readErr := o.files.ReadInParallel(query.Parts(), query.NewWorker)
 	stop()

@@ -146,7 +146,8 @@ func (t *Tracker) Result() (whole Span, holes []Span) {
 
 // longestGapAfter returns how much time may pass between the previous file and f without being a hole.
 func (f file) longestGapAfter(previous file) time.Duration {
-	if previous.position > 0 && f.position == previous.position+1 && f.directory == previous.directory {
+	// The positions are equal if a file was read twice.
+	if previous.position > 0 && f.position-previous.position <= 1 && f.directory == previous.directory {
 		return shortestOutage
 	}
 	return shortestHole

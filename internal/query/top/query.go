@@ -65,6 +65,7 @@ type Query struct {
 	by         *field.List // each worker forks it
 	hasEnds    bool        // By has a field such as host
 	isOverview bool
+	isPlain    bool       // there are neither intervals nor further columns
 	parts      view.Parts // that the workers read
 	// showsAddresses says that the answer depends on the flows' addresses, other than by the filter.
 	showsAddresses bool
@@ -102,6 +103,7 @@ func NewQuery(cfg Config) (q *Query, err error) {
 		q.coverage = coverage.NewTracker(false)
 		q.spareShares.Store(spareShares)
 	}
+	q.isPlain = !q.HasIntervals() && q.Columns == nil
 	q.countsWholeFlows = q.HasRange() && !q.HasIntervals()
 	q.chooseParts()
 	q.setUpTables()
@@ -199,14 +201,11 @@ func (q *Query) HasRange() bool { return !q.From.IsZero() || !q.To.IsZero() }
 func (q *Query) IsOverview() bool { return q.isOverview }
 
 // Prepare configures the source that will feed q: it selects q's time range, filters each direction of a biflow by
-// itself, and turns running totals into increments. If the source has read anything since, as a preview does, call
-// Prepare again before the workers get their flows.
+// itself, and turns running totals into increments.
 func (q *Query) Prepare(s *source.Source) {
 	s.From, s.To = q.From, q.To
 	s.EachWay = true
-	q.runningTotals = view.Totals{}
 	s.Totals = &q.runningTotals
-	s.Coverage = nil
 	criteria := s.Criteria()
 	q.parts |= criteria.Parts() & view.Times // so that false times are noted if only the filter uses times
 	if q.HasIntervals() {

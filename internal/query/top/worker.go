@@ -64,16 +64,23 @@ func (w *worker) Take(r *ipfix.Record, viewOf view.Lazy) {
 	both := flow.Tally{Records: 1, Packets: v.Packets + v.ReversePackets, Octets: v.Octets + v.ReverseOctets}
 	w.count(both)
 	w.noteCaveats(v)
-	if w.isOverview {
+	hasReply := v.ReversePackets|v.ReverseOctets != 0
+	switch {
+	case w.isOverview:
 		w.addToOverview(v, both)
-		return
-	}
-	w.targetCount = 0
-	if !v.IsOnlyReply() {
-		w.addDirection(r, v)
-	}
-	if v.ReversePackets|v.ReverseOctets != 0 && v.Reply(&w.reply) {
-		w.addDirection(r, &w.reply)
+	case w.isPlain && !hasReply: // the common case: the flow goes whole into one row
+		w.by.Load(r, viewOf)
+		w.key = w.appendKey(w.key[:0], flow.Source)
+		w.adders[groupTable].Add(w.key, both)
+	default:
+		w.targetCount = 0
+		if !v.IsOnlyReply() {
+			w.addDirection(r, v)
+		}
+		if hasReply && v.Reply(&w.reply) {
+			w.flowsWith[falseTime] += oneIf(w.reply.HasAll(view.HasFalseTime) && !v.HasAll(view.HasFalseTime))
+			w.addDirection(r, &w.reply)
+		}
 	}
 }
 
@@ -126,7 +133,9 @@ func (w *worker) addDirection(r *ipfix.Record, v *view.Flow) {
 
 // findTargets adds the rows of the current direction to the flow's targets, and returns them.
 func (w *worker) findTargets(r *ipfix.Record) []target {
-	w.by.Load(r, w.viewOfDirection)
+	if w.By != nil {
+		w.by.Load(r, w.viewOfDirection)
+	}
 	earlier := w.targetCount
 	source := &w.targets[earlier]
 	source.key = w.appendKey(source.key[:0], flow.Source)
