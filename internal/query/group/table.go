@@ -124,12 +124,8 @@ func (g Group) Tally() flow.Tally {
 // Cell returns the group's cell for Table.Ops[i].
 func (g Group) Cell(i int) Cell { return cellAt(g[groupHeader+len(g.Key())+cellSize*i:]) }
 
-// add adds to g the figures of another group with the same key.
-func (g Group) add(other Group, ops []Op) {
-	sum, more := (*[24]byte)(g), (*[24]byte)(other)
-	le.PutUint64(sum[:], le.Uint64(sum[:])+le.Uint64(more[:]))
-	le.PutUint64(sum[8:], le.Uint64(sum[8:])+le.Uint64(more[8:]))
-	le.PutUint64(sum[16:], le.Uint64(sum[16:])+le.Uint64(more[16:]))
+// combineCells takes into g the cells of another group with the same key.
+func (g Group) combineCells(other Group, ops []Op) {
 	for i, op := range ops {
 		at := len(g) - cellSize*(len(ops)-i)
 		op.combine(cellAt(g[at:]), cellAt(other[at:])).put(g[at:])
@@ -188,7 +184,13 @@ func (s *shard) add(hash uint32, g Group, ops []Op, mayInsert bool) bool {
 			continue
 		}
 		if old := s.group(s.slots[at]); string(old.Key()) == string(g.Key()) {
-			old.add(g, ops)
+			sum, more := (*[24]byte)(old), (*[24]byte)(g)
+			le.PutUint64(sum[:], le.Uint64(sum[:])+le.Uint64(more[:]))
+			le.PutUint64(sum[8:], le.Uint64(sum[8:])+le.Uint64(more[8:]))
+			le.PutUint64(sum[16:], le.Uint64(sum[16:])+le.Uint64(more[16:]))
+			if len(ops) > 0 {
+				old.combineCells(g, ops)
+			}
 			return true
 		}
 	}

@@ -47,7 +47,7 @@ type Config struct {
 const (
 	memberTable   = iota // see worker.addMember
 	groupTable           // see worker.appendKey
-	intervalTable        // an interval's start, in intervalBytes; without By, groupTable serves instead
+	intervalTable        // an interval's start, in intervalBytes
 	firstRanking
 	tableCount = firstRanking + int(rankingCount)
 )
@@ -65,6 +65,7 @@ type Query struct {
 	by         *field.List // each worker forks it
 	hasEnds    bool        // By has a field such as host
 	isOverview bool
+	hasGroups  bool       // groupTable is used; otherwise the rows are the totals of the intervals
 	isPlain    bool       // there are neither intervals nor further columns
 	parts      view.Parts // that the workers read
 	// showsAddresses says that the answer depends on the flows' addresses, other than by the filter.
@@ -103,6 +104,7 @@ func NewQuery(cfg Config) (q *Query, err error) {
 		q.coverage = coverage.NewTracker(false)
 		q.spareShares.Store(spareShares)
 	}
+	q.hasGroups = !q.HasIntervals() || q.By != nil || q.Columns != nil
 	q.isPlain = !q.HasIntervals() && q.Columns == nil
 	q.countsWholeFlows = q.HasRange() && !q.HasIntervals()
 	q.chooseParts()

@@ -30,7 +30,7 @@ type Result struct {
 
 	summary summary
 	grid    *grid
-	// With Every, ranked has the rows of each interval, and intervals the total of each that has traffic.
+	// With Every, intervals has the total of each interval with traffic. With By too, ranked has their rows.
 	ranked, intervals *group.List
 	silence           silence
 	covered           coverage.Span
@@ -113,8 +113,12 @@ func (r *Result) rankIntervals() {
 		}
 		return list
 	}
-	r.ranked = rank(groupTable, r.Metric)
-	if r.intervals = r.ranked; r.By != nil {
+	switch {
+	case r.By != nil:
+		r.ranked, r.intervals = rank(groupTable, r.Metric), rank(intervalTable, group.Octets)
+	case r.hasGroups: // each interval has one group, which is its total with the further columns
+		r.intervals = rank(groupTable, r.Metric)
+	default:
 		r.intervals = rank(intervalTable, group.Octets)
 	}
 }

@@ -55,17 +55,42 @@ func (w *worker) spread(r *ipfix.Record, v *view.Flow, targets []target, interva
 		}
 		part := due.Minus(given)
 		given, givenUntil = due, end*micros
-		for i := range targets {
-			putInterval(targets[i].key, start)
+		if w.hasGroups {
+			for i := range targets {
+				putInterval(targets[i].key, start)
+			}
+			w.addToTargets(targets, part)
 		}
-		w.addToTargets(targets, part)
-		if w.By != nil {
-			part.Records *= intervalFlows
-			w.adders[intervalTable].Add(targets[0].key[:intervalBytes], part)
-		}
+		part.Records *= intervalFlows
+		w.addToInterval(start, part)
 	}
 	w.total.Packets -= outside.Packets + v.Packets - given.Packets
 	w.total.Octets -= outside.Octets + v.Octets - given.Octets
+}
+
+// intervalTotal is a part of an interval's total that intervalTable does not have yet.
+type intervalTotal struct {
+	flow.Tally
+	start int64
+	isSet bool
+}
+
+// addToInterval adds to the total of the interval with the given start. Flows that follow each other mostly fall in the
+// same interval, so they are added up before the table is asked.
+func (w *worker) addToInterval(start int64, part flow.Tally) {
+	if w.latestInterval.start != start || !w.latestInterval.isSet {
+		w.flushInterval()
+		w.latestInterval = intervalTotal{start: start, isSet: true}
+	}
+	w.latestInterval.Add(part)
+}
+
+func (w *worker) flushInterval() {
+	if w.latestInterval.isSet {
+		w.key = append(w.key[:0], make([]byte, intervalBytes)...)
+		putInterval(w.key, w.latestInterval.start)
+		w.adders[intervalTable].Add(w.key, w.latestInterval.Tally)
+	}
 }
 
 // shareCells sets w.cells for a part of a flow's lifetime. A sum gets its share, and any other column the whole value.

@@ -32,7 +32,8 @@ type worker struct {
 	targets     [2 * flow.Sides]target
 	targetCount int
 
-	creditedFlows uint64 // the flows that Commit has added to spareShares
+	latestInterval intervalTotal
+	creditedFlows  uint64 // the flows that Commit has added to spareShares
 
 	key   []byte       // scratch space
 	cells []group.Cell // likewise
@@ -75,11 +76,11 @@ func (w *worker) Take(r *ipfix.Record, viewOf view.Lazy) {
 	default:
 		w.targetCount = 0
 		if !v.IsOnlyReply() {
-			w.addDirection(r, v)
+			w.addDirection(r, v, true)
 		}
 		if hasReply && v.Reply(&w.reply) {
 			w.flowsWith[falseTime] += oneIf(w.reply.HasAll(view.HasFalseTime) && !v.HasAll(view.HasFalseTime))
-			w.addDirection(r, &w.reply)
+			w.addDirection(r, &w.reply, v.IsOnlyReply())
 		}
 	}
 }
@@ -109,11 +110,13 @@ func oneIf(condition bool) uint64 {
 	return 0
 }
 
-// addDirection counts one direction of a flow in its rows.
-func (w *worker) addDirection(r *ipfix.Record, v *view.Flow) {
+// addDirection counts one direction of a flow in its rows. isFirst says that the other has not been counted.
+func (w *worker) addDirection(r *ipfix.Record, v *view.Flow, isFirst bool) {
 	w.direction = v
-	earlier := w.targetCount
-	targets := w.findTargets(r)
+	var targets []target
+	if w.hasGroups {
+		targets = w.findTargets(r)
+	}
 	if w.Columns != nil {
 		if err := w.reader.read(r, w.viewOfDirection); err != nil {
 			w.err = ColumnError{err}
@@ -121,7 +124,7 @@ func (w *worker) addDirection(r *ipfix.Record, v *view.Flow) {
 		}
 	}
 	if w.HasIntervals() {
-		w.spread(r, v, targets, oneIf(earlier == 0))
+		w.spread(r, v, targets, oneIf(isFirst))
 		return
 	}
 	for i := range w.reader.readings {
@@ -133,9 +136,7 @@ func (w *worker) addDirection(r *ipfix.Record, v *view.Flow) {
 
 // findTargets adds the rows of the current direction to the flow's targets, and returns them.
 func (w *worker) findTargets(r *ipfix.Record) []target {
-	if w.By != nil {
-		w.by.Load(r, w.viewOfDirection)
-	}
+	w.by.Load(r, w.viewOfDirection)
 	earlier := w.targetCount
 	source := &w.targets[earlier]
 	source.key = w.appendKey(source.key[:0], flow.Source)
@@ -227,6 +228,7 @@ func parseMember(key []byte) (column int, rowKey []byte) {
 // flush moves everything that the worker has counted into the Query's tables. It must be called only once.
 func (w *worker) flush() {
 	w.flushOverview()
+	w.flushInterval()
 	for i := range w.adders {
 		w.adders[i].Flush()
 	}
