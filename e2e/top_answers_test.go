@@ -213,7 +213,8 @@ func TestThePercentileCountsSilenceOverAllTheInput(t *testing.T) {
 	piped := command(t, "sh", "-c", `cat "$1" | "$0" top --every 5m - udp`, probe, converted)
 	piped.start(nil).wait(0).says(bill)
 
-	gap := flowLines(t, timedFlow(topNoon, 10*time.Second, 1e7), timedFlow(topNoon.Add(48*time.Hour), 10*time.Second, 1e7))
+	later := topNoon.Add(48 * time.Hour)
+	gap := flowLines(t, timedFlow(topNoon, 10*time.Second, 1e7), timedFlow(later, 10*time.Second, 1e7))
 	Contains(t, shown(t, "top", "--every", "1s", gap),
 		"95th percentile 0 bit/s, mean 926 bit/s", "No rows are shown for 172,790 silent intervals")
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"hash/maphash"
 	"runtime"
+	"slices"
 
 	"flowprobe/internal/flow"
 )
@@ -41,7 +42,7 @@ type batch struct {
 func (b *batch) reset() { b.hashes, b.groups = b.hashes[:0], b.groups[:0] }
 
 // Add adds t to the group of key, and a cell for each of the Table's Ops. It copies them all. The Table may not have
-// them until Flush.
+// them until Flush. A group must be smaller than 128 MiB.
 func (a *Adder) Add(key []byte, t flow.Tally, cells ...Cell) {
 	hash := maphash.Bytes(seed, key)
 	b := &a.incoming
@@ -49,7 +50,17 @@ func (a *Adder) Add(key []byte, t flow.Tally, cells ...Cell) {
 		b = &a.outgoing[shardOf(hash)]
 	}
 	b.hashes = append(b.hashes, hash)
-	b.groups = AppendGroup(b.groups, key, t, cells)
+	at, size := len(b.groups), groupHeader+len(key)+cellSize*len(cells)
+	b.groups = slices.Grow(b.groups, size)[:at+size]
+	header := (*[groupHeader]byte)(b.groups[at:])
+	le.PutUint64(header[:], t.Records)
+	le.PutUint64(header[8:], t.Packets)
+	le.PutUint64(header[16:], t.Octets)
+	le.PutUint32(header[24:], uint32(len(cells)<<sizeBits|size))
+	copy(b.groups[at+groupHeader:], key)
+	for i := range cells {
+		cells[i].put(b.groups[at+size-cellSize*(len(cells)-i):])
+	}
 	switch {
 	case len(b.groups) < batchBytes:
 	case b == &a.incoming:
@@ -125,7 +136,7 @@ func (a *Adder) flushShard(i uint64) {
 			s.spilled = append(s.spilled, t.Scratch.store(t.drain(s)))
 		}
 	} else if s.groups > cmp.Or(t.Limit, MaxGroups)/shardCount || s.bytes > maxBytes/shardCount {
-		s.evictSmall()
+		s.evictSmall(t.Ops)
 	}
 	b.reset()
 }

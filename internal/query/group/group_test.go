@@ -124,11 +124,17 @@ func TestAListOutgrowsItsMemoryAndLeavesNoFile(t *testing.T) {
 	dir := t.TempDir()
 	t.Setenv("TMPDIR", dir)
 	const length = 10_000
+	var table group.Table
+	adder := group.Adder{Table: &table}
+	for i := range uint64(length) {
+		adder.Add(fmt.Appendf(nil, "%1000d", i), flow.Tally{Octets: i})
+	}
+	adder.Flush()
 	fillList := func() *group.List {
 		list := &group.List{Scratch: new(group.Scratch)}
 		t.Cleanup(list.Scratch.Close)
-		for i := range uint64(length) {
-			list.Append(group.AppendGroup(nil, make([]byte, 1000), flow.Tally{Octets: i}, nil))
+		for g := range table.Top(0, group.Flows) { // these are all 0, so the keys decide
+			list.Append(g)
 		}
 		return list
 	}

@@ -92,7 +92,7 @@ func (t *Table) Partitions(yield func(*Partition) bool) {
 			c := &cursors[0]
 			p.shard.add(uint32(maphash.Bytes(seed, c.group.Key())), c.group, t.Ops, true)
 			if p.shard.groups > cmp.Or(t.Limit, MaxGroups) || p.shard.bytes > maxBytes {
-				p.shard.evictSmall()
+				p.shard.evictSmall(t.Ops)
 			}
 			if !c.next() {
 				heap.Pop(&cursors)

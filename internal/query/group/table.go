@@ -19,8 +19,8 @@ const (
 
 	shardCount = 32
 	// groupHeader is the size of a Group without its key and cells.
-	groupHeader   = 3*8 + 4
-	keyLengthBits = 27
+	groupHeader = 3*8 + 4
+	sizeBits    = 27
 	// A chunk holds 1<<chunkBits bytes of groups, or a single group that is larger.
 	chunkBits = 16
 )
@@ -70,31 +70,12 @@ type shard struct {
 }
 
 // Group is a key with its figures, as it is stored: its flows, packets and octets in 8 bytes each, in the order of the
-// Metric constants; the length of its key and the number of its cells, in 4 bytes together; the key; and the cells.
+// Metric constants; its length in the low sizeBits of 4 bytes, below the number of its cells; the key; and the cells.
 // Outside this package it must not be changed.
 type Group []byte
 
-// AppendGroup appends a Group to b. The key must be shorter than 128 MiB.
-func AppendGroup(b, key []byte, t flow.Tally, cells []Cell) []byte {
-	at, size := len(b), groupHeader+len(key)+cellSize*len(cells)
-	b = slices.Grow(b, size)[:at+size]
-	header := (*[groupHeader]byte)(b[at:])
-	le.PutUint64(header[:], t.Records)
-	le.PutUint64(header[8:], t.Packets)
-	le.PutUint64(header[16:], t.Octets)
-	le.PutUint32(header[24:], uint32(len(cells)<<keyLengthBits|len(key)))
-	copy(b[at+groupHeader:], key)
-	for i := range cells {
-		cells[i].put(b[at+groupHeader+len(key)+cellSize*i:])
-	}
-	return b
-}
-
 // groupSize returns the length of the group with whose header b starts.
-func groupSize(b []byte) int {
-	lengths := int(le.Uint32(b[24:]))
-	return groupHeader + lengths&(1<<keyLengthBits-1) + lengths>>keyLengthBits*cellSize
-}
+func groupSize(b []byte) int { return int(le.Uint32(b[24:]) & (1<<sizeBits - 1)) }
 
 // groupAt returns the group with which b starts.
 func groupAt(b []byte) Group { return b[:groupSize(b)] }
@@ -112,7 +93,7 @@ func yieldAll(b []byte, yield func(Group) bool) bool {
 }
 
 // Key returns the group's key.
-func (g Group) Key() []byte { return g[groupHeader:][:le.Uint32(g[24:])&(1<<keyLengthBits-1)] }
+func (g Group) Key() []byte { return g[groupHeader : len(g)-cellSize*int(le.Uint32(g[24:])>>sizeBits)] }
 
 func (g Group) count(by Metric) uint64 { return le.Uint64(g[8*by:]) }
 
@@ -179,11 +160,13 @@ func (s *shard) add(hash uint32, g Group, ops []Op, mayInsert bool) bool {
 	}
 	mask := uint32(len(s.slots) - 1)
 	at := hash & mask
+	keyEnd := len(g) - cellSize*len(ops)
 	for ; s.slots[at] != 0; at = (at + 1) & mask {
 		if uint32(s.slots[at]>>32) != hash {
 			continue
 		}
-		if old := s.group(s.slots[at]); string(old.Key()) == string(g.Key()) {
+		old := s.group(s.slots[at])
+		if len(old) == len(g) && string(old[groupHeader:keyEnd]) == string(g[groupHeader:keyEnd]) {
 			sum, more := (*[24]byte)(old), (*[24]byte)(g)
 			le.PutUint64(sum[:], le.Uint64(sum[:])+le.Uint64(more[:]))
 			le.PutUint64(sum[8:], le.Uint64(sum[8:])+le.Uint64(more[8:]))
@@ -248,7 +231,7 @@ func (s *shard) grow() {
 // evictSmall drops every group that is not in the top quarter by any of the three counts, which is at least a
 // quarter of all groups. A dropped key may come back and start from zero, so the thresholds are added to the
 // undercount.
-func (s *shard) evictSmall() {
+func (s *shard) evictSmall(ops []Op) {
 	var limits [FirstCell]uint64
 	counts := make([]uint64, 0, s.groups)
 	for by := range FirstCell {
@@ -266,7 +249,7 @@ func (s *shard) evictSmall() {
 	clear(s.slots)
 	for g := range old.all {
 		if g.count(Flows) > limits[Flows] || g.count(Packets) > limits[Packets] || g.count(Octets) > limits[Octets] {
-			s.add(uint32(maphash.Bytes(seed, g.Key())), g, nil, true) // each key is new, so no cells are combined
+			s.add(uint32(maphash.Bytes(seed, g.Key())), g, ops, true)
 		}
 	}
 }

@@ -151,8 +151,8 @@ func (r *Result) addCoverageCaveats(s *sentences) {
 	if count > 1 {
 		others = fmt.Sprintf(", the longest of %s holes", units.Count(count))
 	}
-	s.addIf(count > 0, "No file has flows from ", r.FormatTime(longest.Start), " to ", r.FormatTime(longest.End), others,
-		". Such time counts as silence.")
+	s.addIf(count > 0, "No file has flows from ", r.FormatTime(longest.Start), " to ", r.FormatTime(longest.End),
+		others, ". Such time counts as silence.")
 }
 
 // FormatTime returns a time's date and time of day in the Query's zone, with the offset unless that is UTC.

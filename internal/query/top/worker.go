@@ -64,7 +64,15 @@ func (w *worker) Take(r *ipfix.Record, viewOf view.Lazy) {
 	v := viewOf()
 	both := flow.Tally{Records: 1, Packets: v.Packets + v.ReversePackets, Octets: v.Octets + v.ReverseOctets}
 	w.count(both)
-	w.noteCaveats(v)
+	if rate := v.Sampling; rate < w.minSampling || rate > w.maxSampling {
+		w.minSampling, w.maxSampling = min(w.minSampling, rate), max(w.maxSampling, rate)
+	}
+	if v.Has&(view.HasPackets|view.HasFalseTime|view.HasUnknownRate) != view.HasPackets || w.countsWholeFlows {
+		w.notePeculiarities(v)
+	}
+	if w.showsAddresses && v.IsAggregated() {
+		w.flowsWith[leftOutAddress]++
+	}
 	hasReply := v.ReversePackets|v.ReverseOctets != 0
 	switch {
 	case w.isOverview:
@@ -85,19 +93,11 @@ func (w *worker) Take(r *ipfix.Record, viewOf view.Lazy) {
 	}
 }
 
-// noteCaveats counts what the reader has to be told about a flow.
-func (w *worker) noteCaveats(v *view.Flow) {
-	if rate := v.Sampling; rate < w.minSampling || rate > w.maxSampling {
-		w.minSampling, w.maxSampling = min(w.minSampling, rate), max(w.maxSampling, rate)
-	}
-	if v.Has&(view.HasPackets|view.HasFalseTime|view.HasUnknownRate) != view.HasPackets {
-		w.flowsWith[noPacketCount] += oneIf(!v.HasAll(view.HasPackets))
-		w.flowsWith[falseTime] += oneIf(v.HasAll(view.HasFalseTime))
-		w.flowsWith[unknownRate] += oneIf(v.HasAll(view.HasUnknownRate) && v.Sampling == 0)
-	}
-	if w.showsAddresses && v.IsAggregated() {
-		w.flowsWith[leftOutAddress]++
-	}
+// notePeculiarities counts what the reader has to be told about a flow's counts and times.
+func (w *worker) notePeculiarities(v *view.Flow) {
+	w.flowsWith[noPacketCount] += oneIf(!v.HasAll(view.HasPackets))
+	w.flowsWith[falseTime] += oneIf(v.HasAll(view.HasFalseTime))
+	w.flowsWith[unknownRate] += oneIf(v.HasAll(view.HasUnknownRate) && v.Sampling == 0)
 	if w.countsWholeFlows && !v.Start.IsZero() && (v.Start.Before(w.From) || !w.To.IsZero() && v.End.After(w.To)) {
 		w.flowsWith[timeBeyondRange]++
 	}
