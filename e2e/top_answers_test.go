@@ -193,12 +193,15 @@ func TestIntervalsFollowTheCalendarOfTheZone(t *testing.T) {
 
 func TestThePercentileCountsSilenceOverAllTheInput(t *testing.T) {
 	t.Parallel()
+	// With a whole 5-tuple, the filter udp is tested on a record's bytes, without a view.
+	const tuple = `"sourceIPv4Address":"10.0.0.1","destinationIPv4Address":"10.0.0.2",` +
+		`"sourceTransportPort":1000,"destinationTransportPort":80`
 	var day []string
 	for i := range time.Duration(288) {
 		at := topNoon.Add(5 * time.Minute * i)
-		day = append(day, timedFlow(at, 5*time.Minute, 1e6, `"ingressInterface":2,"protocolIdentifier":6`))
+		day = append(day, timedFlow(at, 5*time.Minute, 1e6, tuple, `"ingressInterface":2,"protocolIdentifier":6`))
 		if i >= 100 && i < 104 {
-			day = append(day, timedFlow(at, 5*time.Minute, 375e7, `"ingressInterface":1,"protocolIdentifier":17`))
+			day = append(day, timedFlow(at, 5*time.Minute, 375e7, tuple, `"ingressInterface":1,"protocolIdentifier":17`))
 		}
 	}
 	lines, converted := flowLines(t, day...), temp(t, "day.ipfix")
