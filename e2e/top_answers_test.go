@@ -201,7 +201,8 @@ func TestThePercentileCountsSilenceOverAllTheInput(t *testing.T) {
 		at := topNoon.Add(5 * time.Minute * i)
 		day = append(day, timedFlow(at, 5*time.Minute, 1e6, tuple, `"ingressInterface":2,"protocolIdentifier":6`))
 		if i >= 100 && i < 104 {
-			day = append(day, timedFlow(at, 5*time.Minute, 375e7, tuple, `"ingressInterface":1,"protocolIdentifier":17`))
+			burst := timedFlow(at, 5*time.Minute, 375e7, tuple, `"ingressInterface":1,"protocolIdentifier":17`)
+			day = append(day, burst)
 		}
 	}
 	lines, converted := flowLines(t, day...), temp(t, "day.ipfix")

@@ -65,7 +65,8 @@ func fuzz(f *testing.F, seeds ...[]byte) {
 		// Most inputs are refused. Only a panic, a hang or malformed output is a failure.
 		_ = s.ReadContent("", bytes.NewReader(content))
 		_ = s.ReadContent("", bytes.NewReader(content[:len(content)/2]))
-		top.Print(bufio.NewWriter(io.Discard))
+		_ = top.Print(bufio.NewWriter(io.Discard)) // an input may rightly be refused, as for too many long flows
+		top.Close()
 		Must(t, table.Flush())
 	})
 }
