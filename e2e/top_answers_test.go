@@ -18,8 +18,8 @@ import (
 
 var topNoon = time.Date(2026, 3, 28, 12, 0, 0, 0, time.UTC)
 
-// timedFlow returns a line of JSON for a flow of one packet. members are further keys with their values.
-func timedFlow(start time.Time, length time.Duration, octets int, members ...string) string {
+// intervalFlow returns a line of JSON for a flow of one packet. members are further keys with their values.
+func intervalFlow(start time.Time, length time.Duration, octets int, members ...string) string {
 	const layout = "2006-01-02T15:04:05"
 	own := fmt.Sprintf(`"flowStartSeconds":%q,"flowEndSeconds":%q,"packetDeltaCount":1,"octetDeltaCount":%d`,
 		start.UTC().Format(layout), start.Add(length).UTC().Format(layout), octets)
@@ -115,11 +115,11 @@ func TestFurtherColumns(t *testing.T) {
 		return fmt.Sprintf(`"sourceIPv4Address":"10.0.0.%d","destinationIPv4Address":"10.0.0.%d"`, src, dst)
 	}
 	flows := flowLines(t,
-		timedFlow(topNoon, time.Second, 9000, between(1, 2), `"maximumTTL":60,"samplingInterval":10`,
+		intervalFlow(topNoon, time.Second, 9000, between(1, 2), `"maximumTTL":60,"samplingInterval":10`,
 			`"reversePacketDeltaCount":1,"reverseOctetDeltaCount":70,"reverseMaximumTTL":250`),
-		timedFlow(topNoon.Add(time.Hour), 0, 40, between(3, 1), `"maximumTTL":5`),
-		timedFlow(topNoon, 0, 40, between(3, 1), `"maximumTTL":6`),
-		timedFlow(topNoon, 0, 40, between(3, 2)))
+		intervalFlow(topNoon.Add(time.Hour), 0, 40, between(3, 1), `"maximumTTL":5`),
+		intervalFlow(topNoon, 0, 40, between(3, 1), `"maximumTTL":6`),
+		intervalFlow(topNoon, 0, 40, between(3, 2)))
 	run(t, probe, "top", "--by", "src", "--sort", "distinct:dst", "--show", "mean:maximumTTL,max:end", "-n", "1",
 		"--format", "json", flows).says(`{"src":"10.0.0.3","flows":3,"packets":3,"octets":120,` +
 		`"mean:maximumTTL":5.5,"max:end":"2026-03-28T13:00:00.000Z","distinct:dst":2}`)
@@ -145,7 +145,7 @@ func TestFurtherColumns(t *testing.T) {
 	run(t, probe, "top", "--show", "sum:droppedOctetTotalCount", dropped).says("is a running total")
 
 	elements := Write(t, "elements", []byte("label2(9/1)<string>\n"))
-	labelled := flowLines(t, timedFlow(topNoon, 0, 1, `"label2":"x"`))
+	labelled := flowLines(t, intervalFlow(topNoon, 0, 1, `"label2":"x"`))
 	for arguments, want := range map[string]string{
 		"--show sum:src":                "src is no number",
 		"--show mean:start":             "start is a time",
@@ -167,7 +167,7 @@ func TestIntervalsFollowTheCalendarOfTheZone(t *testing.T) {
 	t.Parallel()
 	var hourly []string // each hour has 8,000 bit/s
 	for at := time.Date(2026, 9, 25, 0, 0, 0, 0, time.UTC); at.Month() < 12; at = at.Add(time.Hour) {
-		hourly = append(hourly, timedFlow(at, time.Hour, 3_600_000))
+		hourly = append(hourly, intervalFlow(at, time.Hour, 3_600_000))
 	}
 	flows := flowLines(t, hourly...)
 	inBerlin := func(every, from, to string) []string {
@@ -199,9 +199,9 @@ func TestThePercentileCountsSilenceOverAllTheInput(t *testing.T) {
 	var day []string
 	for i := range time.Duration(288) {
 		at := topNoon.Add(5 * time.Minute * i)
-		day = append(day, timedFlow(at, 5*time.Minute, 1e6, tuple, `"ingressInterface":2,"protocolIdentifier":6`))
+		day = append(day, intervalFlow(at, 5*time.Minute, 1e6, tuple, `"ingressInterface":2,"protocolIdentifier":6`))
 		if i >= 100 && i < 104 {
-			burst := timedFlow(at, 5*time.Minute, 375e7, tuple, `"ingressInterface":1,"protocolIdentifier":17`)
+			burst := intervalFlow(at, 5*time.Minute, 375e7, tuple, `"ingressInterface":1,"protocolIdentifier":17`)
 			day = append(day, burst)
 		}
 	}
@@ -218,7 +218,7 @@ func TestThePercentileCountsSilenceOverAllTheInput(t *testing.T) {
 	piped.start(nil).wait(0).says(bill)
 
 	later := topNoon.Add(48 * time.Hour)
-	gap := flowLines(t, timedFlow(topNoon, 10*time.Second, 1e7), timedFlow(later, 10*time.Second, 1e7))
+	gap := flowLines(t, intervalFlow(topNoon, 10*time.Second, 1e7), intervalFlow(later, 10*time.Second, 1e7))
 	Contains(t, shown(t, "top", "--every", "1s", gap),
 		"95th percentile 0 bit/s, mean 926 bit/s", "No rows are shown for 172,790 silent intervals")
 }
@@ -243,7 +243,7 @@ func TestAMissingFileIsNamedAsAHole(t *testing.T) {
 
 func TestAFullDiskForTheTemporaryFileIsAnError(t *testing.T) {
 	t.Parallel()
-	flows := flowLines(t, timedFlow(topNoon, 24*time.Hour, 1e9)) // its rows are more than is kept in memory
+	flows := flowLines(t, intervalFlow(topNoon, 24*time.Hour, 1e9)) // its rows are more than is kept in memory
 	dir := t.TempDir()
 	// The limit on a file's size stands in for the full disk.
 	const script = `trap '' XFSZ; ulimit -f 1; TMPDIR=$2 exec "$0" top --every 1s --by host --format csv "$1"`
