@@ -10,11 +10,12 @@ import (
 // test is a leaf of the expression, with the step that follows each outcome.
 type test struct {
 	op            operator
+	isNegated     bool      // the leaf stands under an odd number of "not"s
 	version       uint8     // the IP version of network
 	low, span     uint64    // values from low to low+span pass
-	name          string    // as in node
 	network, mask [2]uint64 // the halves of an address; IPv4 fills the top of the first
 	yes, no       int       // for each outcome, the index of the next test, or accept or reject
+	leaf          *node
 }
 
 // These take the place of a test's index, and end the matching.
@@ -22,21 +23,27 @@ const accept, reject = -1, -2
 
 // flatten appends the tests of n, which lead to yes if n holds and otherwise to no. It returns the index of the
 // test to run first, which is the last that it appends.
-func (f *Filter) flatten(n *node, yes, no int) int {
+func (f *Filter) flatten(n *node, yes, no int, isNegated bool) int {
 	switch n.op {
 	case opAnd:
-		return f.flatten(n.left, f.flatten(n.right, yes, no), no)
+		return f.flatten(n.left, f.flatten(n.right, yes, no, isNegated), no, isNegated)
 	case opOr:
-		return f.flatten(n.left, yes, f.flatten(n.right, yes, no))
+		return f.flatten(n.left, yes, f.flatten(n.right, yes, no, isNegated), isNegated)
 	case opNot:
-		return f.flatten(n.left, no, yes)
+		return f.flatten(n.left, no, yes, !isNegated)
 	}
-	t := test{op: n.op, low: n.low, span: n.high - n.low, name: n.name, yes: yes, no: no}
-	f.Topics |= n.op.topics()
-	if n.net.IsValid() {
+	t := test{op: n.op, isNegated: isNegated, low: n.low, span: n.high - n.low, yes: yes, no: no, leaf: n}
+	if n.numbers != nil || n.addresses != nil {
+		t.op = opInSet
+	} else if n.net.IsValid() {
 		t.setNetwork(n.net)
 	}
 	f.tests = append(f.tests, t)
+	f.Topics |= n.op.topics()
+	f.readsDirection = f.readsDirection || n.op.isOfDirection() || n.op == opField
+	f.seeksTranslations = f.seeksTranslations || n.op >= opNATSrcNet && n.op <= opNATDstPort
+	isEnd := n.op >= opSrcNet && n.op <= opDstPort || n.field != nil && n.field.Syntax().LostInAggregates
+	f.seeksEnds = f.seeksEnds || isEnd && !isNegated
 	return len(f.tests) - 1
 }
 
@@ -64,11 +71,11 @@ func (t *test) contains(addr *[16]byte) bool {
 		(binary.BigEndian.Uint64(addr[8:])^t.network[1])&t.mask[1] == 0
 }
 
-// Match reports whether a packet passes a filter that Compile returned. It doesn't allocate.
+// Match reports whether a packet passes a filter that was compiled for packets. It doesn't allocate.
 func (f *Filter) Match(p *flow.Packet) bool { return f.MatchRecord(p, nil) }
 
 // MatchRecord reports whether a flow record passes. p has its key, MAC addresses and TCP flags, and r the rest. r
-// may be nil unless f.Topics has Finished.
+// may be nil unless f.Topics has Finished or f has Fields.
 func (f *Filter) MatchRecord(p *flow.Packet, r *Record) bool {
 	at := len(f.tests) - 1
 	for at >= 0 {
@@ -96,7 +103,7 @@ func (f *Filter) MatchRecord(p *flow.Packet, r *Record) bool {
 				passes = passes || t.has(p.Label(i))
 			}
 		default:
-			passes = t.passes(p, r)
+			passes = t.leaf.holds(p, r)
 		}
 		at = t.no
 		if passes {

@@ -85,5 +85,5 @@ func TestAnExpressionPastTheLimitOfWordsIsRefused(t *testing.T) {
 	_, err := Compile(longest)
 	Must(t, err)
 	_, err = Compile("not " + longest)
-	Fails(t, err, "more than 4096 words")
+	Fails(t, err, "more than 100000 words", "in @FILE")
 }

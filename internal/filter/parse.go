@@ -2,38 +2,14 @@ package filter
 
 import (
 	"fmt"
-	"net/netip"
-	"regexp"
 	"slices"
 	"strings"
-	"unicode/utf8"
 
 	"flowprobe/internal/cli/suggest"
 	"flowprobe/internal/flow"
 )
 
-// MaxWords is the most words and symbols in an expression.
-const MaxWords = 4096
-
-// Error is a syntax error in an expression.
-type Error struct {
-	Text   string // the whole expression
-	Offset int    // of Word in Text, in bytes
-	Word   string // the word at fault; empty if the expression ends too early
-	Cause  string
-}
-
-// Error gives the cause, and on two more lines points at the word.
-func (e *Error) Error() string {
-	flat := regexp.MustCompile(`\s`).ReplaceAllString(e.Text, " ")
-	indent := strings.Repeat(" ", utf8.RuneCountInString(e.Text[:e.Offset]))
-	carets := strings.Repeat("^", max(1, utf8.RuneCountInString(e.Word)))
-	return fmt.Sprintf("filter: %s\n| %s\n| %s%s", e.Cause, flat, indent, carets)
-}
-
 var (
-	// wordPattern matches one word or symbol of an expression.
-	wordPattern = regexp.MustCompile(`&&|\|\||[<>=!]=|[()!&|<>=]|[^\s()!&|<>=]+`)
 	// synonyms maps other spellings to the words that the parser looks for.
 	synonyms = map[string]string{"&&": "and", "||": "or", "!": "not", "label": "mpls"}
 
@@ -57,7 +33,7 @@ var (
 // firstWords are the words that a term can start with.
 var firstWords = []string{
 	"host", "net", "port", "portrange", "src", "dst", "ip", "ip6", "tcp", "udp", "icmp", "icmp6", "sctp", "proto",
-	"vlan", "mpls", "vni", "ether", "ingress", "egress", "octets", "packets", "duration", "flags", "name",
+	"vlan", "mpls", "vni", "ether", "ingress", "egress", "octets", "packets", "duration", "flags", "name", "nat",
 }
 
 // likelyMeant maps short field names, and the words of other tools, to what an error suggests instead.
@@ -81,57 +57,45 @@ func hint(word string) string {
 // qualifiers are the words before a value, as in "tcp src port 80". A value without any takes those of the value
 // before it, as in "port 80 or 443".
 type qualifiers struct {
-	protocol  string // a key of protocolWords, or ""
-	direction string // "src", "dst", "and" for both ends, or "or" or "" for either
-	kind      string // a key of protocolsByKind, or ""
+	protocol     string // a key of protocolWords, or ""
+	direction    string // "src", "dst", "and" for both ends, or "or" or "" for either
+	kind         string // a key of protocolsByKind, or ""
+	isTranslated bool   // "nat"
+	// repeat takes the place of all the above after any other word, as in "name a or b". It parses one more value.
+	repeat func() *node
 }
 
 // parser is a recursive descent parser. After an error it sees no further words, so its methods need not check for
 // one, and the nodes that they return are not used.
 type parser struct {
-	text       string
-	spans      [][]int    // the start and end of each word in text
-	at         int        // the index of the next word
-	last       qualifiers // for a value that has none of its own
-	err        *Error     // the first error
-	forPackets bool       // recordWords are refused
+	Compiler
+	formOnly bool // any field is taken for text, and no file is read
+
+	text  string
+	spans []span     // of the words in text
+	at    int        // the index of the next word
+	last  qualifiers // for a value that has none of its own
+	err   *Error     // the first error
+
+	// What all expressions so far have named:
+	fields     []Field
+	lists      []List
+	listValues int
+	listBytes  int64
 }
 
-// Compile parses an expression that is to match packets. For an empty expression it returns nil and no error. A
-// syntax error is an *Error.
-func Compile(text string) (*Filter, error) { return compile(text, true) }
-
-// CompileForRecords is like Compile, but also takes the words that apply only to flow records, such as "octets".
-func CompileForRecords(text string) (*Filter, error) { return compile(text, false) }
-
-func compile(text string, forPackets bool) (*Filter, error) {
-	p := &parser{text: text, forPackets: forPackets, spans: wordPattern.FindAllStringIndex(text, MaxWords+1)}
-	if len(p.spans) == 0 {
-		return nil, nil
-	}
-	if len(p.spans) > MaxWords {
-		return nil, fmt.Errorf("filter: the expression has more than %d words", MaxWords)
-	}
-	root := p.expression()
-	if p.peek(0) != "" {
-		p.unexpected(`"and" or "or"`)
-	}
-	if p.err != nil {
-		return nil, p.err
-	}
-	f := &Filter{text: text}
-	f.flatten(root, accept, reject)
-	return f, nil
-}
-
-// peek returns the next word, or one further ahead, without consuming it. It returns "" past the end and after an
-// error.
-func (p *parser) peek(ahead int) string {
+// raw returns the next word, or one further ahead, as it was typed and without consuming it. It returns "" past the
+// end and after an error.
+func (p *parser) raw(ahead int) string {
 	if p.at+ahead >= len(p.spans) || p.err != nil {
 		return ""
 	}
-	span := p.spans[p.at+ahead]
-	word := p.text[span[0]:span[1]]
+	return p.text[p.spans[p.at+ahead].start:p.spans[p.at+ahead].end]
+}
+
+// peek is like raw, but returns one spelling for all synonyms.
+func (p *parser) peek(ahead int) string {
+	word := p.raw(ahead)
 	if name, ok := synonyms[word]; ok {
 		return name
 	}
@@ -155,7 +119,7 @@ func (p *parser) fail(cause string) *node {
 		p.err = &Error{Text: p.text, Offset: len(p.text), Cause: cause}
 		if p.at < len(p.spans) {
 			span := p.spans[p.at]
-			p.err.Offset, p.err.Word = span[0], p.text[span[0]:span[1]]
+			p.err.Offset, p.err.Word = span.start, p.text[span.start:span.end]
 		}
 	}
 	return nil
@@ -166,7 +130,12 @@ func (p *parser) unexpected(want string) *node {
 	if p.peek(0) == "" {
 		return p.fail("the expression ends where " + want + " should follow")
 	}
-	return p.fail(fmt.Sprintf("expected %s, not %q%s", want, p.peek(0), hint(p.peek(0))))
+	word, advice := p.peek(0), hint(p.peek(0))
+	isField := p.Fields != nil && !slices.Contains(firstWords, word) && slices.Contains(p.Fields.Names(), word)
+	if isField && likelyMeant[word] == "" {
+		advice = fmt.Sprintf(` (a field needs a sign, as in "%s = VALUE")`, word)
+	}
+	return p.fail(fmt.Sprintf("expected %s, not %.60q%s", want, word, advice))
 }
 
 // expression parses terms joined by "and" and "or". The two have the same precedence, as in tcpdump.
@@ -186,6 +155,12 @@ func (p *parser) expression() *node {
 
 // term parses one test, a negated term, or an expression in brackets.
 func (p *parser) term() *node {
+	if s, isStack := stackWords[p.raw(0)]; isStack && p.isRelation(1) {
+		p.at++
+		return p.repeatable(s)
+	} else if p.startsWithField() {
+		return p.fieldTerm()
+	}
 	switch p.accept("not", "(", "vlan", "mpls") {
 	case "not":
 		return &node{op: opNot, left: p.term()}
@@ -198,9 +173,9 @@ func (p *parser) term() *node {
 		}
 		return n
 	case "vlan":
-		return p.tag(opVLAN, "a VLAN id", 1<<12-1)
+		return p.tag(stackWords["vlans"])
 	case "mpls":
-		return p.tag(opMPLS, "a label", 1<<20-1)
+		return p.tag(stackWords["labels"])
 	}
 	if n := p.extendedTerm(); n != nil || p.err != nil {
 		return n
@@ -214,17 +189,52 @@ func (p *parser) term() *node {
 	case q.protocol != "":
 		p.last = q
 		return protocolWords[q.protocol]
+	case p.last.repeat != nil && p.isBareValue():
+		return p.last.repeat()
 	case p.last.kind == "":
 		return p.unexpected("one of " + strings.Join(firstWords, ", "))
 	}
 	return p.value(p.last)
 }
 
-// qualifiers parses any words before a value. A direction without a kind stands for "host".
+// startsWithField reports whether the next words are the name of a field and a relation. Some words of the language
+// name a field only there: "icmp" is a protocol, and "icmp = 8" a type.
+func (p *parser) startsWithField() bool {
+	word := p.raw(0)
+	if !p.isRelation(1) || strings.Contains(symbols, word[:1]) {
+		return false
+	}
+	isOwnWord := slices.Contains(firstWords, word) || slices.Contains([]string{"not", "and", "or", "bytes"}, word)
+	return !isOwnWord || word == "vlan" || word == "icmp" || word == "flags"
+}
+
+// isBareValue reports whether the next word can be a value that repeats the word before it. Any word is a name or a
+// text, so a plain word after "and" is rather taken for a mistake: "name example.com and tpc" would find nothing.
+func (p *parser) isBareValue() bool {
+	word, previous := p.raw(0), p.text[p.spans[p.at-1].start:p.spans[p.at-1].end]
+	isPlainWord := strings.Trim(word, "abcdefghijklmnopqrstuvwxyz") == ""
+	return !p.endsTerm(0) && p.endsTerm(1) && (!isPlainWord || previous != "and" && previous != "&&")
+}
+
+// acceptNAT consumes the word "nat" if it comes next, which may be at any place before the kind of value.
+func (p *parser) acceptNAT(q *qualifiers) {
+	if p.peek(0) != "nat" || q.isTranslated {
+		return
+	}
+	if p.ForPackets {
+		p.refuseForPackets()
+	}
+	p.at++
+	q.isTranslated, q.kind = true, "host"
+}
+
+// qualifiers parses any words before a value. A direction or "nat" without a kind stands for "host".
 func (p *parser) qualifiers() (q qualifiers) {
+	p.acceptNAT(&q)
 	if protocolWords[p.peek(0)] != nil {
 		q.protocol = p.accept(p.peek(0))
 	}
+	p.acceptNAT(&q)
 	q.direction = p.accept("src", "dst")
 	if q.direction != "" {
 		q.kind = "host"
@@ -235,6 +245,7 @@ func (p *parser) qualifiers() (q qualifiers) {
 			}
 		}
 	}
+	p.acceptNAT(&q)
 	word := p.peek(0)
 	if protocolsByKind[word] != nil {
 		q.kind = word
@@ -243,19 +254,11 @@ func (p *parser) qualifiers() (q qualifiers) {
 		p.fail(fmt.Sprintf(`%q cannot qualify a %s: put "and" between them`, q.protocol, q.kind))
 	} else if q.kind == "proto" && q.direction != "" {
 		p.fail("a protocol has no direction")
+	} else if q.kind == "proto" && q.isTranslated {
+		p.fail("a protocol is not translated")
 	}
 	if protocolsByKind[word] != nil {
 		p.accept(word)
 	}
 	return q
-}
-
-// StartsLikeExpression reports whether text starts like an expression, or with an address that lacks its "host" or
-// "net". A command line uses it to tell an expression from a file name.
-func StartsLikeExpression(text string) bool {
-	first := wordPattern.FindString(text)
-	_, notAddress := netip.ParseAddr(first)
-	_, notNetwork := netip.ParsePrefix(first)
-	return notAddress == nil || notNetwork == nil || slices.Contains(firstWords, first) ||
-		slices.Contains([]string{"(", "!", "not", "bytes", "label"}, first)
 }

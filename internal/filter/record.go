@@ -3,10 +3,9 @@ package filter
 // This file has the words that are not in the common part of tcpdump's language.
 
 import (
-	"bytes"
-	"fmt"
 	"math"
 	"net"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -20,43 +19,89 @@ type Record struct {
 	// Packets and Octets have a count for each direction that the record has. A test passes if any count does.
 	Packets, Octets []uint64
 	Duration        time.Duration
-	HasDuration     bool     // without it, every test of the duration fails
-	Egress          []uint32 // the egress interfaces
-	Name            []byte   // the host name from application metadata; it may have a port
+	HasDuration     bool // without it, every test of the duration fails
+	// LacksAddress tells a missing address from one that is all zeros.
+	LacksAddress [flow.Sides]bool
+	Egress       []uint32     // the egress interfaces
+	Name         []byte       // the host name from application metadata; it may have a port
+	NAT          *Translation // nil if the record tells of none
+	Fields       FieldReader  // needed if the filter has Fields
+}
+
+// Translation is a flow's addresses and ports after a NAT. A zero is no value.
+type Translation struct {
+	Addrs  [flow.Sides]netip.Addr
+	Ports  [flow.Sides]uint16
+	Blocks [flow.Sides]PortBlock
+}
+
+// PortBlock is the ports that a NAT has set aside for a host.
+type PortBlock interface {
+	HasPortIn(low, high uint16) bool
 }
 
 // recordWords are refused in a filter for packets.
 var recordWords = []string{"octets", "bytes", "packets", "duration", "flags", "egress", "name"}
 
-var comparisons = []string{"<", "<=", "=", "==", "!=", ">=", ">"}
+// numberUpTo returns the syntax of a number as tcpdump reads it.
+func numberUpTo(want string, limit uint64) *Syntax {
+	return &Syntax{Want: want, ParseNumber: func(word string) (uint64, bool) { return parseNumber(word, limit) }}
+}
 
-// extendedTerm parses a term that starts with "ingress", "vni", "ether" or one of recordWords. Before any other
-// word, it consumes nothing and returns nil.
+var (
+	addressSyntax = &Syntax{Kind: Address, Want: "an IP address or a prefix (names are not looked up)"}
+	portSyntax    = &Syntax{Want: "a service name or a port up to 65535", ParseNumber: parsePort}
+	sizeSyntax    = &Syntax{Want: "a size such as 1500 or 1G", ParseNumber: ParseSize}
+	idSyntax      = numberUpTo("a number", math.MaxUint32)
+	vlanSyntax    = numberUpTo("a VLAN id up to 4095", 1<<12-1)
+	labelSyntax   = numberUpTo("a label up to 1048575", 1<<20-1)
+	macSyntax     = &Syntax{Want: "a MAC address such as 02:00:5e:00:53:01", ParseNumber: ParseMAC}
+
+	// comparedWords are the words that a relation follows, in which "=" may be left out.
+	comparedWords = map[string]subject{
+		"octets":   {op: opOctets, syntax: sizeSyntax},
+		"bytes":    {op: opOctets, syntax: sizeSyntax},
+		"packets":  {op: opPackets, syntax: &Syntax{Want: "a number such as 10 or 2M", ParseNumber: parseCount}},
+		"duration": {op: opDuration, syntax: &Syntax{Want: "a time such as 500ms or 5m", ParseNumber: parseDuration}},
+		"ingress":  {op: opIngress, syntax: idSyntax},
+		"egress":   {op: opEgress, syntax: idSyntax},
+		"vni":      {op: opTunnel, syntax: idSyntax},
+		"name": {op: opName, syntax: &Syntax{
+			Kind: domain, Unordered: true, ParseText: parseName,
+			Want: "a name such as example.com, which stands for all below it too",
+		}},
+	}
+	// stackWords test the tags or labels at any depth, when a relation follows them.
+	stackWords = map[string]subject{
+		"vlans":  {op: opVLAN, syntax: vlanSyntax},
+		"labels": {op: opMPLS, syntax: labelSyntax},
+		"mpls":   {op: opMPLS, syntax: labelSyntax},
+	}
+)
+
+// extendedTerm parses a term that starts with "flags", "ether" or one of comparedWords. Before any other word, it
+// consumes nothing and returns nil.
 func (p *parser) extendedTerm() *node {
 	word := p.peek(0)
-	if slices.Contains(recordWords, word) && p.forPackets {
-		return p.fail(fmt.Sprintf("only a finished record can answer %q: give it to `probe dump` or `probe top`", word))
+	if slices.Contains(recordWords, word) && p.ForPackets {
+		return p.refuseForPackets()
 	}
-	if p.accept(append([]string{"ingress", "vni", "ether"}, recordWords...)...) == "" {
-		return nil
+	if s, ok := comparedWords[word]; ok {
+		p.at++
+		return p.repeatable(s)
 	}
-	p.last = qualifiers{}
-	switch word {
-	case "octets", "bytes":
-		return p.compare(opOctets, "a size such as 1500 or 1G", parseSize)
-	case "packets":
-		return p.compare(opPackets, "a number such as 10 or 2M", parseCount)
-	case "duration":
-		return p.compare(opDuration, "a time such as 500ms or 5m", parseDuration)
-	case "ingress", "egress", "vni":
-		op := map[string]operator{"ingress": opIngress, "egress": opEgress, "vni": opTunnel}[word]
-		return p.compare(op, "a number", func(word string) (uint64, bool) { return parseNumber(word, math.MaxUint32) })
+	switch p.accept("flags", "ether") {
 	case "flags":
+		p.last = qualifiers{repeat: p.flags}
 		return p.flags()
 	case "ether":
-		return p.ether()
+		direction := p.accept("src", "dst")
+		if p.accept("host") == "" && direction == "" {
+			return p.unexpected("host, src or dst")
+		}
+		return p.repeatable(subject{op: opSrcMAC, syntax: macSyntax, hasEnds: true, direction: direction})
 	}
-	return p.name()
+	return nil
 }
 
 // parseCount reads a number, which may have a suffix such as K or M.
@@ -65,8 +110,8 @@ func parseCount(word string) (uint64, bool) {
 	return n, err == nil
 }
 
-// parseSize is like parseCount, but also takes a final B for bytes.
-func parseSize(word string) (uint64, bool) {
+// ParseSize reads a number, which may have a suffix such as K or M, and then a B for bytes.
+func ParseSize(word string) (uint64, bool) {
 	if n, ok := parseCount(word); ok {
 		return n, true
 	}
@@ -82,37 +127,19 @@ func parseDuration(word string) (uint64, bool) {
 	return uint64(d), err == nil && strings.TrimRight(word, "M") == word
 }
 
-// compare parses a comparison sign, which may be left out for "=", and a value. Want describes the value in an
-// error.
-func (p *parser) compare(op operator, want string, value func(string) (uint64, bool)) *node {
-	sign := p.accept(comparisons...)
-	n, ok := value(p.peek(0))
-	if !ok {
-		return p.unexpected(want)
+// ParseMAC reads a MAC address, and returns its MACNumber.
+func ParseMAC(word string) (uint64, bool) {
+	mac, err := net.ParseMAC(word)
+	if err != nil || len(mac) != 6 {
+		return 0, false
 	}
-	p.at++
-	return compared(sign, n, func(low, high uint64) *node { return &node{op: op, low: low, high: high} })
+	return MACNumber(mac), true
 }
 
-// compared turns a comparison with n into tests of inclusive ranges, which within makes. A flow that lacks the
-// field passes no comparison, not even "!=".
-func compared(sign string, n uint64, within func(low, high uint64) *node) *node {
-	given := within(0, math.MaxUint64) // passes if the flow has the field at all
-	switch {
-	case sign == "<" && n == 0, sign == ">" && n == math.MaxUint64: // nothing passes
-		return join(opAnd, given, &node{op: opNot, left: given})
-	case sign == "<":
-		return within(0, n-1)
-	case sign == "<=":
-		return within(0, n)
-	case sign == ">=":
-		return within(n, math.MaxUint64)
-	case sign == ">":
-		return within(n+1, math.MaxUint64)
-	case sign == "!=":
-		return join(opAnd, given, &node{op: opNot, left: within(n, n)})
-	}
-	return within(n, n)
+// parseName reads a domain. Quotes, a leading "*" and outer dots are dropped.
+func parseName(word string) (string, bool) {
+	name := strings.Trim(strings.TrimPrefix(strings.Trim(strings.Trim(word, `"`), `'`), "*"), ".")
+	return name, name != "" && !strings.Contains(name, "*")
 }
 
 // flags parses the letters after "flags". The test passes if all those TCP flags are set.
@@ -123,58 +150,4 @@ func (p *parser) flags() *node {
 	}
 	p.at++
 	return equals(opFlags, uint64(bits))
-}
-
-// ether parses the direction and MAC address after "ether".
-func (p *parser) ether() *node {
-	direction := p.accept("src", "dst")
-	if p.accept("host") == "" && direction == "" {
-		return p.unexpected("host, src or dst")
-	}
-	mac, err := net.ParseMAC(p.peek(0))
-	if err != nil || len(mac) != 6 {
-		return p.unexpected("a MAC address such as 02:00:5e:00:53:01")
-	}
-	p.at++
-	return directed(&node{op: opSrcMAC, name: string(mac)}, direction)
-}
-
-// name parses the domain after "name". Quotes, a leading "*" and outer dots are dropped.
-func (p *parser) name() *node {
-	unquoted := strings.Trim(p.peek(0), `"'`)
-	name := strings.Trim(strings.TrimPrefix(unquoted, "*"), ".")
-	if name == "" || strings.ContainsAny(name, "*()=<>") {
-		return p.unexpected("a name such as example.com, which stands for all below it too")
-	}
-	p.at++
-	return &node{op: opName, name: name}
-}
-
-// passes evaluates the tests that MatchRecord does not handle in its own loop.
-func (t *test) passes(p *flow.Packet, r *Record) bool {
-	within := func(n uint64) bool { return n-t.low <= t.span }
-	switch t.op {
-	case opIngress:
-		return t.has(p.Ingress) && !p.Outbound
-	case opTunnel:
-		return t.has(p.TunnelID) && p.Tunnel != flow.NoTunnelID
-	case opSrcMAC:
-		return string(p.MACs[6:]) == t.name
-	case opDstMAC:
-		return string(p.MACs[:6]) == t.name
-	case opFlags:
-		return uint64(p.TCPFlags)&t.low == t.low && p.Protocol == flow.TCP
-	case opEgress:
-		return slices.ContainsFunc(r.Egress, t.has)
-	case opPackets:
-		return slices.ContainsFunc(r.Packets, within)
-	case opOctets:
-		return slices.ContainsFunc(r.Octets, within)
-	case opDuration:
-		return r.HasDuration && within(uint64(max(r.Duration, 0)))
-	}
-	// What remains is opName, which matches the name itself and any name below it.
-	name := flow.HostName(r.Name)
-	at := len(name) - len(t.name)
-	return at >= 0 && bytes.EqualFold(name[at:], []byte(t.name)) && (at == 0 || name[at-1] == '.')
 }

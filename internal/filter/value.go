@@ -2,9 +2,9 @@ package filter
 
 import (
 	"fmt"
+	"math"
 	"net"
 	"net/netip"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -18,43 +18,44 @@ func parseNumber(word string, limit uint64) (uint64, bool) {
 }
 
 // tag parses the optional id after "vlan" or "mpls". Without an id, the test passes for any tag or label.
-func (p *parser) tag(op operator, what string, limit uint64) *node {
-	p.last = qualifiers{}
+func (p *parser) tag(s subject) *node {
 	if word := p.peek(0); word == "" || word[0] < '0' || word[0] > '9' {
-		return &node{op: op, high: limit}
+		p.last = qualifiers{}
+		return s.test(node{high: math.MaxUint32})
 	}
-	id, ok := parseNumber(p.peek(0), limit)
-	if !ok {
-		return p.unexpected(fmt.Sprintf("%s up to %d", what, limit))
-	}
-	p.at++
-	return equals(op, id)
+	return p.repeatable(s)
 }
 
-// value parses the value that follows the qualifiers q, and returns the whole test.
+// value parses the value or the relation that follows the qualifiers q, and returns the whole test.
 func (p *parser) value(q qualifiers) *node {
-	var test *node
-	if q.kind == "port" && slices.Contains(comparisons, p.peek(0)) {
-		return join(opAnd, protocolWords[q.protocol], p.comparePort(q.direction))
+	s := subject{op: opSrcPort, syntax: portSyntax, hasEnds: true, direction: q.direction}
+	if q.kind == "host" || q.kind == "net" {
+		s.op, s.syntax = opSrcNet, addressSyntax
 	}
-	switch q.kind {
-	case "proto":
-		test = p.protocol()
-	case "host", "net":
-		test = p.network(q)
-	default:
-		word := p.peek(0)
+	if q.isTranslated {
+		s.op += opNATSrcNet - opSrcNet
+	}
+	if q.kind == "proto" {
+		return join(opAnd, protocolWords[q.protocol], p.protocol())
+	} else if p.isRelation(0) {
+		return join(opAnd, protocolWords[q.protocol], p.relation(s))
+	}
+	var leaf *node
+	word := p.peek(0)
+	if s.syntax == addressSyntax {
+		leaf = p.network(q)
+	} else {
 		looksLikeRange := strings.Contains(word, "-") && word[0] <= '9' // a service's name may have a dash too
-		test = p.ports(q.kind == "portrange" || looksLikeRange)
+		leaf = p.ports(q.kind == "portrange" || looksLikeRange)
 	}
-	if test == nil {
+	if leaf == nil {
 		return nil
 	}
 	p.at++
-	if q.kind != "proto" {
-		test = directed(test, q.direction)
+	if leaf.typed = word; leaf.net.IsValid() && !leaf.net.IsSingleIP() {
+		leaf.typed = leaf.net.String()
 	}
-	return join(opAnd, protocolWords[q.protocol], test)
+	return join(opAnd, protocolWords[q.protocol], s.test(*leaf))
 }
 
 // directed takes a test of the source, and returns it for the ends that a direction of qualifiers names.
@@ -63,8 +64,10 @@ func directed(src *node, direction string) *node {
 	dst.op++
 	switch direction {
 	case "src":
+		src.direction = direction
 		return src
 	case "dst":
+		dst.direction = direction
 		return &dst
 	case "and":
 		return join(opAnd, src, &dst)
@@ -72,16 +75,22 @@ func directed(src *node, direction string) *node {
 	return join(opOr, src, &dst)
 }
 
-// protocol reads the next word as an IP protocol's name or number, and leaves it for the caller to consume.
+// protocol parses an IP protocol's name or number, or a relation of the field "proto".
 func (p *parser) protocol() *node {
+	if p.isRelation(0) && p.text[p.spans[p.at-1].start:p.spans[p.at-1].end] == "proto" {
+		p.at--
+		return p.fieldTerm()
+	}
 	word := strings.TrimPrefix(p.peek(0), `\`)
-	if n, ok := parseNumber(word, 255); ok {
-		return equals(opProtocol, n)
+	n, ok := parseNumber(word, 255)
+	if number, isName := flow.ProtocolNumber(word); !ok && isName {
+		n, ok = uint64(number), true
 	}
-	if n, ok := flow.ProtocolNumber(word); ok {
-		return equals(opProtocol, uint64(n))
+	if !ok {
+		return p.unexpected("a protocol name or a number up to 255")
 	}
-	return p.unexpected("a protocol name or a number up to 255")
+	p.at++
+	return equals(opProtocol, n)
 }
 
 // parsePort reads a port number, or the name of a TCP or UDP service.
@@ -95,23 +104,6 @@ func parsePort(word string) (uint64, bool) {
 		}
 	}
 	return 0, false
-}
-
-// comparePort parses a comparison sign and a port. "port != 53" means that neither end has port 53.
-func (p *parser) comparePort(direction string) *node {
-	sign := p.accept(comparisons...)
-	n, ok := parsePort(p.peek(0))
-	if !ok {
-		return p.unexpected("a service name or a port up to 65535")
-	}
-	p.at++
-	// "!=" negates the whole test, so "and" and "or" change places (De Morgan).
-	if sign == "!=" && (direction == "and" || direction == "or") {
-		direction = map[string]string{"and": "or", "or": "and"}[direction]
-	}
-	return compared(sign, n, func(low, high uint64) *node {
-		return directed(&node{op: opSrcPort, low: low, high: high}, direction)
-	})
 }
 
 // ports reads the next word as a source port or, if isRange allows, a range. It leaves the word for the caller to
