@@ -42,7 +42,7 @@ func enterpriseElement(enterprise uint32, number uint16, name string, kind ipfix
 	return ipfix.Element{ID: ipfix.EnterpriseID(enterprise, number), Name: name, Type: kind}
 }
 
-// EnterpriseElements returns the elements that the probe may write and IANA does not have.
+// EnterpriseElements returns the elements beyond IANA's that the probe's flow records may have.
 func EnterpriseElements() (elements []ipfix.Element) {
 	for _, e := range appElements {
 		if e.ID.Enterprise() != iana {

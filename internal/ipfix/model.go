@@ -117,6 +117,9 @@ func (m *Model) Names() (names []string) {
 	return names
 }
 
+// Added yields the names of the elements that were added to m itself, in no order.
+func (m *Model) Added(yield func(string) bool) { maps.Keys(m.byName)(yield) }
+
 // ParseElementID undoes ElementID.String.
 func ParseElementID(text string) (ElementID, bool) {
 	owner, number, ok := strings.Cut(text, "/")

@@ -109,6 +109,15 @@ type Meter struct {
 	Apps          []string `json:"apps,omitempty"`
 	Overload      string   `json:"overload,omitempty"` // of live capture
 	MaxNewFlows   int      `json:"maxNewFlows,omitempty"`
+	// FilterLists are the files that Filter names, as they were when the process started.
+	FilterLists []FilterList `json:"filterLists,omitempty"`
+}
+
+// FilterList identifies a file of values that a filter has read.
+type FilterList struct {
+	Name   string `json:"name"` // without the directory
+	Values int    `json:"values"`
+	SHA256 string `json:"sha256"` // of the file, in hex
 }
 
 // Tail is what is known when a file is finished.

@@ -25,8 +25,16 @@ func codeName(id ipfix.ElementID, t ipfix.Type, v []byte) string {
 	return ""
 }
 
-// codeOf returns the code point that name stands for in an element or its reverse, or -1 if there is none.
-func codeOf(id ipfix.ElementID, name string) int {
+// CodeNames returns the names of the code points of an element or its reverse, if they have any.
+func CodeNames(id ipfix.ElementID) []string {
+	if id.Enterprise() == ipfix.ReversePEN {
+		id = ipfix.ElementID(id.Number())
+	}
+	return slices.DeleteFunc(slices.Clone(codeNames[id]), func(name string) bool { return name == "" })
+}
+
+// CodeOf returns the code point that name stands for in an element or its reverse, or -1 if there is none.
+func CodeOf(id ipfix.ElementID, name string) int {
 	if id.Enterprise() == ipfix.ReversePEN {
 		id = ipfix.ElementID(id.Number())
 	}

@@ -34,7 +34,7 @@ func ParseValue(e ipfix.Element, text string) ([]byte, error) {
 func parseValue(e ipfix.Element, text string) ([]byte, bool) {
 	switch t := e.Type; {
 	case t.IsUnsigned() || t.IsSigned() || t == ipfix.TypeUnsigned256:
-		if code := codeOf(e.ID, text); code >= 0 {
+		if code := CodeOf(e.ID, text); code >= 0 {
 			text = strconv.Itoa(code)
 		}
 		v, ok := parseInteger(t, text)
