@@ -22,12 +22,20 @@ type batch struct {
 	lists    ipfix.ListChecker
 	// Each viewer works out only the parts that its user reads, so a flow that does not pass costs little.
 	selectorViewer, workerViewer *view.Viewer
-	boundFilters                 ipfix.TemplateCache[*filter.Bound] // see boundFilter
+	templates                    ipfix.TemplateCache[boundTemplate] // see prepareSet
+	// wholeViewer is for the few templates of which the selector needs more. It was made from wholeViewerOf.
+	wholeViewer, wholeViewerOf *view.Viewer
 
 	// The current record:
 	record ipfix.Record
 	view   *view.Flow // nil until the worker asks for it
 	offset int64      // of its message in the file
+}
+
+// boundTemplate is what a batch knows of a template.
+type boundTemplate struct {
+	filter *filter.Bound // nil if it takes a view to test the template's records
+	traits selector.Traits
 }
 
 type batchedSet struct {
@@ -45,8 +53,9 @@ func (b *batch) process() {
 		}
 		return b.view
 	}
+	var viewer *view.Viewer // for the selector, in the current set
 	take := func() {
-		if wantsAll || b.selector.Passes(r, b.selectorViewer.View(r)) {
+		if wantsAll || b.selector.Passes(r, viewer.View(r)) {
 			b.noteDamage(b.lists.Check(r))
 			b.view = nil
 			b.worker.Take(r, viewOf)
@@ -55,7 +64,8 @@ func (b *batch) process() {
 	for i := range b.sets {
 		set := &b.sets[i]
 		b.offset = set.offset
-		bound := b.boundFilter(set.Template)
+		var bound *filter.Bound
+		bound, viewer = b.prepareSet(set.Template)
 		if bound == nil {
 			b.noteDamage(set.Walk(r, take))
 			continue
@@ -69,22 +79,32 @@ func (b *batch) process() {
 	}
 }
 
-// boundFilter returns the filter compiled to the offsets of t's fields, which tests records without a view.
-// It returns nil if there is no filter, or if it takes a view to test t's records.
-func (b *batch) boundFilter(t *ipfix.Template) *filter.Bound {
-	if b.selector.Filter == nil || b.selector.Coverage.NeedsFlows() {
-		return nil
+// prepareSet returns the filter compiled to the offsets of t's fields, which tests records without a view, and the
+// selector's viewer for them. The filter is nil if there is none, or if the selector has to see each record.
+func (b *batch) prepareSet(t *ipfix.Template) (*filter.Bound, *view.Viewer) {
+	if b.selector.Filter == nil {
+		return nil, b.selectorViewer
 	}
-	bound, found := b.boundFilters.GetForSet(t)
+	bound, found := b.templates.GetForSet(t)
 	if !found {
+		bound.traits = selector.TraitsOf(t, b.selectorViewer)
 		offsets, ok := view.TupleOffsets(t)
-		testsReplies := b.selector.EachWay && b.selectorViewer.HasReplies(t) // their tuple is reversed
-		if ok && !testsReplies {
-			bound = b.selector.Filter.Bind(offsets)
+		if testsReplies := b.selector.EachWay && bound.traits.Replies; ok && !testsReplies { // their tuple is reversed
+			bound.filter = b.selector.Filter.Bind(offsets)
 		}
-		b.boundFilters.Put(t, bound)
+		b.templates.Put(t, bound)
 	}
-	return bound
+	if bound.traits == (selector.Traits{}) || !b.selector.NeedsWholeView(bound.traits) {
+		if b.selector.Coverage.NeedsFlows() {
+			return nil, b.selectorViewer
+		}
+		return bound.filter, b.selectorViewer
+	}
+	if b.wholeViewerOf != b.selectorViewer { // each file has its own
+		b.wholeViewerOf = b.selectorViewer
+		b.wholeViewer = b.selectorViewer.Narrow(b.selector.Parts() | selector.WholeParts)
+	}
+	return nil, b.wholeViewer
 }
 
 // noteDamage keeps err, unless it is nil, with the place of the current record.

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"flowprobe/internal/filter"
+	"flowprobe/internal/flow"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
 )
@@ -14,9 +15,18 @@ import (
 type Selector struct {
 	Criteria
 
-	passed   directions    // of the latest flow that passed
-	reply    view.Flow     // storage for the reverse direction of a biflow
-	finished filter.Record // storage for what the filter may ask of a finished flow
+	passed directions // of the latest flow that passed
+	reply  view.Flow  // storage for the reverse direction of a biflow
+	answer view.Flow  // storage for a biflow with the reverse direction's own facts; see matchesBiflow
+	// facts is storage for what the filter may ask of a finished flow. The second is for answer.
+	facts [2]facts
+}
+
+// facts is a filter.Record with the storage that it points to.
+type facts struct {
+	filter.Record
+	translation filter.Translation
+	fields      fieldReader
 }
 
 // directions says which directions of a biflow have passed.
@@ -28,7 +38,7 @@ const (
 	reverseOnly
 )
 
-// Passes reports whether the flow of r is wanted. The view v of r must have the Parts of the criteria.
+// Passes reports whether the flow of r is wanted. The view v of r must have the parts that the criteria ask for.
 // With EachWay, a biflow passes if either of its directions does.
 func (s *Selector) Passes(r *ipfix.Record, v *view.Flow) bool {
 	s.passed = bothDirections
@@ -62,15 +72,50 @@ func (s *Selector) Trim(v *view.Flow) *view.Flow {
 	return v
 }
 
+// matches tests v, which is the view of r or else s.reply.
 func (s *Selector) matches(r *ipfix.Record, v *view.Flow) bool {
-	if s.Filter != nil {
-		if s.Filter.Topics&filter.Finished != 0 {
-			s.describeFinished(v)
-		}
-		if !s.Filter.MatchRecord(&v.Packet, &s.finished) {
-			return false
-		}
+	if s.Filter == nil {
+		return s.inWindow(r, v)
 	}
+	f, isRare := &s.facts[0], v.NAT != nil || v.IsAggregated()
+	f.LacksAddress = [flow.Sides]bool{!v.HasAll(view.HasSrc), !v.HasAll(view.HasDst)}
+	if isRare || s.Filter.Topics&filter.Finished != 0 || s.Filter.Fields != nil {
+		s.describe(f, r, v)
+	}
+	var passes bool
+	if s.Filter.ReadsDirection() && !s.EachWay && v.Reply(&s.reply) {
+		passes = s.matchesBiflow(r, v)
+	} else {
+		passes = s.Filter.MatchRecord(&v.Packet, &f.Record)
+	}
+	if !passes && isRare {
+		s.remarkOn(r, v, &f.Record)
+	}
+	return passes && s.inWindow(r, v)
+}
+
+// matchesBiflow tests a biflow as a whole. Its source stays the initiator, but the flags and the interfaces of s.reply
+// count too, as far as the record has them.
+func (s *Selector) matchesBiflow(r *ipfix.Record, v *view.Flow) bool {
+	s.answer = *v
+	if s.reply.HasAll(view.HasFlags) {
+		s.answer.TCPFlags = s.reply.TCPFlags
+	}
+	if s.reply.HasAll(view.HasIngress) {
+		s.answer.Ingress = s.reply.Ingress
+	}
+	if len(s.reply.Egress) > 0 {
+		s.answer.Egress = s.reply.Egress
+	}
+	s.answer.Has |= s.reply.Has & (view.HasFlags | view.HasIngress)
+	s.facts[1].LacksAddress = s.facts[0].LacksAddress
+	s.describe(&s.facts[1], r, &s.answer)
+	return s.Filter.MatchBiflow(
+		filter.Direction{Packet: &v.Packet, Record: &s.facts[0].Record},
+		filter.Direction{Packet: &s.answer.Packet, Record: &s.facts[1].Record})
+}
+
+func (s *Selector) inWindow(r *ipfix.Record, v *view.Flow) bool {
 	if !s.Window.IsBounded() {
 		return true
 	}
@@ -78,8 +123,8 @@ func (s *Selector) matches(r *ipfix.Record, v *view.Flow) bool {
 	return s.Window.Overlaps(cmp.Or(v.Start, exported), cmp.Or(v.End, exported))
 }
 
-// describeFinished fills s.finished from v. Without EachWay, the filter gets the counts of both directions.
-func (s *Selector) describeFinished(v *view.Flow) {
+// describe fills f from v. Without EachWay, the filter gets the counts of both directions.
+func (s *Selector) describe(f *facts, r *ipfix.Record, v *view.Flow) {
 	appendCounts := func(counts []uint64, has view.Presence, forward, reverse uint64) []uint64 {
 		if v.HasAll(has) {
 			counts = append(counts, forward)
@@ -89,12 +134,21 @@ func (s *Selector) describeFinished(v *view.Flow) {
 		}
 		return counts
 	}
-	s.finished = filter.Record{
-		Packets:     appendCounts(s.finished.Packets[:0], view.HasPackets, v.Packets, v.ReversePackets),
-		Octets:      appendCounts(s.finished.Octets[:0], view.HasOctets, v.Octets, v.ReverseOctets),
-		Duration:    v.Duration,
-		HasDuration: v.HasAll(view.HasDuration),
-		Egress:      v.Egress,
-		Name:        v.Name,
+	f.Packets = appendCounts(f.Packets[:0], view.HasPackets, v.Packets, v.ReversePackets)
+	f.Octets = appendCounts(f.Octets[:0], view.HasOctets, v.Octets, v.ReverseOctets)
+	f.Duration, f.HasDuration = v.Duration, v.HasAll(view.HasDuration)
+	f.Egress, f.Name, f.NAT = v.Egress, v.Name, nil
+	isReply := v == &s.reply
+	if v.NAT != nil {
+		f.translation = filter.Translation{Addrs: v.NAT.Addrs, Ports: v.NAT.Ports}
+		owner := flow.Source // the block is the initiator's
+		if isReply {
+			owner = flow.Destination
+		}
+		f.translation.Blocks[owner], f.NAT = &v.NAT.Block, &f.translation
+	}
+	if s.Filter.Fields != nil {
+		f.fields.record, f.fields.view, f.fields.isReply, f.fields.remarks = r, v, isReply, s.Remarks
+		f.Fields = &f.fields
 	}
 }
