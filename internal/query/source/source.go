@@ -45,6 +45,8 @@ type Source struct {
 	EachWay bool
 	// Coverage, if it is set, is told of each file, and of the flows that the Filter leaves out.
 	Coverage *coverage.Tracker
+	// Remarks learns of flows that the filter refuses though the user may want them.
+	Remarks selector.Remarks
 
 	// Scale multiplies the counts of each view by its sampling rate.
 	Scale bool
@@ -156,7 +158,9 @@ func (s *Source) InParallel(parts view.Parts, newWorker func() parallel.Worker, 
 // Criteria returns the fields of s that select flows.
 func (s *Source) Criteria() selector.Criteria {
 	window := selector.Window{From: s.From, To: s.To}
-	return selector.Criteria{Filter: s.Filter, Window: window, EachWay: s.EachWay, Coverage: s.Coverage}
+	return selector.Criteria{
+		Filter: s.Filter, Window: window, EachWay: s.EachWay, Coverage: s.Coverage, Remarks: &s.Remarks,
+	}
 }
 
 // Original returns the IPDR form of the current record, if it came in a document of another service than the probe's
