@@ -1,7 +1,6 @@
 package main
 
 import (
-	"fmt"
 	"slices"
 	"strings"
 
@@ -10,19 +9,34 @@ import (
 	"flowprobe/internal/cli/units"
 	"flowprobe/internal/filter"
 	"flowprobe/internal/host/osfile"
+	"flowprobe/internal/query/selector"
 )
+
+// maxFilesInFilter is the most words in a row, at either end of a filter, that may happen to name files too. The bound
+// keeps a long command line from being parsed once for each of its words.
+const maxFilesInFilter = 8
 
 // splitArguments separates a command's arguments into paths and the words of a filter. The first minPaths arguments
 // are taken for paths unless they are no files and begin like a filter. The filter usually comes last, but paths may
 // follow it. A malformed filter is still returned as words, so that the error is about the filter.
 func splitArguments(args []string, minPaths int) (paths []string, words string) {
-	isMissing := func(arg string) bool { return arg != "-" && !osfile.Exists(arg) }
-	// Look first for trailing words that compile, because a filter may begin with a word that also names a
+	isMissing := make([]bool, len(args))
+	for i, arg := range args {
+		isMissing[i] = arg != "-" && !osfile.Exists(arg)
+	}
+	startsFilter := func(i int) bool {
+		return startsLikeFilter(strings.Join(args[i:min(i+2, len(args))], " "), isMissing[i])
+	}
+	// Look first for trailing words that are a filter, because that may begin with a word that also names a
 	// directory, such as src.
 	for start := minPaths; start < len(args); start++ {
-		words := args[start:]
-		if filter.StartsLikeExpression(words[0]) && slices.ContainsFunc(words, isMissing) && compiles(words) {
-			return args[:start], strings.Join(words, " ")
+		if !slices.Contains(isMissing[start:min(start+maxFilesInFilter, len(args))], true) || !startsFilter(start) {
+			continue
+		}
+		if isWellFormed(args[start:]) {
+			return args[:start], strings.Join(args[start:], " ")
+		} else if isMissing[start] {
+			break
 		}
 	}
 	// Otherwise the filter starts at the first argument that is no file and either begins like a filter or starts a
@@ -31,16 +45,35 @@ func splitArguments(args []string, minPaths int) (paths []string, words string) 
 	for i, arg := range slices.Backward(args) {
 		first, _, _ := strings.Cut(arg, " ")
 		isWord := i >= minPaths && start == i+1 && !strings.ContainsAny(first, "./")
-		if isMissing(arg) && (filter.StartsLikeExpression(arg) || isWord) {
+		if isMissing[i] && (isWord || startsFilter(i)) {
 			start = i
 		}
 	}
-	// Existing files at the end are paths, unless the filter compiles with them.
-	for end > start+1 && !isMissing(args[end-1]) && !compiles(args[start:end]) {
+	// Existing files at the end are paths, unless the filter is well-formed with them.
+	for end > start+1 && !isMissing[end-1] {
+		if slices.Contains(isMissing[max(start, end-maxFilesInFilter):end], true) && isWellFormed(args[start:end]) {
+			break
+		}
 		end--
 	}
 	return slices.Concat(args[:start], args[end:]), strings.Join(args[start:end], " ")
 }
+
+// startsLikeFilter reports whether text starts with a word of the filter language, or with a field and a comparison.
+// Only the files can tell whether they define an element, so anyField lets any word pass for a field.
+func startsLikeFilter(text string, anyField bool) bool {
+	if filter.StartsWithOwnWord(text) {
+		return true
+	}
+	name := filter.LeadingField(text)
+	if name == "" || anyField {
+		return name != ""
+	}
+	f, _ := new(selector.Vocabulary).Find(name) // an error means that there is no such field
+	return f != nil
+}
+
+func isWellFormed(words []string) bool { return filter.IsWellFormed(strings.Join(words, " ")) }
 
 // needPaths is cobra's argument check for the commands that read files.
 func needPaths(_ *cobra.Command, paths []string) error {
@@ -48,41 +81,6 @@ func needPaths(_ *cobra.Command, paths []string) error {
 		return usageError("give at least one file or directory")
 	}
 	return nil
-}
-
-// filterCompiler is filter.Compile, for packets, or filter.CompileForRecords.
-type filterCompiler func(string) (*filter.Filter, error)
-
-// compileFilter compiles an expression, and turns any error into a usage error.
-func compileFilter(text string, compile filterCompiler) (*filter.Filter, error) {
-	f, err := compile(text)
-	if err != nil {
-		return nil, exitError{exitUsage, err}
-	}
-	return f, nil
-}
-
-// compileArguments compiles the value of --filter together with the filter words among the arguments. If the words
-// don't even begin like a filter, the error says that they may be a mistyped path.
-func compileArguments(flag, words string, compile filterCompiler) (*filter.Filter, error) {
-	if _, err := compileFilter(words, compile); err != nil && !filter.StartsLikeExpression(words) {
-		first := strings.Fields(words)[0]
-		return nil, usageError(fmt.Sprintf("%q is neither a file nor the start of a filter\n%v", first, err))
-	}
-	return compileFilter(joinFilters(flag, words), compile)
-}
-
-func compiles(words []string) bool {
-	_, err := filter.CompileForRecords(strings.Join(words, " "))
-	return err == nil
-}
-
-// joinFilters returns an expression that demands both --filter and the filter words. Either may be empty.
-func joinFilters(flag, words string) string {
-	if strings.TrimSpace(flag) == "" || words == "" {
-		return flag + words
-	}
-	return "(" + flag + ") and (" + words + ")"
 }
 
 // joinZone rewrites "--tz ZONE" as "--tz=ZONE". The flag's value is optional, so pflag would otherwise take the zone

@@ -4,13 +4,13 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"slices"
 	"time"
 
 	"github.com/spf13/pflag"
 
-	"flowprobe/internal/filter"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/ipfix/text"
 	"flowprobe/internal/query/fileset"
@@ -21,9 +21,10 @@ import (
 // readOptions are the flags of the commands that read flow files.
 type readOptions struct {
 	source.Source
-	ca, elements     []string // paths
-	filter, from, to string   // as typed
-	zoneName         string
+	ca, elements []string // paths
+	filters      []string
+	from, to     string // as typed
+	zoneName     string
 
 	// prepare sets these.
 	zone   *time.Location
@@ -33,7 +34,8 @@ type readOptions struct {
 
 func (o *readOptions) register(f *pflag.FlagSet) {
 	f.SortFlags = false
-	f.StringVar(&o.filter, "filter", "", "select the flows that match `EXPR`, in tcpdump-style syntax")
+	f.StringArrayVar(&o.filters, "filter", nil,
+		"select the flows that match `EXPR`, in tcpdump-style syntax or as FIELD OP VALUE (repeatable: all must match)")
 	f.StringVar(&o.from, "from", "",
 		"select the flows that end at or after `TIME`, such as 2026-01-31T12:00, 14:00, today or '1h ago'")
 	f.StringVar(&o.to, "to", "", "select the flows that start before `TIME`")
@@ -55,12 +57,11 @@ func (o *readOptions) prepare(args []string) error {
 	return o.chooseFiles(paths)
 }
 
-// parse is the first half of prepare. It compiles the filter, loads the certificates and elements, and parses the
+// parse is the first half of prepare. It loads the certificates and elements, compiles the filter, and parses the
 // times. It returns the arguments that are paths.
 func (o *readOptions) parse(args []string) (paths []string, err error) {
 	paths, words := splitArguments(args, 1)
-	o.Filter, err = compileArguments(o.filter, words, filter.CompileForRecords)
-	if err := cmp.Or(needPaths(nil, paths), err); err != nil {
+	if err := cmp.Or(needPaths(nil, paths), checkFilterStart(words)); err != nil {
 		return nil, err
 	}
 	if o.files.Anchors, err = identity.LoadAnchors(o.ca); err != nil {
@@ -76,6 +77,9 @@ func (o *readOptions) parse(args []string) (paths []string, err error) {
 		}
 	}
 	o.files.Source = &o.Source
+	if err := o.compileFilters(words, paths); err != nil {
+		return nil, err
+	}
 	return paths, o.parseTimes(paths)
 }
 
@@ -88,14 +92,17 @@ func (o *readOptions) chooseFiles(paths []string) error {
 	if err := o.files.Choose(paths); err != nil {
 		return err
 	}
-	o.inputs = slices.Concat(o.files.Listed(), o.ca, o.elements)
+	o.inputs = slices.Concat(o.files.Listed(), o.ca, o.elements, listPaths(o.Filter))
 	return osfile.ProtectInputs(o.inputs, "-")
 }
 
 // outcome returns a command's result: the first of errs that is not nil, or else errDamaged if any input was
-// damaged.
+// damaged. It first warns of any flows that the filter may have missed.
 func (o *readOptions) outcome(errs ...error) error {
 	o.warnOfIdleSampling()
+	for _, warning := range o.Remarks.Warnings() {
+		slog.Warn(warning)
+	}
 	damaged := o.files.Damaged()
 	if err := cmp.Or(errs...); err != nil || !damaged {
 		return err

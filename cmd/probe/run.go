@@ -16,7 +16,6 @@ import (
 	"flowprobe/internal/archive/ship"
 	"flowprobe/internal/archive/stamp"
 	"flowprobe/internal/cli/suggest"
-	"flowprobe/internal/filter"
 	"flowprobe/internal/host/osfile"
 	"flowprobe/internal/host/service"
 	"flowprobe/internal/meter"
@@ -57,10 +56,10 @@ func (o *runOptions) takeArguments(cmd *cobra.Command, args []string) error {
 		o.matches = slices.Concat(o.files[last:], paths)
 		o.files = o.files[:last]
 	}
-	if _, err := compileArguments("", words, filter.Compile); err != nil || words == "" {
+	if err := checkFilterStart(words); err != nil || words == "" {
 		return err
 	}
-	return cmd.Flags().Set("filter", joinFilters(o.filter, words))
+	return cmd.Flags().Set("filter", words)
 }
 
 // run meters until the input ends or a signal arrives. It opens the input and the metrics port while it still has

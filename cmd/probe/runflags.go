@@ -22,6 +22,7 @@ import (
 	"flowprobe/internal/monitor"
 	"flowprobe/internal/packet"
 	"flowprobe/internal/packet/app"
+	"flowprobe/internal/query/selector"
 	"flowprobe/internal/signing/timestamp"
 )
 
@@ -33,8 +34,8 @@ type runOptions struct {
 	matches  []string // what the shell made of a wildcard after the last -r
 	captures []string // after openInput, every capture that was named or found
 
-	// The metering. check derives parts of meter and records from the three strings.
-	filter    string
+	// The metering. check derives parts of meter and records from the first three.
+	filters   []string
 	precision string // --time
 	overload  string
 	meter     meter.Config
@@ -107,7 +108,8 @@ func (o *runOptions) registerDecoding(f *pflag.FlagSet) {
 	f.Var(&decode.Decap, "decap", "decapsulate these tunnels: all, none, or some of "+tunnels)
 	f.Var(&decode.TunnelPorts, "tunnel-port",
 		"look for a tunnel on this UDP port instead of its standard port (repeatable)")
-	f.StringVar(&o.filter, "filter", "", "meter only the packets that match `EXPR`, in tcpdump-style syntax")
+	f.StringArrayVar(&o.filters, "filter", nil,
+		"meter only the packets that match `EXPR`, in tcpdump-style syntax (repeatable: all must match)")
 	f.Var(units.NumberIn(&decode.Sample, 1), "sample", "meter one packet in `N`")
 	f.Var(units.DurationIn(&decode.Dedup, 0), "dedup",
 		"ignore duplicates of a packet that arrive within this time, such as 1ms")
@@ -178,7 +180,8 @@ func (o *runOptions) check() (err error) {
 	o.records.Metadata = o.meter.Apps.Fields()
 	o.records.ActiveTimeout = o.meter.Cache.ActiveTimeout
 	o.records.IdleTimeout = o.meter.Cache.IdleTimeout
-	o.meter.Decode.Filter, err = compileFilter(o.filter, filter.Compile)
+	o.meter.Decode.Filter, err = compileFilter(filter.Compiler{ForPackets: true, Fields: &selector.Vocabulary{}},
+		o.filters...)
 	return cmp.Or(
 		err,
 		checkChoice("time", o.precision, "ms", "ns"),

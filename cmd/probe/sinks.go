@@ -85,6 +85,7 @@ func (o *runOptions) openFileSink() (sink.Sink, error) {
 // inputs returns the files that the run reads, which -w must not overwrite.
 func (o *runOptions) inputs() []string {
 	inputs := append([]string{o.daemon.config, o.out.signing.KeyPath, o.out.signing.CertPath}, o.captures...)
+	inputs = append(inputs, listPaths(o.meter.Decode.Filter)...)
 	for _, target := range o.export.targets {
 		inputs = append(inputs, target.Files()...)
 	}
@@ -104,11 +105,11 @@ func (o *runOptions) settings() *manifest.Meter {
 		Biflow:        cache.Biflow,
 		Decap:         decode.Decap.String(),
 		TunnelPorts:   ports.String(),
-		Filter:        o.filter,
 		Sample:        decode.Sample,
 		Dedup:         decode.Dedup.Seconds(),
 		Apps:          o.meter.Apps.Names(),
 	}
+	m.Filter, m.FilterLists = describeFilter(decode.Filter)
 	if o.meter.Live {
 		m.Overload = o.overload
 	}
