@@ -44,6 +44,7 @@ var benchmarks = map[string]func(*settings) error{
 	"sign":        benchSign,
 	"dump":        benchDump,
 	"queries":     benchQueries,
+	"lists":       benchLists,
 	"collect":     benchCollect,
 	"soak":        soak,
 	"generate":    generate,

@@ -2,6 +2,7 @@ package main
 
 import (
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -20,9 +21,12 @@ const maxFilesInFilter = 8
 // are taken for paths unless they are no files and begin like a filter. The filter usually comes last, but paths may
 // follow it. A malformed filter is still returned as words, so that the error is about the filter.
 func splitArguments(args []string, minPaths int) (paths []string, words string) {
+	args = slices.Clone(args)
 	isMissing := make([]bool, len(args))
 	for i, arg := range args {
-		isMissing[i] = arg != "-" && !osfile.Exists(arg)
+		if isMissing[i] = arg != "-" && !osfile.Exists(arg); isMissing[i] {
+			args[i] = quoteList(arg)
+		}
 	}
 	startsFilter := func(i int) bool {
 		return startsLikeFilter(strings.Join(args[i:min(i+2, len(args))], " "), isMissing[i])
@@ -57,6 +61,15 @@ func splitArguments(args []string, minPaths int) (paths []string, words string) 
 		end--
 	}
 	return slices.Concat(args[:start], args[end:]), strings.Join(args[start:end], " ")
+}
+
+// quoteList puts back the quotes that the shell has taken from an argument such as @"my list.txt".
+func quoteList(arg string) string {
+	path, isList := strings.CutPrefix(arg, "@")
+	if isList && strings.ContainsAny(path, " \t,()!&|<>=") && osfile.Exists(path) {
+		return "@" + strconv.Quote(path)
+	}
+	return arg
 }
 
 // startsLikeFilter reports whether text starts with a word of the filter language, or with a field and a comparison.

@@ -53,7 +53,11 @@ func FuzzCompile(f *testing.F) {
 		"ip6 proto \\udp and vlan 5 or portrange 1-2 or host ::1")
 	f.Add("octets>1G or not flags SA and (port != 53 or name example.com) and ether host 2:0:0:0:0:1 or duration <= 5m")
 	f.Add("dst port >= 80 and not src net 0/1 or ip6")
+	f.Add(`host in (::1, 10.0.0.0/8) or name "a b" or c or nat src port in 1-9,80 or src >= 0.0.0.0 or vlans != 1`)
 	f.Fuzz(func(t *testing.T, text string) {
+		if IsWellFormed(text); strings.Contains(text, "@") { // no file is to be opened
+			return
+		}
 		filter, err := CompileForRecords(text)
 		if err != nil || filter == nil {
 			_ = fmt.Sprint(err)

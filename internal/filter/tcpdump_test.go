@@ -22,6 +22,8 @@ var primitives = []string{
 	"src and dst net 10.0.0", "net 10.0.1.0/24", "dst net 10.0.0.0 mask 255.255.255.0", "ip6 src net fd00::/127",
 	"port 80", "port 80 or 443", "tcp dst port (53 or 80)", "port 80 and not 53",
 	"udp src port 53", "src or dst port 0x1bb", "portrange 50-100", "sctp dst portrange 80-443", "port not 80",
+	"dst port 1 or 3 or 4 or 5 or 6 or 7 or 8 or 53", // long enough to become sets
+	"src host 1.1.1.1 or 1.1.1.2 or 1.1.1.3 or 1.1.1.4 or 1.1.1.5 or ::6 or fd00::2 or 10.0.0.2",
 }
 
 // randomFilter joins primitives without brackets as well as with, to test precedence.
