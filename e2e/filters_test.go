@@ -120,8 +120,8 @@ func TestListsAgreeWithTshark(t *testing.T) {
 func TestATranslatedDownloadIsHintedAtAndFound(t *testing.T) {
 	t.Parallel()
 	sh := newShell(t)
-	const record = `{"sourceIPv4Address":%q,"destinationIPv4Address":%q,"sourceTransportPort":1,"protocolIdentifier":6,` +
-		`"destinationTransportPort":2,"packetDeltaCount":1,"octetDeltaCount":%d,` +
+	const record = `{"sourceIPv4Address":%q,"destinationIPv4Address":%q,"sourceTransportPort":1,` +
+		`"protocolIdentifier":6,"destinationTransportPort":2,"packetDeltaCount":1,"octetDeltaCount":%d,` +
 		`"postNATSourceIPv4Address":%q,"postNATDestinationIPv4Address":%q}` + "\n"
 	const inside, public, server = "192.0.2.10", "203.0.113.77", "198.51.100.20"
 	sh.put("nat.jsonl", fmt.Appendf(nil, record+record,
@@ -157,7 +157,8 @@ func TestASearchOverAnAggregatedFloodWarns(t *testing.T) {
 	sh := newShell(t)
 	var frames [][]byte
 	for i := range 5000 {
-		frames = append(frames, Ether(IP(fmt.Sprintf("10.%d.%d.1", i%250, i/250), "192.0.2.1"), UDP(uint16(1024+i), 53)))
+		source := fmt.Sprintf("10.%d.%d.1", i%250, i/250)
+		frames = append(frames, Ether(IP(source, "192.0.2.1"), UDP(uint16(1024+i), 53)))
 	}
 	sh.put("flood.pcap", CaptureOf(100*time.Microsecond, frames...))
 	sh.run(0, "probe run -r flood.pcap --max-new-flows 100 -w flood.ipfix")

@@ -88,7 +88,7 @@ func (op operator) topics() Topics {
 	case opEgress, opName, opNATSrcNet, opNATDstNet, opNATSrcPort, opNATDstPort:
 		return Rest | Finished
 	case opField:
-		return 0
+		return Finished
 	}
 	return Rest
 }

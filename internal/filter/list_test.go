@@ -156,7 +156,8 @@ func TestAListIsReadAsEditorsSaveIt(t *testing.T) {
 		f := mustCompile(t, `host in @"`+Write(t, "my list", []byte(content))+`"`)
 		Equal(t, name+": values", f.Lists[0].Values, 5)
 		for i := range byte(6) {
-			Equal(t, fmt.Sprint(name, ": host ", i+1), f.Match(from(netip.AddrFrom4([4]byte{10, 0, 0, i + 1}), 1)), i < 5)
+			addr := netip.AddrFrom4([4]byte{10, 0, 0, i + 1})
+			Equal(t, fmt.Sprint(name, ": ", addr), f.Match(from(addr, 1)), i < 5)
 		}
 	}
 }
@@ -189,6 +190,26 @@ func TestListsCostAPacketNoAllocation(t *testing.T) {
 		p := from(netip.MustParseAddr(addr), 1)
 		Equal(t, addr, f.Match(p), true)
 		Equal(t, "allocations", testing.AllocsPerRun(10, func() { f.Match(p) }), 0)
+	}
+}
+
+func BenchmarkReadingAMillionValues(b *testing.B) {
+	r := rand.New(rand.NewPCG(1, 1))
+	for _, c := range []struct{ name, word, format string }{
+		{"IPv4", "host", "%d.%d.%d.%d\n"}, {"IPv6", "host", "2001:db8:%x:%x:%x::%x\n"},
+		{"names", "name", "h%x%x%x%x.example.com\n"},
+	} {
+		b.Run(c.name, func(b *testing.B) {
+			var list []byte
+			for range 1_000_000 {
+				list = fmt.Appendf(list, c.format, r.IntN(256), r.IntN(256), r.IntN(256), r.IntN(256))
+			}
+			text := c.word + " in @" + Write(b, "list", list)
+			for b.Loop() {
+				_, err := CompileForRecords(text)
+				Must(b, err)
+			}
+		})
 	}
 }
 

@@ -40,6 +40,9 @@ func (f *Filter) flatten(n *node, yes, no int, isNegated bool) int {
 	}
 	f.tests = append(f.tests, t)
 	f.Topics |= n.op.topics()
+	if n.addresses != nil { // see Record.LacksAddress
+		f.Topics |= Finished
+	}
 	f.readsDirection = f.readsDirection || n.op.isOfDirection() || n.op == opField
 	f.seeksTranslations = f.seeksTranslations || n.op >= opNATSrcNet && n.op <= opNATDstPort
 	isEnd := n.op >= opSrcNet && n.op <= opDstPort || n.field != nil && n.field.Syntax().LostInAggregates
@@ -75,7 +78,7 @@ func (t *test) contains(addr *[16]byte) bool {
 func (f *Filter) Match(p *flow.Packet) bool { return f.MatchRecord(p, nil) }
 
 // MatchRecord reports whether a flow record passes. p has its key, MAC addresses and TCP flags, and r the rest. r
-// may be nil unless f.Topics has Finished or f has Fields.
+// may be nil unless f.Topics has Finished.
 func (f *Filter) MatchRecord(p *flow.Packet, r *Record) bool {
 	at := len(f.tests) - 1
 	for at >= 0 {

@@ -6,6 +6,7 @@ package filter
 import (
 	"bytes"
 	"cmp"
+	"encoding/binary"
 	"hash/maphash"
 	"math/bits"
 	"slices"
@@ -59,14 +60,15 @@ func (b bitmap) setRange(first, last uint64) {
 }
 
 // bloomFilter tells by a hash that a value is not in a set. It is small enough to stay in a CPU's cache when the set
-// does not. Both bits of a value lie in one word, so a search costs one load.
+// does not. The four bits of a value lie in one word, so a search costs one load.
 type bloomFilter []uint64
 
-// newBloomFilter returns a filter for n values, with 8 to 16 bits for each.
-func newBloomFilter(n int) bloomFilter { return make(bloomFilter, 1<<bits.Len(uint(n/8))) }
+// newBloomFilter returns a filter for n values, with 16 to 32 bits for each.
+func newBloomFilter(n int) bloomFilter { return make(bloomFilter, 1<<bits.Len(uint(n/4))) }
 
 func (f bloomFilter) place(hash uint64) (word *uint64, mask uint64) {
-	return &f[hash>>32&uint64(len(f)-1)], 1<<(hash&63) | 1<<(hash>>6&63)
+	mask = 1<<(hash&63) | 1<<(hash>>6&63) | 1<<(hash>>12&63) | 1<<(hash>>18&63)
+	return &f[hash>>32&uint64(len(f)-1)], mask
 }
 
 func (f bloomFilter) add(hash uint64) {
@@ -81,9 +83,10 @@ func (f bloomFilter) mayHave(hash uint64) bool {
 
 // textSet is a set of byte strings. It holds no pointers to them, so millions cost the garbage collector nothing.
 type textSet struct {
-	joined []byte   // all texts, end to end
-	ends   []uint32 // of each text in joined
-	bloom  bloomFilter
+	joined  []byte   // all texts, end to end
+	ends    []uint32 // of each text in joined
+	lengths uint64   // has bit n%64 set if a text has n bytes, which spares most suffixes of a name their hash
+	bloom   bloomFilter
 	// slots is a hash table with linear probing. A slot has the upper half of a text's hash, above its index plus 1.
 	slots []uint64
 }
@@ -92,6 +95,7 @@ var textSeed = maphash.MakeSeed()
 
 func (s *textSet) add(text string) {
 	s.joined = append(grown(s.joined, len(text)), text...)
+	s.lengths |= 1 << (len(text) % 64)
 	s.ends = append(grown(s.ends, 1), uint32(len(s.joined)))
 }
 
@@ -133,6 +137,9 @@ func (s *textSet) slot(hash uint64, text []byte) *uint64 {
 }
 
 func (s *textSet) has(text []byte) bool {
+	if s.lengths>>(len(text)%64)&1 == 0 {
+		return false
+	}
 	hash := maphash.Bytes(textSeed, text)
 	return s.bloom.mayHave(hash) && *s.slot(hash, text) != 0
 }
@@ -142,8 +149,11 @@ const maxName = 255
 
 // hasDomainOf reports whether the set has a name, or a name above it. The set's names are in lower case.
 func (s *textSet) hasDomainOf(name []byte) bool {
-	var buffer [maxName + 1]byte // a name that fills it is cut, but also too long to be in the set
-	name = appendLower(buffer[:0], name[max(len(name)-len(buffer), 0):])
+	name = name[max(len(name)-maxName-1, 0):] // a name that is cut here is also too long to be in the set
+	if mayHaveCapitals(name) {
+		var buffer [maxName + 1]byte
+		name = appendLower(buffer[:0], name)
+	}
 	for !s.has(name) {
 		dot := bytes.IndexByte(name, '.')
 		if dot < 0 {
@@ -152,6 +162,20 @@ func (s *textSet) hasDomainOf(name []byte) bool {
 		name = name[dot+1:]
 	}
 	return true
+}
+
+// mayHaveCapitals reports false for most names without capitals. It looks at eight bytes at once, for the bit 0x20,
+// which capitals lack and which small letters, digits, dots and dashes have.
+func mayHaveCapitals(name []byte) bool {
+	if len(name) < 8 {
+		return true
+	}
+	const bitInEach = 0x2020202020202020
+	common := binary.LittleEndian.Uint64(name[len(name)-8:])
+	for ; len(name) > 8; name = name[8:] {
+		common &= binary.LittleEndian.Uint64(name)
+	}
+	return common&bitInEach != bitInEach
 }
 
 // appendLower appends name with its ASCII letters in lower case.

@@ -22,7 +22,7 @@ type batch struct {
 	lists    ipfix.ListChecker
 	// Each viewer works out only the parts that its user reads, so a flow that does not pass costs little.
 	selectorViewer, workerViewer *view.Viewer
-	templates                    ipfix.TemplateCache[boundTemplate] // see prepareSet
+	templates                    ipfix.TemplateCache[*boundTemplate] // see prepareSet
 	// wholeViewer is for the few templates of which the selector needs more. It was made from wholeViewerOf.
 	wholeViewer, wholeViewerOf *view.Viewer
 
@@ -87,7 +87,7 @@ func (b *batch) prepareSet(t *ipfix.Template) (*filter.Bound, *view.Viewer) {
 	}
 	bound, found := b.templates.GetForSet(t)
 	if !found {
-		bound.traits = selector.TraitsOf(t, b.selectorViewer)
+		bound = &boundTemplate{traits: selector.TraitsOf(t, b.selectorViewer)}
 		offsets, ok := view.TupleOffsets(t)
 		if testsReplies := b.selector.EachWay && bound.traits.Replies; ok && !testsReplies { // their tuple is reversed
 			bound.filter = b.selector.Filter.Bind(offsets)

@@ -23,8 +23,9 @@ const (
 	richFlow = `{` + tuple + `,"flowStartMilliseconds":"2026-03-28T12:00:00.250","tcpControlBits":18,` +
 		`"flowEndMilliseconds":"2026-03-28T12:00:01.750","sourceMacAddress":"02:00:5e:00:53:01","dot1qVlanId":10,` +
 		`"dot1qCustomerVlanId":20,"flowDirection":1,"flowEndReason":3,"httpUserAgent":"a (b) \"c\"","minimumTTL":60,` +
-		`"minimumTTL#2":61,"httpRequestHost":"Example.com","firewallEvent":3,"postNATSourceIPv4Address":"203.0.113.7",` +
-		`"postNAPTSourceTransportPort":2000,"samplingProbability":0.25,"mibObjectValueInteger":-5,"ingressInterface":1,` +
+		`"minimumTTL#2":61,"httpRequestHost":"Example.com","firewallEvent":3,` +
+		`"postNATSourceIPv4Address":"203.0.113.7","ingressInterface":1,` +
+		`"postNAPTSourceTransportPort":2000,"samplingProbability":0.25,"mibObjectValueInteger":-5,` +
 		`"dataRecordsReliability":true,"mplsTopLabelStackSection":"000101","6871/177":"03","9/9":"0a1b",` +
 		`"egressInterfaceList":{"semantic":"allOf","values":[4,5]}}`
 	biflow = `{` + tuple + `,"tcpControlBits":2,"ingressInterface":1,"minimumTTL":64,"bgpSourceAsNumber":1,` +
@@ -85,11 +86,12 @@ func TestEachShortFieldIsFoundByTheValueThatItPrints(t *testing.T) {
 func TestValuesAreTypedAsTheyArePrinted(t *testing.T) {
 	for expression, want := range map[string]bool{
 		"flowDirection = egress": true, "flowDirection = 0": false, "flowEndReason in idleTimeout,endOfFlow": true,
-		"octetDeltaCount >= 3K": true, "octetDeltaCount > 3K": false, "minimumTTL = 61": true, "minimumTTL#2 = 60": false,
+		"octetDeltaCount >= 3K": true, "octetDeltaCount > 3K": false, "minimumTTL = 61": true,
+		"minimumTTL#2 = 60": false, "samplingProbability < -1": false,
 		"minimumTTL != 61": false, "maximumTTL != 1": false, "not maximumTTL = 1": true, "minimumTTL = 1 or 60": true,
 		`httpUserAgent = 'a (b) "c"'`: true, `httpUserAgent in x,"a (b) \"c\""`: true, "httpUserAgent > b": false,
 		"sourceIPv4Address = 192.0.2.0/24": true, "sourceIPv4Address > 192.0.2.1": false, "8 = 192.0.2.1": true,
-		"sourceMacAddress = 02-00-5E-00-53-01": true, "samplingProbability < 0.3": true, "samplingProbability < -1": false,
+		"sourceMacAddress = 02-00-5E-00-53-01": true, "samplingProbability < 0.3": true,
 		"mibObjectValueInteger < -4": true, "mibObjectValueInteger > 0": false, "dataRecordsReliability = false": false,
 		"flowStartMilliseconds > 2026-03-28T12:00": true, "end < 2026-03-28T13:00:01+01:00": false,
 		"egressInterface = 5": true, "egressInterfaceList in 1-4": true, "egressInterface = 6": false,
@@ -109,7 +111,7 @@ func TestAMistakeIsAnErrorWithAdvice(t *testing.T) {
 		"minimumTL = 1": `"minimumTTL"`, "dnsResponceCode = 1": `"dnsResponseCode"`, "sni = a": `"name"`,
 		"event = denyed": `"denied"`, "event denied": "event = VALUE", "event > denied": "no order",
 		"minimumTTL = 300": "up to 255", "flowDirection = egres": `"egress"`, "service = tcp": "tcp/443",
-		"service = 443": "tcp/443", "sourceIPv4Address = ::1": "ipv4 address", "src/24 = 10.0.0.1": "no longer than",
+		"service = 443": "tcp/443", "sourceIPv4Address = ::1": "IPv4 address", "src/24 = 10.0.0.1": "no longer than",
 		"start > 14:00": "with its date", "exporter = 10.0.0.0/8": "host name", "pair = 10.0.0.1": "both ends",
 		"subTemplateList = 1": "name the one", "minimumTTL#x = 1": "a number must follow", "src/33 = 1": "up to 32",
 	} {
@@ -156,8 +158,9 @@ func TestNATWordsMatchTranslationsAndPortBlocks(t *testing.T) {
 }
 
 func TestFlowsThatAFilterMayHaveMissedAreRemarked(t *testing.T) {
-	const aggregate = `{"sourceIPv4Address":"0.0.0.0","destinationIPv4Address":"198.51.100.2","protocolIdentifier":17,` +
-		`"sourceTransportPort":0,"destinationTransportPort":53,"sourceIPv4Prefix":"0.0.0.0","sourceIPv4PrefixLength":0,` +
+	const aggregate = `{"sourceIPv4Address":"0.0.0.0","destinationIPv4Address":"198.51.100.2",` +
+		`"protocolIdentifier":17,"sourceTransportPort":0,"destinationTransportPort":53,` +
+		`"sourceIPv4Prefix":"0.0.0.0","sourceIPv4PrefixLength":0,` +
 		`"destinationIPv4Prefix":"198.51.100.2","destinationIPv4PrefixLength":32}`
 	for _, c := range []struct{ json, expression, want string }{
 		{richFlow, "host 203.0.113.7", "(host 203.0.113.7 or nat host 203.0.113.7)"},

@@ -36,7 +36,8 @@ func (r *Remarks) Warnings() (warnings []string) {
 
 // awaitsTranslation reports whether a translated flow that does not pass may still lead to a remark.
 func (c *Criteria) awaitsTranslation() bool {
-	return c.Remarks != nil && c.Filter.SeeksEnds() && !c.Filter.SeeksTranslations() && c.Remarks.translated.Load() == nil
+	return c.Remarks != nil && c.Filter.SeeksEnds() && !c.Filter.SeeksTranslations() &&
+		c.Remarks.translated.Load() == nil
 }
 
 // awaitsAggregate is like awaitsTranslation, for an aggregate.

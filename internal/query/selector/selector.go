@@ -78,12 +78,11 @@ func (s *Selector) matches(r *ipfix.Record, v *view.Flow) bool {
 		return s.inWindow(r, v)
 	}
 	f, isRare := &s.facts[0], v.NAT != nil || v.IsAggregated()
-	f.LacksAddress = [flow.Sides]bool{!v.HasAll(view.HasSrc), !v.HasAll(view.HasDst)}
-	if isRare || s.Filter.Topics&filter.Finished != 0 || s.Filter.Fields != nil {
+	if isRare || s.Filter.Topics&filter.Finished != 0 {
 		s.describe(f, r, v)
 	}
 	var passes bool
-	if s.Filter.ReadsDirection() && !s.EachWay && v.Reply(&s.reply) {
+	if v.ReversePackets|v.ReverseOctets != 0 && !s.EachWay && s.Filter.ReadsDirection() && v.Reply(&s.reply) {
 		passes = s.matchesBiflow(r, v)
 	} else {
 		passes = s.Filter.MatchRecord(&v.Packet, &f.Record)
@@ -108,7 +107,6 @@ func (s *Selector) matchesBiflow(r *ipfix.Record, v *view.Flow) bool {
 		s.answer.Egress = s.reply.Egress
 	}
 	s.answer.Has |= s.reply.Has & (view.HasFlags | view.HasIngress)
-	s.facts[1].LacksAddress = s.facts[0].LacksAddress
 	s.describe(&s.facts[1], r, &s.answer)
 	return s.Filter.MatchBiflow(
 		filter.Direction{Packet: &v.Packet, Record: &s.facts[0].Record},
@@ -138,6 +136,7 @@ func (s *Selector) describe(f *facts, r *ipfix.Record, v *view.Flow) {
 	f.Octets = appendCounts(f.Octets[:0], view.HasOctets, v.Octets, v.ReverseOctets)
 	f.Duration, f.HasDuration = v.Duration, v.HasAll(view.HasDuration)
 	f.Egress, f.Name, f.NAT = v.Egress, v.Name, nil
+	f.LacksAddress[flow.Source], f.LacksAddress[flow.Destination] = !v.HasAll(view.HasSrc), !v.HasAll(view.HasDst)
 	isReply := v == &s.reply
 	if v.NAT != nil {
 		f.translation = filter.Translation{Addrs: v.NAT.Addrs, Ports: v.NAT.Ports}

@@ -83,8 +83,12 @@ func elementSyntax(e ipfix.Element, now time.Time) (s *filter.Syntax) {
 	case macClass:
 		s = &filter.Syntax{Want: "a MAC address such as 02:00:5e:00:53:01", ParseNumber: filter.ParseMAC}
 	case addressClass:
-		s = &filter.Syntax{Kind: filter.Address, Want: "an " + strings.Replace(e.Type.String(), "Address", " address", 1)}
-		s.FitsAddress = func(first, _ netip.Addr) bool { return first.Is4() == (e.Type == ipfix.TypeIPv4Address) }
+		isIPv4 := e.Type == ipfix.TypeIPv4Address
+		s = &filter.Syntax{Kind: filter.Address, Want: "an IPv6 address or prefix"}
+		if isIPv4 {
+			s.Want = "an IPv4 address or prefix"
+		}
+		s.FitsAddress = func(first, _ netip.Addr) bool { return first.Is4() == isIPv4 }
 	case stringClass:
 		s = &filter.Syntax{Kind: filter.Text, Want: "a text"}
 	default:
