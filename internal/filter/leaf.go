@@ -36,7 +36,8 @@ func (n *node) holds(p *flow.Packet, r *Record) bool {
 		}
 		return false
 	case opIngress:
-		return !p.Outbound && n.hasNumber(uint64(p.Ingress))
+		isMissing := p.Ingress == 0 && r != nil && r.LacksIngress
+		return !p.Outbound && !isMissing && n.hasNumber(uint64(p.Ingress))
 	case opTunnel:
 		return p.Tunnel != flow.NoTunnelID && n.hasNumber(uint64(p.TunnelID))
 	case opSrcMAC:

@@ -231,8 +231,8 @@ func FuzzList(f *testing.F) {
 				first, last, _ := parseAddresses(value)
 				low, high, _ := idSyntax.numbers(value)
 				switch {
-				case syntax.Kind == Address && !(leaf.hasAddress(first) && leaf.hasAddress(last)),
-					syntax.Kind == Number && !(leaf.hasNumber(low) && leaf.hasNumber(high)),
+				case syntax.Kind == Address && (!leaf.hasAddress(first) || !leaf.hasAddress(last)),
+					syntax.Kind == Number && (!leaf.hasNumber(low) || !leaf.hasNumber(high)),
 					syntax.Kind == Text && !leaf.hasText([]byte(value)):
 					t.Errorf("the set lacks %q", value)
 				}

@@ -250,11 +250,12 @@ func (p *parser) qualifiers() (q qualifiers) {
 	if protocolsByKind[word] != nil {
 		q.kind = word
 	}
-	if q.kind != "" && !slices.Contains(protocolsByKind[q.kind], q.protocol) {
+	switch {
+	case q.kind != "" && !slices.Contains(protocolsByKind[q.kind], q.protocol):
 		p.fail(fmt.Sprintf(`%q cannot qualify a %s: put "and" between them`, q.protocol, q.kind))
-	} else if q.kind == "proto" && q.direction != "" {
+	case q.kind == "proto" && q.direction != "":
 		p.fail("a protocol has no direction")
-	} else if q.kind == "proto" && q.isTranslated {
+	case q.kind == "proto" && q.isTranslated:
 		p.fail("a protocol is not translated")
 	}
 	if protocolsByKind[word] != nil {

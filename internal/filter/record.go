@@ -20,7 +20,8 @@ type Record struct {
 	Packets, Octets []uint64
 	Duration        time.Duration
 	HasDuration     bool // without it, every test of the duration fails
-	// LacksAddress tells a missing address from one that is all zeros.
+	// LacksIngress and LacksAddress tell a missing value from one that is all zeros.
+	LacksIngress bool
 	LacksAddress [flow.Sides]bool
 	Egress       []uint32     // the egress interfaces
 	Name         []byte       // the host name from application metadata; it may have a port

@@ -77,7 +77,7 @@ func TestEachShortFieldIsFoundByTheValueThatItPrints(t *testing.T) {
 		for relation, want := range map[string]bool{"=": true, "in": true, "!=": false} {
 			expression := name + " " + relation + " " + strconv.Quote(value)
 			Equal(t, expression, passes(t, richFlow, expression), want)
-			Equal(t, expression+", without it", name != "ingress" && passes(t, `{"flowId":1}`, expression), false)
+			Equal(t, expression+", without it", passes(t, `{"flowId":1}`, expression), false)
 		}
 	}
 	AtLeast(t, "fields", tested, 30)

@@ -45,6 +45,7 @@ func (s *Selector) Passes(r *ipfix.Record, v *view.Flow) bool {
 	if s.Coverage.NeedsFlows() {
 		s.Coverage.Include(r, v)
 	}
+	s.facts[0].LacksIngress = !v.HasAll(view.HasIngress) // for a reply too, whose view takes interface 0 for none
 	if !s.EachWay || !v.Reply(&s.reply) {
 		return s.matches(r, v)
 	}
@@ -107,6 +108,7 @@ func (s *Selector) matchesBiflow(r *ipfix.Record, v *view.Flow) bool {
 		s.answer.Egress = s.reply.Egress
 	}
 	s.answer.Has |= s.reply.Has & (view.HasFlags | view.HasIngress)
+	s.facts[1].LacksIngress = s.facts[0].LacksIngress
 	s.describe(&s.facts[1], r, &s.answer)
 	return s.Filter.MatchBiflow(
 		filter.Direction{Packet: &v.Packet, Record: &s.facts[0].Record},

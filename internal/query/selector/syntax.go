@@ -205,7 +205,7 @@ func parseService(word string) (uint64, bool) {
 
 // prefixLength returns the length that a field such as src/24 or src/24/48 has for the family of addr.
 func prefixLength(name string, addr netip.Addr) int {
-	lengths := append(strings.Split(name, "/")[1:], "64")
+	lengths := strings.Split(name+"/64", "/")[1:]
 	if addr.Is6() {
 		lengths = lengths[1:]
 	}
