@@ -32,6 +32,10 @@ func anAfternoon() []byte {
 	add("13:40:00", "13:40:00", "192.0.2.8", "198.51.100.53", 40002, 53, 0x1a, 200)
 	add("13:40:00", "13:40:00", "192.0.2.9", "192.0.2.53", 40002, 53, 0x1a, 300)
 	add("14:00:00", "14:05:00", "198.51.100.20", "192.0.2.9", 443, 40004, 0x18, 30e9)
+	lines.WriteString(`{"observationTimeMilliseconds":"2026-01-31T13:10:00.000","natEvent":16,` +
+		`"sourceIPv4Address":"10.0.0.11","postNATSourceIPv4Address":"203.0.113.77",` +
+		`"portRangeStart":1536,"portRangeEnd":2047}` + "\n")
+	lines.WriteString(`{"flowStartSeconds":"2026-01-31T13:20:00","dnsName":"typo.example","dnsResponseCode":3}` + "\n")
 	return []byte(lines.String())
 }
 
@@ -40,6 +44,7 @@ func TestTheManualsQuestionsGetTheirAnswers(t *testing.T) {
 	dir := t.TempDir()
 	Must(t, os.Mkdir(filepath.Join(dir, "flows"), 0o700))
 	run(t, probe, "convert", "-o", filepath.Join(dir, "flows/f.ipfix"), Write(t, "f.jsonl", anAfternoon()))
+	Must(t, os.WriteFile(filepath.Join(dir, "blocklist.txt"), []byte("198.51.100.48/28\n"), 0o600))
 	// These are in the order of the manual's commands. ^ and $ stand for the start and the end of the output.
 	answers := []string{
 		"PACKETS 203.0.113.66 40 100.0% 1.6 kB 40 ████████████████$",
@@ -51,7 +56,14 @@ func TestTheManualsQuestionsGetTheirAnswers(t *testing.T) {
 		"PACKETS 192.0.2.8 198.51.100.53 1 100.0%",
 		"NOTES 2026-01-31 13:00:00.000 1800.000 tcp 192.0.2.7:40001",
 		"^time,vlan,flows,packets,octets 2026-01-31T13:00:00Z,11,4,1200004,1200000500 " +
-			"2026-01-31T13:00:00Z,10,41,45,5600 2026-01-31T14:00:00Z,10,1,30000001,30000000000$",
+			"2026-01-31T13:00:00Z,10,41,45,5600 2026-01-31T13:00:00Z,,2,0,0 2026-01-31T14:00:00Z,10,1,30000001,30000000000$",
+		"HOST1",
+		"198.51.100.20 tcp/443 30.0 GB",
+		"SCAN",
+		"tcp 192.0.2.8:40002 198.51.100.53:53 1 200 PAS$",
+		"10.0.0.11 - - - port-block-allocated nat src 203.0.113.77 ports 1536-2047$",
+		"typo.example 1 100.0%",
+		"DAYS",
 		"^$",
 	}
 	manual := string(Read(t, "../docs/questions.md"))

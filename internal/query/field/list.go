@@ -25,15 +25,19 @@ type List struct {
 	revision    int
 
 	schemas ipfix.Schemas
-	picks   map[*ipfix.Schema][]pick
+	picks   map[*ipfix.Schema]*directedPicks
 
 	// These describe the current record.
-	record  *ipfix.Record
-	viewOf  view.Lazy
-	schema  *ipfix.Schema
-	picked  []pick // by column; nil unless hasElements
-	scratch []byte
+	record   *ipfix.Record
+	viewOf   view.Lazy
+	schema   *ipfix.Schema
+	directed *directedPicks // of the schema
+	picked   []pick         // by column, for the current direction; nil unless hasElements
+	scratch  []byte
 }
+
+// directedPicks has each column's pick for a record as it is stored, and for the reply of a biflow.
+type directedPicks struct{ forward, reply []pick }
 
 // pick says which field of a schema a column reads, and as which element.
 type pick struct {
@@ -80,26 +84,48 @@ func (l *List) Load(r *ipfix.Record, viewOf view.Lazy) {
 	}
 	if schema := l.schemas.Of(r); schema != l.schema {
 		if l.picks == nil || len(l.picks) > 256 {
-			l.picks = map[*ipfix.Schema][]pick{}
+			l.picks = map[*ipfix.Schema]*directedPicks{}
 		}
 		if l.picks[schema] == nil {
-			l.picks[schema] = l.find(schema)
+			l.picks[schema] = &directedPicks{forward: l.find(schema, l.Names)}
 		}
-		l.schema, l.picked = schema, l.picks[schema]
+		l.schema, l.directed = schema, l.picks[schema]
 	}
+	l.picked = l.directed.forward
 }
 
-// find locates each column in a schema. A name matches the field with that key. Failing that, an element's number
+// TurnToReply makes the elements of the current record stand for the reverse direction of its biflow, as ReplyElement
+// says. The short fields go by the view that Load was given.
+func (l *List) TurnToReply() {
+	if l.picked == nil {
+		return
+	}
+	if l.directed.reply == nil {
+		names := slices.Clone(l.Names)
+		for i, name := range names {
+			if e, isElement := l.session.Model.Named(name); isElement && !e.Type.IsList() {
+				e, _ = l.session.Model.Element(e.ID) // it may have been given by its number
+				if reply := ReplyElement(&l.session.Model, l.record.Template, e); reply.ID != e.ID {
+					names[i] = reply.Name
+				}
+			}
+		}
+		l.directed.reply = l.find(l.schema, names)
+	}
+	l.picked = l.directed.reply
+}
+
+// find locates each name in a schema. A name matches the field with that key. Failing that, an element's number
 // matches the field of that element, and an unsigned element's name matches a field of up to 8 octets that goes by
 // its number because it is longer than its type.
-func (l *List) find(schema *ipfix.Schema) []pick {
+func (l *List) find(schema *ipfix.Schema, names []string) []pick {
 	byKey := make(map[string]int, len(schema.Keys))
 	byID := map[ipfix.ElementID]int{}
 	for i, key := range slices.Backward(schema.Keys) { // so that the first of a repeated element wins
 		byKey[key], byID[schema.Nodes[i].ID] = i, i
 	}
-	picks := make([]pick, len(l.Names))
-	for column, name := range l.Names {
+	picks := make([]pick, len(names))
+	for column, name := range names {
 		picks[column].field = -1
 		e, isElement := l.session.Model.Named(name)
 		if i, ok := byKey[name]; ok {

@@ -3,8 +3,6 @@ package selector
 // This file reads, for a filter, the short fields and the elements of a record.
 
 import (
-	"strings"
-
 	"flowprobe/internal/filter"
 	"flowprobe/internal/ipfix"
 	"flowprobe/internal/ipfix/view"
@@ -89,7 +87,7 @@ func newElementPlan(f *namedField, m *ipfix.Model, t *ipfix.Template, isReply bo
 		e = f.element
 	}
 	if isReply {
-		e = replyElement(m, t, e)
+		e = field.ReplyElement(m, t, e)
 	}
 	if f.class == octetsClass && f.element.Type == ipfix.TypeOctetArray && !e.Type.IsList() {
 		e.Type = ipfix.TypeOctetArray // an element that was typed by its number, and its value in hexadecimal
@@ -112,35 +110,6 @@ func newElementPlan(f *namedField, m *ipfix.Model, t *ipfix.Template, isReply bo
 		}
 	}
 	return plan
-}
-
-// otherEnd and otherWay turn the name of an element into that of its counterpart in the reverse direction.
-var (
-	otherEnd = swapper("source", "destination", "Source", "Destination", "src", "dst", "initiator", "responder")
-	otherWay = swapper("ingress", "egress")
-)
-
-// swapper returns a Replacer that exchanges the two words of each pair.
-func swapper(pairs ...string) *strings.Replacer {
-	var both []string
-	for i := 0; i < len(pairs); i += 2 {
-		both = append(both, pairs[i], pairs[i+1], pairs[i+1], pairs[i])
-	}
-	return strings.NewReplacer(both...)
-}
-
-// replyElement returns the element that says of a biflow's reverse direction what e says of the forward one. That is
-// e's reverse element if the template has it, or else the element of the other end, or else e itself.
-func replyElement(m *ipfix.Model, t *ipfix.Template, e ipfix.Element) ipfix.Element {
-	if reverse, ok := m.Named("reverse" + strings.ToUpper(e.Name[:1]) + e.Name[1:]); ok && t.Index(reverse.ID) >= 0 {
-		return reverse
-	}
-	for _, swap := range []*strings.Replacer{otherEnd, otherWay} {
-		if other, ok := m.Named(swap.Replace(e.Name)); ok && other.ID != e.ID {
-			return other
-		}
-	}
-	return e
 }
 
 // addElement adds the element's values, from fields of its own and from any list.

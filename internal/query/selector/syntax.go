@@ -152,10 +152,13 @@ func parseReal(word string) (uint64, bool) {
 
 // timeSyntax takes what --from does, except a time of day, whose date would have to come from the files.
 func timeSyntax(now time.Time) *filter.Syntax {
-	s := &filter.Syntax{Want: "a time with its date, such as 2026-01-31T12:00"}
+	s := &filter.Syntax{
+		Want: "a time with its date, such as 2026-01-31T12:00 (and its offset, if the clocks repeat or skip it)",
+	}
 	s.ParseNumber = func(word string) (uint64, bool) {
-		t, err := units.ParseTime(word, now)
-		return orderOfTime(t), err == nil && !units.IsTimeOfDay(word)
+		m, err := units.ParseMoment(word, now)
+		isOneMoment := m.Repeat.IsZero() && !m.IsSkipped
+		return orderOfTime(m.Time), err == nil && isOneMoment && !units.IsTimeOfDay(word)
 	}
 	return s
 }

@@ -77,7 +77,7 @@ func (w *worker) Take(r *ipfix.Record, viewOf view.Lazy) {
 	switch {
 	case w.isOverview:
 		w.addToOverview(v, both)
-	case w.isPlain && !hasReply: // the common case: the flow goes whole into one row
+	case w.isPlain && !hasReply && !v.IsReply: // the common case: the flow goes whole into one row
 		w.by.Load(r, viewOf)
 		w.key = w.appendKey(w.key[:0], flow.Source)
 		w.adders[groupTable].Add(w.key, both)
@@ -137,6 +137,9 @@ func (w *worker) addDirection(r *ipfix.Record, v *view.Flow, isFirst bool) {
 // findTargets adds the rows of the current direction to the flow's targets, and returns them.
 func (w *worker) findTargets(r *ipfix.Record) []target {
 	w.by.Load(r, w.viewOfDirection)
+	if w.direction.IsReply {
+		w.by.TurnToReply()
+	}
 	earlier := w.targetCount
 	source := &w.targets[earlier]
 	source.key = w.appendKey(source.key[:0], flow.Source)
