@@ -57,13 +57,13 @@ func TestTheManualsQuestionsGetTheirAnswers(t *testing.T) {
 		"NOTES 2026-01-31 13:00:00.000 1800.000 tcp 192.0.2.7:40001",
 		"^time,vlan,flows,packets,octets 2026-01-31T13:00:00Z,11,4,1200004,1200000500 " +
 			"2026-01-31T13:00:00Z,10,41,45,5600 2026-01-31T13:00:00Z,,2,0,0 2026-01-31T14:00:00Z,10,1,30000001,30000000000$",
-		"HOST1",
+		"SENT RECEIVED 192.0.2.9 30.0 GB 96.2% 30,000,002 2 300 B 30.0 GB",
 		"198.51.100.20 tcp/443 30.0 GB",
-		"SCAN",
-		"tcp 192.0.2.8:40002 198.51.100.53:53 1 200 PAS$",
+		"DISTINCT:DPORT 203.0.113.66 1.6 kB 0.0% 40 40 40",
+		"NOTES 2026-01-31 13:40:00.000 0.000 tcp 192.0.2.8:40002 198.51.100.53:53 1 200 SPA vlan 11$",
 		"10.0.0.11 - - - port-block-allocated nat src 203.0.113.77 ports 1536-2047$",
 		"typo.example 1 100.0%",
-		"DAYS",
+		"From 2026-01-31 00:00:00+01:00 to 2026-02-01 00:00:00+01:00 (Europe/Berlin)",
 		"^$",
 	}
 	manual := string(Read(t, "../docs/questions.md"))
