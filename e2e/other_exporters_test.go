@@ -36,7 +36,7 @@ func TestRoutersRecordsSayWhatTheyMean(t *testing.T) {
 		{"ipfix-sampling-305-306", "top", "(5.0 kB), sampled at 1 in 1,000, and not scaled"},
 		{"ipfix-running-totals", "top", "30 packets, 15,000 octets"},
 		{"ipfix-315-frame-section", "dump", "tcp 192.0.2.1:40000 198.51.100.2:9000 1 1,400 A"},
-		{"v9-asa-nsel-reply-octets-no-packets", "dump", tuple + "- 2,000 reply -/460,000"},
+		{"v9-asa-nsel-reply-octets-no-packets", "dump", tuple + "- 2,000 deleted reply -/460,000 total"},
 		{"v9-asa-icmp-id-in-port", "dump", "- 56 type 0/0 total"},
 		{"v9-icmp-without-type", "dump", "198.51.100.2 10 5,000$"},
 		{"ipfix-segment-id-zero", "dump", tuple + "10 5,000$"},

@@ -53,7 +53,7 @@ func TestNotesTellWhatBecameOfAFlow(t *testing.T) {
 		Contains(t, dumpTable(t, Write(t, "f.jsonl", []byte(ends+fields+"}\n")), nil), want+"\n")
 	}
 	falsify := func(v *view.Flow) { v.Has |= view.HasFalseTime }
-	Contains(t, dumpTable(t, Write(t, "f.jsonl", []byte(ends+`"vlanId":1}`)), falsify), "vlan 1 false time\n")
+	Contains(t, dumpTable(t, Write(t, "f.jsonl", []byte(ends+`"vlanId":1}`)), falsify), "vlan 1 time estimated\n")
 }
 
 func TestAFailedDNSAnswerShowsAndALongNameIsCut(t *testing.T) {
