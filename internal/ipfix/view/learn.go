@@ -23,8 +23,8 @@ const maxSequenceLength = 8
 // sessionOptions is what a Viewer has learnt from the options records of its session.
 type sessionOptions struct {
 	byDomain map[uint32]*domainOptions
-	// bySystem has what holds for all domains of an exporter, by domainOptions.exporter. It is nil while it is empty.
-	bySystem map[string]*samplerTable
+	// bySystem has what holds for all domains of an exporter, by domainOptions.system. It is nil while it is empty.
+	bySystem map[system]*samplerTable
 	// systemDomain is the domain that has filled bySystem, unless hasSystemDomains says that several have.
 	systemDomain     uint32
 	hasSystemDomains bool
@@ -36,6 +36,7 @@ type domainOptions struct {
 	domain     uint32
 	boot       time.Time // of the exporter; uptimes count from it
 	exporter   string    // see ExporterRecord
+	process    optional  // see IsBoundary
 	isOwnMeter bool      // the head of the file says that the probe metered its flows
 	samplerTable
 }
@@ -67,12 +68,12 @@ var (
 // learn takes in what an options record says. Its fields have been read into w.scratch.
 func (w *Viewer) learn(r *ipfix.Record) {
 	v := &w.scratch
-	exporter := exporterOf(r)
+	exporter, process := exporterOf(r), processOf(r)
 	givesSampler := v.givesRate() || v.describesMethod()
 	givesSequence := v.selectors[bySequence].set && v.selectors[bySelector].set
 	note := manifest.From(r)
 	isHead := note != nil && note.Head != nil
-	if !givesSampler && !givesSequence && !isHead && v.booted.IsZero() && exporter == "" {
+	if !givesSampler && !givesSequence && !isHead && v.booted.IsZero() && exporter == "" && !process.set {
 		return
 	}
 	d := w.addDomain(r.Header.Domain)
@@ -81,6 +82,7 @@ func (w *Viewer) learn(r *ipfix.Record) {
 	}
 	d.boot = cmp.Or(v.booted, d.boot)
 	d.exporter = cmp.Or(exporter, d.exporter)
+	d.process = cmp.Or(process, d.process)
 	if isHead {
 		d.isOwnMeter = note.Head.Meter != nil
 	}
@@ -92,8 +94,8 @@ func (w *Viewer) learn(r *ipfix.Record) {
 	}
 	w.learnSampler(&d.samplerTable, r)
 	if isOfSystem(r.Template) {
-		if system := w.addSystem(d); system != nil {
-			w.learnSampler(system, r)
+		if shared := w.addSystem(d); shared != nil {
+			w.learnSampler(shared, r)
 		}
 	}
 }
@@ -147,13 +149,13 @@ func isOfSystem(t *ipfix.Template) bool {
 func (w *Viewer) addSystem(d *domainOptions) *samplerTable {
 	w.learnt.hasSystemDomains = w.sharesSamplersWith(d.domain)
 	w.learnt.systemDomain = d.domain
-	if w.learnt.bySystem[d.exporter] == nil && w.reserveEntry() {
+	if w.learnt.bySystem[d.system()] == nil && w.reserveEntry() {
 		if w.learnt.bySystem == nil {
-			w.learnt.bySystem = map[string]*samplerTable{}
+			w.learnt.bySystem = map[system]*samplerTable{}
 		}
-		w.learnt.bySystem[d.exporter] = new(samplerTable)
+		w.learnt.bySystem[d.system()] = new(samplerTable)
 	}
-	return w.learnt.bySystem[d.exporter]
+	return w.learnt.bySystem[d.system()]
 }
 
 // givesRate reports whether an options record has a rate. An interval of 0 counts too: it ends the sampling.

@@ -89,7 +89,7 @@ func (o *Options) identify(r *ipfix.Record) (key []byte, kind int) {
 			o.key = ipfix.AppendVariable(o.key, r.Values[i])
 		}
 	}
-	if slices.ContainsFunc(t.Fields, isEssential) || exporterOf(r) != "" {
+	if slices.ContainsFunc(t.Fields, isEssential) || exporterOf(r) != "" || IsBoundary(r) {
 		return o.key, essential
 	}
 	return o.key, informative

@@ -9,13 +9,15 @@ import (
 )
 
 // RateKeeper writes a flow's sampling rate into its record, where a reader of a merged output would find another. That
-// is so if the user has given the rate, or if the output puts the flow under the System scope of another input.
+// is so if the user has given the rate, or if the output puts the flow under the System scope of another input, which
+// Boundary prevents unless the flow's domain continues that input's.
 // The zero value is ready. One goroutine owns it, and gives it all records of the output in order.
 type RateKeeper struct {
-	output   Viewer                                   // learns from the output's options records
-	counts   *Viewer                                  // output, narrowed to the counts
-	restated ipfix.TemplateCache[*[2]*ipfix.Template] // for a whole rate, and for a fraction
-	record   ipfix.Record                             // the result of Keep
+	output    Viewer                                   // learns from the output's options records
+	counts    *Viewer                                  // output, narrowed to the counts
+	restated  ipfix.TemplateCache[*[2]*ipfix.Template] // for a whole rate, and for a fraction
+	record    ipfix.Record                             // the result of Keep
+	unbounded map[string]uint32                        // by exporter, the process whose domains have no boundary record
 }
 
 // Keep returns r, or a copy that gives the rate of its view in a field of its own and is valid until the next call.

@@ -103,7 +103,7 @@ func (w *Viewer) completeSampling(d *domainOptions, r *ipfix.Record) {
 	}
 	own, system := &d.samplerTable, &noOptions.samplerTable
 	if w.sharesSamplersWith(r.Header.Domain) {
-		system = cmp.Or(w.learnt.bySystem[d.exporter], system)
+		system = cmp.Or(w.learnt.bySystem[d.system()], system)
 	}
 	if own.namesSamplers() || system.namesSamplers() {
 		v.lookUpRate(own, system, r)

@@ -40,6 +40,7 @@ type session struct {
 	selector   selector.Selector
 	lists      ipfix.ListChecker
 	mergeInput merge.Input
+	processes  view.Processes
 	rates      rateWatch
 
 	record   *ipfix.Record // the latest that the decoder has passed on
@@ -86,10 +87,10 @@ func (s *session) take(r *ipfix.Record) {
 	if err := s.lists.Check(r); err != nil {
 		s.reportDamage(err)
 	}
-	if s.Merge {
-		s.merger.Take(&s.mergeInput, r)
-	} else {
+	if !s.Merge {
 		s.pass(r)
+	} else if !view.IsBoundary(r) {
+		s.merger.Take(&s.mergeInput, r)
 	}
 }
 
@@ -115,6 +116,9 @@ func (s *session) pass(r *ipfix.Record) {
 		s.rates.see(s.Source, s.currentView())
 	}
 	if s.Merge {
+		if boundary := s.rateKeeper.Boundary(r, &s.viewer, &s.processes); boundary != nil {
+			s.pass(boundary)
+		}
 		var err error
 		if r, err = s.rateKeeper.Keep(r, s.lazyView, &s.viewer); err != nil {
 			s.reportDamage(err)
