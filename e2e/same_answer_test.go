@@ -29,6 +29,7 @@ type countedPacket struct {
 	sport, dport      int
 	serverPort        int
 	vlan, ttl, octets int // vlan is 0 without a tag
+	direction         int // as flowDirection: 0 for inbound, 1 for outbound
 }
 
 var (
@@ -54,21 +55,23 @@ func randomTraffic(r *rand.Rand) (capture []byte, counted []countedPacket) {
 			vlan: oneOf(r, 0, 0, 10, 20), ttl: oneOf(r, 32, 64, 128),
 		}
 		request.serverPort = request.dport
+		request.direction = r.IntN(2)
 		reply := request
 		reply.src, reply.dst = request.dst, request.src
 		reply.sport, reply.dport = request.dport, request.sport
 		reply.ttl = oneOf(r, 32, 64, 128)
+		reply.direction = r.IntN(2)
 		at := Epoch.Add(time.Duration(r.IntN(300_000)) * time.Millisecond)
 		for range 1 + r.IntN(12) {
 			p := oneOf(r, request, reply)
 			frame := p.frame(r.IntN(1000))
-			packets = append(packets, Packet{Time: at, Data: frame})
+			packets = append(packets, Packet{Time: at, Data: frame, Outbound: p.direction == 1})
 			counted = append(counted, p)
 			at = at.Add(oneOf(r, time.Millisecond, time.Second, 25*time.Second))
 		}
 	}
 	slices.SortStableFunc(packets, func(a, b Packet) int { return a.Time.Compare(b.Time) })
-	return Pcap(packets), counted
+	return PcapngOf(packets), counted
 }
 
 // frame returns the packet's frame with a payload of that many bytes, and sets p.octets.
@@ -146,6 +149,8 @@ func randomWordTest(_ *testing.T, r *rand.Rand) condition {
 	return oneOf(r,
 		condition{"tcp", func(p countedPacket) bool { return p.protocol == "tcp" }},
 		condition{"proto = udp", func(p countedPacket) bool { return p.protocol == "udp" }},
+		condition{"flowDirection = egress", func(p countedPacket) bool { return p.direction == 1 }},
+		condition{"ingress 1", func(p countedPacket) bool { return p.direction == 0 }},
 		condition{"ip6", func(p countedPacket) bool { return p.src.Is6() }},
 		condition{"vlan 10", func(p countedPacket) bool { return p.vlan == 10 }},
 		condition{"vlan > 10", func(p countedPacket) bool { return p.vlan > 10 }},
@@ -175,6 +180,7 @@ func (p countedPacket) cellsOf(field string) []string {
 		"service":             fmt.Sprint(p.protocol, "/", p.serverPort),
 		"proto":               map[string]string{"tcp": "6", "udp": "17"}[p.protocol],
 		"vlan":                map[int]string{10: "10", 20: "20"}[p.vlan],
+		"flowDirection":       fmt.Sprint(p.direction),
 		"minimumTTL":          fmt.Sprint(p.ttl),
 		"sourceTransportPort": fmt.Sprint(p.sport),
 	}[field]}
@@ -182,6 +188,7 @@ func (p countedPacket) cellsOf(field string) []string {
 
 var groupingFields = []string{
 	"src", "dst", "src/24", "host", "pair", "service", "dport", "proto", "vlan", "minimumTTL", "sourceTransportPort",
+	"flowDirection",
 }
 
 // sums has the packets and octets of each group, by its cells.
@@ -259,7 +266,7 @@ func TestTheAnswerIsThatOfThePacketsHoweverTheyWereStored(t *testing.T) {
 			t.Parallel()
 			r := rand.New(rand.NewPCG(1, 2))
 			capture, packets := randomTraffic(r)
-			stored := storeEachWay(t, Write(t, "in.pcap", capture), flags...)
+			stored := storeEachWay(t, Write(t, "in.pcapng", capture), flags...)
 			selective := 0 // questions whose filter takes some packets, and not all
 			const questions = 60
 			for range questions {
@@ -279,5 +286,24 @@ func TestTheAnswerIsThatOfThePacketsHoweverTheyWereStored(t *testing.T) {
 			}
 			AtLeast(t, "selective questions", selective, questions/2)
 		})
+	}
+}
+
+func TestARecordsOwnFactsHoldForBothOfItsDirections(t *testing.T) {
+	t.Parallel()
+	flows := Write(t, "f.jsonl", []byte(`{"initiatorOctets":100,"responderOctets":5000,"responderPackets":4}
+{"initiatorOctets":7,"responderOctets":0,"responderPackets":0}
+{"octetDeltaCount":20,"samplingInterval":10}
+`))
+	for args, want := range map[string]string{
+		"rpackets = 0":           "1,0,7",
+		"not rpackets > 0":       "2,0,27",
+		"roctets > 1000":         "1,4,5100",
+		"initiatorOctets > 1000": "0,0,0",
+		"--show sum:initiatorOctets,sum:responderOctets":     "3,4,5127,107,5000",
+		"--scale --by octetDeltaCount octetDeltaCount = 200": "200,1,0,200",
+	} {
+		p := run(t, probe, append([]string{"top", "--format", "csv", flows}, strings.Fields(args)...)...)
+		Equal(t, args, strings.Fields(p.out.String())[1], want)
 	}
 }

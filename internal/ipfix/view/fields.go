@@ -289,6 +289,7 @@ func (v *scratch) completeCounts(p *plan, scale bool) {
 			}
 		}
 	}
+	v.isScaled = scale
 	for quantity := 0; scale && quantity < quantities; quantity++ {
 		n[quantity] = Scaled(n[quantity], v.Sampling)
 	}

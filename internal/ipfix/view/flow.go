@@ -30,7 +30,9 @@ type Flow struct {
 	Event         Event
 	NAT           *Translation // nil unless the record has anything of a translation
 	// IsReply says that the view is the reverse direction of its record, as Reply makes it.
-	IsReply bool
+	IsReply   bool
+	direction direction // of a reply; see Adjust
+	isScaled  bool      // the counts are multiplied by Sampling
 
 	// identity tells the flow from others: a hash if it has running totals, and the flowId in a connection's report.
 	identity uint64

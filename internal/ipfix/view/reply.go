@@ -60,6 +60,7 @@ func (v *Flow) Reply(back *Flow) bool {
 	back.Key = v.Reverse()
 	back.PrefixLengths[0], back.PrefixLengths[1] = v.PrefixLengths[1], v.PrefixLengths[0]
 	back.NAT = v.NAT.ofReply()
+	back.direction = v.replyDirection()
 	back.Packets, back.Octets = v.ReversePackets, v.ReverseOctets
 	back.ReversePackets, back.ReverseOctets = 0, 0
 	copy(back.MACs[:], v.MACs[6:])

@@ -13,8 +13,11 @@ import (
 type List struct {
 	Names []string
 	Style Style
-	// Parts is what the short fields among Names need of a record's view.
+	// Parts is what Names need of a record's view.
 	Parts view.Parts
+	// Adjusts gives an element the value that it has for the record's view; see view.Flow.Adjust. It holds for
+	// AppendValue and AppendValueAt.
+	Adjusts bool
 
 	shorts []*Short // by column; nil for a name that is not a short field
 
@@ -34,6 +37,7 @@ type List struct {
 	directed *directedPicks // of the schema
 	picked   []pick         // by column, for the current direction; nil unless hasElements
 	scratch  []byte
+	adjusted [8]byte
 }
 
 // directedPicks has each column's pick for a record as it is stored, and for the reply of a biflow.
@@ -43,6 +47,7 @@ type directedPicks struct{ forward, reply []pick }
 type pick struct {
 	field int // an index into the schema; -1 if the schema lacks the column
 	ipfix.Element
+	isAdjusted bool
 }
 
 // NewList returns a List of the named fields. A name that is not a short field is taken for an element's key. If a
@@ -56,6 +61,8 @@ func NewList(names []string, style Style) (*List, error) {
 			return nil, err
 		} else if short != nil {
 			l.Parts |= short.Parts
+		} else if e, isElement := new(ipfix.Model).Named(name); isElement {
+			l.Parts |= view.PartsToAdjust(e.ID)
 		}
 		l.shorts = append(l.shorts, short)
 	}
@@ -65,7 +72,7 @@ func NewList(names []string, style Style) (*List, error) {
 // Fork returns a List with the same names and style, for another goroutine. l itself must not have been used, or the
 // two would share the caches in its Style.
 func (l *List) Fork() *List {
-	return &List{Names: l.Names, Style: l.Style, Parts: l.Parts, shorts: l.shorts}
+	return &List{Names: l.Names, Style: l.Style, Parts: l.Parts, Adjusts: l.Adjusts, shorts: l.shorts}
 }
 
 // Load makes r the current record. The List refers to r and its view until the next Load.
@@ -129,12 +136,13 @@ func (l *List) find(schema *ipfix.Schema, names []string) []pick {
 		picks[column].field = -1
 		e, isElement := l.session.Model.Named(name)
 		if i, ok := byKey[name]; ok {
-			picks[column] = pick{i, schema.Nodes[i].Element}
+			picks[column] = pick{field: i, Element: schema.Nodes[i].Element}
 		} else if i, ok := byID[e.ID]; ok && isElement && e == ipfix.Raw(e.ID) {
-			picks[column] = pick{i, schema.Nodes[i].Element}
+			picks[column] = pick{field: i, Element: schema.Nodes[i].Element}
 		} else if ok && isElement && e.Type.IsUnsigned() && l.record.Template.Fields[i].Length <= 8 {
-			picks[column] = pick{i, e}
+			picks[column] = pick{field: i, Element: e}
 		}
+		picks[column].isAdjusted = l.Adjusts && view.PartsToAdjust(picks[column].ID) != 0
 	}
 	return picks
 }
@@ -156,7 +164,11 @@ func (l *List) AppendValue(b []byte, column int) []byte {
 		if p.Type.IsList() {
 			return l.Style.AppendField(append(b, byte(JSON)), l.record, l.schema, p.field)
 		}
-		return AppendScalar(b, p.Type, l.record.Values[p.field])
+		value := l.record.Values[p.field]
+		if p.isAdjusted && !l.record.Template.IsOptions() {
+			value = l.viewOf().Adjust(p.ID, value, &l.adjusted)
+		}
+		return AppendScalar(b, p.Type, value)
 	}
 	if l.shorts[column] == nil || l.record.Template.IsOptions() {
 		return b

@@ -8,7 +8,7 @@ import (
 
 // otherEnd and otherWay turn the name of an element into that of its counterpart in the reverse direction.
 var (
-	otherEnd = swapper("source", "destination", "Source", "Destination", "src", "dst", "initiator", "responder")
+	otherEnd = swapper("source", "destination", "Source", "Destination", "src", "dst")
 	otherWay = swapper("ingress", "egress")
 )
 

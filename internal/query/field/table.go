@@ -41,9 +41,15 @@ var firstShorts = []Short{
 		return v.Octets, v.HasAll(view.HasOctets)
 	}).means("the octets that src sent", "bytes"),
 	unsignedField("rpackets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) {
+		if v.IsReply { // both directions have the value of the record
+			return v.Packets, v.HasAll(view.HasPackets)
+		}
 		return v.ReversePackets, v.HasAll(view.HasReversePackets)
 	}).means("the packets that dst sent back, in a biflow").withoutColumn(), // the reply has a row of its own
 	unsignedField("roctets", ipfix.TypeUnsigned64, view.Counts, func(v *view.Flow) (uint64, bool) {
+		if v.IsReply { // both directions have the value of the record
+			return v.Octets, v.HasAll(view.HasOctets)
+		}
 		return v.ReverseOctets, v.HasAll(view.HasReverseOctets)
 	}).means("the octets that dst sent back, in a biflow").withoutColumn(),
 

@@ -21,14 +21,16 @@ type fieldReader struct {
 	revision int
 	plans    ipfix.TemplateCache[*[]*elementPlan] // by twice the field's index, plus 1 for a reply
 
-	values  filter.Values
-	scratch []byte
+	values   filter.Values
+	scratch  []byte
+	adjusted [8]byte
 }
 
 // elementPlan says where the records of one template have an element.
 type elementPlan struct {
-	element ipfix.Element // as the session knows it
-	fields  []plannedField
+	element    ipfix.Element // as the session knows it
+	fields     []plannedField
+	isAdjusted bool // see view.Flow.Adjust
 }
 
 // plannedField is a field of the wanted element, or a list that may have the element in it.
@@ -92,7 +94,7 @@ func newElementPlan(f *namedField, m *ipfix.Model, t *ipfix.Template, isReply bo
 	if f.class == octetsClass && f.element.Type == ipfix.TypeOctetArray && !e.Type.IsList() {
 		e.Type = ipfix.TypeOctetArray // an element that was typed by its number, and its value in hexadecimal
 	}
-	plan := &elementPlan{element: e}
+	plan := &elementPlan{element: e, isAdjusted: view.PartsToAdjust(e.ID) != 0}
 	offset, occurrence := 0, 0
 	for i, spec := range t.Fields {
 		declared, _ := m.Element(spec.ID)
@@ -125,6 +127,9 @@ func (fr *fieldReader) addElement(f *namedField, plan *elementPlan) {
 			value = r.Values[planned.index]
 		}
 		if !planned.listType.IsList() {
+			if plan.isAdjusted {
+				value = fr.view.Adjust(plan.element.ID, value, &fr.adjusted)
+			}
 			fr.add(f, plan.element.Type, value)
 		} else if planned.listType != ipfix.TypeBasicList || !fr.addFlatList(f, plan, planned.isWanted, value) {
 			if r.Fill(); tree == nil {

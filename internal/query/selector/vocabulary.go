@@ -55,7 +55,7 @@ func (f *namedField) parts() (parts view.Parts) {
 	for i := range f.shorts {
 		parts |= f.shorts[i].Parts
 	}
-	return parts
+	return parts | view.PartsToAdjust(f.element.ID)
 }
 
 // Find implements filter.Fields.

@@ -126,9 +126,10 @@ func (c *Column) directedNames() (forward, reply string) {
 	if strings.HasPrefix(name, "reverse") || strings.HasPrefix(name, "responder") {
 		return "", c.Field
 	}
-	for _, opposite := range [][2]string{
-		{"source", "destination"}, {"destination", "source"}, {"initiator", "responder"},
-	} {
+	if strings.HasPrefix(name, "initiator") {
+		return c.Field, ""
+	}
+	for _, opposite := range [][2]string{{"source", "destination"}, {"destination", "source"}} {
 		if rest, ok := strings.CutPrefix(name, opposite[0]); ok {
 			return c.Field, opposite[1] + rest
 		}

@@ -89,6 +89,7 @@ func NewQuery(cfg Config) (q *Query, err error) {
 	if q.by, err = field.NewList(cfg.By, field.Style{}); err != nil {
 		return nil, fmt.Errorf("--by: %w", err)
 	}
+	q.by.Adjusts = true
 	q.hasEnds = q.by.HasEnds()
 	if err := q.chooseColumns(); err != nil {
 		return nil, err
