@@ -110,15 +110,18 @@ func (w *Viewer) complete(p *plan, r *ipfix.Record) {
 		v.completeTimes(p, options, r.Header.ExportTime)
 	}
 	if p.parts&Counts != 0 {
-		w.completeSampling(options, r)
+		if p.isRare || w.Given != nil || options.namesSamplers() || w.hasSystemScope() {
+			w.completeSampling(options, r)
+		} else { // the common case is spared a call
+			v.Sampling = options.defaultRate
+		}
 		v.completeCounts(p, w.Scale)
 	}
 	if p.totals != 0 && v.HasAll(HasTotals) {
 		v.identify(p, r)
 	}
 	// This follows identify, since a false start still tells one flow from another.
-	mayBeFalse := p.isRare || !areOrdinary(v.Start.Unix(), v.End.Unix(), int64(r.Header.ExportTime))
-	if p.parts&Times != 0 && mayBeFalse {
+	if p.parts&Times != 0 && (p.isRare || !areOrdinary(v.Start.Unix(), v.End.Unix(), int64(r.Header.ExportTime))) {
 		v.judgeTimes(options, r.Header.ExportTime)
 	}
 }
