@@ -33,6 +33,8 @@ type Short struct {
 	// Ends is set for a field that stands for either end of a flow, such as host. It has the source's field and then
 	// the destination's. A filter tests both, and a ranking counts the flow for both.
 	Ends []Short
+	// IsIdentifier says that the field's numbers name something, so that adding them up means nothing.
+	IsIdentifier bool
 	// Column says where the field stands in a table that has all fields, as Parquet does without --fields.
 	Column Placement
 	// value appends a Value, or nothing if the record lacks the field.
@@ -78,14 +80,17 @@ func leading(fields []Short) []Short {
 }
 
 // unsignedField makes a short field of the unsigned type t. get returns the value, and whether the flow has it.
+// Counts have 64 bits, so a narrower field is taken for an identifier.
 func unsignedField(name string, t ipfix.Type, parts view.Parts, get func(*view.Flow) (uint64, bool)) Short {
 	size := int(t.Size())
-	return Short{Name: name, Kind: Kind(t), Parts: parts, value: func(b []byte, v *view.Flow) []byte {
+	isIdentifier := t != ipfix.TypeUnsigned64
+	value := func(b []byte, v *view.Flow) []byte {
 		if n, ok := get(v); ok {
 			return ipfix.AppendUnsigned(append(b, byte(t)), n, size)
 		}
 		return b
-	}}
+	}
+	return Short{Name: name, Kind: Kind(t), Parts: parts, IsIdentifier: isIdentifier, value: value}
 }
 
 // listField makes a short field of kind Numbers. Every flow has it, though the list may be empty.

@@ -41,11 +41,6 @@ const (
 // functionNames are the words that may stand before a colon. The first four are in the order of the group.Op constants.
 var functionNames = []string{"sum", "mean", "max", "min", "distinct"}
 
-// identifiers are the short fields whose numbers name something, so that adding them up means nothing.
-var identifiers = []string{
-	"sport", "dport", "proto", "icmp", "vlan", "label", "vni", "ingress", "egress", "nat.sport", "nat.dport",
-}
-
 func namesFunction(name string) bool { return strings.Contains(name, ":") }
 
 // parseColumn parses a name such as distinct:dst. The values of an element that only a file defines are checked when
@@ -65,7 +60,7 @@ func parseColumn(name string) (c Column, err error) {
 		return c, err
 	}
 	if c.short != nil {
-		if c.isAdditive() && slices.Contains(identifiers, fieldName) {
+		if c.isAdditive() && c.short.IsIdentifier {
 			return c, fmt.Errorf("%s means nothing, since %s is no quantity; distinct:%[2]s counts its values",
 				name, fieldName)
 		}
