@@ -81,17 +81,25 @@ func TestWhatAReleasesCrashLeftIsStillRead(t *testing.T) {
 		})
 		Must(t, p.Process.Signal(syscall.SIGKILL))
 		p.finish()
-		shown := command(t, probe, "dump", "--format", "json", open).start(nil).finish()
-		stored := strings.Count(shown.out.String(), "\n")
+		// A kill may cut the last message short. This one always does.
+		Must(t, os.Truncate(open, int64(len(Read(t, open))-1)))
+		records := func(path string) int {
+			shown := command(t, probe, "dump", "--format", "json", path).start(nil).finish()
+			return strings.Count(shown.out.String(), "\n")
+		}
+		whole := records(open)
 
 		run(t, probe, "run", "--out-dir", dir, "-r", minuteOfFlows(t, 2, 100))
 		if r.commit == firstRelease { // its open files have no checkpoints
 			Equal(t, "records before the operator vouches", len(Dump(t, dir)), 200)
-			run(t, probe, "sign", Glob(t, dir, "*.rest")[0])
+			rest := Glob(t, dir, "*.rest")[0]
+			run(t, probe, "sign", rest)
+			AtLeast(t, "records that are vouched for", records(rest), whole)
+			Equal(t, "records", records(dir), 200+records(rest))
+		} else { // the kill may have come between the last block and its checkpoint
+			Between(t, "records", len(Dump(t, dir)), 200+whole/3, 200+whole)
 		}
 		oneChain(t, dir)
-		// The kill may have come between the last block and its checkpoint.
-		Between(t, "records", len(Dump(t, dir)), 200+stored/3, 200+stored)
 	})
 }
 
